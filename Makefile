@@ -1,0 +1,77 @@
+# Everything is built under build/. `make VARIANT=asan` or `tsan` builds under build/VARIANT/.
+VERSION := 1.0.0
+VARIANT :=
+OUT := build$(if $(VARIANT),/$(VARIANT))
+
+PROGRAMS := liquidfs mkfs.liquidfs liquidctl liquidfsck liquidnode liquidsim
+sources_liquidfs := fs/main.c
+sources_mkfs.liquidfs := $(wildcard fs/mkfs/*.c)
+sources_liquidctl := $(wildcard fs/ctl/*.c)
+sources_liquidfsck := repair/fsck/main.c
+sources_liquidnode := backend/node/main.c
+sources_liquidsim := repair/sim/main.c
+
+# The programs, the tests and the fuzzers all link the same archive of modules.
+program_sources := $(foreach p,$(PROGRAMS),$(sources_$(p)))
+module_sources := $(filter-out $(program_sources),\
+    $(wildcard $(foreach d,util codec meta backend repair fs,$(d)/*.c $(d)/*/*.c)))
+objects = $(patsubst %.c,$(OUT)/obj/%.o,$(1))
+
+PACKAGES := fuse3 sqlite3 libcurl zlib libmicrohttpd jansson libcrypto libzstd
+package_cflags := $(patsubst -I%,-isystem %,$(shell pkg-config --cflags $(PACKAGES) 2>/dev/null))
+package_libs := $(shell pkg-config --libs $(PACKAGES) 2>/dev/null)
+
+CFLAGS ?= $(if $(VARIANT),-O1 -g1 -fno-omit-frame-pointer,-O2 -g)
+WERROR ?= -Werror
+WARNINGS := -Wall -Wextra -Wconversion -Wshadow -Wformat=2 -Wundef -Wvla -Wwrite-strings \
+    -Wstrict-prototypes -Wmissing-prototypes -Wpointer-arith $(WERROR)
+sanitize_asan := -fsanitize=address,undefined -fno-sanitize-recover=all
+sanitize_tsan := -fsanitize=thread
+sanitize_fuzz := -fsanitize=fuzzer-no-link,address,undefined -fno-sanitize-recover=all
+
+# A file named after an instruction set is compiled for it, and called only where the CPU has it.
+ifneq ($(filter x86_64-%,$(shell $(CC) -dumpmachine 2>/dev/null)),)
+isa_ssse3 := -mssse3
+isa_avx2 := -mavx2
+isa_avx512 := -mavx512f -mavx512bw -mavx512vl
+isa_gfni := $(isa_avx512) -mgfni
+endif
+source_flags = -std=c11 -D_GNU_SOURCE -D_FILE_OFFSET_BITS=64 -DFUSE_USE_VERSION=312 \
+    -DLIQUIDFS_VERSION='"$(VERSION)"' -I. $(package_cflags) \
+    $(isa_$(lastword $(subst _, ,$(basename $(1)))))
+
+quiet = $(if $(V),,@echo '  $(1) $@';)
+link = @mkdir -p $(@D); $(if $(V),set -x,echo '  LD $@'); $(CC) $(CFLAGS) $(sanitize_$(VARIANT)) \
+    $(LDFLAGS) -o $@ $^ -Wl,--as-needed $(package_libs) $(LDLIBS) -lm -pthread
+
+.PHONY: all clean demo
+.DELETE_ON_ERROR:
+.SECONDARY:
+.SECONDEXPANSION:
+MAKEFLAGS += --no-print-directory --no-builtin-rules
+submake = $(MAKE) $(if $(filter -j%,$(MAKEFLAGS)),,-j$(shell nproc))
+
+all: $(foreach p,$(PROGRAMS),$(if $(wildcard $(sources_$(p))),$(OUT)/bin/$(p)))
+
+$(OUT)/obj/%.o: %.c
+	@mkdir -p $(@D)
+	$(call quiet,CC)$(CC) $(call source_flags,$<) $(WARNINGS) $(CPPFLAGS) $(CFLAGS) \
+	    $(sanitize_$(VARIANT)) -pthread -MMD -MP -c -o $@ $<
+
+$(OUT)/modules.a: $(call objects,$(module_sources))
+	$(call quiet,AR)rm -f $@ && $(AR) rcsT $@ $^
+
+$(addprefix $(OUT)/bin/,$(PROGRAMS)): $(OUT)/bin/%: \
+    $$(call objects,$$(sources_$$*)) $(OUT)/modules.a
+	$(link)
+
+demo:
+	@dist/install-deps build demo
+	@$(submake) all
+	@dist/demo
+
+clean:
+	rm -rf build
+
+include $(wildcard tests/*.mk dist/*.mk)
+-include $(shell find $(OUT)/obj -name '*.d' 2>/dev/null)

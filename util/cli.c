@@ -1,0 +1,111 @@
+#include "util/cli.h"
+
+#include <signal.h>
+#include <stdarg.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/resource.h>
+
+#include "util/log.h"
+#include "util/progress.h"
+#include "util/text.h"
+
+#define OPTIONS_MAX 64
+
+enum {
+    OPTION_VERSION = 0x10000,
+};
+
+static void report_unknown(const char *word, const struct option *options, size_t count)
+{
+    const char *names[OPTIONS_MAX], *meant;
+    char name[64];
+
+    if (strncmp(word, "--", 2) != 0) {
+        cli_usage_error("unknown option -%c", optopt);
+        return;
+    }
+    snprintf(name, sizeof(name), "%.*s", (int)strcspn(word + 2, "="), word + 2);
+    for (size_t i = 0; i < count; i++)
+        names[i] = options[i].name;
+    meant = text_closest(name, names, count);
+    if (meant && strcmp(meant, name) == 0)
+        cli_usage_error("option --%s takes no value", name);
+    else if (meant)
+        cli_usage_error("unknown option --%s; did you mean --%s?", name, meant);
+    else
+        cli_usage_error("unknown option --%s", name);
+}
+
+int cli_next_option(int argc, char **argv, const char *letters, const struct option *options,
+                    const char *usage)
+{
+    struct option all[OPTIONS_MAX + 1] = {
+        { "help", no_argument, NULL, 'h' },
+        { "version", no_argument, NULL, OPTION_VERSION },
+    };
+    char all_letters[OPTIONS_MAX];
+    size_t count = 2;
+    int option;
+
+    for (; options && options->name && count < OPTIONS_MAX; options++)
+        all[count++] = *options;
+    snprintf(all_letters, sizeof(all_letters), ":h%s", letters);
+    option = getopt_long(argc, argv, all_letters, all, NULL);
+    switch (option) {
+    case 'h':
+        fputs(usage, stdout);
+        exit(cli_finish(EXIT_SUCCESS, EXIT_FAILURE));
+    case OPTION_VERSION:
+        printf("%s %s\n", program_invocation_short_name, LIQUIDFS_VERSION);
+        exit(cli_finish(EXIT_SUCCESS, EXIT_FAILURE));
+    case ':':
+        cli_usage_error("option %s needs a value", argv[optind - 1]);
+        return '?';
+    case '?':
+        report_unknown(argv[optind - 1], all, count);
+        return '?';
+    default:
+        return option;
+    }
+}
+
+int cli_usage_error(const char *format, ...)
+{
+    char text[1024];
+    va_list args;
+
+    va_start(args, format);
+    vsnprintf(text, sizeof(text), format, args);
+    va_end(args);
+    log_error("%s", text);
+    fprintf(stderr, "Try '%s --help'.\n", program_invocation_short_name);
+    return EXIT_USAGE;
+}
+
+int cli_fail(const struct error *err)
+{
+    progress_clear();
+    log_error("%s", err->message);
+    return EXIT_FAILURE;
+}
+
+int cli_finish(int status, int failure)
+{
+    if (fflush(stdout) == 0 && !ferror(stdout))
+        return status;
+    log_error("cannot write to standard output: %s", strerror(errno));
+    return failure;
+}
+
+void cli_prepare_for_network(void)
+{
+    struct rlimit limit;
+
+    if (getrlimit(RLIMIT_NOFILE, &limit) == 0) {
+        limit.rlim_cur = limit.rlim_max;
+        setrlimit(RLIMIT_NOFILE, &limit);
+    }
+    signal(SIGPIPE, SIG_IGN);
+}

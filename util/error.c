@@ -1,0 +1,52 @@
+#include "util/error.h"
+
+#include <stdarg.h>
+#include <stdio.h>
+#include <string.h>
+
+static void compose(struct error *err, const char *format, va_list args, const char *cause)
+{
+    char text[sizeof(err->message)];
+    size_t length;
+
+    vsnprintf(text, sizeof(text), format, args);
+    length = strlen(text);
+    if (cause && snprintf(text + length, sizeof(text) - length, ": %s", cause) < 0)
+        text[length] = '\0';
+    memcpy(err->message, text, sizeof(text));
+}
+
+int error_format(struct error *err, int code, const char *format, ...)
+{
+    va_list args;
+
+    if (!err)
+        return code;
+    va_start(args, format);
+    compose(err, format, args, NULL);
+    va_end(args);
+    return err->code = error_code(code);
+}
+
+int error_format_errno(struct error *err, int number, const char *format, ...)
+{
+    char reason[128];
+    va_list args;
+
+    if (!err)
+        return -number;
+    va_start(args, format);
+    compose(err, format, args, strerror_r(number, reason, sizeof(reason)));
+    va_end(args);
+    return err->code = error_code(-number);
+}
+
+int error_format_prefix(struct error *err, const char *format, ...)
+{
+    va_list args;
+
+    va_start(args, format);
+    compose(err, format, args, err->message);
+    va_end(args);
+    return err->code;
+}

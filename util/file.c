@@ -1,0 +1,65 @@
+#include "util/file.h"
+
+#include <fcntl.h>
+#include <unistd.h>
+
+int pread_full(int fd, void *out, size_t bytes, uint64_t offset)
+{
+    for (size_t done = 0; done < bytes;) {
+        ssize_t got = pread(fd, (uint8_t *)out + done, bytes - done, (off_t)(offset + done));
+
+        if (got == 0)
+            return -ENODATA;
+        if (got < 0 && errno != EINTR)
+            return error_code(-errno);
+        done += (size_t)MAX(got, 0);
+    }
+    return 0;
+}
+
+int pwrite_full(int fd, const void *data, size_t bytes, uint64_t offset)
+{
+    for (size_t done = 0; done < bytes;) {
+        ssize_t put =
+            pwrite(fd, (const uint8_t *)data + done, bytes - done, (off_t)(offset + done));
+
+        if (put < 0 && errno != EINTR)
+            return error_code(-errno);
+        done += (size_t)MAX(put, 0);
+    }
+    return 0;
+}
+
+int file_read(const char *path, size_t max_bytes, struct buffer *out, struct error *err)
+{
+    int rc = 0, fd = open(path, O_RDONLY | O_CLOEXEC);
+    uint8_t chunk[16 * KIB];
+    size_t total = 0;
+    ssize_t got;
+
+    if (fd < 0)
+        return error_from_errno(err, errno, "cannot open %s", path);
+    while (rc == 0 && (got = TEMP_FAILURE_RETRY(read(fd, chunk, sizeof(chunk)))) != 0) {
+        if (got < 0)
+            rc = error_from_errno(err, errno, "cannot read %s", path);
+        else if ((total += (size_t)got) > max_bytes)
+            rc = error_set(err, -EFBIG, "%s is larger than %zu bytes; is it the right file?", path,
+                           max_bytes);
+        else
+            buffer_put(out, chunk, (size_t)got);
+    }
+    close(fd);
+    return rc;
+}
+
+int file_sync_dir(const char *path, struct error *err)
+{
+    int rc = 0, fd = open(path, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+
+    if (fd < 0)
+        return error_from_errno(err, errno, "cannot open %s", path);
+    if (fsync(fd) < 0)
+        rc = error_from_errno(err, errno, "cannot sync %s", path);
+    close(fd);
+    return rc;
+}

@@ -1,0 +1,3 @@
+#include "util/hash_kernel.h"
+
+HASH_KERNEL(hash_avx512);

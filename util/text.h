@@ -1,0 +1,20 @@
+/* Other people's text, made safe to show. */
+#pragma once
+
+#include "util/base.h"
+
+/* Returns a copy, to be freed, that is valid UTF-8 and has no control characters: those, and
+ * bytes that are not UTF-8, become \xNN. Safe on a terminal, in a log and as a JSON string. */
+char *text_printable(const char *text, size_t length);
+
+/* The same for a file's name. A backslash is doubled too, so no two names look alike. */
+char *text_escape(const char *name, size_t length);
+
+/* Returns the choice that `word` most likely misspells, or NULL if none is close. */
+const char *text_closest(const char *word, const char *const *choices, size_t count);
+
+/* For "%u node%s". */
+static inline const char *plural(uint64_t count)
+{
+    return count == 1 ? "" : "s";
+}

@@ -1,0 +1,31 @@
+/* Sizes, rates and times as people type and read them.
+ *
+ * K, KiB, M, MiB and so on are powers of 1024; kB, MB and so on are powers of 1000. Case is
+ * ignored where that leaves one meaning. The parsers' messages quote the text; callers add the
+ * name of the option. */
+#pragma once
+
+#include "util/error.h"
+
+int units_parse_count(const char *text, uint64_t min, uint64_t max, uint64_t *out,
+                      struct error *err);
+int units_parse_size(const char *text, uint64_t *bytes, struct error *err);
+
+/* "13GiB/s", or "104Gbps" with the paper's binary prefixes. */
+int units_parse_rate(const char *text, uint64_t *bytes_per_second, struct error *err);
+
+/* "250ms", "30s", "15m", "24h", "7d", "2w", "3y". Only zero may lack a unit. */
+int units_parse_duration(const char *text, int64_t *ms, struct error *err);
+
+/* A duration that may be far too long for milliseconds, such as "1e7y". */
+int units_parse_years(const char *text, double *years, struct error *err);
+
+/* Rounded for people, and for use within one expression: printf("%s", units_size(n).text). */
+struct units_text {
+    char text[32];
+};
+
+struct units_text units_size(uint64_t bytes);
+struct units_text units_rate(double bytes_per_second);
+struct units_text units_duration(int64_t ms);
+struct units_text units_years(double years);
