@@ -1,0 +1,134 @@
+/* Files on nodes, whatever serves them: HTTP, S3 or a local directory.
+ *
+ * A thread borrows a session, starts any number of requests on it and polls. Every callback runs
+ * on that thread, inside session_poll(). Connections stay open from one borrower to the next, and
+ * all sessions together stay within the limit on descriptors. No call blocks on a node.
+ *
+ * A request ends with 0 or:
+ *   -ENOENT        the node answered: no such file, or for a PUT no such directory
+ *   -EEXIST        MKDIR found the name taken
+ *   -ENOSPC        the node is full
+ *   -EACCES        it refused the credentials, or is read-only
+ *   -EPROTO        it answered nonsense: a wrong length, an ignored Range, a listing cut short
+ *   -ENODATA       the file ends before the range does; what there was has been delivered
+ *   -EIO           it reported a fault of its own
+ *   -EHOSTUNREACH  no answer: refused, reset, or a certificate that does not verify
+ *   -ETIMEDOUT     nothing moved for timeout_ms */
+#pragma once
+
+#include "backend/address.h"
+#include "util/cancel.h"
+#include "util/wire.h"
+
+struct transport;
+struct endpoint;
+struct session;
+
+/* Defaults for nodes without such tags; either may be NULL. */
+struct transport_options {
+    const char *token_file, *ca_file;
+};
+
+int transport_new(const struct transport_options *options, struct transport **out,
+                  struct error *err);
+void transport_free(struct transport *transport);
+
+/* Loads credentials but sends nothing. Any thread may use an endpoint; it lives as long as the
+ * transport, and the same address gives the same one. */
+int transport_endpoint(struct transport *transport, const struct address *address,
+                       struct endpoint **out, struct error *err);
+const char *endpoint_location(const struct endpoint *endpoint);
+
+enum method {
+    METHOD_GET,
+    METHOD_HEAD,
+    METHOD_PUT,    /* whole or not at all; creates no directory */
+    METHOD_DELETE, /* a file, or with a final slash an empty directory */
+    METHOD_MKDIR,
+    METHOD_LIST,
+};
+
+/* What an answer showed of the node, besides what was asked. */
+struct node_facts {
+    bool durable; /* it is known to sync a PUT before answering */
+    bool has_space;
+    uint64_t total_bytes, free_bytes;
+    uint64_t disk; /* equal for nodes that share one filesystem; 0 if unknown */
+};
+
+/* The caller owns it, zeroes it, and keeps it and `path` in place until it ends. */
+struct request {
+    enum method method;
+    struct endpoint *endpoint;
+    const char *path;   /* below the node; "" is the node itself */
+    uint64_t offset;    /* GET */
+    uint64_t length;    /* GET: of the range, or 0 for the whole file. PUT: of the body. */
+    int64_t timeout_ms; /* 0 for none; time spent paused does not count */
+
+    /* GET: takes the next bytes, or returns false to pause and be offered them again. */
+    bool (*on_data)(struct request *request, const uint8_t *data, size_t bytes);
+
+    /* PUT: copies out the body from `offset` and returns how much; 0 pauses. The offset goes back
+     * only when a request must start over; return SIZE_MAX if those bytes are gone. */
+    size_t (*fill)(struct request *request, uint64_t offset, uint8_t *out, size_t capacity);
+
+    /* LIST: one entry. The listing is whole only if the request ends with 0. */
+    void (*on_entry)(struct request *request, const char *name, uint64_t size, bool is_directory);
+
+    /* Called once, unless the request is cancelled. May start and cancel requests. */
+    void (*on_done)(struct request *request, int rc);
+
+    /* Set before on_done(). */
+    uint64_t file_bytes;     /* HEAD */
+    struct node_facts facts; /* LIST; `durable` also after a PUT */
+    char reason[128];        /* of a failure, in words */
+
+    struct transfer *transfer; /* the transport's own */
+};
+
+/* `width` is how many requests the borrower expects to run at once. */
+struct session *session_borrow(struct transport *transport, size_t width);
+
+/* Cancels what is still running. */
+void session_return(struct session *session);
+
+void session_start(struct session *session, struct request *request);
+void session_resume(struct session *session, struct request *request);
+
+/* No callback follows, and a PUT whose last byte was not yet taken leaves nothing. Harmless on a
+ * request that has ended. */
+void session_cancel(struct session *session, struct request *request);
+
+/* Runs callbacks, waiting up to `wait_us` if there is nothing to do yet. */
+void session_poll(struct session *session, int64_t wait_us);
+
+/* A request whose body and answer fit in memory. */
+struct call {
+    enum method method;
+    struct endpoint *endpoint;
+    char path[160];
+    const void *body; /* PUT */
+    size_t body_bytes;
+    size_t max_reply_bytes; /* GET and LIST; more gives -EPROTO */
+
+    int rc;
+    struct buffer reply; /* GET: the file. LIST: its names, each ended by a NUL. Caller frees. */
+    uint64_t file_bytes;
+    struct node_facts facts;
+    int64_t took_us;
+    char reason[128];
+};
+
+struct call_limits {
+    int64_t timeout_ms; /* for a call in which nothing moves; one that trickles ends too */
+
+    /* Once `enough` calls have been answered (0: all), the rest are given up with -ETIMEDOUT when
+     * none has ended for `grace_ms`, so that a frozen node costs little. */
+    size_t enough;
+    int64_t grace_ms;
+    const struct cancel *cancel;
+};
+
+/* Runs the calls side by side. Returns how many succeeded. */
+size_t transport_call(struct transport *transport, struct call *calls, size_t count,
+                      const struct call_limits *limits);

@@ -1,0 +1,53 @@
+/* The tree as put and delete records, for its copy on the nodes. meta/meta.h has the common rules.
+ *
+ * Records cover inodes, names, extended attributes, extents, settings, the objects that hold
+ * files' data, and the counters that number them. Every change is remembered, with the era in
+ * which it was made, until a cut of that era or a later one is published. A cut that is abandoned,
+ * or lost in a crash, therefore loses nothing. There is one cut at a time. */
+#pragma once
+
+#include "meta/meta.h"
+
+struct meta_cut;
+
+/* Receives whole records, at most a few MiB at a time. Runs without the lock. */
+typedef int meta_records_fn(void *context, const uint8_t *records, size_t bytes);
+
+/* Whether there is anything to publish, or garbage that waits for a cut. */
+int meta_has_changes(struct meta *meta, bool *out);
+
+/* Ends the era. Drops the sealed and stored objects of files that no extent refers to, flushes,
+ * and keeps a view of this instant. The caller has sealed and synced every open object. */
+int meta_cut(struct meta *meta, struct meta_cut **out, struct error *err);
+uint64_t meta_cut_era(const struct meta_cut *cut);
+
+/* Emits the tree at the cut, or with `whole` false what changed since the last published one, and
+ * lets the view go. Other calls go on meanwhile. */
+int meta_cut_dump_tree(struct meta_cut *cut, bool whole, meta_records_fn *emit, void *context,
+                       struct error *err);
+
+/* Emits, in the same way, the objects as they are now. Call it once all that were sealed at the
+ * cut are stored, or it gives -EAGAIN. It flushes nothing, and needs nothing flushed. */
+int meta_cut_dump_objects(struct meta_cut *cut, bool whole, meta_records_fn *emit, void *context,
+                          struct error *err);
+
+/* The nodes have it: forgets the changes that it covers. */
+int meta_cut_published(struct meta_cut *cut);
+void meta_cut_free(struct meta_cut *cut);
+
+/* Tells a follower's kernel what to forget. `name` is NULL for the inode's attributes and data. */
+typedef void meta_changed_fn(void *context, uint64_t ino, const char *name);
+
+/* Replays commits, in order, for recovery and followers. The lock is held from begin to end, so
+ * nobody sees half a commit; a replay that is not ended with `keep` changes nothing. With `whole`
+ * the records replace the tree. Records are untrusted: bad ones give -EBADMSG. Replayed changes
+ * count as published, and new objects as lacking no fragment. `changed` may be NULL. */
+struct meta_replay;
+
+int meta_replay_begin(struct meta *meta, bool whole, meta_changed_fn *changed, void *context,
+                      struct meta_replay **out, struct error *err);
+
+/* The stream may be split anywhere. */
+int meta_replay_feed(struct meta_replay *replay, const uint8_t *records, size_t bytes,
+                     struct error *err);
+int meta_replay_end(struct meta_replay *replay, bool keep, struct error *err);

@@ -1,0 +1,40 @@
+/* Nodes and placement groups. meta/meta.h has the common rules. Numbers start at 1. */
+#pragma once
+
+#include "meta/objects.h"
+
+struct meta_node {
+    uint32_t number;
+    struct id id;
+    const char *address; /* with its tags */
+    uint32_t role;
+    const void *health; /* the caller's own record */
+    size_t health_bytes;
+};
+
+struct meta_slot {
+    uint32_t node;
+    uint32_t former_node; /* which may still hold fragments; 0 for none */
+};
+
+struct meta_group {
+    uint32_t number;
+    enum object_class class; /* CLASS_DATA groups take log objects too */
+    bool current;            /* new objects may go there */
+    uint32_t codec, n, k;
+    const struct meta_slot *slots;
+};
+
+/* Pointers in what a visitor is given last only for its call. */
+typedef int meta_node_fn(void *context, const struct meta_node *node);
+typedef int meta_group_fn(void *context, const struct meta_group *group);
+
+int meta_node_put(struct meta *meta, const struct meta_node *node);
+int meta_node_delete(struct meta *meta, uint32_t number);
+int meta_nodes(struct meta *meta, meta_node_fn *visit, void *context);
+
+int meta_group_put(struct meta *meta, const struct meta_group *group);
+
+/* -EBUSY while an object or the garbage refers to it. */
+int meta_group_delete(struct meta *meta, uint32_t number);
+int meta_groups(struct meta *meta, meta_group_fn *visit, void *context);

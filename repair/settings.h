@@ -1,0 +1,68 @@
+/* A volume's settings: their names, defaults and units.
+ *
+ * Locking: the numbers are atomic, so any thread reads them directly, and again each time, since
+ * they change on a live mount. They hold the value in force, never "auto". */
+#pragma once
+
+#include <pthread.h>
+#include <stdatomic.h>
+
+#include "util/error.h"
+
+enum fsync_mode {
+    FSYNC_LOCAL,
+    FSYNC_CLUSTER,
+};
+
+enum medium {
+    MEDIUM_SSD,
+    MEDIUM_HDD,
+};
+
+enum repair_mode {
+    REPAIR_MODE_REGULATED,
+    REPAIR_MODE_FIXED,
+};
+
+#define SETTINGS_MAX 40
+
+struct settings {
+    _Atomic int64_t object_bytes, staging_bytes;
+    _Atomic int64_t commit_interval_ms, settle_ms, io_timeout_ms;
+    _Atomic int64_t fsync;       /* enum fsync_mode */
+    _Atomic int64_t compression; /* enum compression */
+    _Atomic int64_t compression_level;
+    _Atomic int64_t cache_bytes, disk_cache_bytes;
+    _Atomic int64_t medium; /* enum medium */
+    _Atomic int64_t size_classes;
+    _Atomic int64_t probe_interval_ms, lost_after_ms, follow_interval_ms;
+    _Atomic int64_t repair_mode;                  /* enum repair_mode */
+    _Atomic int64_t repair_rate, repair_max_rate; /* bytes a second; 0 leaves it to the goal */
+    _Atomic int64_t node_life_ms, scrub_interval_ms;
+    _Atomic double durability_years;
+    _Atomic int64_t log_level;
+
+    pthread_mutex_t mutex;
+    char *given[SETTINGS_MAX]; /* as typed; NULL for the default */
+};
+
+void settings_init(struct settings *settings);
+void settings_free(struct settings *settings);
+
+/* Takes "KEY=VALUE". A failure changes nothing; an unknown key gives -ENOENT. */
+int settings_assign(struct settings *settings, const char *assignment, struct error *err);
+int settings_set(struct settings *settings, const char *key, const char *value, struct error *err);
+
+/* The value in force as text that settings_set() takes, to be freed; NULL for an unknown key.
+ * This is how key_file, token_file, ca_file, disk_cache_dir, health_command and metrics_file are
+ * read; they are empty when not set. */
+char *settings_get(struct settings *settings, const char *key);
+
+/* Whether the user chose the value. */
+bool settings_is_given(struct settings *settings, const char *key);
+
+/* The keys in order, then NULL. */
+const char *settings_key(size_t index);
+
+/* A local setting names this machine's files or programs, and never reaches the nodes. */
+bool settings_is_local(const char *key);
