@@ -17,6 +17,7 @@ enum codec_kind {
 };
 
 #define CODEC_RAPTORQ_MAX_K 56403
+#define CODEC_RAPTORQ_MAX_N 16777216
 #define CODEC_REED_SOLOMON_MAX_N 256
 
 struct codec_plan;

@@ -1,0 +1,17 @@
+#include "codec/kernel.h"
+
+#ifdef __x86_64__
+#include "codec/kernel_512.h"
+
+/* GFNI's own multiplication is in another field, but any product is a linear map of the bits. */
+static inline vec vec_mul(vec value, const struct gf_factors *factors, uint8_t factor)
+{
+    vec matrix = _mm512_set1_epi64((long long)factors->bit_matrix[factor]);
+
+    return _mm512_gf2p8affine_epi64_epi8(value, matrix, 0);
+}
+
+#include "codec/kernel_body.h"
+
+DEFINE_KERNEL(gfni);
+#endif

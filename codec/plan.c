@@ -1,0 +1,263 @@
+/* A plan copies the wanted symbols that are at hand, and computes the others either by a matrix
+ * or by a RaptorQ schedule. */
+#include "codec/plan.h"
+
+#include <errno.h>
+#include <stdalign.h>
+#include <stdlib.h>
+#include <string.h>
+
+#include "codec/reed_solomon.h"
+#include "codec/schedule.h"
+
+#define ABSENT UINT32_MAX
+/* Deriving a matrix from a schedule takes time in the square of k. */
+#define MATRIX_MAX_COLUMNS 4096
+#define MATRIX_MAX_ROWS 8
+
+struct copy {
+    uint32_t from, to;
+};
+
+struct codec_plan {
+    struct gf_factors factors;
+    const struct kernel *kernel;
+    struct arena arena;
+
+    struct copy *copies;
+    uint32_t copy_count;
+    /* The places in `have` and `want` of what the matrix or the schedule reads and writes. */
+    uint32_t *inputs, input_count;
+    uint32_t *outputs, output_count;
+
+    struct gf_matrix matrix; /* Without rows if the schedule does the work. */
+    struct schedule schedule;
+};
+
+struct request {
+    uint32_t k, id_limit;
+    const uint32_t *have, *want;
+    uint32_t have_count, want_count;
+    uint32_t *computed; /* The ids of the plan's outputs. */
+    bool has_all_source;
+    struct arena arena;
+};
+
+struct id_entry {
+    bool used;
+    uint32_t id, have_index, want_index;
+};
+
+struct id_table {
+    struct id_entry *entries;
+    unsigned bits;
+};
+
+static struct id_entry *id_table_entry(const struct id_table *table, uint32_t id)
+{
+    uint32_t at = id * UINT32_C(0x9e3779b1) >> (32 - table->bits);
+
+    while (table->entries[at].used && table->entries[at].id != id)
+        at = (at + 1) & ((1U << table->bits) - 1);
+    if (!table->entries[at].used)
+        table->entries[at] = (struct id_entry){ true, id, ABSENT, ABSENT };
+    return &table->entries[at];
+}
+
+static int note_have(struct request *request, const struct id_table *table)
+{
+    uint32_t source_count = 0;
+
+    for (uint32_t i = 0; i < request->have_count; i++) {
+        struct id_entry *entry = id_table_entry(table, request->have[i]);
+
+        if (entry->id >= request->id_limit || entry->have_index != ABSENT)
+            return -EINVAL;
+        entry->have_index = i;
+        source_count += entry->id < request->k;
+    }
+    request->has_all_source = source_count == request->k;
+    return 0;
+}
+
+static int note_want(struct codec_plan *plan, struct request *request, const struct id_table *table)
+{
+    for (uint32_t i = 0; i < request->want_count; i++) {
+        struct id_entry *entry = id_table_entry(table, request->want[i]);
+
+        if (entry->id >= request->id_limit || entry->want_index != ABSENT)
+            return -EINVAL;
+        entry->want_index = i;
+        if (entry->have_index != ABSENT) {
+            plan->copies[plan->copy_count++] = (struct copy){ entry->have_index, i };
+        } else {
+            request->computed[plan->output_count] = entry->id;
+            plan->outputs[plan->output_count++] = i;
+        }
+    }
+    return 0;
+}
+
+/* Checks the ids, and sorts the wanted ones into copies and outputs. */
+static int read_request(struct codec_plan *plan, struct request *request)
+{
+    struct id_table table = { .bits = 1 };
+    int rc;
+
+    while (1U << table.bits < 2 * (request->have_count + request->want_count))
+        table.bits++;
+    ARENA_NEW(&request->arena, table.entries, 1U << table.bits);
+    ARENA_NEW(&request->arena, request->computed, request->want_count);
+    ARENA_NEW(&plan->arena, plan->copies, request->want_count);
+    ARENA_NEW(&plan->arena, plan->inputs, request->have_count);
+    ARENA_NEW(&plan->arena, plan->outputs, request->want_count);
+    if (request->arena.failed || plan->arena.failed)
+        return -ENOMEM;
+    rc = note_have(request, &table);
+    return rc < 0 ? rc : note_want(plan, request, &table);
+}
+
+static int allocate_matrix(struct codec_plan *plan)
+{
+    plan->matrix = (struct gf_matrix){ .rows = plan->output_count, .columns = plan->input_count };
+    ARENA_NEW(&plan->arena, plan->matrix.cells, (size_t)plan->output_count * plan->input_count);
+    return plan->arena.failed ? -ENOMEM : 0;
+}
+
+static int plan_reed_solomon(struct codec_plan *plan, const struct request *request)
+{
+    for (; plan->input_count < request->k; plan->input_count++)
+        plan->inputs[plan->input_count] = plan->input_count;
+    if (allocate_matrix(plan) < 0)
+        return -ENOMEM;
+    codec_reed_solomon_solve(&plan->matrix, request->have, request->computed);
+    return 0;
+}
+
+/* A schedule is linear, so run over the identity matrix it writes out its own. Each row of the
+ * identity is a window on one run of zeros with a 1 in the middle. */
+static int replace_schedule_by_matrix(struct codec_plan *plan, struct arena *arena)
+{
+    size_t columns = plan->input_count;
+    uint8_t *impulse, *out[MATRIX_MAX_ROWS], *scratch;
+    const uint8_t **in;
+
+    ARENA_NEW(arena, impulse, 2 * columns);
+    ARENA_NEW(arena, in, columns);
+    ARENA_NEW(arena, scratch, raptorq_replay_scratch_bytes(&plan->schedule, plan->kernel, columns));
+    if (arena->failed || allocate_matrix(plan) < 0)
+        return -ENOMEM;
+    impulse[columns] = 1;
+    for (size_t i = 0; i < columns; i++)
+        in[i] = impulse + columns - i;
+    for (size_t i = 0; i < plan->output_count; i++)
+        out[i] = plan->matrix.cells + i * columns;
+    raptorq_replay(&plan->schedule, plan->kernel, &plan->factors, in, out, columns, scratch);
+    raptorq_schedule_free(&plan->schedule);
+    return 0;
+}
+
+static int plan_raptorq(struct codec_plan *plan, struct request *request)
+{
+    struct solver solver;
+    int rc = raptorq_solve(&solver, request->k, request->have, request->have_count);
+
+    if (rc == 0 && plan->output_count > 0)
+        rc = raptorq_schedule_init(&plan->schedule, &solver, request->computed, plan->output_count);
+    codec_arena_free(&solver.arena);
+    if (rc < 0 || plan->output_count == 0)
+        return rc;
+    plan->input_count = plan->schedule.input_count;
+    memcpy(plan->inputs, plan->schedule.inputs, plan->input_count * sizeof(*plan->inputs));
+    if (plan->output_count <= MATRIX_MAX_ROWS && plan->input_count <= MATRIX_MAX_COLUMNS)
+        return replace_schedule_by_matrix(plan, &request->arena);
+    return 0;
+}
+
+static int build_plan(struct codec_plan *plan, enum codec_kind kind, struct request *request)
+{
+    const struct kernel *kernels[KERNEL_MAX_COUNT];
+    int rc = read_request(plan, request);
+
+    if (rc < 0)
+        return rc;
+    if (request->have_count < request->k)
+        return -EAGAIN;
+    plan->kernel = kernels[codec_kernels(kernels) - 1];
+    if (plan->output_count == 0 && request->has_all_source)
+        return 0;
+    codec_gf_factors_init(&plan->factors);
+    return kind == CODEC_RAPTORQ ? plan_raptorq(plan, request) : plan_reed_solomon(plan, request);
+}
+
+int codec_plan_new(enum codec_kind kind, uint32_t k, const uint32_t *have, size_t have_count,
+                   const uint32_t *want, size_t want_count, struct codec_plan **out)
+{
+    uint32_t max_k = kind == CODEC_RAPTORQ ? CODEC_RAPTORQ_MAX_K : CODEC_REED_SOLOMON_MAX_N;
+    struct request request = {
+        .k = k,
+        .id_limit = kind == CODEC_RAPTORQ ? CODEC_RAPTORQ_MAX_N : CODEC_REED_SOLOMON_MAX_N,
+        .have = have,
+        .have_count = (uint32_t)have_count,
+        .want = want,
+        .want_count = (uint32_t)want_count,
+    };
+    struct codec_plan *plan;
+    int rc;
+
+    *out = NULL;
+    if ((kind != CODEC_RAPTORQ && kind != CODEC_REED_SOLOMON) || k == 0 || k > max_k ||
+        have_count > request.id_limit || want_count > request.id_limit)
+        return -EINVAL;
+    plan = calloc(1, sizeof(*plan));
+    if (!plan)
+        return -ENOMEM;
+    rc = build_plan(plan, kind, &request);
+    codec_arena_free(&request.arena);
+    if (rc < 0)
+        codec_plan_free(plan);
+    else
+        *out = plan;
+    return rc;
+}
+
+void codec_plan_free(struct codec_plan *plan)
+{
+    if (!plan)
+        return;
+    raptorq_schedule_free(&plan->schedule);
+    codec_arena_free(&plan->arena);
+    free(plan);
+}
+
+void codec_plan_use_kernel(struct codec_plan *plan, const struct kernel *kernel)
+{
+    plan->kernel = kernel;
+}
+
+/* Scratch holds the addresses of the inputs and the outputs, and then the schedule's own. */
+size_t codec_plan_scratch_bytes(const struct codec_plan *plan, size_t symbol_bytes)
+{
+    return alignof(uint8_t *) + (plan->input_count + plan->output_count) * sizeof(uint8_t *) +
+           raptorq_replay_scratch_bytes(&plan->schedule, plan->kernel, symbol_bytes);
+}
+
+void codec_plan_run(const struct codec_plan *plan, const uint8_t *const *in, uint8_t *const *out,
+                    size_t symbol_bytes, void *scratch)
+{
+    void *aligned = (uint8_t *)scratch + -(uintptr_t)scratch % alignof(uint8_t *);
+    const uint8_t **inputs = aligned;
+    uint8_t **outputs = (uint8_t **)aligned + plan->input_count;
+
+    for (size_t i = 0; i < plan->input_count; i++)
+        inputs[i] = in[plan->inputs[i]];
+    for (size_t i = 0; i < plan->output_count; i++)
+        outputs[i] = out[plan->outputs[i]];
+    if (plan->matrix.rows > 0)
+        plan->kernel->multiply(&plan->factors, &plan->matrix, inputs, outputs, symbol_bytes);
+    else if (plan->output_count > 0)
+        raptorq_replay(&plan->schedule, plan->kernel, &plan->factors, inputs, outputs, symbol_bytes,
+                       outputs + plan->output_count);
+    for (size_t i = 0; i < plan->copy_count; i++)
+        memcpy(out[plan->copies[i].to], in[plan->copies[i].from], symbol_bytes);
+}

@@ -1,0 +1,41 @@
+/* A solved RaptorQ system, as the work to do on each strip of a block. */
+#pragma once
+
+#include "codec/solver.h"
+
+#pragma GCC visibility push(hidden)
+
+#define ZERO_SLOT 0
+#define FIRST_HDPC_SLOT 1 /* The H sums, then the final value of the recurrence. */
+#define DISCARD_SLOT (FIRST_HDPC_SLOT + RAPTORQ_MAX_H + 1)
+#define FIRST_INPUT_SLOT (DISCARD_SLOT + 1)
+
+/* The stages, in the order in which they run. */
+struct schedule {
+    struct arena arena;
+    uint32_t slot_count;
+
+    uint32_t *inputs, input_count; /* The symbols at hand that are loaded. */
+    struct sums partial;           /* Partial values and residues. */
+    struct hdpc_step *hdpc_steps;
+    uint32_t hdpc_step_count;
+    struct gf_matrix hdpc_solution;
+    uint32_t *solution_slots; /* Of that matrix's inputs, then of its outputs. */
+    struct sums shared;       /* What several outputs need. */
+    struct sums outputs;
+    uint32_t output_count;
+};
+
+/* Returns 0 or -ENOMEM. The schedule starts zeroed, and is to be freed whatever the result. */
+int raptorq_schedule_init(struct schedule *schedule, const struct solver *solver,
+                          const uint32_t *want, uint32_t want_count);
+void raptorq_schedule_free(struct schedule *schedule);
+
+/* in[i] is the symbol that inputs[i] names. */
+size_t raptorq_replay_scratch_bytes(const struct schedule *schedule, const struct kernel *kernel,
+                                    size_t symbol_bytes);
+void raptorq_replay(const struct schedule *schedule, const struct kernel *kernel,
+                    const struct gf_factors *factors, const uint8_t *const *in, uint8_t *const *out,
+                    size_t symbol_bytes, void *scratch);
+
+#pragma GCC visibility pop
