@@ -8,9 +8,12 @@
 #include "util/clock.h"
 
 #define GREEDY_STEPS 100
-/* Beyond this limit the greedy bound is slow, and the fixed rate's, which holds for a regulator
- * too, gives away little. */
-#define GREEDY_MAX_LIMIT 200
+/* The greedy bound is slow at high limits. There the fixed rate's bound, which holds for a
+ * regulator too, stands in: first in searches, and then altogether. */
+#define GREEDY_MAX_LIMIT_IN_SEARCH 160
+#define GREEDY_MAX_LIMIT 1000
+/* Waiting saves reads only if a repair then rebuilds several fragments. */
+#define MIN_LAZY_TARGET 2.0
 #define PRECISION 0.005
 #define MAX_OPTIMISM 2.0
 
@@ -66,8 +69,13 @@ double plan_mttdl_years(const struct repair_plan *plan, double life_ms, double f
 
 static bool meets_goal(const struct repair_plan *plan, double target, double optimism)
 {
-    return lazy_years(plan, target, optimism, (double)plan->request.node_life_ms, 0) >=
-           plan->request.goal_years;
+    double life_ms = (double)plan->request.node_life_ms;
+    double cycle_ms = curve_cycle_for_loss(plan->request.n, target) * optimism * life_ms;
+
+    if (fixed_years(plan, plan->limit, life_ms, cycle_ms) >= plan->request.goal_years)
+        return true;
+    return plan->limit <= GREEDY_MAX_LIMIT_IN_SEARCH &&
+           lazy_years(plan, target, optimism, life_ms, 0) >= plan->request.goal_years;
 }
 
 static bool target_meets_goal(double target, const void *plan)
@@ -156,10 +164,10 @@ struct repair_plan plan_make(const struct plan_request *request)
         choose_lost_after(&plan);
 
     highest = fmin(2.0 * r / 3, plan.limit - 0.5);
-    if (highest < 1 || !target_meets_goal(1, &plan)) {
+    if (highest < MIN_LAZY_TARGET || !target_meets_goal(MIN_LAZY_TARGET, &plan)) {
         make_prompt(&plan);
     } else {
-        double target = bound_search(target_meets_goal, &plan, 1, highest, PRECISION);
+        double target = bound_search(target_meets_goal, &plan, MIN_LAZY_TARGET, highest, PRECISION);
 
         /* A target that the goal has lowered leaves no slack for a quiet spell. */
         set_target(&plan, target, target < highest ? 1 : MAX_OPTIMISM);
