@@ -1,6 +1,7 @@
 /* A volume's identity and, if it is encrypted, its keys. Immutable; any thread may use it. */
 #pragma once
 
+#include "backend/cipher.h"
 #include "util/error.h"
 #include "util/wire.h"
 
@@ -13,7 +14,8 @@ struct keyring;
 int keyring_create(const struct id *volume, const char *key_file, struct buffer *wrapped,
                    struct keyring **out, struct error *err);
 
-/* `wrapped` is empty for a plain volume. A wrong, missing or needless key gives -EKEYREJECTED. */
+/* `wrapped` is empty for a plain volume. A wrong, missing or needless key gives -EKEYREJECTED;
+ * a malformed `wrapped` gives -EBADMSG, or -EPROTONOSUPPORT if it is newer than we are. */
 int keyring_open(const struct id *volume, const char *key_file, const struct buffer *wrapped,
                  struct keyring **out, struct error *err);
 
@@ -24,3 +26,7 @@ void keyring_free(struct keyring *keys);
 
 const struct id *keyring_volume(const struct keyring *keys);
 bool keyring_is_encrypted(const struct keyring *keys);
+
+/* On an encrypted volume: the cipher whose key is derived from `context`, which must hold
+ * something random and begin with a magic number that says what it is for. */
+struct cipher *keyring_cipher(const struct keyring *keys, const void *context, size_t bytes);

@@ -15,7 +15,8 @@ struct spool_mark {
     uint64_t tail_checksum;
 };
 
-/* `seed` binds the checksums to one object, so that a swapped file is noticed. */
+/* `seed` binds the checksums to one object, so that a swapped file is noticed. The file must
+ * not exist; the first spool_sync() makes its name durable too. */
 int spool_create(const char *path, uint64_t seed, struct spool **out, struct error *err);
 
 /* The same in a file without a name, which is gone once closed. */
