@@ -49,7 +49,11 @@ struct settings {
 void settings_init(struct settings *settings);
 void settings_free(struct settings *settings);
 
-/* Takes "KEY=VALUE". A failure changes nothing; an unknown key gives -ENOENT. */
+/* Replaces every value at once, without passing through the defaults. */
+void settings_copy(struct settings *settings, struct settings *from);
+
+/* Takes "KEY=VALUE", where VALUE may be "default". A failure changes nothing; an unknown key gives
+ * -ENOENT. */
 int settings_assign(struct settings *settings, const char *assignment, struct error *err);
 int settings_set(struct settings *settings, const char *key, const char *value, struct error *err);
 
@@ -58,7 +62,8 @@ int settings_set(struct settings *settings, const char *key, const char *value, 
  * read; they are empty when not set. */
 char *settings_get(struct settings *settings, const char *key);
 
-/* Whether the user chose the value. */
+/* What the user chose, as it should be stored and to be freed; NULL for the default. */
+char *settings_get_given(struct settings *settings, const char *key);
 bool settings_is_given(struct settings *settings, const char *key);
 
 /* The keys in order, then NULL. */
@@ -66,3 +71,9 @@ const char *settings_key(size_t index);
 
 /* A local setting names this machine's files or programs, and never reaches the nodes. */
 bool settings_is_local(const char *key);
+
+/* The key of "KEY=VALUE" in its proper spelling, to be freed. */
+char *settings_key_of(const char *assignment);
+
+/* -ENOENT, with the key that was probably meant, if there is no such setting. */
+int settings_check_key(const char *key, struct error *err);

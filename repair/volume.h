@@ -45,6 +45,8 @@ struct volume {
     _Atomic int64_t user_io_ms;
 
     int64_t clock_base_ms;
+    struct settings overrides; /* of this opening; guarded by meta_lock() */
+    bool unfinished, made_dir;
 };
 
 /* Whether this process may change what is on the nodes, fencing aside. */
@@ -93,6 +95,17 @@ int volume_flush(struct volume *volume, struct error *err);
 /* Reads the settings from the database again, and works out those that are automatic. Call it
  * after the groups have changed or records were replayed. */
 int volume_refresh_settings(struct volume *volume, struct error *err);
+
+/* Keeps the KEY=VALUE pairs, all or none, and puts them in force. */
+int volume_set(struct volume *volume, const char *const *assignments, size_t count,
+               struct error *err);
+
+/* Wraps the volume key with another file, here and in the nodes' labels. */
+int volume_rekey(struct volume *volume, const char *key_file, uint32_t *pending_nodes,
+                 struct error *err);
+
+/* Makes a follower the writer, as far as this VOLUME knows. */
+int volume_become_writer(struct volume *volume, struct error *err);
 
 /* The volume key, wrapped; empty on a plain volume. Appends to `out`. */
 int volume_wrapped_key(struct volume *volume, struct buffer *out);

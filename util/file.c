@@ -3,6 +3,8 @@
 #include <fcntl.h>
 #include <unistd.h>
 
+#include "util/mem.h"
+
 int pread_full(int fd, void *out, size_t bytes, uint64_t offset)
 {
     for (size_t done = 0; done < bytes;) {
@@ -62,4 +64,13 @@ int file_sync_dir(const char *path, struct error *err)
         rc = error_from_errno(err, errno, "cannot sync %s", path);
     close(fd);
     return rc;
+}
+
+char *path_absolute(const char *path)
+{
+    char *dir = path[0] == '/' ? NULL : getcwd(NULL, 0);
+    char *absolute = dir ? xasprintf("%s/%s", dir, path) : xstrdup(path);
+
+    free(dir);
+    return absolute;
 }

@@ -13,3 +13,6 @@ int file_read(const char *path, size_t max_bytes, struct buffer *out, struct err
 
 /* Makes the names in a directory durable. */
 int file_sync_dir(const char *path, struct error *err);
+
+/* `path` as seen from the working directory, to be freed. Links are kept, and it need not exist. */
+char *path_absolute(const char *path);

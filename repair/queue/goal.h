@@ -1,0 +1,16 @@
+/* What the settings and the durability goal mean for one placement group. */
+#pragma once
+
+#include "repair/cluster/cluster.h"
+#include "repair/policy/plan.h"
+
+/* The group that has the code of new objects, or NULL. */
+const struct group_state *goal_main_group(const struct group_state *groups, size_t count);
+
+/* Symbols beyond k that a decoder may need. */
+uint32_t goal_extra_symbols(const struct code *code);
+
+struct plan_request goal_request(const struct settings *settings, const struct group_state *group);
+
+/* The longest timer that the goal allows. */
+int64_t goal_lost_after_ms(const struct settings *settings, const struct group_state *group);
