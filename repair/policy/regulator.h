@@ -28,13 +28,13 @@ struct regulator {
 };
 
 /* Objects that lack the same number of fragments. */
-struct cohort {
+struct backlog_cohort {
     uint32_t missing;
     double bytes;
 };
 
 struct repair_backlog {
-    const struct cohort *cohorts; /* what a repair could improve, the most missing first */
+    const struct backlog_cohort *cohorts; /* what a repair could improve, the most missing first */
     size_t count;
     double total_bytes; /* of all objects in the group, healthy ones too */
     double credit_bytes;

@@ -18,7 +18,7 @@ struct lazy {
     struct regulator regulator;
     struct estimator estimator;
     struct repair_backlog backlog;
-    struct cohort *cohorts;
+    struct backlog_cohort *cohorts;
     double unit_bytes;
     double full_speed; /* what the regulator gets when it asks for everything */
     bool steady;       /* the pace does not depend on the queue */
@@ -43,7 +43,8 @@ static void list_cohorts(struct lazy *lazy)
         double to = group->slots[i].whole_at;
 
         if (to > from)
-            lazy->cohorts[count++] = (struct cohort){ missing, (to - from) * lazy->unit_bytes };
+            lazy->cohorts[count++] =
+                (struct backlog_cohort){ missing, (to - from) * lazy->unit_bytes };
         from = to;
     }
     lazy->backlog.count = count;
