@@ -20,3 +20,10 @@ size_t codec_kernels(const struct kernel *kernels[KERNEL_MAX_COUNT])
 #endif
     return count;
 }
+
+const struct kernel *codec_fastest_kernel(void)
+{
+    const struct kernel *kernels[KERNEL_MAX_COUNT];
+
+    return kernels[codec_kernels(kernels) - 1];
+}

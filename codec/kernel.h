@@ -51,6 +51,8 @@ struct kernel {
     /* out = matrix * in, over whole symbols. The matrix has at least one column. */
     void (*multiply)(const struct gf_factors *factors, const struct gf_matrix *matrix,
                      const uint8_t *const *in, uint8_t *const *out, size_t bytes);
+    /* out = the sum of whole symbols. */
+    void (*add)(const uint8_t *const *in, size_t count, uint8_t *out, size_t bytes);
     /* Copies the strip of in[i] to slot first + i. */
     void (*load)(const struct strip *strip, uint32_t first, const uint8_t *const *in, size_t count);
     /* The targets are slots. */
@@ -69,5 +71,6 @@ extern const struct kernel codec_kernel_scalar, codec_kernel_ssse3, codec_kernel
 
 /* Lists the kernels that this CPU can run, from the scalar one to the fastest. */
 size_t codec_kernels(const struct kernel *kernels[KERNEL_MAX_COUNT]);
+const struct kernel *codec_fastest_kernel(void);
 
 #pragma GCC visibility pop

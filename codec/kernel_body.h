@@ -152,6 +152,31 @@ static void multiply(const struct gf_factors *factors, const struct gf_matrix *m
     }
 }
 
+INLINE void add_lanes(const uint8_t *const *in, size_t count, uint8_t *out, size_t offset,
+                      size_t lanes, size_t bytes)
+{
+    vec total[STRIP_LANES], term[STRIP_LANES];
+
+    clear_lanes(total, lanes);
+    for (size_t i = 0; i < count; i++) {
+        load_lanes(term, in[i] + offset, lanes, bytes);
+        UNROLLED
+        for (size_t lane = 0; lane < lanes; lane++)
+            total[lane] ^= term[lane];
+    }
+    store_lanes(out + offset, total, lanes, bytes);
+}
+
+static void add(const uint8_t *const *in, size_t count, uint8_t *out, size_t bytes)
+{
+    size_t offset = 0;
+
+    for (; bytes - offset >= WIDE_BYTES; offset += WIDE_BYTES)
+        add_lanes(in, count, out, offset, STRIP_LANES, WIDE_BYTES);
+    for (; offset < bytes; offset += sizeof(vec))
+        add_lanes(in, count, out, offset, 1, bytes - offset);
+}
+
 INLINE vec *slot_at(uint8_t *slots, size_t slot, size_t lanes)
 {
     return (vec *)slots + slot * lanes;
@@ -260,5 +285,5 @@ static void hdpc(const struct strip *strip, const struct gf_factors *factors,
 
 #define DEFINE_KERNEL(isa)                                                                         \
     const struct kernel codec_kernel_##isa = {                                                     \
-        #isa, sizeof(vec), WIDE_BYTES, multiply, load, sum, sum_out, hdpc,                         \
+        #isa, sizeof(vec), WIDE_BYTES, multiply, add, load, sum, sum_out, hdpc,                    \
     }

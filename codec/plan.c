@@ -7,10 +7,10 @@
 #include <stdlib.h>
 #include <string.h>
 
+#include "codec/id_map.h"
 #include "codec/reed_solomon.h"
 #include "codec/schedule.h"
 
-#define ABSENT UINT32_MAX
 /* Deriving a matrix from a schedule takes time in the square of k. */
 #define MATRIX_MAX_COLUMNS 4096
 #define MATRIX_MAX_ROWS 8
@@ -35,86 +35,56 @@ struct codec_plan {
 };
 
 struct request {
-    uint32_t k, id_limit;
+    enum codec_kind kind;
+    uint32_t k, have_limit, want_limit;
     const uint32_t *have, *want;
     uint32_t have_count, want_count;
-    uint32_t *computed; /* The ids of the plan's outputs. */
-    bool has_all_source;
+
     struct arena arena;
+    struct id_map have_index, want_index;
+    uint32_t *computed; /* The ids of the plan's outputs. */
 };
 
-struct id_entry {
-    bool used;
-    uint32_t id, have_index, want_index;
-};
-
-struct id_table {
-    struct id_entry *entries;
-    unsigned bits;
-};
-
-static struct id_entry *id_table_entry(const struct id_table *table, uint32_t id)
+static int index_ids(struct id_map *map, const uint32_t *ids, uint32_t count, uint32_t limit)
 {
-    uint32_t at = id * UINT32_C(0x9e3779b1) >> (32 - table->bits);
-
-    while (table->entries[at].used && table->entries[at].id != id)
-        at = (at + 1) & ((1U << table->bits) - 1);
-    if (!table->entries[at].used)
-        table->entries[at] = (struct id_entry){ true, id, ABSENT, ABSENT };
-    return &table->entries[at];
-}
-
-static int note_have(struct request *request, const struct id_table *table)
-{
-    uint32_t source_count = 0;
-
-    for (uint32_t i = 0; i < request->have_count; i++) {
-        struct id_entry *entry = id_table_entry(table, request->have[i]);
-
-        if (entry->id >= request->id_limit || entry->have_index != ABSENT)
+    if (codec_id_map_reserve(map, count) < 0)
+        return -ENOMEM;
+    for (uint32_t i = 0; i < count; i++) {
+        if (ids[i] >= limit || codec_id_map_get(map, ids[i]) != ID_ABSENT)
             return -EINVAL;
-        entry->have_index = i;
-        source_count += entry->id < request->k;
-    }
-    request->has_all_source = source_count == request->k;
-    return 0;
-}
-
-static int note_want(struct codec_plan *plan, struct request *request, const struct id_table *table)
-{
-    for (uint32_t i = 0; i < request->want_count; i++) {
-        struct id_entry *entry = id_table_entry(table, request->want[i]);
-
-        if (entry->id >= request->id_limit || entry->want_index != ABSENT)
-            return -EINVAL;
-        entry->want_index = i;
-        if (entry->have_index != ABSENT) {
-            plan->copies[plan->copy_count++] = (struct copy){ entry->have_index, i };
-        } else {
-            request->computed[plan->output_count] = entry->id;
-            plan->outputs[plan->output_count++] = i;
-        }
+        codec_id_map_put(map, ids[i], i);
     }
     return 0;
 }
 
-/* Checks the ids, and sorts the wanted ones into copies and outputs. */
-static int read_request(struct codec_plan *plan, struct request *request)
+static bool has_all_source(const struct request *request)
 {
-    struct id_table table = { .bits = 1 };
-    int rc;
+    uint32_t count = 0;
 
-    while (1U << table.bits < 2 * (request->have_count + request->want_count))
-        table.bits++;
-    ARENA_NEW(&request->arena, table.entries, 1U << table.bits);
+    for (uint32_t i = 0; i < request->have_count; i++)
+        count += request->have[i] < request->k;
+    return count == request->k;
+}
+
+static int split_copies_from_outputs(struct codec_plan *plan, struct request *request)
+{
     ARENA_NEW(&request->arena, request->computed, request->want_count);
     ARENA_NEW(&plan->arena, plan->copies, request->want_count);
     ARENA_NEW(&plan->arena, plan->inputs, request->have_count);
     ARENA_NEW(&plan->arena, plan->outputs, request->want_count);
     if (request->arena.failed || plan->arena.failed)
         return -ENOMEM;
-    rc = note_have(request, &table);
-    return rc < 0 ? rc : note_want(plan, request, &table);
+    for (uint32_t i = 0; i < request->want_count; i++) {
+        uint32_t from = codec_id_map_get(&request->have_index, request->want[i]);
+
+        if (from != ID_ABSENT) {
+            plan->copies[plan->copy_count++] = (struct copy){ from, i };
+        } else {
+            request->computed[plan->output_count] = request->want[i];
+            plan->outputs[plan->output_count++] = i;
+        }
+    }
+    return 0;
 }
 
 static int allocate_matrix(struct codec_plan *plan)
@@ -174,51 +144,83 @@ static int plan_raptorq(struct codec_plan *plan, struct request *request)
     return 0;
 }
 
-static int build_plan(struct codec_plan *plan, enum codec_kind kind, struct request *request)
+static int build_plan(struct codec_plan *plan, struct request *request)
 {
-    const struct kernel *kernels[KERNEL_MAX_COUNT];
-    int rc = read_request(plan, request);
+    int rc =
+        index_ids(&request->have_index, request->have, request->have_count, request->have_limit);
 
-    if (rc < 0)
+    if (rc == 0)
+        rc = index_ids(&request->want_index, request->want, request->want_count,
+                       request->want_limit);
+    if (rc == 0)
+        rc = request->have_count < request->k ? -EAGAIN : split_copies_from_outputs(plan, request);
+    plan->kernel = codec_fastest_kernel();
+    if (rc < 0 || (plan->output_count == 0 && has_all_source(request)))
         return rc;
-    if (request->have_count < request->k)
-        return -EAGAIN;
-    plan->kernel = kernels[codec_kernels(kernels) - 1];
-    if (plan->output_count == 0 && request->has_all_source)
-        return 0;
     codec_gf_factors_init(&plan->factors);
-    return kind == CODEC_RAPTORQ ? plan_raptorq(plan, request) : plan_reed_solomon(plan, request);
+    if (request->kind == CODEC_RAPTORQ)
+        return plan_raptorq(plan, request);
+    return plan_reed_solomon(plan, request);
+}
+
+/* Frees the request's memory. */
+static int serve_request(struct request *request, struct codec_plan **out)
+{
+    struct codec_plan *plan = calloc(1, sizeof(*plan));
+    int rc = plan ? build_plan(plan, request) : -ENOMEM;
+
+    codec_id_map_free(&request->have_index);
+    codec_id_map_free(&request->want_index);
+    codec_arena_free(&request->arena);
+    if (rc < 0)
+        codec_plan_free(plan);
+    else
+        *out = plan;
+    return rc;
 }
 
 int codec_plan_new(enum codec_kind kind, uint32_t k, const uint32_t *have, size_t have_count,
                    const uint32_t *want, size_t want_count, struct codec_plan **out)
 {
     uint32_t max_k = kind == CODEC_RAPTORQ ? CODEC_RAPTORQ_MAX_K : CODEC_REED_SOLOMON_MAX_N;
+    uint32_t max_n = kind == CODEC_RAPTORQ ? CODEC_RAPTORQ_MAX_N : CODEC_REED_SOLOMON_MAX_N;
     struct request request = {
+        .kind = kind,
         .k = k,
-        .id_limit = kind == CODEC_RAPTORQ ? CODEC_RAPTORQ_MAX_N : CODEC_REED_SOLOMON_MAX_N,
         .have = have,
         .have_count = (uint32_t)have_count,
+        .have_limit = max_n,
         .want = want,
         .want_count = (uint32_t)want_count,
+        .want_limit = max_n,
     };
-    struct codec_plan *plan;
-    int rc;
 
     *out = NULL;
     if ((kind != CODEC_RAPTORQ && kind != CODEC_REED_SOLOMON) || k == 0 || k > max_k ||
-        have_count > request.id_limit || want_count > request.id_limit)
+        have_count > max_n || want_count > max_n)
         return -EINVAL;
-    plan = calloc(1, sizeof(*plan));
-    if (!plan)
+    return serve_request(&request, out);
+}
+
+int raptorq_plan_intermediate(uint32_t k, struct codec_plan **out)
+{
+    uint32_t l = raptorq_code_for(k).l, *ids;
+    struct request request = {
+        .kind = CODEC_RAPTORQ,
+        .k = k,
+        .have_count = k,
+        .have_limit = k,
+        .want_count = l,
+        .want_limit = FIRST_COLUMN_ID + l,
+    };
+
+    if (!ARENA_NEW(&request.arena, ids, k + l))
         return -ENOMEM;
-    rc = build_plan(plan, kind, &request);
-    codec_arena_free(&request.arena);
-    if (rc < 0)
-        codec_plan_free(plan);
-    else
-        *out = plan;
-    return rc;
+    for (uint32_t i = 0; i < k + l; i++)
+        ids[i] = i < k ? i : FIRST_COLUMN_ID + i - k;
+    request.have = ids;
+    request.want = ids + k;
+    return serve_request(&request, out);
 }
 
 void codec_plan_free(struct codec_plan *plan)

@@ -99,10 +99,14 @@ static void sum_row(struct builder *builder, struct sum_writer *writer, uint32_t
 
 static struct row wanted_row(const struct solver *solver, uint32_t id, uint32_t *columns)
 {
-    uint32_t internal_id = raptorq_internal_id(&solver->code, id);
+    const struct raptorq_code *code = &solver->code;
+    uint32_t count = 1;
 
-    return (struct row){ columns,
-                         columns + raptorq_symbol_columns(&solver->code, internal_id, columns) };
+    if (id >= FIRST_COLUMN_ID)
+        columns[0] = id - FIRST_COLUMN_ID;
+    else
+        count = raptorq_symbol_columns(code, raptorq_internal_id(code, id), columns);
+    return (struct row){ columns, columns + count };
 }
 
 static uint32_t group_count(const struct solver *solver, uint32_t group_seeds)

@@ -1,9 +1,13 @@
 /* A solved RaptorQ system, as the work to do on each strip of a block. */
 #pragma once
 
+#include "codec/codec.h"
 #include "codec/solver.h"
 
 #pragma GCC visibility push(hidden)
+
+/* Wanted ids from here on stand for the intermediate symbols. */
+#define FIRST_COLUMN_ID CODEC_RAPTORQ_MAX_N
 
 #define ZERO_SLOT 0
 #define FIRST_HDPC_SLOT 1 /* The H sums, then the final value of the recurrence. */
