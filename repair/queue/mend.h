@@ -1,0 +1,17 @@
+/* What the repairer does to one object. Each gives -ESTALE if the object went away meanwhile, and
+ * adds what it moved to `io`. */
+#pragma once
+
+#include "repair/volume.h"
+
+/* Rebuilds the missing fragments that have a live node to go to. -ENODATA if there are none. */
+int mend_repair(struct volume *volume, const struct meta_object *record, struct object_io *io,
+                struct error *err);
+
+/* Writes it to a current group under a new name, unless it would be less safe there. */
+int mend_move(struct volume *volume, const struct meta_object *record, struct object_io *io,
+              struct error *err);
+
+/* Verifies every fragment that should be there. The cluster hears of the bad ones. */
+int mend_scrub(struct volume *volume, const struct meta_object *record,
+               struct verify_result *result, struct object_io *io, struct error *err);
