@@ -1,0 +1,56 @@
+/* What the parts of backend/object/ share. */
+#pragma once
+
+#include "backend/object/coder.h"
+#include "backend/object/pace.h"
+#include "backend/object/pool.h"
+
+struct store {
+    struct transport *transport;
+    const struct keyring *keys;
+    struct pool *pool;
+    struct plan_cache *plans;
+    struct index_cache *indexes;
+    struct pace *pace;
+};
+
+/* One call's dealings with one object. */
+struct access {
+    struct store *store;
+    struct placement *placement;
+    struct object_io *io;
+    struct id name;
+    struct shape shape;
+    struct sealer sealer;
+    int64_t timeout_us;
+
+    struct session *session; /* between access_begin() and access_end() */
+    struct lease lease;
+    char trouble[256]; /* the first node that failed, and why */
+};
+
+/* After a failure there is nothing to close. */
+int access_open(struct access *access, struct store *store, struct placement *placement,
+                const struct object *object, struct object_io *io, struct error *err);
+void access_close(struct access *access);
+
+/* Takes memory, and a session for that many requests at once. */
+int access_begin(struct access *access, const struct demand *demand, size_t requests,
+                 struct error *err);
+void access_end(struct access *access);
+
+/* Returns -EINTR if the call has been cancelled. */
+int access_check(const struct access *access, struct error *err);
+
+/* Polls for a moment, and returns how long. Time in which this process did not run is left out,
+ * so that no node is blamed for it. */
+int64_t access_wait(struct access *access);
+
+void access_report(struct access *access, uint32_t slot, const struct route *route,
+                   enum fragment_event event, int64_t latency_us, const char *reason);
+
+/* What a request's end says of its node. */
+enum fragment_event access_event(const struct request *request, int rc);
+
+/* For a ring through which `blocks` rows will pass. */
+struct demand ring_demand(const struct shape *shape, size_t row_bytes, uint64_t blocks);
