@@ -6,7 +6,10 @@
 #include <sys/wait.h>
 #include <unistd.h>
 
-#define WIDTH 760
+#include "util/units.h"
+
+#define MAX_TICS 7
+#define WIDTH 880
 #define PANEL_HEIGHT 300
 
 struct unit {
@@ -14,16 +17,22 @@ struct unit {
     const char *name;
 };
 
-/* The largest x and y of a chart. */
-static struct sim_point extent(const struct sim_charts *charts, enum sim_chart chart)
+struct extent {
+    double low_x, high_x, high_y;
+};
+
+static struct extent extent_of(const struct sim_charts *charts, enum sim_chart chart)
 {
-    struct sim_point most = { 0, 0 };
+    struct extent extent = { INFINITY, 0, 0 };
 
     for (const struct sim_series *s = charts->series; s < charts->series + charts->count; s++) {
-        for (size_t i = 0; i < s->count && s->chart == chart; i++)
-            most = (struct sim_point){ fmax(most.x, s->points[i].x), fmax(most.y, s->points[i].y) };
+        for (size_t i = 0; i < s->count && s->chart == chart; i++) {
+            extent.low_x = fmin(extent.low_x, s->points[i].x);
+            extent.high_x = fmax(extent.high_x, s->points[i].x);
+            extent.high_y = fmax(extent.high_y, s->points[i].y);
+        }
     }
-    return most;
+    return extent;
 }
 
 /* The last of the ascending units of which `value` has at least ten, or else the first. */
@@ -54,19 +63,30 @@ static struct unit time_unit(double days)
     return pick_unit(units, ARRAY_COUNT(units), days);
 }
 
+static void write_rate_tics(FILE *script, struct extent extent)
+{
+    int first = ilogb(extent.low_x), last = ilogb(extent.high_x);
+
+    fputs("set xtics (", script);
+    for (int power = first; power <= last; power += 1 + (last - first) / MAX_TICS)
+        fprintf(script, "%s'%s' %.9g", power > first ? ", " : "", units_rate(ldexp(1, power)).text,
+                ldexp(1, power));
+    fputs(")\n", script);
+}
+
 /* Returns what to divide the points by. */
-static struct sim_point write_axes(FILE *script, enum sim_chart chart, struct sim_point most)
+static struct sim_point write_axes(FILE *script, enum sim_chart chart, struct extent extent)
 {
     struct unit x = { 1, NULL }, y = { 1, NULL };
 
     if (chart == SIM_CHART_RATE) {
-        x = time_unit(most.x);
-        y = rate_unit(most.y);
+        x = time_unit(extent.high_x);
+        y = rate_unit(extent.high_y);
         fprintf(script,
                 "set title 'Repair rate over time'; set xlabel '%s'; set ylabel '%s'\n"
                 "set xrange [0:%g]; set yrange [0:%g]\n",
-                x.name, y.name, most.x > 0 ? most.x / x.size : 1,
-                most.y > 0 ? 1.05 * most.y / y.size : 1);
+                x.name, y.name, extent.high_x > 0 ? extent.high_x / x.size : 1,
+                extent.high_y > 0 ? 1.05 * extent.high_y / y.size : 1);
     } else if (chart == SIM_CHART_QUEUE) {
         fputs(
             "set title 'Fragments left along the repair queue'\n"
@@ -74,12 +94,11 @@ static struct sim_point write_axes(FILE *script, enum sim_chart chart, struct si
             "set ylabel 'fragments'; set xrange [0:1]; set offsets 0, 0, graph 0.05, graph 0.05\n",
             script);
     } else {
-        x = rate_unit(most.x);
-        fprintf(script,
-                "set title 'Mean time to data loss by formula'; set xlabel 'peak rate, %s'\n"
-                "set ylabel 'years'; set logscale xy; set format y '1e%%T'; unset mytics\n"
-                "set xtics 2; unset mxtics; set autoscale xfix\n",
-                x.name);
+        fputs("set title 'Mean time to data loss by formula'; set xlabel 'peak repair rate'\n"
+              "set ylabel 'years'; set logscale xy; set format y '1e%T'; unset mytics\n"
+              "set autoscale xfix\n",
+              script);
+        write_rate_tics(script, extent);
     }
     return (struct sim_point){ x.size, y.size };
 }
@@ -98,7 +117,7 @@ static void write_panel(FILE *script, const struct sim_charts *charts, enum sim_
     size_t drawn = 0;
 
     fputs("unset logscale; unset offsets; set autoscale; set format; set xtics autofreq\n", script);
-    scale = write_axes(script, chart, extent(charts, chart));
+    scale = write_axes(script, chart, extent_of(charts, chart));
     for (s = charts->series; s < end; s++) {
         if (s->chart != chart)
             continue;
@@ -129,7 +148,8 @@ static void write_script(FILE *script, const struct sim_charts *charts)
     fprintf(script,
             "set terminal svg size %d,%d font 'sans-serif,12' noenhanced background 'white'\n"
             "set border 3; set tics nomirror out; set grid ytics lt 1 lc rgb '#e4e4e4'\n"
-            "set key below; set lmargin 11; set multiplot layout %d,1\n",
+            "set key rmargin top Left reverse samplen 2\n"
+            "set lmargin 11; set rmargin 29; set multiplot layout %d,1\n",
             WIDTH, panels * PANEL_HEIGHT, panels);
     for (enum sim_chart chart = 0; chart < SIM_CHART_COUNT; chart++) {
         if (present[chart])

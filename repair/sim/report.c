@@ -1,13 +1,13 @@
 #include "repair/sim/report.h"
 
 #include <inttypes.h>
-#include <jansson.h>
 #include <math.h>
 #include <stdio.h>
 
 #include "repair/sim/forecast.h"
 #include "repair/sim/poisson.h"
 #include "util/clock.h"
+#include "util/json.h"
 #include "util/text.h"
 #include "util/units.h"
 
@@ -89,6 +89,16 @@ static struct units_text data_text(const struct sim_scenario *scenario)
     return text;
 }
 
+static const char *domain_verdict(const struct sim_scenario *scenario,
+                                  const struct repair_plan *plan)
+{
+    if (sim_slots_per_domain(scenario) > plan->tolerance)
+        return "losing one loses data, which the formulas leave out";
+    if (plan->prompt || scenario->policy == SIM_REACTIVE)
+        return "losing one is survived only if little else is missing";
+    return "repair keeps room for losing one";
+}
+
 static void print_setting(const struct sim_scenario *scenario, const struct repair_plan *plan)
 {
     printf("cluster:  %u nodes of %s that live %s; %s of data\n", scenario->nodes,
@@ -101,11 +111,8 @@ static void print_setting(const struct sim_scenario *scenario, const struct repa
     else
         printf("timer:    none; a failure is known at once\n");
     if (scenario->domain_size > 1)
-        printf("domains:  %u nodes each; the loss of one %s\n", scenario->domain_size,
-               sim_slots_per_domain(scenario) > plan->tolerance ? "loses data"
-               : plan->prompt || scenario->policy == SIM_REACTIVE
-                   ? "is survived if little else is missing"
-                   : "is survived while at most the limit is missing");
+        printf("domains:  %u nodes each; %s\n", scenario->domain_size,
+               domain_verdict(scenario, plan));
     if (is_lazy_regulator(scenario, plan))
         printf("target:   %.3g missing fragments at repair, and a limit of %u\n", plan->target,
                plan->limit);
@@ -169,25 +176,19 @@ static void print_plan(const struct sim_scenario *scenario, const struct outlook
 static json_t *setting_json(const struct sim_scenario *scenario, const struct repair_plan *plan)
 {
     bool lazy = is_lazy_regulator(scenario, plan);
+    json_t *object = json_object(), *code = json_put_object(object, "code");
 
-    return json_pack("{sI s{sI sI} ss sf sf sI sI so sb}", "nodes", (json_int_t)scenario->nodes,
-                     "code", "n", (json_int_t)scenario->n, "k", (json_int_t)scenario->k, "policy",
-                     sim_policy_names[scenario->policy], "data_bytes", sim_data_bytes(scenario),
-                     "lost_after_seconds", (double)plan->lost_after_ms / SECOND_MS, "tolerance",
-                     (json_int_t)plan->tolerance, "limit", (json_int_t)plan->limit, "target",
-                     lazy ? json_real(plan->target) : json_null(), "prompt",
-                     scenario->policy != SIM_FIXED && !lazy);
-}
-
-/* JSON has no infinity, so that becomes null. */
-static void set_number(json_t *object, const char *key, double value)
-{
-    json_object_set_new(object, key, isfinite(value) ? json_real(value) : json_null());
-}
-
-static void set_count(json_t *object, const char *key, uint64_t value)
-{
-    json_object_set_new(object, key, json_integer((json_int_t)value));
+    json_put_count(code, "n", scenario->n);
+    json_put_count(code, "k", scenario->k);
+    json_put_count(object, "nodes", scenario->nodes);
+    json_put_text(object, "policy", sim_policy_names[scenario->policy]);
+    json_put_real(object, "data_bytes", sim_data_bytes(scenario));
+    json_put_real(object, "lost_after_seconds", (double)plan->lost_after_ms / SECOND_MS);
+    json_put_count(object, "tolerance", plan->tolerance);
+    json_put_count(object, "limit", plan->limit);
+    json_put_real(object, "target", lazy ? plan->target : NAN);
+    json_object_set_new(object, "prompt", json_boolean(scenario->policy != SIM_FIXED && !lazy));
+    return object;
 }
 
 static json_t *forecast_json(const struct sim_scenario *scenario,
@@ -195,12 +196,12 @@ static json_t *forecast_json(const struct sim_scenario *scenario,
 {
     json_t *object = setting_json(scenario, &forecast->plan);
 
-    set_number(object, "rate_bytes_per_second", forecast->rate);
-    set_number(object, "peak_rate_bytes_per_second", forecast->peak_rate);
-    set_number(object, "cycle_days", forecast->cycle_ms / DAY_MS);
+    json_put_real(object, "rate_bytes_per_second", forecast->rate);
+    json_put_real(object, "peak_rate_bytes_per_second", forecast->peak_rate);
+    json_put_real(object, "cycle_days", forecast->cycle_ms / DAY_MS);
     if (scenario->policy == SIM_REACTIVE)
-        set_number(object, "burst_hours", forecast->burst_ms / HOUR_MS);
-    set_number(object, "mttdl_years", forecast->mttdl_years);
+        json_put_real(object, "burst_hours", forecast->burst_ms / HOUR_MS);
+    json_put_real(object, "mttdl_years", forecast->mttdl_years);
     json_object_set_new(object, "goal_met", json_boolean(forecast->goal_met));
     return object;
 }
@@ -209,25 +210,26 @@ static json_t *plan_json(const struct sim_scenario *scenario, const struct outlo
 {
     const struct sim_remedies *remedies = &outlook->remedies;
     json_t *object = forecast_json(scenario, &outlook->forecast);
-    json_t *fixes = json_object(), *alternatives = json_array();
+    json_t *fixes, *alternatives;
 
-    set_number(object, "goal_years", scenario->goal_years);
-    set_number(object, "unrepaired_days",
-               sim_unrepaired_ms(&outlook->forecast.plan, SMALL_RISK) / DAY_MS);
+    json_put_real(object, "goal_years", scenario->goal_years);
+    json_put_real(object, "unrepaired_days",
+                  sim_unrepaired_ms(&outlook->forecast.plan, SMALL_RISK) / DAY_MS);
+    fixes = json_put_object(object, "remedies");
     if (remedies->rate > 0)
-        set_number(fixes, "rate_bytes_per_second", remedies->rate);
+        json_put_real(fixes, "rate_bytes_per_second", remedies->rate);
     if (remedies->k > 0)
-        set_count(fixes, "k", remedies->k);
+        json_put_count(fixes, "k", remedies->k);
     if (remedies->nodes > 0)
-        set_count(fixes, "nodes", remedies->nodes);
-    json_object_set_new(object, "remedies", fixes);
+        json_put_count(fixes, "nodes", remedies->nodes);
+    alternatives = json_put_array(object, "alternatives");
     for (size_t i = 0; i < outlook->alternative_count; i++)
         json_array_append_new(alternatives, forecast_json(&outlook->alternatives[i].scenario,
                                                           &outlook->alternatives[i].forecast));
-    json_object_set_new(object, "alternatives", alternatives);
     return object;
 }
 
+/* With more digits than json_print(), so that a rate can be given back as --rate. */
 static void print_json(json_t *object)
 {
     json_dumpf(object, stdout, JSON_INDENT(2) | JSON_REAL_PRECISION(15));
@@ -277,19 +279,21 @@ static json_t *run_json(const struct sim_scenario *scenario, const struct sim_re
     struct sim_interval losses = sim_poisson_interval(result->losses);
     json_t *object = setting_json(scenario, &result->plan);
 
-    set_count(object, "seed", scenario->seed);
-    set_number(object, "years", result->years);
-    set_count(object, "node_losses", result->node_losses);
-    set_count(object, "most_missing", result->most_missing);
-    set_count(object, "losses", result->losses);
-    set_number(object, "losses_low", losses.low);
-    set_number(object, "losses_high", losses.high);
-    set_number(object, "mttdl_years", sim_result_mttdl_years(result));
-    set_number(object, "mttdl_low_years", result->years / losses.high);
-    set_number(object, "mttdl_high_years", losses.low > 0 ? result->years / losses.low : INFINITY);
-    set_number(object, "rate_mean_bytes_per_second", sim_meter_mean(result->meter));
-    set_number(object, "rate_p99_bytes_per_second", sim_meter_percentile(result->meter, 0.99));
-    set_number(object, "rate_p9999_bytes_per_second", sim_meter_percentile(result->meter, 0.9999));
+    json_put_count(object, "seed", scenario->seed);
+    json_put_real(object, "years", result->years);
+    json_put_count(object, "node_losses", result->node_losses);
+    json_put_count(object, "most_missing", result->most_missing);
+    json_put_count(object, "losses", result->losses);
+    json_put_real(object, "losses_low", losses.low);
+    json_put_real(object, "losses_high", losses.high);
+    json_put_real(object, "mttdl_years", sim_result_mttdl_years(result));
+    json_put_real(object, "mttdl_low_years", result->years / losses.high);
+    json_put_real(object, "mttdl_high_years",
+                  losses.low > 0 ? result->years / losses.low : INFINITY);
+    json_put_real(object, "rate_mean_bytes_per_second", sim_meter_mean(result->meter));
+    json_put_real(object, "rate_p99_bytes_per_second", sim_meter_percentile(result->meter, 0.99));
+    json_put_real(object, "rate_p9999_bytes_per_second",
+                  sim_meter_percentile(result->meter, 0.9999));
     return object;
 }
 
