@@ -7,6 +7,7 @@
  * A request ends with 0 or:
  *   -ENOENT        the node answered: no such file, or for a PUT no such directory
  *   -EEXIST        MKDIR found the name taken
+ *   -ENOTEMPTY     DELETE found something in the directory
  *   -ENOSPC        the node is full
  *   -EACCES        it refused the credentials, or is read-only
  *   -EPROTO        it answered nonsense: a wrong length, an ignored Range, a listing cut short
@@ -19,6 +20,9 @@
 #include "backend/address.h"
 #include "util/cancel.h"
 #include "util/wire.h"
+
+/* The most that on_data() is offered at once. */
+#define TRANSPORT_PIECE_MAX (16 * KIB)
 
 struct transport;
 struct endpoint;
@@ -86,10 +90,11 @@ struct request {
     struct transfer *transfer; /* the transport's own */
 };
 
-/* `width` is how many requests the borrower expects to run at once. */
+/* `width` is how many requests the borrower expects to run at once. Where descriptors are scarce,
+ * a wide session waits a while for its turn, and requests wait for one another. */
 struct session *session_borrow(struct transport *transport, size_t width);
 
-/* Cancels what is still running. */
+/* Cancels what is still running, without touching the requests: zero them to use them again. */
 void session_return(struct session *session);
 
 void session_start(struct session *session, struct request *request);
@@ -129,6 +134,6 @@ struct call_limits {
     const struct cancel *cancel;
 };
 
-/* Runs the calls side by side. Returns how many succeeded. */
+/* Runs the calls side by side. Returns how many succeeded. Cancelling ends the rest with -EINTR. */
 size_t transport_call(struct transport *transport, struct call *calls, size_t count,
                       const struct call_limits *limits);

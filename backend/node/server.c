@@ -1,0 +1,369 @@
+/* Reads and the bodies of uploads are handled on libmicrohttpd's event loops. Whatever waits for a
+ * sync goes to a disk thread, with its connection suspended, so that the syncs of many uploads
+ * overlap and the filesystem can merge them. */
+#include "backend/node/server.h"
+
+#include <openssl/crypto.h>
+#include <stdio.h>
+#include <sys/resource.h>
+#include <unistd.h>
+
+#include "backend/node/listener.h"
+#include "backend/node/reply.h"
+#include "backend/node/request.h"
+#include "backend/transport/crew.h"
+#include "backend/transport/protocol.h"
+#include "backend/transport/shelf.h"
+#include "util/clock.h"
+#include "util/file.h"
+#include "util/hash.h"
+#include "util/log.h"
+#include "util/mem.h"
+
+#define THREADS_PER_NODE 8
+#define CONNECTION_BYTES (64 * KIB)
+#define IDLE_TIMEOUT_S 600
+#define PEM_MAX_BYTES MIB
+#define REFUSED_BODY_MAX_BYTES MIB
+
+struct server {
+    char *root, *url, *authorization;
+    struct buffer certificate, key;
+    struct MHD_Daemon *daemon;
+    struct crew *disk_threads;
+    pthread_mutex_t mutex; /* guards `stopping` together with handing work to the crew */
+    bool stopping;
+};
+
+enum verb {
+    VERB_GET,
+    VERB_HEAD,
+    VERB_PUT,
+    VERB_DELETE,
+    VERB_MKCOL,
+    VERB_OTHER,
+};
+
+/* One request. */
+struct visit {
+    struct server *server;
+    struct MHD_Connection *connection;
+    enum verb verb;
+    struct target target;
+    unsigned refusal; /* a status, or 0 */
+    uint64_t refused_bytes;
+    int rc;
+    struct draft draft;
+    struct task task;
+    atomic_bool carried_out;
+};
+
+static enum verb parse_verb(const char *method)
+{
+    static const char *const names[] = { "GET", "HEAD", "PUT", "DELETE", "MKCOL" };
+    enum verb verb = VERB_GET;
+
+    while (verb < VERB_OTHER && strcmp(method, names[verb]) != 0)
+        verb++;
+    return verb;
+}
+
+static const char *header(const struct visit *visit, const char *name)
+{
+    return MHD_lookup_connection_value(visit->connection, MHD_HEADER_KIND, name);
+}
+
+static bool is_authorized(const struct visit *visit)
+{
+    const char *expected = visit->server->authorization;
+    const char *given = expected ? header(visit, MHD_HTTP_HEADER_AUTHORIZATION) : NULL;
+
+    return !expected || (given && strlen(given) == strlen(expected) &&
+                         CRYPTO_memcmp(given, expected, strlen(expected)) == 0);
+}
+
+static unsigned admit(struct visit *visit, const char *url)
+{
+    if (!is_authorized(visit))
+        return MHD_HTTP_UNAUTHORIZED;
+    if (!target_parse(url, &visit->target))
+        return MHD_HTTP_BAD_REQUEST;
+    if (visit->verb == VERB_OTHER ||
+        (visit->verb == VERB_PUT && header(visit, MHD_HTTP_HEADER_CONTENT_RANGE)))
+        return MHD_HTTP_NOT_IMPLEMENTED;
+    if (visit->verb == VERB_PUT && visit->target.is_directory)
+        return MHD_HTTP_CONFLICT;
+    if (visit->verb == VERB_PUT && !header(visit, MHD_HTTP_HEADER_CONTENT_LENGTH) &&
+        !header(visit, MHD_HTTP_HEADER_TRANSFER_ENCODING))
+        return MHD_HTTP_LENGTH_REQUIRED;
+    if ((visit->verb == VERB_MKCOL || visit->verb == VERB_DELETE) && !visit->target.path[0])
+        return MHD_HTTP_METHOD_NOT_ALLOWED;
+    return 0;
+}
+
+static struct visit *visit_new(struct server *server, struct MHD_Connection *connection,
+                               const char *url, const char *method)
+{
+    struct visit *visit = xcalloc(1, sizeof(*visit));
+
+    visit->server = server;
+    visit->connection = connection;
+    visit->verb = parse_verb(method);
+    visit->refusal = admit(visit, url);
+    if (!visit->refusal && visit->verb == VERB_PUT)
+        visit->rc = shelf_begin(server->root, visit->target.path, &visit->draft);
+    return visit;
+}
+
+/* After a failure the rest is still read, or the client might never see the answer. */
+static enum MHD_Result take_body(struct visit *visit, const char *data, size_t bytes)
+{
+    if (visit->draft.open && (visit->rc = shelf_append(&visit->draft, data, bytes)) < 0)
+        shelf_release(&visit->draft);
+    if (visit->refusal)
+        visit->refused_bytes += bytes;
+    return visit->refused_bytes > REFUSED_BODY_MAX_BYTES ? MHD_NO : MHD_YES;
+}
+
+static void carry_out(struct task *task)
+{
+    struct visit *visit = CONTAINER_OF(task, struct visit, task);
+    struct MHD_Connection *connection = visit->connection;
+    const char *root = visit->server->root;
+
+    if (visit->verb == VERB_PUT)
+        visit->rc = shelf_commit(&visit->draft);
+    else if (visit->verb == VERB_MKCOL)
+        visit->rc = shelf_make_directory(root, visit->target.path);
+    else
+        visit->rc = shelf_remove(root, visit->target.path, visit->target.is_directory);
+    shelf_release(&visit->draft);
+    visit->carried_out = true;
+    MHD_resume_connection(connection);
+}
+
+static enum MHD_Result hand_to_disk_thread(struct visit *visit)
+{
+    struct server *server = visit->server;
+    const char *path = visit->target.path, *slash = strrchr(path, '/');
+    bool accepted;
+
+    visit->task.run = carry_out;
+    visit->task.key = hash64(path, slash ? (size_t)(slash - path) : 0, 0);
+    pthread_mutex_lock(&server->mutex);
+    accepted = !server->stopping;
+    if (accepted) {
+        MHD_suspend_connection(visit->connection);
+        crew_submit(server->disk_threads, &visit->task);
+    }
+    pthread_mutex_unlock(&server->mutex);
+    return accepted ? MHD_YES : MHD_NO;
+}
+
+static enum MHD_Result answer(struct visit *visit)
+{
+    const char *root = visit->server->root, *path = visit->target.path;
+
+    if (visit->refusal)
+        return reply_status(visit->connection, visit->refusal);
+    if (visit->verb == VERB_GET || visit->verb == VERB_HEAD)
+        return visit->target.is_directory
+                   ? reply_listing(visit->connection, root, path)
+                   : reply_file(visit->connection, root, path, visit->verb == VERB_GET);
+    if (!visit->carried_out && visit->rc == 0)
+        return hand_to_disk_thread(visit);
+    return reply_outcome(visit->connection, path, visit->rc,
+                         visit->verb == VERB_DELETE ? MHD_HTTP_NO_CONTENT : MHD_HTTP_CREATED);
+}
+
+static bool announces_large_body(const struct visit *visit)
+{
+    const char *length = header(visit, MHD_HTTP_HEADER_CONTENT_LENGTH);
+    uint64_t bytes;
+
+    return length && protocol_number(&length, &bytes) && bytes > REFUSED_BODY_MAX_BYTES;
+}
+
+static enum MHD_Result on_request(void *context, struct MHD_Connection *connection, const char *url,
+                                  const char *method, const char *version, const char *body,
+                                  size_t *body_bytes, void **state)
+{
+    struct visit *visit = *state;
+    size_t bytes = *body_bytes;
+
+    (void)version;
+    if (!visit) {
+        /* An answer on this first call closes the connection. */
+        *state = visit = visit_new(context, connection, url, method);
+        return visit->refusal && announces_large_body(visit) ? answer(visit) : MHD_YES;
+    }
+    *body_bytes = 0;
+    return bytes > 0 ? take_body(visit, body, bytes) : answer(visit);
+}
+
+static void on_completed(void *context, struct MHD_Connection *connection, void **state,
+                         enum MHD_RequestTerminationCode why)
+{
+    struct visit *visit = *state;
+
+    (void)context;
+    (void)connection;
+    (void)why;
+    if (visit && !visit->carried_out)
+        shelf_release(&visit->draft);
+    free(visit);
+    *state = NULL;
+}
+
+/* target_parse() decodes, because here a %00 would silently cut the path short. */
+static size_t keep_escapes(void *context, struct MHD_Connection *connection, char *text)
+{
+    (void)context;
+    (void)connection;
+    return strlen(text);
+}
+
+static int read_pem(const char *path, struct buffer *out, struct error *err)
+{
+    int rc = file_read(path, PEM_MAX_BYTES, out, err);
+
+    buffer_put_u8(out, 0);
+    return rc;
+}
+
+static int load_secrets(struct server *server, const struct server_options *options,
+                        struct error *err)
+{
+    int rc = 0;
+
+    if (options->token_file)
+        rc = protocol_load_token(options->token_file, &server->authorization, err);
+    if (rc == 0 && options->certificate_file)
+        rc = read_pem(options->certificate_file, &server->certificate, err);
+    if (rc == 0 && options->certificate_file)
+        rc = read_pem(options->key_file, &server->key, err);
+    return rc;
+}
+
+static int open_root(struct server *server, const char *directory, struct error *err)
+{
+    bool made = mkdir(directory, 0777) == 0;
+    struct node_facts facts;
+    DIR *listing;
+    char *above;
+    int rc;
+
+    if (!made && errno != EEXIST)
+        return error_from_errno(err, errno, "cannot create %s", directory);
+    server->root = realpath(directory, NULL);
+    if (!server->root)
+        return error_from_errno(err, errno, "cannot open %s", directory);
+    rc = shelf_list(server->root, "", &listing, &facts);
+    if (rc < 0)
+        return error_from_errno(err, rc == -ENOENT ? ENOTDIR : -rc, "cannot serve %s", directory);
+    closedir(listing);
+    above = xasprintf("%s/..", server->root);
+    if (made && (rc = file_sync_dir(server->root, err)) == 0)
+        rc = file_sync_dir(above, err);
+    free(above);
+    return rc;
+}
+
+/* A connection may have a file open as well. */
+static unsigned connection_limit(void)
+{
+    struct rlimit limit = { 0 };
+
+    getrlimit(RLIMIT_NOFILE, &limit);
+    return (unsigned)(MAX(MIN(limit.rlim_cur, INT32_MAX), 64) / 8 * 5);
+}
+
+static int start_daemon(struct server *server, const struct server_options *options, int fd,
+                        struct error *err)
+{
+    unsigned threads =
+        options->threads ? options->threads : (unsigned)sysconf(_SC_NPROCESSORS_ONLN);
+    bool tls = options->certificate_file != NULL;
+    struct MHD_OptionItem items[] = {
+        { MHD_OPTION_LISTEN_SOCKET, fd, NULL },
+        { MHD_OPTION_THREAD_POOL_SIZE, threads > 1 ? threads : 0, NULL },
+        { MHD_OPTION_CONNECTION_LIMIT, connection_limit(), NULL },
+        { MHD_OPTION_CONNECTION_MEMORY_LIMIT, CONNECTION_BYTES, NULL },
+        { MHD_OPTION_CONNECTION_TIMEOUT, IDLE_TIMEOUT_S, NULL },
+        { MHD_OPTION_SIGPIPE_HANDLED_BY_APP, 1, NULL },
+        { tls ? MHD_OPTION_HTTPS_MEM_CERT : MHD_OPTION_END, 0, server->certificate.data },
+        { MHD_OPTION_HTTPS_MEM_KEY, 0, server->key.data },
+        { MHD_OPTION_HTTPS_PRIORITIES, 0, (char[]){ "NORMAL:-VERS-TLS1.0:-VERS-TLS1.1" } },
+        { MHD_OPTION_END, 0, NULL },
+    };
+
+    server->daemon = MHD_start_daemon(
+        MHD_USE_EPOLL_INTERNAL_THREAD | MHD_ALLOW_SUSPEND_RESUME | MHD_USE_SUPPRESS_DATE_NO_CLOCK |
+            (tls ? MHD_USE_TLS : 0),
+        0, NULL, NULL, on_request, server, MHD_OPTION_NOTIFY_COMPLETED, on_completed, NULL,
+        MHD_OPTION_UNESCAPE_CALLBACK, keep_escapes, NULL, MHD_OPTION_ARRAY, items, MHD_OPTION_END);
+    if (server->daemon)
+        return 0;
+    if (tls)
+        return error_set(err, -EINVAL,
+                         "cannot serve TLS; %s and %s must be a certificate and its "
+                         "unencrypted key, in PEM",
+                         options->certificate_file, options->key_file);
+    return error_set(err, -EIO, "cannot start serving; raise the limits on processes and files");
+}
+
+int server_start(const struct server_options *options, struct server **out, struct error *err)
+{
+    struct server *server = xcalloc(1, sizeof(*server));
+    struct listener listener = { .fd = -1 };
+    int rc = listener_resolve(options->listen, &listener, err);
+
+    pthread_mutex_init(&server->mutex, NULL);
+    server->disk_threads = crew_new(THREADS_PER_NODE);
+    if (rc == 0 && !options->token_file && !options->without_token &&
+        !listener_is_loopback(&listener))
+        rc = error_set(err, -EPERM,
+                       "anyone who can reach %s could read and delete the files; give "
+                       "--token-file, or --no-token if the network is trusted",
+                       options->listen);
+    if (rc == 0)
+        rc = load_secrets(server, options, err);
+    if (rc == 0)
+        rc = listener_open(&listener, err);
+    if (rc == 0 && (rc = open_root(server, options->directory, err)) < 0)
+        close(listener.fd);
+    if (rc == 0)
+        rc = start_daemon(server, options, listener.fd, err);
+    if (rc < 0) {
+        server_stop(server);
+        return rc;
+    }
+    server->url = xasprintf("http%s://%s", options->certificate_file ? "s" : "",
+                            listener_name(&listener).text);
+    *out = server;
+    return 0;
+}
+
+const char *server_url(const struct server *server)
+{
+    return server->url;
+}
+
+void server_stop(struct server *server)
+{
+    pthread_mutex_lock(&server->mutex);
+    server->stopping = true;
+    pthread_mutex_unlock(&server->mutex);
+
+    /* libmicrohttpd cannot stop while a connection is suspended. */
+    crew_free(server->disk_threads, NO_DEADLINE);
+    if (server->daemon)
+        MHD_stop_daemon(server->daemon);
+    pthread_mutex_destroy(&server->mutex);
+    buffer_free(&server->certificate);
+    buffer_free(&server->key);
+    free(server->authorization);
+    free(server->root);
+    free(server->url);
+    free(server);
+}

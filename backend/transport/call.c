@@ -1,0 +1,203 @@
+/* Requests that fit in memory, run side by side. */
+#include <stdio.h>
+
+#include "backend/transport/internal.h"
+#include "util/clock.h"
+#include "util/mem.h"
+
+/* A call may take its timeout and, beyond that, the time that its bytes need at this rate. */
+#define SLOWEST_BYTES_PER_SECOND (64 * KIB)
+
+/* So that a long list of deletions does not open a connection each. */
+#define CALLS_PER_ENDPOINT 4
+
+struct batch {
+    struct session *session;
+    const struct call_limits *limits;
+    struct table lines; /* by endpoint */
+    struct list started;
+    size_t left, answered, succeeded;
+    int64_t last_end_ms;
+};
+
+/* The calls to one endpoint. */
+struct line {
+    struct list queued;
+    size_t started;
+};
+
+struct pending {
+    struct request request;
+    struct call *call;
+    struct batch *batch;
+    struct line *line;
+    struct list link;
+    int64_t start_us; /* 0 until it has set out */
+};
+
+static struct pending *pending_of(struct request *request)
+{
+    return CONTAINER_OF(request, struct pending, request);
+}
+
+static void start_next(struct batch *batch, struct line *line)
+{
+    while (line->started < CALLS_PER_ENDPOINT && !list_is_empty(&line->queued)) {
+        struct pending *pending = CONTAINER_OF(line->queued.next, struct pending, link);
+
+        list_remove(&pending->link);
+        list_append(&batch->started, &pending->link);
+        line->started++;
+        pending->start_us = clock_us();
+        session_start(batch->session, &pending->request);
+    }
+}
+
+static void record(struct pending *pending, int rc, const char *reason)
+{
+    struct call *call = pending->call;
+
+    session_cancel(pending->batch->session, &pending->request);
+    list_remove(&pending->link);
+    pending->batch->left--;
+    call->rc = rc;
+    call->took_us = pending->start_us ? clock_us() - pending->start_us : 0;
+    call->file_bytes = pending->request.file_bytes;
+    call->facts = pending->request.facts;
+    snprintf(call->reason, sizeof(call->reason), "%s", reason);
+    if (rc < 0)
+        call->reply.size = 0;
+}
+
+static void finish(struct pending *pending, int rc, const char *reason)
+{
+    struct batch *batch = pending->batch;
+
+    record(pending, rc, reason);
+    batch->succeeded += rc == 0;
+    batch->answered += rc != -ETIMEDOUT && rc != -EHOSTUNREACH;
+    batch->last_end_ms = batch->session->now_ms;
+    pending->line->started--;
+
+    /* A frozen node costs one timeout, however many calls wait for it. */
+    if (rc == -ETIMEDOUT)
+        LIST_FOR_EACH (link, &pending->line->queued)
+            record(CONTAINER_OF(link, struct pending, link), rc, reason);
+    start_next(batch, pending->line);
+}
+
+static void on_done(struct request *request, int rc)
+{
+    finish(pending_of(request), rc, request->reason);
+}
+
+static bool on_data(struct request *request, const uint8_t *data, size_t bytes)
+{
+    struct call *call = pending_of(request)->call;
+
+    if (call->reply.size + bytes > call->max_reply_bytes)
+        finish(pending_of(request), -EPROTO, "its answer is far too long");
+    else
+        buffer_put(&call->reply, data, bytes);
+    return true;
+}
+
+static void on_entry(struct request *request, const char *name, uint64_t size, bool is_directory)
+{
+    (void)size;
+    (void)is_directory;
+    on_data(request, (const uint8_t *)name, strlen(name) + 1);
+}
+
+static size_t fill(struct request *request, uint64_t offset, uint8_t *out, size_t capacity)
+{
+    memcpy(out, (const uint8_t *)pending_of(request)->call->body + offset, capacity);
+    return capacity;
+}
+
+static void enqueue(struct batch *batch, struct pending *pending, struct call *call)
+{
+    struct line *line = table_get(&batch->lines, (uintptr_t)call->endpoint);
+
+    if (!line) {
+        line = xcalloc(1, sizeof(*line));
+        list_init(&line->queued);
+        table_put(&batch->lines, (uintptr_t)call->endpoint, line);
+    }
+    *pending = (struct pending){ .call = call, .batch = batch, .line = line };
+    pending->request = (struct request){
+        .method = call->method,
+        .endpoint = call->endpoint,
+        .path = call->path,
+        .length = call->method == METHOD_PUT ? call->body_bytes : 0,
+        .timeout_ms = batch->limits->timeout_ms,
+        .on_data = on_data,
+        .fill = fill,
+        .on_entry = on_entry,
+        .on_done = on_done,
+    };
+    call->reply.size = 0;
+    list_append(&line->queued, &pending->link);
+    start_next(batch, line);
+}
+
+static void drop_tricklers(struct batch *batch)
+{
+    int64_t timeout_ms = batch->limits->timeout_ms;
+
+    LIST_FOR_EACH (link, &batch->started) {
+        struct pending *pending = CONTAINER_OF(link, struct pending, link);
+        const struct transfer *transfer = pending->request.transfer;
+        uint64_t bytes = pending->request.length + pending->call->reply.size;
+        int64_t allowed_ms = 2 * timeout_ms + (int64_t)(bytes * 1000 / SLOWEST_BYTES_PER_SECOND);
+
+        if (timeout_ms > 0 && transfer->begun &&
+            batch->session->now_ms - transfer->begun_ms > allowed_ms)
+            finish(pending, -ETIMEDOUT, "it is far too slow");
+    }
+}
+
+/* Returns 0 to go on, or what the calls that are left end with. */
+static int verdict(const struct batch *batch)
+{
+    const struct call_limits *limits = batch->limits;
+
+    if (cancelled(limits->cancel))
+        return -EINTR;
+    if (limits->enough > 0 && batch->answered >= limits->enough &&
+        batch->session->now_ms - batch->last_end_ms >= limits->grace_ms)
+        return -ETIMEDOUT;
+    return 0;
+}
+
+size_t transport_call(struct transport *transport, struct call *calls, size_t count,
+                      const struct call_limits *limits)
+{
+    struct batch batch = { .limits = limits, .left = count };
+    struct pending *all = xcalloc(MAX(count, 1), sizeof(*all));
+    int64_t wait_ms = limits->enough > 0 ? MAX(limits->grace_ms / 4, 1) : CANCEL_POLL_MS;
+    int64_t next_check_ms = 0;
+    size_t position = 0;
+    int rc = 0;
+
+    batch.session = session_borrow_now(transport, count);
+    list_init(&batch.started);
+    for (size_t i = 0; i < count; i++)
+        enqueue(&batch, &all[i], &calls[i]);
+    while (batch.left > 0 && (rc = verdict(&batch)) == 0) {
+        session_poll(batch.session, MIN(wait_ms, CANCEL_POLL_MS) * 1000);
+        if (batch.session->now_ms >= next_check_ms) {
+            next_check_ms = batch.session->now_ms + CANCEL_POLL_MS;
+            drop_tricklers(&batch);
+        }
+    }
+    for (size_t i = 0; i < count; i++)
+        if (!list_is_empty(&all[i].link))
+            record(&all[i], rc, rc == -EINTR ? "interrupted" : "no answer, long after the others");
+    session_return(batch.session);
+    for (struct line *line; (line = table_next(&batch.lines, &position));)
+        free(line);
+    table_free(&batch.lines);
+    free(all);
+    return batch.succeeded;
+}

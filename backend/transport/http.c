@@ -1,0 +1,468 @@
+#include "backend/transport/http.h"
+
+#include <ctype.h>
+#include <inttypes.h>
+#include <stdio.h>
+
+#include "backend/transport/protocol.h"
+#include "util/mem.h"
+
+#define UNKNOWN_BYTES UINT64_MAX
+#define UNWANTED_MAX_BYTES (64 * KIB)
+
+void http_escape(struct buffer *url, const char *text, bool keep_slashes)
+{
+    for (const uint8_t *at = (const uint8_t *)text; *at; at++) {
+        if ((*at < 0x80 && isalnum(*at)) || strchr("-._~", *at) || (*at == '/' && keep_slashes))
+            buffer_put_u8(url, *at);
+        else
+            buffer_printf(url, "%%%02X", *at);
+    }
+    buffer_printf(url, "%s", "");
+}
+
+char *http_origin(const char *url)
+{
+    size_t scheme = strcspn(url, ":") + strlen("://");
+
+    return xasprintf("%.*s", (int)(scheme + strcspn(url + scheme, "/")), url);
+}
+
+void http_add_header(struct endpoint *endpoint, const char *line)
+{
+    endpoint->headers = curl_slist_append(endpoint->headers, line);
+    if (!endpoint->headers)
+        abort();
+}
+
+const char *http_header(const struct http_transfer *http, const char *name)
+{
+    struct curl_header *header;
+
+    if (curl_easy_header(http->seat->easy, name, 0, CURLH_HEADER, -1, &header) != CURLHE_OK)
+        return NULL;
+    return header->value;
+}
+
+bool http_header_number(const struct http_transfer *http, const char *name, uint64_t *out)
+{
+    const char *text = http_header(http, name);
+
+    return text && protocol_number(&text, out) && *text == '\0';
+}
+
+static bool is_success(long status)
+{
+    return status == 200 || status == 201 || status == 204 || status == 206;
+}
+
+static bool wants_range(const struct http_transfer *http)
+{
+    const struct request *request = http->transfer.request;
+
+    return http->exchange.kind == EXCHANGE_DOWNLOAD && (request->offset || request->length);
+}
+
+/* The range that came must be the one asked for, cut short only by the end of the file. */
+static bool accept_range(struct http_transfer *http)
+{
+    const struct request *request = http->transfer.request;
+    const char *text = http_header(http, "Content-Range");
+    uint64_t first, last, total;
+
+    if (!text || strncasecmp(text, "bytes ", 6) != 0)
+        return false;
+    text += 6;
+    if (!protocol_number(&text, &first) || *text++ != '-' || !protocol_number(&text, &last) ||
+        *text++ != '/' || first != request->offset || last < first)
+        return false;
+    http->expected_bytes = last - first + 1;
+    if (http->expected_bytes == request->length)
+        return true;
+    return (!request->length || http->expected_bytes < request->length) &&
+           protocol_number(&text, &total) && total == last + 1;
+}
+
+/* Ends the transfer if the head of a successful answer cannot be meant for this request. */
+static void judge_head(struct http_transfer *http)
+{
+    struct transfer *transfer = &http->transfer;
+    const char *type = NULL;
+    uint64_t length;
+
+    curl_easy_getinfo(http->seat->easy, CURLINFO_RESPONSE_CODE, &http->status);
+    curl_easy_getinfo(http->seat->easy, CURLINFO_CONTENT_TYPE, &type);
+    if (http->status == 200 && type && strncasecmp(type, "text/html", 9) == 0) {
+        transfer_end(transfer, -EPROTO, "it answered with a web page");
+    } else if (!is_success(http->status)) {
+        return;
+    } else if (!wants_range(http)) {
+        if (http->status == 206 ||
+            (http->exchange.kind == EXCHANGE_DOWNLOAD && http->status != 200))
+            transfer_end(transfer, -EPROTO, "it answered with HTTP status %ld", http->status);
+    } else if (http->status == 206) {
+        if (!accept_range(http))
+            transfer_end(transfer, -EPROTO, "it sent another range than was asked for");
+    } else if (http->status == 200 && http_header_number(http, "Content-Length", &length) &&
+               length == 0) {
+        transfer_end(transfer, -ENODATA, "the file is empty");
+    } else {
+        transfer_end(transfer, -EPROTO, "it ignores Range");
+    }
+}
+
+/* A body that nobody wants is read to keep the connection, but not for ever. */
+static void skim(struct http_transfer *http, const char *data, size_t bytes)
+{
+    if (http->body_bytes < sizeof(http->complaint) - 1) {
+        size_t kept = MIN(bytes, sizeof(http->complaint) - 1 - (size_t)http->body_bytes);
+
+        *(char *)mempcpy(http->complaint + http->body_bytes, data, kept) = '\0';
+    }
+    if (http->body_bytes > UNWANTED_MAX_BYTES)
+        transfer_end(&http->transfer, -EPROTO, "it answered with HTTP status %ld and a long page",
+                     http->status);
+}
+
+static size_t on_body(char *data, size_t one, size_t bytes, void *context)
+{
+    struct http_transfer *http = ((struct seat *)context)->owner;
+    struct transfer *transfer = &http->transfer;
+
+    (void)one;
+    if (!transfer->ended && http->status == 0)
+        judge_head(http);
+    if (transfer->ended || bytes == 0)
+        return 0;
+    if (is_success(http->status) && http->exchange.kind == EXCHANGE_DOWNLOAD) {
+        transfer_moved(transfer);
+        if (bytes > http->expected_bytes - http->body_bytes) {
+            transfer_end(transfer, -EPROTO, "it sent more than was asked for");
+        } else if (!transfer->request->on_data(transfer->request, (uint8_t *)data, bytes)) {
+            transfer_pause(transfer);
+            return CURL_WRITEFUNC_PAUSE;
+        }
+    } else if (is_success(http->status) && http->exchange.sink) {
+        transfer_moved(transfer);
+        if (!http->exchange.sink(http, (uint8_t *)data, bytes))
+            transfer_end(transfer, -EPROTO, "its listing makes no sense");
+    } else {
+        skim(http, data, bytes);
+    }
+    http->body_bytes += bytes;
+    return bytes;
+}
+
+static size_t on_upload(char *out, size_t one, size_t capacity, void *context)
+{
+    struct http_transfer *http = ((struct seat *)context)->owner;
+    struct transfer *transfer = &http->transfer;
+    struct request *request = transfer->request;
+    size_t bytes;
+
+    (void)one;
+    if (transfer->ended)
+        return CURL_READFUNC_ABORT;
+    if (http->exchange.kind != EXCHANGE_UPLOAD || http->sent_bytes == request->length)
+        return 0;
+    transfer_moved(transfer);
+    bytes = request->fill(request, http->sent_bytes, (uint8_t *)out,
+                          (size_t)MIN(capacity, request->length - http->sent_bytes));
+    if (bytes == SIZE_MAX)
+        transfer_end(transfer, http->retried ? -EIO : -EHOSTUNREACH, "the upload was broken off");
+    if (transfer->ended)
+        return CURL_READFUNC_ABORT;
+    if (bytes == 0) {
+        transfer_pause(transfer);
+        return CURL_READFUNC_PAUSE;
+    }
+    http->sent_bytes += bytes;
+    return bytes;
+}
+
+static int on_rewind(void *context, curl_off_t offset, int origin)
+{
+    struct http_transfer *http = ((struct seat *)context)->owner;
+
+    if (origin != SEEK_SET)
+        return CURL_SEEKFUNC_FAIL;
+    http->sent_bytes = (uint64_t)offset;
+    return CURL_SEEKFUNC_OK;
+}
+
+static int status_meaning(long status)
+{
+    switch (status) {
+    case 401:
+    case 403:
+    case 405:
+        return -EACCES;
+    case 404:
+    case 409:
+    case 410:
+        return -ENOENT;
+    case 416:
+        return -ENODATA;
+    case 502:
+    case 504:
+        return -EHOSTUNREACH;
+    case 507:
+        return -ENOSPC;
+    default:
+        return is_success(status) ? 0 : status >= 400 ? -EIO : -EPROTO;
+    }
+}
+
+static const char *status_words(long status)
+{
+    switch (status) {
+    case 401:
+        return "it wants a token, or another one; check token_file";
+    case 403:
+        return "it denies access, or its disk is read-only";
+    case 405:
+    case 501:
+        return "it does not allow the method; is WebDAV on?";
+    case 413:
+        return "it limits the size of uploads; lift that limit";
+    case 416:
+        return "the file is too short";
+    case 507:
+        return "it is full";
+    default:
+        if (status_meaning(status) == -ENOENT)
+            return "no such file or directory";
+        return status >= 300 && status < 400 ? "it redirects; give the final address"
+                                             : "it reports a failure";
+    }
+}
+
+void http_conclude(struct http_transfer *http, int rc)
+{
+    struct request *request = http->transfer.request;
+
+    if (rc < 0)
+        transfer_end(&http->transfer, rc, "%s (HTTP %ld)", status_words(http->status),
+                     http->status);
+    else if (request->method == METHOD_HEAD &&
+             !http_header_number(http, "Content-Length", &request->file_bytes))
+        transfer_end(&http->transfer, -EPROTO, "it did not tell the length of the file");
+    else
+        transfer_succeed(&http->transfer);
+}
+
+static void launch(struct http_transfer *http, bool fresh_connection)
+{
+    http->status = 0;
+    http->body_bytes = http->sent_bytes = 0;
+    http->expected_bytes = UNKNOWN_BYTES;
+    http->complaint[0] = '\0';
+    http->transfer.paused = false;
+    curl_easy_setopt(http->seat->easy, CURLOPT_FRESH_CONNECT, (long)fresh_connection);
+    seat_run(http->seat);
+}
+
+/* A server may close a kept connection just as a request sets out. libcurl starts over by itself
+ * only in some of those cases. */
+static bool lost_kept_connection(const struct http_transfer *http, CURLcode code)
+{
+    long new_connections = 0;
+
+    curl_easy_getinfo(http->seat->easy, CURLINFO_NUM_CONNECTS, &new_connections);
+    return new_connections == 0 && http->body_bytes == 0 && !http->reconnected &&
+           (code == CURLE_SEND_ERROR || code == CURLE_RECV_ERROR || code == CURLE_GOT_NOTHING ||
+            code == CURLE_HTTP2 || code == CURLE_HTTP2_STREAM || code == CURLE_SEND_FAIL_REWIND);
+}
+
+static void report_failure(struct http_transfer *http, CURLcode code)
+{
+    struct transfer *transfer = &http->transfer;
+    long number = 0;
+
+    curl_easy_getinfo(http->seat->easy, CURLINFO_OS_ERRNO, &number);
+    if (http->exchange.sink && http->body_bytes > 0)
+        transfer_end(transfer, -EPROTO, "its listing was cut short");
+    else if (code == CURLE_WEIRD_SERVER_REPLY || code == CURLE_UNSUPPORTED_PROTOCOL)
+        transfer_end(transfer, -EPROTO, "its answer is not HTTP");
+    else if (code == CURLE_PEER_FAILED_VERIFICATION)
+        transfer_end(transfer, -EHOSTUNREACH,
+                     "its certificate does not verify; check its name, its dates and ca_file");
+    else if (code == CURLE_COULDNT_CONNECT && number != 0)
+        transfer_end(transfer, -EHOSTUNREACH, "cannot connect: %s", strerror((int)number));
+    else
+        transfer_end(transfer, -EHOSTUNREACH, "%s", curl_easy_strerror(code));
+}
+
+static void check_lengths(struct http_transfer *http)
+{
+    struct transfer *transfer = &http->transfer;
+    const struct request *request = transfer->request;
+
+    if (http->exchange.kind == EXCHANGE_UPLOAD && http->sent_bytes != request->length)
+        transfer_end(transfer, -EPROTO, "it acknowledged an upload before its end");
+    else if (wants_range(http) && http->body_bytes != http->expected_bytes)
+        transfer_end(transfer, -EPROTO, "it sent less than it announced");
+    else if (wants_range(http) && http->body_bytes < request->length)
+        transfer_end(transfer, -ENODATA, "the file is too short");
+}
+
+static void on_exchange_done(struct seat *seat, CURLcode code)
+{
+    struct http_transfer *http = seat->owner;
+    struct transfer *transfer = &http->transfer;
+
+    if (!transfer->ended && http->status == 0)
+        judge_head(http);
+    if (transfer->ended)
+        return;
+    /* A refusal counts even if the server then hung up on the rest of an upload. */
+    if (code != CURLE_OK && http->status < 400) {
+        if (!lost_kept_connection(http, code)) {
+            report_failure(http, code);
+            return;
+        }
+        http->reconnected = true;
+        launch(http, true);
+        return;
+    }
+    transfer_moved(transfer);
+    if (is_success(http->status))
+        check_lengths(http);
+    if (!transfer->ended)
+        http->exchange.then(http, status_meaning(http->status));
+}
+
+static void configure_once(struct seat *seat)
+{
+    CURL *easy = seat->easy;
+
+    seat->on_done = on_exchange_done;
+    curl_easy_setopt(easy, CURLOPT_NOSIGNAL, 1L);
+    curl_easy_setopt(easy, CURLOPT_PROXY, "");
+    curl_easy_setopt(easy, CURLOPT_PROTOCOLS_STR, "http,https");
+    curl_easy_setopt(easy, CURLOPT_PATH_AS_IS, 1L);
+    curl_easy_setopt(easy, CURLOPT_TCP_KEEPALIVE, 1L);
+    curl_easy_setopt(easy, CURLOPT_HTTP_VERSION, (long)CURL_HTTP_VERSION_2TLS);
+    curl_easy_setopt(easy, CURLOPT_SSLVERSION, (long)CURL_SSLVERSION_TLSv1_2);
+    curl_easy_setopt(easy, CURLOPT_WRITEFUNCTION, on_body);
+    curl_easy_setopt(easy, CURLOPT_WRITEDATA, seat);
+    curl_easy_setopt(easy, CURLOPT_READFUNCTION, on_upload);
+    curl_easy_setopt(easy, CURLOPT_READDATA, seat);
+    curl_easy_setopt(easy, CURLOPT_SEEKFUNCTION, on_rewind);
+    curl_easy_setopt(easy, CURLOPT_SEEKDATA, seat);
+}
+
+/* A private CA replaces the system's. Of those, the directory is read only as far as needed,
+ * while the bundle would be parsed whole for every connection. */
+static void trust(CURL *easy, const char *ca_file)
+{
+    const curl_version_info_data *built = curl_version_info(CURLVERSION_NOW);
+    const char *directory = ca_file ? NULL : built->capath;
+
+    curl_easy_setopt(easy, CURLOPT_CAPATH, directory);
+    curl_easy_setopt(easy, CURLOPT_CAINFO, ca_file ? ca_file : directory ? NULL : built->cainfo);
+}
+
+bool http_begin(struct http_transfer *http)
+{
+    const struct endpoint *endpoint = http->transfer.endpoint;
+    struct seat *seat = seat_take(http->transfer.session, endpoint);
+
+    if (!seat)
+        return false;
+    if (!seat->endpoint)
+        configure_once(seat);
+    if (seat->endpoint != endpoint) {
+        curl_easy_setopt(seat->easy, CURLOPT_HTTPHEADER, endpoint->headers);
+        if (strncmp(endpoint->origin, "https:", 6) == 0)
+            trust(seat->easy, endpoint->ca_file);
+        if (endpoint->bucket || (seat->endpoint && seat->endpoint->bucket))
+            s3_set_signing(endpoint->bucket, seat->easy);
+    }
+    seat->endpoint = endpoint;
+    seat->owner = http;
+    http->seat = seat;
+    http->path = transfer_path(&http->transfer, &http->names_directory);
+    return true;
+}
+
+static void set_range(const struct http_transfer *http)
+{
+    const struct request *request = http->transfer.request;
+    char range[48];
+
+    if (request->length > 0)
+        snprintf(range, sizeof(range), "%" PRIu64 "-%" PRIu64, request->offset,
+                 request->offset + request->length - 1);
+    else
+        snprintf(range, sizeof(range), "%" PRIu64 "-", request->offset);
+    curl_easy_setopt(http->seat->easy, CURLOPT_RANGE, wants_range(http) ? range : NULL);
+}
+
+static void size_buffers(const struct http_transfer *http)
+{
+    uint64_t length = http->transfer.request->length;
+    uint64_t bytes = MIN(session_buffer_bytes(http->transfer.session), length + KIB);
+
+    bytes = MAX(bytes, BUFFER_MIN_BYTES);
+    curl_easy_setopt(http->seat->easy, CURLOPT_BUFFERSIZE,
+                     (long)(http->exchange.kind == EXCHANGE_DOWNLOAD ? bytes : BUFFER_MIN_BYTES));
+    if (http->exchange.kind == EXCHANGE_UPLOAD)
+        curl_easy_setopt(http->seat->easy, CURLOPT_UPLOAD_BUFFERSIZE, (long)bytes);
+}
+
+void http_send(struct http_transfer *http, const struct exchange *exchange)
+{
+    bool has_body = exchange->kind == EXCHANGE_UPLOAD;
+    CURL *easy = http->seat->easy;
+
+    free(http->exchange.url);
+    http->exchange = *exchange;
+    http->reconnected = false;
+    curl_easy_setopt(easy, CURLOPT_URL, exchange->url);
+    curl_easy_setopt(easy, CURLOPT_HTTPGET, 1L);
+    if (has_body || exchange->kind == EXCHANGE_EMPTY_UPLOAD) {
+        curl_easy_setopt(easy, CURLOPT_UPLOAD, 1L);
+        curl_easy_setopt(easy, CURLOPT_INFILESIZE_LARGE,
+                         (curl_off_t)(has_body ? http->transfer.request->length : 0));
+    } else if (strcmp(exchange->verb, "HEAD") == 0) {
+        curl_easy_setopt(easy, CURLOPT_NOBODY, 1L);
+    }
+    curl_easy_setopt(easy, CURLOPT_CUSTOMREQUEST, exchange->verb);
+    set_range(http);
+    size_buffers(http);
+    launch(http, false);
+}
+
+void http_retry(struct http_transfer *http, int64_t delay_ms)
+{
+    http->retried = true;
+    http->transfer.paused = false;
+    http->transfer.wake_ms = http->transfer.session->now_ms + MAX(delay_ms, 1);
+}
+
+void http_resume(struct transfer *transfer)
+{
+    struct http_transfer *http = (struct http_transfer *)transfer;
+    CURLcode code;
+
+    if (!http->seat->added) {
+        launch(http, false);
+        return;
+    }
+    code = curl_easy_pause(http->seat->easy, CURLPAUSE_CONT);
+    if (code != CURLE_OK)
+        report_failure(http, code);
+}
+
+void http_release(struct transfer *transfer)
+{
+    struct http_transfer *http = (struct http_transfer *)transfer;
+
+    seat_stop(http->seat);
+    if (http->exchange.kind == EXCHANGE_UPLOAD) /* This frees the buffer. */
+        curl_easy_setopt(http->seat->easy, CURLOPT_UPLOAD_BUFFERSIZE, (long)BUFFER_MIN_BYTES);
+    seat_give(http->seat);
+    free(http->exchange.url);
+    free(http->path);
+}

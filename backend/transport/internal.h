@@ -1,0 +1,140 @@
+/* What the parts of the transport share.
+ *
+ * A session moves each request, as a transfer, through a driver: `directory.c` for local disks, or
+ * `http.c` with one of its dialects, `webdav.c` and `s3.c`.
+ *
+ * Locking: the transport's mutex guards its own fields and is never held across I/O. A session and
+ * all that hangs from it belong to the borrower, but for the mailbox. */
+#pragma once
+
+#include <pthread.h>
+
+#include "backend/transport.h"
+#include "util/list.h"
+#include "util/table.h"
+
+/* Endpoints are grouped into shards of this many; lane.h says why. */
+#define SHARD_ENDPOINTS 64
+
+#define BUFFER_MIN_BYTES (16 * KIB)
+
+struct transport {
+    char *token_file, *ca_file;
+    struct crew *disk_threads;
+    size_t descriptor_budget;
+
+    pthread_mutex_t mutex;
+    struct table endpoints;
+    struct shard **shards;
+    size_t shard_count, shard_capacity;
+    struct list idle_sessions;
+    struct list idle_lanes; /* the longest idle first */
+    size_t descriptors;     /* charged to the budget */
+    size_t width;           /* of the wide sessions that are out */
+    pthread_cond_t width_returned;
+};
+
+struct shard {
+    size_t number, endpoint_count;
+    const char *origins[SHARD_ENDPOINTS];
+    size_t origin_count;
+    struct list idle_lanes;
+};
+
+struct endpoint {
+    const struct driver *driver;
+    char *identity, *location;
+    uint64_t key;          /* a hash of the identity */
+    struct endpoint *next; /* with the same key */
+
+    /* HTTP and S3 */
+    char *origin; /* scheme://host:port */
+    char *ca_file;
+    struct curl_slist *headers;
+    struct shard *shard;
+    size_t origin_rank; /* among those of its shard */
+    struct bucket *bucket;
+};
+
+struct session {
+    struct transport *transport;
+    struct list link; /* while idle */
+    size_t width, reserved_width;
+    int epoll_fd;
+    struct mailbox *mailbox;
+    struct list lanes;
+
+    struct list waiting; /* transfers that have not begun */
+    struct list running;
+    struct list resumed;
+    struct list ended; /* or cancelled, and not yet released */
+    bool polling;
+
+    /* The clock of timeouts, which stands still while the borrower is away for long. */
+    int64_t now_ms, away_ms, left_ms, next_check_ms;
+    int64_t progress_ms; /* when a transfer last began or ended */
+};
+
+struct transfer {
+    struct session *session;
+    struct request *request; /* NULL once cancelled */
+    struct endpoint *endpoint;
+    struct list link;
+    bool begun, paused, ended;
+    int rc;
+    int64_t begun_ms, moved_ms;
+    int64_t wake_ms; /* if not 0, it is backing off until then */
+};
+
+struct driver {
+    size_t transfer_bytes; /* of a struct that begins with the transfer */
+
+    /* Returns false, having done nothing, if there is no descriptor for it yet. */
+    bool (*begin)(struct transfer *transfer);
+
+    /* After a pause, or at wake_ms. */
+    void (*resume)(struct transfer *transfer);
+
+    /* Stops whatever is under way. Never called inside a callback of libcurl. */
+    void (*release)(struct transfer *transfer);
+};
+
+extern const struct driver directory_driver, webdav_driver, s3_driver;
+
+/* The request's on_done() follows later in the poll. Only the first verdict counts. */
+void transfer_end(struct transfer *transfer, int rc, const char *format, ...) PRINTF_LIKE(3, 4);
+void transfer_succeed(struct transfer *transfer);
+void transfer_pause(struct transfer *transfer);
+
+/* Passes an entry to the request, unless that has ended. `context` is the transfer. */
+void transfer_entry(void *context, const char *name, uint64_t size, bool is_directory);
+
+static inline void transfer_moved(struct transfer *transfer)
+{
+    transfer->moved_ms = transfer->session->now_ms;
+}
+
+/* The request's path without a final slash. The caller frees it. */
+char *transfer_path(const struct transfer *transfer, bool *names_directory);
+
+/* How much one transfer may buffer. */
+size_t session_buffer_bytes(const struct session *session);
+
+/* Like session_borrow(), for requests that need not all run at once. */
+struct session *session_borrow_now(struct transport *transport, size_t width);
+void session_destroy(struct session *session);
+
+/* Charges the budget, closing idle connections if need be. */
+bool descriptors_take(struct session *session, size_t count);
+void descriptors_give(struct transport *transport, size_t count);
+
+/* Where the disk threads leave finished steps. It outlives its session while any is under way. */
+struct mailbox *mailbox_new(void);
+int mailbox_fd(const struct mailbox *mailbox);
+void mailbox_deliver(struct mailbox *mailbox);
+void mailbox_unref(struct mailbox *mailbox);
+
+/* These fill in the endpoint's part for HTTP. */
+int webdav_prepare(struct endpoint *endpoint, const char *token_file, struct error *err);
+int s3_prepare(struct endpoint *endpoint, const struct address *address, struct error *err);
+void s3_bucket_free(struct bucket *bucket);

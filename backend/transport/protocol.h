@@ -1,0 +1,15 @@
+/* What liquidnode and its clients agree on beyond HTTP; liquidnode(1) describes it. */
+#pragma once
+
+#include "util/error.h"
+
+#define HEADER_DURABLE "Liquid-Durable"
+#define HEADER_TOTAL_BYTES "Liquid-Total-Bytes"
+#define HEADER_FREE_BYTES "Liquid-Free-Bytes"
+#define HEADER_DISK "Liquid-Disk"
+
+/* Reads a token file into the value of an Authorization header, which the caller frees. */
+int protocol_load_token(const char *path, char **authorization, struct error *err);
+
+/* Reads decimal digits and moves past them. Fails if there are none, or above INT64_MAX. */
+bool protocol_number(const char **text, uint64_t *out);

@@ -1,0 +1,343 @@
+#include "backend/transport/shelf.h"
+
+#include <fcntl.h>
+#include <stdio.h>
+#include <sys/statvfs.h>
+#include <unistd.h>
+
+#include "util/clock.h"
+#include "util/file.h"
+#include "util/hash.h"
+#include "util/mem.h"
+
+#define DRAFT_PREFIX ".draft-"
+#define DRAFT_LIFE_MS DAY_MS
+#define WRITEBACK_BYTES MIB
+#define OPEN_DIRECTORY (O_RDONLY | O_DIRECTORY | O_CLOEXEC)
+
+static int last_error(void)
+{
+    bool wrong_kind = errno == ENOTDIR || errno == EISDIR || errno == ELOOP || errno == ENXIO;
+
+    return wrong_kind ? -ENOENT : error_code(-errno);
+}
+
+static bool is_confined(const char *path)
+{
+    size_t length = strlen(path);
+
+    return length > 0 && path[0] != '.' && path[0] != '/' && path[length - 1] != '/' &&
+           !strstr(path, "/.") && !strstr(path, "//");
+}
+
+/* Returns a descriptor of the directory that holds `path`, and points at the name within it. */
+static int open_parent(const char *root, const char *path, const char **name)
+{
+    int fd;
+
+    *name = path;
+    if (!is_confined(path))
+        return -EINVAL;
+    fd = open(root, OPEN_DIRECTORY);
+    if (fd < 0)
+        return last_error();
+    for (const char *slash; fd >= 0 && (slash = strchr(*name, '/')); *name = slash + 1) {
+        size_t length = (size_t)(slash - *name);
+        char step[NAME_MAX + 1];
+        int next = -ENAMETOOLONG;
+
+        if (length <= NAME_MAX) {
+            *(char *)mempcpy(step, *name, length) = '\0';
+            next = openat(fd, step, OPEN_DIRECTORY | O_NOFOLLOW);
+            next = next < 0 ? last_error() : next;
+        }
+        close(fd);
+        fd = next;
+    }
+    return fd;
+}
+
+/* The same, but for "" it is the directory that holds `root`. */
+static int open_parent_or_above(const char *root, const char *path, const char **name)
+{
+    const char *slash = strrchr(root, '/');
+    char *above;
+    int fd;
+
+    if (path[0] != '\0' || !slash)
+        return open_parent(root, path, name);
+    *name = slash + 1;
+    above = xasprintf("%.*s/", (int)(slash - root), root);
+    fd = open(above, OPEN_DIRECTORY);
+    fd = fd < 0 ? last_error() : fd;
+    free(above);
+    return fd;
+}
+
+static int open_below(const char *root, const char *path, int flags)
+{
+    const char *name;
+    int fd, parent = open_parent(root, path, &name);
+
+    if (parent < 0)
+        return parent;
+    fd = openat(parent, name, flags | O_NOFOLLOW | O_CLOEXEC);
+    fd = fd < 0 ? last_error() : fd;
+    close(parent);
+    return fd;
+}
+
+int shelf_open(const char *root, const char *path, int *fd, uint64_t *size)
+{
+    struct stat status;
+    int rc = 0;
+
+    /* O_NONBLOCK, because opening a FIFO would wait for a writer. */
+    int file = path[0] ? open_below(root, path, O_RDONLY | O_NONBLOCK | O_NOCTTY) : -ENOENT;
+
+    if (file < 0)
+        return file;
+    if (fstat(file, &status) < 0)
+        rc = last_error();
+    else if (!S_ISREG(status.st_mode))
+        rc = -ENOENT;
+    if (rc < 0) {
+        close(file);
+        return rc;
+    }
+    *fd = file;
+    *size = (uint64_t)status.st_size;
+    return 0;
+}
+
+static int sync_at(int parent, const char *name)
+{
+    int rc, fd = openat(parent, name, OPEN_DIRECTORY | O_NOFOLLOW);
+
+    if (fd < 0)
+        return last_error();
+    rc = fsync(fd) < 0 ? last_error() : 0;
+    close(fd);
+    return rc;
+}
+
+int shelf_make_directory(const char *root, const char *path)
+{
+    const char *name;
+    int rc, parent = open_parent_or_above(root, path, &name);
+
+    if (parent < 0)
+        return parent;
+    rc = mkdirat(parent, name, 0777) < 0 ? last_error() : sync_at(parent, name);
+    if (rc == 0 && fsync(parent) < 0)
+        rc = last_error();
+    close(parent);
+    return rc;
+}
+
+/* Not synced: a file that comes back after a power cut is garbage again, and no more. */
+int shelf_remove(const char *root, const char *path, bool is_directory)
+{
+    const char *name;
+    int rc, parent = open_parent_or_above(root, path, &name);
+
+    if (parent < 0)
+        return parent;
+    rc = unlinkat(parent, name, is_directory || !path[0] ? AT_REMOVEDIR : 0) < 0 ? last_error() : 0;
+    close(parent);
+    return rc;
+}
+
+static void name_draft(struct draft *draft)
+{
+    struct id id = id_random();
+
+    snprintf(draft->name, sizeof(draft->name), DRAFT_PREFIX "%s", id_hex(&id).text);
+}
+
+/* A file without a name leaves nothing after a crash, but is given one through /proc. */
+static int create_draft(int parent, struct draft *draft)
+{
+    static atomic_bool has_proc;
+    int fd;
+
+    if (has_proc || (has_proc = access("/proc/self/fd", X_OK) == 0)) {
+        fd = openat(parent, ".", O_TMPFILE | O_WRONLY | O_CLOEXEC, 0666);
+        if (fd >= 0 || (errno != EOPNOTSUPP && errno != EISDIR))
+            return fd;
+    }
+    name_draft(draft);
+    return openat(parent, draft->name, O_CREAT | O_EXCL | O_WRONLY | O_CLOEXEC, 0666);
+}
+
+int shelf_begin(const char *root, const char *path, struct draft *draft)
+{
+    const char *name;
+    int rc = 0, parent = open_parent(root, path, &name);
+
+    *draft = (struct draft){ 0 };
+    if (parent < 0)
+        return parent;
+    draft->fd = create_draft(parent, draft);
+    if (draft->fd < 0) {
+        rc = last_error();
+    } else {
+        draft->open = true;
+        draft->root = xstrdup(root);
+        draft->path = xstrdup(path);
+    }
+    close(parent);
+    return rc;
+}
+
+int shelf_append(struct draft *draft, const void *data, size_t bytes)
+{
+    int rc = pwrite_full(draft->fd, data, bytes, draft->size);
+    uint64_t whole;
+
+    draft->size += bytes;
+    whole = draft->size - draft->size % WRITEBACK_BYTES;
+    if (rc == 0 && whole > draft->flushed_bytes) {
+        /* The disk works while the rest arrives. Its errors show in the sync. */
+        sync_file_range(draft->fd, (off_t)draft->flushed_bytes,
+                        (off_t)(whole - draft->flushed_bytes), SYNC_FILE_RANGE_WRITE);
+        draft->flushed_bytes = whole;
+    }
+    return rc;
+}
+
+static int publish(struct draft *draft, int parent, const char *name)
+{
+    if (!draft->name[0]) {
+        char self[32];
+
+        snprintf(self, sizeof(self), "/proc/self/fd/%d", draft->fd);
+        if (linkat(AT_FDCWD, self, parent, name, AT_SYMLINK_FOLLOW) == 0)
+            return 0;
+        if (errno != EEXIST)
+            return last_error();
+        /* Only a rename replaces a file in one step. The old one must not go before the disk
+         * knows that the new one has a link. */
+        name_draft(draft);
+        if (linkat(AT_FDCWD, self, parent, draft->name, AT_SYMLINK_FOLLOW) < 0 ||
+            fsync(draft->fd) < 0)
+            return last_error();
+    }
+    if (renameat(parent, draft->name, parent, name) < 0)
+        return last_error();
+    draft->name[0] = '\0';
+    return 0;
+}
+
+int shelf_commit(struct draft *draft)
+{
+    const char *name;
+    int rc, parent;
+
+    if (fdatasync(draft->fd) < 0)
+        return last_error();
+    parent = open_parent(draft->root, draft->path, &name);
+    if (parent < 0)
+        return parent;
+    rc = publish(draft, parent, name);
+    /* The file again, for its link count: without a journal the directory's sync omits that. */
+    if (rc == 0 && (fsync(draft->fd) < 0 || fsync(parent) < 0))
+        rc = last_error();
+    close(parent);
+    return rc;
+}
+
+void shelf_release(struct draft *draft)
+{
+    const char *name;
+    int parent;
+
+    if (!draft->open)
+        return;
+    close(draft->fd);
+    if (draft->name[0] && (parent = open_parent(draft->root, draft->path, &name)) >= 0) {
+        unlinkat(parent, draft->name, 0);
+        close(parent);
+    }
+    free(draft->root);
+    free(draft->path);
+    *draft = (struct draft){ 0 };
+}
+
+static uint64_t kernel_id;
+
+/* Device numbers mean something only within one running kernel. */
+static void identify_kernel(void)
+{
+    struct buffer text = { 0 };
+
+    if (file_read("/proc/sys/kernel/random/boot_id", KIB, &text, NULL) == 0 && text.size > 0)
+        kernel_id = hash64(text.data, text.size, 0);
+    else
+        random_bytes(&kernel_id, sizeof(kernel_id));
+    buffer_free(&text);
+}
+
+static struct node_facts describe_disk(int fd)
+{
+    static pthread_once_t once = PTHREAD_ONCE_INIT;
+    struct node_facts facts = { .durable = true };
+    struct statvfs space;
+    struct stat status;
+
+    pthread_once(&once, identify_kernel);
+    if (fstat(fd, &status) == 0)
+        facts.disk = hash64(&status.st_dev, sizeof(status.st_dev), kernel_id) >> 1 | 1;
+    if (fstatvfs(fd, &space) == 0 && space.f_blocks > 0) {
+        facts.has_space = true;
+        facts.total_bytes = (uint64_t)space.f_blocks * space.f_frsize;
+        facts.free_bytes = (uint64_t)space.f_bavail * space.f_frsize;
+    }
+    return facts;
+}
+
+int shelf_list(const char *root, const char *path, DIR **out, struct node_facts *facts)
+{
+    int rc, fd = path[0] ? open_below(root, path, OPEN_DIRECTORY) : open(root, OPEN_DIRECTORY);
+
+    if (fd < 0)
+        return path[0] ? fd : last_error();
+    *facts = describe_disk(fd);
+    *out = fdopendir(fd);
+    if (*out)
+        return 0;
+    rc = last_error();
+    close(fd);
+    return rc;
+}
+
+/* Where a draft needs a name, a crash can leave it behind. */
+static void sweep_if_stale(DIR *directory, const struct shelf_entry *entry)
+{
+    if (strncmp(entry->name, DRAFT_PREFIX, strlen(DRAFT_PREFIX)) == 0 &&
+        entry->status.st_mtime < (clock_wall_ms() - DRAFT_LIFE_MS) / SECOND_MS)
+        unlinkat(dirfd(directory), entry->name, 0);
+}
+
+int shelf_next(DIR *directory, struct shelf_entry *entry)
+{
+    for (;;) {
+        const struct dirent *found;
+
+        errno = 0;
+        found = readdir(directory);
+        if (!found)
+            return -errno;
+        entry->name = found->d_name;
+        if (entry->name[0] == '.' && found->d_type == DT_DIR)
+            continue;
+        if (fstatat(dirfd(directory), entry->name, &entry->status, AT_SYMLINK_NOFOLLOW) < 0) {
+            if (errno != ENOENT)
+                return error_code(-errno);
+        } else if (entry->name[0] == '.') {
+            sweep_if_stale(directory, entry);
+        } else if (S_ISREG(entry->status.st_mode) || S_ISDIR(entry->status.st_mode)) {
+            return 1;
+        }
+    }
+}

@@ -1,0 +1,49 @@
+/* The files of a node on a local disk, for liquidnode and for directory nodes alike.
+ *
+ * (1) Nothing outside `root` is touched: below it no symlink is followed, and a name that begins
+ *     with a dot is refused (-EINVAL).
+ * (2) A file appears whole or not at all, and is on the disk when shelf_commit() returns.
+ * (3) `root` is looked up by every call, so a disk that is unmounted is not written under.
+ *
+ * A path is relative to `root`, has no final slash, and is "" for `root` itself. Every call may
+ * block, and returns 0 or a negative errno value; what is there but of the wrong kind is -ENOENT.
+ */
+#pragma once
+
+#include <dirent.h>
+#include <sys/stat.h>
+
+#include "backend/transport.h"
+
+int shelf_open(const char *root, const char *path, int *fd, uint64_t *size);
+int shelf_make_directory(const char *root, const char *path);
+int shelf_remove(const char *root, const char *path, bool is_directory);
+
+#define SHELF_DRAFT_NAME_MAX 48
+
+/* A file that is being written. All zeros is none. */
+struct draft {
+    bool open;
+    int fd;
+    uint64_t size, flushed_bytes;
+    char *root, *path;
+    char name[SHELF_DRAFT_NAME_MAX]; /* while it has a temporary one */
+};
+
+int shelf_begin(const char *root, const char *path, struct draft *draft);
+int shelf_append(struct draft *draft, const void *data, size_t bytes);
+int shelf_commit(struct draft *draft);
+
+/* Ends every draft, committed or not. Harmless on none. */
+void shelf_release(struct draft *draft);
+
+struct shelf_entry {
+    const char *name; /* valid until the next call */
+    struct stat status;
+};
+
+/* The caller ends with closedir(). */
+int shelf_list(const char *root, const char *path, DIR **out, struct node_facts *facts);
+
+/* Returns 1 with the next file or directory, and 0 at the end. */
+int shelf_next(DIR *directory, struct shelf_entry *entry);
