@@ -23,7 +23,8 @@ double sim_window_ms(const struct sim_options *options)
 
     if (options->window_ms > 0)
         return (double)options->window_ms;
-    if (scenario->policy == SIM_REACTIVE || options->versus_n > 0)
+    if (scenario->policy == SIM_REACTIVE || options->versus_n > 0 ||
+        (scenario->policy == SIM_REGULATED && sim_scenario_plan(scenario).prompt))
         return BURSTS_IN_WINDOW * life_ms / scenario->nodes;
     return life_ms * fmin(FAILURES_IN_WINDOW / scenario->nodes, LIVES_IN_WINDOW);
 }

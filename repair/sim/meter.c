@@ -11,10 +11,10 @@
 #define MAX_STEPS 20000
 
 struct sim_meter {
-    double rate, held_ms; /* the current step, which is not counted yet */
-    double total_ms, integral;
+    double rate, held_ms;           /* the current step, which is not counted yet */
+    double total[SIM_WEIGHT_COUNT]; /* ms, and their product with the rate */
     struct {
-        double ms, highest_rate;
+        double weight[SIM_WEIGHT_COUNT], highest_rate;
     } bins[BINS];
 
     double from_ms, span_ms;
@@ -45,7 +45,8 @@ static size_t bin_of(double rate)
 
 static void keep_step(struct sim_meter *meter)
 {
-    double start_ms = meter->total_ms - meter->from_ms, end_ms = start_ms + meter->held_ms;
+    double start_ms = meter->total[SIM_BY_TIME] - meter->from_ms,
+           end_ms = start_ms + meter->held_ms;
 
     if (end_ms <= 0 || start_ms >= meter->span_ms || meter->step_count == MAX_STEPS)
         return;
@@ -56,15 +57,17 @@ static void keep_step(struct sim_meter *meter)
 
 static void end_step(struct sim_meter *meter)
 {
+    const double weights[] = { meter->held_ms, meter->held_ms * meter->rate };
     size_t bin = bin_of(meter->rate);
 
     if (meter->held_ms <= 0)
         return;
     keep_step(meter);
-    meter->bins[bin].ms += meter->held_ms;
+    for (int i = 0; i < SIM_WEIGHT_COUNT; i++) {
+        meter->bins[bin].weight[i] += weights[i];
+        meter->total[i] += weights[i];
+    }
     meter->bins[bin].highest_rate = MAX(meter->bins[bin].highest_rate, meter->rate);
-    meter->total_ms += meter->held_ms;
-    meter->integral += meter->rate * meter->held_ms;
     meter->held_ms = 0;
 }
 
@@ -82,17 +85,18 @@ void sim_meter_add(struct sim_meter *meter, double rate, double span_ms)
 double sim_meter_mean(struct sim_meter *meter)
 {
     end_step(meter);
-    return meter->total_ms > 0 ? meter->integral / meter->total_ms : 0;
+    return meter->total[SIM_BY_TIME] > 0 ? meter->total[SIM_BY_BYTES] / meter->total[SIM_BY_TIME]
+                                         : 0;
 }
 
-double sim_meter_percentile(struct sim_meter *meter, double share)
+double sim_meter_percentile(struct sim_meter *meter, enum sim_weight weight, double share)
 {
-    double above_ms = 0;
+    double above = 0;
 
     end_step(meter);
     for (size_t bin = BINS; bin-- > 0;) {
-        above_ms += meter->bins[bin].ms;
-        if (above_ms > (1 - share) * meter->total_ms)
+        above += meter->bins[bin].weight[weight];
+        if (above > (1 - share) * meter->total[weight])
             return meter->bins[bin].highest_rate;
     }
     return 0;

@@ -161,6 +161,8 @@ static void print_plan(const struct sim_scenario *scenario, const struct outlook
     printf("rate:     %s", units_rate(forecast->rate).text);
     if (is_lazy_regulator(scenario, &forecast->plan))
         printf(" nominal, %s at most", units_rate(forecast->peak_rate).text);
+    else if (scenario->policy == SIM_REGULATED && scenario->rate == 0 && forecast->goal_met)
+        printf(" is enough, though prompt repair takes all that it can get");
     else if (scenario->policy == SIM_REACTIVE)
         printf(", in bursts of %s", span_text(forecast->burst_ms).text);
     printf("\ncycle:    %s to repair everything once\n", span_text(forecast->cycle_ms).text);
@@ -258,8 +260,8 @@ static void print_run(const struct sim_scenario *scenario, const struct sim_resu
            plural(result->node_losses));
     printf("rate:     mean %s; 99%% of the time at most %s, 99.99%% at most %s\n",
            units_rate(sim_meter_mean(result->meter)).text,
-           units_rate(sim_meter_percentile(result->meter, 0.99)).text,
-           units_rate(sim_meter_percentile(result->meter, 0.9999)).text);
+           units_rate(sim_meter_percentile(result->meter, SIM_BY_TIME, 0.99)).text,
+           units_rate(sim_meter_percentile(result->meter, SIM_BY_TIME, 0.9999)).text);
     printf("worst:    an object lacked %u fragment%s\n", result->most_missing,
            plural(result->most_missing));
     printf("losses:   %" PRIu64 " (95%% confidence: %.1f to %.1f)\n", result->losses, losses.low,
@@ -291,9 +293,12 @@ static json_t *run_json(const struct sim_scenario *scenario, const struct sim_re
     json_put_real(object, "mttdl_high_years",
                   losses.low > 0 ? result->years / losses.low : INFINITY);
     json_put_real(object, "rate_mean_bytes_per_second", sim_meter_mean(result->meter));
-    json_put_real(object, "rate_p99_bytes_per_second", sim_meter_percentile(result->meter, 0.99));
+    json_put_real(object, "rate_p99_bytes_per_second",
+                  sim_meter_percentile(result->meter, SIM_BY_TIME, 0.99));
     json_put_real(object, "rate_p9999_bytes_per_second",
-                  sim_meter_percentile(result->meter, 0.9999));
+                  sim_meter_percentile(result->meter, SIM_BY_TIME, 0.9999));
+    json_put_real(object, "weighted_p9999_bytes_per_second",
+                  sim_meter_percentile(result->meter, SIM_BY_BYTES, 0.9999));
     return object;
 }
 

@@ -1,6 +1,4 @@
 /* The simulator's parts, and whole runs against results that are known exactly. */
-#include <string.h>
-
 #include "repair/sim/damage.h"
 #include "repair/sim/failures.h"
 #include "repair/sim/forecast.h"
@@ -92,9 +90,10 @@ TEST(meter_weighs_rates_by_time)
     sim_meter_add(meter, 50, 19);
     sim_meter_add(meter, 700, 1);
     assert_near(sim_meter_mean(meter), 11.15, 1e-12);
-    assert_near(sim_meter_percentile(meter, 0.5), 10, 0);
-    assert_near(sim_meter_percentile(meter, 0.99), 50, 0);
-    assert_near(sim_meter_percentile(meter, 0.9999), 700, 0);
+    assert_near(sim_meter_percentile(meter, SIM_BY_TIME, 0.5), 10, 0);
+    assert_near(sim_meter_percentile(meter, SIM_BY_TIME, 0.99), 50, 0);
+    assert_near(sim_meter_percentile(meter, SIM_BY_TIME, 0.9999), 700, 0);
+    assert_near(sim_meter_percentile(meter, SIM_BY_BYTES, 0.95), 700, 0);
     steps = sim_meter_steps(meter, &count);
     assert_int_equal(count, 4);
     assert_memory_equal(steps,
@@ -191,7 +190,7 @@ TEST(reactive_repair_matches_its_estimate_and_reads_k_nodes_for_each)
     result = sim_run(&scenario, 0);
     assert_near(sim_meter_mean(result.meter),
                 (double)result.node_losses * 0x1p50 / (20.0 * YEAR_MS / SECOND_MS), 0.03);
-    assert_near(sim_meter_percentile(result.meter, 0.99), scenario.rate, 1e-9);
+    assert_near(sim_meter_percentile(result.meter, SIM_BY_TIME, 0.99), scenario.rate, 1e-9);
     sim_result_free(&result);
     assert_near(simulated_mttdl(scenario, 30), sim_forecast(&scenario).mttdl_years, 0.5);
 }
