@@ -1,0 +1,169 @@
+#include "fs/channel.h"
+
+#include <fcntl.h>
+#include <inttypes.h>
+#include <sched.h>
+#include <signal.h>
+#include <stdio.h>
+#include <sys/syscall.h>
+#include <unistd.h>
+
+#include "fs/mountpoint.h"
+#include "util/log.h"
+#include "util/mem.h"
+
+/* A write that waits for room keeps its thread, and up to 1 MiB of data with it. */
+#define THREADS_MAX 192
+#define IDLE_THREADS_MAX 12
+
+#define WAKE_SIGNAL SIGUSR2
+#define WAKE_INTERVAL_US 2000
+
+PRINTF_LIKE(2, 0)
+static void log_for_fuse(enum fuse_log_level level, const char *format, va_list args)
+{
+    char text[1024];
+
+    vsnprintf(text, sizeof(text), format, args);
+    text[strcspn(text, "\n")] = '\0';
+    log_message(MIN((int)level, LOG_INFO), "%s", text);
+}
+
+static struct fuse_session *new_fuse_session(struct filesystem *fs, const struct volume *volume,
+                                             const struct mount_options *options)
+{
+    char *source = xasprintf("fsname=%s", volume->dir);
+    char *list = xasprintf("subtype=" MOUNT_SUBTYPE ",default_permissions,noatime,%s",
+                           options->read_only || volume->follower ? "ro" : "rw");
+    struct fuse_session *fuse = NULL;
+
+    if (fuse_opt_add_opt_escaped(&list, source) == 0 &&
+        (!options->for_fuse || fuse_opt_add_opt(&list, options->for_fuse) == 0)) {
+        char flag[] = "-o", *words[] = { program_invocation_short_name, flag, list };
+        struct fuse_args args = FUSE_ARGS_INIT(ARRAY_COUNT(words), words);
+
+        fuse = fuse_session_new(&args, &filesystem_operations, sizeof(filesystem_operations), fs);
+        fuse_opt_free_args(&args);
+    }
+    free(source);
+    free(list);
+    return fuse;
+}
+
+/* Only root may. It must precede the kernel's first request, which can lower it but not raise it.
+ */
+static void raise_kernel_read_ahead(const char *mountpoint)
+{
+    struct statx root;
+    char path[64];
+    FILE *file;
+
+    if (statx(AT_FDCWD, mountpoint, AT_STATX_DONT_SYNC, 0, &root) < 0)
+        return;
+    snprintf(path, sizeof(path), "/sys/class/bdi/%u:%u/read_ahead_kb", root.stx_dev_major,
+             root.stx_dev_minor);
+    file = fopen(path, "we");
+    if (!file)
+        return;
+    fprintf(file, "%" PRIu64 "\n", READ_AHEAD_BYTES / KIB);
+    fclose(file);
+}
+
+int channel_mount(struct channel *channel, struct filesystem *fs, const struct volume *volume,
+                  const char *mountpoint, const struct mount_options *options, struct error *err)
+{
+    fuse_set_log_func(log_for_fuse);
+    channel->mountpoint = mountpoint;
+    channel->fuse = new_fuse_session(fs, volume, options);
+    if (!channel->fuse)
+        return error_set(err, -EINVAL, "libfuse refuses the mount options");
+    if (fuse_session_mount(channel->fuse, mountpoint) < 0) {
+        fuse_session_destroy(channel->fuse);
+        return error_set(err, -EPERM, "cannot mount on %s%s", mountpoint,
+                         geteuid() == 0 ? ""
+                                        : "; an ordinary user needs fusermount3, and a mount point "
+                                          "that they can write to");
+    }
+    raise_kernel_read_ahead(mountpoint);
+    return 0;
+}
+
+static void *serve(void *context)
+{
+    struct channel *channel = context;
+    struct fuse_loop_config *config = fuse_loop_cfg_create();
+    int rc = -ENOMEM;
+
+    if (config) {
+        fuse_loop_cfg_set_max_threads(config, THREADS_MAX);
+        fuse_loop_cfg_set_idle_threads(config, IDLE_THREADS_MAX);
+        rc = fuse_session_loop_mt(channel->fuse, config);
+        fuse_loop_cfg_destroy(config);
+    }
+    if (rc < 0)
+        log_error("cannot serve %s: %s", channel->mountpoint, strerror(-rc));
+    channel->ended = true;
+    pthread_kill(channel->owner, CHANNEL_ENDED_SIGNAL);
+    return NULL;
+}
+
+static void do_nothing(int number)
+{
+    (void)number;
+}
+
+int channel_start(struct channel *channel, struct error *err)
+{
+    int rc;
+
+    sigaction(WAKE_SIGNAL, &(struct sigaction){ .sa_handler = do_nothing }, NULL);
+    channel->owner = pthread_self();
+    rc = pthread_create(&channel->loop, NULL, serve, channel);
+    if (rc != 0)
+        return error_from_errno(err, rc, "cannot start a thread");
+    pthread_setname_np(channel->loop, "fuse");
+    return 0;
+}
+
+/* A thread that waits for its own filesystem must not hold the device open: if the daemon were
+ * killed meanwhile, nothing would ever end the wait. So it takes descriptors of its own, and uses
+ * them without the C library, whose sanitizers know only one table. */
+static void *sync_mount(void *context)
+{
+    const struct channel *channel = context;
+    long fd;
+
+    if (unshare(CLONE_FILES) == 0)
+        syscall(SYS_close, fuse_session_fd(channel->fuse));
+    fd = syscall(SYS_openat, AT_FDCWD, channel->mountpoint, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+    if (fd >= 0) {
+        syscall(SYS_syncfs, fd);
+        syscall(SYS_close, fd);
+    }
+    return NULL;
+}
+
+void channel_write_back(struct channel *channel)
+{
+    pthread_t thread;
+
+    if (!channel->ended && pthread_create(&thread, NULL, sync_mount, channel) == 0)
+        pthread_join(thread, NULL);
+}
+
+void channel_stop(struct channel *channel)
+{
+    /* libfuse looks at its flag only when a signal ends its sleep, and may miss the first. */
+    while (!channel->ended) {
+        fuse_session_exit(channel->fuse);
+        pthread_kill(channel->loop, WAKE_SIGNAL);
+        usleep(WAKE_INTERVAL_US);
+    }
+    pthread_join(channel->loop, NULL);
+}
+
+void channel_close(struct channel *channel)
+{
+    fuse_session_unmount(channel->fuse);
+    fuse_session_destroy(channel->fuse);
+}

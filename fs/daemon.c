@@ -1,0 +1,270 @@
+#include "fs/daemon.h"
+
+#include <fcntl.h>
+#include <signal.h>
+#include <sys/wait.h>
+#include <unistd.h>
+
+#include "fs/cache/reader.h"
+#include "fs/channel.h"
+#include "fs/mountpoint.h"
+#include "fs/notifier.h"
+#include "repair/commit/publisher.h"
+#include "repair/commit/recover.h"
+#include "repair/control/server.h"
+#include "repair/staging/staging.h"
+#include "util/cli.h"
+#include "util/clock.h"
+#include "util/log.h"
+#include "util/mem.h"
+#include "util/units.h"
+#include "util/worker.h"
+
+/* Within the 90 s after which systemd kills what it has asked to stop. */
+#define LAST_SYNC_MS (60 * SECOND_MS)
+
+/* Long enough for an earlier daemon's last sync. */
+#define BUSY_WAIT_MS (LAST_SYNC_MS + 30 * SECOND_MS)
+#define BUSY_NOTICE_MS SECOND_MS
+#define BUSY_POLL_US 50000
+
+struct daemon {
+    const struct mount_request *request;
+    int ready_fd; /* to the process that waits for the mount; -1 in the foreground */
+    char *mountpoint;
+    struct volume *volume;
+    struct filesystem fs;
+    struct channel channel;
+    struct control_hooks hooks;
+    sigset_t signals;
+};
+
+/* A volume that is locked but not mounted belongs to a daemon that is finishing, or to a command.
+ */
+static int open_volume(struct daemon *daemon, const char *path, struct error *err)
+{
+    const struct mount_options *given = &daemon->request->options;
+    const struct volume_options options = { VOLUME_WRITE, (const char *const *)given->settings,
+                                            given->setting_count };
+    int64_t began_ms = clock_ms();
+    bool told = false;
+    int rc;
+
+    while ((rc = volume_open(daemon->request->volume, &options, &daemon->volume, err)) == -EBUSY &&
+           clock_ms() < began_ms + BUSY_WAIT_MS && mountpoint_check_unmounted(path, err) == 0) {
+        if (!told && clock_ms() >= began_ms + BUSY_NOTICE_MS) {
+            log_info("waiting for another process to finish with %s", path);
+            told = true;
+        }
+        usleep(BUSY_POLL_US);
+    }
+    return rc;
+}
+
+static int prepare(struct daemon *daemon, struct error *err)
+{
+    char *resolved = realpath(daemon->request->volume, NULL);
+    const char *path = resolved ? resolved : "";
+    int rc = mountpoint_prepare(daemon->request->mountpoint, path, &daemon->mountpoint, err);
+
+    if (rc == 0)
+        rc = open_volume(daemon, path, err);
+    free(resolved);
+    return rc;
+}
+
+/* Files that were deleted while open, and that nobody can have open now. */
+static int release_orphans(struct daemon *daemon, struct error *err)
+{
+    struct meta *meta = daemon->volume->meta;
+
+    if (daemon->volume->follower || daemon->request->options.read_only)
+        return 0;
+    return meta_explain(meta, meta_inodes_release_all(meta), err);
+}
+
+static void add_status(void *context, json_t *status)
+{
+    struct daemon *daemon = context;
+
+    json_object_set_new(status, "cache", reader_status(daemon->fs.reader));
+}
+
+/* The only name that mending makes is the one under which it gathers lost files. */
+static void invalidate(void *context)
+{
+    struct daemon *daemon = context;
+
+    notifier_changed(daemon->fs.notifier, META_ROOT, "lost+found");
+    notifier_changed(daemon->fs.notifier, 0, NULL);
+}
+
+static void announce(struct daemon *daemon)
+{
+    int null_fd;
+
+    if (daemon->ready_fd >= 0) {
+        setsid(); /* only now, so that Ctrl-C can end the wait for a busy volume */
+        log_to_syslog();
+        null_fd = open("/dev/null", O_RDWR);
+        for (int fd = STDIN_FILENO; fd <= STDERR_FILENO; fd++)
+            dup2(null_fd, fd);
+        close(null_fd);
+        if (chdir("/") < 0 || write(daemon->ready_fd, "", 1) < 0)
+            log_warning("cannot detach from the mount command: %s", strerror(errno));
+        close(daemon->ready_fd);
+    }
+    log_info("mounted %s on %s", daemon->volume->dir, daemon->mountpoint);
+}
+
+static int serve(struct daemon *daemon, struct error *err)
+{
+    int rc = channel_start(&daemon->channel, err), number;
+
+    if (rc < 0)
+        return rc;
+    announce(daemon);
+    do
+        sigwait(&daemon->signals, &number);
+    while (number == CHANNEL_ENDED_SIGNAL && !daemon->channel.ended);
+    channel_write_back(&daemon->channel);
+    filesystem_stop(&daemon->fs);
+    channel_stop(&daemon->channel);
+    return 0;
+}
+
+struct last_sync {
+    struct cancel cancel;
+    int64_t deadline_ms;
+};
+
+/* Another signal ends the wait too. Every thread blocks those, so they stay pending. */
+static int64_t watch_last_sync(void *context, const struct cancel *stop)
+{
+    struct last_sync *last = context;
+    sigset_t pending;
+
+    (void)stop;
+    sigpending(&pending);
+    if (clock_ms() >= last->deadline_ms || sigismember(&pending, SIGINT) ||
+        sigismember(&pending, SIGTERM))
+        cancel_raise(&last->cancel);
+    return CANCEL_POLL_MS;
+}
+
+static void sync_for_a_while(struct volume *volume)
+{
+    struct last_sync last = { .deadline_ms = clock_ms() + LAST_SYNC_MS };
+    struct worker *watcher = worker_start("last-sync", watch_last_sync, &last);
+    struct staging_status status;
+    struct error err = { 0 };
+    int rc = publisher_sync(volume, &(struct job){ .cancel = &last.cancel }, &err);
+
+    worker_free(watcher);
+    if (rc == 0)
+        return;
+    if (rc != -EINTR)
+        log_warning("%s", err.message);
+    staging_status(volume, &status);
+    log_warning("the latest changes, with %s still staged, are in %s but not on the nodes; mount "
+                "it again, or run 'liquidctl sync' on it",
+                units_size(status.staged_bytes).text, volume->dir);
+}
+
+static int finish(struct daemon *daemon, struct error *err)
+{
+    int rc;
+
+    if (daemon->volume->follower)
+        return 0;
+    rc = release_orphans(daemon, err);
+    if (rc == 0)
+        rc = volume_flush(daemon->volume, err);
+    if (rc == 0)
+        sync_for_a_while(daemon->volume);
+    return rc;
+}
+
+static void block_signals(sigset_t *signals)
+{
+    sigemptyset(signals);
+    sigaddset(signals, SIGHUP);
+    sigaddset(signals, SIGINT);
+    sigaddset(signals, SIGTERM);
+    sigaddset(signals, CHANNEL_ENDED_SIGNAL);
+    pthread_sigmask(SIG_BLOCK, signals, NULL);
+}
+
+static int run_mounted(struct daemon *daemon, struct error *err)
+{
+    struct control_server *server = NULL;
+    int rc;
+
+    filesystem_open(&daemon->fs, daemon->volume, daemon->channel.fuse);
+    if (daemon->volume->follower)
+        tracker_watch(daemon->volume, notifier_changed, daemon->fs.notifier);
+    volume_start(daemon->volume);
+    daemon->hooks = (struct control_hooks){ daemon, add_status, invalidate };
+    rc = control_server_start(daemon->volume, &daemon->hooks, &server, err);
+    if (rc == 0)
+        rc = serve(daemon, err);
+    filesystem_stop(&daemon->fs);
+    channel_close(&daemon->channel);
+    if (rc == 0)
+        rc = finish(daemon, err);
+    if (server)
+        control_server_stop(server);
+    volume_stop(daemon->volume);
+    filesystem_close(&daemon->fs);
+    return rc;
+}
+
+static int run(const struct mount_request *request, int ready_fd)
+{
+    struct daemon daemon = { .request = request, .ready_fd = ready_fd };
+    struct error err;
+    int rc;
+
+    cli_prepare_for_network();
+    rc = prepare(&daemon, &err);
+    if (rc == 0)
+        rc = release_orphans(&daemon, &err);
+    block_signals(&daemon.signals);
+    if (rc == 0)
+        rc = channel_mount(&daemon.channel, &daemon.fs, daemon.volume, daemon.mountpoint,
+                           &request->options, &err);
+    if (rc == 0)
+        rc = run_mounted(&daemon, &err);
+    volume_close(daemon.volume);
+    free(daemon.mountpoint);
+    return rc < 0 ? cli_fail(&err) : EXIT_SUCCESS;
+}
+
+/* The child prints its own failures. */
+static int await_child(pid_t child, int ready_fd)
+{
+    char ready;
+    int status;
+
+    if (read(ready_fd, &ready, 1) == 1)
+        return EXIT_SUCCESS;
+    if (waitpid(child, &status, 0) == child && WIFSIGNALED(status))
+        log_error("the daemon ended before it had mounted: %s", strsignal(WTERMSIG(status)));
+    return EXIT_FAILURE;
+}
+
+int daemon_run(const struct mount_request *request)
+{
+    int ready[2];
+    pid_t child;
+
+    if (request->foreground)
+        return run(request, -1);
+    child = pipe2(ready, O_CLOEXEC) == 0 ? fork() : -1;
+    if (child < 0) {
+        log_error("cannot start the daemon: %s", strerror(errno));
+        return EXIT_FAILURE;
+    }
+    close(ready[child == 0 ? 0 : 1]);
+    return child == 0 ? run(request, ready[1]) : await_child(child, ready[0]);
+}
