@@ -1,0 +1,115 @@
+/* A fragment as a node might send it: the input says how a good one is altered, cut or extended,
+ * in which pieces it comes, and when the reader has no room. Also the names of fragments. */
+#include <assert.h>
+
+#include "backend/object/portion.h"
+#include "util/mem.h"
+#include "util/rng.h"
+
+#define SYMBOL_BYTES 64
+#define BLOCKS 3
+#define FRAGMENT_BYTES (FRAGMENT_HEADER_BYTES + BLOCKS * (SYMBOL_BYTES + TAG_BYTES))
+#define SLOT 1
+
+static struct access access;
+static uint8_t original[FRAGMENT_BYTES], symbols[BLOCKS][SYMBOL_BYTES];
+static struct rng rng;
+
+int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size);
+
+static void set_up(void)
+{
+    static struct placement placement = { .code = { CODEC_REED_SOLOMON, 2, 1 } };
+    static struct object_io io;
+    static struct keyring *keys;
+    struct object object = { .packed_bytes = sizeof(symbols), .symbol_bytes = SYMBOL_BYTES };
+    int rc = keyring_create(&(struct id){ { 1 } }, NULL, NULL, &keys, NULL);
+
+    rc |= access_open(&access, store_new(NULL, keys), &placement, &object, &io, NULL);
+    assert(rc == 0);
+    access.trouble[0] = ' '; /* there is no endpoint to name */
+    rng_fill(&rng, original, sizeof(original));
+    sealer_header(&access.sealer, SLOT, original);
+    for (uint64_t block = 0; block < BLOCKS; block++) {
+        uint8_t *symbol = original + shape_offset(&access.shape, block);
+
+        sealer_seal(&access.sealer, SLOT, block, symbol, symbol + SYMBOL_BYTES);
+    }
+}
+
+static uint8_t *place(struct portion_owner *owner, const struct portion *portion)
+{
+    (void)owner;
+    assert(portion->block < BLOCKS);
+    return rng_below(&rng, 4) == 0 ? NULL : symbols[portion->block];
+}
+
+static void check_symbol(uint64_t block)
+{
+    assert(memcmp(symbols[block], original + shape_offset(&access.shape, block), SYMBOL_BYTES) ==
+           0);
+}
+
+static void audit(struct portion_owner *owner, const struct portion *portion)
+{
+    (void)owner;
+    check_symbol(portion->block);
+}
+
+static void receive(const uint8_t *file, size_t size, bool whole)
+{
+    struct portion_owner owner = { .access = &access,
+                                   .place = place,
+                                   .audit = whole ? audit : NULL };
+    struct portion portion;
+    size_t start = whole ? 0 : FRAGMENT_HEADER_BYTES;
+    bool intact =
+        size == FRAGMENT_BYTES && memcmp(file + start, original + start, size - start) == 0;
+
+    portion_prepare(&portion, &owner, SLOT, (struct route){ 0 }, 0, BLOCKS);
+    for (size_t at = start; at < size && portion_is_live(&portion);) {
+        size_t piece = 1 + rng_below(&rng, size - at);
+
+        portion.state = PORTION_RUNNING;
+        if (portion.request.on_data(&portion.request, file + at, piece))
+            at += piece;
+    }
+    portion.request.on_done(&portion.request, 0);
+    assert((portion.state == PORTION_DONE) == intact);
+    for (uint64_t block = 0; !whole && block < portion.block; block++)
+        check_symbol(block);
+}
+
+static void parse_name(const uint8_t *data, size_t size)
+{
+    char *entry = xasprintf("%.*s", (int)size, data), path[FRAGMENT_PATH_MAX];
+    struct id name;
+    uint32_t slot;
+
+    if (fragment_name_parse(entry, &name, &slot)) {
+        fragment_path(&name, &name, slot, path);
+        assert(strcmp(strrchr(path, '/') + 1, entry) == 0);
+    }
+    free(entry);
+}
+
+int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
+{
+    struct cursor cursor = cursor_over(data, size);
+    uint8_t file[FRAGMENT_BYTES + 128] = { 0 };
+    size_t file_bytes = (FRAGMENT_BYTES + cursor_varint(&cursor)) % sizeof(file);
+
+    if (!access.store)
+        set_up();
+    rng.state = cursor_u8(&cursor);
+    memcpy(file, original, sizeof(original));
+    while (cursor.left > 0 && !cursor.failed) {
+        size_t at = cursor_varint(&cursor) % sizeof(file);
+
+        file[at] ^= cursor_u8(&cursor);
+    }
+    receive(file, file_bytes, false);
+    receive(file, file_bytes, true);
+    parse_name(data, size);
+    return 0;
+}
