@@ -3,6 +3,8 @@
 #ifdef __x86_64__
 #include "codec/kernel_512.h"
 
+#define PRODUCT_COST 5
+
 static inline vec look_up(const uint8_t table[16], vec nibbles)
 {
     return _mm512_shuffle_epi8(_mm512_broadcast_i32x4(_mm_loadu_si128((const __m128i *)table)),

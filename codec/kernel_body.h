@@ -4,6 +4,7 @@
  *   vec_mul()      its product with an element of the field
  *   STRIP_LANES    the registers in a wide strip
  *   PRODUCT_LANES  the registers of each symbol that a matrix product takes at once
+ *   PRODUCT_COST   see struct kernel
  *   VEC_HAS_PARTS  if it has its own vec_load_part() and vec_store_part()
  *
  * Parameters named `lanes` and `rows` are constants once inlined, so that the loops over them
@@ -20,6 +21,9 @@
 
 #define CACHE_LINE_BYTES 64
 #define WIDE_BYTES (STRIP_LANES * sizeof(vec))
+#define INPUTS_AHEAD 16
+#define OUTPUTS_AHEAD 8
+#define PRODUCT_AHEAD_BYTES 512
 #define PRODUCT_ROWS 4
 #define PRODUCT_COLUMNS 12
 
@@ -81,6 +85,20 @@ INLINE void clear_lanes(vec *value, size_t lanes)
         value[lane] = (vec){ 0 };
 }
 
+/* The CPU cannot foresee visits to so many places. */
+INLINE void prefetch(const uint8_t *from, size_t lanes, bool soon)
+{
+    const size_t last = lanes * sizeof(vec) - 1;
+
+    UNROLLED
+    for (size_t at = 0; at < last + CACHE_LINE_BYTES; at += CACHE_LINE_BYTES) {
+        if (soon)
+            __builtin_prefetch(from + MIN(at, last), 0, 3);
+        else
+            __builtin_prefetch(from + MIN(at, last), 0, 2);
+    }
+}
+
 /* A few columns of a matrix, with their inputs. */
 struct panel {
     const struct gf_factors *factors;
@@ -133,6 +151,14 @@ INLINE void multiply_rows(const struct panel *panel, size_t offset, size_t lanes
         multiply_tile(panel, row, 1, offset, lanes, bytes);
 }
 
+INLINE void prefetch_panel(const struct panel *panel, size_t offset)
+{
+    for (size_t column = panel->first_column; column < panel->end_column; column++)
+        prefetch(panel->in[column] + offset, PRODUCT_LANES, true);
+    for (size_t row = 0; panel->first_column == 0 && row < panel->matrix->rows; row++)
+        prefetch(panel->out[row] + offset, PRODUCT_LANES, true);
+}
+
 /* Inputs are taken a panel at a time, because the CPU follows only so many streams. */
 static void multiply(const struct gf_factors *factors, const struct gf_matrix *matrix,
                      const uint8_t *const *in, uint8_t *const *out, size_t bytes)
@@ -145,8 +171,11 @@ static void multiply(const struct gf_factors *factors, const struct gf_matrix *m
         };
         size_t offset = 0;
 
-        for (; bytes - offset >= step_bytes; offset += step_bytes)
+        for (; bytes - offset >= step_bytes; offset += step_bytes) {
+            if (offset + PRODUCT_AHEAD_BYTES + step_bytes <= bytes)
+                prefetch_panel(&panel, offset + PRODUCT_AHEAD_BYTES);
             multiply_rows(&panel, offset, PRODUCT_LANES, step_bytes);
+        }
         for (; offset < bytes; offset += sizeof(vec))
             multiply_rows(&panel, offset, 1, bytes - offset);
     }
@@ -179,31 +208,15 @@ static void add(const uint8_t *const *in, size_t count, uint8_t *out, size_t byt
 
 INLINE vec *slot_at(uint8_t *slots, size_t slot, size_t lanes)
 {
-    return (vec *)slots + slot * lanes;
-}
+    vec *address = (vec *)slots + slot * lanes;
 
-INLINE void look_ahead(struct lookahead *ahead)
-{
-    if (ahead->count == 0)
-        return;
-    UNROLLED
-    for (size_t at = 0; at < WIDE_BYTES; at += CACHE_LINE_BYTES)
-        __builtin_prefetch(*ahead->symbols + ahead->offset + at, 0, 2);
-    ahead->symbols++;
-    ahead->count--;
-}
-
-INLINE void load_strip(struct strip strip, uint32_t first, const uint8_t *const *in, size_t count,
-                       size_t lanes)
-{
-    for (size_t i = 0; i < count; i++)
-        load_lanes(slot_at(strip.slots, first + i, lanes), in[i] + strip.offset, lanes,
-                   strip.bytes);
+    /* Keeps the compiler from working out each lane's address from the slot number anew. */
+    __asm__("" : "+r"(address));
+    return address;
 }
 
 INLINE void add_terms(vec *total, uint8_t *slots, const uint32_t *terms, size_t count, size_t lanes)
 {
-    clear_lanes(total, lanes);
     for (size_t i = 0; i < count; i++) {
         const vec *term = slot_at(slots, terms[i], lanes);
 
@@ -213,33 +226,46 @@ INLINE void add_terms(vec *total, uint8_t *slots, const uint32_t *terms, size_t 
     }
 }
 
-INLINE void sum_strip(struct strip strip, struct sums sums, struct lookahead ahead, size_t lanes)
+INLINE void sum_strip(struct strip strip, struct sums sums, size_t lanes)
 {
-    for (size_t at = 0; at < sums.word_count; at += 2 + sums.words[at]) {
-        const uint32_t *words = sums.words + at;
-        vec total[STRIP_LANES], *target = slot_at(strip.slots, words[1], lanes);
+    size_t next = 0, prefetched = 0;
 
-        look_ahead(&ahead);
-        add_terms(total, strip.slots, words + 2, words[0], lanes);
-        store_lanes((uint8_t *)target, total, lanes, sizeof(vec));
+    for (size_t i = 0; i < sums.count; i++) {
+        const struct sum *sum = &sums.list[i];
+        vec total[STRIP_LANES];
+
+        clear_lanes(total, lanes);
+        if (sum->has_input) {
+            while (prefetched < MIN(next + INPUTS_AHEAD, strip.in_count))
+                prefetch(strip.in[prefetched++] + strip.offset, lanes, true);
+            load_lanes(total, strip.in[next++] + strip.offset, lanes,
+                       strip.symbol_bytes - strip.offset);
+        }
+        add_terms(total, strip.slots, sums.terms, sum->term_count, lanes);
+        sums.terms += sum->term_count;
+        store_lanes((uint8_t *)slot_at(strip.slots, sum->target, lanes), total, lanes, sizeof(vec));
     }
 }
 
 INLINE void sum_strip_out(struct strip strip, struct sums sums, uint8_t *const *out, size_t lanes)
 {
-    for (size_t at = 0; at < sums.word_count; at += 2 + sums.words[at]) {
-        const uint32_t *words = sums.words + at;
+    for (size_t i = 0; i < sums.count; i++) {
         vec total[STRIP_LANES];
 
-        add_terms(total, strip.slots, words + 2, words[0], lanes);
-        store_lanes(out[words[1]] + strip.offset, total, lanes, strip.bytes);
+        if (i + OUTPUTS_AHEAD < sums.count)
+            prefetch(out[i + OUTPUTS_AHEAD] + strip.offset, lanes, true);
+        clear_lanes(total, lanes);
+        add_terms(total, strip.slots, sums.terms, sums.list[i].term_count, lanes);
+        sums.terms += sums.list[i].term_count;
+        store_lanes(out[i] + strip.offset, total, lanes, strip.symbol_bytes - strip.offset);
     }
 }
 
 INLINE void hdpc_strip(struct strip strip, const struct gf_factors *factors,
-                       const struct hdpc_step *steps, size_t count, struct lookahead ahead,
-                       size_t lanes)
+                       const struct hdpc_step *steps, size_t count, size_t lanes)
 {
+    size_t next_offset = strip.offset + strip.slot_bytes;
+    size_t to_prefetch = next_offset + strip.slot_bytes <= strip.symbol_bytes ? strip.in_count : 0;
     vec value[STRIP_LANES];
 
     clear_lanes(value, lanes);
@@ -248,13 +274,18 @@ INLINE void hdpc_strip(struct strip strip, const struct gf_factors *factors,
         vec *first = slot_at(strip.slots, steps[i].targets[0], lanes);
         vec *second = slot_at(strip.slots, steps[i].targets[1], lanes);
 
-        look_ahead(&ahead);
+        /* This stage needs nothing from memory, which can meanwhile send the next strip. */
+        if (i < to_prefetch)
+            prefetch(strip.in[i] + next_offset, lanes, false);
         UNROLLED
-        for (size_t lane = 0; lane < lanes; lane++) {
+        for (size_t lane = 0; lane < lanes; lane++)
             value[lane] = vec_mul(value[lane], factors, GF_ALPHA) ^ source[lane];
+        UNROLLED
+        for (size_t lane = 0; lane < lanes; lane++)
             first[lane] ^= value[lane];
+        UNROLLED
+        for (size_t lane = 0; lane < lanes; lane++)
             second[lane] ^= value[lane];
-        }
     }
 }
 
@@ -262,14 +293,9 @@ INLINE void hdpc_strip(struct strip strip, const struct gf_factors *factors,
     ((strip)->slot_bytes == WIDE_BYTES ? function(*(strip), __VA_ARGS__, STRIP_LANES)              \
                                        : function(*(strip), __VA_ARGS__, 1))
 
-static void load(const struct strip *strip, uint32_t first, const uint8_t *const *in, size_t count)
+static void sum(const struct strip *strip, const struct sums *sums)
 {
-    AT_WIDTH(load_strip, strip, first, in, count);
-}
-
-static void sum(const struct strip *strip, const struct sums *sums, struct lookahead ahead)
-{
-    AT_WIDTH(sum_strip, strip, *sums, ahead);
+    AT_WIDTH(sum_strip, strip, *sums);
 }
 
 static void sum_out(const struct strip *strip, const struct sums *sums, uint8_t *const *out)
@@ -278,12 +304,12 @@ static void sum_out(const struct strip *strip, const struct sums *sums, uint8_t 
 }
 
 static void hdpc(const struct strip *strip, const struct gf_factors *factors,
-                 const struct hdpc_step *steps, size_t count, struct lookahead ahead)
+                 const struct hdpc_step *steps, size_t count)
 {
-    AT_WIDTH(hdpc_strip, strip, factors, steps, count, ahead);
+    AT_WIDTH(hdpc_strip, strip, factors, steps, count);
 }
 
 #define DEFINE_KERNEL(isa)                                                                         \
     const struct kernel codec_kernel_##isa = {                                                     \
-        #isa, sizeof(vec), WIDE_BYTES, multiply, add, load, sum, sum_out, hdpc,                    \
+        #isa, sizeof(vec), WIDE_BYTES, PRODUCT_COST, multiply, add, sum, sum_out, hdpc,            \
     }

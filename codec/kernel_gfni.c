@@ -3,6 +3,8 @@
 #ifdef __x86_64__
 #include "codec/kernel_512.h"
 
+#define PRODUCT_COST 2
+
 /* GFNI's own multiplication is in another field, but any product is a linear map of the bits. */
 static inline vec vec_mul(vec value, const struct gf_factors *factors, uint8_t factor)
 {

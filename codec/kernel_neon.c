@@ -5,6 +5,7 @@
 
 #define STRIP_LANES 8
 #define PRODUCT_LANES 4
+#define PRODUCT_COST 3
 typedef uint8x16_t vec;
 
 static inline vec vec_mul(vec value, const struct gf_factors *factors, uint8_t factor)

@@ -2,6 +2,7 @@
 
 #define STRIP_LANES 8
 #define PRODUCT_LANES 1
+#define PRODUCT_COST 16
 typedef uint64_t vec;
 
 static inline vec vec_mul(vec value, const struct gf_factors *factors, uint8_t factor)

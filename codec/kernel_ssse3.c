@@ -5,6 +5,7 @@
 
 #define STRIP_LANES 8
 #define PRODUCT_LANES 2
+#define PRODUCT_COST 6
 typedef __m128i vec;
 
 static inline vec look_up(const uint8_t table[16], vec nibbles)

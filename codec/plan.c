@@ -13,7 +13,6 @@
 
 /* Deriving a matrix from a schedule takes time in the square of k. */
 #define MATRIX_MAX_COLUMNS 4096
-#define MATRIX_MAX_ROWS 8
 
 struct copy {
     uint32_t from, to;
@@ -104,16 +103,26 @@ static int plan_reed_solomon(struct codec_plan *plan, const struct request *requ
     return 0;
 }
 
+static bool matrix_is_quicker(const struct codec_plan *plan)
+{
+    uint64_t products = (uint64_t)plan->output_count * plan->input_count;
+
+    return plan->input_count <= MATRIX_MAX_COLUMNS &&
+           products * plan->kernel->product_cost <
+               raptorq_replay_cost(&plan->schedule, plan->kernel);
+}
+
 /* A schedule is linear, so run over the identity matrix it writes out its own. Each row of the
  * identity is a window on one run of zeros with a 1 in the middle. */
 static int replace_schedule_by_matrix(struct codec_plan *plan, struct arena *arena)
 {
     size_t columns = plan->input_count;
-    uint8_t *impulse, *out[MATRIX_MAX_ROWS], *scratch;
+    uint8_t *impulse, **out, *scratch;
     const uint8_t **in;
 
     ARENA_NEW(arena, impulse, 2 * columns);
     ARENA_NEW(arena, in, columns);
+    ARENA_NEW(arena, out, plan->output_count);
     ARENA_NEW(arena, scratch, raptorq_replay_scratch_bytes(&plan->schedule, plan->kernel, columns));
     if (arena->failed || allocate_matrix(plan) < 0)
         return -ENOMEM;
@@ -139,9 +148,7 @@ static int plan_raptorq(struct codec_plan *plan, struct request *request)
         return rc;
     plan->input_count = plan->schedule.input_count;
     memcpy(plan->inputs, plan->schedule.inputs, plan->input_count * sizeof(*plan->inputs));
-    if (plan->output_count <= MATRIX_MAX_ROWS && plan->input_count <= MATRIX_MAX_COLUMNS)
-        return replace_schedule_by_matrix(plan, &request->arena);
-    return 0;
+    return matrix_is_quicker(plan) ? replace_schedule_by_matrix(plan, &request->arena) : 0;
 }
 
 static int build_plan(struct codec_plan *plan, struct request *request)

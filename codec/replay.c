@@ -2,15 +2,12 @@
 #include "codec/schedule.h"
 
 #include <string.h>
-#include <sys/param.h>
 
 struct replay {
     const struct schedule *schedule;
     const struct kernel *kernel;
     const struct gf_factors *factors;
-    const uint8_t *const *in;
     uint8_t *const *out;
-    size_t symbol_bytes;
     uint8_t **solution_symbols; /* Where the solution_slots are. */
     struct strip strip;
 };
@@ -18,6 +15,21 @@ struct replay {
 static size_t solution_slot_count(const struct schedule *schedule)
 {
     return schedule->hdpc_solution.columns + schedule->hdpc_solution.rows;
+}
+
+static uint64_t sums_cost(const struct sums *sums)
+{
+    return sums->term_count + STORE_COST * sums->count;
+}
+
+uint64_t raptorq_replay_cost(const struct schedule *schedule, const struct kernel *kernel)
+{
+    const struct gf_matrix *solution = &schedule->hdpc_solution;
+    uint64_t products = (uint64_t)solution->rows * solution->columns + schedule->hdpc_step_count;
+
+    return sums_cost(&schedule->partial) + sums_cost(&schedule->shared) +
+           sums_cost(&schedule->outputs) + (uint64_t)STORE_COST * schedule->hdpc_step_count +
+           products * kernel->product_cost;
 }
 
 size_t raptorq_replay_scratch_bytes(const struct schedule *schedule, const struct kernel *kernel,
@@ -46,27 +58,17 @@ static void run_strip(struct replay *replay, size_t offset)
     const struct gf_matrix *solution = &schedule->hdpc_solution;
     const struct kernel *kernel = replay->kernel;
     struct strip *strip = &replay->strip;
-    struct lookahead next_in = { 0 }, this_out = { 0 }, none = { 0 };
 
     strip->offset = offset;
-    strip->bytes = MIN(strip->slot_bytes, replay->symbol_bytes - offset);
-    if (offset + 2 * kernel->wide_bytes <= replay->symbol_bytes)
-        next_in = (struct lookahead){ replay->in, schedule->input_count, offset + strip->bytes };
-    if (offset + kernel->wide_bytes <= replay->symbol_bytes)
-        this_out = (struct lookahead){ (const uint8_t *const *)replay->out, schedule->output_count,
-                                       offset };
-
-    memset(strip->slots, 0, FIRST_INPUT_SLOT * strip->slot_bytes);
-    kernel->load(strip, FIRST_INPUT_SLOT, replay->in, schedule->input_count);
-    kernel->sum(strip, &schedule->partial, next_in);
+    memset(strip->slots, 0, FIRST_FREE_SLOT * strip->slot_bytes);
+    kernel->sum(strip, &schedule->partial);
     if (solution->rows > 0) {
-        kernel->hdpc(strip, replay->factors, schedule->hdpc_steps, schedule->hdpc_step_count,
-                     this_out);
+        kernel->hdpc(strip, replay->factors, schedule->hdpc_steps, schedule->hdpc_step_count);
         kernel->multiply(replay->factors, solution,
                          (const uint8_t *const *)replay->solution_symbols,
                          replay->solution_symbols + solution->columns, strip->slot_bytes);
     }
-    kernel->sum(strip, &schedule->shared, none);
+    kernel->sum(strip, &schedule->shared);
     kernel->sum_out(strip, &schedule->outputs, replay->out);
 }
 
@@ -74,7 +76,14 @@ void raptorq_replay(const struct schedule *schedule, const struct kernel *kernel
                     const struct gf_factors *factors, const uint8_t *const *in, uint8_t *const *out,
                     size_t symbol_bytes, void *scratch)
 {
-    struct replay replay = { schedule, kernel, factors, in, out, symbol_bytes, scratch, { 0 } };
+    struct replay replay = {
+        .schedule = schedule,
+        .kernel = kernel,
+        .factors = factors,
+        .out = out,
+        .solution_symbols = scratch,
+        .strip = { .in = in, .in_count = schedule->input_count, .symbol_bytes = symbol_bytes },
+    };
     uint8_t *slots = (uint8_t *)(replay.solution_symbols + solution_slot_count(schedule));
     size_t offset = 0;
 

@@ -13,11 +13,10 @@
 #include <sys/param.h>
 
 #define MAX_GROUP_SEEDS 8
-#define STORE_COST 3 /* What it costs to make a sum, beyond its terms, counted in terms. */
 
 struct sum_writer {
     struct sums *sums;
-    size_t capacity, open_at;
+    size_t capacity, term_capacity;
     bool failed;
 };
 
@@ -29,7 +28,7 @@ struct builder {
     bool substitute;
     bool *needed; /* By column: whether substitution has to find its true value. */
 
-    uint32_t *row_slot;    /* The row's symbol; ZERO_SLOT if it has none. */
+    uint32_t *row_slot;    /* The row's symbol, if substitution needs it again. */
     uint32_t *column_slot; /* The partial value, and after substitution the true one. */
     uint32_t *seed_slot;
 
@@ -38,43 +37,42 @@ struct builder {
     uint64_t *set;
 };
 
-static void write_word(struct sum_writer *writer, uint32_t word)
+/* Returns the array with room for one more item, or NULL after marking the writer as failed. */
+static void *grow(struct sum_writer *writer, void *array, size_t count, size_t *capacity,
+                  size_t item_bytes)
 {
-    struct sums *sums = writer->sums;
-
-    if (sums->word_count == writer->capacity) {
-        size_t capacity = MAX(2 * writer->capacity, 1024);
-        uint32_t *words = reallocarray(sums->words, capacity, sizeof(*words));
-
-        if (!words) {
-            writer->failed = true;
-            return;
-        }
-        sums->words = words;
-        writer->capacity = capacity;
+    if (count == *capacity && !writer->failed) {
+        *capacity = MAX(2 * count, 512);
+        array = reallocarray(array, *capacity, item_bytes);
+        writer->failed = !array;
     }
-    sums->words[sums->word_count++] = word;
+    return writer->failed ? NULL : array;
 }
 
-static void begin_sum(struct sum_writer *writer, uint32_t target)
+static void begin_sum(struct sum_writer *writer, uint32_t target, bool has_input)
 {
-    writer->open_at = writer->sums->word_count;
-    write_word(writer, 0);
-    write_word(writer, target);
+    struct sums *sums = writer->sums;
+    struct sum *list = grow(writer, sums->list, sums->count, &writer->capacity, sizeof(*list));
+
+    if (list) {
+        sums->list = list;
+        list[sums->count++] = (struct sum){ .target = target, .has_input = has_input };
+    }
 }
 
 static void add_term(struct sum_writer *writer, uint32_t slot)
 {
-    if (slot != ZERO_SLOT)
-        write_word(writer, slot);
-}
-
-static void end_sum(struct sum_writer *writer)
-{
     struct sums *sums = writer->sums;
+    uint32_t *terms =
+        grow(writer, sums->terms, sums->term_count, &writer->term_capacity, sizeof(*terms));
 
-    if (!writer->failed)
-        sums->words[writer->open_at] = (uint32_t)(sums->word_count - writer->open_at - 2);
+    if (!terms)
+        return;
+    sums->terms = terms;
+    if (slot != ZERO_SLOT) {
+        terms[sums->term_count++] = slot;
+        sums->list[sums->count - 1].term_count++;
+    }
 }
 
 static uint32_t new_slot(struct builder *builder)
@@ -86,15 +84,6 @@ static void add_columns(struct builder *builder, struct sum_writer *writer, stru
 {
     for (const uint32_t *column = row.begin; column < row.end; column++)
         add_term(writer, builder->column_slot[*column]);
-}
-
-static void sum_row(struct builder *builder, struct sum_writer *writer, uint32_t row,
-                    uint32_t target)
-{
-    begin_sum(writer, target);
-    add_term(writer, builder->row_slot[row]);
-    add_columns(builder, writer, solver_row(builder->solver, row));
-    end_sum(writer);
 }
 
 static struct row wanted_row(const struct solver *solver, uint32_t id, uint32_t *columns)
@@ -160,32 +149,29 @@ static void choose_method(struct builder *builder, const uint32_t *want, uint32_
     builder->group_seeds = builder->substitute ? inactive_seeds : direct_seeds;
 }
 
-static void plan_inputs(struct builder *builder)
+static uint32_t begin_with_symbol(struct builder *builder, uint32_t row)
 {
-    const struct solver *solver = builder->solver;
     struct schedule *schedule = builder->schedule;
-    const uint32_t in_use = UINT32_MAX;
+    uint32_t first_symbol_row = builder->solver->first_symbol_row, slot = new_slot(builder);
 
-    for (uint32_t seed = 0; seed < solver->seed_count; seed++)
-        if (solver->seed_row[seed] != NO_ROW && solver->seed_row[seed] >= solver->first_symbol_row)
-            builder->row_slot[solver->seed_row[seed]] = in_use;
-    schedule->slot_count = FIRST_INPUT_SLOT;
-    for (uint32_t row = solver->first_symbol_row; row < solver->row_count; row++) {
-        if (solver->row_is_pivot[row] || builder->row_slot[row] == in_use) {
-            builder->row_slot[row] = new_slot(builder);
-            schedule->inputs[schedule->input_count++] = row - solver->first_symbol_row;
-        }
-    }
+    if (row >= first_symbol_row)
+        schedule->inputs[schedule->input_count++] = row - first_symbol_row;
+    begin_sum(&builder->partial, slot, row >= first_symbol_row);
+    return slot;
 }
 
-/* Returns the slot of the sum, which replaces the row's symbol unless that is to be kept. */
+/* Sums a row's symbol and the partial values of its columns, and returns the slot. */
 static uint32_t sum_partial(struct builder *builder, uint32_t row, bool keep_symbol)
 {
-    uint32_t slot = builder->row_slot[row];
+    uint32_t slot = begin_with_symbol(builder, row);
 
-    if (slot == ZERO_SLOT || keep_symbol)
+    if (keep_symbol && row >= builder->solver->first_symbol_row) {
+        builder->row_slot[row] = slot;
         slot = new_slot(builder);
-    sum_row(builder, &builder->partial, row, slot);
+        begin_sum(&builder->partial, slot, false);
+        add_term(&builder->partial, builder->row_slot[row]);
+    }
+    add_columns(builder, &builder->partial, solver_row(builder->solver, row));
     return slot;
 }
 
@@ -258,10 +244,9 @@ static uint32_t subset_sum(struct builder *builder, uint32_t group, uint32_t sub
             slots[grown] = seeds[next];
         } else if (slots[grown] == ZERO_SLOT) {
             slots[grown] = new_slot(builder);
-            begin_sum(&builder->shared, slots[grown]);
+            begin_sum(&builder->shared, slots[grown], false);
             add_term(&builder->shared, slots[done]);
             add_term(&builder->shared, seeds[next]);
-            end_sum(&builder->shared);
         }
         done = grown;
     }
@@ -286,7 +271,7 @@ static void begin_seed_sum(struct builder *builder, struct sum_writer *writer, u
 
     for (uint32_t group = 0; group < groups; group++)
         subset_sum(builder, group, subset_of_group(builder, set, group));
-    begin_sum(writer, target);
+    begin_sum(writer, target, false);
     for (uint32_t group = 0; group < groups; group++)
         add_term(writer, subset_sum(builder, group, subset_of_group(builder, set, group)));
 }
@@ -303,16 +288,18 @@ static void plan_substitution(struct builder *builder)
         builder->column_slot[column] = new_slot(builder);
         begin_seed_sum(builder, &builder->shared, builder->column_slot[column],
                        solver_seed_set(solver, column));
-        end_sum(&builder->shared);
     }
     for (uint32_t i = 0; i < solver->peeled_count; i++) {
         uint32_t column = solver->peeled[i], slot = builder->column_slot[column];
+        uint32_t row = solver->pivot_row[column];
 
         if (!builder->needed[column])
             continue;
         /* The row lists this column too, which must not become a term of its own sum. */
         builder->column_slot[column] = ZERO_SLOT;
-        sum_row(builder, &builder->shared, solver->pivot_row[column], slot);
+        begin_sum(&builder->shared, slot, false);
+        add_term(&builder->shared, builder->row_slot[row]);
+        add_columns(builder, &builder->shared, solver_row(solver, row));
         builder->column_slot[column] = slot;
     }
 }
@@ -325,15 +312,13 @@ static void plan_outputs(struct builder *builder, const uint32_t *want, uint32_t
         struct row row = wanted_row(builder->solver, want[i], columns);
 
         if (builder->substitute) {
-            begin_sum(&builder->outputs, i);
+            begin_sum(&builder->outputs, i, false);
         } else {
             raptorq_sum_seed_sets(builder->solver, row, builder->set);
             begin_seed_sum(builder, &builder->outputs, i, builder->set);
         }
         add_columns(builder, &builder->outputs, row);
-        end_sum(&builder->outputs);
     }
-    builder->schedule->output_count = want_count;
 }
 
 static int build(struct builder *builder, const uint32_t *want, uint32_t want_count)
@@ -359,7 +344,7 @@ static int build(struct builder *builder, const uint32_t *want, uint32_t want_co
     if (builder->arena.failed || schedule->arena.failed)
         return -ENOMEM;
 
-    plan_inputs(builder);
+    schedule->slot_count = FIRST_FREE_SLOT;
     plan_partial_values(builder);
     if (solution->rows > 0) {
         plan_hdpc_steps(builder);
@@ -388,11 +373,17 @@ int raptorq_schedule_init(struct schedule *schedule, const struct solver *solver
     return rc;
 }
 
+static void free_sums(struct sums *sums)
+{
+    free(sums->list);
+    free(sums->terms);
+}
+
 void raptorq_schedule_free(struct schedule *schedule)
 {
-    free(schedule->partial.words);
-    free(schedule->shared.words);
-    free(schedule->outputs.words);
+    free_sums(&schedule->partial);
+    free_sums(&schedule->shared);
+    free_sums(&schedule->outputs);
     codec_arena_free(&schedule->arena);
     *schedule = (struct schedule){ 0 };
 }

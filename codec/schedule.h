@@ -9,17 +9,19 @@
 /* Wanted ids from here on stand for the intermediate symbols. */
 #define FIRST_COLUMN_ID CODEC_RAPTORQ_MAX_N
 
+#define STORE_COST 3 /* What it costs to make a sum, beyond its terms, counted in terms. */
+
 #define ZERO_SLOT 0
 #define FIRST_HDPC_SLOT 1 /* The H sums, then the final value of the recurrence. */
 #define DISCARD_SLOT (FIRST_HDPC_SLOT + RAPTORQ_MAX_H + 1)
-#define FIRST_INPUT_SLOT (DISCARD_SLOT + 1)
+#define FIRST_FREE_SLOT (DISCARD_SLOT + 1)
 
 /* The stages, in the order in which they run. */
 struct schedule {
     struct arena arena;
     uint32_t slot_count;
 
-    uint32_t *inputs, input_count; /* The symbols at hand that are loaded. */
+    uint32_t *inputs, input_count; /* Places in `have`, in the order of use. */
     struct sums partial;           /* Partial values and residues. */
     struct hdpc_step *hdpc_steps;
     uint32_t hdpc_step_count;
@@ -27,13 +29,15 @@ struct schedule {
     uint32_t *solution_slots; /* Of that matrix's inputs, then of its outputs. */
     struct sums shared;       /* What several outputs need. */
     struct sums outputs;
-    uint32_t output_count;
 };
 
 /* Returns 0 or -ENOMEM. The schedule starts zeroed, and is to be freed whatever the result. */
 int raptorq_schedule_init(struct schedule *schedule, const struct solver *solver,
                           const uint32_t *want, uint32_t want_count);
 void raptorq_schedule_free(struct schedule *schedule);
+
+/* About how long a replay takes, counted in additions of one symbol to another. */
+uint64_t raptorq_replay_cost(const struct schedule *schedule, const struct kernel *kernel);
 
 /* in[i] is the symbol that inputs[i] names. */
 size_t raptorq_replay_scratch_bytes(const struct schedule *schedule, const struct kernel *kernel,

@@ -5,7 +5,7 @@
 #include <string.h>
 #include <time.h>
 
-#include "codec/plan.h"
+#include "codec/codec.h"
 #include "util/mem.h"
 #include "util/rng.h"
 
@@ -122,8 +122,16 @@ static void drop_plan(struct job *job)
 {
     codec_plan_free(job->plan);
     free(job->isal_tables);
+    free(job->scratch);
     job->plan = NULL;
     job->isal_tables = NULL;
+    job->scratch = NULL;
+}
+
+static void allocate_scratch(struct job *job)
+{
+    if (job->plan)
+        job->scratch = xmalloc(codec_plan_scratch_bytes(job->plan, job->code->symbol_bytes));
 }
 
 static void run_stream(const struct job *job)
@@ -166,8 +174,7 @@ static void measure(struct job *job)
         start = cpu_seconds() - start;
         plan_s = MIN(plan_s, start);
     }
-    job->scratch =
-        code->isal ? NULL : xmalloc(codec_plan_scratch_bytes(job->plan, code->symbol_bytes));
+    allocate_scratch(job);
     memset(job->output, 0, block_count(code) * job->want_count * code->symbol_bytes);
     for (int i = 0; i < PASSES; i++) {
         double start = cpu_seconds();
@@ -179,7 +186,14 @@ static void measure(struct job *job)
     report(job, "", (double)(block_count(code) * code->k * code->symbol_bytes) / run_s / 1e9,
            "GB/s");
     report(job, "_plan", plan_s * 1e3, "ms");
-    free(job->scratch);
+    drop_plan(job);
+}
+
+static void run_once(struct job *job)
+{
+    require(make_plan(job) == 0, "no plan");
+    allocate_scratch(job);
+    run_stream(job);
     drop_plan(job);
 }
 
@@ -234,7 +248,10 @@ static void measure_code(const struct code *code, const struct buffers *buffers)
     };
 
     choose_encoding(&encode);
-    measure(&encode);
+    if (code->lost == 0)
+        measure(&encode);
+    else
+        run_once(&encode);
     choose_decoding(&decode);
     measure(&decode);
     verify(&decode);

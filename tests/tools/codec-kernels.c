@@ -21,7 +21,7 @@ static const struct shape shapes[] = {
     { CODEC_REED_SOLOMON, 1, 1, 1 },   { CODEC_REED_SOLOMON, 8, 8, 4 },
     { CODEC_REED_SOLOMON, 13, 13, 6 }, { CODEC_REED_SOLOMON, 37, 37, 31 },
     { CODEC_RAPTORQ, 40, 42, 3 },      { CODEC_RAPTORQ, 101, 103, 50 },
-    { CODEC_RAPTORQ, 30, 32, 1000 },   { CODEC_RAPTORQ, 30, 70, 40 },
+    { CODEC_RAPTORQ, 30, 32, 1000 },   { CODEC_RAPTORQ, 30, 70, 400 },
 };
 
 static const size_t lengths[] = { 0,  1,   7,   8,   15,  16,  17,  31,  33,  63,  64,
@@ -93,6 +93,25 @@ static bool agrees_on(const struct kernel *kernel, const struct shape *shape)
     return same;
 }
 
+/* The plain sum is the one loop that no plan uses. */
+static bool adds_rightly(const struct kernel *kernel, size_t length)
+{
+    struct rng rng = { length };
+    uint8_t *data = random_bytes(&rng, 4 * length + 1), *out = data + 3 * length;
+    const uint8_t *in[] = { data, data + length, data + 2 * length };
+    uint8_t guard = out[length];
+    bool right;
+
+    kernel->add(in, ARRAY_COUNT(in), out, length);
+    right = out[length] == guard;
+    for (size_t at = 0; at < length; at++)
+        right &= out[at] == (in[0][at] ^ in[1][at] ^ in[2][at]);
+    if (!right)
+        fprintf(stderr, "%s adds %zu bytes wrongly\n", kernel->name, length);
+    free(data);
+    return right;
+}
+
 int main(void)
 {
     const struct kernel *kernels[KERNEL_MAX_COUNT];
@@ -101,6 +120,9 @@ int main(void)
     for (size_t i = 0; i < count; i++) {
         for (size_t shape = 0; shape < ARRAY_COUNT(shapes); shape++)
             if (!agrees_on(kernels[i], &shapes[shape]))
+                return 1;
+        for (size_t length = 0; length < ARRAY_COUNT(lengths); length++)
+            if (!adds_rightly(kernels[i], lengths[length]))
                 return 1;
         puts(kernels[i]->name);
     }
