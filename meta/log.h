@@ -16,6 +16,9 @@ typedef int meta_records_fn(void *context, const uint8_t *records, size_t bytes)
 /* Whether there is anything to publish, or garbage that waits for a cut. */
 int meta_has_changes(struct meta *meta, bool *out);
 
+/* Whether the nodes lack anything of the tree, its settings or the objects of its files. */
+int meta_has_tree_changes(struct meta *meta, bool *out);
+
 /* Ends the era. Drops the sealed and stored objects of files that no extent refers to, flushes,
  * and keeps a view of this instant. The caller has sealed and synced every open object. */
 int meta_cut(struct meta *meta, struct meta_cut **out, struct error *err);
@@ -35,7 +38,8 @@ int meta_cut_dump_objects(struct meta_cut *cut, bool whole, meta_records_fn *emi
 int meta_cut_published(struct meta_cut *cut);
 void meta_cut_free(struct meta_cut *cut);
 
-/* Tells a follower's kernel what to forget. `name` is NULL for the inode's attributes and data. */
+/* Tells a follower's kernel what to forget. `name` is NULL for the inode's attributes and data.
+ * A whole replay makes one call, with an ino of 0. */
 typedef void meta_changed_fn(void *context, uint64_t ino, const char *name);
 
 /* Replays commits, in order, for recovery and followers. The lock is held from begin to end, so

@@ -6,6 +6,8 @@
  * (3) Every page is checksummed. Damage, like any failure of the database itself, gives -EIO.
  *     After a failed change, memory may disagree with the disk, so every later call fails too.
  * (4) Inode numbers and object ids are never reused.
+ * (5) On a nearly full disk, calls that add to the tree give -ENOSPC, and the rest live off a
+ *     reserve.
  *
  * Calls return 0 or a negative errno value; -ENOENT where the thing is not there. A visitor runs
  * under the lock and may call readers; it returns 0 to go on, and anything else ends the walk and
@@ -18,6 +20,7 @@
 #include "util/wire.h"
 
 #define META_FORMAT 1
+#define META_SETTING_MAX 65536 /* bytes of a value */
 
 struct meta;
 
@@ -64,7 +67,8 @@ struct meta_totals {
     uint64_t size_bytes;   /* of the stored objects that hold files' data */
     uint64_t packed_bytes; /* the same, after compression */
     uint64_t live_bytes;   /* the part of size_bytes that extents refer to */
-    uint64_t garbage_names, garbage_bytes;
+    uint64_t garbage_names;
+    uint64_t garbage_bytes; /* of one fragment of each */
 };
 
 int meta_totals(struct meta *meta, struct meta_totals *out);

@@ -56,7 +56,9 @@ int meta_object_stage(struct meta *meta, const struct meta_object *object);
  * not there yet is added, under a new id if object->id is 0. */
 int meta_object_store(struct meta *meta, struct meta_object *object, const struct slots *missing);
 
-/* Removes an object that no extent refers to, and puts its name in the garbage. */
+/* Removes an object that no extent refers to, and puts its name in the garbage; otherwise gives
+ * -EBUSY. One that the present cut may refer to stays: if it is stored, the call succeeds and the
+ * next cut drops it. */
 int meta_object_drop(struct meta *meta, uint64_t id);
 
 /* Up to `limit` objects with ids above `after`, in order. */
@@ -79,7 +81,8 @@ int meta_object_live_ranges(struct meta *meta, uint64_t id, uint64_t offset, met
 typedef int meta_ino_fn(void *context, uint64_t ino);
 int meta_object_users(struct meta *meta, uint64_t id, meta_ino_fn *visit, void *context);
 
-/* Points whatever now refers to a range of one object at a copy of it. No file's times change. */
+/* Points whatever now refers to a range of one object at a copy of it. No file's times change.
+ * It is cheapest to go through an object from its start. */
 int meta_object_relocate(struct meta *meta, uint64_t id, uint64_t offset, uint64_t length,
                          uint64_t new_id, uint64_t new_offset);
 
@@ -145,7 +148,8 @@ struct garbage {
 };
 
 /* For a name before its upload starts, so that no listing takes it for an orphan; and again,
- * without `uploading`, if that fails. Opening the database ends every upload. Sets the era. */
+ * without `uploading`, if that fails. Opening the database ends every upload. Sets the era.
+ * -EEXIST if it is for a group and an object has the name. */
 int meta_garbage_put(struct meta *meta, struct garbage *garbage);
 
 /* Oldest first, up to and including `era`, and without those that are being uploaded. */

@@ -13,6 +13,7 @@
 #define META_SYMLINK_MAX 4095
 #define META_LINKS_MAX 65000 /* of a file; subdirectories are not limited */
 #define META_XATTR_VALUE_MAX 65536
+#define META_XATTR_LIST_MAX 65536
 #define META_FILE_MAX_BYTES INT64_MAX
 
 struct inode {

@@ -1,0 +1,402 @@
+/* Remembering what changed, and turning it into records.
+ *
+ * Inodes and entries are numbered in the order in which they are made. So those made since the
+ * last published cut are found by their numbers, and those made since the last cut of any fate,
+ * which no record can have mentioned, change and vanish without a trace. Only a change to
+ * something older leaves a row in `change`. A delta therefore applies on top of the last published
+ * cut and on top of any abandoned one since. */
+#include "meta/internal.h"
+#include "meta/records.h"
+
+#define CHUNK_BYTES MIB
+#define BATCH_OBJECTS 1024
+
+enum objects_phase {
+    OBJECTS_WAITING,
+    OBJECTS_DUMPING,
+    OBJECTS_DUMPED,
+};
+
+struct meta_cut {
+    struct meta *meta;
+    struct db view;
+    uint64_t era;
+    struct numbers next, published;
+    enum objects_phase phase;
+    struct table unstored; /* the objects that the tree refers to and that were not stored */
+};
+
+static void remember(struct meta *meta, enum change_kind kind, uint64_t owner, struct db_value key,
+                     uint64_t era)
+{
+    db_run(&meta->db, "REPLACE INTO change VALUES (?, ?, ?, ?)", INT(kind), INT(owner), key,
+           INT(era));
+}
+
+static void object_changed(struct meta *meta, uint64_t id)
+{
+    const struct meta_cut *cut = meta->cut;
+
+    if (id >= meta->counters.at_cut.object)
+        return;
+    /* A cut emits objects as they are later on, so until then their changes belong to it. */
+    remember(meta, CHANGE_OBJECT, id, INT(0),
+             cut && cut->phase == OBJECTS_WAITING ? cut->era : meta->counters.era);
+}
+
+void db_changed(struct meta *meta, enum change_kind kind, uint64_t owner, struct db_value key)
+{
+    if (meta->replaying)
+        return;
+    if (kind == CHANGE_OBJECT)
+        object_changed(meta, owner);
+    else if (kind == CHANGE_SETTING || owner < meta->counters.at_cut.ino)
+        remember(meta, kind, owner, key, meta->counters.era);
+}
+
+bool db_cut_needs(const struct meta *meta, const struct meta_object *object)
+{
+    const struct meta_cut *cut = meta->cut;
+
+    return cut && cut->phase != OBJECTS_DUMPED && object->id < cut->next.object &&
+           (object->state == OBJECT_STORED || table_get(&cut->unstored, object->id));
+}
+
+#define DEAD_OBJECTS "object INDEXED BY object_dead WHERE state != 0 AND class != 2 AND live = 0"
+
+static bool has_tree_changes(struct meta *meta)
+{
+    const struct numbers *published = &meta->counters.published;
+
+    db_write_back(meta);
+    return db_number(&meta->db,
+                     "SELECT EXISTS (SELECT 1 FROM change) "
+                     "OR EXISTS (SELECT 1 FROM inode WHERE ino >= ?) "
+                     "OR EXISTS (SELECT 1 FROM object WHERE id >= ? AND id < ? AND state = 2)",
+                     INT(published->ino), INT(published->object), INT(FIRST_LOG_OBJECT));
+}
+
+int meta_has_tree_changes(struct meta *meta, bool *out)
+{
+    meta_lock(meta);
+    *out = has_tree_changes(meta);
+    return db_leave(meta, 0);
+}
+
+int meta_has_changes(struct meta *meta, bool *out)
+{
+    meta_lock(meta);
+    *out = has_tree_changes(meta) ||
+           db_number(&meta->db,
+                     "SELECT EXISTS (SELECT 1 FROM garbage WHERE uploading = 0 AND era > ?) "
+                     "OR EXISTS (SELECT 1 FROM " DEAD_OBJECTS ")",
+                     INT(meta->counters.published_era));
+    return db_leave(meta, 0);
+}
+
+static void drop_dead_objects(struct meta *meta)
+{
+    struct meta_object object;
+
+    while (db_object_first(db_query(&meta->db, "SELECT " OBJECT_COLUMNS " FROM " DEAD_OBJECTS),
+                           &object) == 0)
+        db_object_drop(meta, &object);
+}
+
+static int note_unstored(void *context, const struct meta_object *object)
+{
+    struct meta_cut *cut = context;
+
+    table_put(&cut->unstored, object->id, cut);
+    return 0;
+}
+
+static int walk_unstored(struct meta_cut *cut, meta_object_fn *visit, bool live_only)
+{
+    return db_objects_visit(db_query(&cut->meta->db,
+                                     "SELECT " OBJECT_COLUMNS " FROM object INDEXED BY "
+                                     "object_unstored WHERE state != 2 AND live >= ?",
+                                     INT(live_only)),
+                            visit, cut);
+}
+
+static int take(struct meta_cut *cut, struct error *err)
+{
+    struct meta *meta = cut->meta;
+    struct counters *counters = &meta->counters;
+    int rc;
+
+    if (meta->scratch)
+        return error_set(err, -EROFS, "the volume is open for inspection only");
+    if (meta->cut || meta->replaying)
+        return error_set(err, -EBUSY, "another commit is being made; try again");
+    db_write_back(meta);
+    drop_dead_objects(meta);
+    walk_unstored(cut, note_unstored, true);
+    cut->era = counters->era++;
+    cut->next = counters->at_cut = counters->next;
+    cut->published = counters->published;
+    rc = meta_flush(meta, err);
+    if (rc < 0)
+        return rc;
+    db_open(&cut->view, meta->disk, DB_VIEW);
+    if (cut->view.failure)
+        return db_explain(&cut->view, err);
+    meta->cut = cut;
+    return 0;
+}
+
+int meta_cut(struct meta *meta, struct meta_cut **out, struct error *err)
+{
+    struct meta_cut *cut = xcalloc(1, sizeof(*cut));
+    int rc;
+
+    cut->meta = meta;
+    meta_lock(meta);
+    rc = take(cut, err);
+    meta_unlock(meta);
+    if (rc < 0)
+        meta_cut_free(cut);
+    else
+        *out = cut;
+    return rc;
+}
+
+uint64_t meta_cut_era(const struct meta_cut *cut)
+{
+    return cut->era;
+}
+
+void meta_cut_free(struct meta_cut *cut)
+{
+    if (!cut)
+        return;
+    meta_lock(cut->meta);
+    if (cut->meta->cut == cut)
+        cut->meta->cut = NULL;
+    meta_unlock(cut->meta);
+    db_close(&cut->view);
+    table_free(&cut->unstored);
+    free(cut);
+}
+
+int meta_cut_published(struct meta_cut *cut)
+{
+    struct meta *meta = cut->meta;
+
+    meta_lock(meta);
+    db_run(&meta->db, "DELETE FROM change WHERE era <= ?", INT(cut->era));
+    meta->counters.published = cut->next;
+    meta->counters.published_era = cut->era;
+    meta->db.wrote = true;
+    cut->phase = OBJECTS_DUMPED;
+    return db_leave(meta, 0);
+}
+
+/* A query whose columns are the fields of one type of record. */
+struct pass {
+    enum record_type type;
+    bool in_whole; /* with numbers of 0, such a pass finds everything */
+    const char *sql;
+};
+
+#define INODE_FIELDS                                                                               \
+    "ino, mode, uid, gid, rdev, size, atime, atime_ns, mtime, mtime_ns, ctime, ctime_ns, "         \
+    "iif(mode & 0xf000 = 0xa000, (SELECT target FROM symlink s WHERE s.ino = inode.ino), x'')"
+#define EXTENT_FIELDS "ino, start, length, object, object_start"
+#define OBJECT_FIELDS                                                                              \
+    "id, class, size, name, grp, packed_bytes, fragment_bytes, symbol_bytes, compression, hash"
+
+/* Deleting an inode deletes its parts, so they need no records of their own. */
+#define DELETED_PARTS(kind, match)                                                                 \
+    "SELECT owner, key FROM change WHERE kind = " kind " AND NOT EXISTS (SELECT 1 FROM " match     \
+    ") AND EXISTS (SELECT 1 FROM inode WHERE ino = owner)"
+
+/* ?1 and ?2 are the first inode number and the first cookie that were never published, and ?3 is
+ * true for the whole tree. */
+static const struct pass tree_passes[] = {
+    { RECORD_SETTING_DELETE, false,
+      "SELECT key FROM change c WHERE kind = 0 "
+      "AND NOT EXISTS (SELECT 1 FROM setting s WHERE s.key = c.key)" },
+    { RECORD_SETTING, true,
+      "SELECT key, value FROM setting WHERE ?3 OR key IN (SELECT key FROM change WHERE kind = 0)" },
+
+    { RECORD_INODE, false,
+      "SELECT " INODE_FIELDS " FROM change CROSS JOIN inode ON ino = owner "
+      "WHERE kind = 1 AND owner < ?1" },
+    { RECORD_INODE, true, "SELECT " INODE_FIELDS " FROM inode WHERE ino >= ?1" },
+
+    { RECORD_ENTRY_DELETE, false, DELETED_PARTS("2", "entry WHERE dir = owner AND cookie = key") },
+    { RECORD_ENTRY, false,
+      "SELECT " ENTRY_COLUMNS " FROM change CROSS JOIN entry ON dir = owner AND cookie = key "
+      "WHERE kind = 2 AND key < ?2" },
+    { RECORD_ENTRY, false,
+      "SELECT " ENTRY_COLUMNS " FROM change CROSS JOIN entry ON dir = owner AND cookie >= ?2 "
+      "WHERE kind = 1 AND owner < ?1" },
+    { RECORD_ENTRY, true,
+      "SELECT " ENTRY_COLUMNS " FROM entry WHERE dir >= ?1 ORDER BY dir, cookie" },
+
+    { RECORD_INODE_DELETE, false,
+      "SELECT owner FROM change WHERE kind = 1 "
+      "AND NOT EXISTS (SELECT 1 FROM inode WHERE ino = owner)" },
+
+    { RECORD_XATTR_DELETE, false, DELETED_PARTS("3", "xattr WHERE ino = owner AND name = key") },
+    { RECORD_XATTR, false,
+      "SELECT ino, name, value FROM change CROSS JOIN xattr ON ino = owner AND name = key "
+      "WHERE kind = 3 AND owner < ?1" },
+    { RECORD_XATTR, true, "SELECT ino, name, value FROM xattr WHERE ino >= ?1" },
+
+    { RECORD_EXTENT_DELETE, false, DELETED_PARTS("4", "extent WHERE ino = owner AND start = key") },
+    { RECORD_EXTENT, false,
+      "SELECT " EXTENT_FIELDS " FROM change CROSS JOIN extent ON ino = owner AND start = key "
+      "WHERE kind = 4 AND owner < ?1" },
+    { RECORD_EXTENT, true, "SELECT " EXTENT_FIELDS " FROM extent WHERE ino >= ?1" },
+};
+
+/* ?1 is the last id that the pass has emitted, ?2 the first that was never published, and ?3 the
+ * first after the cut. */
+static const struct pass object_passes[] = {
+    { RECORD_OBJECT_DELETE, false,
+      "SELECT owner FROM change WHERE kind = 5 AND owner > ?1 "
+      "AND NOT EXISTS (SELECT 1 FROM object WHERE id = owner) ORDER BY owner" },
+    { RECORD_OBJECT, false,
+      "SELECT " OBJECT_FIELDS " FROM change CROSS JOIN object ON id = owner "
+      "WHERE kind = 5 AND owner > ?1 AND owner < ?2 AND state = 2 ORDER BY owner" },
+    { RECORD_OBJECT, true,
+      "SELECT " OBJECT_FIELDS " FROM object NOT INDEXED "
+      "WHERE id > max(?1, ?2 - 1) AND id < ?3 AND state = 2 ORDER BY id" },
+};
+
+struct output {
+    meta_records_fn *emit;
+    void *context;
+    struct buffer records, body;
+    int rc; /* of `emit` */
+};
+
+static void end_record(struct output *output, enum record_type type)
+{
+    buffer_put_u8(&output->records, (uint8_t)type);
+    buffer_put_blob(&output->records, output->body.data, output->body.size);
+    output->body.size = 0;
+}
+
+static void put_row(struct output *output, enum record_type type, const struct db_rows *rows)
+{
+    for (int column = 0, count = sqlite3_column_count(rows->statement); column < count; column++) {
+        if (sqlite3_column_type(rows->statement, column) == SQLITE_INTEGER) {
+            buffer_put_varint(&output->body, db_u64(rows, column));
+        } else {
+            size_t bytes;
+            const void *data = db_blob(rows, column, &bytes);
+
+            buffer_put_blob(&output->body, data, bytes);
+        }
+    }
+    end_record(output, type);
+}
+
+static void drain(struct output *output, size_t min_bytes)
+{
+    if (output->rc != 0 || output->records.size < min_bytes)
+        return;
+    output->rc = output->emit(output->context, output->records.data, output->records.size);
+    output->records.size = 0;
+}
+
+/* `rc` is the database's result, already in words. */
+static int finish(struct output *output, int rc, struct error *err)
+{
+    if (rc == 0)
+        drain(output, 1);
+    buffer_free(&output->records);
+    buffer_free(&output->body);
+    if (rc == 0 && output->rc < 0 && err && err->code != output->rc)
+        return error_from_errno(err, -output->rc, "cannot write out the volume's metadata");
+    return rc < 0 ? rc : output->rc;
+}
+
+int meta_cut_dump_tree(struct meta_cut *cut, bool whole, meta_records_fn *emit, void *context,
+                       struct error *err)
+{
+    struct output output = { .emit = emit, .context = context };
+    struct numbers since = whole ? (struct numbers){ 0 } : cut->published;
+
+    if (!cut->view.handle)
+        return error_set(err, -EINVAL, "the tree of this commit has been written out already");
+    if (err)
+        err->code = 0;
+    buffer_put_varint(&output.body, RECORDS_FORMAT);
+    buffer_put_varint(&output.body, cut->next.ino);
+    buffer_put_varint(&output.body, cut->next.cookie);
+    buffer_put_varint(&output.body, cut->next.object);
+    end_record(&output, RECORD_START);
+    for (const struct pass *pass = tree_passes; pass < tree_passes + ARRAY_COUNT(tree_passes);
+         pass++) {
+        struct db_rows rows;
+
+        if (whole && !pass->in_whole)
+            continue;
+        rows = db_query(&cut->view, pass->sql, INT(since.ino), INT(since.cookie), INT(whole));
+        while (output.rc == 0 && db_next(&rows)) {
+            put_row(&output, pass->type, &rows);
+            drain(&output, CHUNK_BYTES);
+        }
+        db_done(&rows);
+    }
+    db_close(&cut->view);
+    return finish(&output, cut->view.failure ? db_explain(&cut->view, err) : 0, err);
+}
+
+static int refuse_if_needed(void *context, const struct meta_object *object)
+{
+    const struct meta_cut *cut = context;
+
+    return table_get(&cut->unstored, object->id) ? -EAGAIN : 0;
+}
+
+static int dump_object_pass(struct meta_cut *cut, const struct pass *pass, uint64_t since,
+                            struct output *output)
+{
+    size_t count = BATCH_OBJECTS;
+    uint64_t last = 0;
+    int rc = 0;
+
+    while (rc == 0 && output->rc == 0 && count == BATCH_OBJECTS) {
+        struct db_rows rows;
+
+        meta_lock(cut->meta);
+        rows = db_query(&cut->meta->db, pass->sql, INT(last), INT(since), INT(cut->next.object));
+        for (count = 0; count < BATCH_OBJECTS && db_next(&rows); count++) {
+            last = db_u64(&rows, 0);
+            put_row(output, pass->type, &rows);
+        }
+        db_done(&rows);
+        rc = db_leave(cut->meta, 0);
+        drain(output, CHUNK_BYTES);
+    }
+    return rc;
+}
+
+int meta_cut_dump_objects(struct meta_cut *cut, bool whole, meta_records_fn *emit, void *context,
+                          struct error *err)
+{
+    struct output output = { .emit = emit, .context = context };
+    struct meta *meta = cut->meta;
+    int rc;
+
+    meta_lock(meta);
+    rc = walk_unstored(cut, refuse_if_needed, false);
+    if (rc == 0)
+        cut->phase = OBJECTS_DUMPING;
+    rc = db_leave(meta, rc);
+    if (rc == -EAGAIN)
+        return error_set(err, rc, "some data is not on the nodes yet; try again");
+    if (err)
+        err->code = 0;
+    for (size_t i = 0; rc == 0 && i < ARRAY_COUNT(object_passes); i++)
+        if (!whole || object_passes[i].in_whole)
+            rc = dump_object_pass(cut, &object_passes[i], whole ? 0 : cut->published.object,
+                                  &output);
+    return finish(&output, meta_explain(meta, rc, err), err);
+}

@@ -1,0 +1,273 @@
+/* Inodes, behind a small cache that writes back. A file that is made, written, given its owner and
+ * times and then renamed costs one row's insertion, and its directory next to nothing. */
+#include "meta/internal.h"
+
+#define CACHE_SLOTS 4096
+
+struct cached_inode {
+    struct inode_row row; /* its ino is 0 in a free slot */
+    bool dirty, in_table;
+};
+
+struct inode_cache {
+    struct cached_inode slots[CACHE_SLOTS];
+    uint64_t maybe_dirty[CACHE_SLOTS / 64];
+};
+
+struct inode_cache *db_inodes_new(void)
+{
+    return xcalloc(1, sizeof(struct inode_cache));
+}
+
+void db_inodes_forget(struct meta *meta)
+{
+    memset(meta->inodes, 0, sizeof(*meta->inodes));
+}
+
+static struct cached_inode *slot_of(struct meta *meta, uint64_t ino)
+{
+    return &meta->inodes->slots[ino % CACHE_SLOTS];
+}
+
+static void write_back(struct meta *meta, struct cached_inode *slot)
+{
+    const struct inode_row *row = &slot->row;
+    const struct inode *attr = &row->attr;
+    bool wrote = meta->db.wrote;
+
+    if (!slot->dirty || meta->db.failure)
+        return;
+    db_run(&meta->db, "REPLACE INTO inode VALUES (?,?,?,?,?,?,?,?,?,?,?,?,?,?,?,?,?)",
+           INT(attr->ino), INT(attr->mode), INT(attr->uid), INT(attr->gid), INT(attr->rdev),
+           INT(attr->size), INT(attr->atime.tv_sec), INT((uint64_t)attr->atime.tv_nsec % SECOND_NS),
+           INT(attr->mtime.tv_sec), INT((uint64_t)attr->mtime.tv_nsec % SECOND_NS),
+           INT(attr->ctime.tv_sec), INT((uint64_t)attr->ctime.tv_nsec % SECOND_NS),
+           INT(attr->mapped_bytes), INT(attr->parent), INT(row->names), INT(row->subdirectories),
+           INT(row->xattr_bytes));
+    db_changed(meta, CHANGE_INODE, attr->ino, INT(0));
+    slot->dirty = false;
+    slot->in_table = true;
+    /* The change was counted when it was made. */
+    meta->db.wrote = wrote || meta->db.failure;
+}
+
+void db_inodes_write_back(struct meta *meta)
+{
+    struct inode_cache *cache = meta->inodes;
+
+    for (size_t i = 0; i < ARRAY_COUNT(cache->maybe_dirty) && !meta->db.failure; i++)
+        for (uint64_t *word = &cache->maybe_dirty[i]; *word; *word &= *word - 1)
+            write_back(meta, &cache->slots[64 * i + (size_t)__builtin_ctzll(*word)]);
+}
+
+static struct cached_inode *claim_slot(struct meta *meta, uint64_t ino)
+{
+    struct cached_inode *slot = slot_of(meta, ino);
+
+    if (slot->row.attr.ino != ino) {
+        write_back(meta, slot);
+        slot->in_table = true;
+    }
+    return slot;
+}
+
+static void derive(struct inode_row *row)
+{
+    bool named_directory = S_ISDIR(row->attr.mode) && row->names > 0;
+
+    row->attr.nlink = named_directory ? 2 + row->subdirectories : row->names;
+    row->attr.has_xattrs = row->xattr_bytes > 0;
+}
+
+static struct timespec read_time(const struct db_rows *rows, int column)
+{
+    return (struct timespec){ db_i64(rows, column), db_i64(rows, column + 1) };
+}
+
+void db_inode_read(struct meta *meta, const struct db_rows *rows, struct inode_row *out)
+{
+    uint64_t ino = db_u64(rows, 0);
+
+    if (slot_of(meta, ino)->row.attr.ino == ino) {
+        *out = slot_of(meta, ino)->row;
+        return;
+    }
+    *out = (struct inode_row){
+        .attr = { .ino = ino,
+                  .mode = db_u32(rows, 1),
+                  .uid = db_u32(rows, 2),
+                  .gid = db_u32(rows, 3),
+                  .rdev = db_u64(rows, 4),
+                  .size = db_u64(rows, 5),
+                  .atime = read_time(rows, 6),
+                  .mtime = read_time(rows, 8),
+                  .ctime = read_time(rows, 10),
+                  .mapped_bytes = db_u64(rows, 12),
+                  .parent = db_u64(rows, 13) },
+        .names = db_u32(rows, 14),
+        .subdirectories = db_u32(rows, 15),
+        .xattr_bytes = db_u32(rows, 16),
+    };
+    derive(out);
+}
+
+int db_inode_load(struct meta *meta, uint64_t ino, struct inode_row *out)
+{
+    struct cached_inode *slot = slot_of(meta, ino);
+    struct db_rows rows;
+    bool found;
+
+    if (ino == 0 || meta->db.failure)
+        return -ENOENT;
+    if (slot->row.attr.ino == ino) {
+        *out = slot->row;
+        return 0;
+    }
+    rows = db_query(&meta->db, "SELECT " INODE_COLUMNS " FROM inode WHERE ino = ?", INT(ino));
+    found = db_next(&rows);
+    if (found)
+        db_inode_read(meta, &rows, out);
+    db_done(&rows);
+    if (!found)
+        return -ENOENT;
+    claim_slot(meta, ino)->row = *out;
+    return 0;
+}
+
+void db_inode_save(struct meta *meta, struct inode_row *row)
+{
+    struct cached_inode *slot = claim_slot(meta, row->attr.ino);
+    size_t index = row->attr.ino % CACHE_SLOTS;
+
+    derive(row);
+    slot->row = *row;
+    slot->dirty = true;
+    meta->inodes->maybe_dirty[index / 64] |= UINT64_C(1) << (index % 64);
+    meta->db.wrote = true;
+}
+
+void db_inode_add(struct meta *meta, struct inode_row *row, const char *target)
+{
+    if (S_ISDIR(row->attr.mode))
+        row->attr.size = DIRECTORY_BYTES;
+    if (target) {
+        row->attr.size = strlen(target);
+        db_run(&meta->db, "REPLACE INTO symlink VALUES (?, ?)", INT(row->attr.ino), NAME(target));
+    }
+    db_inode_save(meta, row);
+    slot_of(meta, row->attr.ino)->in_table = false;
+    meta->counters.totals.inodes++;
+}
+
+void db_inode_remove(struct meta *meta, const struct inode_row *row)
+{
+    uint64_t ino = row->attr.ino;
+    struct cached_inode *slot = slot_of(meta, ino);
+    bool cached = slot->row.attr.ino == ino;
+
+    if (!cached || slot->in_table)
+        db_run(&meta->db, "DELETE FROM inode WHERE ino = ?", INT(ino));
+    if (cached)
+        *slot = (struct cached_inode){ 0 };
+    if (row->attr.mapped_bytes > 0)
+        db_extents_drop(meta, ino);
+    if (row->xattr_bytes > 0)
+        db_run(&meta->db, "DELETE FROM xattr WHERE ino = ?", INT(ino));
+    if (S_ISLNK(row->attr.mode))
+        db_run(&meta->db, "DELETE FROM symlink WHERE ino = ?", INT(ino));
+    db_changed(meta, CHANGE_INODE, ino, INT(0));
+    meta->counters.totals.inodes--;
+    meta->db.wrote = true;
+}
+
+bool db_mode_is_valid(uint32_t mode)
+{
+    return !(mode & ~(uint32_t)(S_IFMT | ALLPERMS)) &&
+           (S_ISREG(mode) || S_ISDIR(mode) || S_ISLNK(mode) || S_ISCHR(mode) || S_ISBLK(mode) ||
+            S_ISFIFO(mode) || S_ISSOCK(mode));
+}
+
+int meta_inode_get(struct meta *meta, uint64_t ino, struct inode *out)
+{
+    struct inode_row row;
+    int rc;
+
+    meta_lock(meta);
+    rc = db_inode_load(meta, ino, &row);
+    if (rc == 0)
+        *out = row.attr;
+    return db_leave(meta, rc);
+}
+
+static bool time_is_valid(struct timespec time)
+{
+    return time.tv_nsec >= 0 && time.tv_nsec < SECOND_NS;
+}
+
+int meta_inode_update(struct meta *meta, const struct inode *inode)
+{
+    struct inode_row row;
+    int rc;
+
+    if (!time_is_valid(inode->atime) || !time_is_valid(inode->mtime) ||
+        !time_is_valid(inode->ctime))
+        return -EINVAL;
+    meta_lock(meta);
+    rc = db_inode_load(meta, inode->ino, &row);
+    if (rc == 0) {
+        row.attr.mode = (row.attr.mode & S_IFMT) | (inode->mode & ALLPERMS);
+        row.attr.uid = inode->uid;
+        row.attr.gid = inode->gid;
+        row.attr.atime = inode->atime;
+        row.attr.mtime = inode->mtime;
+        row.attr.ctime = inode->ctime;
+        db_inode_save(meta, &row);
+    }
+    return db_leave(meta, rc);
+}
+
+int meta_inode_release(struct meta *meta, uint64_t ino)
+{
+    struct inode_row row;
+    int rc;
+
+    meta_lock(meta);
+    rc = db_inode_load(meta, ino, &row);
+    if (rc == 0 && row.names == 0)
+        db_inode_remove(meta, &row);
+    return db_leave(meta, rc);
+}
+
+int meta_inodes_release_all(struct meta *meta)
+{
+    struct inode_row row;
+    uint64_t ino = 0;
+
+    meta_lock(meta);
+    db_inodes_write_back(meta);
+    while ((ino = db_number(&meta->db,
+                            "SELECT ino FROM inode INDEXED BY inode_nameless "
+                            "WHERE names = 0 AND ino > ? ORDER BY ino",
+                            INT(ino))))
+        if (db_inode_load(meta, ino, &row) == 0)
+            db_inode_remove(meta, &row);
+    return db_leave(meta, 0);
+}
+
+int meta_readlink(struct meta *meta, uint64_t ino, char target[META_SYMLINK_MAX + 1])
+{
+    struct inode_row row;
+    struct db_rows rows;
+    int rc = 0;
+
+    meta_lock(meta);
+    rows = db_query(&meta->db, "SELECT target FROM symlink WHERE ino = ?", INT(ino));
+    if (db_next(&rows)) {
+        db_copy(&rows, 0, target, META_SYMLINK_MAX);
+        target[META_SYMLINK_MAX] = '\0';
+    } else {
+        rc = db_inode_load(meta, ino, &row) < 0 ? -ENOENT : -EINVAL;
+    }
+    db_done(&rows);
+    return db_leave(meta, rc);
+}

@@ -1,0 +1,203 @@
+/* What the files of meta/ share. All of it needs the lock, and fails as meta/db.h describes. */
+#pragma once
+
+#include <pthread.h>
+#include <sys/stat.h>
+
+#include "meta/db.h"
+#include "meta/log.h"
+#include "meta/nodes.h"
+#include "meta/tree.h"
+#include "util/list.h"
+#include "util/mem.h"
+
+#define FIRST_COOKIE 3
+#define DIRECTORY_BYTES 4096
+#define SECOND_NS 1000000000
+
+/* Each VOLUME numbers its log objects itself, so their ids lie above all that records can hold. */
+#define FIRST_LOG_OBJECT (UINT64_C(1) << 48)
+#define OBJECT_MAX_BYTES (UINT64_C(1) << 40)
+
+/* During a replay: an object whose record is still to come, or that is to be swept away. */
+#define OBJECT_AWAITED ((enum object_state)3)
+
+/* The next numbers to be given out. */
+struct numbers {
+    uint64_t ino, cookie, object;
+};
+
+/* Stored at each flush. */
+struct counters {
+    struct numbers next, at_cut, published;
+    uint64_t era, published_era;
+    uint64_t next_log_object, next_cohort;
+    uint64_t tick; /* orders listings and the changes to objects' fragments */
+    struct meta_totals totals;
+};
+
+/* A change in the references to a range of an object. */
+struct reference_change {
+    uint64_t object, start, end;
+    int delta;
+};
+
+struct meta {
+    pthread_mutex_t mutex;
+    struct db_disk *disk;
+    struct db db;
+    struct id volume;
+    bool scratch;
+    bool broken; /* a change has failed */
+    bool replaying;
+
+    struct counters counters, stored_counters;
+    uint64_t unflushed;
+    int log_frames;
+    unsigned room_credit; /* calls that may add something before the disk is asked again */
+
+    struct inode_cache *inodes;
+    struct reference_change pending; /* not yet in the tables; its delta is 0 if there is none */
+    struct meta_cut *cut;
+    struct list listings;
+};
+
+/* meta.c. Every public call ends in db_leave(), which unlocks and turns a failure into -EIO. */
+int db_leave(struct meta *meta, int rc);
+
+/* Brings the tables up to date with what is held back in memory, the counters aside. */
+void db_write_back(struct meta *meta);
+
+/* -ENOSPC if the disk is so full that only deleting should go on. */
+int db_need_room(struct meta *meta, size_t bytes);
+
+/* Between the batches of a long job: unlocks, lets others in, and locks again. */
+void db_pause(struct meta *meta);
+
+/* schema.c */
+void db_schema_create(struct meta *meta);
+int db_schema_check(struct meta *meta, struct error *err);
+void db_counters_load(struct db *db, struct counters *out);
+void db_counters_store(struct meta *meta);
+
+/* cut.c. These values are stored, and appear in its SQL. */
+enum change_kind {
+    CHANGE_SETTING = 0, /* 0, key */
+    CHANGE_INODE = 1,   /* ino, 0 */
+    CHANGE_ENTRY = 2,   /* directory, cookie */
+    CHANGE_XATTR = 3,   /* ino, name */
+    CHANGE_EXTENT = 4,  /* ino, offset */
+    CHANGE_OBJECT = 5,  /* id, 0 */
+};
+
+void db_changed(struct meta *meta, enum change_kind kind, uint64_t owner, struct db_value key);
+
+/* Whether the present cut has yet to emit the record of this object. */
+bool db_cut_needs(const struct meta *meta, const struct meta_object *object);
+
+/* notes.c */
+void db_setting_put(struct meta *meta, const char *key, const char *value);
+
+/* inodes.c. Saving works out attr.nlink and attr.has_xattrs. */
+struct inode_row {
+    struct inode attr;
+    uint32_t names, subdirectories;
+    uint32_t xattr_bytes; /* of its list */
+};
+
+#define INODE_COLUMNS                                                                              \
+    "ino, mode, uid, gid, rdev, size, atime, atime_ns, mtime, mtime_ns, ctime, ctime_ns, "         \
+    "mapped, parent, names, subdirectories, xattr_bytes"
+
+struct inode_cache *db_inodes_new(void);
+void db_inodes_write_back(struct meta *meta);
+
+/* Empties the cache without writing it back. */
+void db_inodes_forget(struct meta *meta);
+int db_inode_load(struct meta *meta, uint64_t ino, struct inode_row *out);
+
+/* From a row that starts with INODE_COLUMNS, unless the cache knows better. */
+void db_inode_read(struct meta *meta, const struct db_rows *rows, struct inode_row *out);
+void db_inode_add(struct meta *meta, struct inode_row *row, const char *target);
+void db_inode_save(struct meta *meta, struct inode_row *row);
+
+/* With its extents and attributes. No entry may name it or be in it. */
+void db_inode_remove(struct meta *meta, const struct inode_row *row);
+bool db_mode_is_valid(uint32_t mode);
+
+/* names.c. Adding and removing keep the counts of both inodes, but stamp no time. */
+struct entry {
+    uint64_t dir, cookie, ino;
+    char name[META_NAME_MAX + 1];
+};
+
+#define ENTRY_COLUMNS "dir, cookie, ino, name"
+
+int db_name_check(const char *name);
+
+/* Takes the first row, of ENTRY_COLUMNS, and ends the query. */
+bool db_entry_first(struct db_rows rows, struct entry *out);
+bool db_entry_find(struct meta *meta, uint64_t dir, const char *name, struct entry *out);
+
+/* Any one entry that names the inode. */
+bool db_entry_of(struct meta *meta, uint64_t ino, struct entry *out);
+void db_entry_add(struct meta *meta, const struct entry *entry);
+void db_entry_remove(struct meta *meta, const struct entry *entry);
+
+/* xattrs.c. A NULL value removes. The caller saves the inode. */
+int db_xattr_put(struct meta *meta, struct inode_row *row, const char *name, const void *value,
+                 size_t bytes, int flags);
+
+/* extents.c. These keep references and mapped_bytes; the caller saves the inode. */
+void db_extent_add(struct meta *meta, struct inode *inode, const struct extent *extent);
+void db_extent_remove(struct meta *meta, struct inode *inode, const struct extent *extent);
+
+/* The last extent that starts below `limit`. */
+bool db_extent_before(struct meta *meta, uint64_t ino, uint64_t limit, struct extent *out);
+void db_extents_drop(struct meta *meta, uint64_t ino);
+
+/* usage.c. Until it is settled, a change shows in neither the table nor any count of live bytes. */
+void db_usage_change(struct meta *meta, uint64_t object, uint64_t offset, uint64_t length,
+                     int delta);
+void db_usage_settle(struct meta *meta);
+
+/* Where the last byte that is referred to ends. */
+uint64_t db_usage_end(struct meta *meta, uint64_t object);
+
+/* objects.c */
+#define OBJECT_COLUMNS                                                                             \
+    "id, class, state, size, live, staged, staged_checksum, name, grp, packed_bytes, "             \
+    "fragment_bytes, symbol_bytes, compression, hash, cohort, repaired_ms, scrubbed_ms"
+
+/* Each takes a query of OBJECT_COLUMNS, and ends it. */
+int db_object_first(struct db_rows rows, struct meta_object *out);
+int db_objects_visit(struct db_rows rows, meta_object_fn *visit, void *context);
+
+int db_object_load(struct meta *meta, uint64_t id, struct meta_object *out);
+int db_object_named(struct meta *meta, const struct id *name, struct meta_object *out);
+bool db_object_layout_is_valid(const struct meta_object *object);
+
+/* Keeps the totals and the cohorts' sums. `old` is NULL for a new one, `object` to remove it. */
+void db_object_replace(struct meta *meta, const struct meta_object *old,
+                       const struct meta_object *object);
+
+/* The same as meta_object_drop(), without its checks. */
+void db_object_drop(struct meta *meta, const struct meta_object *object);
+
+/* cohorts.c. A cohort is made when it is asked for, and goes with its last object. */
+uint64_t db_cohort_for(struct meta *meta, const struct meta_object *object,
+                       const struct slots *missing);
+void db_cohort_count(struct meta *meta, const struct meta_object *object, int delta);
+
+/* Returns whether that was news. */
+bool db_fragment_set(struct meta *meta, const struct meta_object *object, uint32_t slot,
+                     bool missing);
+
+/* listing.c */
+void db_listings_slot_emptied(struct meta *meta, uint32_t group, uint32_t slot);
+
+/* garbage.c */
+void db_garbage_put(struct meta *meta, struct garbage *garbage);
+
+/* Takes the name out, in whichever form it is there. */
+void db_garbage_rescue(struct meta *meta, const struct id *name);

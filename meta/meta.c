@@ -1,0 +1,304 @@
+/* Opening, locking and flushing. The writer is always inside a transaction. */
+#include <fcntl.h>
+#include <sched.h>
+#include <unistd.h>
+
+#include "meta/internal.h"
+#include "util/clock.h"
+#include "util/file.h"
+
+#define CACHE_BYTES (32 * MIB)
+#define CHECKPOINT_FRAMES 2048
+
+/* Guesses at what a flush will need of the disk. The reserve covers their error. */
+#define ROOM_BASE_BYTES MIB
+#define ROOM_PER_CHANGE_BYTES 512
+#define ROOM_CREDIT 256
+
+static void configure_library(void)
+{
+    /* Counting its memory costs SQLite a global lock for each allocation. */
+    sqlite3_config(SQLITE_CONFIG_MEMSTATUS, 0);
+}
+
+static struct meta *meta_new(const char *dir)
+{
+    static pthread_once_t once = PTHREAD_ONCE_INIT;
+    struct meta *meta = xcalloc(1, sizeof(*meta));
+    pthread_mutexattr_t attributes;
+
+    pthread_once(&once, configure_library);
+    pthread_mutexattr_init(&attributes);
+    pthread_mutexattr_settype(&attributes, PTHREAD_MUTEX_RECURSIVE);
+    pthread_mutex_init(&meta->mutex, &attributes);
+    pthread_mutexattr_destroy(&attributes);
+    meta->disk = db_disk_new(dir);
+    meta->inodes = db_inodes_new();
+    list_init(&meta->listings);
+    return meta;
+}
+
+void meta_close(struct meta *meta)
+{
+    if (!meta)
+        return;
+    db_close(&meta->db);
+    db_disk_free(meta->disk);
+    pthread_mutex_destroy(&meta->mutex);
+    free(meta->inodes);
+    free(meta);
+}
+
+static int note_log_size(void *context, sqlite3 *handle, const char *name, int frames)
+{
+    (void)handle;
+    (void)name;
+    ((struct meta *)context)->log_frames = frames;
+    return SQLITE_OK;
+}
+
+static void start_writing(struct meta *meta)
+{
+    char *pragmas =
+        xasprintf("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL;"
+                  "PRAGMA secure_delete = OFF; PRAGMA cache_size = %d;"
+                  "PRAGMA journal_size_limit = %d; BEGIN",
+                  (int)(CACHE_BYTES / DB_PAGE_BYTES), 2 * CHECKPOINT_FRAMES * DB_PAGE_BYTES);
+
+    db_script(&meta->db, pragmas);
+    free(pragmas);
+    if (!meta->db.failure)
+        sqlite3_wal_hook(meta->db.handle, note_log_size, meta);
+}
+
+static int fill_new(struct meta *meta, struct error *err)
+{
+    struct timespec now = clock_wall();
+    struct inode_row root = {
+        .attr = { .ino = META_ROOT,
+                  .mode = S_IFDIR | 0755,
+                  .uid = geteuid(),
+                  .gid = getegid(),
+                  .parent = META_ROOT,
+                  .atime = now,
+                  .mtime = now,
+                  .ctime = now },
+        .names = 1,
+    };
+    int reserved_bytes = DB_CHECKSUM_BYTES;
+
+    db_open(&meta->db, meta->disk, DB_WRITER);
+    db_script(&meta->db, "PRAGMA page_size = 4096");
+    if (!meta->db.failure)
+        sqlite3_file_control(meta->db.handle, "main", SQLITE_FCNTL_RESERVE_BYTES, &reserved_bytes);
+    start_writing(meta);
+    db_schema_create(meta);
+    db_inode_add(meta, &root, NULL);
+    db_disk_has_room(meta->disk, ROOM_BASE_BYTES);
+    return meta_flush(meta, err);
+}
+
+int meta_create(const char *dir, const struct id *volume, struct meta **out, struct error *err)
+{
+    struct meta *meta = meta_new(dir);
+    const char *path = db_disk_path(meta->disk);
+    int fd = open(path, O_WRONLY | O_CREAT | O_EXCL | O_CLOEXEC, 0600);
+    int rc;
+
+    if (fd < 0) {
+        rc = error_from_errno(err, errno, "cannot create %s", path);
+        meta_close(meta);
+        return rc;
+    }
+    close(fd);
+    meta->volume = *volume;
+    rc = fill_new(meta, err);
+    if (rc == 0)
+        rc = file_sync_dir(dir, err);
+    if (rc < 0) {
+        db_close(&meta->db);
+        db_disk_erase(meta->disk);
+        meta_close(meta);
+        return rc;
+    }
+    *out = meta;
+    return 0;
+}
+
+static bool log_exists(const struct meta *meta)
+{
+    char *path = xasprintf("%s-wal", db_disk_path(meta->disk));
+    bool exists = access(path, F_OK) == 0;
+
+    free(path);
+    return exists;
+}
+
+static int load(struct meta *meta, struct error *err)
+{
+    bool keep_log = meta->scratch && log_exists(meta);
+    struct db_rows rows;
+    int rc;
+
+    db_open(&meta->db, meta->disk, DB_WRITER);
+    if (meta->db.failure)
+        return db_explain(&meta->db, err);
+    sqlite3_db_config(meta->db.handle, SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, keep_log, NULL);
+    rc = db_schema_check(meta, err);
+    if (rc < 0)
+        return rc;
+    start_writing(meta);
+    rows = db_query(&meta->db, "SELECT id FROM volume");
+    if (db_next(&rows))
+        db_copy(&rows, 0, meta->volume.bytes, ID_BYTES);
+    db_done(&rows);
+    db_counters_load(&meta->db, &meta->counters);
+    meta->stored_counters = meta->counters;
+    db_run(&meta->db, "UPDATE garbage SET uploading = 0, era = ? WHERE uploading = 1",
+           INT(meta->counters.era));
+    meta->db.wrote = false;
+    return meta->db.failure ? db_explain(&meta->db, err) : 0;
+}
+
+int meta_open(const char *dir, bool scratch, struct meta **out, struct error *err)
+{
+    struct meta *meta = meta_new(dir);
+    const char *path = db_disk_path(meta->disk);
+    int rc;
+
+    meta->scratch = scratch;
+    if (faccessat(AT_FDCWD, path, scratch ? R_OK : R_OK | W_OK, AT_EACCESS) == 0)
+        rc = load(meta, err);
+    else if (errno == ENOENT || errno == ENOTDIR)
+        rc = error_set(err, -ENOENT,
+                       "%s is not a liquidfs volume: it has no " DB_FILE "; make one with "
+                       "mkfs.liquidfs, or rebuild a lost one with liquidfsck --recover",
+                       dir);
+    else
+        rc = error_from_errno(err, errno, "cannot open %s", path);
+    if (rc < 0)
+        meta_close(meta);
+    else
+        *out = meta;
+    return rc;
+}
+
+const struct id *meta_volume_id(const struct meta *meta)
+{
+    return &meta->volume;
+}
+
+void meta_lock(struct meta *meta)
+{
+    pthread_mutex_lock(&meta->mutex);
+}
+
+void meta_unlock(struct meta *meta)
+{
+    pthread_mutex_unlock(&meta->mutex);
+}
+
+int db_leave(struct meta *meta, int rc)
+{
+    struct db *db = &meta->db;
+
+    if (db->failure) {
+        /* After some failures SQLite rolls the whole transaction back. */
+        meta->broken |= db->wrote || meta->replaying || sqlite3_get_autocommit(db->handle);
+        if (!meta->broken)
+            db->failure = 0;
+        rc = -EIO;
+    }
+    meta->unflushed += db->wrote;
+    db->wrote = false;
+    meta_unlock(meta);
+    return rc;
+}
+
+void db_pause(struct meta *meta)
+{
+    if (meta->db.failure)
+        return;
+    db_leave(meta, 0);
+    sched_yield();
+    meta_lock(meta);
+}
+
+void db_write_back(struct meta *meta)
+{
+    db_usage_settle(meta);
+    db_inodes_write_back(meta);
+}
+
+int db_need_room(struct meta *meta, size_t bytes)
+{
+    uint64_t cost = 1 + bytes / ROOM_PER_CHANGE_BYTES;
+    uint64_t flush_bytes = MIN(meta->unflushed * ROOM_PER_CHANGE_BYTES, CACHE_BYTES);
+
+    if (meta->scratch)
+        return 0;
+    if (meta->room_credit < cost) {
+        if (!db_disk_has_room(meta->disk, ROOM_BASE_BYTES + flush_bytes))
+            return -ENOSPC;
+        meta->room_credit = ROOM_CREDIT;
+    }
+    meta->room_credit -= (unsigned)MIN(cost, meta->room_credit);
+    return 0;
+}
+
+static void commit(struct meta *meta)
+{
+    db_write_back(meta);
+    db_counters_store(meta);
+    db_run(&meta->db, "COMMIT");
+    /* A checkpoint that fails, or that a view holds up, is tried again at the next flush. */
+    if (!meta->db.failure && meta->log_frames >= CHECKPOINT_FRAMES)
+        sqlite3_wal_checkpoint_v2(meta->db.handle, "main", SQLITE_CHECKPOINT_PASSIVE, NULL, NULL);
+    db_run(&meta->db, "BEGIN");
+    if (!meta->db.failure) {
+        meta->db.wrote = false;
+        meta->unflushed = 0;
+    }
+}
+
+int meta_flush(struct meta *meta, struct error *err)
+{
+    meta_lock(meta);
+    if (!meta->scratch && !meta->replaying)
+        commit(meta);
+    return meta_explain(meta, db_leave(meta, 0), err);
+}
+
+uint64_t meta_unflushed(struct meta *meta)
+{
+    uint64_t count;
+
+    meta_lock(meta);
+    count = meta->unflushed;
+    meta_unlock(meta);
+    return count;
+}
+
+int meta_explain(struct meta *meta, int rc, struct error *err)
+{
+    if (rc >= 0)
+        return rc;
+    meta_lock(meta);
+    if (rc == -EIO && meta->db.last_failure)
+        db_explain(&meta->db, err);
+    else if (rc == -ENOSPC)
+        error_format(err, rc, "the disk that holds %s is nearly full; free some space there",
+                     db_disk_path(meta->disk));
+    else
+        error_format_errno(err, -rc, "the volume's database refused a request");
+    meta_unlock(meta);
+    return rc;
+}
+
+int meta_totals(struct meta *meta, struct meta_totals *out)
+{
+    meta_lock(meta);
+    db_usage_settle(meta);
+    *out = meta->counters.totals;
+    return db_leave(meta, 0);
+}

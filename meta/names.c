@@ -1,0 +1,414 @@
+/* Directories. A name that is renamed over, or renamed within its directory, keeps its cookie, so
+ * a program that rewrites or renames each file as it reads the directory meets each once. */
+#include "meta/internal.h"
+
+int db_name_check(const char *name)
+{
+    if (strlen(name) > META_NAME_MAX)
+        return -ENAMETOOLONG;
+    if (!*name)
+        return -ENOENT;
+    return strchr(name, '/') || !strcmp(name, ".") || !strcmp(name, "..") ? -EINVAL : 0;
+}
+
+static void set_name(struct entry *entry, const char *name)
+{
+    size_t length = strnlen(name, META_NAME_MAX);
+
+    memcpy(entry->name, name, length);
+    entry->name[length] = '\0';
+}
+
+bool db_entry_first(struct db_rows rows, struct entry *out)
+{
+    bool found = db_next(&rows);
+
+    if (found) {
+        out->dir = db_u64(&rows, 0);
+        out->cookie = db_u64(&rows, 1);
+        out->ino = db_u64(&rows, 2);
+        set_name(out, db_text(&rows, 3));
+    }
+    db_done(&rows);
+    return found;
+}
+
+/* If there is no such entry, `out` is ready to become it, with an ino and a cookie of 0. */
+bool db_entry_find(struct meta *meta, uint64_t dir, const char *name, struct entry *out)
+{
+    struct db_rows rows =
+        db_query(&meta->db, "SELECT cookie, ino FROM entry WHERE dir = ? AND name = ?", INT(dir),
+                 NAME(name));
+    bool found = db_next(&rows);
+
+    out->dir = dir;
+    out->cookie = found ? db_u64(&rows, 0) : 0;
+    out->ino = found ? db_u64(&rows, 1) : 0;
+    set_name(out, name);
+    db_done(&rows);
+    return found;
+}
+
+bool db_entry_of(struct meta *meta, uint64_t ino, struct entry *out)
+{
+    return db_entry_first(
+        db_query(&meta->db, "SELECT " ENTRY_COLUMNS " FROM entry WHERE ino = ?", INT(ino)), out);
+}
+
+static void count_entry(struct meta *meta, const struct entry *entry, int delta)
+{
+    struct inode_row row;
+
+    if (entry->cookie < meta->counters.at_cut.cookie)
+        db_changed(meta, CHANGE_ENTRY, entry->dir, INT(entry->cookie));
+    if (db_inode_load(meta, entry->ino, &row) < 0)
+        return;
+    row.names += (uint32_t)delta;
+    if (S_ISDIR(row.attr.mode))
+        row.attr.parent = delta > 0 ? entry->dir : 0;
+    db_inode_save(meta, &row);
+    if (S_ISDIR(row.attr.mode) && db_inode_load(meta, entry->dir, &row) == 0) {
+        row.subdirectories += (uint32_t)delta;
+        db_inode_save(meta, &row);
+    }
+}
+
+void db_entry_add(struct meta *meta, const struct entry *entry)
+{
+    db_run(&meta->db, "INSERT OR FAIL INTO entry VALUES (?, ?, ?, ?)", INT(entry->dir),
+           INT(entry->cookie), INT(entry->ino), NAME(entry->name));
+    count_entry(meta, entry, 1);
+}
+
+void db_entry_remove(struct meta *meta, const struct entry *entry)
+{
+    db_run(&meta->db, "DELETE FROM entry WHERE dir = ? AND cookie = ?", INT(entry->dir),
+           INT(entry->cookie));
+    count_entry(meta, entry, -1);
+}
+
+/* Stamps an entry that was added or removed. `out`, which may be NULL, is its inode afterwards. */
+static void stamp(struct meta *meta, const struct entry *entry, struct timespec now,
+                  struct inode *out)
+{
+    struct inode_row row;
+
+    if (db_inode_load(meta, entry->dir, &row) == 0) {
+        row.attr.mtime = row.attr.ctime = now;
+        db_inode_save(meta, &row);
+    }
+    if (db_inode_load(meta, entry->ino, &row) == 0) {
+        row.attr.ctime = now;
+        db_inode_save(meta, &row);
+        if (out)
+            *out = row.attr;
+    }
+}
+
+static int load_directory(struct meta *meta, uint64_t dir, struct inode_row *out)
+{
+    int rc = db_inode_load(meta, dir, out);
+
+    return rc == 0 && !S_ISDIR(out->attr.mode) ? -ENOTDIR : rc;
+}
+
+/* A name in a directory that still exists. The entry's ino is 0 if the name is free. */
+static int resolve(struct meta *meta, uint64_t dir, const char *name, struct entry *entry,
+                   struct inode_row *named)
+{
+    struct inode_row row;
+    int rc = load_directory(meta, dir, &row);
+
+    if (rc == 0)
+        rc = row.names > 0 ? db_name_check(name) : -ENOENT;
+    if (rc < 0)
+        return rc;
+    *named = (struct inode_row){ 0 };
+    if (db_entry_find(meta, dir, name, entry) && db_inode_load(meta, entry->ino, named) < 0)
+        db_damaged(&meta->db, "a name has no inode");
+    return meta->db.failure ? -EIO : 0;
+}
+
+static int resolve_existing(struct meta *meta, uint64_t dir, const char *name, struct entry *entry,
+                            struct inode_row *named)
+{
+    int rc = resolve(meta, dir, name, entry, named);
+
+    return rc == 0 && entry->ino == 0 ? -ENOENT : rc;
+}
+
+static int resolve_new(struct meta *meta, uint64_t dir, const char *name, struct entry *entry)
+{
+    struct inode_row named;
+    int rc = resolve(meta, dir, name, entry, &named);
+
+    if (rc < 0)
+        return rc;
+    return entry->ino ? -EEXIST : db_need_room(meta, 0);
+}
+
+int meta_lookup(struct meta *meta, uint64_t dir, const char *name, struct inode *out)
+{
+    struct inode_row row;
+    struct entry entry;
+    int rc;
+
+    meta_lock(meta);
+    if (!strcmp(name, ".") || !strcmp(name, "..")) {
+        rc = load_directory(meta, dir, &row);
+        if (rc == 0 && name[1])
+            rc = db_inode_load(meta, row.attr.parent, &row);
+    } else {
+        rc = resolve_existing(meta, dir, name, &entry, &row);
+    }
+    if (rc == 0)
+        *out = row.attr;
+    return db_leave(meta, rc);
+}
+
+static int check_kind(uint32_t mode, const char *target)
+{
+    if (!db_mode_is_valid(mode) || (S_ISLNK(mode) && !target))
+        return -EINVAL;
+    if (!S_ISLNK(mode))
+        return 0;
+    if (strlen(target) > META_SYMLINK_MAX)
+        return -ENAMETOOLONG;
+    return *target ? 0 : -ENOENT;
+}
+
+int meta_make(struct meta *meta, uint64_t dir, const char *name, const char *target,
+              struct timespec now, struct inode *inode)
+{
+    struct inode_row row = { .attr = { .mode = inode->mode,
+                                       .uid = inode->uid,
+                                       .gid = inode->gid,
+                                       .rdev = inode->rdev,
+                                       .atime = now,
+                                       .mtime = now } };
+    struct entry entry;
+    int rc = check_kind(inode->mode, target);
+
+    if (rc < 0)
+        return rc;
+    meta_lock(meta);
+    rc = resolve_new(meta, dir, name, &entry);
+    if (rc == 0) {
+        entry.ino = row.attr.ino = meta->counters.next.ino++;
+        entry.cookie = meta->counters.next.cookie++;
+        db_inode_add(meta, &row, S_ISLNK(inode->mode) ? target : NULL);
+        db_entry_add(meta, &entry);
+        stamp(meta, &entry, now, inode);
+    }
+    return db_leave(meta, rc);
+}
+
+static int check_linkable(struct meta *meta, uint64_t ino)
+{
+    struct inode_row row;
+
+    if (db_inode_load(meta, ino, &row) < 0)
+        return -ENOENT;
+    if (S_ISDIR(row.attr.mode))
+        return -EPERM;
+    if (row.names >= META_LINKS_MAX)
+        return -EMLINK;
+    return row.names > 0 ? 0 : -ENOENT;
+}
+
+int meta_link(struct meta *meta, uint64_t ino, uint64_t dir, const char *name, struct timespec now,
+              struct inode *out)
+{
+    struct entry entry;
+    int rc;
+
+    meta_lock(meta);
+    rc = resolve_new(meta, dir, name, &entry);
+    if (rc == 0)
+        rc = check_linkable(meta, ino);
+    if (rc == 0) {
+        entry.ino = ino;
+        entry.cookie = meta->counters.next.cookie++;
+        db_entry_add(meta, &entry);
+        stamp(meta, &entry, now, out);
+    }
+    return db_leave(meta, rc);
+}
+
+static int check_removable(struct meta *meta, const struct inode *inode, bool directory)
+{
+    if (!S_ISDIR(inode->mode))
+        return directory ? -ENOTDIR : 0;
+    if (!directory)
+        return -EISDIR;
+    return db_number(&meta->db, "SELECT 1 FROM entry WHERE dir = ?", INT(inode->ino)) ? -ENOTEMPTY
+                                                                                      : 0;
+}
+
+int meta_unlink(struct meta *meta, uint64_t dir, const char *name, bool directory,
+                struct timespec now, struct inode *out)
+{
+    struct inode_row row;
+    struct entry entry;
+    int rc;
+
+    meta_lock(meta);
+    rc = resolve_existing(meta, dir, name, &entry, &row);
+    if (rc == 0)
+        rc = check_removable(meta, &row.attr, directory);
+    if (rc == 0 && !meta->db.failure) {
+        db_entry_remove(meta, &entry);
+        stamp(meta, &entry, now, out);
+    }
+    return db_leave(meta, rc);
+}
+
+static bool is_within(struct meta *meta, uint64_t dir, const struct inode *ancestor)
+{
+    struct inode_row row;
+
+    if (!S_ISDIR(ancestor->mode))
+        return false;
+    for (uint64_t depth = 0; dir != ancestor->ino; dir = row.attr.parent) {
+        if (dir == META_ROOT || db_inode_load(meta, dir, &row) < 0)
+            return false;
+        if (++depth > meta->counters.totals.inodes)
+            db_damaged(&meta->db, "directories form a loop");
+    }
+    return true;
+}
+
+static int check_rename(struct meta *meta, const struct entry *from, const struct inode *source,
+                        const struct entry *to, const struct inode *target, enum rename_mode mode)
+{
+    if (mode == META_RENAME_NOREPLACE && to->ino)
+        return -EEXIST;
+    if (mode == META_RENAME_EXCHANGE && !to->ino)
+        return -ENOENT;
+    if (from->dir != to->dir && is_within(meta, to->dir, source))
+        return -EINVAL;
+    if (from->dir != to->dir && is_within(meta, from->dir, target))
+        return mode == META_RENAME_EXCHANGE ? -EINVAL : -ENOTEMPTY;
+    if (mode == META_RENAME_REPLACE && to->ino && to->ino != from->ino)
+        return check_removable(meta, target, S_ISDIR(source->mode));
+    return 0;
+}
+
+static void move(struct meta *meta, struct entry *from, struct entry *to, enum rename_mode mode,
+                 struct timespec now, struct inode *replaced)
+{
+    uint64_t displaced = to->ino;
+
+    db_entry_remove(meta, from);
+    stamp(meta, from, now, NULL);
+    if (displaced) {
+        db_entry_remove(meta, to);
+        stamp(meta, to, now, mode == META_RENAME_EXCHANGE ? NULL : replaced);
+    } else {
+        to->cookie = from->dir == to->dir ? from->cookie : meta->counters.next.cookie++;
+    }
+    to->ino = from->ino;
+    db_entry_add(meta, to);
+    stamp(meta, to, now, NULL);
+    if (mode == META_RENAME_EXCHANGE) {
+        from->ino = displaced;
+        db_entry_add(meta, from);
+    }
+}
+
+int meta_rename(struct meta *meta, uint64_t dir, const char *name, uint64_t new_dir,
+                const char *new_name, enum rename_mode mode, struct timespec now,
+                struct inode *replaced)
+{
+    struct inode_row source, target;
+    struct entry from, to;
+    int rc;
+
+    if (replaced)
+        *replaced = (struct inode){ 0 };
+    meta_lock(meta);
+    rc = resolve_existing(meta, dir, name, &from, &source);
+    if (rc == 0)
+        rc = resolve(meta, new_dir, new_name, &to, &target);
+    if (rc == 0)
+        rc = check_rename(meta, &from, &source.attr, &to, &target.attr, mode);
+    if (rc == 0 && from.ino != to.ino && !meta->db.failure)
+        move(meta, &from, &to, mode, now, replaced);
+    return db_leave(meta, rc);
+}
+
+int meta_readdir(struct meta *meta, uint64_t dir, uint64_t after_cookie, meta_entry_fn *visit,
+                 void *context)
+{
+    struct inode_row row;
+    struct db_rows rows;
+    int rc;
+
+    meta_lock(meta);
+    rc = load_directory(meta, dir, &row);
+    /* An outer join, since a new inode may be only in the cache. */
+    rows = db_query(&meta->db,
+                    "SELECT " INODE_COLUMNS ", name, cookie FROM entry LEFT JOIN inode USING (ino) "
+                    "WHERE dir = ? AND cookie > ? ORDER BY cookie",
+                    INT(dir), INT(MIN(after_cookie, INT64_MAX)));
+    while (rc == 0 && db_next(&rows)) {
+        db_inode_read(meta, &rows, &row);
+        if (row.attr.mode)
+            rc = visit(context, db_text(&rows, 17), db_u64(&rows, 18), &row.attr);
+        else
+            db_damaged(&meta->db, "a name has no inode");
+    }
+    db_done(&rows);
+    return db_leave(meta, rc);
+}
+
+static void reverse(uint8_t *bytes, size_t count)
+{
+    for (size_t i = 0; i < count / 2; i++) {
+        uint8_t byte = bytes[i];
+
+        bytes[i] = bytes[count - 1 - i];
+        bytes[count - 1 - i] = byte;
+    }
+}
+
+/* Builds the path backwards. Returns false if it does not reach the root. */
+static bool build_path(struct meta *meta, struct entry entry, struct buffer *path)
+{
+    path->size = 0;
+    for (uint64_t depth = 0; depth < meta->counters.totals.inodes; depth++) {
+        size_t start = path->size;
+
+        buffer_printf(path, "/%s", entry.name);
+        reverse(path->data + start, path->size - start);
+        if (entry.dir == META_ROOT) {
+            reverse(path->data, path->size);
+            return true;
+        }
+        if (!db_entry_of(meta, entry.dir, &entry))
+            break;
+    }
+    return false;
+}
+
+int meta_paths(struct meta *meta, uint64_t ino, meta_path_fn *visit, void *context)
+{
+    struct buffer path = { 0 };
+    struct inode_row row;
+    struct db_rows rows;
+    int rc;
+
+    meta_lock(meta);
+    rc = ino == META_ROOT ? visit(context, "/") : db_inode_load(meta, ino, &row);
+    rows = db_query(&meta->db, "SELECT dir, name FROM entry WHERE ino = ?", INT(ino));
+    while (rc == 0 && db_next(&rows)) {
+        struct entry entry = { .dir = db_u64(&rows, 0) };
+
+        set_name(&entry, db_text(&rows, 1));
+        if (build_path(meta, entry, &path))
+            rc = visit(context, (const char *)path.data);
+    }
+    db_done(&rows);
+    buffer_free(&path);
+    return db_leave(meta, rc);
+}

@@ -1,0 +1,83 @@
+/* Settings and notes. */
+#include "meta/internal.h"
+
+void db_setting_put(struct meta *meta, const char *key, const char *value)
+{
+    if (db_number(&meta->db, "SELECT (SELECT value FROM setting WHERE key = ?) IS ?", TEXT(key),
+                  TEXT(value)))
+        return;
+    if (value)
+        db_run(&meta->db, "REPLACE INTO setting VALUES (?, ?)", TEXT(key), TEXT(value));
+    else
+        db_run(&meta->db, "DELETE FROM setting WHERE key = ?", TEXT(key));
+    db_changed(meta, CHANGE_SETTING, 0, TEXT(key));
+}
+
+int meta_setting_put(struct meta *meta, const char *key, const char *value)
+{
+    if (!*key || strlen(key) > META_NAME_MAX || (value && strlen(value) > META_SETTING_MAX))
+        return -EINVAL;
+    meta_lock(meta);
+    db_setting_put(meta, key, value);
+    return db_leave(meta, 0);
+}
+
+int meta_settings(struct meta *meta, meta_setting_fn *visit, void *context)
+{
+    struct db_rows rows;
+    int rc = 0;
+
+    meta_lock(meta);
+    rows = db_query(&meta->db, "SELECT key, value FROM setting ORDER BY key");
+    while (rc == 0 && db_next(&rows))
+        rc = visit(context, db_text(&rows, 0), db_text(&rows, 1));
+    db_done(&rows);
+    return db_leave(meta, rc);
+}
+
+int meta_note_get(struct meta *meta, const char *key, struct buffer *value)
+{
+    struct db_rows rows;
+    bool found;
+
+    meta_lock(meta);
+    rows = db_query(&meta->db, "SELECT value FROM note WHERE key = ?", TEXT(key));
+    found = db_next(&rows);
+    if (found)
+        db_append(&rows, 0, value);
+    db_done(&rows);
+    return db_leave(meta, found ? 0 : -ENOENT);
+}
+
+int meta_note_put(struct meta *meta, const char *key, const void *value, size_t bytes)
+{
+    meta_lock(meta);
+    if (value)
+        db_run(&meta->db,
+               "INSERT INTO note VALUES (?1, ?2) "
+               "ON CONFLICT DO UPDATE SET value = ?2 WHERE value != ?2",
+               TEXT(key), BLOB(value, bytes));
+    else
+        db_run(&meta->db, "DELETE FROM note WHERE key = ?", TEXT(key));
+    return db_leave(meta, 0);
+}
+
+int meta_number_get(struct meta *meta, const char *key, int64_t *value)
+{
+    struct buffer note = { 0 };
+    int rc = meta_note_get(meta, key, &note);
+
+    if (rc == 0 && note.size != sizeof(*value))
+        rc = -EINVAL;
+    *value = rc == 0 ? (int64_t)load_le64(note.data) : 0;
+    buffer_free(&note);
+    return rc == -ENOENT ? 0 : rc;
+}
+
+int meta_number_put(struct meta *meta, const char *key, int64_t value)
+{
+    uint8_t note[sizeof(value)];
+
+    store_le64(note, (uint64_t)value);
+    return meta_note_put(meta, key, note, sizeof(note));
+}
