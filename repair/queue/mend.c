@@ -54,8 +54,10 @@ static struct slots writable_among(struct placement *placement, const struct slo
 }
 
 static int record_repair(struct volume *volume, const struct meta_object *record,
-                         struct placement *placement, struct slots *written, struct error *err)
+                         struct placement *placement, struct write_result *result,
+                         struct error *err)
 {
+    struct slots *written = &result->written;
     struct garbage late = { .name = record->name,
                             .group = record->group,
                             .fragment_bytes = record->fragment_bytes };
@@ -68,6 +70,8 @@ static int record_repair(struct volume *volume, const struct meta_object *record
     /* The collector may already have been to these nodes. */
     if (rc == -ENOENT)
         meta_garbage_put(volume->meta, &late);
+    else if (rc == 0 && slots_count(&result->unsettled) > 0)
+        staging_settle(volume, record->id, &result->unsettled);
     meta_unlock(volume->meta);
     return rc == -ENOENT ? vanished(record, err) : meta_explain(volume->meta, rc, err);
 }
@@ -91,10 +95,7 @@ static int rebuild(struct volume *volume, const struct meta_object *record,
     if (slots_count(&result.written) == 0)
         return error_set(err, result.full_nodes ? -ENOSPC : -EHOSTUNREACH,
                          "no node took its fragment; see liquidctl node list");
-    rc = record_repair(volume, record, placement, &result.written, err);
-    if (rc == 0 && slots_count(&result.unsettled) > 0)
-        staging_settle(volume, record->id, &result.unsettled);
-    return rc;
+    return record_repair(volume, record, placement, &result, err);
 }
 
 int mend_repair(struct volume *volume, const struct meta_object *record, struct object_io *io,
@@ -170,6 +171,8 @@ static int record_move(struct move *move, struct error *err)
         moved.repaired_ms = moved.scrubbed_ms = volume_time_ms(move->volume);
         rc = meta_explain(meta, meta_object_store(meta, &moved, &missing), err);
     }
+    if (rc == 0 && slots_count(&move->result.unsettled) > 0)
+        staging_settle(move->volume, moved.id, &move->result.unsettled);
     meta_unlock(meta);
     return rc;
 }
@@ -198,8 +201,6 @@ static int copy_over(struct move *move, struct object_io *io, struct error *err)
     if (rc < 0) {
         move->upload.uploading = false;
         meta_garbage_put(volume->meta, &move->upload);
-    } else if (slots_count(&move->result.unsettled) > 0) {
-        staging_settle(volume, move->record->id, &move->result.unsettled);
     }
     return rc;
 }

@@ -18,3 +18,7 @@ int status_info(struct volume *volume, uint64_t ino, json_t *info, const struct 
                 struct error *err);
 
 const char *status_class_name(enum object_class class);
+
+/* To standard output: all of a status, or just its health and what that means. */
+void status_print(const json_t *status);
+void status_print_verdict(const json_t *status);

@@ -1,0 +1,94 @@
+/* `liquidctl node`: addresses are read and expanded here, where relative paths have their meaning.
+ */
+#include "fs/ctl/ctl.h"
+#include "util/cli.h"
+#include "util/json.h"
+#include "util/mem.h"
+#include "util/units.h"
+
+static int add_nodes(json_t *lines, const char *file, const char *const *words, size_t count,
+                     struct error *err)
+{
+    struct address_list list = { 0 };
+    int rc = file || count > 0 ? address_list_load(&list, file, words, count, err) : 0;
+
+    for (size_t i = 0; rc == 0 && i < list.count; i++) {
+        char *line = address_format(&list.items[i], true);
+
+        if (json_array_append_new(lines, json_string(line)) < 0)
+            rc = error_set(err, -EINVAL, "%s is not valid UTF-8; reach it by another name", line);
+        free(line);
+    }
+    address_list_free(&list);
+    return rc;
+}
+
+static int send_unless_failed(const struct invocation *call, json_t *request, int rc,
+                              const struct error *err)
+{
+    if (rc == 0)
+        return ctl_tell(call, request);
+    json_decref(request);
+    return cli_fail(err);
+}
+
+int ctl_node_list(struct invocation *call)
+{
+    return ctl_tell(call, json_object());
+}
+
+/* A node's number, or its address in the form that the volume knows. */
+static int put_old(json_t *request, const char *word, struct error *err)
+{
+    struct address address;
+    int rc;
+
+    if (word[0] && !word[strspn(word, "0123456789")]) {
+        json_put_text(request, "old", word);
+        return 0;
+    }
+    rc = address_parse(word, &address, err);
+    if (rc == 0) {
+        json_put_text(request, "old", address.location);
+        address_free(&address);
+    }
+    return rc;
+}
+
+int ctl_node_replace(struct invocation *call)
+{
+    json_t *request, *lines;
+    struct error err;
+    int rc = 0;
+
+    if (call->blank != (call->operand_count == 1))
+        return cli_usage_error("'node replace' takes either TARGET OLD [NEW] or --blank TARGET");
+    request = json_pack("{s:b}", "blank", call->blank);
+    lines = json_put_array(request, "nodes");
+    if (!call->blank)
+        rc = put_old(request, call->operands[1], &err);
+    if (rc == 0 && !call->blank)
+        rc = add_nodes(lines, NULL, call->operands + 2, call->operand_count - 2, &err);
+    if (rc == 0 && json_array_size(lines) > 1)
+        rc = error_set(&err, -EINVAL, "one node replaces one node; name a single NEW");
+    return send_unless_failed(call, request, rc, &err);
+}
+
+int ctl_node_change(struct invocation *call)
+{
+    struct error err;
+    json_t *request;
+    uint64_t k = 0;
+    int rc;
+
+    if (call->operand_count == 1 && !call->nodes_file)
+        return cli_usage_error("'%s' needs at least one node", call->command);
+    if (call->k && units_parse_count(call->k, 1, SLOTS_MAX, &k, &err) < 0)
+        return cli_usage_error("--k: %s", err.message);
+    request = json_pack("{s:b}", "spare", call->spare);
+    if (call->k)
+        json_put_count(request, "k", k);
+    rc = add_nodes(json_put_array(request, "nodes"), call->nodes_file, call->operands + 1,
+                   call->operand_count - 1, &err);
+    return send_unless_failed(call, request, rc, &err);
+}

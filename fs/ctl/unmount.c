@@ -1,0 +1,115 @@
+/* sync and umount: the two commands that deal with the kernel as well as the volume. */
+#include <fcntl.h>
+#include <poll.h>
+#include <spawn.h>
+#include <sys/file.h>
+#include <sys/mount.h>
+#include <sys/pidfd.h>
+#include <sys/wait.h>
+#include <unistd.h>
+
+#include "fs/ctl/ctl.h"
+#include "util/cli.h"
+#include "util/log.h"
+
+/* Pages written through mmap are still in the kernel. */
+static void push_dirty_pages(const char *mountpoint)
+{
+    int fd = mountpoint ? open(mountpoint, O_RDONLY | O_DIRECTORY | O_CLOEXEC) : -1;
+
+    if (fd < 0)
+        return;
+    syncfs(fd);
+    close(fd);
+}
+
+int ctl_sync(struct invocation *call)
+{
+    struct target target = target_find(call->operands[0]);
+
+    push_dirty_pages(target.mountpoint);
+    target_free(&target);
+    call->command = "sync";
+    return ctl_tell(call, json_object());
+}
+
+/* fusermount3 prints its own reason. */
+static int detach_as_user(char *mountpoint, struct error *err)
+{
+    char program[] = "fusermount3", unmount[] = "-u", end[] = "--";
+    char *argv[] = { program, unmount, end, mountpoint, NULL };
+    int status = 0, number;
+    pid_t pid;
+
+    number = posix_spawnp(&pid, program, NULL, NULL, argv, environ);
+    if (number != 0)
+        return error_from_errno(err, number, "cannot run fusermount3, from the package fuse3");
+    if (waitpid(pid, &status, 0) < 0 || status != 0)
+        return error_set(err, -EBUSY, "%s is synced but still mounted", mountpoint);
+    return 0;
+}
+
+static int detach(char *mountpoint, struct error *err)
+{
+    if (umount2(mountpoint, UMOUNT_NOFOLLOW) == 0)
+        return 0;
+    if (errno == EPERM)
+        return detach_as_user(mountpoint, err);
+    if (errno == EBUSY)
+        return error_set(err, -EBUSY,
+                         "%s is busy and stays mounted; end the programs that use it, which "
+                         "'fuser -vm' lists",
+                         mountpoint);
+    return error_from_errno(err, errno, "cannot unmount %s", mountpoint);
+}
+
+/* Where the daemon's process cannot be seen, its lock on VOLUME is the last thing that it drops. */
+static void await_end(int process_fd, const char *volume)
+{
+    int fd = process_fd >= 0 ? -1 : open(volume, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+
+    if (process_fd >= 0)
+        TEMP_FAILURE_RETRY(poll(&(struct pollfd){ .fd = process_fd, .events = POLLIN }, 1, -1));
+    if (fd >= 0) {
+        flock(fd, LOCK_SH);
+        close(fd);
+    }
+}
+
+static int unmount(const struct target *target)
+{
+    pid_t daemon = control_daemon(target->volume);
+    int process_fd = daemon > 0 ? pidfd_open(daemon, 0) : -1, status = EXIT_SUCCESS;
+    struct error err;
+
+    if (detach(target->mountpoint, &err) < 0)
+        status = cli_fail(&err);
+    else if (target_is_mounted(target->volume))
+        log_warning("%s is still mounted elsewhere, so its daemon goes on", target->volume);
+    else
+        await_end(process_fd, target->volume);
+    if (process_fd >= 0)
+        close(process_fd);
+    return status;
+}
+
+int ctl_umount(struct invocation *call)
+{
+    struct target target = target_find(call->operands[0]);
+    int status = EXIT_FAILURE;
+
+    if (!target.mountpoint || target.inside) {
+        log_error("%s is not a liquidfs mount point; 'findmnt -t fuse.liquidfs' lists them",
+                  call->operands[0]);
+    } else if (ctl_sync(call) == EXIT_SUCCESS) {
+        status = unmount(&target);
+    } else if (!call->force) {
+        log_error("%s stays mounted; --force unmounts it and keeps the changes in VOLUME",
+                  target.mountpoint);
+    } else if (unmount(&target) == EXIT_SUCCESS) {
+        log_warning("unmounted, but the latest changes are only in %s", target.volume);
+        status = EXIT_SUCCESS;
+    }
+    target_free(&target);
+    return status;
+}

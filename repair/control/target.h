@@ -1,0 +1,16 @@
+/* From a TARGET on a command line to its volume, by way of the table of mounts. */
+#pragma once
+
+#include "util/error.h"
+
+struct target {
+    char *volume;
+    char *mountpoint; /* NULL if it is not mounted */
+    bool inside;      /* the path that was given lies below the mount point */
+};
+
+/* `path` is a mount point, even a dead one, a path below one, or a VOLUME. */
+struct target target_find(const char *path);
+void target_free(struct target *target);
+
+bool target_is_mounted(const char *volume);
