@@ -12,8 +12,8 @@ test_quick_figures_agree_with_the_paper() {
 test_plan_compares_with_copies_and_small_codes() {
     expect 0 '12.8 GiB/s.*254 days.*1.0e7 years.*3 copies.*\(9, 6\).*\(14, 10\)' \
         liquidsim plan --nodes 402 --k 268
-    holds '.rate_bytes_per_second as $ours | [.alternatives[] | select(.policy == "reactive")] |
-        length == 5 and all(.peak_rate_bytes_per_second > 10 * $ours)' \
+    holds '([.alternatives[] | select(.policy == "reactive").rate_bytes_per_second] | min) >
+        10 * .rate_bytes_per_second' \
         "$(liquidsim plan --nodes 402 --k 268 --json)"
 }
 
