@@ -138,6 +138,7 @@ int db_name_check(const char *name);
 /* Takes the first row, of ENTRY_COLUMNS, and ends the query. */
 bool db_entry_first(struct db_rows rows, struct entry *out);
 bool db_entry_find(struct meta *meta, uint64_t dir, const char *name, struct entry *out);
+bool db_entry_at(struct meta *meta, uint64_t dir, uint64_t cookie, struct entry *out);
 
 /* Any one entry that names the inode. */
 bool db_entry_of(struct meta *meta, uint64_t ino, struct entry *out);

@@ -75,7 +75,8 @@ int meta_totals(struct meta *meta, struct meta_totals *out);
 
 /* Checks the pages, the references between tables, link counts, reachability and every derived
  * count, without holding up other calls for long. With `mend` it corrects what can be derived and
- * links lost inodes into /lost+found; it never drops data. */
+ * links lost inodes into /lost+found; it never drops data. It sees only what was flushed. A page
+ * that cannot be read gives -EIO. */
 typedef void meta_finding_fn(void *context, const char *message, bool mended);
 int meta_check(struct meta *meta, bool mend, meta_finding_fn *found, void *context,
                struct error *err);

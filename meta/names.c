@@ -49,6 +49,14 @@ bool db_entry_find(struct meta *meta, uint64_t dir, const char *name, struct ent
     return found;
 }
 
+bool db_entry_at(struct meta *meta, uint64_t dir, uint64_t cookie, struct entry *out)
+{
+    return db_entry_first(
+        db_query(&meta->db, "SELECT " ENTRY_COLUMNS " FROM entry WHERE dir = ? AND cookie = ?",
+                 INT(dir), INT(cookie)),
+        out);
+}
+
 bool db_entry_of(struct meta *meta, uint64_t ino, struct entry *out)
 {
     return db_entry_first(

@@ -229,10 +229,7 @@ static void clear_cookie(struct meta_replay *replay, uint64_t dir, uint64_t cook
 {
     struct entry old;
 
-    if (db_entry_first(db_query(&replay->meta->db,
-                                "SELECT " ENTRY_COLUMNS " FROM entry WHERE dir = ? AND cookie = ?",
-                                INT(dir), INT(cookie)),
-                       &old))
+    if (db_entry_at(replay->meta, dir, cookie, &old))
         remove_entry(replay, &old);
 }
 

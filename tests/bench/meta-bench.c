@@ -66,10 +66,15 @@ static struct meta *create(const char *parent, const char *name)
 {
     char *dir = xasprintf("%s/%s", parent, name);
     struct id volume = id_random();
+    struct meta_slot slots[SLOT_COUNT];
     struct meta *meta;
 
+    for (uint32_t slot = 0; slot < SLOT_COUNT; slot++)
+        slots[slot] = (struct meta_slot){ .node = slot + 1 };
     MUST(mkdir(dir, 0700) < 0 ? -errno : 0);
     MUST(meta_create(dir, &volume, &meta, &err));
+    MUST(
+        meta_group_put(meta, &(struct meta_group){ .number = 1, .n = SLOT_COUNT, .slots = slots }));
     free(dir);
     return meta;
 }
@@ -158,6 +163,12 @@ static int skip_entry(void *context, const char *name, uint64_t cookie, const st
     return 0;
 }
 
+static void fail_on_finding(void *context, const char *message, bool mended)
+{
+    (void)context, (void)mended;
+    must(-EIO, message);
+}
+
 static void read_tree(struct meta *meta, uint64_t files)
 {
     struct rng rng = { 1 };
@@ -197,6 +208,9 @@ static void bench_tree(const char *parent, uint64_t files)
     append(meta, files);
     report("append", files);
     read_tree(meta, files);
+    MUST(meta_flush(meta, &err));
+    MUST(meta_check(meta, false, fail_on_finding, NULL, &err));
+    report("check, per file", files);
     commit(meta, true, log);
     report("checkpoint, per file", files);
     for (uint64_t i = 0; i < 20; i++) {
@@ -255,12 +269,7 @@ static void list_node(struct meta *meta, uint32_t slot, uint64_t objects)
 static void bench_objects(const char *parent, uint64_t objects)
 {
     struct meta *meta = create(parent, "objects");
-    struct meta_slot slots[SLOT_COUNT];
 
-    for (uint32_t slot = 0; slot < SLOT_COUNT; slot++)
-        slots[slot] = (struct meta_slot){ .node = slot + 1 };
-    MUST(
-        meta_group_put(meta, &(struct meta_group){ .number = 1, .n = SLOT_COUNT, .slots = slots }));
     restart();
     for (uint64_t i = 0, id; i < objects; i++) {
         struct id name = object_name(i);
