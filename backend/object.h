@@ -124,6 +124,11 @@ int object_read(struct store *store, struct placement *placement, const struct o
                 uint64_t offset, uint64_t bytes, object_sink_fn *sink, void *context,
                 struct object_io *io, struct error *err);
 
+/* Grows a range to all that reading it would decode anyway: whole chunks if the object is
+ * compressed, and else whole blocks if one of its symbols has no good route. Makes no request. */
+void object_widen(struct placement *placement, const struct object *object, uint64_t *offset,
+                  uint64_t *bytes);
+
 /* Reads about k fragments once and writes those of `wanted` to their targets. Succeeds if the
  * object was decoded, even if some uploads failed. */
 int object_repair(struct store *store, struct placement *placement, const struct object *object,

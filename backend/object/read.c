@@ -249,3 +249,29 @@ int object_read(struct store *store, struct placement *placement, const struct o
     access_close(&reader.access);
     return rc;
 }
+
+static bool needs_decoding(struct placement *placement, const struct shape *shape, uint64_t offset,
+                           uint64_t end)
+{
+    uint64_t first = offset / shape->symbol_bytes;
+    uint64_t count = MIN(div_round_up(end, shape->symbol_bytes) - first, shape->code.k);
+
+    for (uint64_t symbol = first; symbol < first + count; symbol++)
+        if (placement->source(placement, (uint32_t)(symbol % shape->code.k)).quality != ROUTE_GOOD)
+            return true;
+    return false;
+}
+
+void object_widen(struct placement *placement, const struct object *object, uint64_t *offset,
+                  uint64_t *bytes)
+{
+    uint64_t end = *offset + *bytes, unit = CHUNK_BYTES;
+    struct shape shape;
+
+    if (*bytes == 0 || end > object->size || shape_of(object, &placement->code, &shape, NULL) < 0)
+        return;
+    if (object->compression == COMPRESSION_NONE)
+        unit = needs_decoding(placement, &shape, *offset, end) ? shape.block_bytes : 1;
+    *offset -= *offset % unit;
+    *bytes = MIN(round_up(end, unit), object->size) - *offset;
+}

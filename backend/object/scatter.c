@@ -105,6 +105,7 @@ static size_t fill(struct request *request, uint64_t offset, uint8_t *out, size_
          upload->offset = offset + done)
         done += copy_piece(upload, out + done, capacity - done);
     if (done > 0) {
+        upload->state = UPLOAD_RUNNING; /* a paused request may have started over */
         scatter->access->io->written_bytes += done;
         scatter->stalled_us = 0;
         upload->last_sent_us = clock_us();

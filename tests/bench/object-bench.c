@@ -2,7 +2,7 @@
  * Prints tab-separated "name value unit" rows; each is the best of several rounds. TMPDIR says
  * where the nodes are.
  *
- * usage: object-bench [MIB [PART-OF-A-NAME]] */
+ * usage: object-bench [MIB [PART-OF-A-SETUP [WORK]]] */
 #include <stdio.h>
 #include <time.h>
 
@@ -10,7 +10,7 @@
 #include "util/mem.h"
 #include "util/rng.h"
 
-#define ROUNDS 3
+#define ROUNDS 5
 #define WINDOW_BYTES (32 * MIB)
 #define SMALL_READS 2000
 
@@ -23,6 +23,7 @@ struct setup {
 
 struct bench {
     const struct setup *setup;
+    const char *only; /* the one work to measure, or NULL */
     struct sample *sample;
     struct spool *spool;
     struct slots lost;
@@ -89,7 +90,12 @@ static void measure(struct bench *bench, const char *name, void (*work)(struct b
     double best[3] = { 1e9, 1e9, 1e9 }, bytes = (double)bench->sample->size;
     clockid_t clocks[3] = { CLOCK_MONOTONIC, CLOCK_PROCESS_CPUTIME_ID };
     const char *setup = bench->setup->name;
+    bool chosen = !bench->only || strcmp(name, bench->only) == 0;
 
+    if (!chosen && work == write_once)
+        write_once(bench);
+    if (!chosen)
+        return;
     clock_getcpuclockid(bench->sample->rig->servers[0].pid, &clocks[2]);
     for (int round = 0; round < ROUNDS; round++) {
         double start[3];
@@ -116,10 +122,11 @@ static void measure(struct bench *bench, const char *name, void (*work)(struct b
     fflush(stdout);
 }
 
-static void run(const struct setup *setup, size_t size)
+static void run(const struct setup *setup, size_t size, const char *only)
 {
     void *state = NULL;
     struct bench bench = { .setup = setup,
+                           .only = only,
                            .sample = sample_new(&state, setup->code, setup->encrypted, size) };
     struct rig *rig = bench.sample->rig;
     struct rng rng = { 1 };
@@ -153,11 +160,11 @@ int main(int argc, char **argv)
     uint64_t size = (argc > 1 ? strtoull(argv[1], NULL, 10) : 256) * MIB;
 
     if (size == 0) {
-        fprintf(stderr, "usage: object-bench [MIB [PART-OF-A-NAME]]\n");
+        fprintf(stderr, "usage: object-bench [MIB [PART-OF-A-SETUP [WORK]]]\n");
         return EXIT_FAILURE;
     }
     for (size_t i = 0; i < ARRAY_COUNT(setups); i++)
         if (argc < 3 || strstr(setups[i].name, argv[2]))
-            run(&setups[i], size);
+            run(&setups[i], size, argc > 3 ? argv[3] : NULL);
     return 0;
 }

@@ -428,6 +428,27 @@ TEST(an_encrypted_volume_shows_nothing_and_takes_no_plain_fragment)
     assert_int_equal(sample_verify(sample).weakest_block, 0);
 }
 
+static void assert_widened(struct sample *sample, uint64_t offset, uint64_t bytes, uint64_t start,
+                           uint64_t end)
+{
+    object_widen(&sample->rig->placement, &sample->object, &offset, &bytes);
+    assert_int_equal(offset, start);
+    assert_int_equal(offset + bytes, end);
+}
+
+TEST(a_range_is_widened_only_to_what_is_decoded_anyway)
+{
+    struct sample *sample = sample_new(state, RS(3, 2), false, 0);
+
+    sample->object = (struct object){ .size = 99000, .packed_bytes = 99000, .symbol_bytes = 4096 };
+    sample->rig->slots[0].hidden = true;
+    assert_widened(sample, 5000, 10, 5000, 5010);
+    assert_widened(sample, 8190, 10, 0, 16384);
+    assert_widened(sample, 98400, 10, 98304, 99000);
+    sample->object.compression = COMPRESSION_ZSTD;
+    assert_widened(sample, 5000, 10, 0, CHUNK_BYTES);
+}
+
 TEST(only_a_fragments_own_name_parses)
 {
     const char *const endings[] = { "", ".", ".01", ".8192", ".1.5", ".-1", ".1 ", ".4294967297" };
@@ -463,6 +484,7 @@ int main(int argc, char **argv)
         SAMPLE_TEST(a_read_may_span_many_pages_of_the_index),
         SAMPLE_TEST(data_is_stored_as_it_is_without_a_gain_or_without_room),
         SAMPLE_TEST(an_encrypted_volume_shows_nothing_and_takes_no_plain_fragment),
+        SAMPLE_TEST(a_range_is_widened_only_to_what_is_decoded_anyway),
         SAMPLE_TEST(only_a_fragments_own_name_parses),
     };
 
