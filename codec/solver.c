@@ -204,7 +204,7 @@ static void apply_hdpc(const struct solver *solver, size_t word, struct sliced s
 }
 
 /* Each row gets the factors of the unknown seeds, then those of hdpc_solution's columns. */
-static void write_hdpc_equations(const struct solver *solver, uint8_t *const *rows)
+static void write_hdpc_equations(const struct solver *solver, uint8_t *cells, size_t width)
 {
     uint32_t h = solver->code.h, next_unknown = 0, next_known = solver->hdpc_solution.rows;
     struct sliced sums[RAPTORQ_MAX_H];
@@ -215,11 +215,11 @@ static void write_hdpc_equations(const struct solver *solver, uint8_t *const *ro
         if (seed % 64 == 0)
             apply_hdpc(solver, seed / 64, sums);
         for (uint32_t row = 0; row < h; row++)
-            rows[row][at] = sliced_element(&sums[row], seed % 64);
+            cells[row * width + at] = sliced_element(&sums[row], seed % 64);
     }
     for (uint32_t row = 0; row < h; row++) {
-        rows[row][solver->seed_count + row] = 1;
-        rows[row][solver->seed_count + h] = codec_gf_exp[row];
+        cells[row * width + solver->seed_count + row] = 1;
+        cells[row * width + solver->seed_count + h] = codec_gf_exp[row];
     }
 }
 
@@ -265,7 +265,7 @@ static int solve_hdpc_rows(struct solver *solver, uint32_t unknowns)
         return -ENOMEM;
     for (size_t row = 0; row < h; row++)
         rows[row] = cells + row * width;
-    write_hdpc_equations(solver, rows);
+    write_hdpc_equations(solver, cells, width);
     if (!eliminate(rows, h, width, unknowns))
         return -EAGAIN;
     for (size_t row = 0; row < unknowns; row++)

@@ -7,12 +7,12 @@ VECTORS=$ROOT/tests/vectors/raptorq.tsv
 
 need() { command -v "$1" >/dev/null || skip "needs $1"; }
 
-# build_static ARCHITECTURE: sets $static to the directory of the tools, built for that CPU.
-build_static() {
-    local out=build/$1
-    need "$1-linux-gnu-gcc"
-    MAKEFLAGS='' make -s -C "$ROOT" OUT="$out" CC="$1-linux-gnu-gcc" VARIANT= PACKAGES= \
-        CFLAGS=-O2 "$out/static/codec-kernels" "$out/static/raptorq-vectors"
+# build_tools NAME [COMPILER]: builds the tools in the directory $static, by default for the CPU NAME.
+build_tools() {
+    local out=build/codec-$1 compiler=${2:-$1-linux-gnu-gcc}
+    need "$compiler"
+    MAKEFLAGS='' make -s -C "$ROOT" OUT="$out" CC="$compiler" VARIANT= PACKAGES= CFLAGS=-O2 \
+        "$out/static/codec-kernels" "$out/static/raptorq-vectors"
     static=$ROOT/$out/static
 }
 
@@ -54,21 +54,27 @@ test_every_kernel_of_this_cpu_agrees_with_the_scalar_one() {
     fi
 }
 
+test_the_kernels_agree_when_clang_builds_them() {
+    build_tools clang clang
+    "$static/codec-kernels" >kernels
+    expect 0 '136 rows, 0 wrong' "$static/raptorq-vectors" "$VECTORS"
+}
+
 test_older_x86_cpus_get_a_kernel_that_they_can_run() {
-    build_static x86_64
+    build_tools x86_64
     check_emulated scalar qemu-x86_64 -cpu qemu64
     check_emulated 'scalar ssse3' qemu-x86_64 -cpu core2duo
     check_emulated 'scalar ssse3 avx2' qemu-x86_64 -cpu max
 }
 
 test_the_neon_kernel_agrees_with_the_scalar_one() {
-    build_static aarch64
+    build_tools aarch64
     check_emulated 'scalar neon' qemu-aarch64
 }
 
 test_the_library_keeps_to_its_names_and_has_no_state_or_io() {
     local objects
-    build_static "$(uname -m)"
+    build_tools "$(uname -m)"
     objects=$static/../obj/codec
     nm -g --defined-only -j "$objects"/*.o >defined
     grep -qx codec_plan_new defined
