@@ -1,0 +1,265 @@
+/* Serves a directory as liquidnode does, but misbehaves on demand.
+ *
+ * usage: faulty-node --listen HOST:PORT DIR
+ *
+ * Each request for /NODE/... looks at DIR/NODE/.fault, or else at DIR/.fault. That file holds a
+ * fault, and may go on to name the one method that it is for ("507 PUT"; a listing is LIST):
+ *
+ *   trickle       bodies move at 1 KB/s, in both directions
+ *   hang          no answer until the fault is lifted
+ *   page          200 with a web page
+ *   ignore-range  200 with the whole file
+ *   wrong-range   206 with the start of the file
+ *   cut           a listing ends, with every sign of success, after its first entry
+ *   reset         the connection closes in the middle of the answer's body
+ *   stale         a connection closes when its second request arrives
+ *   flaky         503 for two requests in three
+ *   400 to 599    that status */
+#include <signal.h>
+#include <stdio.h>
+#include <unistd.h>
+
+#include "backend/node/listener.h"
+#include "backend/node/reply.h"
+#include "backend/node/request.h"
+#include "backend/transport/autoindex.h"
+#include "backend/transport/shelf.h"
+#include "util/cli.h"
+#include "util/file.h"
+#include "util/mem.h"
+
+#define TRICKLE_BYTES 100
+#define TRICKLE_PAUSE_US 100000
+#define FAULT_MAX 32
+
+struct visit {
+    struct MHD_Connection *connection;
+    struct target target;
+    const char *method;
+    char fault[FAULT_MAX];
+    struct draft draft;
+    int rc;
+};
+
+struct spoilt_body {
+    struct buffer bytes;
+    bool trickle;
+};
+
+static const char *root;
+
+static void read_fault(struct visit *visit)
+{
+    const char *node = visit->target.path;
+    char *own = xasprintf("%s/%.*s/.fault", root, (int)strcspn(node, "/"), node);
+    char *common = xasprintf("%s/.fault", root);
+    FILE *file = fopen(access(own, F_OK) == 0 ? own : common, "re");
+    char method[FAULT_MAX];
+    int words = file ? fscanf(file, "%31s %31s", visit->fault, method) : 0;
+
+    if (words < 1 || (words == 2 && strcmp(method, visit->method) != 0))
+        visit->fault[0] = '\0';
+    if (file)
+        fclose(file);
+    free(own);
+    free(common);
+}
+
+static bool has(const struct visit *visit, const char *fault)
+{
+    return strcmp(visit->fault, fault) == 0;
+}
+
+static ssize_t read_spoilt(void *context, uint64_t position, char *out, size_t capacity)
+{
+    const struct spoilt_body *body = context;
+    size_t end = body->trickle ? body->bytes.size : body->bytes.size / 2;
+    size_t bytes = MIN(MIN(capacity, end - position), body->trickle ? TRICKLE_BYTES : SIZE_MAX);
+
+    if (bytes == 0)
+        return MHD_CONTENT_READER_END_WITH_ERROR;
+    if (body->trickle)
+        usleep(TRICKLE_PAUSE_US);
+    memcpy(out, body->bytes.data + position, bytes);
+    return (ssize_t)bytes;
+}
+
+static void free_spoilt(void *context)
+{
+    buffer_free(&((struct spoilt_body *)context)->bytes);
+    free(context);
+}
+
+/* Takes the bytes. */
+static enum MHD_Result send_bytes(const struct visit *visit, unsigned status, struct buffer *bytes,
+                                  const char *header, const char *value)
+{
+    struct MHD_Response *response;
+    enum MHD_Result result;
+
+    if (has(visit, "trickle") || has(visit, "reset")) {
+        struct spoilt_body body = { .bytes = *bytes, .trickle = has(visit, "trickle") };
+
+        response = MHD_create_response_from_callback(bytes->size, 4 * KIB, read_spoilt,
+                                                     xmemdup(&body, sizeof(body)), free_spoilt);
+    } else {
+        response = MHD_create_response_from_buffer(bytes->size, bytes->data, MHD_RESPMEM_MUST_FREE);
+    }
+    MHD_add_response_header(response, header, value);
+    result = MHD_queue_response(visit->connection, status, response);
+    MHD_destroy_response(response);
+    return result;
+}
+
+static enum MHD_Result send_listing(const struct visit *visit)
+{
+    struct buffer text = { 0 };
+    struct shelf_entry entry;
+    struct node_facts facts;
+    DIR *directory;
+
+    if (shelf_list(root, visit->target.path, &directory, &facts) < 0)
+        return reply_status(visit->connection, MHD_HTTP_NOT_FOUND);
+    autoindex_begin(&text);
+    for (bool first = true; (first || !has(visit, "cut")) && shelf_next(directory, &entry) > 0;) {
+        autoindex_add(&text, first, entry.name, &entry.status);
+        first = false;
+    }
+    if (!has(visit, "cut"))
+        autoindex_end(&text);
+    closedir(directory);
+    return send_bytes(visit, MHD_HTTP_OK, &text, "Content-Type", "application/json");
+}
+
+static enum MHD_Result send_file(const struct visit *visit)
+{
+    const char *wanted = MHD_lookup_connection_value(visit->connection, MHD_HEADER_KIND, "Range");
+    struct buffer content = { 0 };
+    uint64_t size, offset, bytes;
+    enum range_kind kind;
+    char range[80];
+    int fd;
+
+    if (shelf_open(root, visit->target.path, &fd, &size) < 0)
+        return reply_status(visit->connection, MHD_HTTP_NOT_FOUND);
+    kind = range_parse(has(visit, "ignore-range") ? NULL : wanted, size, &offset, &bytes);
+    if (has(visit, "wrong-range"))
+        offset = 0;
+    if (pread_full(fd, buffer_extend(&content, bytes), bytes, offset) < 0)
+        abort();
+    close(fd);
+    if (kind == RANGE_WHOLE)
+        return send_bytes(visit, MHD_HTTP_OK, &content, "Content-Type", "application/octet-stream");
+    snprintf(range, sizeof(range), "bytes %ju-%ju/%ju", offset, offset + bytes - 1, size);
+    return send_bytes(visit, kind == RANGE_PART ? 206 : 416, &content, "Content-Range", range);
+}
+
+static enum MHD_Result send_page(const struct visit *visit)
+{
+    struct buffer page = { 0 };
+
+    buffer_printf(&page, "<html><body><h1>Please sign in</h1></body></html>\n");
+    return send_bytes(visit, MHD_HTTP_OK, &page, "Content-Type", "text/html");
+}
+
+static enum MHD_Result answer(struct visit *visit)
+{
+    static atomic_uint flaky_requests;
+    const char *path = visit->target.path;
+    bool removing = strcmp(visit->method, "DELETE") == 0;
+    long status = strtol(visit->fault, NULL, 10);
+
+    for (; has(visit, "hang"); read_fault(visit))
+        usleep(TRICKLE_PAUSE_US);
+    if (has(visit, "flaky") && ++flaky_requests % 3 != 0)
+        status = MHD_HTTP_SERVICE_UNAVAILABLE;
+    if (status != 0)
+        return reply_status(visit->connection, (unsigned)status);
+    if (has(visit, "page"))
+        return send_page(visit);
+    if (strcmp(visit->method, "LIST") == 0)
+        return visit->fault[0] ? send_listing(visit) : reply_listing(visit->connection, root, path);
+    if (removing)
+        visit->rc = shelf_remove(root, path, visit->target.is_directory);
+    else if (strcmp(visit->method, "MKCOL") == 0)
+        visit->rc = shelf_make_directory(root, path);
+    else if (strcmp(visit->method, "PUT") != 0)
+        return send_file(visit);
+    else if (visit->rc == 0)
+        visit->rc = shelf_commit(&visit->draft);
+    return reply_outcome(visit->connection, path, visit->rc, removing ? 204 : 201);
+}
+
+static enum MHD_Result arrive(struct visit *visit, const char *url)
+{
+    static _Thread_local unsigned requests; /* There is a thread for each connection. */
+
+    if (!target_parse(url, &visit->target))
+        return MHD_NO;
+    if (visit->target.is_directory && strcmp(visit->method, "GET") == 0)
+        visit->method = "LIST";
+    read_fault(visit);
+    if (++requests > 1 && has(visit, "stale"))
+        return MHD_NO;
+    if (strcmp(visit->method, "PUT") == 0)
+        visit->rc = shelf_begin(root, visit->target.path, &visit->draft);
+    return MHD_YES;
+}
+
+static enum MHD_Result on_request(void *context, struct MHD_Connection *connection, const char *url,
+                                  const char *method, const char *version, const char *body,
+                                  size_t *body_bytes, void **state)
+{
+    struct visit *visit = *state;
+
+    (void)context;
+    (void)version;
+    if (!visit) {
+        *state = visit = xmemdup(&(struct visit){ connection, .method = method }, sizeof(*visit));
+        return arrive(visit, url);
+    }
+    if (*body_bytes == 0)
+        return answer(visit);
+    for (size_t taken = 0; taken < *body_bytes && has(visit, "trickle"); taken += TRICKLE_BYTES) {
+        usleep(TRICKLE_PAUSE_US);
+        read_fault(visit);
+    }
+    if (visit->rc == 0 && visit->draft.open)
+        visit->rc = shelf_append(&visit->draft, body, *body_bytes);
+    *body_bytes = 0;
+    return MHD_YES;
+}
+
+static void on_completed(void *context, struct MHD_Connection *connection, void **state,
+                         enum MHD_RequestTerminationCode why)
+{
+    (void)context;
+    (void)connection;
+    (void)why;
+    if (*state)
+        shelf_release(&((struct visit *)*state)->draft);
+    free(*state);
+    *state = NULL;
+}
+
+int main(int argc, char **argv)
+{
+    struct listener listener;
+    struct error err;
+
+    if (argc != 4 || strcmp(argv[1], "--listen") != 0)
+        return cli_usage_error("usage: faulty-node --listen HOST:PORT DIR");
+    root = argv[3];
+    cli_prepare_for_network();
+    if (listener_resolve(argv[2], &listener, &err) < 0 || listener_open(&listener, &err) < 0)
+        return cli_fail(&err);
+    if (!MHD_start_daemon(MHD_USE_POLL_INTERNAL_THREAD | MHD_USE_THREAD_PER_CONNECTION, 0, NULL,
+                          NULL, on_request, NULL, MHD_OPTION_LISTEN_SOCKET, listener.fd,
+                          MHD_OPTION_CONNECTION_LIMIT, 4096U, MHD_OPTION_NOTIFY_COMPLETED,
+                          on_completed, NULL, MHD_OPTION_END))
+        return EXIT_FAILURE;
+    printf("faulty-node: listening on http://%s\n", listener_name(&listener).text);
+    fflush(stdout);
+    pause();
+    return EXIT_SUCCESS;
+}
