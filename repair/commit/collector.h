@@ -18,5 +18,14 @@ struct collection {
 int collector_run(struct volume *volume, bool release, struct collection *out, struct job *job,
                   struct error *err);
 
+/* For a write that finds the cluster full: frees some space now. Returns false if it cannot. */
+bool collector_reclaim(struct volume *volume, const struct cancel *cancel);
+
+/* A commit has been published. Safe under any lock. */
+void collector_wake(struct volume *volume);
+
+/* True after a rollback, until it is released: orphans must then not become garbage. */
+bool collector_keeps_orphans(struct volume *volume);
+
 /* Why the garbage has not gone yet, in words; empty if there is none. */
 void collector_reason(struct volume *volume, char *out, size_t capacity);

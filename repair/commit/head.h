@@ -1,0 +1,71 @@
+/* Heads, claims and the names of the small files on a node, as liquidfs-commits(5) describes them.
+ * No I/O; what is decoded is untrusted. */
+#pragma once
+
+#include "backend/object.h"
+
+#define HEAD_ENTRIES_MAX 65536
+#define STAMP_NUMBER_MAX (UINT64_C(1) << 62)
+
+/* Orders all claims and heads of a volume. A claim's sequence is 0; all zeros is the lowest. */
+struct stamp {
+    uint64_t generation;
+    struct id writer;
+    uint64_t sequence;
+};
+
+int stamp_compare(const struct stamp *a, const struct stamp *b);
+struct stamp stamp_of_claim(const struct stamp *stamp);
+void stamp_encode(const struct stamp *stamp, struct buffer *out);
+struct stamp stamp_decode(struct cursor *cursor);
+
+enum notice_kind {
+    NOTICE_ROSTER,
+    NOTICE_CLAIM,
+    NOTICE_HEAD,
+    NOTICE_KINDS,
+};
+
+/* One of the small files. A roster has the stamp of the first head that named it. */
+struct notice {
+    enum notice_kind kind;
+    struct stamp stamp;
+};
+
+struct notice_name {
+    char text[80];
+};
+
+struct notice_name notice_name(const struct notice *notice);
+bool notice_parse(const char *name, struct notice *out);
+
+struct log_entry {
+    uint32_t group;
+    struct object object;
+};
+
+/* All zeros is no head. */
+struct head {
+    struct stamp stamp, parent, roster;
+    int64_t wall_ms;
+    uint64_t kept_generation; /* a rollback keeps what generations up to this one wrote */
+    size_t checkpoint_count;  /* the first entries; the rest are changes since */
+    struct log_entry *entries;
+    size_t count;
+};
+
+void head_encode(const struct head *head, struct buffer *out);
+
+/* Returns false, leaving nothing to free, if the bytes are not a head. */
+bool head_decode(const uint8_t *body, size_t bytes, struct head *out);
+struct head head_copy(const struct head *head);
+void head_append(struct head *head, const struct log_entry *entry);
+
+/* The index of the entry with that name, or head->count. */
+size_t head_find(const struct head *head, const struct id *name);
+void head_free(struct head *head);
+
+void claim_encode(const struct stamp *stamp, struct buffer *out);
+
+/* Whether `body` is what a file of that name must hold. Rosters are the cluster's to judge. */
+bool notice_is_valid(const struct notice *notice, const uint8_t *body, size_t bytes);
