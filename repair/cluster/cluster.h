@@ -5,14 +5,15 @@
  * have moved, runs the timer from suspect to lost, gives a lost node's slots to a spare, and lists
  * the nodes that may have lost something.
  *
- * Locking: any thread may call. The cluster's lock is taken last and never held across I/O. */
+ * Locking: any thread may call. The cluster's lock is taken last and never held across I/O. Calls
+ * that may ask the nodes or change the groups must not be made under meta_lock(). */
 #pragma once
 
 #include "repair/volume.h"
 
 int cluster_open(struct volume *volume, struct error *err);
 void cluster_start(struct volume *volume);
-void cluster_stop(struct volume *volume);
+void cluster_stop(struct volume *volume); /* saves the nodes' health, started or not */
 void cluster_close(struct volume *volume);
 
 /* Probes every node now and waits, briefly if a few are frozen. Until the first probe has ended,
@@ -63,7 +64,9 @@ struct peer {
     enum node_role role;
     enum node_condition condition;
     enum node_trouble trouble;
-    bool full;
+    char reason[128]; /* for the trouble, or for being full, in words */
+    bool full;        /* or it refuses writes */
+    bool needed;      /* it holds a slot, or fragments that its successor still lacks */
     struct node_facts facts;
     int64_t silent_ms, latency_us;
     uint64_t errors, bad_symbols;
@@ -111,7 +114,8 @@ int cluster_place(struct volume *volume, const struct meta_object *object, struc
                   struct error *err);
 
 /* A current group for a new object, with the fewest fragments that make it count as stored. If
- * too few nodes are up, gives -EHOSTUNREACH, or -ENOSPC if they are full, and names them. */
+ * too few nodes are up even after a probe, gives -EHOSTUNREACH, or -ENOSPC if they are full, and
+ * names them. */
 int cluster_place_new(struct volume *volume, enum object_class class, struct placement **out,
                       uint32_t *group, uint32_t *min_fragments, struct error *err);
 
@@ -150,6 +154,10 @@ int cluster_relabel(struct volume *volume, uint32_t *pending, struct error *err)
 
 /* Brings the groups in line with the settings size_classes and medium. */
 int cluster_regroup(struct volume *volume, struct error *err);
+
+/* Drops the groups that are empty, retires the nodes that only they needed, and gives spares the
+ * slots of lost nodes. The thread does it too. */
+int cluster_tidy(struct volume *volume, struct error *err);
 
 /* The commands of `liquidctl node`. `request` has "nodes": lines as address_format() writes them.
  * Each puts what the user should read in reply's "text". The caller syncs afterwards. */

@@ -1,0 +1,15 @@
+/* Removing a volume from nodes. Only names that liquidfs itself gives are touched. */
+#pragma once
+
+#include "backend/transport.h"
+#include "util/job.h"
+
+struct node_directory {
+    struct endpoint *endpoint;
+    struct id id;
+};
+
+/* Removes these directories, or where others have put files there, what is ours in them. Goes on
+ * after a failure, and reports the first. */
+int erase_directories(struct transport *transport, const struct node_directory *directories,
+                      size_t count, struct job *job, struct error *err);

@@ -1,0 +1,47 @@
+/* Which code a set of nodes gets, how narrow groups are laid over them, and how many fragments an
+ * object needs. Pure functions. */
+#pragma once
+
+#include "backend/object.h"
+
+#define LAYOUT_MIN_NODES 2
+#define LAYOUT_REED_SOLOMON_NODES 32 /* wider groups default to RaptorQ */
+
+/* What stays the same as a volume grows, so that rounding errors do not add up. */
+struct shape {
+    uint32_t data, total; /* k is this share of n */
+    uint32_t codec;       /* an enum codec_kind, or 0 to go by the width */
+};
+
+#define SHAPE_DEFAULT ((struct shape){ .data = 2, .total = 3 })
+
+/* The code for `n` nodes. A `k` other than 0 is taken or refused, and becomes the shape. */
+int layout_code(struct shape *shape, size_t n, uint64_t k, struct code *out, struct error *err);
+
+const char *code_name(const struct code *code);
+
+/* The symbols beyond k that a decoder may need. */
+uint32_t code_extra(const struct code *code);
+
+/* The missing fragments that an object survives. */
+uint32_t code_tolerance(const struct code *code);
+
+/* An object is stored if it has `anywhere` fragments, or if it has `floor` and all that it lacks
+ * are in one failure domain of at most r slots. */
+struct quota {
+    uint32_t anywhere, floor;
+};
+
+struct quota code_quota(const struct code *code);
+
+/* `domains` gives each slot's domain, as a number below n. */
+bool layout_is_stored(const struct code *code, const uint32_t *domains,
+                      const struct slots *missing);
+
+/* Numbers `count` names from 0, equal names alike. Returns how many differ. */
+uint32_t layout_number_domains(const char *const *names, uint32_t count, uint32_t *domains);
+
+/* Fills `order` with the indexes below `count`, so that every stretch of it has each domain in
+ * proportion. Within a domain they go by `lots`, so that neighbours in a rack are kept apart. */
+void layout_interleave(const uint32_t *domains, const uint64_t *lots, uint32_t count,
+                       uint32_t *order);

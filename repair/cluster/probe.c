@@ -1,0 +1,365 @@
+/* Asking the nodes whether they are there, and following the disks that have moved. */
+#include "repair/cluster/state.h"
+
+#include <stdio.h>
+
+#include "repair/cluster/label.h"
+#include "repair/commit/publisher.h"
+#include "util/log.h"
+#include "util/mem.h"
+
+#define PROBE_TIMEOUT_MS (4 * SECOND_MS)
+#define PROBE_MAX_BYTES (4 * MIB)
+
+/* Nodes that are known to be in trouble get only this long, except on every so many tries. */
+#define BRIEF_TIMEOUT_MS SECOND_MS
+#define BRIEF_GRACE_MS 400
+#define PATIENT_RETRY 8
+
+#define RETRY_MS 100
+#define MAX_SLEEP_MS SECOND_MS /* settings change without a word to us */
+
+/* One node's part in a round. */
+struct probe {
+    struct node *node;
+    const struct site *site;
+    char head[HEAD_NAME_MAX];
+    uint64_t held_bytes;
+    struct call *listing, *label; /* the label may be NULL */
+
+    struct error label_error;
+    struct id shown; /* by the label, if that is sound */
+};
+
+struct round {
+    struct cluster *cluster;
+    bool everyone, urgent;
+    int64_t began_ms;
+    struct probe *probes;
+    struct call *calls;
+    size_t count, call_count;
+    struct call_limits limits;
+    bool head_missing, unsettled;
+};
+
+static void add_probe(struct round *round, struct node *node, uint64_t held_bytes)
+{
+    struct probe *probe = &round->probes[round->count++];
+    struct endpoint *endpoint = node->site->endpoint;
+    size_t first_call = round->call_count;
+
+    probe->node = node;
+    probe->site = node->site;
+    probe->held_bytes = held_bytes;
+    memcpy(probe->head, node->head, sizeof(probe->head));
+    probe->listing = &round->calls[round->call_count++];
+    *probe->listing = (struct call){
+        .method = METHOD_LIST,
+        .endpoint = endpoint,
+        .max_reply_bytes = PROBE_MAX_BYTES,
+    };
+    snprintf(probe->listing->path, sizeof(probe->listing->path), "%s/", id_hex(&node->id).text);
+    if (round->urgent || !node->identified) {
+        probe->label = &round->calls[round->call_count++];
+        *probe->label = label_call(endpoint);
+    }
+    if (node->trouble == TROUBLE_NONE)
+        round->limits.enough += round->call_count - first_call;
+    if (node->trouble == TROUBLE_NONE || round->everyone ||
+        node->retries % PATIENT_RETRY == PATIENT_RETRY - 1)
+        round->limits.timeout_ms = PROBE_TIMEOUT_MS;
+    round->limits.grace_ms = MAX(round->limits.grace_ms, MIN(node->latency_us / 250, SECOND_MS));
+    node->probe_due_ms = NO_DEADLINE;
+}
+
+static void plan_round(struct round *round)
+{
+    struct cluster *cluster = round->cluster;
+    struct meta *meta = cluster->volume->meta;
+    uint64_t *held = NULL;
+
+    if (round->everyone) {
+        meta_lock(meta);
+        held = space_held(cluster);
+    }
+    cluster_lock(cluster);
+    round->began_ms = clock_ms();
+    round->probes = xcalloc(cluster->node_count, sizeof(*round->probes));
+    round->calls = xcalloc(2 * cluster->node_count, sizeof(*round->calls));
+    for (size_t i = 0; i < cluster->node_count; i++)
+        if (held || cluster->nodes[i]->probe_due_ms <= round->began_ms)
+            add_probe(round, cluster->nodes[i], held ? held[i] : 0);
+    cluster_unlock(cluster);
+    if (round->everyone)
+        meta_unlock(meta);
+    free(held);
+}
+
+static bool listing_has(const struct call *listing, const char *name)
+{
+    for (const char *entry = NULL; (entry = listing_next(listing, entry));)
+        if (strcmp(entry, name) == 0)
+            return true;
+    return false;
+}
+
+static bool is_silence(int rc)
+{
+    return rc == -EHOSTUNREACH || rc == -ETIMEDOUT;
+}
+
+/* The trouble that the answers show, and why. */
+static enum node_trouble diagnose(const struct probe *probe, const char **reason)
+{
+    const struct call *label = probe->label, *listing = probe->listing;
+
+    if (label && label->rc == 0 && !id_equal(&probe->shown, &probe->node->id)) {
+        *reason = probe->label_error.code ? probe->label_error.message
+                                          : "it has the label of another node of this volume";
+        return TROUBLE_FOREIGN;
+    }
+    if (label && label->rc == -ENOENT) {
+        *reason = "it has no label";
+        return TROUBLE_BLANK;
+    }
+    if (listing->rc == -ENOENT) {
+        *reason = "it has a label, but its directory is gone";
+        return TROUBLE_BLANK;
+    }
+    if (listing->rc < 0 || (label && label->rc < 0)) {
+        const struct call *failed = listing->rc < 0 ? listing : label;
+
+        *reason = failed->reason;
+        return is_silence(failed->rc) ? TROUBLE_SILENT : TROUBLE_REFUSING;
+    }
+    return TROUBLE_NONE;
+}
+
+static void take_success(struct round *round, const struct probe *probe)
+{
+    struct cluster *cluster = round->cluster;
+    const struct call *listing = probe->listing;
+    struct node *node = probe->node;
+    bool went_back = probe->head[0] && strcmp(probe->head, node->head) == 0 &&
+                     !listing_has(listing, probe->head);
+
+    round->head_missing |= went_back || (node->trouble != TROUBLE_NONE && !node->slow);
+    node->identified |= probe->label != NULL;
+    node->doubted = false;
+    health_note_latency(node, listing->took_us);
+    health_set(cluster, node, TROUBLE_NONE, NULL);
+    if (node->full && listing->facts.free_bytes > node->facts.free_bytes) {
+        node->trial.due_ms = 0;
+        worker_wake(cluster->examiner);
+    }
+    if (round->everyone) {
+        node->facts = listing->facts;
+        node->measured_bytes = probe->held_bytes;
+    }
+    if (went_back)
+        node->head[0] = '\0';
+    if (went_back || !listing_has(listing, FRAGMENT_DIRECTORY)) {
+        health_want_listing(cluster, node);
+        if (!probe->label)
+            health_question(cluster, node);
+    }
+}
+
+/* A node that was well gets a second chance if load could explain its silence. */
+static bool deserves_retry(const struct round *round, const struct probe *probe)
+{
+    const struct call *late = probe->listing->rc < 0 ? probe->listing : probe->label;
+
+    if (probe->node->trouble != TROUBLE_NONE || probe->node->overdue || late->rc != -ETIMEDOUT)
+        return false;
+    return !round->urgent || late->took_us < PROBE_TIMEOUT_MS * 900;
+}
+
+static void take_answers(struct round *round, const struct probe *probe)
+{
+    struct cluster *cluster = round->cluster;
+    struct node *node = probe->node;
+    const char *reason = NULL;
+    enum node_trouble trouble = diagnose(probe, &reason);
+
+    if (trouble == TROUBLE_NONE) {
+        take_success(round, probe);
+    } else if (trouble == TROUBLE_SILENT && node->heard_ms > round->began_ms) {
+        node->doubted = false;
+    } else if (trouble == TROUBLE_SILENT ? deserves_retry(round, probe) : !probe->label) {
+        node->overdue = trouble == TROUBLE_SILENT;
+        node->doubted = round->unsettled = true;
+        health_question(cluster, node);
+    } else {
+        int64_t backoff_ms = (int64_t)RETRY_MS << MIN(node->retries, 30);
+
+        node->errors += node->trouble == TROUBLE_NONE;
+        node->identified = false;
+        node->retries++;
+        health_set(cluster, node, trouble, reason);
+        node->probe_due_ms = backoff_ms < cluster->volume->settings.probe_interval_ms ||
+                                     node->retries % PATIENT_RETRY == PATIENT_RETRY - 1
+                                 ? clock_ms() + MIN(backoff_ms, 10 * SECOND_MS)
+                                 : NO_DEADLINE;
+    }
+}
+
+static struct node *node_at(const struct round *round, const struct site *site)
+{
+    for (size_t i = 0; i < round->cluster->node_count; i++)
+        if (round->cluster->nodes[i]->site == site)
+            return round->cluster->nodes[i];
+    return NULL;
+}
+
+/* The label of another node has turned up at this address. If that one is missing from its own,
+ * the two trade addresses. If it is there too, this is a clone or a second name, and stays out. */
+static void follow_label(struct round *round, const struct probe *probe)
+{
+    struct cluster *cluster = round->cluster;
+    struct node *owner = node_by_id(cluster, &probe->shown);
+    struct node *tenant = node_at(round, probe->site);
+
+    if (!owner || !tenant || owner->site->endpoint == probe->site->endpoint)
+        return;
+    if (owner->trouble == TROUBLE_NONE || owner->trouble == TROUBLE_SLOW) {
+        if (owner->heard_ms < round->began_ms)
+            health_question(cluster, owner);
+        return;
+    }
+    log_info("node %u has moved from %s to %s", owner->number, owner->site->address.location,
+             probe->site->address.location);
+    node_move(cluster, tenant, owner->site);
+    node_move(cluster, owner, probe->site);
+    owner->pinned = tenant->pinned = owner->pinned || tenant->pinned;
+    owner->probe_due_ms = tenant->probe_due_ms = 0;
+    round->unsettled = true;
+}
+
+static void judge_round(struct round *round)
+{
+    struct cluster *cluster = round->cluster;
+
+    for (struct probe *probe = round->probes; probe < round->probes + round->count; probe++)
+        if (probe->label && probe->label->rc == 0)
+            label_open(cluster->volume->keys, &probe->label->reply, &probe->shown,
+                       &probe->label_error);
+    cluster_lock(cluster);
+    for (struct probe *probe = round->probes; probe < round->probes + round->count; probe++)
+        if (probe->node->site == probe->site && !probe->node->forgotten)
+            take_answers(round, probe);
+    for (struct probe *probe = round->probes; probe < round->probes + round->count; probe++)
+        if (!id_is_none(&probe->shown) && !id_equal(&probe->shown, &probe->node->id))
+            follow_label(round, probe);
+    pthread_cond_broadcast(&cluster->probed);
+    cluster_unlock(cluster);
+}
+
+/* Returns whether some nodes should be asked again at once. */
+static bool run_round(struct cluster *cluster, bool everyone, bool urgent,
+                      const struct cancel *cancel)
+{
+    struct volume *volume = cluster->volume;
+    struct round round = {
+        .cluster = cluster,
+        .everyone = everyone,
+        .urgent = urgent,
+        .limits = { .timeout_ms = BRIEF_TIMEOUT_MS, .grace_ms = BRIEF_GRACE_MS, .cancel = cancel },
+    };
+
+    plan_round(&round);
+    if (round.count > 0)
+        transport_call(volume->transport, round.calls, round.call_count, &round.limits);
+    if (!cancelled(cancel))
+        judge_round(&round);
+    calls_free(round.calls, round.call_count);
+    free(round.probes);
+    if (round.head_missing && volume->publisher)
+        publisher_wake(volume);
+    return round.unsettled;
+}
+
+int probe_nodes(struct cluster *cluster, bool everyone, bool urgent, const struct cancel *cancel)
+{
+    bool unsettled = run_round(cluster, everyone, urgent, cancel);
+
+    /* One more round reads the labels that are in question, and the next confirms the moves. */
+    for (int i = 0; i < 2 && unsettled; i++)
+        unsettled = run_round(cluster, false, urgent, cancel);
+    if (cancelled(cancel))
+        return -EINTR;
+    if (everyone) {
+        cluster_lock(cluster);
+        health_run_timers(cluster, clock_ms());
+        cluster->rounds++;
+        worker_wake(cluster->lister);
+        cluster_unlock(cluster);
+    }
+    return records_save(cluster);
+}
+
+/* A command that is under way tidies up after itself. */
+static void look_after(struct cluster *cluster, const struct cancel *cancel)
+{
+    if (!volume_is_writer(cluster->volume) || pthread_mutex_trylock(&cluster->commands) != 0)
+        return;
+    labels_renew(cluster, cancel);
+    groups_tidy(cluster);
+    pthread_mutex_unlock(&cluster->commands);
+}
+
+int cluster_probe(struct volume *volume, const struct cancel *cancel)
+{
+    struct cluster *cluster = volume->cluster;
+    int rc = probe_nodes(cluster, true, true, cancel);
+    bool unattended;
+
+    if (rc < 0)
+        return rc;
+    cluster_lock(cluster);
+    unattended = !cluster->examiner;
+    cluster_unlock(cluster);
+    if (unattended)
+        trials_run(cluster, false, cancel);
+    look_after(cluster, cancel);
+    return 0;
+}
+
+static int64_t next_round_ms(const struct cluster *cluster)
+{
+    int64_t interval_ms = cluster->volume->settings.probe_interval_ms;
+    int64_t loss_ms = health_next_loss_ms(cluster);
+
+    if (cluster->round_ms == 0)
+        return 0;
+    return cluster->round_ms + MIN(interval_ms, MAX(loss_ms, RETRY_MS));
+}
+
+static int64_t next_retry_ms(const struct cluster *cluster)
+{
+    int64_t due_ms = NO_DEADLINE;
+
+    for (size_t i = 0; i < cluster->node_count; i++)
+        due_ms = MIN(due_ms, cluster->nodes[i]->probe_due_ms);
+    return due_ms;
+}
+
+int64_t prober_step(void *context, const struct cancel *stop)
+{
+    struct cluster *cluster = context;
+    int64_t now_ms = clock_ms(), round_ms, due_ms;
+
+    cluster_lock(cluster);
+    round_ms = next_round_ms(cluster);
+    due_ms = next_retry_ms(cluster);
+    cluster_unlock(cluster);
+    due_ms = MIN(due_ms, round_ms);
+    if (due_ms <= now_ms) {
+        probe_nodes(cluster, round_ms <= now_ms, false, stop);
+        look_after(cluster, stop);
+        return 1;
+    }
+    records_save(cluster);
+    look_after(cluster, stop);
+    return MIN(due_ms - now_ms, MAX_SLEEP_MS);
+}
