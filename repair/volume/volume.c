@@ -174,7 +174,7 @@ void volume_start(struct volume *volume)
 void volume_stop(struct volume *volume)
 {
     cancel_raise(&volume->closing);
-    for (size_t i = ARRAY_COUNT(parts); volume->started && i-- > 0;)
+    for (size_t i = ARRAY_COUNT(parts); i-- > 0;)
         parts[i].stop(volume);
     volume->started = false;
 }
