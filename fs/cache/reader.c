@@ -142,16 +142,35 @@ static int read_past_cache(struct attempt *attempt, const struct part *part)
                        copy_to_target, &target, &io, attempt->err);
 }
 
-static int fetch_missing(struct attempt *attempt, const struct span *span)
+/* Grows a range to all that the nodes' reader will decode for it anyway. */
+static void widen(struct volume *volume, uint64_t id, uint64_t *offset, uint64_t *bytes)
 {
-    struct object_io io = remaining_io(attempt);
+    struct placement *placement;
+    struct meta_object record;
+    struct object object;
 
-    return fetcher_fetch(attempt->reader->fetcher, &span->object, span->offset, span->end, &io,
-                         attempt->err);
+    if (meta_object_get(volume->meta, id, &record) < 0 || record.state != OBJECT_STORED ||
+        cluster_place(volume, &record, &placement, NULL) < 0)
+        return;
+    object = object_from_record(&record);
+    object_widen(placement, &object, offset, bytes);
+    cluster_unplace(placement);
 }
 
-/* Gives -ENODATA where somebody else's fetch has let it down. That one may have failed for bytes
- * which this reader does not need. */
+static int fetch_missing(struct attempt *attempt, const struct span *span)
+{
+    uint64_t offset = span->offset, bytes = span->end - span->offset, end;
+    struct object_io io = remaining_io(attempt);
+    int rc;
+
+    widen(attempt->reader->volume, span->object.id, &offset, &bytes);
+    end = MIN(offset + bytes, span->object.size);
+    rc = fetcher_fetch(attempt->reader->fetcher, &span->object, offset, end, &io, attempt->err);
+    return rc == -EIO && (offset < span->offset || end > span->end) ? -ENODATA : rc;
+}
+
+/* Gives -ENODATA if a fetch of more than the span has let it down, perhaps over bytes that this
+ * reader does not need. */
 static int complete_span(struct attempt *attempt, const struct span *span)
 {
     struct reader *reader = attempt->reader;
