@@ -6,7 +6,7 @@
 #include <unistd.h>
 
 #include "fs/cache/reader.h"
-#include "fs/channel.h"
+#include "fs/mount.h"
 #include "fs/mountpoint.h"
 #include "fs/notifier.h"
 #include "repair/commit/publisher.h"
@@ -34,7 +34,7 @@ struct daemon {
     char *mountpoint;
     struct volume *volume;
     struct filesystem fs;
-    struct channel channel;
+    struct mount mount;
     struct control_hooks hooks;
     sigset_t signals;
 };
@@ -119,17 +119,17 @@ static void announce(struct daemon *daemon)
 
 static int serve(struct daemon *daemon, struct error *err)
 {
-    int rc = channel_start(&daemon->channel, err), number;
+    int rc = mount_start(&daemon->mount, err), number;
 
     if (rc < 0)
         return rc;
     announce(daemon);
     do
         sigwait(&daemon->signals, &number);
-    while (number == CHANNEL_ENDED_SIGNAL && !daemon->channel.ended);
-    channel_write_back(&daemon->channel);
+    while (number == MOUNT_ENDED_SIGNAL && !daemon->mount.ended);
+    mount_write_back(&daemon->mount);
     filesystem_stop(&daemon->fs);
-    channel_stop(&daemon->channel);
+    mount_stop(&daemon->mount);
     return 0;
 }
 
@@ -191,7 +191,7 @@ static void block_signals(sigset_t *signals)
     sigaddset(signals, SIGHUP);
     sigaddset(signals, SIGINT);
     sigaddset(signals, SIGTERM);
-    sigaddset(signals, CHANNEL_ENDED_SIGNAL);
+    sigaddset(signals, MOUNT_ENDED_SIGNAL);
     pthread_sigmask(SIG_BLOCK, signals, NULL);
 }
 
@@ -200,7 +200,7 @@ static int run_mounted(struct daemon *daemon, struct error *err)
     struct control_server *server = NULL;
     int rc;
 
-    filesystem_open(&daemon->fs, daemon->volume, daemon->channel.fuse);
+    filesystem_open(&daemon->fs, daemon->volume, daemon->mount.fuse);
     if (daemon->volume->follower)
         tracker_watch(daemon->volume, notifier_changed, daemon->fs.notifier);
     volume_start(daemon->volume);
@@ -209,7 +209,7 @@ static int run_mounted(struct daemon *daemon, struct error *err)
     if (rc == 0)
         rc = serve(daemon, err);
     filesystem_stop(&daemon->fs);
-    channel_close(&daemon->channel);
+    mount_close(&daemon->mount);
     if (rc == 0)
         rc = finish(daemon, err);
     if (server)
@@ -231,8 +231,8 @@ static int run(const struct mount_request *request, int ready_fd)
         rc = release_orphans(&daemon, &err);
     block_signals(&daemon.signals);
     if (rc == 0)
-        rc = channel_mount(&daemon.channel, &daemon.fs, daemon.volume, daemon.mountpoint,
-                           &request->options, &err);
+        rc = mount_attach(&daemon.mount, &daemon.fs, daemon.volume, daemon.mountpoint,
+                          &request->options, &err);
     if (rc == 0)
         rc = run_mounted(&daemon, &err);
     volume_close(daemon.volume);

@@ -1,4 +1,4 @@
-#include "fs/channel.h"
+#include "fs/mount.h"
 
 #include <fcntl.h>
 #include <inttypes.h>
@@ -69,16 +69,16 @@ static void raise_kernel_read_ahead(const char *mountpoint)
     fclose(file);
 }
 
-int channel_mount(struct channel *channel, struct filesystem *fs, const struct volume *volume,
-                  const char *mountpoint, const struct mount_options *options, struct error *err)
+int mount_attach(struct mount *mount, struct filesystem *fs, const struct volume *volume,
+                 const char *mountpoint, const struct mount_options *options, struct error *err)
 {
     fuse_set_log_func(log_for_fuse);
-    channel->mountpoint = mountpoint;
-    channel->fuse = new_fuse_session(fs, volume, options);
-    if (!channel->fuse)
+    mount->mountpoint = mountpoint;
+    mount->fuse = new_fuse_session(fs, volume, options);
+    if (!mount->fuse)
         return error_set(err, -EINVAL, "libfuse refuses the mount options");
-    if (fuse_session_mount(channel->fuse, mountpoint) < 0) {
-        fuse_session_destroy(channel->fuse);
+    if (fuse_session_mount(mount->fuse, mountpoint) < 0) {
+        fuse_session_destroy(mount->fuse);
         return error_set(err, -EPERM, "cannot mount on %s%s", mountpoint,
                          geteuid() == 0 ? ""
                                         : "; an ordinary user needs fusermount3, and a mount point "
@@ -90,20 +90,20 @@ int channel_mount(struct channel *channel, struct filesystem *fs, const struct v
 
 static void *serve(void *context)
 {
-    struct channel *channel = context;
+    struct mount *mount = context;
     struct fuse_loop_config *config = fuse_loop_cfg_create();
     int rc = -ENOMEM;
 
     if (config) {
         fuse_loop_cfg_set_max_threads(config, THREADS_MAX);
         fuse_loop_cfg_set_idle_threads(config, IDLE_THREADS_MAX);
-        rc = fuse_session_loop_mt(channel->fuse, config);
+        rc = fuse_session_loop_mt(mount->fuse, config);
         fuse_loop_cfg_destroy(config);
     }
     if (rc < 0)
-        log_error("cannot serve %s: %s", channel->mountpoint, strerror(-rc));
-    channel->ended = true;
-    pthread_kill(channel->owner, CHANNEL_ENDED_SIGNAL);
+        log_error("cannot serve %s: %s", mount->mountpoint, strerror(-rc));
+    mount->ended = true;
+    pthread_kill(mount->owner, MOUNT_ENDED_SIGNAL);
     return NULL;
 }
 
@@ -112,16 +112,16 @@ static void do_nothing(int number)
     (void)number;
 }
 
-int channel_start(struct channel *channel, struct error *err)
+int mount_start(struct mount *mount, struct error *err)
 {
     int rc;
 
     sigaction(WAKE_SIGNAL, &(struct sigaction){ .sa_handler = do_nothing }, NULL);
-    channel->owner = pthread_self();
-    rc = pthread_create(&channel->loop, NULL, serve, channel);
+    mount->owner = pthread_self();
+    rc = pthread_create(&mount->loop, NULL, serve, mount);
     if (rc != 0)
         return error_from_errno(err, rc, "cannot start a thread");
-    pthread_setname_np(channel->loop, "fuse");
+    pthread_setname_np(mount->loop, "fuse");
     return 0;
 }
 
@@ -130,12 +130,12 @@ int channel_start(struct channel *channel, struct error *err)
  * them without the C library, whose sanitizers know only one table. */
 static void *sync_mount(void *context)
 {
-    const struct channel *channel = context;
+    const struct mount *mount = context;
     long fd;
 
     if (unshare(CLONE_FILES) == 0)
-        syscall(SYS_close, fuse_session_fd(channel->fuse));
-    fd = syscall(SYS_openat, AT_FDCWD, channel->mountpoint, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+        syscall(SYS_close, fuse_session_fd(mount->fuse));
+    fd = syscall(SYS_openat, AT_FDCWD, mount->mountpoint, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
     if (fd >= 0) {
         syscall(SYS_syncfs, fd);
         syscall(SYS_close, fd);
@@ -143,27 +143,27 @@ static void *sync_mount(void *context)
     return NULL;
 }
 
-void channel_write_back(struct channel *channel)
+void mount_write_back(struct mount *mount)
 {
     pthread_t thread;
 
-    if (!channel->ended && pthread_create(&thread, NULL, sync_mount, channel) == 0)
+    if (!mount->ended && pthread_create(&thread, NULL, sync_mount, mount) == 0)
         pthread_join(thread, NULL);
 }
 
-void channel_stop(struct channel *channel)
+void mount_stop(struct mount *mount)
 {
     /* libfuse looks at its flag only when a signal ends its sleep, and may miss the first. */
-    while (!channel->ended) {
-        fuse_session_exit(channel->fuse);
-        pthread_kill(channel->loop, WAKE_SIGNAL);
+    while (!mount->ended) {
+        fuse_session_exit(mount->fuse);
+        pthread_kill(mount->loop, WAKE_SIGNAL);
         usleep(WAKE_INTERVAL_US);
     }
-    pthread_join(channel->loop, NULL);
+    pthread_join(mount->loop, NULL);
 }
 
-void channel_close(struct channel *channel)
+void mount_close(struct mount *mount)
 {
-    fuse_session_unmount(channel->fuse);
-    fuse_session_destroy(channel->fuse);
+    fuse_session_unmount(mount->fuse);
+    fuse_session_destroy(mount->fuse);
 }

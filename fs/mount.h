@@ -1,0 +1,29 @@
+/* The connection to the kernel: the mount, and the threads that serve it. */
+#pragma once
+
+#include "fs/filesystem.h"
+#include "fs/options.h"
+
+struct mount {
+    struct fuse_session *fuse;
+    const char *mountpoint;
+    pthread_t loop, owner;
+    atomic_bool ended;
+};
+
+/* What the thread that started a mount receives once it has been unmounted. */
+#define MOUNT_ENDED_SIGNAL SIGUSR1
+
+/* Requests wait until it is started. `mountpoint` is borrowed. */
+int mount_attach(struct mount *mount, struct filesystem *fs, const struct volume *volume,
+                 const char *mountpoint, const struct mount_options *options, struct error *err);
+int mount_start(struct mount *mount, struct error *err);
+
+/* Has the kernel send what programs have stored into shared mappings, and waits for that. */
+void mount_write_back(struct mount *mount);
+
+/* Waits for the requests that are being served. */
+void mount_stop(struct mount *mount);
+
+/* Unmounts, unless somebody has. */
+void mount_close(struct mount *mount);
