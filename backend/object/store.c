@@ -1,5 +1,6 @@
 #include "backend/object/store.h"
 
+#include <malloc.h>
 #include <stdio.h>
 
 #include "backend/object/chunks.h"
@@ -14,6 +15,19 @@
 #define RING_MIN_ROWS 32
 #define RING_BYTES (4 * MIB)
 
+/* libcurl allocates a buffer for each request. Left to itself, the allocator gives a wide call's
+ * worth of them back to the kernel every time, and faulting them in again triples a read's cost.
+ * Few heaps bound what is kept instead. */
+static void keep_freed_memory(void)
+{
+#ifdef M_ARENA_MAX
+    mallopt(M_ARENA_MAX, 2);
+    mallopt(M_MMAP_THRESHOLD, 4 * MIB);
+    mallopt(M_TRIM_THRESHOLD, 64 * MIB);
+    mallopt(M_TOP_PAD, 32 * MIB);
+#endif
+}
+
 struct store *store_new(struct transport *transport, const struct keyring *keys)
 {
     struct store store = { .transport = transport,
@@ -23,6 +37,7 @@ struct store *store_new(struct transport *transport, const struct keyring *keys)
                            .indexes = index_cache_new(),
                            .pace = pace_new() };
 
+    keep_freed_memory();
     return xmemdup(&store, sizeof(store));
 }
 

@@ -2,9 +2,9 @@
  *
  * (1) Where the object's hash is known, the last row is committed only after the source matched. */
 #include "backend/object/chunks.h"
+#include "backend/object/digest.h"
 #include "backend/object/gather.h"
 #include "backend/object/scatter.h"
-#include "util/hash_kernel.h"
 
 /* Where an object's packed bytes come from: a spool, or else another object's fragments. */
 struct source {
@@ -24,7 +24,7 @@ struct pass {
 
     struct scatter *scatter;
     struct coder coder;
-    XXH3_state_t digest;
+    struct digest digest;
 };
 
 static int source_read(struct source *source, uint64_t offset, uint8_t *out, size_t bytes,
@@ -49,15 +49,15 @@ static int source_read(struct source *source, uint64_t offset, uint8_t *out, siz
 
 static int settle_hash(struct pass *pass, struct error *err)
 {
-    XXH128_canonical_t hash;
+    uint8_t hash[HASH128_BYTES];
 
-    XXH128_canonicalFromHash(&hash, XXH3_128bits_digest(&pass->digest));
-    if (pass->hash_is_known && memcmp(pass->hash, &hash, sizeof(hash)) != 0)
+    digest_finish(&pass->digest, hash);
+    if (pass->hash_is_known && memcmp(pass->hash, hash, sizeof(hash)) != 0)
         return error_set(err, -EIO,
                          "what was read for object %s does not match its hash, so nothing was "
                          "written; test this machine's memory, and run liquidfsck --deep",
                          id_hex(&pass->access->name).text);
-    memcpy(pass->hash, &hash, sizeof(hash));
+    memcpy(pass->hash, hash, sizeof(hash));
     pass->hash_is_known = true;
     return 0;
 }
@@ -73,7 +73,7 @@ static int encode_row(struct pass *pass, uint64_t block, uint8_t *row, struct er
 
     if (rc < 0)
         return rc;
-    XXH3_128bits_update(&pass->digest, row, bytes);
+    digest_add(&pass->digest, row, bytes);
     memset(row + bytes, 0, shape->block_bytes - bytes);
     coder_run(&pass->coder, row);
     return 0;
@@ -87,7 +87,7 @@ static int rebuild_row(struct pass *pass, uint64_t block, uint8_t *row, struct e
 
     if (rc < 0)
         return rc;
-    XXH3_128bits_update(&pass->digest, decoded, shape_bytes_in(shape, block));
+    digest_add(&pass->digest, decoded, shape_bytes_in(shape, block));
     for (uint32_t slot = 0; slot < shape->code.n; slot++)
         if (slots_has(pass->options.columns, slot))
             row = mempcpy(row, decoded + slot * shape->symbol_bytes, shape->symbol_bytes);
@@ -99,7 +99,7 @@ static int send_rows(struct pass *pass, row_maker_fn *make_row, struct error *er
     uint64_t blocks = pass->access->shape.blocks;
     int rc = 0;
 
-    XXH3_128bits_reset(&pass->digest);
+    digest_init(&pass->digest);
     if (blocks == 0)
         rc = settle_hash(pass, err);
     for (uint64_t block = 0; rc == 0 && block < blocks; block++) {

@@ -127,8 +127,11 @@ TEST(an_object_larger_than_the_ring_is_repaired_to_the_same_bytes)
     struct sample *sample = sample_new(state, RS(6, 4), true, 9 * MIB + 1);
     struct slots wanted = slots_between(3, 5);
     struct buffer before[2];
+    uint8_t hash[HASH128_BYTES];
 
     sample_store(sample);
+    hash128(sample->data, sample->size, 0, hash);
+    assert_memory_equal(sample->object.hash, hash, sizeof(hash));
     for (uint32_t i = 0; i < 2; i++) {
         before[i] = sample_load(sample, 3 + i);
         sample_delete(sample, 3 + i);
