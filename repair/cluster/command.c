@@ -39,8 +39,8 @@ static int get_ready(struct command *command, struct error *err)
     return meta_explain(volume->meta, rc, err);
 }
 
-int command_run(struct volume *volume, command_fn *body, const json_t *request, json_t *reply,
-                struct job *job, struct error *err)
+int command_perform(struct volume *volume, command_fn *body, const json_t *request, json_t *reply,
+                    struct job *job, struct error *err)
 {
     struct command command = { .volume = volume, .cluster = volume->cluster, .job = job };
     int rc;

@@ -17,8 +17,8 @@ struct command {
 typedef int command_fn(struct command *command, const json_t *request, struct error *err);
 
 /* Runs `body` on a volume that may be changed and whose nodes have just been probed. */
-int command_run(struct volume *volume, command_fn *body, const json_t *request, json_t *reply,
-                struct job *job, struct error *err);
+int command_perform(struct volume *volume, command_fn *body, const json_t *request, json_t *reply,
+                    struct job *job, struct error *err);
 
 /* `name` is a node's number or its address. */
 int command_find(struct command *command, const char *name, struct node **out, struct error *err);

@@ -222,5 +222,5 @@ static int replace(struct command *command, const json_t *request, struct error 
 int cluster_node_replace(struct volume *volume, const json_t *request, json_t *reply,
                          struct job *job, struct error *err)
 {
-    return command_run(volume, replace, request, reply, job, err);
+    return command_perform(volume, replace, request, reply, job, err);
 }

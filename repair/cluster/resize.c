@@ -270,7 +270,7 @@ static int add(struct command *command, const json_t *request, struct error *err
 int cluster_node_add(struct volume *volume, const json_t *request, json_t *reply, struct job *job,
                      struct error *err)
 {
-    return command_run(volume, add, request, reply, job, err);
+    return command_perform(volume, add, request, reply, job, err);
 }
 
 static int find_leavers(struct command *command, struct table *leavers, struct error *err)
@@ -374,5 +374,5 @@ static int remove_nodes(struct command *command, const json_t *request, struct e
 int cluster_node_remove(struct volume *volume, const json_t *request, json_t *reply,
                         struct job *job, struct error *err)
 {
-    return command_run(volume, remove_nodes, request, reply, job, err);
+    return command_perform(volume, remove_nodes, request, reply, job, err);
 }
