@@ -17,7 +17,7 @@ module_sources := $(filter-out $(program_sources),\
     $(wildcard $(foreach d,util codec meta backend repair fs,$(d)/*.c $(d)/*/*.c)))
 objects = $(patsubst %.c,$(OUT)/obj/%.o,$(1))
 
-PACKAGES := fuse3 sqlite3 libcurl zlib libmicrohttpd jansson libcrypto libzstd
+PACKAGES := fuse3 sqlite3 libcurl zlib libmicrohttpd jansson expat libcrypto libzstd
 package_cflags := $(patsubst -I%,-isystem %,$(shell pkg-config --cflags $(PACKAGES) 2>/dev/null))
 package_libs := $(shell pkg-config --libs $(PACKAGES) 2>/dev/null)
 

@@ -47,7 +47,7 @@ enum method {
     METHOD_GET,
     METHOD_HEAD,
     METHOD_PUT,    /* whole or not at all; creates no directory */
-    METHOD_DELETE, /* a file, or with a final slash an empty directory */
+    METHOD_DELETE, /* a file, or with a final slash an empty directory; S3 gives 0 for no file */
     METHOD_MKDIR,
     METHOD_LIST,
 };

@@ -32,6 +32,13 @@ bool target_parse(const char *url, struct target *out)
     return true;
 }
 
+size_t target_keep_escapes(void *context, struct MHD_Connection *connection, char *text)
+{
+    (void)context;
+    (void)connection;
+    return strlen(text);
+}
+
 enum range_kind range_parse(const char *header, uint64_t file_bytes, uint64_t *offset,
                             uint64_t *bytes)
 {

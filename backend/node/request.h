@@ -13,6 +13,10 @@ struct target {
 /* Returns false for a bad escape, a NUL, or a name that begins with a dot. */
 bool target_parse(const char *url, struct target *out);
 
+/* For MHD_OPTION_UNESCAPE_CALLBACK. Decoded there, a %00 would silently cut the path short. */
+struct MHD_Connection;
+size_t target_keep_escapes(void *context, struct MHD_Connection *connection, char *text);
+
 enum range_kind {
     RANGE_WHOLE, /* there is none, or one of a kind that may be ignored */
     RANGE_PART,

@@ -215,14 +215,6 @@ static void on_completed(void *context, struct MHD_Connection *connection, void 
     *state = NULL;
 }
 
-/* target_parse() decodes, because here a %00 would silently cut the path short. */
-static size_t keep_escapes(void *context, struct MHD_Connection *connection, char *text)
-{
-    (void)context;
-    (void)connection;
-    return strlen(text);
-}
-
 static int read_pem(const char *path, struct buffer *out, struct error *err)
 {
     int rc = file_read(path, PEM_MAX_BYTES, out, err);
@@ -297,11 +289,12 @@ static int start_daemon(struct server *server, const struct server_options *opti
         { MHD_OPTION_END, 0, NULL },
     };
 
-    server->daemon = MHD_start_daemon(
-        MHD_USE_EPOLL_INTERNAL_THREAD | MHD_ALLOW_SUSPEND_RESUME | MHD_USE_SUPPRESS_DATE_NO_CLOCK |
-            (tls ? MHD_USE_TLS : 0),
-        0, NULL, NULL, on_request, server, MHD_OPTION_NOTIFY_COMPLETED, on_completed, NULL,
-        MHD_OPTION_UNESCAPE_CALLBACK, keep_escapes, NULL, MHD_OPTION_ARRAY, items, MHD_OPTION_END);
+    server->daemon =
+        MHD_start_daemon(MHD_USE_EPOLL_INTERNAL_THREAD | MHD_ALLOW_SUSPEND_RESUME |
+                             MHD_USE_SUPPRESS_DATE_NO_CLOCK | (tls ? MHD_USE_TLS : 0),
+                         0, NULL, NULL, on_request, server, MHD_OPTION_NOTIFY_COMPLETED,
+                         on_completed, NULL, MHD_OPTION_UNESCAPE_CALLBACK, target_keep_escapes,
+                         NULL, MHD_OPTION_ARRAY, items, MHD_OPTION_END);
     if (server->daemon)
         return 0;
     if (tls)

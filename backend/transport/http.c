@@ -28,11 +28,14 @@ char *http_origin(const char *url)
     return xasprintf("%.*s", (int)(scheme + strcspn(url + scheme, "/")), url);
 }
 
-void http_add_header(struct endpoint *endpoint, const char *line)
+void http_add_header(struct endpoint *endpoint, const char *name, const char *value)
 {
+    char *line = xasprintf("%s:%s%s", name, value[0] ? " " : "", value);
+
     endpoint->headers = curl_slist_append(endpoint->headers, line);
     if (!endpoint->headers)
         abort();
+    free(line);
 }
 
 const char *http_header(const struct http_transfer *http, const char *name)

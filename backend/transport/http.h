@@ -63,7 +63,9 @@ void http_escape(struct buffer *url, const char *text, bool keep_slashes);
 
 /* The scheme, host and port of a canonical URL. The caller frees it. */
 char *http_origin(const char *url);
-void http_add_header(struct endpoint *endpoint, const char *line);
+
+/* For every request. An empty value takes away a header that libcurl would send. */
+void http_add_header(struct endpoint *endpoint, const char *name, const char *value);
 
 /* Makes the handle sign its requests for the bucket, or with NULL no longer. */
 void s3_set_signing(const struct bucket *bucket, CURL *easy);

@@ -11,21 +11,19 @@ struct webdav_transfer {
 
 int webdav_prepare(struct endpoint *endpoint, const char *token_file, struct error *err)
 {
-    char *authorization, *line;
+    char *authorization;
     int rc;
 
     endpoint->driver = &webdav_driver;
     endpoint->origin = http_origin(endpoint->location);
-    http_add_header(endpoint, "Expect:");
-    http_add_header(endpoint, "Accept:");
+    http_add_header(endpoint, "Expect", "");
+    http_add_header(endpoint, "Accept", "");
     if (!token_file)
         return 0;
     rc = protocol_load_token(token_file, &authorization, err);
     if (rc < 0)
         return rc;
-    line = xasprintf("Authorization: %s", authorization);
-    http_add_header(endpoint, line);
-    free(line);
+    http_add_header(endpoint, "Authorization", authorization);
     free(authorization);
     return 0;
 }

@@ -196,7 +196,8 @@ static enum MHD_Result arrive(struct visit *visit, const char *url)
 
     if (!target_parse(url, &visit->target))
         return MHD_NO;
-    if (visit->target.is_directory && strcmp(visit->method, "GET") == 0)
+    if (visit->target.is_directory &&
+        (!strcmp(visit->method, "GET") || !strcmp(visit->method, "HEAD")))
         visit->method = "LIST";
     read_fault(visit);
     if (++requests > 1 && has(visit, "stale"))
@@ -256,7 +257,8 @@ int main(int argc, char **argv)
     if (!MHD_start_daemon(MHD_USE_POLL_INTERNAL_THREAD | MHD_USE_THREAD_PER_CONNECTION, 0, NULL,
                           NULL, on_request, NULL, MHD_OPTION_LISTEN_SOCKET, listener.fd,
                           MHD_OPTION_CONNECTION_LIMIT, 4096U, MHD_OPTION_NOTIFY_COMPLETED,
-                          on_completed, NULL, MHD_OPTION_END))
+                          on_completed, NULL, MHD_OPTION_UNESCAPE_CALLBACK, target_keep_escapes,
+                          NULL, MHD_OPTION_END))
         return EXIT_FAILURE;
     printf("faulty-node: listening on http://%s\n", listener_name(&listener).text);
     fflush(stdout);

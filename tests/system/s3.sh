@@ -1,0 +1,44 @@
+#!/usr/bin/env bash
+# S3 nodes, against Ceph's gateway, which checks signatures. It is slow to start, so all is one test.
+# shellcheck source=../support/servers.sh
+. "$(dirname "$0")/../support/servers.sh"
+
+bucket() { echo "s3://$1 endpoint=$(url s3) ${*:2}"; } # BUCKET/PREFIX [TAG]...
+
+keys_come_from_variables_or_profiles() {
+    add_s3_user second second-secret
+    AWS_ACCESS_KEY_ID=second AWS_SECRET_ACCESS_KEY=second-secret s3_request /private -X PUT
+    printf '[two]\r\naws_access_key_id = second\r\naws_secret_access_key=second-secret\r\n' \
+        >aws-credentials
+    printf '[profile two]\nendpoint_url = %s\n' "$(url s3)" >aws-config
+    expect 1 'EACCES.*AccessDenied' node-check "$(bucket private)" list ''
+    node-check "$(bucket private profile=two)" put file
+    AWS_ACCESS_KEY_ID='' AWS_PROFILE=two node-check "$(bucket private)" get file
+    AWS_SECRET_ACCESS_KEY=wrong expect 1 'EACCES.*SignatureDoesNotMatch.*keys' \
+        node-check "$(bucket liquid/0)" mkdir ''
+    expect 1 'ENOENT.*create the bucket' node-check "$(bucket absent/0)" mkdir ''
+}
+
+a_copied_directory_needs_no_marker() {
+    s3_request /liquid/copied/d/file -X PUT -d ''
+    node-check "$(bucket liquid/copied)" put d/other
+    expect 1 EEXIST node-check "$(bucket liquid/copied)" mkdir d
+}
+
+a_versioned_bucket_draws_a_warning() {
+    s3_request /versioned -X PUT
+    expect 0 '^OK' node-check "$(bucket versioned)" put file
+    s3_request '/versioned?versioning=' -X PUT -H 'Content-Type: text/xml' \
+        -d '<VersioningConfiguration><Status>Enabled</Status></VersioningConfiguration>'
+    expect 0 'keeps old versions' node-check "$(bucket versioned)" put file
+}
+
+test_radosgw() {
+    serve_s3
+    node-check "$(bucket liquid/a/prefix)"
+    keys_come_from_variables_or_profiles
+    a_copied_directory_needs_no_marker
+    a_versioned_bucket_draws_a_warning
+}
+
+run_tests "$@"
