@@ -46,16 +46,16 @@ static void run_round(struct request *first, size_t count, enum method method, u
     struct session *session = session_borrow(transport, count);
 
     for (struct request *request = first; request < first + count; request++) {
-        *request = (struct request){ method,
-                                     request->endpoint,
-                                     method == METHOD_MKDIR ? "" : "f",
-                                     0,
-                                     length,
-                                     MINUTE_MS,
-                                     on_data,
-                                     fill,
-                                     NULL,
-                                     on_done };
+        *request = (struct request){
+            .method = method,
+            .endpoint = request->endpoint,
+            .path = method == METHOD_MKDIR ? "" : "f",
+            .length = length,
+            .timeout_ms = MINUTE_MS,
+            .on_data = on_data,
+            .fill = fill,
+            .on_done = on_done,
+        };
         session_start(session, request);
     }
     for (running = count; running > 0;)
