@@ -136,7 +136,7 @@ static int finish_move(struct volume *volume, struct job *job, struct error *err
     int rc = collector_run(volume, false, &collection, job, err);
 
     if (rc == 0)
-        cluster_probe(volume, job_cancel(job));
+        rc = cluster_tidy(volume, err);
     return rc < 0 ? rc : publisher_sync(volume, job, err);
 }
 
@@ -218,6 +218,8 @@ static int run_gc(struct volume *volume, const json_t *request, json_t *reply, s
     int rc = collector_run(volume, json_flag_at(request, "release"), &done, job, err);
     char reason[256];
 
+    if (rc == 0)
+        rc = cluster_tidy(volume, err);
     if (rc < 0)
         return rc;
     buffer_printf(&text, "Compacted %" PRIu64 " object%s, deleted %" PRIu64 ", and freed %s.\n",

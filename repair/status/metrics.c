@@ -38,7 +38,7 @@ static const struct metric volume_metrics[] = {
     { "free_bytes", "space.free_bytes", "Usable space that is free." },
     { "live_bytes", "space.live_bytes", "Stored data that files refer to." },
     { "dead_bytes", "space.dead_bytes", "Stored data that compaction could free." },
-    { "garbage_bytes", "space.garbage_bytes", "Fragments that wait to be deleted." },
+    { "garbage_bytes", "space.garbage_bytes", "Usable space that waits for deletions." },
     { "compression_ratio", "space.compression_ratio", "Size before compression over size after." },
 };
 

@@ -182,7 +182,11 @@ static void put_nodes(struct volume *volume, json_t *nodes)
     struct peer *peers = cluster_peers(volume, &count);
 
     for (const struct peer *peer = peers; peer < peers + count; peer++) {
-        roles[peer->role] += peer->role != ROLE_SPARE || peer->condition == CONDITION_UP;
+        /* A replaced node that still has something to give is not yet free to unplug. */
+        if (peer->role == ROLE_RETIRED && peer->needed)
+            roles[ROLE_LEAVING]++;
+        else if (peer->role != ROLE_SPARE || peer->condition == CONDITION_UP)
+            roles[peer->role]++;
         if (peer->role != ROLE_MEMBER && peer->role != ROLE_LEAVING)
             continue;
         conditions[peer->condition]++;
@@ -330,7 +334,7 @@ static int put_space(struct volume *volume, json_t *status, struct error *err)
     json_put_real(space, "compression_ratio",
                   totals.packed_bytes ? (double)totals.size_bytes / (double)totals.packed_bytes
                                       : 1);
-    json_put_count(space, "garbage_bytes", totals.garbage_bytes);
+    json_put_count(space, "garbage_bytes", totals.garbage_bytes * cluster_code(volume).k);
     json_put_text(space, "garbage_reason", reason);
     return 0;
 }
