@@ -99,7 +99,7 @@ static int run_remote(int fd, const json_t *request, json_t *reply, struct error
 
 static int run_local(struct volume *volume, const json_t *request, json_t *reply, struct error *err)
 {
-    int rc = command_run(volume, request, reply, terminal_job(), err);
+    int rc = commands_run(volume, request, reply, terminal_job(), err);
 
     if (rc == 0)
         rc = volume_flush(volume, err);
@@ -110,7 +110,7 @@ static int run_local(struct volume *volume, const json_t *request, json_t *reply
 int control_run(const char *dir, const struct overrides *overrides, const json_t *request,
                 json_t **reply, struct error *err)
 {
-    const struct volume_options options = { .access = command_access(request),
+    const struct volume_options options = { .access = commands_access(request),
                                             .settings = overrides->items,
                                             .setting_count = overrides->count };
     int64_t deadline_ms = clock_ms() + BUSY_PATIENCE_MS;

@@ -140,8 +140,8 @@ static int finish_move(struct volume *volume, struct job *job, struct error *err
     return rc < 0 ? rc : publisher_sync(volume, job, err);
 }
 
-int command_repair_all(struct volume *volume, struct repair_tally *tally, struct job *job,
-                       struct error *err)
+int commands_repair_all(struct volume *volume, struct repair_tally *tally, struct job *job,
+                        struct error *err)
 {
     struct survey survey;
     int rc = cluster_survey(volume, true, false, &survey, job, err);
@@ -197,7 +197,7 @@ static int run_repair(struct volume *volume, const json_t *request, json_t *repl
     json_t *status = json_object();
     struct buffer text = { 0 };
     struct repair_tally tally;
-    int rc = command_repair_all(volume, &tally, job, err);
+    int rc = commands_repair_all(volume, &tally, job, err);
 
     (void)request;
     tell_tally(&tally, &text);
@@ -305,7 +305,7 @@ static const struct command *find(const json_t *request)
     return NULL;
 }
 
-enum volume_access command_access(const json_t *request)
+enum volume_access commands_access(const json_t *request)
 {
     const struct command *command = find(request);
 
@@ -340,8 +340,8 @@ static bool is_published(struct volume *volume)
     return commits.pending_ms == 0 && staging.staged_bytes == 0;
 }
 
-int command_run(struct volume *volume, const json_t *request, json_t *reply, struct job *job,
-                struct error *err)
+int commands_run(struct volume *volume, const json_t *request, json_t *reply, struct job *job,
+                 struct error *err)
 {
     const struct command *command = find(request);
     int rc;

@@ -5,13 +5,13 @@
 #include "repair/volume.h"
 
 /* How an unmounted volume must be opened for the request. */
-enum volume_access command_access(const json_t *request);
+enum volume_access commands_access(const json_t *request);
 
 /* `reply` may have a "text" for the user, also after a failure. */
-int command_run(struct volume *volume, const json_t *request, json_t *reply, struct job *job,
-                struct error *err);
+int commands_run(struct volume *volume, const json_t *request, json_t *reply, struct job *job,
+                 struct error *err);
 
 /* Repairs all that can be repaired, finishes a move, and brings every node's head up to date. */
 struct repair_tally;
-int command_repair_all(struct volume *volume, struct repair_tally *tally, struct job *job,
-                       struct error *err);
+int commands_repair_all(struct volume *volume, struct repair_tally *tally, struct job *job,
+                        struct error *err);

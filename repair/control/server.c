@@ -64,7 +64,7 @@ static void answer(struct client *client, const json_t *request)
     const char *command = json_text_at(request, "command");
     json_t *message = json_object(), *reply = json_put_object(message, "reply");
     struct error err = { 0 };
-    int rc = command_run(server->volume, request, reply, &client->job, &err);
+    int rc = commands_run(server->volume, request, reply, &client->job, &err);
 
     if (rc < 0) {
         json_put_text(message, "error", err.message[0] ? err.message : strerror(-rc));
@@ -74,7 +74,7 @@ static void answer(struct client *client, const json_t *request)
         hooks->status(hooks->context, reply);
     if (hooks->invalidate && json_flag_at(reply, "tree_changed"))
         hooks->invalidate(hooks->context);
-    if (command_access(request) == VOLUME_WRITE)
+    if (commands_access(request) == VOLUME_WRITE)
         watch_wake(server->watch);
     channel_send(&client->channel, message);
 }

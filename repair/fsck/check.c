@@ -161,7 +161,7 @@ static void mend_nodes(struct inspection *inspection)
     int rc;
 
     staging_status(volume, &staging);
-    rc = command_repair_all(volume, &tally, inspection->job, &err);
+    rc = commands_repair_all(volume, &tally, inspection->job, &err);
     if (tally.repaired + tally.moved > 0)
         inspection_add(inspection, MENDED, "repair", "rebuilt %s of %" PRIu64 " object%s",
                        units_size(tally.written_bytes).text, tally.repaired + tally.moved,
