@@ -17,7 +17,7 @@ static void check(struct db *db, int code)
     if (code == SQLITE_OK || code == SQLITE_DONE)
         return;
     number = sqlite3_system_errno(db->handle);
-    if (code == SQLITE_IOERR_DATA)
+    if (code == DB_BAD_PAGE)
         fail(db, code, "a page fails its checksum");
     else if (number && ((code & 0xff) == SQLITE_IOERR || (code & 0xff) == SQLITE_CANTOPEN))
         fail(db, code, strerror(number));
@@ -35,7 +35,7 @@ int db_explain(const struct db *db, struct error *err)
     const char *path = db_disk_path(db->disk);
     int kind = db->last_failure & 0xff;
 
-    if (db->last_failure == SQLITE_IOERR_DATA || kind == SQLITE_CORRUPT || kind == SQLITE_NOTADB)
+    if (kind == SQLITE_CORRUPT || kind == SQLITE_NOTADB)
         return error_set(err, -EIO,
                          "the database %s is damaged (%s); move the volume's directory aside and "
                          "rebuild it from the nodes with liquidfsck --recover",

@@ -9,8 +9,6 @@
  * Locking: one thread at a time. */
 #pragma once
 
-#include <sqlite3.h>
-
 #include "meta/disk.h"
 #include "util/error.h"
 #include "util/table.h"

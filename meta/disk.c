@@ -1,7 +1,6 @@
 #include "meta/disk.h"
 
 #include <fcntl.h>
-#include <sqlite3.h>
 #include <stdatomic.h>
 #include <stdio.h>
 #include <sys/stat.h>
@@ -69,7 +68,7 @@ static int file_read(sqlite3_file *base, void *out, int bytes, sqlite3_int64 off
     if (file->kind == FILE_OTHER || bytes < SMALLEST_PAGE_BYTES)
         return rc;
     if (rc == SQLITE_IOERR_SHORT_READ && offset > 0)
-        return SQLITE_IOERR_DATA;
+        return DB_BAD_PAGE;
     if (rc != SQLITE_OK)
         return rc;
     /* Whole frames are read after a crash, when a torn one is just the end of the log. */
@@ -77,7 +76,7 @@ static int file_read(sqlite3_file *base, void *out, int bytes, sqlite3_int64 off
         verify(file, (uint8_t *)out + FRAME_HEADER_BYTES, offset + FRAME_HEADER_BYTES);
         return SQLITE_OK;
     }
-    return bytes == DB_PAGE_BYTES && verify(file, out, offset) ? SQLITE_OK : SQLITE_IOERR_DATA;
+    return bytes == DB_PAGE_BYTES && verify(file, out, offset) ? SQLITE_OK : DB_BAD_PAGE;
 }
 
 /* Gives up a little at a time, so that other writers to the disk cannot take it all. */

@@ -8,11 +8,17 @@
  * Locking: the connections that share a disk may be on different threads. */
 #pragma once
 
+#include <sqlite3.h>
+
 #include "util/base.h"
 
 #define DB_FILE "meta.db"
 #define DB_PAGE_BYTES 4096
 #define DB_CHECKSUM_BYTES 8
+
+/* What reading a bad page gives. On an I/O error or plain SQLITE_CORRUPT, SQLite would give up
+ * the transaction, and with it changes that have nothing to do with the page. */
+#define DB_BAD_PAGE (SQLITE_CORRUPT | 200 << 8)
 
 struct db_disk;
 

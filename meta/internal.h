@@ -12,6 +12,7 @@
 #include "util/mem.h"
 
 #define FIRST_COOKIE 3
+#define NUMBER_LIMIT (UINT64_C(1) << 62) /* above every inode number and cookie */
 #define DIRECTORY_BYTES 4096
 #define SECOND_NS 1000000000
 

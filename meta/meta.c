@@ -6,6 +6,7 @@
 #include "meta/internal.h"
 #include "util/clock.h"
 #include "util/file.h"
+#include "util/log.h"
 
 #define CACHE_BYTES (32 * MIB)
 #define CHECKPOINT_FRAMES 2048
@@ -246,14 +247,24 @@ int db_need_room(struct meta *meta, size_t bytes)
     return 0;
 }
 
+/* One that fails, or that a view holds up, is tried again at the next flush. */
+static void checkpoint(struct meta *meta)
+{
+    int code =
+        sqlite3_wal_checkpoint_v2(meta->db.handle, "main", SQLITE_CHECKPOINT_PASSIVE, NULL, NULL);
+
+    if (code != SQLITE_OK)
+        log_warning("cannot fold the log into %s: %s; check its disk and run liquidctl sync",
+                    db_disk_path(meta->disk), sqlite3_errstr(code));
+}
+
 static void commit(struct meta *meta)
 {
     db_write_back(meta);
     db_counters_store(meta);
     db_run(&meta->db, "COMMIT");
-    /* A checkpoint that fails, or that a view holds up, is tried again at the next flush. */
     if (!meta->db.failure && meta->log_frames >= CHECKPOINT_FRAMES)
-        sqlite3_wal_checkpoint_v2(meta->db.handle, "main", SQLITE_CHECKPOINT_PASSIVE, NULL, NULL);
+        checkpoint(meta);
     db_run(&meta->db, "BEGIN");
     if (!meta->db.failure) {
         meta->db.wrote = false;

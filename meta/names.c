@@ -145,6 +145,12 @@ static int resolve_existing(struct meta *meta, uint64_t dir, const char *name, s
     return rc == 0 && entry->ino == 0 ? -ENOENT : rc;
 }
 
+/* Only forged records can use them up, but past the limit no commit could be read back. */
+static bool out_of_numbers(const struct meta *meta)
+{
+    return MAX(meta->counters.next.ino, meta->counters.next.cookie) >= NUMBER_LIMIT;
+}
+
 static int resolve_new(struct meta *meta, uint64_t dir, const char *name, struct entry *entry)
 {
     struct inode_row named;
@@ -152,7 +158,9 @@ static int resolve_new(struct meta *meta, uint64_t dir, const char *name, struct
 
     if (rc < 0)
         return rc;
-    return entry->ino ? -EEXIST : db_need_room(meta, 0);
+    if (entry->ino)
+        return -EEXIST;
+    return out_of_numbers(meta) ? -ENOSPC : db_need_room(meta, 0);
 }
 
 int meta_lookup(struct meta *meta, uint64_t dir, const char *name, struct inode *out)
@@ -299,7 +307,7 @@ static int check_rename(struct meta *meta, const struct entry *from, const struc
         return mode == META_RENAME_EXCHANGE ? -EINVAL : -ENOTEMPTY;
     if (mode == META_RENAME_REPLACE && to->ino && to->ino != from->ino)
         return check_removable(meta, target, S_ISDIR(source->mode));
-    return 0;
+    return out_of_numbers(meta) ? -ENOSPC : 0;
 }
 
 static void move(struct meta *meta, struct entry *from, struct entry *to, enum rename_mode mode,

@@ -7,9 +7,6 @@
 #define RECORDS_FORMAT 1
 #define RECORD_BODY_MAX (128 * KIB)
 
-/* The most that an inode number or a cookie can be. */
-#define RECORD_NUMBER_MAX (UINT64_C(1) << 62)
-
 enum record_type {
     RECORD_START = 1,
     RECORD_SETTING = 2,

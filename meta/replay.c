@@ -39,7 +39,7 @@ static uint64_t take_number(struct cursor *fields, uint64_t min, uint64_t max)
 
 static uint64_t take_ino(struct cursor *fields)
 {
-    return take_number(fields, 1, RECORD_NUMBER_MAX);
+    return take_number(fields, 1, NUMBER_LIMIT - 1);
 }
 
 static uint32_t take_u32(struct cursor *fields)
@@ -103,8 +103,8 @@ static bool start(struct meta_replay *replay, struct cursor *fields)
                      format, RECORDS_FORMAT);
         return false;
     }
-    raise_to(&next->ino, cursor_bounded(fields, RECORD_NUMBER_MAX));
-    raise_to(&next->cookie, cursor_bounded(fields, RECORD_NUMBER_MAX));
+    raise_to(&next->ino, cursor_bounded(fields, NUMBER_LIMIT));
+    raise_to(&next->cookie, cursor_bounded(fields, NUMBER_LIMIT));
     raise_to(&next->object, cursor_bounded(fields, FIRST_LOG_OBJECT));
     replay->started = true;
     return complete(fields);
@@ -240,8 +240,8 @@ static bool put_entry(struct meta_replay *replay, struct cursor *fields)
     struct entry entry, old;
 
     entry.dir = take_ino(fields);
-    entry.cookie = take_number(fields, FIRST_COOKIE, RECORD_NUMBER_MAX);
-    entry.ino = take_number(fields, META_ROOT + 1, RECORD_NUMBER_MAX);
+    entry.cookie = take_number(fields, FIRST_COOKIE, NUMBER_LIMIT - 1);
+    entry.ino = take_number(fields, META_ROOT + 1, NUMBER_LIMIT - 1);
     take_string(fields, 1, META_NAME_MAX, entry.name);
     if (!complete(fields) || db_name_check(entry.name) < 0 ||
         db_inode_load(meta, entry.dir, &dir) < 0 || !S_ISDIR(dir.attr.mode) ||
@@ -266,7 +266,7 @@ static bool put_entry(struct meta_replay *replay, struct cursor *fields)
 static bool delete_entry(struct meta_replay *replay, struct cursor *fields)
 {
     uint64_t dir = take_ino(fields);
-    uint64_t cookie = take_number(fields, FIRST_COOKIE, RECORD_NUMBER_MAX);
+    uint64_t cookie = take_number(fields, FIRST_COOKIE, NUMBER_LIMIT - 1);
 
     if (complete(fields))
         clear_cookie(replay, dir, cookie);
