@@ -66,24 +66,19 @@ static unsigned await_port(int log_fd)
     return 0;
 }
 
-struct rig_server *rig_serve(struct rig *rig, const char *program, const char *const *options)
+struct rig_server *rig_serve(struct rig *rig, const char *program)
 {
     struct rig_server *server = &rig->servers[rig->server_count++];
     char *path = program_path(program), *log = xasprintf("%s/log%zu", rig->dir, rig->server_count);
     int log_fd = open(log, O_RDWR | O_CREAT | O_APPEND | O_CLOEXEC, 0600);
-    const char *arguments[16] = { path, "--listen", "127.0.0.1:0" };
-    size_t count = 3;
 
     assert_true(rig->server_count <= RIG_SERVERS && access(path, X_OK) == 0);
-    while (options && *options)
-        arguments[count++] = *options++;
-    arguments[count] = rig->dir;
     server->pid = fork();
     if (server->pid == 0) {
         prctl(PR_SET_PDEATHSIG, SIGKILL);
         dup2(log_fd, STDOUT_FILENO);
         dup2(log_fd, STDERR_FILENO);
-        execv(path, (char **)arguments);
+        execl(path, path, "--listen", "127.0.0.1:0", rig->dir, NULL);
         _exit(EXIT_FAILURE);
     }
     assert_true(server->pid > 0);
@@ -159,7 +154,7 @@ struct rig *rig_new(struct code code, bool encrypted)
     rig->placement = (struct placement){ code, source_of, target_of, count_event };
     rig->dir = xasprintf("%s/liquidfs-rig.XXXXXX", parent ? parent : "/tmp");
     assert_non_null(mkdtemp(rig->dir));
-    rig_serve(rig, "bin/liquidnode", NULL);
+    rig_serve(rig, RIG_NODE);
     make_keys(rig, encrypted);
     assert_ok(transport_new(&(struct transport_options){ 0 }, &rig->transport, &err), &err);
     rig->store = store_new(rig->transport, rig->keys);

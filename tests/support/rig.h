@@ -7,6 +7,8 @@
 #include "backend/object.h"
 
 #define RIG_SERVERS 8
+#define RIG_NODE "bin/liquidnode"
+#define RIG_FAULTY_NODE "tests/faulty-node"
 
 struct rig_server {
     pid_t pid;
@@ -33,9 +35,8 @@ struct rig {
 struct rig *rig_new(struct code code, bool encrypted);
 void rig_free(struct rig *rig);
 
-/* Starts `program`, a path below the build directory, as "program --listen ADDRESS [OPTION]...
- * DIR". `options` ends with NULL. */
-struct rig_server *rig_serve(struct rig *rig, const char *program, const char *const *options);
+/* Starts RIG_NODE or RIG_FAULTY_NODE. */
+struct rig_server *rig_serve(struct rig *rig, const char *program);
 void rig_signal(struct rig_server *server, int signal);
 void rig_route(struct rig *rig, uint32_t slot, const struct rig_server *server);
 
