@@ -218,7 +218,8 @@ static bool holds_up_head(const struct gather *gather, const struct stream *stre
     return stream->portion.state == PORTION_RUNNING && stream->portion.block <= gather->head;
 }
 
-static void hedge_if_due(struct gather *gather, struct attempt *attempt)
+/* Stops counting on the streams that hold up the head. */
+static void hedge_if_due(struct gather *gather, struct tally *tally, struct attempt *attempt)
 {
     struct pace *pace = gather->owner.access->store->pace;
     int64_t least_us = gather->thrifty ? THRIFTY_WAIT_US : 0;
@@ -236,6 +237,7 @@ static void hedge_if_due(struct gather *gather, struct attempt *attempt)
     }
     attempt->hedges++;
     attempt->stalled_us = gather->straggled_us = 0;
+    take_tally(gather, tally);
 }
 
 /* Waits a moment and takes a new tally. */
@@ -313,11 +315,10 @@ int gather_next(struct gather *gather, const uint8_t **row, struct error *err)
     *row = row_of(gather, gather->head);
     take_tally(gather, &tally);
     while (rc == 0 && (rc = decode(gather, &tally, &attempt, err)) == -EAGAIN) {
+        hedge_if_due(gather, &tally, &attempt);
         rc = reinforce(gather, &tally, &attempt, err);
-        if (rc == 0) {
-            hedge_if_due(gather, &attempt);
+        if (rc == 0)
             rc = await(gather, &tally, &attempt, err);
-        }
     }
     return rc;
 }

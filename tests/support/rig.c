@@ -133,13 +133,12 @@ static void make_keys(struct rig *rig, bool encrypted)
     char *key_file = xasprintf("%s/key", rig->dir);
     int fd = open(key_file, O_WRONLY | O_CREAT | O_CLOEXEC, 0600);
     struct id volume = id_random();
-    struct buffer wrapped = { 0 };
     struct error err;
 
-    assert_int_equal(pwrite_full(fd, "key", 3, 0), 0);
-    assert_ok(keyring_create(&volume, encrypted ? key_file : NULL, &wrapped, &rig->keys, &err),
-              &err);
-    buffer_free(&wrapped);
+    assert_int_equal(pwrite_full(fd, RIG_KEY, strlen(RIG_KEY), 0), 0);
+    assert_ok(
+        keyring_create(&volume, encrypted ? key_file : NULL, &rig->wrapped_key, &rig->keys, &err),
+        &err);
     close(fd);
     free(key_file);
 }
@@ -180,6 +179,7 @@ void rig_free(struct rig *rig)
     store_free(rig->store);
     transport_free(rig->transport);
     keyring_free(rig->keys);
+    buffer_free(&rig->wrapped_key);
     free(rig->slots);
     free(rig->dir);
     free(rig);

@@ -7,6 +7,7 @@
 #include "backend/object.h"
 
 #define RIG_SERVERS 8
+#define RIG_KEY "secret"
 #define RIG_NODE "bin/liquidnode"
 #define RIG_FAULTY_NODE "tests/faulty-node"
 
@@ -27,6 +28,7 @@ struct rig {
     struct store *store;
     struct transport *transport;
     struct keyring *keys;
+    struct buffer wrapped_key;
     char *dir;
     struct rig_server servers[RIG_SERVERS]; /* the first is healthy, and has all slots at first */
     size_t server_count;

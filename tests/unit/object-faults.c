@@ -207,20 +207,25 @@ TEST(a_node_is_slow_only_if_it_stays_behind)
     pace_free(pace);
 }
 
-TEST(an_upload_on_a_stale_connection_starts_over)
+/* While the server is frozen, the socket swallows more of the upload than the ring remembers. */
+TEST(an_upload_that_must_start_over_late_gets_a_second_pass)
 {
-    struct sample *sample = sample_new(state, RS(3, 2), true, BEYOND_BUFFERS_BYTES);
+    struct sample *sample = sample_new(state, RS(12, 8), true, 6 * MIB);
+    struct rig_server *server = move_slots(sample, RIG_FAULTY_NODE, 0, 1);
     struct verify_result result;
+    pthread_t thawer;
 
-    move_slots(sample, RIG_FAULTY_NODE, 0, 1);
     set_fault(sample, 0, "stale");
     sample->size = 100;
     sample_store(sample);
+    sample->size = 6 * MIB;
+    sample->options.min_fragments = 12;
+    rig_signal(server, SIGSTOP);
+    pthread_create(&thawer, NULL, thaw_later, server);
     sample_store(sample);
-    sample->size = BEYOND_BUFFERS_BYTES;
-    sample_store(sample);
+    pthread_join(thawer, NULL);
     result = sample_verify(sample);
-    assert_int_equal(slots_count(&result.sound), 3);
+    assert_int_equal(slots_count(&result.sound), 12);
 }
 
 TEST(a_write_that_too_few_take_says_why)
@@ -392,7 +397,7 @@ int main(int argc, char **argv)
         SAMPLE_TEST(a_write_waits_for_a_node_that_it_cannot_do_without),
         SAMPLE_TEST(patience_grows_with_the_silences_of_nodes_that_did_answer),
         SAMPLE_TEST(a_node_is_slow_only_if_it_stays_behind),
-        SAMPLE_TEST(an_upload_on_a_stale_connection_starts_over),
+        SAMPLE_TEST(an_upload_that_must_start_over_late_gets_a_second_pass),
         SAMPLE_TEST(a_write_that_too_few_take_says_why),
         SAMPLE_TEST(a_repair_and_a_check_get_past_frozen_nodes),
         SAMPLE_TEST(with_all_nodes_frozen_calls_time_out_or_are_cancelled_and_later_work_again),
