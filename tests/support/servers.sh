@@ -76,10 +76,13 @@ forget_aws() {
     export AWS_SHARED_CREDENTIALS_FILE=$WORK/aws-credentials AWS_CONFIG_FILE=$WORK/aws-config
 }
 
-write_ceph_conf() { # DIRECTORY MONITOR-PORT GATEWAY-PORT
+configure_ceph() { # DIRECTORY MONITOR-PORT GATEWAY-PORT
+    local fsid
+    fsid=$(</proc/sys/kernel/random/uuid)
+    monmaptool --create --fsid "$fsid" --addv a "[v2:127.0.0.1:$2]" "$1/monmap" >/dev/null
     cat >"$1/ceph.conf" <<-END
 		[global]
-		fsid = $(</proc/sys/kernel/random/uuid)
+		fsid = $fsid
 		mon_host = v2:127.0.0.1:$2
 		public_addr = 127.0.0.1
 		cluster_addr = 127.0.0.1
@@ -88,6 +91,7 @@ write_ceph_conf() { # DIRECTORY MONITOR-PORT GATEWAY-PORT
 		auth_cluster_required = none
 		auth_service_required = none
 		auth_client_required = none
+		keyring = /dev/null
 		run_dir = $1
 		crash_dir = $1
 		admin_socket =
@@ -128,9 +132,9 @@ serve_s3() {
     forget_aws
     port=$(free_port)
     mkdir -p "$dir"/{mon,osd}
-    write_ceph_conf "$dir" "$(free_port)" "$port"
+    configure_ceph "$dir" "$(free_port)" "$port"
     export CEPH_CONF=$dir/ceph.conf
-    ceph-mon --mkfs -i a
+    ceph-mon --mkfs -i a --monmap "$dir/monmap"
     spawn ceph-mon ceph-mon -f -i a
     timeout 120 ceph osd create >/dev/null
     ceph-osd --mkfs -i 0
