@@ -127,7 +127,8 @@ static int serve(struct daemon *daemon, struct error *err)
     do
         sigwait(&daemon->signals, &number);
     while (number == MOUNT_ENDED_SIGNAL && !daemon->mount.ended);
-    mount_write_back(&daemon->mount);
+    if (!daemon->mount.ended)
+        filesystem_write_back(&daemon->fs);
     filesystem_stop(&daemon->fs);
     mount_stop(&daemon->mount);
     return 0;

@@ -44,7 +44,7 @@ void reply_failure(fuse_req_t req, int rc, const char *action, uint64_t ino,
     struct filesystem *fs = fuse_req_userdata(req);
 
     if (rc == -EINTR) {
-        fuse_reply_err(req, cancelled(&fs->stopping) ? EIO : EINTR);
+        fuse_reply_err(req, cancelled(&fs->stop_reading) ? EIO : EINTR);
         return;
     }
     if (rc != -EFBIG)
@@ -195,13 +195,22 @@ void filesystem_open(struct filesystem *fs, struct volume *volume, struct fuse_s
     fs->reader = reader_new(volume);
     fs->reads = read_queue_new();
     fs->references = references_new(EXACT_REFERENCES, release_inode, volume->meta);
-    fs->interrupts = interrupts_new(&fs->stopping);
+    fs->interrupts = interrupts_new();
     fs->notifier = notifier_new(session, fs->references);
+}
+
+/* syncfs(2) would start the same writes, but not wait for them. */
+void filesystem_write_back(struct filesystem *fs)
+{
+    cancel_raise(&fs->stop_reading);
+    if (!fs->volume->follower)
+        notifier_drop_all(fs->notifier);
 }
 
 void filesystem_stop(struct filesystem *fs)
 {
-    cancel_raise(&fs->stopping);
+    cancel_raise(&fs->stop_reading);
+    cancel_raise(&fs->stop_writing);
     notifier_stop(fs->notifier);
 }
 

@@ -23,7 +23,7 @@ struct filesystem {
     struct references *references;
     struct interrupts *interrupts;
     struct notifier *notifier;
-    struct cancel stopping;
+    struct cancel stop_reading, stop_writing;
     double cache_seconds;
 };
 
@@ -31,6 +31,9 @@ extern const struct fuse_lowlevel_ops filesystem_operations;
 
 /* `fs` is the session's user data. Opening starts threads. */
 void filesystem_open(struct filesystem *fs, struct volume *volume, struct fuse_session *session);
+
+/* Ends reading, and has the kernel send what programs have stored into shared mappings. */
+void filesystem_write_back(struct filesystem *fs);
 
 /* Makes waiting requests give up. Call it while requests are still served, if any can come. */
 void filesystem_stop(struct filesystem *fs);

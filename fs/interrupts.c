@@ -16,7 +16,6 @@
      SIGNAL_BIT(SIGQUIT))
 
 struct interrupts {
-    const struct cancel *all;
     struct worker *worker;
     pthread_mutex_t mutex;
     struct list signalled; /* polled, since the kernel reports only a request's first signal */
@@ -60,11 +59,10 @@ static int64_t step(void *context, const struct cancel *stop)
     return idle ? WORKER_IDLE : CANCEL_POLL_MS;
 }
 
-struct interrupts *interrupts_new(const struct cancel *all)
+struct interrupts *interrupts_new(void)
 {
     struct interrupts *interrupts = xcalloc(1, sizeof(*interrupts));
 
-    interrupts->all = all;
     pthread_mutex_init(&interrupts->mutex, NULL);
     list_init(&interrupts->signalled);
     interrupts->worker = worker_start("interrupts", step, interrupts);
@@ -95,10 +93,11 @@ static void on_signal(fuse_req_t req, void *context)
     worker_wake(interrupts->worker);
 }
 
-void interruptible_begin(struct interrupts *interrupts, fuse_req_t req, struct interruptible *out)
+void interruptible_begin(struct interrupts *interrupts, fuse_req_t req, const struct cancel *parent,
+                         struct interruptible *out)
 {
     *out = (struct interruptible){
-        .cancel.parent = interrupts->all,
+        .cancel.parent = parent,
         .interrupts = interrupts,
         .caller = fuse_req_ctx(req)->pid,
     };

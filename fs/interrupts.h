@@ -20,10 +20,10 @@ struct interruptible {
     struct list link;
 };
 
-/* Raising `all`, which is borrowed, cancels every request. */
-struct interrupts *interrupts_new(const struct cancel *all);
+struct interrupts *interrupts_new(void);
 void interrupts_free(struct interrupts *interrupts);
 
-/* End it before replying. */
-void interruptible_begin(struct interrupts *interrupts, fuse_req_t req, struct interruptible *out);
+/* Raising `parent` cancels it too. End it before replying. */
+void interruptible_begin(struct interrupts *interrupts, fuse_req_t req, const struct cancel *parent,
+                         struct interruptible *out);
 void interruptible_end(fuse_req_t req, struct interruptible *wait);

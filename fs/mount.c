@@ -2,10 +2,8 @@
 
 #include <fcntl.h>
 #include <inttypes.h>
-#include <sched.h>
 #include <signal.h>
 #include <stdio.h>
-#include <sys/syscall.h>
 #include <unistd.h>
 
 #include "fs/mountpoint.h"
@@ -123,32 +121,6 @@ int mount_start(struct mount *mount, struct error *err)
         return error_from_errno(err, rc, "cannot start a thread");
     pthread_setname_np(mount->loop, "fuse");
     return 0;
-}
-
-/* A thread that waits for its own filesystem must not hold the device open: if the daemon were
- * killed meanwhile, nothing would ever end the wait. So it takes descriptors of its own, and uses
- * them without the C library, whose sanitizers know only one table. */
-static void *sync_mount(void *context)
-{
-    const struct mount *mount = context;
-    long fd;
-
-    if (unshare(CLONE_FILES) == 0)
-        syscall(SYS_close, fuse_session_fd(mount->fuse));
-    fd = syscall(SYS_openat, AT_FDCWD, mount->mountpoint, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
-    if (fd >= 0) {
-        syscall(SYS_syncfs, fd);
-        syscall(SYS_close, fd);
-    }
-    return NULL;
-}
-
-void mount_write_back(struct mount *mount)
-{
-    pthread_t thread;
-
-    if (!mount->ended && pthread_create(&thread, NULL, sync_mount, mount) == 0)
-        pthread_join(thread, NULL);
 }
 
 void mount_stop(struct mount *mount)

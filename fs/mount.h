@@ -19,9 +19,6 @@ int mount_attach(struct mount *mount, struct filesystem *fs, const struct volume
                  const char *mountpoint, const struct mount_options *options, struct error *err);
 int mount_start(struct mount *mount, struct error *err);
 
-/* Has the kernel send what programs have stored into shared mappings, and waits for that. */
-void mount_write_back(struct mount *mount);
-
 /* Waits for the requests that are being served. */
 void mount_stop(struct mount *mount);
 

@@ -54,6 +54,12 @@ static void drop_inode(void *context, uint64_t ino)
     notifier_drop_pages(context, ino, 0, 0);
 }
 
+void notifier_drop_all(struct notifier *notifier)
+{
+    drop_inode(notifier, META_ROOT);
+    references_each(notifier->references, drop_inode, notifier);
+}
+
 static int64_t step(void *context, const struct cancel *stop)
 {
     struct notifier *notifier = context;
@@ -74,10 +80,8 @@ static int64_t step(void *context, const struct cancel *stop)
         free(change->name);
     }
     free(changes.items);
-    if (changes.everything) {
-        drop_inode(notifier, META_ROOT);
-        references_each(notifier->references, drop_inode, notifier);
-    }
+    if (changes.everything)
+        notifier_drop_all(notifier);
     return WORKER_IDLE;
 }
 

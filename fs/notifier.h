@@ -23,3 +23,6 @@ void notifier_changed(void *context, uint64_t ino, const char *name);
 /* Has the kernel write back and drop a range of an inode's pages now; a length of 0 is all. Call it
  * without any lock, and never from a read or a write. */
 void notifier_drop_pages(struct notifier *notifier, uint64_t ino, uint64_t offset, uint64_t length);
+
+/* The same for every inode. */
+void notifier_drop_all(struct notifier *notifier);

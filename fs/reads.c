@@ -93,7 +93,7 @@ static void serve(struct filesystem *fs, const struct read_request *request)
     struct error err = { 0 };
     int rc;
 
-    interruptible_begin(fs->interrupts, request->req, &wait);
+    interruptible_begin(fs->interrupts, request->req, &fs->stop_reading, &wait);
     rc = reader_read(fs->reader, &reading, &err);
     interruptible_end(request->req, &wait);
     if (rc == 0)

@@ -18,7 +18,7 @@ void fs_write(fuse_req_t req, fuse_ino_t ino, const char *data, size_t bytes, of
 
     (void)file;
     fs->volume->user_io_ms = clock_ms();
-    interruptible_begin(fs->interrupts, req, &wait);
+    interruptible_begin(fs->interrupts, req, &fs->stop_writing, &wait);
     rc = staging_write(fs->volume, ino, (uint64_t)offset, data, bytes, clock_wall(), &wait.cancel,
                        &err);
     interruptible_end(req, &wait);
@@ -38,7 +38,7 @@ void fs_fsync(fuse_req_t req, fuse_ino_t ino, int data_only, struct fuse_file_in
 
     (void)data_only, (void)file;
     if (rc == 0 && !volume->follower && volume->settings.fsync == FSYNC_CLUSTER) {
-        interruptible_begin(fs->interrupts, req, &wait);
+        interruptible_begin(fs->interrupts, req, &fs->stop_writing, &wait);
         rc = publisher_sync(volume, &(struct job){ .cancel = &wait.cancel }, &err);
         interruptible_end(req, &wait);
     }
