@@ -94,6 +94,8 @@ struct read_queue *read_queue_new(void);
 void read_queue_free(struct read_queue *queue);
 void fs_read(fuse_req_t req, fuse_ino_t ino, size_t bytes, off_t offset,
              struct fuse_file_info *file);
+
+/* holes.c */
 void fs_lseek(fuse_req_t req, fuse_ino_t ino, off_t offset, int whence,
               struct fuse_file_info *file);
 

@@ -1,23 +1,20 @@
-/* Reading a file, and finding its data and its holes. */
-#include <unistd.h>
-
+/* Read requests. */
 #include "fs/cache/reader.h"
 #include "fs/filesystem.h"
 #include "fs/interrupts.h"
-#include "fs/notifier.h"
 #include "util/clock.h"
 #include "util/mem.h"
+#include "util/worker.h"
 
 /* Further reads wait without a thread, so that silent nodes never take all of those. */
 #define READING_THREADS_MAX 64
-
-#define SEEK_BATCH 256
 
 struct read_request {
     fuse_req_t req;
     uint64_t ino, offset;
     size_t bytes;
     int64_t arrived_ms;
+    struct interruptible wait;
     struct list link;
 };
 
@@ -25,7 +22,42 @@ struct read_queue {
     pthread_mutex_t mutex;
     struct list waiting;
     unsigned threads;
+    struct worker *sweeper;
 };
+
+static void reply(struct read_request *request, int rc, const struct reading *reading,
+                  const struct error *err)
+{
+    interruptible_end(request->req, &request->wait);
+    if (rc == 0)
+        fuse_reply_iov(request->req, reading->pieces, (int)reading->piece_count);
+    else if (rc == -ENOENT)
+        reply_inode_result(request->req, rc);
+    else
+        reply_failure(request->req, rc, "read", request->ino, err);
+    free(request);
+}
+
+/* Answers the waiting reads that have been interrupted. */
+static int64_t sweep(void *context, const struct cancel *stop)
+{
+    struct read_queue *queue = context;
+    bool idle;
+
+    (void)stop;
+    pthread_mutex_lock(&queue->mutex);
+    LIST_FOR_EACH (link, &queue->waiting) {
+        struct read_request *request = CONTAINER_OF(link, struct read_request, link);
+
+        if (cancelled(&request->wait.cancel)) {
+            list_remove(link);
+            reply(request, -EINTR, NULL, NULL);
+        }
+    }
+    idle = list_is_empty(&queue->waiting);
+    pthread_mutex_unlock(&queue->mutex);
+    return idle ? WORKER_IDLE : CANCEL_POLL_MS;
+}
 
 struct read_queue *read_queue_new(void)
 {
@@ -33,166 +65,76 @@ struct read_queue *read_queue_new(void)
 
     pthread_mutex_init(&queue->mutex, NULL);
     list_init(&queue->waiting);
+    queue->sweeper = worker_start("read-queue", sweep, queue);
     return queue;
 }
 
 void read_queue_free(struct read_queue *queue)
 {
+    worker_free(queue->sweeper);
     pthread_mutex_destroy(&queue->mutex);
     free(queue);
 }
 
-/* Returns false if it has queued the request for one of the threads that are reading. */
-static bool admit(struct read_queue *queue, const struct read_request *request)
+/* Returns the request, or NULL if it must wait for one of the threads that are reading. */
+static struct read_request *admit(struct read_queue *queue, struct read_request *request)
 {
-    bool admitted;
-
     pthread_mutex_lock(&queue->mutex);
-    admitted = queue->threads < READING_THREADS_MAX;
-    if (admitted) {
+    if (queue->threads < READING_THREADS_MAX) {
         queue->threads++;
     } else {
-        struct read_request *copy = xmemdup(request, sizeof(*request));
-
-        list_append(&queue->waiting, &copy->link);
+        if (list_is_empty(&queue->waiting))
+            worker_wake(queue->sweeper);
+        list_append(&queue->waiting, &request->link);
+        request = NULL;
     }
     pthread_mutex_unlock(&queue->mutex);
-    return admitted;
+    return request;
 }
 
-/* Returns false, and gives up the thread's place, if none waits. */
-static bool take_next(struct read_queue *queue, struct read_request *out)
+/* Returns NULL, and gives up the thread's place, if none waits. */
+static struct read_request *take_next(struct read_queue *queue)
 {
     struct read_request *next = NULL;
-    bool found;
 
     pthread_mutex_lock(&queue->mutex);
-    found = !list_is_empty(&queue->waiting);
-    if (found) {
+    if (list_is_empty(&queue->waiting)) {
+        queue->threads--;
+    } else {
         next = CONTAINER_OF(queue->waiting.next, struct read_request, link);
         list_remove(&next->link);
-        *out = *next;
-    } else {
-        queue->threads--;
     }
     pthread_mutex_unlock(&queue->mutex);
-    free(next);
-    return found;
+    return next;
 }
 
-static void serve(struct filesystem *fs, const struct read_request *request)
+static void serve(struct reader *reader, struct read_request *request)
 {
-    struct interruptible wait;
     struct reading reading = {
         .ino = request->ino,
         .offset = request->offset,
         .bytes = request->bytes,
-        .cancel = &wait.cancel,
+        .cancel = &request->wait.cancel,
         .arrived_ms = request->arrived_ms,
     };
     struct error err = { 0 };
-    int rc;
 
-    interruptible_begin(fs->interrupts, request->req, &fs->stop_reading, &wait);
-    rc = reader_read(fs->reader, &reading, &err);
-    interruptible_end(request->req, &wait);
-    if (rc == 0)
-        fuse_reply_iov(request->req, reading.pieces, (int)reading.piece_count);
-    else if (rc == -ENOENT)
-        reply_inode_result(request->req, rc);
-    else
-        reply_failure(request->req, rc, "read", request->ino, &err);
-    reader_finish(fs->reader, &reading);
+    reply(request, reader_read(reader, &reading, &err), &reading, &err);
+    reader_finish(reader, &reading);
 }
 
 void fs_read(fuse_req_t req, fuse_ino_t ino, size_t bytes, off_t offset,
              struct fuse_file_info *file)
 {
     struct filesystem *fs = fuse_req_userdata(req);
-    struct read_request request = {
+    struct read_request *request = xmalloc(sizeof(*request));
+
+    (void)file;
+    *request = (struct read_request){
         .req = req, .ino = ino, .offset = (uint64_t)offset, .bytes = bytes, .arrived_ms = clock_ms()
     };
-
-    (void)file;
-    fs->volume->user_io_ms = request.arrived_ms;
-    if (!admit(fs->reads, &request))
-        return;
-    do
-        serve(fs, &request);
-    while (take_next(fs->reads, &request));
-}
-
-/* Moves *offset to the next byte that is data, or to `size`. */
-static int skip_hole(struct meta *meta, uint64_t ino, uint64_t size, uint64_t *offset)
-{
-    struct extent extent;
-    size_t count = 0;
-    int rc =
-        *offset < size ? meta_extents(meta, ino, *offset, size - *offset, &extent, 1, &count) : 0;
-
-    *offset = count > 0 ? extent.offset : size;
-    return rc;
-}
-
-static int skip_data(struct meta *meta, uint64_t ino, uint64_t size, uint64_t *offset)
-{
-    struct extent extents[SEEK_BATCH];
-    size_t count, i = SEEK_BATCH;
-
-    while (i == SEEK_BATCH && *offset < size) {
-        int rc = meta_extents(meta, ino, *offset, size - *offset, extents, SEEK_BATCH, &count);
-
-        if (rc < 0)
-            return rc;
-        for (i = 0; i < count && extents[i].offset == *offset; i++)
-            *offset += extents[i].length;
-    }
-    return 0;
-}
-
-/* What a program has stored into a shared mapping of a hole is known only to the kernel. */
-static int skip_true_hole(struct filesystem *fs, uint64_t ino, uint64_t size, uint64_t *offset)
-{
-    uint64_t end = *offset;
-    int rc = skip_hole(fs->meta, ino, size, &end);
-
-    if (rc < 0 || end == *offset)
-        return rc;
-    notifier_drop_pages(fs->notifier, ino, *offset, end - *offset);
-    return skip_hole(fs->meta, ino, size, offset);
-}
-
-static int skip_true_data(struct filesystem *fs, uint64_t ino, uint64_t size, uint64_t *offset)
-{
-    for (;;) {
-        int rc = skip_data(fs->meta, ino, size, offset);
-        uint64_t next = *offset;
-
-        if (rc == 0)
-            rc = skip_true_hole(fs, ino, size, &next);
-        if (rc < 0 || next > *offset || next == size)
-            return rc;
-    }
-}
-
-void fs_lseek(fuse_req_t req, fuse_ino_t ino, off_t offset, int whence, struct fuse_file_info *file)
-{
-    struct filesystem *fs = fuse_req_userdata(req);
-    uint64_t found = (uint64_t)offset;
-    struct inode inode;
-    int rc = meta_inode_get(fs->meta, ino, &inode);
-
-    (void)file;
-    if (rc == 0 && found >= inode.size)
-        rc = -ENXIO;
-    if (rc == 0 && whence == SEEK_HOLE)
-        rc = skip_true_data(fs, ino, inode.size, &found);
-    else if (rc == 0)
-        rc = skip_true_hole(fs, ino, inode.size, &found);
-    if (rc == 0 && whence == SEEK_DATA && found == inode.size)
-        rc = -ENXIO;
-    if (rc < 0)
-        reply_inode_result(req, rc);
-    else
-        fuse_reply_lseek(req, (off_t)found);
+    fs->volume->user_io_ms = request->arrived_ms;
+    interruptible_begin(fs->interrupts, req, &fs->stop_reading, &request->wait);
+    for (request = admit(fs->reads, request); request; request = take_next(fs->reads))
+        serve(fs->reader, request);
 }
