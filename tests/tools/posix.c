@@ -1,0 +1,179 @@
+/* System calls that no standard command makes.
+ *
+ * usage: posix drain DIR COUNT   fills DIR, and unlinks each entry as readdir returns it
+ *        posix regions FILE      prints where SEEK_DATA and SEEK_HOLE find data
+ *        posix mapped FILE       checks that a store into a mapped hole counts as data
+ *        posix hold FILE TEXT    stores TEXT through a shared mapping, says so, and sleeps
+ *        posix locks FILE        checks that fcntl locks exclude each other
+ *        posix links FILE        links FILE until that fails, and prints the count and the error
+ *        posix ticking FILE      reads FILE to standard output while a timer's signals arrive */
+#include <dirent.h>
+#include <err.h>
+#include <errno.h>
+#include <fcntl.h>
+#include <signal.h>
+#include <stdio.h>
+#include <string.h>
+#include <sys/mman.h>
+#include <sys/stat.h>
+#include <sys/time.h>
+#include <unistd.h>
+
+#include "util/mem.h"
+
+static long must(long result, const char *call)
+{
+    if (result < 0)
+        err(1, "%s", call);
+    return result;
+}
+
+static int open_file(const char *path)
+{
+    return (int)must(open(path, O_RDWR | O_CREAT, 0644), path);
+}
+
+static void drain(const char *path, const char *count_text)
+{
+    unsigned long count = strtoul(count_text, NULL, 10), seen = 0;
+    DIR *dir = opendir(path);
+    char name[32];
+
+    if (!dir)
+        err(1, "%s", path);
+    for (unsigned long i = 0; i < count; i++) {
+        snprintf(name, sizeof(name), "%lu", i);
+        must(mknodat(dirfd(dir), name, S_IFREG | 0644, 0), "mknod");
+    }
+    /* An entry that came twice could not be unlinked again. */
+    for (const struct dirent *entry; (entry = readdir(dir));) {
+        if (entry->d_name[0] != '.') {
+            must(unlinkat(dirfd(dir), entry->d_name, 0), entry->d_name);
+            seen++;
+        }
+    }
+    closedir(dir);
+    if (seen != count)
+        errx(1, "readdir returned %lu of %lu entries", seen, count);
+}
+
+static void regions(const char *path, const char *unused)
+{
+    int fd = (int)must(open(path, O_RDONLY), path);
+
+    (void)unused;
+    for (off_t data, hole = 0; (data = lseek(fd, hole, SEEK_DATA)) >= 0;) {
+        hole = must(lseek(fd, data, SEEK_HOLE), "SEEK_HOLE");
+        printf("%lld-%lld\n", (long long)data, (long long)hole);
+    }
+    if (errno != ENXIO)
+        err(1, "SEEK_DATA");
+}
+
+static char *map_new(int fd, size_t bytes)
+{
+    char *map;
+
+    must(ftruncate(fd, (off_t)bytes), "ftruncate");
+    map = mmap(NULL, bytes, PROT_READ | PROT_WRITE, MAP_SHARED, fd, 0);
+    if (map == MAP_FAILED)
+        err(1, "mmap");
+    return map;
+}
+
+static void mapped(const char *path, const char *unused)
+{
+    int fd = open_file(path);
+    char *map = map_new(fd, 4 * MIB);
+
+    (void)unused;
+    map[MIB] = 'x';
+    if (must(lseek(fd, 0, SEEK_DATA), "SEEK_DATA") > (off_t)MIB)
+        errx(1, "SEEK_DATA passed over a stored byte");
+    map[3 * MIB] = 'y';
+    if (must(lseek(fd, 3 * MIB, SEEK_HOLE), "SEEK_HOLE") == 3 * MIB)
+        errx(1, "SEEK_HOLE stopped at a stored byte");
+}
+
+static void hold(const char *path, const char *text)
+{
+    memcpy(map_new(open_file(path), strlen(text)), text, strlen(text));
+    puts("stored");
+    fflush(stdout);
+    pause();
+}
+
+static int try_lock(int fd, off_t start)
+{
+    return fcntl(fd, F_OFD_SETLK,
+                 &(struct flock){ .l_type = F_WRLCK, .l_start = start, .l_len = 10 });
+}
+
+static void locks(const char *path, const char *unused)
+{
+    int first = open_file(path), second = open_file(path);
+
+    (void)unused;
+    must(try_lock(first, 0), "the first lock");
+    must(try_lock(second, 10), "a lock beside it");
+    if (try_lock(second, 5) == 0 || errno != EAGAIN)
+        errx(1, "a locked range was not refused");
+    close(first);
+    must(try_lock(second, 5), "a lock after the close");
+}
+
+static void links(const char *path, const char *unused)
+{
+    struct stat status;
+    int failure = 0;
+
+    (void)unused;
+    for (unsigned i = 0; failure == 0; i++) {
+        char *name = xasprintf("%s.%u", path, i);
+
+        failure = link(path, name) == 0 ? 0 : errno;
+        free(name);
+    }
+    must(stat(path, &status), path);
+    printf("%lu %s\n", (unsigned long)status.st_nlink, strerror(failure));
+}
+
+static void tick(int number)
+{
+    (void)number;
+    if (write(STDERR_FILENO, ".", 1) < 0)
+        _exit(1);
+}
+
+static void ticking(const char *path, const char *unused)
+{
+    static _Alignas(4096) char data[64 * KIB];
+    int fd = (int)must(open(path, O_RDONLY | O_DIRECT), path);
+
+    (void)unused;
+    sigaction(SIGALRM, &(struct sigaction){ .sa_handler = tick, .sa_flags = SA_RESTART }, NULL);
+    setitimer(ITIMER_REAL, &(struct itimerval){ { 0, 10000 }, { 0, 10000 } }, NULL);
+    for (long bytes; (bytes = must(read(fd, data, sizeof(data)), "read")) > 0;)
+        fwrite(data, 1, (size_t)bytes, stdout);
+}
+
+int main(int argc, char **argv)
+{
+    static const struct {
+        const char *name;
+        void (*run)(const char *path, const char *argument);
+        int operands;
+    } commands[] = {
+        { "drain", drain, 2 },     { "regions", regions, 1 }, { "mapped", mapped, 1 },
+        { "hold", hold, 2 },       { "locks", locks, 1 },     { "links", links, 1 },
+        { "ticking", ticking, 1 },
+    };
+
+    for (size_t i = 0; i < ARRAY_COUNT(commands); i++) {
+        if (argc == 2 + commands[i].operands && strcmp(argv[1], commands[i].name) == 0) {
+            commands[i].run(argv[2], argv[3]);
+            return 0;
+        }
+    }
+    errx(2, "unknown command");
+}
