@@ -37,13 +37,18 @@ int ctl_node_list(struct invocation *call)
     return ctl_tell(call, json_object());
 }
 
+static bool is_number(const char *word)
+{
+    return word[0] && !word[strspn(word, "0123456789")];
+}
+
 /* A node's number, or its address in the form that the volume knows. */
 static int put_old(json_t *request, const char *word, struct error *err)
 {
     struct address address;
     int rc;
 
-    if (word[0] && !word[strspn(word, "0123456789")]) {
+    if (is_number(word)) {
         json_put_text(request, "old", word);
         return 0;
     }
@@ -74,6 +79,24 @@ int ctl_node_replace(struct invocation *call)
     return send_unless_failed(call, request, rc, &err);
 }
 
+/* Nodes that are to be removed may be named by their numbers. */
+static int add_operands(const struct invocation *call, json_t *lines, struct error *err)
+{
+    const char **addresses = xcalloc(call->operand_count, sizeof(*addresses));
+    size_t count = 0;
+    int rc;
+
+    for (size_t i = 1; i < call->operand_count; i++) {
+        if (strcmp(call->command, "node remove") == 0 && is_number(call->operands[i]))
+            json_array_append_new(lines, json_string(call->operands[i]));
+        else
+            addresses[count++] = call->operands[i];
+    }
+    rc = add_nodes(lines, call->nodes_file, addresses, count, err);
+    free(addresses);
+    return rc;
+}
+
 int ctl_node_change(struct invocation *call)
 {
     struct error err;
@@ -88,7 +111,6 @@ int ctl_node_change(struct invocation *call)
     request = json_pack("{s:b}", "spare", call->spare);
     if (call->k)
         json_put_count(request, "k", k);
-    rc = add_nodes(json_put_array(request, "nodes"), call->nodes_file, call->operands + 1,
-                   call->operand_count - 1, &err);
+    rc = add_operands(call, json_put_array(request, "nodes"), &err);
     return send_unless_failed(call, request, rc, &err);
 }

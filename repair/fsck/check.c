@@ -75,11 +75,12 @@ static void report_node(struct inspection *inspection, const struct peer *peer)
         [TROUBLE_SILENT] = "does not answer",
         [TROUBLE_SLOW] = "is too slow to use",
         [TROUBLE_REFUSING] = "answers with errors",
-        [TROUBLE_BLANK] = "is blank: its label or its files are gone",
+        [TROUBLE_BLANK] = "is blank",
         [TROUBLE_FOREIGN] = "has a label that is not its own",
     };
-    json_t *finding = inspection_add(inspection, NOTICE, "node", "node %s %s", peer->location,
-                                     troubles[peer->trouble]);
+    json_t *finding =
+        inspection_add(inspection, NOTICE, "node", "node %s %s%s%s", peer->location,
+                       troubles[peer->trouble], peer->reason[0] ? ": " : "", peer->reason);
 
     json_put_text(finding, "node", peer->location);
 }

@@ -93,7 +93,7 @@ run_in_work_dir() ( # TEST
     "$1"
 )
 
-report() { # NUMBER TEST STATUS SECONDS
+print_result() { # NUMBER TEST STATUS SECONDS
     local findings=("$WORK"/.sanitizer.*) name=${2#test_}
     if (($3 == SKIP_STATUS)) && [[ -e $WORK/.skip ]]; then
         echo "ok $1 - $name # SKIP $(<"$WORK/.skip")"
@@ -121,7 +121,7 @@ run_tests() {
         adopt .test $!
         wait $!
         status=$?
-        report $((++number)) "$test" "$status" $((SECONDS - start)) || failed=1
+        print_result $((++number)) "$test" "$status" $((SECONDS - start)) || failed=1
         clean_up
     done < <(grep -oE '^test_\w+' "$0" | grep -E "$pattern")
     echo "1..$number"

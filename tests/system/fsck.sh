@@ -7,7 +7,7 @@ name_of() { liquidctl info --json "$1" | jq -r '.objects[0].name'; }
 fragment() { echo "nodes/$1"/*/data/"$2"*; } # NODE NAME
 flip() { printf 'rot' | dd of="$1" bs=1 seek="$2" conv=notrunc status=none; }
 snapshot() { find "$@" -type f -print0 | sort -z | xargs -0 md5sum; }
-report() { liquidfsck --json "$@" || true; }
+as_json() { liquidfsck --json "$@" || true; }
 
 # Two files, each in an object of its own, which `one` and `two` name.
 two_files() { # [MKFS-OPTION]...
@@ -25,7 +25,7 @@ names_and_mends() { # BAD-NODES-AS-JSON
     local before
     before=$(snapshot nodes)
     expect 4 'bad fragment' liquidfsck --deep vol
-    assert_eq "$(report --deep vol | jq -c '[.findings[] | select(.kind == "fragment") | .node |
+    assert_eq "$(as_json --deep vol | jq -c '[.findings[] | select(.kind == "fragment") | .node |
         sub(".*/"; "") | tonumber] | unique')" "$1"
     assert_eq "$(snapshot nodes)" "$before"
     cp -a nodes nodes.bad
@@ -73,7 +73,7 @@ test_damage_scattered_over_every_fragment_is_mended() {
     local node
     two_files
     for node in {0..5}; do flip "$(fragment "$node" "$one")" $((node * 20000 + 5000)); done
-    assert_eq "$(report --deep vol | jq -c .damaged_paths)" '[]'
+    assert_eq "$(as_json --deep vol | jq -c .damaged_paths)" '[]'
     names_and_mends '[0,1,2,3,4,5]'
 }
 
@@ -84,7 +84,7 @@ test_lost_files_are_listed_give_eio_and_can_be_removed_or_rewritten() {
     cp mnt/a/one mnt/clone
     unmount
     rm nodes/{0,1,2}/*/data/"$one"*
-    assert_eq "$(report vol | jq -r '.damaged_paths | sort | join(" ")')" \
+    assert_eq "$(as_json vol | jq -r '.damaged_paths | sort | join(" ")')" \
         '/a/new\x0aline\xff /a/one /clone'
     expect 0 '' liquidfsck --path /b vol
     expect 4 'damaged file: /a/one.*data-lost' liquidfsck -y vol
@@ -108,7 +108,7 @@ test_a_small_file_on_a_surviving_node_is_not_called_damaged() {
     one=$(name_of mnt/10)
     remount
     rm nodes/{0,1,5}/*/data/"$one"*
-    listed=$(report mnt | jq -r '.damaged_paths | sort | .[]')
+    listed=$(as_json mnt | jq -r '.damaged_paths | sort | .[]')
     assert_eq "$(wc -l <<<"$listed")" 20
     assert_eq "$listed" "$(for file in {10..49}; do cat "mnt/$file" &>/dev/null || echo "/$file"; done)"
 }

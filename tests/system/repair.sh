@@ -44,7 +44,6 @@ test_time_spent_unmounted_counts_toward_the_schedule() {
     wipe 3
     status_is '.repair.state == "paused" and .repair.done_in_seconds > 900'
     # A wall clock that jumps back does nothing; one that has gone on brings the object's turn.
-    [[ -n $(later 0 true 2>&1) ]] && skip "needs faketime"
     assert_ge "$(later -1d liquidctl status --json vol | jq '.repair.done_in_seconds | floor')" 900
     assert_eq "$(later +1h liquidctl status --json vol | jq '.repair.done_in_seconds | floor')" 0
 }
@@ -90,7 +89,7 @@ test_one_hopeless_object_does_not_hold_up_a_hundred() {
     unmount
     rm nodes/{0..4}/*/data/"$name"*
     wipe 11
-    status_is '.objects.degraded > 100'
+    assert_ge "$(status .objects.degraded)" 101
     mount_volume
     await status_is '.objects.degraded == 1 and .objects.lost == 1 and .health == "data-lost"'
     cmp data mnt/data
