@@ -47,6 +47,16 @@ static void on_signal(int number)
     cancel_raise(&interrupted);
 }
 
+/* The first signal undoes the work; a second one does not wait for that. */
+static void catch_signals(void)
+{
+    const struct sigaction action = { .sa_handler = on_signal, .sa_flags = (int)SA_RESETHAND };
+
+    sigaction(SIGINT, &action, NULL);
+    sigaction(SIGTERM, &action, NULL);
+    sigaction(SIGHUP, &action, NULL);
+}
+
 static void show_progress(struct job *job, const char *label, uint64_t done, uint64_t total)
 {
     (void)job;
@@ -178,9 +188,7 @@ static int make(const struct arguments *arguments, struct error *err)
     int rc = address_list_load(&addresses, arguments->nodes_file, arguments->words,
                                arguments->word_count, err);
 
-    signal(SIGINT, on_signal);
-    signal(SIGTERM, on_signal);
-    signal(SIGHUP, on_signal);
+    catch_signals();
     if (rc == 0)
         rc = choose_code(arguments, &founding, err);
     if (rc == 0)

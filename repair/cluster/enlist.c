@@ -156,6 +156,18 @@ static int inspect(struct enlistment *enlistment, struct error *err)
     return rc;
 }
 
+/* People are told that VOLUME may be thrown away and recovered. */
+static int check_outside(const struct site *site, const char *dir, struct error *err)
+{
+    const char *location = site->address.location;
+    size_t length = strlen(dir);
+
+    if (strncmp(location, dir, length) != 0 || (location[length] && location[length] != '/'))
+        return 0;
+    return error_set(err, -EINVAL, "node %s is inside VOLUME; give it a directory of its own",
+                     location);
+}
+
 int enlist_begin(struct enlistment *enlistment, struct cluster *cluster, char *const *lines,
                  size_t count, struct job *job, struct error *err)
 {
@@ -168,6 +180,8 @@ int enlist_begin(struct enlistment *enlistment, struct cluster *cluster, char *c
     for (size_t i = 0; i < count; i++) {
         int rc = site_new(cluster, lines[i], &enlistment->recruits[i].site, err);
 
+        if (rc == 0)
+            rc = check_outside(enlistment->recruits[i].site, cluster->volume->dir, err);
         if (rc < 0)
             return rc;
     }
@@ -458,14 +472,23 @@ static void take_back(struct enlistment *enlistment)
     for (size_t i = 0; i < enlistment->count; i++) {
         struct recruit *recruit = &enlistment->recruits[i];
 
-        if (recruit->labelled)
-            volley_add(&labels, recruit, METHOD_DELETE, LABEL_NAME);
+        if (recruit->made_root || !id_is_none(&recruit->id))
+            volley_add(&labels, recruit, recruit->labelled ? METHOD_DELETE : METHOD_HEAD,
+                       LABEL_NAME);
+    }
+    send_calls(enlistment, labels.calls, labels.count);
+    for (size_t i = 0; i < labels.count; i++) {
+        struct recruit *recruit = labels.recruits[i];
+
+        if (labels.calls[i].rc == -ETIMEDOUT || labels.calls[i].rc == -EHOSTUNREACH) {
+            log_warning("some files may be left on a node that does not answer");
+            continue;
+        }
         if (!id_is_none(&recruit->id))
             directories[count++] = (struct node_directory){ recruit->site->endpoint, recruit->id };
         if (recruit->made_root)
             volley_add(&roots, recruit, METHOD_DELETE, "");
     }
-    send_calls(enlistment, labels.calls, labels.count);
     if (erase_directories(enlistment->cluster->volume->transport, directories, count, NULL, &err) <
         0)
         log_warning("some files may be left behind: %s", err.message);

@@ -110,7 +110,7 @@ int erase_directories(struct transport *transport, const struct node_directory *
     eraser->limits.timeout_ms = ERASE_TIMEOUT_MS;
     eraser->limits.cancel = job_cancel(job);
     eraser->err = err;
-    for (size_t done = 0; done < count && eraser->rc != -EINTR;) {
+    for (size_t done = 0; done < count && eraser->rc != -EINTR && eraser->rc != -ETIMEDOUT;) {
         size_t batch = MIN(count - done, DIRECTORIES_AT_ONCE);
 
         erase_level(eraser, directories + done, batch, FRAGMENT_DIRECTORY "/", is_fragment);

@@ -9,7 +9,7 @@ struct node_directory {
     struct id id;
 };
 
-/* Removes these directories, or where others have put files there, what is ours in them. Goes on
- * after a failure, and reports the first. */
+/* Removes these directories, or where others have put files there, what is ours in them. Reports
+ * the first failure, but goes on unless a node hangs. */
 int erase_directories(struct transport *transport, const struct node_directory *directories,
                       size_t count, struct job *job, struct error *err);

@@ -220,6 +220,20 @@ int cluster_regroup(struct volume *volume, struct error *err)
     return rc;
 }
 
+void groups_follow_setting(struct cluster *cluster)
+{
+    bool has_narrow = false;
+    struct error err;
+
+    cluster_lock(cluster);
+    for (size_t i = 0; i < cluster->group_count; i++)
+        has_narrow |= cluster->groups[i]->current && cluster->groups[i]->class == CLASS_SMALL;
+    cluster_unlock(cluster);
+    if (has_narrow != (cluster->volume->settings.size_classes != 0) &&
+        cluster_regroup(cluster->volume, &err) < 0)
+        log_error("%s", err.message);
+}
+
 /* The spare whose domain has the fewest other members, so that domains stay even. */
 static struct node *choose_spare(const struct cluster *cluster, const struct node *lost)
 {

@@ -356,6 +356,8 @@ static bool verdict_is_near(const struct cluster *cluster)
     for (size_t i = 0; i < cluster->node_count; i++) {
         const struct node *node = cluster->nodes[i];
 
+        if (node->full && node->trouble == TROUBLE_NONE && node->trial.backoff_ms == 0)
+            return true;
         if (node->trouble != TROUBLE_NONE &&
             (cluster->round_ms == 0 ||
              (node->retries == 0 && now_ms - node->troubled_ms < VERDICT_WAIT_MS)))

@@ -298,10 +298,12 @@ int probe_nodes(struct cluster *cluster, bool everyone, bool urgent, const struc
     return records_save(cluster);
 }
 
-/* A command that is under way tidies up after itself. */
+/* A command that is under way tidies up after itself. In a volume that is still being recovered,
+ * groups only seem to be empty. */
 static void look_after(struct cluster *cluster, const struct cancel *cancel)
 {
-    if (!volume_is_writer(cluster->volume) || pthread_mutex_trylock(&cluster->commands) != 0)
+    if (!volume_is_writer(cluster->volume) || cluster->volume->unfinished ||
+        pthread_mutex_trylock(&cluster->commands) != 0)
         return;
     labels_renew(cluster, cancel);
     groups_tidy(cluster);
@@ -349,6 +351,10 @@ int64_t prober_step(void *context, const struct cancel *stop)
     struct cluster *cluster = context;
     int64_t now_ms = clock_ms(), round_ms, due_ms;
 
+    if (!cluster->regrouped) {
+        cluster->regrouped = true;
+        groups_follow_setting(cluster);
+    }
     cluster_lock(cluster);
     round_ms = next_round_ms(cluster);
     due_ms = next_retry_ms(cluster);

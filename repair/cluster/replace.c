@@ -198,6 +198,24 @@ static int replace_one(struct command *command, struct node *old, struct error *
     return rc;
 }
 
+/* A slot remembers one former node, so a second change could cut off fragments that are sound. */
+static bool is_still_being_filled(struct command *command, const struct node *node)
+{
+    const struct cluster *cluster = command->cluster;
+    bool filling = false;
+
+    cluster_lock(command->cluster);
+    for (size_t i = 0; i < cluster->group_count; i++) {
+        const struct group *group = cluster->groups[i];
+
+        for (const struct slot *slot = group->slots; slot < group->slots + group->code.n; slot++)
+            filling |= slot->node == node && node->trouble == TROUBLE_NONE && slot->former &&
+                       slot->former->trouble == TROUBLE_NONE;
+    }
+    cluster_unlock(command->cluster);
+    return filling;
+}
+
 static int replace(struct command *command, const json_t *request, struct error *err)
 {
     struct node *old;
@@ -215,6 +233,11 @@ static int replace(struct command *command, const json_t *request, struct error 
         return error_set(err, -EINVAL,
                          "node %u has already been replaced or removed; to use its address again, "
                          "run 'liquidctl node add --spare'",
+                         old->number);
+    if (is_still_being_filled(command, old))
+        return error_set(err, -EBUSY,
+                         "node %u is still taking over from the node that it replaced; run "
+                         "'liquidctl repair' first",
                          old->number);
     return replace_one(command, old, err);
 }

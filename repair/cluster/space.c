@@ -94,6 +94,7 @@ uint64_t *space_held(struct cluster *cluster)
 struct tenant {
     const struct node *node;
     bool member;  /* of the group in question */
+    bool binding; /* a member whose room limits the group's */
     double needs; /* bytes */
 };
 
@@ -125,7 +126,7 @@ static void share_disk(struct share *share, const struct tenant *tenants, size_t
     for (const struct tenant *tenant = tenants; tenant < tenants + count; tenant++) {
         members += tenant->member;
         growth += tenant->needs - (double)tenant->node->measured_bytes;
-        if (tenant->member && (!witness || tenant->node->heard_ms > witness->heard_ms))
+        if (tenant->binding && (!witness || tenant->node->heard_ms > witness->heard_ms))
             witness = tenant->node;
     }
     if (witness && witness->facts.has_space)
@@ -157,7 +158,7 @@ static struct share share_out(struct tenant *tenants, size_t count)
     for (const struct tenant *tenant = tenants; tenant < tenants + count; tenant++) {
         double size = believe(tenant->node->site->address.size_bytes);
 
-        if (tenant->member && size > 0)
+        if (tenant->binding && size > 0)
             share_limit(&share, tenant->node, size, size - tenant->needs);
     }
     return share;
@@ -172,23 +173,30 @@ static struct share share_among(const struct ledger *ledger, const struct code *
     struct tenant *tenants = xcalloc(cluster->node_count + code->n, sizeof(*tenants));
     struct table seen = { 0 };
     struct share share;
-    size_t count = 0;
+    size_t count = 0, gone = 0;
 
+    for (uint32_t slot = 0; slot < code->n; slot++)
+        gone += node_is_gone(members[slot]);
     for (size_t i = 0; i < code->n + cluster->node_count; i++) {
         bool member = i < code->n;
         struct node *node = member ? members[i] : cluster->nodes[i - code->n];
         const struct account *account = table_get(&ledger->by_number, node->number);
         double needs = member ? ledger->wide_bytes / code->k : 0;
 
-        /* What a node that is gone once had says nothing of the one that will take its place. */
-        if (table_get(&seen, (uintptr_t)node) || node_is_gone(node))
+        if (table_get(&seen, (uintptr_t)node) || (!member && node_is_gone(node)))
             continue;
         table_put(&seen, (uintptr_t)node, node);
         if (account && member)
             needs += account->narrow;
         if (account && meanwhile)
             needs = MAX(needs + (member ? ledger->garbage_bytes : 0), account->owed);
-        tenants[count++] = (struct tenant){ .node = node, .member = member, .needs = needs };
+        tenants[count++] = (struct tenant){
+            .node = node,
+            .member = member,
+            /* A node that is gone holds nobody back, unless there is no other to go by. */
+            .binding = member && (!node_is_gone(node) || gone == code->n),
+            .needs = needs,
+        };
     }
     share = share_out(tenants, count);
     table_free(&seen);

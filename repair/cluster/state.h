@@ -117,6 +117,7 @@ struct cluster {
     _Atomic uint64_t spot_object;
     uint64_t spot_round;
     uint32_t next_narrow;
+    bool regrouped; /* the prober's own */
 
     /* The last answer of cluster_space(), and what it stood on. Under meta_lock(). */
     struct space space;
@@ -248,6 +249,9 @@ void groups_set_wide(struct cluster *cluster, const struct code *code, struct no
 /* With `commands` held. */
 int groups_set_narrow(struct cluster *cluster, struct error *err);
 int groups_tidy(struct cluster *cluster);
+
+/* Not locked. A mount's options may have turned size classes on or off. */
+void groups_follow_setting(struct cluster *cluster);
 
 /* space.c */
 

@@ -18,9 +18,9 @@ node_is() { # NAME JQ-CONDITION
         jq -e --arg at "$(url)/$1" "[.nodes[] | select(.location == \$at)] | any($2) // (., false)"
 }
 
-node_count() { liquidctl node list --json vol | jq '.nodes | length'; }
+lists_nodes() { liquidctl node list --json vol | jq -e ".nodes | length == $1"; } # COUNT
 logged() { grep -E "$1" mnt.log; } # PATTERN: unlike status, looking here causes no probe
 fragments_on() { find "nodes/$1" -path '*/data/*' -type f | wc -l; }
 
-# Writes stop at the first fragment of a repair, so what is missing can be counted.
+# No object's turn comes in the life of a test, so what is missing can be counted.
 export NO_REPAIR=repair_policy=fixed,repair_rate=1B/s,repair_max_rate=1B/s

@@ -25,7 +25,6 @@ test_a_short_absence_costs_only_what_was_written_meanwhile() {
 }
 
 test_no_node_is_lost_when_all_are_away() {
-    local waited
     make_volume 6
     mount_volume -o "$OFTEN,lost_after=500ms"
     put file 100000
@@ -35,26 +34,28 @@ test_no_node_is_lost_when_all_are_away() {
     serve
     await whole_on 6
     status_is '.repair.written_bytes == 0'
-    waited=$(grep -c ' is lost' mnt.log || true)
-    assert_eq "$waited" 0 'nodes that were lost'
+    assert_eq "$(grep -c ' is lost' mnt.log)" 0 'nodes that were lost'
 }
 
 test_silence_outlasts_a_restart_but_time_unmounted_does_not_count() {
     make_volume 6
     mount_volume -o "$OFTEN"
     mv nodes/4 away
-    await node_is 4 '.trouble_seconds > 2'
+    await node_is 4 '.trouble_seconds > 1.5'
     unmount
-    mount_volume -o "$OFTEN,lost_after=1500ms"
+    liquidctl set vol lost_after=1s
     node_is 4 '.state == "lost"'
+    mount_volume -o "$OFTEN"
     mv away nodes/4
     await node_is 4 '.state == "up"'
     mv nodes/4 away
     node_is 4 '.state == "suspect"'
     unmount
-    sleep 3 # the time that must not count
-    mount_volume -o "$OFTEN,lost_after=3s"
-    node_is 4 '.state == "suspect"'
+    need_program faketime
+    # The sanitizers cannot be combined with a preloaded library.
+    DONT_FAKE_MONOTONIC=1 faketime -f +2d "$ROOT/build/bin/liquidctl" repair vol || true
+    mount_volume -o "$OFTEN,lost_after=1h"
+    node_is 4 '.state == "suspect" and .trouble_seconds < 3600'
 }
 
 test_a_spare_takes_over_and_the_lost_node_can_still_be_read() {
@@ -82,7 +83,7 @@ test_a_spare_is_filled_and_the_lost_node_forgotten() {
     rm -rf nodes/3
     await node_is spare '.role == "member"'
     await whole_on 6
-    await test "$(node_count)" = 6
+    await lists_nodes 6
     [[ ! -e nodes/3 ]]
     rm -rf nodes/{0,1}
     all_reads_back
@@ -140,7 +141,7 @@ test_an_emptied_node_is_counted_and_filled_only_when_asked() {
     assert_eq "$(ls -A nodes/2)" ''
     expect 0 Replaced liquidctl node replace vol "$(url)/2"
     await whole_on 6
-    assert_eq "$(node_count)" 6
+    lists_nodes 6
     rm -rf nodes/{0,1}
     all_reads_back
 }
@@ -246,6 +247,22 @@ test_a_node_is_replaced_by_a_new_address_or_a_spare() {
     whole_on 4
     rm -rf nodes/{2,3}
     all_reads_back
+}
+
+test_more_nodes_than_r_are_replaced_while_the_old_ones_can_be_read() {
+    local i
+    make_volume 3
+    mount_volume
+    put file 1000000
+    unmount
+    for i in 0 1 2; do liquidctl node replace vol "$(url)/$i" "$(url)/new-$i"; done
+    expect 1 'still taking over' liquidctl node replace vol "$(url)/new-0" "$(url)/newer"
+    status_is '.health != "data-lost"'
+    liquidctl repair vol
+    whole_on 3
+    rm -rf nodes/{0..2}
+    mount_volume
+    diff -r copy mnt
 }
 
 test_a_nodes_own_disk_is_taken_back_at_a_new_address_or_with_a_damaged_label() {

@@ -49,7 +49,7 @@ test_a_removed_node_is_emptied_in_the_background_and_can_then_be_unplugged() {
     assert_eq "$(fragments_on 0)" 0 fragments
     settled_on 6 4
     rm -rf nodes/{0..2}
-    assert_eq "$(node_count)" 6
+    lists_nodes 6
     status_is '.health == "ok"'
     rm -rf nodes/{3,4}
     all_reads_back
@@ -65,7 +65,7 @@ test_dead_nodes_and_spares_can_be_removed() {
     liquidctl node remove --k 2 vol "$(url)/{0..1}"
     liquidctl repair vol
     settled_on 4 2
-    assert_eq "$(node_count)" 4
+    lists_nodes 4
     all_reads_back
 }
 
