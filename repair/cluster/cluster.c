@@ -331,6 +331,8 @@ static void describe_group(const struct group *group, struct group_state *state)
             slots_add(&state->gone, slot);
         if (node->lost)
             slots_add(&state->lost, slot);
+        if (group->slots[slot].former && group->slots[slot].former->trouble == TROUBLE_NONE)
+            slots_add(&state->backed, slot);
     }
     state->largest_domain = largest_domain(state);
 }

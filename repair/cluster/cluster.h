@@ -87,12 +87,13 @@ struct group_state {
     enum object_class class;
     bool current;
     struct code code;
-    struct slots down; /* whose node is not up */
-    struct slots gone; /* of those: lost, blank or foreign */
-    struct slots lost; /* of those: lost */
-    struct slots full; /* up, but without room */
-    uint32_t *nodes;   /* by slot */
-    uint32_t *domains; /* by slot: equal for slots of one failure domain, and below n */
+    struct slots down;   /* whose node is not up */
+    struct slots gone;   /* of those: lost, blank or foreign */
+    struct slots lost;   /* of those: lost */
+    struct slots full;   /* up, but without room */
+    struct slots backed; /* whose former node is up, and may hold what is missing */
+    uint32_t *nodes;     /* by slot */
+    uint32_t *domains;   /* by slot: equal for slots of one failure domain, and below n */
     uint32_t domain_count;
     uint32_t largest_domain; /* the most slots in one domain that is not lost and is at most r */
 };

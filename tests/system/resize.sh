@@ -195,8 +195,8 @@ test_small_files_get_a_narrow_code_only_when_asked() {
     put large 3000000
     assert_eq "$(class_of small-0)" 'small 8'
     assert_eq "$(liquidctl info --json mnt/large | jq '.objects[-1].k')" 40
-    assert_eq "$(liquidctl info --json mnt/small-* | jq -s '[.[].groups[].nodes[]] | unique | length')" 60 \
-        'nodes that hold small files'
+    for i in mnt/small-*; do liquidctl info --json "$i"; done >places
+    assert_eq "$(jq -s '[.[].groups[].nodes[]] | unique | length' places)" 60 'nodes with small files'
     liquidctl set vol medium=hdd
     liquidctl repair vol
     assert_eq "$(class_of small-0)" 'small 4'
