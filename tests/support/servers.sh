@@ -34,6 +34,8 @@ serve_faulty() {
 fault() { echo "${*:2}" >"$1/.fault.new" && mv "$1/.fault.new" "$1/.fault"; } # DIRECTORY FAULT [METHOD]
 heal() { rm "$1/.fault"; }                                                    # DIRECTORY
 
+make_token() { openssl rand -hex 16 >"$WORK/token"; }
+
 # make_certificate [NAME]: a private CA in NAME-ca.crt, and NAME.crt and NAME.key for 127.0.0.1.
 make_certificate() {
     local name=$WORK/${1:-tls} key=(-newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2)
@@ -155,4 +157,20 @@ s3_request() { # PATH [CURL-OPTION]...
     curl -fsS --noproxy '*' --max-time 30 --aws-sigv4 aws:amz:us-east-1:s3 \
         -u "$AWS_ACCESS_KEY_ID:$AWS_SECRET_ACCESS_KEY" -H 'x-amz-content-sha256: UNSIGNED-PAYLOAD' \
         "${@:2}" "$(url s3)$1"
+}
+
+# fill_volume: files of several sizes, in ./tree and on the mount.
+fill_volume() {
+    mkdir -p tree
+    random_file tree/large 3000000
+    random_file tree/small 5000
+    : >tree/empty
+    cp -r tree mnt/
+}
+
+# check_volume [MOUNT-OPTION]...: the nodes alone give those files back, and every fragment is sound.
+check_volume() {
+    remount "$@"
+    diff -r tree mnt/tree
+    liquidfsck --deep mnt
 }

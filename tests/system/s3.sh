@@ -33,12 +33,55 @@ a_versioned_bucket_draws_a_warning() {
     expect 0 'keeps old versions' node-check "$(bucket versioned)" put file
 }
 
+a_volume_is_recovered_from_one_prefix() {
+    mkfs.liquidfs vol "$(bucket 'liquid/only/{0..2}')" >mkfs.log
+    mount_volume
+    fill_volume
+    unmount
+    rm -r vol
+    expect 1 '' liquidfsck --recover vol "$(bucket liquid/only/1)"
+    mount_volume
+    diff -r tree mnt/tree
+    unmount
+    rm -r vol
+}
+
+a_volume_mixes_every_kind() {
+    make_token
+    make_certificate
+    serve plain
+    serve secure --token-file token --tls-cert tls.crt --tls-key tls.key
+    serve_nginx web
+    serve_nginx h2 tls
+    cat >list <<-END
+		$(bucket 'liquid/mixed/{0..2}')
+		$(bucket private/mixed profile=two)
+		$(url plain)/{0..1}
+		$(url secure)/0 token_file=token ca_file=tls-ca.crt
+		$(url web)/{0..1}
+		$(url h2)/0 ca_file=tls-ca.crt
+		./disk{0..1}
+	END
+    mkfs.liquidfs --set settle_time=0 --nodes list vol >mkfs.log
+    mount_volume -o log_level=debug
+    fill_volume
+    check_volume
+    status_is '.nodes.up == 12 and .objects.min_fragments == 12'
+    stop plain
+    stop web
+    remount
+    diff -r tree mnt/tree
+    expect 1 '^$' grep -rlFD skip -e "$AWS_SECRET_ACCESS_KEY" -e second-secret ./*.log vol disk0
+}
+
 test_radosgw() {
     serve_s3
     node-check "$(bucket liquid/a/prefix)"
     keys_come_from_variables_or_profiles
     a_copied_directory_needs_no_marker
     a_versioned_bucket_draws_a_warning
+    a_volume_is_recovered_from_one_prefix
+    a_volume_mixes_every_kind
 }
 
 run_tests "$@"

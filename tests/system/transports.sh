@@ -3,8 +3,6 @@
 # shellcheck source=../support/servers.sh
 . "$(dirname "$0")/../support/servers.sh"
 
-make_token() { openssl rand -hex 16 >token; }
-
 test_directory() {
     node-check "$WORK/disk"
     expect 1 ENOENT node-check "$WORK/unmounted/disk" mkdir ''
