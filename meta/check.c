@@ -329,14 +329,19 @@ static int apply_rule(struct meta *meta, struct db *view, const struct rule *rul
 int meta_check(struct meta *meta, bool mend, meta_finding_fn *found, void *context,
                struct error *err)
 {
+    uint64_t bad_reads = db_disk_bad_reads(meta->disk);
     struct db view;
     int rc;
 
     meta_lock(meta);
     db_open(&view, meta->disk, DB_VIEW);
     rc = db_leave(meta, 0);
-    for (size_t i = 0; rc == 0 && i < ARRAY_COUNT(rules); i++)
+    for (size_t i = 0; rc == 0 && i < ARRAY_COUNT(rules); i++) {
         rc = apply_rule(meta, &view, &rules[i], mend, found, context);
+        /* SQLite's own check describes such a page and goes on. */
+        if (db_disk_bad_reads(meta->disk) > bad_reads)
+            db_damaged(&view, "a page fails its checksum");
+    }
     db_close(&view);
     return view.failure ? db_explain(&view, err) : meta_explain(meta, rc, err);
 }

@@ -74,7 +74,7 @@ void db_open(struct db *db, struct db_disk *disk, enum db_role role)
         db_script(db, "PRAGMA query_only = ON; PRAGMA cache_size = -4096;"
                       "BEGIN; SELECT count(*) FROM counter");
     } else if (role == DB_TEMPORARY) {
-        db_script(db, "PRAGMA journal_mode = OFF; PRAGMA cache_size = -512; BEGIN");
+        db_script(db, "PRAGMA journal_mode = OFF; PRAGMA cache_size = -1024; BEGIN");
     }
 }
 

@@ -22,6 +22,7 @@ struct db_disk {
     char name[32];
     char *dir, *path, *reserve_path;
     atomic_bool reserve_whole;
+    _Atomic uint64_t bad_reads;
 };
 
 enum file_kind {
@@ -60,6 +61,12 @@ static bool verify(const struct file *file, uint8_t *page, sqlite3_int64 offset)
     return sound;
 }
 
+static int bad_page(const struct file *file)
+{
+    file->disk->bad_reads++;
+    return DB_BAD_PAGE;
+}
+
 static int file_read(sqlite3_file *base, void *out, int bytes, sqlite3_int64 offset)
 {
     const struct file *file = (struct file *)base;
@@ -68,7 +75,7 @@ static int file_read(sqlite3_file *base, void *out, int bytes, sqlite3_int64 off
     if (file->kind == FILE_OTHER || bytes < SMALLEST_PAGE_BYTES)
         return rc;
     if (rc == SQLITE_IOERR_SHORT_READ && offset > 0)
-        return DB_BAD_PAGE;
+        return bad_page(file);
     if (rc != SQLITE_OK)
         return rc;
     /* Whole frames are read after a crash, when a torn one is just the end of the log. */
@@ -76,7 +83,7 @@ static int file_read(sqlite3_file *base, void *out, int bytes, sqlite3_int64 off
         verify(file, (uint8_t *)out + FRAME_HEADER_BYTES, offset + FRAME_HEADER_BYTES);
         return SQLITE_OK;
     }
-    return bytes == DB_PAGE_BYTES && verify(file, out, offset) ? SQLITE_OK : DB_BAD_PAGE;
+    return bytes == DB_PAGE_BYTES && verify(file, out, offset) ? SQLITE_OK : bad_page(file);
 }
 
 /* Gives up a little at a time, so that other writers to the disk cannot take it all. */
@@ -263,6 +270,11 @@ const char *db_disk_vfs(const struct db_disk *disk)
 const char *db_disk_path(const struct db_disk *disk)
 {
     return disk->path;
+}
+
+uint64_t db_disk_bad_reads(const struct db_disk *disk)
+{
+    return disk->bad_reads;
 }
 
 static bool restore_reserve(const struct db_disk *disk, uint64_t spare_bytes)

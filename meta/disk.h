@@ -31,6 +31,9 @@ void db_disk_free(struct db_disk *disk);
 const char *db_disk_vfs(const struct db_disk *disk);
 const char *db_disk_path(const struct db_disk *disk);
 
+/* How often a bad page has been read. */
+uint64_t db_disk_bad_reads(const struct db_disk *disk);
+
 /* Whether `bytes` are free beside a whole reserve, which it restores if it can. */
 bool db_disk_has_room(struct db_disk *disk, uint64_t bytes);
 

@@ -53,8 +53,7 @@ int meta_listing_begin(struct meta *meta, uint32_t node, struct meta_listing **o
     listing->meta = meta;
     listing->node = node;
     db_open(&listing->seen, meta->disk, DB_TEMPORARY);
-    db_script(&listing->seen, "CREATE TABLE seen (name BLOB, slot INTEGER, bytes INTEGER,"
-                              "  PRIMARY KEY (name, slot)) WITHOUT ROWID");
+    db_script(&listing->seen, "CREATE TABLE seen (name BLOB, slot INTEGER, bytes INTEGER)");
     meta_lock(meta);
     listing->tick = meta->counters.tick;
     list_append(&meta->listings, &listing->link);
@@ -89,7 +88,7 @@ static int status(const struct meta_listing *listing)
 int meta_listing_add(struct meta_listing *listing, const struct id *name, uint32_t slot,
                      uint64_t bytes)
 {
-    db_run(&listing->seen, "REPLACE INTO seen VALUES (?, ?, ?)", ID(name), INT(slot),
+    db_run(&listing->seen, "INSERT INTO seen VALUES (?, ?, ?)", ID(name), INT(slot),
            INT(MIN(bytes, OBJECT_MAX_BYTES + 1)));
     listing->entries++;
     return status(listing);
@@ -189,7 +188,8 @@ static bool is_orphan(struct meta *meta, const struct garbage *fragment)
 static void find_orphans(struct meta_listing *listing, bool collect, struct listing_result *result)
 {
     struct meta *meta = listing->meta;
-    struct db_rows rows = db_query(&listing->seen, "SELECT name, slot, bytes FROM seen");
+    struct db_rows rows =
+        db_query(&listing->seen, "SELECT name, slot, bytes FROM seen GROUP BY name, slot");
 
     for (uint64_t count = 1; !meta->db.failure && db_next(&rows); count++) {
         struct garbage fragment = { .node = listing->node,
@@ -215,6 +215,8 @@ int meta_listing_apply(struct meta_listing *listing, bool collect, struct listin
 
     *out = (struct listing_result){ 0 };
     listing->held.count = listing->recognized = 0;
+    /* Sorting once is much quicker than inserting random names into an index. */
+    db_script(&listing->seen, "CREATE INDEX IF NOT EXISTS sorted ON seen (name, slot, bytes)");
     meta_lock(meta);
     rc = meta_groups(meta, note_slots, listing);
     for (size_t i = 0; rc == 0 && i < listing->held.count; i++)
