@@ -20,6 +20,8 @@ objects = $(patsubst %.c,$(OUT)/obj/%.o,$(1))
 PACKAGES := fuse3 sqlite3 libcurl zlib libmicrohttpd jansson expat libcrypto libzstd
 package_cflags := $(patsubst -I%,-isystem %,$(shell pkg-config --cflags $(PACKAGES) 2>/dev/null))
 package_libs := $(shell pkg-config --libs $(PACKAGES) 2>/dev/null)
+need_packages = $(if $(PACKAGES),$(if $(package_libs),,$(error pkg-config or one of the libraries \
+    $(PACKAGES) is missing. On Debian, run: dist/install-deps build)))
 
 CFLAGS ?= $(if $(VARIANT),-O1 -g1 -fno-omit-frame-pointer,-O2 -g)
 WERROR ?= -Werror
@@ -38,7 +40,8 @@ isa_gfni := $(isa_avx512) -mgfni
 endif
 source_flags = -std=c11 -D_GNU_SOURCE -D_FILE_OFFSET_BITS=64 -DFUSE_USE_VERSION=312 \
     -DLIQUIDFS_VERSION='"$(VERSION)"' -I. $(package_cflags) \
-    $(isa_$(lastword $(subst _, ,$(basename $(1)))))
+    $(isa_$(lastword $(subst _, ,$(basename $(1))))) \
+    $(if $(filter codec/%,$(1)),-fPIC -fno-semantic-interposition)
 
 quiet = $(if $(V),,@echo '  $(1) $@';)
 link = @mkdir -p $(@D); $(if $(V),set -x,echo '  LD $@'); $(CC) $(CFLAGS) $(sanitize_$(VARIANT)) \
@@ -49,12 +52,12 @@ link = @mkdir -p $(@D); $(if $(V),set -x,echo '  LD $@'); $(CC) $(CFLAGS) $(sani
 .SECONDARY:
 .SECONDEXPANSION:
 MAKEFLAGS += --no-print-directory --no-builtin-rules
-submake = $(MAKE) $(if $(filter -j%,$(MAKEFLAGS)),,-j$(shell nproc))
+submake = +$(MAKE) $(if $(filter -j%,$(MAKEFLAGS)),,-j$(shell nproc))
 
-all: $(foreach p,$(PROGRAMS),$(if $(wildcard $(sources_$(p))),$(OUT)/bin/$(p)))
+all: $(addprefix $(OUT)/bin/,$(PROGRAMS))
 
 $(OUT)/obj/%.o: %.c
-	@mkdir -p $(@D)
+	@$(need_packages)mkdir -p $(@D)
 	$(call quiet,CC)$(CC) $(call source_flags,$<) $(WARNINGS) $(CPPFLAGS) $(CFLAGS) \
 	    $(sanitize_$(VARIANT)) -pthread -MMD -MP -c -o $@ $<
 
