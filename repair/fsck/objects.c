@@ -22,14 +22,6 @@ struct batch {
     size_t count;
 };
 
-static const struct group_state *group_of(const struct pass *pass, uint32_t number)
-{
-    for (size_t g = 0; g < pass->backlog->count; g++)
-        if (pass->backlog->states[g].number == number)
-            return &pass->backlog->states[g];
-    return NULL;
-}
-
 static void report_fragment(struct pass *pass, const struct meta_object *record,
                             const struct group_state *group, uint32_t slot)
 {
@@ -63,7 +55,7 @@ static int verify(struct pass *pass, uint64_t id, struct error *err)
     inspection->checked_bytes += io.read_bytes;
     job_progress(inspection->job, "reading every fragment", ++inspection->checked_objects,
                  pass->total);
-    group = group_of(pass, record.group);
+    group = cluster_find_group(pass->backlog->states, pass->backlog->count, record.group);
     if (rc == -EINTR || rc == -ESTALE || !group)
         return rc == -EINTR ? rc : 0;
     for (uint32_t slot = 0; slot < group->code.n; slot++)

@@ -8,6 +8,15 @@ const struct group_state *goal_main_group(const struct group_state *groups, size
     return NULL;
 }
 
+const struct group_state *cluster_find_group(const struct group_state *groups, size_t count,
+                                             uint64_t number)
+{
+    for (size_t i = 0; i < count; i++)
+        if (groups[i].number == number)
+            return &groups[i];
+    return NULL;
+}
+
 uint32_t goal_extra_symbols(const struct code *code)
 {
     return code->kind == CODEC_RAPTORQ ? PLAN_RAPTORQ_EXTRA : 0;

@@ -7,6 +7,10 @@
 /* The group that has the code of new objects, or NULL. */
 const struct group_state *goal_main_group(const struct group_state *groups, size_t count);
 
+/* Looks a group up in what cluster_groups() gave; NULL if it is gone. */
+const struct group_state *cluster_find_group(const struct group_state *groups, size_t count,
+                                             uint64_t number);
+
 /* Symbols beyond k that a decoder may need. */
 uint32_t goal_extra_symbols(const struct code *code);
 

@@ -223,21 +223,32 @@ int mend_move(struct volume *volume, const struct meta_object *record, struct ob
     return unless_vanished(volume, record, rc, err);
 }
 
+static struct slots slots_that_are_up(struct volume *volume, uint32_t number)
+{
+    size_t count;
+    struct group_state *groups = cluster_groups(volume, &count);
+    const struct group_state *group = cluster_find_group(groups, count, number);
+    struct slots up = { 0 };
+
+    for (uint32_t slot = 0; group && slot < group->code.n; slot++)
+        if (!slots_has(&group->down, slot))
+            slots_add(&up, slot);
+    cluster_groups_free(groups, count);
+    return up;
+}
+
 int mend_scrub(struct volume *volume, const struct meta_object *record,
                struct verify_result *result, struct object_io *io, struct error *err)
 {
     struct object object = object_from_record(record);
-    struct slots wanted = { 0 }, missing;
+    struct slots wanted, missing;
     struct placement *placement;
     int rc = cluster_place(volume, record, &placement, err);
 
     if (rc < 0)
         return unless_vanished(volume, record, rc, err);
-    /* A fragment that is recorded as bad but is still there may hold good symbols. */
-    for (uint32_t slot = 0; slot < placement->code.n; slot++)
-        if (placement->source(placement, slot).quality == ROUTE_GOOD ||
-            placement->target(placement, slot).quality == ROUTE_GOOD)
-            slots_add(&wanted, slot);
+    /* Also those on record as missing: one that was cut short or is bad may hold good symbols. */
+    wanted = slots_that_are_up(volume, record->group);
     rc = object_verify(volume->store, placement, &object, &wanted, result, io, err);
     cluster_unplace(placement);
     return rc < 0 ? unless_vanished(volume, record, rc, err)

@@ -1,4 +1,5 @@
 /* Where one file or subtree is stored, and how safe it is. */
+#include "repair/queue/goal.h"
 #include "repair/queue/margin.h"
 #include "repair/status/status.h"
 #include "repair/status/subtree.h"
@@ -13,14 +14,6 @@ struct inquiry {
     struct margin worst;
     uint64_t staged_objects;
 };
-
-static const struct group_state *find_group(const struct inquiry *inquiry, uint64_t number)
-{
-    for (size_t i = 0; i < inquiry->group_count; i++)
-        if (inquiry->groups[i].number == number)
-            return &inquiry->groups[i];
-    return NULL;
-}
 
 static void put_margin(json_t *object, const struct margin *margin)
 {
@@ -62,7 +55,7 @@ static int describe_object(struct inquiry *inquiry, uint64_t id, json_t *objects
     meta_lock(meta);
     rc = meta_object_get(meta, id, &record);
     if (rc == 0 && record.state == OBJECT_STORED) {
-        group = find_group(inquiry, record.group);
+        group = cluster_find_group(inquiry->groups, inquiry->group_count, record.group);
         rc = meta_cohort_get(meta, record.cohort, &cohort);
     }
     meta_unlock(meta);
@@ -79,27 +72,23 @@ static int describe_object(struct inquiry *inquiry, uint64_t id, json_t *objects
     return json_array_append_new(objects, object);
 }
 
-static const char *location_of(const struct peer *peers, size_t count, uint32_t number)
-{
-    for (size_t i = 0; i < count; i++)
-        if (peers[i].number == number)
-            return peers[i].location;
-    return "";
-}
-
 static void describe_groups(const struct inquiry *inquiry, json_t *groups)
 {
     size_t count;
     struct peer *peers = cluster_peers(inquiry->volume, &count);
 
     for (size_t i = 0; i < inquiry->used_groups.count; i++) {
-        const struct group_state *group = find_group(inquiry, inquiry->used_groups.items[i]);
+        const struct group_state *group = cluster_find_group(inquiry->groups, inquiry->group_count,
+                                                             inquiry->used_groups.items[i]);
         json_t *object = json_object(), *nodes;
 
         json_put_count(object, "number", group->number);
         nodes = json_put_array(object, "nodes");
-        for (uint32_t slot = 0; slot < group->code.n; slot++)
-            json_array_append_new(nodes, json_text(location_of(peers, count, group->nodes[slot])));
+        for (uint32_t slot = 0; slot < group->code.n; slot++) {
+            const struct peer *peer = cluster_find_peer(peers, count, group->nodes[slot]);
+
+            json_array_append_new(nodes, json_text(peer ? peer->location : ""));
+        }
         json_array_append_new(groups, object);
     }
     free(peers);

@@ -85,7 +85,7 @@ test_one_hopeless_object_does_not_hold_up_a_hundred() {
     cp doomed mnt/
     liquidctl sync mnt
     name=$(liquidctl info --json mnt/doomed | jq -r '.objects[0].name')
-    fill 6400K
+    fill 12800K
     unmount
     rm nodes/{0..4}/*/data/"$name"*
     wipe 11
