@@ -168,9 +168,9 @@ test_the_alerts_fire_when_they_should_and_use_real_metrics() {
     promtool check rules --lint-fatal "$ROOT/dist/prometheus/alerts.yml"
     promtool test rules "$ROOT/dist/prometheus/alerts-test.yml"
     make_volume 3
-    liquidctl metrics vol >metrics
-    promtool check metrics <metrics
-    sed -E 's/volume="[^"]*",?//' metrics >series
+    liquidctl metrics vol >page.prom
+    promtool check metrics <page.prom
+    sed -E 's/volume="[^"]*",?//' page.prom >series
     grep -oE 'liquidfs_\w+(\{[^}]*\})?' "$ROOT/dist/prometheus/alerts.yml" | while read -r metric; do
         grep -F "$metric" series || fail "there is no metric $metric"
     done
