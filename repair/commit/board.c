@@ -43,7 +43,7 @@ static struct call *round_add(struct round *round, struct site *site, enum metho
     *call = (struct call){ .method = method,
                            .endpoint = site->endpoint,
                            .max_reply_bytes = notice ? FILE_MAX_BYTES : LISTING_MAX_BYTES };
-    snprintf(call->path, sizeof(call->path), "%s%s%s", id_hex(&site->id).text, notice ? "/" : "",
+    snprintf(call->path, sizeof(call->path), "%s/%s", id_hex(&site->id).text,
              notice ? notice_name(notice).text : "");
     return call;
 }

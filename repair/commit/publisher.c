@@ -3,6 +3,7 @@
 
 #include "meta/log.h"
 #include "repair/cluster/cluster.h"
+#include "repair/cluster/layout.h"
 #include "repair/commit/state.h"
 #include "util/log.h"
 #include "util/mem.h"
@@ -47,10 +48,9 @@ static int count_if_sound(void *context, const struct meta_object *object)
 
     for (size_t i = 0; rc == 0 && i < health->group_count; i++) {
         const struct group_state *group = &health->groups[i];
-        uint32_t needed = group->code.k + (group->code.kind == CODEC_RAPTORQ ? 2 : 0);
 
         if (group->number == object->group && group->current &&
-            group->code.n - slots_count(&cohort.missing) >= MIN(needed, group->code.n))
+            slots_count(&cohort.missing) <= code_tolerance(&group->code))
             health->sound += head_find(health->head, &object->name) < health->head->count;
     }
     return rc;

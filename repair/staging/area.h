@@ -73,7 +73,6 @@ struct room {
     uint64_t metadata_bytes; /* held back for the log and two checkpoints */
     int64_t read_ms, refused_ms;
     uint64_t refused_live_bytes;
-    uint64_t unseen_bytes; /* uploaded since the nodes last reported */
 };
 
 struct staging {
@@ -150,7 +149,9 @@ int append_salvage(struct staging *staging, uint64_t object, uint64_t offset, co
 /* room.c */
 int room_admit(struct staging *staging, size_t bytes, bool relocating, const struct cancel *cancel,
                struct error *err);
-void room_debit(struct staging *staging, uint64_t bytes);
+
+/* An upload has changed the cluster's room. */
+void room_forget(struct staging *staging);
 
 /* Needs the gate. */
 bool room_take(struct staging *staging, size_t bytes);

@@ -228,8 +228,17 @@ int staging_cut(struct volume *volume, struct meta_cut **out, struct job *job, s
 
 void staging_end_cut(struct volume *volume)
 {
-    pthread_mutex_lock(&volume->staging->gate);
-    pin_sealed(volume->staging, false);
-    pthread_mutex_unlock(&volume->staging->gate);
-    drain_release(volume->staging, false, NULL);
+    struct staging *staging = volume->staging;
+    struct error err;
+    bool retired;
+
+    pthread_mutex_lock(&staging->gate);
+    pin_sealed(staging, false);
+    pthread_mutex_unlock(&staging->gate);
+    drain_release(staging, false, NULL);
+    pthread_mutex_lock(&staging->mutex);
+    retired = staging->bytes[STAGED_GONE] > 0;
+    pthread_mutex_unlock(&staging->mutex);
+    if (retired && staging_flush(volume, &err) < 0)
+        log_error("%s", err.message);
 }

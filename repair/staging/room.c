@@ -56,10 +56,10 @@ uint64_t staging_object_bytes(struct volume *volume)
 /* What is left once all staged data, two checkpoints and, for a user, one compaction are stored. */
 static uint64_t spare_bytes(struct staging *staging, const struct room *room, bool relocating)
 {
-    uint64_t needed_bytes = room->unseen_bytes;
+    uint64_t needed_bytes;
 
     pthread_mutex_lock(&staging->mutex);
-    needed_bytes += staging->bytes[STAGED_OPEN] + staging->bytes[STAGED_SEALED];
+    needed_bytes = staging->bytes[STAGED_OPEN] + staging->bytes[STAGED_SEALED];
     pthread_mutex_unlock(&staging->mutex);
     needed_bytes += needed_bytes / 64; /* tags and padding */
     if (relocating)
@@ -73,30 +73,24 @@ void staging_space(struct volume *volume, uint64_t *total_bytes, uint64_t *free_
 {
     struct room room = read_room(volume->staging, true);
 
-    /* The nodes may or may not have reported these yet; only a write needs the safe side. */
-    room.unseen_bytes = 0;
     *total_bytes = room.total_bytes;
     *free_bytes = spare_bytes(volume->staging, &room, false);
 }
 
-void room_debit(struct staging *staging, uint64_t bytes)
+void room_forget(struct staging *staging)
 {
     pthread_mutex_lock(&staging->mutex);
-    staging->room.unseen_bytes += bytes;
+    staging->room.read_ms = 0;
     pthread_mutex_unlock(&staging->mutex);
 }
 
 static bool fits_after_asking(struct staging *staging, size_t bytes, bool relocating,
                               const struct cancel *cancel)
 {
-    struct room room = read_room(staging, false);
-    uint64_t seen_bytes = cluster_probe(staging->volume, cancel) == 0 ? room.unseen_bytes : 0;
+    struct room room;
 
-    read_room(staging, true);
-    pthread_mutex_lock(&staging->mutex);
-    staging->room.unseen_bytes -= MIN(seen_bytes, staging->room.unseen_bytes);
-    room = staging->room;
-    pthread_mutex_unlock(&staging->mutex);
+    cluster_probe(staging->volume, cancel);
+    room = read_room(staging, true);
     return spare_bytes(staging, &room, relocating) >= bytes;
 }
 

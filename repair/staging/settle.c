@@ -2,6 +2,7 @@
  *
  * The list is kept in the database without its slots, so after a restart all fragments are read. */
 #include "repair/cluster/cluster.h"
+#include "repair/cluster/layout.h"
 #include "repair/queue/repairer.h"
 #include "repair/staging/area.h"
 #include "util/log.h"
@@ -132,17 +133,17 @@ void settle_free(struct staging *staging)
     table_free(&staging->settling_by_id);
 }
 
-/* As many as an upload needs; in a group that takes none any more, all but 2r/3. */
-static uint32_t fragments_needed(struct volume *volume, const struct meta_object *record,
-                                 const struct code *code)
+static bool counts_as_stored(struct volume *volume, uint32_t group, const struct slots *missing)
 {
-    uint32_t group, needed, usual = code->n - 2 * (code->n - code->k) / 3;
-    struct placement *placement;
+    size_t count;
+    struct group_state *groups = cluster_groups(volume, &count);
+    bool stored = false;
 
-    if (cluster_place_new(volume, record->class, &placement, &group, &needed, NULL) < 0)
-        return usual;
-    cluster_unplace(placement);
-    return group == record->group ? needed : usual;
+    for (size_t i = 0; i < count; i++)
+        if (groups[i].number == group)
+            stored = layout_is_stored(&groups[i].code, groups[i].domains, missing);
+    cluster_groups_free(groups, count);
+    return stored;
 }
 
 /* `doubted` are the fragments that were asked for and not shown whole. */
@@ -150,12 +151,13 @@ static enum verdict judge(struct volume *volume, const struct meta_object *recor
                           const struct code *code, const struct slots *missing,
                           const struct slots *doubted, const struct verify_result *result)
 {
-    uint32_t held = code->n - slots_count(missing);
-    uint32_t needed = fragments_needed(volume, record, code);
-    uint32_t lost = slots_count(&result->absent) + slots_count(&result->corrupt);
+    struct slots unshown = *missing, lost = *missing;
 
-    if (held - slots_count(doubted) < needed)
-        return held - lost < needed ? FELL_SHORT : UNDECIDED;
+    slots_add_all(&unshown, doubted);
+    slots_add_all(&lost, &result->absent);
+    slots_add_all(&lost, &result->corrupt);
+    if (!counts_as_stored(volume, record->group, &unshown))
+        return counts_as_stored(volume, record->group, &lost) ? UNDECIDED : FELL_SHORT;
     for (uint32_t slot = 0; slot < code->n; slot++)
         if (slots_has(doubted, slot))
             meta_fragment_lost(volume->meta, &record->name, slot,

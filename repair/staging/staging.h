@@ -71,7 +71,7 @@ void staging_tend(struct volume *volume, const struct cancel *cancel);
 
 /* A commit's part, for one thread at a time. The first seals every open object and cuts the
  * metadata at that instant. The second waits, and helps, until the objects of the cut are stored.
- * The last follows every cut that succeeded. */
+ * The last follows every cut that succeeded, and removes the copies that may go. */
 int staging_cut(struct volume *volume, struct meta_cut **out, struct job *job, struct error *err);
 int staging_drain(struct volume *volume, struct job *job, struct error *err);
 void staging_end_cut(struct volume *volume);

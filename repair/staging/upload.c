@@ -61,21 +61,11 @@ static int record_upload(struct volume *volume, struct upload *upload, struct me
     return rc;
 }
 
-static int send_object(struct volume *volume, struct upload *upload, struct spool *spool,
-                       const struct cancel *cancel, struct error *err)
-{
-    struct object_io io = volume_io(volume, cancel);
-    int rc = object_write(volume->store, upload->placement, spool, &upload->options,
-                          &upload->object, &upload->result, &io, err);
-
-    room_debit(volume->staging, rc == 0 ? upload->object.packed_bytes : spool_mark(spool).size);
-    return rc;
-}
-
 int upload_spool(struct volume *volume, struct spool *spool, struct meta_object *record,
                  const struct cancel *cancel, struct error *err)
 {
     struct upload upload = { .options = choose_options(volume, record->class) };
+    struct object_io io = volume_io(volume, cancel);
     int rc = cluster_place_new(volume, record->class, &upload.placement, &upload.claim.group,
                                &upload.options.min_fragments, err);
 
@@ -86,13 +76,15 @@ int upload_spool(struct volume *volume, struct spool *spool, struct meta_object 
     upload.claim.uploading = true;
     rc = meta_explain(volume->meta, meta_garbage_put(volume->meta, &upload.claim), err);
     if (rc == 0)
-        rc = send_object(volume, &upload, spool, cancel, err);
+        rc = object_write(volume->store, upload.placement, spool, &upload.options, &upload.object,
+                          &upload.result, &io, err);
     if (rc == 0)
         rc = record_upload(volume, &upload, record, err);
     if (rc < 0) {
         upload.claim.uploading = false;
         meta_garbage_put(volume->meta, &upload.claim);
     }
+    room_forget(volume->staging);
     cluster_unplace(upload.placement);
     return rc;
 }

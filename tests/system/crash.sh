@@ -1,0 +1,211 @@
+#!/usr/bin/env bash
+# A workload is cut again and again, and what is left is compared with a model (tests/tools/
+# crash-model.c). CRASH_CUTS sets the number of cuts in each test, and CRASH_SEED the choices.
+# shellcheck source=../support/volume.sh
+. "$(dirname "$0")/../support/volume.sh"
+# shellcheck source=../support/disk.sh
+. "$(dirname "$0")/../support/disk.sh"
+
+CUTS=${CRASH_CUTS:-6}
+SEED=${CRASH_SEED:-1}
+NODES=6
+
+# Small objects and frequent commits, so that any instant is inside an upload or a checkpoint.
+BUSY=(--set object_size=256KiB --set staging_size=4MiB --set commit_interval=100ms)
+
+begin() { # [MKFS-OPTION]...
+    RANDOM=$SEED
+    mkdir -p local
+    ln -s local/vol vol
+    serve
+    mkfs.liquidfs "${BUSY[@]}" "$@" local/vol "$(url)/{0..$((NODES - 1))}" >mkfs.log
+    mount_volume
+    coproc MODEL { exec crash-model mnt "$SEED"; }
+    adopt model "$MODEL_PID"
+    # A coprocess's own descriptors vanish when it ends, and with them its last words.
+    exec {FROM_MODEL}<&"${MODEL[0]}" {TO_MODEL}>&"${MODEL[1]}"
+}
+
+tell() { echo "$1" >&"$TO_MODEL"; }
+
+ask() { # COMMAND
+    local answer
+    tell "$1"
+    read -r -u "$FROM_MODEL" answer || fail "the model gave up"
+    echo "$answer"
+}
+
+pick() { local choices=("$@") && PICKED=${choices[RANDOM % $#]}; }
+random_instant() { sleep "$(printf '0.%03d' $((RANDOM % ${1:-300})))"; } # [LIMIT-MS]
+
+drop_mount() {
+    stop mnt
+    umount -l mnt 2>/dev/null || fusermount3 -uz mnt
+}
+
+erase_fragments() { rm -f nodes/0/*/data/*; }
+
+again_and_again() { while liquidctl "$1" vol; do :; done; }
+
+start_activity() { # NAME
+    case $1 in
+    upload) ;;
+    commit) spawn activity again_and_again sync ;;
+    compaction) spawn activity again_and_again gc ;; # which ends in a checkpoint
+    repair) erase_fragments && spawn activity again_and_again repair ;;
+    esac
+}
+
+# The loop's liquidctl would open the VOLUME itself once the daemon is gone.
+end_activity() {
+    local pid children=()
+    pid=$(pid_of activity) || return 0
+    kill -STOP "$pid" 2>/dev/null || return 0
+    read -ra children <"/proc/$pid/task/$pid/children" || true
+    kill -KILL "${children[@]}" "$pid" 2>/dev/null || true
+    await flock -n local/vol true
+}
+
+cut_once() { # ACTIVITY CUT...
+    local kind
+    echo "during $1: ${*:2}"
+    ask run
+    start_activity "$1"
+    random_instant
+    tell cut
+    for kind in "${@:2}"; do
+        case $kind in
+        daemon) stop mnt ;;
+        servers) stop nodes ;;
+        volume-power) power-cut local "$(pid_of mnt)" && stop mnt ;;
+        nodes-power) power-cut nodes "$(pid_of nodes)" && stop nodes ;;
+        esac
+    done
+    [[ $* != *nodes-power* ]] || power_on nodes
+    pid_of nodes >/dev/null || serve
+    ask stop
+    drop_mount
+    end_activity || true
+    [[ $* != *volume-power* ]] || power_on local
+}
+
+# Whatever the cuts left, all of it reaches the nodes, is sound there, and can be recovered.
+finish() { # [RECOVERY-OPTION]...
+    liquidctl repair vol
+    liquidctl gc vol
+    unmount
+    expect 0 '' liquidfsck --deep vol
+    assert_eq "$(ls vol/staging)" "" "what is left in the staging area"
+    rm -r local/vol
+    expect 1 'commit' liquidfsck --recover "$@" local/vol "$(url)/1"
+    mount_volume
+    ask check
+}
+
+cut_many() { # CUT...: each a list of words
+    local activities=(upload commit compaction repair) cut
+    for ((cut = 0; cut < CUTS; cut++)); do
+        pick "$@"
+        # shellcheck disable=SC2086 # the words of one cut
+        cut_once "${activities[cut % 4]}" $PICKED
+        mount_volume
+        ask check
+    done
+}
+
+test_killed_daemon_and_servers() {
+    begin
+    cut_many daemon daemon servers 'servers daemon'
+    finish
+}
+
+test_power_cuts() {
+    loop_disk local 96M
+    loop_disk nodes 256M
+    begin
+    cut_many volume-power volume-power nodes-power 'nodes-power volume-power'
+    finish
+}
+
+test_power_cuts_encrypted_and_compressed() {
+    loop_disk local 96M
+    loop_disk nodes 256M
+    random_file key 32
+    begin --key-file key --set compression=zstd
+    cut_many volume-power daemon 'nodes-power volume-power'
+    finish --key-file key
+}
+
+interrupted() { # COMMAND...: killed at a random instant of its run
+    spawn victim "$@"
+    random_instant "$TOOK_MS"
+    stop victim
+}
+
+timed() { # COMMAND...: sets TOOK_MS, the span in which the next cut falls
+    local start=${EPOCHREALTIME/./}
+    "$@"
+    TOOK_MS=$(((${EPOCHREALTIME/./} - start) / 1000 % 1000 + 1))
+}
+
+# With fsync=cluster the nodes alone must meet the model, however the recovery itself is cut.
+test_lost_volume_and_cut_recovery() {
+    local activities=(upload compaction repair) cut TOOK_MS=100
+    begin --set fsync=cluster
+    for ((cut = 0; cut < CUTS / 2; cut++)); do
+        cut_once "${activities[cut % 3]}" daemon
+        rm -r local/vol
+        interrupted liquidfsck --recover local/vol "$(url)/1"
+        # What was cut either is complete, or counts as nothing.
+        if ! liquidctl get local/vol fsync; then
+            timed expect 1 'commit' liquidfsck --recover local/vol "$(url)/2"
+        fi
+        mount_volume
+        ask check
+    done
+    finish
+}
+
+test_cut_mending() {
+    local cut TOOK_MS=200
+    begin
+    for ((cut = 0; cut < CUTS / 2; cut++)); do
+        cut_once upload daemon
+        erase_fragments
+        interrupted liquidfsck -y vol
+        ((cut % 2)) || timed mends
+        mount_volume
+        ask check
+    done
+    finish
+}
+
+mends() { liquidfsck -y vol || (($? == 1)); }
+
+test_mounts_at_once_with_many_files_staged() {
+    local files=${CRASH_FILES:-3000}
+    make_volume 3 --set commit_interval=1h
+    mkdir mnt
+    liquidfs vol mnt
+    adopt mnt "$(daemon_of vol)"
+    mkdir mnt/many
+    seq "$files" | split -l 1 -a 6 -d - mnt/many/
+    sync mnt/many
+    assert_ge "$(status .staged_bytes)" "$files" "staged bytes"
+    stop mnt
+    # The dead mount is still there, as after a real crash.
+    liquidfs vol mnt
+    adopt mnt "$(daemon_of vol)"
+    find mnt/many -type f -print0 | sort -z | xargs -0 cat | cmp - <(seq "$files")
+    unmount
+    assert_eq "$(status .staged_bytes)" 0 "staged bytes"
+}
+
+daemon_of() { # VOLUME: the process that has it open
+    local fd
+    for fd in /proc/[0-9]*/fd/*; do
+        [[ ! $fd -ef $1 ]] || { cut -d/ -f3 <<<"$fd" && return; }
+    done
+}
+
+run_tests "$@"

@@ -1,0 +1,126 @@
+#include "repair/commit/head.h"
+
+#include "repair/commit/ledger.h"
+#include "tests/support/unit.h"
+
+#define WRITER_HEX "02000000000000000000000000000000"
+#define WRITER_BYTES 2, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0
+#define SIXTEEN(b) b, b, b, b, b, b, b, b, b, b, b, b, b, b, b, b
+
+/* Laid out by hand from liquidfs-commits(5). */
+/* clang-format off */
+static const uint8_t frozen_head[] = {
+    0x81, 0x08, WRITER_BYTES, 42,      /* generation 1025, sequence 42 */
+    1, WRITER_BYTES, 41,               /* parent */
+    1, WRITER_BYTES, 1,                /* roster */
+    0xe8, 3, 0, 0, 0, 0, 0, 0,         /* one second into 1970 */
+    1, 1, 1,                           /* kept generation, entries, of the checkpoint */
+    SIXTEEN(0xaa), 3, 100, 60, 64, 2, SIXTEEN(0xbb),
+};
+/* clang-format on */
+
+static struct stamp stamp(uint64_t generation, uint8_t writer, uint64_t sequence)
+{
+    return (struct stamp){ generation, { { writer } }, sequence };
+}
+
+TEST(a_head_has_the_documented_bytes)
+{
+    struct stamp expected = stamp(1025, 2, 42);
+    struct buffer bytes = { 0 };
+    struct head head;
+
+    assert_true(head_decode(frozen_head, sizeof(frozen_head), &head));
+    assert_int_equal(stamp_compare(&head.stamp, &expected), 0);
+    assert_int_equal(head.parent.sequence, 41);
+    assert_int_equal(head.roster.sequence, 1);
+    assert_int_equal(head.wall_ms, 1000);
+    assert_int_equal(head.entries[0].group, 3);
+    assert_int_equal(head.entries[0].object.size, 100);
+    assert_int_equal(head.entries[0].object.packed_bytes, 60);
+    assert_int_equal(head.entries[0].object.symbol_bytes, 64);
+    assert_int_equal(head.entries[0].object.compression, COMPRESSION_ZSTD);
+    head_encode(&head, &bytes);
+    assert_int_equal(bytes.size, sizeof(frozen_head));
+    assert_memory_equal(bytes.data, frozen_head, bytes.size);
+    buffer_free(&bytes);
+    head_free(&head);
+}
+
+TEST(a_head_is_refused_if_cut_short_or_under_another_name)
+{
+    struct notice own = { NOTICE_HEAD, stamp(1025, 2, 42) };
+    struct notice other = { NOTICE_HEAD, stamp(1025, 2, 43) };
+
+    assert_true(notice_is_valid(&own, frozen_head, sizeof(frozen_head)));
+    assert_false(notice_is_valid(&other, frozen_head, sizeof(frozen_head)));
+    for (size_t bytes = 0; bytes < sizeof(frozen_head); bytes++)
+        assert_false(notice_is_valid(&own, frozen_head, bytes));
+}
+
+TEST(a_file_has_one_name_and_names_sort_like_stamps)
+{
+    static const char *const wrong[] = {
+        "head-0000000000000401-" WRITER_HEX "-000000000000002A",
+        "head-0x00000000000401-" WRITER_HEX "-000000000000002a",
+        "head-0000000000000401-" WRITER_HEX "-0000000000000000",
+        "head-0000000000000401-" WRITER_HEX "-000000000000002a.1",
+        "head-ffffffffffffffff-" WRITER_HEX "-000000000000002a",
+        "claim-0000000000000000-" WRITER_HEX,
+        "claim-",
+        "data",
+    };
+    const struct notice rising[] = { { NOTICE_HEAD, stamp(9, 2, 16) },
+                                     { NOTICE_HEAD, stamp(9, 2, 17) },
+                                     { NOTICE_HEAD, stamp(9, 3, 1) },
+                                     { NOTICE_HEAD, stamp(16, 1, 1) } };
+    struct notice notice;
+
+    assert_true(notice_parse("roster-0000000000000401-" WRITER_HEX "-000000000000002a", &notice));
+    assert_int_equal(notice.kind, NOTICE_ROSTER);
+    assert_int_equal(notice.stamp.generation, 1025);
+    assert_int_equal(notice.stamp.sequence, 42);
+    for (size_t i = 0; i < ARRAY_COUNT(wrong); i++)
+        assert_false(notice_parse(wrong[i], &notice));
+    for (size_t i = 1; i < ARRAY_COUNT(rising); i++) {
+        assert_true(stamp_compare(&rising[i - 1].stamp, &rising[i].stamp) < 0);
+        assert_true(strcmp(notice_name(&rising[i - 1]).text, notice_name(&rising[i]).text) < 0);
+    }
+}
+
+static bool has_sent(const struct ledger *ledger, struct stamp which)
+{
+    return ledger_has_sent(ledger, &which);
+}
+
+TEST(a_ledger_owns_only_what_it_recorded_and_stays_bounded)
+{
+    struct ledger ledger = { 0 };
+    struct stamp head = stamp(3, 1, 7);
+
+    ledger_record(&ledger, &head);
+    assert_true(has_sent(&ledger, stamp(3, 1, 0)));
+    assert_true(has_sent(&ledger, stamp(3, 1, 7)));
+    assert_false(has_sent(&ledger, stamp(3, 1, 8)));
+    assert_false(has_sent(&ledger, stamp(3, 2, 0)));
+    for (uint64_t generation = 4; generation < 100; generation++) {
+        struct stamp claim = stamp(generation, 1, 0);
+
+        ledger_record(&ledger, &claim);
+    }
+    assert_int_equal(ledger.sent_count, LEDGER_SENT_MAX);
+    assert_true(has_sent(&ledger, stamp(100 - LEDGER_SENT_MAX, 1, 0)));
+    assert_int_equal(ledger.generation, 99);
+}
+
+int main(void)
+{
+    const struct CMUnitTest tests[] = {
+        cmocka_unit_test(a_head_has_the_documented_bytes),
+        cmocka_unit_test(a_head_is_refused_if_cut_short_or_under_another_name),
+        cmocka_unit_test(a_file_has_one_name_and_names_sort_like_stamps),
+        cmocka_unit_test(a_ledger_owns_only_what_it_recorded_and_stays_bounded),
+    };
+
+    return cmocka_run_group_tests(tests, NULL, NULL);
+}
