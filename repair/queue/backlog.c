@@ -55,7 +55,7 @@ static enum work work_for(const struct group_state *group, const struct cohort *
 
     slots_remove_all(&writable, &group->down);
     slots_remove_all(&writable, &group->full);
-    if (!entry->margin.readable)
+    if (!entry->margin.reachable)
         return WORK_BLOCKED;
     /* The log leaves an old group by way of a new checkpoint. */
     if (!group->current && cohort->class != CLASS_LOG)

@@ -50,20 +50,33 @@ static uint32_t domains_survived(const struct group_state *group, const struct s
     return survived;
 }
 
+/* What nobody may have, when the slots of `away` do not answer but former nodes do. */
+static bool decodes_with_former_nodes(const struct group_state *group, const struct slots *missing,
+                                      const struct slots *away)
+{
+    struct slots absent = *missing, backed = *missing, unbacked = *missing;
+
+    slots_remove_all(&unbacked, &group->backed);
+    slots_remove_all(&backed, &unbacked);
+    slots_add_all(&absent, away);
+    slots_remove_all(&absent, &backed);
+    return decodes(&group->code, &absent);
+}
+
 struct margin margin_of(const struct group_state *group, const struct slots *missing)
 {
     const struct code *code = &group->code;
     uint32_t needed = code->k + goal_extra_symbols(code);
-    struct slots absent = *missing, gone = *missing;
+    struct slots absent = *missing;
     struct margin margin;
 
     slots_add_all(&absent, &group->down);
-    slots_add_all(&gone, &group->gone);
     margin.available = code->n - slots_count(&absent);
     margin.nodes = margin.available > needed ? margin.available - needed : 0;
     margin.domains = domains_survived(group, &absent, margin.nodes);
     margin.readable = decodes(code, &absent);
-    margin.lost = !margin.readable && !decodes(code, &gone);
+    margin.reachable = margin.readable || decodes_with_former_nodes(group, missing, &group->down);
+    margin.lost = !margin.reachable && !decodes_with_former_nodes(group, missing, &group->gone);
     return margin;
 }
 

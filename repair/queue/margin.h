@@ -8,7 +8,8 @@ struct margin {
     uint32_t nodes;     /* further losses that it is sure to survive */
     uint32_t domains;   /* the same in whole failure domains */
     bool readable;
-    bool lost; /* not readable even if every silent node returns */
+    bool reachable; /* readable, or likely to be with what replaced nodes still hold */
+    bool lost;      /* not reachable even if every silent node returns */
 };
 
 /* Looks a node up in what cluster_peers() gave; NULL if it has left. */

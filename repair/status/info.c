@@ -21,7 +21,7 @@ static void put_margin(json_t *object, const struct margin *margin)
 
     json_put_count(survives, "nodes", margin->nodes);
     json_put_count(survives, "domains", margin->domains);
-    json_object_set_new(object, "readable", json_boolean(margin->readable));
+    json_object_set_new(object, "readable", json_boolean(margin->reachable));
 }
 
 static void describe_stored(struct inquiry *inquiry, const struct meta_object *record,
@@ -40,7 +40,7 @@ static void describe_stored(struct inquiry *inquiry, const struct meta_object *r
     number_set_add(&inquiry->used_groups, group->number);
     inquiry->worst.nodes = MIN(inquiry->worst.nodes, margin.nodes);
     inquiry->worst.domains = MIN(inquiry->worst.domains, margin.domains);
-    inquiry->worst.readable &= margin.readable;
+    inquiry->worst.reachable &= margin.reachable;
 }
 
 static int describe_object(struct inquiry *inquiry, uint64_t id, json_t *objects)
@@ -116,7 +116,7 @@ int status_info(struct volume *volume, uint64_t ino, json_t *info, const struct 
 {
     struct inquiry inquiry = {
         .volume = volume,
-        .worst = { .nodes = UINT32_MAX, .domains = UINT32_MAX, .readable = true },
+        .worst = { .nodes = UINT32_MAX, .domains = UINT32_MAX, .reachable = true },
     };
     struct number_set ids = { 0 };
     struct inode inode;

@@ -71,7 +71,7 @@ static void count_entry(struct census *census, const struct group_backlog *group
     census->queued += backlog_is_queued(entry) ? entry->objects : 0;
     census->moving += group->state->current ? 0 : entry->objects;
     census->blocked += entry->work == WORK_BLOCKED ? entry->objects : 0;
-    *unreadable += margin->readable ? 0 : entry->objects;
+    *unreadable += margin->reachable ? 0 : entry->objects;
 }
 
 /* A current group counts with the object that would be written next, so an empty one has a margin
