@@ -1,0 +1,7 @@
+# The filesystem's benchmarks; liquidfs-performance(7) lists the suites and their variables.
+.PHONY: bench
+
+bench:
+	@dist/install-deps build bench
+	@$(submake) all build/tests/workload build/tests/queue-bench
+	@tests/bench/run $(SUITES)
