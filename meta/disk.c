@@ -16,12 +16,18 @@
 #define FRAME_HEADER_BYTES 24
 #define SMALLEST_PAGE_BYTES 512
 
+enum reserve_state {
+    RESERVE_UNKNOWN,
+    RESERVE_WHOLE,
+    RESERVE_SPENT,
+};
+
 struct db_disk {
     sqlite3_vfs vfs;
     sqlite3_vfs *system;
     char name[32];
     char *dir, *path, *reserve_path;
-    atomic_bool reserve_whole;
+    _Atomic enum reserve_state reserve;
     _Atomic uint64_t bad_reads;
 };
 
@@ -91,7 +97,7 @@ static bool spend_reserve(struct db_disk *disk)
 {
     struct stat status;
 
-    disk->reserve_whole = false;
+    disk->reserve = RESERVE_SPENT;
     return stat(disk->reserve_path, &status) == 0 && status.st_size > 0 &&
            truncate(disk->reserve_path, MAX(status.st_size - (off_t)(256 * KIB), 0)) == 0;
 }
@@ -108,7 +114,7 @@ static int file_write(sqlite3_file *base, const void *data, int bytes, sqlite3_i
     }
     do
         rc = FORWARD(base, xWrite, data, bytes, offset);
-    while (rc == SQLITE_FULL && file->kind == FILE_LOG && spend_reserve(file->disk));
+    while (rc == SQLITE_FULL && file->kind != FILE_OTHER && spend_reserve(file->disk));
     return rc;
 }
 
@@ -233,6 +239,31 @@ static int file_open(sqlite3_vfs *vfs, const char *path, sqlite3_file *base, int
     return rc;
 }
 
+static uint64_t free_space(const struct db_disk *disk)
+{
+    struct statvfs space;
+
+    if (statvfs(disk->dir, &space) < 0 || space.f_blocks == 0)
+        return UINT64_MAX / 2;
+    return (uint64_t)space.f_bavail * space.f_frsize;
+}
+
+static void refill_reserve(struct db_disk *disk, uint64_t spare_bytes)
+{
+    int fd = open(disk->reserve_path, O_RDWR | O_CREAT | O_NOFOLLOW | O_CLOEXEC, 0600);
+    struct stat status;
+
+    if (fd < 0)
+        return;
+    if (fstat(fd, &status) == 0) {
+        uint64_t bytes = MIN((uint64_t)status.st_size + spare_bytes, RESERVE_BYTES);
+
+        if (posix_fallocate(fd, 0, (off_t)bytes) == 0 && bytes == RESERVE_BYTES)
+            disk->reserve = RESERVE_WHOLE;
+    }
+    close(fd);
+}
+
 struct db_disk *db_disk_new(const char *dir)
 {
     struct db_disk *disk = xcalloc(1, sizeof(*disk));
@@ -255,6 +286,9 @@ struct db_disk *db_disk_new(const char *dir)
 
 void db_disk_free(struct db_disk *disk)
 {
+    /* The log has just gone, and the next opening will want its space again. */
+    if (db_disk_is_tight(disk))
+        refill_reserve(disk, free_space(disk));
     sqlite3_vfs_unregister(&disk->vfs);
     free(disk->dir);
     free(disk->path);
@@ -277,35 +311,23 @@ uint64_t db_disk_bad_reads(const struct db_disk *disk)
     return disk->bad_reads;
 }
 
-static bool restore_reserve(const struct db_disk *disk, uint64_t spare_bytes)
+bool db_disk_is_tight(const struct db_disk *disk)
 {
-    int fd = open(disk->reserve_path, O_RDWR | O_CREAT | O_NOFOLLOW | O_CLOEXEC, 0600);
-    struct stat status;
-    bool whole;
-
-    if (fd < 0)
-        return false;
-    whole = fstat(fd, &status) == 0 && (uint64_t)status.st_size + spare_bytes >= RESERVE_BYTES &&
-            posix_fallocate(fd, 0, RESERVE_BYTES) == 0;
-    close(fd);
-    return whole;
+    return disk->reserve == RESERVE_SPENT;
 }
 
 bool db_disk_has_room(struct db_disk *disk, uint64_t bytes)
 {
-    struct statvfs space;
-    uint64_t free_bytes = UINT64_MAX / 2;
+    uint64_t free_bytes = free_space(disk);
 
-    if (statvfs(disk->dir, &space) == 0 && space.f_blocks > 0)
-        free_bytes = (uint64_t)space.f_bavail * space.f_frsize;
     if (free_bytes < bytes)
         return false;
-    if (!disk->reserve_whole)
-        disk->reserve_whole = restore_reserve(disk, free_bytes - bytes);
-    return disk->reserve_whole;
+    if (disk->reserve != RESERVE_WHOLE)
+        refill_reserve(disk, free_bytes - bytes);
+    return disk->reserve == RESERVE_WHOLE;
 }
 
-void db_disk_erase(const struct db_disk *disk)
+void db_disk_erase(struct db_disk *disk)
 {
     static const char *const suffixes[] = { "-wal", "-journal", "" };
 
@@ -316,4 +338,5 @@ void db_disk_erase(const struct db_disk *disk)
         free(path);
     }
     unlink(disk->reserve_path);
+    disk->reserve = RESERVE_UNKNOWN;
 }

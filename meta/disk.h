@@ -34,8 +34,11 @@ const char *db_disk_path(const struct db_disk *disk);
 /* How often a bad page has been read. */
 uint64_t db_disk_bad_reads(const struct db_disk *disk);
 
+/* Whether writes have had to draw on the reserve. */
+bool db_disk_is_tight(const struct db_disk *disk);
+
 /* Whether `bytes` are free beside a whole reserve, which it restores if it can. */
 bool db_disk_has_room(struct db_disk *disk, uint64_t bytes);
 
 /* Removes the files of a database that could not be made. */
-void db_disk_erase(const struct db_disk *disk);
+void db_disk_erase(struct db_disk *disk);

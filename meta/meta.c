@@ -9,7 +9,9 @@
 #include "util/log.h"
 
 #define CACHE_BYTES (32 * MIB)
-#define CHECKPOINT_FRAMES 2048
+
+/* What a log of this length adds to the database fits the reserve. */
+#define CHECKPOINT_FRAMES 2000
 
 /* Guesses at what a flush will need of the disk. The reserve covers their error. */
 #define ROOM_BASE_BYTES MIB
@@ -263,7 +265,8 @@ static void commit(struct meta *meta)
     db_write_back(meta);
     db_counters_store(meta);
     db_run(&meta->db, "COMMIT");
-    if (!meta->db.failure && meta->log_frames >= CHECKPOINT_FRAMES)
+    if (!meta->db.failure &&
+        (meta->log_frames >= CHECKPOINT_FRAMES || db_disk_is_tight(meta->disk)))
         checkpoint(meta);
     db_run(&meta->db, "BEGIN");
     if (!meta->db.failure) {

@@ -366,11 +366,15 @@ TEST(a_full_disk_refuses_new_files_but_opens_and_deletes)
     assert_true(files > 1000);
     for (unsigned third = 0; third < 3; third++) {
         fill_disk(db.dir);
-        database_reopen(&db);
+        close_flushed(&db);
         fill_disk(db.dir);
+        assert_ok(meta_open(db.dir, false, &db.meta, &err), &err);
         assert_int_equal(make_numbered(db.meta, files), -ENOSPC);
-        for (unsigned i = third; i < files; i += 3)
+        /* Together these flushes write several times the reserve. */
+        for (unsigned i = third; i < files; i += 3) {
             assert_zero(remove_numbered(db.meta, i));
+            assert_ok(meta_flush(db.meta, &err), &err);
+        }
     }
     database_reopen(&db);
     assert_int_equal(database_totals(db.meta).inodes, 1);
