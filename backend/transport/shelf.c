@@ -161,7 +161,9 @@ static int create_draft(int parent, struct draft *draft)
     static atomic_bool has_proc;
     int fd;
 
-    if (has_proc || (has_proc = access("/proc/self/fd", X_OK) == 0)) {
+    if (!atomic_load(&has_proc))
+        atomic_store(&has_proc, access("/proc/self/fd", X_OK) == 0);
+    if (atomic_load(&has_proc)) {
         fd = openat(parent, ".", O_TMPFILE | O_WRONLY | O_CLOEXEC, 0666);
         if (fd >= 0 || (errno != EOPNOTSUPP && errno != EISDIR))
             return fd;

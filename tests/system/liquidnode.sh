@@ -71,7 +71,7 @@ test_a_long_listing_is_what_nginx_gives() {
     expect 0 'OK bytes=1004 ' node-check "$(url)" list ''
     rm nodes/latin-*
     stop nodes
-    serve_nginx
+    serve_nginx nodes
     ask / | jq -S 'sort_by(.name)' | diff ours -
 }
 

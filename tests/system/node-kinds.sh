@@ -55,7 +55,7 @@ test_each_server_takes_over_the_files_of_another() {
     fill_volume
     unmount
 
-    serve_nginx
+    serve_nginx nodes
     rm -r vol
     expect 1 '' liquidfsck --recover vol "$(url)/{0..5}"
     mount_volume
@@ -78,7 +78,7 @@ test_each_server_takes_over_the_files_of_another() {
 
 test_nginx_loses_power_before_it_has_synced() {
     loop_disk nodes 128M
-    serve_nginx
+    serve_nginx nodes
     mkfs.liquidfs --set settle_time=1h vol "$(url)/{0..5}" >mkfs.log
     sync -f nodes
     mount_volume -o probe_interval=50ms
@@ -90,7 +90,7 @@ test_nginx_loses_power_before_it_has_synced() {
     stop nodes
     power_on nodes
     assert_le "$(find nodes -size +500k | wc -l)" 3 "fragments that were on the disk"
-    serve_nginx
+    serve_nginx nodes
     await status_is '.nodes.up == 6'
     liquidctl set mnt settle_time=100ms
     await nothing_is_staged
@@ -104,7 +104,7 @@ test_nginx_loses_power_before_it_has_synced() {
 
 test_tls_and_http2_keep_the_token_secret() {
     make_token
-    make_certificate
+    make_certificate tls
     serve one --token-file token --tls-cert tls.crt --tls-key tls.key
     serve_nginx two tls token
     expect error 'certificate' mkfs.liquidfs vol "$(url one)/{0..2}" token_file=token

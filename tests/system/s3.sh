@@ -48,7 +48,7 @@ a_volume_is_recovered_from_one_prefix() {
 
 a_volume_mixes_every_kind() {
     make_token
-    make_certificate
+    make_certificate tls
     serve plain
     serve secure --token-file token --tls-cert tls.crt --tls-key tls.key
     serve_nginx web
@@ -65,7 +65,7 @@ a_volume_mixes_every_kind() {
     mkfs.liquidfs --set settle_time=0 --nodes list vol >mkfs.log
     mount_volume -o log_level=debug
     fill_volume
-    check_volume
+    check_volume -o log_level=debug
     status_is '.nodes.up == 12 and .objects.min_fragments == 12'
     stop plain
     stop web

@@ -20,7 +20,7 @@ test_liquidnode() {
 
 test_liquidnode_with_tls_and_a_token() {
     make_token
-    make_certificate
+    make_certificate tls
     make_certificate other
     openssl rand -hex 16 >wrong
     serve nodes --token-file token --tls-cert tls.crt --tls-key tls.key
@@ -36,14 +36,14 @@ test_liquidnode_with_tls_and_a_token() {
 }
 
 test_nginx() {
-    serve_nginx
+    serve_nginx nodes
     node-check "$(url)/0"
     expect 0 'durable=0' node-check "$(url)" put file
 }
 
 test_nginx_with_http2_and_a_token() {
     make_token
-    make_certificate
+    make_certificate tls
     serve_nginx nodes tls token
     node-check "$(url)/0 token_file=token ca_file=tls-ca.crt"
     assert_eq "$(grep -vc HTTP/2 nodes.access)" 0 "requests without HTTP/2"
@@ -56,7 +56,7 @@ test_a_proxy_in_the_environment_is_not_used() {
 }
 
 test_nonsense_is_named() {
-    serve_faulty
+    serve_faulty nodes
     node-check "$(url)" put a
     node-check "$(url)" put b
     local fault method verdict
@@ -85,14 +85,14 @@ test_nonsense_is_named() {
 }
 
 test_a_kept_connection_that_closes_is_no_failure() {
-    serve_faulty
+    serve_faulty nodes
     fault nodes stale
     node-check "$(url)/0"
 }
 
 test_s3_backs_off_and_gives_up() {
     forget_aws
-    serve_faulty
+    serve_faulty nodes
     local node
     node="s3://bucket/0 endpoint=$(url)"
     expect 1 'no S3 keys.*credentials' node-check "$node" get a
