@@ -4,6 +4,7 @@
 #include <stdio.h>
 #include <string.h>
 
+PRINTF_LIKE(2, 0)
 static void compose(struct error *err, const char *format, va_list args, const char *cause)
 {
     char text[sizeof(err->message)];
