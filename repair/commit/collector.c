@@ -130,6 +130,8 @@ bool collector_reclaim(struct volume *volume, const struct cancel *cancel)
     }
     if (rc < 0 && rc != -EINTR)
         log_warning("cannot free space: %s", err.message);
+    if (tally.freed_bytes == 0)
+        look_for_orphans_within(volume, ORPHANS_SOON_MS);
     table_free(&compaction.unreadable);
     turn_end(&volume->collector->turn);
     return tally.freed_bytes > 0;

@@ -70,6 +70,8 @@ static int take_records(void *context, const uint8_t *records, size_t bytes)
 
 static int write_log(struct commit *commit)
 {
+    struct meta *meta = commit->volume->meta;
+    bool changes = true;
     int rc = meta_cut_dump_tree(commit->cut, commit->checkpoint, take_records, commit, commit->err);
 
     if (rc == 0)
@@ -79,7 +81,10 @@ static int write_log(struct commit *commit)
                                    commit->err);
     if (commit->spool_err.code < 0 && rc == commit->spool_err.code)
         *commit->err = commit->spool_err;
-    return rc < 0 ? rc : upload_log(commit, commit->err);
+    if (rc == 0)
+        rc = meta_explain(meta, meta_has_tree_changes(meta, &changes), commit->err);
+    /* A commit for the roster or the garbage alone needs only a head. */
+    return rc == 0 && (changes || commit->checkpoint) ? upload_log(commit, commit->err) : rc;
 }
 
 /* The roster is taken last, so that it has every group that the log speaks of. */

@@ -5,9 +5,12 @@
 #include "repair/cluster/cluster.h"
 #include "repair/cluster/layout.h"
 #include "repair/commit/state.h"
+#include "repair/staging/staging.h"
 #include "util/log.h"
 #include "util/mem.h"
 #include "util/worker.h"
+
+#define NOTE_PENDING_SINCE "commit.pending_since_ms"
 
 #define DISK_BLOCK_BYTES (4 * KIB) /* what the smallest fragment costs a node */
 #define DELTAS_AT_LEAST 16 /* objects' worth, so that a small tree is not always rewritten */
@@ -87,6 +90,7 @@ static int find_needs(struct publisher *publisher, struct needs *needs, struct e
 {
     const struct ledger *ledger = &publisher->ledger;
     struct meta *meta = publisher->volume->meta;
+    struct staging_status staging;
     bool sound = false;
     int rc = meta_has_tree_changes(meta, &needs->changes);
 
@@ -96,7 +100,9 @@ static int find_needs(struct publisher *publisher, struct needs *needs, struct e
         rc = check_log(publisher, &sound);
     if (rc < 0)
         return meta_explain(meta, rc, err);
-    needs->changes |= ledger->head.count == 0 || !upkeep_roster_is_published(publisher, NULL);
+    staging_status(publisher->volume, &staging);
+    needs->changes |= staging.staged_bytes > 0 || ledger->head.count == 0 ||
+                      !upkeep_roster_is_published(publisher, NULL);
     needs->checkpoint = !sound;
     needs->safety = !sound || ledger->inherited || publisher->distrusts_head ||
                     ledger->kept_generation != ledger->head.kept_generation;
@@ -126,15 +132,13 @@ bool publisher_may_tidy(struct volume *volume)
            clock_ms() - volume->publisher->opened_ms >= QUIET_START_MS;
 }
 
-static void note_outcome(struct publisher *publisher, int rc, const struct error *err)
+void publisher_note_outcome(struct publisher *publisher, int rc, const struct error *err)
 {
     pthread_mutex_lock(&publisher->mutex);
-    if (rc == 0) {
+    if (rc == 0)
         publisher->failure.code = 0;
-        publisher->pending_since_ms = 0;
-    } else if (rc != -EINTR) {
+    else if (rc != -EINTR)
         publisher->failure = *err;
-    }
     pthread_mutex_unlock(&publisher->mutex);
 }
 
@@ -149,11 +153,16 @@ static int commit_if_needed(struct publisher *publisher, enum purpose purpose, s
 
     if (rc == 0 && (needs.changes || needs.safety || checkpoint || for_garbage))
         rc = commit_run(publisher, checkpoint, job, err);
+    /* The sound parts of a damaged staged object have moved since that cut, and may be all. */
+    if (rc == -EBADMSG)
+        rc = commit_run(publisher, checkpoint, job, err);
     /* All that the user wrote is published; a volume that is only read needs no quorum. */
     if (!needs.changes && (rc == -EHOSTUNREACH || rc == -ESTALE) &&
         (purpose == FOR_SYNC || purpose == IN_BACKGROUND))
         rc = 0;
-    note_outcome(publisher, rc, err);
+    if (rc == 0 && needs.changes)
+        meta_number_put(publisher->volume->meta, NOTE_PENDING_SINCE, 0);
+    publisher_note_outcome(publisher, rc, err);
     return rc;
 }
 
@@ -180,6 +189,8 @@ static int take_turn_and_commit(struct volume *volume, enum purpose purpose, str
     if (rc < 0 && err)
         *err = *outcome;
     turn_end(&publisher->turn);
+    if (rc == 0 && !volume->started)
+        staging_tend(volume, job_cancel(job));
     return rc;
 }
 
@@ -239,31 +250,30 @@ int publisher_release_rollback(struct volume *volume, struct job *job, struct er
     return rc < 0 ? rc : publisher_commit(volume, false, job, err);
 }
 
-/* How long changes have waited. Those of an earlier mount have waited since its last commit. */
-static int64_t note_pending(struct publisher *publisher)
+/* How long changes have waited, across mounts. The time counts from when they were first seen. */
+static int64_t note_pending(struct volume *volume)
 {
-    struct volume *volume = publisher->volume;
-    int64_t now_ms = volume_time_ms(volume), waited_ms = 0;
+    int64_t now_ms = MAX(volume_time_ms(volume), 1), since_ms = 0;
     bool changes = false;
 
-    if (!volume->follower)
-        meta_has_tree_changes(volume->meta, &changes);
-    pthread_mutex_lock(&publisher->mutex);
-    if (!changes)
-        publisher->pending_since_ms = 0;
-    else if (publisher->pending_since_ms == 0)
-        publisher->pending_since_ms = now_ms;
-    if (changes)
-        waited_ms = MAX(now_ms - publisher->pending_since_ms, 1);
-    pthread_mutex_unlock(&publisher->mutex);
-    return waited_ms;
+    if (volume->follower)
+        return 0;
+    meta_lock(volume->meta);
+    meta_has_tree_changes(volume->meta, &changes);
+    meta_number_get(volume->meta, NOTE_PENDING_SINCE, &since_ms);
+    if (changes != (since_ms != 0)) {
+        since_ms = changes ? now_ms : 0;
+        meta_number_put(volume->meta, NOTE_PENDING_SINCE, since_ms);
+    }
+    meta_unlock(volume->meta);
+    return changes ? MAX(now_ms - since_ms, 1) : 0;
 }
 
 static void commit_when_due(struct publisher *publisher, bool urgent, const struct cancel *stop)
 {
     struct volume *volume = publisher->volume;
     int64_t interval_ms = volume->settings.commit_interval_ms, now_ms = clock_ms();
-    int64_t waited_ms = note_pending(publisher);
+    int64_t waited_ms = note_pending(volume);
     bool due =
         waited_ms > 0 ? waited_ms >= interval_ms : now_ms - publisher->tried_ms >= interval_ms;
     struct error err;
@@ -324,7 +334,7 @@ void publisher_status(struct volume *volume, struct publisher_status *out)
     const struct head *head = &publisher->ledger.head;
     const struct error *why;
 
-    *out = (struct publisher_status){ .pending_ms = note_pending(publisher) };
+    *out = (struct publisher_status){ .pending_ms = note_pending(volume) };
     pthread_mutex_lock(&publisher->mutex);
     out->generation = head->stamp.generation;
     out->sequence = head->stamp.sequence;
@@ -339,17 +349,13 @@ void publisher_status(struct volume *volume, struct publisher_status *out)
 int publisher_open(struct volume *volume, struct error *err)
 {
     struct publisher *publisher = xcalloc(1, sizeof(*publisher));
-    int rc;
 
     volume->publisher = publisher;
     publisher->volume = volume;
     publisher->opened_ms = publisher->tried_ms = clock_ms();
     turn_init(&publisher->turn);
     pthread_mutex_init(&publisher->mutex, NULL);
-    rc = ledger_load(volume->meta, &publisher->ledger, err);
-    if (rc == 0 && note_pending(publisher) > 0 && !publisher->ledger.inherited)
-        publisher->pending_since_ms = publisher->ledger.published_ms;
-    return rc;
+    return ledger_load(volume->meta, &publisher->ledger, err);
 }
 
 void publisher_start(struct volume *volume)

@@ -123,8 +123,8 @@ static void announce(struct volume *volume, struct buffer *report, struct job *j
 
     if (!volume->publisher->claimed)
         buffer_printf(report,
-                      "Too few nodes are up to fence the former writer. That is done before "
-                      "this volume first publishes; keep the former one stopped.\n");
+                      "Fewer than a majority of the nodes are up, so the others may have a newer "
+                      "commit, and the former writer is not fenced yet: keep it stopped.\n");
     else if (publisher_commit(volume, false, job, &err) < 0)
         buffer_printf(report, "The former writer is fenced, but this one cannot publish yet: %s\n",
                       err.message);

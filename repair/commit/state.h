@@ -43,9 +43,11 @@ struct publisher {
     pthread_mutex_t mutex;
     struct ledger ledger;
     struct milestone settled, settling;
-    int64_t pending_since_ms;
     struct error stale, failure; /* a code of 0 for none */
 };
+
+/* Keeps a failure for the status. */
+void publisher_note_outcome(struct publisher *publisher, int rc, const struct error *err);
 
 /* fence.c. Lists the board and judges what it shows. */
 int fence_look(struct publisher *publisher, struct board *board, struct error *err);

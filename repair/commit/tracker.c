@@ -7,7 +7,7 @@
 #include "util/worker.h"
 
 #define SAMPLE_NODES 3
-#define FULL_LOOK_STEPS 3           /* after a look at every node has failed, before the next */
+#define FULL_LOOK_STEPS 2           /* between two looks at every node */
 #define CHANGES_MAX_BYTES (4 * MIB) /* beyond which the watcher is told that all has changed */
 
 struct tracker {
@@ -56,15 +56,6 @@ static bool follow_sample(struct volume *volume, struct following *following, st
     return sufficed;
 }
 
-static void note_outcome(struct publisher *publisher, int rc, const struct error *err)
-{
-    pthread_mutex_lock(&publisher->mutex);
-    publisher->failure.code = 0;
-    if (rc < 0 && rc != -EINTR)
-        publisher->failure = *err;
-    pthread_mutex_unlock(&publisher->mutex);
-}
-
 /* With `sample`, -EAGAIN means that every node must be asked. */
 static int update(struct volume *volume, bool sample, const struct cancel *cancel,
                   struct error *err)
@@ -82,7 +73,7 @@ static int update(struct volume *volume, bool sample, const struct cancel *cance
     else
         rc = follow_newest(volume, &following, err);
     if (rc == 0 || !sample)
-        note_outcome(volume->publisher, rc, err);
+        publisher_note_outcome(volume->publisher, rc, err);
     turn_end(&volume->publisher->turn);
     tell_watcher(volume->tracker, &following, &changes);
     buffer_free(&changes);
@@ -104,11 +95,9 @@ static int64_t step(void *context, const struct cancel *stop)
     if (tracker->steps_to_wait > 0) {
         tracker->steps_to_wait--;
     } else if (!sufficed) {
-        int rc = update(volume, false, stop, &err);
-
-        if (rc < 0 && rc != -EINTR)
+        if (update(volume, false, stop, &err) < 0 && !cancelled(stop))
             log_warning("cannot follow the writer: %s", err.message);
-        tracker->steps_to_wait = rc < 0 ? FULL_LOOK_STEPS : 0;
+        tracker->steps_to_wait = FULL_LOOK_STEPS;
     }
     return volume->settings.follow_interval_ms;
 }

@@ -396,7 +396,7 @@ static bool is_only_here(const struct staged *object)
     return object->state < STAGED_STORED || (object->state == STAGED_STORED && !object->settled);
 }
 
-static int read_through(struct staging *staging, struct staged *object, struct job *job,
+int staged_read_through(struct staging *staging, struct staged *object, const struct cancel *cancel,
                         struct error *err)
 {
     struct spool *spool;
@@ -405,7 +405,7 @@ static int read_through(struct staging *staging, struct staged *object, struct j
     uint8_t *chunk = xmalloc(CHECK_CHUNK_BYTES);
 
     for (uint64_t at = 0; rc == 0 && at < size; at += CHECK_CHUNK_BYTES)
-        rc = cancelled(job_cancel(job))
+        rc = cancelled(cancel)
                  ? -EINTR
                  : spool_read(spool, at, chunk, MIN(CHECK_CHUNK_BYTES, size - at), err);
     free(chunk);
@@ -423,7 +423,7 @@ int staging_check(struct volume *volume, staging_damage_fn *damaged, void *conte
         struct error why;
 
         job_progress(job, "checking the staging area", i, set.count);
-        rc = read_through(volume->staging, set.items[i], job, &why);
+        rc = staged_read_through(volume->staging, set.items[i], job_cancel(job), &why);
         if (rc < 0 && rc != -EINTR) {
             rc = meta_object_get(volume->meta, set.items[i]->id, &record);
             if (rc == 0 && record.staged && record.live_bytes > 0)

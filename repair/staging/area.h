@@ -16,6 +16,9 @@
 #define UPLOADERS 2 /* so that one encodes while the nodes sync the other's fragments */
 #define STREAMS_MAX 16
 
+/* From this much on, an upload is worth waiting for to spare the local disk. */
+#define BULK_BYTES (16 * MIB)
+
 #define DAMAGE_FORMAT                                                                              \
     "the staged file staging/%016" PRIx64 " is damaged; liquidfsck lists the files to remove or "  \
     "rewrite"
@@ -132,6 +135,8 @@ void staged_release_all(struct staging *staging, struct staged_set *set);
 void staged_release(struct staging *staging, struct staged *object);
 int staged_spool(struct staging *staging, struct staged *object, struct spool **out,
                  struct error *err);
+int staged_read_through(struct staging *staging, struct staged *object, const struct cancel *cancel,
+                        struct error *err);
 void staged_note_damage(struct staging *staging, struct staged *object, const struct error *why);
 
 /* Says why the area does not drain, or with NULL that it does. */

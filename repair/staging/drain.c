@@ -100,7 +100,8 @@ static void note_stored(struct staging *staging, struct staged *object, int64_t 
     pthread_mutex_lock(&staging->mutex);
     object->stored_ms = clock_ms();
     object->settled = !settle_is_pending(staging, object->id);
-    staging->uploads_are_fast = object->mark.size >= (uint64_t)took_ms * FAST_BYTES_PER_MS;
+    if (object->mark.size >= BULK_BYTES)
+        staging->uploads_are_fast = object->mark.size >= (uint64_t)took_ms * FAST_BYTES_PER_MS;
     pthread_mutex_unlock(&staging->mutex);
     if (object->state == STAGED_SEALED)
         staged_set_state(staging, object, STAGED_STORED);
@@ -153,6 +154,9 @@ static int work_on(struct staging *staging, struct staged *object, bool damaged,
 
     if (!is_dead(staging, object))
         rc = damaged ? -EBADMSG : upload(staging, object, cancel, err);
+    /* A sector that the disk cannot read is damage like any other. */
+    if (rc == -EIO && staged_read_through(staging, object, cancel, NULL) == -EIO)
+        rc = -EBADMSG;
     if (rc == -EBADMSG) {
         if (!damaged)
             staged_note_damage(staging, object, err);

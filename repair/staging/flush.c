@@ -5,12 +5,9 @@
 #define FLUSH_AFTER_MS (3 * SECOND_MS)
 #define FLUSH_AT_LATEST_MS (30 * SECOND_MS)
 
-/* From this much on, an upload is worth waiting for to spare the local disk. */
-#define BULK_BYTES (16 * MIB)
-
 static bool needs_sync(const struct staged *object)
 {
-    return object->state != STAGED_GONE && !object->settled && !object->damaged &&
+    return object->state != STAGED_GONE && !object->settled && !object->salvaged &&
            object->synced_bytes < object->mark.size;
 }
 

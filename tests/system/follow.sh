@@ -128,10 +128,10 @@ test_follows_a_rollback() {
     mount_volume
     echo old >mnt/file
     liquidctl sync mnt
-    echo newer >mnt/file
+    echo newer >>mnt/file
     unmount
     follow
-    assert_eq "$(<seen/file)" newer
+    assert_eq "$(xargs <seen/file)" "old newer"
     truncate -s 70 nodes/*/*/"$(find nodes/0 -name 'head-*' -printf '%f\n' | sort | tail -n 1)"
     rm -r vol
     expect 1 'has commit' liquidfsck --recover --rollback vol "$(url)/0"

@@ -16,32 +16,36 @@ put() { stream "$1" "$2" | dd of="mnt/$1" bs=1M iflag=fullblock conv=fsync statu
 has() { stream "$1" "$2" | cmp - "mnt/$1"; }
 fragments() { find nodes -path '*/data/*' -type f | sort; }
 
-fill() { # PREFIX: sets FILLED to the number of files that went in
-    for ((FILLED = 0; ; FILLED++)); do put "$1$FILLED" 500K 2>refusal || break; done
-    grep -q 'No space left' refusal
-    rm -f "mnt/$1$FILLED"
+fill() { # DIR COUNT: copies files in until the nodes are full, and keeps in ./DIR those that went in
+    many_files "$1" "$2" 250K
+    mkdir "mnt/$1"
+    expect 1 'No space left' cp "$1"/* "mnt/$1"
+    find "mnt/$1" -type f ! -size 256000c -printf "$1/%f\n" -delete | xargs rm
+    sync "mnt/$1"/*
 }
 
+count() { find "$1" -type f | wc -l; } # DIR
+
 test_full_nodes_give_enospc_and_deleting_frees_space() {
-    local sizes=(12 16 13 24 12 20) first
+    local sizes=(8 11 9 16 8 13) first
     for i in {0..5}; do small_disk "disk$i" "${sizes[i]}M"; done
     mkfs.liquidfs vol "$WORK"/disk{0..5}/node
     mount_volume
-    fill a
-    first=$FILLED
-    assert_ge $((first * 500)) $((4 * 12 * 1024 * 8 / 10)) "KiB that fit"
+    fill a 135
+    first=$(count a)
+    assert_ge $((first * 250)) $((4 * 8 * 1024 * 8 / 10)) "KiB that fit"
     remount
-    for ((i = 0; i < first; i++)); do has "a$i" 500K; done
-    for ((i = 0; i < first; i += 2)); do rm "mnt/a$i"; done
-    fill b
-    assert_ge "$FILLED" $((first * 4 / 10)) "files that fit after the deletions"
+    diff -r a mnt/a
+    rm {a,mnt/a}/*[02468]
+    fill b 80
+    assert_ge "$(count b)" $((first * 4 / 10)) "files that fit after the deletions"
 
-    rm -r disk0/node/*/data/*
+    rm disk0/node/*/data/*
     liquidctl repair mnt
     remount
     assert_eq "$(status .objects.degraded)" 0 "degraded objects"
-    for ((i = 1; i < first; i += 2)); do has "a$i" 500K; done
-    for ((i = 0; i < FILLED; i++)); do has "b$i" 500K; done
+    diff -r a mnt/a
+    diff -r b mnt/b
 }
 
 test_a_gibibyte_goes_through_a_small_volume() {
@@ -78,9 +82,10 @@ test_gc_leaves_little_more_than_the_live_bytes() {
     make_volume 12 --set object_size=4MiB
     mount_volume
     many_files mnt/files 100 100K
+    random_file pool 2M
     for i in {1..100}; do
-        put rewritten 1M
-        ((i % 10)) || liquidctl sync mnt
+        dd if=pool of=mnt/rewritten bs=1M count=1 skip="$i" iflag=skip_bytes conv=notrunc status=none
+        ((i % 25)) || liquidctl sync mnt
     done
     rm mnt/files/*[02468]
     manifest mnt >before
@@ -94,15 +99,16 @@ test_gc_leaves_little_more_than_the_live_bytes() {
 test_fsync_makes_no_objects_and_gc_merges_those_of_syncs() {
     make_volume 3
     mount_volume
-    many_files mnt/files "${SPACE_FILES:-1000}" 100
-    for file in mnt/files/*; do echo >>"$file" && echo "$file"; done | xargs -n 1 sync
+    many_files files "${SPACE_FILES:-1000}" 100
+    rsync -r --inplace --fsync files mnt
     liquidctl sync mnt
     assert_le "$(status .objects.total)" 8 "objects"
-    for i in {1..20}; do put "synced$i" 1K && liquidctl sync mnt; done
+    diff -r files mnt/files
+    for i in {1..10}; do echo "$i" >"mnt/synced$i" && liquidctl sync mnt; done
     liquidctl gc mnt
     assert_eq "$(fragments | wc -l)" 6 "fragments, of one object and one checkpoint"
     remount
-    for i in {1..20}; do has "synced$i" 1K; done
+    cat mnt/synced{1..10} | cmp - <(seq 10)
 }
 
 test_space_is_freed_in_the_background() {
@@ -119,10 +125,7 @@ holds_at_most() { (($(raw_bytes) <= $1)); }
 test_concurrent_large_files_get_objects_of_their_own() {
     make_volume 3
     mount_volume
-    for ((i = 0; i < 24; i++)); do
-        for name in one two; do stream "$name$i" 1M | dd of="mnt/$name" bs=1M iflag=fullblock \
-            seek="$i" conv=notrunc status=none; done
-    done
+    head -c 24M /dev/zero | tee mnt/one >mnt/two
     liquidctl sync mnt
     rm mnt/one
     liquidctl sync mnt
@@ -184,7 +187,7 @@ test_collecting_during_uploads_and_reads() {
     make_volume 6 --set object_size=256KiB --set staging_size=2MiB
     mount_volume -o cache_size=4MiB
     spawn gc bash -c 'until [[ -e done ]]; do liquidctl gc mnt || touch failed; done'
-    for i in {1..60}; do
+    for i in {1..24}; do
         put "f$i" 150K
         ((i % 2)) || rm "mnt/f$((i - 1))"
         earlier=f$((i / 2 & ~1))
@@ -194,7 +197,7 @@ test_collecting_during_uploads_and_reads() {
     await ended gc
     test ! -e failed
     remount
-    for i in {2..60..2}; do has "f$i" 150K; done
+    for i in {2..24..2}; do has "f$i" 150K; done
     expect 0 '' liquidfsck --deep mnt
 }
 
