@@ -70,6 +70,7 @@ static uint64_t share_bytes(struct streams *streams, struct stream *stream,
                             const struct window_limits *limits, int64_t now_ms)
 {
     int64_t epoch = now_ms / EPOCH_MS + 1;
+    uint32_t sharing;
 
     if (epoch > streams->epoch) {
         streams->moving_before = epoch == streams->epoch + 1 ? streams->moving : 0;
@@ -78,7 +79,8 @@ static uint64_t share_bytes(struct streams *streams, struct stream *stream,
     }
     streams->moving += stream->counted_epoch != streams->epoch;
     stream->counted_epoch = streams->epoch;
-    return limits->budget_bytes / MAX(streams->moving, streams->moving_before);
+    sharing = MAX(streams->moving, streams->moving_before);
+    return limits->budget_bytes / MAX(sharing, 1);
 }
 
 static struct advice advance(struct streams *streams, struct stream *stream,

@@ -109,6 +109,8 @@ test_a_read_that_times_out_is_an_error_and_the_next_one_works() {
     await cmp file mnt/file
 }
 
+view_is() { [[ "$(echo view/*) $(<view/text)" == "$1" ]]; }
+
 test_a_follower_forgets_what_the_writer_changes() {
     store_file 1M 6
     mount_volume
@@ -116,7 +118,7 @@ test_a_follower_forgets_what_the_writer_changes() {
     liquidctl sync mnt
     liquidctl follow copy "$(url)/0"
     mount_at copy view -o follow_interval=50ms
-    assert_eq "$(echo view/*) $(<view/text)" "view/file view/text old"
+    view_is "view/file view/text old"
     expect error Read-only touch view/new
     exec 3<view/file
     touch -r mnt/text time
@@ -125,7 +127,8 @@ test_a_follower_forgets_what_the_writer_changes() {
     mv mnt/file mnt/gone
     rm mnt/gone
     touch mnt/new
-    await sh -c 'liquidctl gc mnt && test "$(echo view/*) $(cat view/text)" = "view/new view/text new"'
+    liquidctl gc mnt
+    await view_is "view/new view/text new"
     expect error 'Stale|No such' cat <&3
 }
 

@@ -13,7 +13,7 @@ round() { model $((seed++)) "$steps" local mnt "liquidctl sync mnt" "liquidctl g
 # Nodes are lost one by one, as far as writing goes on, and then as far as reading does.
 run_model() { # MKFS-OPTION...
     mkdir local
-    setfattr -n user.probe local && setfacl -m "u:$UID:rwx" local && setfacl -b local ||
+    (setfattr -n user.probe local && setfacl -m "u:$UID:rwx" local && setfacl -b local) ||
         skip "the local directory lacks extended attributes or ACLs"
     make_volume 9 --k 6 --set object_size=1MiB --set cache_size=4MiB "$@"
     mount_volume

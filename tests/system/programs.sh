@@ -14,7 +14,7 @@ make_tree() { # DIR
     mkfifo "$1/fifo"
     touch -d '1969-07-20 20:17:40.123456789' "$1/"$'odd\n\xff name'
     install -m 4711 /dev/null "$1/set-uid"
-    setfattr -n user.colour -v blue "$1/large" && setfacl -m "u:$UID:r,d:g::rx" "$1/util" ||
+    (setfattr -n user.colour -v blue "$1/large" && setfacl -m "u:$UID:r,d:g::rx" "$1/util") ||
         skip "the local directory lacks extended attributes or ACLs"
     ((EUID != 0)) || { mknod "$1/device" c 260 70000 && chown -h 12:34 "$1/dangling"; }
 }

@@ -397,7 +397,7 @@ static void see_tree(struct side *side, const char *dir)
         const char *name = entries[i]->d_name;
         char *path = xasprintf("%s/%s", dir, name);
         bool is_top = dir == side->root && name[0] == '.';
-        struct stat status;
+        struct stat status = { 0 };
 
         buffer_printf(&side->seen, "\n%s:", path + strlen(side->root));
         if (!is_top && see_file(side, path, &status) < 0)

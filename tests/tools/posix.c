@@ -97,7 +97,7 @@ static void mapped(const char *path, const char *unused)
 
 static void hold(const char *path, const char *text)
 {
-    memcpy(map_new(open_file(path), strlen(text)), text, strlen(text));
+    memccpy(map_new(open_file(path), strlen(text)), text, 0, strlen(text));
     puts("stored");
     fflush(stdout);
     pause();
