@@ -1,5 +1,6 @@
 /* Pages are evicted in the order in which they were taken, so what was read ahead outlives what has
- * been consumed. One that was read more than once over gets a second round. */
+ * been consumed. One that was read more than once over gets a second round. Spent pages go before
+ * any other, and before the cache grows: memory that was never touched is slow. */
 #include "fs/cache/cache.h"
 
 #include <assert.h>
@@ -9,6 +10,7 @@
 
 #include "util/clock.h"
 #include "util/hash.h"
+#include "util/list.h"
 #include "util/mem.h"
 #include "util/table.h"
 
@@ -22,7 +24,9 @@ struct page {
     uint32_t valid, claimed; /* sectors */
     uint32_t pins;
     uint64_t served_bytes;
-    bool listed;
+    bool listed, read_once;
+    bool spared; /* it was taken out of turn, so the hand passes it once */
+    struct list spent_link;
     pthread_cond_t changed;
 };
 
@@ -40,6 +44,7 @@ struct cache {
     pthread_mutex_t mutex;
     const _Atomic int64_t *limit_bytes;
     struct table pages;
+    struct list spent; /* not pinned */
     struct slab **slabs;
     size_t slab_count, slab_capacity;
     size_t hand, pinned_pages;
@@ -77,6 +82,7 @@ static struct slab *slab_new(void)
     slab->mapping = mapping;
     for (size_t i = 0; i < SLAB_PAGES; i++) {
         slab->pages[i].data = data + i * CACHE_PAGE_BYTES;
+        list_init(&slab->pages[i].spent_link);
         cond_init(&slab->pages[i].changed);
     }
     return slab;
@@ -86,7 +92,8 @@ static void evict(struct cache *cache, struct page *page)
 {
     if (page->listed)
         table_remove(&cache->pages, page->key);
-    page->listed = false;
+    list_remove(&page->spent_link);
+    page->listed = page->read_once = false;
     page->valid = 0;
     page->served_bytes = 0;
 }
@@ -137,6 +144,13 @@ static struct page *take_page(struct cache *cache)
 {
     size_t limit = slab_limit(cache), count;
 
+    if (!list_is_empty(&cache->spent) && cache->slab_count <= limit) {
+        struct page *page = CONTAINER_OF(cache->spent.next, struct page, spent_link);
+
+        evict(cache, page);
+        page->spared = true;
+        return page;
+    }
     if (cache->hand == cache->slab_count * SLAB_PAGES && cache->slab_count < limit)
         add_slab(cache);
     count = MIN(cache->slab_count, limit) * SLAB_PAGES;
@@ -145,10 +159,11 @@ static struct page *take_page(struct cache *cache)
         struct page *page = &cache->slabs[at / SLAB_PAGES]->pages[at % SLAB_PAGES];
 
         cache->hand = at + 1;
-        if (page->pins == 0 && page->served_bytes <= CACHE_PAGE_BYTES) {
+        if (page->pins == 0 && !page->spared && page->served_bytes <= CACHE_PAGE_BYTES) {
             evict(cache, page);
             return page;
         }
+        page->spared = false;
         page->served_bytes = 0;
     }
     return NULL;
@@ -171,6 +186,7 @@ static struct page *pin_page(struct cache *cache, const struct cache_object *obj
     if (!page || page->object != object->id || page->stamp != object->stamp ||
         page->offset != offset)
         return NULL;
+    list_remove(&page->spent_link);
     cache->pinned_pages += page->pins++ == 0;
     return page;
 }
@@ -184,6 +200,8 @@ static void unpin_page(struct cache *cache, struct span_page *held)
         pthread_cond_broadcast(&page->changed);
     }
     cache->pinned_pages -= --page->pins == 0;
+    if (page->pins == 0 && page->read_once && page->served_bytes == CACHE_PAGE_BYTES)
+        list_append(&cache->spent, &page->spent_link);
 }
 
 struct cache *cache_new(const _Atomic int64_t *limit_bytes)
@@ -191,6 +209,7 @@ struct cache *cache_new(const _Atomic int64_t *limit_bytes)
     struct cache *cache = xcalloc(1, sizeof(*cache));
 
     pthread_mutex_init(&cache->mutex, NULL);
+    list_init(&cache->spent);
     cache->limit_bytes = limit_bytes;
     return cache;
 }
@@ -224,11 +243,25 @@ uint64_t cache_page_key(const struct cache_object *object, uint64_t offset)
     return hash64(words, sizeof(words), 0);
 }
 
+bool cache_has_page(struct cache *cache, const struct cache_object *object, uint64_t offset)
+{
+    uint64_t key = cache_page_key(object, page_start(offset));
+    bool found;
+
+    pthread_mutex_lock(&cache->mutex);
+    found = table_get(&cache->pages, key) != NULL;
+    pthread_mutex_unlock(&cache->mutex);
+    return found;
+}
+
 static struct span span_over(const struct cache_object *object, uint64_t offset, uint64_t end)
 {
     size_t capacity = div_round_up(end - page_start(offset), CACHE_PAGE_BYTES);
 
-    return (struct span){ *object, offset, end, xcalloc(capacity, sizeof(struct span_page)), 0 };
+    return (struct span){ .object = *object,
+                          .offset = offset,
+                          .end = end,
+                          .pages = xcalloc(capacity, sizeof(struct span_page)) };
 }
 
 int cache_pin(struct cache *cache, const struct cache_object *object, uint64_t offset, uint64_t end,
@@ -397,8 +430,10 @@ const uint8_t *cache_fill(struct cache *cache, struct span *claim, uint64_t offs
 void cache_release(struct cache *cache, struct span *span)
 {
     pthread_mutex_lock(&cache->mutex);
-    for (size_t i = 0; i < span->count; i++)
+    for (size_t i = 0; i < span->count; i++) {
+        span->pages[i].page->read_once |= span->read_once;
         unpin_page(cache, &span->pages[i]);
+    }
     pthread_mutex_unlock(&cache->mutex);
     free(span->pages);
     *span = (struct span){ 0 };

@@ -28,6 +28,7 @@ struct span {
     uint64_t offset, end;
     struct span_page *pages;
     size_t count;
+    bool read_once; /* the holder may set it: pages that have been read through are spent */
 };
 
 /* The limit is borrowed, and may change at any time. */
@@ -37,6 +38,9 @@ uint64_t cache_used_bytes(struct cache *cache);
 
 /* Names a page, here and on disk. */
 uint64_t cache_page_key(const struct cache_object *object, uint64_t offset);
+
+/* Whether it keeps a page for that byte, be it filled or not. */
+bool cache_has_page(struct cache *cache, const struct cache_object *object, uint64_t offset);
 
 enum span_state {
     SPAN_READY,

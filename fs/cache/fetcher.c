@@ -23,6 +23,7 @@ struct fetch_thread {
     struct fetcher *fetcher;
     struct worker *worker;
     bool busy;
+    uint64_t running_bytes;
 };
 
 struct fetcher {
@@ -146,17 +147,45 @@ static void back_off(struct fetcher *fetcher, uint64_t object)
     pthread_mutex_unlock(&fetcher->mutex);
 }
 
+/* A running fetch takes buffers in proportion to its size, so large ones take turns. */
+static struct fetch *runnable(struct fetcher *fetcher)
+{
+    uint64_t running_bytes = 0, limit_bytes = (uint64_t)fetcher->volume->settings.cache_bytes / 4;
+
+    for (size_t i = 0; i < THREADS; i++)
+        running_bytes += fetcher->threads[i].running_bytes;
+    if (list_is_empty(&fetcher->queue) || running_bytes >= limit_bytes)
+        return NULL;
+    return CONTAINER_OF(fetcher->queue.next, struct fetch, link);
+}
+
+/* The first idle one, so that a single stream keeps to few threads and their warm buffers. */
+static void wake_a_thread(struct fetcher *fetcher)
+{
+    for (size_t i = 0; i < THREADS; i++) {
+        if (!fetcher->threads[i].busy) {
+            fetcher->threads[i].busy = true;
+            worker_wake(fetcher->threads[i].worker);
+            return;
+        }
+    }
+}
+
 static struct fetch *next_fetch(struct fetch_thread *thread)
 {
     struct fetcher *fetcher = thread->fetcher;
-    struct fetch *fetch = NULL;
+    struct fetch *fetch;
 
     pthread_mutex_lock(&fetcher->mutex);
-    if (!list_is_empty(&fetcher->queue)) {
-        fetch = CONTAINER_OF(fetcher->queue.next, struct fetch, link);
-        list_remove(&fetch->link);
-    }
+    thread->running_bytes = 0;
+    fetch = runnable(fetcher);
     thread->busy = fetch != NULL;
+    if (fetch) {
+        list_remove(&fetch->link);
+        thread->running_bytes = fetch->claim.end - fetch->claim.offset;
+        if (runnable(fetcher))
+            wake_a_thread(fetcher);
+    }
     pthread_mutex_unlock(&fetcher->mutex);
     return fetch;
 }
@@ -177,18 +206,6 @@ static int64_t step(void *context, const struct cancel *stop)
     thread->fetcher->ahead_bytes += fetch->done - fetch->claim.offset;
     discard(fetch);
     return 0;
-}
-
-/* The first idle one, so that a single stream keeps to few threads and their warm buffers. */
-static void wake_a_thread(struct fetcher *fetcher)
-{
-    for (size_t i = 0; i < THREADS; i++) {
-        if (!fetcher->threads[i].busy) {
-            fetcher->threads[i].busy = true;
-            worker_wake(fetcher->threads[i].worker);
-            return;
-        }
-    }
 }
 
 void fetcher_prefetch(struct fetcher *fetcher, const struct cache_object *object, uint64_t offset,
@@ -221,6 +238,11 @@ void fetcher_hurry(struct fetcher *fetcher, const struct span *span)
         }
     }
     pthread_mutex_unlock(&fetcher->mutex);
+}
+
+void fetcher_count(struct fetcher *fetcher, const struct object_io *io)
+{
+    fetcher->node_bytes += io->read_bytes;
 }
 
 void fetcher_status(struct fetcher *fetcher, json_t *status)

@@ -21,5 +21,8 @@ void fetcher_prefetch(struct fetcher *fetcher, const struct cache_object *object
 /* A reader waits for the span: whatever is queued of it goes first. */
 void fetcher_hurry(struct fetcher *fetcher, const struct span *span);
 
+/* Counts a read that went past the cache. */
+void fetcher_count(struct fetcher *fetcher, const struct object_io *io);
+
 /* Adds its figures to a JSON object. */
 void fetcher_status(struct fetcher *fetcher, json_t *status);

@@ -134,12 +134,15 @@ static int read_past_cache(struct attempt *attempt, const struct part *part)
     struct target target = { add_own(attempt->reading, extent->offset, extent->length),
                              extent->object_offset };
     struct object_io io = remaining_io(attempt);
+    int rc;
 
     if (part->staged && staging_read(volume, extent->object, extent->object_offset, target.data,
                                      extent->length, attempt->err) == 0)
         return 0;
-    return volume_read(volume, extent->object, extent->object_offset, extent->length,
-                       copy_to_target, &target, &io, attempt->err);
+    rc = volume_read(volume, extent->object, extent->object_offset, extent->length, copy_to_target,
+                     &target, &io, attempt->err);
+    fetcher_count(attempt->reader->fetcher, &io);
+    return rc;
 }
 
 /* Grows a range to all that the nodes' reader will decode for it anyway. */
@@ -190,18 +193,36 @@ static int complete_span(struct attempt *attempt, const struct span *span)
     return rc == -ETIMEDOUT ? -ENODATA : rc;
 }
 
-static int read_part(struct attempt *attempt, const struct part *part)
+/* The kernel keeps what it has read. A lone small read that brings nothing else would only take a
+ * page here, nearly all of it empty. */
+static bool is_worth_caching(struct reader *reader, const struct part *part)
+{
+    uint64_t offset = part->extent.object_offset, bytes = part->extent.length;
+
+    if (part->staged)
+        return false;
+    if (bytes >= CACHE_PAGE_BYTES / 2 || reader->volume->settings.disk_cache_bytes > 0 ||
+        cache_has_page(reader->cache, &part->object, offset))
+        return true;
+    widen(reader->volume, part->object.id, &offset, &bytes);
+    return bytes > part->extent.length;
+}
+
+static int read_part(struct attempt *attempt, const struct part *part, uint64_t file_bytes)
 {
     const struct extent *extent = &part->extent;
     struct cache *cache = attempt->reader->cache;
     struct span span;
     int rc;
 
-    if (part->staged || cache_pin(cache, &part->object, extent->object_offset,
-                                  extent->object_offset + extent->length, &span) < 0)
+    if (!is_worth_caching(attempt->reader, part) ||
+        cache_pin(cache, &part->object, extent->object_offset,
+                  extent->object_offset + extent->length, &span) < 0)
         return read_past_cache(attempt, part);
     rc = complete_span(attempt, &span);
     if (rc == 0) {
+        /* A file that does not fit would only push everything else out. */
+        span.read_once = file_bytes > (uint64_t)attempt->reader->volume->settings.cache_bytes;
         add_span(cache, attempt->reading, extent->offset, &span);
         return 0;
     }
@@ -218,7 +239,7 @@ static int read_mapping(struct attempt *attempt, uint64_t offset, const struct m
         int rc;
 
         add_hole(attempt->reading, offset, extent->offset);
-        rc = read_part(attempt, &mapping->parts[i]);
+        rc = read_part(attempt, &mapping->parts[i], mapping->file_bytes);
         if (rc < 0)
             return rc == -ESTALE || rc == -EINTR ? rc : -EIO;
         offset = extent->offset + extent->length;

@@ -3,6 +3,7 @@
 #define EPOCH_MS 1000
 #define WINDOWS_AHEAD 3
 #define GROWTH 4
+#define TENURE_READS 4096
 
 /* The kernel's own read-ahead reaches us out of order, by at most this much. */
 #define FILE_SLACK_BYTES (8 * MIB)
@@ -43,17 +44,24 @@ static bool continues(const struct stream *stream, const struct access *access)
            access->offset <= stream->next + slack;
 }
 
+/* A file's stream that has proved itself outlasts a burst of random reads. */
+static uint64_t standing(const struct stream *stream)
+{
+    return stream->used + (!stream->of_object && stream->steps > 1 ? TENURE_READS : 0);
+}
+
 /* The most recent stream that the access continues, or a new one in place of the oldest. */
 static struct stream *find(struct streams *streams, const struct access *access, bool of_object)
 {
-    struct stream *set = streams->sets[(2 * access->id + of_object) % STREAM_SETS];
+    size_t index = access->id % STREAM_SETS, ways = of_object ? OBJECT_WAYS : FILE_WAYS;
+    struct stream *set = of_object ? streams->of_objects[index] : streams->of_files[index];
     struct stream *found = NULL, *oldest = set;
 
-    for (struct stream *stream = set; stream < set + STREAM_WAYS; stream++) {
-        if (stream->used < oldest->used)
+    for (struct stream *stream = set; stream < set + ways; stream++) {
+        if (standing(stream) < standing(oldest))
             oldest = stream;
         if (stream->used > (found ? found->used : 0) && stream->id == access->id &&
-            stream->of_object == of_object && continues(stream, access))
+            continues(stream, access))
             found = stream;
     }
     if (!found) {

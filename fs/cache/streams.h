@@ -26,11 +26,14 @@ struct stream {
     int64_t counted_epoch;
 };
 
-#define STREAM_SETS 512
-#define STREAM_WAYS 4
+/* Many may read parts of one file. An object has few streams, or random reads would often seem to
+ * continue one. */
+#define STREAM_SETS 64
+#define FILE_WAYS 32
+#define OBJECT_WAYS 4
 
 struct streams {
-    struct stream sets[STREAM_SETS][STREAM_WAYS];
+    struct stream of_files[STREAM_SETS][FILE_WAYS], of_objects[STREAM_SETS][OBJECT_WAYS];
     uint64_t reads;
     int64_t epoch;
     uint32_t moving, moving_before; /* in this epoch and in the last */

@@ -20,6 +20,7 @@ test_a_small_read_fetches_little_and_a_stream_each_byte_once() {
     store_file 24M 6 --set object_size=5MiB
     mount_volume
     read_direct mnt/file bs=4K skip=1234 count=1 | cmp -n 4K -i 0:$((1234 << 12)) - file
+    assert_ge "$(cache node_read_bytes)" 4096 "bytes fetched for 4 KiB"
     assert_le "$(cache node_read_bytes)" $((16 << 10)) "bytes fetched for 4 KiB"
     cmp file mnt/file &
     read_direct mnt/file | cmp - file

@@ -155,6 +155,23 @@ TEST(a_page_in_repeated_use_outlives_a_scan)
     cache_free(cache);
 }
 
+TEST(a_scan_that_is_read_once_reuses_its_own_pages)
+{
+    _Atomic int64_t limit = 64 * MIB;
+    struct cache *cache = cache_new(&limit);
+    struct span span;
+
+    for (uint64_t at = 0; at < 8 * MIB; at += MIB) {
+        fetch(cache, at, at + 2 * MIB);
+        assert_int_equal(cache_pin(cache, &object, at, at + MIB, &span), 0);
+        assert_true(has_right_bytes(&span));
+        span.read_once = true;
+        cache_release(cache, &span);
+    }
+    assert_int_equal(cache_used_bytes(cache), 2 * MIB);
+    cache_free(cache);
+}
+
 struct racer {
     struct cache *cache;
     _Atomic int64_t *limit;
@@ -181,6 +198,7 @@ static void *race(void *context)
         fetch(racer->cache, offset, end);
         if (cache_await(racer->cache, &span, HOUR_MS, NULL) == 0)
             ++*(has_right_bytes(&span) ? &racer->right : &racer->wrong);
+        span.read_once = i % 2;
         cache_release(racer->cache, &span);
     }
     return NULL;
@@ -275,6 +293,26 @@ TEST(random_reads_and_headers_start_nothing)
     free(streams);
 }
 
+TEST(many_streams_in_one_file_survive_random_reads)
+{
+    struct streams *streams = xcalloc(1, sizeof(*streams));
+    struct rng rng = { 1 };
+    uint64_t covered[16] = { 0 };
+
+    for (uint64_t step = 0; step < 20; step++) {
+        for (size_t i = 0; i < ARRAY_COUNT(covered); i++) {
+            uint64_t offset = (32 * i + step) * MIB;
+            struct advice advice = read_file(streams, 2, offset, MIB, 0);
+
+            covered[i] = MAX(covered[i], advice.end);
+            assert_true(step < 2 || covered[i] >= offset + MIB);
+        }
+        for (int i = 0; step >= 2 && i < 100; i++)
+            read_file(streams, 2, GIB / 2 + rng_below(&rng, GIB / 4), 4 * KIB, 0);
+    }
+    free(streams);
+}
+
 TEST(a_thousand_streams_share_the_budget)
 {
     struct streams *streams = xcalloc(1, sizeof(*streams));
@@ -341,10 +379,12 @@ int main(void)
         cmocka_unit_test(a_wait_ends_with_its_page_and_not_with_the_claim),
         cmocka_unit_test(the_limit_holds_and_read_ahead_leaves_room_for_readers),
         cmocka_unit_test(a_page_in_repeated_use_outlives_a_scan),
+        cmocka_unit_test(a_scan_that_is_read_once_reuses_its_own_pages),
         cmocka_unit_test(racing_readers_see_only_right_bytes),
         cmocka_unit_test(the_disk_keeps_the_newest_pages),
         cmocka_unit_test(a_stream_is_covered_once_by_windows_that_grow),
         cmocka_unit_test(random_reads_and_headers_start_nothing),
+        cmocka_unit_test(many_streams_in_one_file_survive_random_reads),
         cmocka_unit_test(a_thousand_streams_share_the_budget),
         cmocka_unit_test(small_files_are_read_ahead_unless_their_order_is_random),
     };
