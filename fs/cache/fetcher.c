@@ -1,6 +1,8 @@
 #include "fs/cache/fetcher.h"
 
 #include "fs/cache/disk.h"
+#include "fs/cache/gate.h"
+#include "repair/cluster/cluster.h"
 #include "util/clock.h"
 #include "util/list.h"
 #include "util/log.h"
@@ -30,6 +32,7 @@ struct fetcher {
     struct volume *volume;
     struct cache *cache;
     struct disk_cache *disk;
+    struct gate *gate;
     _Atomic uint64_t node_bytes, disk_bytes, ahead_bytes;
 
     pthread_mutex_t mutex;
@@ -38,6 +41,38 @@ struct fetcher {
     uint64_t failed_object;
     int64_t failed_ms;
 };
+
+struct delivery {
+    struct gate *gate;
+    object_sink_fn *sink;
+    void *context;
+};
+
+static int deliver(void *context, uint64_t offset, const uint8_t *data, size_t bytes)
+{
+    struct delivery *delivery = context;
+
+    gate_moved(delivery->gate);
+    return delivery->sink(delivery->context, offset, data, bytes);
+}
+
+int fetcher_read(struct fetcher *fetcher, uint64_t object, uint64_t offset, uint64_t bytes,
+                 object_sink_fn *sink, void *context, const struct object_io *io, struct error *err)
+{
+    uint32_t k = cluster_code(fetcher->volume).k;
+    uint32_t requests = (uint32_t)MIN(div_round_up(bytes, CACHE_SECTOR_BYTES), k);
+    struct delivery delivery = { fetcher->gate, sink, context };
+    struct object_io own = { .timeout_ms = io->timeout_ms, .cancel = io->cancel };
+    int rc = gate_enter(fetcher->gate, requests, &own.timeout_ms, io->cancel);
+
+    if (rc < 0)
+        return error_set(err, rc == -EINTR ? rc : -EIO,
+                         "the nodes do not answer; 'liquidctl status' says which");
+    rc = volume_read(fetcher->volume, object, offset, bytes, deliver, &delivery, &own, err);
+    gate_leave(fetcher->gate, requests);
+    fetcher->node_bytes += own.read_bytes;
+    return rc;
+}
 
 static int fill(void *context, uint64_t offset, const uint8_t *data, size_t bytes)
 {
@@ -87,21 +122,20 @@ static bool fill_from_disk(struct fetch *fetch)
 
 /* One request round, up to the last page that is not on disk: more rounds would cost more than
  * the pages in between. */
-static int fill_from_nodes(struct fetch *fetch, struct object_io *io, struct error *err)
+static int fill_from_nodes(struct fetch *fetch, const struct object_io *io, struct error *err)
 {
-    uint64_t end = fetch->claim.end, before = io->read_bytes;
+    uint64_t end = fetch->claim.end;
     int rc;
 
     for (uint64_t last; (last = (end - 1) / CACHE_PAGE_BYTES * CACHE_PAGE_BYTES) > fetch->done &&
                         is_on_disk(fetch, last);)
         end = last;
-    rc = volume_read(fetch->fetcher->volume, fetch->claim.object.id, fetch->done, end - fetch->done,
-                     fill, fetch, io, err);
-    fetch->fetcher->node_bytes += io->read_bytes - before;
+    rc = fetcher_read(fetch->fetcher, fetch->claim.object.id, fetch->done, end - fetch->done, fill,
+                      fetch, io, err);
     return rc == 0 && fetch->done < end ? error_set(err, -EIO, "a read ended early") : rc;
 }
 
-static int run(struct fetch *fetch, struct object_io *io, struct error *err)
+static int run(struct fetch *fetch, const struct object_io *io, struct error *err)
 {
     int rc = 0;
 
@@ -113,7 +147,7 @@ static int run(struct fetch *fetch, struct object_io *io, struct error *err)
 }
 
 int fetcher_fetch(struct fetcher *fetcher, const struct cache_object *object, uint64_t offset,
-                  uint64_t end, struct object_io *io, struct error *err)
+                  uint64_t end, const struct object_io *io, struct error *err)
 {
     struct fetch fetch = { .fetcher = fetcher };
     int rc;
@@ -240,11 +274,6 @@ void fetcher_hurry(struct fetcher *fetcher, const struct span *span)
     pthread_mutex_unlock(&fetcher->mutex);
 }
 
-void fetcher_count(struct fetcher *fetcher, const struct object_io *io)
-{
-    fetcher->node_bytes += io->read_bytes;
-}
-
 void fetcher_status(struct fetcher *fetcher, json_t *status)
 {
     json_object_update_new(status, json_pack("{sI sI sI sI}", "disk_bytes",
@@ -263,6 +292,7 @@ struct fetcher *fetcher_new(struct volume *volume, struct cache *cache)
     fetcher->cache = cache;
     fetcher->disk = disk_cache_new(*dir ? dir : volume->dir, &volume->settings.disk_cache_bytes);
     free(dir);
+    fetcher->gate = gate_new();
     pthread_mutex_init(&fetcher->mutex, NULL);
     list_init(&fetcher->queue);
     for (size_t i = 0; i < THREADS; i++) {
@@ -278,6 +308,7 @@ void fetcher_free(struct fetcher *fetcher)
         worker_free(fetcher->threads[i].worker);
     LIST_FOR_EACH (link, &fetcher->queue)
         discard(CONTAINER_OF(link, struct fetch, link));
+    gate_free(fetcher->gate);
     disk_cache_free(fetcher->disk);
     pthread_mutex_destroy(&fetcher->mutex);
     free(fetcher);

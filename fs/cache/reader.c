@@ -134,15 +134,12 @@ static int read_past_cache(struct attempt *attempt, const struct part *part)
     struct target target = { add_own(attempt->reading, extent->offset, extent->length),
                              extent->object_offset };
     struct object_io io = remaining_io(attempt);
-    int rc;
 
     if (part->staged && staging_read(volume, extent->object, extent->object_offset, target.data,
                                      extent->length, attempt->err) == 0)
         return 0;
-    rc = volume_read(volume, extent->object, extent->object_offset, extent->length, copy_to_target,
-                     &target, &io, attempt->err);
-    fetcher_count(attempt->reader->fetcher, &io);
-    return rc;
+    return fetcher_read(attempt->reader->fetcher, extent->object, extent->object_offset,
+                        extent->length, copy_to_target, &target, &io, attempt->err);
 }
 
 /* Grows a range to all that the nodes' reader will decode for it anyway. */

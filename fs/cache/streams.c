@@ -33,21 +33,28 @@ struct window_limits window_limits(uint32_t k, bool spinning, uint64_t cache_byt
     return limits;
 }
 
+static bool is_ahead(const struct stream *stream)
+{
+    return stream->high > stream->next;
+}
+
 static bool continues(const struct stream *stream, const struct access *access)
 {
-    uint64_t slack = MIN(MAX(stream->run_bytes, access->end - access->offset), FILE_SLACK_BYTES);
+    uint64_t slack = access->end - access->offset;
 
     if (stream->of_object)
         return access->end + OBJECT_SLACK_BYTES >= stream->low &&
                access->offset <= MAX(stream->high, stream->next) + OBJECT_SLACK_BYTES;
+    if (stream->start == 0 || is_ahead(stream))
+        slack = MIN(MAX(slack, stream->run_bytes), FILE_SLACK_BYTES);
     return access->offset > 0 && access->offset + slack >= stream->next &&
            access->offset <= stream->next + slack;
 }
 
-/* A file's stream that has proved itself outlasts a burst of random reads. */
+/* A file's stream that is being read ahead outlasts a burst of random reads. */
 static uint64_t standing(const struct stream *stream)
 {
-    return stream->used + (!stream->of_object && stream->steps > 1 ? TENURE_READS : 0);
+    return stream->used + (!stream->of_object && is_ahead(stream) ? TENURE_READS : 0);
 }
 
 /* The most recent stream that the access continues, or a new one in place of the oldest. */
@@ -101,7 +108,10 @@ static struct advice advance(struct streams *streams, struct stream *stream,
     if (stream->high >= access->size)
         return advice;
     share = share_bytes(streams, stream, limits, access->now_ms);
-    window = MIN(MAX(earned_bytes, limits->min_bytes), MIN(limits->max_bytes, share / 2));
+    window = MIN(MAX(earned_bytes, limits->min_bytes), limits->max_bytes);
+    /* Several streams keep the nodes busy between them, and do better with one large window each.
+     */
+    window = MIN(window, 2 * share < limits->budget_bytes ? share : share / 2);
     if (window < USEFUL_WINDOW_BYTES)
         return advice;
     ahead = MIN(window * (earned_bytes > limits->max_bytes ? WINDOWS_AHEAD : 2), share);

@@ -4,6 +4,7 @@
 
 #include "fs/cache/cache.h"
 #include "fs/cache/disk.h"
+#include "fs/cache/gate.h"
 #include "fs/cache/streams.h"
 #include "tests/support/unit.h"
 #include "util/clock.h"
@@ -241,6 +242,23 @@ TEST(the_disk_keeps_the_newest_pages)
     disk_cache_free(disk);
 }
 
+TEST(wide_reads_take_turns_and_narrow_ones_pass)
+{
+    struct gate *gate = gate_new();
+    int64_t timeout_ms = 1;
+
+    for (int i = 0; i < 3; i++)
+        assert_int_equal(gate_enter(gate, 268, &timeout_ms, NULL), 0);
+    assert_int_equal(gate_enter(gate, 268, &timeout_ms, NULL), -ETIMEDOUT);
+    assert_int_equal(gate_enter(gate, 268, &timeout_ms, &(struct cancel){ .raised = true }),
+                     -EINTR);
+    assert_int_equal(gate_enter(gate, 2, &timeout_ms, NULL), 0);
+    gate_leave(gate, 268);
+    gate_leave(gate, 268);
+    assert_int_equal(gate_enter(gate, 2150, &timeout_ms, NULL), 0);
+    gate_free(gate);
+}
+
 static struct window_limits paper_limits(void)
 {
     return window_limits(268, false, 192 * MIB);
@@ -382,6 +400,7 @@ int main(void)
         cmocka_unit_test(a_scan_that_is_read_once_reuses_its_own_pages),
         cmocka_unit_test(racing_readers_see_only_right_bytes),
         cmocka_unit_test(the_disk_keeps_the_newest_pages),
+        cmocka_unit_test(wide_reads_take_turns_and_narrow_ones_pass),
         cmocka_unit_test(a_stream_is_covered_once_by_windows_that_grow),
         cmocka_unit_test(random_reads_and_headers_start_nothing),
         cmocka_unit_test(many_streams_in_one_file_survive_random_reads),
