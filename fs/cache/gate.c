@@ -74,7 +74,7 @@ int gate_enter(struct gate *gate, uint32_t requests, int64_t *timeout_ms,
     if (rc == 0) {
         gate->requests += requests;
         gate->reads++;
-        *timeout_ms -= MAX(still_ms, 0);
+        *timeout_ms = MAX(*timeout_ms - MAX(still_ms, 0), MIN(*timeout_ms, SECOND_MS));
     }
     list_remove(&waiter.link);
     wake_first(gate);

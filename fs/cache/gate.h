@@ -11,7 +11,8 @@ struct gate *gate_new(void);
 void gate_free(struct gate *gate);
 
 /* Gives -EINTR, or -ETIMEDOUT once those inside have not moved for *timeout_ms. Otherwise takes
- * from *timeout_ms the time for which it has waited without any of them moving. */
+ * from *timeout_ms the time for which it has waited without any of them moving, down to a second.
+ */
 int gate_enter(struct gate *gate, uint32_t requests, int64_t *timeout_ms,
                const struct cancel *cancel);
 
