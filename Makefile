@@ -43,7 +43,7 @@ source_flags = -std=c11 -D_GNU_SOURCE -D_FILE_OFFSET_BITS=64 -DFUSE_USE_VERSION=
     $(isa_$(lastword $(subst _, ,$(basename $(1))))) \
     $(if $(filter codec/%,$(1)),-fPIC -fno-semantic-interposition)
 
-quiet = $(if $(V),,@echo '  $(1) $@';)
+quiet = $(if $(V),,$(info $()  $(1) $@)@)
 link = @mkdir -p $(@D); $(if $(V),set -x,echo '  LD $@'); $(CC) $(CFLAGS) $(sanitize_$(VARIANT)) \
     $(LDFLAGS) -o $@ $^ -Wl,--as-needed $(package_libs) $(LDLIBS) -lm -pthread
 
@@ -57,7 +57,7 @@ submake = +$(MAKE) $(if $(filter -j%,$(MAKEFLAGS)),,-j$(shell nproc))
 all: $(addprefix $(OUT)/bin/,$(PROGRAMS))
 
 $(OUT)/obj/%.o: %.c
-	@$(need_packages)mkdir -p $(@D)
+	@$(need_packages)$(if $(wildcard $(@D)/.),,mkdir -p $(@D))
 	$(call quiet,CC)$(CC) $(call source_flags,$<) $(WARNINGS) $(CPPFLAGS) $(CFLAGS) \
 	    $(sanitize_$(VARIANT)) -pthread -MMD -MP -c -o $@ $<
 

@@ -30,18 +30,31 @@ expect() {
     [[ $output =~ $2 ]] || fail "'${*:3}' did not say /$2/: $output"
 }
 
+# Starting a process is slow on some virtual machines, so what is polled uses only builtins.
+exec {never_ready}<> <(:)
+pause() { read -r -t "$1" -u "$never_ready" || true; } # SECONDS
+
 # await COMMAND...: retries until it succeeds. The limit only turns a hang into a failure.
 await() {
-    local deadline=$((SECONDS + ${AWAIT_LIMIT_S:-120}))
+    local deadline=$((SECONDS + ${AWAIT_LIMIT_S:-120})) pause_ms=10
     until "$@" &>"$WORK/.await"; do
         ((SECONDS < deadline)) || fail "gave up waiting for '$*': $(<"$WORK/.await")"
-        sleep 0.05
+        pause "0.$((pause_ms / 100))$((pause_ms / 10 % 10))"
+        pause_ms=$((pause_ms < 160 ? 2 * pause_ms : pause_ms))
     done
 }
 
 # A process is recorded with its start time, so that a reused pid is never signalled.
-born() { sed 's/.*) //' "/proc/$1/stat" 2>/dev/null | awk '$1 != "Z" { print $20 }'; }
-adopt() { echo "$2 $(born "$2")" >"$WORK/.pids/$1"; } # NAME PID
+read_birth() { # PID: sets REPLY, to nothing once it has ended
+    local stat='' fields
+    { read -r stat <"/proc/$1/stat"; } 2>/dev/null || true
+    IFS=' ' read -ra fields <<<"${stat##*) }"
+    REPLY=${fields[19]:-}
+    # A zombie holds its locks and ports until its last thread has gone.
+    [[ ${fields[0]:-} != Z || ${fields[17]} != 1 ]] || REPLY=
+}
+
+adopt() { read_birth "$2" && echo "$2 $REPLY" >"$WORK/.pids/$1"; } # NAME PID
 
 spawn() { # NAME COMMAND...: runs it in the background, printing to NAME.log
     "${@:2}" </dev/null &>>"$WORK/$1.log" &
@@ -51,8 +64,8 @@ spawn() { # NAME COMMAND...: runs it in the background, printing to NAME.log
 
 pid_of() { # NAME: fails once it has ended
     local pid since
-    [[ -e $WORK/.pids/$1 ]] && read -r pid since <"$WORK/.pids/$1" &&
-        [[ -n $since && $(born "$pid") == "$since" ]] && echo "$pid"
+    [[ -e $WORK/.pids/$1 ]] && read -r pid since <"$WORK/.pids/$1" && read_birth "$pid" &&
+        [[ -n $since && $REPLY == "$since" ]] && echo "$pid"
 }
 
 ended() { ! pid_of "$1" >/dev/null; }

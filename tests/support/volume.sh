@@ -11,18 +11,29 @@ serve() {
     mkdir -p "$WORK/$name"
     : >"$WORK/$name.log"
     spawn "$name" liquidnode --listen "127.0.0.1:$port" "${@:2}" "$WORK/$name"
-    await grep -qE 'https?://127.0.0.1:[0-9]+' "$WORK/$name.log"
-    grep -m 1 -oE 'https?://127.0.0.1:[0-9]+' "$WORK/$name.log" >"$WORK/$name.url"
+    await note_url "$name"
 }
 
-url() { cat "$WORK/${1:-nodes}.url"; } # [NAME]
+note_url() { # NAME
+    local line
+    while read -r line; do
+        [[ $line =~ https?://127.0.0.1:[0-9]+ ]] && echo "${BASH_REMATCH[0]}" >"$WORK/$1.url" && return
+    done <"$WORK/$1.log"
+    return 1
+}
+
+url() { echo "$(<"$WORK/${1:-nodes}.url")"; } # [NAME]
 
 make_volume() { # NODE-COUNT [MKFS-OPTION]...
     pid_of nodes >/dev/null || serve
     mkfs.liquidfs "${@:2}" vol "$(url)/{0..$(($1 - 1))}" >mkfs.log
 }
 
-is_mounted() { grep -q " $WORK/${1:-mnt} " /proc/mounts; } # [MOUNTPOINT]
+is_mounted() { # [MOUNTPOINT]
+    local mounts
+    read -rd '' mounts </proc/mounts || true
+    [[ $mounts == *" $WORK/${1:-mnt} "* ]]
+}
 
 # mount_at VOLUME MOUNTPOINT [OPTION]...: the daemon is a spawned process named like the mount.
 mount_at() {
