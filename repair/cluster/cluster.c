@@ -266,6 +266,7 @@ static struct peer describe_node(const struct node *node, bool needed)
         .latency_us = node->latency_us,
         .errors = node->errors,
         .bad_symbols = node->bad_symbols,
+        .newly_lost = node->newly_lost,
     };
 
     if (node->trouble != TROUBLE_NONE)
@@ -290,6 +291,18 @@ struct peer *cluster_peers(struct volume *volume, size_t *count)
     cluster_unlock(cluster);
     table_free(&needed);
     return peers;
+}
+
+static int compare_peer(const void *key, const void *element)
+{
+    uint32_t a = *(const uint32_t *)key, b = ((const struct peer *)element)->number;
+
+    return (a > b) - (a < b);
+}
+
+const struct peer *cluster_find_peer(const struct peer *peers, size_t count, uint32_t number)
+{
+    return bsearch(&number, peers, count, sizeof(*peers), compare_peer);
 }
 
 static uint32_t largest_domain(const struct group_state *state)

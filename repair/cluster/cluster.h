@@ -70,10 +70,14 @@ struct peer {
     struct node_facts facts;
     int64_t silent_ms, latency_us;
     uint64_t errors, bad_symbols;
+    uint64_t newly_lost; /* fragments that its latest listing found absent or of the wrong size */
 };
 
 /* A copy of every node's state, in the order of their numbers. The caller frees it. */
 struct peer *cluster_peers(struct volume *volume, size_t *count);
+
+/* Looks a node up in such a copy; NULL if it has left. */
+const struct peer *cluster_find_peer(const struct peer *peers, size_t count, uint32_t number);
 
 /* How a call to a node went, for those who make their own. */
 void cluster_report(struct volume *volume, uint32_t node, const struct call *call);

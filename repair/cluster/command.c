@@ -31,7 +31,7 @@ static int get_ready(struct command *command, struct error *err)
 
     if (!wide_group(command->cluster))
         return error_set(err, -EINVAL, "the volume has no nodes");
-    rc = probe_nodes(command->cluster, true, true, job_cancel(command->job));
+    rc = probe_nodes(command->cluster, PROBE_URGENT, job_cancel(command->job));
     if (rc == -EINTR)
         return error_set(err, rc, "interrupted");
     if (rc == 0)

@@ -418,6 +418,7 @@ int cluster_place_new(struct volume *volume, enum object_class class, struct pla
     cluster_probe(volume, &volume->closing);
     if (try_place_new(cluster, class, out, group, min_fragments, err) == 0)
         return 0;
+    probe_nodes(cluster, PROBE_PATIENT, &volume->closing);
     trials_run(cluster, true, &volume->closing);
     return try_place_new(cluster, class, out, group, min_fragments, err);
 }

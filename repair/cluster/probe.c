@@ -3,20 +3,24 @@
 
 #include <stdio.h>
 
+#include "repair/cluster/canvass.h"
 #include "repair/cluster/label.h"
 #include "repair/commit/publisher.h"
 #include "util/log.h"
 #include "util/mem.h"
 
-#define PROBE_TIMEOUT_MS (4 * SECOND_MS)
 #define PROBE_MAX_BYTES (4 * MIB)
 
-/* Nodes that are known to be in trouble get only this long, except on every so many tries. */
-#define BRIEF_TIMEOUT_MS SECOND_MS
-#define BRIEF_GRACE_MS 400
+/* How long a round waits after the last answer, and longer for each node that is still out. Nodes
+ * that are known to be in trouble get the brief time, except on every so many tries. */
+#define PATIENCE_MS (4 * SECOND_MS)
+#define BRIEF_PATIENCE_MS 400
+#define PATIENCE_PER_NODE_MS 4
 #define PATIENT_RETRY 8
 
 #define RETRY_MS 100
+#define MAX_RETRY_MS (10 * SECOND_MS)
+#define EXTRA_ROUNDS 2
 #define MAX_SLEEP_MS SECOND_MS /* settings change without a word to us */
 
 /* One node's part in a round. */
@@ -38,15 +42,23 @@ struct round {
     struct probe *probes;
     struct call *calls;
     size_t count, call_count;
-    struct call_limits limits;
+    const struct cancel *cancel;
+    size_t troubled;
+    bool patient;      /* even with the nodes that are in trouble */
+    bool cut_short;    /* it gave up without waiting that long */
+    bool inconclusive; /* it gave up on nodes that may only be busy with our own transfers */
     bool head_missing, unsettled;
 };
+
+static bool is_due_patience(const struct node *node)
+{
+    return node->retries % PATIENT_RETRY == PATIENT_RETRY - 1;
+}
 
 static void add_probe(struct round *round, struct node *node, uint64_t held_bytes)
 {
     struct probe *probe = &round->probes[round->count++];
     struct endpoint *endpoint = node->site->endpoint;
-    size_t first_call = round->call_count;
 
     probe->node = node;
     probe->site = node->site;
@@ -63,12 +75,8 @@ static void add_probe(struct round *round, struct node *node, uint64_t held_byte
         probe->label = &round->calls[round->call_count++];
         *probe->label = label_call(endpoint);
     }
-    if (node->trouble == TROUBLE_NONE)
-        round->limits.enough += round->call_count - first_call;
-    if (node->trouble == TROUBLE_NONE || round->everyone ||
-        node->retries % PATIENT_RETRY == PATIENT_RETRY - 1)
-        round->limits.timeout_ms = PROBE_TIMEOUT_MS;
-    round->limits.grace_ms = MAX(round->limits.grace_ms, MIN(node->latency_us / 250, SECOND_MS));
+    round->troubled += node->trouble != TROUBLE_NONE;
+    round->patient |= !round->urgent && is_due_patience(node);
     node->probe_due_ms = NO_DEADLINE;
 }
 
@@ -89,10 +97,48 @@ static void plan_round(struct round *round)
     for (size_t i = 0; i < cluster->node_count; i++)
         if (held || cluster->nodes[i]->probe_due_ms <= round->began_ms)
             add_probe(round, cluster->nodes[i], held ? held[i] : 0);
+    round->patient |= round->everyone && 2 * round->troubled > round->count;
     cluster_unlock(cluster);
     if (round->everyone)
         meta_unlock(meta);
     free(held);
+}
+
+static bool is_pending(const struct probe *probe)
+{
+    return probe->listing->rc == CALL_PENDING || (probe->label && probe->label->rc == CALL_PENDING);
+}
+
+/* While transfers are under way, probes queue behind them, and the transfers themselves find out
+ * who is silent. The thread then waits as long as they would; a person gets no verdict instead. */
+static bool round_is_over(void *context, int64_t quiet_ms)
+{
+    struct round *round = context;
+    struct cluster *cluster = round->cluster;
+    size_t pending = 0, trusted = 0;
+    int64_t latency_us = 0;
+    bool busy = false;
+
+    if (cancelled(round->cancel) || quiet_ms < BRIEF_PATIENCE_MS)
+        return cancelled(round->cancel);
+    cluster_lock(cluster);
+    for (const struct probe *probe = round->probes; probe < round->probes + round->count; probe++) {
+        pending += is_pending(probe);
+        trusted += is_pending(probe) && probe->node->trouble == TROUBLE_NONE;
+        latency_us = MAX(latency_us, is_pending(probe) ? probe->node->latency_us : 0);
+    }
+    for (size_t i = 0; i < cluster->group_count && trusted > 0; i++)
+        busy |= cluster->groups[i]->placements > 0;
+    cluster_unlock(cluster);
+
+    quiet_ms -= (int64_t)(pending * PATIENCE_PER_NODE_MS) + MIN(4 * latency_us / 1000, SECOND_MS);
+    round->cut_short = trusted == 0 && !round->patient;
+    round->inconclusive = busy && round->urgent;
+    if (round->cut_short)
+        return quiet_ms >= BRIEF_PATIENCE_MS;
+    if (busy && !round->urgent)
+        return quiet_ms >= MAX(cluster->volume->settings.io_timeout_ms, PATIENCE_MS);
+    return quiet_ms >= PATIENCE_MS;
 }
 
 static bool listing_has(const struct call *listing, const char *name)
@@ -165,42 +211,56 @@ static void take_success(struct round *round, const struct probe *probe)
     }
 }
 
-/* A node that was well gets a second chance if load could explain its silence. */
-static bool deserves_retry(const struct round *round, const struct probe *probe)
+/* Returns whether the node's condition stays as it is for now. */
+static bool gets_another_chance(struct round *round, const struct probe *probe)
 {
     const struct call *late = probe->listing->rc < 0 ? probe->listing : probe->label;
+    struct node *node = probe->node;
 
-    if (probe->node->trouble != TROUBLE_NONE || probe->node->overdue || late->rc != -ETIMEDOUT)
+    if (node->heard_ms > round->began_ms) {
+        node->doubted = false;
+        return true;
+    }
+    if (late->rc != -ETIMEDOUT)
         return false;
-    return !round->urgent || late->took_us < PROBE_TIMEOUT_MS * 900;
+    if (node->trouble != TROUBLE_NONE)
+        return node->trouble == TROUBLE_SLOW && node->slow && round->cut_short;
+    if (round->inconclusive)
+        return true;
+    if (round->urgent || node->overdue)
+        return false;
+    node->overdue = node->doubted = round->unsettled = true;
+    health_question(round->cluster, node);
+    return true;
+}
+
+static void take_failure(struct cluster *cluster, struct node *node, enum node_trouble trouble,
+                         const char *reason)
+{
+    int64_t backoff_ms = (int64_t)RETRY_MS << MIN(node->retries, 30);
+
+    node->errors += node->trouble == TROUBLE_NONE;
+    node->identified = false;
+    node->retries++;
+    health_set(cluster, node, trouble, reason);
+    node->probe_due_ms = NO_DEADLINE;
+    if (backoff_ms < cluster->volume->settings.probe_interval_ms || is_due_patience(node))
+        node->probe_due_ms = clock_ms() + MIN(backoff_ms, MAX_RETRY_MS);
 }
 
 static void take_answers(struct round *round, const struct probe *probe)
 {
-    struct cluster *cluster = round->cluster;
-    struct node *node = probe->node;
     const char *reason = NULL;
     enum node_trouble trouble = diagnose(probe, &reason);
 
     if (trouble == TROUBLE_NONE) {
         take_success(round, probe);
-    } else if (trouble == TROUBLE_SILENT && node->heard_ms > round->began_ms) {
-        node->doubted = false;
-    } else if (trouble == TROUBLE_SILENT ? deserves_retry(round, probe) : !probe->label) {
-        node->overdue = trouble == TROUBLE_SILENT;
-        node->doubted = round->unsettled = true;
-        health_question(cluster, node);
-    } else {
-        int64_t backoff_ms = (int64_t)RETRY_MS << MIN(node->retries, 30);
-
-        node->errors += node->trouble == TROUBLE_NONE;
-        node->identified = false;
-        node->retries++;
-        health_set(cluster, node, trouble, reason);
-        node->probe_due_ms = backoff_ms < cluster->volume->settings.probe_interval_ms ||
-                                     node->retries % PATIENT_RETRY == PATIENT_RETRY - 1
-                                 ? clock_ms() + MIN(backoff_ms, 10 * SECOND_MS)
-                                 : NO_DEADLINE;
+    } else if (trouble != TROUBLE_SILENT && !probe->label) {
+        /* Only the label tells a blank disk from one that has moved. */
+        probe->node->doubted = round->unsettled = true;
+        health_question(round->cluster, probe->node);
+    } else if (trouble != TROUBLE_SILENT || !gets_another_chance(round, probe)) {
+        take_failure(round->cluster, probe->node, trouble, reason);
     }
 }
 
@@ -256,21 +316,14 @@ static void judge_round(struct round *round)
 }
 
 /* Returns whether some nodes should be asked again at once. */
-static bool run_round(struct cluster *cluster, bool everyone, bool urgent,
-                      const struct cancel *cancel)
+static bool run_round(struct round round)
 {
-    struct volume *volume = cluster->volume;
-    struct round round = {
-        .cluster = cluster,
-        .everyone = everyone,
-        .urgent = urgent,
-        .limits = { .timeout_ms = BRIEF_TIMEOUT_MS, .grace_ms = BRIEF_GRACE_MS, .cancel = cancel },
-    };
+    struct volume *volume = round.cluster->volume;
 
     plan_round(&round);
     if (round.count > 0)
-        transport_call(volume->transport, round.calls, round.call_count, &round.limits);
-    if (!cancelled(cancel))
+        canvass(volume->transport, round.calls, round.call_count, round_is_over, &round);
+    if (!cancelled(round.cancel))
         judge_round(&round);
     calls_free(round.calls, round.call_count);
     free(round.probes);
@@ -279,16 +332,22 @@ static bool run_round(struct cluster *cluster, bool everyone, bool urgent,
     return round.unsettled;
 }
 
-int probe_nodes(struct cluster *cluster, bool everyone, bool urgent, const struct cancel *cancel)
+int probe_nodes(struct cluster *cluster, enum probe_scope scope, const struct cancel *cancel)
 {
-    bool unsettled = run_round(cluster, everyone, urgent, cancel);
+    struct round round = {
+        .cluster = cluster,
+        .everyone = scope != PROBE_DUE,
+        .urgent = scope == PROBE_URGENT,
+        .patient = scope == PROBE_PATIENT,
+        .cancel = cancel,
+    };
 
-    /* One more round reads the labels that are in question, and the next confirms the moves. */
-    for (int i = 0; i < 2 && unsettled; i++)
-        unsettled = run_round(cluster, false, urgent, cancel);
+    /* Further rounds read the labels that are in question, confirm moves and ask the late again. */
+    for (int extra = 0; run_round(round) && extra < EXTRA_ROUNDS; extra++)
+        round.everyone = false;
     if (cancelled(cancel))
         return -EINTR;
-    if (everyone) {
+    if (scope != PROBE_DUE) {
         cluster_lock(cluster);
         health_run_timers(cluster, clock_ms());
         cluster->rounds++;
@@ -313,7 +372,7 @@ static void look_after(struct cluster *cluster, const struct cancel *cancel)
 int cluster_probe(struct volume *volume, const struct cancel *cancel)
 {
     struct cluster *cluster = volume->cluster;
-    int rc = probe_nodes(cluster, true, true, cancel);
+    int rc = probe_nodes(cluster, PROBE_URGENT, cancel);
     bool unattended;
 
     if (rc < 0)
@@ -361,7 +420,7 @@ int64_t prober_step(void *context, const struct cancel *stop)
     cluster_unlock(cluster);
     due_ms = MIN(due_ms, round_ms);
     if (due_ms <= now_ms) {
-        probe_nodes(cluster, round_ms <= now_ms, false, stop);
+        probe_nodes(cluster, round_ms <= now_ms ? PROBE_ROUTINE : PROBE_DUE, stop);
         look_after(cluster, stop);
         return 1;
     }

@@ -77,7 +77,7 @@ int cluster_relabel(struct volume *volume, uint32_t *pending, struct error *err)
     }
     rc = change_end(cluster);
     if (rc == 0)
-        rc = probe_nodes(cluster, true, true, &volume->closing);
+        rc = probe_nodes(cluster, PROBE_URGENT, &volume->closing);
     if (rc == 0)
         rc = labels_renew(cluster, &volume->closing);
     *pending = 0;

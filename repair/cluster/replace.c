@@ -116,7 +116,7 @@ static int reinstate(struct command *command, struct node *node, const struct re
     if (relabel && command_view(command, node).label_stale)
         return error_set(err, -EIO, "cannot write the label of %s; check that it is writable",
                          recruit->site->address.location);
-    probe_nodes(cluster, true, true, job_cancel(command->job));
+    probe_nodes(cluster, PROBE_URGENT, job_cancel(command->job));
     buffer_printf(&command->text, "Node %u's own disk is at ", node->number);
     put_location(&command->text, recruit->site);
     buffer_printf(&command->text, "%s. Nothing needs to be rebuilt.\n",

@@ -68,6 +68,7 @@ struct node {
     uint32_t listings_wanted, listings_done; /* it is to be listed while they differ */
     int64_t listed_ms;                       /* in volume time */
     int64_t listing_due_ms;
+    uint64_t newly_lost;
 
     struct node_facts facts;
     uint64_t measured_bytes; /* what the records said that it held when `facts` were taken */
@@ -212,9 +213,14 @@ int64_t prober_step(void *context, const struct cancel *stop);
 int64_t examiner_step(void *context, const struct cancel *stop);
 int64_t lister_step(void *context, const struct cancel *stop);
 
-/* Probes `everyone`, or those that are due. When it is `urgent`, labels are read too, and a node
- * that times out gets no second chance. */
-int probe_nodes(struct cluster *cluster, bool everyone, bool urgent, const struct cancel *cancel);
+enum probe_scope {
+    PROBE_DUE,     /* the nodes whose turn it is */
+    PROBE_ROUTINE, /* all of them */
+    PROBE_URGENT,  /* all, for somebody who waits: labels too, and no second chance */
+    PROBE_PATIENT, /* all, with as much time for those in trouble as for the rest */
+};
+
+int probe_nodes(struct cluster *cluster, enum probe_scope scope, const struct cancel *cancel);
 
 /* Runs the trials that are due, or `all`. Returns when the next is due. */
 int64_t trials_run(struct cluster *cluster, bool all, const struct cancel *cancel);

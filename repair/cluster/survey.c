@@ -128,6 +128,7 @@ static void note_listing(struct surveyor *surveyor, const struct inventory *inve
     node->listing_due_ms = clock_ms() + LISTING_GAP_MS;
     if (whole) {
         node->listings_done = inventory->wanted;
+        node->newly_lost = found->lost;
         node->listed_ms = volume_time_ms(cluster->volume);
         node->dirty = true;
     } else {

@@ -79,11 +79,3 @@ struct margin margin_of(const struct group_state *group, const struct slots *mis
     margin.lost = !margin.reachable && !decodes_with_former_nodes(group, missing, &group->gone);
     return margin;
 }
-
-const struct peer *cluster_find_peer(const struct peer *peers, size_t count, uint32_t number)
-{
-    for (size_t i = 0; i < count; i++)
-        if (peers[i].number == number)
-            return &peers[i];
-    return NULL;
-}

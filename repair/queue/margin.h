@@ -12,7 +12,4 @@ struct margin {
     bool lost;      /* not reachable even if every silent node returns */
 };
 
-/* Looks a node up in what cluster_peers() gave; NULL if it has left. */
-const struct peer *cluster_find_peer(const struct peer *peers, size_t count, uint32_t number);
-
 struct margin margin_of(const struct group_state *group, const struct slots *missing);
