@@ -226,8 +226,7 @@ static const struct rule {
       NULL },
 
     { "SELECT format('a name in directory %d refers to inode %d, which is missing', dir, ino), "
-      "dir, "
-      "cookie FROM entry e WHERE NOT EXISTS (SELECT 1 FROM inode i WHERE i.ino = e.ino)",
+      "dir, cookie FROM entry e WHERE NOT EXISTS (SELECT 1 FROM inode i WHERE i.ino = e.ino)",
       mend_entry },
     { "SELECT format('inode %d is named in %d, which is no directory', ino, dir), dir, cookie "
       "FROM entry WHERE dir IN (SELECT dir FROM (SELECT DISTINCT dir FROM entry) WHERE NOT EXISTS "
@@ -259,8 +258,8 @@ static const struct rule {
       "WHERE ino NOT IN reached",
       mend_loop },
 
-    { "SELECT format('symbolic link %d has no target', ino) FROM inode LEFT JOIN symlink USING "
-      "(ino) "
+    { "SELECT format('symbolic link %d has no target', ino) "
+      "FROM inode LEFT JOIN symlink USING (ino) "
       "WHERE mode & 0xf000 = 0xa000 AND size IS NOT length(target)",
       NULL },
     { "SELECT format('inode %d is missing, but a part of it is there', ino) "

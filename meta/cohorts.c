@@ -211,14 +211,16 @@ static void outrank_listings(struct meta *meta, uint64_t id)
 
 static void clear_corrupt(struct meta *meta, uint64_t id, const struct slots *written)
 {
-    for (uint32_t slot = 0;
-         (slot = (uint32_t)db_number(&meta->db,
-                                     "SELECT slot + 1 FROM corrupt WHERE object = ? AND slot >= ? "
-                                     "ORDER BY slot",
-                                     INT(id), INT(slot)));)
-        if (slot > SLOTS_MAX || slots_has(written, slot - 1))
+    struct db_rows rows = db_query(&meta->db, "SELECT slot FROM corrupt WHERE object = ?", INT(id));
+
+    while (db_next(&rows)) {
+        uint32_t slot = db_u32(&rows, 0);
+
+        if (slot < SLOTS_MAX && slots_has(written, slot))
             db_run(&meta->db, "DELETE FROM corrupt WHERE object = ? AND slot = ?", INT(id),
-                   INT(slot - 1));
+                   INT(slot));
+    }
+    db_done(&rows);
 }
 
 int meta_object_repaired(struct meta *meta, const struct id *name, const struct slots *written,
