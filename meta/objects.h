@@ -142,9 +142,9 @@ struct garbage {
     struct id name;
     uint32_t group;      /* delete it from this group's slots, */
     uint32_t node, slot; /* or, if the group is 0, just this fragment */
+    bool uploading;
     uint64_t fragment_bytes;
     uint64_t era; /* it may go once the cut of this era is published */
-    bool uploading;
 };
 
 /* For a name before its upload starts, so that no listing takes it for an orphan; and again,

@@ -10,7 +10,8 @@ static struct error err;
 
 char *scratch_dir_new(void)
 {
-    char *dir = xasprintf("%s/liquidfs-test-XXXXXX", getenv("TMPDIR") ? getenv("TMPDIR") : "/tmp");
+    const char *parent = getenv("TMPDIR");
+    char *dir = xasprintf("%s/liquidfs-test-XXXXXX", parent ? parent : "/tmp");
 
     assert_non_null(mkdtemp(dir));
     return dir;

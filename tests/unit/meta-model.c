@@ -481,7 +481,8 @@ static void run(uint64_t seed)
 /* SEED=N runs other sequences. */
 TEST(random_changes_match_the_model_and_reach_a_follower)
 {
-    uint64_t first = getenv("SEED") ? strtoull(getenv("SEED"), NULL, 10) : 1;
+    const char *chosen = getenv("SEED");
+    uint64_t first = chosen ? strtoull(chosen, NULL, 10) : 1;
 
     for (uint64_t seed = first; seed < first + SEEDS; seed++)
         run(seed);
