@@ -85,6 +85,16 @@ static void report_node(struct inspection *inspection, const struct peer *peer)
     json_put_text(finding, "node", peer->location);
 }
 
+static void report_losses(struct inspection *inspection, const struct peer *peer)
+{
+    json_t *finding =
+        inspection_add(inspection, NOTICE, "missing",
+                       "node %s has lost %" PRIu64 " fragment%s: absent, or of the wrong size",
+                       peer->location, peer->newly_lost, plural(peer->newly_lost));
+
+    json_put_text(finding, "node", peer->location);
+}
+
 int inspect_nodes(struct inspection *inspection, struct error *err)
 {
     struct volume *volume = inspection->volume;
@@ -96,17 +106,16 @@ int inspect_nodes(struct inspection *inspection, struct error *err)
     if (rc < 0)
         return rc;
     peers = cluster_peers(volume, &count);
-    for (size_t i = 0; i < count; i++)
+    for (size_t i = 0; i < count; i++) {
         if (peers[i].condition != CONDITION_UP && peers[i].role != ROLE_RETIRED)
             report_node(inspection, &peers[i]);
+        else if (peers[i].newly_lost > 0)
+            report_losses(inspection, &peers[i]);
+    }
     free(peers);
     if (survey.failed > 0)
         inspection_add(inspection, NOTICE, "listing", "%u node%s could not be listed",
                        survey.failed, plural(survey.failed));
-    if (survey.found.lost > 0)
-        inspection_add(inspection, NOTICE, "missing",
-                       "%" PRIu64 " more fragment%s turned out to be absent or of the wrong size",
-                       survey.found.lost, plural(survey.found.lost));
     /* A follower cannot tell an orphan from an upload of the writer's. */
     if (volume->follower || publisher_check(volume, job_cancel(inspection->job), NULL) == -ESTALE)
         return 0;

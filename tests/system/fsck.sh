@@ -49,7 +49,7 @@ test_a_flipped_bit() {
 test_a_truncated_fragment() {
     two_files
     truncate -s 100000 "$(fragment 2 "$one")"
-    expect 0 'wrong size' liquidfsck vol
+    expect 0 "$(url)/2 has lost 1 fragment.*wrong size" liquidfsck vol
     names_and_mends '[2]'
 }
 
