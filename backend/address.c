@@ -138,6 +138,16 @@ static const struct tag *find_tag(const char *word, struct error *err)
     return NULL;
 }
 
+int address_check_length(int rc, char **value, struct error *err)
+{
+    if (rc < 0 || strlen(*value) <= ADDRESS_VALUE_MAX)
+        return rc;
+    free(*value);
+    *value = NULL;
+    return error_set(err, -EINVAL, "an address or a tag can have at most %d bytes",
+                     ADDRESS_VALUE_MAX);
+}
+
 static int set_text(const struct tag *tag, const char *value, char **out, struct error *err)
 {
     for (const uint8_t *at = (const uint8_t *)value; *at; at++)
@@ -172,7 +182,8 @@ int address_tag(struct address *address, const char *word, struct error *err)
     if (tag->type == TAG_SIZE ? address->size_bytes > 0 : *field(address, tag) != NULL)
         return error_set(err, -EINVAL, "%s= is given twice", tag->name);
     if (tag->type != TAG_SIZE)
-        return set_text(tag, value, field(address, tag), err);
+        return address_check_length(set_text(tag, value, field(address, tag), err),
+                                    field(address, tag), err);
     rc = units_parse_size(value, &address->size_bytes, err);
     if (rc == 0 && address->size_bytes == 0)
         return error_set(err, -EINVAL, "size= must be more than 0");

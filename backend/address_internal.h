@@ -3,7 +3,9 @@
 
 #include "backend/address.h"
 
-#define ADDRESS_LINE_MAX 8192
+/* A line has room for a location and every tag at their longest, all of them quoted. */
+#define ADDRESS_VALUE_MAX 1024
+#define ADDRESS_LINE_MAX 16384
 #define ADDRESS_WORDS_MAX 16
 
 /* A line's words, without their quotes and without the comment. */
@@ -15,6 +17,9 @@ struct words {
 
 int address_split(const char *line, size_t length, struct words *out, struct error *err);
 bool address_is_tag(const char *word);
+
+/* Passes on a failure. Otherwise frees and refuses a value that is too long. */
+int address_check_length(int rc, char **value, struct error *err);
 
 /* Fills in a zeroed address. With `bare_names`, "disk1" is a directory like "./disk1". */
 int address_locate(const char *word, bool bare_names, struct address *out, struct error *err);

@@ -233,10 +233,13 @@ int address_list_parse(struct address_list *list, const void *data, size_t bytes
 static int add_file(struct address_list *list, const char *file, struct error *err)
 {
     struct buffer content = { 0 };
+    size_t before = list->count;
     int rc = file_read(file, LIST_MAX_BYTES, &content, err);
 
     if (rc == 0 && (rc = address_list_parse(list, content.data, content.size, err)) < 0 && err)
         error_format_prefix(err, "%s", file);
+    if (rc == 0 && list->count == before)
+        rc = error_set(err, -EINVAL, "%s names no nodes; is it the right file?", file);
     buffer_free(&content);
     return rc;
 }

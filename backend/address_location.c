@@ -141,7 +141,7 @@ static bool looks_like_path(const char *word, bool bare_names)
     return bare_names && word[0] && word[0] != '~' && word[strcspn(word, ":/")] != ':';
 }
 
-int address_locate(const char *word, bool bare_names, struct address *out, struct error *err)
+static int locate(const char *word, bool bare_names, struct address *out, struct error *err)
 {
     for (const char *at = word; *at; at++)
         if ((uint8_t)*at < ' ' || *at == 0x7f)
@@ -163,4 +163,9 @@ int address_locate(const char *word, bool bare_names, struct address *out, struc
                          strpbrk(word, "@?") ? "..." : word);
     out->kind = ADDRESS_DIRECTORY;
     return address_canonical_path(word, &out->location, err);
+}
+
+int address_locate(const char *word, bool bare_names, struct address *out, struct error *err)
+{
+    return address_check_length(locate(word, bare_names, out, err), &out->location, err);
 }

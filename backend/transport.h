@@ -14,7 +14,8 @@
  *   -ENODATA       the file ends before the range does; what there was has been delivered
  *   -EIO           it reported a fault of its own
  *   -EHOSTUNREACH  no answer: refused, reset, or a certificate that does not verify
- *   -ETIMEDOUT     nothing moved for timeout_ms */
+ *   -ETIMEDOUT     nothing moved for timeout_ms; up to four times as long while the server is
+ *                  answering other requests of the session, but late */
 #pragma once
 
 #include "backend/address.h"

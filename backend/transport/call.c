@@ -151,8 +151,9 @@ static void drop_tricklers(struct batch *batch)
         uint64_t bytes = pending->request.length + pending->call->reply.size;
         int64_t allowed_ms = 2 * timeout_ms + (int64_t)(bytes * 1000 / SLOWEST_BYTES_PER_SECOND);
 
+        /* Only time up to its last movement counts: silence is for the session to judge. */
         if (timeout_ms > 0 && transfer->begun &&
-            batch->session->now_ms - transfer->begun_ms > allowed_ms)
+            transfer->moved_ms - transfer->begun_ms > allowed_ms)
             finish(pending, -ETIMEDOUT, "it is far too slow");
     }
 }

@@ -133,8 +133,10 @@ static size_t on_body(char *data, size_t one, size_t bytes, void *context)
     struct transfer *transfer = &http->transfer;
 
     (void)one;
-    if (!transfer->ended && http->status == 0)
+    if (!transfer->ended && http->status == 0) {
+        transfer_answered(transfer);
         judge_head(http);
+    }
     if (transfer->ended || bytes == 0)
         return 0;
     if (is_success(http->status) && http->exchange.kind == EXCHANGE_DOWNLOAD) {
@@ -328,7 +330,7 @@ static void on_exchange_done(struct seat *seat, CURLcode code)
         launch(http, true);
         return;
     }
-    transfer_moved(transfer);
+    transfer_answered(transfer);
     if (is_success(http->status))
         check_lengths(http);
     if (!transfer->ended)

@@ -48,7 +48,8 @@ struct endpoint {
     struct endpoint *next; /* with the same key */
 
     /* HTTP and S3 */
-    char *origin; /* scheme://host:port */
+    char *origin;        /* scheme://host:port */
+    uint64_t origin_key; /* its hash */
     char *ca_file;
     struct curl_slist *headers;
     struct shard *shard;
@@ -72,7 +73,8 @@ struct session {
 
     /* The clock of timeouts, which stands still while the borrower is away for long. */
     int64_t now_ms, away_ms, left_ms, next_check_ms;
-    int64_t progress_ms; /* when a transfer last began or ended */
+    int64_t progress_ms;       /* when a transfer last began or ended */
+    struct table late_answers; /* by origin: when it last gave one, as an int64_t */
 };
 
 struct transfer {
@@ -113,6 +115,9 @@ static inline void transfer_moved(struct transfer *transfer)
 {
     transfer->moved_ms = transfer->session->now_ms;
 }
+
+/* Like transfer_moved(), when a server has answered. */
+void transfer_answered(struct transfer *transfer);
 
 /* The request's path without a final slash. The caller frees it. */
 char *transfer_path(const struct transfer *transfer, bool *names_directory);

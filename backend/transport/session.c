@@ -14,6 +14,7 @@
 #define EVENTS_MAX 512
 #define CHECK_EVERY_MS 20
 #define AWAY_COUNTED_MS 100
+#define BUSY_FACTOR 4
 #define NARROW_WIDTH 32
 #define TURN_PATIENCE_MS (10 * SECOND_MS)
 #define SESSION_BUFFER_BYTES (32 * MIB)
@@ -53,6 +54,22 @@ void transfer_end(struct transfer *transfer, int rc, const char *format, ...)
 void transfer_pause(struct transfer *transfer)
 {
     transfer->paused = true;
+}
+
+/* An answer that comes late shows a server that is working through a queue. */
+void transfer_answered(struct transfer *transfer)
+{
+    struct session *session = transfer->session;
+    int64_t timeout_ms = transfer->request->timeout_ms, *when_ms;
+    uint64_t key = transfer->endpoint->origin_key;
+
+    if (timeout_ms > 0 && session->now_ms - transfer->moved_ms > timeout_ms / BUSY_FACTOR) {
+        when_ms = table_get(&session->late_answers, key);
+        if (!when_ms)
+            table_put(&session->late_answers, key, when_ms = xmalloc(sizeof(*when_ms)));
+        *when_ms = session->now_ms;
+    }
+    transfer_moved(transfer);
 }
 
 void transfer_entry(void *context, const char *name, uint64_t size, bool is_directory)
@@ -117,6 +134,11 @@ static bool open_loop(struct session *session)
 
 void session_destroy(struct session *session)
 {
+    size_t position = 0;
+
+    for (void *when_ms; (when_ms = table_next(&session->late_answers, &position));)
+        free(when_ms);
+    table_free(&session->late_answers);
     if (session->epoll_fd >= 0)
         close(session->epoll_fd);
     if (session->mailbox)
@@ -286,6 +308,20 @@ static bool overdue(const struct transfer *transfer, int64_t since_ms)
     return timeout_ms > 0 && transfer->session->now_ms - since_ms >= timeout_ms;
 }
 
+/* Those that queue at a busy server get longer. A node that hangs on a server whose other nodes
+ * answer promptly does not. */
+static bool is_silent(const struct transfer *transfer)
+{
+    const int64_t *late_ms;
+
+    if (!overdue(transfer, transfer->moved_ms))
+        return false;
+    late_ms = table_get(&transfer->session->late_answers, transfer->endpoint->origin_key);
+    return !late_ms || overdue(transfer, *late_ms) ||
+           (transfer->session->now_ms - transfer->moved_ms) / BUSY_FACTOR >=
+               transfer->request->timeout_ms;
+}
+
 static void check_clocks(struct session *session)
 {
     if (session->now_ms < session->next_check_ms)
@@ -296,7 +332,7 @@ static void check_clocks(struct session *session)
 
         if (transfer->wake_ms > 0 && session->now_ms >= transfer->wake_ms)
             move_to(&session->resumed, transfer);
-        else if (!transfer->wake_ms && !transfer->paused && overdue(transfer, transfer->moved_ms))
+        else if (!transfer->wake_ms && !transfer->paused && is_silent(transfer))
             transfer_end(transfer, -ETIMEDOUT, "no answer for %s",
                          units_duration(transfer->request->timeout_ms).text);
     }

@@ -120,6 +120,7 @@ static void join_shard(struct transport *transport, struct endpoint *endpoint)
     shard->endpoint_count++;
     endpoint->shard = shard;
     endpoint->origin_rank = rank;
+    endpoint->origin_key = hash64(endpoint->origin, strlen(endpoint->origin), 0);
 }
 
 static int prepare(const struct transport *transport, const struct address *address,

@@ -118,6 +118,9 @@ TEST(the_limit_is_exact_and_checked_before_expanding)
     assert_refused("/{0..99999999999}", "too many nodes");
     assert_refused("/{0..99999999999999999999999999}", "too many nodes");
     assert_refused("/{0..999}/{0..999}/{0..999}/{0..999}/{0..999}/{0..999}/{0..999}", "too many");
+    free(over);
+    over = xasprintf("/%0*d", ADDRESS_VALUE_MAX, 0);
+    assert_refused(over, "at most 1024 bytes");
     free(full);
     free(over);
 }
@@ -133,6 +136,15 @@ TEST(a_tag_on_a_command_line_is_for_the_nodes_since_the_last_tag)
     assert_int_equal(address_list_load(&list, NULL, (const char *[]){ "/f", "/a" }, 2, &err),
                      -EINVAL);
     assert_list(&list, "/a domain=x size=1|\"/b c\" domain=x size=1|/d domain=y|/e domain=z");
+}
+
+TEST(a_file_without_nodes_is_refused)
+{
+    struct address_list list = { 0 };
+    struct error err;
+
+    assert_int_equal(address_list_load(&list, "/dev/null", NULL, 0, &err), -EINVAL);
+    assert_non_null(strstr(err.message, "names no nodes"));
 }
 
 static void assert_text(char *text, const char *expected)
@@ -187,6 +199,7 @@ int main(void)
         cmocka_unit_test(a_secret_is_refused_and_not_repeated),
         cmocka_unit_test(the_limit_is_exact_and_checked_before_expanding),
         cmocka_unit_test(a_tag_on_a_command_line_is_for_the_nodes_since_the_last_tag),
+        cmocka_unit_test(a_file_without_nodes_is_refused),
         cmocka_unit_test(files_are_left_out_of_a_line_on_request),
         cmocka_unit_test(the_domain_is_the_tag_the_host_or_the_device),
     };

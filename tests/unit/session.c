@@ -307,6 +307,55 @@ TEST(time_spent_paused_does_not_count)
     transport_free(transport);
 }
 
+static void skip_ahead(struct session *session, int64_t ms)
+{
+    session->away_ms -= ms;
+    session_poll(session, 0);
+}
+
+/* Two requests reach one server, which answers one after `answer_ms`. Returns whether the other
+ * then outlives its timeout of an hour. */
+static bool outlives_its_timeout(int64_t answer_ms)
+{
+    static const char answer[] = "HTTP/1.1 404 No\r\nContent-Length: 0\r\n\r\n";
+    struct transport *transport = new_transport();
+    struct session *session = session_borrow(transport, 2);
+    struct listener busy;
+    struct probe probes[2];
+    char base[128], byte;
+    bool outlives;
+    int fd;
+
+    assert_int_equal(listener_resolve("127.0.0.1:0", &busy, NULL), 0);
+    assert_int_equal(listener_open(&busy, NULL), 0);
+    snprintf(base, sizeof(base), "http://%s", listener_name(&busy).text);
+    for (size_t i = 0; i < 2; i++)
+        start_probe(&probes[i], session, endpoint_at(transport, base, i), HOUR_MS);
+    while ((fd = accept(busy.fd, NULL, NULL)) < 0)
+        session_poll(session, 1000);
+    while (recv(fd, &byte, 1, MSG_DONTWAIT) < 0)
+        session_poll(session, 1000);
+    skip_ahead(session, answer_ms);
+    assert_int_equal(write(fd, answer, strlen(answer)), strlen(answer));
+    while (probes[0].endings + probes[1].endings == 0)
+        session_poll(session, 1000);
+    skip_ahead(session, 70 * MINUTE_MS - answer_ms);
+    outlives = probes[0].endings + probes[1].endings == 1;
+    skip_ahead(session, HOUR_MS);
+    assert_int_equal(probes[0].rc + probes[1].rc, -ENOENT - ETIMEDOUT);
+    session_return(session);
+    transport_free(transport);
+    close(fd);
+    close(busy.fd);
+    return outlives;
+}
+
+TEST(a_busy_server_gets_longer_but_a_hung_node_does_not)
+{
+    assert_true(outlives_its_timeout(30 * MINUTE_MS));
+    assert_false(outlives_its_timeout(12 * MINUTE_MS));
+}
+
 static sem_t disk_returns;
 
 static void hang(struct task *task)
@@ -348,6 +397,7 @@ int main(void)
         cmocka_unit_test(a_reply_past_its_limit_is_refused),
         cmocka_unit_test(a_callback_may_cancel_everything),
         cmocka_unit_test(time_spent_paused_does_not_count),
+        cmocka_unit_test(a_busy_server_gets_longer_but_a_hung_node_does_not),
         cmocka_unit_test(a_hung_disk_stalls_only_its_own_node),
     };
 
