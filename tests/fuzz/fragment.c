@@ -11,7 +11,7 @@
 #define FRAGMENT_BYTES (FRAGMENT_HEADER_BYTES + BLOCKS * (SYMBOL_BYTES + TAG_BYTES))
 #define SLOT 1
 
-static struct access access;
+static struct access reading;
 static uint8_t original[FRAGMENT_BYTES], symbols[BLOCKS][SYMBOL_BYTES];
 static struct rng rng;
 
@@ -25,15 +25,15 @@ static void set_up(void)
     struct object object = { .packed_bytes = sizeof(symbols), .symbol_bytes = SYMBOL_BYTES };
     int rc = keyring_create(&(struct id){ { 1 } }, NULL, NULL, &keys, NULL);
 
-    rc |= access_open(&access, store_new(NULL, keys), &placement, &object, &io, NULL);
+    rc |= access_open(&reading, store_new(NULL, keys), &placement, &object, &io, NULL);
     assert(rc == 0);
-    access.trouble[0] = ' '; /* there is no endpoint to name */
+    reading.trouble[0] = ' '; /* there is no endpoint to name */
     rng_fill(&rng, original, sizeof(original));
-    sealer_header(&access.sealer, SLOT, original);
+    sealer_header(&reading.sealer, SLOT, original);
     for (uint64_t block = 0; block < BLOCKS; block++) {
-        uint8_t *symbol = original + shape_offset(&access.shape, block);
+        uint8_t *symbol = original + shape_offset(&reading.shape, block);
 
-        sealer_seal(&access.sealer, SLOT, block, symbol, symbol + SYMBOL_BYTES);
+        sealer_seal(&reading.sealer, SLOT, block, symbol, symbol + SYMBOL_BYTES);
     }
 }
 
@@ -46,7 +46,7 @@ static uint8_t *place(struct portion_owner *owner, const struct portion *portion
 
 static void check_symbol(uint64_t block)
 {
-    assert(memcmp(symbols[block], original + shape_offset(&access.shape, block), SYMBOL_BYTES) ==
+    assert(memcmp(symbols[block], original + shape_offset(&reading.shape, block), SYMBOL_BYTES) ==
            0);
 }
 
@@ -58,7 +58,7 @@ static void audit(struct portion_owner *owner, const struct portion *portion)
 
 static void receive(const uint8_t *file, size_t size, bool whole)
 {
-    struct portion_owner owner = { .access = &access,
+    struct portion_owner owner = { .access = &reading,
                                    .place = place,
                                    .audit = whole ? audit : NULL };
     struct portion portion;
@@ -99,7 +99,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
     uint8_t file[FRAGMENT_BYTES + 128] = { 0 };
     size_t file_bytes = (FRAGMENT_BYTES + cursor_varint(&cursor)) % sizeof(file);
 
-    if (!access.store)
+    if (!reading.store)
         set_up();
     rng.state = cursor_u8(&cursor);
     memcpy(file, original, sizeof(original));
