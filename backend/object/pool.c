@@ -19,6 +19,7 @@
 #define BUDGET_BYTES_PER_SLOT (96 * KIB)
 #define SPAN_BYTES (SLOTS_MAX * BUDGET_BYTES_PER_SLOT)
 #define HEAP_LEASE_BYTES (64 * KIB) /* up to this, malloc() reuses memory well enough */
+#define SMALL_LEASE_BYTES (2 * MIB)
 #define ALIGNMENT (4 * KIB)
 
 struct pool {
@@ -65,7 +66,7 @@ void pool_free(struct pool *pool)
 /* The first gap below `end` that holds `bytes`, or else the largest. */
 static struct gap find_gap(struct pool *pool, const uint8_t *end, size_t bytes)
 {
-    struct gap best = { 0 };
+    struct gap best = { .start = pool->base, .before = pool->leases.next };
     uint8_t *start = pool->base;
 
     for (struct list *link = pool->leases.next; start < end; link = link->next) {
@@ -81,11 +82,12 @@ static struct gap find_gap(struct pool *pool, const uint8_t *end, size_t bytes)
     return best;
 }
 
-/* A bulk lease takes at most half of what is left, so that many calls can run at once. */
+/* A bulk lease takes at most two thirds of what is left, so that more calls can begin. */
 static bool try_lease(struct pool *pool, const struct demand *demand, struct lease *out)
 {
     size_t budget = MAX(BUDGET_BYTES, demand->width * BUDGET_BYTES_PER_SLOT);
-    size_t least = round_up(demand->least_bytes, ALIGNMENT), bytes = least;
+    size_t least = round_up(demand->least_bytes, ALIGNMENT);
+    size_t bytes = round_up(demand->most_bytes, ALIGNMENT);
     struct gap gap;
 
     if (out->is_bulk) {
@@ -93,7 +95,7 @@ static bool try_lease(struct pool *pool, const struct demand *demand, struct lea
 
         budget = round_up(budget / 5 * 4, ALIGNMENT);
         left = budget - MIN(budget, pool->bulk_bytes);
-        bytes = round_up(MAX(least, MIN(demand->most_bytes, left / 2)), ALIGNMENT);
+        bytes = round_up(MAX(least, MIN(demand->most_bytes, left / 3 * 2)), ALIGNMENT);
     }
     assert(least > 0 && least <= budget);
     gap = find_gap(pool, pool->base + budget, bytes);
@@ -110,7 +112,8 @@ static bool try_lease(struct pool *pool, const struct demand *demand, struct lea
 int pool_lease(struct pool *pool, const struct demand *demand, const struct cancel *cancel,
                struct lease *out)
 {
-    *out = (struct lease){ .is_bulk = demand->most_bytes > demand->least_bytes };
+    *out = (struct lease){ .is_bulk =
+                               demand->most_bytes > MAX(demand->least_bytes, SMALL_LEASE_BYTES) };
     if (demand->most_bytes <= HEAP_LEASE_BYTES) {
         out->bytes = MAX(demand->most_bytes, 1);
         out->data = xmalloc(out->bytes);

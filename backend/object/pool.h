@@ -2,8 +2,8 @@
  * are reused and their number is bounded.
  *
  * (1) A call takes one lease, before its session, so calls never wait for each other in a circle.
- * (2) Leases that could use more than their least never take the last fifth of the budget, which
- *     is thus always there for small reads.
+ * (2) Bulk leases, those that are large and could use more than their least, never take the last
+ *     fifth of the budget, which is thus always there for small reads.
  *
  * Locking: any thread may call. */
 #pragma once
