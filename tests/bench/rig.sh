@@ -106,7 +106,8 @@ discard_volume() {
     rm -rf vol away nodes/*
 }
 
-cold_volume() { remount "$@"; drop_caches; } # [MOUNT-OPTION]...
+# shellcheck disable=SC2119 # no mount options
+cold_volume() { remount; drop_caches; }
 
 # Removes nodes that are spread evenly over the slots, while the volume is not mounted.
 take_nodes() { # COUNT N
@@ -131,8 +132,8 @@ peak_mib() { awk '$1 == "VmHWM:" { print $2 / 1024 }' "/proc/$(pid_of mnt)/statu
 cpu_seconds() { awk -v hz="$(getconf CLK_TCK)" '{ print ($14 + $15) / hz }' "/proc/$(pid_of mnt)/stat"; }
 
 synced() { "$@"; liquidctl sync mnt; } # COMMAND...
-write_large() { synced workload write mnt/large "${1:-$SIZE_MIB}M"; } # [MIB]
-read_large() { workload read mnt/large "${1:-$SIZE_MIB}M"; }          # [MIB]
+write_large() { synced workload write mnt/large "${1}M"; } # MIB
+read_large() { workload read mnt/large "${1}M"; }          # MIB
 recover_volume() { expect 1 '' liquidfsck --recover vol "$(url nodes)/0"; }
 
 for variable in ROUNDS SIZE_MIB FILES; do

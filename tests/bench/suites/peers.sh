@@ -53,7 +53,7 @@ measure_code() { # N K
     take_nodes $(((2 * ($1 - $2) + 1) / 3)) "$1"
     mount_volume
     drop_caches
-    rate 'the same, 2r/3 nodes gone, MiB/s' "$SIZE_MIB" read_large
+    rate 'the same, 2r/3 nodes gone, MiB/s' "$SIZE_MIB" read_large "$SIZE_MIB"
     return_nodes
     go_cold
     before=$(served_bytes)

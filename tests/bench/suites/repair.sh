@@ -10,12 +10,16 @@ replace_nodes() {
     liquidctl node replace --blank vol >/dev/null
 }
 
-read_cold() { cold_volume "${@:2}"; rate "$1, MiB/s" "$SIZE_MIB" read_large; } # FIGURE [OPTION]...
+read_cold() { # FIGURE [MOUNT-OPTION]...
+    remount "${@:2}"
+    drop_caches
+    rate "$1, MiB/s" "$SIZE_MIB" read_large "$SIZE_MIB"
+}
 
 measure_volume() {
     local read_before stored_before rebuilt
     new_volume 402 268
-    write_large
+    write_large "$SIZE_MIB"
     replace_nodes
     mount_volume
     read_cold 'cold read, repair held' -o repair_policy=fixed,repair_rate=1B/s,repair_max_rate=1B/s
@@ -33,19 +37,20 @@ measure_volume() {
     printf 'nodes/%s\n' {0..401} | grep -vxFf <(printf '%s\n' "${replaced[@]}") | sed -n 1,132p |
         xargs rm -r
     mount_volume
-    read_large
+    read_large "$SIZE_MIB"
     discard_volume
 }
 
 measure_peer() { # NAME
-    local dir=${peer_dir[$1]}
+    local dir=${peer_dir[$1]} rebuilt seconds
     mkdir "$dir"
     on_clean_up rm -rf "$dir"
     workload write "$dir/large" "${SIZE_MIB}M"
     eval "${peer_flush[$1]}; ${peer_damage[$1]}" >&2
     drop_caches
     timed eval "${peer_heal[$1]}"
-    record 'rebuilt, MiB/s' "$(tail -n 1 .timed) / 2^20 / $ELAPSED"
+    read -r rebuilt seconds <.timed
+    record 'rebuilt, MiB/s' "$rebuilt / 2^20 / ${seconds:-$ELAPSED}"
     workload read "$dir/large" "${SIZE_MIB}M"
     rm -r "$dir"
 }

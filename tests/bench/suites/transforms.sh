@@ -7,9 +7,9 @@
 measure() { # SUBJECT [MKFS-OPTION]...
     SUBJECT=$1
     new_volume 402 268 "${@:2}"
-    rate 'sequential write, MiB/s' "$SIZE_MIB" write_large
+    rate 'sequential write, MiB/s' "$SIZE_MIB" write_large "$SIZE_MIB"
     cold_volume
-    rate 'cold sequential read, MiB/s' "$SIZE_MIB" read_large
+    rate 'cold sequential read, MiB/s' "$SIZE_MIB" read_large "$SIZE_MIB"
 }
 
 measure_space() { # SUBJECT [MKFS-OPTION]...
