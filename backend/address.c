@@ -192,7 +192,7 @@ int address_tag(struct address *address, const char *word, struct error *err)
 
 int address_parse(const char *line, struct address *out, struct error *err)
 {
-    struct words words;
+    struct words words = { 0 };
     int rc = address_split(line, strlen(line), &words, err);
 
     *out = (struct address){ 0 };

@@ -25,6 +25,17 @@ static struct transfer *first_of(const struct list *list)
     return list_is_empty(list) ? NULL : CONTAINER_OF(list->next, struct transfer, link);
 }
 
+static struct transfer *take_first(struct list *list)
+{
+    struct transfer *transfer = first_of(list);
+
+    if (transfer) {
+        list->next = transfer->link.next;
+        list->next->prev = list;
+    }
+    return transfer;
+}
+
 static void move_to(struct list *list, struct transfer *transfer)
 {
     list_remove(&transfer->link);
@@ -190,11 +201,10 @@ static bool release_ended(struct session *session)
 {
     bool any = !list_is_empty(&session->ended);
 
-    for (struct transfer *transfer; (transfer = first_of(&session->ended));) {
+    for (struct transfer *transfer; (transfer = take_first(&session->ended));) {
         struct request *request = transfer->request;
         int rc = transfer->rc;
 
-        list_remove(&transfer->link);
         if (transfer->begun) {
             transfer->endpoint->driver->release(transfer);
             session->progress_ms = session->now_ms;

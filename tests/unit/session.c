@@ -169,9 +169,9 @@ TEST(a_frozen_node_costs_the_grace_or_one_timeout)
 {
     struct transport *transport = new_transport();
     struct cancel cancel = { .raised = true };
-    struct call calls[50];
+    struct call *calls = xcalloc(50, sizeof(*calls));
 
-    for (size_t i = 0; i < ARRAY_COUNT(calls); i++)
+    for (size_t i = 0; i < 50; i++)
         calls[i] = (struct call){ METHOD_HEAD, frozen_endpoint(transport), .path = "f" };
     assert_int_equal(
         transport_call(transport, calls, 50, &(struct call_limits){ .timeout_ms = SHORT_MS }), 0);
@@ -189,6 +189,7 @@ TEST(a_frozen_node_costs_the_grace_or_one_timeout)
     assert_int_equal(
         transport_call(transport, calls + 1, 1, &(struct call_limits){ .cancel = &cancel }), 0);
     assert_int_equal(calls[1].rc, -EINTR);
+    free(calls);
     transport_free(transport);
 }
 
