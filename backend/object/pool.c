@@ -103,6 +103,7 @@ static bool try_lease(struct pool *pool, const struct demand *demand, struct lea
         return false;
     out->data = gap.start;
     out->bytes = MIN(bytes, gap.bytes);
+    assert(gap.before);
     list_append(gap.before, &out->link);
     pool->bulk_bytes += out->is_bulk ? out->bytes : 0;
     ASAN_UNPOISON_MEMORY_REGION(out->data, out->bytes);
