@@ -55,7 +55,7 @@ test_make_deb() {
     assert_eq "$(git -C clone status --porcelain)" '' "files outside build/"
     mv clone/build/deb .
     lintian --fail-on none deb/*.changes >findings
-    dpkg -i deb/*.deb
+    dpkg -i deb/{liquidfs,libliquidcodec1,libliquidcodec-dev}_*.deb
     id liquidfs
     [[ ! -e /etc/systemd/system/multi-user.target.wants/liquidnode.service ]]
     main_job_without_the_clone /usr/bin
