@@ -18,5 +18,11 @@ loop_disk() { # DIR SIZE: ext4 on a loop device, whose power can be cut
 # After `power-cut DIR`, and once its users have ended: DIR has what had reached the disk.
 power_on() { # DIR
     await umount "$WORK/$1"
+    # A mount namespace made meanwhile keeps the dead filesystem, which mount(8) would hand back.
+    if [[ -n $(losetup -j "$WORK/$1.img") ]]; then
+        echo "the loop device of $1 is still in use"
+        cp --sparse=always "$WORK/$1.img" "$WORK/$1.copy"
+        mv "$WORK/$1.copy" "$WORK/$1.img"
+    fi
     mount -o loop "$WORK/$1.img" "$WORK/$1"
 }

@@ -20,3 +20,12 @@ manifest() ( # DIR
 # What the nodes hold, to tell whether anything has changed there.
 node_files() { find "${@:-nodes}" -type f -printf '%p %s %T@\n' | sort; }                # [DIR]...
 raw_bytes() { find "${@:-nodes}" -type f -printf '%s\n' | awk '{ n += $1 } END { print n + 0 }'; }
+fragments() { find nodes -path '*/data/*' -type f | sort; }
+
+# The same bytes for the same name, so that nothing need be kept to compare with.
+stream() { # NAME SIZE
+    head -c "$2" /dev/zero | openssl enc -aes-128-ctr -iv 0 -K "$(md5sum <<<"$1" | head -c 32)"
+} 2>/dev/null
+
+put_stream() { stream "$1" "$2" | dd of="mnt/$1" bs=1M iflag=fullblock conv=fsync status=none; }
+has_stream() { stream "$1" "$2" | cmp - "mnt/$1"; }

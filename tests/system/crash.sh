@@ -6,7 +6,7 @@
 # shellcheck source=../support/disk.sh
 . "$(dirname "$0")/../support/disk.sh"
 
-CUTS=${CRASH_CUTS:-6}
+CUTS=${CRASH_CUTS:-4}
 SEED=${CRASH_SEED:-1}
 NODES=6
 

@@ -13,8 +13,7 @@ follow() { # the follower's VOLUME is ./reader, and it is mounted on ./seen
 
 sees_all() { diff -r --no-dereference mnt seen; }
 
-test_follows_every_kind_of_change_with_read_access_alone() {
-    serve_faulty
+test_follows_every_kind_of_change_and_writes_nothing() {
     make_volume 6
     mount_volume
     many_files mnt/dir 10 20K

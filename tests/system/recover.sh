@@ -8,7 +8,6 @@
 recover() { expect 1 'has commit' liquidfsck --recover "$@"; }
 heads_of() { find "nodes/$1" -name 'head-*' | sort; } # NODE
 newest_head() { basename "$(heads_of 0 | tail -n 1)"; }
-fragments() { find nodes -path '*/data/*' -type f | sort; }
 
 hide() { # NODE...
     mkdir -p hidden
@@ -63,7 +62,7 @@ test_recovers_everything_from_k_plus_2_nodes() {
 test_recovers_from_one_address_and_goes_on() {
     make_volume 6
     mount_volume
-    for i in {1..40}; do write_and_sync "f$i"; done
+    for i in {1..40}; do echo "$i" >"mnt/f$i" && liquidctl sync mnt; done
     unmount
     for round in 1 2; do
         rm -r vol
@@ -75,7 +74,8 @@ test_recovers_from_one_address_and_goes_on() {
         unmount
     done
     mount_volume
-    for name in f3 f40 after1 after2; do has_file "$name"; done
+    cat mnt/f{3..40} | cmp - <(seq 3 40)
+    for name in after1 after2; do has_file "$name"; done
     test ! -e mnt/f1
     assert_le "$(find nodes/0 -maxdepth 2 -type f | wc -l)" 30 "small files on a node"
     expect 0 '' liquidfsck --deep mnt
