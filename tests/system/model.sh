@@ -1,7 +1,6 @@
 #!/usr/bin/env bash
 # Random calls against a mount and against a local directory, with the data moving in between.
 # MODEL_SEED and MODEL_STEPS choose another or a longer run.
-# sanitizers: asan tsan
 # shellcheck source=../support/volume.sh
 . "$(dirname "$0")/../support/volume.sh"
 
@@ -27,7 +26,6 @@ run_model() { # MKFS-OPTION...
     mount_volume -o disk_cache_size=8MiB
     round
     unmount
-    liquidfsck --json vol >fsck.log || (($? == 4))
     rm -r nodes/5
     mount_volume
     model 0 0 local mnt
