@@ -45,7 +45,7 @@ test_silence_outlasts_a_restart_but_time_unmounted_does_not_count() {
     unmount
     liquidctl set vol lost_after=1s
     node_is 4 '.state == "lost"'
-    mount_volume -o "$OFTEN"
+    mount_volume -o "$OFTEN,lost_after=1h"
     mv away nodes/4
     await node_is 4 '.state == "up"'
     mv nodes/4 away

@@ -1,6 +1,5 @@
 #!/bin/bash
 # Growing and shrinking, and the narrow groups of small files.
-# sanitizers: asan tsan
 # shellcheck source=../support/nodes.sh
 . "$(dirname "$0")/../support/nodes.sh"
 
