@@ -242,6 +242,8 @@ static void judge_call(struct cluster *cluster, struct node *node, const struct 
     case -ETIMEDOUT:
         node->doubted = true;
         health_question(cluster, node);
+        if (put)
+            health_lagged(cluster, node, NULL, 0);
         break;
     default:
         node->errors++;
