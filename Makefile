@@ -27,8 +27,9 @@ CFLAGS ?= $(if $(VARIANT),-O1 -g1 -fno-omit-frame-pointer,-O2 -g)
 WERROR ?= -Werror
 WARNINGS := -Wall -Wextra -Wconversion -Wshadow -Wformat=2 -Wundef -Wvla -Wwrite-strings \
     -Wstrict-prototypes -Wmissing-prototypes -Wpointer-arith $(WERROR)
-sanitize_asan := -fsanitize=address,undefined -fno-sanitize-recover=all
-sanitize_tsan := -fsanitize=thread
+# The tests start thousands of processes, and those start faster with a static run-time library.
+sanitize_asan := -fsanitize=address,undefined -fno-sanitize-recover=all -static-libasan -static-libubsan
+sanitize_tsan := -fsanitize=thread -static-libtsan
 sanitize_fuzz := -fsanitize=fuzzer-no-link,address,undefined -fno-sanitize-recover=all
 
 # A file named after an instruction set is compiled for it, and called only where the CPU has it.

@@ -14,7 +14,7 @@ static void compose(struct error *err, const char *format, va_list args, const c
     length = strlen(text);
     if (cause && snprintf(text + length, sizeof(text) - length, ": %s", cause) < 0)
         text[length] = '\0';
-    memcpy(err->message, text, sizeof(text));
+    memcpy(err->message, text, strlen(text) + 1);
 }
 
 int error_format(struct error *err, int code, const char *format, ...)
@@ -44,10 +44,12 @@ int error_format_errno(struct error *err, int number, const char *format, ...)
 
 int error_format_prefix(struct error *err, const char *format, ...)
 {
+    char cause[sizeof(err->message)];
     va_list args;
 
+    strcpy(cause, err->message);
     va_start(args, format);
-    compose(err, format, args, err->message);
+    compose(err, format, args, cause);
     va_end(args);
     return err->code;
 }

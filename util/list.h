@@ -1,6 +1,8 @@
 /* A circular, doubly linked list whose links live inside its elements. */
 #pragma once
 
+#include <assert.h>
+
 #include "util/base.h"
 
 struct list {
@@ -24,6 +26,7 @@ static inline bool list_is_empty(const struct list *head)
 
 static inline void list_append(struct list *head, struct list *link)
 {
+    assert(head->prev);
     *link = (struct list){ .prev = head->prev, .next = head };
     head->prev->next = link;
     head->prev = link;

@@ -5,6 +5,7 @@
 # Each test runs under `set -e` in a directory of its own, with the programs of $BUILD first on
 # PATH. It fails if a command fails or if a sanitizer reports in any process that it started.
 # Whatever it mounted or spawned there is removed afterwards. KEEP=1 keeps the directory.
+# Leaks are looked for in what is spawned, and with LEAKS=1 in every short command too.
 
 ROOT=$(cd "$(dirname "${BASH_SOURCE[0]}")/../.." && pwd)
 BUILD=${BUILD:-$ROOT/build}
@@ -57,7 +58,7 @@ read_birth() { # PID: sets REPLY, to nothing once it has ended
 adopt() { read_birth "$2" && echo "$2 $REPLY" >"$WORK/.pids/$1"; } # NAME PID
 
 spawn() { # NAME COMMAND...: runs it in the background, printing to NAME.log
-    "${@:2}" </dev/null &>>"$WORK/$1.log" &
+    ASAN_OPTIONS=${ASAN_OPTIONS:-}:detect_leaks=1 "${@:2}" </dev/null &>>"$WORK/$1.log" &
     adopt "$1" $!
     disown
 }
@@ -99,8 +100,8 @@ on_clean_up() { echo "${*@Q}" >>"$WORK/.undo"; } # COMMAND...: runs last, the ne
 
 run_in_work_dir() ( # TEST
     cd "$WORK" || exit 1
-    export ASAN_OPTIONS=log_path=$WORK/.sanitizer UBSAN_OPTIONS=log_path=$WORK/.sanitizer
-    export TSAN_OPTIONS=log_path=$WORK/.sanitizer
+    export UBSAN_OPTIONS=log_path=$WORK/.sanitizer TSAN_OPTIONS=log_path=$WORK/.sanitizer:atexit_sleep_ms=0
+    export ASAN_OPTIONS=log_path=$WORK/.sanitizer:quarantine_size_mb=32:detect_leaks=${LEAKS:-0}
     trap 'echo "FAILED: ${BASH_SOURCE[0]##*/}:$LINENO: $BASH_COMMAND" >&2' ERR
     set -eEuo pipefail
     "$1"
