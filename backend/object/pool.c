@@ -101,6 +101,7 @@ static bool try_lease(struct pool *pool, const struct demand *demand, struct lea
     gap = find_gap(pool, pool->base + budget, bytes);
     if (gap.bytes < least)
         return false;
+    out->is_pooled = true;
     out->data = gap.start;
     out->bytes = MIN(bytes, gap.bytes);
     assert(gap.before);
@@ -129,7 +130,7 @@ int pool_lease(struct pool *pool, const struct demand *demand, const struct canc
 
 void pool_release(struct pool *pool, struct lease *lease)
 {
-    if (lease->link.next) {
+    if (lease->is_pooled) {
         ASAN_POISON_MEMORY_REGION(lease->data, lease->bytes);
         pthread_mutex_lock(&pool->lock);
         list_remove(&lease->link);

@@ -23,7 +23,7 @@ struct lease {
     uint8_t *data;
     size_t bytes;
 
-    bool is_bulk;
+    bool is_pooled, is_bulk;
     struct list link;
 };
 
