@@ -155,6 +155,7 @@ test_the_daemon_a_source_and_a_target_are_killed_during_a_move() {
         status_is '.objects.moving > 0'
         stop "$victim"
         if [[ $victim == mnt ]]; then mount_volume -o "$slowly"; fi
+        await test -e mnt/big
         read_and_write "$victim"
         if [[ $victim != mnt ]]; then serve "$victim"; fi
     done
