@@ -25,9 +25,10 @@ build/man/%: man/%.md dist/render-page
 	$(call quiet,MAN)dist/render-page $(VERSION) $< >$@
 
 # One object in which only the functions of the header are global, so that no other name can clash.
+# GNU ld makes it, because mold 1.10 garbles the debugging information of such an object.
 $(OUT)/lib/liquidcodec.o: codec/codec.h $(call objects,$(wildcard codec/*.c))
 	@mkdir -p $(@D)
-	$(call quiet,LD)$(CC) -r -nostdlib -o $@ $(filter %.o,$^)
+	$(call quiet,LD)$(CC) -fuse-ld=bfd -r -nostdlib -o $@ $(filter %.o,$^)
 	@$(OBJCOPY) $$(sed -nE 's/^[a-z].*[ *](\w+)\(.*/-G \1/p' $<) $@
 
 $(OUT)/lib/libliquidcodec.a: $(OUT)/lib/liquidcodec.o
