@@ -210,7 +210,7 @@ static int run_mounted(struct daemon *daemon, struct error *err)
     if (rc == 0)
         rc = serve(daemon, err);
     filesystem_stop(&daemon->fs);
-    mount_close(&daemon->mount);
+    mount_close(&daemon->mount, mountpoint_shows(daemon->mountpoint, daemon->volume->dir));
     if (rc == 0)
         rc = finish(daemon, err);
     if (server)

@@ -134,8 +134,23 @@ void mount_stop(struct mount *mount)
     pthread_join(mount->loop, NULL);
 }
 
-void mount_close(struct mount *mount)
+/* libfuse unmounts by path, whatever is there by now, unless its descriptor shows an error. A pipe
+ * without a reader does. */
+static void disown(struct mount *mount)
 {
+    int ends[2];
+
+    if (pipe2(ends, O_CLOEXEC) < 0)
+        return;
+    dup3(ends[1], fuse_session_fd(mount->fuse), O_CLOEXEC);
+    close(ends[0]);
+    close(ends[1]);
+}
+
+void mount_close(struct mount *mount, bool still_attached)
+{
+    if (!still_attached)
+        disown(mount);
     fuse_session_unmount(mount->fuse);
     fuse_session_destroy(mount->fuse);
 }

@@ -22,5 +22,5 @@ int mount_start(struct mount *mount, struct error *err);
 /* Waits for the requests that are being served. */
 void mount_stop(struct mount *mount);
 
-/* Unmounts, unless somebody has. */
-void mount_close(struct mount *mount);
+/* Unmounts, if the mount point still shows this mount. */
+void mount_close(struct mount *mount, bool still_attached);

@@ -193,3 +193,12 @@ int mountpoint_check_unmounted(const char *volume, struct error *err)
     table_close(table);
     return rc;
 }
+
+bool mountpoint_shows(const char *path, const char *volume)
+{
+    char *shown = volume_on(path);
+    bool same = shown && strcmp(shown, volume) == 0;
+
+    free(shown);
+    return same;
+}

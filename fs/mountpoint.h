@@ -1,4 +1,5 @@
-/* The mount point and the mount table. These calls may fork, so make them before any thread. */
+/* The mount point and the mount table. The first two calls may fork, so make them before any
+ * thread. */
 #pragma once
 
 #include "util/error.h"
@@ -11,3 +12,6 @@ int mountpoint_prepare(const char *path, const char *volume, char **out, struct 
 
 /* Gives -EBUSY, and says where, if a daemon serves that volume. */
 int mountpoint_check_unmounted(const char *volume, struct error *err);
+
+/* Whether the topmost mount on `path` is of that volume. */
+bool mountpoint_shows(const char *path, const char *volume);

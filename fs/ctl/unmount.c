@@ -1,6 +1,7 @@
 /* sync and umount: the two commands that deal with the kernel as well as the volume. */
 #include <fcntl.h>
 #include <poll.h>
+#include <signal.h>
 #include <spawn.h>
 #include <sys/file.h>
 #include <sys/mount.h>
@@ -11,6 +12,8 @@
 #include "fs/ctl/ctl.h"
 #include "util/cli.h"
 #include "util/log.h"
+
+#define UNPROMPTED_END_MS 1000
 
 /* Pages written through mmap are still in the kernel. */
 static void push_dirty_pages(const char *mountpoint)
@@ -63,13 +66,18 @@ static int detach(char *mountpoint, struct error *err)
     return error_from_errno(err, errno, "cannot unmount %s", mountpoint);
 }
 
-/* Where the daemon's process cannot be seen, its lock on VOLUME is the last thing that it drops. */
+/* A copy of the mount in another namespace, such as a container's, would keep the daemon going.
+ * SIGHUP ends it in good order and, unlike SIGTERM, never cuts its last sync short. Where its
+ * process cannot be seen, its lock on VOLUME is the last thing that it drops. */
 static void await_end(int process_fd, const char *volume)
 {
+    struct pollfd ended = { .fd = process_fd, .events = POLLIN };
     int fd = process_fd >= 0 ? -1 : open(volume, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
 
-    if (process_fd >= 0)
-        TEMP_FAILURE_RETRY(poll(&(struct pollfd){ .fd = process_fd, .events = POLLIN }, 1, -1));
+    if (process_fd >= 0 && poll(&ended, 1, UNPROMPTED_END_MS) <= 0) {
+        pidfd_send_signal(process_fd, SIGHUP, NULL, 0);
+        TEMP_FAILURE_RETRY(poll(&ended, 1, -1));
+    }
     if (fd >= 0) {
         flock(fd, LOCK_SH);
         close(fd);

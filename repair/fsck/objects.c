@@ -61,7 +61,7 @@ static int verify(struct pass *pass, uint64_t id, struct error *err)
     for (uint32_t slot = 0; slot < group->code.n; slot++)
         if (slots_has(&result.corrupt, slot))
             report_fragment(pass, &record, group, slot);
-    if (rc < 0 || result.weakest_block < group->code.k + goal_extra_symbols(&group->code))
+    if (rc < 0 || result.weakest_block < group->code.k + code_extra(&group->code))
         number_set_add(&inspection->broken, id);
     return 0;
 }

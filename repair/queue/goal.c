@@ -17,17 +17,12 @@ const struct group_state *cluster_find_group(const struct group_state *groups, s
     return NULL;
 }
 
-uint32_t goal_extra_symbols(const struct code *code)
-{
-    return code->kind == CODEC_RAPTORQ ? PLAN_RAPTORQ_EXTRA : 0;
-}
-
 struct plan_request goal_request(const struct settings *settings, const struct group_state *group)
 {
     return (struct plan_request){
         .n = group->code.n,
         .k = group->code.k,
-        .extra_symbols = goal_extra_symbols(&group->code),
+        .extra_symbols = code_extra(&group->code),
         .largest_domain = group->largest_domain,
         .node_life_ms = settings->node_life_ms,
         .goal_years = settings->durability_years,

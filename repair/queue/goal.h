@@ -2,6 +2,7 @@
 #pragma once
 
 #include "repair/cluster/cluster.h"
+#include "repair/cluster/layout.h"
 #include "repair/policy/plan.h"
 
 /* The group that has the code of new objects, or NULL. */
@@ -10,9 +11,6 @@ const struct group_state *goal_main_group(const struct group_state *groups, size
 /* Looks a group up in what cluster_groups() gave; NULL if it is gone. */
 const struct group_state *cluster_find_group(const struct group_state *groups, size_t count,
                                              uint64_t number);
-
-/* Symbols beyond k that a decoder may need. */
-uint32_t goal_extra_symbols(const struct code *code);
 
 struct plan_request goal_request(const struct settings *settings, const struct group_state *group);
 

@@ -10,8 +10,7 @@ static bool decodes(const struct code *code, const struct slots *absent)
     struct codec_plan *plan = NULL;
     int rc = 0;
 
-    if (count < code->k || count > code->k + goal_extra_symbols(code) ||
-        code->kind != CODEC_RAPTORQ)
+    if (count < code->k || count > code->k + code_extra(code) || code->kind != CODEC_RAPTORQ)
         return count >= code->k;
     have = xcalloc(count, sizeof(*have));
     for (uint32_t slot = 0, at = 0; slot < code->n; slot++) {
@@ -66,7 +65,7 @@ static bool decodes_with_former_nodes(const struct group_state *group, const str
 struct margin margin_of(const struct group_state *group, const struct slots *missing)
 {
     const struct code *code = &group->code;
-    uint32_t needed = code->k + goal_extra_symbols(code);
+    uint32_t needed = code->k + code_extra(code);
     struct slots absent = *missing;
     struct margin margin;
 

@@ -132,8 +132,7 @@ static uint32_t fragments_as_safe(const struct move *move)
     for (uint32_t slot = 0; slot < old->n; slot++)
         available += move->from->source(move->from, slot).quality == ROUTE_GOOD;
     absent = old->n - available;
-    same_margin =
-        (int64_t)available - old->k - goal_extra_symbols(old) + new->k + goal_extra_symbols(new);
+    same_margin = (int64_t)available - old->k - code_extra(old) + new->k + code_extra(new);
     same_absent = (int64_t) new->n - absent;
     return (uint32_t)MAX(MIN(same_margin, same_absent), 0);
 }

@@ -44,7 +44,7 @@ mount_at() {
     pid_of "$2" >/dev/null || fail "the daemon ended: $(<"$WORK/$2.log")"
 }
 
-answers_or_ended() { ended "$1" || { is_mounted "$1" && stat -f "$WORK/$1"; }; }
+answers_or_ended() { ended "$1" || { is_mounted "$1" && [[ $(stat -fc %T "$WORK/$1") == fuse* ]]; }; }
 mount_volume() { mount_at vol mnt "$@"; } # [OPTION]...
 
 unmount() { # [MOUNTPOINT]

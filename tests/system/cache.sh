@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # Reading: what is fetched, what is kept, and how a reader fares while the nodes are silent.
 # sanitizers: asan tsan
+# under tsan: many_streams disk_cache silent_nodes follower
 # shellcheck source=../support/volume.sh
 . "$(dirname "$0")/../support/volume.sh"
 

@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # Compaction, and the deletion of garbage.
 # sanitizers: asan tsan
+# under tsan: background during_uploads
 # shellcheck source=../support/servers.sh
 . "$(dirname "$0")/../support/servers.sh"
 # shellcheck source=../support/disk.sh

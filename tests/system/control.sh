@@ -53,6 +53,20 @@ test_a_mistake_is_named_and_changes_nothing() {
     (cd mnt && expect 1 'busy' liquidctl umount "$WORK/mnt")
 }
 
+test_umount_ends_a_daemon_that_another_namespace_still_holds() {
+    need_root "for a mount namespace"
+    make_volume 3
+    mkdir mnt && mount -t tmpfs below mnt && touch mnt/underneath
+    mount_volume
+    spawn container unshare -m sh -c 'touch entered && exec sleep infinity'
+    await test -e entered
+    echo kept >mnt/file
+    unmount
+    assert_eq "$(ls mnt)" underneath
+    mount_volume
+    assert_eq "$(<mnt/file)" kept
+}
+
 test_every_program_has_help_and_a_version() {
     local program
     for program in liquidfs mkfs.liquidfs liquidctl liquidfsck liquidnode liquidsim; do

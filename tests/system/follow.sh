@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # Read-only volumes that follow the writer through the nodes alone.
 # sanitizers: asan tsan
+# under tsan: whole_commit survive_compaction
 # shellcheck source=../support/servers.sh
 . "$(dirname "$0")/../support/servers.sh"
 # shellcheck source=../support/tree.sh

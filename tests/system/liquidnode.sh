@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # liquidnode as a server: what it keeps, what it refuses, and how it starts and ends.
 # sanitizers: asan tsan
+# under tsan: ranges breaks_off ends_cleanly
 # shellcheck source=../support/servers.sh
 . "$(dirname "$0")/../support/servers.sh"
 # shellcheck source=../support/disk.sh

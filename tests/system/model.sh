@@ -1,6 +1,8 @@
 #!/usr/bin/env bash
 # Random calls against a mount and against a local directory, with the data moving in between.
 # MODEL_SEED and MODEL_STEPS choose another or a longer run.
+# sanitizers: asan tsan
+# under tsan: plain
 # shellcheck source=../support/volume.sh
 . "$(dirname "$0")/../support/volume.sh"
 

@@ -1,6 +1,7 @@
 #!/bin/bash
 # The life of a node: away, slow, emptied, swapped, lost and replaced.
 # sanitizers: asan tsan
+# under tsan: spare_is_filled hangs change_places
 # shellcheck source=../support/nodes.sh
 . "$(dirname "$0")/../support/nodes.sh"
 

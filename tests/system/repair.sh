@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # The repair queue, the scrub, and repair under faults.
 # sanitizers: asan tsan
+# under tsan: bad_symbol scrub twice_over
 # shellcheck source=../support/volume.sh
 . "$(dirname "$0")/../support/volume.sh"
 

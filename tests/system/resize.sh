@@ -1,5 +1,7 @@
 #!/bin/bash
 # Growing and shrinking, and the narrow groups of small files.
+# sanitizers: asan tsan
+# under tsan: emptied_in_the_background
 # shellcheck source=../support/nodes.sh
 . "$(dirname "$0")/../support/nodes.sh"
 
