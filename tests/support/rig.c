@@ -100,9 +100,8 @@ void rig_signal(struct rig_server *server, int signal)
         server->pid = 0;
 }
 
-void rig_route(struct rig *rig, uint32_t slot, const struct rig_server *server)
+void rig_route_to(struct rig *rig, uint32_t slot, const char *url)
 {
-    char *url = xasprintf("http://127.0.0.1:%u/%u", server->port, slot);
     struct route *route = &rig->slots[slot].route;
     struct address address;
     struct error err;
@@ -111,6 +110,13 @@ void rig_route(struct rig *rig, uint32_t slot, const struct rig_server *server)
     assert_ok(transport_endpoint(rig->transport, &address, &route->endpoint, &err), &err);
     route->quality = ROUTE_GOOD;
     address_free(&address);
+}
+
+void rig_route(struct rig *rig, uint32_t slot, const struct rig_server *server)
+{
+    char *url = xasprintf("http://127.0.0.1:%u/%u", server->port, slot);
+
+    rig_route_to(rig, slot, url);
     free(url);
 }
 

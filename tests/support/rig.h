@@ -41,6 +41,7 @@ void rig_free(struct rig *rig);
 struct rig_server *rig_serve(struct rig *rig, const char *program);
 void rig_signal(struct rig_server *server, int signal);
 void rig_route(struct rig *rig, uint32_t slot, const struct rig_server *server);
+void rig_route_to(struct rig *rig, uint32_t slot, const char *url);
 
 /* How often the event was reported, over all slots. */
 uint32_t rig_events(const struct rig *rig, enum fragment_event event);

@@ -1,0 +1,229 @@
+/* The paper's access test, through object_read(). Requests come at random times, whether or not
+ * earlier ones have ended, and every byte is compared. The servers all serve TMPDIR, so that each
+ * request can find its nodes wherever a random placement would have put them.
+ *
+ * Prints a row for each request: its kind, its size in MB, the load in percent, and its seconds.
+ *
+ * usage: lab-access LINK-RATE COUNT LOAD[,LOAD]... SERVER-URL... */
+#include <err.h>
+#include <inttypes.h>
+#include <math.h>
+#include <stdio.h>
+#include <string.h>
+#include <unistd.h>
+
+#include "tests/support/sample.h"
+#include "util/cli.h"
+#include "util/clock.h"
+#include "util/mem.h"
+#include "util/rng.h"
+#include "util/units.h"
+
+#define MB 1000000
+#define LARGEST_MB 100
+#define ACCESSORS 8
+#define SMALL_K 6
+#define DEGRADED_ONE_IN 10
+
+/* A small code keeps a request's bytes together on one node, which is a read of a code with k = 1.
+ * If that node is away, it reads as much from each of k others. */
+enum kind {
+    LIQUID,
+    NORMAL,
+    DEGRADED,
+    KIND_COUNT
+};
+
+static const char *const kind_names[KIND_COUNT] = { "liquid", "normal", "degraded" };
+
+struct lab {
+    char **servers;
+    size_t server_count;
+    uint64_t link_rate;
+    struct sample *samples[KIND_COUNT];
+    struct store *accessors[KIND_COUNT][ACCESSORS];
+    struct rng rng;
+};
+
+/* One request, with a view of the sample that has its own accessor and routes. */
+struct errand {
+    enum kind kind;
+    struct sample sample;
+    struct rig rig;
+    uint64_t offset, bytes;
+    int64_t due_us, took_us;
+    pthread_t thread;
+};
+
+static uint64_t bytes_read(enum kind kind, uint64_t size_mb)
+{
+    return size_mb * MB * (kind == DEGRADED ? SMALL_K : 1);
+}
+
+static void store_sample(struct lab *lab, enum kind kind, struct code code)
+{
+    void *state = NULL;
+    struct sample *sample = sample_new(&state, code, false, bytes_read(kind, LARGEST_MB));
+
+    sample_store(sample);
+    lab->samples[kind] = sample;
+    for (size_t i = 0; i < ACCESSORS; i++)
+        lab->accessors[kind][i] = store_new(sample->rig->transport, sample->rig->keys);
+}
+
+static void drop_sample(struct lab *lab, enum kind kind)
+{
+    for (size_t i = 0; i < ACCESSORS; i++)
+        store_free(lab->accessors[kind][i]);
+    sample_tear_down(&(void *){ lab->samples[kind] });
+}
+
+static void route(struct rig *rig, uint32_t slot, const char *server)
+{
+    char *url = xasprintf("%s%s/%u", server, strrchr(rig->dir, '/'), slot);
+
+    rig_route_to(rig, slot, url);
+    free(url);
+}
+
+/* The large code is on all nodes. A small one shows just k slots, on nodes drawn at random. */
+static void place(struct lab *lab, struct errand *errand)
+{
+    struct rig *rig = &errand->rig;
+    const struct code *code = &rig->placement.code;
+    uint32_t first = errand->kind == DEGRADED ? 1 : 0;
+
+    rig->slots = xmemdup(rig->slots, code->n * sizeof(*rig->slots));
+    for (uint32_t slot = 0; slot < code->n; slot++) {
+        bool small = errand->kind != LIQUID;
+        size_t server = small ? rng_below(&lab->rng, lab->server_count) : slot % lab->server_count;
+
+        route(rig, slot, lab->servers[server]);
+        rig->slots[slot].hidden = small && (slot < first || slot >= first + code->k);
+    }
+}
+
+static void prepare(struct lab *lab, struct errand *errand, enum kind kind, uint64_t size_mb,
+                    size_t number)
+{
+    errand->kind = kind;
+    errand->sample = *lab->samples[kind];
+    errand->rig = *errand->sample.rig;
+    errand->sample.rig = &errand->rig;
+    errand->rig.store = lab->accessors[kind][number % ACCESSORS];
+    errand->bytes = bytes_read(kind, size_mb);
+    errand->offset = rng_below(&lab->rng, errand->sample.size - errand->bytes + 1);
+    place(lab, errand);
+}
+
+static void *perform(void *context)
+{
+    struct errand *errand = context;
+
+    sample_read(&errand->sample, errand->offset, errand->bytes);
+    errand->took_us = clock_us() - errand->due_us;
+    return NULL;
+}
+
+/* Starts each at its time, which counts from now, and waits for all. */
+static void dispatch(struct errand *errands, size_t count)
+{
+    int64_t start_us = clock_us();
+
+    for (struct errand *errand = errands; errand < errands + count; errand++) {
+        errand->due_us += start_us;
+        for (int64_t left_us; (left_us = errand->due_us - clock_us()) > 0;)
+            usleep((useconds_t)MIN(left_us, 500000));
+        if (pthread_create(&errand->thread, NULL, perform, errand) != 0)
+            errx(EXIT_FAILURE, "cannot start a thread");
+    }
+    for (struct errand *errand = errands; errand < errands + count; errand++) {
+        pthread_join(errand->thread, NULL);
+        free(errand->rig.slots);
+    }
+}
+
+/* Opens connections and touches the accessors' buffers. */
+static void warm_up(struct lab *lab, enum kind kind)
+{
+    struct errand errands[ACCESSORS] = { 0 };
+
+    for (size_t i = 0; i < ACCESSORS; i++)
+        prepare(lab, &errands[i], kind, kind == LIQUID ? LARGEST_MB : 10, i);
+    dispatch(errands, ACCESSORS);
+}
+
+/* The gaps are exponential, and scaled so that this very run asks for `percent` of the links. */
+static void schedule(struct lab *lab, struct errand *errands, size_t count, uint64_t percent)
+{
+    double rate = (double)(lab->link_rate * lab->server_count * percent) / 100;
+    double *times = xcalloc(count, sizeof(*times)), time = 0, bytes = 0;
+
+    for (size_t i = 0; i < count; i++) {
+        times[i] = time;
+        time -= log(rng_unit(&lab->rng));
+        bytes += (double)errands[i].bytes;
+    }
+    for (size_t i = 0; i < count; i++)
+        errands[i].due_us = (int64_t)(times[i] / time * bytes / rate * 1e6);
+    free(times);
+}
+
+static void measure(struct lab *lab, bool liquid, uint64_t size_mb, size_t count, uint64_t percent)
+{
+    struct errand *errands = xcalloc(count, sizeof(*errands));
+
+    for (size_t i = 0; i < count; i++) {
+        enum kind small = i % DEGRADED_ONE_IN == DEGRADED_ONE_IN / 2 ? DEGRADED : NORMAL;
+
+        prepare(lab, &errands[i], liquid ? LIQUID : small, size_mb, i);
+    }
+    schedule(lab, errands, count, percent);
+    dispatch(errands, count);
+    for (size_t i = 0; i < count; i++)
+        printf("%s\t%" PRIu64 "\t%" PRIu64 "\t%.4f\n", kind_names[errands[i].kind], size_mb,
+               percent, (double)errands[i].took_us * 1e-6);
+    fflush(stdout);
+    free(errands);
+}
+
+static uint64_t parse_count(const char *text, uint64_t min, uint64_t max)
+{
+    struct error error;
+    uint64_t count;
+
+    if (units_parse_count(text, min, max, &count, &error) < 0)
+        errx(EXIT_USAGE, "%s", error.message);
+    return count;
+}
+
+int main(int argc, char **argv)
+{
+    struct lab lab = { .rng = { 1 } };
+    uint64_t count, loads[16];
+    size_t load_count = 0;
+    struct error error;
+
+    if (argc < 5 || units_parse_rate(argv[1], &lab.link_rate, &error) < 0 || lab.link_rate == 0)
+        errx(EXIT_USAGE, "usage: lab-access LINK-RATE COUNT LOAD[,LOAD]... SERVER-URL...");
+    count = parse_count(argv[2], DEGRADED_ONE_IN, 10000);
+    while (argv[3] && load_count < ARRAY_COUNT(loads))
+        loads[load_count++] = parse_count(strsep(&argv[3], ","), 1, 99);
+    lab.servers = argv + 4;
+    lab.server_count = (size_t)argc - 4;
+
+    store_sample(&lab, LIQUID, RAPTORQ(402, 268));
+    store_sample(&lab, NORMAL, RS(2, 1));
+    store_sample(&lab, DEGRADED, RS(9, SMALL_K));
+    for (enum kind kind = 0; kind < KIND_COUNT; kind++)
+        warm_up(&lab, kind);
+    for (size_t i = 0; i < load_count; i++) {
+        measure(&lab, true, 10, 4 * count, loads[i]);
+        measure(&lab, false, 10, 4 * count, loads[i]);
+        measure(&lab, true, LARGEST_MB, count, loads[i]);
+        measure(&lab, false, LARGEST_MB, count, loads[i]);
+    }
+    for (enum kind kind = 0; kind < KIND_COUNT; kind++)
+        drop_sample(&lab, kind);
+    return cli_finish(EXIT_SUCCESS, EXIT_FAILURE);
+}
