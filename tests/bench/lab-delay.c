@@ -47,9 +47,9 @@ static int open_device(const char *name)
     return fd;
 }
 
-static struct lane lane_make(int from, int to)
+static struct lane lane_make(void)
 {
-    struct lane lane = { .from = from, .to = to, .ring = xmalloc(RING_BYTES + PACKET_MAX_BYTES) };
+    struct lane lane = { .ring = xmalloc(RING_BYTES + PACKET_MAX_BYTES) };
 
     /* A page fault on the way would add to the delay. */
     memset(lane.ring, 1, RING_BYTES + PACKET_MAX_BYTES);
@@ -103,10 +103,12 @@ static int64_t pass_on(struct lane *lane)
     return 999999;
 }
 
-static _Noreturn void forward(int one, int other, int64_t delay_us)
+static _Noreturn void forward(const char *one, const char *other, int64_t delay_us)
 {
-    struct lane lanes[] = { lane_make(one, other), lane_make(other, one) };
+    struct lane lanes[] = { lane_make(), lane_make() };
 
+    lanes[0].from = lanes[1].to = open_device(one);
+    lanes[0].to = lanes[1].from = open_device(other);
     for (;;) {
         struct pollfd inputs[ARRAY_COUNT(lanes)];
         int64_t wait_us = INT64_MAX;
@@ -130,5 +132,5 @@ int main(int argc, char **argv)
 
     if (argc != 4 || units_parse_duration(argv[3], &delay_ms, &error) < 0 || delay_ms >= SECOND_MS)
         errx(EXIT_USAGE, "usage: lab-delay DEVICE DEVICE ONE-WAY-DELAY, which is under 1s");
-    forward(open_device(argv[1]), open_device(argv[2]), delay_ms * 1000);
+    forward(argv[1], argv[2], delay_ms * 1000);
 }
