@@ -2,9 +2,10 @@
  * earlier ones have ended, and every byte is compared. The servers all serve TMPDIR, so that each
  * request can find its nodes wherever a random placement would have put them.
  *
- * Prints a row for each request: its kind, its size in MB, the load in percent, and its seconds.
+ * Prints a row for each request: its kind, its size in MB, the load in percent, its seconds and the
+ * bytes that it fetched.
  *
- * usage: lab-access LINK-RATE COUNT LOAD[,LOAD]... SERVER-URL... */
+ * usage: lab-access MB LINK-RATE COUNT LOAD[,LOAD]... SERVER-URL... */
 #include <err.h>
 #include <inttypes.h>
 #include <math.h>
@@ -12,6 +13,7 @@
 #include <string.h>
 #include <unistd.h>
 
+#include "fs/cache/gate.h"
 #include "tests/support/sample.h"
 #include "util/cli.h"
 #include "util/clock.h"
@@ -20,10 +22,10 @@
 #include "util/units.h"
 
 #define MB 1000000
-#define LARGEST_MB 100
+#define SLACK_BYTES (4 * MIB) /* so that requests begin anywhere in a block */
 #define ACCESSORS 8
 #define SMALL_K 6
-#define DEGRADED_ONE_IN 10
+#define DEGRADED_ONE_IN 6
 
 /* A small code keeps a request's bytes together on one node, which is a read of a code with k = 1.
  * If that node is away, it reads as much from each of k others. */
@@ -39,9 +41,10 @@ static const char *const kind_names[KIND_COUNT] = { "liquid", "normal", "degrade
 struct lab {
     char **servers;
     size_t server_count;
-    uint64_t link_rate;
+    uint64_t link_rate, size_mb;
     struct sample *samples[KIND_COUNT];
     struct store *accessors[KIND_COUNT][ACCESSORS];
+    struct gate *gates[ACCESSORS]; /* each accessor has one, as a mount does */
     struct rng rng;
 };
 
@@ -50,20 +53,21 @@ struct errand {
     enum kind kind;
     struct sample sample;
     struct rig rig;
-    uint64_t offset, bytes;
+    struct gate *gate;
+    uint64_t offset, bytes, fetched_bytes;
     int64_t due_us, took_us;
     pthread_t thread;
 };
 
-static uint64_t bytes_read(enum kind kind, uint64_t size_mb)
+static uint64_t bytes_read(const struct lab *lab, enum kind kind)
 {
-    return size_mb * MB * (kind == DEGRADED ? SMALL_K : 1);
+    return lab->size_mb * MB * (kind == DEGRADED ? SMALL_K : 1);
 }
 
 static void store_sample(struct lab *lab, enum kind kind, struct code code)
 {
     void *state = NULL;
-    struct sample *sample = sample_new(&state, code, false, bytes_read(kind, LARGEST_MB));
+    struct sample *sample = sample_new(&state, code, false, bytes_read(lab, kind) + SLACK_BYTES);
 
     sample_store(sample);
     lab->samples[kind] = sample;
@@ -103,15 +107,15 @@ static void place(struct lab *lab, struct errand *errand)
     }
 }
 
-static void prepare(struct lab *lab, struct errand *errand, enum kind kind, uint64_t size_mb,
-                    size_t number)
+static void prepare(struct lab *lab, struct errand *errand, enum kind kind, size_t number)
 {
     errand->kind = kind;
     errand->sample = *lab->samples[kind];
     errand->rig = *errand->sample.rig;
     errand->sample.rig = &errand->rig;
     errand->rig.store = lab->accessors[kind][number % ACCESSORS];
-    errand->bytes = bytes_read(kind, size_mb);
+    errand->gate = lab->gates[number % ACCESSORS];
+    errand->bytes = bytes_read(lab, kind);
     errand->offset = rng_below(&lab->rng, errand->sample.size - errand->bytes + 1);
     place(lab, errand);
 }
@@ -119,8 +123,11 @@ static void prepare(struct lab *lab, struct errand *errand, enum kind kind, uint
 static void *perform(void *context)
 {
     struct errand *errand = context;
+    uint32_t requests = errand->rig.placement.code.k;
 
-    sample_read(&errand->sample, errand->offset, errand->bytes);
+    assert_int_equal(gate_enter(errand->gate, requests, &(int64_t){ HOUR_MS }, NULL), 0);
+    errand->fetched_bytes = sample_read(&errand->sample, errand->offset, errand->bytes);
+    gate_leave(errand->gate, requests);
     errand->took_us = clock_us() - errand->due_us;
     return NULL;
 }
@@ -143,13 +150,13 @@ static void dispatch(struct errand *errands, size_t count)
     }
 }
 
-/* Opens connections and touches the accessors' buffers. */
-static void warm_up(struct lab *lab, enum kind kind)
+/* Opens the large code's connections and touches its buffers. */
+static void warm_up(struct lab *lab)
 {
     struct errand errands[ACCESSORS] = { 0 };
 
     for (size_t i = 0; i < ACCESSORS; i++)
-        prepare(lab, &errands[i], kind, kind == LIQUID ? LARGEST_MB : 10, i);
+        prepare(lab, &errands[i], LIQUID, i);
     dispatch(errands, ACCESSORS);
 }
 
@@ -169,20 +176,20 @@ static void schedule(struct lab *lab, struct errand *errands, size_t count, uint
     free(times);
 }
 
-static void measure(struct lab *lab, bool liquid, uint64_t size_mb, size_t count, uint64_t percent)
+static void measure(struct lab *lab, bool liquid, size_t count, uint64_t percent)
 {
     struct errand *errands = xcalloc(count, sizeof(*errands));
 
     for (size_t i = 0; i < count; i++) {
         enum kind small = i % DEGRADED_ONE_IN == DEGRADED_ONE_IN / 2 ? DEGRADED : NORMAL;
 
-        prepare(lab, &errands[i], liquid ? LIQUID : small, size_mb, i);
+        prepare(lab, &errands[i], liquid ? LIQUID : small, i);
     }
     schedule(lab, errands, count, percent);
     dispatch(errands, count);
     for (size_t i = 0; i < count; i++)
-        printf("%s\t%" PRIu64 "\t%" PRIu64 "\t%.4f\n", kind_names[errands[i].kind], size_mb,
-               percent, (double)errands[i].took_us * 1e-6);
+        printf("%s\t%" PRIu64 "\t%" PRIu64 "\t%.4f\t%" PRIu64 "\n", kind_names[errands[i].kind],
+               lab->size_mb, percent, (double)errands[i].took_us * 1e-6, errands[i].fetched_bytes);
     fflush(stdout);
     free(errands);
 }
@@ -204,26 +211,28 @@ int main(int argc, char **argv)
     size_t load_count = 0;
     struct error error;
 
-    if (argc < 5 || units_parse_rate(argv[1], &lab.link_rate, &error) < 0 || lab.link_rate == 0)
-        errx(EXIT_USAGE, "usage: lab-access LINK-RATE COUNT LOAD[,LOAD]... SERVER-URL...");
-    count = parse_count(argv[2], DEGRADED_ONE_IN, 10000);
-    while (argv[3] && load_count < ARRAY_COUNT(loads))
-        loads[load_count++] = parse_count(strsep(&argv[3], ","), 1, 99);
-    lab.servers = argv + 4;
-    lab.server_count = (size_t)argc - 4;
+    if (argc < 6 || units_parse_rate(argv[2], &lab.link_rate, &error) < 0 || lab.link_rate == 0)
+        errx(EXIT_USAGE, "usage: lab-access MB LINK-RATE COUNT LOAD[,LOAD]... SERVER-URL...");
+    lab.size_mb = parse_count(argv[1], 1, 500);
+    count = parse_count(argv[3], DEGRADED_ONE_IN, 10000);
+    while (argv[4] && load_count < ARRAY_COUNT(loads))
+        loads[load_count++] = parse_count(strsep(&argv[4], ","), 1, 99);
+    lab.servers = argv + 5;
+    lab.server_count = (size_t)argc - 5;
 
+    for (size_t i = 0; i < ACCESSORS; i++)
+        lab.gates[i] = gate_new();
     store_sample(&lab, LIQUID, RAPTORQ(402, 268));
     store_sample(&lab, NORMAL, RS(2, 1));
     store_sample(&lab, DEGRADED, RS(9, SMALL_K));
-    for (enum kind kind = 0; kind < KIND_COUNT; kind++)
-        warm_up(&lab, kind);
+    warm_up(&lab);
     for (size_t i = 0; i < load_count; i++) {
-        measure(&lab, true, 10, 4 * count, loads[i]);
-        measure(&lab, false, 10, 4 * count, loads[i]);
-        measure(&lab, true, LARGEST_MB, count, loads[i]);
-        measure(&lab, false, LARGEST_MB, count, loads[i]);
+        measure(&lab, true, count, loads[i]);
+        measure(&lab, false, count, loads[i]);
     }
     for (enum kind kind = 0; kind < KIND_COUNT; kind++)
         drop_sample(&lab, kind);
+    for (size_t i = 0; i < ACCESSORS; i++)
+        gate_free(lab.gates[i]);
     return cli_finish(EXIT_SUCCESS, EXIT_FAILURE);
 }

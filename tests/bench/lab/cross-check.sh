@@ -2,7 +2,7 @@
 # The daemon beside liquidsim, under the same failures and with time sped up. Without an argument
 # it runs all scenarios side by side, and fails if the two disagree in one.
 # usage: tests/bench/lab/cross-check.sh [fixed | capped | surges]
-: "${DURATION_S:=900}" "${SEED:=1}"
+: "${DURATION_S:=1260}" "${SEED:=1}"
 if (($# == 0)); then
     printf '%s\n' fixed capped surges | xargs -n 1 -P 3 "$0"
     exit
@@ -10,25 +10,25 @@ fi
 # shellcheck source=lab.sh
 . "$(dirname "$0")/lab.sh"
 
-OBJECTS=16
+OBJECTS=12
 FRAGMENT_KIB=16
-WINDOW_S=10
+WINDOW_S=30
 
 # The first two repair too slowly, so that they lose data. The third is a volume of 48 nodes with
-# default settings, in which 60 seconds stand for 3 years.
-n=18 life=12s goal=1s
+# default settings, in which 3 minutes stand for 3 years.
+n=12 life=18s goal=1s
 case $1 in
 fixed)
-    settings=(--set repair_policy=fixed --set repair_rate=1126KiB/s)
-    model=(--policy fixed --rate 1126KiB/s)
+    settings=(--set repair_policy=fixed --set repair_rate=400KiB/s)
+    model=(--policy fixed --rate 400KiB/s)
     ;;
 capped)
-    settings=(--set repair_max_rate=1200KiB/s)
-    model=(--rate 1200KiB/s)
+    settings=(--set repair_max_rate=430KiB/s)
+    model=(--rate 430KiB/s)
     ;;
 surges)
-    n=48 life=60s goal=6.3y settings=()
-    model=(--surge 3 --surge-for 60s --surge-every 180s)
+    n=48 life=3m goal=19y settings=()
+    model=(--surge 3 --surge-for 2m --surge-every 7m)
     ;;
 *) fail "there is no scenario '$1'; choose fixed, capped or surges" ;;
 esac
@@ -72,4 +72,4 @@ cp trace "$RESULTS/trace-$1.tsv"
 paste <(window_rates <trace) <(simulated_trace | window_rates) >"$RESULTS/rates-$1.tsv"
 
 jq -nr --arg name "$1" --argjson correlation "$(correlation "$RESULTS/rates-$1.tsv")" \
-    -f "$ROOT/tests/bench/lab/verdict.jq" daemon.json same.json long.json
+    -f "$ROOT/tests/bench/lab/verdict.jq" daemon.json same.json long.json || exit
