@@ -7,13 +7,13 @@ kinds = 'liquid normal degraded'
 array titles[3] = ['(402, 268)', '(9, 6), normal', '(9, 6), degraded']
 array colors[3] = ['#0072b2', '#e69f00', '#aa3377']
 
-# At most 50 steps to a curve, which keeps the file small.
+# At most 50 points to a curve, which keeps the file small.
 curve(kind, size, load) = sprintf("< awk '$1 == \"%s\" && $2 == %d && $3 == %d { print $4 }' '%s' | \
     sort -g | awk '{ t[NR] = $1 } END { print t[1], 0; n = NR < 50 ? NR : 50; \
     for (i = 1; i <= n; i++) print t[int(i * NR / n)], 100 * i / n }'", kind, size, load + 0, ARG1)
 
 set ytics 50 format '%g%%' nomirror
-set xtics nomirror
+set xtics (0.03, 0.1, 0.3, 1, 3, 10, 30, 100, 300) nomirror
 set border 3
 set grid linecolor '#d0d0d0' linetype 1
 set xlabel 'seconds' offset 0, 0.5
@@ -33,7 +33,7 @@ do for [size in '10 100'] {
             set key at screen 0.5, 0.03 center center vertical maxrows 1
         }
         plot for [i = 1:3] curve(word(kinds, i), size + 0, load) \
-            with steps linewidth 2 linecolor rgb colors[i] title titles[i]
+            with lines linewidth 2 linecolor rgb colors[i] title titles[i]
     }
 }
 unset multiplot

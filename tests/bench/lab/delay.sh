@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Cold reads across a 20 ms round trip, and across the same kind of link without the delay.
-: "${SIZE_MIB:=1024}" "${FILES:=5000}" "${LINK_MBIT:=1000}"
+: "${SIZE_MIB:=512}" "${FILES:=5000}" "${LINK_MBIT:=1000}"
 # shellcheck source=lab.sh
 . "$(dirname "$0")/lab.sh"
 
@@ -15,6 +15,8 @@ measure() { # HOST
     unmount "mnt$1"
 }
 
+# Hundreds of slow streams would otherwise cross the wire two segments at a time.
+echo "${TSO_SEGMENTS:-32}" >/proc/sys/net/ipv4/tcp_min_tso_segs
 serve_on_hub
 delays_ms=([1]=0 [2]=20)
 for host in 1 2; do
@@ -25,7 +27,7 @@ done
 for n in 402 12; do
     code="($n, $((2 * n / 3)))"
     new_volume "$n" $((2 * n / 3))
-    write_large
+    synced workload write mnt/large "${SIZE_MIB}M"
     synced workload write mnt/short 64M
     synced workload fill mnt/small 16K "$FILES"
     unmount mnt

@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Whether followers add up: one, then three, each behind its own link and reading its own file.
-: "${SIZE_MIB:=256}" "${LINK_MBIT:=400}"
+: "${SIZE_MIB:=192}" "${LINK_MBIT:=100}"
 # shellcheck source=lab.sh
 . "$(dirname "$0")/lab.sh"
 
