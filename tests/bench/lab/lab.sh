@@ -9,6 +9,12 @@ fi
 # shellcheck source=../rig.sh
 . "$(dirname "${BASH_SOURCE[0]}")/../rig.sh"
 
+# The namespace began with private copies of all mounts, which would keep their daemons alive.
+mapfile -t inherited < <(awk '$3 ~ /^fuse\./ { print $2 }' /proc/mounts | sort -r)
+for point in "${inherited[@]}"; do
+    umount --lazy --internal-only --no-canonicalize --no-mtab "$(printf %b "${point//\\/\\0}")"
+done
+
 RESULTS=$BUILD/lab
 HUB=10.74.0.1
 mkdir -p "$RESULTS" /run/netns
