@@ -28,6 +28,7 @@ struct pool {
     pthread_cond_t released;
     struct list leases; /* by address */
     size_t bulk_bytes;
+    size_t touched_bytes; /* no lease has reached further */
 };
 
 struct gap {
@@ -56,7 +57,7 @@ struct pool *pool_new(void)
 void pool_free(struct pool *pool)
 {
     assert(list_is_empty(&pool->leases));
-    ASAN_UNPOISON_MEMORY_REGION(pool->base, SPAN_BYTES);
+    ASAN_UNPOISON_MEMORY_REGION(pool->base, pool->touched_bytes);
     munmap(pool->base, SPAN_BYTES);
     pthread_cond_destroy(&pool->released);
     pthread_mutex_destroy(&pool->lock);
@@ -107,6 +108,7 @@ static bool try_lease(struct pool *pool, const struct demand *demand, struct lea
     assert(gap.before);
     list_append(gap.before, &out->link);
     pool->bulk_bytes += out->is_bulk ? out->bytes : 0;
+    pool->touched_bytes = MAX(pool->touched_bytes, (size_t)(out->data - pool->base) + out->bytes);
     ASAN_UNPOISON_MEMORY_REGION(out->data, out->bytes);
     return true;
 }

@@ -80,11 +80,11 @@ struct peer *cluster_peers(struct volume *volume, size_t *count);
 const struct peer *cluster_find_peer(const struct peer *peers, size_t count, uint32_t number);
 
 /* How a call to a node went, for those who make their own. */
-void cluster_report(struct volume *volume, uint32_t node, const struct call *call);
+void cluster_report(struct volume *volume, uint32_t number, const struct call *call);
 
 /* The node has acknowledged this file in its directory. If a probe finds that it no longer has
  * it, the node has gone back in time and is listed. */
-void cluster_expect_head(struct volume *volume, uint32_t node, const char *name);
+void cluster_expect_head(struct volume *volume, uint32_t number, const char *name);
 
 struct group_state {
     uint32_t number;

@@ -1,6 +1,8 @@
 /* Which node holds which slot: new groups, spares, and the end of what is no longer needed. */
 #include "repair/cluster/state.h"
 
+#include <assert.h>
+
 #include "repair/policy/narrow.h"
 #include "repair/queue/goal.h"
 #include "util/log.h"
@@ -167,6 +169,7 @@ static void lay_narrow_groups(struct cluster *cluster, const struct code *code, 
     uint64_t *lots = xcalloc(n, sizeof(*lots));
     struct node **nodes = xcalloc(code->n, sizeof(*nodes));
 
+    assert(n > 0);
     group_domains(wide, domains);
     for (uint32_t slot = 0; slot < n; slot++)
         lots[slot] = hash64(&wide->slots[slot].node->id, sizeof(struct id), 0);

@@ -204,12 +204,12 @@ static struct group_placement *placement_new(struct cluster *cluster, struct gro
     return placement;
 }
 
-void cluster_unplace(struct placement *base)
+void cluster_unplace(struct placement *placement)
 {
-    if (!base)
+    if (!placement)
         return;
-    placement_of(base)->group->placements--;
-    free(placement_of(base));
+    placement_of(placement)->group->placements--;
+    free(placement_of(placement));
 }
 
 /* The caller's record may be old, and the objects that a recovery reads first have none. */
@@ -423,22 +423,22 @@ int cluster_place_new(struct volume *volume, enum object_class class, struct pla
     return try_place_new(cluster, class, out, group, min_fragments, err);
 }
 
-int cluster_confirm(struct placement *base, struct slots *written, struct slots *missing,
+int cluster_confirm(struct placement *placement, struct slots *written, struct slots *missing,
                     struct error *err)
 {
-    struct group_placement *placement = placement_of(base);
+    struct group_placement *own = placement_of(placement);
     int rc = 0;
 
     *missing = (struct slots){ 0 };
-    cluster_lock(placement->cluster);
-    for (uint32_t slot = 0; slot < base->code.n; slot++) {
-        if (has_changed(placement, slot))
+    cluster_lock(own->cluster);
+    for (uint32_t slot = 0; slot < placement->code.n; slot++) {
+        if (has_changed(own, slot))
             slots_remove(written, slot);
         if (!slots_has(written, slot))
             slots_add(missing, slot);
     }
-    if (placement->is_new && !is_enough(placement->group, missing))
-        rc = explain_shortage(placement->group, missing, err);
-    cluster_unlock(placement->cluster);
+    if (own->is_new && !is_enough(own->group, missing))
+        rc = explain_shortage(own->group, missing, err);
+    cluster_unlock(own->cluster);
     return rc;
 }

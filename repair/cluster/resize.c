@@ -1,4 +1,5 @@
 /* liquidctl node add and node remove: a new wide group over a new set of nodes. */
+#include <assert.h>
 #include <inttypes.h>
 
 #include "repair/cluster/command.h"
@@ -181,6 +182,7 @@ static void enrol(struct command *command, struct node **nodes, enum node_role r
             nodes[i] = enlist_node(&command->enlistment, recruit, role);
             continue;
         }
+        assert(nodes[i]);
         if (strcmp(recruit->site->line, nodes[i]->site->address.location) != 0)
             node_move(command->cluster, nodes[i], recruit->site);
         node_set_role(command->cluster, nodes[i], role);

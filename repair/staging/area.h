@@ -166,7 +166,7 @@ int room_wait(struct staging *staging, size_t bytes, const struct cancel *cancel
               struct error *err);
 
 /* drain.c */
-int64_t drain_step(void *staging, const struct cancel *stop);
+int64_t drain_step(void *context, const struct cancel *stop);
 void drain_wake(struct staging *staging);
 
 /* Waits, and helps, until the objects that are sealed now are stored. Damaged ones are left. */
@@ -179,7 +179,7 @@ void drain_drop_dead(struct staging *staging);
 void drain_release(struct staging *staging, bool ask, const struct cancel *cancel);
 
 /* flush.c */
-int64_t flush_step(void *staging, const struct cancel *stop);
+int64_t flush_step(void *context, const struct cancel *stop);
 
 /* settle.c */
 int settle_load(struct staging *staging, struct error *err);

@@ -173,7 +173,7 @@ static enum verdict verify(struct volume *volume, const struct settling *entry,
     struct slots wanted = entry->slots;
     struct placement *placement;
     struct meta_object record;
-    struct cohort cohort;
+    struct cohort cohort = { 0 };
     struct object object;
     enum verdict verdict = UNDECIDED;
     int rc;

@@ -31,7 +31,7 @@ int staging_relocate(struct volume *volume, const struct meta_object *object, ui
                      struct error *err);
 
 /* -ENOENT if the object has no staged copy; -EBADMSG if that is damaged. */
-int staging_read(struct volume *volume, uint64_t object, uint64_t offset, void *out, size_t bytes,
+int staging_read(struct volume *volume, uint64_t id, uint64_t offset, void *out, size_t bytes,
                  struct error *err);
 
 /* Syncs what was appended, then flushes the database. Concurrent callers share the work. The
