@@ -142,8 +142,9 @@ int object_copy(struct store *store, struct placement *from, const struct object
                 struct write_result *result, struct object_io *io, struct error *err);
 
 struct verify_result {
-    struct slots sound, corrupt, absent; /* the rest did not answer */
-    uint32_t weakest_block;              /* the fewest good symbols that any block has */
+    struct slots sound, corrupt, absent;
+    struct slots failed;    /* with an error or a broken connection; the rest were too slow */
+    uint32_t weakest_block; /* the fewest good symbols that any block has */
 };
 
 /* Reads the fragments of `wanted` whole, and checks their headers, lengths and every tag. */

@@ -81,6 +81,8 @@ static void sum_up(struct audit *audit, enum fragment_event for_the_rest,
             slots_add(&result->corrupt, portion->slot);
         else if (portion->event == FRAGMENT_ABSENT)
             slots_add(&result->absent, portion->slot);
+        else if (portion->state == PORTION_FAILED)
+            slots_add(&result->failed, portion->slot);
     }
     result->weakest_block = audit->count;
     for (uint64_t block = 0; block < audit->owner.access->shape.blocks; block++)

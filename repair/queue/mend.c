@@ -5,6 +5,7 @@
 #include "repair/commit/publisher.h"
 #include "repair/queue/goal.h"
 #include "repair/queue/margin.h"
+#include "repair/queue/repairer.h"
 #include "repair/staging/staging.h"
 
 static int vanished(const struct meta_object *record, struct error *err)
@@ -236,20 +237,79 @@ static struct slots slots_that_are_up(struct volume *volume, uint32_t number)
     return up;
 }
 
+static int verify(struct volume *volume, const struct meta_object *record,
+                  struct placement *placement, const struct slots *wanted,
+                  struct verify_result *result, struct object_io *io, struct error *err)
+{
+    struct object object = object_from_record(record);
+    struct slots missing;
+    int rc = object_verify(volume->store, placement, &object, wanted, result, io, err);
+
+    if (rc < 0)
+        return unless_vanished(volume, record, rc, err);
+    rc = missing_now(volume, record, &missing, err);
+    if (rc == 0)
+        slots_remove_all(&result->failed, &missing);
+    return rc;
+}
+
+/* Leaves in `slots` only those whose node passes a probe now. Returns whether there are any. */
+static bool keep_answering(struct volume *volume, uint32_t group, struct slots *slots,
+                           const struct cancel *cancel)
+{
+    struct slots down = *slots, up;
+
+    if (slots_count(slots) == 0 || cluster_probe(volume, cancel) < 0)
+        return false;
+    up = slots_that_are_up(volume, group);
+    slots_remove_all(&down, &up);
+    slots_remove_all(slots, &down);
+    return slots_count(slots) > 0;
+}
+
+/* A sector that a disk cannot read shows as a failed request, never as a wrong tag. So a fragment
+ * is bad if it fails twice on a node that answers; unless so many do that it is an outage. */
+static int judge_failures(struct volume *volume, const struct meta_object *record,
+                          struct placement *placement, struct verify_result *result,
+                          struct object_io *io, struct error *err)
+{
+    struct verify_result again;
+    int rc;
+
+    if (!keep_answering(volume, record->group, &result->failed, io->cancel))
+        return 0;
+    rc = verify(volume, record, placement, &result->failed, &again, io, err);
+    if (rc < 0)
+        return rc;
+    slots_add_all(&result->sound, &again.sound);
+    slots_add_all(&result->corrupt, &again.corrupt);
+    result->failed = again.failed;
+    if (slots_count(&result->sound) < placement->code.k ||
+        !keep_answering(volume, record->group, &result->failed, io->cancel))
+        return 0;
+
+    for (uint32_t slot = 0; slot < placement->code.n; slot++)
+        if (slots_has(&result->failed, slot))
+            meta_fragment_lost(volume->meta, &record->name, slot, true);
+    slots_add_all(&result->corrupt, &result->failed);
+    result->failed = (struct slots){ 0 };
+    repairer_wake(volume);
+    return 0;
+}
+
 int mend_scrub(struct volume *volume, const struct meta_object *record,
                struct verify_result *result, struct object_io *io, struct error *err)
 {
-    struct object object = object_from_record(record);
-    struct slots wanted, missing;
+    /* Also those on record as missing: one that was cut short or is bad may hold good symbols. */
+    struct slots wanted = slots_that_are_up(volume, record->group);
     struct placement *placement;
     int rc = cluster_place(volume, record, &placement, err);
 
     if (rc < 0)
         return unless_vanished(volume, record, rc, err);
-    /* Also those on record as missing: one that was cut short or is bad may hold good symbols. */
-    wanted = slots_that_are_up(volume, record->group);
-    rc = object_verify(volume->store, placement, &object, &wanted, result, io, err);
+    rc = verify(volume, record, placement, &wanted, result, io, err);
+    if (rc == 0)
+        rc = judge_failures(volume, record, placement, result, io, err);
     cluster_unplace(placement);
-    return rc < 0 ? unless_vanished(volume, record, rc, err)
-                  : missing_now(volume, record, &missing, err);
+    return rc;
 }

@@ -12,6 +12,7 @@ int mend_repair(struct volume *volume, const struct meta_object *record, struct 
 int mend_move(struct volume *volume, const struct meta_object *record, struct object_io *io,
               struct error *err);
 
-/* Verifies every fragment that should be there. The cluster hears of the bad ones. */
+/* Verifies every fragment that should be there. The bad ones go on record, and so do
+ * those that a node keeps failing to read. `failed` is left with those that got no verdict. */
 int mend_scrub(struct volume *volume, const struct meta_object *record,
                struct verify_result *result, struct object_io *io, struct error *err);

@@ -183,7 +183,7 @@ static int64_t scrub_next(struct repairer *repairer, const struct backlog *backl
     if (wait_ms > 0)
         return wait_ms;
     if (mend_scrub(volume, &choice.object, &result, &io, &err) == 0 &&
-        slots_count(&result.sound) > 0) {
+        slots_count(&result.sound) > 0 && slots_count(&result.failed) == 0) {
         meta_object_scrubbed(volume->meta, &choice.object.name, volume_time_ms(volume));
         deferrals_remove(&repairer->scrub_deferrals, choice.object.id);
     } else {

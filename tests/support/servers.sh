@@ -31,7 +31,7 @@ serve_faulty() {
     echo "http://127.0.0.1:$port" >"$WORK/$name.url"
 }
 
-fault() { echo "${*:2}" >"$1/.fault.new" && mv "$1/.fault.new" "$1/.fault"; } # DIRECTORY FAULT [METHOD]
+fault() { echo "${*:2}" >"$1/.fault.new" && mv "$1/.fault.new" "$1/.fault"; } # DIRECTORY FAULT [METHOD [PATH]]
 heal() { rm "$1/.fault"; }                                                    # DIRECTORY
 
 make_token() { openssl rand -hex 16 >"$WORK/token"; }

@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # liquidfsck, and damage of every kind: the right bytes or an error, and the culprit named.
-# shellcheck source=../support/volume.sh
-. "$(dirname "$0")/../support/volume.sh"
+# shellcheck source=../support/servers.sh
+. "$(dirname "$0")/../support/servers.sh"
 
 name_of() { liquidctl info --json "$1" | jq -r '.objects[0].name'; }
 fragment() { echo "nodes/$1"/*/data/"$2"*; } # NODE NAME
@@ -51,6 +51,26 @@ test_a_truncated_fragment() {
     truncate -s 100000 "$(fragment 2 "$one")"
     expect 0 "$(url)/2 has lost 1 fragment.*wrong size" liquidfsck vol
     names_and_mends '[2]'
+}
+
+# A bad sector: the node is well, but cannot read one of its files to the end.
+test_a_fragment_that_its_node_cannot_read() {
+    local before
+    serve_faulty
+    two_files
+    fault nodes/1 reset GET "$one"
+    fault nodes/4 500 GET "$two"
+    expect 4 "/1 has a bad fragment: [^ ]*$one.*/4 has a bad fragment: [^ ]*$two" liquidfsck --deep vol
+    before=$(stat -c %i "$(fragment 1 "$one")")
+    expect 1 'rebuilt .* of 2 objects' liquidfsck -y --deep vol
+    test "$(stat -c %i "$(fragment 1 "$one")")" != "$before"
+
+    # When most nodes fail at once, their disks are not to blame.
+    heal nodes/1 && heal nodes/4
+    fault nodes 500 GET "$one"
+    expect 4 'damaged file: /a/one' liquidfsck -y --deep vol
+    heal nodes
+    status_is '.objects.degraded == 0'
 }
 
 swapped_fragments() { # [MKFS-OPTION]...

@@ -3,7 +3,8 @@
  * usage: faulty-node --listen HOST:PORT DIR
  *
  * Each request for /NODE/... looks at DIR/NODE/.fault, or else at DIR/.fault. That file holds a
- * fault, and may go on to name the one method that it is for ("507 PUT"; a listing is LIST):
+ * fault, and may go on to name the one method that it is for ("507 PUT"; a listing is LIST)
+ * and then a part of the paths that it is for ("reset GET /data/"):
  *
  *   trickle       bodies move at 1 KB/s, in both directions
  *   hang          no answer until the fault is lifted
@@ -54,10 +55,11 @@ static void read_fault(struct visit *visit)
     char *own = xasprintf("%s/%.*s/.fault", root, (int)strcspn(node, "/"), node);
     char *common = xasprintf("%s/.fault", root);
     FILE *file = fopen(access(own, F_OK) == 0 ? own : common, "re");
-    char method[FAULT_MAX];
-    int words = file ? fscanf(file, "%31s %31s", visit->fault, method) : 0;
+    char method[FAULT_MAX], part[64];
+    int words = file ? fscanf(file, "%31s %31s %63s", visit->fault, method, part) : 0;
 
-    if (words < 1 || (words == 2 && strcmp(method, visit->method) != 0))
+    if (words < 1 || (words >= 2 && strcmp(method, visit->method) != 0) ||
+        (words == 3 && !strstr(node, part)))
         visit->fault[0] = '\0';
     if (file)
         fclose(file);
