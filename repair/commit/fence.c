@@ -41,15 +41,28 @@ static int become_stale(struct publisher *publisher, const struct notice *notice
     return -ESTALE;
 }
 
-static bool is_above_floor(struct publisher *publisher, const struct stamp *stamp, bool *own)
+enum standing {
+    STANDING_PAST, /* and so is all below it */
+    STANDING_HARMLESS,
+    STANDING_RIVAL,
+};
+
+/* A takeover without a majority has a floor that it never confirmed. Nodes that were away may show
+ * commits below that, and only a rollback may pass over those. */
+static enum standing standing_of(struct publisher *publisher, const struct stamp *stamp)
 {
-    bool above;
+    const struct ledger *ledger = &publisher->ledger;
+    enum standing standing = STANDING_PAST;
 
     pthread_mutex_lock(&publisher->mutex);
-    above = stamp_compare(stamp, &publisher->ledger.floor) > 0;
-    *own = ledger_has_sent(&publisher->ledger, stamp);
+    if (stamp_compare(stamp, &ledger->floor) > 0)
+        standing = ledger_has_sent(ledger, stamp) ? STANDING_HARMLESS : STANDING_RIVAL;
+    else if (ledger->inherited && !ledger_has_sent(ledger, &ledger->floor) &&
+             stamp_compare(stamp, &ledger->head.stamp) > 0 &&
+             stamp->generation > ledger->kept_generation)
+        standing = stamp->sequence > 0 ? STANDING_RIVAL : STANDING_HARMLESS;
     pthread_mutex_unlock(&publisher->mutex);
-    return above;
+    return standing;
 }
 
 /* A name proves nothing: only a file that is whole and this volume's counts. */
@@ -57,13 +70,13 @@ static int judge(struct publisher *publisher, struct board *board, struct error 
 {
     struct buffer body = { 0 };
     struct notice notice;
+    enum standing standing;
     int rc = 0;
-    bool own;
 
     for (bool more = board_highest(board, true, NULL, &notice);
-         rc == 0 && more && is_above_floor(publisher, &notice.stamp, &own);
+         rc == 0 && more && (standing = standing_of(publisher, &notice.stamp)) != STANDING_PAST;
          more = board_highest(board, true, &notice.stamp, &notice)) {
-        int got = own ? -EEXIST : board_get(board, &notice, &body, err);
+        int got = standing == STANDING_RIVAL ? board_get(board, &notice, &body, err) : -EEXIST;
 
         if (got == 0)
             rc = become_stale(publisher, &notice, err);
@@ -141,12 +154,18 @@ static void raise_floor(struct publisher *publisher, const struct stamp *stamp)
     pthread_mutex_unlock(&publisher->mutex);
 }
 
+/* A retry sends the same claim again, so that failures leave one file on a node and not one each.
+ */
 static int send_claim(struct publisher *publisher, struct board *board, struct error *err)
 {
     struct notice claim = { NOTICE_CLAIM, { publisher->ledger.generation + 1, id_random(), 0 } };
     struct buffer body = { 0 };
-    int rc = fence_record(publisher, &claim.stamp, err);
+    const struct stamp *last = &publisher->last_sent;
+    int rc;
 
+    if (last->generation > 0 && last->generation == publisher->ledger.generation)
+        claim.stamp = *last;
+    rc = fence_record(publisher, &claim.stamp, err);
     if (rc < 0)
         return rc;
     claim_encode(&claim.stamp, &body);

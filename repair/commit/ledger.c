@@ -66,23 +66,42 @@ static bool same_claim(const struct stamp *a, const struct stamp *b)
     return a->generation == b->generation && id_equal(&a->writer, &b->writer);
 }
 
+/* The oldest claim under which no head was sent; the last entry if there is none. */
+static size_t oldest_bare_claim(const struct ledger *ledger)
+{
+    size_t index = 0;
+
+    while (index < ledger->sent_count - 1 && ledger->sent[index].sequence > 0)
+        index++;
+    return index;
+}
+
 void ledger_record(struct ledger *ledger, const struct stamp *stamp)
 {
     size_t kept = 0;
 
-    for (size_t i = ledger->sent_count == LEDGER_SENT_MAX; i < ledger->sent_count; i++)
+    for (size_t i = 0; i < ledger->sent_count; i++)
         if (!same_claim(&ledger->sent[i], stamp) &&
             ledger->sent[i].generation >= ledger->floor.generation)
             ledger->sent[kept++] = ledger->sent[i];
+    if (kept == LEDGER_SENT_MAX) {
+        size_t index = oldest_bare_claim(ledger);
+
+        kept--;
+        memmove(ledger->sent + index, ledger->sent + index + 1, (kept - index) * sizeof(*stamp));
+    }
     ledger->sent[kept] = *stamp;
     ledger->sent_count = kept + 1;
     ledger->generation = MAX(ledger->generation, stamp->generation);
 }
 
+/* A claim below those that a full list remembers passes for a forgotten one. If it is another
+ * writer's after all, our next claim fences it, and its heads still count. */
 bool ledger_has_sent(const struct ledger *ledger, const struct stamp *stamp)
 {
     for (size_t i = 0; i < ledger->sent_count; i++)
         if (same_claim(&ledger->sent[i], stamp) && stamp->sequence <= ledger->sent[i].sequence)
             return true;
-    return false;
+    return stamp->sequence == 0 && ledger->sent_count == LEDGER_SENT_MAX &&
+           stamp->generation < ledger->sent[oldest_bare_claim(ledger)].generation;
 }

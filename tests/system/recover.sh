@@ -174,6 +174,42 @@ test_a_head_that_reached_a_minority() {
     has_file second seen
 }
 
+# The nodes that answer have a later mount's claim, but not the commit before it.
+test_a_recovery_from_a_minority_yields_to_a_newer_commit() {
+    local newer
+    make_volume 6 --k 2
+    mount_volume
+    write_and_sync old
+    write_and_sync new
+    newer=$(newest_head)
+    remount
+    write_and_sync unpublished
+    unmount
+    rm nodes/*/*/"$(newest_head)" nodes/[0-2]/*/"$newer"
+    hide 3 4 5
+    expect 1 'Fewer than a majority' liquidfsck --recover early "$(url)/0"
+    unhide
+    expect 1 stale liquidctl gc early
+    recover late "$(url)/0"
+    mount_at late mnt
+    has_file new
+}
+
+test_claims_that_reached_a_minority_do_not_make_it_stale() {
+    serve_faulty
+    make_volume 6
+    liquidctl set vol io_timeout=29s
+    for node in 0 1 2 3; do fault "nodes/$node" 507 PUT; done
+    for _ in {1..34}; do expect 1 majority liquidctl sync vol; done
+
+    mount_volume
+    find nodes/5 -name 'claim-*' >claims
+    for _ in 1 2 3; do expect 1 majority liquidctl sync mnt; done
+    assert_le "$(find nodes/5 -name 'claim-*' | wc -l)" $(($(wc -l <claims) + 1)) claims
+    for node in 0 1 2 3; do heal "nodes/$node"; done
+    await liquidctl sync mnt
+}
+
 test_a_node_that_was_away_gets_the_head() {
     make_volume 6 --k 3 --set probe_interval=100ms
     mount_volume

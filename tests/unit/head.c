@@ -109,7 +109,13 @@ TEST(a_ledger_owns_only_what_it_recorded_and_stays_bounded)
         ledger_record(&ledger, &claim);
     }
     assert_int_equal(ledger.sent_count, LEDGER_SENT_MAX);
-    assert_true(has_sent(&ledger, stamp(100 - LEDGER_SENT_MAX, 1, 0)));
+    assert_true(has_sent(&ledger, head));
+    for (uint64_t generation = 4; generation < 100; generation++) {
+        assert_true(has_sent(&ledger, stamp(generation, 1, 0)));
+        assert_false(has_sent(&ledger, stamp(generation, 1, 1)));
+    }
+    assert_false(has_sent(&ledger, stamp(99, 2, 0)));
+    assert_false(has_sent(&ledger, stamp(100, 1, 0)));
     assert_int_equal(ledger.generation, 99);
 }
 
