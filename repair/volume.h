@@ -112,6 +112,9 @@ int volume_wrapped_key(struct volume *volume, struct buffer *out);
 
 /* Volume time: milliseconds that go on while it is unmounted, and never jump back. */
 int64_t volume_time_ms(const struct volume *volume);
+/* Once this is flushed, not even a crash and a wall clock that was set back undo the time so far.
+ */
+int volume_clock_save(struct volume *volume);
 
 /* For a call into backend/object.h. */
 struct object_io volume_io(struct volume *volume, const struct cancel *cancel);

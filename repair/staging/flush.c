@@ -154,11 +154,13 @@ int64_t flush_step(void *context, const struct cancel *stop)
     int64_t now_ms = clock_ms(), waited_ms = now_ms - staging->flushed_ms;
     struct error err;
 
-    if (cancelled(stop) || meta_unflushed(staging->volume->meta) == 0)
+    if (cancelled(stop) || meta_unflushed(staging->volume->meta) == 0) {
         staging->flushed_ms = now_ms;
-    else if (waited_ms >= (is_streaming(staging) ? FLUSH_AT_LATEST_MS : FLUSH_AFTER_MS) &&
-             staging_flush(staging->volume, &err) < 0)
-        log_error("%s", err.message);
+    } else if (waited_ms >= (is_streaming(staging) ? FLUSH_AT_LATEST_MS : FLUSH_AFTER_MS)) {
+        volume_clock_save(staging->volume);
+        if (staging_flush(staging->volume, &err) < 0)
+            log_error("%s", err.message);
+    }
     return SECOND_MS;
 }
 
@@ -198,6 +200,8 @@ static int cut_gated(struct staging *staging, struct meta_cut **out, struct erro
     meta_lock(meta);
     if (rc == 0)
         rc = meta_explain(meta, settle_save(staging), err);
+    if (rc == 0)
+        rc = meta_explain(meta, volume_clock_save(staging->volume), err);
     if (rc == 0)
         rc = meta_cut(meta, out, err);
     meta_unlock(meta);

@@ -170,7 +170,7 @@ static enum verdict verify(struct volume *volume, const struct settling *entry,
 {
     struct object_io io = volume_io(volume, cancel);
     struct verify_result result = { 0 };
-    struct slots wanted = entry->slots;
+    struct slots wanted = { 0 };
     struct placement *placement;
     struct meta_object record;
     struct cohort cohort = { 0 };
@@ -188,9 +188,10 @@ static enum verdict verify(struct volume *volume, const struct settling *entry,
     if (meta_explain(volume->meta, rc, err) < 0 ||
         cluster_place(volume, &record, &placement, err) < 0)
         return UNDECIDED;
-    for (uint32_t slot = 0, all = slots_count(&wanted) == 0; all && slot < placement->code.n;
-         slot++)
-        slots_add(&wanted, slot);
+    /* The object may have moved to a narrower group since. */
+    for (uint32_t slot = 0, all = slots_count(&entry->slots) == 0; slot < placement->code.n; slot++)
+        if (all || slots_has(&entry->slots, slot))
+            slots_add(&wanted, slot);
     slots_remove_all(&wanted, &cohort.missing);
     object = object_from_record(&record);
     if (object_verify(volume->store, placement, &object, &wanted, &result, &io, err) == 0) {

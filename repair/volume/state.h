@@ -15,4 +15,3 @@ int config_open_keys(struct volume *volume, struct settings *settings, struct ke
 
 /* Volume time goes on from where it was last saved, by what the wall clock has gained since. */
 int volume_clock_load(struct volume *volume);
-int volume_clock_save(struct volume *volume);

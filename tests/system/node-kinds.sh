@@ -102,6 +102,35 @@ test_nginx_loses_power_before_it_has_synced() {
     diff -r tree mnt/tree
 }
 
+test_an_object_that_moves_before_it_has_settled() {
+    serve_nginx nodes
+    mkfs.liquidfs --set settle_time=1h vol "$(url)/{0..8}" >mkfs.log
+    mount_volume
+    fill_volume
+    liquidctl sync mnt
+    liquidctl node remove mnt "$(url)/{6..8}"
+    await status_is '.objects.moving == 0'
+    liquidctl set mnt settle_time=100ms
+    await nothing_is_staged
+    check_volume
+}
+
+# A machine without a battery for its clock starts in the past.
+test_objects_settle_after_a_crash_that_sets_the_clock_back() {
+    local past=(env DONT_FAKE_MONOTONIC=1 faketime -f -100d)
+    need_program faketime
+    serve_nginx nodes
+    "${past[@]}" "$ROOT/build/bin/mkfs.liquidfs" --set settle_time=1ms vol "$(url)/{0..5}" >mkfs.log
+    mount_volume -o settle_time=1h
+    fill_volume
+    liquidctl sync mnt
+    stop mnt
+    umount -l mnt
+    await settles "${past[@]}" "$ROOT/build/bin/liquidctl"
+}
+
+settles() { "$@" sync vol && nothing_is_staged; } # LIQUIDCTL...
+
 test_tls_and_http2_keep_the_token_secret() {
     make_token
     make_certificate tls
