@@ -322,12 +322,24 @@ static void spot_check(struct cluster *cluster, const struct cancel *cancel)
     free(ids);
 }
 
+/* What a command without threads fails to list, or is stopped from listing, the next mount does. */
+static void want_all_listings(struct cluster *cluster)
+{
+    cluster_lock(cluster);
+    for (size_t i = 0; i < cluster->node_count && !cluster->lister; i++)
+        health_want_listing(cluster, cluster->nodes[i]);
+    cluster_unlock(cluster);
+}
+
 int cluster_survey(struct volume *volume, bool all, bool collect, struct survey *out,
                    struct job *job, struct error *err)
 {
-    int rc = cluster_probe(volume, job_cancel(job));
+    int rc;
 
     *out = (struct survey){ 0 };
+    if (all)
+        want_all_listings(volume->cluster);
+    rc = cluster_probe(volume, job_cancel(job));
     if (rc == 0 && !all)
         spot_check(volume->cluster, job_cancel(job));
     if (rc == 0)

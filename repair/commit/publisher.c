@@ -52,8 +52,10 @@ static int count_if_sound(void *context, const struct meta_object *object)
     for (size_t i = 0; rc == 0 && i < health->group_count; i++) {
         const struct group_state *group = &health->groups[i];
 
-        if (group->number == object->group && group->current &&
-            slots_count(&cohort.missing) <= code_tolerance(&group->code))
+        if (group->number != object->group || !group->current)
+            continue;
+        slots_add_all(&cohort.missing, &group->gone);
+        if (slots_count(&cohort.missing) <= code_tolerance(&group->code))
             health->sound += head_find(health->head, &object->name) < health->head->count;
     }
     return rc;
@@ -86,7 +88,8 @@ static bool log_outweighs(struct publisher *publisher, uint64_t factor)
            delta_bytes > factor * MAX(checkpoint_bytes, DELTAS_AT_LEAST * overhead_bytes);
 }
 
-static int find_needs(struct publisher *publisher, struct needs *needs, struct error *err)
+static int find_needs(struct publisher *publisher, struct needs *needs, const struct cancel *cancel,
+                      struct error *err)
 {
     const struct ledger *ledger = &publisher->ledger;
     struct meta *meta = publisher->volume->meta;
@@ -94,6 +97,9 @@ static int find_needs(struct publisher *publisher, struct needs *needs, struct e
     bool sound = false;
     int rc = meta_has_tree_changes(meta, &needs->changes);
 
+    /* Without threads, nobody else finds out that the nodes which hold the log are gone. */
+    if (rc == 0 && needs->changes && !publisher->volume->started)
+        cluster_probe(publisher->volume, cancel);
     if (rc == 0)
         rc = meta_has_changes(meta, &needs->garbage);
     if (rc == 0)
@@ -146,7 +152,7 @@ static int commit_if_needed(struct publisher *publisher, enum purpose purpose, s
                             struct error *err)
 {
     struct needs needs = { 0 };
-    int rc = find_needs(publisher, &needs, err);
+    int rc = find_needs(publisher, &needs, job_cancel(job), err);
     bool checkpoint = rc == 0 && wants_checkpoint(publisher, purpose, &needs);
     bool for_garbage = needs.garbage && purpose != FOR_SYNC &&
                        (purpose != IN_BACKGROUND || publisher_may_tidy(publisher->volume));
@@ -157,7 +163,7 @@ static int commit_if_needed(struct publisher *publisher, enum purpose purpose, s
     if (rc == -EBADMSG)
         rc = commit_run(publisher, checkpoint, job, err);
     /* All that the user wrote is published; a volume that is only read needs no quorum. */
-    if (!needs.changes && (rc == -EHOSTUNREACH || rc == -ESTALE) &&
+    if (!needs.changes && !publisher->distrusts_head && (rc == -EHOSTUNREACH || rc == -ESTALE) &&
         (purpose == FOR_SYNC || purpose == IN_BACKGROUND))
         rc = 0;
     if (rc == 0 && needs.changes)

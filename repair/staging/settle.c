@@ -246,6 +246,9 @@ static void conclude(struct staging *staging, const struct settling *checked, en
         remove_entry(staging, checked->object);
         if (copy && copy->state == STAGED_STORED)
             copy->settled = true;
+        /* With nothing to upload, nothing else would end a stall that this check began. */
+        if (staging->bytes[STAGED_SEALED] == 0)
+            staging->stalled_ms = staging->retry_ms = 0;
     }
     current = current && verdict == FELL_SHORT && copy && copy->state == STAGED_STORED &&
               !copy->settled && !copy->damaged;

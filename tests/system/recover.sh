@@ -210,6 +210,19 @@ test_claims_that_reached_a_minority_do_not_make_it_stale() {
     await liquidctl sync mnt
 }
 
+test_a_sync_does_not_build_on_a_log_that_went_with_its_nodes() {
+    make_volume 9 --k 3
+    hide 0 1 2 3
+    liquidctl set vol io_timeout=28s
+    liquidctl sync vol
+    unhide
+    rm -r nodes/{4..7}
+    liquidctl set vol io_timeout=29s
+    liquidctl sync vol
+    recover new "$(url)/8"
+    expect 0 29 liquidctl get new io_timeout
+}
+
 test_a_node_that_was_away_gets_the_head() {
     make_volume 6 --k 3 --set probe_interval=100ms
     mount_volume
