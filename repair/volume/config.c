@@ -1,6 +1,8 @@
 /* Settings as a volume keeps them: stored, overridden for one opening, or worked out. */
+#include <libgen.h>
 #include <stdio.h>
 #include <sys/statvfs.h>
+#include <unistd.h>
 
 #include "repair/cluster/cluster.h"
 #include "repair/queue/goal.h"
@@ -183,6 +185,20 @@ static int check_key_file(struct volume *volume, struct settings *parsed, struct
     return rc;
 }
 
+/* A mistyped path would otherwise show only in the log, or at the next mount. */
+static int check_path(struct settings *parsed, const char *key, struct error *err)
+{
+    char *path = settings_get_given(parsed, key);
+    bool is_made = strcmp(key, "metrics_file") == 0 || strcmp(key, "disk_cache_dir") == 0;
+    const char *needed = path && is_made ? dirname(path) : path;
+    int rc = 0;
+
+    if (needed && access(needed, is_made ? X_OK : R_OK) < 0)
+        rc = error_from_errno(err, errno, "%s: cannot use %s", key, needed);
+    free(path);
+    return rc;
+}
+
 static int check_change(struct volume *volume, const char *assignment, struct error *err)
 {
     char *key = settings_key_of(assignment);
@@ -193,6 +209,8 @@ static int check_change(struct volume *volume, const char *assignment, struct er
     rc = settings_assign(&parsed, assignment, err);
     if (rc == 0 && strcmp(key, "key_file") == 0)
         rc = check_key_file(volume, &parsed, err);
+    else if (rc == 0 && settings_is_local(key) && strcmp(key, "health_command") != 0)
+        rc = check_path(&parsed, key, err);
     if (rc == 0 && volume->follower && !settings_is_local(key))
         rc = error_set(err, -EROFS,
                        "a follower takes %s from the writer; set it there, or mount with -o", key);

@@ -41,6 +41,7 @@ test_a_mistake_is_named_and_changes_nothing() {
     expect 1 "lost_after: '5 parsecs' is not a time" liquidctl set mnt 'lost_after=5 parsecs'
     expect 1 'at least 1B/s' liquidctl set mnt repair_rate=0
     expect 1 'not one of regulated, fixed' liquidctl set mnt repair_policy=eager
+    expect 1 'metrics_file: cannot use .*/nowhere' liquidctl set mnt metrics_file=nowhere/m.prom
     expect 1 'needs a value' liquidctl set mnt fsync
     expect 1 'encrypted' liquidctl set mnt fsync=cluster key_file=/dev/null
     assert_eq "$(liquidctl get mnt)" "$before"
