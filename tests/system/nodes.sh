@@ -86,7 +86,7 @@ test_a_spare_is_filled_and_the_lost_node_forgotten() {
     await whole_on 6
     await lists_nodes 6
     [[ ! -e nodes/3 ]]
-    rm -rf nodes/{0,1}
+    mv nodes/{0,1} . # at once, since the new roster is on its way to them
     all_reads_back
 }
 
