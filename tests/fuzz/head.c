@@ -17,7 +17,8 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t bytes)
     head_encode(&head, &first);
     if (head_decode(first.data, first.size, &again))
         head_encode(&again, &second);
-    assert(first.size == second.size && memcmp(first.data, second.data, first.size) == 0);
+    assert(second.data && first.size == second.size);
+    assert(memcmp(first.data, second.data, first.size) == 0);
     head_free(&head);
     head_free(&again);
     buffer_free(&first);

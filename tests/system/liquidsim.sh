@@ -5,8 +5,9 @@
 
 holds() { jq -e "$1" >/dev/null <<<"$2" || fail "not $1: $2"; } # FILTER JSON
 
+# Long runs of code that the other tests cover under the sanitizers.
 test_quick_figures_agree_with_the_paper() {
-    expect 0 ' 0 differ' env BUILD="$BUILD" "$ROOT/tests/reproduce" --quick
+    expect 0 ' 0 differ' env BUILD="$ROOT/build" "$ROOT/tests/reproduce" --quick
 }
 
 test_plan_compares_with_copies_and_small_codes() {
