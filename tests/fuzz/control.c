@@ -4,8 +4,8 @@
 #include <sys/mman.h>
 #include <unistd.h>
 
+#include "repair/control/channel.h"
 #include "repair/control/commands.h"
-#include "repair/control/conduit.h"
 #include "util/file.h"
 #include "util/mem.h"
 
@@ -33,13 +33,13 @@ static void make_volume(void)
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 {
-    struct conduit conduit = { .fd = memfd_create("requests", 0) };
-    int rc = pwrite_full(conduit.fd, data, size, 0);
+    struct channel channel = { .fd = memfd_create("requests", 0) };
+    int rc = pwrite_full(channel.fd, data, size, 0);
 
     assert(rc == 0);
     if (!volume)
         make_volume();
-    for (json_t *request; conduit_receive(&conduit, 4 * KIB, &request) == 0;) {
+    for (json_t *request; channel_receive(&channel, 4 * KIB, &request) == 0;) {
         json_t *reply = json_object();
         struct error err = { 0 };
 
@@ -49,6 +49,6 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
         json_decref(reply);
         json_decref(request);
     }
-    conduit_close(&conduit);
+    channel_close(&channel);
     return 0;
 }
