@@ -62,6 +62,7 @@ bool db_cut_needs(const struct meta *meta, const struct meta_object *object)
            (object->state == OBJECT_STORED || table_get(&cut->unstored, object->id));
 }
 
+#define SKIPPED_NUMBERS (UINT64_C(1) << 28)
 #define DEAD_OBJECTS "object INDEXED BY object_dead WHERE state != 0 AND class != 2 AND live = 0"
 
 static bool has_tree_changes(struct meta *meta)
@@ -91,6 +92,15 @@ int meta_has_changes(struct meta *meta, bool *out)
                      "SELECT EXISTS (SELECT 1 FROM garbage WHERE uploading = 0 AND era > ?) "
                      "OR EXISTS (SELECT 1 FROM " DEAD_OBJECTS ")",
                      INT(meta->counters.published_era));
+    return db_leave(meta, 0);
+}
+
+int meta_skip_numbers(struct meta *meta)
+{
+    meta_lock(meta);
+    meta->counters.next.ino += SKIPPED_NUMBERS;
+    meta->counters.next.object += SKIPPED_NUMBERS;
+    meta->db.wrote = true;
     return db_leave(meta, 0);
 }
 

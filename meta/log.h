@@ -55,3 +55,7 @@ int meta_replay_begin(struct meta *meta, bool whole, meta_changed_fn *changed, v
 int meta_replay_feed(struct meta_replay *replay, const uint8_t *records, size_t bytes,
                      struct error *err);
 int meta_replay_end(struct meta_replay *replay, bool keep, struct error *err);
+
+/* After a rollback: leaves a gap for the inodes and objects of the commits that were given up,
+ * which a follower may still have open. */
+int meta_skip_numbers(struct meta *meta);

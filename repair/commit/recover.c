@@ -91,6 +91,8 @@ static int take_over(struct volume *volume, struct following *following, struct 
         if (rc == 0 && stamp_compare(&takeover.newest, base) > 0)
             rc = error_set(err, -EAGAIN, "the nodes with the newest commit went away; try again");
     }
+    if (rc == 0 && following->rollback)
+        rc = meta_explain(volume->meta, meta_skip_numbers(volume->meta), err);
     if (rc < 0)
         return rc;
     return become_writer(volume, following->rollback ? takeover.generation : 0, err);

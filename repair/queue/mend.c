@@ -242,7 +242,7 @@ static int verify(struct volume *volume, const struct meta_object *record,
                   struct verify_result *result, struct object_io *io, struct error *err)
 {
     struct object object = object_from_record(record);
-    struct slots missing;
+    struct slots missing = { 0 };
     int rc = object_verify(volume->store, placement, &object, wanted, result, io, err);
 
     if (rc < 0)

@@ -124,11 +124,14 @@ test_promotion_fences_the_old_writer() {
 }
 
 test_follows_a_rollback() {
+    local lost_inode
     make_volume 3
     mount_volume
     echo old >mnt/file
     liquidctl sync mnt
     echo newer >>mnt/file
+    echo given-up >mnt/lost
+    lost_inode=$(stat -c %i mnt/lost)
     unmount
     follow
     assert_eq "$(xargs <seen/file)" "old newer"
@@ -140,6 +143,7 @@ test_follows_a_rollback() {
     liquidctl sync mnt
     await sees_all
     assert_eq "$(<seen/file)" old
+    [[ $(stat -c %i seen/new) != "$lost_inode" ]]
 }
 
 run_tests "$@"
