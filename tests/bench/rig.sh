@@ -103,6 +103,8 @@ new_volume() { # N K [MKFS-OPTION]...
 
 discard_volume() {
     if is_mounted mnt; then unmount mnt; fi
+    [[ -e vol ]] || return 0
+    if [[ -n ${KEEP:-} ]]; then mv -t "$(mktemp -d kept.XXXXXX)" vol nodes/*; fi
     rm -rf vol away nodes/*
 }
 
