@@ -30,12 +30,12 @@ static const char usage[] =
     "       workload tree DIR SIZE COUNT      make files of 1 KiB to SIZE, 50 to a folder\n"
     "       workload fill DIR SIZE COUNT      make files in one directory\n"
     "       workload scan DIR SIZE COUNT      read them in the order of their making\n"
-    "       workload pick DIR SIZE COUNT      read them in random order\n"
+    "       workload pick DIR SIZE COUNT N    read N of them at random\n"
     "       workload fsync DIR SIZE COUNT     make them, with an fsync each\n";
 
 struct job {
     const char *path;
-    uint64_t bytes, count;
+    uint64_t bytes, count, sample;
 };
 
 /* Content is noise that repeats too seldom for a compressor to see, so that making and checking it
@@ -253,11 +253,11 @@ static void run_fsync(const struct job *job)
     write_members(job, true);
 }
 
-static void check_members(const struct job *job, const uint64_t *order)
+static void check_members(const struct job *job, const uint64_t *order, uint64_t count)
 {
     struct file file;
 
-    for (uint64_t i = 0; i < job->count; i++) {
+    for (uint64_t i = 0; i < count; i++) {
         name_member(&file, job, order ? order[i] : i);
         check_file(&file, job->bytes);
     }
@@ -265,14 +265,14 @@ static void check_members(const struct job *job, const uint64_t *order)
 
 static void run_scan(const struct job *job)
 {
-    check_members(job, NULL);
+    check_members(job, NULL, job->count);
 }
 
 static void run_pick(const struct job *job)
 {
     uint64_t *order = shuffled(job->count);
 
-    check_members(job, order);
+    check_members(job, order, job->sample);
     free(order);
 }
 
@@ -283,7 +283,7 @@ static const struct {
 } commands[] = {
     { "write", 2, run_write }, { "read", 2, run_read }, { "poke", 3, run_poke },
     { "hold", 3, run_hold },   { "tree", 3, run_tree }, { "fill", 3, run_fill },
-    { "scan", 3, run_scan },   { "pick", 3, run_pick }, { "fsync", 3, run_fsync },
+    { "scan", 3, run_scan },   { "pick", 4, run_pick }, { "fsync", 3, run_fsync },
 };
 
 static int parse_job(int argc, char **argv, struct job *job, struct error *error)
@@ -295,6 +295,8 @@ static int parse_job(int argc, char **argv, struct job *job, struct error *error
         rc = error_set(error, -ERANGE, "SIZE must be at least 1 KiB");
     if (rc == 0 && argc > 4)
         rc = units_parse_count(argv[4], 1, UINT32_MAX, &job->count, error);
+    if (rc == 0 && argc > 5)
+        rc = units_parse_count(argv[5], 1, job->count, &job->sample, error);
     return rc;
 }
 
