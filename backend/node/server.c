@@ -3,12 +3,14 @@
  * overlap and the filesystem can merge them. */
 #include "backend/node/server.h"
 
+#include <fcntl.h>
 #include <openssl/crypto.h>
 #include <stdio.h>
 #include <sys/resource.h>
 #include <unistd.h>
 
 #include "backend/node/listener.h"
+#include "backend/node/loop.h"
 #include "backend/node/reply.h"
 #include "backend/node/request.h"
 #include "backend/transport/crew.h"
@@ -29,7 +31,8 @@
 struct server {
     char *root, *url, *authorization;
     struct buffer certificate, key;
-    struct MHD_Daemon *daemon;
+    struct loop **loops;
+    unsigned loop_count;
     struct crew *disk_threads;
     pthread_mutex_t mutex; /* guards `stopping` together with handing work to the crew */
     bool stopping;
@@ -47,6 +50,7 @@ enum verb {
 /* One request. */
 struct visit {
     struct server *server;
+    struct loop *loop;
     struct MHD_Connection *connection;
     enum verb verb;
     struct target target;
@@ -107,6 +111,7 @@ static struct visit *visit_new(struct server *server, struct MHD_Connection *con
     struct visit *visit = xcalloc(1, sizeof(*visit));
 
     visit->server = server;
+    visit->loop = loop_current();
     visit->connection = connection;
     visit->verb = parse_verb(method);
     visit->refusal = admit(visit, url);
@@ -129,6 +134,7 @@ static void carry_out(struct task *task)
 {
     struct visit *visit = CONTAINER_OF(task, struct visit, task);
     struct MHD_Connection *connection = visit->connection;
+    struct loop *loop = visit->loop;
     const char *root = visit->server->root;
 
     if (visit->verb == VERB_PUT)
@@ -139,7 +145,7 @@ static void carry_out(struct task *task)
         visit->rc = shelf_remove(root, visit->target.path, visit->target.is_directory);
     shelf_release(&visit->draft);
     visit->carried_out = true;
-    MHD_resume_connection(connection);
+    loop_resume(loop, connection);
 }
 
 static enum MHD_Result hand_to_disk_thread(struct visit *visit)
@@ -270,16 +276,11 @@ static unsigned connection_limit(void)
     return (unsigned)(MAX(MIN(limit.rlim_cur, INT32_MAX), 64) / 8 * 5);
 }
 
-static int start_daemon(struct server *server, const struct server_options *options, int fd,
-                        struct error *err)
+static struct MHD_Daemon *new_daemon(struct server *server, int fd, unsigned connections, bool tls)
 {
-    unsigned threads =
-        options->threads ? options->threads : (unsigned)sysconf(_SC_NPROCESSORS_ONLN);
-    bool tls = options->certificate_file != NULL;
     struct MHD_OptionItem items[] = {
         { MHD_OPTION_LISTEN_SOCKET, fd, NULL },
-        { MHD_OPTION_THREAD_POOL_SIZE, threads > 1 ? threads : 0, NULL },
-        { MHD_OPTION_CONNECTION_LIMIT, connection_limit(), NULL },
+        { MHD_OPTION_CONNECTION_LIMIT, connections, NULL },
         { MHD_OPTION_CONNECTION_MEMORY_LIMIT, CONNECTION_BYTES, NULL },
         { MHD_OPTION_CONNECTION_TIMEOUT, IDLE_TIMEOUT_S, NULL },
         { MHD_OPTION_SIGPIPE_HANDLED_BY_APP, 1, NULL },
@@ -289,13 +290,33 @@ static int start_daemon(struct server *server, const struct server_options *opti
         { MHD_OPTION_END, 0, NULL },
     };
 
-    server->daemon =
-        MHD_start_daemon(MHD_USE_EPOLL_INTERNAL_THREAD | MHD_ALLOW_SUSPEND_RESUME |
-                             MHD_USE_SUPPRESS_DATE_NO_CLOCK | (tls ? MHD_USE_TLS : 0),
-                         0, NULL, NULL, on_request, server, MHD_OPTION_NOTIFY_COMPLETED,
-                         on_completed, NULL, MHD_OPTION_UNESCAPE_CALLBACK, target_keep_escapes,
-                         NULL, MHD_OPTION_ARRAY, items, MHD_OPTION_END);
-    if (server->daemon)
+    return MHD_start_daemon(MHD_USE_EPOLL | MHD_ALLOW_SUSPEND_RESUME |
+                                MHD_USE_SUPPRESS_DATE_NO_CLOCK | (tls ? MHD_USE_TLS : 0),
+                            0, NULL, NULL, on_request, server, MHD_OPTION_NOTIFY_COMPLETED,
+                            on_completed, NULL, MHD_OPTION_UNESCAPE_CALLBACK, target_keep_escapes,
+                            NULL, MHD_OPTION_ARRAY, items, MHD_OPTION_END);
+}
+
+/* Takes the listening socket. Each loop gets a descriptor of its own for it. */
+static int start_loops(struct server *server, const struct server_options *options, int fd,
+                       struct error *err)
+{
+    unsigned threads =
+        options->threads ? options->threads : (unsigned)sysconf(_SC_NPROCESSORS_ONLN);
+    unsigned connections = MAX(connection_limit() / threads, 1);
+    bool tls = options->certificate_file != NULL;
+
+    server->loops = xcalloc(threads, sizeof(struct loop *));
+    for (; server->loop_count < threads; server->loop_count++) {
+        int own_fd = fcntl(fd, F_DUPFD_CLOEXEC, 0);
+        struct MHD_Daemon *daemon =
+            own_fd < 0 ? NULL : new_daemon(server, own_fd, connections, tls);
+
+        if (!daemon || !(server->loops[server->loop_count] = loop_start(daemon)))
+            break;
+    }
+    close(fd);
+    if (server->loop_count == threads)
         return 0;
     if (tls)
         return error_set(err, -EINVAL,
@@ -326,7 +347,7 @@ int server_start(const struct server_options *options, struct server **out, stru
     if (rc == 0 && (rc = open_root(server, options->directory, err)) < 0)
         close(listener.fd);
     if (rc == 0)
-        rc = start_daemon(server, options, listener.fd, err);
+        rc = start_loops(server, options, listener.fd, err);
     if (rc < 0) {
         server_stop(server);
         return rc;
@@ -350,8 +371,9 @@ void server_stop(struct server *server)
 
     /* libmicrohttpd cannot stop while a connection is suspended. */
     crew_free(server->disk_threads, NO_DEADLINE);
-    if (server->daemon)
-        MHD_stop_daemon(server->daemon);
+    while (server->loop_count > 0)
+        loop_stop(server->loops[--server->loop_count]);
+    free(server->loops);
     pthread_mutex_destroy(&server->mutex);
     buffer_free(&server->certificate);
     buffer_free(&server->key);

@@ -138,6 +138,37 @@ test_bad_arguments() {
     expect 1 'in PEM' liquidnode --listen 127.0.0.1:0 --tls-cert file --tls-key file d
 }
 
+threads_are() { # STATE-LETTER
+    [[ $(awk '{ print $3 }' "/proc/$(pid_of nodes)"/task/*/stat | sort -u) == "$1" ]]
+}
+
+# The shell's own printf would send a line at a time.
+ask_on() { env printf 'GET /none HTTP/1.1\r\nHost: x\r\n\r\n' >&"$1"; } # DESCRIPTOR
+
+hears_on() { # DESCRIPTOR
+    local line=
+    until [[ $line == $'\r' ]]; do read -rt 20 -u "$1" line || fail "no answer on $1"; done
+}
+
+# That is as many as libmicrohttpd takes from the kernel at a time.
+test_128_requests_at_once_are_answered() {
+    local fd fds=() address
+    serve nodes --threads 1
+    address=$(url)
+    while ((${#fds[@]} < 128)); do
+        exec {fd}<>"/dev/tcp/127.0.0.1/${address##*:}"
+        fds+=("$fd")
+        ask_on "$fd"
+        hears_on "$fd"
+    done
+    await threads_are S
+    signal STOP nodes
+    await threads_are T
+    for fd in "${fds[@]}"; do ask_on "$fd"; done
+    signal CONT nodes
+    for fd in "${fds[@]}"; do hears_on "$fd"; done
+}
+
 # In a network namespace of its own, where there is nobody to reach it.
 test_beyond_loopback_it_wants_a_token() {
     unshare -rn true || skip "cannot make a network namespace"
