@@ -6,9 +6,21 @@
 
 per_gib() { timed "${@:2}"; record "$1, s per GiB" "1024 * $ELAPSED / $WIDE_MIB"; } # FIGURE COMMAND...
 
+# The daemon keeps several connections to each node, more in all than one process may have open.
+new_wide_volume() { # N K
+    discard_volume
+    mkfs.liquidfs --k "$2" vol "$(url nodes)/{0..$(($1 / 2 - 1))}" \
+        "$(url more)/{$(($1 / 2))..$(($1 - 1))}" >mkfs.log
+    mount_volume
+    sync -f .
+}
+
+serve nodes
+ln -s nodes more
+serve more
 for ((round = 0; round < ROUNDS; round++)); do
     for SUBJECT in 402,268 3010,2150; do
-        new_volume "${SUBJECT%,*}" "${SUBJECT#*,}"
+        new_wide_volume "${SUBJECT%,*}" "${SUBJECT#*,}"
         per_gib write write_large "$WIDE_MIB"
         cold_volume
         per_gib 'cold read' read_large "$WIDE_MIB"
