@@ -7,7 +7,7 @@
 . "$(dirname "$0")/../support/volume.sh"
 
 seed=${MODEL_SEED:-1}
-steps=${MODEL_STEPS:-$([[ $BUILD == */tsan ]] && echo 200 || echo 500)}
+steps=${MODEL_STEPS:-500}
 
 round() { model $((seed++)) "$steps" local mnt "liquidctl sync mnt" "liquidctl gc mnt"; }
 
