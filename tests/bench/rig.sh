@@ -131,7 +131,6 @@ return_nodes() {
 
 # The kernel's counts, so that the product does not mark its own work.
 served_bytes() { awk '$1 == "rchar:" { print $2 }' "/proc/$(pid_of nodes)/io"; }
-stored_bytes() { find "$@" -type f -printf '%s\n' | awk '{ n += $1 } END { printf "%.0f", n }'; }
 peak_mib() { awk '$1 == "VmHWM:" { print $2 / 1024 }' "/proc/$(pid_of mnt)/status"; }
 cpu_seconds() { awk -v hz="$(getconf CLK_TCK)" '{ print ($14 + $15) / hz }' "/proc/$(pid_of mnt)/stat"; }
 

@@ -36,6 +36,7 @@ exec {never_ready}<> <(:)
 pause() { read -r -t "$1" -u "$never_ready" || true; } # SECONDS
 
 # await COMMAND...: retries until it succeeds. The limit only turns a hang into a failure.
+# The command runs without `set -e`, and an assertion in it ends the test at the first try.
 await() {
     local deadline=$((SECONDS + ${AWAIT_LIMIT_S:-120})) pause_ms=10
     until "$@" &>"$WORK/.await"; do
@@ -70,7 +71,14 @@ pid_of() { # NAME: fails once it has ended
 }
 
 ended() { ! pid_of "$1" >/dev/null; }
-signal() { kill "-$1" "$(pid_of "$2")"; } # SIGNAL NAME
+
+# The other threads run on until one has taken a STOP.
+signal() { # SIGNAL NAME
+    local pid
+    pid=$(pid_of "$2")
+    kill "-$1" "$pid"
+    [[ $1 != STOP ]] || await grep -qs '^State:.T' "/proc/$pid/status"
+}
 
 stop() { # NAME [SIGNAL]: ends it, by default as a crash would
     local pid
@@ -83,6 +91,21 @@ random_file() {
     head -c "$2" /dev/zero | openssl enc -aes-128-ctr -iv 0 -K "$(md5sum <<<"${3:-$1}" | head -c 32)" \
         >"$1" 2>/dev/null
 }
+
+# rm, cp and du fail when files come and go under them, as they do wherever a daemon or a server is
+# at work. These do not.
+destroy() { # PATH...: each goes in one step, as a disk does
+    local bin
+    bin=$(mktemp -d "$WORK/.bin.XXXXXX")
+    mv --backup=numbered -t "$bin" "$@"
+    await rm -rf "$bin"
+}
+
+copy_live() { await cp -aT "$1" "$WORK/.copy" && mv -T "$WORK/.copy" "$2"; } # DIR NEW-DIR
+find_live() { find "$1" -ignore_readdir_race "${@:2}"; }                     # DIR [EXPRESSION]...
+add_up() { awk -v unit="${1:-1}" '{ n += $1 } END { printf "%.0f\n", n * unit }'; }
+disk_bytes() { find_live "$1" -printf '%b\n' | add_up 512; }                             # DIR
+raw_bytes() { find "${@:-nodes}" -ignore_readdir_race -type f -printf '%s\n' | add_up; } # [DIR]...
 
 clean_up() {
     local file pid point

@@ -18,8 +18,7 @@ manifest() ( # DIR
 )
 
 # What the nodes hold, to tell whether anything has changed there.
-node_files() { find "${@:-nodes}" -type f -printf '%p %s %T@\n' | sort; }                # [DIR]...
-raw_bytes() { find "${@:-nodes}" -type f -printf '%s\n' | awk '{ n += $1 } END { print n + 0 }'; }
+node_files() { find_live nodes -type f -printf '%p %s %T@\n' | sort; }
 fragments() { find nodes -path '*/data/*' -type f | sort; }
 
 # The same bytes for the same name, so that nothing need be kept to compare with.

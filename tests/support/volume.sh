@@ -58,5 +58,7 @@ remount() { # [OPTION]...
     mount_volume "$@"
 }
 
+nothing_is_staged() { [[ -z $(ls -A vol/staging) ]]; }
+
 status() { liquidctl status --json "${2:-vol}" | jq -r "$1"; }            # JQ-FILTER [TARGET]
 status_is() { liquidctl status --json "${2:-vol}" | jq -e "if $1 then true else ., false end"; }

@@ -18,7 +18,7 @@ test_follows_every_kind_of_change_and_writes_nothing() {
     make_volume 6
     mount_volume
     many_files mnt/dir 10 20K
-    liquidctl sync mnt
+    remount # after which the writer has nothing left to delete
     node_files >files
     follow
     sees_all
@@ -43,7 +43,7 @@ test_follows_every_kind_of_change_and_writes_nothing() {
 
 # Each commit moves a token from one name to the next, so any tree but a commit's has 0 or 2.
 test_always_shows_a_whole_commit() {
-    make_volume 3
+    make_volume 3 --set commit_interval=1h
     mount_volume
     mkdir mnt/ring
     echo 0 >mnt/ring/0

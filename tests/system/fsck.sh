@@ -215,7 +215,7 @@ test_wrong_use_has_its_own_exit_codes() {
 
 test_a_terminal_gets_a_progress_bar() {
     two_files
-    rm -r nodes/2
+    destroy nodes/2
     liquidctl node replace --blank vol
     expect 0 '\[.{30}\] +[0-9]+%' script -qec 'liquidctl repair vol' /dev/null
     expect 0 '\[.{30}\] +[0-9]+%' script -qec 'liquidfsck --deep vol' /dev/null

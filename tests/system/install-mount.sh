@@ -8,13 +8,13 @@ prepare() { # [MKFS-OPTION]...
     ln -sf "$BUILD/bin/liquidfs" /sbin/mount.liquidfs
     ln -sf "$BUILD/bin/liquidfsck" /sbin/fsck.liquidfs
     cp "$ROOT/dist/umount.fuse.liquidfs" /sbin/
-    make_volume 6 --set io_timeout=1s --set commit_interval=1h "$@"
+    make_volume 6 --set commit_interval=1h "$@"
     mkdir mnt
     random_file data 1M
 }
 
-system_mount() {
-    mount -t liquidfs "$WORK/vol" "$WORK/mnt"
+system_mount() { # [MOUNT-ARGUMENT]...
+    mount -t liquidfs "$@" "$WORK/vol" "$WORK/mnt"
     adopt_daemon
 }
 
@@ -127,7 +127,7 @@ test_sigterm_unmounts_and_syncs_even_a_file_that_is_open() {
 ends_without_nodes() { # COMMAND...
     prepare
     private_syslog
-    system_mount
+    system_mount -o io_timeout=1s
     stop nodes
     cp data mnt/
     "$@"
@@ -147,7 +147,7 @@ test_in_the_background_it_logs_to_syslog_and_repeats_no_error() {
     system_mount
     cp data mnt/
     umount mnt
-    system_mount &>terminal
+    system_mount -o io_timeout=1s &>terminal
     await logged "^<30>.* mount.liquidfs\[$(pid_of daemon)\]: mounted $WORK/vol on $WORK/mnt"
     stop nodes
     for _ in 1 2 3; do expect error 'Input/output error' dd if=mnt/data of=/dev/null count=1; done

@@ -89,7 +89,7 @@ test_a_full_or_read_only_disk() {
     expect 1 ENOSPC node-check "$(url)" put file
     expect 1 ENOSPC node-check "$WORK/nodes" put file
     assert_eq "$(ls -A nodes) $(code /small -X PUT -d x)" ' 201'
-    mount -o remount,ro nodes
+    await mount -o remount,ro nodes
     expect 1 EACCES node-check "$(url)" put file
     expect 1 EACCES node-check "$WORK/nodes" delete small
 }

@@ -3,8 +3,6 @@
 # shellcheck source=../support/volume.sh
 . "$(dirname "$0")/../support/volume.sh"
 
-raw_bytes() { du -sB1 nodes | cut -f1; }
-
 # The plain build, as a user would run it.
 test_the_demo_tells_its_story_and_cleans_up() {
     [[ -w /dev/fuse ]] || skip "cannot open /dev/fuse"
@@ -31,11 +29,11 @@ test_402_nodes_hold_mixed_files_at_under_1_6_bytes_per_byte_and_bear_the_loss_of
     random_file large 250M
     rsync -a /usr/include/linux large mnt/
     liquidctl sync mnt
-    assert_le $(($(raw_bytes) * 10)) $(($(du -scb /usr/include/linux large | tail -n 1 | cut -f1) * 16))
+    assert_le $(($(disk_bytes nodes) * 10)) $(($(du -scb /usr/include/linux large | tail -n 1 | cut -f1) * 16))
     assert_eq "$(status .staged_bytes)" 0
-    assert_eq "$(find vol/staging -type f)" ""
+    await nothing_is_staged
     unmount
-    rm -rf nodes/{0..129}
+    destroy nodes/{0..129}
     mount_volume
     diff -r --no-dereference /usr/include/linux mnt/linux
     cmp large mnt/large
@@ -53,7 +51,7 @@ bears_all_its_redundancy() { # NODES K
     rsync -a /usr/include/linux large mnt/
     expect 0 '' liquidfsck mnt
     unmount
-    for ((node = 0; node < $1 - $2; node++)); do rm -r "nodes/$node"; done
+    for ((node = 0; node < $1 - $2; node++)); do destroy "nodes/$node"; done
     mount_volume
     diff -r --no-dereference /usr/include/linux mnt/linux
     cmp large mnt/large
@@ -70,7 +68,7 @@ test_a_file_much_larger_than_staging_and_cache_goes_in_and_comes_out() {
     mount_volume
     random_file large 160M
     cp large mnt/
-    assert_le "$(du -sB1 vol/staging | cut -f1)" $((9 << 20))
+    assert_le "$(disk_bytes vol/staging)" $((9 << 20))
     remount
     cmp large mnt/large
 }

@@ -21,14 +21,14 @@ run_model() { # MKFS-OPTION...
     round
     remount
     round
-    rm -r nodes/0
+    destroy nodes/0
     round
     unmount
-    rm -r nodes/3
+    destroy nodes/3
     mount_volume -o disk_cache_size=8MiB
     round
     unmount
-    rm -r nodes/5
+    destroy nodes/5
     mount_volume
     model 0 0 local mnt
     unmount

@@ -127,9 +127,9 @@ test_a_signal_saves_even_what_is_only_mapped() {
 }
 
 test_it_starts_and_ends_while_the_nodes_are_down() {
-    prepare --set io_timeout=1s
+    prepare
     stop nodes
-    mount_volume
+    mount_volume -o io_timeout=1s
     echo data >mnt/file
     stop mnt TERM
     expect 0 "5 (B|bytes) still staged.*liquidctl sync" cat mnt.log
@@ -141,9 +141,10 @@ test_it_starts_and_ends_while_the_nodes_are_down() {
 
 test_fsync_can_wait_for_the_nodes() {
     prepare
-    mount_volume -o fsync=cluster,io_timeout=1s
+    mount_volume -o fsync=cluster
     echo data | dd of=mnt/file conv=fsync status=none
     assert_eq "$(status .staged_bytes)" 0
+    liquidctl set mnt io_timeout=1s
     stop nodes
     expect error 'Input/output error' dd of=mnt/other conv=fsync <<<data
 }

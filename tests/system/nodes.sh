@@ -71,7 +71,8 @@ test_a_spare_takes_over_and_the_lost_node_can_still_be_read() {
     node_is spare '.role == "member"'
     node_is 0 '.role == "retired" and .state == "lost"'
     unmount
-    rm -rf nodes/spare/*/data/* nodes/1
+    rm -f nodes/spare/*/data/*
+    destroy nodes/1
     mv away nodes/0
     mount_volume -o "$NO_REPAIR"
     diff -r copy mnt
@@ -82,7 +83,7 @@ test_a_spare_is_filled_and_the_lost_node_forgotten() {
     mount_volume -o "$OFTEN,lost_after=300ms"
     liquidctl node add --spare vol "$(url)/spare"
     put file 1000000
-    rm -rf nodes/3
+    destroy nodes/3
     await node_is spare '.role == "member"'
     await whole_on 6
     await lists_nodes 6
@@ -130,14 +131,16 @@ test_a_node_that_takes_no_writes_is_still_read_and_is_filled_later() {
     mv away nodes/1
     heal nodes/0
     await whole_on 3
-    [[ -z $(find nodes -name trial) ]]
+    await has_no_trial_file
 }
+
+has_no_trial_file() { [[ -z $(find nodes -name trial) ]]; }
 
 test_an_emptied_node_is_counted_and_filled_only_when_asked() {
     make_volume 6
     mount_volume -o "$OFTEN"
     put file 1000000
-    rm -rf nodes/2/*
+    destroy nodes/2/*
     await logged '/2 is blank'
     status_is '.nodes.up == 5 and .objects.min_fragments == 5 and .objects.degraded == .objects.total'
     put another 1000
@@ -146,7 +149,7 @@ test_an_emptied_node_is_counted_and_filled_only_when_asked() {
     expect 0 Replaced liquidctl node replace vol "$(url)/2"
     await whole_on 6
     lists_nodes 6
-    rm -rf nodes/{0,1}
+    destroy nodes/{0,1}
     all_reads_back
 }
 
@@ -154,7 +157,7 @@ notices_without_a_read() { # COMMAND...: that damages node 2
     make_volume 6
     mount_volume -o "$OFTEN,$NO_REPAIR"
     put first 1000000
-    cp -a nodes/2 last-week
+    copy_live nodes/2 last-week
     put second 1000000
     put third 1000000
     "$@"
@@ -162,12 +165,14 @@ notices_without_a_read() { # COMMAND...: that damages node 2
     status_is '.nodes.up == 6 and .objects.min_fragments == 5'
     liquidctl repair vol
     whole_on 6
-    assert_eq "$(fragments_on 2)" "$(fragments_on 3)" fragments
+    await hold_as_many 2 3
 }
 
+hold_as_many() { (($(fragments_on "$1") == $(fragments_on "$2"))); } # NODE NODE
+
 put_back_last_week() { mv --backup=simple -T last-week nodes/2; }
-empty_the_fragments() { rm nodes/2/*/data/*; }
-remove_their_directory() { rm -r nodes/2/*/data; }
+empty_the_fragments() { rm -f nodes/2/*/data/*; }
+remove_their_directory() { destroy nodes/2/*/data; }
 
 test_last_weeks_copy_is_noticed() { notices_without_a_read put_back_last_week; }
 test_lost_fragments_are_noticed() { notices_without_a_read empty_the_fragments; }
@@ -175,7 +180,7 @@ test_a_lost_directory_of_fragments_is_noticed() { notices_without_a_read remove_
 
 test_last_weeks_copy_is_noticed_while_unmounted() {
     make_volume 6
-    cp -a nodes/2 last-week
+    copy_live nodes/2 last-week
     mount_volume
     put file 100000
     unmount
@@ -210,8 +215,8 @@ test_a_clone_counts_once_and_a_foreign_node_not_at_all() {
     mkfs.liquidfs other "$(url)/other/{0..2}" >/dev/null
     mount_volume
     put file 100000
-    rm -rf nodes/{1,4}
-    cp -a nodes/0 nodes/1
+    destroy nodes/{1,4}
+    copy_live nodes/0 nodes/1
     mv nodes/other/0 nodes/4
     before=$(find nodes/{1,4} -type f -exec md5sum {} + | sort)
     status_is '.nodes.up == 4 and .objects.min_fragments == 4'
@@ -228,11 +233,11 @@ test_all_blank_nodes_are_replaced_by_one_command() {
     mount_volume
     put file 1000000
     unmount
-    rm -rf nodes/{1,5,7}/* nodes/9
+    destroy nodes/{1,5,7}/* nodes/9
     expect 0 'Replaced 4 blank nodes' liquidctl node replace --blank vol
     liquidctl repair vol
     whole_on 12
-    rm -rf nodes/{0,2,3,4}
+    destroy nodes/{0,2,3,4}
     mount_volume
     diff -r copy mnt
 }
@@ -245,11 +250,11 @@ test_a_node_is_replaced_by_a_new_address_or_a_spare() {
     expect 0 'Keep the old node' liquidctl node replace vol 1 "$(url)/new"
     liquidctl repair vol
     await node_is 0 '.can_unplug'
-    rm -rf nodes/{0,1}
+    destroy nodes/{0,1}
     liquidctl node replace vol "$(url)/1" "$(url)/spare"
     liquidctl repair vol
     whole_on 4
-    rm -rf nodes/{2,3}
+    destroy nodes/{2,3}
     all_reads_back
 }
 
@@ -264,7 +269,7 @@ test_more_nodes_than_r_are_replaced_while_the_old_ones_can_be_read() {
     status_is '.health != "data-lost"'
     liquidctl repair vol
     whole_on 3
-    rm -rf nodes/{0..2}
+    destroy nodes/{0..2}
     mount_volume
     diff -r copy mnt
 }
@@ -308,7 +313,7 @@ test_the_margin_is_true_for_files_written_while_nodes_are_down() {
     await status_is '.nodes.up == 40'
     assert_eq "$(liquidctl info --json mnt/file | jq .margin.nodes)" $((36 - 26 - 2)) margin
     unmount
-    rm -rf nodes/{4..11}
+    destroy nodes/{4..11}
     mount_volume
     diff -r copy mnt
 }
@@ -332,7 +337,7 @@ test_looking_and_following_write_nothing_to_the_nodes() {
     make_volume 3 --set lost_after=0
     liquidctl node add --spare vol "$(url)/spare"
     liquidctl follow follower "$(url)/1"
-    rm -rf nodes/0/*/data nodes/2
+    destroy nodes/0/*/data nodes/2
     before=$(find nodes -printf '%p %T@\n' | sort)
     mount_at follower mnt -o "$OFTEN"
     await logged '/2 is lost'
@@ -351,7 +356,7 @@ test_space_follows_the_smallest_node_between_probes_and_with_nodes_down() {
     put file 4000000
     assert_ge $((free - $(status .space.free_bytes))) 4000000 'space taken'
     assert_le $((free - $(status .space.free_bytes))) 9000000 'space taken'
-    rm -r a b c
+    destroy a b c
     status_is '.nodes.up == 0 and .space.total_bytes > 0 and .space.total_bytes <= 67108864'
 }
 

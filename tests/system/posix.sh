@@ -5,8 +5,7 @@
 
 start() { make_volume 6 && mount_volume "$@"; } # [OPTION]...
 as_nobody() { setpriv --reuid 65534 --regid 65534 --clear-groups "$@"; }
-node_bytes() { du -sb nodes | cut -f1; }
-nodes_hold_at_most() { liquidctl gc mnt && assert_le "$(node_bytes)" "$1" "bytes on the nodes"; }
+nodes_hold_at_most() { liquidctl gc mnt && (($(raw_bytes) <= $1)); }
 repeat() { head -c "$1" /dev/zero | tr '\0' x; } # COUNT
 
 test_an_open_file_outlives_its_name() {
@@ -30,7 +29,7 @@ test_an_open_file_outlives_its_name() {
     done
     exec 3>&-
     await nodes_hold_at_most $((2 << 20))
-    assert_ge "$(node_bytes)" $((1 << 20)) "bytes kept for the file that is still open"
+    assert_ge "$(raw_bytes)" $((1 << 20)) "bytes kept for the file that is still open"
     stop mnt
     exec 4>&-
     mount_volume
@@ -45,12 +44,12 @@ test_a_sparse_terabyte_costs_its_data() {
     truncate -s 1T mnt/sparse
     dd if=data of=mnt/sparse bs=1M seek=$((middle >> 20)) conv=notrunc status=none
     liquidctl sync mnt
-    assert_le "$(node_bytes)" $((2 << 20)) "bytes on the nodes"
-    rm -r nodes/1/*
+    assert_le "$(raw_bytes)" $((2 << 20)) "bytes on the nodes"
+    destroy nodes/1/*
     liquidctl node replace mnt "$(url)/1"
     liquidctl repair mnt
     remount
-    assert_le "$(node_bytes)" $((2 << 20)) "bytes on the nodes after a repair"
+    assert_le "$(raw_bytes)" $((2 << 20)) "bytes on the nodes after a repair"
     cp mnt/sparse mnt/copy
     for name in mnt/sparse mnt/copy; do
         assert_eq "$(stat -c %s "$name") $(du -k "$name" | cut -f1)" "$((1 << 40)) 1024"
@@ -80,10 +79,10 @@ test_a_copy_takes_no_space_and_goes_its_own_way() {
     random_file original 4M
     cp original mnt/a
     liquidctl sync mnt
-    before=$(node_bytes)
+    before=$(raw_bytes)
     cp mnt/a mnt/b
     liquidctl sync mnt
-    assert_le "$(node_bytes)" $((before + (64 << 10))) "bytes on the nodes"
+    assert_le "$(raw_bytes)" $((before + (64 << 10))) "bytes on the nodes"
     cp original changed
     tee -a changed >>mnt/b <<<appended
     truncate -s 1M original mnt/a

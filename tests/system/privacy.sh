@@ -84,7 +84,7 @@ test_c_headers_take_under_0_6_raw_bytes_per_byte() {
     mount_volume
     cp -a /usr/include/linux mnt/
     remount
-    assert_le $(($(du -sB1 nodes | cut -f1) * 10)) $(($(du -sb /usr/include/linux | cut -f1) * 6))
+    assert_le $(($(disk_bytes nodes) * 10)) $(($(du -sb /usr/include/linux | cut -f1) * 6))
     status_is '.space.compression_ratio > 2.5'
     expect 0 'compressed [0-9.]+ to 1' liquidctl status mnt
     diff -r /usr/include/linux mnt/linux
@@ -106,14 +106,14 @@ test_repair_compaction_moves_clones_and_recovery_work_with_both() {
     done
     rm "mnt/$MARK" {mnt,expected}/*/xt_*
     liquidctl gc mnt
-    rm -r nodes/{0,4}
+    destroy nodes/{0,4}
     liquidctl node replace --blank mnt
     liquidctl repair mnt
     liquidctl node add mnt "$(url)/{6..39}"
     liquidctl repair mnt
     unmount
     expect 0 '' liquidfsck --deep vol
-    rm -r vol nodes/{0..9}
+    destroy vol nodes/{0..9}
     expect 1 '' liquidfsck --recover --key-file key vol "$(url)/20"
     mount_volume
     diff -r expected mnt

@@ -38,7 +38,7 @@ test_a_second_rsync_has_nothing_to_do() {
     copy_by_tar tree mnt/by-tar
     inodes=$(find mnt -printf '%i %p\n')
     liquidctl sync mnt
-    rm -r nodes/2/*
+    destroy nodes/2/*
     liquidctl node replace mnt "$(url)/2"
     liquidctl repair mnt
     remount

@@ -48,7 +48,7 @@ test_recovers_everything_from_k_plus_2_nodes() {
     remount
     manifest mnt >before
     unmount
-    rm -r vol nodes/{1..23}
+    destroy vol nodes/{1..23}
     recover vol "$(url)/{39..0}"
     node_files >files
     mount_volume
@@ -216,7 +216,7 @@ test_a_sync_does_not_build_on_a_log_that_went_with_its_nodes() {
     liquidctl set vol io_timeout=28s
     liquidctl sync vol
     unhide
-    rm -r nodes/{4..7}
+    destroy nodes/{4..7}
     liquidctl set vol io_timeout=29s
     liquidctl sync vol
     recover new "$(url)/8"

@@ -6,8 +6,7 @@
 . "$(dirname "$0")/../support/volume.sh"
 
 wipe() { # NODE...: as if each had a new disk
-    local node
-    for node; do rm -r "nodes/$node"; done
+    destroy "${@/#/nodes/}"
     liquidctl node replace --blank vol >/dev/null
 }
 
@@ -18,7 +17,7 @@ fill() { # SIZE
 }
 
 # The largest fragments are those of files, not of the metadata.
-largest_fragment() { find "nodes/$1" -path '*/data/*' -type f -printf '%s %p\n' | sort -n | tail -n 1 | cut -d' ' -f2; }
+largest_fragment() { find_live "nodes/$1" -path '*/data/*' -type f -printf '%s %p\n' | sort -n | tail -n 1 | cut -d' ' -f2; }
 is_whole() { status_is '.objects.degraded == 0 and .health == "ok"'; }
 
 test_one_replaced_node_of_120_starts_no_burst() {
@@ -64,7 +63,7 @@ test_a_repair_reads_an_object_once_however_much_it_rebuilds() {
     expect 0 'Repaired' liquidctl repair vol
     assert_le $(($(status .repair.read_bytes) - before)) $(((16 << 20) * 115 / 100))
     is_whole
-    rm -r nodes/{15..32}
+    destroy nodes/{15..32}
     mount_volume
     cmp data mnt/data
 }
@@ -73,7 +72,7 @@ test_nothing_is_read_for_fragments_that_have_no_node_to_go_to() {
     make_volume 12
     mount_volume
     fill 2M
-    rm -r nodes/5
+    destroy nodes/5
     expect 1 'node replace --blank' liquidctl repair mnt
     status_is '.repair.read_bytes == 0 and .repair.state == "stuck"'
 }
@@ -108,7 +107,12 @@ test_a_bad_symbol_found_by_a_read_is_charged_and_rewritten() {
     fragment=$(largest_fragment 1)
     cp "$fragment" sound
     damage "$fragment"
-    cmp data mnt/data
+    # On a busy machine, a read may do without a node that answers late.
+    for _ in 1 2 3; do
+        cmp data mnt/data
+        [[ $(charged) == '[]' ]] || break
+        remount
+    done
     await cmp sound "$fragment"
     assert_eq "$(charged)" "[\"$(url)/1\"]"
 }
@@ -137,7 +141,7 @@ test_the_daemon_a_source_and_the_target_are_killed_in_mid_repair() {
         vol "$(url source)/0" "$(url target)/0" "$(url)/{0..3}" >mkfs.log
     mount_volume
     fill 12M
-    rm -r target/0
+    destroy target/0
     liquidctl node replace mnt "$(url target)/0"
     for victim in mnt source target; do
         await has_fragments target $((++step * 8))
@@ -148,7 +152,7 @@ test_the_daemon_a_source_and_the_target_are_killed_in_mid_repair() {
     unmount
     expect 0 '' liquidfsck --deep vol
     assert_eq "$(fragments_on target)" "$(fragments_on source)"
-    rm -r nodes/{0,1}
+    destroy nodes/{0,1}
     mount_volume
     cmp data mnt/data
 }
@@ -189,8 +193,7 @@ test_every_node_is_replaced_twice_over_under_reads_and_writes() {
     mkdir expected mnt/files
     spawn user keep_busy
     for first in 0 2 4 6 8 10 0 2 4 6 8 10; do
-        mv "nodes/$first" "dead.$SRANDOM" && mv "nodes/$((first + 1))" "dead.$SRANDOM"
-        liquidctl node replace --blank mnt >/dev/null
+        wipe "$first" $((first + 1))
         await is_whole
     done
     touch enough

@@ -21,7 +21,7 @@ test_one_node_at_a_time_keeps_the_overhead_and_causes_one_move() {
     expect 0 'moved [0-9]+: read 2\.[89]' liquidctl repair vol
     settled_on 9 6
     assert_eq "$(fragments_on 0)" "$(fragments_on 8)" fragments
-    rm -rf nodes/{0..2}
+    destroy nodes/{0..2}
     mount_volume
     diff -r copy mnt
 }
@@ -49,10 +49,10 @@ test_a_removed_node_is_emptied_in_the_background_and_can_then_be_unplugged() {
     await node_is 0 '.can_unplug'
     assert_eq "$(fragments_on 0)" 0 fragments
     settled_on 6 4
-    rm -rf nodes/{0..2}
+    destroy nodes/{0..2}
     lists_nodes 6
     status_is '.health == "ok"'
-    rm -rf nodes/{3,4}
+    destroy nodes/{3,4}
     all_reads_back
 }
 
@@ -62,7 +62,7 @@ test_dead_nodes_and_spares_can_be_removed() {
     mount_volume
     put file 1000000
     expect 0 'It can be unplugged' liquidctl node remove vol "$(url)/spare"
-    rm -rf nodes/{0,1}
+    destroy nodes/{0,1}
     liquidctl node remove --k 2 vol "$(url)/{0..1}"
     liquidctl repair vol
     settled_on 4 2
@@ -82,7 +82,7 @@ test_crossing_to_raptorq_and_back() {
     expect 0 'now Reed-Solomon \(12, 8\)' liquidctl node remove vol "$(url)/{0..23}"
     liquidctl repair vol
     settled_on 12 8
-    rm -rf nodes/{0..27}
+    destroy nodes/{0..27}
     all_reads_back
 }
 
@@ -130,11 +130,12 @@ test_recovery_works_at_any_point_of_a_move_from_the_old_list_or_the_new() {
     recovers_from "$(url)/7"
     liquidctl repair vol
     recovers_from "$(url)/0"
-    rm -rf nodes/{0..3}
+    destroy nodes/{0..3}
     recovers_from "$(url)/{4..7}"
     expect 0 '\(6, 4\)' liquidctl node add vol "$(url)/{8..9}"
 }
 
+move_at() { liquidctl set vol "repair_rate=$1" "repair_max_rate=$1"; } # RATE
 moved_beyond() { (($(status .repair.written_bytes) > $1)); }
 
 read_and_write() { # ROUND
@@ -145,18 +146,22 @@ read_and_write() { # ROUND
 }
 
 test_the_daemon_a_source_and_a_target_are_killed_during_a_move() {
-    local victim slowly=object_size=256KiB,repair_policy=fixed,repair_rate=1MiB/s,repair_max_rate=1MiB/s
+    local victim
     serve && serve source && serve target
-    mkfs.liquidfs vol "$(url)/{0..4}" "$(url source)/0" >/dev/null
-    mount_volume -o "$slowly"
+    mkfs.liquidfs --set object_size=256KiB --set repair_policy=fixed \
+        vol "$(url)/{0..4}" "$(url source)/0" >/dev/null
+    mount_volume
+    move_at 1B/s
     put big 8000000
     liquidctl node add vol "$(url target)/0" "$(url)/{5..6}"
     liquidctl node remove vol "$(url source)/0"
     for victim in mnt source target; do
+        move_at 512KiB/s
         await moved_beyond "$(status .repair.written_bytes)"
-        status_is '.objects.moving > 0'
         stop "$victim"
-        if [[ $victim == mnt ]]; then mount_volume -o "$slowly"; fi
+        move_at 1B/s
+        if [[ $victim == mnt ]]; then mount_volume; fi
+        status_is '.objects.moving > 0'
         await test -e mnt/big
         read_and_write "$victim"
         if [[ $victim != mnt ]]; then serve "$victim"; fi
@@ -179,7 +184,7 @@ test_a_follower_keeps_up_with_a_move() {
     liquidctl repair vol
     put new 1000
     await test -e view/new
-    rm -rf nodes/{0..3}
+    destroy nodes/{0..3}
     diff -r copy view
 }
 
@@ -221,7 +226,7 @@ test_narrow_groups_survive_a_failure_domain_and_a_recovery() {
     for ((i = 0; i < $(narrow_groups); i++)); do put "small-$i" 16000; done
     status_is '[.groups[].margin.domains] | min >= 1'
     unmount
-    rm -rf nodes/rack2
+    destroy nodes/rack2
     recovers_from "$(url)/rack0/0"
     expect 0 'too narrow' mkfs.liquidfs --set size_classes=on few "$(url)/few/{0..5}"
 }

@@ -71,6 +71,7 @@ a_volume_mixes_every_kind() {
     stop web
     remount
     diff -r tree mnt/tree
+    unmount
     expect 1 '^$' grep -rlFD skip -e "$AWS_SECRET_ACCESS_KEY" -e second-secret ./*.log vol disk0
 }
 

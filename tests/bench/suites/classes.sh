@@ -9,7 +9,7 @@
 for SUBJECT in off on; do
     new_volume 402 268 --set "size_classes=$SUBJECT"
     synced workload fill mnt/small 16K "$SMALL_FILES"
-    record 'raw bytes per byte' "$(stored_bytes nodes) / ($SMALL_FILES * 16384)"
+    record 'raw bytes per byte' "$(raw_bytes nodes) / ($SMALL_FILES * 16384)"
     take_nodes 89 402
     mount_volume
     for ((round = 0; round < ROUNDS; round++)); do

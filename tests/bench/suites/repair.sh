@@ -26,9 +26,9 @@ measure_volume() {
     read_cold 'cold read, repair regulated'
     record 'regulated rate, bytes/s' "$(status .repair.rate_bytes_per_second)"
     cold_volume
-    read_before=$(served_bytes) stored_before=$(stored_bytes "${replaced[@]}")
+    read_before=$(served_bytes) stored_before=$(raw_bytes "${replaced[@]}")
     timed liquidctl repair mnt
-    rebuilt=$(($(stored_bytes "${replaced[@]}") - stored_before))
+    rebuilt=$(($(raw_bytes "${replaced[@]}") - stored_before))
     record 'rebuilt, MiB/s' "$rebuilt / 2^20 / $ELAPSED"
     record 'bytes read per byte rebuilt' "($(served_bytes) - $read_before) / $rebuilt"
 

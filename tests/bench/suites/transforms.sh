@@ -16,7 +16,7 @@ measure_space() { # SUBJECT [MKFS-OPTION]...
     SUBJECT=$1
     new_volume 402 268 "${@:2}"
     synced rsync -a "$HEADERS/" mnt/headers
-    record 'C headers, raw bytes per byte' "$(stored_bytes nodes) / $(stored_bytes "$HEADERS/")"
+    record 'C headers, raw bytes per byte' "$(raw_bytes nodes) / $(raw_bytes "$HEADERS/")"
     remount
     diff -r --no-dereference "$HEADERS" mnt/headers
 }
