@@ -210,11 +210,27 @@ int ctl_set(struct invocation *call)
     return ctl_tell(call, request);
 }
 
+/* To the daemon, a name like /dev/fd/3 would mean some file of its own. Other links are kept. */
+static char *path_for_daemon(const char *path)
+{
+    if (strncmp(path, "/dev/", strlen("/dev/")) == 0 ||
+        strncmp(path, "/proc/", strlen("/proc/")) == 0)
+        return realpath(path, NULL);
+    return path_absolute(path);
+}
+
 int ctl_rekey(struct invocation *call)
 {
-    char *key_file = path_absolute(call->operands[1]);
-    int status = ctl_tell(call, json_pack("{s:s}", "key_file", key_file));
+    char *key_file = path_for_daemon(call->operands[1]);
+    struct error err;
+    int status;
 
+    if (!key_file) {
+        error_format_errno(&err, errno, "the key must be in a file that stays; cannot find %s",
+                           call->operands[1]);
+        return cli_fail(&err);
+    }
+    status = ctl_tell(call, json_pack("{s:s}", "key_file", key_file));
     free(key_file);
     return status;
 }

@@ -88,3 +88,15 @@ bool target_is_mounted(const char *volume)
     target_free(&target);
     return mounted;
 }
+
+bool target_holds(const char *volume, const char *path)
+{
+    struct target target = target_find(path);
+    char *resolved = resolve(path);
+    bool holds =
+        is_within(resolved, volume) || (target.mountpoint && strcmp(target.volume, volume) == 0);
+
+    free(resolved);
+    target_free(&target);
+    return holds;
+}

@@ -14,3 +14,6 @@ struct target target_find(const char *path);
 void target_free(struct target *target);
 
 bool target_is_mounted(const char *volume);
+
+/* Whether `path`, which need not exist, lies in the directory `volume` or in its mount. */
+bool target_holds(const char *volume, const char *path);

@@ -143,20 +143,6 @@ static int store_one(struct volume *volume, struct settings *parsed, const char 
     return rc == -ENOENT ? 0 : rc;
 }
 
-int config_open_keys(struct volume *volume, struct settings *settings, struct keyring **out,
-                     struct error *err)
-{
-    char *key_file = settings_get_given(settings, "key_file");
-    struct buffer wrapped = { 0 };
-    int rc = meta_explain(volume->meta, volume_wrapped_key(volume, &wrapped), err);
-
-    if (rc == 0)
-        rc = keyring_open(meta_volume_id(volume->meta), key_file, &wrapped, out, err);
-    buffer_free(&wrapped);
-    free(key_file);
-    return rc;
-}
-
 int config_store(struct volume *volume, const char *const *assignments, size_t count,
                  struct error *err)
 {
@@ -171,17 +157,6 @@ int config_store(struct volume *volume, const char *const *assignments, size_t c
         rc = meta_explain(volume->meta, store_one(volume, &parsed, assignments[i]), err);
     meta_unlock(volume->meta);
     settings_free(&parsed);
-    return rc;
-}
-
-/* A key_file that does not open the volume would lock its owner out. */
-static int check_key_file(struct volume *volume, struct settings *parsed, struct error *err)
-{
-    struct keyring *keys = NULL;
-    int rc = config_open_keys(volume, parsed, &keys, err);
-
-    if (rc == 0)
-        keyring_free(keys);
     return rc;
 }
 
@@ -208,7 +183,7 @@ static int check_change(struct volume *volume, const char *assignment, struct er
     settings_init(&parsed);
     rc = settings_assign(&parsed, assignment, err);
     if (rc == 0 && strcmp(key, "key_file") == 0)
-        rc = check_key_file(volume, &parsed, err);
+        rc = key_check_setting(volume, &parsed, err);
     else if (rc == 0 && settings_is_local(key) && strcmp(key, "health_command") != 0)
         rc = check_path(&parsed, key, err);
     if (rc == 0 && volume->follower && !settings_is_local(key))
@@ -234,41 +209,4 @@ int volume_set(struct volume *volume, const char *const *assignments, size_t cou
         rc = cluster_regroup(volume, err);
     repairer_wake(volume);
     return rc < 0 ? rc : volume_flush(volume, err);
-}
-
-int volume_wrapped_key(struct volume *volume, struct buffer *out)
-{
-    int rc = meta_note_get(volume->meta, NOTE_WRAPPED_KEY, out);
-
-    return rc == -ENOENT ? 0 : rc;
-}
-
-int volume_rekey(struct volume *volume, const char *key_file, uint32_t *pending_nodes,
-                 struct error *err)
-{
-    char *assignment = xasprintf("key_file=%s", key_file);
-    struct buffer wrapped = { 0 };
-    int rc = 0;
-
-    if (!keyring_is_encrypted(volume->keys))
-        rc = error_set(err, -EINVAL, "this volume is not encrypted; only mkfs can choose that");
-    if (rc == 0)
-        rc = keyring_rewrap(volume->keys, key_file, &wrapped, err);
-    meta_lock(volume->meta);
-    if (rc == 0)
-        rc = meta_explain(volume->meta,
-                          meta_note_put(volume->meta, NOTE_WRAPPED_KEY, wrapped.data, wrapped.size),
-                          err);
-    if (rc == 0)
-        rc = config_store(volume, (const char *[]){ assignment }, 1, err);
-    meta_unlock(volume->meta);
-    if (rc == 0)
-        rc = volume_refresh_settings(volume, err);
-    if (rc == 0)
-        rc = volume_flush(volume, err);
-    if (rc == 0 && volume_is_writer(volume))
-        rc = cluster_relabel(volume, pending_nodes, err);
-    buffer_free(&wrapped);
-    free(assignment);
-    return rc;
 }

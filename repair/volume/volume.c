@@ -45,7 +45,7 @@ static int open_backend(struct volume *volume, struct error *err)
     char *token_file = settings_get_given(&volume->settings, "token_file");
     char *ca_file = settings_get_given(&volume->settings, "ca_file");
     struct transport_options options = { .token_file = token_file, .ca_file = ca_file };
-    int rc = config_open_keys(volume, &volume->settings, &volume->keys, err);
+    int rc = key_open(volume, &volume->settings, &volume->keys, err);
 
     if (rc == 0)
         rc = transport_new(&options, &volume->transport, err);
@@ -121,18 +121,13 @@ int volume_open(const char *dir, const struct volume_options *options, struct vo
 
 static int plant(struct volume *volume, const struct volume_seed *seed, struct error *err)
 {
-    const struct buffer *key = &seed->wrapped_key;
-    char *key_file = seed->key_file ? xasprintf("key_file=%s", seed->key_file) : NULL;
     int rc = meta_number_put(volume->meta, NOTE_FOLLOWER, seed->follower);
 
-    if (rc == 0 && key->size > 0)
-        rc = meta_note_put(volume->meta, NOTE_WRAPPED_KEY, key->data, key->size);
-    rc = meta_explain(volume->meta, rc, err);
-    if (rc == 0)
-        rc = config_store(volume, seed->settings, seed->setting_count, err);
-    if (rc == 0 && key_file)
-        rc = config_store(volume, (const char *[]){ key_file }, 1, err);
-    free(key_file);
+    if (rc < 0)
+        return meta_explain(volume->meta, rc, err);
+    rc = config_store(volume, seed->settings, seed->setting_count, err);
+    if (rc == 0 && seed->key_file)
+        rc = key_store(volume, seed->key_file, &seed->wrapped_key, err);
     return rc;
 }
 

@@ -79,6 +79,27 @@ test_the_key_file_changes_without_rewriting_data() {
     cmp plain "mnt/$MARK"
 }
 
+test_a_key_file_that_would_not_last_is_refused() {
+    local before
+    expect 1 'not a pipe' mkfs.liquidfs --key-file <(echo piped) vol ./disk{0..2}
+    echo 'not the keyword' >default
+    make_volume 3 --key-file default
+    mount_volume
+    before=$(snapshot nodes/*/label)
+    cp default mnt/key
+    cp default vol/key
+    ln -s mnt/key link
+    expect 1 'inside the volume' liquidctl rekey mnt link
+    expect 1 'inside the volume' liquidctl rekey mnt vol/key
+    expect 1 'inside the volume' liquidctl set mnt key_file=link
+    expect 1 'file that stays' liquidctl rekey mnt <(echo piped)
+    assert_eq "$(snapshot nodes/*/label)" "$before"
+    echo another >new-key
+    liquidctl rekey mnt /dev/fd/7 7<new-key
+    unmount
+    expect 0 '' liquidfsck --key-file new-key vol
+}
+
 test_c_headers_take_under_0_6_raw_bytes_per_byte() {
     make_volume 12 --set compression=zstd
     mount_volume
