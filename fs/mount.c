@@ -6,7 +6,7 @@
 #include <stdio.h>
 #include <unistd.h>
 
-#include "fs/mountpoint.h"
+#include "repair/control/mounts.h"
 #include "util/log.h"
 #include "util/mem.h"
 

@@ -1,81 +1,40 @@
 #include "fs/mountpoint.h"
 
 #include <fcntl.h>
-#include <limits.h>
-#include <mntent.h>
 #include <signal.h>
-#include <spawn.h>
-#include <stdio.h>
-#include <string.h>
-#include <sys/mount.h>
 #include <sys/stat.h>
 #include <sys/statvfs.h>
 #include <sys/wait.h>
 #include <unistd.h>
 
+#include "repair/control/mounts.h"
+#include "util/file.h"
 #include "util/log.h"
 #include "util/mem.h"
 
-#define MOUNT_TABLE "/proc/self/mounts"
-#define MOUNT_TYPE "fuse." MOUNT_SUBTYPE
 #define FUSE_DEVICE "/dev/fuse"
 #define ANSWER_SECONDS 5
-
-struct mount_table {
-    FILE *file;
-    struct mntent entry;
-    char text[12 * PATH_MAX]; /* two paths with every byte escaped, and the options */
-};
-
-static struct mount_table *table_open(void)
-{
-    struct mount_table *table = xmalloc(sizeof(*table));
-
-    table->file = setmntent(MOUNT_TABLE, "re");
-    return table;
-}
-
-static const struct mntent *table_read(struct mount_table *table)
-{
-    return table->file ? getmntent_r(table->file, &table->entry, table->text, sizeof(table->text))
-                       : NULL;
-}
-
-static void table_close(struct mount_table *table)
-{
-    if (table->file)
-        endmntent(table->file);
-    free(table);
-}
 
 /* The volume of the topmost mount on `path`, to be freed; NULL unless that is one of ours. */
 static char *volume_on(const char *path)
 {
-    struct mount_table *table = table_open();
-    char *volume = NULL;
+    struct mount_table table = mounts_read();
+    const char *topmost = NULL;
+    char *volume;
 
-    for (const struct mntent *entry; (entry = table_read(table));) {
-        if (strcmp(entry->mnt_dir, path) != 0)
-            continue;
-        free(volume);
-        volume = strcmp(entry->mnt_type, MOUNT_TYPE) == 0 ? xstrdup(entry->mnt_fsname) : NULL;
-    }
-    table_close(table);
+    for (size_t i = 0; i < table.count; i++)
+        if (strcmp(table.entries[i].dir, path) == 0)
+            topmost = table.entries[i].volume;
+    volume = topmost ? xstrdup(topmost) : NULL;
+    mounts_free(&table);
     return volume;
-}
-
-static bool succeeded(pid_t child)
-{
-    int status;
-
-    return child > 0 && waitpid(child, &status, 0) == child && WIFEXITED(status) &&
-           WEXITSTATUS(status) == 0;
 }
 
 /* Asked from a child, because a daemon that is frozen never answers. */
 static bool is_dead(const char *path)
 {
     pid_t child = fork();
+    int status;
 
     if (child == 0) {
         struct statvfs space;
@@ -84,22 +43,16 @@ static bool is_dead(const char *path)
         alarm(ANSWER_SECONDS);
         _exit(statvfs(path, &space) < 0 && (errno == ENOTCONN || errno == ECONNABORTED) ? 0 : 1);
     }
-    return succeeded(child);
+    return child > 0 && waitpid(child, &status, 0) == child && status == 0;
 }
 
 static int detach(const char *path, struct error *err)
 {
-    const char *const command[] = { "fusermount3", "-u", "-z", "-q", "--", path, NULL };
-    pid_t child;
-
-    if (umount2(path, MNT_DETACH | UMOUNT_NOFOLLOW) == 0 ||
-        (posix_spawnp(&child, command[0], NULL, NULL, (char *const *)command, environ) == 0 &&
-         succeeded(child))) {
-        log_info("detached %s, whose daemon had ended", path);
-        return 0;
-    }
-    return error_set(err, -EBUSY, "the daemon of %s has ended; run 'umount -l' on it as root",
-                     path);
+    if (mounts_detach(path, true, NULL) < 0)
+        return error_set(err, -EBUSY, "the daemon of %s has ended; run 'umount -l' on it as root",
+                         path);
+    log_info("detached %s, whose daemon had ended", path);
+    return 0;
 }
 
 static int refuse_mounted(const char *volume, const char *path, struct error *err)
@@ -124,14 +77,16 @@ static int clear(const char *path, struct error *err)
 
 static int check_place(const char *path, const char *volume, struct error *err)
 {
-    size_t length = strlen(path);
     struct stat status;
 
     if (stat(path, &status) < 0)
-        return error_from_errno(err, errno, "cannot use the mount point %s", path);
+        return errno == ENOENT
+                   ? error_set(err, -ENOENT,
+                               "the mount point %s does not exist; make it with mkdir", path)
+                   : error_from_errno(err, errno, "cannot use the mount point %s", path);
     if (!S_ISDIR(status.st_mode))
         return error_set(err, -ENOTDIR, "the mount point %s is not a directory", path);
-    if (length == 1 || (strncmp(volume, path, length) == 0 && strchr("/", volume[length])))
+    if (path_is_within(volume, path))
         return error_set(err, -EINVAL,
                          "a mount on %s would hide the volume %s; choose another mount point", path,
                          volume);
@@ -153,44 +108,29 @@ static int check_device(struct error *err)
                      strerror(errno));
 }
 
-/* Without a final slash, realpath() asks nothing of a mount that may be dead. */
-static char *resolve(const char *path)
-{
-    char *bare = xstrdup(path), *resolved;
-
-    for (size_t length = strlen(bare); length > 1 && bare[length - 1] == '/';)
-        bare[--length] = '\0';
-    resolved = realpath(bare, NULL);
-    free(bare);
-    return resolved;
-}
-
 int mountpoint_prepare(const char *path, const char *volume, char **out, struct error *err)
 {
     int rc;
 
-    *out = resolve(path);
-    if (!*out && errno == ENOENT)
-        return error_set(err, -ENOENT, "the mount point %s does not exist; make it with mkdir",
-                         path);
-    if (!*out)
-        return error_from_errno(err, errno, "cannot use the mount point %s", path);
-    rc = check_device(err);
+    *out = mounts_resolve(path);
+    rc = clear(*out, err);
     if (rc == 0)
-        rc = clear(*out, err);
-    return rc < 0 ? rc : check_place(*out, volume, err);
+        rc = check_place(*out, volume, err);
+    return rc < 0 ? rc : check_device(err);
 }
 
 int mountpoint_check_unmounted(const char *volume, struct error *err)
 {
-    struct mount_table *table = table_open();
+    struct mount_table table = mounts_read();
     int rc = 0;
 
-    for (const struct mntent *entry; rc == 0 && (entry = table_read(table));)
-        if (strcmp(entry->mnt_type, MOUNT_TYPE) == 0 && strcmp(entry->mnt_fsname, volume) == 0 &&
-            !is_dead(entry->mnt_dir))
-            rc = refuse_mounted(volume, entry->mnt_dir, err);
-    table_close(table);
+    for (size_t i = 0; rc == 0 && i < table.count; i++) {
+        const struct mount_entry *entry = &table.entries[i];
+
+        if (entry->volume && strcmp(entry->volume, volume) == 0 && !is_dead(entry->dir))
+            rc = refuse_mounted(volume, entry->dir, err);
+    }
+    mounts_free(&table);
     return rc;
 }
 

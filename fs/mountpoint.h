@@ -1,10 +1,7 @@
-/* The mount point and the mount table. The first two calls may fork, so make them before any
- * thread. */
+/* The place where a daemon mounts. The first two calls may fork, so make them before any thread. */
 #pragma once
 
 #include "util/error.h"
-
-#define MOUNT_SUBTYPE "liquidfs"
 
 /* Makes sure that the volume at the resolved path `volume` can be mounted on `path`, and detaches
  * what a crashed daemon has left there. `out` is the resolved path, to be freed. */

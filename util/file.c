@@ -74,3 +74,10 @@ char *path_absolute(const char *path)
     free(dir);
     return absolute;
 }
+
+bool path_is_within(const char *path, const char *dir)
+{
+    size_t length = strcmp(dir, "/") == 0 ? 0 : strlen(dir);
+
+    return strncmp(path, dir, length) == 0 && (path[length] == '/' || path[length] == '\0');
+}

@@ -16,3 +16,6 @@ int file_sync_dir(const char *path, struct error *err);
 
 /* `path` as seen from the working directory, to be freed. Links are kept, and it need not exist. */
 char *path_absolute(const char *path);
+
+/* Whether `path` is `dir` or lies below it, by their spelling alone. */
+bool path_is_within(const char *path, const char *dir);

@@ -2,14 +2,12 @@
 #include <fcntl.h>
 #include <poll.h>
 #include <signal.h>
-#include <spawn.h>
 #include <sys/file.h>
-#include <sys/mount.h>
 #include <sys/pidfd.h>
-#include <sys/wait.h>
 #include <unistd.h>
 
 #include "fs/ctl/ctl.h"
+#include "repair/control/mounts.h"
 #include "util/cli.h"
 #include "util/log.h"
 
@@ -36,36 +34,6 @@ int ctl_sync(struct invocation *call)
     return ctl_tell(call, json_object());
 }
 
-/* fusermount3 prints its own reason. */
-static int detach_as_user(char *mountpoint, struct error *err)
-{
-    char program[] = "fusermount3", unmount[] = "-u", end[] = "--";
-    char *argv[] = { program, unmount, end, mountpoint, NULL };
-    int status = 0, number;
-    pid_t pid;
-
-    number = posix_spawnp(&pid, program, NULL, NULL, argv, environ);
-    if (number != 0)
-        return error_from_errno(err, number, "cannot run fusermount3, from the package fuse3");
-    if (waitpid(pid, &status, 0) < 0 || status != 0)
-        return error_set(err, -EBUSY, "%s is synced but still mounted", mountpoint);
-    return 0;
-}
-
-static int detach(char *mountpoint, struct error *err)
-{
-    if (umount2(mountpoint, UMOUNT_NOFOLLOW) == 0)
-        return 0;
-    if (errno == EPERM)
-        return detach_as_user(mountpoint, err);
-    if (errno == EBUSY)
-        return error_set(err, -EBUSY,
-                         "%s is busy and stays mounted; end the programs that use it, which "
-                         "'fuser -vm' lists",
-                         mountpoint);
-    return error_from_errno(err, errno, "cannot unmount %s", mountpoint);
-}
-
 /* A copy of the mount in another namespace, such as a container's, would keep the daemon going.
  * SIGHUP ends it in good order and, unlike SIGTERM, never cuts its last sync short. Where its
  * process cannot be seen, its lock on VOLUME is the last thing that it drops. */
@@ -90,7 +58,7 @@ static int unmount(const struct target *target)
     int process_fd = daemon > 0 ? pidfd_open(daemon, 0) : -1, status = EXIT_SUCCESS;
     struct error err;
 
-    if (detach(target->mountpoint, &err) < 0)
+    if (mounts_detach(target->mountpoint, false, &err) < 0)
         status = cli_fail(&err);
     else if (target_is_mounted(target->volume))
         log_warning("%s is still mounted elsewhere, so its daemon goes on", target->volume);

@@ -1,76 +1,50 @@
 #include "repair/control/target.h"
 
-#include <libgen.h>
-#include <limits.h>
-#include <mntent.h>
-#include <stdio.h>
-#include <string.h>
-
+#include "repair/control/mounts.h"
 #include "util/file.h"
 #include "util/mem.h"
 
-#define MOUNT_TYPE "fuse.liquidfs"
-
-/* realpath() fails on a mount whose daemon has died, and on a dangling link. */
-static char *resolve(const char *path)
+static const struct mount_entry *mount_of_volume(const struct mount_table *table, const char *dir)
 {
-    char *resolved = realpath(path, NULL), *for_dir, *for_name, *parent;
-
-    if (resolved)
-        return resolved;
-    for_dir = xstrdup(path);
-    for_name = xstrdup(path);
-    parent = realpath(dirname(for_dir), NULL);
-    resolved = parent ? xasprintf("%s/%s", parent[1] ? parent : "", basename(for_name))
-                      : path_absolute(path);
-    free(parent);
-    free(for_name);
-    free(for_dir);
-    return resolved;
+    for (size_t i = 0; i < table->count; i++)
+        if (table->entries[i].volume && strcmp(table->entries[i].volume, dir) == 0)
+            return &table->entries[i];
+    return NULL;
 }
 
-static bool is_within(const char *path, const char *dir)
+/* The mount of ours that shows `path`, unless another filesystem is mounted in between. */
+static const struct mount_entry *mount_above(const struct mount_table *table, const char *path)
 {
-    size_t length = strcmp(dir, "/") == 0 ? 0 : strlen(dir);
+    const struct mount_entry *above = NULL;
 
-    return strncmp(path, dir, length) == 0 && (path[length] == '/' || path[length] == '\0');
+    for (size_t i = 0; i < table->count; i++) {
+        const struct mount_entry *entry = &table->entries[i];
+
+        if (!path_is_within(path, entry->dir))
+            continue;
+        if (entry->volume)
+            above = entry;
+        else if (above && path_is_within(entry->dir, above->dir))
+            above = NULL;
+    }
+    return above;
 }
 
-static void take(struct target *target, const struct mntent *mount, bool inside)
-{
-    target_free(target);
-    target->volume = xstrdup(mount->mnt_fsname);
-    target->mountpoint = xstrdup(mount->mnt_dir);
-    target->inside = inside;
-}
-
-/* The table is in the order of mounting, so the last mount above a path is the one that shows. */
 struct target target_find(const char *path)
 {
-    struct target above = { 0 }, of_volume = { 0 };
-    FILE *table = setmntent("/proc/self/mounts", "re");
-    char *resolved = resolve(path), line[16 * KIB];
-    struct mntent mount;
+    struct mount_table table = mounts_read();
+    char *resolved = mounts_resolve(path);
+    const struct mount_entry *own = mount_of_volume(&table, resolved);
+    const struct mount_entry *mount = own ? own : mount_above(&table, resolved);
+    struct target target = {
+        .volume = xstrdup(mount ? mount->volume : path),
+        .mountpoint = mount ? xstrdup(mount->dir) : NULL,
+        .inside = mount && !own && strcmp(resolved, mount->dir) != 0,
+    };
 
-    while (table && getmntent_r(table, &mount, line, sizeof(line))) {
-        bool ours = strcmp(mount.mnt_type, MOUNT_TYPE) == 0;
-
-        if (ours && !of_volume.volume && strcmp(mount.mnt_fsname, resolved) == 0)
-            take(&of_volume, &mount, false);
-        if (ours && is_within(resolved, mount.mnt_dir))
-            take(&above, &mount, strcmp(resolved, mount.mnt_dir) != 0);
-        else if (above.volume && is_within(resolved, mount.mnt_dir) &&
-                 is_within(mount.mnt_dir, above.mountpoint))
-            target_free(&above);
-    }
-    if (table)
-        endmntent(table);
     free(resolved);
-    if (of_volume.volume) {
-        target_free(&above);
-        return of_volume;
-    }
-    return above.volume ? above : (struct target){ .volume = xstrdup(path) };
+    mounts_free(&table);
+    return target;
 }
 
 void target_free(struct target *target)

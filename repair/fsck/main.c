@@ -7,6 +7,7 @@
 #include "repair/control/target.h"
 #include "repair/status/status.h"
 #include "util/cli.h"
+#include "util/file.h"
 #include "util/json.h"
 #include "util/mem.h"
 #include "util/text.h"
@@ -170,8 +171,7 @@ static json_t *path_in_hex(const char *path, const struct target *target)
     struct buffer hex = { 0 };
     json_t *string;
 
-    if (resolved && strncmp(resolved, target->mountpoint, length) == 0 &&
-        (resolved[length] == '/' || resolved[length] == '\0'))
+    if (resolved && path_is_within(resolved, target->mountpoint))
         path = resolved + length;
     buffer_printf(&hex, "%02x", '/');
     for (; *path; path++)
