@@ -17,25 +17,38 @@ enum {
     OPTION_VERSION = 0x10000,
 };
 
+static struct cancel interrupted;
+
 static void report_unknown(const char *word, const struct option *options, size_t count)
 {
+    bool is_long = strncmp(word, "--", 2) == 0;
     const char *names[OPTIONS_MAX], *meant;
     char name[64];
 
-    if (strncmp(word, "--", 2) != 0) {
-        cli_usage_error("unknown option -%c", optopt);
-        return;
-    }
-    snprintf(name, sizeof(name), "%.*s", (int)strcspn(word + 2, "="), word + 2);
+    word += is_long ? 2 : 1;
+    snprintf(name, sizeof(name), "%.*s", (int)strcspn(word, "="), word);
     for (size_t i = 0; i < count; i++)
         names[i] = options[i].name;
     meant = text_closest(name, names, count);
-    if (meant && strcmp(meant, name) == 0)
+    if (!is_long && meant && strcmp(meant, name) == 0)
+        cli_usage_error("unknown option -%s; did you mean --%s?", name, name);
+    else if (!is_long)
+        cli_usage_error("unknown option -%c", optopt);
+    else if (meant && strcmp(meant, name) == 0)
         cli_usage_error("option --%s takes no value", name);
     else if (meant)
         cli_usage_error("unknown option --%s; did you mean --%s?", name, meant);
     else
         cli_usage_error("unknown option --%s", name);
+}
+
+/* The word that getopt_long() reads next. Afterwards `optind` may or may not have passed it. */
+static const char *next_word(int argc, char **argv)
+{
+    for (int i = optind; i < argc; i++)
+        if (argv[i][0] == '-' && argv[i][1])
+            return argv[i];
+    return "-";
 }
 
 int cli_next_option(int argc, char **argv, const char *letters, const struct option *options,
@@ -45,6 +58,7 @@ int cli_next_option(int argc, char **argv, const char *letters, const struct opt
         { "help", no_argument, NULL, 'h' },
         { "version", no_argument, NULL, OPTION_VERSION },
     };
+    const char *word = next_word(argc, argv);
     char all_letters[OPTIONS_MAX];
     size_t count = 2;
     int option;
@@ -61,10 +75,10 @@ int cli_next_option(int argc, char **argv, const char *letters, const struct opt
         printf("%s %s\n", program_invocation_short_name, LIQUIDFS_VERSION);
         exit(cli_finish(EXIT_SUCCESS, EXIT_FAILURE));
     case ':':
-        cli_usage_error("option %s needs a value", argv[optind - 1]);
+        cli_usage_error("option %s needs a value", word);
         return '?';
     case '?':
-        report_unknown(argv[optind - 1], all, count);
+        report_unknown(word, all, count);
         return '?';
     default:
         return option;
@@ -95,7 +109,8 @@ int cli_finish(int status, int failure)
 {
     if (fflush(stdout) == 0 && !ferror(stdout))
         return status;
-    log_error("cannot write to standard output: %s", strerror(errno));
+    if (errno != EPIPE)
+        log_error("cannot write to standard output: %s", strerror(errno));
     return failure;
 }
 
@@ -108,4 +123,31 @@ void cli_prepare_for_network(void)
         setrlimit(RLIMIT_NOFILE, &limit);
     }
     signal(SIGPIPE, SIG_IGN);
+}
+
+static void on_signal(int number)
+{
+    (void)number;
+    cancel_raise(&interrupted);
+}
+
+static void show_progress(struct job *job, const char *label, uint64_t done, uint64_t total)
+{
+    (void)job;
+    progress_show(label, done, total);
+}
+
+struct job *cli_job(void)
+{
+    static struct job job = { .cancel = &interrupted, .progress = show_progress };
+    const struct sigaction once = { .sa_handler = on_signal,
+                                    .sa_flags = (int)(SA_RESETHAND | SA_RESTART) };
+    struct sigaction hang_up;
+
+    sigaction(SIGINT, &once, NULL);
+    sigaction(SIGTERM, &once, NULL);
+    /* Under nohup(1) it stays ignored. */
+    if (sigaction(SIGHUP, NULL, &hang_up) == 0 && hang_up.sa_handler != SIG_IGN)
+        sigaction(SIGHUP, &once, NULL);
+    return &job;
 }

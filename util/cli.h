@@ -4,6 +4,7 @@
 #include <getopt.h>
 
 #include "util/error.h"
+#include "util/job.h"
 
 #define EXIT_USAGE 2
 
@@ -18,8 +19,13 @@ int cli_usage_error(const char *format, ...) PRINTF_LIKE(1, 2);
 /* Prints the error. Returns EXIT_FAILURE. */
 int cli_fail(const struct error *err);
 
-/* Returns `status`, or `failure` after a message if standard output could not be written. */
+/* Returns `status`, or `failure` if standard output could not be written. It says why, unless the
+ * reader has merely left, as head(1) does. */
 int cli_finish(int status, int failure);
 
 /* Raises the limit on descriptors to the hard one, and ignores SIGPIPE. */
 void cli_prepare_for_network(void);
+
+/* A job whose progress shows on the terminal. From now on the first SIGINT, SIGTERM or SIGHUP only
+ * cancels it, so that it can clean up; a second one does not wait for that. */
+struct job *cli_job(void);

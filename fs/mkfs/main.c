@@ -1,5 +1,4 @@
 /* mkfs.liquidfs: makes a volume on a set of nodes. */
-#include <signal.h>
 #include <stdio.h>
 #include <strings.h>
 
@@ -38,30 +37,6 @@ struct arguments {
     struct shape shape;
     bool force;
 };
-
-static struct cancel interrupted;
-
-static void on_signal(int number)
-{
-    (void)number;
-    cancel_raise(&interrupted);
-}
-
-/* The first signal undoes the work; a second one does not wait for that. */
-static void catch_signals(void)
-{
-    const struct sigaction action = { .sa_handler = on_signal, .sa_flags = (int)SA_RESETHAND };
-
-    sigaction(SIGINT, &action, NULL);
-    sigaction(SIGTERM, &action, NULL);
-    sigaction(SIGHUP, &action, NULL);
-}
-
-static void show_progress(struct job *job, const char *label, uint64_t done, uint64_t total)
-{
-    (void)job;
-    progress_show(label, done, total);
-}
 
 static void announce_erasure(const struct id *volume, size_t nodes)
 {
@@ -178,7 +153,6 @@ static int create_volume(const struct arguments *arguments, struct volume **out,
 
 static int make(const struct arguments *arguments, struct error *err)
 {
-    struct job job = { .cancel = &interrupted, .progress = show_progress };
     struct address_list addresses = { 0 };
     struct founding founding = {
         .addresses = &addresses,
@@ -187,14 +161,14 @@ static int make(const struct arguments *arguments, struct error *err)
     struct volume *volume = NULL;
     int rc = address_list_load(&addresses, arguments->nodes_file, arguments->words,
                                arguments->word_count, err);
+    struct job *job = cli_job();
 
-    catch_signals();
     if (rc == 0)
         rc = choose_code(arguments, &founding, err);
     if (rc == 0)
         rc = create_volume(arguments, &volume, err);
     if (rc == 0)
-        rc = cluster_found(volume, &founding, &job, err);
+        rc = cluster_found(volume, &founding, job, err);
     progress_clear();
     if (rc == 0)
         summary_print(volume);

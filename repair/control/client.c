@@ -1,13 +1,13 @@
 #include "repair/control/client.h"
 
 #include <poll.h>
-#include <signal.h>
 #include <sys/socket.h>
 #include <unistd.h>
 
 #include "repair/commit/recover.h"
 #include "repair/control/channel.h"
 #include "repair/control/commands.h"
+#include "util/cli.h"
 #include "util/clock.h"
 #include "util/json.h"
 #include "util/progress.h"
@@ -15,8 +15,6 @@
 /* A daemon that is starting or ending, or another command, holds the lock without a socket. */
 #define BUSY_PATIENCE_MS (2 * MINUTE_MS)
 #define BUSY_POLL_MS 20
-
-static struct cancel interrupted;
 
 int overrides_add(struct overrides *overrides, const char *assignment, struct error *err)
 {
@@ -39,30 +37,6 @@ int overrides_add_key_file(struct overrides *overrides, const char *path, struct
         return 0;
     snprintf(overrides->key_file, sizeof(overrides->key_file), "key_file=%s", path);
     return overrides_add(overrides, overrides->key_file, err);
-}
-
-static void on_signal(int number)
-{
-    (void)number;
-    cancel_raise(&interrupted);
-}
-
-static void show_progress(struct job *job, const char *label, uint64_t done, uint64_t total)
-{
-    (void)job;
-    progress_show(label, done, total);
-}
-
-/* From now on the first Ctrl-C or SIGTERM only cancels the job, so that it can clean up. */
-static struct job *terminal_job(void)
-{
-    static struct job job = { .cancel = &interrupted, .progress = show_progress };
-    const struct sigaction once = { .sa_handler = on_signal,
-                                    .sa_flags = (int)(SA_RESETHAND | SA_RESTART) };
-
-    sigaction(SIGINT, &once, NULL);
-    sigaction(SIGTERM, &once, NULL);
-    return &job;
 }
 
 static int await_reply(struct channel *channel, json_t *reply, struct error *err)
@@ -99,7 +73,7 @@ static int run_remote(int fd, const json_t *request, json_t *reply, struct error
 
 static int run_local(struct volume *volume, const json_t *request, json_t *reply, struct error *err)
 {
-    int rc = commands_run(volume, request, reply, terminal_job(), err);
+    int rc = commands_run(volume, request, reply, cli_job(), err);
 
     if (rc == 0)
         rc = volume_flush(volume, err);
@@ -157,7 +131,7 @@ int control_recover(struct recovery *recovery, const struct overrides *overrides
     recovery->settings = overrides->items;
     recovery->setting_count = overrides->count;
     if (rc == 0)
-        rc = recover_volume(recovery, &report, terminal_job(), err);
+        rc = recover_volume(recovery, &report, cli_job(), err);
     recovery->addresses = NULL;
     progress_clear();
     buffer_put_u8(&report, 0);

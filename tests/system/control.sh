@@ -48,6 +48,10 @@ test_a_mistake_is_named_and_changes_nothing() {
     expect 1 'did you mean durability' liquidctl get mnt durabilty
     expect 2 "did you mean 'status'" liquidctl stauts mnt
     expect 2 "did you mean 'node list'" liquidctl nodes list mnt
+    expect 2 'unknown option -json; did you mean --json' liquidctl status --key-file=x mnt -json
+    expect 2 'unknown option -x' liquidctl status --json -xy mnt
+    expect 2 'option --json takes no value' liquidctl status mnt --json=yes
+    expect 2 'option --nodes needs a value' liquidctl node add mnt --nodes
     expect 2 "has no option --json" liquidctl sync --json mnt
     expect 1 'not a liquidfs mount point' liquidctl umount nodes
     expect 1 'not in a liquidfs mount' liquidctl info nodes
@@ -74,6 +78,17 @@ test_every_program_has_help_and_a_version() {
         expect 0 "[Uu]sage: $program" "$program" --help
         expect 0 "^$program [0-9]+\." "$program" --version
     done
+}
+
+test_output_that_cannot_be_written_fails_and_a_closed_pipe_does_so_quietly() {
+    local status=0
+    make_volume 3
+    expect 1 'cannot write to standard output: No space' bash -c 'liquidctl get vol >/dev/full'
+    mkfifo pipe
+    exec {reader}<>pipe
+    exec {writer}>pipe {reader}<&-
+    liquidctl get vol 1>&"$writer" 2>errors || status=$?
+    assert_eq "$status $(<errors)" '1 '
 }
 
 test_a_volume_at_a_long_and_odd_path_is_reached_and_shown_as_text() {
