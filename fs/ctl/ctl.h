@@ -13,11 +13,7 @@ struct invocation {
     struct overrides overrides;
 };
 
-/* Sends the request, which it takes, to the volume of the first operand. It prints a failure and
- * returns NULL; otherwise the caller frees the reply. */
-json_t *ctl_ask(const struct invocation *call, json_t *request);
-
-/* The same, printing the reply's text. */
+/* Sends the request, which it takes, to the volume of the first operand, and prints the reply. */
 int ctl_tell(const struct invocation *call, json_t *request);
 
 int ctl_status(struct invocation *call);

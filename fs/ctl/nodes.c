@@ -6,12 +6,38 @@
 #include "util/mem.h"
 #include "util/units.h"
 
-static int add_nodes(json_t *lines, const char *file, const char *const *words, size_t count,
-                     struct error *err)
+static bool is_removal(const struct invocation *call)
 {
+    return strcmp(call->command, "node remove") == 0;
+}
+
+static int check_outside(const struct invocation *call, const struct address_list *list,
+                         struct error *err)
+{
+    struct target target = target_find(call->operands[0]);
+    int rc = 0;
+
+    for (size_t i = 0; rc == 0 && target.mountpoint && i < list->count; i++) {
+        const char *location = list->items[i].location;
+
+        if (location[0] == '/' && target_holds(target.volume, location))
+            rc = error_set(err, -EINVAL,
+                           "node %s is inside VOLUME or its mount; give it a directory of its own",
+                           location);
+    }
+    target_free(&target);
+    return rc;
+}
+
+static int add_nodes(const struct invocation *call, json_t *lines, const char *const *words,
+                     size_t count, struct error *err)
+{
+    const char *file = call->nodes_file;
     struct address_list list = { 0 };
     int rc = file || count > 0 ? address_list_load(&list, file, words, count, err) : 0;
 
+    if (rc == 0 && !is_removal(call))
+        rc = check_outside(call, &list, err);
     for (size_t i = 0; rc == 0 && i < list.count; i++) {
         char *line = address_format(&list.items[i], true);
 
@@ -73,7 +99,7 @@ int ctl_node_replace(struct invocation *call)
     if (!call->blank)
         rc = put_old(request, call->operands[1], &err);
     if (rc == 0 && !call->blank)
-        rc = add_nodes(lines, NULL, call->operands + 2, call->operand_count - 2, &err);
+        rc = add_nodes(call, lines, call->operands + 2, call->operand_count - 2, &err);
     if (rc == 0 && json_array_size(lines) > 1)
         rc = error_set(&err, -EINVAL, "one node replaces one node; name a single NEW");
     return send_unless_failed(call, request, rc, &err);
@@ -87,12 +113,12 @@ static int add_operands(const struct invocation *call, json_t *lines, struct err
     int rc;
 
     for (size_t i = 1; i < call->operand_count; i++) {
-        if (strcmp(call->command, "node remove") == 0 && is_number(call->operands[i]))
+        if (is_removal(call) && is_number(call->operands[i]))
             json_array_append_new(lines, json_string(call->operands[i]));
         else
             addresses[count++] = call->operands[i];
     }
-    rc = add_nodes(lines, call->nodes_file, addresses, count, err);
+    rc = add_nodes(call, lines, addresses, count, err);
     free(addresses);
     return rc;
 }

@@ -14,7 +14,8 @@
 
 #define OBJECTS_SHOWN 20
 
-json_t *ctl_ask(const struct invocation *call, json_t *request)
+/* Prints a failure and returns NULL; otherwise the caller frees the reply. */
+static json_t *ask(const struct invocation *call, json_t *request)
 {
     struct target target;
     struct error err;
@@ -56,7 +57,7 @@ static void print_text(const json_t *reply)
 
 int ctl_tell(const struct invocation *call, json_t *request)
 {
-    return show(call, ctl_ask(call, request), print_text);
+    return show(call, ask(call, request), print_text);
 }
 
 int ctl_plain(struct invocation *call)
@@ -66,7 +67,7 @@ int ctl_plain(struct invocation *call)
 
 int ctl_status(struct invocation *call)
 {
-    return show(call, ctl_ask(call, json_object()), status_print);
+    return show(call, ask(call, json_object()), status_print);
 }
 
 static void print_object(const json_t *object)
@@ -128,7 +129,7 @@ int ctl_info(struct invocation *call)
     target_free(&target);
     if (rc < 0)
         return cli_fail(&err);
-    reply = ctl_ask(call, json_pack("{s:I}", "inode", (json_int_t)file.st_ino));
+    reply = ask(call, json_pack("{s:I}", "inode", (json_int_t)file.st_ino));
     escaped = text_escape(path, strlen(path));
     json_put_text(reply, "path", escaped);
     free(escaped);
@@ -163,12 +164,12 @@ int ctl_get(struct invocation *call)
     int status;
 
     if (call->operand_count == 1)
-        return show(call, ctl_ask(call, json_object()), print_settings);
+        return show(call, ask(call, json_object()), print_settings);
     key = settings_key_of(call->operands[1]);
     if (settings_check_key(key, &err) < 0)
         status = cli_fail(&err);
     else
-        status = show(call, pick_setting(ctl_ask(call, json_object()), key), print_only_value);
+        status = show(call, pick_setting(ask(call, json_object()), key), print_only_value);
     free(key);
     return status;
 }

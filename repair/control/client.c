@@ -124,9 +124,12 @@ int control_recover(struct recovery *recovery, const struct overrides *overrides
 {
     struct address_list addresses = { 0 };
     struct buffer report = { 0 };
-    int rc = address_list_load(&addresses, nodes_file, words, word_count, err);
     json_t *text;
+    int rc;
 
+    if (strstr(recovery->dir, "://"))
+        return error_set(err, -EINVAL, "the VOLUME, a local directory, comes before the nodes");
+    rc = address_list_load(&addresses, nodes_file, words, word_count, err);
     recovery->addresses = &addresses;
     recovery->settings = overrides->items;
     recovery->setting_count = overrides->count;

@@ -66,9 +66,9 @@ bool target_is_mounted(const char *volume)
 bool target_holds(const char *volume, const char *path)
 {
     struct target target = target_find(path);
-    char *resolved = resolve(path);
-    bool holds =
-        is_within(resolved, volume) || (target.mountpoint && strcmp(target.volume, volume) == 0);
+    char *resolved = mounts_resolve(path);
+    bool holds = path_is_within(resolved, volume) ||
+                 (target.mountpoint && strcmp(target.volume, volume) == 0);
 
     free(resolved);
     target_free(&target);

@@ -53,6 +53,9 @@ test_a_mistake_is_named_and_changes_nothing() {
     expect 2 'option --json takes no value' liquidctl status mnt --json=yes
     expect 2 'option --nodes needs a value' liquidctl node add mnt --nodes
     expect 2 "has no option --json" liquidctl sync --json mnt
+    expect 1 'inside VOLUME or its mount' liquidctl node add --spare mnt mnt/node
+    expect 1 'inside VOLUME or its mount' liquidctl node replace vol 1 mnt/node
+    expect 1 'comes before the nodes' liquidctl follow "$(url)/0" reader
     expect 1 'not a liquidfs mount point' liquidctl umount nodes
     expect 1 'not in a liquidfs mount' liquidctl info nodes
     (cd mnt && expect 1 'busy' liquidctl umount "$WORK/mnt")
