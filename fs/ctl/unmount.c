@@ -24,14 +24,19 @@ static void push_dirty_pages(const char *mountpoint)
     close(fd);
 }
 
-int ctl_sync(struct invocation *call)
+static int sync_volume(struct invocation *call, bool unmounting)
 {
     struct target target = target_find(call->operands[0]);
 
     push_dirty_pages(target.mountpoint);
     target_free(&target);
     call->command = "sync";
-    return ctl_tell(call, json_object());
+    return ctl_tell(call, json_pack("{s:b}", "unmounting", unmounting));
+}
+
+int ctl_sync(struct invocation *call)
+{
+    return sync_volume(call, false);
 }
 
 /* A copy of the mount in another namespace, such as a container's, would keep the daemon going.
@@ -77,7 +82,7 @@ int ctl_umount(struct invocation *call)
     if (!target.mountpoint || target.inside) {
         log_error("%s is not a liquidfs mount point; 'findmnt -t fuse.liquidfs' lists them",
                   call->operands[0]);
-    } else if (ctl_sync(call) == EXIT_SUCCESS) {
+    } else if (sync_volume(call, true) == EXIT_SUCCESS) {
         status = unmount(&target);
     } else if (!call->force) {
         log_error("%s stays mounted; --force unmounts it and keeps the changes in VOLUME",

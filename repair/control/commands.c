@@ -8,7 +8,6 @@
 #include "repair/commit/recover.h"
 #include "repair/fsck/check.h"
 #include "repair/queue/repairer.h"
-#include "repair/staging/staging.h"
 #include "repair/status/status.h"
 #include "util/json.h"
 #include "util/mem.h"
@@ -111,10 +110,11 @@ static int run_set(struct volume *volume, const json_t *request, json_t *reply, 
 static int run_sync(struct volume *volume, const json_t *request, json_t *reply, struct job *job,
                     struct error *err)
 {
-    (void)request, (void)reply;
-    if (volume->follower)
-        return tracker_update(volume, job_cancel(job), err);
-    return publisher_sync(volume, job, err);
+    (void)reply;
+    if (!volume->follower)
+        return publisher_sync(volume, job, err);
+    /* A follower has nothing to save, and so unmounts without its nodes. */
+    return json_flag_at(request, "unmounting") ? 0 : tracker_update(volume, job_cancel(job), err);
 }
 
 static bool has_old_groups(struct volume *volume)
@@ -330,16 +330,6 @@ static int publish_roster(struct volume *volume, json_t *reply, struct job *job,
     return 0;
 }
 
-static bool is_published(struct volume *volume)
-{
-    struct publisher_status commits;
-    struct staging_status staging;
-
-    publisher_status(volume, &commits);
-    staging_status(volume, &staging);
-    return commits.pending_ms == 0 && staging.staged_bytes == 0;
-}
-
 int commands_run(struct volume *volume, const json_t *request, json_t *reply, struct job *job,
                  struct error *err)
 {
@@ -352,11 +342,6 @@ int commands_run(struct volume *volume, const json_t *request, json_t *reply, st
                          json_text_at(request, "command"));
     if (command->effect >= CHANGES_NODES && volume->follower)
         return error_set(err, -EROFS, "%s is a follower; run this on the writer", volume->dir);
-    if (command->effect != LOOKS && volume->access == VOLUME_INSPECT)
-        return command->run == run_sync && is_published(volume)
-                   ? 0
-                   : error_set(err, -EROFS, "%s is mounted read-only; unmount it first",
-                               volume->dir);
     if (command->effect == CHANGES_ROSTER &&
         publisher_check(volume, job_cancel(job), err) == -ESTALE)
         return -ESTALE;

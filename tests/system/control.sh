@@ -61,6 +61,15 @@ test_a_mistake_is_named_and_changes_nothing() {
     (cd mnt && expect 1 'busy' liquidctl umount "$WORK/mnt")
 }
 
+test_a_follower_unmounts_without_its_nodes() {
+    mkfs.liquidfs vol a b c >mkfs.log
+    liquidctl follow reader a
+    mount_at reader mnt
+    destroy a b c
+    expect 1 '' liquidctl sync mnt
+    unmount
+}
+
 test_umount_ends_a_daemon_that_another_namespace_still_holds() {
     need_root "for a mount namespace"
     make_volume 3
