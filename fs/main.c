@@ -8,7 +8,7 @@
 #include "util/mem.h"
 
 static const char usage[] =
-    "usage: liquidfs [-f] [-o OPTIONS] VOLUME MOUNTPOINT\n"
+    "Usage: liquidfs [-f] [-o OPTIONS] VOLUME MOUNTPOINT\n"
     "Mounts VOLUME, and returns once the mount works. 'liquidctl umount' ends it.\n"
     "\n"
     "  -f, --foreground       stay in the foreground, and log to standard error\n"

@@ -64,7 +64,7 @@ static bool is_setting(const char *key)
     return false;
 }
 
-static int refuse_unknown(const char *key, struct error *err)
+static int refuse_unknown(const char *key, bool has_value, struct error *err)
 {
     const char *names[ARRAY_COUNT(fuse_flags) + ARRAY_COUNT(ignored) + SETTINGS_MAX], *meant;
     size_t count = ARRAY_COUNT(fuse_flags) + ARRAY_COUNT(ignored);
@@ -76,7 +76,7 @@ static int refuse_unknown(const char *key, struct error *err)
     meant = text_closest(key, names, count);
     if (meant && strcmp(meant, key) == 0)
         return error_set(err, -EINVAL, "the mount option %s takes no value", key);
-    if (meant)
+    if (meant && (!has_value || is_setting(meant)))
         return error_set(err, -EINVAL, "unknown mount option %s; did you mean %s?", key, meant);
     return error_set(err, -EINVAL, "unknown mount option %s; see liquidfs(1)", key);
 }
@@ -130,7 +130,7 @@ static int add(struct mount_options *options, char *option, bool sloppy, struct 
                        "mount again");
     else if (!sloppy && strncasecmp(key, "x-", 2) != 0 &&
              !is_among(key, ignored, ARRAY_COUNT(ignored)))
-        rc = refuse_unknown(key, err);
+        rc = refuse_unknown(key, strchr(option, '=') != NULL, err);
     free(key);
     return rc;
 }

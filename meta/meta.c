@@ -174,8 +174,8 @@ int meta_open(const char *dir, bool scratch, struct meta **out, struct error *er
         rc = load(meta, err);
     else if (errno == ENOENT || errno == ENOTDIR)
         rc = error_set(err, -ENOENT,
-                       "%s is not a liquidfs volume: it has no " DB_FILE "; make one with "
-                       "mkfs.liquidfs, or rebuild a lost one with liquidfsck --recover",
+                       "%s is not a liquidfs volume, and none is mounted on it: it has no " DB_FILE
+                       "; name a VOLUME, or rebuild a lost one with liquidfsck --recover",
                        dir);
     else
         rc = error_from_errno(err, errno, "cannot open %s", path);

@@ -9,7 +9,7 @@
 #define THREADS_MAX 1024
 
 static const char usage[] =
-    "usage: liquidnode [OPTION]... DIR\n"
+    "Usage: liquidnode [OPTION]... DIR\n"
     "Serves DIR over HTTP, in the foreground. Any path under it can be a node of liquidfs.\n"
     "\n"
     "  --listen HOST:PORT  where to listen (default 127.0.0.1:7402; port 0 picks a free one)\n"

@@ -33,7 +33,9 @@ static const char usage[] =
     "\n"
     "For a volume that is not mounted:\n"
     "  --key-file FILE                 its key, if not where VOLUME remembers it\n"
-    "  -o KEY=VALUE                    use this setting to open it\n";
+    "  -o KEY=VALUE                    use this setting to open it\n"
+    "\n"
+    "See liquidctl(1) and liquidfs-settings(5).\n";
 
 static const struct option options[] = {
     { "json", no_argument, NULL, 'j' },

@@ -106,6 +106,10 @@ static void print_info(const json_t *info)
         printf("Too few fragments can be reached; 'liquidfsck' tells more.\n");
     else if (json_count_at(info, "staged_objects") > 0)
         printf("Part of it is not on the nodes yet; 'liquidctl sync' puts it there.\n");
+    else if (domains == 0)
+        printf("It survives the loss of %" PRIu64
+               " more node%s, but not of a whole failure domain.\n",
+               nodes, plural(nodes));
     else
         printf("It survives the loss of %" PRIu64 " more node%s, or of %" PRIu64
                " failure domain%s.\n",

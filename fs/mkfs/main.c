@@ -1,6 +1,7 @@
 /* mkfs.liquidfs: makes a volume on a set of nodes. */
 #include <stdio.h>
 #include <strings.h>
+#include <sys/stat.h>
 
 #include "fs/mkfs/summary.h"
 #include "repair/cluster/found.h"
@@ -73,7 +74,7 @@ static int parse_option(int option, struct arguments *arguments)
         arguments->force = true;
         return 0;
     case 'k':
-        if (units_parse_count(optarg, 1, UINT32_MAX, &arguments->k, &err) < 0)
+        if (units_parse_count(optarg, 1, SLOTS_MAX - 1, &arguments->k, &err) < 0)
             return cli_usage_error("--k is impossible: %s", err.message);
         return 0;
     case 'n':
@@ -90,6 +91,13 @@ static int parse_option(int option, struct arguments *arguments)
     default:
         return EXIT_USAGE;
     }
+}
+
+static bool is_file(const char *path)
+{
+    struct stat status;
+
+    return stat(path, &status) == 0 && S_ISREG(status.st_mode);
 }
 
 static int parse_arguments(int argc, char **argv, struct arguments *arguments)
@@ -114,6 +122,9 @@ static int parse_arguments(int argc, char **argv, struct arguments *arguments)
         return cli_usage_error("the VOLUME, a local directory, comes before the nodes");
     if (optind + 1 == argc && !arguments->nodes_file)
         return cli_usage_error("name the nodes after the VOLUME, or in a file with --nodes");
+    if (optind + 1 < argc && is_file(argv[optind + 1]))
+        return cli_usage_error("%s is a file; if it lists the nodes, put --nodes before it",
+                               argv[optind + 1]);
     arguments->dir = argv[optind];
     arguments->words = (const char *const *)argv + optind + 1;
     arguments->word_count = (size_t)(argc - optind - 1);

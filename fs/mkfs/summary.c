@@ -134,8 +134,9 @@ void summary_print(struct volume *volume)
     char *dir = text_escape(volume->dir, strlen(volume->dir));
 
     printf("Made volume %s in %s\n\n", id_hex(keyring_volume(volume->keys)).text, dir);
-    printf(FIELD "%s (%u, %u): %u data and %u repair fragments per object\n", "code",
-           code_name(code), code->n, code->k, code->k, code->n - code->k);
+    printf(FIELD "%s (%u, %u): %u data and %u repair fragment%s per object\n", "code",
+           code_name(code), code->n, code->k, code->k, code->n - code->k,
+           plural(code->n - code->k));
     printf(FIELD "%.2f bytes stored per byte\n", "overhead", (double)code->n / code->k);
     print_capacity(volume, code);
     print_node_losses(code);

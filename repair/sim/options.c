@@ -16,7 +16,7 @@
 const char *const sim_chart_names[SIM_CHART_COUNT] = { "rate", "queue", "mttdl" };
 
 static const char usage[] =
-    "usage: liquidsim plan --nodes N [OPTION]...\n"
+    "Usage: liquidsim plan --nodes N [OPTION]...\n"
     "       liquidsim run --nodes N --years Y [OPTION]...\n"
     "Says how safe a cluster is and what its repair costs: plan by formula, run by simulation.\n"
     "\n"

@@ -70,6 +70,7 @@ test_mistakes_are_named_and_change_nothing() {
     refuses 'taken' taken "$(url)/{0..5}"
     refuses 'comes before the nodes' "$(url)/{0..5}" vol
     refuses 'name the nodes' vol
+    refuses 'put --nodes before it' vol taken/file
     refuses 'inside VOLUME' vol 'vol/{1..3}'
     refuses 'mount its disk' vol here there unmounted/disk/liquid
 }

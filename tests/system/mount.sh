@@ -36,6 +36,8 @@ test_a_mistake_is_named_and_mounts_nothing() {
     expect 2 'VOLUME and a MOUNTPOINT' liquidfs vol
     expect 2 'did you mean allow_other' liquidfs -o allow_others vol mnt
     expect 2 'did you mean cache_size' liquidfs -o cach_size=1GiB vol mnt
+    expect 2 'option uid; see' liquidfs -o uid=1000 vol mnt
+    expect 1 'none is mounted on it' liquidfs mnt vol
     expect 2 'cache_size' liquidfs -o cache_size=lots vol mnt
     expect 2 'liquidctl set' liquidfs -o remount,ro vol mnt
     expect 1 'no volume at absent' liquidfs absent mnt
