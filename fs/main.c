@@ -17,12 +17,14 @@ static const char usage[] =
     "        ro               read-only\n"
     "        allow_other      let other users in, as far as the files' modes allow\n"
     "        nosuid, _netdev, nofail and the other generic options of fstab\n"
+    "      --key-file FILE    the key, if not where VOLUME remembers it\n"
     "  -s, --sloppy           skip unknown options\n"
     "  -h, --help             print this\n"
     "      --version          print the version\n";
 
 static const struct option long_options[] = {
     { "foreground", no_argument, NULL, 'f' },
+    { "key-file", required_argument, NULL, 'K' },
     { "options", required_argument, NULL, 'o' },
     { "sloppy", no_argument, NULL, 's' },
     { 0 },
@@ -32,6 +34,7 @@ static const struct option long_options[] = {
 static int parse(int argc, char **argv, struct mount_request *request)
 {
     const char **lists = xcalloc((size_t)argc, sizeof(*lists));
+    const char *key_file = NULL;
     size_t list_count = 0;
     bool sloppy = false;
     struct error err;
@@ -43,6 +46,8 @@ static int parse(int argc, char **argv, struct mount_request *request)
         sloppy |= option == 's';
         if (option == 'o')
             lists[list_count++] = optarg;
+        else if (option == 'K')
+            key_file = optarg;
         else if (option == '?')
             status = EXIT_USAGE;
     }
@@ -52,6 +57,9 @@ static int parse(int argc, char **argv, struct mount_request *request)
         if (mount_options_parse(&request->options, lists[i], sloppy, &err) < 0)
             status = cli_usage_error("%s", err.message);
     free(lists);
+    if (status == EXIT_SUCCESS && key_file &&
+        mount_options_set_key_file(&request->options, key_file, &err) < 0)
+        status = cli_usage_error("%s", err.message);
     if (status == EXIT_SUCCESS) {
         request->volume = argv[optind];
         request->mountpoint = argv[optind + 1];

@@ -166,6 +166,15 @@ int mount_options_parse(struct mount_options *options, const char *list, bool sl
     return rc;
 }
 
+int mount_options_set_key_file(struct mount_options *options, const char *path, struct error *err)
+{
+    char *assignment = xasprintf("key_file=\"%s\"", path);
+    int rc = add_setting(options, assignment, err);
+
+    free(assignment);
+    return rc;
+}
+
 void mount_options_free(struct mount_options *options)
 {
     for (size_t i = 0; i < options->setting_count; i++)

@@ -15,4 +15,7 @@ struct mount_options {
  * With `sloppy`, unknown options are skipped. */
 int mount_options_parse(struct mount_options *options, const char *list, bool sloppy,
                         struct error *err);
+
+/* The same as the option key_file, but every character of `path` is text. */
+int mount_options_set_key_file(struct mount_options *options, const char *path, struct error *err);
 void mount_options_free(struct mount_options *options);

@@ -52,6 +52,8 @@ test_a_wrong_key_is_refused() {
     prepare --key-file key
     expect 1 'key' liquidfs -o key_file=other vol mnt
     expect error '' is_mounted
+    mv key 'moved, "key"'
+    mount_volume --key-file 'moved, "key"'
 }
 
 test_a_missing_device_is_explained() {
