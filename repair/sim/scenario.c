@@ -1,8 +1,8 @@
 #include "repair/sim/scenario.h"
 
+#include "repair/cluster/layout.h"
 #include "util/clock.h"
 
-#define REED_SOLOMON_MAX_NODES 32
 #define SMALL_CODE_LOST_AFTER_MS (30 * MINUTE_MS)
 
 const char *const sim_policy_names[SIM_POLICY_COUNT] = { "fixed", "regulated", "reactive" };
@@ -28,7 +28,7 @@ struct sim_scenario sim_scenario_default(uint32_t nodes, uint32_t k)
 void sim_scenario_choose_code(struct sim_scenario *scenario)
 {
     if (scenario->daemon)
-        scenario->extra_symbols = scenario->n > REED_SOLOMON_MAX_NODES ? PLAN_RAPTORQ_EXTRA : 0;
+        scenario->extra_symbols = scenario->n > LAYOUT_REED_SOLOMON_NODES ? PLAN_RAPTORQ_EXTRA : 0;
 }
 
 struct sim_scenario sim_scenario_small(const struct sim_scenario *scenario, uint32_t n, uint32_t k)

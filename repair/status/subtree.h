@@ -4,7 +4,7 @@
 
 #include "meta/tree.h"
 #include "repair/volume.h"
-#include "util/table.h"
+#include "util/number_set.h"
 
 /* Runs without any lock. Returns 0 to go on; anything else ends the walk and is returned. */
 typedef int subtree_extent_fn(void *context, uint64_t ino, const struct extent *extent);
@@ -15,17 +15,6 @@ int subtree_walk(struct meta *meta, uint64_t ino, subtree_extent_fn *visit, void
 
 /* The inode at a path from the volume's root. Symbolic links are not followed. */
 int subtree_resolve(struct meta *meta, const char *path, uint64_t *ino, struct error *err);
-
-/* Numbers in the order in which they were first added. All zeros is an empty set. */
-struct number_set {
-    struct table members;
-    uint64_t *items;
-    size_t count, capacity;
-};
-
-void number_set_add(struct number_set *set, uint64_t number);
-bool number_set_has(const struct number_set *set, uint64_t number);
-void number_set_free(struct number_set *set);
 
 /* Adds the objects that those files refer to. */
 int subtree_objects(struct meta *meta, uint64_t ino, struct number_set *objects,
