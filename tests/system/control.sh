@@ -32,6 +32,20 @@ test_the_manual_has_every_setting() {
     done
 }
 
+test_the_manual_has_every_key_of_the_json() {
+    local key keys page
+    page=$(sed -n '/^# JSON/,$p' "$ROOT/man/liquidctl.1.md")
+    mkfs.liquidfs vol a b c >mkfs.log
+    mount_volume
+    echo data >mnt/file
+    liquidctl sync mnt
+    keys=$({ liquidctl status --json mnt && liquidctl node list --json mnt && liquidctl info --json mnt; } |
+        jq -rs '[.. | objects | keys[]] | unique[]')
+    for key in $keys; do
+        [[ $page == *[\ *]"${key}"[\ ,:*]* ]] || fail "$key"
+    done
+}
+
 test_a_mistake_is_named_and_changes_nothing() {
     local before
     make_volume 3
