@@ -284,6 +284,23 @@ char *address_domain(const struct address *address)
     return host_of(address->endpoint ? address->endpoint : address->location);
 }
 
+static bool tag_agrees(const char *value, const char *named)
+{
+    return !named || (value && strcmp(value, named) == 0);
+}
+
+bool address_answers_to(const struct address *address, const struct address *name)
+{
+    return strcmp(address->location, name->location) == 0 &&
+           tag_agrees(address->endpoint, name->endpoint) &&
+           tag_agrees(address->profile, name->profile);
+}
+
+bool address_same_place(const struct address *a, const struct address *b)
+{
+    return address_answers_to(a, b) && address_answers_to(b, a);
+}
+
 void address_free(struct address *address)
 {
     free(address->location);

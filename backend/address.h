@@ -37,6 +37,12 @@ char *address_format(const struct address *address, bool with_files);
 char *address_domain(const struct address *address);
 void address_free(struct address *address);
 
+/* One bucket's name may stand for different buckets at other endpoints or under other profiles. */
+bool address_same_place(const struct address *a, const struct address *b);
+
+/* Whether a person could mean `address` by `name`, which may leave out those tags. */
+bool address_answers_to(const struct address *address, const struct address *name);
+
 /* Appends the nodes of a list file, which may be NULL, and then those of a command line, where a
  * tag belongs to the nodes before it. Expands ranges, and refuses a node that is listed twice. */
 int address_list_load(struct address_list *list, const char *file, const char *const *words,

@@ -142,13 +142,6 @@ struct seen {
     size_t count;
 };
 
-static bool same_place(const struct address *a, const struct address *b)
-{
-    return strcmp(a->location, b->location) == 0 &&
-           strcmp(a->endpoint ? a->endpoint : "", b->endpoint ? b->endpoint : "") == 0 &&
-           strcmp(a->profile ? a->profile : "", b->profile ? b->profile : "") == 0;
-}
-
 static int refuse_repeats(const struct address_list *list, struct seen *seen, struct error *err)
 {
     for (; seen->count < list->count; seen->count++) {
@@ -161,7 +154,7 @@ static int refuse_repeats(const struct address_list *list, struct seen *seen, st
         /* The items may move, so the table only tells when a search is worth it. */
         other = table_get(&seen->by_hash, key);
         for (size_t i = 0; other && i < seen->count; i++)
-            if (same_place(address, &list->items[i]))
+            if (address_same_place(address, &list->items[i]))
                 return error_set(err, -EINVAL, "%s is listed twice; name each node once",
                                  address->location);
         table_put(&seen->by_hash, key, address->location);

@@ -80,7 +80,10 @@ static int put_old(json_t *request, const char *word, struct error *err)
     }
     rc = address_parse(word, &address, err);
     if (rc == 0) {
-        json_put_text(request, "old", address.location);
+        char *line = address_format(&address, false);
+
+        json_put_text(request, "old", line);
+        free(line);
         address_free(&address);
     }
     return rc;

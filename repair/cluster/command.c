@@ -69,15 +69,34 @@ int command_perform(struct volume *volume, command_fn *body, const json_t *reque
     return rc;
 }
 
-struct node *node_at_location(const struct cluster *cluster, const char *location)
+struct node *node_at_address(const struct cluster *cluster, const struct address *address)
 {
     struct node *found = NULL;
 
     for (size_t i = 0; i < cluster->node_count; i++) {
         struct node *node = cluster->nodes[i];
 
-        if (strcmp(node->site->address.location, location) == 0 &&
+        if (address_same_place(&node->site->address, address) &&
             (!found || found->role == ROLE_RETIRED))
+            found = node;
+    }
+    return found;
+}
+
+/* Locked. Likewise for an address as a person gives it. Counts those in service that it may mean.
+ */
+static struct node *node_meant(const struct cluster *cluster, const struct address *name,
+                               size_t *in_service)
+{
+    struct node *found = NULL;
+
+    for (size_t i = 0; i < cluster->node_count; i++) {
+        struct node *node = cluster->nodes[i];
+
+        if (!address_answers_to(&node->site->address, name))
+            continue;
+        *in_service += node->role != ROLE_RETIRED;
+        if (!found || found->role == ROLE_RETIRED)
             found = node;
     }
     return found;
@@ -88,6 +107,7 @@ int command_find(struct command *command, const char *name, struct node **out, s
     bool by_number = name[0] != '\0' && name[strspn(name, "0123456789")] == '\0';
     struct address address = { 0 };
     uint64_t number = 0;
+    size_t in_service = 0;
     int rc = by_number ? units_parse_count(name, 0, UINT32_MAX, &number, err)
                        : address_parse(name, &address, err);
 
@@ -95,12 +115,17 @@ int command_find(struct command *command, const char *name, struct node **out, s
         return rc;
     cluster_lock(command->cluster);
     *out = by_number ? node_by_number(command->cluster, (uint32_t)number)
-                     : node_at_location(command->cluster, address.location);
+                     : node_meant(command->cluster, &address, &in_service);
     cluster_unlock(command->cluster);
     address_free(&address);
     if (!*out)
         return error_set(err, -ENOENT,
                          "%s is not a node of this volume; 'liquidctl node list' shows them", name);
+    if (in_service > 1)
+        return error_set(err, -EINVAL,
+                         "%s could mean %zu nodes; add its endpoint= or profile=, or give its "
+                         "number from 'liquidctl node list'",
+                         name, in_service);
     return 0;
 }
 

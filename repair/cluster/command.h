@@ -24,7 +24,7 @@ int command_perform(struct volume *volume, command_fn *body, const json_t *reque
 int command_find(struct command *command, const char *name, struct node **out, struct error *err);
 
 /* Locked. The node whose address this is, if any; one in service before one that has retired. */
-struct node *node_at_location(const struct cluster *cluster, const char *location);
+struct node *node_at_address(const struct cluster *cluster, const struct address *address);
 
 /* Ends a change, and keeps the recruits. */
 int command_commit(struct command *command, struct error *err);

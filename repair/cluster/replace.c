@@ -35,8 +35,7 @@ static int install(struct command *command, struct node *const *old, struct erro
     change_begin(cluster);
     for (size_t i = 0; i < enlistment->count; i++) {
         const struct recruit *recruit = &enlistment->recruits[i];
-        bool in_place =
-            strcmp(old[i]->site->address.location, recruit->site->address.location) == 0;
+        bool in_place = address_same_place(&old[i]->site->address, &recruit->site->address);
 
         if (in_place && !node_is_gone(old[i]))
             health_set(cluster, old[i], TROUBLE_BLANK, "it has been replaced");
@@ -170,7 +169,7 @@ static int replace_one(struct command *command, struct node *old, struct error *
         return rc;
     recruit = command->enlistment.recruits;
     cluster_lock(cluster);
-    tenant = node_at_location(cluster, recruit->site->address.location);
+    tenant = node_at_address(cluster, &recruit->site->address);
     labelled = node_by_id(cluster, &recruit->node);
     cluster_unlock(cluster);
     own_disk = holds_directory(recruit, &old->id) &&

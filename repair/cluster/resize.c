@@ -135,7 +135,7 @@ static int admit(struct command *command, struct recruit *recruit, bool as_spare
 
     cluster_lock(command->cluster);
     *known = recruit->directory_count > 0 ? node_by_id(command->cluster, &recruit->node) : NULL;
-    tenant = *known ? *known : node_at_location(command->cluster, location);
+    tenant = *known ? *known : node_at_address(command->cluster, &recruit->site->address);
     cluster_unlock(command->cluster);
     recruit->passed_over = *known != NULL;
     if (tenant && tenant->role != ROLE_RETIRED && !*known)

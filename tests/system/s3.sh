@@ -43,7 +43,6 @@ a_volume_is_recovered_from_one_prefix() {
     mount_volume
     diff -r tree mnt/tree
     unmount
-    rm -r vol
 }
 
 a_volume_mixes_every_kind() {
@@ -75,6 +74,25 @@ a_volume_mixes_every_kind() {
     expect 1 '^$' grep -rlFD skip -e "$AWS_SECRET_ACCESS_KEY" -e second-secret ./*.log vol disk0
 }
 
+# Each tenant has its own buckets, as another provider would.
+namesakes_in_another_store_are_other_nodes() {
+    local i
+    timeout 120 radosgw-admin user create --tenant far --uid far --display-name far \
+        --access-key far --secret far-secret >/dev/null
+    AWS_ACCESS_KEY_ID=far AWS_SECRET_ACCESS_KEY=far-secret s3_request /liquid -X PUT
+    printf '[far]\naws_access_key_id=far\naws_secret_access_key=far-secret\n' >>aws-credentials
+    for i in 0 1 2; do
+        liquidctl node replace vol "s3://liquid/only/$i" "$(bucket "liquid/only/$i" profile=far)"
+    done
+    liquidctl repair vol
+    status_is '.objects.lost == 0 and .objects.min_fragments == 3'
+    liquidctl node add --spare vol "$(bucket liquid/spare)" "$(bucket liquid/spare profile=far)"
+    expect 1 'could mean 2 nodes' liquidctl node remove vol s3://liquid/spare
+    liquidctl node remove vol "$(bucket liquid/spare profile=far)"
+    assert_eq "$(liquidctl node list --json vol | jq '.nodes[] | select(.role == "spare").number')" 7
+    rm -r vol
+}
+
 test_radosgw() {
     serve_s3
     node-check "$(bucket liquid/a/prefix)"
@@ -82,6 +100,7 @@ test_radosgw() {
     a_copied_directory_needs_no_marker
     a_versioned_bucket_draws_a_warning
     a_volume_is_recovered_from_one_prefix
+    namesakes_in_another_store_are_other_nodes
     a_volume_mixes_every_kind
 }
 
