@@ -4,93 +4,9 @@
 
 #include "repair/cluster/erase.h"
 #include "repair/cluster/label.h"
+#include "repair/cluster/volley.h"
 #include "util/log.h"
 #include "util/mem.h"
-
-#define ENLIST_TIMEOUT_MS (15 * SECOND_MS)
-#define ROOT_LISTING_MAX_BYTES (16 * MIB)
-
-/* At most one call to each recruit, side by side. */
-struct volley {
-    struct enlistment *enlistment;
-    struct call *calls;
-    struct recruit **recruits;
-    size_t count;
-};
-
-static struct volley volley_new(struct enlistment *enlistment)
-{
-    return (struct volley){
-        .enlistment = enlistment,
-        .calls = xcalloc(enlistment->count, sizeof(struct call)),
-        .recruits = xcalloc(enlistment->count, sizeof(struct recruit *)),
-    };
-}
-
-static struct call *volley_add(struct volley *volley, struct recruit *recruit, enum method method,
-                               const char *path)
-{
-    struct call *call = &volley->calls[volley->count];
-
-    volley->recruits[volley->count++] = recruit;
-    call->method = method;
-    call->endpoint = recruit->site->endpoint;
-    call->max_reply_bytes = ROOT_LISTING_MAX_BYTES;
-    snprintf(call->path, sizeof(call->path), "%s", path);
-    return call;
-}
-
-static void send_calls(const struct enlistment *enlistment, struct call *calls, size_t count)
-{
-    const struct call_limits limits = {
-        .timeout_ms = ENLIST_TIMEOUT_MS,
-        .cancel = job_cancel(enlistment->job),
-    };
-
-    if (count > 0)
-        transport_call(enlistment->cluster->volume->transport, calls, count, &limits);
-}
-
-/* Names the first of the calls that failed with anything but `tolerated`. */
-static int volley_check(const struct volley *volley, int tolerated, const char *what,
-                        const char *remedy, struct error *err)
-{
-    const struct call *first = NULL;
-    char others[48] = "";
-    size_t failed = 0;
-
-    for (const struct call *call = volley->calls; call < volley->calls + volley->count; call++)
-        if (call->rc < 0 && call->rc != tolerated && failed++ == 0)
-            first = call;
-    if (!first)
-        return 0;
-    if (first->rc == -EINTR)
-        return error_set(err, -EINTR, "interrupted");
-    if (failed > 1)
-        snprintf(others, sizeof(others), " (and %zu more)", failed - 1);
-    return error_set(err, first->rc, "cannot %s node %s%s: %s; %s", what,
-                     endpoint_location(first->endpoint), others, first->reason, remedy);
-}
-
-static int volley_write(struct volley *volley, int tolerated, struct error *err)
-{
-    send_calls(volley->enlistment, volley->calls, volley->count);
-    return volley_check(volley, tolerated, "write to", "check that it is writable and has room",
-                        err);
-}
-
-static int volley_read(struct volley *volley, int tolerated, struct error *err)
-{
-    send_calls(volley->enlistment, volley->calls, volley->count);
-    return volley_check(volley, tolerated, "reach",
-                        "check its address, and that its server is running", err);
-}
-
-static void volley_free(struct volley *volley)
-{
-    calls_free(volley->calls, volley->count);
-    free(volley->recruits);
-}
 
 static bool names_a_node(const char *entry, struct id *id)
 {
@@ -227,15 +143,6 @@ static struct endpoint *parent_endpoint(struct transport *transport, struct addr
     return transport_endpoint(transport, address, &parent, &ignored) == 0 ? parent : NULL;
 }
 
-static int make_directory(struct enlistment *enlistment, struct endpoint *endpoint)
-{
-    struct call call = { .method = METHOD_MKDIR, .endpoint = endpoint };
-
-    send_calls(enlistment, &call, 1);
-    buffer_free(&call.reply);
-    return call.rc;
-}
-
 /* Shortens address->location. Failures show when the node's own directory is made. */
 static void make_parents(struct enlistment *enlistment, struct address *address)
 {
@@ -245,10 +152,10 @@ static void make_parents(struct enlistment *enlistment, struct address *address)
 
     if (!parent || (count > 0 && enlistment->made_parents[count - 1] == parent))
         return;
-    rc = make_directory(enlistment, parent);
+    rc = volley_of_one(enlistment, METHOD_MKDIR, parent);
     if (rc == -ENOENT) {
         make_parents(enlistment, address);
-        rc = make_directory(enlistment, parent);
+        rc = volley_of_one(enlistment, METHOD_MKDIR, parent);
     }
     if (rc < 0)
         return;
@@ -476,7 +383,7 @@ static void take_back(struct enlistment *enlistment)
             volley_add(&labels, recruit, recruit->labelled ? METHOD_DELETE : METHOD_HEAD,
                        LABEL_NAME);
     }
-    send_calls(enlistment, labels.calls, labels.count);
+    volley_send(&labels);
     for (size_t i = 0; i < labels.count; i++) {
         struct recruit *recruit = labels.recruits[i];
 
@@ -492,13 +399,9 @@ static void take_back(struct enlistment *enlistment)
     if (erase_directories(enlistment->cluster->volume->transport, directories, count, NULL, &err) <
         0)
         log_warning("some files may be left behind: %s", err.message);
-    send_calls(enlistment, roots.calls, roots.count);
-    for (size_t i = enlistment->parent_count; i-- > 0;) {
-        struct call call = { .method = METHOD_DELETE, .endpoint = enlistment->made_parents[i] };
-
-        send_calls(enlistment, &call, 1);
-        buffer_free(&call.reply);
-    }
+    volley_send(&roots);
+    for (size_t i = enlistment->parent_count; i-- > 0;)
+        volley_of_one(enlistment, METHOD_DELETE, enlistment->made_parents[i]);
     volley_free(&labels);
     volley_free(&roots);
     free(directories);
