@@ -79,7 +79,7 @@ static bool start(struct meta_replay *replay, struct cursor *fields)
     uint64_t format = take_number(fields, 1, UINT32_MAX);
 
     if (format > RECORDS_FORMAT) {
-        error_format(&replay->error, -ENOTSUP,
+        error_format(&replay->error, -EPROTONOSUPPORT,
                      "the metadata on the nodes has format %" PRIu64 ", and this liquidfs knows "
                      "only format %d; use a newer liquidfs",
                      format, RECORDS_FORMAT);

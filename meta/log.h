@@ -44,8 +44,9 @@ typedef void meta_changed_fn(void *context, uint64_t ino, const char *name);
 
 /* Replays commits, in order, for recovery and followers. The lock is held from begin to end, so
  * nobody sees half a commit; a replay that is not ended with `keep` changes nothing. With `whole`
- * the records replace the tree. Records are untrusted: bad ones give -EBADMSG. Replayed changes
- * count as published, and new objects as lacking no fragment. `changed` may be NULL. */
+ * the records replace the tree. Records are untrusted: bad ones give -EBADMSG, and those of a
+ * newer format -EPROTONOSUPPORT. Replayed changes count as published, and new objects as lacking no
+ * fragment. `changed` may be NULL. */
 struct meta_replay;
 
 int meta_replay_begin(struct meta *meta, bool whole, meta_changed_fn *changed, void *context,

@@ -143,7 +143,7 @@ int db_schema_check(struct meta *meta, struct error *err)
                          "from the nodes with liquidfsck --recover",
                          path);
     if (format > META_FORMAT)
-        return error_set(err, -ENOTSUP,
+        return error_set(err, -EPROTONOSUPPORT,
                          "%s has format %" PRIu64 ", and this liquidfs knows only format %d; "
                          "use a newer liquidfs",
                          path, format, META_FORMAT);

@@ -35,20 +35,24 @@ static bool take_root(struct recruit *recruit, const struct call *listing)
     return has_label;
 }
 
-static void take_label(struct recruit *recruit, const struct keyring *keys, const struct call *call)
+/* A label of a newer format must not pass for a damaged one, which may be erased or replaced. */
+static int take_label(struct recruit *recruit, const struct keyring *keys, const struct call *call,
+                      struct error *err)
 {
-    struct cursor preface;
-    struct error ignored;
+    struct error why;
+    int rc = call->rc;
 
-    if (call->rc == 0 && label_open(keys, &call->reply, &recruit->node, &ignored) == 0)
-        recruit->occupancy = OCCUPANCY_OURS;
-    else if (call->rc == 0 &&
-             envelope_peek(ENVELOPE_LABEL, &call->reply, &recruit->volume, &preface, &ignored) ==
-                 0 &&
-             !id_equal(&recruit->volume, keyring_volume(keys)))
+    if (rc == 0)
+        rc = envelope_peek(ENVELOPE_LABEL, &call->reply, &recruit->volume, NULL, &why);
+    if (call->rc == 0 && rc == -EPROTONOSUPPORT)
+        return error_set(err, rc, "node %s: %s", recruit->site->address.location, why.message);
+    if (rc == 0 && !id_equal(&recruit->volume, keyring_volume(keys)))
         recruit->occupancy = OCCUPANCY_VOLUME;
+    else if (rc == 0 && label_open(keys, &call->reply, &recruit->node, &why) == 0)
+        recruit->occupancy = OCCUPANCY_OURS;
     else if (recruit->directory_count == 0)
         recruit->occupancy = OCCUPANCY_STRANGER;
+    return 0;
 }
 
 static int inspect(struct enlistment *enlistment, struct error *err)
@@ -66,7 +70,8 @@ static int inspect(struct enlistment *enlistment, struct error *err)
     if (rc == 0)
         rc = volley_read(&labels, -EPROTO, err);
     for (size_t i = 0; i < labels.count && rc == 0; i++)
-        take_label(labels.recruits[i], enlistment->cluster->volume->keys, &labels.calls[i]);
+        rc = take_label(labels.recruits[i], enlistment->cluster->volume->keys, &labels.calls[i],
+                        err);
     volley_free(&roots);
     volley_free(&labels);
     return rc;

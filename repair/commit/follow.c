@@ -305,7 +305,7 @@ int follow_newest(struct volume *volume, struct following *following, struct err
     struct search search = search_begin(volume, following, err);
     int rc = follow(&search);
 
-    if (rc < 0 && following->rollback && search.head.count > 0)
+    if (rc < 0 && rc != -EPROTONOSUPPORT && following->rollback && search.head.count > 0)
         rc = roll_back(&search);
     search_end(&search);
     return rc;

@@ -140,7 +140,8 @@ static int rebuild(struct volume *volume, const struct recovery *recovery,
 {
     int rc = follow_newest(volume, following, err);
 
-    if (rc < 0 && rc != -EINTR && !recovery->rollback && following->highest.generation > 0) {
+    if (rc < 0 && rc != -EINTR && rc != -EPROTONOSUPPORT && !recovery->rollback &&
+        following->highest.generation > 0) {
         struct error cause = *err;
 
         return error_set(err, rc,

@@ -105,7 +105,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
         buffer_put(&records, base.data, data[0] & 1 ? base.size : 2 + (size_t)base.data[1]);
     buffer_put(&records, data + 1, size - 1);
     rc = replay(data[0] & 1, records.data, records.size, 1 + data[0] / 4);
-    must(rc == -EBADMSG || rc == -ENOTSUP ? 0 : rc);
+    must(rc == -EBADMSG || rc == -EPROTONOSUPPORT ? 0 : rc);
     if (rc == 0) {
         records.size = 0;
         checkpoint(&records);

@@ -45,6 +45,27 @@ recovers_with_random_losses() { # NAME NODES LOSSES [OPTION]...
     done
 }
 
+snapshot() { find nodes -type f -print0 | sort -z | xargs -0 md5sum; }
+
+refuses_a_newer() { # FILE-PATTERN OFFSET-OF-THE-VERSION
+    thaw format-1-plain
+    find nodes -name "$1" -exec bump-version "$2" {} +
+    snapshot >before
+    expect 8 'has format 2' liquidfsck --recover new nodes/1
+    expect 8 'has format 2' liquidfsck --recover --rollback new nodes/1
+    expect 1 'has format 2' liquidctl follow new nodes/1
+    snapshot | diff before -
+}
+
+test_a_newer_head_is_refused() { refuses_a_newer 'head-*' 4; }
+test_a_newer_roster_is_refused() { refuses_a_newer 'roster-*' 60; }
+test_a_newer_label_is_refused_and_not_taken_for_damage() {
+    refuses_a_newer label 4
+    expect 1 'has format 2' liquidctl node replace vol 1
+    expect 1 'has format 2' mkfs.liquidfs --force new nodes/{1..6}
+    snapshot | diff before -
+}
+
 test_format_1_plain_opens() { opens_whole format-1-plain; }
 test_format_1_plain_repairs() { rebuilds_the_same_fragments format-1-plain; }
 test_format_1_plain_recovers() { recovers_with_random_losses format-1-plain 6 2; }

@@ -85,7 +85,7 @@ TEST(only_a_volume_of_a_known_format_opens)
     assert_refused(empty, -EINVAL, "is not the database of a liquidfs volume");
     assert_int_equal(meta_create(empty, &(struct id){ 0 }, &meta, &err), -EEXIST);
     tamper(&db, "PRAGMA user_version = 2");
-    assert_refused(db.dir, -ENOTSUP, "use a newer liquidfs");
+    assert_refused(db.dir, -EPROTONOSUPPORT, "use a newer liquidfs");
     scratch_dir_remove(empty);
     database_free(&db);
 }

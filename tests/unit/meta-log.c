@@ -302,7 +302,7 @@ TEST(bad_records_change_nothing)
     }
     assert_int_equal(database_replay(db.meta, true, &records), -EBADMSG);
     put(&records, RECORD_START, "2");
-    assert_int_equal(database_replay(db.meta, true, &records), -ENOTSUP);
+    assert_int_equal(database_replay(db.meta, true, &records), -EPROTONOSUPPORT);
     records.size--;
     assert_int_equal(database_replay(db.meta, false, &records), -EBADMSG);
     after = database_describe(db.meta, 20);
