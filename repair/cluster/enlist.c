@@ -5,6 +5,7 @@
 #include "repair/cluster/erase.h"
 #include "repair/cluster/label.h"
 #include "repair/cluster/volley.h"
+#include "repair/control/target.h"
 #include "util/log.h"
 #include "util/mem.h"
 
@@ -77,15 +78,15 @@ static int inspect(struct enlistment *enlistment, struct error *err)
     return rc;
 }
 
-/* People are told that VOLUME may be thrown away and recovered. */
+/* People are told that VOLUME may be thrown away and recovered; and no volume can hold itself. */
 static int check_outside(const struct site *site, const char *dir, struct error *err)
 {
     const char *location = site->address.location;
-    size_t length = strlen(dir);
 
-    if (strncmp(location, dir, length) != 0 || (location[length] && location[length] != '/'))
+    if (site->address.kind != ADDRESS_DIRECTORY || !target_holds(dir, location))
         return 0;
-    return error_set(err, -EINVAL, "node %s is inside VOLUME; give it a directory of its own",
+    return error_set(err, -EINVAL,
+                     "node %s is inside VOLUME or its mount; give it a directory of its own",
                      location);
 }
 

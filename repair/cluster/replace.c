@@ -106,6 +106,7 @@ static int reinstate(struct command *command, struct node *node, const struct re
 
     change_begin(cluster);
     node_move(cluster, node, recruit->site);
+    health_want_listing(cluster, node); /* it may be a copy that lacks something */
     rc = command_commit(command, err);
     if (rc == 0 && relabel)
         rc = meta_explain(command->volume->meta,

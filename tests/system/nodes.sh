@@ -287,6 +287,28 @@ test_a_nodes_own_disk_is_taken_back_at_a_new_address_or_with_a_damaged_label() {
     status_is '.repair.written_bytes == 0'
 }
 
+test_a_copy_of_a_node_counts_only_for_what_it_has() {
+    local fragment
+    make_volume 3
+    mount_volume -o "$NO_REPAIR,probe_interval=1h"
+    put first 100000
+    put second 3000000
+    cp -a nodes/0 nodes/copy
+    fragment=$(find nodes/copy -size +1M)
+    rm "$fragment"
+    liquidctl node replace vol "$(url)/0" "$(url)/copy"
+    await logged 'copy has lost 1 fragment'
+}
+
+test_a_node_inside_the_volume_is_refused() {
+    make_volume 3
+    mount_volume
+    ln -s vol link
+    expect 1 'inside VOLUME' liquidctl node add --spare vol ./link/node
+    expect 1 'inside VOLUME or its mount' liquidctl node replace vol 1 ./mnt/node
+    lists_nodes 3
+}
+
 test_a_bad_replacement_is_refused_and_changes_nothing() {
     local before
     make_volume 3
