@@ -112,8 +112,8 @@ int volume_wrapped_key(struct volume *volume, struct buffer *out);
 
 /* Volume time: milliseconds that go on while it is unmounted, and never jump back. */
 int64_t volume_time_ms(const struct volume *volume);
-/* Once this is flushed, not even a crash and a wall clock that was set back undo the time so far.
- */
+
+/* Once this is flushed, no crash or change of the wall clock undoes the time so far. */
 int volume_clock_save(struct volume *volume);
 
 /* For a call into backend/object.h. */

@@ -49,7 +49,7 @@ static int load_local(struct meta *meta, struct settings *settings, const char *
     return rc == -ENOENT ? 0 : rc;
 }
 
-static int load(struct volume *volume, struct settings *settings)
+int config_load(struct volume *volume, struct settings *settings, struct error *err)
 {
     int rc = meta_settings(volume->meta, load_published, settings);
     const char *key;
@@ -63,7 +63,9 @@ static int load(struct volume *volume, struct settings *settings)
             rc = load_local(volume->meta, settings, key);
         free(override);
     }
-    return rc;
+    if (rc == 0)
+        log_set_level((int)settings->log_level);
+    return meta_explain(volume->meta, rc, err);
 }
 
 static int add_size(void *context, const struct meta_object *object)
@@ -93,10 +95,10 @@ static int64_t default_object_bytes(const struct settings *settings, uint32_t k)
     return (int64_t)MIN(MAX(bytes, 32 * MIB), GIB);
 }
 
-static void work_out(struct volume *volume, struct settings *settings)
+void config_work_out(struct volume *volume, struct settings *settings)
 {
     size_t count = 0;
-    struct group_state *groups = volume->cluster ? cluster_groups(volume, &count) : NULL;
+    struct group_state *groups = cluster_groups(volume, &count);
     const struct group_state *main = goal_main_group(groups, count);
 
     if (!settings_is_given(settings, "staging_size"))
@@ -106,8 +108,7 @@ static void work_out(struct volume *volume, struct settings *settings)
     settings->object_bytes = MIN(settings->object_bytes, settings->staging_bytes / 2);
     if (!settings_is_given(settings, "lost_after"))
         settings->lost_after_ms = main ? goal_lost_after_ms(settings, main) : DAY_MS;
-    if (groups)
-        cluster_groups_free(groups, count);
+    cluster_groups_free(groups, count);
 }
 
 int volume_refresh_settings(struct volume *volume, struct error *err)
@@ -117,15 +118,14 @@ int volume_refresh_settings(struct volume *volume, struct error *err)
 
     settings_init(&fresh);
     meta_lock(volume->meta);
-    rc = load(volume, &fresh);
+    rc = config_load(volume, &fresh, err);
     if (rc == 0) {
-        work_out(volume, &fresh);
+        config_work_out(volume, &fresh);
         settings_copy(&volume->settings, &fresh);
-        log_set_level((int)fresh.log_level);
     }
     meta_unlock(volume->meta);
     settings_free(&fresh);
-    return meta_explain(volume->meta, rc, err);
+    return rc;
 }
 
 static int store_one(struct volume *volume, struct settings *parsed, const char *assignment)

@@ -3,6 +3,11 @@
 
 #include "repair/volume.h"
 
+/* Fills in the settings that were stored or overridden; and, once the cluster is open, those that
+ * are automatic. */
+int config_load(struct volume *volume, struct settings *settings, struct error *err);
+void config_work_out(struct volume *volume, struct settings *settings);
+
 /* Stores the KEY=VALUE pairs, all or none, without putting them in force. */
 int config_store(struct volume *volume, const char *const *assignments, size_t count,
                  struct error *err);

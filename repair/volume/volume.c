@@ -14,6 +14,16 @@
 
 #define NOTE_FOLLOWER "volume.follower"
 
+/* The automatic settings depend on the code, and the later parts on them. */
+static int open_cluster(struct volume *volume, struct error *err)
+{
+    int rc = cluster_open(volume, err);
+
+    if (rc == 0)
+        config_work_out(volume, &volume->settings);
+    return rc;
+}
+
 /* A part may use those before it. */
 static const struct part {
     int (*open)(struct volume *volume, struct error *err);
@@ -21,7 +31,7 @@ static const struct part {
     void (*stop)(struct volume *volume);
     void (*close)(struct volume *volume);
 } parts[] = {
-    { cluster_open, cluster_start, cluster_stop, cluster_close },
+    { open_cluster, cluster_start, cluster_stop, cluster_close },
     { staging_open, staging_start, staging_stop, staging_close },
     { publisher_open, publisher_start, publisher_stop, publisher_close },
     { collector_open, collector_start, collector_stop, collector_close },
@@ -66,13 +76,12 @@ static int open_parts(struct volume *volume, struct error *err)
         rc = volume_clock_load(volume);
     if (rc < 0)
         return meta_explain(volume->meta, rc, err);
-    rc = volume_refresh_settings(volume, err);
+    rc = config_load(volume, &volume->settings, err);
     if (rc == 0)
         rc = open_backend(volume, err);
     for (size_t i = 0; rc == 0 && i < ARRAY_COUNT(parts); i++)
         rc = parts[i].open(volume, err);
-    /* Again, now that the code is known. */
-    return rc < 0 ? rc : volume_refresh_settings(volume, err);
+    return rc;
 }
 
 static void volume_free(struct volume *volume)
