@@ -15,6 +15,7 @@ enum encoding {
     UTF8,
     UTF16_LITTLE,
     UTF16_BIG,
+    LATIN1,
 };
 
 static struct secret secret_new(size_t capacity)
@@ -45,6 +46,10 @@ static unsigned long utf16_unit(enum encoding encoding, const uint8_t *at)
 /* Returns the character's length, or 0 if it is malformed. */
 static size_t decode(enum encoding encoding, const uint8_t *at, size_t left, unsigned long *out)
 {
+    if (encoding == LATIN1) {
+        *out = *at;
+        return 1;
+    }
     if (encoding == UTF8) {
         int length = UTF8_getc(at, (int)MIN(left, UTF8_MAX_BYTES), out);
 
@@ -66,10 +71,10 @@ static bool is_text(unsigned long character)
     return character != 0x7f && (character < 0xd800 || character > 0xdfff) && character <= 0x10ffff;
 }
 
-static bool parse_text(const uint8_t *file, size_t bytes, struct secret *out)
+static bool parse_text(enum encoding encoding, const uint8_t *file, size_t bytes,
+                       struct secret *out)
 {
-    enum encoding encoding = guess_encoding(file, bytes);
-
+    out->bytes = 0;
     for (size_t at = 0, length; at < bytes; at += length) {
         unsigned long character;
 
@@ -88,7 +93,8 @@ struct secret keyfile_parse(const uint8_t *file, size_t bytes)
 {
     struct secret secret = secret_new(2 * bytes + UTF8_MAX_BYTES);
 
-    if (!parse_text(file, bytes, &secret)) {
+    if (!parse_text(guess_encoding(file, bytes), file, bytes, &secret) &&
+        !parse_text(LATIN1, file, bytes, &secret)) {
         memcpy(secret.data, file, bytes);
         secret.bytes = bytes;
     }

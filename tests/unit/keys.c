@@ -75,15 +75,17 @@ TEST(a_passphrase_is_the_same_however_it_was_saved)
     assert_secret(BYTES("\xef\xbb\xbfp\xc3\xa4ss \xf0\x9f\x94\x91\r\n\r\n"), BYTES(secret));
     assert_secret(BYTES("\xff\xfep\0\xe4\0s\0s\0 \0\x3d\xd8\x11\xdd\r\0\n\0"), BYTES(secret));
     assert_secret(BYTES("\xfe\xff\0p\0\xe4\0s\0s\0 \xd8\x3d\xdd\x11"), BYTES(secret));
+    assert_secret(BYTES("p\xe4ss\r\n"), BYTES("p\xc3\xa4ss"));
+    assert_secret(BYTES("p\xe4ss"), BYTES("p\xc3\xa4ss"));
     assert_secret(BYTES(" two\r\nlines \r\n"), BYTES(" two\nlines "));
 }
 
 TEST(a_binary_key_is_taken_whole)
 {
-    assert_secret(BYTES("\x80key\r\n"), BYTES("\x80key\r\n"));
+    assert_secret(BYTES("\x80\x1bkey\r\n"), BYTES("\x80\x1bkey\r\n"));
     assert_secret(BYTES("key\0more\n"), BYTES("key\0more\n"));
     assert_secret(BYTES("\xef\xbb\xbf\x01\n"), BYTES("\xef\xbb\xbf\x01\n"));
-    assert_secret(BYTES("\xff\xfeodd"), BYTES("\xff\xfeodd"));
+    assert_secret(BYTES("\xff\xfeo\0d"), BYTES("\xff\xfeo\0d"));
 }
 
 TEST(a_wrong_missing_empty_or_needless_key_is_named)
