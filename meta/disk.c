@@ -73,7 +73,7 @@ static int bad_page(const struct file *file)
     return DB_BAD_PAGE;
 }
 
-static int file_read(sqlite3_file *base, void *out, int bytes, sqlite3_int64 offset)
+static int read_checked(sqlite3_file *base, void *out, int bytes, sqlite3_int64 offset)
 {
     const struct file *file = (struct file *)base;
     int rc = FORWARD(base, xRead, out, bytes, offset);
@@ -90,6 +90,23 @@ static int file_read(sqlite3_file *base, void *out, int bytes, sqlite3_int64 off
         return SQLITE_OK;
     }
     return bytes == DB_PAGE_BYTES && verify(file, out, offset) ? SQLITE_OK : bad_page(file);
+}
+
+/* Since version 3.45, SQLite reads a long value straight from the file, in parts of pages. Of the
+ * first page it reads parts only to look at the header, and the whole afterwards. */
+static int file_read(sqlite3_file *base, void *out, int bytes, sqlite3_int64 offset)
+{
+    sqlite3_int64 within = offset % DB_PAGE_BYTES;
+    uint8_t page[DB_PAGE_BYTES];
+    int rc;
+
+    if (((struct file *)base)->kind != FILE_DATABASE || offset < DB_PAGE_BYTES ||
+        bytes == DB_PAGE_BYTES || within + bytes > DB_PAGE_BYTES)
+        return read_checked(base, out, bytes, offset);
+    rc = read_checked(base, page, DB_PAGE_BYTES, offset - within);
+    if (rc == SQLITE_OK)
+        memcpy(out, page + within, (size_t)bytes);
+    return rc;
 }
 
 /* Gives up a little at a time, so that other writers to the disk cannot take it all. */

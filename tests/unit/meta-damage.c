@@ -90,6 +90,26 @@ TEST(only_a_volume_of_a_known_format_opens)
     database_free(&db);
 }
 
+/* As later versions of SQLite read them. */
+TEST(a_part_of_a_page_is_read_and_checked_like_the_whole)
+{
+    struct database db = database_new();
+    uint8_t part[DB_PAGE_BYTES - DB_CHECKSUM_BYTES];
+    struct buffer stored;
+    sqlite3_file *file;
+
+    database_reopen(&db);
+    stored = contents(db.dir, DB_FILE);
+    assert_zero(sqlite3_file_control(db.meta->db.handle, "main", SQLITE_FCNTL_FILE_POINTER, &file));
+    assert_zero(file->pMethods->xRead(file, part, sizeof(part), DB_PAGE_BYTES));
+    assert_memory_equal(part, stored.data + DB_PAGE_BYTES, sizeof(part));
+    stored.data[DB_PAGE_BYTES + 10] ^= 1;
+    overwrite(db.dir, DB_FILE, &stored);
+    assert_int_equal(file->pMethods->xRead(file, part, 20, DB_PAGE_BYTES), DB_BAD_PAGE);
+    buffer_free(&stored);
+    database_free(&db);
+}
+
 /* Leaves 100 files flushed in the log, and 100 that are not. */
 static void crash(struct database *db)
 {
@@ -390,6 +410,7 @@ int main(void)
 {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(only_a_volume_of_a_known_format_opens),
+        cmocka_unit_test(a_part_of_a_page_is_read_and_checked_like_the_whole),
         cmocka_unit_test(a_crash_keeps_what_was_flushed_and_inspection_changes_nothing),
         cmocka_unit_test(a_torn_flush_is_lost_whole),
         cmocka_unit_test(every_flipped_misplaced_or_missing_page_is_noticed),
