@@ -293,7 +293,7 @@ test_a_copy_of_a_node_counts_only_for_what_it_has() {
     mount_volume -o "$NO_REPAIR,probe_interval=1h"
     put first 100000
     put second 3000000
-    cp -a nodes/0 nodes/copy
+    copy_live nodes/0 nodes/copy
     fragment=$(find nodes/copy -size +1M)
     rm "$fragment"
     liquidctl node replace vol "$(url)/0" "$(url)/copy"
