@@ -33,7 +33,7 @@ static const char usage[] =
     "       workload pick DIR SIZE COUNT N    read N of them at random\n"
     "       workload fsync DIR SIZE COUNT     make them, with an fsync each\n";
 
-struct job {
+struct task {
     const char *path;
     uint64_t bytes, count, sample;
 };
@@ -131,9 +131,9 @@ static PRINTF_LIKE(3, 4) void name_file(struct file *file, uint64_t base, const 
 }
 
 /* The names are scattered, since names in order would flatter an index. */
-static void name_member(struct file *file, const struct job *job, uint64_t number)
+static void name_member(struct file *file, const struct task *task, uint64_t number)
 {
-    name_file(file, number * round_up(job->bytes, PAGE_BYTES), "%s/%016" PRIx64, job->path,
+    name_file(file, number * round_up(task->bytes, PAGE_BYTES), "%s/%016" PRIx64, task->path,
               rng_next(&(struct rng){ number }));
 }
 
@@ -152,20 +152,20 @@ static uint64_t *shuffled(uint64_t count)
     return order;
 }
 
-static void run_write(const struct job *job)
+static void run_write(const struct task *task)
 {
     struct file file;
 
-    name_file(&file, 0, "%s", job->path);
-    write_file(&file, job->bytes, true);
+    name_file(&file, 0, "%s", task->path);
+    write_file(&file, task->bytes, true);
 }
 
-static void run_read(const struct job *job)
+static void run_read(const struct task *task)
 {
     struct file file;
 
-    name_file(&file, 0, "%s", job->path);
-    check_file(&file, job->bytes);
+    name_file(&file, 0, "%s", task->path);
+    check_file(&file, task->bytes);
 }
 
 static int shortest_first(const void *a, const void *b)
@@ -175,143 +175,144 @@ static int shortest_first(const void *a, const void *b)
     return (*left > *right) - (*left < *right);
 }
 
-static void run_poke(const struct job *job)
+static void run_poke(const struct task *task)
 {
-    uint64_t *pages = shuffled(job->bytes / PAGE_BYTES);
-    int64_t *times_us = xcalloc(job->count, sizeof(*times_us));
+    uint64_t *pages = shuffled(task->bytes / PAGE_BYTES);
+    int64_t *times_us = xcalloc(task->count, sizeof(*times_us));
     struct file file;
 
-    if (job->count > job->bytes / PAGE_BYTES)
-        errx(EXIT_USAGE, "%s has fewer than %" PRIu64 " pages", job->path, job->count);
-    name_file(&file, 0, "%s", job->path);
+    if (task->count > task->bytes / PAGE_BYTES)
+        errx(EXIT_USAGE, "%s has fewer than %" PRIu64 " pages", task->path, task->count);
+    name_file(&file, 0, "%s", task->path);
     open_file(&file, O_RDONLY);
-    for (uint64_t i = 0; i < job->count; i++) {
+    for (uint64_t i = 0; i < task->count; i++) {
         int64_t start_us = clock_us();
 
         check_range(&file, pages[i] * PAGE_BYTES, PAGE_BYTES);
         times_us[i] = clock_us() - start_us;
     }
     close_file(&file);
-    qsort(times_us, job->count, sizeof(*times_us), shortest_first);
-    printf("%" PRId64 " %" PRId64 "\n", times_us[job->count / 2], times_us[job->count * 99 / 100]);
+    qsort(times_us, task->count, sizeof(*times_us), shortest_first);
+    printf("%" PRId64 " %" PRId64 "\n", times_us[task->count / 2],
+           times_us[task->count * 99 / 100]);
     free(times_us);
     free(pages);
 }
 
 /* The files take turns, so that all are streams at the same time. */
-static void run_hold(const struct job *job)
+static void run_hold(const struct task *task)
 {
-    struct file *files = xcalloc(job->count, sizeof(*files));
+    struct file *files = xcalloc(task->count, sizeof(*files));
 
     cli_prepare_for_network();
-    for (uint64_t i = 0; i < job->count; i++) {
-        name_file(&files[i], 0, "%s.%" PRIu64, job->path, i);
+    for (uint64_t i = 0; i < task->count; i++) {
+        name_file(&files[i], 0, "%s.%" PRIu64, task->path, i);
         open_file(&files[i], O_RDONLY);
     }
-    for (uint64_t at = 0; at < job->bytes; at += CALL_BYTES)
-        for (uint64_t i = 0; i < job->count; i++)
-            check_range(&files[i], at, MIN(CALL_BYTES, job->bytes - at));
-    for (uint64_t i = 0; i < job->count; i++)
+    for (uint64_t at = 0; at < task->bytes; at += CALL_BYTES)
+        for (uint64_t i = 0; i < task->count; i++)
+            check_range(&files[i], at, MIN(CALL_BYTES, task->bytes - at));
+    for (uint64_t i = 0; i < task->count; i++)
         close_file(&files[i]);
     free(files);
 }
 
-static void run_tree(const struct job *job)
+static void run_tree(const struct task *task)
 {
     struct rng rng = { 3 };
     struct file file;
 
-    make_dir(job->path);
-    for (uint64_t i = 0; i < job->count; i++) {
-        name_file(&file, 0, "%s/%04" PRIu64, job->path, i / FOLDER_FILES);
+    make_dir(task->path);
+    for (uint64_t i = 0; i < task->count; i++) {
+        name_file(&file, 0, "%s/%04" PRIu64, task->path, i / FOLDER_FILES);
         if (i % FOLDER_FILES == 0)
             make_dir(file.path);
-        name_file(&file, i * round_up(job->bytes, PAGE_BYTES), "%s/%04" PRIu64 "/%06" PRIu64,
-                  job->path, i / FOLDER_FILES, i);
-        write_file(&file, KIB + rng_below(&rng, job->bytes - KIB + 1), false);
+        name_file(&file, i * round_up(task->bytes, PAGE_BYTES), "%s/%04" PRIu64 "/%06" PRIu64,
+                  task->path, i / FOLDER_FILES, i);
+        write_file(&file, KIB + rng_below(&rng, task->bytes - KIB + 1), false);
     }
 }
 
-static void write_members(const struct job *job, bool durable)
+static void write_members(const struct task *task, bool durable)
 {
     struct file file;
 
-    make_dir(job->path);
-    for (uint64_t i = 0; i < job->count; i++) {
-        name_member(&file, job, i);
-        write_file(&file, job->bytes, durable);
+    make_dir(task->path);
+    for (uint64_t i = 0; i < task->count; i++) {
+        name_member(&file, task, i);
+        write_file(&file, task->bytes, durable);
     }
 }
 
-static void run_fill(const struct job *job)
+static void run_fill(const struct task *task)
 {
-    write_members(job, false);
+    write_members(task, false);
 }
 
-static void run_fsync(const struct job *job)
+static void run_fsync(const struct task *task)
 {
-    write_members(job, true);
+    write_members(task, true);
 }
 
-static void check_members(const struct job *job, const uint64_t *order, uint64_t count)
+static void check_members(const struct task *task, const uint64_t *order, uint64_t count)
 {
     struct file file;
 
     for (uint64_t i = 0; i < count; i++) {
-        name_member(&file, job, order ? order[i] : i);
-        check_file(&file, job->bytes);
+        name_member(&file, task, order ? order[i] : i);
+        check_file(&file, task->bytes);
     }
 }
 
-static void run_scan(const struct job *job)
+static void run_scan(const struct task *task)
 {
-    check_members(job, NULL, job->count);
+    check_members(task, NULL, task->count);
 }
 
-static void run_pick(const struct job *job)
+static void run_pick(const struct task *task)
 {
-    uint64_t *order = shuffled(job->count);
+    uint64_t *order = shuffled(task->count);
 
-    check_members(job, order, job->sample);
+    check_members(task, order, task->sample);
     free(order);
 }
 
 static const struct {
     const char *name;
     int operands;
-    void (*run)(const struct job *job);
+    void (*run)(const struct task *task);
 } commands[] = {
     { "write", 2, run_write }, { "read", 2, run_read }, { "poke", 3, run_poke },
     { "hold", 3, run_hold },   { "tree", 3, run_tree }, { "fill", 3, run_fill },
     { "scan", 3, run_scan },   { "pick", 4, run_pick }, { "fsync", 3, run_fsync },
 };
 
-static int parse_job(int argc, char **argv, struct job *job, struct error *error)
+static int parse_job(int argc, char **argv, struct task *task, struct error *error)
 {
-    int rc = units_parse_size(argv[3], &job->bytes, error);
+    int rc = units_parse_size(argv[3], &task->bytes, error);
 
-    job->path = argv[2];
-    if (rc == 0 && job->bytes < KIB)
+    task->path = argv[2];
+    if (rc == 0 && task->bytes < KIB)
         rc = error_set(error, -ERANGE, "SIZE must be at least 1 KiB");
     if (rc == 0 && argc > 4)
-        rc = units_parse_count(argv[4], 1, UINT32_MAX, &job->count, error);
+        rc = units_parse_count(argv[4], 1, UINT32_MAX, &task->count, error);
     if (rc == 0 && argc > 5)
-        rc = units_parse_count(argv[5], 1, job->count, &job->sample, error);
+        rc = units_parse_count(argv[5], 1, task->count, &task->sample, error);
     return rc;
 }
 
 int main(int argc, char **argv)
 {
-    struct job job = { 0 };
+    struct task task = { 0 };
     struct error error;
 
     for (size_t i = 0; i < ARRAY_COUNT(commands); i++) {
         if (argc != 2 + commands[i].operands || strcmp(argv[1], commands[i].name) != 0)
             continue;
-        if (parse_job(argc, argv, &job, &error) < 0)
+        if (parse_job(argc, argv, &task, &error) < 0)
             return cli_fail(&error);
         make_noise();
-        commands[i].run(&job);
+        commands[i].run(&task);
         return cli_finish(EXIT_SUCCESS, EXIT_FAILURE);
     }
     fputs(usage, stderr);
