@@ -1,6 +1,7 @@
 /* Writing labels anew on nodes that are in service. */
 #include "repair/cluster/label.h"
 #include "repair/cluster/state.h"
+#include "repair/commit/publisher.h"
 #include "util/mem.h"
 
 #define RELABEL_TIMEOUT_MS (5 * SECOND_MS)
@@ -47,19 +48,32 @@ int labels_send(struct cluster *cluster, struct node *const *nodes, size_t count
     return rc < 0 ? rc : records_save(cluster);
 }
 
-int labels_renew(struct cluster *cluster, const struct cancel *cancel)
+static size_t find_renewable(struct cluster *cluster, struct node **nodes)
 {
-    struct node **nodes;
     size_t count = 0;
-    int rc;
 
     cluster_lock(cluster);
-    nodes = xcalloc(cluster->node_count, sizeof(*nodes));
     for (size_t i = 0; i < cluster->node_count; i++)
         if (can_renew(cluster->nodes[i]))
             nodes[count++] = cluster->nodes[i];
     cluster_unlock(cluster);
-    rc = count > 0 ? labels_send(cluster, nodes, count, cancel) : 0;
+    return count;
+}
+
+int labels_renew(struct cluster *cluster, const struct cancel *cancel)
+{
+    struct node **nodes = xcalloc(cluster->node_count, sizeof(*nodes));
+    size_t count = find_renewable(cluster, nodes);
+    int rc = 0;
+
+    /* The writer that took over may have changed the key file again. Asking takes time, so the
+     * nodes are chosen anew afterwards. */
+    if (count > 0)
+        count = publisher_check(cluster->volume, cancel, NULL) == -ESTALE
+                    ? 0
+                    : find_renewable(cluster, nodes);
+    if (count > 0)
+        rc = labels_send(cluster, nodes, count, cancel);
     free(nodes);
     return rc;
 }

@@ -153,7 +153,7 @@ void roster_touch(struct cluster *cluster);
 /* Locked. Fills in each slot's domain, and returns how many there are. */
 uint32_t group_domains(const struct group *group, uint32_t *domains);
 
-/* Locked. The set, keyed by number, of the nodes that hold a slot or formerly did. */
+/* Locked, or under meta_lock(). The nodes that hold a slot or formerly did, keyed by number. */
 struct table nodes_needed(const struct cluster *cluster);
 
 static inline bool node_holds_slots(const struct node *node)
@@ -225,8 +225,8 @@ int probe_nodes(struct cluster *cluster, enum probe_scope scope, const struct ca
 /* Runs the trials that are due, or `all`. Returns when the next is due. */
 int64_t trials_run(struct cluster *cluster, bool all, const struct cancel *cancel);
 
-/* With `commands` held. Sends their labels to these nodes; or to those that have an old one. A
- * node that does not take it is left with `label_stale`. */
+/* With `commands` held. Sends their labels to these nodes; or, unless VOLUME is stale, to those
+ * that have an old one. A node that does not take it is left with `label_stale`. */
 int labels_send(struct cluster *cluster, struct node *const *nodes, size_t count,
                 const struct cancel *cancel);
 int labels_renew(struct cluster *cluster, const struct cancel *cancel);

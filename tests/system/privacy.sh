@@ -79,6 +79,25 @@ test_the_key_file_changes_without_rewriting_data() {
     cmp plain "mnt/$MARK"
 }
 
+test_a_node_that_missed_a_new_key_file_gets_it_but_not_from_a_stale_volume() {
+    local before
+    echo first >key
+    echo second >new-key
+    make_volume 6 --key-file key
+    mv nodes/0 away
+    expect 0 '1 missing node' liquidctl rekey vol new-key
+    cp -a vol old
+    liquidctl set vol compression=zlib
+    liquidctl sync vol
+    mv away nodes/0
+    before=$(snapshot nodes/0/label)
+    expect 1 stale liquidctl repair old
+    assert_eq "$(snapshot nodes/0/label)" "$before"
+    liquidctl repair vol
+    liquidctl follow --key-file new-key follower "$(url)/0"
+    expect 0 "former writer's key file" liquidctl promote follower
+}
+
 test_a_key_file_that_would_not_last_is_refused() {
     local before
     expect 1 'not a pipe' mkfs.liquidfs --key-file <(echo piped) vol ./disk{0..2}
