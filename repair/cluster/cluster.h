@@ -165,7 +165,8 @@ int cluster_regroup(struct volume *volume, struct error *err);
 int cluster_tidy(struct volume *volume, struct error *err);
 
 /* The commands of `liquidctl node`. `request` has "nodes": lines as address_format() writes them.
- * Each puts what the user should read in reply's "text". The caller syncs afterwards. */
+ * Each puts what the user should read in reply's "text". The caller has checked that VOLUME is not
+ * stale, and syncs afterwards. */
 int cluster_node_list(struct volume *volume, const json_t *request, json_t *reply, struct job *job,
                       struct error *err);
 

@@ -24,6 +24,15 @@ static void reply_with(json_t *reply, struct buffer *text)
     buffer_free(text);
 }
 
+/* Refuses if another VOLUME, or a newer program, has taken over. Too few nodes to be sure is no
+ * reason to refuse a command that may bring them back. */
+static int check_not_superseded(struct volume *volume, struct job *job, struct error *err)
+{
+    int rc = publisher_check(volume, job_cancel(job), err);
+
+    return rc == -ESTALE || rc == -EPROTONOSUPPORT ? rc : 0;
+}
+
 /* A daemon's threads keep the rest current; without them it is found out here. */
 static int look_at_nodes(struct volume *volume, struct job *job, struct error *err)
 {
@@ -147,8 +156,8 @@ int commands_repair_all(struct volume *volume, struct repair_tally *tally, struc
     int rc = cluster_survey(volume, true, false, &survey, job, err);
 
     *tally = (struct repair_tally){ 0 };
-    if (rc == 0 && publisher_check(volume, job_cancel(job), err) == -ESTALE)
-        rc = -ESTALE;
+    if (rc == 0)
+        rc = check_not_superseded(volume, job, err);
     if (rc == 0)
         rc = repairer_run(volume, tally, job, err);
     if (rc == 0)
@@ -237,11 +246,10 @@ static int run_rekey(struct volume *volume, const json_t *request, json_t *reply
 {
     struct buffer text = { 0 };
     uint32_t pending = 0;
-    int rc = volume->follower ? 0 : publisher_check(volume, job_cancel(job), err);
+    int rc = check_not_superseded(volume, job, err);
 
-    if (rc == -ESTALE)
-        return rc;
-    rc = volume_rekey(volume, json_text_at(request, "key_file"), &pending, err);
+    if (rc == 0)
+        rc = volume_rekey(volume, json_text_at(request, "key_file"), &pending, err);
     if (rc == 0)
         buffer_printf(&text, "The volume now opens with %s.\n", json_text_at(request, "key_file"));
     if (rc == 0 && pending > 0)
@@ -263,6 +271,9 @@ static int run_promote(struct volume *volume, const json_t *request, json_t *rep
     if (volume->started)
         return error_set(err, -EBUSY, "%s is mounted; unmount it first", volume->dir);
     rc = recover_promote(volume, &text, job, err);
+    if (rc == 0 && keyring_is_encrypted(volume->keys))
+        buffer_printf(&text, "A recovery needs the former writer's key file, even if this VOLUME "
+                             "has another, until 'liquidctl rekey' is run here.\n");
     reply_with(reply, &text);
     return rc;
 }
@@ -342,10 +353,9 @@ int commands_run(struct volume *volume, const json_t *request, json_t *reply, st
                          json_text_at(request, "command"));
     if (command->effect >= CHANGES_NODES && volume->follower)
         return error_set(err, -EROFS, "%s is a follower; run this on the writer", volume->dir);
-    if (command->effect == CHANGES_ROSTER &&
-        publisher_check(volume, job_cancel(job), err) == -ESTALE)
-        return -ESTALE;
-    rc = command->run(volume, request, reply, job, err);
+    rc = command->effect == CHANGES_ROSTER ? check_not_superseded(volume, job, err) : 0;
+    if (rc == 0)
+        rc = command->run(volume, request, reply, job, err);
     return rc == 0 && command->effect == CHANGES_ROSTER ? publish_roster(volume, reply, job, err)
                                                         : rc;
 }

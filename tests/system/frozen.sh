@@ -58,6 +58,16 @@ refuses_a_newer() { # FILE-PATTERN OFFSET-OF-THE-VERSION
 }
 
 test_a_newer_head_is_refused() { refuses_a_newer 'head-*' 4; }
+test_a_volume_that_a_newer_program_took_over_changes_no_node() {
+    thaw format-1-plain
+    expect 1 '' liquidfsck --recover new nodes/1
+    find nodes \( -name 'head-*' -o -name 'claim-*' \) -exec bump-version 4 {} +
+    find nodes/2 -path '*/data/*' -type f -delete
+    snapshot >before
+    expect 1 'has format 2' liquidctl node add --spare vol nodes/7
+    expect 1 'has format 2' liquidctl repair vol
+    snapshot | diff before -
+}
 test_a_newer_roster_is_refused() { refuses_a_newer 'roster-*' 60; }
 test_a_newer_label_is_refused_and_not_taken_for_damage() {
     refuses_a_newer label 4
