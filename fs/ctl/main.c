@@ -86,6 +86,8 @@ static int parse_options(int argc, char **argv, struct invocation *call, bool gi
             return cli_usage_error("%s", err.message);
         if (option == 'k')
             call->k = optarg;
+        if (option == 'n' && call->nodes_file)
+            return cli_usage_error("--nodes is given twice; join the lists into one");
         if (option == 'n')
             call->nodes_file = optarg;
         if (option == 'K')

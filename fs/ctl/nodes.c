@@ -1,5 +1,4 @@
-/* `liquidctl node`: addresses are read and expanded here, where relative paths have their meaning.
- */
+/* `liquidctl node`. Addresses are expanded here, where relative paths have their meaning. */
 #include "fs/ctl/ctl.h"
 #include "util/cli.h"
 #include "util/json.h"
@@ -71,21 +70,24 @@ static bool is_number(const char *word)
 /* A node's number, or its address in the form that the volume knows. */
 static int put_old(json_t *request, const char *word, struct error *err)
 {
-    struct address address;
+    struct address_list list = { 0 };
     int rc;
 
     if (is_number(word)) {
         json_put_text(request, "old", word);
         return 0;
     }
-    rc = address_parse(word, &address, err);
+    rc = address_list_load(&list, NULL, &word, 1, err);
+    if (rc == 0 && list.count != 1)
+        rc = error_set(err, -EINVAL, "one node replaces one node; name a single OLD");
     if (rc == 0) {
-        char *line = address_format(&address, false);
+        char *line = address_format(list.items, false);
 
-        json_put_text(request, "old", line);
+        if (json_object_set_new(request, "old", json_string(line)) < 0)
+            rc = error_set(err, -EINVAL, "%s is not valid UTF-8; give its number", line);
         free(line);
-        address_free(&address);
     }
+    address_list_free(&list);
     return rc;
 }
 

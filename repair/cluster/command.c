@@ -1,6 +1,5 @@
 #include "repair/cluster/command.h"
 
-#include "repair/commit/publisher.h"
 #include "util/json.h"
 #include "util/mem.h"
 #include "util/text.h"
@@ -47,9 +46,6 @@ int command_perform(struct volume *volume, command_fn *body, const json_t *reque
 
     if (!volume_is_writer(volume))
         return error_set(err, -EROFS, "this VOLUME is read-only; change the nodes on the writer");
-    /* Too few nodes to be sure is no reason to refuse the command that brings them back. */
-    if (publisher_check(volume, job_cancel(job), err) == -ESTALE)
-        return -ESTALE;
     pthread_mutex_lock(&command.cluster->commands);
     rc = read_lines(&command, request, err);
     if (rc == 0)
@@ -83,8 +79,7 @@ struct node *node_at_address(const struct cluster *cluster, const struct address
     return found;
 }
 
-/* Locked. Likewise for an address as a person gives it. Counts those in service that it may mean.
- */
+/* Locked. Likewise for a name that a person gives. Counts those in service that it may mean. */
 static struct node *node_meant(const struct cluster *cluster, const struct address *name,
                                size_t *in_service)
 {
@@ -127,6 +122,15 @@ int command_find(struct command *command, const char *name, struct node **out, s
                          "number from 'liquidctl node list'",
                          name, in_service);
     return 0;
+}
+
+bool line_is_bare(const char *line, const struct site *site)
+{
+    char *bare = address_format(&(struct address){ .location = site->address.location }, false);
+    bool same = strcmp(line, bare) == 0;
+
+    free(bare);
+    return same;
 }
 
 int command_commit(struct command *command, struct error *err)

@@ -26,6 +26,9 @@ int command_find(struct command *command, const char *name, struct node **out, s
 /* Locked. The node whose address this is, if any; one in service before one that has retired. */
 struct node *node_at_address(const struct cluster *cluster, const struct address *address);
 
+/* Whether the line is the site's location and no more. The site then keeps its tags. */
+bool line_is_bare(const char *line, const struct site *site);
+
 /* Ends a change, and keeps the recruits. */
 int command_commit(struct command *command, struct error *err);
 

@@ -151,7 +151,7 @@ static void tell_of_successor(struct command *command, const struct node *old,
 /* The same place, with the tags that it had unless new ones are given. */
 static char *line_for(struct command *command, const struct node *old)
 {
-    if (command->line_count == 0 || strcmp(command->lines[0], old->site->address.location) == 0)
+    if (command->line_count == 0 || line_is_bare(command->lines[0], old->site))
         return old->site->line;
     return command->lines[0];
 }

@@ -183,7 +183,7 @@ static void enrol(struct command *command, struct node **nodes, enum node_role r
             continue;
         }
         assert(nodes[i]);
-        if (strcmp(recruit->site->line, nodes[i]->site->address.location) != 0)
+        if (!line_is_bare(recruit->site->line, nodes[i]->site))
             node_move(command->cluster, nodes[i], recruit->site);
         node_set_role(command->cluster, nodes[i], role);
         health_set(command->cluster, nodes[i], TROUBLE_NONE, NULL);
@@ -298,16 +298,19 @@ static int find_leavers(struct command *command, struct table *leavers, struct e
 static int dismiss(struct command *command, const struct table *leavers, struct table *idle,
                    struct error *err)
 {
-    struct table needed = nodes_needed(command->cluster);
     size_t position = 0, waiting = 0;
+    struct table needed;
     int rc = 0;
 
+    meta_lock(command->volume->meta);
+    needed = nodes_needed(command->cluster);
     for (struct node *node; rc == 0 && (node = table_next(leavers, &position));) {
         if (table_get(&needed, node->number))
             waiting++;
         else if (table_get(idle, node->number) && !node->forgotten)
             rc = node_forget(command->cluster, node);
     }
+    meta_unlock(command->volume->meta);
     table_free(&needed);
     if (waiting > 0)
         buffer_printf(&command->text,

@@ -300,6 +300,17 @@ test_a_copy_of_a_node_counts_only_for_what_it_has() {
     await logged 'copy has lost 1 fragment'
 }
 
+test_a_node_is_named_to_replace_as_it_was_to_mkfs() {
+    mkfs.liquidfs vol 'old disk' disk{1,2} domain=shelf >mkfs.log
+    destroy 'old disk' disk1
+    liquidctl node replace vol 'old disk' 'old disk'
+    liquidctl node replace vol disk1
+    assert_eq "$(liquidctl node list --json vol | jq -c '[.nodes[] | [.number, .domain]]')" \
+        '[[3,"shelf"],[4,"shelf"],[5,"shelf"]]'
+    expect 1 'a single OLD' liquidctl node replace vol 'disk{1..2}'
+    expect 2 'given twice' liquidctl node remove --nodes a --nodes b vol
+}
+
 test_a_node_inside_the_volume_is_refused() {
     make_volume 3
     mount_volume
