@@ -3,6 +3,7 @@
 #include "repair/commit/state.h"
 #include "repair/staging/staging.h"
 #include "repair/staging/upload.h"
+#include "repair/trace.h"
 #include "util/mem.h"
 
 #define LOG_OBJECT_BYTES (32 * MIB)
@@ -220,12 +221,14 @@ int commit_run(struct publisher *publisher, bool checkpoint, struct job *job, st
 {
     struct volume *volume = publisher->volume;
     struct commit commit = { publisher, volume, job, err, .checkpoint = checkpoint };
+    const char *work = checkpoint ? "checkpoint" : "commit";
     int rc = prepare(&commit);
 
     if (rc == 0)
         rc = staging_cut(volume, &commit.cut, job, err);
     if (rc < 0)
         return rc;
+    trace_begin(work, 0);
     if (!checkpoint)
         commit.head = head_copy(&publisher->ledger.head);
     rc = write_log(&commit);
@@ -240,5 +243,5 @@ int commit_run(struct publisher *publisher, bool checkpoint, struct job *job, st
     buffer_free(&commit.roster);
     if (rc == 0)
         collector_wake(volume);
-    return rc;
+    return trace_end(work, 0, rc);
 }

@@ -2,6 +2,7 @@
 
 #include "repair/staging/staging.h"
 #include "repair/staging/upload.h"
+#include "repair/trace.h"
 #include "util/log.h"
 #include "util/mem.h"
 
@@ -160,13 +161,16 @@ int compact_batch(struct volume *volume, struct compaction *compaction, uint64_t
     if (rc == 0 && batch->count > 0)
         rc = upload_check_nodes(volume, CLASS_DATA, err);
     for (size_t i = 0; rc == 0 && i < batch->count; i++) {
+        const struct meta_object *object = &batch->objects[i];
         bool unreadable = false;
 
-        rc = empty_object(volume, &batch->objects[i], &unreadable, cancel, err);
+        trace_begin("compaction", object->id);
+        rc = empty_object(volume, object, &unreadable, cancel, err);
+        trace_end("compaction", object->id, rc);
         *count += rc == 0;
         if (rc < 0 && unreadable) {
             log_warning("cannot compact an object: %s", err->message);
-            table_put(&compaction->unreadable, batch->objects[i].id, compaction);
+            table_put(&compaction->unreadable, object->id, compaction);
             rc = 0;
         }
     }

@@ -5,6 +5,7 @@
 
 #include "repair/cluster/cluster.h"
 #include "repair/commit/follow.h"
+#include "repair/trace.h"
 #include "util/mem.h"
 #include "util/text.h"
 #include "util/units.h"
@@ -175,6 +176,7 @@ int recover_volume(const struct recovery *recovery, struct buffer *report, struc
     seed.setting_count = recovery->setting_count;
     if (rc == 0)
         rc = volume_create(recovery->dir, &seed, &volume, err);
+    trace_begin("recovery", 0);
     if (rc == 0)
         rc = rebuild(volume, recovery, &following, err);
     if (rc == 0)
@@ -184,7 +186,7 @@ int recover_volume(const struct recovery *recovery, struct buffer *report, struc
     volume_close(volume);
     buffer_free(&seed.wrapped_key);
     free(nodes);
-    return rc;
+    return trace_end("recovery", 0, rc);
 }
 
 int recover_promote(struct volume *volume, struct buffer *report, struct job *job,

@@ -12,6 +12,7 @@
 #include "repair/queue/repairer.h"
 #include "repair/staging/staging.h"
 #include "repair/status/status.h"
+#include "repair/trace.h"
 #include "util/json.h"
 #include "util/mem.h"
 #include "util/text.h"
@@ -260,6 +261,8 @@ int check_volume(struct volume *volume, const json_t *request, json_t *reply, st
 int mend_volume(struct volume *volume, const json_t *request, json_t *reply, struct job *job,
                 struct error *err)
 {
-    return run(&(struct inspection){ .volume = volume, .job = job, .mend = true }, request, reply,
-               err);
+    struct inspection inspection = { .volume = volume, .job = job, .mend = true };
+
+    trace_begin("mending", 0);
+    return trace_end("mending", 0, run(&inspection, request, reply, err));
 }

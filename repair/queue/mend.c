@@ -7,6 +7,7 @@
 #include "repair/queue/margin.h"
 #include "repair/queue/repairer.h"
 #include "repair/staging/staging.h"
+#include "repair/trace.h"
 
 static int vanished(const struct meta_object *record, struct error *err)
 {
@@ -107,7 +108,8 @@ int mend_repair(struct volume *volume, const struct meta_object *record, struct 
 
     if (rc < 0)
         return unless_vanished(volume, record, rc, err);
-    rc = rebuild(volume, record, placement, io, err);
+    trace_begin("repair", record->id);
+    rc = trace_end("repair", record->id, rebuild(volume, record, placement, io, err));
     cluster_unplace(placement);
     return rc;
 }

@@ -2,6 +2,7 @@
 #include "repair/commit/publisher.h"
 #include "repair/staging/area.h"
 #include "repair/staging/upload.h"
+#include "repair/trace.h"
 #include "util/worker.h"
 
 #define FAST_BYTES_PER_MS (50 * KIB) /* for each uploader */
@@ -122,8 +123,10 @@ static int upload(struct staging *staging, struct staged *object, const struct c
         rc = publisher_check(volume, cancel, err);
     if (rc == 0)
         rc = staged_spool(staging, object, &spool, err);
-    if (rc == 0)
-        rc = upload_spool(volume, spool, &record, cancel, err);
+    if (rc < 0)
+        return rc;
+    trace_begin("upload", object->id);
+    rc = trace_end("upload", object->id, upload_spool(volume, spool, &record, cancel, err));
     if (rc == 0)
         note_stored(staging, object, clock_ms() - start_ms);
     return rc;

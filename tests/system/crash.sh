@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # A workload is cut again and again, and what is left is compared with a model (tests/tools/
 # crash-model.c). CRASH_CUTS sets the number of cuts in each test, and CRASH_SEED the choices.
+# Each test reports what its cuts interrupted; from 40 cuts on, it fails if they missed some work.
 # shellcheck source=../support/volume.sh
 . "$(dirname "$0")/../support/volume.sh"
 # shellcheck source=../support/disk.sh
@@ -9,9 +10,11 @@
 CUTS=${CRASH_CUTS:-4}
 SEED=${CRASH_SEED:-1}
 NODES=6
+exec {REPORT}>&1
 
 # Small objects and frequent commits, so that any instant is inside an upload or a checkpoint.
-BUSY=(--set object_size=256KiB --set staging_size=4MiB --set commit_interval=100ms)
+BUSY=(--set object_size=256KiB --set staging_size=4MiB --set commit_interval=100ms
+    --set log_level=debug)
 
 begin() { # [MKFS-OPTION]...
     RANDOM=$SEED
@@ -38,6 +41,40 @@ ask() { # COMMAND
 pick() { local choices=("$@") && PICKED=${choices[RANDOM % $#]}; }
 random_instant() { sleep "$(printf '0.%03d' $((RANDOM % ${1:-300})))"; } # [LIMIT-MS]
 
+# Some work takes too few milliseconds for chance to hit it. This returns as soon as the daemon
+# begins it, or after about a second.
+aim_at() { # WORK
+    local line idle=0
+    while read -r line; do continue; done
+    while ((idle < 1000)); do
+        if read -r line; then
+            [[ $line != *": $1 "*" begins" ]] || break
+        else
+            pause 0.001
+            idle=$((idle + 1))
+        fi
+    done
+}
+
+mark_cut() { echo CUT >>"$1.log"; } # PROCESS
+
+# Adds to ./hits the kinds of work that had begun at the cut, and never came to a good end.
+note_hits() { # PROCESS
+    awk '$0 == "CUT" { cut = 1 }
+         $4 == "begins" && !cut { open[$2 " " $3] }
+         $4 == "ends" || ($4 == "fails" && !cut) { delete open[$2 " " $3] }
+         END { for (work in open) print work }' "$1.log" | cut -d' ' -f1 | sort -u >>hits
+    echo cuts >>hits
+}
+
+report_hits() { # WORK...: that the long form must have hit
+    local work
+    echo "# $(sort hits | uniq -c | xargs)" >&"$REPORT"
+    for work; do
+        ((CUTS < 40)) || assert_ge "$(grep -cx "$work" hits)" 2 "cuts inside $work"
+    done
+}
+
 drop_mount() {
     stop mnt
     umount -l mnt 2>/dev/null || fusermount3 -uz mnt
@@ -47,11 +84,11 @@ erase_fragments() { rm -f nodes/0/*/data/*; }
 
 again_and_again() { while liquidctl "$1" vol; do :; done; }
 
-start_activity() { # NAME
+start_activity() { # WORK
     case $1 in
     upload) ;;
     commit) spawn activity again_and_again sync ;;
-    compaction) spawn activity again_and_again gc ;; # which ends in a checkpoint
+    compaction | checkpoint) spawn activity again_and_again gc ;;
     repair) erase_fragments && spawn activity again_and_again repair ;;
     esac
 }
@@ -66,13 +103,14 @@ end_activity() {
     await flock -n local/vol true
 }
 
-cut_once() { # ACTIVITY CUT...
+cut_once() { # WORK CUT...
     local kind
     echo "during $1: ${*:2}"
     ask run
     start_activity "$1"
-    random_instant
+    if ((RANDOM % 2)); then random_instant; else aim_at "$1" <mnt.log; fi
     tell cut
+    mark_cut mnt
     for kind in "${@:2}"; do
         case $kind in
         daemon) stop mnt ;;
@@ -85,6 +123,8 @@ cut_once() { # ACTIVITY CUT...
     pid_of nodes >/dev/null || serve
     ask stop
     drop_mount
+    note_hits mnt
+    mv mnt.log last-mnt.log
     end_activity || true
     [[ $* != *volume-power* ]] || power_on local
 }
@@ -103,14 +143,20 @@ finish() { # [RECOVERY-OPTION]...
 }
 
 cut_many() { # CUT...: each a list of words
-    local activities=(upload commit compaction repair) cut
+    local works=(upload checkpoint compaction repair commit) cut
     for ((cut = 0; cut < CUTS; cut++)); do
         pick "$@"
         # shellcheck disable=SC2086 # the words of one cut
-        cut_once "${activities[cut % 4]}" $PICKED
+        cut_once "${works[cut % 5]}" $PICKED
         mount_volume
         ask check
     done
+    report_hits "${works[@]}"
+}
+
+loop_disks() {
+    loop_disk local 96M
+    loop_disk nodes 256M
 }
 
 test_killed_daemon_and_servers() {
@@ -120,26 +166,37 @@ test_killed_daemon_and_servers() {
 }
 
 test_power_cuts() {
-    loop_disk local 96M
-    loop_disk nodes 256M
+    loop_disks
     begin
     cut_many volume-power volume-power nodes-power 'nodes-power volume-power'
     finish
 }
 
-test_power_cuts_encrypted_and_compressed() {
-    loop_disk local 96M
-    loop_disk nodes 256M
+test_every_cut_encrypted_and_compressed() {
+    loop_disks
     random_file key 32
     begin --key-file key --set compression=zstd
-    cut_many volume-power daemon 'nodes-power volume-power'
+    cut_many volume-power daemon servers 'nodes-power volume-power'
     finish --key-file key
 }
 
-interrupted() { # COMMAND...: killed at a random instant of its run
-    spawn victim "$@"
+interrupted() { # kill|power COMMAND...: cut at a random instant of its run
+    local pid
+    : >victim.log
+    spawn victim "${@:2}"
+    pid=$(pid_of victim) || true
     random_instant "$TOOK_MS"
+    if [[ $1 == power ]]; then
+        power-cut local ${pid:+"$pid"}
+        power-cut nodes "$(pid_of nodes)"
+    fi
     stop victim
+    note_hits victim
+    [[ $1 == power ]] || return 0
+    stop nodes
+    power_on local
+    power_on nodes
+    serve
 }
 
 timed() { # COMMAND...: sets TOOK_MS, the span in which the next cut falls
@@ -149,13 +206,13 @@ timed() { # COMMAND...: sets TOOK_MS, the span in which the next cut falls
 }
 
 # With fsync=cluster the nodes alone must meet the model, however the recovery itself is cut.
-test_lost_volume_and_cut_recovery() {
-    local activities=(upload compaction repair) cut TOOK_MS=100
-    begin --set fsync=cluster
-    for ((cut = 0; cut < CUTS / 2; cut++)); do
-        cut_once "${activities[cut % 3]}" daemon
+cut_recoveries() { # kill|power COUNT
+    local works=(upload compaction repair) cut TOOK_MS=100
+    for ((cut = 0; cut < $2; cut++)); do
+        cut_once "${works[cut % 3]}" daemon
         rm -r local/vol
-        interrupted liquidfsck --recover local/vol "$(url)/1"
+        sync local
+        interrupted "$1" liquidfsck --recover -o log_level=debug local/vol "$(url)/1"
         # What was cut either is complete, or counts as nothing.
         if ! liquidctl get local/vol fsync; then
             timed expect 1 'commit' liquidfsck --recover local/vol "$(url)/2"
@@ -163,24 +220,44 @@ test_lost_volume_and_cut_recovery() {
         mount_volume
         ask check
     done
-    finish
 }
 
-test_cut_mending() {
+cut_mendings() { # kill|power COUNT
     local cut TOOK_MS=200
-    begin
-    for ((cut = 0; cut < CUTS / 2; cut++)); do
+    for ((cut = 0; cut < $2; cut++)); do
         cut_once upload daemon
         erase_fragments
-        interrupted liquidfsck -y vol
-        ((cut % 2)) || timed mends
+        interrupted "$1" liquidfsck -y vol
+        ((cut % 2)) || { erase_fragments && timed mends; }
         mount_volume
         ask check
     done
-    finish
 }
 
 mends() { liquidfsck -y vol || (($? == 1)); }
+
+test_lost_volume_and_killed_recovery() {
+    begin --set fsync=cluster
+    cut_recoveries kill $((CUTS / 2))
+    report_hits recovery
+    finish
+}
+
+test_killed_mending() {
+    begin
+    cut_mendings kill $((CUTS / 2))
+    report_hits mending
+    finish
+}
+
+test_power_cuts_in_recovery_and_mending() {
+    loop_disks
+    begin --set fsync=cluster
+    cut_recoveries power $((CUTS / 3))
+    cut_mendings power $((CUTS / 3))
+    report_hits recovery mending
+    finish
+}
 
 test_mounts_at_once_with_many_files_staged() {
     local files=${CRASH_FILES:-3000}

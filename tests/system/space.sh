@@ -43,14 +43,12 @@ test_a_gibibyte_goes_through_a_small_volume() {
     local size=${SPACE_STREAM_SIZE:-1G}
     small_disk local 128M
     serve
-    # Zeros compress, so the nodes stay small; the staging area holds them as they are.
-    mkfs.liquidfs --set compression=zstd:1 --set io_timeout=1s local/vol "$(url)/{0..2}"
+    mkfs.liquidfs --set io_timeout=1s local/vol "$(url)/{0..2}"
     ln -s local/vol vol
     mount_volume
-    head -c "$size" /dev/zero | dd of=mnt/large bs=1M iflag=fullblock conv=fsync status=none
-    liquidctl sync mnt
-    assert_eq "$(stat -c %s mnt/large)" "$(numfmt --from=iec "$size")" "the size"
-    cmp -n "$size" mnt/large /dev/zero
+    put_stream large "$size"
+    remount
+    has_stream large "$size"
 
     stop nodes
     put_stream kept 20M

@@ -32,7 +32,7 @@ static int cut(int fd, const char *path, char **pids, struct error *err)
     for (uint64_t pid; *pids; pids++) {
         if (units_parse_count(*pids, 2, INT32_MAX, &pid, err) < 0)
             return error_prefix(err, "bad process id");
-        if (kill((pid_t)pid, SIGKILL) < 0)
+        if (kill((pid_t)pid, SIGKILL) < 0 && errno != ESRCH)
             return error_from_errno(err, errno, "cannot end process %s", *pids);
     }
     if (ioctl(fd, IOC_SHUTDOWN, &flags) < 0)
