@@ -10,7 +10,7 @@
 #include "fs/mountpoint.h"
 #include "fs/notifier.h"
 #include "repair/commit/publisher.h"
-#include "repair/commit/recover.h"
+#include "repair/commit/tracker.h"
 #include "repair/control/server.h"
 #include "repair/staging/staging.h"
 #include "util/cli.h"

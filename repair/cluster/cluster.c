@@ -364,6 +364,15 @@ struct group_state *cluster_groups(struct volume *volume, size_t *count)
     return states;
 }
 
+const struct group_state *cluster_find_group(const struct group_state *groups, size_t count,
+                                             uint64_t number)
+{
+    for (size_t i = 0; i < count; i++)
+        if (groups[i].number == number)
+            return &groups[i];
+    return NULL;
+}
+
 void cluster_groups_free(struct group_state *groups, size_t count)
 {
     for (size_t i = 0; i < count; i++) {

@@ -107,6 +107,10 @@ struct group_state {
 struct group_state *cluster_groups(struct volume *volume, size_t *count);
 void cluster_groups_free(struct group_state *groups, size_t count);
 
+/* Looks a group up in such a copy; NULL if it has been dropped. */
+const struct group_state *cluster_find_group(const struct group_state *groups, size_t count,
+                                             uint64_t number);
+
 /* The code of new objects. All zeros while there is no group. */
 struct code cluster_code(struct volume *volume);
 

@@ -154,8 +154,7 @@ static void raise_floor(struct publisher *publisher, const struct stamp *stamp)
     pthread_mutex_unlock(&publisher->mutex);
 }
 
-/* A retry sends the same claim again, so that failures leave one file on a node and not one each.
- */
+/* A retry sends the same claim again, so that failures do not leave a file each. */
 static int send_claim(struct publisher *publisher, struct board *board, struct error *err)
 {
     struct notice claim = { NOTICE_CLAIM, { publisher->ledger.generation + 1, id_random(), 0 } };

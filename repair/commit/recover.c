@@ -1,4 +1,3 @@
-/* A new VOLUME from the nodes, and a VOLUME's taking over as the writer. */
 #include "repair/commit/recover.h"
 
 #include <inttypes.h>
@@ -40,14 +39,13 @@ static int record_log(struct volume *volume, const struct head *head)
 
     for (size_t i = 0; rc == 0 && i < head->count; i++) {
         struct meta_object record = { .class = CLASS_LOG, .group = head->entries[i].group };
+        const struct group_state *group = cluster_find_group(groups, count, record.group);
 
+        if (!group)
+            continue;
         record.repaired_ms = record.scrubbed_ms = volume_time_ms(volume);
-        for (size_t j = 0; j < count; j++) {
-            if (groups[j].number == record.group) {
-                object_into_record(&head->entries[i].object, &groups[j].code, &record);
-                rc = meta_object_store(volume->meta, &record, &(struct slots){ 0 });
-            }
-        }
+        object_into_record(&head->entries[i].object, &group->code, &record);
+        rc = meta_object_store(volume->meta, &record, &(struct slots){ 0 });
     }
     cluster_groups_free(groups, count);
     return rc;
@@ -94,9 +92,12 @@ static int take_over(struct volume *volume, struct following *following, struct 
     }
     if (rc == 0 && following->rollback)
         rc = meta_explain(volume->meta, meta_skip_numbers(volume->meta), err);
-    if (rc < 0)
-        return rc;
-    return become_writer(volume, following->rollback ? takeover.generation : 0, err);
+    if (rc == 0)
+        rc = become_writer(volume, following->rollback ? takeover.generation : 0, err);
+    /* Which fragments exist is not published. */
+    if (rc == 0)
+        rc = cluster_survey(volume, true, false, &(struct survey){ 0 }, following->job, err);
+    return rc;
 }
 
 static void describe_tree(struct volume *volume, const struct following *following,
@@ -152,8 +153,6 @@ static int rebuild(struct volume *volume, const struct recovery *recovery,
     }
     if (rc == 0 && !recovery->follower)
         rc = take_over(volume, following, err);
-    if (rc == 0 && !recovery->follower)
-        rc = cluster_survey(volume, true, false, &(struct survey){ 0 }, following->job, err);
     /* The replay has replaced the settings that were given with the writer's. */
     if (rc == 0 && !recovery->follower && recovery->setting_count > 0)
         rc = volume_set(volume, recovery->settings, recovery->setting_count, err);
@@ -198,13 +197,11 @@ int recover_promote(struct volume *volume, struct buffer *report, struct job *jo
     if (!volume->follower)
         return error_set(err, -EINVAL, "%s is not a follower", volume->dir);
     if (volume->started || volume->access != VOLUME_WRITE)
-        return error_set(err, -EBUSY, "unmount %s before promoting it", volume->dir);
+        return error_set(err, -EBUSY, "%s is mounted; unmount it first", volume->dir);
     cluster_probe(volume, job_cancel(job));
     rc = follow_newest(volume, &following, err);
     if (rc == 0)
         rc = take_over(volume, &following, err);
-    if (rc == 0)
-        rc = cluster_survey(volume, true, false, &(struct survey){ 0 }, job, err);
     if (rc == 0)
         rc = volume_flush(volume, err);
     if (rc < 0)

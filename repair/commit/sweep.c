@@ -59,14 +59,13 @@ static void add_fragment(struct purge *purge, const struct id *name, uint32_t no
 
 static void add_garbage(struct purge *purge, const struct garbage *garbage)
 {
+    const struct group_state *group =
+        cluster_find_group(purge->groups, purge->group_count, garbage->group);
+
     if (garbage->group == 0)
         add_fragment(purge, &garbage->name, garbage->node, garbage->slot);
-    for (size_t i = 0; i < purge->group_count; i++) {
-        const struct group_state *group = &purge->groups[i];
-
-        for (uint32_t slot = 0; group->number == garbage->group && slot < group->code.n; slot++)
-            add_fragment(purge, &garbage->name, group->nodes[slot], slot);
-    }
+    for (uint32_t slot = 0; group && slot < group->code.n; slot++)
+        add_fragment(purge, &garbage->name, group->nodes[slot], slot);
 }
 
 /* What a node fails to delete is forgotten all the same. It is an orphan then, which a listing

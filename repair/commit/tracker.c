@@ -1,12 +1,11 @@
-/* A follower's thread. It asks a few nodes at a time, since a head goes to all that are up. */
+#include "repair/commit/tracker.h"
 
 #include "repair/commit/follow.h"
-#include "repair/commit/recover.h"
 #include "util/log.h"
 #include "util/mem.h"
 #include "util/worker.h"
 
-#define SAMPLE_NODES 3
+#define SAMPLE_NODES 3              /* asked at a time, since a head goes to all that are up */
 #define FULL_LOOK_STEPS 2           /* between two looks at every node */
 #define CHANGES_MAX_BYTES (4 * MIB) /* beyond which the watcher is told that all has changed */
 

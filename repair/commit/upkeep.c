@@ -51,8 +51,7 @@ void upkeep_spread(struct publisher *publisher, struct board *board)
     buffer_free(&body);
 }
 
-/* Only files below a settled head of ours go, so a DELETE that arrives late harms no later writer.
- */
+/* Only files below a settled head of ours go, so a late DELETE harms no later writer. */
 static bool is_outdated(void *context, const struct site *site, size_t index)
 {
     struct tidying *tidying = context;

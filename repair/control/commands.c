@@ -6,6 +6,7 @@
 #include "repair/commit/collector.h"
 #include "repair/commit/publisher.h"
 #include "repair/commit/recover.h"
+#include "repair/commit/tracker.h"
 #include "repair/fsck/check.h"
 #include "repair/queue/repairer.h"
 #include "repair/status/status.h"
@@ -263,14 +264,9 @@ static int run_promote(struct volume *volume, const json_t *request, json_t *rep
                        struct error *err)
 {
     struct buffer text = { 0 };
-    int rc;
+    int rc = recover_promote(volume, &text, job, err);
 
     (void)request;
-    if (!volume->follower)
-        return error_set(err, -EINVAL, "%s is not a follower", volume->dir);
-    if (volume->started)
-        return error_set(err, -EBUSY, "%s is mounted; unmount it first", volume->dir);
-    rc = recover_promote(volume, &text, job, err);
     if (rc == 0 && keyring_is_encrypted(volume->keys))
         buffer_printf(&text, "A recovery needs the former writer's key file, even if this VOLUME "
                              "has another, until 'liquidctl rekey' is run here.\n");

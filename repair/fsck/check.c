@@ -58,7 +58,7 @@ static void found_in_staging(void *context, const struct meta_object *object, co
         number_set_add(&inspection->broken, object->id);
 }
 
-int inspect_local(struct inspection *inspection, struct error *err)
+static int inspect_local(struct inspection *inspection, struct error *err)
 {
     struct volume *volume = inspection->volume;
     int rc = volume_flush(volume, err);
@@ -96,7 +96,7 @@ static void report_losses(struct inspection *inspection, const struct peer *peer
     json_put_text(finding, "node", peer->location);
 }
 
-int inspect_nodes(struct inspection *inspection, struct error *err)
+static int inspect_nodes(struct inspection *inspection, struct error *err)
 {
     struct volume *volume = inspection->volume;
     struct survey survey;
@@ -147,7 +147,7 @@ static int count_one(void *context, const struct meta_object *object)
 }
 
 /* Once no object has a corrupt fragment on record, those that were found have been rewritten. */
-static void settle_bad_fragments(struct inspection *inspection)
+static void credit_rewritten_fragments(struct inspection *inspection)
 {
     uint64_t corrupt = 0;
     json_t *finding;
@@ -179,7 +179,7 @@ static void mend_nodes(struct inspection *inspection)
                        plural(tally.repaired + tally.moved));
     if (tally.failed > 0)
         inspection_add(inspection, DAMAGE, "repair", "%s", tally.failure.message);
-    settle_bad_fragments(inspection);
+    credit_rewritten_fragments(inspection);
     if (rc == 0 && staging.staged_bytes > 0)
         inspection_add(inspection, NOTICE, "staging", "uploaded %s from the staging area",
                        units_size(staging.staged_bytes).text);

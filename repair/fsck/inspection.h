@@ -27,12 +27,6 @@ struct inspection {
 json_t *inspection_add(struct inspection *inspection, enum severity severity, const char *kind,
                        const char *format, ...) PRINTF_LIKE(4, 5);
 
-/* The database and the staging area. */
-int inspect_local(struct inspection *inspection, struct error *err);
-
-/* The labels, the listings and the heads. */
-int inspect_nodes(struct inspection *inspection, struct error *err);
-
 /* Every object against the listings or, if deep, symbol by symbol. */
 int inspect_objects(struct inspection *inspection, struct error *err);
 

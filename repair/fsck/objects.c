@@ -1,7 +1,8 @@
 /* Finds the objects that may not be readable, and with --deep the fragments that are bad. */
+#include "repair/cluster/cluster.h"
+#include "repair/cluster/layout.h"
 #include "repair/fsck/inspection.h"
 #include "repair/queue/backlog.h"
-#include "repair/queue/goal.h"
 #include "repair/queue/mend.h"
 #include "repair/queue/repairer.h"
 #include "util/json.h"

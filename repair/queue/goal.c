@@ -8,15 +8,6 @@ const struct group_state *goal_main_group(const struct group_state *groups, size
     return NULL;
 }
 
-const struct group_state *cluster_find_group(const struct group_state *groups, size_t count,
-                                             uint64_t number)
-{
-    for (size_t i = 0; i < count; i++)
-        if (groups[i].number == number)
-            return &groups[i];
-    return NULL;
-}
-
 struct plan_request goal_request(const struct settings *settings, const struct group_state *group)
 {
     return (struct plan_request){

@@ -8,10 +8,6 @@
 /* The group that has the code of new objects, or NULL. */
 const struct group_state *goal_main_group(const struct group_state *groups, size_t count);
 
-/* Looks a group up in what cluster_groups() gave; NULL if it is gone. */
-const struct group_state *cluster_find_group(const struct group_state *groups, size_t count,
-                                             uint64_t number);
-
 struct plan_request goal_request(const struct settings *settings, const struct group_state *group);
 
 /* The longest timer that the goal allows. */

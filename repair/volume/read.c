@@ -2,7 +2,7 @@
 #include <inttypes.h>
 
 #include "repair/cluster/cluster.h"
-#include "repair/commit/recover.h"
+#include "repair/commit/tracker.h"
 #include "repair/staging/staging.h"
 #include "repair/volume.h"
 #include "util/mem.h"

@@ -4,7 +4,7 @@
 #include "repair/cluster/cluster.h"
 #include "repair/commit/collector.h"
 #include "repair/commit/publisher.h"
-#include "repair/commit/recover.h"
+#include "repair/commit/tracker.h"
 #include "repair/queue/repairer.h"
 #include "repair/staging/staging.h"
 #include "repair/volume/directory.h"

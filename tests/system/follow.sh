@@ -123,6 +123,24 @@ test_promotion_fences_the_old_writer() {
     test ! -e last/lost
 }
 
+test_a_listing_that_a_promotion_did_not_finish_is_made_later() {
+    serve_faulty
+    make_volume 6
+    mount_volume
+    for name in first second; do put_stream "$name" 100K && liquidctl sync mnt; done
+    name=$(liquidctl info --json mnt/second | jq -r '.objects[0].name')
+    unmount
+    liquidctl follow reader "$(url)/1"
+    mount_at reader seen
+    liquidfsck seen
+    unmount seen
+    rm nodes/0/*/data/"$name"*
+    fault nodes/0 500 LIST /data
+    liquidctl promote reader
+    heal nodes/0
+    assert_eq "$(status .objects.degraded reader)" 1 "degraded objects"
+}
+
 test_follows_a_rollback() {
     local lost_inode
     make_volume 3
