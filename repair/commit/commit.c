@@ -1,5 +1,6 @@
 /* One commit: from the cut, through the log's objects and the head, to the fence. */
 #include "repair/commit/collector.h"
+#include "repair/commit/readable.h"
 #include "repair/commit/state.h"
 #include "repair/staging/staging.h"
 #include "repair/staging/upload.h"
@@ -7,7 +8,7 @@
 #include "util/mem.h"
 
 #define LOG_OBJECT_BYTES (32 * MIB)
-#define TIDY_SLACK 24 /* outdated files on a node, before a commit itself deletes them */
+#define COMMIT_TIDY_SLACK 24 /* outdated files on a node, before a commit itself deletes them */
 
 struct commit {
     struct publisher *publisher;
@@ -127,6 +128,17 @@ static int send_head(struct commit *commit, struct board *board)
     return rc;
 }
 
+/* Only sending the head shows which nodes answer now. */
+static int check_base(struct commit *commit, const struct board *board)
+{
+    bool readable;
+    int rc = log_is_readable(commit->volume, &commit->head, board, &readable, commit->err);
+
+    if (rc == 0 && !readable)
+        return error_set(commit->err, -ENOLINK, "the nodes that answer lack the earlier commits");
+    return rc;
+}
+
 struct outdated_logs {
     const struct head *head;
     uint64_t *ids;
@@ -195,12 +207,14 @@ static int publish(struct commit *commit)
         return rc;
     board = board_open(commit->volume, false, job_cancel(commit->job));
     rc = send_head(commit, &board);
+    if (rc == 0 && !commit->checkpoint)
+        rc = check_base(commit, &board);
     if (rc == 0)
         rc = conclude(commit);
     if (rc == 0) {
         upkeep_note_commit(publisher);
         upkeep_spread(publisher, &board);
-        upkeep_tidy(publisher, &board, TIDY_SLACK);
+        upkeep_tidy(publisher, &board, COMMIT_TIDY_SLACK);
     }
     board_close(&board);
     return rc;

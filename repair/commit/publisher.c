@@ -3,7 +3,7 @@
 
 #include "meta/log.h"
 #include "repair/cluster/cluster.h"
-#include "repair/cluster/layout.h"
+#include "repair/commit/readable.h"
 #include "repair/commit/state.h"
 #include "repair/staging/staging.h"
 #include "util/log.h"
@@ -18,7 +18,7 @@
 #define SPREAD_INTERVAL_MS (10 * MINUTE_MS)
 #define RETRY_MS (5 * SECOND_MS)
 #define QUIET_START_MS (10 * MINUTE_MS)
-#define TIDY_SLACK 8
+#define SPREAD_TIDY_SLACK 8 /* outdated files on a node, before the background deletes them */
 
 /* Reasons for a commit. */
 struct needs {
@@ -36,44 +36,6 @@ enum purpose {
     IN_BACKGROUND,
 };
 
-struct log_health {
-    struct volume *volume;
-    const struct head *head;
-    struct group_state *groups;
-    size_t group_count, sound;
-};
-
-static int count_if_sound(void *context, const struct meta_object *object)
-{
-    struct log_health *health = context;
-    struct cohort cohort;
-    int rc = meta_cohort_get(health->volume->meta, object->cohort, &cohort);
-
-    for (size_t i = 0; rc == 0 && i < health->group_count; i++) {
-        const struct group_state *group = &health->groups[i];
-
-        if (group->number != object->group || !group->current)
-            continue;
-        slots_add_all(&cohort.missing, &group->gone);
-        if (slots_count(&cohort.missing) <= code_tolerance(&group->code))
-            health->sound += head_find(health->head, &object->name) < health->head->count;
-    }
-    return rc;
-}
-
-/* Whether all of the log can be read, in groups that are not being emptied. */
-static int check_log(struct publisher *publisher, bool *sound)
-{
-    struct log_health health = { publisher->volume, .head = &publisher->ledger.head };
-    int rc;
-
-    health.groups = cluster_groups(publisher->volume, &health.group_count);
-    rc = meta_objects_of_log(publisher->volume->meta, count_if_sound, &health);
-    cluster_groups_free(health.groups, health.group_count);
-    *sound = health.head->count > 0 && health.sound == health.head->count;
-    return rc;
-}
-
 /* Whether the changes in the log cost `factor` times what a checkpoint does. */
 static bool log_outweighs(struct publisher *publisher, uint64_t factor)
 {
@@ -88,29 +50,26 @@ static bool log_outweighs(struct publisher *publisher, uint64_t factor)
            delta_bytes > factor * MAX(checkpoint_bytes, DELTAS_AT_LEAST * overhead_bytes);
 }
 
-static int find_needs(struct publisher *publisher, struct needs *needs, const struct cancel *cancel,
-                      struct error *err)
+static int find_needs(struct publisher *publisher, struct needs *needs, struct error *err)
 {
     const struct ledger *ledger = &publisher->ledger;
     struct meta *meta = publisher->volume->meta;
     struct staging_status staging;
-    bool sound = false;
+    bool readable = false;
     int rc = meta_has_tree_changes(meta, &needs->changes);
 
-    /* Without threads, nobody else finds out that the nodes which hold the log are gone. */
-    if (rc == 0 && needs->changes && !publisher->volume->started)
-        cluster_probe(publisher->volume, cancel);
     if (rc == 0)
         rc = meta_has_changes(meta, &needs->garbage);
-    if (rc == 0)
-        rc = check_log(publisher, &sound);
     if (rc < 0)
         return meta_explain(meta, rc, err);
+    rc = log_is_readable(publisher->volume, &ledger->head, NULL, &readable, err);
+    if (rc < 0)
+        return rc;
     staging_status(publisher->volume, &staging);
     needs->changes |= staging.staged_bytes > 0 || ledger->head.count == 0 ||
                       !upkeep_roster_is_published(publisher, NULL);
-    needs->checkpoint = !sound;
-    needs->safety = !sound || ledger->inherited || publisher->distrusts_head ||
+    needs->checkpoint = !readable;
+    needs->safety = !readable || ledger->inherited || publisher->distrusts_head ||
                     ledger->kept_generation != ledger->head.kept_generation;
     needs->log_is_long = log_outweighs(publisher, 1);
     return 0;
@@ -152,7 +111,7 @@ static int commit_if_needed(struct publisher *publisher, enum purpose purpose, s
                             struct error *err)
 {
     struct needs needs = { 0 };
-    int rc = find_needs(publisher, &needs, job_cancel(job), err);
+    int rc = find_needs(publisher, &needs, err);
     bool checkpoint = rc == 0 && wants_checkpoint(publisher, purpose, &needs);
     bool for_garbage = needs.garbage && purpose != FOR_SYNC &&
                        (purpose != IN_BACKGROUND || publisher_may_tidy(publisher->volume));
@@ -162,6 +121,8 @@ static int commit_if_needed(struct publisher *publisher, enum purpose purpose, s
     /* The sound parts of a damaged staged object have moved since that cut, and may be all. */
     if (rc == -EBADMSG)
         rc = commit_run(publisher, checkpoint, job, err);
+    if (rc == -ENOLINK)
+        rc = commit_run(publisher, true, job, err);
     /* All that the user wrote is published; a volume that is only read needs no quorum. */
     if (!needs.changes && !publisher->distrusts_head && (rc == -EHOSTUNREACH || rc == -ESTALE) &&
         (purpose == FOR_SYNC || purpose == IN_BACKGROUND))
@@ -225,7 +186,7 @@ int publisher_spread(struct volume *volume, const struct cancel *cancel, struct 
     if (rc == 0)
         upkeep_spread(publisher, &board);
     if (rc == 0 && publisher->claimed)
-        upkeep_tidy(publisher, &board, TIDY_SLACK);
+        upkeep_tidy(publisher, &board, SPREAD_TIDY_SLACK);
     board_close(&board);
     turn_end(&publisher->turn);
     return rc;

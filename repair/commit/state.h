@@ -4,6 +4,7 @@
  * (2) A head is sent only after all that it refers to is stored, and under a claim that a majority
  *     took before the heads were last read.
  * (3) A commit counts only if a majority, asked after taking its head, shows nothing higher.
+ * (4) Nor does it count unless the nodes that took its head can decode the log that it builds on.
  *
  * Locking: the turn is held for a whole commit or replay. Only its holder changes the ledger, under
  * the mutex, so the holder reads it freely and others take the mutex, which comes last. */
@@ -80,5 +81,5 @@ bool upkeep_roster_is_published(struct publisher *publisher, struct buffer *rost
 /* The ledger has a new head of ours. */
 void upkeep_note_commit(struct publisher *publisher);
 
-/* commit.c. Needs the turn. */
+/* commit.c. Needs the turn. -ENOLINK means that only a checkpoint can succeed. */
 int commit_run(struct publisher *publisher, bool checkpoint, struct job *job, struct error *err);
