@@ -10,6 +10,7 @@
 #include "repair/fsck/check.h"
 #include "repair/queue/repairer.h"
 #include "repair/status/status.h"
+#include "util/clock.h"
 #include "util/json.h"
 #include "util/mem.h"
 #include "util/text.h"
@@ -117,14 +118,22 @@ static int run_set(struct volume *volume, const json_t *request, json_t *reply, 
     return rc < 0 ? rc : repairer_reschedule(volume, err);
 }
 
+/* Somebody who is "unmounting" only needs to know that nothing is left to save. */
 static int run_sync(struct volume *volume, const json_t *request, json_t *reply, struct job *job,
                     struct error *err)
 {
+    bool unmounting = json_flag_at(request, "unmounting");
+    int64_t began_ms = clock_ms();
+    int rc;
+
     (void)reply;
-    if (!volume->follower)
-        return publisher_sync(volume, job, err);
-    /* A follower has nothing to save, and so unmounts without its nodes. */
-    return json_flag_at(request, "unmounting") ? 0 : tracker_update(volume, job_cancel(job), err);
+    if (volume->follower)
+        return unmounting ? 0 : tracker_update(volume, job_cancel(job), err);
+    rc = publisher_sync(volume, job, err);
+    if (rc < 0 || unmounting || publisher_fenced_ms(volume) > began_ms)
+        return rc;
+    /* With nothing to publish, no commit has asked whether the nodes still hold this tree. */
+    return publisher_check(volume, job_cancel(job), err) == -ESTALE ? -ESTALE : 0;
 }
 
 static bool has_old_groups(struct volume *volume)

@@ -285,6 +285,18 @@ test_an_old_copy_publishes_and_deletes_nothing() {
     write_and_sync newest
 }
 
+test_sync_fails_on_a_stale_volume_with_nothing_to_publish() {
+    make_volume 3
+    mount_volume
+    write_and_sync file
+    recover new "$(url)/0"
+    expect 1 stale liquidctl sync mnt
+    unmount
+    expect 1 stale liquidctl sync vol
+    mount_volume -o ro
+    expect 1 stale liquidctl sync mnt
+}
+
 test_of_two_equal_copies_only_the_first_to_write_goes_on() {
     make_volume 6
     cp -r vol copy
