@@ -13,8 +13,11 @@
 #define LISTING_GAP_MS SECOND_MS
 #define LISTING_TIMEOUT_MS (10 * SECOND_MS)
 
-/* A listing that crawls or never ends is given up. */
+/* A listing that crawls or never ends is given up. Each entry earns it time, up to a few more than
+ * the records expect; all the others together get so many times io_timeout. */
 #define SLOWEST_ENTRY_MS 10
+#define FEW_STRAY_ENTRIES 1000
+#define STRAY_TIMEOUTS 4
 #define MAX_STRAY_ENTRIES (UINT64_C(1) << 24)
 
 #define SPOT_CHECK_ROUNDS 2
@@ -26,8 +29,8 @@ struct inventory {
     struct node *node; /* NULL while this entry is free */
     uint32_t wanted;
     struct meta_listing *listing;
-    uint64_t entries;
-    int64_t deadline_ms;
+    uint64_t entries, expected_entries;
+    int64_t deadline_ms, stray_ms;
     bool ended;
     int rc, meta_rc;
 };
@@ -36,7 +39,7 @@ struct surveyor {
     struct cluster *cluster;
     struct session *session;
     bool collect;
-    uint64_t max_entries;
+    uint64_t expected_entries;
     int64_t timeout_ms;
     struct survey *result;
     struct inventory inventories[LISTINGS_AT_ONCE];
@@ -48,8 +51,10 @@ static void take_entry(struct request *request, const char *entry, uint64_t size
     struct id name;
     uint32_t slot;
 
-    inventory->entries++;
-    inventory->deadline_ms += SLOWEST_ENTRY_MS;
+    if (++inventory->entries < inventory->expected_entries)
+        inventory->deadline_ms += SLOWEST_ENTRY_MS;
+    else if (inventory->entries == inventory->expected_entries)
+        inventory->deadline_ms = clock_ms() + inventory->stray_ms;
     if (inventory->meta_rc == 0 && !is_directory && fragment_name_parse(entry, &name, &slot))
         inventory->meta_rc = meta_listing_add(inventory->listing, &name, slot, size);
 }
@@ -77,6 +82,8 @@ static int begin_inventory(struct surveyor *surveyor, struct inventory *inventor
             .on_done = listing_done,
         },
         .deadline_ms = clock_ms() + 2 * surveyor->timeout_ms,
+        .expected_entries = surveyor->expected_entries,
+        .stray_ms = STRAY_TIMEOUTS * cluster->volume->settings.io_timeout_ms,
     };
     snprintf(inventory->path, sizeof(inventory->path), "%s/" FRAGMENT_DIRECTORY "/",
              id_hex(&node->id).text);
@@ -136,6 +143,10 @@ static void note_listing(struct surveyor *surveyor, const struct inventory *inve
         node->listing_due_ms += cluster->volume->settings.probe_interval_ms;
         health_question(cluster, node);
     }
+    if (!inventory->ended && inventory->entries >= inventory->expected_entries)
+        log_warning("node %s lists far more than it should hold; if that is all left over, a "
+                    "longer io_timeout lets liquidctl gc delete it",
+                    node->site->address.location);
     if (found->lost > 0 && cluster->lister)
         log_warning("node %s has lost %ju fragment%s", node->site->address.location,
                     (uintmax_t)found->lost, plural(found->lost));
@@ -173,7 +184,7 @@ static int end_inventory(struct surveyor *surveyor, struct inventory *inventory)
 static bool is_over(const struct surveyor *surveyor, const struct inventory *inventory)
 {
     return inventory->ended || inventory->meta_rc < 0 || clock_ms() > inventory->deadline_ms ||
-           inventory->entries > surveyor->max_entries;
+           inventory->entries > surveyor->expected_entries + MAX_STRAY_ENTRIES;
 }
 
 static int list_nodes(struct surveyor *surveyor, struct node *const *nodes, size_t count,
@@ -249,7 +260,7 @@ static int survey(struct cluster *cluster, enum scope scope, bool collect, struc
     if (count > 0 && rc == 0) {
         /* A server may read a whole directory before it sends the first name. */
         surveyor.timeout_ms = LISTING_TIMEOUT_MS + (int64_t)totals.objects;
-        surveyor.max_entries = totals.objects + totals.garbage_names + MAX_STRAY_ENTRIES;
+        surveyor.expected_entries = totals.objects + totals.garbage_names + FEW_STRAY_ENTRIES;
         surveyor.session = session_borrow(volume->transport, MIN(count, LISTINGS_AT_ONCE));
         rc = list_nodes(&surveyor, nodes, count, job);
         session_return(surveyor.session);

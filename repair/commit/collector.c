@@ -19,6 +19,7 @@
 #define STEP_MS (10 * SECOND_MS)
 #define USER_IDLE_MS (10 * SECOND_MS)     /* before the background compacts, */
 #define YIELD_AT_MOST_MS (10 * MINUTE_MS) /* or this long after it last looked */
+#define UNREADABLE_RETRY_MS DAY_MS
 #define ORPHANS_INTERVAL_MS DAY_MS
 #define ORPHANS_SOON_MS HOUR_MS
 
@@ -28,19 +29,15 @@
 
 struct collector {
     struct worker *_Atomic worker;
+    struct worker *orphan_finder;
     struct turn turn;
-    struct compaction background; /* these two belong to the worker */
-    int64_t compacted_ms;
+    struct compaction background; /* these belong to the worker */
+    int64_t compacted_ms, forgiven_ms;
 
     pthread_mutex_t mutex;
     bool settling;
     struct error failure; /* a code of 0 for none */
 };
-
-bool collector_keeps_orphans(struct volume *volume)
-{
-    return publisher_keeps_rollback(volume);
-}
 
 static void look_for_orphans_within(struct volume *volume, int64_t delay_ms)
 {
@@ -51,15 +48,17 @@ static void look_for_orphans_within(struct volume *volume, int64_t delay_ms)
         meta_number_put(volume->meta, NOTE_ORPHANS_DUE, wanted_ms);
 }
 
+/* One node can draw a listing out, so this never runs in the turn. */
 static int find_orphans(struct volume *volume, struct job *job, struct error *err)
 {
     struct survey survey = { 0 };
     int rc = 0;
 
-    if (!collector_keeps_orphans(volume))
+    if (!publisher_keeps_rollback(volume))
         rc = cluster_survey(volume, true, true, &survey, job, err);
-    meta_number_put(volume->meta, NOTE_ORPHANS_DUE,
-                    volume_time_ms(volume) + (rc < 0 ? ORPHANS_SOON_MS : ORPHANS_INTERVAL_MS));
+    meta_number_put(volume->meta, NOTE_ORPHANS_DUE, volume_time_ms(volume) + ORPHANS_INTERVAL_MS);
+    if (rc < 0 || survey.failed > 0)
+        look_for_orphans_within(volume, ORPHANS_SOON_MS);
     return rc;
 }
 
@@ -164,17 +163,11 @@ static int compact_all(struct volume *volume, struct collection *out, struct job
     return rc;
 }
 
-static int collect(struct volume *volume, bool release, struct collection *out, struct job *job,
+static int collect(struct volume *volume, struct collection *out, struct job *job,
                    struct error *err)
 {
-    int rc = publisher_check(volume, job_cancel(job), err);
+    int rc = commit_and_delete(volume, false, out, job, err);
 
-    if (rc == 0 && release)
-        rc = publisher_release_rollback(volume, job, err);
-    if (rc == 0)
-        rc = find_orphans(volume, job, err);
-    if (rc == 0)
-        rc = commit_and_delete(volume, false, out, job, err);
     if (rc == 0)
         rc = compact_all(volume, out, job, err);
     if (rc == 0)
@@ -192,10 +185,16 @@ int collector_run(struct volume *volume, bool release, struct collection *out, s
     *out = (struct collection){ 0 };
     if (!volume_is_writer(volume))
         return error_set(err, -EROFS, "this volume is read-only; run gc on the writer");
-    rc = turn_take(&volume->collector->turn, job_cancel(job), err);
+    rc = publisher_check(volume, job_cancel(job), err);
+    if (rc == 0 && release)
+        rc = publisher_release_rollback(volume, job, err);
+    if (rc == 0)
+        rc = find_orphans(volume, job, err);
+    if (rc == 0)
+        rc = turn_take(&volume->collector->turn, job_cancel(job), err);
     if (rc < 0)
         return rc;
-    rc = collect(volume, release, out, job, err);
+    rc = collect(volume, out, job, err);
     turn_end(&volume->collector->turn);
     return rc < 0 ? rc : volume_flush(volume, err);
 }
@@ -213,6 +212,11 @@ static int compact_when_idle(struct volume *volume, uint64_t *count, struct job 
         now_ms - collector->compacted_ms < YIELD_AT_MOST_MS)
         return 0;
     collector->compacted_ms = now_ms;
+    if (now_ms - collector->forgiven_ms >= UNREADABLE_RETRY_MS) {
+        table_free(&compaction->unreadable);
+        compaction->unreadable = (struct table){ 0 };
+        collector->forgiven_ms = now_ms;
+    }
     staging_space(volume, &total_bytes, &free_bytes);
     compaction->percent = free_bytes < total_bytes / 10 ? THOROUGH_PERCENT : LAZY_PERCENT;
     compaction->min_dead_bytes = staging_object_bytes(volume) / 8;
@@ -221,17 +225,25 @@ static int compact_when_idle(struct volume *volume, uint64_t *count, struct job 
     return *count > 0 ? publisher_commit(volume, false, job, err) : rc;
 }
 
-static int find_orphans_when_due(struct volume *volume, struct job *job, struct error *err)
+static bool may_work(struct volume *volume)
 {
-    int64_t due_ms = 0;
+    return publisher_may_tidy(volume) && publisher_known_stale(volume, NULL) == 0;
+}
 
+static int64_t orphans_step(void *context, const struct cancel *stop)
+{
+    struct volume *volume = context;
+    int64_t due_ms = 0;
+    struct error err;
+
+    if (!may_work(volume))
+        return STEP_MS;
     look_for_orphans_within(volume, ORPHANS_INTERVAL_MS);
     meta_number_get(volume->meta, NOTE_ORPHANS_DUE, &due_ms);
-    if (volume_time_ms(volume) < due_ms)
-        return 0;
-    table_free(&volume->collector->background.unreadable);
-    volume->collector->background.unreadable = (struct table){ 0 };
-    return find_orphans(volume, job, err);
+    if (volume_time_ms(volume) >= due_ms &&
+        find_orphans(volume, &(struct job){ .cancel = stop }, &err) < 0 && err.code != -EINTR)
+        log_warning("cannot look for orphans: %s", err.message);
+    return STEP_MS;
 }
 
 static int64_t step(void *context, const struct cancel *stop)
@@ -243,14 +255,11 @@ static int64_t step(void *context, const struct cancel *stop)
     struct error err;
     int rc;
 
-    if (!publisher_may_tidy(volume) || publisher_known_stale(volume, NULL) < 0 ||
-        turn_take(&volume->collector->turn, stop, NULL) < 0)
+    if (!may_work(volume) || turn_take(&volume->collector->turn, stop, NULL) < 0)
         return STEP_MS;
     rc = delete_due(volume, &sweep, &job, &err);
     if (rc == 0)
         rc = compact_when_idle(volume, &tally.compacted_objects, &job, &err);
-    if (rc == 0)
-        rc = find_orphans_when_due(volume, &job, &err);
     turn_end(&volume->collector->turn);
     if (rc < 0 && rc != -EINTR)
         log_warning("cannot free space: %s", err.message);
@@ -271,7 +280,7 @@ void collector_reason(struct volume *volume, char *out, size_t capacity)
     failure = collector->failure;
     settling = collector->settling;
     pthread_mutex_unlock(&collector->mutex);
-    if (collector_keeps_orphans(volume) && !volume->follower)
+    if (publisher_keeps_rollback(volume) && !volume->follower)
         snprintf(out, capacity,
                  "a rollback keeps the objects of newer commits until liquidctl gc --release");
     else if (!has_garbage(volume) || volume->follower)
@@ -295,8 +304,10 @@ int collector_open(struct volume *volume, struct error *err __attribute__((unuse
 
 void collector_start(struct volume *volume)
 {
-    if (volume_is_writer(volume))
-        volume->collector->worker = worker_start("collect", step, volume);
+    if (!volume_is_writer(volume))
+        return;
+    volume->collector->worker = worker_start("collect", step, volume);
+    volume->collector->orphan_finder = worker_start("orphans", orphans_step, volume);
 }
 
 void collector_wake(struct volume *volume)
@@ -306,6 +317,7 @@ void collector_wake(struct volume *volume)
 
 void collector_stop(struct volume *volume)
 {
+    worker_stop(volume->collector->orphan_finder);
     worker_stop(volume->collector->worker);
 }
 
@@ -315,6 +327,7 @@ void collector_close(struct volume *volume)
 
     if (!collector)
         return;
+    worker_free(collector->orphan_finder);
     worker_free(collector->worker);
     table_free(&collector->background.unreadable);
     pthread_mutex_destroy(&collector->mutex);

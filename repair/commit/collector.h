@@ -24,8 +24,5 @@ bool collector_reclaim(struct volume *volume, const struct cancel *cancel);
 /* A commit has been published. Safe under any lock. */
 void collector_wake(struct volume *volume);
 
-/* True after a rollback, until it is released: orphans must then not become garbage. */
-bool collector_keeps_orphans(struct volume *volume);
-
 /* Why the garbage has not gone yet, in words; empty if there is none. */
 void collector_reason(struct volume *volume, char *out, size_t capacity);

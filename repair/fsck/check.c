@@ -183,7 +183,7 @@ static void mend_nodes(struct inspection *inspection)
     if (rc == 0 && staging.staged_bytes > 0)
         inspection_add(inspection, NOTICE, "staging", "uploaded %s from the staging area",
                        units_size(staging.staged_bytes).text);
-    if (rc == 0 && inspection->orphans > 0 && !collector_keeps_orphans(volume)) {
+    if (rc == 0 && inspection->orphans > 0 && !publisher_keeps_rollback(volume)) {
         rc = collector_run(volume, false, &collection, inspection->job, &err);
         if (rc == 0)
             inspection_add(inspection, MENDED, "orphans", "deleted the orphaned fragments");

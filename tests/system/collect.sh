@@ -74,6 +74,29 @@ test_a_listing_cut_short_deletes_nothing_live() {
 
 collects_all() { liquidctl gc mnt && fragments | diff - live; }
 
+test_an_endless_listing_holds_up_nothing() {
+    serve_faulty
+    make_volume 3 --set commit_interval=100ms --set io_timeout=1h
+    mount_volume
+    put_stream large 1M
+    liquidctl sync mnt
+    fault nodes/0 endless LIST /data
+    spawn gc liquidctl gc mnt
+    await grep -q endless nodes.log
+    rm mnt/large
+    await holds_at_most 200000
+    pid_of gc
+    stop gc
+
+    liquidctl set mnt io_timeout=200ms
+    await gives_up_listing
+}
+
+gives_up_listing() {
+    timeout 120 liquidctl gc mnt
+    grep -q "$(url)/0 lists far more" mnt.log
+}
+
 test_a_database_error_in_a_collection_deletes_nothing_live() {
     loop_disk local 96M
     serve

@@ -12,6 +12,8 @@
  *   ignore-range  200 with the whole file
  *   wrong-range   206 with the start of the file
  *   cut           a listing ends, with every sign of success, after its first entry
+ *   endless       a listing goes on for ever, at a thousand entries a second
+ *   forget        an upload is acknowledged, without a word on syncing, and thrown away
  *   reset         the connection closes in the middle of the answer's body
  *   stale         a connection closes when its second request arrives
  *   flaky         503 for two requests in three
@@ -92,12 +94,21 @@ static void free_spoilt(void *context)
     free(context);
 }
 
+/* Takes the response. */
+static enum MHD_Result send_response(const struct visit *visit, unsigned status,
+                                     struct MHD_Response *response)
+{
+    enum MHD_Result result = MHD_queue_response(visit->connection, status, response);
+
+    MHD_destroy_response(response);
+    return result;
+}
+
 /* Takes the bytes. */
 static enum MHD_Result send_bytes(const struct visit *visit, unsigned status, struct buffer *bytes,
                                   const char *header, const char *value)
 {
     struct MHD_Response *response;
-    enum MHD_Result result;
 
     if (has(visit, "trickle") || has(visit, "reset")) {
         struct spoilt_body body = { .bytes = *bytes, .trickle = has(visit, "trickle") };
@@ -108,9 +119,7 @@ static enum MHD_Result send_bytes(const struct visit *visit, unsigned status, st
         response = MHD_create_response_from_buffer(bytes->size, bytes->data, MHD_RESPMEM_MUST_FREE);
     }
     MHD_add_response_header(response, header, value);
-    result = MHD_queue_response(visit->connection, status, response);
-    MHD_destroy_response(response);
-    return result;
+    return send_response(visit, status, response);
 }
 
 static enum MHD_Result send_listing(const struct visit *visit)
@@ -131,6 +140,24 @@ static enum MHD_Result send_listing(const struct visit *visit)
         autoindex_end(&text);
     closedir(directory);
     return send_bytes(visit, MHD_HTTP_OK, &text, "Content-Type", "application/json");
+}
+
+static ssize_t read_endless(void *context, uint64_t position, char *out, size_t capacity)
+{
+    struct buffer text = { 0 };
+    size_t bytes;
+
+    (void)context;
+    if (position == 0) {
+        fputs("faulty-node: an endless listing begins\n", stderr);
+        autoindex_begin(&text);
+    }
+    autoindex_add(&text, position == 0, "stray", &(struct stat){ .st_mode = S_IFREG });
+    bytes = MIN(text.size, capacity);
+    memcpy(out, text.data, bytes);
+    buffer_free(&text);
+    usleep(1000);
+    return (ssize_t)bytes;
 }
 
 static enum MHD_Result send_file(const struct visit *visit)
@@ -179,6 +206,13 @@ static enum MHD_Result answer(struct visit *visit)
         return reply_status(visit->connection, (unsigned)status);
     if (has(visit, "page"))
         return send_page(visit);
+    if (has(visit, "endless"))
+        return send_response(
+            visit, MHD_HTTP_OK,
+            MHD_create_response_from_callback(MHD_SIZE_UNKNOWN, 4 * KIB, read_endless, NULL, NULL));
+    if (has(visit, "forget"))
+        return send_response(visit, MHD_HTTP_CREATED,
+                             MHD_create_response_from_buffer(0, NULL, MHD_RESPMEM_PERSISTENT));
     if (strcmp(visit->method, "LIST") == 0)
         return visit->fault[0] ? send_listing(visit) : reply_listing(visit->connection, root, path);
     if (removing)
