@@ -3,6 +3,7 @@
 #include <inttypes.h>
 
 #include "repair/cluster/cluster.h"
+#include "util/log.h"
 #include "util/mem.h"
 #include "util/table.h"
 
@@ -234,6 +235,51 @@ static int discover(struct search *search)
     return below && rc == 0 ? search->err->code : MIN(rc, 0);
 }
 
+struct known_groups {
+    struct group_state *groups;
+    size_t count;
+};
+
+static int stop_at_unknown(void *context, const struct cohort *cohort)
+{
+    const struct known_groups *known = context;
+
+    return !cluster_find_group(known->groups, known->count, cohort->group);
+}
+
+static bool has_objects_without_group(struct volume *volume)
+{
+    struct known_groups known;
+    bool found;
+
+    known.groups = cluster_groups(volume, &known.count);
+    found = meta_cohorts(volume->meta, stop_at_unknown, &known) > 0;
+    cluster_groups_free(known.groups, known.count);
+    return found;
+}
+
+/* An older commit may have objects in groups that were dropped since. Its own roster brings those
+ * back, and the newest one then keeps them for as long as they hold something. */
+static int restore_groups(struct search *search)
+{
+    const struct address_list *given = search->following->given;
+    struct notice notice = { NOTICE_ROSTER, search->head.roster };
+    struct buffer older = { 0 };
+    int rc;
+
+    if (search->roster.size == 0 || !has_objects_without_group(search->volume))
+        return 0;
+    rc = board_get(&search->board, &notice, &older, search->err);
+    if (rc == 0)
+        rc = cluster_adopt(search->volume, &older, given, search->err);
+    if (rc < 0 && rc != -EINTR)
+        log_warning("some files lie in a placement group that is no longer known, and cannot be "
+                    "read: %s",
+                    search->err->message);
+    buffer_free(&older);
+    return rc == -EINTR ? rc : cluster_adopt(search->volume, &search->roster, given, search->err);
+}
+
 static int roll_back(struct search *search)
 {
     struct error first = *search->err;
@@ -250,7 +296,7 @@ static int roll_back(struct search *search)
         if (rc > 0)
             rc = replay_head(search);
     }
-    return rc;
+    return rc < 0 ? rc : restore_groups(search);
 }
 
 static int follow(struct search *search)

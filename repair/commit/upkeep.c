@@ -4,9 +4,9 @@
 #include "repair/staging/staging.h"
 #include "util/log.h"
 
-/* How many of each kind a node keeps, from the settled commit down: for a rollback to go back to.
- */
-static const size_t kept_notices[] = { [NOTICE_ROSTER] = 4, [NOTICE_CLAIM] = 1, [NOTICE_HEAD] = 8 };
+/* How many of each kind a node keeps, from the settled commit down. A rollback may go back to any
+ * of these heads, and each may have a roster of its own. */
+static const size_t kept_notices[] = { [NOTICE_ROSTER] = 8, [NOTICE_CLAIM] = 1, [NOTICE_HEAD] = 8 };
 
 struct tidying {
     struct milestone settled;

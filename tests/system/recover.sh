@@ -223,6 +223,60 @@ test_a_sync_does_not_build_on_a_log_that_went_with_its_nodes() {
     expect 0 29 liquidctl get new io_timeout
 }
 
+test_a_sync_does_not_build_on_a_log_that_only_silent_nodes_have() {
+    serve && serve other
+    mkfs.liquidfs --k 3 vol "$(url)/{0..4}" "$(url other)/{5..8}" >mkfs.log
+    hide 0 1 2 3
+    liquidctl set vol io_timeout=28s
+    liquidctl sync vol
+    unhide
+    stop other
+    mount_volume
+    await status_is '.nodes.up == 5'
+    mkdir mnt/synced
+    unmount
+    recover new "$(url)/0"
+    mount_at new mnt
+    test -d mnt/synced
+}
+
+test_a_sync_fails_while_the_nodes_have_lost_the_head() {
+    serve_faulty
+    make_volume 3 --set settle_time=100ms
+    mount_volume
+    fault nodes forget PUT /head-
+    write_and_sync file
+    fault nodes 507 PUT /head-
+    await sync_fails
+    heal nodes
+    await liquidctl sync mnt
+    recover new "$(url)/0"
+    mount_at new other
+    has_file file other
+}
+
+sync_fails() { [[ $(liquidctl sync mnt 2>&1) == *majority* ]]; }
+
+test_a_rollback_brings_back_the_groups_of_its_commit() {
+    make_volume 60 --set size_classes=on
+    mount_volume
+    echo small >mnt/file
+    liquidctl sync mnt
+    fragments | xargs tar -cf older.tar
+    liquidctl set mnt size_classes=off
+    liquidctl repair mnt
+    status_is '.groups | length == 1' mnt
+    unmount
+    rm -r vol
+    fragments | xargs rm
+    tar -xf older.tar
+    expect 1 'Rolled back' liquidfsck --recover --rollback vol "$(url)/0"
+    status_is '[.groups[] | select(.class == "small").objects.total] == [1]'
+    expect 0 '' liquidfsck --deep vol
+    mount_volume
+    assert_eq "$(<mnt/file)" small
+}
+
 test_a_node_that_was_away_gets_the_head() {
     make_volume 6 --k 3 --set probe_interval=100ms
     mount_volume
