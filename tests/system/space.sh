@@ -39,6 +39,33 @@ test_full_nodes_give_enospc_and_deleting_frees_space() {
     diff -r b mnt/b
 }
 
+test_writes_go_around_one_node_that_other_files_have_filled() {
+    for i in {0..5}; do small_disk "disk$i" 8M; done
+    mkfs.liquidfs vol "$WORK"/disk{0..5}/node
+    mount_volume
+    expect error 'No space left' cp /dev/zero disk0/other
+    liquidctl status mnt
+    put_stream file 4M
+    liquidctl sync mnt
+    status_is '.objects.degraded > 0 and .objects.min_fragments == 5'
+
+    expect error 'No space left' cp /dev/zero disk1/other
+    await status_is '.space.free_bytes == 0'
+    rm disk{0,1}/other
+    await is_repaired
+    remount
+    has_stream file 4M
+}
+
+test_writes_do_not_go_around_a_full_node_at_the_cost_of_all_redundancy() {
+    for i in {0..2}; do small_disk "disk$i" 8M; done
+    mkfs.liquidfs vol "$WORK"/disk{0..2}/node
+    expect error 'No space left' cp /dev/zero disk0/other
+    status_is '.space.free_bytes == 0'
+}
+
+is_repaired() { liquidctl repair mnt && status_is '.objects.degraded == 0'; }
+
 test_a_gibibyte_goes_through_a_small_volume() {
     local size=${SPACE_STREAM_SIZE:-1G}
     small_disk local 128M
@@ -129,6 +156,19 @@ test_staged_copies_and_garbage_wait_for_settle_time() {
     mount_volume
     has_stream file 300K
     test ! -e mnt/replaced
+}
+
+test_a_stall_in_settling_ends_on_an_idle_volume() {
+    serve_nginx
+    mkfs.liquidfs --set settle_time=1h vol "$(url)/{0..2}"
+    mount_volume -o probe_interval=100ms
+    put_stream file 100K
+    liquidctl sync mnt
+    stop nodes
+    liquidctl set mnt settle_time=100ms
+    await status_is '.upload_failure | test("settle_time")'
+    serve_nginx
+    await status_is '.settling_bytes == 0 and .upload_failure == ""'
 }
 
 run_tests "$@"
