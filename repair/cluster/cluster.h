@@ -20,6 +20,9 @@ void cluster_close(struct volume *volume);
  * nodes are taken to be as they last were. */
 int cluster_probe(struct volume *volume, const struct cancel *cancel);
 
+/* Probes, then gives each node that has let a transfer down two tries at another one. */
+int cluster_examine(struct volume *volume, const struct cancel *cancel);
+
 /* Probes, then lists the nodes that are up (with `all` false, only those that may have lost
  * something) and corrects the record of what they hold. With `collect`, orphans become garbage. */
 struct survey {

@@ -11,6 +11,7 @@
 #define TRIAL_LIMIT_MS (2 * SECOND_MS)
 #define FIRST_BACKOFF_MS 250
 #define BATCH 256
+#define SUBSTITUTE_CANDIDATES 256
 
 struct exam {
     struct request request;
@@ -170,6 +171,45 @@ static void grade(struct cluster *cluster, const struct exam *exam)
         health_set(cluster, node, TROUBLE_NONE, NULL);
 }
 
+struct substitute {
+    struct cluster *cluster;
+    const struct exam *exam;
+    char path[FRAGMENT_PATH_MAX];
+};
+
+static int take_if_suitable(void *context, const struct meta_object *object)
+{
+    struct substitute *substitute = context;
+    const struct exam *exam = substitute->exam;
+    const struct group *group = group_by_number(substitute->cluster, object->group);
+    struct cohort cohort;
+
+    if (!group || object->state != OBJECT_STORED || object->fragment_bytes < exam->request.length ||
+        meta_cohort_get(substitute->cluster->volume->meta, object->cohort, &cohort) < 0)
+        return 0;
+    for (uint32_t slot = 0; slot < group->code.n; slot++) {
+        if (group->slots[slot].node == exam->node && !slots_has(&cohort.missing, slot)) {
+            fragment_path(&exam->node->id, &object->name, slot, substitute->path);
+            return strcmp(substitute->path, exam->path) != 0;
+        }
+    }
+    return 0;
+}
+
+/* Not locked. The fragment may lie on a bad sector, so the next trial reads another. */
+static void vary_fragment(struct cluster *cluster, const struct exam *exam)
+{
+    struct substitute substitute = { .cluster = cluster, .exam = exam };
+
+    if (exam->request.method != METHOD_GET || exam->rc != -ETIMEDOUT ||
+        meta_objects(cluster->volume->meta, 0, SUBSTITUTE_CANDIDATES, take_if_suitable,
+                     &substitute) <= 0)
+        return;
+    cluster_lock(cluster);
+    memcpy(exam->node->trial.path, substitute.path, sizeof(substitute.path));
+    cluster_unlock(cluster);
+}
+
 /* Tries a batch of the nodes from `*next` on. Returns false if none was left. */
 static bool try_batch(struct cluster *cluster, size_t *next, int64_t due_by_ms,
                       const struct cancel *cancel)
@@ -193,6 +233,8 @@ static bool try_batch(struct cluster *cluster, size_t *next, int64_t due_by_ms,
         return false;
     sit(cluster->volume->transport, sitting, cancel);
     remove_trial_files(cluster->volume->transport, sitting);
+    for (size_t i = 0; i < sitting->count; i++)
+        vary_fragment(cluster, &sitting->exams[i]);
     cluster_lock(cluster);
     for (size_t i = 0; i < sitting->count && !cancelled(cancel); i++)
         grade(cluster, &sitting->exams[i]);
@@ -216,6 +258,15 @@ int64_t trials_run(struct cluster *cluster, bool all, const struct cancel *cance
             due_ms = MIN(due_ms, cluster->nodes[i]->trial.due_ms);
     cluster_unlock(cluster);
     return due_ms;
+}
+
+int cluster_examine(struct volume *volume, const struct cancel *cancel)
+{
+    int rc = cluster_probe(volume, cancel);
+
+    for (int i = 0; i < 2 && rc == 0; i++)
+        trials_run(volume->cluster, true, cancel);
+    return cancelled(cancel) ? -EINTR : rc;
 }
 
 int64_t examiner_step(void *context, const struct cancel *stop)

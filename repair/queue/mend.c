@@ -239,6 +239,7 @@ static struct slots slots_that_are_up(struct volume *volume, uint32_t number)
     return up;
 }
 
+/* Also counts as failed the fragments that did not come in time. */
 static int verify(struct volume *volume, const struct meta_object *record,
                   struct placement *placement, const struct slots *wanted,
                   struct verify_result *result, struct object_io *io, struct error *err)
@@ -250,18 +251,21 @@ static int verify(struct volume *volume, const struct meta_object *record,
     if (rc < 0)
         return unless_vanished(volume, record, rc, err);
     rc = missing_now(volume, record, &missing, err);
-    if (rc == 0)
-        slots_remove_all(&result->failed, &missing);
+    result->failed = *wanted;
+    slots_remove_all(&result->failed, &result->sound);
+    slots_remove_all(&result->failed, &result->corrupt);
+    slots_remove_all(&result->failed, &result->absent);
+    slots_remove_all(&result->failed, &missing);
     return rc;
 }
 
-/* Leaves in `slots` only those whose node passes a probe now. Returns whether there are any. */
+/* Leaves in `slots` only those whose node proves to be well. Returns whether there are any. */
 static bool keep_answering(struct volume *volume, uint32_t group, struct slots *slots,
                            const struct cancel *cancel)
 {
     struct slots down = *slots, up;
 
-    if (slots_count(slots) == 0 || cluster_probe(volume, cancel) < 0)
+    if (slots_count(slots) == 0 || cluster_examine(volume, cancel) < 0)
         return false;
     up = slots_that_are_up(volume, group);
     slots_remove_all(&down, &up);
@@ -269,26 +273,46 @@ static bool keep_answering(struct volume *volume, uint32_t group, struct slots *
     return slots_count(slots) > 0;
 }
 
-/* A sector that a disk cannot read shows as a failed request, never as a wrong tag. So a fragment
- * is bad if it fails twice on a node that answers; unless so many do that it is an outage. */
+/* One at a time, so that none is given up only for being slower than the others. */
+static int verify_again(struct volume *volume, const struct meta_object *record,
+                        struct placement *placement, struct verify_result *result,
+                        struct object_io *io, struct error *err)
+{
+    for (uint32_t slot = 0; slot < placement->code.n; slot++) {
+        struct slots one = { 0 };
+        struct verify_result again;
+        int rc;
+
+        if (!slots_has(&result->failed, slot))
+            continue;
+        slots_add(&one, slot);
+        rc = verify(volume, record, placement, &one, &again, io, err);
+        if (rc < 0)
+            return rc;
+        slots_add_all(&result->sound, &again.sound);
+        slots_add_all(&result->corrupt, &again.corrupt);
+        if (slots_count(&again.failed) == 0)
+            slots_remove(&result->failed, slot);
+    }
+    return 0;
+}
+
+/* A sector that a disk cannot read shows as a request that fails or hangs, never as a wrong tag. So
+ * a fragment is bad if that happens twice on a node that is well; unless so many fail that it is
+ * an outage. */
 static int judge_failures(struct volume *volume, const struct meta_object *record,
                           struct placement *placement, struct verify_result *result,
                           struct object_io *io, struct error *err)
 {
-    struct verify_result again;
     int rc;
 
-    if (!keep_answering(volume, record->group, &result->failed, io->cancel))
+    if (!keep_answering(volume, record->group, &result->failed, io->cancel) ||
+        slots_count(&result->sound) + slots_count(&result->corrupt) < placement->code.k)
         return 0;
-    rc = verify(volume, record, placement, &result->failed, &again, io, err);
-    if (rc < 0)
-        return rc;
-    slots_add_all(&result->sound, &again.sound);
-    slots_add_all(&result->corrupt, &again.corrupt);
-    result->failed = again.failed;
-    if (slots_count(&result->sound) < placement->code.k ||
+    rc = verify_again(volume, record, placement, result, io, err);
+    if (rc < 0 || slots_count(&result->sound) < placement->code.k ||
         !keep_answering(volume, record->group, &result->failed, io->cancel))
-        return 0;
+        return rc;
 
     for (uint32_t slot = 0; slot < placement->code.n; slot++)
         if (slots_has(&result->failed, slot))

@@ -73,6 +73,15 @@ test_a_fragment_that_its_node_cannot_read() {
     status_is '.objects.degraded == 0'
 }
 
+test_a_fragment_whose_read_hangs() {
+    serve_faulty
+    two_files
+    fault nodes/1 hang GET "$one"
+    expect 1 "mended: node $(url)/1 has a bad fragment: [^ ]*$one" \
+        liquidfsck -y --deep -o io_timeout=2s vol
+    status_is '.nodes.up == 6'
+}
+
 swapped_fragments() { # [MKFS-OPTION]...
     local first second
     two_files "$@"
