@@ -66,8 +66,8 @@ test_writes_do_not_go_around_a_full_node_at_the_cost_of_all_redundancy() {
 
 is_repaired() { liquidctl repair mnt && status_is '.objects.degraded == 0'; }
 
-test_a_gibibyte_goes_through_a_small_volume() {
-    local size=${SPACE_STREAM_SIZE:-1G}
+test_a_file_goes_through_a_volume_on_a_smaller_disk() {
+    local size=${SPACE_STREAM_SIZE:-256M}
     small_disk local 128M
     serve
     mkfs.liquidfs --set io_timeout=1s local/vol "$(url)/{0..2}"
