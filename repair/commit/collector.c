@@ -10,6 +10,7 @@
 #include "repair/commit/sweep.h"
 #include "repair/commit/turn.h"
 #include "repair/staging/staging.h"
+#include "repair/trace.h"
 #include "util/log.h"
 #include "util/mem.h"
 #include "util/worker.h"
@@ -155,7 +156,8 @@ static int compact_all(struct volume *volume, struct collection *out, struct job
         full = rc == -ENOSPC;
         if (!full && (rc < 0 || out->compacted_objects + compaction.unreadable.count == before))
             break;
-        rc = commit_and_delete(volume, full, out, job, err);
+        trace_begin("compaction", 0);
+        rc = trace_end("compaction", 0, commit_and_delete(volume, full, out, job, err));
         if (rc == 0 && full && out->freed_bytes == freed_before_bytes)
             rc = error_set(err, -ENOSPC, "the nodes have no room to compact; delete some files");
     }

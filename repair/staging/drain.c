@@ -123,7 +123,7 @@ static int upload(struct staging *staging, struct staged *object, const struct c
         rc = publisher_check(volume, cancel, err);
     if (rc == 0)
         rc = staged_spool(staging, object, &spool, err);
-    if (rc < 0)
+    if (rc != 0)
         return rc;
     trace_begin("upload", object->id);
     rc = trace_end("upload", object->id, upload_spool(volume, spool, &record, cancel, err));
