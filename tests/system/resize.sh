@@ -52,6 +52,7 @@ test_a_removed_node_is_emptied_in_the_background_and_can_then_be_unplugged() {
     destroy nodes/{0..2}
     lists_nodes 6
     status_is '.health == "ok"'
+    liquidctl sync mnt
     destroy nodes/{3,4}
     all_reads_back
 }
@@ -82,8 +83,10 @@ test_crossing_to_raptorq_and_back() {
     expect 0 'now Reed-Solomon \(12, 8\)' liquidctl node remove vol "$(url)/{0..23}"
     liquidctl repair vol
     settled_on 12 8
+    unmount
     destroy nodes/{0..27}
-    all_reads_back
+    mount_volume
+    diff -r copy mnt
 }
 
 test_what_cannot_work_is_refused_with_the_reason() {
