@@ -1,6 +1,6 @@
 #include "repair/queue/margin.h"
 
-#include "repair/queue/goal.h"
+#include "repair/cluster/layout.h"
 #include "util/mem.h"
 
 /* Close to k, RaptorQ decodes nearly every set of symbols but not all; only solving tells. */

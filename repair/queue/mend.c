@@ -2,9 +2,8 @@
 
 #include <inttypes.h>
 
-#include "repair/commit/publisher.h"
-#include "repair/queue/goal.h"
-#include "repair/queue/margin.h"
+#include "repair/cluster/cluster.h"
+#include "repair/cluster/layout.h"
 #include "repair/queue/repairer.h"
 #include "repair/staging/staging.h"
 #include "repair/trace.h"

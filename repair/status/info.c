@@ -1,5 +1,5 @@
 /* Where one file or subtree is stored, and how safe it is. */
-#include "repair/queue/goal.h"
+#include "repair/cluster/cluster.h"
 #include "repair/queue/margin.h"
 #include "repair/status/status.h"
 #include "repair/status/subtree.h"
