@@ -150,6 +150,14 @@ void health_cannot_write(struct cluster *cluster, struct node *node, const char 
     log_warning("node %s takes no more fragments: %s", node->site->address.location, reason);
 }
 
+bool health_transfers_under_way(const struct cluster *cluster)
+{
+    for (size_t i = 0; i < cluster->group_count; i++)
+        if (cluster->groups[i]->placements > 0)
+            return true;
+    return false;
+}
+
 static struct timer_policy timer_policy(const struct cluster *cluster)
 {
     const struct settings *settings = &cluster->volume->settings;
@@ -242,8 +250,12 @@ static void judge_call(struct cluster *cluster, struct node *node, const struct 
     case -ETIMEDOUT:
         node->doubted = true;
         health_question(cluster, node);
+        /* A small request may only be queued behind our own transfers. Without any, the node has
+         * had its time, and the next step must not wait for it all over again. */
         if (put)
             health_lagged(cluster, node, NULL, 0);
+        else if (node->trouble == TROUBLE_NONE && !health_transfers_under_way(cluster))
+            health_set(cluster, node, TROUBLE_SILENT, call->reason);
         break;
     default:
         node->errors++;

@@ -117,7 +117,7 @@ static bool round_is_over(void *context, int64_t quiet_ms)
     struct cluster *cluster = round->cluster;
     size_t pending = 0, trusted = 0;
     int64_t latency_us = 0;
-    bool busy = false;
+    bool busy;
 
     if (cancelled(round->cancel) || quiet_ms < BRIEF_PATIENCE_MS)
         return cancelled(round->cancel);
@@ -127,8 +127,7 @@ static bool round_is_over(void *context, int64_t quiet_ms)
         trusted += is_pending(probe) && probe->node->trouble == TROUBLE_NONE;
         latency_us = MAX(latency_us, is_pending(probe) ? probe->node->latency_us : 0);
     }
-    for (size_t i = 0; i < cluster->group_count && trusted > 0; i++)
-        busy |= cluster->groups[i]->placements > 0;
+    busy = trusted > 0 && health_transfers_under_way(cluster);
     cluster_unlock(cluster);
 
     quiet_ms -= (int64_t)(pending * PATIENCE_PER_NODE_MS) + MIN(4 * latency_us / 1000, SECOND_MS);

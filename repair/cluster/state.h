@@ -201,6 +201,8 @@ void health_note_latency(struct node *node, int64_t latency_us);
 void health_lagged(struct cluster *cluster, struct node *node, const char *path, uint64_t bytes);
 void health_cannot_write(struct cluster *cluster, struct node *node, const char *reason);
 
+bool health_transfers_under_way(const struct cluster *cluster);
+
 /* After a probe of every node. */
 void health_run_timers(struct cluster *cluster, int64_t now_ms);
 
