@@ -93,8 +93,14 @@ struct object_io {
     int64_t timeout_ms; /* fail once too few nodes have moved for this long */
     const struct cancel *cancel;
 
-    /* Added to: what crossed the network. */
+    /* May be NULL. A repair, a copy or a check asks now and then, and moves nothing for as long as
+     * the answer is yes. That should be seconds at most, since its requests stay open. One that
+     * holds much of the descriptor budget does not ask. */
+    bool (*should_rest)(struct object_io *io);
+
+    /* Added to: what crossed the network, and the time spent in rests. */
     uint64_t read_bytes, written_bytes;
+    int64_t rested_us;
 };
 
 struct write_options {

@@ -38,6 +38,9 @@ int transport_new(const struct transport_options *options, struct transport **ou
                   struct error *err);
 void transport_free(struct transport *transport);
 
+/* How many descriptors all requests together may hold. */
+size_t transport_descriptor_budget(const struct transport *transport);
+
 /* Loads credentials but sends nothing. Any thread may use an endpoint; it lives as long as the
  * transport, and the same address gives the same one. */
 int transport_endpoint(struct transport *transport, const struct address *address,

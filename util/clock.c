@@ -28,6 +28,11 @@ int64_t clock_wall_ms(void)
     return now.tv_sec * SECOND_MS + now.tv_nsec / 1000000;
 }
 
+void clock_sleep_ms(int64_t ms)
+{
+    nanosleep(&(struct timespec){ .tv_sec = ms / 1000, .tv_nsec = ms % 1000 * 1000000 }, NULL);
+}
+
 void cond_init(pthread_cond_t *cond)
 {
     pthread_condattr_t attr;

@@ -18,6 +18,9 @@ int64_t clock_ms(void);
 struct timespec clock_wall(void);
 int64_t clock_wall_ms(void);
 
+/* A signal may end it early. */
+void clock_sleep_ms(int64_t ms);
+
 /* Makes a condition variable that cond_wait_until() can use. */
 void cond_init(pthread_cond_t *cond);
 

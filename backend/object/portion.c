@@ -9,7 +9,9 @@ static void conclude(struct portion *portion, enum fragment_event event, const c
     portion->event = event;
     portion->owner->rests++;
     access_report(portion->owner->access, portion->slot, &portion->route, event,
-                  latency_us > 0 ? latency_us : clock_us() - portion->started_us, reason);
+                  latency_us > 0 ? latency_us
+                                 : access_clock_us(portion->owner->access) - portion->started_us,
+                  reason);
 }
 
 static void spoil(struct portion *portion, const char *flaw)
@@ -84,7 +86,7 @@ static bool on_data(struct request *request, const uint8_t *data, size_t bytes)
     size_t done = MIN(portion->taken_bytes, bytes);
 
     if (portion->latency_us == 0) {
-        portion->latency_us = clock_us() - portion->started_us + 1;
+        portion->latency_us = access_clock_us(access) - portion->started_us + 1;
         pace_observe(access->store->pace, portion->latency_us);
     }
     while (done < bytes && portion->state == PORTION_RUNNING) {
@@ -143,7 +145,7 @@ void portion_prepare(struct portion *portion, struct portion_owner *owner, uint3
         .owner = owner,
         .offset = offset,
         .end_offset = end_offset,
-        .started_us = clock_us(),
+        .started_us = access_clock_us(access),
         .request = { .method = METHOD_GET,
                      .endpoint = route.endpoint,
                      .path = portion->path,

@@ -326,6 +326,11 @@ void scatter_commit(struct scatter *scatter)
                         symbol_at(scatter, block, i), tag_at(scatter, block, i));
 }
 
+int scatter_flush(struct scatter *scatter, struct error *err)
+{
+    return drain(scatter, scatter->committed, err);
+}
+
 int scatter_finish(struct scatter *scatter, struct error *err)
 {
     return drain(scatter, UINT64_MAX, err);

@@ -30,6 +30,9 @@ struct scatter *scatter_new(struct access *access, const struct scatter_options 
 int scatter_claim(struct scatter *scatter, uint8_t **row, struct error *err);
 void scatter_commit(struct scatter *scatter);
 
+/* Waits until the committed rows have been sent. */
+int scatter_flush(struct scatter *scatter, struct error *err);
+
 /* After the last row: waits for the nodes' answers. */
 int scatter_finish(struct scatter *scatter, struct error *err);
 

@@ -9,6 +9,7 @@
 
 #define DEFAULT_TIMEOUT_MS (30 * SECOND_MS)
 #define POLL_US (10 * MILLISECOND_US)
+#define REST_STEP_MS 20
 
 /* A ring is deep enough for each node's share to be worth a system call. Beyond that, a smaller
  * one is faster, because it stays in the processor's cache. */
@@ -85,6 +86,7 @@ int access_begin(struct access *access, const struct demand *demand, size_t requ
     if (pool_lease(access->store->pool, demand, access->io->cancel, &access->lease) < 0)
         return error_set(err, -EINTR, "interrupted");
     access->session = session_borrow(access->store->transport, requests);
+    access->may_rest = requests <= transport_descriptor_budget(access->store->transport) / 3;
     return 0;
 }
 
@@ -102,6 +104,28 @@ int64_t access_wait(struct access *access)
     session_poll(access->session, POLL_US);
     waited_us = clock_us() - start_us;
     return MIN(waited_us, 2 * POLL_US);
+}
+
+bool access_should_rest(const struct access *access)
+{
+    struct object_io *io = access->io;
+
+    return access->may_rest && io->should_rest && io->should_rest(io) && !cancelled(io->cancel);
+}
+
+void access_rest(struct access *access)
+{
+    while (access_should_rest(access)) {
+        int64_t start_us = clock_us();
+
+        clock_sleep_ms(REST_STEP_MS);
+        access->io->rested_us += clock_us() - start_us;
+    }
+}
+
+int64_t access_clock_us(const struct access *access)
+{
+    return clock_us() - access->io->rested_us;
 }
 
 void access_report(struct access *access, uint32_t slot, const struct route *route,

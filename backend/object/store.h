@@ -26,6 +26,7 @@ struct access {
 
     struct session *session; /* between access_begin() and access_end() */
     struct lease lease;
+    bool may_rest;     /* it holds too few descriptors to keep other calls waiting */
     char trouble[256]; /* the first node that failed, and why */
 };
 
@@ -45,6 +46,13 @@ int access_check(const struct access *access, struct error *err);
 /* Polls for a moment, and returns how long. Time in which this process did not run is left out,
  * so that no node is blamed for it. */
 int64_t access_wait(struct access *access);
+
+/* Between access_begin() and access_end(). A rest lasts for as long as the caller wants one. */
+bool access_should_rest(const struct access *access);
+void access_rest(struct access *access);
+
+/* A clock that stands still during rests, for the nodes' latencies. */
+int64_t access_clock_us(const struct access *access);
 
 void access_report(struct access *access, uint32_t slot, const struct route *route,
                    enum fragment_event event, int64_t latency_us, const char *reason);

@@ -62,6 +62,9 @@ static enum fragment_event await_all(struct audit *audit)
             return FRAGMENT_SLOW;
         if (vigil.quiet_us >= access->timeout_us)
             return FRAGMENT_SILENT;
+        /* Mere waiting is in nobody's way, and rests would drag out its limits. */
+        if (progress)
+            access_rest(access);
     }
     return FRAGMENT_OK;
 }

@@ -94,6 +94,19 @@ static int rebuild_row(struct pass *pass, uint64_t block, uint8_t *row, struct e
     return 0;
 }
 
+/* The uploads get what is ready first, so that no node waits much longer than one rest. */
+static int give_way(struct pass *pass, struct error *err)
+{
+    int rc;
+
+    if (!access_should_rest(pass->access))
+        return 0;
+    rc = scatter_flush(pass->scatter, err);
+    if (rc == 0)
+        access_rest(pass->access);
+    return rc;
+}
+
 static int send_rows(struct pass *pass, row_maker_fn *make_row, struct error *err)
 {
     uint64_t blocks = pass->access->shape.blocks;
@@ -112,6 +125,8 @@ static int send_rows(struct pass *pass, row_maker_fn *make_row, struct error *er
             rc = settle_hash(pass, err);
         if (rc == 0)
             scatter_commit(pass->scatter);
+        if (rc == 0 && block < blocks - 1)
+            rc = give_way(pass, err);
     }
     return rc < 0 ? rc : scatter_finish(pass->scatter, err);
 }

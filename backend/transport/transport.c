@@ -31,6 +31,11 @@ static size_t descriptor_budget(void)
     return MAX(share, DESCRIPTORS_FOR_OTHERS + DESCRIPTOR_BUDGET_MIN) - DESCRIPTORS_FOR_OTHERS;
 }
 
+size_t transport_descriptor_budget(const struct transport *transport)
+{
+    return transport->descriptor_budget;
+}
+
 int transport_new(const struct transport_options *options, struct transport **out,
                   struct error *err)
 {

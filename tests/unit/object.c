@@ -149,6 +149,32 @@ TEST(an_object_larger_than_the_ring_is_repaired_to_the_same_bytes)
     }
 }
 
+/* Two answers in four are yes, so each rest is one short step. */
+static bool rest_often(struct object_io *io)
+{
+    static unsigned asked;
+
+    (void)io;
+    return asked++ % 4 < 2;
+}
+
+TEST(a_repair_and_a_check_go_on_after_their_rests)
+{
+    struct sample *sample = sample_new(state, RS(6, 4), false, 256 * KIB);
+    struct slots wanted = slots_between(3, 5);
+    struct verify_result result;
+
+    sample_store(sample);
+    sample_delete(sample, 3);
+    sample_delete(sample, 4);
+    sample->io.should_rest = rest_often;
+    assert_ok(repair(sample, &wanted), &sample->err);
+    assert_true(sample->io.rested_us > 0);
+    assert_in_range(sample->io.read_bytes, sample->size, sample->size * 115 / 100);
+    result = sample_verify(sample);
+    assert_int_equal(slots_count(&result.sound), 6);
+}
+
 TEST(nothing_is_written_from_a_source_that_does_not_match_its_hash)
 {
     struct sample *sample = sample_new(state, RS(3, 2), false, 6 * MIB);
@@ -475,6 +501,7 @@ int main(int argc, char **argv)
         SAMPLE_TEST(wide_codes_read_and_repair_with_nearly_a_third_gone),
         SAMPLE_TEST(padding_is_small_at_every_size),
         SAMPLE_TEST(an_object_larger_than_the_ring_is_repaired_to_the_same_bytes),
+        SAMPLE_TEST(a_repair_and_a_check_go_on_after_their_rests),
         SAMPLE_TEST(nothing_is_written_from_a_source_that_does_not_match_its_hash),
         SAMPLE_TEST(a_copy_to_another_code_holds_the_same_packed_bytes),
         SAMPLE_TEST(damage_scattered_over_all_fragments_is_read_around_and_repaired),
