@@ -10,16 +10,16 @@
 /* Rates are stored per day, so that the slow ones of small volumes do not round to nothing. */
 #define SECONDS_A_DAY 86400.0
 
-struct note_name {
+struct group_key {
     char text[48];
 };
 
-static struct note_name note_of(const struct group_backlog *group, const char *what)
+static struct group_key key_of(const struct group_backlog *group, const char *what)
 {
-    struct note_name name;
+    struct group_key key;
 
-    snprintf(name.text, sizeof(name.text), "repair.%u.%s", group->state->number, what);
-    return name;
+    snprintf(key.text, sizeof(key.text), "repair.%u.%s", group->state->number, what);
+    return key;
 }
 
 static bool same_request(const struct plan_request *a, const struct plan_request *b)
@@ -29,7 +29,7 @@ static bool same_request(const struct plan_request *a, const struct plan_request
            a->goal_years == b->goal_years && a->lost_after_ms == b->lost_after_ms;
 }
 
-static struct repair_plan plan_for(struct plan_cache *cache, const struct plan_request *request)
+static struct repair_plan plan_for(struct backlog_plans *cache, const struct plan_request *request)
 {
     size_t at = 0, count;
     struct repair_plan plan;
@@ -148,12 +148,12 @@ static int load_credit(struct volume *volume, struct group_backlog *group,
 {
     int64_t credit_bytes = 0, bytes_a_day = 0, since_ms = 0;
     struct repair_backlog before = *queue;
-    int rc = meta_number_get(volume->meta, note_of(group, "credit").text, &credit_bytes);
+    int rc = meta_number_get(volume->meta, key_of(group, "credit").text, &credit_bytes);
 
     if (rc == 0)
-        rc = meta_number_get(volume->meta, note_of(group, "rate").text, &bytes_a_day);
+        rc = meta_number_get(volume->meta, key_of(group, "rate").text, &bytes_a_day);
     if (rc == 0)
-        rc = meta_number_get(volume->meta, note_of(group, "since").text, &since_ms);
+        rc = meta_number_get(volume->meta, key_of(group, "since").text, &since_ms);
     before.credit_bytes = (double)credit_bytes;
     group->credit_bytes = regulator_earn(
         &before, &(struct repair_pace){ .bytes_per_second = (double)bytes_a_day / SECONDS_A_DAY },
@@ -196,7 +196,7 @@ static int set_pace(struct volume *volume, struct backlog *backlog, struct group
     return rc;
 }
 
-int backlog_take(struct volume *volume, struct plan_cache *plans, struct backlog **out,
+int backlog_take(struct volume *volume, struct backlog_plans *plans, struct backlog **out,
                  struct error *err)
 {
     struct backlog *backlog = xcalloc(1, sizeof(*backlog));
@@ -235,16 +235,16 @@ static int save_group(struct meta *meta, const struct group_backlog *group, int6
     double rate = group->pace.bytes_per_second;
     int64_t bytes_a_day = isfinite(rate) ? (int64_t)fmin(ceil(rate * SECONDS_A_DAY), 0x1p62) : 0;
     int64_t stored = 0;
-    int rc = meta_number_get(meta, note_of(group, "rate").text, &stored);
+    int rc = meta_number_get(meta, key_of(group, "rate").text, &stored);
 
     /* An idle volume writes nothing. */
     if (rc < 0 || (stored == 0 && bytes_a_day == 0))
         return rc;
-    rc = meta_number_put(meta, note_of(group, "rate").text, bytes_a_day);
+    rc = meta_number_put(meta, key_of(group, "rate").text, bytes_a_day);
     if (rc == 0)
-        rc = meta_number_put(meta, note_of(group, "credit").text,
+        rc = meta_number_put(meta, key_of(group, "credit").text,
                              bytes_a_day ? (int64_t)ceil(fmax(group->credit_bytes, 0)) : 0);
-    return rc < 0 ? rc : meta_number_put(meta, note_of(group, "since").text, now_ms);
+    return rc < 0 ? rc : meta_number_put(meta, key_of(group, "since").text, now_ms);
 }
 
 int backlog_save(struct volume *volume, const struct backlog *backlog)

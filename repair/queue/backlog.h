@@ -39,14 +39,14 @@ struct backlog {
     int64_t now_ms;
 };
 
-/* Plans take milliseconds and seldom change. Any thread may use a cache. */
-struct plan_cache {
+/* Plans take milliseconds and seldom change. Any thread may use these. */
+struct backlog_plans {
     pthread_mutex_t mutex;
     struct repair_plan plans[16];
     size_t made;
 };
 
-int backlog_take(struct volume *volume, struct plan_cache *plans, struct backlog **out,
+int backlog_take(struct volume *volume, struct backlog_plans *plans, struct backlog **out,
                  struct error *err);
 void backlog_free(struct backlog *backlog);
 

@@ -51,6 +51,14 @@ void deferrals_shorten(struct deferrals *deferrals, int64_t now_ms)
     }
 }
 
+/* How much longer the object must wait. */
+static int64_t deferred_ms(const struct deferrals *deferrals, uint64_t object, int64_t now_ms)
+{
+    const struct deferral *deferral = table_get(&deferrals->objects, object);
+
+    return deferral && deferral->until_ms > now_ms ? deferral->until_ms - now_ms : 0;
+}
+
 struct search {
     const struct deferrals *deferrals;
     int64_t now_ms;
@@ -61,11 +69,11 @@ struct search {
 static int first_not_deferred(void *context, const struct meta_object *object)
 {
     struct search *search = context;
-    const struct deferral *deferral = table_get(&search->deferrals->objects, object->id);
+    int64_t wait_ms = deferred_ms(search->deferrals, object->id, search->now_ms);
 
-    if (deferral && deferral->until_ms > search->now_ms) {
+    if (wait_ms > 0) {
         search->choice->passed_over = true;
-        search->choice->wait_ms = MIN(search->choice->wait_ms, deferral->until_ms - search->now_ms);
+        search->choice->wait_ms = MIN(search->choice->wait_ms, wait_ms);
         return 0;
     }
     search->found = *object;
@@ -74,8 +82,8 @@ static int first_not_deferred(void *context, const struct meta_object *object)
 
 static int take(struct search *search, enum work work, struct group_backlog *payer, bool urgent)
 {
-    search->choice->work = work;
-    search->choice->object = search->found;
+    search->choice->chore.work = work;
+    search->choice->chore.object = search->found;
     search->choice->payer = payer;
     search->choice->urgent = urgent;
     return 1;
@@ -122,8 +130,7 @@ static int find_head(struct volume *volume, const struct group_backlog *group,
 }
 
 /* Of the heads that are due, the one that survives the fewest further losses. */
-static int choose_head(struct volume *volume, struct backlog *backlog, bool unpaced,
-                       struct search *search)
+static int choose_head(struct volume *volume, struct backlog *backlog, struct search *search)
 {
     uint32_t thinnest = UINT32_MAX;
 
@@ -137,7 +144,7 @@ static int choose_head(struct volume *volume, struct backlog *backlog, bool unpa
             return rc;
         if (rc == 0)
             continue;
-        wait_ms = unpaced ? 0 : backlog_wait_ms(group, search->found.packed_bytes);
+        wait_ms = backlog_wait_ms(group, search->found.packed_bytes);
         search->choice->wait_ms = MIN(search->choice->wait_ms, wait_ms);
         if (wait_ms == 0 && entry->margin.nodes < thinnest) {
             thinnest = entry->margin.nodes;
@@ -148,7 +155,7 @@ static int choose_head(struct volume *volume, struct backlog *backlog, bool unpa
 }
 
 int choose_repair(struct volume *volume, struct backlog *backlog, const struct deferrals *deferrals,
-                  bool unpaced, struct choice *out)
+                  struct choice *out)
 {
     struct search search = { .deferrals = deferrals, .now_ms = backlog->now_ms, .choice = out };
     int rc;
@@ -156,9 +163,86 @@ int choose_repair(struct volume *volume, struct backlog *backlog, const struct d
     *out = (struct choice){ .wait_ms = INT64_MAX };
     rc = choose_log(volume, backlog, &search);
     if (rc == 0)
-        rc = choose_head(volume, backlog, unpaced, &search);
+        rc = choose_head(volume, backlog, &search);
     if (rc >= 0 && !out->urgent)
         rc = choose_corrupt(volume, &search);
+    return MIN(rc, 0);
+}
+
+struct selection {
+    const struct deferrals *deferrals;
+    int64_t now_ms;
+    enum work work; /* for the objects that are being visited */
+    struct table chosen;
+    struct chore *chores;
+    size_t count, capacity, limit;
+};
+
+static int select_object(void *context, const struct meta_object *object)
+{
+    struct selection *selection = context;
+
+    if (deferred_ms(selection->deferrals, object->id, selection->now_ms) > 0 ||
+        table_get(&selection->chosen, object->id))
+        return 0;
+    table_put(&selection->chosen, object->id, selection);
+    selection->chores = xgrow(selection->chores, &selection->capacity, selection->count + 1,
+                              sizeof(*selection->chores));
+    selection->chores[selection->count++] = (struct chore){ selection->work, *object };
+    return selection->count == selection->limit;
+}
+
+static int thinnest_first(const void *a, const void *b)
+{
+    const struct backlog_entry *left = a, *right = b;
+
+    if (left->margin.nodes != right->margin.nodes)
+        return left->margin.nodes < right->margin.nodes ? -1 : 1;
+    return (left->missing < right->missing) - (left->missing > right->missing);
+}
+
+/* Adds the queued objects that are, or are not, the metadata's. Returns 1 at the limit. */
+static int select_queued(struct volume *volume, const struct backlog *backlog, bool logs,
+                         struct selection *selection)
+{
+    struct backlog_entry *entries = NULL;
+    size_t count = 0, capacity = 0;
+    int rc = 0;
+
+    for (size_t g = 0; g < backlog->count; g++) {
+        for (size_t i = 0; i < backlog->groups[g].count; i++) {
+            const struct backlog_entry *entry = &backlog->groups[g].entries[i];
+
+            if (backlog_is_queued(entry) && (entry->class == CLASS_LOG) == logs) {
+                entries = xgrow(entries, &capacity, count + 1, sizeof(*entries));
+                entries[count++] = *entry;
+            }
+        }
+    }
+    if (count > 1)
+        qsort(entries, count, sizeof(*entries), thinnest_first);
+    for (size_t i = 0; rc == 0 && i < count; i++) {
+        selection->work = entries[i].work;
+        rc = meta_cohort_objects(volume->meta, entries[i].cohort, select_object, selection);
+    }
+    free(entries);
+    return rc;
+}
+
+int choose_all(struct volume *volume, const struct backlog *backlog,
+               const struct deferrals *deferrals, size_t limit, struct chore **out, size_t *count)
+{
+    struct selection selection = { deferrals, backlog->now_ms, .limit = limit };
+    int rc = select_queued(volume, backlog, true, &selection);
+
+    selection.work = WORK_REPAIR;
+    if (rc == 0)
+        rc = meta_objects_corrupt(volume->meta, select_object, &selection);
+    if (rc == 0)
+        rc = select_queued(volume, backlog, false, &selection);
+    table_free(&selection.chosen);
+    *out = selection.chores;
+    *count = selection.count;
     return MIN(rc, 0);
 }
 
@@ -175,7 +259,7 @@ int choose_scrub(struct volume *volume, const struct deferrals *deferrals, int64
         return rc;
     /* The last quarter of the interval is for spreading out objects that were written together. */
     due_in_ms = search.found.scrubbed_ms + interval_ms - interval_ms / 4 - now_ms;
-    out->object = search.found;
+    out->chore.object = search.found;
     out->wait_ms = MIN(out->wait_ms, MAX(due_in_ms, 0));
     return 0;
 }

@@ -1,7 +1,7 @@
 /* Which object the repairer takes next. */
 #pragma once
 
-#include "repair/queue/backlog.h"
+#include "repair/queue/chore.h"
 #include "util/table.h"
 
 /* Objects that failed, and wait ever longer for another try, so that they hold up no others.
@@ -19,19 +19,23 @@ void deferrals_clear(struct deferrals *deferrals);
 void deferrals_shorten(struct deferrals *deferrals, int64_t now_ms);
 
 struct choice {
-    enum work work; /* WORK_NONE if nothing is due */
-    struct meta_object object;
+    struct chore chore;          /* WORK_NONE if nothing is due */
     struct group_backlog *payer; /* whose credit it spends, or NULL */
     bool urgent;
     bool passed_over; /* an object that would be due is deferred */
     int64_t wait_ms;  /* until something may be due */
 };
 
-/* With `unpaced`, everything is due. */
+/* What is due at each group's pace. */
 int choose_repair(struct volume *volume, struct backlog *backlog, const struct deferrals *deferrals,
-                  bool unpaced, struct choice *out);
+                  struct choice *out);
 
-/* The object that was verified longest ago, if it is time. Sets only `object` and `wait_ms`, which
- * is 0 if it is due. */
+/* The first `limit` objects, due or not: the metadata's, the corrupt, then the thinnest margins.
+ * The caller frees them, after a failure too. */
+int choose_all(struct volume *volume, const struct backlog *backlog,
+               const struct deferrals *deferrals, size_t limit, struct chore **out, size_t *count);
+
+/* The object that was verified longest ago, if it is time. Sets only the object and `wait_ms`,
+ * which is 0 if it is due. */
 int choose_scrub(struct volume *volume, const struct deferrals *deferrals, int64_t now_ms,
                  struct choice *out);

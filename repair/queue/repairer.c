@@ -1,61 +1,46 @@
 #include "repair/queue/repairer.h"
 
-#include <inttypes.h>
 #include <math.h>
 #include <stdio.h>
 
 #include "repair/commit/publisher.h"
 #include "repair/queue/choice.h"
+#include "repair/queue/courtesy.h"
 #include "repair/queue/mend.h"
+#include "repair/queue/sprint.h"
 #include "util/clock.h"
 #include "util/log.h"
 #include "util/mem.h"
 #include "util/worker.h"
 
-/* While users are at work, repair that is not urgent rests this many times as long as it ran. */
-#define YIELD_FACTOR 15
-#define USERS_IDLE_AFTER_MS SECOND_MS
 #define LONGEST_SLEEP_MS MINUTE_MS
-
-#define NOTE_OBJECTS "repair.objects"
-#define NOTE_READ "repair.read_bytes"
-#define NOTE_WRITTEN "repair.written_bytes"
-#define NOTE_SCRUBBED "repair.scrubbed_bytes"
+#define TURN_POLL_MS 5
 
 struct repairer {
     struct volume *volume;
     struct worker *_Atomic worker;
-    struct plan_cache plans;
+    struct backlog_plans plans;
     atomic_bool working, yielding;
 
-    /* Held for one object at a time, by the thread or by repairer_run(). Guards what follows. */
+    /* Held by the thread for one object, or by repairer_run() for all. Guards what follows. */
     pthread_mutex_t turn;
     atomic_uint runs; /* the thread stands back while there are any */
     struct deferrals deferrals, scrub_deferrals;
     uint64_t cluster_version;
-    int64_t rest_until_ms, next_scrub_ms;
+    struct courtesy courtesy;
+    int64_t next_scrub_ms;
 
     pthread_mutex_t failure_mutex;
     char failure[256];
 };
 
-static void add_to_note(struct meta *meta, const char *key, uint64_t amount)
-{
-    int64_t value = 0;
-
-    meta_lock(meta);
-    if (amount > 0 && meta_number_get(meta, key, &value) == 0)
-        meta_number_put(meta, key, value + (int64_t)amount);
-    meta_unlock(meta);
-}
-
-static uint64_t note(struct meta *meta, const char *key)
-{
-    int64_t value = 0;
-
-    meta_number_get(meta, key, &value);
-    return (uint64_t)value;
-}
+/* The thread's work on one object. */
+struct shift {
+    struct object_io io;
+    struct repairer *repairer;
+    int64_t noted_us; /* the courtesy knows of the work up to here */
+    bool resting;
+};
 
 static void set_failure(struct repairer *repairer, const char *text)
 {
@@ -64,94 +49,91 @@ static void set_failure(struct repairer *repairer, const char *text)
     pthread_mutex_unlock(&repairer->failure_mutex);
 }
 
-/* An object that cannot move yet is repaired where it is. */
-static int move_or_repair(struct volume *volume, const struct meta_object *object,
-                          struct repair_tally *tally, struct object_io *io, struct error *err)
+static int64_t rest_ms(const struct repairer *repairer)
 {
-    int rc = mend_move(volume, object, io, err);
-
-    if (rc == 0)
-        tally->moved++;
-    else if (rc != -EINTR && rc != -ESTALE && mend_repair(volume, object, io, NULL) == 0)
-        tally->repaired++;
-    return rc;
+    return courtesy_rest_ms(&repairer->courtesy, repairer->volume->user_io_ms, clock_us());
 }
 
-/* Does the chosen work and books it. A failure defers the object and goes into the tally. */
-static int work(struct repairer *repairer, const struct choice *choice, struct deferrals *deferrals,
-                struct repair_tally *tally, const struct cancel *cancel)
+static void shift_note(struct shift *shift)
 {
+    int64_t now_us = clock_us();
+
+    if (!shift->resting)
+        courtesy_note_work(&shift->repairer->courtesy, shift->noted_us, now_us);
+    shift->noted_us = now_us;
+}
+
+/* Once the nodes have changed, something more urgent may be waiting behind this object. */
+static bool shift_should_rest(struct object_io *io)
+{
+    struct shift *shift = CONTAINER_OF(io, struct shift, io);
+    struct repairer *repairer = shift->repairer;
     struct volume *volume = repairer->volume;
-    struct object_io io = volume_io(volume, cancel);
-    struct error err;
+    bool wanted;
+
+    shift_note(shift);
+    wanted = shift->resting
+                 ? rest_ms(repairer) > 0
+                 : courtesy_wants_break(&repairer->courtesy, volume->user_io_ms, shift->noted_us);
+    shift->resting =
+        wanted && repairer->runs == 0 && cluster_version(volume) == repairer->cluster_version;
+    repairer->yielding = shift->resting && repairer->working;
+    return shift->resting;
+}
+
+static struct shift shift_begin(struct repairer *repairer, bool urgent, const struct cancel *stop)
+{
+    struct shift shift = { .io = volume_io(repairer->volume, stop),
+                           .repairer = repairer,
+                           .noted_us = clock_us() };
+
+    shift.io.should_rest = urgent ? NULL : shift_should_rest;
+    return shift;
+}
+
+/* A failure defers the object. */
+static void repair_chosen(struct repairer *repairer, const struct choice *choice,
+                          const struct cancel *stop)
+{
+    const struct meta_object *object = &choice->chore.object;
+    struct shift shift = shift_begin(repairer, choice->urgent, stop);
+    struct repair_tally tally = { 0 };
     int rc;
 
     repairer->working = true;
-    if (choice->work == WORK_MOVE)
-        rc = move_or_repair(volume, &choice->object, tally, &io, &err);
-    else if ((rc = mend_repair(volume, &choice->object, &io, &err)) == 0)
-        tally->repaired++;
+    rc = chore_do(repairer->volume, &choice->chore, &shift.io, &tally);
     repairer->working = false;
-    tally->read_bytes += io.read_bytes;
-    tally->written_bytes += io.written_bytes;
-    add_to_note(volume->meta, NOTE_OBJECTS, rc == 0);
-    add_to_note(volume->meta, NOTE_READ, io.read_bytes);
-    add_to_note(volume->meta, NOTE_WRITTEN, io.written_bytes);
-    if (rc == 0) {
-        deferrals_remove(deferrals, choice->object.id);
-    } else if (rc != -EINTR) {
-        deferrals_add(deferrals, choice->object.id, volume_time_ms(volume));
-        if (rc != -ESTALE && rc != -ENODATA) {
-            tally->failed++;
-            tally->failure = err;
-            error_prefix(&tally->failure, "cannot %s object %s",
-                         choice->work == WORK_MOVE ? "move" : "repair",
-                         id_hex(&choice->object.name).text);
-        }
-    }
-    return rc;
-}
-
-/* How long background work should still leave the nodes to users. */
-static int64_t yield_ms(struct repairer *repairer)
-{
-    int64_t now_ms = clock_ms();
-    int64_t until_ms =
-        MIN(repairer->rest_until_ms, repairer->volume->user_io_ms + USERS_IDLE_AFTER_MS);
-
-    return MAX(until_ms - now_ms, 0);
-}
-
-static void rest_after(struct repairer *repairer, int64_t started_ms)
-{
-    int64_t now_ms = clock_ms();
-
-    repairer->rest_until_ms = now_ms + YIELD_FACTOR * MAX(now_ms - started_ms, 1);
-}
-
-static int64_t repair_next(struct repairer *repairer, struct backlog *backlog,
-                           const struct cancel *stop)
-{
-    struct repair_tally tally = { 0 };
-    int64_t started_ms = clock_ms(), wait_ms;
-    struct choice choice;
-
-    if (choose_repair(repairer->volume, backlog, &repairer->deferrals, false, &choice) < 0)
-        return LONGEST_SLEEP_MS;
-    if (!choice.passed_over)
-        set_failure(repairer, "");
-    wait_ms = choice.work == WORK_NONE ? choice.wait_ms : choice.urgent ? 0 : yield_ms(repairer);
-    repairer->yielding = choice.work != WORK_NONE && wait_ms > 0;
-    if (wait_ms > 0)
-        return wait_ms;
-    if (work(repairer, &choice, &repairer->deferrals, &tally, stop) == 0 && choice.payer)
-        choice.payer->credit_bytes -= (double)choice.object.packed_bytes;
+    shift_note(&shift);
+    if (rc == 0)
+        deferrals_remove(&repairer->deferrals, object->id);
+    else if (rc != -EINTR)
+        deferrals_add(&repairer->deferrals, object->id, volume_time_ms(repairer->volume));
+    if (rc == 0 && choice->payer)
+        choice->payer->credit_bytes -= (double)object->packed_bytes;
     if (tally.failed > 0) {
         log_warning("%s", tally.failure.message);
         set_failure(repairer, tally.failure.message);
     }
-    rest_after(repairer, started_ms);
-    return 0;
+}
+
+/* Returns how long to wait before the next. */
+static int64_t repair_next(struct repairer *repairer, struct backlog *backlog,
+                           const struct cancel *stop)
+{
+    struct choice choice;
+    int64_t wait_ms;
+    bool due;
+
+    if (choose_repair(repairer->volume, backlog, &repairer->deferrals, &choice) < 0)
+        return LONGEST_SLEEP_MS;
+    if (!choice.passed_over)
+        set_failure(repairer, "");
+    due = choice.chore.work != WORK_NONE;
+    wait_ms = !due ? choice.wait_ms : choice.urgent ? 0 : rest_ms(repairer);
+    repairer->yielding = due && wait_ms > 0;
+    if (wait_ms == 0)
+        repair_chosen(repairer, &choice, stop);
+    return wait_ms;
 }
 
 static uint64_t stored_bytes(const struct backlog *backlog)
@@ -163,36 +145,44 @@ static uint64_t stored_bytes(const struct backlog *backlog)
     return bytes;
 }
 
+static void scrub_chosen(struct repairer *repairer, const struct meta_object *object,
+                         const struct cancel *stop)
+{
+    struct volume *volume = repairer->volume;
+    struct shift shift = shift_begin(repairer, false, stop);
+    struct verify_result result = { 0 };
+    struct error err;
+
+    if (mend_scrub(volume, object, &result, &shift.io, &err) == 0 &&
+        slots_count(&result.sound) > 0 && slots_count(&result.failed) == 0) {
+        meta_object_scrubbed(volume->meta, &object->name, volume_time_ms(volume));
+        deferrals_remove(&repairer->scrub_deferrals, object->id);
+    } else {
+        deferrals_add(&repairer->scrub_deferrals, object->id, volume_time_ms(volume));
+    }
+    shift_note(&shift);
+    totals_add_scrubbed(volume, shift.io.read_bytes);
+}
+
 /* Paced so that everything takes a quarter of the interval. */
 static int64_t scrub_next(struct repairer *repairer, const struct backlog *backlog,
                           const struct cancel *stop)
 {
     struct volume *volume = repairer->volume;
-    struct object_io io = volume_io(volume, stop);
     int64_t started_ms = clock_ms(), quarter_ms = volume->settings.scrub_interval_ms / 4, wait_ms;
-    struct verify_result result = { 0 };
     struct choice choice;
-    struct error err;
     double share;
 
     if (choose_scrub(volume, &repairer->scrub_deferrals, backlog->now_ms, &choice) < 0)
         return LONGEST_SLEEP_MS;
     repairer->next_scrub_ms = MIN(repairer->next_scrub_ms, started_ms + quarter_ms);
     wait_ms = MAX(choice.wait_ms, repairer->next_scrub_ms - started_ms);
-    wait_ms = wait_ms > 0 ? wait_ms : yield_ms(repairer);
+    wait_ms = wait_ms > 0 ? wait_ms : rest_ms(repairer);
     if (wait_ms > 0)
         return wait_ms;
-    if (mend_scrub(volume, &choice.object, &result, &io, &err) == 0 &&
-        slots_count(&result.sound) > 0 && slots_count(&result.failed) == 0) {
-        meta_object_scrubbed(volume->meta, &choice.object.name, volume_time_ms(volume));
-        deferrals_remove(&repairer->scrub_deferrals, choice.object.id);
-    } else {
-        deferrals_add(&repairer->scrub_deferrals, choice.object.id, backlog->now_ms);
-    }
-    add_to_note(volume->meta, NOTE_SCRUBBED, io.read_bytes);
-    share = (double)choice.object.packed_bytes / fmax((double)stored_bytes(backlog), 1);
+    scrub_chosen(repairer, &choice.chore.object, stop);
+    share = (double)choice.chore.object.packed_bytes / fmax((double)stored_bytes(backlog), 1);
     repairer->next_scrub_ms = started_ms + (int64_t)(fmin(share, 1) * (double)quarter_ms);
-    rest_after(repairer, started_ms);
     return 0;
 }
 
@@ -245,61 +235,40 @@ static int64_t step(void *context, const struct cancel *stop)
     int64_t wait_ms;
 
     publisher_status(repairer->volume, &commits);
-    if (repairer->runs > 0 || commits.stale)
+    if (repairer->runs > 0 || commits.stale || pthread_mutex_trylock(&repairer->turn) != 0)
         return LONGEST_SLEEP_MS;
-    pthread_mutex_lock(&repairer->turn);
     wait_ms = take_turn(repairer, stop);
     pthread_mutex_unlock(&repairer->turn);
     return wait_ms;
 }
 
-static uint64_t queued_bytes(const struct backlog *backlog)
+static int await_turn(struct repairer *repairer, struct job *job, struct error *err)
 {
-    uint64_t bytes = 0;
-
-    for (size_t g = 0; g < backlog->count; g++)
-        bytes += backlog->groups[g].queued_bytes;
-    return bytes;
-}
-
-/* Returns 1 if there was an object to work on. */
-static int run_next(struct repairer *repairer, struct deferrals *tried, struct repair_tally *tally,
-                    uint64_t *done_bytes, struct job *job, struct error *err)
-{
-    struct volume *volume = repairer->volume;
-    struct backlog *backlog;
-    struct choice choice;
-    int rc = repairer_backlog(volume, &backlog, err);
-
-    if (rc < 0)
-        return rc;
-    job_progress(job, "repairing", *done_bytes, *done_bytes + queued_bytes(backlog));
-    rc = meta_explain(volume->meta, choose_repair(volume, backlog, tried, true, &choice), err);
-    backlog_free(backlog);
-    if (rc < 0 || choice.work == WORK_NONE)
-        return rc;
-    work(repairer, &choice, tried, tally, job_cancel(job));
-    *done_bytes += choice.object.packed_bytes;
-    return cancelled(job_cancel(job)) ? error_set(err, -EINTR, "the repair was interrupted") : 1;
+    while (pthread_mutex_trylock(&repairer->turn) != 0) {
+        if (cancelled(job_cancel(job)))
+            return error_set(err, -EINTR, "the repair was interrupted");
+        clock_sleep_ms(TURN_POLL_MS);
+    }
+    return 0;
 }
 
 int repairer_run(struct volume *volume, struct repair_tally *out, struct job *job,
                  struct error *err)
 {
     struct repairer *repairer = volume->repairer;
-    struct deferrals tried = { .forever = true };
-    uint64_t done_bytes = 0;
     int rc;
 
     *out = (struct repair_tally){ 0 };
     repairer->runs++;
-    do {
-        pthread_mutex_lock(&repairer->turn);
-        rc = run_next(repairer, &tried, out, &done_bytes, job, err);
+    rc = await_turn(repairer, job, err);
+    if (rc == 0) {
+        repairer->yielding = false;
+        repairer->working = true;
+        rc = sprint_run(volume, out, job, err);
+        repairer->working = false;
         pthread_mutex_unlock(&repairer->turn);
-    } while (rc > 0);
+    }
     repairer->runs--;
-    deferrals_clear(&tried);
     if (rc == 0)
         set_failure(repairer, out->failure.message);
     repairer_wake(volume);
@@ -331,10 +300,7 @@ void repairer_status(struct volume *volume, struct repairer_status *out)
     struct repairer *repairer = volume->repairer;
 
     *out = (struct repairer_status){
-        .objects = note(volume->meta, NOTE_OBJECTS),
-        .read_bytes = note(volume->meta, NOTE_READ),
-        .written_bytes = note(volume->meta, NOTE_WRITTEN),
-        .scrubbed_bytes = note(volume->meta, NOTE_SCRUBBED),
+        .totals = totals_get(volume),
         .working = repairer->working,
         .yielding = repairer->yielding,
     };

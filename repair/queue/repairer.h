@@ -28,9 +28,15 @@ struct repair_tally {
 int repairer_run(struct volume *volume, struct repair_tally *out, struct job *job,
                  struct error *err);
 
+/* Over the volume's life. */
+struct repair_totals {
+    uint64_t objects, read_bytes, written_bytes, scrubbed_bytes;
+};
+
 struct repairer_status {
-    uint64_t objects, read_bytes, written_bytes, scrubbed_bytes; /* over the volume's life */
-    bool working, yielding;
+    struct repair_totals totals;
+    bool working;
+    bool yielding;     /* to users, between two objects or within one */
     char failure[256]; /* why an object that is still queued could not be repaired, or empty */
 };
 

@@ -261,7 +261,7 @@ static const char *repair_state(const json_t *status, const struct repairer_stat
     bool queued = json_count_at(status, "objects.queued") > 0;
 
     if (repairer->working)
-        return "repairing";
+        return repairer->yielding ? "yielding" : "repairing";
     if (repairer->failure[0] || (!queued && json_count_at(status, "objects.blocked") > 0))
         return "stuck";
     if (!queued)
@@ -283,10 +283,10 @@ static void put_repair(struct volume *volume, json_t *status, const struct backl
     json_put_text(repair, "state", repair_state(status, &repairer));
     json_put_text(repair, "policy",
                   volume->settings.repair_mode == REPAIR_MODE_FIXED ? "fixed" : "regulated");
-    json_put_count(repair, "objects", repairer.objects);
-    json_put_count(repair, "read_bytes", repairer.read_bytes);
-    json_put_count(repair, "written_bytes", repairer.written_bytes);
-    json_put_count(repair, "scrubbed_bytes", repairer.scrubbed_bytes);
+    json_put_count(repair, "objects", repairer.totals.objects);
+    json_put_count(repair, "read_bytes", repairer.totals.read_bytes);
+    json_put_count(repair, "written_bytes", repairer.totals.written_bytes);
+    json_put_count(repair, "scrubbed_bytes", repairer.totals.scrubbed_bytes);
     json_put_real(repair, "lost_after_seconds", seconds(volume->settings.lost_after_ms));
     json_put_text(repair, "failure", repairer.failure);
 }

@@ -70,13 +70,13 @@ static void take_status(struct volume *volume, uint64_t objects)
 
 static void choose_next(struct volume *volume, uint64_t objects)
 {
-    static struct plan_cache plans = { .mutex = PTHREAD_MUTEX_INITIALIZER };
+    static struct backlog_plans plans = { .mutex = PTHREAD_MUTEX_INITIALIZER };
     struct backlog *backlog;
     struct choice choice;
 
     must(backlog_take(volume, &plans, &backlog, &error), "take the backlog");
-    must(choose_repair(volume, backlog, &(struct deferrals){ 0 }, true, &choice), "choose");
-    if (choice.work != WORK_REPAIR || backlog->groups->queued_bytes < objects * OBJECT_BYTES)
+    must(choose_repair(volume, backlog, &(struct deferrals){ 0 }, &choice), "choose");
+    if (choice.wait_ms == INT64_MAX || backlog->groups->queued_bytes < objects * OBJECT_BYTES)
         errx(EXIT_FAILURE, "the queue does not hold every object");
     backlog_free(backlog);
 }

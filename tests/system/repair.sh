@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # The repair queue, the scrub, and repair under faults.
 # sanitizers: asan tsan
-# under tsan: bad_symbol scrub twice_over
+# under tsan: bad_symbol scrub twice_over side_by_side
 # shellcheck source=../support/volume.sh
 . "$(dirname "$0")/../support/volume.sh"
 
@@ -92,6 +92,27 @@ test_one_hopeless_object_does_not_hold_up_a_hundred() {
     assert_ge "$(status .objects.degraded)" 101
     mount_volume
     await status_is '.objects.degraded == 1 and .objects.lost == 1 and .health == "data-lost"'
+    cmp data mnt/data
+}
+
+test_objects_that_are_repaired_side_by_side_are_each_done_once() {
+    local name objects
+    make_volume 6 --set object_size=64KiB
+    mount_volume
+    fill 1M
+    random_file doomed 64K
+    cp doomed mnt/
+    liquidctl sync mnt
+    name=$(liquidctl info --json mnt/doomed | jq -r '.objects[0].name')
+    unmount
+    rm nodes/{0,1}/*/data/"$name"*
+    wipe 5
+    objects=$(status .objects.degraded)
+    expect 1 '' liquidctl repair vol
+    status_is ".objects.degraded == 1 and .repair.objects >= $objects - 1"
+    assert_eq "$(status .repair.objects)" "$(fragments_on nodes/5)" 'repairs'
+    destroy nodes/{0,1}
+    mount_volume
     cmp data mnt/data
 }
 

@@ -1,4 +1,4 @@
-/* The timer, the estimator, the regulator and the plan. */
+/* The timer, the estimator, the regulator, the plan and the courtesy to users. */
 #include <math.h>
 
 #include "repair/policy/bound.h"
@@ -6,6 +6,7 @@
 #include "repair/policy/narrow.h"
 #include "repair/policy/regulator.h"
 #include "repair/policy/timer.h"
+#include "repair/queue/courtesy.h"
 #include "tests/support/near.h"
 #include "util/clock.h"
 #include "util/rng.h"
@@ -382,6 +383,34 @@ TEST(narrow_code_meets_the_goal_of_the_wide_one)
     assert_false(narrow_choose(&tiny, NARROW_DEFAULT_K, &code));
 }
 
+TEST(background_work_takes_a_sixteenth_of_the_time_of_busy_users)
+{
+    struct courtesy courtesy = { 0 };
+    int64_t now_us = 0, worked_us = 0;
+
+    while (now_us < MINUTE_MS * 1000) {
+        courtesy_note_work(&courtesy, now_us, now_us + 2000);
+        now_us += 2000;
+        worked_us += 2000;
+        if (courtesy_wants_break(&courtesy, now_us / 1000, now_us))
+            now_us += 1000 * courtesy_rest_ms(&courtesy, now_us / 1000, now_us);
+    }
+    assert_in_range(worked_us, now_us / 17, now_us / 15);
+}
+
+TEST(a_rest_is_short_and_ends_when_users_are_idle)
+{
+    const int64_t now_ms = DAY_MS;
+    struct courtesy courtesy = { 0 };
+
+    courtesy_note_work(&courtesy, 0, now_ms * 1000);
+    assert_int_equal(courtesy_rest_ms(&courtesy, now_ms - SECOND_MS, now_ms * 1000), 0);
+    assert_false(courtesy_wants_break(&courtesy, now_ms - SECOND_MS, now_ms * 1000));
+    assert_true(courtesy_wants_break(&courtesy, now_ms, now_ms * 1000));
+    assert_int_equal(courtesy_rest_ms(&courtesy, now_ms + 4999, (now_ms + 4999) * 1000), 1);
+    assert_int_equal(courtesy_rest_ms(&courtesy, now_ms + 5000, (now_ms + 5000) * 1000), 0);
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -407,6 +436,8 @@ int main(void)
         cmocka_unit_test(rate_follows_the_failures_but_a_quiet_spell_keeps_the_goal),
         cmocka_unit_test(fixed_and_prompt_policies_ignore_the_queue),
         cmocka_unit_test(narrow_code_meets_the_goal_of_the_wide_one),
+        cmocka_unit_test(background_work_takes_a_sixteenth_of_the_time_of_busy_users),
+        cmocka_unit_test(a_rest_is_short_and_ends_when_users_are_idle),
     };
 
     return cmocka_run_group_tests(tests, NULL, NULL);
