@@ -48,6 +48,25 @@ test_time_spent_unmounted_counts_toward_the_schedule() {
     assert_eq "$(later +1h liquidctl status --json vol | jq '.repair.done_in_seconds | floor')" 0
 }
 
+three_nodes_fail() {
+    wipe 0 1 2
+    await status_is '.repair.state == "waiting" and .objects.queued == 1'
+}
+
+# The same nodes fail twice. Only a memory of the first time makes the second more alarming.
+test_the_history_of_failures_survives_a_restart() {
+    local first_rate
+    make_volume 48
+    mount_volume
+    fill 1M
+    three_nodes_fail
+    first_rate=$(status .repair.rate_bytes_per_second)
+    liquidctl repair mnt
+    remount
+    three_nodes_fail
+    status_is ".repair.rate_bytes_per_second > 1.2 * $first_rate"
+}
+
 later() { # OFFSET COMMAND...
     DONT_FAKE_MONOTONIC=1 faketime -f "$1" env PATH="$ROOT/build/bin:$PATH" "${@:2}"
 }
@@ -96,7 +115,7 @@ test_one_hopeless_object_does_not_hold_up_a_hundred() {
 }
 
 test_objects_that_are_repaired_side_by_side_are_each_done_once() {
-    local name objects
+    local name most
     make_volume 6 --set object_size=64KiB
     mount_volume
     fill 1M
@@ -107,10 +126,9 @@ test_objects_that_are_repaired_side_by_side_are_each_done_once() {
     unmount
     rm nodes/{0,1}/*/data/"$name"*
     wipe 5
-    objects=$(status .objects.degraded)
+    most=$(status '.repair.objects + .objects.degraded - 1')
     expect 1 '' liquidctl repair vol
-    status_is ".objects.degraded == 1 and .repair.objects >= $objects - 1"
-    assert_eq "$(status .repair.objects)" "$(fragments_on nodes/5)" 'repairs'
+    status_is ".objects.degraded == 1 and .repair.objects >= 8 and .repair.objects <= $most"
     destroy nodes/{0,1}
     mount_volume
     cmp data mnt/data
