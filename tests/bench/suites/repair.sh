@@ -3,6 +3,8 @@
 # shellcheck source=../rig.sh
 . "$(dirname "$0")/../rig.sh"
 
+HELD=repair_policy=fixed,repair_rate=1B/s,repair_max_rate=1B/s
+
 replace_nodes() {
     take_nodes 80 402
     mapfile -t replaced < <(cd away && printf 'nodes/%s\n' *)
@@ -22,10 +24,15 @@ measure_volume() {
     write_large "$SIZE_MIB"
     replace_nodes
     mount_volume
-    read_cold 'cold read, repair held' -o repair_policy=fixed,repair_rate=1B/s,repair_max_rate=1B/s
+    read_cold 'cold read, repair held' -o "$HELD"
     read_cold 'cold read, repair regulated'
     record 'regulated rate, bytes/s' "$(status .repair.rate_bytes_per_second)"
-    cold_volume
+
+    # Afresh, so that no repair is half done when the clock starts.
+    liquidctl repair mnt >/dev/null
+    replace_nodes
+    mount_volume -o "$HELD"
+    drop_caches
     read_before=$(served_bytes) stored_before=$(raw_bytes "${replaced[@]}")
     timed liquidctl repair mnt
     rebuilt=$(($(raw_bytes "${replaced[@]}") - stored_before))
