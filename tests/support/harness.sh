@@ -16,6 +16,7 @@ SKIP_STATUS=77
 fail() { echo "FAILED: $*" >&2; exit 1; }
 skip() { echo "$*" >"$WORK/.skip"; exit "$SKIP_STATUS"; }
 need_root() { ((EUID == 0)) || skip "needs root $*"; }
+need_fuse() { [[ -r /dev/fuse && -w /dev/fuse ]] || skip "cannot open /dev/fuse"; }
 
 assert_eq() { [[ $1 == "$2" ]] || fail "${3:-value}: got '$1', expected '$2'"; }
 assert_le() { (($1 <= $2)) || fail "${3:-value}: got $1, expected at most $2"; }

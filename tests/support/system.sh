@@ -22,7 +22,7 @@ cover() { # MOUNT-ARGUMENT... DIRECTORY
 private_system() { # DIRECTORY...: besides /etc and /sbin
     local dir layer
     need_namespace
-    [[ -w /dev/fuse ]] || skip "cannot open /dev/fuse"
+    need_fuse
     mkdir layers
     mount -n -t tmpfs none layers
     for dir in $(realpath "$@" /etc /sbin); do

@@ -37,7 +37,7 @@ is_mounted() { # [MOUNTPOINT]
 
 # mount_at VOLUME MOUNTPOINT [OPTION]...: the daemon is a spawned process named like the mount.
 mount_at() {
-    [[ -r /dev/fuse && -w /dev/fuse ]] || skip "cannot open /dev/fuse"
+    need_fuse
     mkdir "$WORK/$2" 2>/dev/null || true
     spawn "$2" liquidfs -f "${@:3}" "$1" "$WORK/$2"
     await answers_or_ended "$2"

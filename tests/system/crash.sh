@@ -261,6 +261,7 @@ test_power_cuts_in_recovery_and_mending() {
 
 test_mounts_at_once_with_many_files_staged() {
     local files=${CRASH_FILES:-3000}
+    need_fuse
     make_volume 3 --set commit_interval=1h
     mkdir mnt
     liquidfs vol mnt

@@ -5,7 +5,7 @@
 
 # The plain build, as a user would run it.
 test_the_demo_tells_its_story_and_cleans_up() {
-    [[ -w /dev/fuse ]] || skip "cannot open /dev/fuse"
+    need_fuse
     mkdir scratch
     expect 0 'identical.*whole, but at risk.*node replace --blank.*nothing was lost' \
         env BUILD="$ROOT/build" TMPDIR="$WORK/scratch" DEMO_FILE_SIZE=32M "$ROOT/dist/demo"
@@ -13,7 +13,7 @@ test_the_demo_tells_its_story_and_cleans_up() {
 }
 
 test_an_interrupted_demo_cleans_up() {
-    [[ -w /dev/fuse ]] || skip "cannot open /dev/fuse"
+    need_fuse
     mkdir scratch
     spawn demo env BUILD="$ROOT/build" TMPDIR="$WORK/scratch" DEMO_FILE_SIZE=1M \
         DEMO_TREE=/usr/include/linux "$ROOT/dist/demo"

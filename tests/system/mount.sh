@@ -4,7 +4,7 @@
 . "$(dirname "$0")/../support/volume.sh"
 
 prepare() {
-    [[ -r /dev/fuse && -w /dev/fuse ]] || skip "cannot open /dev/fuse"
+    need_fuse
     make_volume 3 "$@"
     mkdir mnt
 }
