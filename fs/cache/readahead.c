@@ -13,7 +13,7 @@
 
 struct readahead {
     struct volume *volume;
-    struct fetcher *fetcher;
+    struct prefetcher *prefetcher;
 
     /* Held until the advice is claimed, or the stream's next read would fetch it piecemeal. It
      * comes before the database's lock. */
@@ -23,12 +23,12 @@ struct readahead {
     uint32_t k;
 };
 
-struct readahead *readahead_new(struct volume *volume, struct fetcher *fetcher)
+struct readahead *readahead_new(struct volume *volume, struct prefetcher *prefetcher)
 {
     struct readahead *readahead = xcalloc(1, sizeof(*readahead));
 
     readahead->volume = volume;
-    readahead->fetcher = fetcher;
+    readahead->prefetcher = prefetcher;
     pthread_mutex_init(&readahead->mutex, NULL);
     return readahead;
 }
@@ -41,13 +41,15 @@ void readahead_free(struct readahead *readahead)
 
 /* A long range ends with a block, so that the next one need not decode that block again. */
 static void prefetch(struct readahead *readahead, const struct part *part, uint64_t offset,
-                     uint64_t end)
+                     uint64_t end, uint64_t reach)
 {
     uint64_t block_bytes = (uint64_t)readahead->k * part->symbol_bytes;
 
     if (block_bytes > 0 && end - offset >= block_bytes)
         end = MIN(round_up(end, block_bytes), part->object.size);
-    fetcher_prefetch(readahead->fetcher, &part->object, offset, end);
+    if (block_bytes > 0 && reach > end)
+        reach = MIN(round_up(round_up(reach, block_bytes), CACHE_SECTOR_BYTES), part->object.size);
+    prefetcher_add(readahead->prefetcher, &part->object, offset, end, MAX(reach, end));
 }
 
 static int by_place(const void *left, const void *right)
@@ -61,12 +63,15 @@ static int by_place(const void *left, const void *right)
 }
 
 /* Files that were written side by side alternate in their object. Fetching across a gap of up to
- * three times the next part saves its requests and cannot flood the cache. */
-static void prefetch_parts(struct readahead *readahead, struct part *parts, size_t count)
+ * three times the next part saves its requests and cannot flood the cache. `sequel` is what the
+ * reader is expected to want after the parts. */
+static void prefetch_parts(struct readahead *readahead, struct part *parts, size_t count,
+                           const struct extent *sequel)
 {
     qsort(parts, count, sizeof(*parts), by_place);
     for (size_t first = 0, next; first < count; first = next) {
         uint64_t offset = parts[first].extent.object_offset, end = offset;
+        bool goes_on;
 
         for (next = first; next < count && parts[next].object.id == parts[first].object.id;
              next++) {
@@ -76,23 +81,40 @@ static void prefetch_parts(struct readahead *readahead, struct part *parts, size
                 break;
             end = MAX(end, extent->object_offset + extent->length);
         }
+        goes_on = sequel->object == parts[first].object.id && sequel->object_offset == end;
         if (!parts[first].staged)
-            prefetch(readahead, &parts[first], offset, end);
+            prefetch(readahead, &parts[first], offset, end, goes_on ? end + sequel->length : end);
     }
+}
+
+/* The file's first extent between two offsets, or one of no length. */
+static struct extent find_sequel(struct meta *meta, uint64_t ino, uint64_t offset, uint64_t end)
+{
+    struct extent extent;
+    size_t count = 0;
+
+    if (offset >= end || meta_extents(meta, ino, offset, end - offset, &extent, 1, &count) < 0 ||
+        count == 0)
+        return (struct extent){ 0 };
+    return extent;
 }
 
 static void prefetch_file(struct readahead *readahead, uint64_t ino, const struct advice *advice)
 {
+    struct meta *meta = readahead->volume->meta;
     struct mapping *mapping = &readahead->mapping;
 
     for (uint64_t window = advice->offset; window < advice->end; window += advice->window_bytes) {
         uint64_t at = window, end = MIN(window + advice->window_bytes, advice->end);
 
         for (int i = 0; i < MAPPINGS_PER_WINDOW && at < end; i++) {
-            if (mapping_load(readahead->volume->meta, ino, at, end, mapping) < 0)
+            struct extent sequel;
+
+            if (mapping_load(meta, ino, at, end, mapping) < 0)
                 return;
-            prefetch_parts(readahead, mapping->parts, mapping->count);
             at = mapping->end;
+            sequel = find_sequel(meta, ino, at, at + advice->beyond_bytes);
+            prefetch_parts(readahead, mapping->parts, mapping->count, &sequel);
         }
     }
 }
@@ -107,7 +129,7 @@ static void follow_object(struct readahead *readahead, const struct window_limit
         streams_read_object(&readahead->streams, limits, &access, extent->offset == 0);
 
     for (uint64_t at = advice.offset; at < advice.end; at += advice.window_bytes)
-        prefetch(readahead, part, at, MIN(at + advice.window_bytes, advice.end));
+        prefetch(readahead, part, at, MIN(at + advice.window_bytes, advice.end), 0);
 }
 
 void readahead_note(struct readahead *readahead, uint64_t ino, uint64_t offset,

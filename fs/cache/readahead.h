@@ -2,12 +2,12 @@
  * lie close together in one object. Any thread may call. */
 #pragma once
 
-#include "fs/cache/fetcher.h"
 #include "fs/cache/mapping.h"
+#include "fs/cache/prefetcher.h"
 
 struct readahead;
 
-struct readahead *readahead_new(struct volume *volume, struct fetcher *fetcher);
+struct readahead *readahead_new(struct volume *volume, struct prefetcher *prefetcher);
 void readahead_free(struct readahead *readahead);
 
 /* Tells it of a read from `offset` on, before that is served. Does not wait for the nodes. */

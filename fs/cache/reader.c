@@ -16,6 +16,7 @@ struct reader {
     struct volume *volume;
     struct cache *cache;
     struct fetcher *fetcher;
+    struct prefetcher *prefetcher;
     struct readahead *readahead;
     _Atomic uint64_t read_bytes, hit_bytes;
 
@@ -43,13 +44,15 @@ struct reader *reader_new(struct volume *volume)
     reader->volume = volume;
     reader->cache = cache_new(&volume->settings.cache_bytes);
     reader->fetcher = fetcher_new(volume, reader->cache);
-    reader->readahead = readahead_new(volume, reader->fetcher);
+    reader->prefetcher = prefetcher_new(volume, reader->cache, reader->fetcher);
+    reader->readahead = readahead_new(volume, reader->prefetcher);
     return reader;
 }
 
 void reader_free(struct reader *reader)
 {
     readahead_free(reader->readahead);
+    prefetcher_free(reader->prefetcher);
     fetcher_free(reader->fetcher);
     cache_free(reader->cache);
     free(reader);
@@ -58,8 +61,9 @@ void reader_free(struct reader *reader)
 json_t *reader_status(struct reader *reader)
 {
     json_t *status = json_pack(
-        "{sI sI sI}", "memory_bytes", (json_int_t)cache_used_bytes(reader->cache), "read_bytes",
-        (json_int_t)reader->read_bytes, "hit_bytes", (json_int_t)reader->hit_bytes);
+        "{sI sI sI sI}", "memory_bytes", (json_int_t)cache_used_bytes(reader->cache), "read_bytes",
+        (json_int_t)reader->read_bytes, "hit_bytes", (json_int_t)reader->hit_bytes,
+        "read_ahead_bytes", (json_int_t)prefetcher_bytes(reader->prefetcher));
 
     fetcher_status(reader->fetcher, status);
     return status;
@@ -181,7 +185,7 @@ static int complete_span(struct attempt *attempt, const struct span *span)
         reader->hit_bytes += span->end - span->offset;
         return 0;
     }
-    fetcher_hurry(reader->fetcher, span);
+    prefetcher_hurry(reader->prefetcher, span);
     rc = state == SPAN_MISSING ? fetch_missing(attempt, span) : 0;
     if (rc < 0)
         return rc;

@@ -3,6 +3,8 @@
 #define EPOCH_MS 1000
 #define WINDOWS_AHEAD 3
 #define GROWTH 4
+#define ROUND_GROWTH 16
+#define BRISK_MS 500 /* from one window to the next */
 #define TENURE_READS 4096
 
 /* The kernel's own read-ahead reaches us out of order, by at most this much. */
@@ -25,6 +27,7 @@ struct window_limits window_limits(uint32_t k, bool spinning, uint64_t cache_byt
     struct window_limits limits = {
         .min_bytes = MAX(k * (spinning ? 64 * KIB : 8 * KIB), 512 * KIB),
         .max_bytes = MAX(k * (spinning ? MIB : 128 * KIB), 8 * MIB),
+        .round_bytes = k * (spinning ? 4 * MIB : MIB),
         .budget_bytes = cache_bytes / 2,
     };
 
@@ -98,6 +101,17 @@ static uint64_t share_bytes(struct streams *streams, struct stream *stream,
     return limits->budget_bytes / MAX(sharing, 1);
 }
 
+/* A long round ties up connections and buffers, so it is for a brisk stream that is alone. */
+static uint64_t beyond_bytes(const struct stream *stream, const struct window_limits *limits,
+                             uint64_t window, uint64_t share, int64_t now_ms)
+{
+    uint64_t round_bytes = MIN(ROUND_GROWTH * stream->run_bytes, limits->round_bytes);
+
+    if (share < limits->budget_bytes || now_ms - stream->advised_ms > BRISK_MS)
+        return 0;
+    return round_bytes - MIN(window, round_bytes);
+}
+
 static struct advice advance(struct streams *streams, struct stream *stream,
                              const struct window_limits *limits, const struct access *access,
                              uint64_t earned_bytes)
@@ -118,6 +132,10 @@ static struct advice advance(struct streams *streams, struct stream *stream,
     while (advice.end + window <= stream->next + ahead && advice.end < access->size)
         advice.end += window;
     advice.window_bytes = window;
+    if (advice.end > advice.offset) {
+        advice.beyond_bytes = beyond_bytes(stream, limits, window, share, access->now_ms);
+        stream->advised_ms = access->now_ms;
+    }
     stream->high = advice.end = MIN(advice.end, access->size);
     if (stream->high == access->size) {
         streams->moving--;

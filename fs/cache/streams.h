@@ -10,6 +10,7 @@
 
 struct window_limits {
     uint64_t min_bytes, max_bytes;
+    uint64_t round_bytes;  /* the most that is worth asking the nodes for at once */
     uint64_t budget_bytes; /* fetched and not yet read, by all streams together */
 };
 
@@ -24,6 +25,7 @@ struct stream {
     uint64_t run_bytes, steps;
     uint64_t used; /* by the table's count of reads; 0 if the stream is free */
     int64_t counted_epoch;
+    int64_t advised_ms;
 };
 
 /* Many may read parts of one file. An object has few streams, or random reads would often seem to
@@ -49,7 +51,8 @@ struct access {
 /* Fetch from `offset` to `end`, which may be nothing, in pieces of `window_bytes`. */
 struct advice {
     uint64_t offset, end, window_bytes;
-    bool from_start; /* the file is being read from its first byte on */
+    uint64_t beyond_bytes; /* how far past a window the stream is likely to go without a pause */
+    bool from_start;       /* the file is being read from its first byte on */
 };
 
 struct advice streams_read_file(struct streams *streams, const struct window_limits *limits,
