@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # Reading: what is fetched, what is kept, and how a reader fares while the nodes are silent.
 # sanitizers: asan tsan
-# under tsan: many_streams disk_cache silent_nodes follower
+# under tsan: end_or_skip many_streams disk_cache silent_nodes follower
 # shellcheck source=../support/volume.sh
 . "$(dirname "$0")/../support/volume.sh"
 
@@ -35,6 +35,16 @@ test_a_small_read_fetches_little_and_a_stream_each_byte_once() {
     assert_le "$(cache node_read_bytes)" $((30 << 20)) "bytes fetched for two readers"
     stop nodes
     read_direct mnt/file | cmp - file
+}
+
+test_a_stream_may_end_or_skip_before_what_was_asked_for() {
+    store_file 24M 6
+    mount_volume -o cache_size=4MiB
+    read_direct mnt/file count=20 | cmp -n 5M - file
+    read_direct mnt/file skip=40 count=20 | cmp -n 5M -i 0:10M - file
+    read_direct mnt/file skip=20 | cmp -i 0:5M - file
+    read_direct mnt/file count=20 | cmp -n 5M - file
+    unmount
 }
 
 test_read_ahead_runs_on_across_small_files() {

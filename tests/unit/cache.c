@@ -295,6 +295,31 @@ TEST(a_stream_is_covered_once_by_windows_that_grow)
     free(streams);
 }
 
+/* The longest round of requests that files are advised, if each is read at a MiB in `step_ms`. */
+static uint64_t longest_round_bytes(uint64_t files, int64_t step_ms)
+{
+    struct streams *streams = xcalloc(1, sizeof(*streams));
+    uint64_t longest = 0;
+
+    for (uint64_t i = 0; i < 500 * files; i++) {
+        uint64_t step = i / files;
+        struct advice advice =
+            read_file(streams, 2 + i % files, step * MIB, MIB, (int64_t)step * step_ms);
+
+        if (step > 100)
+            longest = MAX(longest, advice.window_bytes + advice.beyond_bytes);
+    }
+    free(streams);
+    return longest;
+}
+
+TEST(only_a_brisk_stream_that_is_alone_asks_beyond_its_window)
+{
+    assert_int_equal(longest_round_bytes(1, 2), 268 * MIB);
+    assert_int_equal(longest_round_bytes(1, 100), paper_limits().max_bytes);
+    assert_in_range(longest_round_bytes(2, 2), MIB, paper_limits().max_bytes);
+}
+
 TEST(random_reads_and_headers_start_nothing)
 {
     struct streams *streams = xcalloc(1, sizeof(*streams));
@@ -402,6 +427,7 @@ int main(void)
         cmocka_unit_test(the_disk_keeps_the_newest_pages),
         cmocka_unit_test(wide_reads_take_turns_and_narrow_ones_pass),
         cmocka_unit_test(a_stream_is_covered_once_by_windows_that_grow),
+        cmocka_unit_test(only_a_brisk_stream_that_is_alone_asks_beyond_its_window),
         cmocka_unit_test(random_reads_and_headers_start_nothing),
         cmocka_unit_test(many_streams_in_one_file_survive_random_reads),
         cmocka_unit_test(a_thousand_streams_share_the_budget),
