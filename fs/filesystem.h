@@ -4,7 +4,7 @@
  * it likes, since every change goes through it. Files are never opened or closed here: a request
  * names an inode, which lives until the kernel has forgotten it.
  *
- * Each fs_* function answers the request of the same name, on any of libfuse's threads. */
+ * Each fs_* function answers the request of the same name, on any of the dispatcher's threads. */
 #pragma once
 
 #include <fuse_lowlevel.h>

@@ -10,13 +10,6 @@
 #include "util/log.h"
 #include "util/mem.h"
 
-/* A write that waits for room keeps its thread, and up to 1 MiB of data with it. */
-#define THREADS_MAX 192
-#define IDLE_THREADS_MAX 12
-
-#define WAKE_SIGNAL SIGUSR2
-#define WAKE_INTERVAL_US 2000
-
 PRINTF_LIKE(2, 0)
 static void log_for_fuse(enum fuse_log_level level, const char *format, va_list args)
 {
@@ -83,21 +76,15 @@ int mount_attach(struct mount *mount, struct filesystem *fs, const struct volume
                                           "that they can write to");
     }
     raise_kernel_read_ahead(mountpoint);
+    mount->dispatcher = dispatcher_new(mount->fuse);
     return 0;
 }
 
 static void *serve(void *context)
 {
     struct mount *mount = context;
-    struct fuse_loop_config *config = fuse_loop_cfg_create();
-    int rc = -ENOMEM;
+    int rc = dispatcher_run(mount->dispatcher);
 
-    if (config) {
-        fuse_loop_cfg_set_max_threads(config, THREADS_MAX);
-        fuse_loop_cfg_set_idle_threads(config, IDLE_THREADS_MAX);
-        rc = fuse_session_loop_mt(mount->fuse, config);
-        fuse_loop_cfg_destroy(config);
-    }
     if (rc < 0)
         log_error("cannot serve %s: %s", mount->mountpoint, strerror(-rc));
     mount->ended = true;
@@ -105,32 +92,18 @@ static void *serve(void *context)
     return NULL;
 }
 
-static void do_nothing(int number)
-{
-    (void)number;
-}
-
 int mount_start(struct mount *mount, struct error *err)
 {
     int rc;
 
-    sigaction(WAKE_SIGNAL, &(struct sigaction){ .sa_handler = do_nothing }, NULL);
     mount->owner = pthread_self();
     rc = pthread_create(&mount->loop, NULL, serve, mount);
-    if (rc != 0)
-        return error_from_errno(err, rc, "cannot start a thread");
-    pthread_setname_np(mount->loop, "fuse");
-    return 0;
+    return rc == 0 ? 0 : error_from_errno(err, rc, "cannot start a thread");
 }
 
 void mount_stop(struct mount *mount)
 {
-    /* libfuse looks at its flag only when a signal ends its sleep, and may miss the first. */
-    while (!mount->ended) {
-        fuse_session_exit(mount->fuse);
-        pthread_kill(mount->loop, WAKE_SIGNAL);
-        usleep(WAKE_INTERVAL_US);
-    }
+    dispatcher_stop(mount->dispatcher);
     pthread_join(mount->loop, NULL);
 }
 
@@ -151,6 +124,7 @@ void mount_close(struct mount *mount, bool still_attached)
 {
     if (!still_attached)
         disown(mount);
+    dispatcher_free(mount->dispatcher);
     fuse_session_unmount(mount->fuse);
     fuse_session_destroy(mount->fuse);
 }

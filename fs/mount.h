@@ -1,11 +1,13 @@
 /* The connection to the kernel: the mount, and the threads that serve it. */
 #pragma once
 
+#include "fs/dispatch.h"
 #include "fs/filesystem.h"
 #include "fs/options.h"
 
 struct mount {
     struct fuse_session *fuse;
+    struct dispatcher *dispatcher;
     const char *mountpoint;
     pthread_t loop, owner;
     atomic_bool ended;

@@ -1,5 +1,6 @@
 /* Read requests. */
 #include "fs/cache/reader.h"
+#include "fs/dispatch.h"
 #include "fs/filesystem.h"
 #include "fs/interrupts.h"
 #include "util/clock.h"
@@ -133,6 +134,7 @@ void fs_read(fuse_req_t req, fuse_ino_t ino, size_t bytes, off_t offset,
     *request = (struct read_request){
         .req = req, .ino = ino, .offset = (uint64_t)offset, .bytes = bytes, .arrived_ms = clock_ms()
     };
+    dispatcher_step_aside();
     fs->volume->user_io_ms = request->arrived_ms;
     interruptible_begin(fs->interrupts, req, &fs->stop_reading, &request->wait);
     for (request = admit(fs->reads, request); request; request = take_next(fs->reads))
