@@ -64,6 +64,9 @@ struct node_facts {
     uint64_t disk; /* equal for nodes that share one filesystem; 0 if unknown */
 };
 
+/* What node_facts.disk would be for a node on the filesystem of this descriptor. */
+uint64_t transport_disk_of(int fd);
+
 /* The caller owns it, zeroes it, and keeps it and `path` in place until it ends. */
 struct request {
     enum method method;

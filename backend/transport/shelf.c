@@ -1,8 +1,10 @@
 #include "backend/transport/shelf.h"
 
 #include <fcntl.h>
+#include <linux/openat2.h>
 #include <stdio.h>
 #include <sys/statvfs.h>
+#include <sys/syscall.h>
 #include <unistd.h>
 
 #include "util/clock.h"
@@ -30,30 +32,68 @@ static bool is_confined(const char *path)
            !strstr(path, "/.") && !strstr(path, "//");
 }
 
-/* Returns a descriptor of the directory that holds `path`, and points at the name within it. */
-static int open_parent(const char *root, const char *path, const char **name)
+/* What openat2() does, one directory at a time. */
+static int open_by_steps(int from, const char *path, int flags)
+{
+    char *steps = xstrdup(path), *rest = steps;
+    int fd = from;
+
+    while (fd >= 0 && rest) {
+        const char *step = strsep(&rest, "/");
+        int next = openat(fd, step, (rest ? OPEN_DIRECTORY : flags) | O_NOFOLLOW);
+
+        next = next < 0 ? last_error() : next;
+        if (fd != from)
+            close(fd);
+        fd = next;
+    }
+    free(steps);
+    return fd;
+}
+
+/* Older kernels lack openat2(), and some sandboxes forbid it. */
+static int open_below(const char *root, const char *path, int flags)
+{
+    struct open_how how = { .flags = (unsigned)flags | O_CLOEXEC, .resolve = RESOLVE_NO_SYMLINKS };
+    int fd, from;
+
+    if (!is_confined(path))
+        return -EINVAL;
+    from = open(root, O_PATH | O_DIRECTORY | O_CLOEXEC);
+    if (from < 0)
+        return last_error();
+    fd = (int)syscall(SYS_openat2, from, path, &how, sizeof(how));
+    if (fd < 0)
+        fd = errno == ENOSYS || errno == EPERM ? open_by_steps(from, path, (int)how.flags)
+                                               : last_error();
+    close(from);
+    return fd;
+}
+
+/* For "" too. */
+static int open_directory(const char *root, const char *path)
 {
     int fd;
 
-    *name = path;
+    if (path[0])
+        return open_below(root, path, OPEN_DIRECTORY);
+    fd = open(root, OPEN_DIRECTORY);
+    return fd < 0 ? last_error() : fd;
+}
+
+/* Returns a descriptor of the directory that holds `path`, and points at the name within it. */
+static int open_parent(const char *root, const char *path, const char **name)
+{
+    const char *slash = strrchr(path, '/');
+    char *above;
+    int fd;
+
+    *name = slash ? slash + 1 : path;
     if (!is_confined(path))
         return -EINVAL;
-    fd = open(root, OPEN_DIRECTORY);
-    if (fd < 0)
-        return last_error();
-    for (const char *slash; fd >= 0 && (slash = strchr(*name, '/')); *name = slash + 1) {
-        size_t length = (size_t)(slash - *name);
-        char step[NAME_MAX + 1];
-        int next = -ENAMETOOLONG;
-
-        if (length <= NAME_MAX) {
-            *(char *)mempcpy(step, *name, length) = '\0';
-            next = openat(fd, step, OPEN_DIRECTORY | O_NOFOLLOW);
-            next = next < 0 ? last_error() : next;
-        }
-        close(fd);
-        fd = next;
-    }
+    above = xasprintf("%.*s", slash ? (int)(slash - path) : 0, path);
+    fd = open_directory(root, above);
+    free(above);
     return fd;
 }
 
@@ -68,22 +108,8 @@ static int open_parent_or_above(const char *root, const char *path, const char *
         return open_parent(root, path, name);
     *name = slash + 1;
     above = xasprintf("%.*s/", (int)(slash - root), root);
-    fd = open(above, OPEN_DIRECTORY);
-    fd = fd < 0 ? last_error() : fd;
+    fd = open_directory(above, "");
     free(above);
-    return fd;
-}
-
-static int open_below(const char *root, const char *path, int flags)
-{
-    const char *name;
-    int fd, parent = open_parent(root, path, &name);
-
-    if (parent < 0)
-        return parent;
-    fd = openat(parent, name, flags | O_NOFOLLOW | O_CLOEXEC);
-    fd = fd < 0 ? last_error() : fd;
-    close(parent);
     return fd;
 }
 
@@ -280,16 +306,22 @@ static void identify_kernel(void)
     buffer_free(&text);
 }
 
-static struct node_facts describe_disk(int fd)
+uint64_t transport_disk_of(int fd)
 {
     static pthread_once_t once = PTHREAD_ONCE_INIT;
-    struct node_facts facts = { .durable = true };
-    struct statvfs space;
     struct stat status;
 
     pthread_once(&once, identify_kernel);
-    if (fstat(fd, &status) == 0)
-        facts.disk = hash64(&status.st_dev, sizeof(status.st_dev), kernel_id) >> 1 | 1;
+    if (fstat(fd, &status) < 0)
+        return 0;
+    return hash64(&status.st_dev, sizeof(status.st_dev), kernel_id) >> 1 | 1;
+}
+
+static struct node_facts describe_disk(int fd)
+{
+    struct node_facts facts = { .durable = true, .disk = transport_disk_of(fd) };
+    struct statvfs space;
+
     if (fstatvfs(fd, &space) == 0 && space.f_blocks > 0) {
         facts.has_space = true;
         facts.total_bytes = (uint64_t)space.f_blocks * space.f_frsize;
@@ -300,10 +332,10 @@ static struct node_facts describe_disk(int fd)
 
 int shelf_list(const char *root, const char *path, DIR **out, struct node_facts *facts)
 {
-    int rc, fd = path[0] ? open_below(root, path, OPEN_DIRECTORY) : open(root, OPEN_DIRECTORY);
+    int rc, fd = open_directory(root, path);
 
     if (fd < 0)
-        return path[0] ? fd : last_error();
+        return fd;
     *facts = describe_disk(fd);
     *out = fdopendir(fd);
     if (*out)

@@ -18,8 +18,7 @@ begin_upload() { # PATH: sends half of the body, and leaves the connection on de
     await has_draft
 }
 
-test_nothing_outside_the_directory_is_reached() {
-    serve
+reaches_nothing_outside() {
     mkdir outside nodes/d
     echo secret >outside/file
     ln -s ../outside nodes/link
@@ -39,6 +38,19 @@ test_nothing_outside_the_directory_is_reached() {
     assert_eq "$(ask / | jq -r '.[].name')" d
     assert_eq "$(code /file -X PUT -d new)" 201
     assert_eq "$(ls -A outside) $(<outside/file)" 'file secret'
+    assert_eq "$(code /d/e/ -X MKCOL) $(code /d/e/file -X PUT -d deep) $(ask /d/e/file)" '201 201 deep'
+}
+
+test_nothing_outside_the_directory_is_reached() {
+    serve
+    reaches_nothing_outside
+}
+
+test_nothing_outside_is_reached_on_an_older_kernel() {
+    without-openat2 true || skip 'cannot filter system calls'
+    spawn nodes without-openat2 liquidnode --listen 127.0.0.1:0 "$WORK/nodes"
+    await note_url nodes
+    reaches_nothing_outside
 }
 
 test_ranges() {
