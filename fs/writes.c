@@ -1,11 +1,14 @@
 /* Changing a file's bytes, and making changes durable. */
 #include <linux/falloc.h>
 
+#include "fs/dispatch.h"
 #include "fs/filesystem.h"
 #include "fs/interrupts.h"
 #include "repair/commit/publisher.h"
 #include "repair/staging/staging.h"
 #include "util/clock.h"
+
+#define LONG_WRITE_BYTES (256 * KIB)
 
 /* The kernel sends each write as it is made, and follows one that is O_SYNC with an fsync. */
 void fs_write(fuse_req_t req, fuse_ino_t ino, const char *data, size_t bytes, off_t offset,
@@ -17,6 +20,8 @@ void fs_write(fuse_req_t req, fuse_ino_t ino, const char *data, size_t bytes, of
     int rc;
 
     (void)file;
+    if (bytes > LONG_WRITE_BYTES)
+        dispatcher_step_aside();
     fs->volume->user_io_ms = clock_ms();
     interruptible_begin(fs->interrupts, req, &fs->stop_writing, &wait);
     rc = staging_write(fs->volume, ino, (uint64_t)offset, data, bytes, clock_wall(), &wait.cancel,
@@ -28,20 +33,29 @@ void fs_write(fuse_req_t req, fuse_ino_t ino, const char *data, size_t bytes, of
         fuse_reply_write(req, bytes);
 }
 
+static int make_durable(struct volume *volume, const struct cancel *cancel, struct error *err)
+{
+    int rc;
+
+    staging_spare_disk(volume, cancel);
+    rc = volume_flush(volume, err);
+    if (rc == 0 && volume->settings.fsync == FSYNC_CLUSTER)
+        rc = publisher_sync(volume, &(struct job){ .cancel = cancel }, err);
+    return rc;
+}
+
 void fs_fsync(fuse_req_t req, fuse_ino_t ino, int data_only, struct fuse_file_info *file)
 {
     struct filesystem *fs = fuse_req_userdata(req);
-    struct volume *volume = fs->volume;
     struct interruptible wait;
     struct error err = { 0 };
-    int rc = volume->follower ? 0 : volume_flush(volume, &err);
+    int rc;
 
     (void)data_only, (void)file;
-    if (rc == 0 && !volume->follower && volume->settings.fsync == FSYNC_CLUSTER) {
-        interruptible_begin(fs->interrupts, req, &fs->stop_writing, &wait);
-        rc = publisher_sync(volume, &(struct job){ .cancel = &wait.cancel }, &err);
-        interruptible_end(req, &wait);
-    }
+    dispatcher_step_aside();
+    interruptible_begin(fs->interrupts, req, &fs->stop_writing, &wait);
+    rc = fs->volume->follower ? 0 : make_durable(fs->volume, &wait.cancel, &err);
+    interruptible_end(req, &wait);
     if (rc < 0)
         reply_failure(req, rc, "sync", ino, &err);
     else

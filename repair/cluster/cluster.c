@@ -293,6 +293,18 @@ struct peer *cluster_peers(struct volume *volume, size_t *count)
     return peers;
 }
 
+bool cluster_uses_disk(struct volume *volume, uint64_t disk)
+{
+    struct cluster *cluster = volume->cluster;
+    bool used = false;
+
+    cluster_lock(cluster);
+    for (size_t i = 0; disk != 0 && !used && i < cluster->node_count; i++)
+        used = cluster->nodes[i]->facts.disk == disk;
+    cluster_unlock(cluster);
+    return used;
+}
+
 static int compare_peer(const void *key, const void *element)
 {
     uint32_t a = *(const uint32_t *)key, b = ((const struct peer *)element)->number;

@@ -18,6 +18,7 @@
 
 /* From this much on, an upload is worth waiting for to spare the local disk. */
 #define BULK_BYTES (16 * MIB)
+#define FAST_BYTES_PER_MS (50 * KIB) /* for each uploader */
 
 #define DAMAGE_FORMAT                                                                              \
     "the staged file staging/%016" PRIx64 " is damaged; liquidfsck lists the files to remove or "  \
@@ -38,6 +39,12 @@ enum staged_state {
     STAGED_STORED,
     STAGED_GONE, /* the file waits for a flush */
     STAGED_STATES,
+};
+
+enum upload_speed {
+    UPLOADS_UNTRIED,
+    UPLOADS_FAST,
+    UPLOADS_SLOW,
 };
 
 /* An object's file in the staging area. */
@@ -81,6 +88,7 @@ struct room {
 struct staging {
     struct volume *volume;
     char *dir;
+    uint64_t disk; /* as in struct node_facts */
     struct worker *flusher, *tender;
     struct worker *_Atomic uploaders[UPLOADERS];
 
@@ -105,7 +113,7 @@ struct staging {
     struct room room;
     int64_t appended_ms;
     unsigned uploads;
-    bool uploads_are_fast;
+    enum upload_speed upload_speed;
     int64_t stalled_ms, retry_ms; /* 0 while uploads work */
     struct error stall;
     struct list settling; /* oldest first */

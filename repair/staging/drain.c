@@ -5,8 +5,7 @@
 #include "repair/trace.h"
 #include "util/worker.h"
 
-#define FAST_BYTES_PER_MS (50 * KIB) /* for each uploader */
-#define ATTEMPTS 2                   /* by one who waits for the object */
+#define ATTEMPTS 2 /* by one who waits for the object */
 
 void drain_wake(struct staging *staging)
 {
@@ -102,7 +101,9 @@ static void note_stored(struct staging *staging, struct staged *object, int64_t 
     object->stored_ms = clock_ms();
     object->settled = !settle_is_pending(staging, object->id);
     if (object->mark.size >= BULK_BYTES)
-        staging->uploads_are_fast = object->mark.size >= (uint64_t)took_ms * FAST_BYTES_PER_MS;
+        staging->upload_speed = object->mark.size >= (uint64_t)took_ms * FAST_BYTES_PER_MS
+                                    ? UPLOADS_FAST
+                                    : UPLOADS_SLOW;
     pthread_mutex_unlock(&staging->mutex);
     if (object->state == STAGED_SEALED)
         staged_set_state(staging, object, STAGED_STORED);

@@ -153,4 +153,17 @@ test_fsync_can_wait_for_the_nodes() {
     expect error 'Input/output error' dd of=mnt/other conv=fsync <<<data
 }
 
+test_fsync_of_a_large_file_does_not_depend_on_nodes_that_share_the_disk() {
+    prepare
+    mount_volume -o io_timeout=1h,object_size=32MiB
+    liquidctl status mnt >/dev/null
+    random_file file 17M
+    signal STOP nodes
+    dd if=file of=mnt/file bs=1M conv=fsync status=none
+    stop mnt KILL
+    signal CONT nodes
+    mount_volume
+    cmp file mnt/file
+}
+
 run_tests "$@"
