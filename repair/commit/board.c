@@ -98,6 +98,8 @@ struct board board_open(struct volume *volume, bool silent_too, const struct can
     size_t count;
     struct peer *peers = cluster_peers(volume, &count);
 
+    board.sites = xcalloc(count, sizeof(*board.sites));
+    board.capacity = count;
     for (const struct peer *peer = peers; peer < peers + count; peer++)
         if (peer->endpoint && (silent_too || peer->condition == CONDITION_UP))
             board_add(&board, peer->endpoint, &peer->id, peer->number);
