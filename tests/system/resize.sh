@@ -42,15 +42,18 @@ test_a_change_that_is_taken_back_moves_nothing() {
 }
 
 test_a_removed_node_is_emptied_in_the_background_and_can_then_be_unplugged() {
+    local node
     make_volume 9
     mount_volume -o commit_interval=200ms
     put file 1000000
     expect 0 '\(6, 4\).*Keep the nodes' liquidctl node remove vol "$(url)/{0..2}"
-    await node_is 0 '.can_unplug'
-    assert_eq "$(fragments_on 0)" 0 fragments
+    for node in 0 1 2; do
+        await node_is "$node" '.can_unplug'
+        assert_eq "$(fragments_on "$node")" 0 fragments
+    done
     settled_on 6 4
     destroy nodes/{0..2}
-    lists_nodes 6
+    await lists_nodes 6
     status_is '.health == "ok"'
     liquidctl sync mnt
     destroy nodes/{3,4}
@@ -67,7 +70,7 @@ test_dead_nodes_and_spares_can_be_removed() {
     liquidctl node remove --k 2 vol "$(url)/{0..1}"
     liquidctl repair vol
     settled_on 4 2
-    lists_nodes 4
+    await lists_nodes 4
     all_reads_back
 }
 
