@@ -117,6 +117,17 @@ avoids_a_node_that() { # FAULT
 test_a_node_that_trickles_is_avoided_until_it_proves_itself() { avoids_a_node_that trickle; }
 test_a_node_that_hangs_is_avoided_until_it_proves_itself() { avoids_a_node_that hang; }
 
+# The claim meets it first. Had an upload waited for it too, that would have called it slow.
+test_a_write_waits_only_once_for_a_frozen_server() {
+    serve && serve frozen
+    mkfs.liquidfs vol "$(url frozen)/0" "$(url)/{1..5}" >mkfs.log
+    signal STOP frozen
+    mount_volume
+    put file 100000
+    logged '/0 is silent'
+    assert_eq "$(grep -c '/0 is slow' mnt.log)" 0 'uploads that waited'
+}
+
 test_a_node_that_takes_no_writes_is_still_read_and_is_filled_later() {
     serve_faulty
     make_volume 3
