@@ -76,7 +76,7 @@ static void choose_next(struct volume *volume, uint64_t objects)
 
     must(backlog_take(volume, &plans, &backlog, &error), "take the backlog");
     must(choose_repair(volume, backlog, &(struct deferrals){ 0 }, &choice), "choose");
-    if (choice.wait_ms == INT64_MAX || backlog->groups->queued_bytes < objects * OBJECT_BYTES)
+    if (choice.chore.work != WORK_REPAIR || backlog->groups->queued_bytes < objects * OBJECT_BYTES)
         errx(EXIT_FAILURE, "the queue does not hold every object");
     backlog_free(backlog);
 }
