@@ -13,6 +13,7 @@
 
 struct loop {
     struct MHD_Daemon *daemon;
+    struct lobby lobby;
     pthread_t thread;
     int wake_fd;
     atomic_bool stopping;
@@ -33,6 +34,7 @@ static void *run(void *argument)
         eventfd_t wakes;
 
         MHD_run(loop->daemon);
+        lobby_make_room(&loop->lobby);
         if (MHD_get_timeout(loop->daemon, &sleep_ms) != MHD_YES)
             sleep_ms = LONGEST_SLEEP_MS;
         if (sleep_ms > 0 && poll(fds, ARRAY_COUNT(fds), (int)MIN(sleep_ms, LONGEST_SLEEP_MS)) > 0 &&
@@ -50,11 +52,12 @@ static void destroy(struct loop *loop)
     free(loop);
 }
 
-struct loop *loop_start(struct MHD_Daemon *daemon)
+struct loop *loop_start(struct MHD_Daemon *daemon, unsigned connections)
 {
     struct loop *loop = xcalloc(1, sizeof(*loop));
 
     loop->daemon = daemon;
+    lobby_init(&loop->lobby, connections);
     loop->wake_fd = eventfd(0, EFD_CLOEXEC);
     if (loop->wake_fd >= 0 && pthread_create(&loop->thread, NULL, run, loop) == 0)
         return loop;
@@ -73,6 +76,11 @@ void loop_stop(struct loop *loop)
 struct loop *loop_current(void)
 {
     return current;
+}
+
+struct lobby *loop_lobby(struct loop *loop)
+{
+    return &loop->lobby;
 }
 
 /* A run that is under way may swallow the library's own signal without acting on it. */

@@ -199,6 +199,7 @@ static enum MHD_Result on_request(void *context, struct MHD_Connection *connecti
 
     (void)version;
     if (!visit) {
+        lobby_note_busy(connection);
         /* An answer on this first call closes the connection. */
         *state = visit = visit_new(context, connection, url, method);
         return visit->refusal && announces_large_body(visit) ? answer(visit) : MHD_YES;
@@ -213,12 +214,22 @@ static void on_completed(void *context, struct MHD_Connection *connection, void 
     struct visit *visit = *state;
 
     (void)context;
-    (void)connection;
-    (void)why;
+    if (why == MHD_REQUEST_TERMINATED_COMPLETED_OK)
+        lobby_note_idle(connection);
     if (visit && !visit->carried_out)
         shelf_release(&visit->draft);
     free(visit);
     *state = NULL;
+}
+
+static void on_connection(void *context, struct MHD_Connection *connection, void **guest,
+                          enum MHD_ConnectionNotificationCode what)
+{
+    (void)context;
+    if (what == MHD_CONNECTION_NOTIFY_STARTED)
+        lobby_enter(loop_lobby(loop_current()), connection, guest);
+    else
+        lobby_leave(*guest);
 }
 
 static int read_pem(const char *path, struct buffer *out, struct error *err)
@@ -293,8 +304,9 @@ static struct MHD_Daemon *new_daemon(struct server *server, int fd, unsigned con
     return MHD_start_daemon(MHD_USE_EPOLL | MHD_ALLOW_SUSPEND_RESUME |
                                 MHD_USE_SUPPRESS_DATE_NO_CLOCK | (tls ? MHD_USE_TLS : 0),
                             0, NULL, NULL, on_request, server, MHD_OPTION_NOTIFY_COMPLETED,
-                            on_completed, NULL, MHD_OPTION_UNESCAPE_CALLBACK, target_keep_escapes,
-                            NULL, MHD_OPTION_ARRAY, items, MHD_OPTION_END);
+                            on_completed, NULL, MHD_OPTION_NOTIFY_CONNECTION, on_connection, NULL,
+                            MHD_OPTION_UNESCAPE_CALLBACK, target_keep_escapes, NULL,
+                            MHD_OPTION_ARRAY, items, MHD_OPTION_END);
 }
 
 /* Takes the listening socket. Each loop gets a descriptor of its own for it. */
@@ -312,7 +324,7 @@ static int start_loops(struct server *server, const struct server_options *optio
         struct MHD_Daemon *daemon =
             own_fd < 0 ? NULL : new_daemon(server, own_fd, connections, tls);
 
-        if (!daemon || !(server->loops[server->loop_count] = loop_start(daemon)))
+        if (!daemon || !(server->loops[server->loop_count] = loop_start(daemon, connections)))
             break;
     }
     close(fd);

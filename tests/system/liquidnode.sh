@@ -53,6 +53,18 @@ test_nothing_outside_is_reached_on_an_older_kernel() {
     reaches_nothing_outside
 }
 
+test_idle_connections_make_room_for_new_ones() {
+    local i fd line
+    spawn nodes prlimit --nofile=64 liquidnode --threads 1 --listen 127.0.0.1:0 "$WORK/nodes"
+    await note_url nodes
+    for i in {1..100}; do
+        exec {fd}<>"/dev/tcp/127.0.0.1/$(port_for nodes)"
+        printf 'HEAD /none HTTP/1.1\r\nHost: x\r\n\r\n' >&"$fd"
+        read -r -t 60 -u "$fd" line
+        assert_eq "${line:0:12}" 'HTTP/1.1 404' "answer $i"
+    done
+}
+
 test_ranges() {
     serve
     printf 0123456789 >nodes/f
