@@ -66,7 +66,7 @@ static const struct definition definitions[] = {
     { "settle_time", TIME, AT(settle_ms), "1m", 0, ANY, NULL },
     { "io_timeout", TIME, AT(io_timeout_ms), "20s", 100, HOUR_MS, NULL },
     { "compression", COMPRESSION, AT(compression), "none", 0, 0, compressors },
-    { "cache_size", SIZE, AT(cache_bytes), "192MiB", 4 * MIB, ANY, NULL },
+    { "cache_size", SIZE, AT(cache_bytes), "128MiB", 4 * MIB, ANY, NULL },
     { "disk_cache_size", SIZE, AT(disk_cache_bytes), "0", 0, ANY, NULL },
     { "disk_cache_dir", PATH, 0, "", 0, 0, NULL },
     { "medium", CHOICE, AT(medium), "ssd", 0, 0, media },

@@ -17,7 +17,7 @@
 #define BUSY_FACTOR 4
 #define NARROW_WIDTH 32
 #define TURN_PATIENCE_MS (10 * SECOND_MS)
-#define SESSION_BUFFER_BYTES (32 * MIB)
+#define SESSION_BUFFER_BYTES (16 * MIB)
 #define BUFFER_MAX_BYTES (256 * KIB)
 
 static struct transfer *first_of(const struct list *list)

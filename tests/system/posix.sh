@@ -176,7 +176,7 @@ test_another_user_gets_only_what_the_modes_allow() {
     expect error denied as_nobody ./liquidctl info mnt/public
     chmod -R a+rwX vol
     expect error '' as_nobody ./liquidctl set mnt cache_size=8MiB
-    expect 0 192 liquidctl get mnt cache_size
+    expect 0 128 liquidctl get mnt cache_size
 }
 
 test_acls_are_enforced_and_inherited() {
