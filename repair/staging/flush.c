@@ -6,9 +6,10 @@
 #define FLUSH_AFTER_MS (3 * SECOND_MS)
 #define FLUSH_AT_LATEST_MS (30 * SECOND_MS)
 
+/* An upload is not enough: until the copy is released, this VOLUME may turn out to be stale. */
 static bool needs_sync(const struct staged *object)
 {
-    return object->state != STAGED_GONE && !object->settled && !object->salvaged &&
+    return object->state != STAGED_GONE && !object->salvaged &&
            object->synced_bytes < object->mark.size;
 }
 
@@ -141,8 +142,8 @@ int staging_flush(struct volume *volume, struct error *err)
 /* Needs the mutex. */
 static bool is_worth_awaiting(const struct staged *object)
 {
-    return object->state == STAGED_SEALED && !object->damaged && needs_sync(object) &&
-           object->mark.size - object->synced_bytes >= BULK_BYTES;
+    return (object->state == STAGED_SEALED || object->settled) && !object->damaged &&
+           needs_sync(object) && object->mark.size - object->synced_bytes >= BULK_BYTES;
 }
 
 /* Uploads that disappoint are not waited for again until one has been fast. */
@@ -218,7 +219,11 @@ static int upload_bulk(struct staging *staging, struct job *job, struct error *e
     pthread_mutex_lock(&staging->gate);
     rc = append_seal(staging, BULK_BYTES / 4, err);
     pthread_mutex_unlock(&staging->gate);
-    return rc < 0 ? rc : drain_sealed(staging, job, err);
+    if (rc == 0)
+        rc = drain_sealed(staging, job, err);
+    if (rc == 0)
+        drain_release(staging, true, job_cancel(job));
+    return rc;
 }
 
 static void pin_sealed(struct staging *staging, bool pinned)

@@ -2,6 +2,8 @@
 # A lost VOLUME comes back from the nodes alone, and a stale one does no harm.
 # shellcheck source=../support/servers.sh
 . "$(dirname "$0")/../support/servers.sh"
+# shellcheck source=../support/disk.sh
+. "$ROOT/tests/support/disk.sh"
 # shellcheck source=../support/tree.sh
 . "$(dirname "$0")/../support/tree.sh"
 
@@ -349,6 +351,27 @@ test_sync_fails_on_a_stale_volume_with_nothing_to_publish() {
     expect 1 stale liquidctl sync vol
     mount_volume -o ro
     expect 1 stale liquidctl sync mnt
+}
+
+test_what_a_stale_volume_has_uploaded_and_fsynced_survives_a_power_cut() {
+    loop_disk local 64M
+    ln -s local/vol vol
+    serve
+    mkfs.liquidfs --set object_size=1MiB --set commit_interval=1h local/vol "$(url)/{0..5}" >mkfs.log
+    mount_volume -o probe_interval=1h
+    write_and_sync first
+    recover new "$(url)/0"
+    random_file large 1M
+    dd if=large of=mnt/large bs=1M status=none
+    await grep -q stale mnt.log
+    sync mnt/large
+    power-cut local "$(pid_of mnt)"
+    stop mnt
+    umount -l mnt
+    power_on local
+    liquidctl gc new
+    mount_volume
+    cmp large mnt/large
 }
 
 test_of_two_equal_copies_only_the_first_to_write_goes_on() {
