@@ -32,6 +32,19 @@ static inline void list_append(struct list *head, struct list *link)
     head->prev = link;
 }
 
+/* Removes and returns the first link, or NULL if there is none. */
+static inline struct list *list_take_first(struct list *head)
+{
+    struct list *first = head->next;
+
+    if (first == head)
+        return NULL;
+    head->next = first->next;
+    head->next->prev = head;
+    list_init(first);
+    return first;
+}
+
 /* Leaves `link` as an empty list, so removing it again is harmless. */
 static inline void list_remove(struct list *link)
 {

@@ -66,7 +66,7 @@ static int fill(void *context, uint64_t offset, const uint8_t *data, size_t byte
     if (offset != fetch->done || (!fetch->go_on && bytes > fetch->claim.end - offset))
         return -EIO;
     while (fetch->done < offset + bytes) {
-        fetch->given_up = fetch->done == fetch->claim.end && !fetch->go_on(fetch);
+        fetch->given_up = fetch->done == fetch->claim.end && !(fetch->go_on && fetch->go_on(fetch));
         if (fetch->given_up)
             return -ECANCELED;
         fill_page(fetch, data + (fetch->done - offset), offset + bytes);

@@ -131,23 +131,24 @@ static void end_window(struct round *round)
 static bool begin_window(struct round *round, int64_t deadline_ms)
 {
     struct prefetcher *prefetcher = round->prefetcher;
-    struct window *window = NULL;
+    struct list *link;
 
     end_window(round);
     pthread_mutex_lock(&prefetcher->mutex);
     while (list_is_empty(&round->windows) && round->tail < round->reach &&
            clock_ms() < deadline_ms && !cancelled(round->stop))
         cond_wait_until(&prefetcher->joined, &prefetcher->mutex, clock_ms() + CANCEL_POLL_MS);
-    if (list_is_empty(&round->windows)) {
-        round->reach = round->tail;
-    } else {
-        window = CONTAINER_OF(round->windows.next, struct window, link);
-        list_remove(&window->link);
+    link = list_take_first(&round->windows);
+    if (link) {
+        struct window *window = CONTAINER_OF(link, struct window, link);
+
         round->fetch.claim = window->claim;
+        free(window);
+    } else {
+        round->reach = round->tail;
     }
     round->fetch.reach = round->reach;
     pthread_mutex_unlock(&prefetcher->mutex);
-    free(window);
     return round->fetch.claim.count > 0;
 }
 
@@ -216,6 +217,18 @@ static uint64_t join(struct list *rounds, const struct cache_object *object, uin
     return offset;
 }
 
+/* They end with the windows that they have, instead of keeping the turn while they wait for more.
+ */
+static void cut_running_rounds_short(struct prefetcher *prefetcher)
+{
+    LIST_FOR_EACH (link, &prefetcher->running) {
+        struct round *round = CONTAINER_OF(link, struct round, link);
+
+        round->reach = round->tail;
+    }
+    pthread_cond_broadcast(&prefetcher->joined);
+}
+
 static void queue_round(struct prefetcher *prefetcher, const struct span *claim, uint64_t reach)
 {
     struct round *round = xmalloc(sizeof(*round));
@@ -227,6 +240,8 @@ static void queue_round(struct prefetcher *prefetcher, const struct span *claim,
     list_init(&round->windows);
     add_window(round, claim);
     list_append(&prefetcher->queued, &round->link);
+    if (!runnable(prefetcher))
+        cut_running_rounds_short(prefetcher);
     wake_a_thread(prefetcher);
 }
 
