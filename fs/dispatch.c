@@ -197,9 +197,12 @@ static void do_nothing(int number)
 
 int dispatcher_run(struct dispatcher *dispatcher)
 {
+    struct sigaction wake = { .sa_handler = do_nothing };
     int rc;
 
-    sigaction(WAKE_SIGNAL, &(struct sigaction){ .sa_handler = do_nothing }, NULL);
+    sigaddset(&wake.sa_mask, WAKE_SIGNAL);
+    sigaction(WAKE_SIGNAL, &wake, NULL);
+    pthread_sigmask(SIG_UNBLOCK, &wake.sa_mask, NULL);
     pthread_setname_np(pthread_self(), "fuse"); /* the threads that it starts inherit that */
     pthread_mutex_lock(&dispatcher->mutex);
     rc = call_listener(dispatcher);
