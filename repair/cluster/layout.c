@@ -58,6 +58,14 @@ int layout_code(struct shape *shape, size_t n, uint64_t k, struct code *out, str
     return 0;
 }
 
+void layout_keep_tolerance(struct code *code, const struct code *former)
+{
+    uint32_t leavers = former->n - MIN(former->n, code->n);
+
+    while (code->k > 1 && code_tolerance(code) + leavers < code_tolerance(former))
+        code->k--;
+}
+
 struct quota code_quota(const struct code *code)
 {
     uint32_t r = code->n - code->k;

@@ -18,6 +18,10 @@ struct shape {
 /* The code for `n` nodes. A `k` other than 0 is taken or refused, and becomes the shape. */
 int layout_code(struct shape *shape, size_t n, uint64_t k, struct code *out, struct error *err);
 
+/* Lowers k until the code survives as many losses as the former would without the nodes that have
+ * left. Otherwise a step from Reed-Solomon to RaptorQ would cost two. */
+void layout_keep_tolerance(struct code *code, const struct code *former);
+
 const char *code_name(const struct code *code);
 
 /* The symbols beyond k that a decoder may need. */

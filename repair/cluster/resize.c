@@ -19,12 +19,17 @@ struct proposal {
 static int propose_code(struct command *command, const json_t *request, struct proposal *proposal,
                         struct error *err)
 {
-    if (json_object_get(request, "k") && json_count_at(request, "k") == 0)
+    uint64_t k = json_count_at(request, "k");
+    int rc;
+
+    if (json_object_get(request, "k") && k == 0)
         return error_set(err, -EINVAL, "k must be at least 1");
     proposal->shape = command->cluster->charter.shape;
     proposal->former_code = wide_group(command->cluster)->code;
-    return layout_code(&proposal->shape, proposal->count, json_count_at(request, "k"),
-                       &proposal->code, err);
+    rc = layout_code(&proposal->shape, proposal->count, k, &proposal->code, err);
+    if (rc == 0 && k == 0)
+        layout_keep_tolerance(&proposal->code, &proposal->former_code);
+    return rc;
 }
 
 /* A move needs room for the last object on both sides, and what is staged must follow. */

@@ -92,6 +92,47 @@ test_crossing_to_raptorq_and_back() {
     diff -r copy mnt
 }
 
+test_a_node_more_is_never_less_safe() {
+    make_volume 32
+    mount_volume
+    put file 1000000
+    expect 0 'RaptorQ \(33, 20\).*any 11 nodes.*and 11' liquidctl node add vol "$(url)/32"
+    liquidctl repair vol
+    status_is '.code.n == 33 and .margin.nodes == 11'
+}
+
+test_an_object_waits_while_its_new_nodes_are_missing() {
+    make_volume 6
+    mount_volume
+    put file 1000000
+    unmount
+    liquidctl node add vol "$(url)/{6..8}"
+    mkdir away && mv nodes/{7,8} away
+    expect 1 'less safe' liquidctl repair vol
+    status_is '.objects.moving > 0'
+    mv away/* nodes
+    liquidctl repair vol
+    settled_on 9 6
+}
+
+object_of() { liquidctl info --json "mnt/$1" | jq -r '.objects[0].name'; }
+
+test_the_most_endangered_object_moves_first_and_is_read_once() {
+    local name
+    make_volume 9
+    mount_volume -o "$NO_REPAIR"
+    for name in first weak last; do put "$name" 1000000; done
+    rm nodes/0/*/data/"$(object_of weak)"*
+    liquidfsck mnt || (($? == 4))
+    status_is '.objects.degraded == 1'
+    liquidctl node add vol "$(url)/{9..11}"
+    move_at 4MiB/s
+    await status_is '.objects.moving == 0'
+    expect 0 "^[0-9.]+ $(object_of weak)" \
+        sort -n <(find nodes/9 -path '*/data/*' -size +100k -printf '%T@ %f\n')
+    assert_le "$(status .repair.read_bytes)" 3500000 'bytes read'
+}
+
 test_what_cannot_work_is_refused_with_the_reason() {
     local before
     serve
@@ -145,14 +186,18 @@ move_at() { liquidctl set vol "repair_rate=$1" "repair_max_rate=$1"; } # RATE
 moved_beyond() { (($(status .repair.written_bytes) > $1)); }
 
 read_and_write() { # ROUND
-    cmp copy/big mnt/big
+    dd if=mnt/big iflag=direct bs=1M status=none | cmp - copy/big
     random_file "copy/during-$1" 200000
     cp "copy/during-$1" mnt/
     sync "mnt/during-$1"
 }
 
+work_until() { # FILE ROUND
+    until [[ -e $1 ]]; do read_and_write "$2"; done
+}
+
 test_the_daemon_a_source_and_a_target_are_killed_during_a_move() {
-    local victim
+    local victim worker
     serve && serve source && serve target
     mkfs.liquidfs --set object_size=256KiB --set repair_policy=fixed \
         vol "$(url)/{0..4}" "$(url source)/0" >/dev/null
@@ -162,10 +207,14 @@ test_the_daemon_a_source_and_a_target_are_killed_during_a_move() {
     liquidctl node add vol "$(url target)/0" "$(url)/{5..6}"
     liquidctl node remove vol "$(url source)/0"
     for victim in mnt source target; do
+        [[ $victim == mnt ]] || work_until "$victim.killed" "$victim" &
+        worker=$!
         move_at 512KiB/s
         await moved_beyond "$(status .repair.written_bytes)"
         stop "$victim"
         move_at 1B/s
+        touch "$victim.killed"
+        wait "$worker"
         if [[ $victim == mnt ]]; then mount_volume; fi
         status_is '.objects.moving > 0'
         await test -e mnt/big

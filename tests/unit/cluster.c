@@ -41,6 +41,28 @@ TEST(a_chosen_k_sets_the_overhead_for_later_widths)
     assert_int_equal(code_for(&shape, 33, 0).k, 30); /* RaptorQ takes its two */
 }
 
+static struct code resized(const struct code *former, size_t n)
+{
+    struct code code = code_for(&SHAPE_DEFAULT, n, 0);
+
+    layout_keep_tolerance(&code, former);
+    return code;
+}
+
+TEST(growing_never_costs_tolerance_and_the_overhead_soon_returns)
+{
+    struct code code = code_for(&SHAPE_DEFAULT, 2, 0);
+
+    for (uint32_t n = 3; n <= 500; n++) {
+        struct code next = resized(&code, n), back = resized(&next, n - 1);
+
+        assert_true(code_tolerance(&next) >= code_tolerance(&code));
+        assert_true(code_tolerance(&back) + 1 >= code_tolerance(&next));
+        assert_in_range(2 * n / 3 - next.k, 0, n > 32 && n < 37 ? 2 : 0);
+        code = next;
+    }
+}
+
 TEST(impossible_codes_are_refused)
 {
     struct shape shape = SHAPE_DEFAULT;
@@ -257,6 +279,7 @@ int main(void)
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(every_width_gets_a_code_that_survives_a_loss),
         cmocka_unit_test(a_chosen_k_sets_the_overhead_for_later_widths),
+        cmocka_unit_test(growing_never_costs_tolerance_and_the_overhead_soon_returns),
         cmocka_unit_test(impossible_codes_are_refused),
         cmocka_unit_test(an_object_is_stored_without_two_thirds_of_r_or_one_domain),
         cmocka_unit_test(every_stretch_of_the_interleaving_has_each_domain_in_proportion),
