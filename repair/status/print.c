@@ -108,7 +108,7 @@ static void print_histogram(const json_t *bars, uint64_t total)
     }
 }
 
-static void print_group(const json_t *group)
+static void print_group(const json_t *group, bool with_margin)
 {
     uint64_t total = json_count_at(group, "objects.total");
     struct buffer text = { 0 };
@@ -121,6 +121,9 @@ static void print_group(const json_t *group)
     add_if_any(&text, group, "objects.degraded", "degraded");
     add_if_any(&text, group, "objects.unavailable", "unavailable");
     add_if_any(&text, group, "objects.lost", "lost");
+    if (with_margin)
+        buffer_printf(&text, "; the worst survives %" PRIu64 " more losses",
+                      json_count_at(group, "margin.nodes"));
     print_row("objects", &text);
     if (json_count_at(group, "objects.degraded") > 0)
         print_histogram(json_at(group, "histogram"), MAX(total, 1));
@@ -136,7 +139,7 @@ static void print_groups(const json_t *groups)
 
     json_array_foreach (groups, index, group) {
         if (strcmp(json_text_at(group, "class"), "small") != 0) {
-            print_group(group);
+            print_group(group, json_array_size(groups) > 1);
             continue;
         }
         narrow++;
