@@ -41,7 +41,8 @@ test_follows_every_kind_of_change_and_writes_nothing() {
     assert_eq "$(stat -c %a seen/dir/0007)" 600 "a changed mode"
 }
 
-# Each commit moves a token from one name to the next, so any tree but a commit's has 0 or 2.
+# Each commit removes a name and then makes the next, so half of a commit would show none. A listing
+# that spans two commits may show both.
 test_always_shows_a_whole_commit() {
     make_volume 3 --set commit_interval=1h
     mount_volume
@@ -58,6 +59,21 @@ test_always_shows_a_whole_commit() {
     await ended watcher
     assert_eq "$(sort -u counts | grep -v '^[12]$' || true)" "" "empty listings"
     await sees_all
+}
+
+test_needs_only_read_access() {
+    make_volume 6
+    mount_volume
+    many_files mnt/dir 10 20K
+    unmount
+    stop nodes
+    serve_faulty
+    fault nodes 403 PUT
+    expect error '403|refuse|denied' mkfs.liquidfs other "$(url)/other{0..5}"
+    follow
+    assert_eq "$(cat seen/dir/* | wc -c)" 204800 'bytes read'
+    expect 0 '' liquidctl sync seen
+    status_is '.nodes.up == 6' seen
 }
 
 test_catches_up_after_the_nodes_have_all_changed() {

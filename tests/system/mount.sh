@@ -91,14 +91,35 @@ test_it_takes_the_options_of_fstab() {
 test_the_same_command_works_after_a_crash() {
     prepare
     mount_volume
-    echo data | dd of=mnt/synced oflag=sync status=none
+    echo data >mnt/synced
     mkdir mnt/dir
-    sync mnt
+    sync mnt/synced mnt
     signal KILL mnt
     liquidfs vol mnt/
     adopt_daemon
     assert_eq "$(grep -c "$WORK/mnt" /proc/mounts) $(echo mnt/*) $(<mnt/synced)" \
         "1 mnt/dir mnt/synced data"
+}
+
+crash_and_mount() {
+    stop mnt
+    umount -l mnt 2>/dev/null || fusermount3 -uz mnt
+    mount_volume
+}
+
+test_o_sync_and_msync_survive_a_crash() {
+    local flag
+    prepare
+    mount_volume
+    for flag in sync dsync; do
+        echo "$flag" | dd of="mnt/$flag" oflag="$flag" status=none
+        crash_and_mount
+        assert_eq "$(<"mnt/$flag")" "$flag"
+    done
+    spawn holder posix msync mnt/mapped stored
+    await grep -q stored holder.log
+    crash_and_mount
+    assert_eq "$(<mnt/mapped)" stored
 }
 
 test_a_plain_unmount_reaches_the_nodes_and_the_next_mount_waits() {
@@ -141,6 +162,15 @@ test_it_starts_and_ends_while_the_nodes_are_down() {
     mount_volume
     remount
     assert_eq "$(<mnt/file)" data
+}
+
+test_a_signal_ends_a_daemon_that_inherits_all_signals_blocked() {
+    prepare
+    spawn mnt env --block-signal liquidfs -f vol mnt
+    await answers_or_ended mnt
+    echo data >mnt/file
+    stop mnt TERM
+    assert_eq "$(status .staged_bytes)" 0
 }
 
 test_fsync_can_wait_for_the_nodes() {

@@ -150,6 +150,16 @@ test_tls_and_http2_keep_the_token_secret() {
     expect 1 '^$' grep -rlD skip -f token ./*.log vol one two
 }
 
+test_nodes_on_ipv6() {
+    grep -qs ' lo$' /proc/net/if_inet6 || skip "loopback has no IPv6 address"
+    spawn nodes liquidnode --listen '[::1]:0' nodes
+    await grep -q 'http://' nodes.log
+    mkfs.liquidfs vol "$(grep -om 1 'http://\[::1\]:[0-9]*' nodes.log)/{01..06}" >mkfs.log
+    mount_volume
+    fill_volume
+    check_volume
+}
+
 test_a_wide_volume_works_with_few_descriptors() {
     make_volume 90
     ulimit -n 200

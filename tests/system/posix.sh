@@ -105,6 +105,18 @@ test_a_file_takes_so_many_links() {
     assert_eq "$(posix links mnt/file)" "65000 Too many links"
 }
 
+test_special_files_keep_their_kind_and_numbers() {
+    need_root "to make device nodes"
+    start
+    mkfifo mnt/fifo
+    posix socket mnt/socket
+    mknod mnt/block b 259 70000
+    mknod mnt/character c 1 3
+    remount
+    assert_eq "$(stat -c '%F %Hr:%Lr' mnt/* | paste -sd,)" \
+        'block special file 259:70000,character special file 1:3,fifo 0:0,socket 0:0'
+}
+
 test_locks_exclude_each_other() {
     start
     posix locks mnt/file

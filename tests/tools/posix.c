@@ -4,6 +4,8 @@
  *        posix regions FILE      prints where SEEK_DATA and SEEK_HOLE find data
  *        posix mapped FILE       checks that a store into a mapped hole counts as data
  *        posix hold FILE TEXT    stores TEXT through a shared mapping, says so, and sleeps
+ *        posix msync FILE TEXT   the same, with an msync before it says so
+ *        posix socket FILE       binds a socket to that name, and connects to it
  *        posix locks FILE        checks that fcntl locks exclude each other
  *        posix links FILE        links FILE until that fails, and prints the count and the error
  *        posix ticking FILE      reads FILE to standard output while a timer's signals arrive */
@@ -15,8 +17,10 @@
 #include <stdio.h>
 #include <string.h>
 #include <sys/mman.h>
+#include <sys/socket.h>
 #include <sys/stat.h>
 #include <sys/time.h>
+#include <sys/un.h>
 #include <unistd.h>
 
 #include "util/mem.h"
@@ -95,12 +99,43 @@ static void mapped(const char *path, const char *unused)
         errx(1, "SEEK_HOLE stopped at a stored byte");
 }
 
-static void hold(const char *path, const char *text)
+static void *store_mapped(const char *path, const char *text)
 {
-    memccpy(map_new(open_file(path), strlen(text)), text, 0, strlen(text));
+    char *map = map_new(open_file(path), strlen(text));
+
+    memccpy(map, text, 0, strlen(text));
+    return map;
+}
+
+static void say_stored_and_sleep(void)
+{
     puts("stored");
     fflush(stdout);
     pause();
+}
+
+static void hold(const char *path, const char *text)
+{
+    store_mapped(path, text);
+    say_stored_and_sleep();
+}
+
+static void hold_synced(const char *path, const char *text)
+{
+    must(msync(store_mapped(path, text), strlen(text), MS_SYNC), "msync");
+    say_stored_and_sleep();
+}
+
+static void bind_socket(const char *path, const char *unused)
+{
+    struct sockaddr_un address = { .sun_family = AF_UNIX };
+    int server = (int)must(socket(AF_UNIX, SOCK_DGRAM, 0), "socket");
+    int client = (int)must(socket(AF_UNIX, SOCK_DGRAM, 0), "socket");
+
+    (void)unused;
+    snprintf(address.sun_path, sizeof(address.sun_path), "%s", path);
+    must(bind(server, (struct sockaddr *)&address, sizeof(address)), "bind");
+    must(connect(client, (struct sockaddr *)&address, sizeof(address)), "connect");
 }
 
 static int try_lock(int fd, off_t start)
@@ -164,9 +199,9 @@ int main(int argc, char **argv)
         void (*run)(const char *path, const char *argument);
         int operands;
     } commands[] = {
-        { "drain", drain, 2 },     { "regions", regions, 1 }, { "mapped", mapped, 1 },
-        { "hold", hold, 2 },       { "locks", locks, 1 },     { "links", links, 1 },
-        { "ticking", ticking, 1 },
+        { "drain", drain, 2 },     { "regions", regions, 1 },   { "mapped", mapped, 1 },
+        { "hold", hold, 2 },       { "locks", locks, 1 },       { "links", links, 1 },
+        { "ticking", ticking, 1 }, { "msync", hold_synced, 2 }, { "socket", bind_socket, 1 },
     };
 
     for (size_t i = 0; i < ARRAY_COUNT(commands); i++) {
