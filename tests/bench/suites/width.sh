@@ -2,25 +2,13 @@
 # What a byte costs on 3010 nodes, beside 402.
 # shellcheck source=../rig.sh
 . "$(dirname "$0")/../rig.sh"
-: "${WIDE_MIB:=4096}"
+: "${WIDE_MIB:=8192}"
 
 per_gib() { timed "${@:2}"; record "$1, s per GiB" "1024 * $ELAPSED / $WIDE_MIB"; } # FIGURE COMMAND...
 
-# The daemon keeps several connections to each node, more in all than one process may have open.
-new_wide_volume() { # N K
-    discard_volume
-    mkfs.liquidfs --k "$2" vol "$(url nodes)/{0..$(($1 / 2 - 1))}" \
-        "$(url more)/{$(($1 / 2))..$(($1 - 1))}" >mkfs.log
-    mount_volume
-    sync -f .
-}
-
-serve nodes
-ln -s nodes more
-serve more
 for ((round = 0; round < ROUNDS; round++)); do
     for SUBJECT in 402,268 3010,2150; do
-        new_wide_volume "${SUBJECT%,*}" "${SUBJECT#*,}"
+        new_volume "${SUBJECT%,*}" "${SUBJECT#*,}"
         per_gib write write_large "$WIDE_MIB"
         cold_volume
         per_gib 'cold read' read_large "$WIDE_MIB"
