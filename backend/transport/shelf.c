@@ -15,6 +15,7 @@
 #define DRAFT_PREFIX ".draft-"
 #define DRAFT_LIFE_MS DAY_MS
 #define WRITEBACK_BYTES MIB
+#define UNCACHED_BYTES (256 * KIB)
 #define OPEN_DIRECTORY (O_RDONLY | O_DIRECTORY | O_CLOEXEC)
 
 static int last_error(void)
@@ -271,6 +272,9 @@ int shelf_commit(struct draft *draft)
     /* The file again, for its link count: without a journal the directory's sync omits that. */
     if (rc == 0 && (fsync(draft->fd) < 0 || fsync(parent) < 0))
         rc = last_error();
+    /* A large fragment is seldom read soon, and its pages serve the next upload better. */
+    if (draft->size >= UNCACHED_BYTES)
+        posix_fadvise(draft->fd, 0, 0, POSIX_FADV_DONTNEED);
     close(parent);
     return rc;
 }
