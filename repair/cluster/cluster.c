@@ -293,16 +293,18 @@ struct peer *cluster_peers(struct volume *volume, size_t *count)
     return peers;
 }
 
-bool cluster_uses_disk(struct volume *volume, uint64_t disk)
+bool cluster_is_mostly_on(struct volume *volume, uint64_t disk)
 {
     struct cluster *cluster = volume->cluster;
-    bool used = false;
+    size_t count = 0;
+    bool mostly;
 
     cluster_lock(cluster);
-    for (size_t i = 0; disk != 0 && !used && i < cluster->node_count; i++)
-        used = cluster->nodes[i]->facts.disk == disk;
+    for (size_t i = 0; disk != 0 && i < cluster->node_count; i++)
+        count += cluster->nodes[i]->facts.disk == disk;
+    mostly = 2 * count > cluster->node_count;
     cluster_unlock(cluster);
-    return used;
+    return mostly;
 }
 
 static int compare_peer(const void *key, const void *element)

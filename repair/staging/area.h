@@ -18,7 +18,11 @@
 
 /* From this much on, an upload is worth waiting for to spare the local disk. */
 #define BULK_BYTES (16 * MIB)
-#define FAST_BYTES_PER_MS (50 * KIB) /* for each uploader */
+
+/* For each uploader. Where most nodes lie on VOLUME's disk, that disk sets the pace, and any other
+ * write to it would slow the uploads further. */
+#define FAST_BYTES_PER_MS (50 * KIB)
+#define FAST_SHARED_BYTES_PER_MS (15 * KIB)
 
 #define DAMAGE_FORMAT                                                                              \
     "the staged file staging/%016" PRIx64 " is damaged; liquidfsck lists the files to remove or "  \

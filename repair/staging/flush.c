@@ -154,7 +154,7 @@ static void await_uploads(struct staging *staging, const struct cancel *cancel)
 
     pthread_mutex_lock(&staging->mutex);
     for (size_t i = 0; i < set.count; i++) {
-        deadline_ms += (int64_t)(set.items[i]->mark.size / FAST_BYTES_PER_MS);
+        deadline_ms += (int64_t)(set.items[i]->mark.size / FAST_SHARED_BYTES_PER_MS);
         while (is_worth_awaiting(set.items[i]) && staging->upload_speed != UPLOADS_SLOW &&
                !staging->stalled_ms && !cancelled(cancel)) {
             cond_wait_until(&staging->changed, &staging->mutex, clock_ms() + CANCEL_POLL_MS);
@@ -172,7 +172,7 @@ void staging_spare_disk(struct volume *volume, const struct cancel *cancel)
     uint64_t large_bytes = MAX((uint64_t)volume->settings.object_bytes / 2, BULK_BYTES);
     uint64_t bytes = unsynced_bytes(staging);
 
-    if (bytes < BULK_BYTES || !volume->started || !cluster_uses_disk(volume, staging->disk))
+    if (bytes < BULK_BYTES || !volume->started || !cluster_is_mostly_on(volume, staging->disk))
         return;
     /* A failure to seal shows again in the flush. */
     pthread_mutex_lock(&staging->gate);

@@ -39,9 +39,9 @@ int staging_read(struct volume *volume, uint64_t id, uint64_t offset, void *out,
  * on its way to the nodes anyway. */
 int staging_flush(struct volume *volume, struct error *err);
 
-/* Call it before a flush. Where nodes lie on VOLUME's own disk, syncing a large object there would
- * only slow its upload, after which it needs no sync. So this waits for such uploads, for as long
- * as fast ones would take. */
+/* Call it before a flush. Where most nodes lie on VOLUME's own disk, syncing a large object there
+ * would only slow its upload, after which it needs no sync. So this waits for such uploads, for as
+ * long as fast ones would take. */
 void staging_spare_disk(struct volume *volume, const struct cancel *cancel);
 
 /* What `df` shows: the cluster's space, less what is staged and what is held back. */
