@@ -217,8 +217,7 @@ static uint64_t join(struct list *rounds, const struct cache_object *object, uin
     return offset;
 }
 
-/* They end with the windows that they have, instead of keeping the turn while they wait for more.
- */
+/* They end with the windows that they have, and do not keep the turn to wait for more. */
 static void cut_running_rounds_short(struct prefetcher *prefetcher)
 {
     LIST_FOR_EACH (link, &prefetcher->running) {
