@@ -99,12 +99,10 @@ static struct read_request *take_next(struct read_queue *queue)
     struct read_request *next = NULL;
 
     pthread_mutex_lock(&queue->mutex);
-    if (list_is_empty(&queue->waiting)) {
+    if (list_is_empty(&queue->waiting))
         queue->threads--;
-    } else {
-        next = CONTAINER_OF(queue->waiting.next, struct read_request, link);
-        list_remove(&next->link);
-    }
+    else
+        next = CONTAINER_OF(list_take_first(&queue->waiting), struct read_request, link);
     pthread_mutex_unlock(&queue->mutex);
     return next;
 }

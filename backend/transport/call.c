@@ -43,9 +43,9 @@ static struct pending *pending_of(struct request *request)
 static void start_next(struct batch *batch, struct line *line)
 {
     while (line->started < CALLS_PER_ENDPOINT && !list_is_empty(&line->queued)) {
-        struct pending *pending = CONTAINER_OF(line->queued.next, struct pending, link);
+        struct pending *pending =
+            CONTAINER_OF(list_take_first(&line->queued), struct pending, link);
 
-        list_remove(&pending->link);
         list_append(&batch->started, &pending->link);
         line->started++;
         pending->start_us = clock_us();

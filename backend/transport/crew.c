@@ -90,9 +90,8 @@ static void file_strand(struct crew *crew, struct strand *strand)
 static void run_next(struct crew *crew)
 {
     struct strand *strand = CONTAINER_OF(crew->ready.next, struct strand, link);
-    struct task *task = CONTAINER_OF(strand->tasks.next, struct task, link);
+    struct task *task = CONTAINER_OF(list_take_first(&strand->tasks), struct task, link);
 
-    list_remove(&task->link);
     strand->running++;
     file_strand(crew, strand);
     summon(crew);

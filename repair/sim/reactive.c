@@ -108,8 +108,7 @@ static void fill_lanes(struct reactive *reactive, double now_ms)
         }
         if (reactive->busy == LANES && !preempt(reactive, reactive->most_missing, now_ms))
             return;
-        job = CONTAINER_OF(waiting->next, struct job, link);
-        list_remove(&job->link);
+        job = CONTAINER_OF(list_take_first(waiting), struct job, link);
         occupy(reactive, reactive->busy++, (uint32_t)(job - reactive->jobs), now_ms);
     }
 }
