@@ -52,12 +52,19 @@ unmount() { # [MOUNTPOINT]
     await ended "${1:-mnt}"
 }
 
+# Ends the daemon as a crash would, and clears its dead mount away.
+drop_mount() {
+    stop mnt
+    umount -l mnt 2>/dev/null || fusermount3 -uz mnt
+}
+
 # Afterwards every byte must come from the nodes.
 remount() { # [OPTION]...
     unmount mnt
     mount_volume "$@"
 }
 
+object_of() { liquidctl info --json "$1" | jq -r '.objects[0].name'; } # FILE
 nothing_is_staged() { [[ -z $(ls -A vol/staging) ]]; }
 
 status() { liquidctl status --json "${2:-vol}" | jq -r "$1"; }            # JQ-FILTER [TARGET]

@@ -114,8 +114,7 @@ test_a_database_error_in_a_collection_deletes_nothing_live() {
     power-cut local
     await ended gc
     grep -q 'liquidctl: ' gc.log
-    stop mnt
-    umount -l mnt
+    drop_mount
     liquidctl follow reader "$(url)/0"
     mount_at reader seen
     manifest seen | cmp - before

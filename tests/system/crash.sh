@@ -75,11 +75,6 @@ report_hits() { # WORK...: that the long form must have hit
     done
 }
 
-drop_mount() {
-    stop mnt
-    umount -l mnt 2>/dev/null || fusermount3 -uz mnt
-}
-
 erase_fragments() { rm -f nodes/0/*/data/*; }
 
 again_and_again() { while liquidctl "$1" vol; do :; done; }

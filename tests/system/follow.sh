@@ -144,7 +144,7 @@ test_a_listing_that_a_promotion_did_not_finish_is_made_later() {
     make_volume 6
     mount_volume
     for name in first second; do put_stream "$name" 100K && liquidctl sync mnt; done
-    name=$(liquidctl info --json mnt/second | jq -r '.objects[0].name')
+    name=$(object_of mnt/second)
     unmount
     liquidctl follow reader "$(url)/1"
     mount_at reader seen

@@ -3,7 +3,6 @@
 # shellcheck source=../support/servers.sh
 . "$(dirname "$0")/../support/servers.sh"
 
-name_of() { liquidctl info --json "$1" | jq -r '.objects[0].name'; }
 fragment() { echo "nodes/$1"/*/data/"$2"*; } # NODE NAME
 flip() { printf 'rot' | dd of="$1" bs=1 seek="$2" conv=notrunc status=none; }
 snapshot() { find "$@" -type f -print0 | sort -z | xargs -0 md5sum; }
@@ -16,8 +15,8 @@ two_files() { # [MKFS-OPTION]...
     mkdir mnt/a mnt/b
     random_file one 1M && cp one mnt/a/ && liquidctl sync mnt
     random_file two 1M && cp two mnt/b/ && liquidctl sync mnt
-    one=$(name_of mnt/a/one)
-    two=$(name_of mnt/b/two)
+    one=$(object_of mnt/a/one)
+    two=$(object_of mnt/b/two)
     unmount
 }
 
@@ -134,7 +133,7 @@ test_a_small_file_on_a_surviving_node_is_not_called_damaged() {
     mount_volume
     for file in {10..49}; do random_file "mnt/$file" 4096; done
     liquidctl sync mnt
-    one=$(name_of mnt/10)
+    one=$(object_of mnt/10)
     remount
     rm nodes/{0,1,5}/*/data/"$one"*
     listed=$(as_json mnt | jq -r '.damaged_paths | sort | .[]')

@@ -101,24 +101,20 @@ test_the_same_command_works_after_a_crash() {
         "1 mnt/dir mnt/synced data"
 }
 
-crash_and_mount() {
-    stop mnt
-    umount -l mnt 2>/dev/null || fusermount3 -uz mnt
-    mount_volume
-}
-
 test_o_sync_and_msync_survive_a_crash() {
     local flag
     prepare
     mount_volume
     for flag in sync dsync; do
         echo "$flag" | dd of="mnt/$flag" oflag="$flag" status=none
-        crash_and_mount
+        drop_mount
+        mount_volume
         assert_eq "$(<"mnt/$flag")" "$flag"
     done
     spawn holder posix msync mnt/mapped stored
     await grep -q stored holder.log
-    crash_and_mount
+    drop_mount
+    mount_volume
     assert_eq "$(<mnt/mapped)" stored
 }
 

@@ -122,8 +122,7 @@ test_objects_settle_after_a_crash_that_sets_the_clock_back() {
     mount_volume -o settle_time=1h
     fill_volume
     liquidctl sync mnt
-    stop mnt
-    umount -l mnt
+    drop_mount
     await settles "${past[@]}" "$ROOT/build/bin/liquidctl"
 }
 

@@ -164,8 +164,7 @@ test_a_head_that_reached_a_minority() {
     write_and_sync first
     write_and_sync second
     head=$(newest_head)
-    stop mnt
-    umount -l mnt
+    drop_mount
     rm nodes/[1-5]/*/"$head"
     liquidctl follow reader "$(url)/3"
     mount_volume
@@ -366,8 +365,7 @@ test_what_a_stale_volume_has_uploaded_and_fsynced_survives_a_power_cut() {
     await grep -q stale mnt.log
     sync mnt/large
     power-cut local "$(pid_of mnt)"
-    stop mnt
-    umount -l mnt
+    drop_mount
     power_on local
     liquidctl gc new
     mount_volume

@@ -103,7 +103,7 @@ test_one_hopeless_object_does_not_hold_up_a_hundred() {
     random_file doomed 64K
     cp doomed mnt/
     liquidctl sync mnt
-    name=$(liquidctl info --json mnt/doomed | jq -r '.objects[0].name')
+    name=$(object_of mnt/doomed)
     fill 12800K
     unmount
     rm nodes/{0..4}/*/data/"$name"*
@@ -122,7 +122,7 @@ test_objects_that_are_repaired_side_by_side_are_each_done_once() {
     random_file doomed 64K
     cp doomed mnt/
     liquidctl sync mnt
-    name=$(liquidctl info --json mnt/doomed | jq -r '.objects[0].name')
+    name=$(object_of mnt/doomed)
     unmount
     rm nodes/{0,1}/*/data/"$name"*
     wipe 5

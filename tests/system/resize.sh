@@ -115,20 +115,18 @@ test_an_object_waits_while_its_new_nodes_are_missing() {
     settled_on 9 6
 }
 
-object_of() { liquidctl info --json "mnt/$1" | jq -r '.objects[0].name'; }
-
 test_the_most_endangered_object_moves_first_and_is_read_once() {
     local name
     make_volume 9
     mount_volume -o "$NO_REPAIR"
     for name in first weak last; do put "$name" 1000000; done
-    rm nodes/0/*/data/"$(object_of weak)"*
+    rm nodes/0/*/data/"$(object_of mnt/weak)"*
     liquidfsck mnt || (($? == 4))
     status_is '.objects.degraded == 1'
     liquidctl node add vol "$(url)/{9..11}"
     move_at 4MiB/s
     await status_is '.objects.moving == 0'
-    expect 0 "^[0-9.]+ $(object_of weak)" \
+    expect 0 "^[0-9.]+ $(object_of mnt/weak)" \
         sort -n <(find nodes/9 -path '*/data/*' -size +100k -printf '%T@ %f\n')
     assert_le "$(status .repair.read_bytes)" 3500000 'bytes read'
 }

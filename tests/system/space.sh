@@ -108,8 +108,7 @@ test_a_damaged_staged_object_costs_only_its_damaged_part() {
     make_volume 3 --set commit_interval=1h
     mount_volume
     for name in a b c; do put_stream "$name" 200K; done
-    stop mnt
-    umount -l mnt
+    drop_mount
     echo damage | dd of="$(echo vol/staging/*)" bs=1 seek=300000 conv=notrunc status=none
     mount_volume
     put_stream other 200K
