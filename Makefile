@@ -4,17 +4,16 @@ VARIANT :=
 OUT := build$(if $(VARIANT),/$(VARIANT))
 
 PROGRAMS := liquidfs mkfs.liquidfs liquidctl liquidfsck liquidnode liquidsim
-sources_liquidfs := fs/main.c
-sources_mkfs.liquidfs := $(wildcard fs/mkfs/*.c)
-sources_liquidctl := $(wildcard fs/ctl/*.c)
-sources_liquidfsck := repair/fsck/main.c
-sources_liquidnode := backend/node/main.c
-sources_liquidsim := repair/sim/main.c
+sources_liquidfs := cmd/liquidfs.c
+sources_mkfs.liquidfs := $(wildcard cmd/mkfs/*.c)
+sources_liquidctl := $(wildcard cmd/liquidctl/*.c)
+sources_liquidfsck := $(wildcard cmd/liquidfsck/*.c)
+sources_liquidnode := cmd/liquidnode.c
+sources_liquidsim := cmd/liquidsim.c
 
 # The programs, the tests and the fuzzers all link the same archive of modules.
-program_sources := $(foreach p,$(PROGRAMS),$(sources_$(p)))
-module_sources := $(filter-out $(program_sources),\
-    $(wildcard $(foreach d,util codec meta backend repair fs,$(d)/*.c $(d)/*/*.c)))
+LAYERS := util codec meta backend policy state cluster staging commit repair volume admin fs sim
+module_sources := $(wildcard $(foreach d,$(LAYERS),$(d)/*.c $(d)/*/*.c))
 objects = $(patsubst %.c,$(OUT)/obj/%.o,$(1))
 
 PACKAGES := fuse3 sqlite3 libcurl zlib libmicrohttpd jansson expat libcrypto libzstd

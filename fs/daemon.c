@@ -5,20 +5,20 @@
 #include <sys/wait.h>
 #include <unistd.h>
 
-#include "fs/cache/reader.h"
+#include "admin/control/server.h"
+#include "commit/publisher.h"
+#include "commit/tracker.h"
 #include "fs/mount.h"
 #include "fs/mountpoint.h"
 #include "fs/notifier.h"
-#include "repair/commit/publisher.h"
-#include "repair/commit/tracker.h"
-#include "repair/control/server.h"
-#include "repair/staging/staging.h"
+#include "staging/staging.h"
 #include "util/cli.h"
 #include "util/clock.h"
 #include "util/log.h"
 #include "util/mem.h"
 #include "util/units.h"
 #include "util/worker.h"
+#include "volume/cache/reader.h"
 
 /* Within the 90 s after which systemd kills what it has asked to stop. */
 #define LAST_SYNC_MS (60 * SECOND_MS)

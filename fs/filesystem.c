@@ -2,13 +2,13 @@
 
 #include <inttypes.h>
 
-#include "fs/cache/reader.h"
 #include "fs/interrupts.h"
 #include "fs/notifier.h"
 #include "fs/references.h"
-#include "repair/staging/staging.h"
+#include "staging/staging.h"
 #include "util/log.h"
 #include "util/mem.h"
+#include "volume/cache/reader.h"
 
 #define EXACT_REFERENCES 3000000 /* about 32 MiB */
 #define BACKGROUND_REQUESTS 64

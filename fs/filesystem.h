@@ -10,7 +10,7 @@
 #include <fuse_lowlevel.h>
 
 #include "meta/tree.h"
-#include "repair/volume.h"
+#include "volume/volume.h"
 
 #define READ_AHEAD_BYTES (4 * MIB) /* the kernel's, on top of ours */
 #define BLOCK_BYTES 4096

@@ -6,9 +6,9 @@
 #include <stdio.h>
 #include <unistd.h>
 
-#include "repair/control/mounts.h"
 #include "util/log.h"
 #include "util/mem.h"
+#include "util/mounts.h"
 
 PRINTF_LIKE(2, 0)
 static void log_for_fuse(enum fuse_log_level level, const char *format, va_list args)

@@ -7,10 +7,10 @@
 #include <sys/wait.h>
 #include <unistd.h>
 
-#include "repair/control/mounts.h"
 #include "util/file.h"
 #include "util/log.h"
 #include "util/mem.h"
+#include "util/mounts.h"
 
 #define FUSE_DEVICE "/dev/fuse"
 #define ANSWER_SECONDS 5

@@ -3,7 +3,7 @@
 #include <fuse_opt.h>
 #include <string.h>
 
-#include "repair/settings.h"
+#include "state/settings.h"
 #include "util/mem.h"
 #include "util/text.h"
 

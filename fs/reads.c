@@ -1,11 +1,11 @@
 /* Read requests. */
-#include "fs/cache/reader.h"
 #include "fs/dispatch.h"
 #include "fs/filesystem.h"
 #include "fs/interrupts.h"
 #include "util/clock.h"
 #include "util/mem.h"
 #include "util/worker.h"
+#include "volume/cache/reader.h"
 
 /* Further reads wait without a thread, so that silent nodes never take all of those. */
 #define READING_THREADS_MAX 64

@@ -1,11 +1,11 @@
 /* Changing a file's bytes, and making changes durable. */
 #include <linux/falloc.h>
 
+#include "commit/publisher.h"
 #include "fs/dispatch.h"
 #include "fs/filesystem.h"
 #include "fs/interrupts.h"
-#include "repair/commit/publisher.h"
-#include "repair/staging/staging.h"
+#include "staging/staging.h"
 #include "util/clock.h"
 
 #define LONG_WRITE_BYTES (256 * KIB)

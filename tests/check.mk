@@ -38,7 +38,7 @@ fuzz:
 	@$(submake) VARIANT=fuzz CC=clang fuzzers
 	@tests/fuzz/run $(FUZZ_SECONDS) $(FUZZ_TARGETS)
 
-source_dirs := $(wildcard util codec meta backend repair fs tests dist .ci)
+source_dirs := $(LAYERS) cmd tests dist .ci
 c_files = $(shell find $(source_dirs) -name '*.[ch]')
 shell_files = $(shell grep -rlIE '^(\#!.*\b(ba)?sh$$|\# shellcheck shell=)' $(source_dirs))
 

@@ -13,13 +13,13 @@
 #include <string.h>
 #include <unistd.h>
 
-#include "fs/cache/gate.h"
 #include "tests/support/sample.h"
 #include "util/cli.h"
 #include "util/clock.h"
 #include "util/mem.h"
 #include "util/rng.h"
 #include "util/units.h"
+#include "volume/cache/gate.h"
 
 #define MB 1000000
 #define SLACK_BYTES (4 * MIB) /* so that requests begin anywhere in a block */

@@ -17,10 +17,10 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
-#include "repair/control/client.h"
-#include "repair/sim/failures.h"
-#include "repair/sim/options.h"
-#include "repair/sim/poisson.h"
+#include "admin/control/client.h"
+#include "sim/failures.h"
+#include "sim/options.h"
+#include "sim/poisson.h"
 #include "util/cli.h"
 #include "util/clock.h"
 #include "util/file.h"

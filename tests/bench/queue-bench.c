@@ -5,9 +5,9 @@
 #include <err.h>
 #include <stdio.h>
 
-#include "repair/cluster/cluster.h"
-#include "repair/queue/choice.h"
-#include "repair/status/status.h"
+#include "admin/status/status.h"
+#include "cluster/cluster.h"
+#include "repair/choice.h"
 #include "util/cli.h"
 #include "util/clock.h"
 #include "util/rng.h"

@@ -3,7 +3,7 @@
 #include <stdlib.h>
 #include <time.h>
 
-#include "repair/sim/run.h"
+#include "sim/run.h"
 #include "util/clock.h"
 #include "util/json.h"
 #include "util/rng.h"

@@ -1,7 +1,7 @@
 /* A name from a node's listing, a newline, and the body of that claim. */
 #include <assert.h>
 
-#include "repair/commit/head.h"
+#include "cluster/fence/head.h"
 #include "util/mem.h"
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t bytes);

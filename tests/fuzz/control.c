@@ -4,8 +4,8 @@
 #include <sys/mman.h>
 #include <unistd.h>
 
-#include "repair/control/channel.h"
-#include "repair/control/commands.h"
+#include "admin/control/channel.h"
+#include "admin/control/commands.h"
 #include "util/file.h"
 #include "util/mem.h"
 

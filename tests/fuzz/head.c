@@ -1,5 +1,5 @@
 /* A head's body. What decodes must encode to bytes that decode to the same. */
-#include "repair/commit/head.h"
+#include "cluster/fence/head.h"
 
 #include <assert.h>
 

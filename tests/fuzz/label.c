@@ -1,5 +1,5 @@
 /* Labels: the input as a file, and as the preface and the body of a sound envelope. */
-#include "repair/cluster/label.h"
+#include "cluster/label.h"
 
 #include <assert.h>
 

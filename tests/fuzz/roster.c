@@ -1,5 +1,5 @@
 /* Rosters. The input is tried as it is, and compressed, so that it reaches the parser. */
-#include "repair/cluster/roster.h"
+#include "cluster/roster.h"
 
 #include <assert.h>
 #include <zstd.h>

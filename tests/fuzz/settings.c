@@ -2,7 +2,7 @@
 #include <assert.h>
 #include <string.h>
 
-#include "repair/settings.h"
+#include "state/settings.h"
 #include "util/mem.h"
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size);

@@ -2,14 +2,14 @@
  * sanitizers: asan tsan */
 #include <pthread.h>
 
-#include "fs/cache/cache.h"
-#include "fs/cache/disk.h"
-#include "fs/cache/gate.h"
-#include "fs/cache/streams.h"
 #include "tests/support/unit.h"
 #include "util/clock.h"
 #include "util/mem.h"
 #include "util/rng.h"
+#include "volume/cache/cache.h"
+#include "volume/cache/disk.h"
+#include "volume/cache/gate.h"
+#include "volume/cache/streams.h"
 
 #define THREADS 4
 

@@ -3,7 +3,7 @@
 
 #include <zstd.h>
 
-#include "repair/cluster/roster.h"
+#include "cluster/roster.h"
 #include "util/mem.h"
 #include "util/rng.h"
 

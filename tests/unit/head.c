@@ -1,6 +1,6 @@
-#include "repair/commit/head.h"
+#include "cluster/fence/head.h"
 
-#include "repair/commit/ledger.h"
+#include "cluster/fence/ledger.h"
 #include "tests/support/unit.h"
 
 #define WRITER_HEX "02000000000000000000000000000000"

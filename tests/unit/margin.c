@@ -1,6 +1,6 @@
 #include "tests/support/unit.h"
 
-#include "repair/queue/margin.h"
+#include "repair/margin.h"
 
 static uint32_t domains[SLOTS_MAX];
 

@@ -1,12 +1,12 @@
 /* The timer, the estimator, the regulator, the plan and the courtesy to users. */
 #include <math.h>
 
-#include "repair/policy/bound.h"
-#include "repair/policy/curve.h"
-#include "repair/policy/narrow.h"
-#include "repair/policy/regulator.h"
-#include "repair/policy/timer.h"
-#include "repair/queue/courtesy.h"
+#include "policy/bound.h"
+#include "policy/courtesy.h"
+#include "policy/curve.h"
+#include "policy/narrow.h"
+#include "policy/regulator.h"
+#include "policy/timer.h"
 #include "tests/support/near.h"
 #include "util/clock.h"
 #include "util/rng.h"

@@ -1,10 +1,10 @@
 /* The simulator's parts, and whole runs against results that are known exactly. */
-#include "repair/sim/damage.h"
-#include "repair/sim/failures.h"
-#include "repair/sim/forecast.h"
-#include "repair/sim/placement.h"
-#include "repair/sim/poisson.h"
-#include "repair/sim/run.h"
+#include "sim/damage.h"
+#include "sim/failures.h"
+#include "sim/forecast.h"
+#include "sim/placement.h"
+#include "sim/poisson.h"
+#include "sim/run.h"
 #include "tests/support/near.h"
 #include "util/clock.h"
 

@@ -1,0 +1,366 @@
+#include "admin/control/commands.h"
+
+#include <inttypes.h>
+
+#include "admin/fsck/check.h"
+#include "admin/status/status.h"
+#include "cluster/cluster.h"
+#include "commit/publisher.h"
+#include "commit/tracker.h"
+#include "repair/gc/collector.h"
+#include "repair/repairer.h"
+#include "util/clock.h"
+#include "util/json.h"
+#include "util/mem.h"
+#include "util/text.h"
+#include "util/units.h"
+#include "volume/recover.h"
+
+typedef int command_fn(struct volume *volume, const json_t *request, json_t *reply, struct job *job,
+                       struct error *err);
+
+static void reply_with(json_t *reply, struct buffer *text)
+{
+    if (text->size > 0)
+        json_object_set_new(reply, "text", json_lines((const char *)text->data));
+    buffer_free(text);
+}
+
+/* Refuses if another VOLUME, or a newer program, has taken over. Too few nodes to be sure is no
+ * reason to refuse a command that may bring them back. */
+static int check_not_superseded(struct volume *volume, struct job *job, struct error *err)
+{
+    int rc = publisher_check(volume, job_cancel(job), err);
+
+    return rc == -ESTALE || rc == -EPROTONOSUPPORT ? rc : 0;
+}
+
+/* A daemon's threads keep the rest current; without them it is found out here. */
+static int look_at_nodes(struct volume *volume, struct job *job, struct error *err)
+{
+    struct survey survey;
+
+    if (volume->started) {
+        cluster_probe(volume, job_cancel(job));
+        return 0;
+    }
+    if (cluster_survey(volume, false, false, &survey, job, err) < 0)
+        return error_code(err->code);
+    if (!volume->follower)
+        publisher_check(volume, job_cancel(job), NULL);
+    return 0;
+}
+
+static int run_status(struct volume *volume, const json_t *request, json_t *reply, struct job *job,
+                      struct error *err)
+{
+    int rc = look_at_nodes(volume, job, err);
+
+    (void)request;
+    return rc < 0 ? rc : status_take(volume, reply, err);
+}
+
+static int run_metrics(struct volume *volume, const json_t *request, json_t *reply, struct job *job,
+                       struct error *err)
+{
+    json_t *status = json_object();
+    struct buffer text = { 0 };
+    int rc = run_status(volume, request, status, job, err);
+
+    if (rc == 0)
+        status_metrics(volume, status, &text);
+    reply_with(reply, &text);
+    json_decref(status);
+    return rc;
+}
+
+static int run_info(struct volume *volume, const json_t *request, json_t *reply, struct job *job,
+                    struct error *err)
+{
+    int rc = look_at_nodes(volume, job, err);
+
+    return rc < 0
+               ? rc
+               : status_info(volume, json_count_at(request, "inode"), reply, job_cancel(job), err);
+}
+
+static int run_get(struct volume *volume, const json_t *request, json_t *reply, struct job *job,
+                   struct error *err)
+{
+    const char *key;
+
+    (void)request, (void)job, (void)err;
+    for (size_t i = 0; (key = settings_key(i)); i++) {
+        char *value = settings_get(&volume->settings, key);
+
+        json_put_text(reply, key, value);
+        free(value);
+    }
+    return 0;
+}
+
+static int run_set(struct volume *volume, const json_t *request, json_t *reply, struct job *job,
+                   struct error *err)
+{
+    const json_t *list = json_object_get(request, "settings");
+    size_t count = json_array_size(list);
+    const char **assignments = xcalloc(count, sizeof(*assignments));
+    int rc;
+
+    (void)reply, (void)job;
+    for (size_t i = 0; i < count; i++) {
+        const char *assignment = json_string_value(json_array_get(list, i));
+
+        assignments[i] = assignment ? assignment : "";
+    }
+    rc = volume_set(volume, assignments, count, err);
+    free(assignments);
+    return rc < 0 ? rc : repairer_reschedule(volume, err);
+}
+
+/* Somebody who is "unmounting" only needs to know that nothing is left to save. */
+static int run_sync(struct volume *volume, const json_t *request, json_t *reply, struct job *job,
+                    struct error *err)
+{
+    bool unmounting = json_flag_at(request, "unmounting");
+    int64_t began_ms = clock_ms();
+    int rc;
+
+    (void)reply;
+    if (volume->follower)
+        return unmounting ? 0 : tracker_update(volume, job_cancel(job), err);
+    rc = publisher_sync(volume, job, err);
+    if (rc < 0 || unmounting || publisher_fenced_ms(volume) > began_ms)
+        return rc;
+    /* With nothing to publish, no commit has asked whether the nodes still hold this tree. */
+    return publisher_check(volume, job_cancel(job), err) == -ESTALE ? -ESTALE : 0;
+}
+
+static bool has_old_groups(struct volume *volume)
+{
+    size_t count;
+    struct group_state *groups = cluster_groups(volume, &count);
+    bool found = false;
+
+    for (size_t i = 0; i < count; i++)
+        found |= !groups[i].current;
+    cluster_groups_free(groups, count);
+    return found;
+}
+
+/* An old group goes once the commit that leaves it is published and its fragments are deleted. */
+static int finish_move(struct volume *volume, struct job *job, struct error *err)
+{
+    struct collection collection;
+    int rc = collector_run(volume, false, &collection, job, err);
+
+    if (rc == 0)
+        rc = cluster_tidy(volume, err);
+    return rc < 0 ? rc : publisher_sync(volume, job, err);
+}
+
+int commands_repair_all(struct volume *volume, struct repair_tally *tally, struct job *job,
+                        struct error *err)
+{
+    struct survey survey;
+    int rc = cluster_survey(volume, true, false, &survey, job, err);
+
+    *tally = (struct repair_tally){ 0 };
+    if (rc == 0)
+        rc = check_not_superseded(volume, job, err);
+    if (rc == 0)
+        rc = repairer_run(volume, tally, job, err);
+    if (rc == 0)
+        rc = publisher_sync(volume, job, err);
+    if (rc == 0 && has_old_groups(volume))
+        rc = finish_move(volume, job, err);
+    /* With most nodes away this fails, and status says so better. */
+    if (rc == 0)
+        publisher_spread(volume, job_cancel(job), NULL);
+    return rc;
+}
+
+static void tell_tally(const struct repair_tally *tally, struct buffer *text)
+{
+    if (tally->repaired + tally->moved == 0) {
+        buffer_printf(text, "Nothing was repaired.\n");
+        return;
+    }
+    buffer_printf(text, "Repaired %" PRIu64 " object%s", tally->repaired, plural(tally->repaired));
+    if (tally->moved > 0)
+        buffer_printf(text, " and moved %" PRIu64, tally->moved);
+    buffer_printf(text, ": read %s, wrote %s.\n", units_size(tally->read_bytes).text,
+                  units_size(tally->written_bytes).text);
+}
+
+static int judge_repair(const json_t *status, const struct repair_tally *tally, struct buffer *text,
+                        struct error *err)
+{
+    uint64_t degraded = json_count_at(status, "objects.degraded");
+
+    if (strcmp(json_text_at(status, "health"), "ok") != 0)
+        return error_set(err, -EIO, "%s %s", json_text_at(status, "summary"),
+                         json_text_at(status, "action"));
+    if (tally->failed > 0)
+        return error_set(err, -EIO, "%" PRIu64 " object%s left as before; %s", tally->failed,
+                         plural(tally->failed), tally->failure.message);
+    if (degraded > 0)
+        buffer_printf(text, "Fragments of %" PRIu64 " object%s have no node to go to. %s\n",
+                      degraded, plural(degraded), json_text_at(status, "action"));
+    return 0;
+}
+
+static int run_repair(struct volume *volume, const json_t *request, json_t *reply, struct job *job,
+                      struct error *err)
+{
+    json_t *status = json_object();
+    struct buffer text = { 0 };
+    struct repair_tally tally;
+    int rc = commands_repair_all(volume, &tally, job, err);
+
+    (void)request;
+    tell_tally(&tally, &text);
+    if (rc == 0)
+        rc = status_take(volume, status, err);
+    if (rc == 0)
+        rc = judge_repair(status, &tally, &text, err);
+    reply_with(reply, &text);
+    json_decref(status);
+    return rc;
+}
+
+static int run_gc(struct volume *volume, const json_t *request, json_t *reply, struct job *job,
+                  struct error *err)
+{
+    struct collection done = { 0 };
+    struct buffer text = { 0 };
+    int rc = collector_run(volume, json_flag_at(request, "release"), &done, job, err);
+    char reason[256];
+
+    if (rc == 0)
+        rc = cluster_tidy(volume, err);
+    if (rc < 0)
+        return rc;
+    buffer_printf(&text, "Compacted %" PRIu64 " object%s, deleted %" PRIu64 ", and freed %s.\n",
+                  done.compacted_objects, plural(done.compacted_objects), done.deleted_objects,
+                  units_size(done.freed_bytes).text);
+    collector_reason(volume, reason, sizeof(reason));
+    if (reason[0])
+        buffer_printf(&text, "More will be freed: %s.\n", reason);
+    reply_with(reply, &text);
+    return 0;
+}
+
+static int run_rekey(struct volume *volume, const json_t *request, json_t *reply, struct job *job,
+                     struct error *err)
+{
+    struct buffer text = { 0 };
+    uint32_t pending = 0;
+    int rc = check_not_superseded(volume, job, err);
+
+    if (rc == 0)
+        rc = volume_rekey(volume, json_text_at(request, "key_file"), &pending, err);
+    if (rc == 0)
+        buffer_printf(&text, "The volume now opens with %s.\n", json_text_at(request, "key_file"));
+    if (rc == 0 && pending > 0)
+        buffer_printf(&text, "%u missing node%s still accept%s the old file, until back.\n",
+                      pending, plural(pending), pending == 1 ? "s" : "");
+    reply_with(reply, &text);
+    return rc;
+}
+
+static int run_promote(struct volume *volume, const json_t *request, json_t *reply, struct job *job,
+                       struct error *err)
+{
+    struct buffer text = { 0 };
+    int rc = recover_promote(volume, &text, job, err);
+
+    (void)request;
+    if (rc == 0 && keyring_is_encrypted(volume->keys))
+        buffer_printf(&text, "A recovery needs the former writer's key file, even if this VOLUME "
+                             "has another, until 'liquidctl rekey' is run here.\n");
+    reply_with(reply, &text);
+    return rc;
+}
+
+enum effect {
+    LOOKS,
+    CHANGES_VOLUME,
+    CHANGES_NODES,
+    CHANGES_ROSTER,
+};
+
+static const struct command {
+    const char *name;
+    command_fn *run;
+    enum effect effect;
+} commands[] = {
+    { "status", run_status, LOOKS },
+    { "metrics", run_metrics, LOOKS },
+    { "info", run_info, LOOKS },
+    { "get", run_get, LOOKS },
+    { "check", check_volume, LOOKS },
+    { "node list", cluster_node_list, LOOKS },
+    { "set", run_set, CHANGES_VOLUME },
+    { "sync", run_sync, CHANGES_VOLUME },
+    { "rekey", run_rekey, CHANGES_VOLUME },
+    { "promote", run_promote, CHANGES_VOLUME },
+    { "mend", mend_volume, CHANGES_NODES },
+    { "repair", run_repair, CHANGES_NODES },
+    { "gc", run_gc, CHANGES_NODES },
+    { "node replace", cluster_node_replace, CHANGES_ROSTER },
+    { "node add", cluster_node_add, CHANGES_ROSTER },
+    { "node remove", cluster_node_remove, CHANGES_ROSTER },
+};
+
+static const struct command *find(const json_t *request)
+{
+    for (size_t i = 0; i < ARRAY_COUNT(commands); i++)
+        if (strcmp(commands[i].name, json_text_at(request, "command")) == 0)
+            return &commands[i];
+    return NULL;
+}
+
+enum volume_access commands_access(const json_t *request)
+{
+    const struct command *command = find(request);
+
+    return command && command->effect != LOOKS ? VOLUME_WRITE : VOLUME_INSPECT;
+}
+
+/* The change stands even if the nodes cannot take the roster yet, as when too many are down. */
+static int publish_roster(struct volume *volume, json_t *reply, struct job *job, struct error *err)
+{
+    struct buffer text = { 0 };
+    int rc = volume_refresh_settings(volume, err);
+
+    if (rc == 0)
+        rc = repairer_reschedule(volume, err);
+    if (rc == 0)
+        rc = volume_flush(volume, err);
+    if (rc < 0 || publisher_sync(volume, job, err) == 0)
+        return rc;
+    buffer_printf(&text, "%sThe nodes will learn of this with the next commit: %s.\n",
+                  json_text_at(reply, "text"), err->message);
+    reply_with(reply, &text);
+    return 0;
+}
+
+int commands_run(struct volume *volume, const json_t *request, json_t *reply, struct job *job,
+                 struct error *err)
+{
+    const struct command *command = find(request);
+    int rc;
+
+    if (!command)
+        return error_set(err, -ENOSYS,
+                         "the daemon does not know '%s'; mount again after an upgrade",
+                         json_text_at(request, "command"));
+    if (command->effect >= CHANGES_NODES && volume->follower)
+        return error_set(err, -EROFS, "%s is a follower; run this on the writer", volume->dir);
+    rc = command->effect == CHANGES_ROSTER ? check_not_superseded(volume, job, err) : 0;
+    if (rc == 0)
+        rc = command->run(volume, request, reply, job, err);
+    return rc == 0 && command->effect == CHANGES_ROSTER ? publish_roster(volume, reply, job, err)
+                                                        : rc;
+}

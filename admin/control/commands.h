@@ -1,0 +1,17 @@
+/* What liquidctl and liquidfsck can ask of a volume. The same code runs in the daemon for a mounted
+ * volume and in the asking program for one that is not. A request names its "command". */
+#pragma once
+
+#include "volume/volume.h"
+
+/* How an unmounted volume must be opened for the request. */
+enum volume_access commands_access(const json_t *request);
+
+/* `reply` may have a "text" for the user, also after a failure. */
+int commands_run(struct volume *volume, const json_t *request, json_t *reply, struct job *job,
+                 struct error *err);
+
+/* Repairs all that can be repaired, finishes a move, and brings every node's head up to date. */
+struct repair_tally;
+int commands_repair_all(struct volume *volume, struct repair_tally *tally, struct job *job,
+                        struct error *err);

@@ -1,0 +1,190 @@
+#include "admin/control/watch.h"
+
+#include <fcntl.h>
+#include <signal.h>
+#include <spawn.h>
+#include <stdio.h>
+#include <sys/stat.h>
+#include <sys/wait.h>
+#include <unistd.h>
+
+#include "admin/status/status.h"
+#include "util/clock.h"
+#include "util/file.h"
+#include "util/json.h"
+#include "util/log.h"
+#include "util/mem.h"
+#include "util/worker.h"
+
+#define COMMAND_LIMIT_MS MINUTE_MS
+#define COMMAND_POLL_MS 50
+
+struct watch {
+    struct volume *volume;
+    struct worker *worker;
+    char health[16]; /* as last announced */
+    pid_t command;   /* 0 unless health_command is running */
+    int64_t command_deadline_ms;
+};
+
+static char **environment_with(char *const *additions, size_t count)
+{
+    size_t inherited = 0;
+    char **all;
+
+    while (environ[inherited])
+        inherited++;
+    all = xcalloc(count + inherited + 1, sizeof(*all));
+    memcpy(all + inherited, additions, count * sizeof(*all));
+    return memcpy(all, environ, inherited * sizeof(*all));
+}
+
+/* In a process group of its own, with the signals that this thread blocks or ignores restored. */
+static int spawn_shell(char *command, char *const *environment, pid_t *pid)
+{
+    char shell[] = "/bin/sh", option[] = "-c", *argv[] = { shell, option, command, NULL };
+    posix_spawn_file_actions_t actions;
+    posix_spawnattr_t attributes;
+    sigset_t signals;
+    int number;
+
+    posix_spawnattr_init(&attributes);
+    sigemptyset(&signals);
+    posix_spawnattr_setsigmask(&attributes, &signals);
+    sigaddset(&signals, SIGPIPE);
+    posix_spawnattr_setsigdefault(&attributes, &signals);
+    posix_spawnattr_setflags(&attributes, POSIX_SPAWN_SETSIGMASK | POSIX_SPAWN_SETSIGDEF |
+                                              POSIX_SPAWN_SETPGROUP);
+    posix_spawn_file_actions_init(&actions);
+    posix_spawn_file_actions_addopen(&actions, STDIN_FILENO, "/dev/null", O_RDONLY, 0);
+    posix_spawn_file_actions_addclosefrom_np(&actions, STDERR_FILENO + 1);
+    number = posix_spawn(pid, shell, &actions, &attributes, argv, environment);
+    posix_spawn_file_actions_destroy(&actions);
+    posix_spawnattr_destroy(&attributes);
+    return number;
+}
+
+/* The facts go through the environment, so no name is ever parsed by the shell. */
+static void start_command(struct watch *watch, char *command, const json_t *status)
+{
+    char *facts[] = {
+        xasprintf("LIQUIDFS_VOLUME=%s", watch->volume->dir),
+        xasprintf("LIQUIDFS_HEALTH=%s", json_text_at(status, "health")),
+        xasprintf("LIQUIDFS_PREVIOUS_HEALTH=%s", watch->health),
+        xasprintf("LIQUIDFS_SUMMARY=%s", json_text_at(status, "summary")),
+        xasprintf("LIQUIDFS_ACTION=%s", json_text_at(status, "action")),
+    };
+    char **environment = environment_with(facts, ARRAY_COUNT(facts));
+    int number = spawn_shell(command, environment, &watch->command);
+
+    if (number != 0) {
+        log_error("cannot run health_command: %s", strerror(number));
+        watch->command = 0;
+    }
+    watch->command_deadline_ms = clock_ms() + COMMAND_LIMIT_MS;
+    for (size_t i = 0; i < ARRAY_COUNT(facts); i++)
+        free(facts[i]);
+    free(environment);
+}
+
+static bool command_is_running(struct watch *watch)
+{
+    int status = 0;
+
+    if (watch->command == 0)
+        return false;
+    if (waitpid(watch->command, &status, WNOHANG) == 0) {
+        if (clock_ms() > watch->command_deadline_ms)
+            kill(-watch->command, SIGKILL);
+        return true;
+    }
+    if (status != 0)
+        log_warning("health_command failed, or ran for more than a minute");
+    watch->command = 0;
+    return false;
+}
+
+static void announce(struct watch *watch, const json_t *status)
+{
+    const char *health = json_text_at(status, "health");
+    char *command;
+
+    if (strcmp(health, watch->health) == 0)
+        return;
+    log_message(strcmp(health, "ok") == 0 ? LOG_INFO : LOG_ERR, "health is %s: %s", health,
+                json_text_at(status, "summary"));
+    command = settings_get_given(&watch->volume->settings, "health_command");
+    if (command)
+        start_command(watch, command, status);
+    free(command);
+    snprintf(watch->health, sizeof(watch->health), "%s", health);
+}
+
+/* By a rename, so that a collector never reads half a file. */
+static void write_metrics(struct volume *volume, const json_t *status, const char *path)
+{
+    char *temporary = xasprintf("%s.XXXXXX", path);
+    int fd = mkostemp(temporary, O_CLOEXEC), rc = fd < 0 ? -errno : 0;
+    struct buffer text = { 0 };
+
+    status_metrics(volume, status, &text);
+    if (rc == 0)
+        rc = pwrite_full(fd, text.data, text.size, 0);
+    if (rc == 0 && (fchmod(fd, 0644) < 0 || rename(temporary, path) < 0))
+        rc = -errno;
+    if (rc < 0)
+        log_warning("cannot write the metrics_file %s: %s", path, strerror(-rc));
+    if (fd >= 0 && rc < 0)
+        unlink(temporary);
+    if (fd >= 0)
+        close(fd);
+    buffer_free(&text);
+    free(temporary);
+}
+
+static int64_t step(void *context, const struct cancel *stop)
+{
+    struct watch *watch = context;
+    struct volume *volume = watch->volume;
+    char *metrics_file;
+    struct error err;
+    json_t *status;
+
+    (void)stop;
+    if (command_is_running(watch))
+        return COMMAND_POLL_MS;
+    status = json_object();
+    metrics_file = settings_get_given(&volume->settings, "metrics_file");
+    if (status_take(volume, status, &err) < 0) {
+        json_put_text(status, "health", "at-risk");
+        json_put_text(status, "summary", err.message);
+    }
+    announce(watch, status);
+    if (metrics_file)
+        write_metrics(volume, status, metrics_file);
+    free(metrics_file);
+    json_decref(status);
+    return watch->command ? COMMAND_POLL_MS
+                          : MIN(volume->settings.probe_interval_ms, 15 * SECOND_MS);
+}
+
+struct watch *watch_start(struct volume *volume)
+{
+    struct watch *watch = xcalloc(1, sizeof(*watch));
+
+    watch->volume = volume;
+    strcpy(watch->health, "ok");
+    watch->worker = worker_start("watch", step, watch);
+    return watch;
+}
+
+void watch_wake(struct watch *watch)
+{
+    worker_wake(watch->worker);
+}
+
+void watch_stop(struct watch *watch)
+{
+    worker_free(watch->worker);
+    free(watch);
+}

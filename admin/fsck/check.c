@@ -1,0 +1,268 @@
+#include "admin/fsck/check.h"
+
+#include <inttypes.h>
+#include <openssl/crypto.h>
+#include <stdarg.h>
+
+#include "admin/control/commands.h"
+#include "admin/fsck/inspection.h"
+#include "admin/status/status.h"
+#include "cluster/cluster.h"
+#include "commit/publisher.h"
+#include "repair/gc/collector.h"
+#include "repair/repairer.h"
+#include "staging/staging.h"
+#include "util/json.h"
+#include "util/mem.h"
+#include "util/text.h"
+#include "util/trace.h"
+#include "util/units.h"
+
+#define FINDINGS_MAX 10000
+
+static const char *const severity_names[] = { "notice", "damage", "mended" };
+
+json_t *inspection_add(struct inspection *inspection, enum severity severity, const char *kind,
+                       const char *format, ...)
+{
+    char message[1200];
+    json_t *finding;
+    va_list args;
+
+    if (++inspection->counts[severity] > FINDINGS_MAX)
+        return NULL;
+    va_start(args, format);
+    vsnprintf(message, sizeof(message), format, args);
+    va_end(args);
+    finding = json_object();
+    json_put_text(finding, "severity", severity_names[severity]);
+    json_put_text(finding, "kind", kind);
+    json_put_text(finding, "message", message);
+    json_array_append_new(inspection->findings, finding);
+    return finding;
+}
+
+static void found_in_database(void *context, const char *message, bool mended)
+{
+    inspection_add(context, mended ? MENDED : DAMAGE, "database", "%s", message);
+}
+
+static void found_in_staging(void *context, const struct meta_object *object, const char *why)
+{
+    struct inspection *inspection = context;
+    bool only_copy = object->state != OBJECT_STORED && object->live_bytes > 0;
+
+    inspection_add(inspection, only_copy ? DAMAGE : NOTICE, "staging",
+                   "the staged copy of object %" PRIu64 " is damaged: %s", object->id, why);
+    if (only_copy)
+        number_set_add(&inspection->broken, object->id);
+}
+
+static int inspect_local(struct inspection *inspection, struct error *err)
+{
+    struct volume *volume = inspection->volume;
+    int rc = volume_flush(volume, err);
+
+    job_progress(inspection->job, "checking the database", 0, 1);
+    if (rc == 0)
+        rc = meta_check(volume->meta, inspection->mend, found_in_database, inspection, err);
+    return rc < 0 ? rc : staging_check(volume, found_in_staging, inspection, inspection->job, err);
+}
+
+static void report_node(struct inspection *inspection, const struct peer *peer)
+{
+    static const char *const troubles[] = {
+        [TROUBLE_NONE] = "is missing",
+        [TROUBLE_SILENT] = "does not answer",
+        [TROUBLE_SLOW] = "is too slow to use",
+        [TROUBLE_REFUSING] = "answers with errors",
+        [TROUBLE_BLANK] = "is blank",
+        [TROUBLE_FOREIGN] = "has a label that is not its own",
+    };
+    json_t *finding =
+        inspection_add(inspection, NOTICE, "node", "node %s %s%s%s", peer->location,
+                       troubles[peer->trouble], peer->reason[0] ? ": " : "", peer->reason);
+
+    json_put_text(finding, "node", peer->location);
+}
+
+static void report_losses(struct inspection *inspection, const struct peer *peer)
+{
+    json_t *finding =
+        inspection_add(inspection, NOTICE, "missing",
+                       "node %s has lost %" PRIu64 " fragment%s: absent, or of the wrong size",
+                       peer->location, peer->newly_lost, plural(peer->newly_lost));
+
+    json_put_text(finding, "node", peer->location);
+}
+
+static int inspect_nodes(struct inspection *inspection, struct error *err)
+{
+    struct volume *volume = inspection->volume;
+    struct survey survey;
+    struct peer *peers;
+    size_t count;
+    int rc = cluster_survey(volume, true, false, &survey, inspection->job, err);
+
+    if (rc < 0)
+        return rc;
+    peers = cluster_peers(volume, &count);
+    for (size_t i = 0; i < count; i++) {
+        if (peers[i].condition != CONDITION_UP && peers[i].role != ROLE_RETIRED)
+            report_node(inspection, &peers[i]);
+        else if (peers[i].newly_lost > 0)
+            report_losses(inspection, &peers[i]);
+    }
+    free(peers);
+    if (survey.failed > 0)
+        inspection_add(inspection, NOTICE, "listing", "%u node%s could not be listed",
+                       survey.failed, plural(survey.failed));
+    /* A follower cannot tell an orphan from an upload of the writer's. */
+    if (volume->follower || publisher_check(volume, job_cancel(inspection->job), NULL) == -ESTALE)
+        return 0;
+    inspection->orphans = survey.found.orphans;
+    if (inspection->orphans > 0)
+        inspection_add(inspection, NOTICE, "orphans",
+                       "%" PRIu64 " orphaned fragment%s, which 'liquidctl gc' deletes",
+                       inspection->orphans, plural(inspection->orphans));
+    return 0;
+}
+
+static int inspect(struct inspection *inspection, struct error *err)
+{
+    int rc = inspect_local(inspection, err);
+
+    if (rc == 0 && !inspection->local)
+        rc = inspect_nodes(inspection, err);
+    if (rc == 0 && !inspection->local)
+        rc = inspect_objects(inspection, err);
+    return rc < 0 ? rc : inspect_paths(inspection, err);
+}
+
+static int count_one(void *context, const struct meta_object *object)
+{
+    (void)object;
+    ++*(uint64_t *)context;
+    return 0;
+}
+
+/* Once no object has a corrupt fragment on record, those that were found have been rewritten. */
+static void credit_rewritten_fragments(struct inspection *inspection)
+{
+    uint64_t corrupt = 0;
+    json_t *finding;
+    size_t index;
+
+    if (meta_objects_corrupt(inspection->volume->meta, count_one, &corrupt) < 0 || corrupt > 0)
+        return;
+    json_array_foreach (inspection->findings, index, finding)
+        if (strcmp(json_text_at(finding, "kind"), "fragment") == 0)
+            json_put_text(finding, "severity", severity_names[MENDED]);
+    inspection->counts[DAMAGE] -= inspection->bad_fragments;
+    inspection->counts[MENDED] += inspection->bad_fragments;
+}
+
+static void mend_nodes(struct inspection *inspection)
+{
+    struct volume *volume = inspection->volume;
+    struct collection collection;
+    struct staging_status staging;
+    struct repair_tally tally;
+    struct error err;
+    int rc;
+
+    staging_status(volume, &staging);
+    rc = commands_repair_all(volume, &tally, inspection->job, &err);
+    if (tally.repaired + tally.moved > 0)
+        inspection_add(inspection, MENDED, "repair", "rebuilt %s of %" PRIu64 " object%s",
+                       units_size(tally.written_bytes).text, tally.repaired + tally.moved,
+                       plural(tally.repaired + tally.moved));
+    if (tally.failed > 0)
+        inspection_add(inspection, DAMAGE, "repair", "%s", tally.failure.message);
+    credit_rewritten_fragments(inspection);
+    if (rc == 0 && staging.staged_bytes > 0)
+        inspection_add(inspection, NOTICE, "staging", "uploaded %s from the staging area",
+                       units_size(staging.staged_bytes).text);
+    if (rc == 0 && inspection->orphans > 0 && !publisher_keeps_rollback(volume)) {
+        rc = collector_run(volume, false, &collection, inspection->job, &err);
+        if (rc == 0)
+            inspection_add(inspection, MENDED, "orphans", "deleted the orphaned fragments");
+    }
+    if (rc < 0)
+        inspection_add(inspection, DAMAGE, "repair", "%s", err.message);
+}
+
+static int find_root(struct inspection *inspection, const char *path_hex, struct error *err)
+{
+    size_t capacity = strlen(path_hex) + 1, length = 0;
+    char *path = xcalloc(capacity, 1);
+    int rc;
+
+    if (path_hex[0] && !OPENSSL_hexstr2buf_ex((uint8_t *)path, capacity - 1, &length, path_hex, 0))
+        rc = error_set(err, -EINVAL, "the request's path is not hexadecimal");
+    else
+        rc = subtree_resolve(inspection->volume->meta, path, &inspection->root, err);
+    free(path);
+    return rc;
+}
+
+/* A subtree is judged by its own files, and a local check by what it could see. */
+static int conclude(struct inspection *inspection, json_t *reply, struct error *err)
+{
+    json_t *status = json_put_object(reply, "status");
+    int rc = status_take(inspection->volume, status, err);
+    const char *health = json_text_at(status, "health");
+    bool sound = inspection->counts[DAMAGE] == 0 && json_array_size(inspection->damaged_paths) == 0;
+
+    if (!inspection->local && (inspection->root == META_ROOT || strcmp(health, "data-lost") != 0))
+        sound &= strcmp(health, "ok") == 0;
+    json_put_text(reply, "health", health);
+    json_put_text(reply, "result",
+                  !sound                           ? "damaged"
+                  : inspection->counts[MENDED] > 0 ? "mended"
+                                                   : "clean");
+    json_put_count(reply, "checked_objects", inspection->checked_objects);
+    json_put_count(reply, "checked_bytes", inspection->checked_bytes);
+    json_put_count(reply, "orphans", inspection->orphans);
+    json_put_count(reply, "damage", inspection->counts[DAMAGE]);
+    json_put_count(reply, "mended", inspection->counts[MENDED]);
+    return rc;
+}
+
+static int run(struct inspection *inspection, const json_t *request, json_t *reply,
+               struct error *err)
+{
+    int rc = find_root(inspection, json_text_at(request, "path_hex"), err);
+
+    inspection->deep = json_flag_at(request, "deep");
+    inspection->local = json_flag_at(request, "local");
+    inspection->findings = json_put_array(reply, "findings");
+    inspection->damaged_paths = json_put_array(reply, "damaged_paths");
+    if (rc == 0)
+        rc = inspect(inspection, err);
+    if (inspection->counts[MENDED] > 0)
+        json_object_set_new(reply, "tree_changed", json_true());
+    if (rc == 0 && inspection->mend && !inspection->local)
+        mend_nodes(inspection);
+    if (cancelled(job_cancel(inspection->job)))
+        rc = error_set(err, -EINTR, "the check was interrupted");
+    if (rc == 0)
+        rc = conclude(inspection, reply, err);
+    number_set_free(&inspection->broken);
+    return rc;
+}
+
+int check_volume(struct volume *volume, const json_t *request, json_t *reply, struct job *job,
+                 struct error *err)
+{
+    return run(&(struct inspection){ .volume = volume, .job = job }, request, reply, err);
+}
+
+int mend_volume(struct volume *volume, const json_t *request, json_t *reply, struct job *job,
+                struct error *err)
+{
+    struct inspection inspection = { .volume = volume, .job = job, .mend = true };
+
+    trace_begin("mending", 0);
+    return trace_end("mending", 0, run(&inspection, request, reply, err));
+}

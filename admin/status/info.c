@@ -1,0 +1,137 @@
+/* Where one file or subtree is stored, and how safe it is. */
+#include "admin/status/status.h"
+#include "admin/status/subtree.h"
+#include "cluster/cluster.h"
+#include "repair/margin.h"
+#include "util/json.h"
+#include "util/mem.h"
+
+struct inquiry {
+    struct volume *volume;
+    struct group_state *groups;
+    size_t group_count;
+    struct number_set used_groups;
+    struct margin worst;
+    uint64_t staged_objects;
+};
+
+static void put_margin(json_t *object, const struct margin *margin)
+{
+    json_t *survives = json_put_object(object, "margin");
+
+    json_put_count(survives, "nodes", margin->nodes);
+    json_put_count(survives, "domains", margin->domains);
+    json_object_set_new(object, "readable", json_boolean(margin->reachable));
+}
+
+static void describe_stored(struct inquiry *inquiry, const struct meta_object *record,
+                            const struct group_state *group, const struct slots *missing,
+                            json_t *object)
+{
+    struct margin margin = margin_of(group, missing);
+
+    json_put_text(object, "name", id_hex(&record->name).text);
+    json_put_count(object, "group", group->number);
+    json_put_text(object, "class", status_class_name(group->class));
+    json_put_count(object, "n", group->code.n);
+    json_put_count(object, "k", group->code.k);
+    json_put_count(object, "fragments", margin.available);
+    put_margin(object, &margin);
+    number_set_add(&inquiry->used_groups, group->number);
+    inquiry->worst.nodes = MIN(inquiry->worst.nodes, margin.nodes);
+    inquiry->worst.domains = MIN(inquiry->worst.domains, margin.domains);
+    inquiry->worst.reachable &= margin.reachable;
+}
+
+static int describe_object(struct inquiry *inquiry, uint64_t id, json_t *objects)
+{
+    struct meta *meta = inquiry->volume->meta;
+    const struct group_state *group = NULL;
+    struct cohort cohort = { 0 };
+    struct meta_object record;
+    json_t *object;
+    int rc;
+
+    meta_lock(meta);
+    rc = meta_object_get(meta, id, &record);
+    if (rc == 0 && record.state == OBJECT_STORED) {
+        group = cluster_find_group(inquiry->groups, inquiry->group_count, record.group);
+        rc = meta_cohort_get(meta, record.cohort, &cohort);
+    }
+    meta_unlock(meta);
+    if (rc < 0)
+        return rc == -ENOENT ? 0 : rc;
+    object = json_object();
+    json_put_count(object, "id", id);
+    json_put_text(object, "state", group ? "stored" : "staged");
+    json_put_count(object, "size_bytes", record.size);
+    if (group)
+        describe_stored(inquiry, &record, group, &cohort.missing, object);
+    else
+        inquiry->staged_objects++;
+    return json_array_append_new(objects, object);
+}
+
+static void describe_groups(const struct inquiry *inquiry, json_t *groups)
+{
+    size_t count;
+    struct peer *peers = cluster_peers(inquiry->volume, &count);
+
+    for (size_t i = 0; i < inquiry->used_groups.count; i++) {
+        const struct group_state *group = cluster_find_group(inquiry->groups, inquiry->group_count,
+                                                             inquiry->used_groups.items[i]);
+        json_t *object = json_object(), *nodes;
+
+        json_put_count(object, "number", group->number);
+        nodes = json_put_array(object, "nodes");
+        for (uint32_t slot = 0; slot < group->code.n; slot++) {
+            const struct peer *peer = cluster_find_peer(peers, count, group->nodes[slot]);
+
+            json_array_append_new(nodes, json_text(peer ? peer->location : ""));
+        }
+        json_array_append_new(groups, object);
+    }
+    free(peers);
+}
+
+static int describe(struct inquiry *inquiry, const struct number_set *ids, json_t *info)
+{
+    json_t *objects = json_put_array(info, "objects");
+    int rc = 0;
+
+    for (size_t i = 0; rc == 0 && i < ids->count; i++)
+        rc = describe_object(inquiry, ids->items[i], objects);
+    json_put_count(info, "staged_objects", inquiry->staged_objects);
+    /* What is only staged depends on one disk; a file without data depends on no object. */
+    if (inquiry->staged_objects > 0)
+        inquiry->worst.nodes = inquiry->worst.domains = 0;
+    if (json_array_size(objects) > 0)
+        put_margin(info, &inquiry->worst);
+    describe_groups(inquiry, json_put_array(info, "groups"));
+    return rc;
+}
+
+int status_info(struct volume *volume, uint64_t ino, json_t *info, const struct cancel *cancel,
+                struct error *err)
+{
+    struct inquiry inquiry = {
+        .volume = volume,
+        .worst = { .nodes = UINT32_MAX, .domains = UINT32_MAX, .reachable = true },
+    };
+    struct number_set ids = { 0 };
+    struct inode inode;
+    int rc = meta_inode_get(volume->meta, ino, &inode);
+
+    if (rc == 0)
+        rc = subtree_objects(volume->meta, ino, &ids, cancel);
+    if (rc == 0) {
+        json_put_count(info, "inode", ino);
+        json_put_count(info, "size_bytes", inode.size);
+        inquiry.groups = cluster_groups(volume, &inquiry.group_count);
+        rc = describe(&inquiry, &ids, info);
+        cluster_groups_free(inquiry.groups, inquiry.group_count);
+    }
+    number_set_free(&inquiry.used_groups);
+    number_set_free(&ids);
+    return meta_explain(volume->meta, rc, err);
+}

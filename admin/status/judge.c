@@ -1,0 +1,234 @@
+/* From a status's figures to its words: the state, its consequence and the next command. */
+#include <inttypes.h>
+
+#include "admin/status/status.h"
+#include "util/json.h"
+#include "util/text.h"
+#include "util/units.h"
+
+#define SHELL_SAFE "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789/._-+,:@%"
+
+struct verdict {
+    const json_t *status;
+    const char *target; /* the volume, as it can be pasted into a shell */
+    const char *health;
+    struct buffer summary, consequence, action;
+};
+
+static uint64_t count(const struct verdict *verdict, const char *path)
+{
+    return json_count_at(verdict->status, path);
+}
+
+static void say_count(struct buffer *text, uint64_t number, const char *noun)
+{
+    buffer_printf(text, "%" PRIu64 " %s%s", number, noun, plural(number));
+}
+
+static void say_nodes(struct verdict *verdict)
+{
+    uint64_t away = count(verdict, "nodes.suspect") + count(verdict, "nodes.lost");
+
+    if (away > 0)
+        buffer_printf(&verdict->summary, " %" PRIu64 " of %" PRIu64 " nodes %s missing.", away,
+                      away + count(verdict, "nodes.up"), away == 1 ? "is" : "are");
+}
+
+static void say_margin(struct verdict *verdict)
+{
+    uint64_t nodes = count(verdict, "margin.nodes"), domains = count(verdict, "margin.domains");
+    struct buffer *text = &verdict->consequence;
+
+    if (nodes == 0) {
+        buffer_printf(text, "The loss of one more node can lose data.");
+        return;
+    }
+    buffer_printf(text, "The worst object survives the loss of ");
+    say_count(text, nodes, "more node");
+    if (count(verdict, "nodes.domains") <= 1) {
+        buffer_printf(text, ", but not of the one failure domain that holds them all.");
+    } else if (domains == 0) {
+        buffer_printf(text, ", but not of a whole failure domain.");
+    } else {
+        buffer_printf(text, ", or of ");
+        say_count(text, domains, "failure domain");
+        buffer_printf(text, ".");
+    }
+}
+
+static void advise_on_nodes(struct verdict *verdict)
+{
+    uint64_t blank = count(verdict, "nodes.blank");
+    uint64_t away = count(verdict, "nodes.suspect") + count(verdict, "nodes.lost");
+    const char *target = verdict->target;
+
+    if (away > blank)
+        buffer_printf(&verdict->action,
+                      "Bring back the nodes that 'liquidctl node list %s' shows as missing, or "
+                      "replace each with 'liquidctl node replace %s OLD NEW'. ",
+                      target, target);
+    if (blank > 0)
+        buffer_printf(&verdict->action,
+                      "If the blank nodes' disks are only unmounted, mount them; if they are new "
+                      "or wiped, run 'liquidctl node replace --blank %s'. ",
+                      target);
+    if (count(verdict, "nodes.full") > 0)
+        buffer_printf(&verdict->action, "Make room on the full nodes. ");
+}
+
+static bool judge_unreadable(struct verdict *verdict)
+{
+    uint64_t lost = count(verdict, "objects.lost");
+    uint64_t unreadable = lost + count(verdict, "objects.unavailable");
+
+    if (unreadable == 0)
+        return false;
+    verdict->health = lost > 0 ? "data-lost" : "at-risk";
+    say_count(&verdict->summary, unreadable, "object");
+    buffer_printf(&verdict->summary, " %s too few fragments to be read.",
+                  unreadable == 1 ? "has" : "have");
+    say_nodes(verdict);
+    buffer_printf(&verdict->consequence, "Files with data there give I/O errors %s.",
+                  lost > 0 ? "unless nodes return with their fragments"
+                           : "until enough nodes return");
+    buffer_printf(&verdict->action,
+                  "Bring back every node that you can; 'liquidctl node list %s' names them. "
+                  "'liquidfsck %s' lists the damaged files%s.",
+                  verdict->target, verdict->target,
+                  lost > 0 ? ", which you can remove or write again" : "");
+    return true;
+}
+
+static bool judge_stale(struct verdict *verdict)
+{
+    if (!json_flag_at(verdict->status, "commit.stale"))
+        return false;
+    buffer_printf(&verdict->summary, "This VOLUME is stale: %s",
+                  json_text_at(verdict->status, "commit.failure"));
+    buffer_printf(&verdict->consequence, "It publishes, repairs and deletes nothing.");
+    buffer_printf(&verdict->action,
+                  "Copy out what exists only here. Then use the current VOLUME, or make one with "
+                  "'liquidfsck --recover'.");
+    return true;
+}
+
+static bool judge_margin(struct verdict *verdict)
+{
+    const char *failure = json_text_at(verdict->status, "repair.failure");
+
+    if (count(verdict, "objects.at_risk") == 0 &&
+        !json_flag_at(verdict->status, "repair.needs_nodes"))
+        return false;
+    buffer_printf(&verdict->summary, "All data is whole, but at risk.");
+    say_nodes(verdict);
+    if (failure[0])
+        buffer_printf(&verdict->summary, " Repair is failing: %s.", failure);
+    say_margin(verdict);
+    advise_on_nodes(verdict);
+    buffer_printf(&verdict->action, "%s 'liquidctl repair %s'.",
+                  verdict->action.size > 0 ? "Then run" : "Run", verdict->target);
+    return true;
+}
+
+static bool judge_writing(struct verdict *verdict)
+{
+    const char *failure = json_text_at(verdict->status, "upload_failure");
+
+    if (!failure[0])
+        failure = json_text_at(verdict->status, "commit.failure");
+    if (!failure[0] && !json_flag_at(verdict->status, "commit.overdue") &&
+        count(verdict, "objects.unreadable_metadata") == 0)
+        return false;
+    buffer_printf(&verdict->summary, "The copy on the nodes has stopped advancing%s%s.",
+                  failure[0] ? ": " : "", failure);
+    say_nodes(verdict);
+    buffer_printf(&verdict->consequence,
+                  "Recent changes exist only in VOLUME, and would be lost with it.");
+    advise_on_nodes(verdict);
+    buffer_printf(&verdict->action, "%s 'liquidctl sync %s'.",
+                  verdict->action.size > 0 ? "Then run" : "Run", verdict->target);
+    return true;
+}
+
+static void judge_healthy(struct verdict *verdict)
+{
+    verdict->health = "ok";
+    buffer_printf(&verdict->summary, "All data is whole.");
+    say_nodes(verdict);
+    if (count(verdict, "objects.queued") > count(verdict, "objects.moving"))
+        buffer_printf(&verdict->summary, " Missing fragments are normal, and await their repair.");
+    say_margin(verdict);
+    advise_on_nodes(verdict);
+    if (verdict->action.size == 0)
+        buffer_printf(&verdict->action, "None needed.");
+}
+
+static void warn(json_t *warnings, struct buffer *text)
+{
+    if (text->size > 0)
+        json_array_append_new(warnings, json_string((const char *)text->data));
+    buffer_free(text);
+}
+
+static void add_warnings(const struct verdict *verdict, json_t *warnings)
+{
+    double goal = json_real_at(verdict->status, "repair.goal_years");
+    struct buffer text = { 0 };
+
+    if (count(verdict, "nodes.domains") == 1)
+        buffer_printf(&text, "All nodes are on one host or device. The durability figure assumes "
+                             "that they fail independently, and leaves out the loss of that.");
+    warn(warnings, &text);
+    if (json_real_at(verdict->status, "repair.mttdl_years") < 0.99 * goal)
+        buffer_printf(&text,
+                      "The durability goal of %s is not met. 'liquidsim plan' shows what would "
+                      "meet it.",
+                      units_years(goal).text);
+    warn(warnings, &text);
+    if (count(verdict, "nodes.bad_symbols") > 0)
+        buffer_printf(&text,
+                      "Some nodes have returned bad data; 'liquidctl node list %s' names them.",
+                      verdict->target);
+    warn(warnings, &text);
+    if (!json_flag_at(verdict->status, "mounted") && count(verdict, "staged_bytes") > 0)
+        buffer_printf(&text, "%s is only in the staging area; run 'liquidctl sync %s'.",
+                      units_size(count(verdict, "staged_bytes")).text, verdict->target);
+    warn(warnings, &text);
+}
+
+static void quote_for_shell(const char *word, struct buffer *out)
+{
+    const char *quote = word[strspn(word, SHELL_SAFE)] ? "\"" : "";
+
+    buffer_printf(out, "%s", quote);
+    for (; *word; word++)
+        buffer_printf(out, "%s%c", strchr("\"$`\\", *word) ? "\\" : "", *word);
+    buffer_printf(out, "%s", quote);
+}
+
+static void put_sentences(json_t *status, const char *key, struct buffer *text)
+{
+    if (text->data[text->size - 1] == ' ')
+        text->data[text->size - 1] = '\0';
+    json_put_text(status, key, (const char *)text->data);
+    buffer_free(text);
+}
+
+void status_judge(json_t *status)
+{
+    struct verdict verdict = { .status = status, .health = "at-risk" };
+    struct buffer target = { 0 };
+
+    quote_for_shell(json_text_at(status, "volume"), &target);
+    verdict.target = (const char *)target.data;
+    /* A stale VOLUME misses objects that the writer has since collected; they are not lost. */
+    if (!judge_stale(&verdict) && !judge_unreadable(&verdict) && !judge_margin(&verdict) &&
+        !judge_writing(&verdict))
+        judge_healthy(&verdict);
+    json_put_text(status, "health", verdict.health);
+    put_sentences(status, "summary", &verdict.summary);
+    put_sentences(status, "consequence", &verdict.consequence);
+    put_sentences(status, "action", &verdict.action);
+    add_warnings(&verdict, json_put_array(status, "warnings"));
+    buffer_free(&target);
+}

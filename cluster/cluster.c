@@ -1,0 +1,411 @@
+/* The cluster's nodes and groups in memory, and the views that others get of them. */
+#include "cluster/state.h"
+
+#include <stdio.h>
+
+#include "util/mem.h"
+
+void cluster_lock(struct cluster *cluster)
+{
+    pthread_mutex_lock(&cluster->mutex);
+}
+
+void cluster_unlock(struct cluster *cluster)
+{
+    pthread_mutex_unlock(&cluster->mutex);
+}
+
+int site_new(struct cluster *cluster, const char *line, const struct site **out, struct error *err)
+{
+    struct site site = { 0 };
+    int rc = address_parse(line, &site.address, err);
+
+    if (rc < 0)
+        return rc;
+    rc = transport_endpoint(cluster->volume->transport, &site.address, &site.endpoint, err);
+    if (rc < 0) {
+        address_free(&site.address);
+        return rc;
+    }
+    site.line = address_format(&site.address, true);
+    site.domain = address_domain(&site.address);
+    cluster_lock(cluster);
+    site.next = cluster->sites;
+    *out = cluster->sites = xmemdup(&site, sizeof(site));
+    cluster_unlock(cluster);
+    return 0;
+}
+
+struct node *node_by_number(const struct cluster *cluster, uint32_t number)
+{
+    size_t low = 0, high = cluster->node_count;
+
+    while (low < high) {
+        size_t middle = (low + high) / 2;
+
+        if (cluster->nodes[middle]->number == number)
+            return cluster->nodes[middle];
+        if (cluster->nodes[middle]->number < number)
+            low = middle + 1;
+        else
+            high = middle;
+    }
+    return NULL;
+}
+
+struct node *node_by_id(const struct cluster *cluster, const struct id *id)
+{
+    for (size_t i = 0; i < cluster->node_count; i++)
+        if (id_equal(&cluster->nodes[i]->id, id))
+            return cluster->nodes[i];
+    return NULL;
+}
+
+struct group *group_by_number(const struct cluster *cluster, uint32_t number)
+{
+    for (size_t i = 0; i < cluster->group_count; i++)
+        if (cluster->groups[i]->number == number)
+            return cluster->groups[i];
+    return NULL;
+}
+
+struct group *wide_group(const struct cluster *cluster)
+{
+    for (size_t i = 0; i < cluster->group_count; i++)
+        if (cluster->groups[i]->current && cluster->groups[i]->class == CLASS_DATA)
+            return cluster->groups[i];
+    return NULL;
+}
+
+void roster_touch(struct cluster *cluster)
+{
+    cluster->version++;
+    cluster->roster_changed = true;
+    cluster->roster.size = 0;
+}
+
+struct node *node_add(struct cluster *cluster, uint32_t number, const struct id *id,
+                      enum node_role role, const struct site *site)
+{
+    struct node *node = xmalloc(sizeof(*node));
+    size_t at = cluster->node_count++;
+
+    *node = (struct node){
+        .number = number,
+        .id = *id,
+        .role = role,
+        .site = site,
+        .dirty = true,
+        .probe_due_ms = NO_DEADLINE,
+    };
+    cluster->nodes = xgrow(cluster->nodes, &cluster->node_capacity, at + 1, sizeof(node));
+    for (; at > 0 && cluster->nodes[at - 1]->number > number; at--)
+        cluster->nodes[at] = cluster->nodes[at - 1];
+    cluster->nodes[at] = node;
+    cluster->charter.last_node = MAX(cluster->charter.last_node, number);
+    cluster->notes_dirty = true;
+    roster_touch(cluster);
+    return node;
+}
+
+void node_move(struct cluster *cluster, struct node *node, const struct site *site)
+{
+    node->site = site;
+    node->dirty = true;
+    roster_touch(cluster);
+}
+
+struct group *group_add(struct cluster *cluster, uint32_t number, enum object_class class,
+                        const struct code *code)
+{
+    struct group *group = xcalloc(1, sizeof(*group) + code->n * sizeof(group->slots[0]));
+    size_t at = cluster->group_count++;
+
+    group->number = number;
+    group->class = class;
+    group->code = *code;
+    group->dirty = true;
+    cluster->groups = xgrow(cluster->groups, &cluster->group_capacity, at + 1, sizeof(group));
+    for (; at > 0 && cluster->groups[at - 1]->number > number; at--)
+        cluster->groups[at] = cluster->groups[at - 1];
+    cluster->groups[at] = group;
+    cluster->charter.last_group = MAX(cluster->charter.last_group, number);
+    cluster->notes_dirty = true;
+    roster_touch(cluster);
+    return group;
+}
+
+uint32_t group_domains(const struct group *group, uint32_t *domains)
+{
+    const char **names = xcalloc(group->code.n, sizeof(*names));
+    uint32_t count;
+
+    for (uint32_t slot = 0; slot < group->code.n; slot++)
+        names[slot] = group->slots[slot].node->site->domain;
+    count = layout_number_domains(names, group->code.n, domains);
+    free(names);
+    return count;
+}
+
+struct table nodes_needed(const struct cluster *cluster)
+{
+    struct table needed = { 0 };
+
+    for (size_t i = 0; i < cluster->group_count; i++) {
+        const struct group *group = cluster->groups[i];
+
+        for (const struct slot *slot = group->slots; slot < group->slots + group->code.n; slot++) {
+            table_put(&needed, slot->node->number, slot->node);
+            if (slot->former)
+                table_put(&needed, slot->former->number, slot->former);
+        }
+    }
+    return needed;
+}
+
+int cluster_open(struct volume *volume, struct error *err)
+{
+    struct cluster *cluster = xcalloc(1, sizeof(*cluster));
+
+    cluster->volume = volume;
+    cluster->version = 1;
+    cluster->charter.shape = SHAPE_DEFAULT;
+    pthread_mutex_init(&cluster->commands, NULL);
+    pthread_mutex_init(&cluster->mutex, NULL);
+    cond_init(&cluster->probed);
+    volume->cluster = cluster;
+    return records_load(cluster, err);
+}
+
+void cluster_start(struct volume *volume)
+{
+    struct cluster *cluster = volume->cluster;
+
+    cluster_lock(cluster);
+    if (!cluster->prober) {
+        cluster->prober = worker_start("prober", prober_step, cluster);
+        cluster->examiner = worker_start("examiner", examiner_step, cluster);
+        cluster->lister = worker_start("lister", lister_step, cluster);
+    }
+    cluster_unlock(cluster);
+}
+
+void cluster_stop(struct volume *volume)
+{
+    struct cluster *cluster = volume->cluster;
+    struct worker *workers[3];
+
+    if (!cluster)
+        return;
+    cluster_lock(cluster);
+    workers[0] = cluster->prober;
+    workers[1] = cluster->examiner;
+    workers[2] = cluster->lister;
+    cluster->prober = cluster->examiner = cluster->lister = NULL;
+    cluster_unlock(cluster);
+    for (size_t i = 0; i < ARRAY_COUNT(workers); i++)
+        worker_free(workers[i]);
+
+    /* Heads, latencies and space change too often to be saved each time. */
+    change_begin(cluster);
+    for (size_t i = 0; i < cluster->node_count; i++)
+        cluster->nodes[i]->dirty = true;
+    change_end(cluster);
+}
+
+void cluster_close(struct volume *volume)
+{
+    struct cluster *cluster = volume->cluster;
+
+    if (!cluster)
+        return;
+    for (size_t i = 0; i < cluster->node_count; i++)
+        free(cluster->nodes[i]);
+    for (size_t i = 0; i < cluster->group_count; i++)
+        free(cluster->groups[i]);
+    for (struct node *node = cluster->forgotten, *next; node; node = next) {
+        next = node->next_forgotten;
+        free(node);
+    }
+    for (struct site *site = cluster->sites, *next; site; site = next) {
+        next = site->next;
+        address_free(&site->address);
+        free(site->line);
+        free(site->domain);
+        free(site);
+    }
+    free(cluster->nodes);
+    free(cluster->groups);
+    buffer_free(&cluster->roster);
+    pthread_cond_destroy(&cluster->probed);
+    pthread_mutex_destroy(&cluster->mutex);
+    pthread_mutex_destroy(&cluster->commands);
+    free(cluster);
+    volume->cluster = NULL;
+}
+
+uint64_t cluster_version(struct volume *volume)
+{
+    return volume->cluster->version;
+}
+
+static struct peer describe_node(const struct node *node, bool needed)
+{
+    struct peer peer = {
+        .number = node->number,
+        .id = node->id,
+        .endpoint = node->site->endpoint,
+        .location = node->site->address.location,
+        .domain = node->site->domain,
+        .role = node->role,
+        .condition = node_condition(node),
+        .trouble = node->trouble,
+        .full = node->full,
+        .needed = needed,
+        .facts = node->facts,
+        .latency_us = node->latency_us,
+        .errors = node->errors,
+        .bad_symbols = node->bad_symbols,
+        .newly_lost = node->newly_lost,
+    };
+
+    if (node->trouble != TROUBLE_NONE)
+        peer.silent_ms = MAX(node->timer.counted_ms, clock_ms() - node->troubled_ms);
+    snprintf(peer.reason, sizeof(peer.reason), "%s",
+             node->trouble != TROUBLE_NONE || node->full ? node->reason : "");
+    return peer;
+}
+
+struct peer *cluster_peers(struct volume *volume, size_t *count)
+{
+    struct cluster *cluster = volume->cluster;
+    struct table needed;
+    struct peer *peers;
+
+    cluster_lock(cluster);
+    needed = nodes_needed(cluster);
+    *count = cluster->node_count;
+    peers = xcalloc(*count, sizeof(*peers));
+    for (size_t i = 0; i < *count; i++)
+        peers[i] = describe_node(cluster->nodes[i], table_get(&needed, cluster->nodes[i]->number));
+    cluster_unlock(cluster);
+    table_free(&needed);
+    return peers;
+}
+
+bool cluster_is_mostly_on(struct volume *volume, uint64_t disk)
+{
+    struct cluster *cluster = volume->cluster;
+    size_t count = 0;
+    bool mostly;
+
+    cluster_lock(cluster);
+    for (size_t i = 0; disk != 0 && i < cluster->node_count; i++)
+        count += cluster->nodes[i]->facts.disk == disk;
+    mostly = 2 * count > cluster->node_count;
+    cluster_unlock(cluster);
+    return mostly;
+}
+
+static int compare_peer(const void *key, const void *element)
+{
+    uint32_t a = *(const uint32_t *)key, b = ((const struct peer *)element)->number;
+
+    return (a > b) - (a < b);
+}
+
+const struct peer *cluster_find_peer(const struct peer *peers, size_t count, uint32_t number)
+{
+    return bsearch(&number, peers, count, sizeof(*peers), compare_peer);
+}
+
+static uint32_t largest_domain(const struct group_state *state)
+{
+    uint32_t *sizes = xcalloc(state->domain_count, sizeof(*sizes));
+    uint32_t *living = xcalloc(state->domain_count, sizeof(*living));
+    uint32_t largest = 0;
+
+    for (uint32_t slot = 0; slot < state->code.n; slot++) {
+        sizes[state->domains[slot]]++;
+        living[state->domains[slot]] += !slots_has(&state->lost, slot);
+    }
+    for (uint32_t domain = 0; domain < state->domain_count; domain++)
+        if (living[domain] > 0 && sizes[domain] <= state->code.n - state->code.k)
+            largest = MAX(largest, sizes[domain]);
+    free(sizes);
+    free(living);
+    return largest;
+}
+
+static void describe_group(const struct group *group, struct group_state *state)
+{
+    state->number = group->number;
+    state->class = group->class;
+    state->current = group->current;
+    state->code = group->code;
+    state->nodes = xcalloc(group->code.n, sizeof(*state->nodes));
+    state->domains = xcalloc(group->code.n, sizeof(*state->domains));
+    state->domain_count = group_domains(group, state->domains);
+    for (uint32_t slot = 0; slot < group->code.n; slot++) {
+        const struct node *node = group->slots[slot].node;
+
+        state->nodes[slot] = node->number;
+        if (node->trouble != TROUBLE_NONE)
+            slots_add(&state->down, slot);
+        else if (node->full)
+            slots_add(&state->full, slot);
+        if (node_is_gone(node))
+            slots_add(&state->gone, slot);
+        if (node->lost)
+            slots_add(&state->lost, slot);
+        if (group->slots[slot].former && group->slots[slot].former->trouble == TROUBLE_NONE)
+            slots_add(&state->backed, slot);
+    }
+    state->largest_domain = largest_domain(state);
+}
+
+struct group_state *cluster_groups(struct volume *volume, size_t *count)
+{
+    struct cluster *cluster = volume->cluster;
+    struct group_state *states;
+
+    cluster_lock(cluster);
+    *count = cluster->group_count;
+    states = xcalloc(*count, sizeof(*states));
+    for (size_t i = 0; i < *count; i++)
+        describe_group(cluster->groups[i], &states[i]);
+    cluster_unlock(cluster);
+    return states;
+}
+
+const struct group_state *cluster_find_group(const struct group_state *groups, size_t count,
+                                             uint64_t number)
+{
+    for (size_t i = 0; i < count; i++)
+        if (groups[i].number == number)
+            return &groups[i];
+    return NULL;
+}
+
+void cluster_groups_free(struct group_state *groups, size_t count)
+{
+    for (size_t i = 0; i < count; i++) {
+        free(groups[i].nodes);
+        free(groups[i].domains);
+    }
+    free(groups);
+}
+
+struct code cluster_code(struct volume *volume)
+{
+    struct cluster *cluster = volume->cluster;
+    const struct group *wide;
+    struct code code = { 0 };
+
+    cluster_lock(cluster);
+    wide = wide_group(cluster);
+    if (wide)
+        code = wide->code;
+    cluster_unlock(cluster);
+    return code;
+}

@@ -1,0 +1,193 @@
+/* The nodes: who they are, how they are, and which slots they hold.
+ *
+ * A node holds its label, and everything else under a directory named by its id: heads, claims and
+ * rosters there, and fragments one level below. A thread probes every node, follows labels that
+ * have moved, runs the timer from suspect to lost, gives a lost node's slots to a spare, and lists
+ * the nodes that may have lost something.
+ *
+ * Locking: any thread may call. The cluster's lock is taken last and never held across I/O. Calls
+ * that may ask the nodes or change the groups must not be made under meta_lock(). */
+#pragma once
+
+#include "volume/volume.h"
+
+int cluster_open(struct volume *volume, struct error *err);
+void cluster_start(struct volume *volume);
+void cluster_stop(struct volume *volume); /* saves the nodes' health, started or not */
+void cluster_close(struct volume *volume);
+
+/* Probes every node now and waits, briefly if a few are frozen. Until the first probe has ended,
+ * nodes are taken to be as they last were. */
+int cluster_probe(struct volume *volume, const struct cancel *cancel);
+
+/* Probes, then gives each node that has let a transfer down two tries at another one. */
+int cluster_examine(struct volume *volume, const struct cancel *cancel);
+
+/* Probes, then lists the nodes that are up (with `all` false, only those that may have lost
+ * something) and corrects the record of what they hold. With `collect`, orphans become garbage. */
+struct survey {
+    uint32_t listed, failed; /* nodes */
+    struct listing_result found;
+};
+
+int cluster_survey(struct volume *volume, bool all, bool collect, struct survey *out,
+                   struct job *job, struct error *err);
+
+/* Changes whenever a node's condition, a slot or a group does. */
+uint64_t cluster_version(struct volume *volume);
+
+/* These values are stored. */
+enum node_role {
+    ROLE_MEMBER = 0,
+    ROLE_SPARE = 1,
+    ROLE_LEAVING = 2, /* only in groups that are being emptied */
+    ROLE_RETIRED = 3, /* in no slot, but what it holds can still be read */
+};
+
+enum node_condition {
+    CONDITION_UP,
+    CONDITION_SUSPECT,
+    CONDITION_LOST,
+};
+
+enum node_trouble {
+    TROUBLE_NONE,
+    TROUBLE_SILENT,
+    TROUBLE_SLOW,
+    TROUBLE_REFUSING,
+    TROUBLE_BLANK,   /* it answers, but has no label or no directory */
+    TROUBLE_FOREIGN, /* it shows another volume's label, another node's, or a damaged one */
+};
+
+struct peer {
+    uint32_t number;
+    struct id id;
+    struct endpoint *endpoint;     /* where it is now */
+    const char *location, *domain; /* these last as long as the volume is open */
+    enum node_role role;
+    enum node_condition condition;
+    enum node_trouble trouble;
+    char reason[128]; /* for the trouble, or for being full, in words */
+    bool full;        /* or it refuses writes */
+    bool needed;      /* it holds a slot, or fragments that its successor still lacks */
+    struct node_facts facts;
+    int64_t silent_ms, latency_us;
+    uint64_t errors, bad_symbols;
+    uint64_t newly_lost; /* fragments that its latest listing found absent or of the wrong size */
+};
+
+/* Whether most nodes lie on that disk, as struct node_facts names it. */
+bool cluster_is_mostly_on(struct volume *volume, uint64_t disk);
+
+/* A copy of every node's state, in the order of their numbers. The caller frees it. */
+struct peer *cluster_peers(struct volume *volume, size_t *count);
+
+/* Looks a node up in such a copy; NULL if it has left. */
+const struct peer *cluster_find_peer(const struct peer *peers, size_t count, uint32_t number);
+
+/* How a call to a node went, for those who make their own. */
+void cluster_report(struct volume *volume, uint32_t number, const struct call *call);
+
+/* The node has acknowledged this file in its directory. If a probe finds that it no longer has
+ * it, the node has gone back in time and is listed. */
+void cluster_expect_head(struct volume *volume, uint32_t number, const char *name);
+
+struct group_state {
+    uint32_t number;
+    enum object_class class;
+    bool current;
+    struct code code;
+    struct slots down;   /* whose node is not up */
+    struct slots gone;   /* of those: lost, blank or foreign */
+    struct slots lost;   /* of those: lost */
+    struct slots full;   /* up, but without room */
+    struct slots backed; /* whose former node is up, and may hold what is missing */
+    uint32_t *nodes;     /* by slot */
+    uint32_t *domains;   /* by slot: equal for slots of one failure domain, and below n */
+    uint32_t domain_count;
+    uint32_t largest_domain; /* the most slots in one domain that is not lost and is at most r */
+};
+
+/* A copy of every group, in the order of their numbers; the first current CLASS_DATA one has the
+ * code of new objects. */
+struct group_state *cluster_groups(struct volume *volume, size_t *count);
+void cluster_groups_free(struct group_state *groups, size_t count);
+
+/* Looks a group up in such a copy; NULL if it has been dropped. */
+const struct group_state *cluster_find_group(const struct group_state *groups, size_t count,
+                                             uint64_t number);
+
+/* The code of new objects. All zeros while there is no group. */
+struct code cluster_code(struct volume *volume);
+
+/* The volume times at which nodes failed, oldest first; returns how many, at most `capacity`. */
+size_t cluster_failures(struct volume *volume, int64_t *times_ms, size_t capacity);
+
+/* Where a stored object's fragments are. What the placement is told goes to the nodes' health, and
+ * to the database if a fragment is absent or corrupt. Cheap enough for every small read. */
+int cluster_place(struct volume *volume, const struct meta_object *object, struct placement **out,
+                  struct error *err);
+
+/* A current group for a new object, with the fewest fragments that make it count as stored. If
+ * too few nodes are up even after a probe, gives -EHOSTUNREACH, or -ENOSPC if they are full, and
+ * names them. */
+int cluster_place_new(struct volume *volume, enum object_class class, struct placement **out,
+                      uint32_t *group, uint32_t *min_fragments, struct error *err);
+
+/* Call it under meta_lock(), and record the result before unlocking. Takes out of `written` the
+ * slots whose node has changed since the placement was made, and puts all but `written` in
+ * `missing`. For a new object, fails like cluster_place_new() if that is too few to count. */
+int cluster_confirm(struct placement *placement, struct slots *written, struct slots *missing,
+                    struct error *err);
+void cluster_unplace(struct placement *placement);
+
+/* Room for objects, in their own bytes. Makes no request. */
+struct space {
+    uint64_t total_bytes, free_bytes;
+    bool known; /* false if no node can tell; the figures are then generous */
+};
+
+struct space cluster_space(struct volume *volume);
+
+/* The roster: the groups, and the nodes' ids, roles and addresses, as they go to the nodes. Equal
+ * rosters give equal bytes. */
+void cluster_roster(struct volume *volume, struct buffer *out);
+
+/* Takes the nodes and groups of a roster, for recovery and followers. A node that is found at one
+ * of the `given` addresses, which may be NULL, keeps that address. */
+int cluster_adopt(struct volume *volume, const struct buffer *roster,
+                  const struct address_list *given, struct error *err);
+
+/* Finds out, from their labels, which volume the nodes hold: fills in the id and the wrapped key
+ * that seed->key_file opens. `nodes` receives an id for each address, or none. */
+int cluster_identify(const struct address_list *addresses, const struct transport_options *options,
+                     struct volume_seed *seed, struct id *nodes, struct error *err);
+
+/* Writes every label again, after the key file has changed. A node that is down gets its own when
+ * it returns; `pending` counts those. */
+int cluster_relabel(struct volume *volume, uint32_t *pending, struct error *err);
+
+/* Brings the groups in line with the settings size_classes and medium. */
+int cluster_regroup(struct volume *volume, struct error *err);
+
+/* Drops the groups that are empty, retires the nodes that only they needed, and gives spares the
+ * slots of lost nodes. The thread does it too. */
+int cluster_tidy(struct volume *volume, struct error *err);
+
+/* The commands of `liquidctl node`. `request` has "nodes": lines as address_format() writes them.
+ * Each puts what the user should read in reply's "text". The caller has checked that VOLUME is not
+ * stale, and syncs afterwards. */
+int cluster_node_list(struct volume *volume, const json_t *request, json_t *reply, struct job *job,
+                      struct error *err);
+
+/* "old": a location or a node's number, with at most one node; or "blank": true for all those. */
+int cluster_node_replace(struct volume *volume, const json_t *request, json_t *reply,
+                         struct job *job, struct error *err);
+
+/* "spare": bool; "k": optional. */
+int cluster_node_add(struct volume *volume, const json_t *request, json_t *reply, struct job *job,
+                     struct error *err);
+
+/* "k": optional. */
+int cluster_node_remove(struct volume *volume, const json_t *request, json_t *reply,
+                        struct job *job, struct error *err);

@@ -1,0 +1,62 @@
+/* The heads, claims and rosters that a set of nodes shows, and rounds of requests over that set.
+ * A node that fails a round takes no part in the later ones. One thread uses a board. */
+#pragma once
+
+#include "cluster/fence/head.h"
+#include "volume/volume.h"
+
+struct site {
+    uint32_t node; /* 0 if the cluster does not know it */
+    struct id id;
+    struct endpoint *endpoint;
+    bool failed;
+    bool durable;           /* known to have synced the last file that it was given */
+    struct notice *notices; /* highest first */
+    size_t count, capacity;
+    unsigned forgeries;
+};
+
+struct board {
+    struct volume *volume;
+    const struct cancel *cancel;
+    struct site *sites;
+    size_t count, capacity;
+    int64_t listed_ms; /* when the last listing began */
+    char trouble[256]; /* the latest failure, with its node */
+};
+
+/* Over the nodes that are up; with `silent_too`, also those that have not answered lately. */
+struct board board_open(struct volume *volume, bool silent_too, const struct cancel *cancel);
+void board_add(struct board *board, struct endpoint *endpoint, const struct id *id, uint32_t node);
+
+/* Keeps only `count` of the nodes, chosen at random. */
+void board_sample(struct board *board, size_t count);
+void board_close(struct board *board);
+
+void board_list(struct board *board);
+bool site_shows(const struct site *site, const struct notice *notice);
+
+/* Whether more than half of the nodes that answered show it. */
+bool board_mostly_shows(const struct board *board, const struct notice *notice);
+
+/* The highest head, or with `claims` head or claim, below `ceiling` if that is not NULL. */
+bool board_highest(const struct board *board, bool claims, const struct stamp *ceiling,
+                   struct notice *out);
+
+/* Appends the body, from any node that shows the file and has it whole. */
+int board_get(struct board *board, const struct notice *notice, struct buffer *body,
+              struct error *err);
+
+/* Sends the file to the nodes that do not show it yet. */
+void board_put(struct board *board, const struct notice *notice, const struct buffer *body);
+
+/* Reads the file from every node, and fails those that do not have it whole. */
+void board_verify(struct board *board, const struct notice *notice);
+
+/* Deletes the files that `doomed` picks. It is asked about each node's files, highest first. */
+typedef bool board_doom_fn(void *context, const struct site *site, size_t index);
+void board_delete(struct board *board, board_doom_fn *doomed, void *context);
+
+/* Whether the nodes that have not failed, or with `durable` have synced, are a majority of every
+ * wide group. If not, -EHOSTUNREACH names the others. */
+int board_quorum(const struct board *board, bool durable, struct error *err);

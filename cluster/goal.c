@@ -1,0 +1,30 @@
+#include "cluster/goal.h"
+
+const struct group_state *goal_main_group(const struct group_state *groups, size_t count)
+{
+    for (size_t i = 0; i < count; i++)
+        if (groups[i].current && groups[i].class == CLASS_DATA)
+            return &groups[i];
+    return NULL;
+}
+
+struct plan_request goal_request(const struct settings *settings, const struct group_state *group)
+{
+    return (struct plan_request){
+        .n = group->code.n,
+        .k = group->code.k,
+        .extra_symbols = code_extra(&group->code),
+        .largest_domain = group->largest_domain,
+        .node_life_ms = settings->node_life_ms,
+        .goal_years = settings->durability_years,
+        .lost_after_ms = settings->lost_after_ms,
+    };
+}
+
+int64_t goal_lost_after_ms(const struct settings *settings, const struct group_state *group)
+{
+    struct plan_request request = goal_request(settings, group);
+
+    request.lost_after_ms = PLAN_CHOOSE_LOST_AFTER;
+    return plan_make(&request).lost_after_ms;
+}

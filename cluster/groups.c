@@ -1,0 +1,385 @@
+/* Which node holds which slot: new groups, spares, and the end of what is no longer needed. */
+#include "cluster/state.h"
+
+#include <assert.h>
+
+#include "cluster/goal.h"
+#include "policy/narrow.h"
+#include "util/log.h"
+#include "util/mem.h"
+
+/* A degraded read costs k seeks, which spinning disks feel most. */
+#define NARROW_HDD_K 4
+
+struct node **group_nodes(const struct group *group)
+{
+    struct node **nodes = xcalloc(group->code.n, sizeof(*nodes));
+
+    for (uint32_t slot = 0; slot < group->code.n; slot++)
+        nodes[slot] = group->slots[slot].node;
+    return nodes;
+}
+
+void node_set_role(struct cluster *cluster, struct node *node, enum node_role role)
+{
+    if (node->role == role)
+        return;
+    node->role = role;
+    node->dirty = true;
+    roster_touch(cluster);
+}
+
+void group_set_current(struct cluster *cluster, struct group *group, bool current)
+{
+    if (group->current == current)
+        return;
+    group->current = current;
+    group->dirty = true;
+    roster_touch(cluster);
+}
+
+void slots_hand_over(struct cluster *cluster, struct node *node, struct node *heir, bool readable)
+{
+    node_set_role(cluster, heir, node->role);
+    node_set_role(cluster, node, ROLE_RETIRED);
+    for (size_t i = 0; i < cluster->group_count; i++) {
+        struct group *group = cluster->groups[i];
+
+        for (struct slot *slot = group->slots; slot < group->slots + group->code.n; slot++) {
+            bool keeps_former;
+
+            if (!readable && slot->former == node) {
+                slot->former = NULL;
+                group->dirty = true;
+            }
+            if (slot->node != node)
+                continue;
+            /* Of two predecessors, one that answers is worth more than one that is gone. */
+            keeps_former = !readable || (slot->former && slot->former->trouble == TROUBLE_NONE &&
+                                         node_is_gone(node));
+            *slot = (struct slot){
+                .node = heir,
+                .former = keeps_former ? slot->former : node,
+                .since = ++cluster->version,
+                .emptied = true,
+            };
+            group->dirty = true;
+        }
+    }
+    roster_touch(cluster);
+}
+
+static void assign_roles(struct cluster *cluster)
+{
+    struct table holders = { 0 };
+
+    for (size_t i = 0; i < cluster->group_count; i++) {
+        struct group *group = cluster->groups[i];
+
+        for (uint32_t slot = 0; slot < group->code.n; slot++) {
+            uint32_t number = group->slots[slot].node->number;
+
+            if ((group->current && group->class == CLASS_DATA) || !table_get(&holders, number))
+                table_put(&holders, number, group);
+        }
+    }
+    for (size_t i = 0; i < cluster->node_count; i++) {
+        struct node *node = cluster->nodes[i];
+        const struct group *group = table_get(&holders, node->number);
+
+        if (group) {
+            node_set_role(cluster, node, group == wide_group(cluster) ? ROLE_MEMBER : ROLE_LEAVING);
+        } else if (node_holds_slots(node)) {
+            node_set_role(cluster, node, ROLE_RETIRED);
+            if (cluster->prober)
+                log_info("node %s is no longer needed, and can be unplugged",
+                         node->site->address.location);
+        }
+    }
+    table_free(&holders);
+}
+
+static bool code_equal(const struct code *a, const struct code *b)
+{
+    return a->kind == b->kind && a->n == b->n && a->k == b->k;
+}
+
+static bool has_nodes(const struct group *group, struct node *const *nodes)
+{
+    struct table set = { 0 };
+    uint32_t slot = 0;
+
+    for (uint32_t i = 0; i < group->code.n; i++)
+        table_put(&set, nodes[i]->number, nodes[i]);
+    while (slot < group->code.n && table_get(&set, group->slots[slot].node->number))
+        slot++;
+    table_free(&set);
+    return slot == group->code.n;
+}
+
+/* A change that undoes an earlier one gets the earlier group back, whose objects then stay put. */
+static void make_current(struct cluster *cluster, enum object_class class, const struct code *code,
+                         struct node *const *nodes)
+{
+    struct group *group = NULL;
+
+    for (size_t i = 0; i < cluster->group_count && !group; i++)
+        if (cluster->groups[i]->class == class && code_equal(&cluster->groups[i]->code, code) &&
+            has_nodes(cluster->groups[i], nodes))
+            group = cluster->groups[i];
+    if (!group) {
+        group = group_add(cluster, cluster->charter.last_group + 1, class, code);
+        for (uint32_t slot = 0; slot < code->n; slot++)
+            group->slots[slot].node = nodes[slot];
+    }
+    group_set_current(cluster, group, true);
+}
+
+void groups_set_wide(struct cluster *cluster, const struct code *code, struct node *const *nodes)
+{
+    for (size_t i = 0; i < cluster->group_count; i++)
+        group_set_current(cluster, cluster->groups[i], false);
+    make_current(cluster, CLASS_DATA, code, nodes);
+    assign_roles(cluster);
+}
+
+static bool choose_narrow(struct volume *volume, struct narrow_code *narrow)
+{
+    uint32_t k = volume->settings.medium == MEDIUM_HDD ? NARROW_HDD_K : NARROW_DEFAULT_K;
+    size_t count;
+    struct group_state *groups = cluster_groups(volume, &count);
+    const struct group_state *wide = goal_main_group(groups, count);
+    bool found = false;
+
+    if (wide) {
+        struct plan_request request = goal_request(&volume->settings, wide);
+        struct repair_plan plan = plan_make(&request);
+
+        found = narrow_choose(&plan, k, narrow);
+    }
+    cluster_groups_free(groups, count);
+    return found;
+}
+
+static void lay_narrow_groups(struct cluster *cluster, const struct code *code, uint32_t count)
+{
+    const struct group *wide = wide_group(cluster);
+    uint32_t n = wide->code.n;
+    uint32_t *domains = xcalloc(n, sizeof(*domains)), *order = xcalloc(n, sizeof(*order));
+    uint64_t *lots = xcalloc(n, sizeof(*lots));
+    struct node **nodes = xcalloc(code->n, sizeof(*nodes));
+
+    assert(n > 0);
+    group_domains(wide, domains);
+    for (uint32_t slot = 0; slot < n; slot++)
+        lots[slot] = hash64(&wide->slots[slot].node->id, sizeof(struct id), 0);
+    layout_interleave(domains, lots, n, order);
+    for (uint32_t group = 0; group < count; group++) {
+        for (uint32_t slot = 0; slot < code->n; slot++)
+            nodes[slot] = wide->slots[order[(group * n / count + slot) % n]].node;
+        make_current(cluster, CLASS_SMALL, code, nodes);
+    }
+    free(domains);
+    free(order);
+    free(lots);
+    free(nodes);
+}
+
+int groups_set_narrow(struct cluster *cluster, struct error *err)
+{
+    struct volume *volume = cluster->volume;
+    struct narrow_code narrow = { 0 };
+    bool wanted = volume->settings.size_classes && choose_narrow(volume, &narrow);
+    const struct code code = { .kind = CODEC_REED_SOLOMON, .n = narrow.n, .k = narrow.k };
+    bool in_place = false;
+    int rc;
+
+    change_begin(cluster);
+    for (size_t i = 0; i < cluster->group_count; i++) {
+        struct group *group = cluster->groups[i];
+
+        if (group->class != CLASS_SMALL || !group->current)
+            continue;
+        in_place = wanted && code_equal(&group->code, &code);
+        group_set_current(cluster, group, in_place);
+    }
+    if (wanted && !in_place)
+        lay_narrow_groups(cluster, &code, narrow.groups);
+    rc = change_end(cluster);
+    if (rc == 0)
+        rc = groups_tidy(cluster);
+    return rc < 0 ? meta_explain(volume->meta, rc, err) : 0;
+}
+
+int cluster_regroup(struct volume *volume, struct error *err)
+{
+    int rc;
+
+    if (!volume_is_writer(volume))
+        return 0;
+    pthread_mutex_lock(&volume->cluster->commands);
+    rc = groups_set_narrow(volume->cluster, err);
+    pthread_mutex_unlock(&volume->cluster->commands);
+    return rc;
+}
+
+void groups_follow_setting(struct cluster *cluster)
+{
+    bool has_narrow = false;
+    struct error err;
+
+    cluster_lock(cluster);
+    for (size_t i = 0; i < cluster->group_count; i++)
+        has_narrow |= cluster->groups[i]->current && cluster->groups[i]->class == CLASS_SMALL;
+    cluster_unlock(cluster);
+    if (has_narrow != (cluster->volume->settings.size_classes != 0) &&
+        cluster_regroup(cluster->volume, &err) < 0)
+        log_error("%s", err.message);
+}
+
+/* The spare whose domain has the fewest other members, so that domains stay even. */
+static struct node *choose_spare(const struct cluster *cluster, const struct node *lost)
+{
+    struct node *best = NULL;
+    size_t fewest = SIZE_MAX;
+
+    for (size_t i = 0; i < cluster->node_count; i++) {
+        struct node *spare = cluster->nodes[i];
+        size_t neighbours = 0;
+
+        if (spare->role != ROLE_SPARE || spare->trouble != TROUBLE_NONE || !spare->identified ||
+            spare->full)
+            continue;
+        for (size_t j = 0; j < cluster->node_count; j++) {
+            const struct node *other = cluster->nodes[j];
+
+            neighbours += other != lost && other->role == ROLE_MEMBER &&
+                          strcmp(other->site->domain, spare->site->domain) == 0;
+        }
+        if (neighbours < fewest) {
+            best = spare;
+            fewest = neighbours;
+        }
+    }
+    return best;
+}
+
+static void call_up_spares(struct cluster *cluster)
+{
+    for (size_t i = 0; i < cluster->node_count; i++) {
+        struct node *node = cluster->nodes[i], *spare;
+
+        if (node->role != ROLE_MEMBER || !node->lost)
+            continue;
+        spare = choose_spare(cluster, node);
+        if (!spare)
+            return;
+        log_info("spare %s takes the place of %s", spare->site->address.location,
+                 node->site->address.location);
+        slots_hand_over(cluster, node, spare, true);
+    }
+}
+
+struct gaps {
+    uint32_t group;
+    struct slots missing;
+};
+
+static int gather_gaps(void *context, const struct cohort *cohort)
+{
+    struct gaps *gaps = context;
+
+    if (cohort->group == gaps->group)
+        slots_add_all(&gaps->missing, &cohort->missing);
+    return 0;
+}
+
+/* A slot lets go of its former node once the new one has every fragment. */
+static int release_formers(struct cluster *cluster, struct group *group)
+{
+    struct gaps gaps = { .group = group->number };
+    uint32_t slot = 0;
+    int rc;
+
+    while (slot < group->code.n && !group->slots[slot].former)
+        slot++;
+    if (slot == group->code.n)
+        return 0;
+    rc = meta_cohorts(cluster->volume->meta, gather_gaps, &gaps);
+    cluster_lock(cluster);
+    for (; slot < group->code.n && rc == 0; slot++) {
+        const struct node *node = group->slots[slot].node;
+
+        if (!group->slots[slot].former || slots_has(&gaps.missing, slot) ||
+            node->trouble != TROUBLE_NONE || node->listings_wanted != node->listings_done)
+            continue;
+        group->slots[slot].former = NULL;
+        group->dirty = true;
+        roster_touch(cluster);
+    }
+    cluster_unlock(cluster);
+    return rc;
+}
+
+/* A retired node stays in the list, as free to unplug, until it has been. */
+static int forget_unplugged(struct cluster *cluster)
+{
+    struct table needed = { 0 };
+    int rc = 0;
+
+    for (size_t i = cluster->node_count; i-- > 0 && rc == 0;) {
+        struct node *node = cluster->nodes[i];
+        bool unplugged;
+
+        if (node->role != ROLE_RETIRED)
+            continue;
+        if (needed.count == 0)
+            needed = nodes_needed(cluster);
+        cluster_lock(cluster);
+        unplugged = node_is_gone(node);
+        cluster_unlock(cluster);
+        if (unplugged && !table_get(&needed, node->number))
+            rc = node_forget(cluster, node);
+    }
+    table_free(&needed);
+    return rc;
+}
+
+int groups_tidy(struct cluster *cluster)
+{
+    size_t groups_before;
+    int rc = 0;
+
+    meta_lock(cluster->volume->meta);
+    groups_before = cluster->group_count;
+    for (size_t i = cluster->group_count; i-- > 0 && rc == 0;) {
+        struct group *group = cluster->groups[i];
+
+        rc = group->current ? -EBUSY : group_drop(cluster, group);
+        if (rc == -EBUSY)
+            rc = release_formers(cluster, group);
+    }
+    if (rc == 0) {
+        change_begin(cluster);
+        if (cluster->group_count != groups_before)
+            assign_roles(cluster);
+        call_up_spares(cluster);
+        rc = change_end(cluster);
+    }
+    if (rc == 0)
+        rc = forget_unplugged(cluster);
+    meta_unlock(cluster->volume->meta);
+    return rc;
+}
+
+int cluster_tidy(struct volume *volume, struct error *err)
+{
+    int rc;
+
+    if (!volume_is_writer(volume))
+        return 0;
+    pthread_mutex_lock(&volume->cluster->commands);
+    rc = groups_tidy(volume->cluster);
+    pthread_mutex_unlock(&volume->cluster->commands);
+    return rc < 0 ? meta_explain(volume->meta, rc, err) : 0;
+}

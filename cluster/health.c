@@ -1,0 +1,290 @@
+/* A node's way from up to suspect to lost, and back.
+ *
+ * Hard evidence, such as a refused connection, makes a node suspect at once. What load alone could
+ * explain only makes reads avoid it until a probe or a trial has settled the matter. */
+#include "cluster/state.h"
+
+#include <stdio.h>
+
+#include "util/log.h"
+#include "util/units.h"
+
+#define FIRST_RETRY_MS 100
+#define LATENCY_WEIGHT 8
+
+enum node_condition node_condition(const struct node *node)
+{
+    if (node->trouble == TROUBLE_NONE)
+        return CONDITION_UP;
+    return node->lost ? CONDITION_LOST : CONDITION_SUSPECT;
+}
+
+bool node_is_gone(const struct node *node)
+{
+    return node->lost || node->trouble == TROUBLE_BLANK || node->trouble == TROUBLE_FOREIGN;
+}
+
+const char *trouble_name(enum node_trouble trouble)
+{
+    static const char *const names[] = {
+        [TROUBLE_NONE] = "none",         [TROUBLE_SILENT] = "silent", [TROUBLE_SLOW] = "slow",
+        [TROUBLE_REFUSING] = "refusing", [TROUBLE_BLANK] = "blank",   [TROUBLE_FOREIGN] = "foreign",
+    };
+
+    return names[trouble];
+}
+
+static void probe_soon(struct cluster *cluster, struct node *node, int64_t delay_ms)
+{
+    int64_t due_ms = clock_ms() + delay_ms;
+
+    if (due_ms < node->probe_due_ms) {
+        node->probe_due_ms = due_ms;
+        worker_wake(cluster->prober);
+    }
+}
+
+void health_question(struct cluster *cluster, struct node *node)
+{
+    node->identified = false;
+    probe_soon(cluster, node, node->trouble == TROUBLE_NONE ? 0 : FIRST_RETRY_MS);
+}
+
+void health_want_listing(struct cluster *cluster, struct node *node)
+{
+    node->dirty |= node->listings_wanted == node->listings_done;
+    node->listings_wanted++;
+    worker_wake(cluster->lister);
+}
+
+void health_note_latency(struct node *node, int64_t latency_us)
+{
+    latency_us = MIN(MAX(latency_us, 1), INT32_MAX);
+    if (node->latency_us == 0)
+        node->latency_us = latency_us;
+    node->latency_us += (latency_us - node->latency_us) / LATENCY_WEIGHT;
+}
+
+static void log_trouble(const struct node *node)
+{
+    int level = node->role == ROLE_RETIRED ? LOG_DEBUG : LOG_WARNING;
+
+    if (node->trouble == TROUBLE_NONE)
+        log_info("node %s is up again", node->site->address.location);
+    else
+        log_message(level, "node %s is %s: %s", node->site->address.location,
+                    trouble_name(node->trouble), node->reason);
+}
+
+void health_set(struct cluster *cluster, struct node *node, enum node_trouble trouble,
+                const char *reason)
+{
+    enum node_trouble before = node->trouble;
+
+    if (trouble == TROUBLE_NONE) {
+        node->heard_ms = clock_ms();
+        node->overdue = false;
+        if (before != TROUBLE_NONE && before != TROUBLE_SLOW)
+            health_want_listing(cluster, node);
+        if (node->slow) {
+            trouble = TROUBLE_SLOW;
+            reason = "it falls far behind the others";
+        }
+    }
+    if (trouble != TROUBLE_NONE)
+        snprintf(node->reason, sizeof(node->reason), "%s", reason);
+    if (trouble == before)
+        return;
+    node->trouble = trouble;
+    node->dirty = true;
+    cluster->version++;
+    if (trouble == TROUBLE_NONE) {
+        timer_reset(&node->timer);
+        node->lost = node->failure_counted = false;
+        node->retries = 0;
+    } else if (before == TROUBLE_NONE) {
+        node->troubled_ms = clock_ms();
+        probe_soon(cluster, node, 0);
+    }
+    /* A command without threads reports on the nodes itself. */
+    if (cluster->prober)
+        log_trouble(node);
+    worker_wake(cluster->prober);
+    worker_wake(cluster->examiner);
+}
+
+static void summon(struct cluster *cluster, struct node *node, bool *trial)
+{
+    if (!node->trial.read && !node->trial.write)
+        node->trial.due_ms = clock_ms() + node->trial.backoff_ms;
+    *trial = true;
+    worker_wake(cluster->examiner);
+}
+
+void health_lagged(struct cluster *cluster, struct node *node, const char *path, uint64_t bytes)
+{
+    if (path) {
+        if (!node->trial.read || bytes > node->trial.bytes) {
+            snprintf(node->trial.path, sizeof(node->trial.path), "%s", path);
+            node->trial.bytes = bytes;
+        }
+        summon(cluster, node, &node->trial.read);
+        return;
+    }
+    /* A writer waits long before it gives a fragment up, so this is hard evidence. */
+    summon(cluster, node, &node->trial.write);
+    node->slow = true;
+    if (node->trouble == TROUBLE_NONE)
+        health_set(cluster, node, TROUBLE_SLOW, "it fell far behind the others");
+}
+
+void health_cannot_write(struct cluster *cluster, struct node *node, const char *reason)
+{
+    summon(cluster, node, &node->trial.write);
+    if (node->full)
+        return;
+    node->full = true;
+    cluster->version++;
+    if (node->trouble == TROUBLE_NONE)
+        snprintf(node->reason, sizeof(node->reason), "%s", reason);
+    log_warning("node %s takes no more fragments: %s", node->site->address.location, reason);
+}
+
+bool health_transfers_under_way(const struct cluster *cluster)
+{
+    for (size_t i = 0; i < cluster->group_count; i++)
+        if (cluster->groups[i]->placements > 0)
+            return true;
+    return false;
+}
+
+static struct timer_policy timer_policy(const struct cluster *cluster)
+{
+    const struct settings *settings = &cluster->volume->settings;
+    const struct group *wide = wide_group(cluster);
+
+    return (struct timer_policy){
+        .lost_after_ms = settings->lost_after_ms,
+        .quorum = wide ? wide->code.k : UINT32_MAX,
+        .max_gap_ms = settings->probe_interval_ms + 10 * SECOND_MS,
+    };
+}
+
+static uint32_t count_answering(const struct cluster *cluster)
+{
+    uint32_t count = 0;
+
+    for (size_t i = 0; i < cluster->node_count; i++) {
+        const struct node *node = cluster->nodes[i];
+
+        count += node_holds_slots(node) && node->trouble == TROUBLE_NONE && !node->overdue;
+    }
+    return count;
+}
+
+void health_run_timers(struct cluster *cluster, int64_t now_ms)
+{
+    const struct timer_policy policy = timer_policy(cluster);
+    uint32_t answering = count_answering(cluster), failures = 0;
+
+    for (size_t i = 0; i < cluster->node_count; i++) {
+        struct node *node = cluster->nodes[i];
+
+        if (node->trouble == TROUBLE_NONE || node->lost)
+            continue;
+        /* The silence between two rounds counts only if enough nodes answered in both. */
+        timer_note_silence(&policy, &node->timer, MIN(answering, cluster->answering),
+                           now_ms - MAX(node->troubled_ms, cluster->round_ms));
+        node->dirty = true;
+        if (answering < policy.quorum || timer_judge(&policy, &node->timer) != TIMER_LOST)
+            continue;
+        node->lost = true;
+        cluster->version++;
+        if (node_holds_slots(node)) {
+            log_warning("node %s is lost, after being %s for %s", node->site->address.location,
+                        trouble_name(node->trouble), units_duration(node->timer.counted_ms).text);
+            failures += !node->failure_counted;
+            node->failure_counted = true;
+        }
+    }
+    history_add(cluster, failures);
+    cluster->answering = answering;
+    cluster->round_ms = now_ms;
+}
+
+int64_t health_next_loss_ms(const struct cluster *cluster)
+{
+    const struct timer_policy policy = timer_policy(cluster);
+    int64_t soonest_ms = INT64_MAX;
+
+    for (size_t i = 0; i < cluster->node_count && cluster->answering >= policy.quorum; i++) {
+        const struct node *node = cluster->nodes[i];
+
+        if (node->trouble != TROUBLE_NONE && !node->lost)
+            soonest_ms = MIN(soonest_ms, timer_remaining_ms(&policy, &node->timer));
+    }
+    return soonest_ms;
+}
+
+static void judge_call(struct cluster *cluster, struct node *node, const struct call *call)
+{
+    bool put = call->method == METHOD_PUT;
+
+    switch (call->rc) {
+    case 0:
+        /* Not every success shows that the right disk is there. */
+        if (node->trouble != TROUBLE_NONE && node->trouble != TROUBLE_SLOW)
+            health_question(cluster, node);
+        break;
+    case -EINTR:
+    case -EEXIST:
+        break;
+    case -ENOENT:
+        if (put || call->method == METHOD_LIST)
+            health_question(cluster, node);
+        break;
+    case -EHOSTUNREACH:
+        node->errors += node->trouble == TROUBLE_NONE;
+        health_set(cluster, node, TROUBLE_SILENT, call->reason);
+        break;
+    case -ETIMEDOUT:
+        node->doubted = true;
+        health_question(cluster, node);
+        /* A small request may only be queued behind our own transfers. Without any, the node has
+         * had its time, and the next step must not wait for it all over again. */
+        if (put)
+            health_lagged(cluster, node, NULL, 0);
+        else if (node->trouble == TROUBLE_NONE && !health_transfers_under_way(cluster))
+            health_set(cluster, node, TROUBLE_SILENT, call->reason);
+        break;
+    default:
+        node->errors++;
+        health_question(cluster, node);
+        if (put)
+            health_cannot_write(cluster, node, call->reason);
+    }
+}
+
+void cluster_report(struct volume *volume, uint32_t number, const struct call *call)
+{
+    struct cluster *cluster = volume->cluster;
+    struct node *node;
+
+    cluster_lock(cluster);
+    node = node_by_number(cluster, number);
+    if (node && node->site->endpoint == call->endpoint)
+        judge_call(cluster, node, call);
+    cluster_unlock(cluster);
+}
+
+void cluster_expect_head(struct volume *volume, uint32_t number, const char *name)
+{
+    struct cluster *cluster = volume->cluster;
+    struct node *node;
+
+    cluster_lock(cluster);
+    node = node_by_number(cluster, number);
+    if (node)
+        snprintf(node->head, sizeof(node->head), "%s", name);
+    cluster_unlock(cluster);
+}

@@ -1,0 +1,115 @@
+#include "cluster/membership/found.h"
+
+#include "cluster/membership/enlist.h"
+#include "commit/publisher.h"
+#include "util/mem.h"
+
+static bool is_erasable(const struct recruit *recruit)
+{
+    return recruit->occupancy == OCCUPANCY_VOLUME || recruit->occupancy == OCCUPANCY_REMAINS;
+}
+
+static int check_occupants(const struct enlistment *enlistment, bool force, struct error *err)
+{
+    for (size_t i = 0; i < enlistment->count; i++) {
+        const struct recruit *recruit = &enlistment->recruits[i];
+        int rc = force && is_erasable(recruit)
+                     ? 0
+                     : recruit_check_empty(recruit, "use other nodes, or --force to erase it", err);
+
+        if (rc < 0)
+            return rc;
+    }
+    return 0;
+}
+
+static int compare_ids(const void *a, const void *b)
+{
+    return memcmp(a, b, sizeof(struct id));
+}
+
+static void name_victims(const struct enlistment *enlistment, const struct founding *founding)
+{
+    struct id *volumes = xcalloc(enlistment->count, sizeof(*volumes));
+    size_t count = 0;
+
+    for (size_t i = 0; i < enlistment->count; i++) {
+        const struct recruit *recruit = &enlistment->recruits[i];
+
+        if (recruit->occupancy == OCCUPANCY_VOLUME)
+            volumes[count] = recruit->volume;
+        count += is_erasable(recruit);
+    }
+    qsort(volumes, count, sizeof(*volumes), compare_ids);
+    for (size_t start = 0, end = 0; start < count; start = end) {
+        while (end < count && id_equal(&volumes[end], &volumes[start]))
+            end++;
+        founding->erasing(id_is_none(&volumes[start]) ? NULL : &volumes[start], end - start);
+    }
+    free(volumes);
+}
+
+static int claim_nodes(struct enlistment *enlistment, struct cluster *cluster,
+                       const struct founding *founding, struct job *job, struct error *err)
+{
+    size_t count = founding->addresses->count;
+    char **lines = xcalloc(count, sizeof(*lines));
+    int rc;
+
+    for (size_t i = 0; i < count; i++)
+        lines[i] = address_format(&founding->addresses->items[i], true);
+    rc = enlist_begin(enlistment, cluster, lines, count, job, err);
+    for (size_t i = 0; i < count; i++)
+        free(lines[i]);
+    free(lines);
+    if (rc == 0)
+        rc = check_occupants(enlistment, founding->erasing, err);
+    if (rc == 0)
+        rc = enlist_prepare(enlistment, err);
+    if (rc == 0 && founding->erasing) {
+        name_victims(enlistment, founding);
+        rc = enlist_erase(enlistment, err);
+    }
+    return rc < 0 ? rc : enlist_label(enlistment, err);
+}
+
+static int form_groups(struct enlistment *enlistment, const struct founding *founding,
+                       struct error *err)
+{
+    struct cluster *cluster = enlistment->cluster;
+    struct volume *volume = cluster->volume;
+    struct node **nodes = xcalloc(enlistment->count, sizeof(*nodes));
+    int rc;
+
+    change_begin(cluster);
+    cluster->charter.shape = founding->shape;
+    cluster->history_since_ms = volume_time_ms(volume);
+    for (size_t i = 0; i < enlistment->count; i++)
+        nodes[i] = enlist_node(enlistment, &enlistment->recruits[i], ROLE_MEMBER);
+    groups_set_wide(cluster, &founding->code, nodes);
+    rc = meta_explain(volume->meta, change_end(cluster), err);
+    free(nodes);
+    if (rc == 0)
+        rc = volume_refresh_settings(volume, err);
+    return rc < 0 ? rc : cluster_regroup(volume, err);
+}
+
+int cluster_found(struct volume *volume, const struct founding *founding, struct job *job,
+                  struct error *err)
+{
+    struct enlistment enlistment;
+    int rc = claim_nodes(&enlistment, volume->cluster, founding, job, err);
+
+    if (rc == 0)
+        rc = form_groups(&enlistment, founding, err);
+    if (rc == 0)
+        rc = publisher_sync(volume, job, err);
+    if (cancelled(job_cancel(job)))
+        rc = error_set(err, -EINTR, "interrupted");
+    if (rc == 0)
+        rc = volume_finish(volume, err);
+    if (rc == 0)
+        enlist_keep(&enlistment);
+    enlist_end(&enlistment);
+    return rc;
+}

@@ -1,0 +1,20 @@
+/* The first nodes of a new volume. */
+#pragma once
+
+#include "cluster/cluster.h"
+#include "policy/layout.h"
+
+struct founding {
+    const struct address_list *addresses;
+    struct shape shape;
+    struct code code;
+
+    /* If set, volumes on the nodes are erased, and this is told of each before. `volume` is NULL
+     * for remains without a label. */
+    void (*erasing)(const struct id *volume, size_t nodes);
+};
+
+/* Labels the nodes, publishes the first commit and finishes the volume. After a failure the nodes
+ * are as they were, unless erasing had begun. */
+int cluster_found(struct volume *volume, const struct founding *founding, struct job *job,
+                  struct error *err);

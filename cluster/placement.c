@@ -1,0 +1,444 @@
+/* Placements: the routes to one object's fragments, and what is learnt on them. */
+#include "cluster/state.h"
+
+#include "repair/repairer.h"
+#include "util/log.h"
+#include "util/mem.h"
+
+#define NAMED_NODES 5
+
+/* How long a new object waits for the verdict on nodes that have only just come under suspicion. */
+#define VERDICT_WAIT_MS 250
+
+struct group_placement {
+    struct placement base;
+    struct cluster *cluster;
+    struct group *group;
+    uint64_t version; /* the cluster's, when it was made */
+    bool is_new;
+    bool tries_full; /* metadata is small, and it takes a commit to free space */
+    struct id name;
+    uint64_t fragment_bytes;
+    struct slots missing;
+    struct slots targeted; /* reports on these are about uploads */
+};
+
+static struct group_placement *placement_of(struct placement *base)
+{
+    return CONTAINER_OF(base, struct group_placement, base);
+}
+
+static struct route route_to(const struct node *node, enum route_quality quality)
+{
+    return (struct route){ .quality = quality, .endpoint = node->site->endpoint, .node = node->id };
+}
+
+static bool has_changed(const struct group_placement *placement, uint32_t slot)
+{
+    return placement->group->slots[slot].since > placement->version;
+}
+
+static bool is_writable(const struct node *node, bool tries_full)
+{
+    return node->trouble == TROUBLE_NONE && (tries_full || !node->full);
+}
+
+/* A fragment that is on record as missing is still worth a try as the last resort: the record may
+ * be out of date, or only a part of the fragment damaged. */
+static struct route find_source(struct placement *base, uint32_t index)
+{
+    struct group_placement *placement = placement_of(base);
+    const struct slot *slot = &placement->group->slots[index];
+    const struct node *node;
+    struct route route;
+    bool good;
+
+    cluster_lock(placement->cluster);
+    good = !slots_has(&placement->missing, index) && !has_changed(placement, index);
+    node = !good && slot->former ? slot->former : slot->node;
+    good = good && node->trouble == TROUBLE_NONE && !node->doubted && !node->trial.read;
+    route = route_to(node, good ? ROUTE_GOOD : ROUTE_DOUBTFUL);
+    cluster_unlock(placement->cluster);
+    return route;
+}
+
+static struct route find_target(struct placement *base, uint32_t slot)
+{
+    struct group_placement *placement = placement_of(base);
+    const struct node *node;
+    struct route route;
+    bool good;
+
+    cluster_lock(placement->cluster);
+    node = placement->group->slots[slot].node;
+    good = volume_is_writer(placement->cluster->volume) && !has_changed(placement, slot) &&
+           is_writable(node, placement->tries_full);
+    if (good)
+        slots_add(&placement->targeted, slot);
+    route = route_to(node, good ? ROUTE_GOOD : ROUTE_NONE);
+    cluster_unlock(placement->cluster);
+    return route;
+}
+
+static void judge_upload(struct cluster *cluster, struct node *node, enum fragment_event event,
+                         const char *reason)
+{
+    switch (event) {
+    case FRAGMENT_OK:
+        node->heard_ms = clock_ms();
+        if (!node->full)
+            node->trial.backoff_ms = 0;
+        break;
+    case FRAGMENT_SLOW:
+        health_lagged(cluster, node, NULL, 0);
+        break;
+    case FRAGMENT_ABSENT:
+        health_question(cluster, node);
+        break;
+    default:
+        node->errors += event != FRAGMENT_NO_ROOM;
+        health_cannot_write(cluster, node, reason);
+    }
+}
+
+/* Returns whether the fragment should go on record as lost. */
+static bool judge_download(struct group_placement *placement, uint32_t slot, struct node *node,
+                           enum fragment_event event, int64_t latency_us)
+{
+    struct cluster *cluster = placement->cluster;
+    bool expected = node == placement->group->slots[slot].node && !has_changed(placement, slot) &&
+                    !slots_has(&placement->missing, slot);
+    char path[FRAGMENT_PATH_MAX];
+
+    switch (event) {
+    case FRAGMENT_OK:
+        if (node->trouble != TROUBLE_NONE && node->trouble != TROUBLE_SLOW)
+            health_question(cluster, node);
+        health_note_latency(node, latency_us);
+        health_set(cluster, node, TROUBLE_NONE, NULL);
+        return false;
+    case FRAGMENT_SLOW:
+        fragment_path(&node->id, &placement->name, slot, path);
+        health_lagged(cluster, node, path, placement->fragment_bytes);
+        return false;
+    case FRAGMENT_CORRUPT:
+        node->bad_symbols++;
+        node->dirty = true;
+        log_warning("node %s has a damaged fragment of object %s", node->site->address.location,
+                    id_hex(&placement->name).text);
+        return expected;
+    case FRAGMENT_ABSENT:
+        if (!expected || node->trouble != TROUBLE_NONE)
+            return false;
+        health_question(cluster, node);
+        if (cluster->volume->follower) /* the writer deletes without asking it */
+            return false;
+        /* The disk may only have moved. Where a thread will look into that, nothing is rebuilt
+         * before it has. */
+        health_want_listing(cluster, node);
+        node->doubted = cluster->prober != NULL;
+        return !node->doubted;
+    default:
+        node->errors++;
+        health_question(cluster, node);
+        return false;
+    }
+}
+
+static struct node *node_of(const struct slot *slot, const struct route *route)
+{
+    struct node *node = id_equal(&slot->node->id, &route->node) ? slot->node : slot->former;
+
+    return node && id_equal(&node->id, &route->node) && node->site->endpoint == route->endpoint
+               ? node
+               : NULL;
+}
+
+static void take_report(struct placement *base, uint32_t index, const struct route *route,
+                        enum fragment_event event, int64_t latency_us, const char *reason)
+{
+    struct group_placement *placement = placement_of(base);
+    struct cluster *cluster = placement->cluster;
+    const struct slot *slot = &placement->group->slots[index];
+    struct node *node;
+    bool lost = false;
+
+    reason = reason ? reason : "a transfer failed";
+    cluster_lock(cluster);
+    node = node_of(slot, route);
+    if (node && event == FRAGMENT_SILENT) {
+        node->errors += node->trouble == TROUBLE_NONE;
+        node->identified = false;
+        health_set(cluster, node, TROUBLE_SILENT, reason);
+    } else if (node == slot->node && route->quality == ROUTE_GOOD &&
+               slots_has(&placement->targeted, index)) {
+        judge_upload(cluster, node, event, reason);
+    } else if (node) {
+        lost = judge_download(placement, index, node, event, latency_us);
+    }
+    if (lost)
+        slots_add(&placement->missing, index);
+    cluster_unlock(cluster);
+    if (lost &&
+        meta_fragment_lost(cluster->volume->meta, &placement->name, index,
+                           event == FRAGMENT_CORRUPT) == 0 &&
+        cluster->volume->repairer)
+        repairer_wake(cluster->volume);
+}
+
+/* Under meta_lock(). */
+static struct group_placement *placement_new(struct cluster *cluster, struct group *group)
+{
+    struct group_placement *placement = xcalloc(1, sizeof(*placement));
+
+    placement->base = (struct placement){
+        .code = group->code,
+        .source = find_source,
+        .target = find_target,
+        .report = take_report,
+    };
+    placement->cluster = cluster;
+    placement->group = group;
+    placement->version = cluster->version;
+    group->placements++;
+    return placement;
+}
+
+void cluster_unplace(struct placement *placement)
+{
+    if (!placement)
+        return;
+    placement_of(placement)->group->placements--;
+    free(placement_of(placement));
+}
+
+/* The caller's record may be old, and the objects that a recovery reads first have none. */
+static int find_missing(struct meta *meta, const struct meta_object *object, struct slots *missing)
+{
+    struct meta_object now;
+    struct cohort cohort;
+    int rc = meta_cohort_get(meta, object->cohort, &cohort);
+
+    if (rc == -ENOENT && meta_object_get(meta, object->id, &now) == 0 &&
+        id_equal(&now.name, &object->name))
+        rc = meta_cohort_get(meta, now.cohort, &cohort);
+    if (rc == 0 && cohort.group == object->group)
+        *missing = cohort.missing;
+    return rc == -ENOENT ? 0 : rc;
+}
+
+int cluster_place(struct volume *volume, const struct meta_object *object, struct placement **out,
+                  struct error *err)
+{
+    struct group_placement *placement = NULL;
+    struct group *group;
+    int rc = 0;
+
+    meta_lock(volume->meta);
+    group = group_by_number(volume->cluster, object->group);
+    if (group) {
+        placement = placement_new(volume->cluster, group);
+        rc = find_missing(volume->meta, object, &placement->missing);
+    }
+    meta_unlock(volume->meta);
+    if (!placement)
+        return error_set(err, -ESTALE, "object %s has left its placement group",
+                         id_hex(&object->name).text);
+    if (rc < 0) {
+        cluster_unplace(&placement->base);
+        return meta_explain(volume->meta, rc, err);
+    }
+    placement->name = object->name;
+    placement->fragment_bytes = object->fragment_bytes;
+    *out = &placement->base;
+    return 0;
+}
+
+static bool is_enough(const struct group *group, const struct slots *missing)
+{
+    uint32_t *domains;
+    bool enough;
+
+    if (group->code.n - slots_count(missing) >= code_quota(&group->code).anywhere)
+        return true;
+    domains = xcalloc(group->code.n, sizeof(*domains));
+    group_domains(group, domains);
+    enough = layout_is_stored(&group->code, domains, missing);
+    free(domains);
+    return enough;
+}
+
+static int explain_shortage(const struct group *group, const struct slots *missing,
+                            struct error *err)
+{
+    uint32_t count = slots_count(missing), named = 0;
+    struct buffer names = { 0 };
+    struct slots down = *missing;
+    bool for_room;
+    int rc;
+
+    for (uint32_t slot = 0; slot < group->code.n; slot++) {
+        const struct node *node = group->slots[slot].node;
+        const char *why = node->trouble != TROUBLE_NONE ? trouble_name(node->trouble)
+                          : node->full                  ? node->reason
+                                                        : "failed";
+
+        if (node->trouble == TROUBLE_NONE && node->full)
+            slots_remove(&down, slot);
+        if (slots_has(missing, slot) && named++ < NAMED_NODES)
+            buffer_printf(&names, "%s%s (%s)", named > 1 ? ", " : "", node->site->address.location,
+                          why);
+    }
+    if (count > NAMED_NODES)
+        buffer_printf(&names, " and %u more", count - NAMED_NODES);
+    for_room = is_enough(group, &down);
+    rc = error_set(err, for_room ? -ENOSPC : -EHOSTUNREACH,
+                   "only %u of %u nodes can take a fragment, and %u are needed; missing: %s; %s",
+                   group->code.n - count, group->code.n, code_quota(&group->code).anywhere,
+                   (char *)names.data,
+                   for_room ? "free space on them, or see why they refuse"
+                            : "bring them back, or use 'liquidctl node replace'");
+    buffer_free(&names);
+    return rc;
+}
+
+int group_check_writable(const struct group *group, bool tries_full, struct error *err)
+{
+    struct slots missing = { 0 };
+
+    for (uint32_t slot = 0; slot < group->code.n; slot++)
+        if (!is_writable(group->slots[slot].node, tries_full))
+            slots_add(&missing, slot);
+    return is_enough(group, &missing) ? 0 : explain_shortage(group, &missing, err);
+}
+
+/* The narrow groups take turns. Small files that none can take go to the wide one. */
+static int choose_group(struct cluster *cluster, enum object_class class, struct group **out,
+                        struct error *err)
+{
+    for (size_t i = 0; class == CLASS_SMALL && i < cluster->group_count; i++) {
+        *out = cluster->groups[cluster->next_narrow++ % cluster->group_count];
+        if ((*out)->current && (*out)->class == CLASS_SMALL &&
+            group_check_writable(*out, false, NULL) == 0)
+            return 0;
+    }
+    *out = wide_group(cluster);
+    if (!*out)
+        return error_set(err, -EHOSTUNREACH, "the volume has no nodes");
+    return group_check_writable(*out, class == CLASS_LOG, err);
+}
+
+/* The fewest fragments with which an upload may still count. cluster_confirm() has the last word.
+ */
+static uint32_t fewest_fragments(const struct group *group)
+{
+    const struct code *code = &group->code;
+    uint32_t *domains = xcalloc(code->n, sizeof(*domains));
+    uint32_t *sizes = xcalloc(code->n, sizeof(*sizes));
+    struct quota quota = code_quota(code);
+    uint32_t fewest = quota.anywhere;
+
+    group_domains(group, domains);
+    for (uint32_t slot = 0; slot < code->n; slot++)
+        sizes[domains[slot]]++;
+    for (uint32_t domain = 0; domain < code->n; domain++)
+        if (sizes[domain] <= code->n - code->k)
+            fewest = MIN(fewest, code->n - sizes[domain]);
+    free(domains);
+    free(sizes);
+    return MAX(fewest, quota.floor);
+}
+
+static bool verdict_is_near(const struct cluster *cluster)
+{
+    int64_t now_ms = clock_ms();
+
+    for (size_t i = 0; i < cluster->node_count; i++) {
+        const struct node *node = cluster->nodes[i];
+
+        if (node->full && node->trouble == TROUBLE_NONE && node->trial.backoff_ms == 0)
+            return true;
+        if (node->trouble != TROUBLE_NONE &&
+            (cluster->round_ms == 0 ||
+             (node->retries == 0 && now_ms - node->troubled_ms < VERDICT_WAIT_MS)))
+            return true;
+    }
+    return false;
+}
+
+/* A hiccup should not cost the next object its fragments. Returns whether a thread looks after the
+ * nodes, or there is nothing to look after. */
+static bool await_verdicts(struct cluster *cluster)
+{
+    int64_t deadline_ms = clock_ms() + VERDICT_WAIT_MS;
+    bool attended;
+
+    cluster_lock(cluster);
+    attended = cluster->prober || !verdict_is_near(cluster);
+    while (cluster->prober && verdict_is_near(cluster) &&
+           cond_wait_until(&cluster->probed, &cluster->mutex, deadline_ms))
+        continue;
+    cluster_unlock(cluster);
+    return attended;
+}
+
+static int try_place_new(struct cluster *cluster, enum object_class class, struct placement **out,
+                         uint32_t *number, uint32_t *min_fragments, struct error *err)
+{
+    struct group *group;
+    int rc;
+
+    meta_lock(cluster->volume->meta);
+    cluster_lock(cluster);
+    rc = choose_group(cluster, class, &group, err);
+    if (rc == 0) {
+        struct group_placement *placement = placement_new(cluster, group);
+
+        placement->is_new = true;
+        placement->tries_full = class == CLASS_LOG;
+        *out = &placement->base;
+        *number = group->number;
+        *min_fragments = fewest_fragments(group);
+    }
+    cluster_unlock(cluster);
+    meta_unlock(cluster->volume->meta);
+    return rc;
+}
+
+int cluster_place_new(struct volume *volume, enum object_class class, struct placement **out,
+                      uint32_t *group, uint32_t *min_fragments, struct error *err)
+{
+    struct cluster *cluster = volume->cluster;
+
+    if (!volume_is_writer(volume))
+        return error_set(err, -EROFS, "the volume is read-only");
+    if (await_verdicts(cluster) &&
+        try_place_new(cluster, class, out, group, min_fragments, err) == 0)
+        return 0;
+    cluster_probe(volume, &volume->closing);
+    if (try_place_new(cluster, class, out, group, min_fragments, err) == 0)
+        return 0;
+    probe_nodes(cluster, PROBE_PATIENT, &volume->closing);
+    trials_run(cluster, true, &volume->closing);
+    return try_place_new(cluster, class, out, group, min_fragments, err);
+}
+
+int cluster_confirm(struct placement *placement, struct slots *written, struct slots *missing,
+                    struct error *err)
+{
+    struct group_placement *own = placement_of(placement);
+    int rc = 0;
+
+    *missing = (struct slots){ 0 };
+    cluster_lock(own->cluster);
+    for (uint32_t slot = 0; slot < placement->code.n; slot++) {
+        if (has_changed(own, slot))
+            slots_remove(written, slot);
+        if (!slots_has(written, slot))
+            slots_add(missing, slot);
+    }
+    if (own->is_new && !is_enough(own->group, missing))
+        rc = explain_shortage(own->group, missing, err);
+    cluster_unlock(own->cluster);
+    return rc;
+}

@@ -1,0 +1,429 @@
+/* Asking the nodes whether they are there, and following the disks that have moved. */
+#include "cluster/state.h"
+
+#include <stdio.h>
+
+#include "cluster/canvass.h"
+#include "cluster/label.h"
+#include "commit/publisher.h"
+#include "util/log.h"
+#include "util/mem.h"
+
+#define PROBE_MAX_BYTES (4 * MIB)
+
+/* How long a round waits after the last answer, and longer for each node that is still out. Nodes
+ * that are known to be in trouble get the brief time, except on every so many tries. */
+#define PATIENCE_MS (4 * SECOND_MS)
+#define BRIEF_PATIENCE_MS 400
+#define PATIENCE_PER_NODE_MS 4
+#define PATIENT_RETRY 8
+
+#define RETRY_MS 100
+#define MAX_RETRY_MS (10 * SECOND_MS)
+#define EXTRA_ROUNDS 2
+#define MAX_SLEEP_MS SECOND_MS /* settings change without a word to us */
+
+/* One node's part in a round. */
+struct probe {
+    struct node *node;
+    const struct site *site;
+    char head[HEAD_NAME_MAX];
+    uint64_t held_bytes;
+    struct call *listing, *label; /* the label may be NULL */
+
+    struct error label_error;
+    struct id shown; /* by the label, if that is sound */
+};
+
+struct round {
+    struct cluster *cluster;
+    bool everyone, urgent;
+    int64_t began_ms;
+    struct probe *probes;
+    struct call *calls;
+    size_t count, call_count;
+    const struct cancel *cancel;
+    size_t troubled;
+    bool patient;      /* even with the nodes that are in trouble */
+    bool cut_short;    /* it gave up without waiting that long */
+    bool inconclusive; /* it gave up on nodes that may only be busy with our own transfers */
+    bool head_missing, unsettled;
+};
+
+static bool is_due_patience(const struct node *node)
+{
+    return node->retries % PATIENT_RETRY == PATIENT_RETRY - 1;
+}
+
+static void add_probe(struct round *round, struct node *node, uint64_t held_bytes)
+{
+    struct probe *probe = &round->probes[round->count++];
+    struct endpoint *endpoint = node->site->endpoint;
+
+    probe->node = node;
+    probe->site = node->site;
+    probe->held_bytes = held_bytes;
+    memcpy(probe->head, node->head, sizeof(probe->head));
+    probe->listing = &round->calls[round->call_count++];
+    *probe->listing = (struct call){
+        .method = METHOD_LIST,
+        .endpoint = endpoint,
+        .max_reply_bytes = PROBE_MAX_BYTES,
+    };
+    snprintf(probe->listing->path, sizeof(probe->listing->path), "%s/", id_hex(&node->id).text);
+    if (round->urgent || !node->identified) {
+        probe->label = &round->calls[round->call_count++];
+        *probe->label = label_call(endpoint);
+    }
+    round->troubled += node->trouble != TROUBLE_NONE;
+    round->patient |= !round->urgent && is_due_patience(node);
+    node->probe_due_ms = NO_DEADLINE;
+}
+
+static void plan_round(struct round *round)
+{
+    struct cluster *cluster = round->cluster;
+    struct meta *meta = cluster->volume->meta;
+    uint64_t *held = NULL;
+
+    if (round->everyone) {
+        meta_lock(meta);
+        held = space_held(cluster);
+    }
+    cluster_lock(cluster);
+    round->began_ms = clock_ms();
+    round->probes = xcalloc(cluster->node_count, sizeof(*round->probes));
+    round->calls = xcalloc(2 * cluster->node_count, sizeof(*round->calls));
+    for (size_t i = 0; i < cluster->node_count; i++)
+        if (held || cluster->nodes[i]->probe_due_ms <= round->began_ms)
+            add_probe(round, cluster->nodes[i], held ? held[i] : 0);
+    round->patient |= round->everyone && 2 * round->troubled > round->count;
+    cluster_unlock(cluster);
+    if (round->everyone)
+        meta_unlock(meta);
+    free(held);
+}
+
+static bool is_pending(const struct probe *probe)
+{
+    return probe->listing->rc == CALL_PENDING || (probe->label && probe->label->rc == CALL_PENDING);
+}
+
+/* While transfers are under way, probes queue behind them, and the transfers themselves find out
+ * who is silent. The thread then waits as long as they would; a person gets no verdict instead. */
+static bool round_is_over(void *context, int64_t quiet_ms)
+{
+    struct round *round = context;
+    struct cluster *cluster = round->cluster;
+    size_t pending = 0, trusted = 0;
+    int64_t latency_us = 0;
+    bool busy;
+
+    if (cancelled(round->cancel) || quiet_ms < BRIEF_PATIENCE_MS)
+        return cancelled(round->cancel);
+    cluster_lock(cluster);
+    for (const struct probe *probe = round->probes; probe < round->probes + round->count; probe++) {
+        pending += is_pending(probe);
+        trusted += is_pending(probe) && probe->node->trouble == TROUBLE_NONE;
+        latency_us = MAX(latency_us, is_pending(probe) ? probe->node->latency_us : 0);
+    }
+    busy = trusted > 0 && health_transfers_under_way(cluster);
+    cluster_unlock(cluster);
+
+    quiet_ms -= (int64_t)(pending * PATIENCE_PER_NODE_MS) + MIN(4 * latency_us / 1000, SECOND_MS);
+    round->cut_short = trusted == 0 && !round->patient;
+    round->inconclusive = busy && round->urgent;
+    if (round->cut_short)
+        return quiet_ms >= BRIEF_PATIENCE_MS;
+    if (busy && !round->urgent)
+        return quiet_ms >= MAX(cluster->volume->settings.io_timeout_ms, PATIENCE_MS);
+    return quiet_ms >= PATIENCE_MS;
+}
+
+static bool listing_has(const struct call *listing, const char *name)
+{
+    for (const char *entry = NULL; (entry = listing_next(listing, entry));)
+        if (strcmp(entry, name) == 0)
+            return true;
+    return false;
+}
+
+static bool is_silence(int rc)
+{
+    return rc == -EHOSTUNREACH || rc == -ETIMEDOUT;
+}
+
+/* The trouble that the answers show, and why. */
+static enum node_trouble diagnose(const struct probe *probe, const char **reason)
+{
+    const struct call *label = probe->label, *listing = probe->listing;
+
+    if (label && label->rc == 0 && !id_equal(&probe->shown, &probe->node->id)) {
+        *reason = probe->label_error.code ? probe->label_error.message
+                                          : "it has the label of another node of this volume";
+        return TROUBLE_FOREIGN;
+    }
+    if (label && label->rc == -ENOENT) {
+        *reason = "it has no label";
+        return TROUBLE_BLANK;
+    }
+    if (listing->rc == -ENOENT) {
+        *reason = "it has a label, but its directory is gone";
+        return TROUBLE_BLANK;
+    }
+    if (listing->rc < 0 || (label && label->rc < 0)) {
+        const struct call *failed = listing->rc < 0 ? listing : label;
+
+        *reason = failed->reason;
+        return is_silence(failed->rc) ? TROUBLE_SILENT : TROUBLE_REFUSING;
+    }
+    return TROUBLE_NONE;
+}
+
+static void take_success(struct round *round, const struct probe *probe)
+{
+    struct cluster *cluster = round->cluster;
+    const struct call *listing = probe->listing;
+    struct node *node = probe->node;
+    bool went_back = probe->head[0] && strcmp(probe->head, node->head) == 0 &&
+                     !listing_has(listing, probe->head);
+
+    round->head_missing |= went_back || (node->trouble != TROUBLE_NONE && !node->slow);
+    node->identified |= probe->label != NULL;
+    node->doubted = false;
+    health_note_latency(node, listing->took_us);
+    health_set(cluster, node, TROUBLE_NONE, NULL);
+    if (node->full && listing->facts.free_bytes > node->facts.free_bytes) {
+        node->trial.due_ms = 0;
+        worker_wake(cluster->examiner);
+    }
+    if (round->everyone) {
+        node->facts = listing->facts;
+        node->measured_bytes = probe->held_bytes;
+    }
+    if (went_back)
+        node->head[0] = '\0';
+    if (went_back || !listing_has(listing, FRAGMENT_DIRECTORY)) {
+        health_want_listing(cluster, node);
+        if (!probe->label)
+            health_question(cluster, node);
+    }
+}
+
+/* Returns whether the node's condition stays as it is for now. */
+static bool gets_another_chance(struct round *round, const struct probe *probe)
+{
+    const struct call *late = probe->listing->rc < 0 ? probe->listing : probe->label;
+    struct node *node = probe->node;
+
+    if (node->heard_ms > round->began_ms) {
+        node->doubted = false;
+        return true;
+    }
+    if (late->rc != -ETIMEDOUT)
+        return false;
+    if (node->trouble != TROUBLE_NONE)
+        return node->trouble == TROUBLE_SLOW && node->slow && round->cut_short;
+    if (round->inconclusive)
+        return true;
+    if (round->urgent || node->overdue)
+        return false;
+    node->overdue = node->doubted = round->unsettled = true;
+    health_question(round->cluster, node);
+    return true;
+}
+
+static void take_failure(struct cluster *cluster, struct node *node, enum node_trouble trouble,
+                         const char *reason)
+{
+    int64_t backoff_ms = (int64_t)RETRY_MS << MIN(node->retries, 30);
+
+    node->errors += node->trouble == TROUBLE_NONE;
+    node->identified = false;
+    node->retries++;
+    health_set(cluster, node, trouble, reason);
+    node->probe_due_ms = NO_DEADLINE;
+    if (backoff_ms < cluster->volume->settings.probe_interval_ms || is_due_patience(node))
+        node->probe_due_ms = clock_ms() + MIN(backoff_ms, MAX_RETRY_MS);
+}
+
+static void take_answers(struct round *round, const struct probe *probe)
+{
+    const char *reason = NULL;
+    enum node_trouble trouble = diagnose(probe, &reason);
+
+    if (trouble == TROUBLE_NONE) {
+        take_success(round, probe);
+    } else if (trouble != TROUBLE_SILENT && !probe->label) {
+        /* Only the label tells a blank disk from one that has moved. */
+        probe->node->doubted = round->unsettled = true;
+        health_question(round->cluster, probe->node);
+    } else if (trouble != TROUBLE_SILENT || !gets_another_chance(round, probe)) {
+        take_failure(round->cluster, probe->node, trouble, reason);
+    }
+}
+
+static struct node *node_at(const struct round *round, const struct site *site)
+{
+    for (size_t i = 0; i < round->cluster->node_count; i++)
+        if (round->cluster->nodes[i]->site == site)
+            return round->cluster->nodes[i];
+    return NULL;
+}
+
+/* The label of another node has turned up at this address. If that one is missing from its own,
+ * the two trade addresses. If it is there too, this is a clone or a second name, and stays out. */
+static void follow_label(struct round *round, const struct probe *probe)
+{
+    struct cluster *cluster = round->cluster;
+    struct node *owner = node_by_id(cluster, &probe->shown);
+    struct node *tenant = node_at(round, probe->site);
+
+    if (!owner || !tenant || owner->site->endpoint == probe->site->endpoint)
+        return;
+    if (owner->trouble == TROUBLE_NONE || owner->trouble == TROUBLE_SLOW) {
+        if (owner->heard_ms < round->began_ms)
+            health_question(cluster, owner);
+        return;
+    }
+    log_info("node %u has moved from %s to %s", owner->number, owner->site->address.location,
+             probe->site->address.location);
+    node_move(cluster, tenant, owner->site);
+    node_move(cluster, owner, probe->site);
+    owner->pinned = tenant->pinned = owner->pinned || tenant->pinned;
+    owner->probe_due_ms = tenant->probe_due_ms = 0;
+    round->unsettled = true;
+}
+
+static void judge_round(struct round *round)
+{
+    struct cluster *cluster = round->cluster;
+
+    for (struct probe *probe = round->probes; probe < round->probes + round->count; probe++)
+        if (probe->label && probe->label->rc == 0)
+            label_open(cluster->volume->keys, &probe->label->reply, &probe->shown,
+                       &probe->label_error);
+    cluster_lock(cluster);
+    for (struct probe *probe = round->probes; probe < round->probes + round->count; probe++)
+        if (probe->node->site == probe->site && !probe->node->forgotten)
+            take_answers(round, probe);
+    for (struct probe *probe = round->probes; probe < round->probes + round->count; probe++)
+        if (!id_is_none(&probe->shown) && !id_equal(&probe->shown, &probe->node->id))
+            follow_label(round, probe);
+    pthread_cond_broadcast(&cluster->probed);
+    cluster_unlock(cluster);
+}
+
+/* Returns whether some nodes should be asked again at once. */
+static bool run_round(struct round round)
+{
+    struct volume *volume = round.cluster->volume;
+
+    plan_round(&round);
+    if (round.count > 0)
+        canvass(volume->transport, round.calls, round.call_count, round_is_over, &round);
+    if (!cancelled(round.cancel))
+        judge_round(&round);
+    calls_free(round.calls, round.call_count);
+    free(round.probes);
+    if (round.head_missing && volume->publisher)
+        publisher_wake(volume);
+    return round.unsettled;
+}
+
+int probe_nodes(struct cluster *cluster, enum probe_scope scope, const struct cancel *cancel)
+{
+    struct round round = {
+        .cluster = cluster,
+        .everyone = scope != PROBE_DUE,
+        .urgent = scope == PROBE_URGENT,
+        .patient = scope == PROBE_PATIENT,
+        .cancel = cancel,
+    };
+
+    /* Further rounds read the labels that are in question, confirm moves and ask the late again. */
+    for (int extra = 0; run_round(round) && extra < EXTRA_ROUNDS; extra++)
+        round.everyone = false;
+    if (cancelled(cancel))
+        return -EINTR;
+    if (scope != PROBE_DUE) {
+        cluster_lock(cluster);
+        health_run_timers(cluster, clock_ms());
+        cluster->rounds++;
+        worker_wake(cluster->lister);
+        cluster_unlock(cluster);
+    }
+    return records_save(cluster);
+}
+
+/* A command that is under way tidies up after itself. In a volume that is still being recovered,
+ * groups only seem to be empty. */
+static void look_after(struct cluster *cluster, const struct cancel *cancel)
+{
+    if (!volume_is_writer(cluster->volume) || cluster->volume->unfinished ||
+        pthread_mutex_trylock(&cluster->commands) != 0)
+        return;
+    labels_renew(cluster, cancel);
+    groups_tidy(cluster);
+    pthread_mutex_unlock(&cluster->commands);
+}
+
+int cluster_probe(struct volume *volume, const struct cancel *cancel)
+{
+    struct cluster *cluster = volume->cluster;
+    int rc = probe_nodes(cluster, PROBE_URGENT, cancel);
+    bool unattended;
+
+    if (rc < 0)
+        return rc;
+    cluster_lock(cluster);
+    unattended = !cluster->examiner;
+    cluster_unlock(cluster);
+    if (unattended)
+        trials_run(cluster, false, cancel);
+    look_after(cluster, cancel);
+    return 0;
+}
+
+static int64_t next_round_ms(const struct cluster *cluster)
+{
+    int64_t interval_ms = cluster->volume->settings.probe_interval_ms;
+    int64_t loss_ms = health_next_loss_ms(cluster);
+
+    if (cluster->round_ms == 0)
+        return 0;
+    return cluster->round_ms + MIN(interval_ms, MAX(loss_ms, RETRY_MS));
+}
+
+static int64_t next_retry_ms(const struct cluster *cluster)
+{
+    int64_t due_ms = NO_DEADLINE;
+
+    for (size_t i = 0; i < cluster->node_count; i++)
+        due_ms = MIN(due_ms, cluster->nodes[i]->probe_due_ms);
+    return due_ms;
+}
+
+int64_t prober_step(void *context, const struct cancel *stop)
+{
+    struct cluster *cluster = context;
+    int64_t now_ms = clock_ms(), round_ms, due_ms;
+
+    if (!cluster->regrouped) {
+        cluster->regrouped = true;
+        groups_follow_setting(cluster);
+    }
+    cluster_lock(cluster);
+    round_ms = next_round_ms(cluster);
+    due_ms = next_retry_ms(cluster);
+    cluster_unlock(cluster);
+    due_ms = MIN(due_ms, round_ms);
+    if (due_ms <= now_ms) {
+        probe_nodes(cluster, round_ms <= now_ms ? PROBE_ROUTINE : PROBE_DUE, stop);
+        look_after(cluster, stop);
+        return 1;
+    }
+    records_save(cluster);
+    look_after(cluster, stop);
+    return MIN(due_ms - now_ms, MAX_SLEEP_MS);
+}

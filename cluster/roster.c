@@ -1,0 +1,245 @@
+#include "cluster/roster.h"
+
+#include <assert.h>
+#include <zstd.h>
+
+#include "util/mem.h"
+
+#define ROSTER_VERSION 1
+#define ROSTER_MAX_BYTES (32 * MIB)
+#define ADDRESS_MAX_BYTES 8192
+#define COMPRESSION_LEVEL 9
+#define NODE_MIN_BYTES (ID_BYTES + 3)
+#define GROUP_MIN_BYTES 10
+
+void charter_encode(const struct charter *charter, struct buffer *out)
+{
+    buffer_put_varint(out, charter->shape.data);
+    buffer_put_varint(out, charter->shape.total);
+    buffer_put_varint(out, charter->shape.codec);
+    buffer_put_varint(out, charter->last_node);
+    buffer_put_varint(out, charter->last_group);
+}
+
+struct charter charter_decode(struct cursor *cursor)
+{
+    struct charter charter;
+
+    charter.shape.data = (uint32_t)cursor_bounded(cursor, SLOTS_MAX);
+    charter.shape.total = (uint32_t)cursor_bounded(cursor, SLOTS_MAX);
+    charter.shape.codec = (uint32_t)cursor_bounded(cursor, CODEC_REED_SOLOMON);
+    charter.last_node = (uint32_t)cursor_bounded(cursor, ROSTER_MAX_NUMBER);
+    charter.last_group = (uint32_t)cursor_bounded(cursor, ROSTER_MAX_NUMBER);
+    if (charter.shape.data == 0 || charter.shape.data >= charter.shape.total)
+        cursor->failed = true;
+    return charter;
+}
+
+/* Every node keeps a roster of all nodes, so its size counts n times. Numbers and ids are written
+ * as differences, which repeat, and therefore compress to almost nothing. */
+static void encode_nodes(const struct roster *roster, struct buffer *out)
+{
+    struct roster_node previous = { 0 };
+
+    buffer_put_varint(out, roster->node_count);
+    for (size_t i = 0; i < roster->node_count; i++) {
+        const struct roster_node *node = &roster->nodes[i];
+
+        buffer_put_varint(out, node->number - previous.number);
+        for (size_t at = 0; at < ID_BYTES; at++)
+            buffer_put_u8(out, (uint8_t)(node->id.bytes[at] - previous.id.bytes[at]));
+        buffer_put_varint(out, node->role);
+        buffer_put_blob(out, node->address, strlen(node->address));
+        previous = *node;
+    }
+}
+
+static void encode_group(const struct meta_group *group, struct buffer *out)
+{
+    buffer_put_varint(out, group->number);
+    buffer_put_varint(out, group->class);
+    buffer_put_varint(out, group->current);
+    buffer_put_varint(out, group->codec);
+    buffer_put_varint(out, group->n);
+    buffer_put_varint(out, group->k);
+    for (uint32_t slot = 0, previous = 0; slot < group->n; slot++) {
+        buffer_put_varint(out, (uint32_t)(group->slots[slot].node - previous));
+        buffer_put_varint(out, group->slots[slot].former_node);
+        previous = group->slots[slot].node;
+    }
+}
+
+void roster_encode(const struct roster *roster, struct buffer *out)
+{
+    struct buffer plain = { 0 };
+    size_t room, packed;
+
+    charter_encode(&roster->charter, &plain);
+    encode_nodes(roster, &plain);
+    buffer_put_varint(&plain, roster->group_count);
+    for (size_t i = 0; i < roster->group_count; i++)
+        encode_group(&roster->groups[i], &plain);
+
+    buffer_put_u8(out, ROSTER_VERSION);
+    room = ZSTD_compressBound(plain.size);
+    packed =
+        ZSTD_compress(buffer_extend(out, room), room, plain.data, plain.size, COMPRESSION_LEVEL);
+    assert(!ZSTD_isError(packed));
+    out->size -= room - packed;
+    buffer_free(&plain);
+}
+
+static int compare_ids(const void *a, const void *b)
+{
+    return memcmp(a, b, ID_BYTES);
+}
+
+static bool ids_differ(const struct roster *roster)
+{
+    struct id *ids = xcalloc(roster->node_count + 1, sizeof(*ids));
+    bool differ = true;
+
+    /* The one entry that stays zero also rules out an id of zeros. */
+    for (size_t i = 0; i < roster->node_count; i++)
+        ids[i] = roster->nodes[i].id;
+    qsort(ids, roster->node_count + 1, sizeof(*ids), compare_ids);
+    for (size_t i = 0; i < roster->node_count && differ; i++)
+        differ = !id_equal(&ids[i], &ids[i + 1]);
+    free(ids);
+    return differ;
+}
+
+static bool decode_nodes(struct cursor *cursor, struct roster *roster)
+{
+    size_t count = cursor_bounded(cursor, MIN(ROSTER_MAX_NODES, cursor->left / NODE_MIN_BYTES));
+    struct roster_node node = { 0 };
+
+    roster->nodes = xcalloc(count, sizeof(*roster->nodes));
+    while (roster->node_count < count && !cursor->failed) {
+        uint32_t step = (uint32_t)cursor_bounded(cursor, roster->charter.last_node - node.number);
+
+        if (step == 0)
+            return false;
+        node.number += step;
+        for (size_t at = 0; at < ID_BYTES; at++)
+            node.id.bytes[at] = (uint8_t)(node.id.bytes[at] + cursor_u8(cursor));
+        node.role = (enum node_role)cursor_bounded(cursor, ROLE_RETIRED);
+        node.address = cursor_string(cursor, ADDRESS_MAX_BYTES);
+        roster->nodes[roster->node_count++] = node;
+    }
+    return !cursor->failed && ids_differ(roster);
+}
+
+static int compare_number(const void *key, const void *element)
+{
+    uint32_t a = *(const uint32_t *)key, b = ((const struct roster_node *)element)->number;
+
+    return (a > b) - (a < b);
+}
+
+static const struct roster_node *find_node(const struct roster *roster, uint32_t number)
+{
+    return bsearch(&number, roster->nodes, roster->node_count, sizeof(*roster->nodes),
+                   compare_number);
+}
+
+/* `seen_in` has, for each node, the last group that gave it a slot. */
+static bool decode_slots(struct cursor *cursor, const struct roster *roster,
+                         struct meta_group *group, uint32_t *seen_in)
+{
+    struct meta_slot *slots = xcalloc(group->n, sizeof(*slots));
+    uint32_t number = 0;
+
+    group->slots = slots;
+    for (uint32_t slot = 0; slot < group->n; slot++) {
+        const struct roster_node *node;
+        uint32_t former;
+
+        number += (uint32_t)cursor_bounded(cursor, UINT32_MAX);
+        former = (uint32_t)cursor_bounded(cursor, UINT32_MAX);
+        node = find_node(roster, number);
+        if (!node || seen_in[node - roster->nodes] == group->number ||
+            (former != 0 && !find_node(roster, former)))
+            return false;
+        seen_in[node - roster->nodes] = group->number;
+        slots[slot] = (struct meta_slot){ .node = number, .former_node = former };
+    }
+    return !cursor->failed;
+}
+
+static bool decode_code(struct cursor *cursor, struct meta_group *group)
+{
+    group->class = (enum object_class)cursor_bounded(cursor, CLASS_SMALL);
+    group->current = cursor_bounded(cursor, 1);
+    group->codec = (uint32_t)cursor_bounded(cursor, CODEC_REED_SOLOMON);
+    group->n = (uint32_t)cursor_bounded(
+        cursor, group->codec == CODEC_RAPTORQ ? SLOTS_MAX : CODEC_REED_SOLOMON_MAX_N);
+    group->k = (uint32_t)cursor_bounded(cursor, SLOTS_MAX);
+    return !cursor->failed && group->codec != 0 && group->k > 0 && group->k < group->n;
+}
+
+static bool decode_groups(struct cursor *cursor, struct roster *roster)
+{
+    size_t count = cursor_bounded(cursor, MIN(ROSTER_MAX_NODES, cursor->left / GROUP_MIN_BYTES));
+    uint32_t *seen_in = xcalloc(roster->node_count, sizeof(*seen_in));
+    uint32_t previous = 0, current_wide = 0;
+    bool sound = true;
+
+    roster->groups = xcalloc(count, sizeof(*roster->groups));
+    while (sound && roster->group_count < count) {
+        struct meta_group *group = &roster->groups[roster->group_count++];
+
+        group->number = (uint32_t)cursor_bounded(cursor, roster->charter.last_group);
+        sound = group->number > previous && decode_code(cursor, group) &&
+                decode_slots(cursor, roster, group, seen_in);
+        previous = group->number;
+        current_wide += group->current && group->class == CLASS_DATA;
+    }
+    free(seen_in);
+    return sound && current_wide == 1;
+}
+
+static bool unpack(const struct cursor *packed, struct buffer *plain)
+{
+    unsigned long long bytes = ZSTD_getFrameContentSize(packed->at, packed->left);
+
+    return bytes > 0 && bytes <= ROSTER_MAX_BYTES &&
+           ZSTD_decompress(buffer_extend(plain, bytes), bytes, packed->at, packed->left) == bytes;
+}
+
+int roster_decode(const struct buffer *bytes, struct roster *out, struct error *err)
+{
+    struct cursor cursor = cursor_over(bytes->data, bytes->size);
+    uint8_t version = cursor_u8(&cursor);
+    struct buffer plain = { 0 };
+    bool sound;
+
+    *out = (struct roster){ 0 };
+    if (version > ROSTER_VERSION)
+        return error_set(err, -EPROTONOSUPPORT,
+                         "the roster has format %u, and this program knows only %d; "
+                         "use a newer liquidfs",
+                         version, ROSTER_VERSION);
+    sound = version == ROSTER_VERSION && unpack(&cursor, &plain);
+    if (sound) {
+        cursor = cursor_over(plain.data, plain.size);
+        out->charter = charter_decode(&cursor);
+        sound = decode_nodes(&cursor, out) && decode_groups(&cursor, out) && cursor.left == 0;
+    }
+    buffer_free(&plain);
+    if (sound)
+        return 0;
+    roster_free(out);
+    return error_set(err, -EBADMSG, "the roster is damaged");
+}
+
+void roster_free(struct roster *roster)
+{
+    for (size_t i = 0; i < roster->node_count; i++)
+        free(roster->nodes[i].address);
+    for (size_t i = 0; i < roster->group_count; i++)
+        free((void *)roster->groups[i].slots);
+    free(roster->nodes);
+    free(roster->groups);
+    *roster = (struct roster){ 0 };
+}

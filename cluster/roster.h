@@ -1,0 +1,41 @@
+/* The roster as bytes; liquidfs-format(5) describes them. */
+#pragma once
+
+#include "cluster/cluster.h"
+#include "meta/nodes.h"
+#include "policy/layout.h"
+
+#define ROSTER_MAX_NODES (4 * SLOTS_MAX)
+#define ROSTER_MAX_NUMBER (UINT32_MAX - 1)
+
+/* What goes beyond the nodes and groups of the day. */
+struct charter {
+    struct shape shape;
+    uint32_t last_node, last_group; /* numbers are never reused */
+};
+
+struct roster_node {
+    uint32_t number;
+    struct id id;
+    enum node_role role;
+    char *address; /* without the tags that name files */
+};
+
+/* Nodes and groups are in the order of their numbers. It owns all that it points to. */
+struct roster {
+    struct charter charter;
+    struct roster_node *nodes;
+    struct meta_group *groups;
+    size_t node_count, group_count;
+};
+
+void charter_encode(const struct charter *charter, struct buffer *out);
+struct charter charter_decode(struct cursor *cursor);
+
+void roster_encode(const struct roster *roster, struct buffer *out);
+
+/* The bytes are untrusted. On success every code is usable, every slot names a node of its own,
+ * and exactly one group of CLASS_DATA is current. Otherwise gives -EBADMSG, or -EPROTONOSUPPORT
+ * for a newer format, and leaves nothing to free. */
+int roster_decode(const struct buffer *bytes, struct roster *out, struct error *err);
+void roster_free(struct roster *roster);

@@ -1,0 +1,32 @@
+/* What liquidctl's commands share. Each returns the program's exit status. */
+#pragma once
+
+#include "admin/control/client.h"
+#include "util/target.h"
+
+struct invocation {
+    const char *command; /* "status", "node add" and so on */
+    const char *const *operands;
+    size_t operand_count;
+    bool json, spare, blank, release, force;
+    const char *k, *nodes_file, *key_file;
+    struct overrides overrides;
+};
+
+/* Sends the request, which it takes, to the volume of the first operand, and prints the reply. */
+int ctl_tell(const struct invocation *call, json_t *request);
+
+int ctl_status(struct invocation *call);
+int ctl_info(struct invocation *call);
+int ctl_get(struct invocation *call);
+int ctl_set(struct invocation *call);
+int ctl_rekey(struct invocation *call);
+int ctl_follow(struct invocation *call);
+int ctl_sync(struct invocation *call);
+int ctl_umount(struct invocation *call);
+int ctl_node_list(struct invocation *call);
+int ctl_node_replace(struct invocation *call);
+int ctl_node_change(struct invocation *call);
+
+/* For a command that has only flags. */
+int ctl_plain(struct invocation *call);

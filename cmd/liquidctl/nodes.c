@@ -1,0 +1,147 @@
+/* `liquidctl node`. Addresses are expanded here, where relative paths have their meaning. */
+#include "cmd/liquidctl/ctl.h"
+#include "util/cli.h"
+#include "util/json.h"
+#include "util/mem.h"
+#include "util/units.h"
+
+static bool is_removal(const struct invocation *call)
+{
+    return strcmp(call->command, "node remove") == 0;
+}
+
+static int check_outside(const struct invocation *call, const struct address_list *list,
+                         struct error *err)
+{
+    struct target target = target_find(call->operands[0]);
+    int rc = 0;
+
+    for (size_t i = 0; rc == 0 && target.mountpoint && i < list->count; i++) {
+        const char *location = list->items[i].location;
+
+        if (location[0] == '/' && target_holds(target.volume, location))
+            rc = error_set(err, -EINVAL,
+                           "node %s is inside VOLUME or its mount; give it a directory of its own",
+                           location);
+    }
+    target_free(&target);
+    return rc;
+}
+
+static int add_nodes(const struct invocation *call, json_t *lines, const char *const *words,
+                     size_t count, struct error *err)
+{
+    const char *file = call->nodes_file;
+    struct address_list list = { 0 };
+    int rc = file || count > 0 ? address_list_load(&list, file, words, count, err) : 0;
+
+    if (rc == 0 && !is_removal(call))
+        rc = check_outside(call, &list, err);
+    for (size_t i = 0; rc == 0 && i < list.count; i++) {
+        char *line = address_format(&list.items[i], true);
+
+        if (json_array_append_new(lines, json_string(line)) < 0)
+            rc = error_set(err, -EINVAL, "%s is not valid UTF-8; reach it by another name", line);
+        free(line);
+    }
+    address_list_free(&list);
+    return rc;
+}
+
+static int send_unless_failed(const struct invocation *call, json_t *request, int rc,
+                              const struct error *err)
+{
+    if (rc == 0)
+        return ctl_tell(call, request);
+    json_decref(request);
+    return cli_fail(err);
+}
+
+int ctl_node_list(struct invocation *call)
+{
+    return ctl_tell(call, json_object());
+}
+
+static bool is_number(const char *word)
+{
+    return word[0] && !word[strspn(word, "0123456789")];
+}
+
+/* A node's number, or its address in the form that the volume knows. */
+static int put_old(json_t *request, const char *word, struct error *err)
+{
+    struct address_list list = { 0 };
+    int rc;
+
+    if (is_number(word)) {
+        json_put_text(request, "old", word);
+        return 0;
+    }
+    rc = address_list_load(&list, NULL, &word, 1, err);
+    if (rc == 0 && list.count != 1)
+        rc = error_set(err, -EINVAL, "one node replaces one node; name a single OLD");
+    if (rc == 0) {
+        char *line = address_format(list.items, false);
+
+        if (json_object_set_new(request, "old", json_string(line)) < 0)
+            rc = error_set(err, -EINVAL, "%s is not valid UTF-8; give its number", line);
+        free(line);
+    }
+    address_list_free(&list);
+    return rc;
+}
+
+int ctl_node_replace(struct invocation *call)
+{
+    json_t *request, *lines;
+    struct error err;
+    int rc = 0;
+
+    if (call->blank != (call->operand_count == 1))
+        return cli_usage_error("'node replace' takes either TARGET OLD [NEW] or --blank TARGET");
+    request = json_pack("{s:b}", "blank", call->blank);
+    lines = json_put_array(request, "nodes");
+    if (!call->blank)
+        rc = put_old(request, call->operands[1], &err);
+    if (rc == 0 && !call->blank)
+        rc = add_nodes(call, lines, call->operands + 2, call->operand_count - 2, &err);
+    if (rc == 0 && json_array_size(lines) > 1)
+        rc = error_set(&err, -EINVAL, "one node replaces one node; name a single NEW");
+    return send_unless_failed(call, request, rc, &err);
+}
+
+/* Nodes that are to be removed may be named by their numbers. */
+static int add_operands(const struct invocation *call, json_t *lines, struct error *err)
+{
+    const char **addresses = xcalloc(call->operand_count, sizeof(*addresses));
+    size_t count = 0;
+    int rc;
+
+    for (size_t i = 1; i < call->operand_count; i++) {
+        if (is_removal(call) && is_number(call->operands[i]))
+            json_array_append_new(lines, json_string(call->operands[i]));
+        else
+            addresses[count++] = call->operands[i];
+    }
+    rc = add_nodes(call, lines, addresses, count, err);
+    free(addresses);
+    return rc;
+}
+
+int ctl_node_change(struct invocation *call)
+{
+    struct error err;
+    json_t *request;
+    uint64_t k = 0;
+    int rc;
+
+    if (call->operand_count == 1 && !call->nodes_file)
+        return cli_usage_error("'%s' needs at least one node", call->command);
+    if (call->k && units_parse_count(call->k, 1, SLOTS_MAX, &k, &err) < 0)
+        return cli_usage_error("--k: %s", err.message);
+    request = json_pack("{s:b}", "spare", call->spare);
+    if (call->k)
+        json_put_count(request, "k", k);
+    rc = add_operands(call, json_put_array(request, "nodes"), &err);
+    return send_unless_failed(call, request, rc, &err);
+}

@@ -1,0 +1,225 @@
+/* liquidfsck: checks a volume, mends it, or rebuilds it from the nodes. */
+#include <inttypes.h>
+#include <stdio.h>
+
+#include "admin/control/client.h"
+#include "admin/status/status.h"
+#include "util/cli.h"
+#include "util/file.h"
+#include "util/json.h"
+#include "util/mem.h"
+#include "util/target.h"
+#include "util/text.h"
+#include "util/units.h"
+#include "volume/recover.h"
+
+#define NODE_NOTICES_SHOWN 5
+
+/* From fsck(8). */
+enum {
+    FSCK_CLEAN = 0,
+    FSCK_MENDED = 1,
+    FSCK_DAMAGED = 4,
+    FSCK_FAILED = 8,
+    FSCK_USAGE = 16,
+    FSCK_CANCELLED = 32,
+};
+
+static const char usage[] =
+    "Usage: liquidfsck [-n|-y] [--deep] [--path PATH] [--json] TARGET\n"
+    "       liquidfsck --recover [--rollback] [--key-file FILE] [--nodes FILE] VOLUME [NODE]...\n"
+    "Check a liquidfs volume, mounted or not, or rebuild a lost VOLUME from its nodes.\n"
+    "\n"
+    "  -n               change nothing (the default)\n"
+    "  -y               mend what can be mended\n"
+    "  -a, -p           check only VOLUME and ask no node, as at boot\n"
+    "  --deep           read and verify every symbol\n"
+    "  --path PATH      look only at the files below PATH\n"
+    "  --json           print the result as JSON\n"
+    "  --recover        make VOLUME from the newest commit on the nodes\n"
+    "  --rollback       with --recover: take an older commit if that one is unreadable\n"
+    "  --nodes FILE     read the nodes' addresses from FILE\n"
+    "  --key-file FILE  the key of an encrypted volume\n"
+    "  -o KEY=VALUE     use this setting to open the volume\n"
+    "\n"
+    "Exit status: 0 sound, 1 mended or recovered, 4 at risk or damaged, 8 could not check,\n"
+    "16 wrong usage, 32 interrupted.\n";
+
+struct arguments {
+    bool no, yes, preen, force, deep, json, recover, rollback;
+    const char *path, *nodes_file, *key_file;
+    struct overrides overrides;
+    const char *const *operands;
+    size_t operand_count;
+};
+
+static int take_option(struct arguments *args, int option)
+{
+    struct error err;
+
+    args->no |= option == 'n';
+    args->yes |= option == 'y';
+    args->preen |= option == 'a' || option == 'p';
+    args->force |= option == 'f';
+    args->deep |= option == 'D';
+    args->json |= option == 'J';
+    args->recover |= option == 'R';
+    args->rollback |= option == 'B';
+    if (option == 'P')
+        args->path = optarg;
+    if (option == 'N')
+        args->nodes_file = optarg;
+    if (option == 'K')
+        args->key_file = optarg;
+    if (option == 'o' && overrides_add(&args->overrides, optarg, &err) < 0)
+        return cli_usage_error("%s", err.message);
+    return option == '?';
+}
+
+static int parse(int argc, char **argv, struct arguments *args)
+{
+    static const struct option options[] = {
+        { "deep", no_argument, NULL, 'D' },           { "json", no_argument, NULL, 'J' },
+        { "recover", no_argument, NULL, 'R' },        { "rollback", no_argument, NULL, 'B' },
+        { "path", required_argument, NULL, 'P' },     { "nodes", required_argument, NULL, 'N' },
+        { "key-file", required_argument, NULL, 'K' }, { 0 },
+    };
+
+    for (int option; (option = cli_next_option(argc, argv, "nyapfo:", options, usage)) != -1;)
+        if (take_option(args, option) != 0)
+            return EXIT_USAGE;
+    args->operands = (const char *const *)argv + optind;
+    args->operand_count = (size_t)(argc - optind);
+    if (args->no && args->yes)
+        return cli_usage_error("-n and -y contradict each other; give one");
+    if (args->recover && (args->no || args->deep || args->path || args->json))
+        return cli_usage_error("--recover takes none of -n, --deep, --path and --json");
+    if (args->recover && args->operand_count < (args->nodes_file ? 1U : 2U))
+        return cli_usage_error("--recover needs a new VOLUME and the address of at least one node");
+    if (!args->recover && (args->rollback || args->nodes_file))
+        return cli_usage_error("--rollback and --nodes go with --recover");
+    if (!args->recover && args->operand_count != 1)
+        return cli_usage_error("name one mount point or VOLUME");
+    return 0;
+}
+
+static int failure(const struct error *err)
+{
+    cli_fail(err);
+    return err->code == -EINTR ? FSCK_CANCELLED : FSCK_FAILED;
+}
+
+static int recover(const struct arguments *args)
+{
+    struct recovery recovery = { .dir = args->operands[0],
+                                 .key_file = args->key_file,
+                                 .rollback = args->rollback };
+    struct error err;
+
+    if (control_recover(&recovery, &args->overrides, args->nodes_file, args->operands + 1,
+                        args->operand_count - 1, &err) < 0)
+        return failure(&err);
+    return FSCK_MENDED;
+}
+
+static void print_findings(const json_t *findings)
+{
+    size_t index, node_notices = 0;
+    const json_t *finding;
+
+    json_array_foreach (findings, index, finding) {
+        bool of_node = strcmp(json_text_at(finding, "kind"), "node") == 0;
+
+        if (!of_node || ++node_notices <= NODE_NOTICES_SHOWN)
+            printf("%s: %s\n", json_text_at(finding, "severity"), json_text_at(finding, "message"));
+    }
+    if (node_notices > NODE_NOTICES_SHOWN)
+        printf("notice: %zu more missing node%s; 'liquidctl node list' shows them all\n",
+               node_notices - NODE_NOTICES_SHOWN, plural(node_notices - NODE_NOTICES_SHOWN));
+}
+
+static void print_report(const struct arguments *args, const json_t *reply, bool local)
+{
+    uint64_t objects = json_count_at(reply, "checked_objects");
+    const json_t *paths = json_at(reply, "damaged_paths"), *path;
+    size_t index;
+
+    print_findings(json_at(reply, "findings"));
+    json_array_foreach (paths, index, path)
+        printf("damaged file: %s\n", json_string_value(path));
+    if (local) {
+        printf("Checked the database and the staging area, but not the nodes.\n");
+    } else {
+        printf("Checked %" PRIu64 " object%s", objects, plural(objects));
+        if (args->deep)
+            printf(", reading %s", units_size(json_count_at(reply, "checked_bytes")).text);
+        printf(".\n");
+        status_print_verdict(json_at(reply, "status"));
+    }
+    if (json_array_size(paths) > 0)
+        printf("The damaged files give I/O errors. Bring back their nodes, or remove them or write "
+               "them again.\n");
+    else if (json_count_at(reply, "damage") > 0 && !args->yes)
+        printf("Damage was found; 'liquidfsck -y%s' mends it.\n", args->deep ? " --deep" : "");
+}
+
+/* PATH is from the volume's root, or else is where the mount shows it. */
+static json_t *path_in_hex(const char *path, const struct target *target)
+{
+    char *resolved = target->mountpoint ? realpath(path, NULL) : NULL;
+    size_t length = target->mountpoint ? strlen(target->mountpoint) : 0;
+    struct buffer hex = { 0 };
+    json_t *string;
+
+    if (resolved && path_is_within(resolved, target->mountpoint))
+        path = resolved + length;
+    buffer_printf(&hex, "%02x", '/');
+    for (; *path; path++)
+        buffer_printf(&hex, "%02x", (uint8_t)*path);
+    string = json_string((const char *)hex.data);
+    buffer_free(&hex);
+    free(resolved);
+    return string;
+}
+
+static int check(const struct arguments *args)
+{
+    struct target target = target_find(args->operands[0]);
+    const char *path = args->path ? args->path : target.inside ? args->operands[0] : "";
+    bool local = args->preen && !args->force && !args->deep;
+    json_t *reply, *request = json_pack("{s:s, s:b, s:b, s:o}", "command",
+                                        args->yes ? "mend" : "check", "deep", args->deep, "local",
+                                        local, "path_hex", path_in_hex(path, &target));
+    struct error err;
+    int rc = control_run(target.volume, &args->overrides, request, &reply, &err), status;
+    const char *result = json_text_at(reply, "result");
+
+    json_object_del(reply, "tree_changed");
+    if (rc < 0)
+        print_findings(args->json ? NULL : json_at(reply, "findings"));
+    else if (args->json)
+        json_print(reply);
+    else
+        print_report(args, reply, local);
+    status = rc < 0                          ? failure(&err)
+             : strcmp(result, "clean") == 0  ? FSCK_CLEAN
+             : strcmp(result, "mended") == 0 ? FSCK_MENDED
+                                             : FSCK_DAMAGED;
+    json_decref(request);
+    json_decref(reply);
+    target_free(&target);
+    return status;
+}
+
+int main(int argc, char **argv)
+{
+    struct arguments args = { 0 };
+    struct error err;
+
+    if (parse(argc, argv, &args) != 0)
+        return FSCK_USAGE;
+    if (overrides_add_key_file(&args.overrides, args.key_file, &err) < 0)
+        return failure(&err);
+    cli_prepare_for_network();
+    return cli_finish(args.recover ? recover(&args) : check(&args), FSCK_FAILED);
+}

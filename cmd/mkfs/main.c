@@ -1,0 +1,205 @@
+/* mkfs.liquidfs: makes a volume on a set of nodes. */
+#include <stdio.h>
+#include <strings.h>
+#include <sys/stat.h>
+
+#include "cluster/membership/found.h"
+#include "cmd/mkfs/summary.h"
+#include "util/cli.h"
+#include "util/mem.h"
+#include "util/progress.h"
+#include "util/text.h"
+#include "util/units.h"
+
+static const char usage[] =
+    "Usage: mkfs.liquidfs [OPTION]... VOLUME [NODE]...\n"
+    "Make a liquidfs volume on the nodes, with its local state in the directory VOLUME.\n"
+    "\n"
+    "A NODE is an http:// or https:// URL, s3://BUCKET/PREFIX or a directory, followed by any\n"
+    "tags such as domain=NAME. Ranges such as {0..401} are expanded.\n"
+    "\n"
+    "      --nodes FILE      read nodes from FILE, one on each line\n"
+    "      --k K             fragments that hold the data (default: two thirds of the nodes)\n"
+    "      --code NAME       reed-solomon or raptorq (default: raptorq above 32 nodes)\n"
+    "      --set KEY=VALUE   keep a setting; may be repeated\n"
+    "      --key-file FILE   encrypt the volume, with the key or passphrase in FILE\n"
+    "      --force           erase the volume that is found on the nodes\n"
+    "  -h, --help            show this text\n"
+    "      --version         show the version\n"
+    "\n"
+    "Example: mkfs.liquidfs vol 'http://127.0.0.1:7402/{0..401}'\n";
+
+struct arguments {
+    const char *dir, *nodes_file, *key_file;
+    const char *const *words;
+    const char **settings;
+    size_t word_count, setting_count;
+    uint64_t k;
+    struct shape shape;
+    bool force;
+};
+
+static void announce_erasure(const struct id *volume, size_t nodes)
+{
+    progress_clear();
+    if (volume)
+        printf("Erasing volume %s from %zu node%s\n", id_hex(volume).text, nodes, plural(nodes));
+    else
+        printf("Erasing a volume without a label from %zu node%s\n", nodes, plural(nodes));
+    fflush(stdout);
+}
+
+static int parse_codec(const char *name, struct shape *shape)
+{
+    if (strcasecmp(name, "raptorq") == 0)
+        shape->codec = CODEC_RAPTORQ;
+    else if (strcasecmp(name, "reed-solomon") == 0)
+        shape->codec = CODEC_REED_SOLOMON;
+    else
+        return cli_usage_error("unknown code '%s'; choose reed-solomon or raptorq", name);
+    return 0;
+}
+
+static int parse_option(int option, struct arguments *arguments)
+{
+    struct error err;
+
+    switch (option) {
+    case 'c':
+        return parse_codec(optarg, &arguments->shape);
+    case 'e':
+        arguments->key_file = optarg;
+        return 0;
+    case 'f':
+        arguments->force = true;
+        return 0;
+    case 'k':
+        if (units_parse_count(optarg, 1, SLOTS_MAX - 1, &arguments->k, &err) < 0)
+            return cli_usage_error("--k is impossible: %s", err.message);
+        return 0;
+    case 'n':
+        if (arguments->nodes_file)
+            return cli_usage_error("--nodes is given twice; join the lists into one");
+        arguments->nodes_file = optarg;
+        return 0;
+    case 's':
+        if (strncmp(optarg, "key_file=", strlen("key_file=")) == 0)
+            arguments->key_file = optarg + strlen("key_file=");
+        else
+            arguments->settings[arguments->setting_count++] = optarg;
+        return 0;
+    default:
+        return EXIT_USAGE;
+    }
+}
+
+static bool is_file(const char *path)
+{
+    struct stat status;
+
+    return stat(path, &status) == 0 && S_ISREG(status.st_mode);
+}
+
+static int parse_arguments(int argc, char **argv, struct arguments *arguments)
+{
+    static const struct option options[] = {
+        { "code", required_argument, NULL, 'c' },
+        { "force", no_argument, NULL, 'f' },
+        { "k", required_argument, NULL, 'k' },
+        { "key-file", required_argument, NULL, 'e' },
+        { "nodes", required_argument, NULL, 'n' },
+        { "set", required_argument, NULL, 's' },
+        { 0 },
+    };
+    int option;
+
+    while ((option = cli_next_option(argc, argv, "", options, usage)) != -1)
+        if (parse_option(option, arguments) != 0)
+            return EXIT_USAGE;
+    if (optind == argc)
+        return cli_usage_error("name the VOLUME, and then its nodes");
+    if (strstr(argv[optind], "://"))
+        return cli_usage_error("the VOLUME, a local directory, comes before the nodes");
+    if (optind + 1 == argc && !arguments->nodes_file)
+        return cli_usage_error("name the nodes after the VOLUME, or in a file with --nodes");
+    if (optind + 1 < argc && is_file(argv[optind + 1]))
+        return cli_usage_error("%s is a file; if it lists the nodes, put --nodes before it",
+                               argv[optind + 1]);
+    arguments->dir = argv[optind];
+    arguments->words = (const char *const *)argv + optind + 1;
+    arguments->word_count = (size_t)(argc - optind - 1);
+    return 0;
+}
+
+static int choose_code(const struct arguments *arguments, struct founding *founding,
+                       struct error *err)
+{
+    size_t n = founding->addresses->count;
+
+    if (arguments->shape.codec == CODEC_REED_SOLOMON && n > CODEC_REED_SOLOMON_MAX_N)
+        return error_set(err, -EINVAL, "Reed-Solomon spans at most %d nodes; use --code raptorq",
+                         CODEC_REED_SOLOMON_MAX_N);
+    founding->shape = arguments->shape;
+    return layout_code(&founding->shape, n, arguments->k, &founding->code, err);
+}
+
+static int create_volume(const struct arguments *arguments, struct volume **out, struct error *err)
+{
+    struct volume_seed seed = {
+        .id = id_random(),
+        .key_file = arguments->key_file,
+        .settings = arguments->settings,
+        .setting_count = arguments->setting_count,
+    };
+    struct keyring *keys;
+    int rc = keyring_create(&seed.id, seed.key_file, &seed.wrapped_key, &keys, err);
+
+    if (rc == 0) {
+        keyring_free(keys);
+        rc = volume_create(arguments->dir, &seed, out, err);
+    }
+    buffer_free(&seed.wrapped_key);
+    return rc;
+}
+
+static int make(const struct arguments *arguments, struct error *err)
+{
+    struct address_list addresses = { 0 };
+    struct founding founding = {
+        .addresses = &addresses,
+        .erasing = arguments->force ? announce_erasure : NULL,
+    };
+    struct volume *volume = NULL;
+    int rc = address_list_load(&addresses, arguments->nodes_file, arguments->words,
+                               arguments->word_count, err);
+    struct job *job = cli_job();
+
+    if (rc == 0)
+        rc = choose_code(arguments, &founding, err);
+    if (rc == 0)
+        rc = create_volume(arguments, &volume, err);
+    if (rc == 0)
+        rc = cluster_found(volume, &founding, job, err);
+    progress_clear();
+    if (rc == 0)
+        summary_print(volume);
+    volume_close(volume);
+    address_list_free(&addresses);
+    return rc;
+}
+
+int main(int argc, char **argv)
+{
+    struct arguments arguments = {
+        .settings = xcalloc((size_t)argc, sizeof(*arguments.settings)),
+        .shape = SHAPE_DEFAULT,
+    };
+    struct error err;
+    int status = parse_arguments(argc, argv, &arguments);
+
+    cli_prepare_for_network();
+    if (status == 0 && make(&arguments, &err) < 0)
+        status = cli_fail(&err);
+    free(arguments.settings);
+    return cli_finish(status, EXIT_FAILURE);
+}

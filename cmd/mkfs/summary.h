@@ -1,0 +1,6 @@
+/* What a new volume costs and what it survives, on standard output. */
+#pragma once
+
+#include "volume/volume.h"
+
+void summary_print(struct volume *volume);

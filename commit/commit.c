@@ -1,0 +1,263 @@
+/* One commit: from the cut, through the log's objects and the head, to the fence. */
+#include "commit/readable.h"
+#include "commit/state.h"
+#include "repair/gc/collector.h"
+#include "staging/staging.h"
+#include "staging/upload.h"
+#include "util/mem.h"
+#include "util/trace.h"
+
+#define LOG_OBJECT_BYTES (32 * MIB)
+#define COMMIT_TIDY_SLACK 24 /* outdated files on a node, before a commit itself deletes them */
+
+struct commit {
+    struct publisher *publisher;
+    struct volume *volume;
+    struct job *job;
+    struct error *err;
+    bool checkpoint;
+    struct meta_cut *cut;
+    struct spool *spool; /* the log object that is being written */
+    struct error spool_err;
+    struct head head;
+    struct buffer roster;
+    bool sent, durable;
+};
+
+static int upload_log(struct commit *commit, struct error *err)
+{
+    const struct cancel *cancel = job_cancel(commit->job);
+    struct meta_object record = { .class = CLASS_LOG };
+    int rc = 0;
+
+    if (!commit->spool)
+        return 0;
+    if (commit->head.count == HEAD_ENTRIES_MAX)
+        return error_set(err, -EFBIG, "the metadata is too large for one head; raise staging_size");
+    job_progress(commit->job, "publishing the metadata", 0, 0);
+    if (upload_spool(commit->volume, commit->spool, &record, cancel, err) < 0) {
+        record = (struct meta_object){ .class = CLASS_LOG };
+        rc = upload_check_nodes(commit->volume, CLASS_LOG, err);
+        if (rc == 0)
+            rc = upload_spool(commit->volume, commit->spool, &record, cancel, err);
+    }
+    if (rc == 0)
+        head_append(&commit->head,
+                    &(struct log_entry){ record.group, object_from_record(&record) });
+    spool_close(commit->spool);
+    commit->spool = NULL;
+    return rc;
+}
+
+static int take_records(void *context, const uint8_t *records, size_t bytes)
+{
+    struct commit *commit = context;
+    uint64_t limit_bytes =
+        MIN(LOG_OBJECT_BYTES, (uint64_t)commit->volume->settings.staging_bytes / 4);
+    struct error *err = &commit->spool_err;
+    int rc = 0;
+
+    if (cancelled(job_cancel(commit->job)))
+        return error_set(err, -EINTR, "interrupted");
+    if (bytes == 0)
+        return 0;
+    if (!commit->spool)
+        rc = spool_create_temporary(commit->volume->dir, &commit->spool, err);
+    if (rc == 0)
+        rc = spool_append(commit->spool, records, bytes, err);
+    if (rc == 0 && spool_mark(commit->spool).size >= limit_bytes)
+        rc = upload_log(commit, err);
+    return rc;
+}
+
+static int write_log(struct commit *commit)
+{
+    struct meta *meta = commit->volume->meta;
+    bool changes = true;
+    int rc = meta_cut_dump_tree(commit->cut, commit->checkpoint, take_records, commit, commit->err);
+
+    if (rc == 0)
+        rc = staging_drain(commit->volume, commit->job, commit->err);
+    if (rc == 0)
+        rc = meta_cut_dump_objects(commit->cut, commit->checkpoint, take_records, commit,
+                                   commit->err);
+    if (commit->spool_err.code < 0 && rc == commit->spool_err.code)
+        *commit->err = commit->spool_err;
+    if (rc == 0)
+        rc = meta_explain(meta, meta_has_tree_changes(meta, &changes), commit->err);
+    /* A commit for the roster or the garbage alone needs only a head. */
+    return rc == 0 && (changes || commit->checkpoint) ? upload_log(commit, commit->err) : rc;
+}
+
+/* The roster is taken last, so that it has every group that the log speaks of. */
+static void complete_head(struct commit *commit)
+{
+    struct publisher *publisher = commit->publisher;
+    const struct ledger *ledger = &publisher->ledger;
+    struct head *head = &commit->head;
+    bool same_roster = upkeep_roster_is_published(publisher, &commit->roster);
+
+    head->stamp = publisher->last_sent;
+    head->stamp.sequence = MAX(head->stamp.sequence, ledger->head.stamp.sequence) + 1;
+    head->parent = ledger->head.stamp;
+    head->roster = same_roster && !ledger->inherited && !publisher->distrusts_head
+                       ? ledger->head.roster
+                       : head->stamp;
+    head->wall_ms = MAX(clock_wall_ms(), 0);
+    head->kept_generation = ledger->kept_generation;
+    if (commit->checkpoint)
+        head->checkpoint_count = head->count;
+}
+
+static int send_head(struct commit *commit, struct board *board)
+{
+    const struct head *head = &commit->head;
+    struct buffer body = { 0 };
+    int rc = board_quorum(board, false, commit->err);
+
+    if (rc < 0)
+        return rc;
+    if (stamp_compare(&head->roster, &head->stamp) == 0)
+        board_put(board, &(struct notice){ NOTICE_ROSTER, head->roster }, &commit->roster);
+    head_encode(head, &body);
+    commit->sent = true;
+    board_put(board, &(struct notice){ NOTICE_HEAD, head->stamp }, &body);
+    buffer_free(&body);
+    rc = fence_look(commit->publisher, board, commit->err);
+    commit->durable = rc == 0 && board_quorum(board, true, NULL) == 0;
+    return rc;
+}
+
+/* Only sending the head shows which nodes answer now. */
+static int check_base(struct commit *commit, const struct board *board)
+{
+    bool readable;
+    int rc = log_is_readable(commit->volume, &commit->head, board, &readable, commit->err);
+
+    if (rc == 0 && !readable)
+        return error_set(commit->err, -ENOLINK, "the nodes that answer lack the earlier commits");
+    return rc;
+}
+
+struct outdated_logs {
+    const struct head *head;
+    uint64_t *ids;
+    size_t count, capacity;
+};
+
+static int note_if_outdated(void *context, const struct meta_object *object)
+{
+    struct outdated_logs *logs = context;
+
+    if (head_find(logs->head, &object->name) == logs->head->count) {
+        logs->ids = xgrow(logs->ids, &logs->capacity, logs->count + 1, sizeof(*logs->ids));
+        logs->ids[logs->count++] = object->id;
+    }
+    return 0;
+}
+
+/* They become garbage of the present era, so they outlast every head that names them. */
+static int drop_other_logs(struct meta *meta, const struct head *head)
+{
+    struct outdated_logs logs = { .head = head };
+    int rc = meta_objects_of_log(meta, note_if_outdated, &logs);
+
+    for (size_t i = 0; rc == 0 && i < logs.count; i++)
+        rc = meta_object_drop(meta, logs.ids[i]);
+    free(logs.ids);
+    return rc;
+}
+
+/* Needs no flush: after a crash, the same changes go out again on top of the former head. */
+static int conclude(struct commit *commit)
+{
+    struct publisher *publisher = commit->publisher;
+    struct ledger *ledger = &publisher->ledger;
+    struct meta *meta = commit->volume->meta;
+    int rc;
+
+    meta_lock(meta);
+    pthread_mutex_lock(&publisher->mutex);
+    head_free(&ledger->head);
+    ledger->head = head_copy(&commit->head);
+    ledger->floor = ledger->head.stamp;
+    hash128(commit->roster.data, commit->roster.size, 0, ledger->roster_hash);
+    ledger->inherited = false;
+    ledger->era = meta_cut_era(commit->cut);
+    ledger->published_ms = volume_time_ms(commit->volume);
+    ledger->durable = commit->durable;
+    pthread_mutex_unlock(&publisher->mutex);
+    rc = meta_cut_published(commit->cut);
+    if (rc == 0)
+        rc = drop_other_logs(meta, &ledger->head);
+    rc = rc < 0 ? meta_explain(meta, rc, commit->err) : ledger_save(meta, ledger, commit->err);
+    meta_unlock(meta);
+    return rc;
+}
+
+static int publish(struct commit *commit)
+{
+    struct publisher *publisher = commit->publisher;
+    struct board board;
+    int rc;
+
+    complete_head(commit);
+    rc = fence_record(publisher, &commit->head.stamp, commit->err);
+    if (rc < 0)
+        return rc;
+    board = board_open(commit->volume, false, job_cancel(commit->job));
+    rc = send_head(commit, &board);
+    if (rc == 0 && !commit->checkpoint)
+        rc = check_base(commit, &board);
+    if (rc == 0)
+        rc = conclude(commit);
+    if (rc == 0) {
+        upkeep_note_commit(publisher);
+        upkeep_spread(publisher, &board);
+        upkeep_tidy(publisher, &board, COMMIT_TIDY_SLACK);
+    }
+    board_close(&board);
+    return rc;
+}
+
+/* Before anything is sealed: attempts that are bound to fail must not leave an object each. */
+static int prepare(struct commit *commit)
+{
+    const struct cancel *cancel = job_cancel(commit->job);
+    int rc = publisher_known_stale(commit->volume, commit->err);
+
+    if (rc == 0)
+        rc = upload_check_nodes(commit->volume, CLASS_LOG, commit->err);
+    if (rc == 0 && !commit->publisher->claimed) /* A claim flushes. */
+        staging_spare_disk(commit->volume, cancel);
+    return rc < 0 ? rc : fence_claim(commit->publisher, cancel, commit->err);
+}
+
+int commit_run(struct publisher *publisher, bool checkpoint, struct job *job, struct error *err)
+{
+    struct volume *volume = publisher->volume;
+    struct commit commit = { publisher, volume, job, err, .checkpoint = checkpoint };
+    const char *work = checkpoint ? "checkpoint" : "commit";
+    int rc = prepare(&commit);
+
+    if (rc == 0)
+        rc = staging_cut(volume, &commit.cut, job, err);
+    if (rc < 0)
+        return rc;
+    trace_begin(work, 0);
+    if (!checkpoint)
+        commit.head = head_copy(&publisher->ledger.head);
+    rc = write_log(&commit);
+    if (rc == 0)
+        rc = publish(&commit);
+    if (rc < 0 && !commit.sent)
+        drop_other_logs(volume->meta, &publisher->ledger.head);
+    meta_cut_free(commit.cut);
+    staging_end_cut(volume);
+    spool_close(commit.spool);
+    head_free(&commit.head);
+    buffer_free(&commit.roster);
+    if (rc == 0)
+        collector_wake(volume);
+    return trace_end(work, 0, rc);
+}

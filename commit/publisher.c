@@ -1,0 +1,351 @@
+/* When to commit, and when to make it a checkpoint. */
+#include <stdio.h>
+
+#include "cluster/cluster.h"
+#include "commit/readable.h"
+#include "commit/state.h"
+#include "meta/log.h"
+#include "staging/staging.h"
+#include "util/log.h"
+#include "util/mem.h"
+#include "util/worker.h"
+
+#define NOTE_PENDING_SINCE "commit.pending_since_ms"
+
+#define DISK_BLOCK_BYTES (4 * KIB) /* what the smallest fragment costs a node */
+#define DELTAS_AT_LEAST 16 /* objects' worth, so that a small tree is not always rewritten */
+#define DELTAS_AT_MOST 128 /* every head lists them all */
+#define SPREAD_INTERVAL_MS (10 * MINUTE_MS)
+#define RETRY_MS (5 * SECOND_MS)
+#define QUIET_START_MS (10 * MINUTE_MS)
+#define SPREAD_TIDY_SLACK 8 /* outdated files on a node, before the background deletes them */
+
+/* Reasons for a commit. */
+struct needs {
+    bool changes; /* to the tree or the roster: what a sync promises */
+    bool safety;  /* what is on the nodes should be replaced, if they can take it */
+    bool garbage;
+    bool checkpoint; /* it cannot build on the present log */
+    bool log_is_long;
+};
+
+enum purpose {
+    FOR_SYNC,
+    FOR_SPACE,
+    FOR_SHORT_LOG,
+    IN_BACKGROUND,
+};
+
+/* Whether the changes in the log cost `factor` times what a checkpoint does. */
+static bool log_outweighs(struct publisher *publisher, uint64_t factor)
+{
+    const struct head *head = &publisher->ledger.head;
+    uint64_t overhead_bytes = cluster_code(publisher->volume).k * DISK_BLOCK_BYTES;
+    uint64_t checkpoint_bytes = 0, delta_bytes = 0;
+
+    for (size_t i = 0; i < head->count; i++)
+        *(i < head->checkpoint_count ? &checkpoint_bytes : &delta_bytes) +=
+            head->entries[i].object.packed_bytes + overhead_bytes;
+    return head->count - head->checkpoint_count >= factor * DELTAS_AT_MOST ||
+           delta_bytes > factor * MAX(checkpoint_bytes, DELTAS_AT_LEAST * overhead_bytes);
+}
+
+static int find_needs(struct publisher *publisher, struct needs *needs, struct error *err)
+{
+    const struct ledger *ledger = &publisher->ledger;
+    struct meta *meta = publisher->volume->meta;
+    struct staging_status staging;
+    bool readable = false;
+    int rc = meta_has_tree_changes(meta, &needs->changes);
+
+    if (rc == 0)
+        rc = meta_has_changes(meta, &needs->garbage);
+    if (rc < 0)
+        return meta_explain(meta, rc, err);
+    rc = log_is_readable(publisher->volume, &ledger->head, NULL, &readable, err);
+    if (rc < 0)
+        return rc;
+    staging_status(publisher->volume, &staging);
+    needs->changes |= staging.staged_bytes > 0 || ledger->head.count == 0 ||
+                      !upkeep_roster_is_published(publisher, NULL);
+    needs->checkpoint = !readable;
+    needs->safety = !readable || ledger->inherited || publisher->distrusts_head ||
+                    ledger->kept_generation != ledger->head.kept_generation;
+    needs->log_is_long = log_outweighs(publisher, 1);
+    return 0;
+}
+
+/* A user's sync leaves the checkpoint to the background, unless that never seems to come. */
+static bool wants_checkpoint(struct publisher *publisher, enum purpose purpose,
+                             const struct needs *needs)
+{
+    const struct head *head = &publisher->ledger.head;
+
+    if (needs->checkpoint)
+        return true;
+    if (purpose == FOR_SHORT_LOG)
+        return needs->changes || head->count > head->checkpoint_count;
+    if (purpose == IN_BACKGROUND)
+        return needs->log_is_long && (needs->changes || publisher->claimed);
+    return needs->changes && head->count - head->checkpoint_count >= 2 * DELTAS_AT_LEAST &&
+           log_outweighs(publisher, 2);
+}
+
+bool publisher_may_tidy(struct volume *volume)
+{
+    return volume->publisher->claimed ||
+           clock_ms() - volume->publisher->opened_ms >= QUIET_START_MS;
+}
+
+void publisher_note_outcome(struct publisher *publisher, int rc, const struct error *err)
+{
+    pthread_mutex_lock(&publisher->mutex);
+    if (rc == 0)
+        publisher->failure.code = 0;
+    else if (rc != -EINTR)
+        publisher->failure = *err;
+    pthread_mutex_unlock(&publisher->mutex);
+}
+
+static int commit_if_needed(struct publisher *publisher, enum purpose purpose, struct job *job,
+                            struct error *err)
+{
+    struct needs needs = { 0 };
+    int rc = find_needs(publisher, &needs, err);
+    bool checkpoint = rc == 0 && wants_checkpoint(publisher, purpose, &needs);
+    bool for_garbage = needs.garbage && purpose != FOR_SYNC &&
+                       (purpose != IN_BACKGROUND || publisher_may_tidy(publisher->volume));
+
+    if (rc == 0 && (needs.changes || needs.safety || checkpoint || for_garbage))
+        rc = commit_run(publisher, checkpoint, job, err);
+    /* The sound parts of a damaged staged object have moved since that cut, and may be all. */
+    if (rc == -EBADMSG)
+        rc = commit_run(publisher, checkpoint, job, err);
+    if (rc == -ENOLINK)
+        rc = commit_run(publisher, true, job, err);
+    /* All that the user wrote is published; a volume that is only read needs no quorum. */
+    if (!needs.changes && !publisher->distrusts_head && (rc == -EHOSTUNREACH || rc == -ESTALE) &&
+        (purpose == FOR_SYNC || purpose == IN_BACKGROUND))
+        rc = 0;
+    if (rc == 0 && needs.changes)
+        meta_number_put(publisher->volume->meta, NOTE_PENDING_SINCE, 0);
+    publisher_note_outcome(publisher, rc, err);
+    return rc;
+}
+
+static int take_turn_and_commit(struct volume *volume, enum purpose purpose, struct job *job,
+                                struct error *err)
+{
+    struct publisher *publisher = volume->publisher;
+    uint64_t begun_before = publisher->commits_begun;
+    struct error *outcome = &publisher->outcome;
+    int rc;
+
+    if (!volume_is_writer(volume))
+        return purpose == FOR_SYNC ? 0 : error_set(err, -EROFS, "this volume is read-only");
+    rc = turn_take(&publisher->turn, job_cancel(job), err);
+    if (rc < 0)
+        return rc;
+    /* A commit that began after the call speaks for it too. */
+    if (purpose != FOR_SYNC || publisher->commits_begun == begun_before ||
+        outcome->code == -EINTR) {
+        publisher->commits_begun++;
+        outcome->code = commit_if_needed(publisher, purpose, job, outcome);
+    }
+    rc = outcome->code;
+    if (rc < 0 && err)
+        *err = *outcome;
+    turn_end(&publisher->turn);
+    if (rc == 0 && !volume->started)
+        staging_tend(volume, job_cancel(job));
+    return rc;
+}
+
+int publisher_sync(struct volume *volume, struct job *job, struct error *err)
+{
+    return take_turn_and_commit(volume, FOR_SYNC, job, err);
+}
+
+int publisher_commit(struct volume *volume, bool checkpoint, struct job *job, struct error *err)
+{
+    return take_turn_and_commit(volume, checkpoint ? FOR_SHORT_LOG : FOR_SPACE, job, err);
+}
+
+int publisher_spread(struct volume *volume, const struct cancel *cancel, struct error *err)
+{
+    struct publisher *publisher = volume->publisher;
+    struct board board;
+    int rc;
+
+    if (!volume_is_writer(volume))
+        return 0;
+    rc = turn_take(&publisher->turn, cancel, err);
+    if (rc < 0)
+        return rc;
+    rc = fence_open(publisher, &board, cancel, err);
+    if (rc == 0)
+        upkeep_spread(publisher, &board);
+    if (rc == 0 && publisher->claimed)
+        upkeep_tidy(publisher, &board, SPREAD_TIDY_SLACK);
+    board_close(&board);
+    turn_end(&publisher->turn);
+    return rc;
+}
+
+bool publisher_keeps_rollback(struct volume *volume)
+{
+    bool keeps;
+
+    pthread_mutex_lock(&volume->publisher->mutex);
+    keeps = volume->publisher->ledger.kept_generation > 0;
+    pthread_mutex_unlock(&volume->publisher->mutex);
+    return keeps;
+}
+
+int publisher_release_rollback(struct volume *volume, struct job *job, struct error *err)
+{
+    struct publisher *publisher = volume->publisher;
+    int rc = turn_take(&publisher->turn, job_cancel(job), err);
+
+    if (rc < 0)
+        return rc;
+    pthread_mutex_lock(&publisher->mutex);
+    publisher->ledger.kept_generation = 0;
+    pthread_mutex_unlock(&publisher->mutex);
+    rc = ledger_save(volume->meta, &publisher->ledger, err);
+    turn_end(&publisher->turn);
+    return rc < 0 ? rc : publisher_commit(volume, false, job, err);
+}
+
+/* How long changes have waited, across mounts. The time counts from when they were first seen. */
+static int64_t note_pending(struct volume *volume)
+{
+    int64_t now_ms = MAX(volume_time_ms(volume), 1), since_ms = 0;
+    bool changes = false;
+
+    if (volume->follower)
+        return 0;
+    meta_lock(volume->meta);
+    meta_has_tree_changes(volume->meta, &changes);
+    meta_number_get(volume->meta, NOTE_PENDING_SINCE, &since_ms);
+    if (changes != (since_ms != 0)) {
+        since_ms = changes ? now_ms : 0;
+        meta_number_put(volume->meta, NOTE_PENDING_SINCE, since_ms);
+    }
+    meta_unlock(volume->meta);
+    return changes ? MAX(now_ms - since_ms, 1) : 0;
+}
+
+static void commit_when_due(struct publisher *publisher, bool urgent, const struct cancel *stop)
+{
+    struct volume *volume = publisher->volume;
+    int64_t interval_ms = volume->settings.commit_interval_ms, now_ms = clock_ms();
+    int64_t waited_ms = note_pending(volume);
+    bool due =
+        waited_ms > 0 ? waited_ms >= interval_ms : now_ms - publisher->tried_ms >= interval_ms;
+    struct error err;
+
+    if (!(publisher->retry_ms ? now_ms >= publisher->retry_ms : due || urgent))
+        return;
+    publisher->retry_ms = 0;
+    if (take_turn_and_commit(volume, IN_BACKGROUND, &(struct job){ .cancel = stop }, &err) < 0) {
+        publisher->retry_ms =
+            clock_ms() + (err.code == -EHOSTUNREACH ? MIN(interval_ms, RETRY_MS) : interval_ms);
+        if (err.code != -EINTR)
+            log_warning("cannot commit: %s", err.message);
+    }
+    publisher->tried_ms = clock_ms();
+}
+
+/* A wish for a commit is granted at once only if the nodes' copy is unsafe or out of date in its
+ * roster; changes to the tree keep to commit_interval. */
+static bool is_urgent(struct publisher *publisher)
+{
+    return publisher->distrusts_head || !upkeep_roster_is_published(publisher, NULL);
+}
+
+static int64_t step(void *context, const struct cancel *stop)
+{
+    struct publisher *publisher = context;
+    struct volume *volume = publisher->volume;
+    uint64_t version = cluster_version(volume);
+    bool woken = atomic_exchange(&publisher->woken, false) || version != publisher->seen_version;
+    struct error err;
+
+    if (publisher_known_stale(volume, NULL) < 0)
+        return WORKER_IDLE;
+    publisher->seen_version = version;
+    commit_when_due(publisher, woken && is_urgent(publisher), stop);
+    if (woken)
+        publisher->spread_ms = MIN(publisher->spread_ms, publisher->spread_last_ms + SECOND_MS);
+    if (clock_ms() >= publisher->spread_ms) {
+        bool failed = publisher_spread(volume, stop, &err) < 0;
+
+        publisher->spread_last_ms = clock_ms();
+        publisher->spread_ms = clock_ms() + (failed ? MINUTE_MS : SPREAD_INTERVAL_MS);
+    }
+    return MIN(SECOND_MS, MAX(volume->settings.commit_interval_ms / 4, 10));
+}
+
+void publisher_wake(struct volume *volume)
+{
+    if (!volume->publisher)
+        return;
+    volume->publisher->woken = true;
+    worker_wake(volume->publisher->worker);
+}
+
+void publisher_status(struct volume *volume, struct publisher_status *out)
+{
+    struct publisher *publisher = volume->publisher;
+    const struct head *head = &publisher->ledger.head;
+    const struct error *why;
+
+    *out = (struct publisher_status){ .pending_ms = note_pending(volume) };
+    pthread_mutex_lock(&publisher->mutex);
+    out->generation = head->stamp.generation;
+    out->sequence = head->stamp.sequence;
+    out->age_ms = head->count > 0 ? MAX(clock_wall_ms() - head->wall_ms, 0) : 0;
+    out->stale = publisher->stale.code < 0;
+    why = out->stale ? &publisher->stale : &publisher->failure;
+    if (why->code < 0)
+        snprintf(out->stalled, sizeof(out->stalled), "%.255s", why->message);
+    pthread_mutex_unlock(&publisher->mutex);
+}
+
+int publisher_open(struct volume *volume, struct error *err)
+{
+    struct publisher *publisher = xcalloc(1, sizeof(*publisher));
+
+    volume->publisher = publisher;
+    publisher->volume = volume;
+    publisher->opened_ms = publisher->tried_ms = clock_ms();
+    turn_init(&publisher->turn);
+    pthread_mutex_init(&publisher->mutex, NULL);
+    return ledger_load(volume->meta, &publisher->ledger, err);
+}
+
+void publisher_start(struct volume *volume)
+{
+    if (volume_is_writer(volume))
+        volume->publisher->worker = worker_start("commit", step, volume->publisher);
+}
+
+void publisher_stop(struct volume *volume)
+{
+    worker_stop(volume->publisher->worker);
+}
+
+void publisher_close(struct volume *volume)
+{
+    struct publisher *publisher = volume->publisher;
+
+    if (!publisher)
+        return;
+    worker_free(publisher->worker);
+    head_free(&publisher->ledger.head);
+    pthread_mutex_destroy(&publisher->mutex);
+    turn_destroy(&publisher->turn);
+    free(publisher);
+    volume->publisher = NULL;
+}

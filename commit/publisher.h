@@ -1,0 +1,59 @@
+/* Commits: the metadata's copy on the nodes, and the fence that keeps it to one writer.
+ *
+ * Locking: any thread may call, but never under meta_lock(), except publisher_wake(),
+ * publisher_known_stale() and publisher_fenced_ms(). */
+#pragma once
+
+#include "volume/volume.h"
+
+int publisher_open(struct volume *volume, struct error *err);
+void publisher_start(struct volume *volume);
+void publisher_stop(struct volume *volume);
+void publisher_close(struct volume *volume);
+
+/* Returns 0 once all that was written before the call, metadata and roster too, is on the nodes.
+ * With nothing to publish it writes nothing and needs no quorum. Fails in bounded time, naming
+ * the nodes that it needs; -ESTALE if the nodes show that this VOLUME is stale. */
+int publisher_sync(struct volume *volume, struct job *job, struct error *err);
+
+/* Like publisher_sync(), but also commits for the sake of garbage that waits for a cut. With
+ * `checkpoint` it leaves a log that is one checkpoint. */
+int publisher_commit(struct volume *volume, bool checkpoint, struct job *job, struct error *err);
+
+/* Gives the current roster, claim and head to the nodes that lack them. */
+int publisher_spread(struct volume *volume, const struct cancel *cancel, struct error *err);
+
+/* Asks for a commit soon, without waiting: the roster has changed, or a node lacks the head. */
+void publisher_wake(struct volume *volume);
+
+/* Asks the nodes whether this VOLUME is stale, writing nothing. -ESTALE says why. */
+int publisher_check(struct volume *volume, const struct cancel *cancel, struct error *err);
+
+/* -ESTALE if they have already shown that it is. Makes no request. */
+int publisher_known_stale(struct volume *volume, struct error *err);
+
+/* When, by clock_ms(), the last check that passed began; 0 if none has. */
+int64_t publisher_fenced_ms(struct volume *volume);
+
+/* Whether the background may free space. A mount that only reads leaves that for its first ten
+ * minutes, so that a short look at a volume changes nothing. */
+bool publisher_may_tidy(struct volume *volume);
+
+/* The latest era whose garbage may go: its commit is published and has settled. Returns false if
+ * there is none. `settling` tells whether a later one only waits for settle_time. */
+bool publisher_safe_era(struct volume *volume, const struct cancel *cancel, uint64_t *era,
+                        bool *settling);
+
+/* Whether a rollback keeps what newer commits refer to, and the end of that. */
+bool publisher_keeps_rollback(struct volume *volume);
+int publisher_release_rollback(struct volume *volume, struct job *job, struct error *err);
+
+struct publisher_status {
+    uint64_t generation, sequence;
+    int64_t age_ms;     /* of the last commit */
+    int64_t pending_ms; /* how long changes have waited for one; 0 if none wait */
+    bool stale;
+    char stalled[256]; /* why the last attempt failed, or why it is stale; otherwise empty */
+};
+
+void publisher_status(struct volume *volume, struct publisher_status *out);

@@ -1,0 +1,133 @@
+#include "commit/tracker.h"
+
+#include "commit/follow.h"
+#include "util/log.h"
+#include "util/mem.h"
+#include "util/worker.h"
+
+#define SAMPLE_NODES 3              /* asked at a time, since a head goes to all that are up */
+#define FULL_LOOK_STEPS 2           /* between two looks at every node */
+#define CHANGES_MAX_BYTES (4 * MIB) /* beyond which the watcher is told that all has changed */
+
+struct tracker {
+    struct worker *worker;
+    meta_changed_fn *changed;
+    void *context;
+    unsigned steps_to_wait;
+};
+
+static void remember_change(void *context, uint64_t ino, const char *name)
+{
+    struct buffer *changes = context;
+
+    if (changes->size > CHANGES_MAX_BYTES)
+        return;
+    buffer_put_u64(changes, ino);
+    buffer_put(changes, name ? name : "", name ? strlen(name) + 1 : 1);
+}
+
+static void tell_watcher(const struct tracker *tracker, const struct following *following,
+                         const struct buffer *changes)
+{
+    if (!tracker->changed || !following->replayed)
+        return;
+    if (following->whole || changes->size > CHANGES_MAX_BYTES) {
+        tracker->changed(tracker->context, 0, NULL);
+        return;
+    }
+    for (size_t at = 0; at < changes->size;) {
+        const char *name = (const char *)changes->data + at + sizeof(uint64_t);
+
+        tracker->changed(tracker->context, load_le64(changes->data + at), *name ? name : NULL);
+        at += sizeof(uint64_t) + strlen(name) + 1;
+    }
+}
+
+static bool follow_sample(struct volume *volume, struct following *following, struct error *err)
+{
+    struct board board = board_open(volume, false, job_cancel(following->job));
+    bool sufficed;
+
+    board_sample(&board, SAMPLE_NODES);
+    board_list(&board);
+    sufficed = follow_board(volume, &board, following, err);
+    board_close(&board);
+    return sufficed;
+}
+
+/* With `sample`, -EAGAIN means that every node must be asked. */
+static int update(struct volume *volume, bool sample, const struct cancel *cancel,
+                  struct error *err)
+{
+    struct buffer changes = { 0 };
+    struct following following = { .job = &(struct job){ .cancel = cancel },
+                                   .changed = remember_change,
+                                   .context = &changes };
+    int rc = turn_take(&volume->publisher->turn, cancel, err);
+
+    if (rc < 0)
+        return rc;
+    if (sample)
+        rc = follow_sample(volume, &following, err) ? 0 : -EAGAIN;
+    else
+        rc = follow_newest(volume, &following, err);
+    if (rc == 0 || !sample)
+        publisher_note_outcome(volume->publisher, rc, err);
+    turn_end(&volume->publisher->turn);
+    tell_watcher(volume->tracker, &following, &changes);
+    buffer_free(&changes);
+    return rc;
+}
+
+int tracker_update(struct volume *volume, const struct cancel *cancel, struct error *err)
+{
+    return volume->follower ? update(volume, false, cancel, err ? err : &(struct error){ 0 }) : 0;
+}
+
+static int64_t step(void *context, const struct cancel *stop)
+{
+    struct volume *volume = context;
+    struct tracker *tracker = volume->tracker;
+    struct error err;
+    bool sufficed = update(volume, true, stop, &err) == 0;
+
+    if (tracker->steps_to_wait > 0) {
+        tracker->steps_to_wait--;
+    } else if (!sufficed) {
+        if (update(volume, false, stop, &err) < 0 && !cancelled(stop))
+            log_warning("cannot follow the writer: %s", err.message);
+        tracker->steps_to_wait = FULL_LOOK_STEPS;
+    }
+    return volume->settings.follow_interval_ms;
+}
+
+int tracker_open(struct volume *volume, struct error *err __attribute__((unused)))
+{
+    volume->tracker = xcalloc(1, sizeof(*volume->tracker));
+    return 0;
+}
+
+void tracker_watch(struct volume *volume, meta_changed_fn *changed, void *context)
+{
+    volume->tracker->changed = changed;
+    volume->tracker->context = context;
+}
+
+void tracker_start(struct volume *volume)
+{
+    if (volume->follower)
+        volume->tracker->worker = worker_start("follow", step, volume);
+}
+
+void tracker_stop(struct volume *volume)
+{
+    worker_stop(volume->tracker->worker);
+}
+
+void tracker_close(struct volume *volume)
+{
+    if (volume->tracker)
+        worker_free(volume->tracker->worker);
+    free(volume->tracker);
+    volume->tracker = NULL;
+}

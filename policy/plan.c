@@ -1,0 +1,176 @@
+#include "policy/plan.h"
+
+#include <assert.h>
+#include <math.h>
+
+#include "policy/bound.h"
+#include "policy/curve.h"
+#include "util/clock.h"
+
+#define GREEDY_STEPS 100
+/* The greedy bound is slow at high limits. There the fixed rate's bound, which holds for a
+ * regulator too, stands in: first in searches, and then altogether. */
+#define GREEDY_MAX_LIMIT_IN_SEARCH 160
+#define GREEDY_MAX_LIMIT 1000
+/* Waiting saves reads only if a repair then rebuilds several fragments. */
+#define MIN_LAZY_TARGET 2.0
+#define PRECISION 0.005
+#define MAX_OPTIMISM 2.0
+
+double plan_assumed_pass_ms(int64_t node_life_ms)
+{
+    return fmin(DAY_MS, (double)node_life_ms / 1000);
+}
+
+static double fixed_years(const struct repair_plan *plan, uint32_t limit, double life_ms,
+                          double cycle_ms)
+{
+    double wait = (cycle_ms + (double)plan->lost_after_ms) / life_ms;
+
+    return bound_fixed(plan->request.n, limit, wait) * (life_ms / YEAR_MS);
+}
+
+double plan_fixed_mttdl_years(const struct repair_plan *plan, double life_ms, double cycle_ms)
+{
+    return fixed_years(plan, plan->prompt ? plan->tolerance : plan->limit, life_ms, cycle_ms);
+}
+
+static double lazy_years(const struct repair_plan *plan, double target, double optimism,
+                         double life_ms, double fastest_cycle_ms)
+{
+    double nominal = curve_cycle_for_loss(plan->request.n, target) * optimism;
+    const struct regulated_model model = {
+        .n = plan->request.n,
+        .limit = plan->limit,
+        .target = target,
+        .optimism = optimism,
+        .fastest_cycle =
+            fastest_cycle_ms > 0 ? fastest_cycle_ms / life_ms : nominal / CURVE_DEFAULT_PEAK,
+        .timer = (double)plan->lost_after_ms / life_ms,
+        .steps = GREEDY_STEPS,
+    };
+    double years =
+        fixed_years(plan, plan->limit, life_ms, fmax(nominal, model.fastest_cycle) * life_ms);
+
+    if (plan->limit > GREEDY_MAX_LIMIT || model.fastest_cycle >= nominal)
+        return years;
+    return fmax(years, bound_regulated(&model) * (life_ms / YEAR_MS));
+}
+
+double plan_mttdl_years(const struct repair_plan *plan, double life_ms, double fastest_cycle_ms)
+{
+    life_ms = fmax(life_ms, 1);
+    if (!plan->prompt)
+        return lazy_years(plan, plan->target, 1, life_ms, fastest_cycle_ms);
+    if (fastest_cycle_ms <= 0)
+        fastest_cycle_ms = plan_assumed_pass_ms(plan->request.node_life_ms);
+    return fixed_years(plan, plan->tolerance, life_ms, fastest_cycle_ms);
+}
+
+static bool meets_goal(const struct repair_plan *plan, double target, double optimism)
+{
+    double life_ms = (double)plan->request.node_life_ms;
+    double cycle_ms = curve_cycle_for_loss(plan->request.n, target) * optimism * life_ms;
+
+    if (fixed_years(plan, plan->limit, life_ms, cycle_ms) >= plan->request.goal_years)
+        return true;
+    return plan->limit <= GREEDY_MAX_LIMIT_IN_SEARCH &&
+           lazy_years(plan, target, optimism, life_ms, 0) >= plan->request.goal_years;
+}
+
+static bool target_meets_goal(double target, const void *plan)
+{
+    return meets_goal(plan, target, 1);
+}
+
+static bool optimism_meets_goal(double optimism, const void *context)
+{
+    const struct repair_plan *plan = context;
+
+    return meets_goal(plan, plan->target, optimism);
+}
+
+/* The longest fixed cycle that meets the goal after the timer has had its share. */
+static double longest_cycle_ms(const struct repair_plan *plan, uint32_t limit)
+{
+    double life_ms = (double)plan->request.node_life_ms;
+    double wait =
+        bound_fixed_cycle(plan->request.n, limit, plan->request.goal_years * YEAR_MS / life_ms);
+
+    return fmax(wait * life_ms - (double)plan->lost_after_ms, 0);
+}
+
+static void choose_lost_after(struct repair_plan *plan)
+{
+    static const int64_t choices_ms[] = {
+        24 * HOUR_MS, 12 * HOUR_MS,   6 * HOUR_MS,    3 * HOUR_MS,
+        HOUR_MS,      30 * MINUTE_MS, 15 * MINUTE_MS,
+    };
+
+    for (size_t i = 0; i < ARRAY_COUNT(choices_ms); i++) {
+        plan->lost_after_ms = choices_ms[i];
+        if (longest_cycle_ms(plan, plan->tolerance) >=
+            plan_assumed_pass_ms(plan->request.node_life_ms))
+            return;
+    }
+}
+
+static void judge(struct repair_plan *plan)
+{
+    plan->mttdl_years = plan_mttdl_years(plan, (double)plan->request.node_life_ms, 0);
+    plan->goal_met = plan->mttdl_years >= plan->request.goal_years;
+}
+
+static void set_target(struct repair_plan *plan, double target, double max_optimism)
+{
+    double life_ms = (double)plan->request.node_life_ms;
+
+    plan->prompt = false;
+    plan->target = target;
+    plan->cycle_ms = curve_cycle_for_loss(plan->request.n, target) * life_ms;
+    plan->fixed_cycle_ms = longest_cycle_ms(plan, plan->limit);
+    plan->longest_life_ms =
+        life_ms * bound_search(optimism_meets_goal, plan, 1, max_optimism, 4 * PRECISION);
+    judge(plan);
+}
+
+void plan_set_target(struct repair_plan *plan, double target)
+{
+    set_target(plan, target, MAX_OPTIMISM);
+}
+
+static void make_prompt(struct repair_plan *plan)
+{
+    plan->prompt = true;
+    plan->target = 0;
+    plan->cycle_ms = plan->fixed_cycle_ms = longest_cycle_ms(plan, plan->tolerance);
+    plan->longest_life_ms = (double)plan->request.node_life_ms;
+    judge(plan);
+}
+
+struct repair_plan plan_make(const struct plan_request *request)
+{
+    struct repair_plan plan = { .request = *request, .lost_after_ms = request->lost_after_ms };
+    uint32_t r = request->n - request->k, domain = request->largest_domain;
+    double highest;
+
+    assert(request->k > 0 && request->k <= request->n);
+    assert(request->node_life_ms > 0 && request->goal_years > 0);
+    plan.limit = plan.tolerance = r - MIN(r, request->extra_symbols);
+    /* A domain of one is a node, whose failure the bounds count already. */
+    if (domain > 1 && domain <= r)
+        plan.limit -= MIN(plan.limit, domain);
+    if (request->lost_after_ms < 0)
+        choose_lost_after(&plan);
+
+    highest = fmin(2.0 * r / 3, plan.limit - 0.5);
+    if (highest < MIN_LAZY_TARGET || !target_meets_goal(MIN_LAZY_TARGET, &plan)) {
+        make_prompt(&plan);
+    } else {
+        double target = bound_search(target_meets_goal, &plan, MIN_LAZY_TARGET, highest, PRECISION);
+
+        /* A target that the goal has lowered leaves no slack for a quiet spell. */
+        set_target(&plan, target, target < highest ? 1 : MAX_OPTIMISM);
+    }
+    return plan;
+}

@@ -1,0 +1,266 @@
+#include "repair/backlog.h"
+
+#include <math.h>
+#include <stdio.h>
+
+#include "cluster/goal.h"
+#include "util/clock.h"
+#include "util/mem.h"
+
+/* Rates are stored per day, so that the slow ones of small volumes do not round to nothing. */
+#define SECONDS_A_DAY 86400.0
+
+struct group_key {
+    char text[48];
+};
+
+static struct group_key key_of(const struct group_backlog *group, const char *what)
+{
+    struct group_key key;
+
+    snprintf(key.text, sizeof(key.text), "repair.%u.%s", group->state->number, what);
+    return key;
+}
+
+static bool same_request(const struct plan_request *a, const struct plan_request *b)
+{
+    return a->n == b->n && a->k == b->k && a->extra_symbols == b->extra_symbols &&
+           a->largest_domain == b->largest_domain && a->node_life_ms == b->node_life_ms &&
+           a->goal_years == b->goal_years && a->lost_after_ms == b->lost_after_ms;
+}
+
+static struct repair_plan plan_for(struct backlog_plans *cache, const struct plan_request *request)
+{
+    size_t at = 0, count;
+    struct repair_plan plan;
+
+    pthread_mutex_lock(&cache->mutex);
+    count = MIN(cache->made, ARRAY_COUNT(cache->plans));
+    while (at < count && !same_request(&cache->plans[at].request, request))
+        at++;
+    if (at == count) {
+        at = cache->made++ % ARRAY_COUNT(cache->plans);
+        cache->plans[at] = plan_make(request);
+        cache->plans[at].request = *request;
+    }
+    plan = cache->plans[at];
+    pthread_mutex_unlock(&cache->mutex);
+    return plan;
+}
+
+static enum work work_for(const struct group_state *group, const struct cohort *cohort,
+                          const struct backlog_entry *entry)
+{
+    struct slots writable = cohort->missing;
+
+    slots_remove_all(&writable, &group->down);
+    slots_remove_all(&writable, &group->full);
+    if (!entry->margin.reachable)
+        return WORK_BLOCKED;
+    /* The log leaves an old group by way of a new checkpoint. */
+    if (!group->current && cohort->class != CLASS_LOG)
+        return WORK_MOVE;
+    if (slots_count(&writable) > 0)
+        return WORK_REPAIR;
+    return entry->missing > 0 ? WORK_BLOCKED : WORK_NONE;
+}
+
+static void add_entry(struct group_backlog *group, const struct cohort *cohort)
+{
+    struct slots missing = cohort->missing;
+    struct backlog_entry entry = {
+        .cohort = cohort->id,
+        .class = cohort->class,
+        .objects = cohort->objects,
+        .bytes = cohort->packed_bytes,
+        .margin = margin_of(group->state, &cohort->missing),
+    };
+
+    slots_add_all(&missing, &group->state->gone);
+    entry.missing = slots_count(&missing);
+    entry.work = work_for(group->state, cohort, &entry);
+    group->entries = xgrow(group->entries, &group->capacity, group->count + 1, sizeof(entry));
+    group->entries[group->count++] = entry;
+    group->total_bytes += entry.bytes;
+    group->queued_bytes += backlog_is_queued(&entry) ? entry.bytes : 0;
+}
+
+struct cohort_list {
+    struct cohort *items;
+    size_t count, capacity;
+};
+
+static int copy_cohort(void *context, const struct cohort *cohort)
+{
+    struct cohort_list *list = context;
+
+    list->items = xgrow(list->items, &list->capacity, list->count + 1, sizeof(*cohort));
+    list->items[list->count++] = *cohort;
+    return 0;
+}
+
+/* The cohorts are copied first, so that no margin is solved under the database's lock. */
+static int add_entries(struct volume *volume, struct backlog *backlog)
+{
+    struct cohort_list cohorts = { 0 };
+    int rc;
+
+    meta_lock(volume->meta);
+    backlog->states = cluster_groups(volume, &backlog->count);
+    rc = meta_cohorts(volume->meta, copy_cohort, &cohorts);
+    meta_unlock(volume->meta);
+    backlog->groups = xcalloc(backlog->count, sizeof(*backlog->groups));
+    for (size_t g = 0; g < backlog->count; g++) {
+        backlog->groups[g].state = &backlog->states[g];
+        for (size_t i = 0; i < cohorts.count; i++)
+            if (cohorts.items[i].group == backlog->states[g].number)
+                add_entry(&backlog->groups[g], &cohorts.items[i]);
+    }
+    free(cohorts.items);
+    return rc;
+}
+
+static int most_missing_first(const void *a, const void *b)
+{
+    const struct backlog_entry *left = a, *right = b;
+
+    if (left->missing != right->missing)
+        return left->missing > right->missing ? -1 : 1;
+    return (left->cohort > right->cohort) - (left->cohort < right->cohort);
+}
+
+static void load_estimator(struct volume *volume, struct backlog *backlog)
+{
+    const struct group_state *main = goal_main_group(backlog->states, backlog->count);
+    int64_t times_ms[ESTIMATOR_HISTORY];
+    size_t count = cluster_failures(volume, times_ms, ARRAY_COUNT(times_ms));
+
+    backlog->estimator.nodes = main ? main->code.n : 1;
+    backlog->estimator.node_life_ms = volume->settings.node_life_ms;
+    for (size_t i = 0; i < count; i++)
+        estimator_add(&backlog->estimator, MIN(times_ms[i], backlog->now_ms));
+}
+
+/* Credit accrues at the pace that was in force, not at the new one: a quiet year followed by one
+ * failure has earned nothing. */
+static int load_credit(struct volume *volume, struct group_backlog *group,
+                       const struct repair_backlog *queue, int64_t now_ms)
+{
+    int64_t credit_bytes = 0, bytes_a_day = 0, since_ms = 0;
+    struct repair_backlog before = *queue;
+    int rc = meta_number_get(volume->meta, key_of(group, "credit").text, &credit_bytes);
+
+    if (rc == 0)
+        rc = meta_number_get(volume->meta, key_of(group, "rate").text, &bytes_a_day);
+    if (rc == 0)
+        rc = meta_number_get(volume->meta, key_of(group, "since").text, &since_ms);
+    before.credit_bytes = (double)credit_bytes;
+    group->credit_bytes = regulator_earn(
+        &before, &(struct repair_pace){ .bytes_per_second = (double)bytes_a_day / SECONDS_A_DAY },
+        now_ms - since_ms);
+    return rc;
+}
+
+/* A move gains nothing by waiting, and a narrow code cannot afford to. */
+static bool is_hasty(const struct group_backlog *group, const struct regulator *regulator)
+{
+    bool rate_is_set = regulator->fixed && regulator->fixed_rate > 0;
+
+    return !rate_is_set && (!group->state->current || group->state->class == CLASS_SMALL);
+}
+
+static int set_pace(struct volume *volume, struct backlog *backlog, struct group_backlog *group)
+{
+    struct backlog_cohort *cohorts = xcalloc(group->count, sizeof(*cohorts));
+    struct repair_backlog queue = { .cohorts = cohorts, .total_bytes = (double)group->total_bytes };
+    const struct regulator regulator = {
+        .plan = &group->plan,
+        .estimator = &backlog->estimator,
+        .fixed = volume->settings.repair_mode == REPAIR_MODE_FIXED,
+        .fixed_rate = (double)volume->settings.repair_rate,
+        .max_rate = (double)volume->settings.repair_max_rate,
+    };
+    int rc;
+
+    for (size_t i = 0; i < group->count; i++)
+        if (backlog_is_queued(&group->entries[i]))
+            cohorts[queue.count++] = (struct backlog_cohort){ group->entries[i].missing,
+                                                              (double)group->entries[i].bytes };
+    rc = load_credit(volume, group, &queue, backlog->now_ms);
+    queue.credit_bytes = group->credit_bytes;
+    group->pace = regulator_pace(&regulator, &queue, backlog->now_ms);
+    if (queue.count > 0 && is_hasty(group, &regulator))
+        group->pace.bytes_per_second = regulator.max_rate > 0 ? regulator.max_rate : INFINITY;
+    group->pace.urgent &= queue.count > 0 && cohorts[0].missing > 0;
+    free(cohorts);
+    return rc;
+}
+
+int backlog_take(struct volume *volume, struct backlog_plans *plans, struct backlog **out,
+                 struct error *err)
+{
+    struct backlog *backlog = xcalloc(1, sizeof(*backlog));
+    int rc = add_entries(volume, backlog);
+
+    backlog->now_ms = volume_time_ms(volume);
+    load_estimator(volume, backlog);
+    for (size_t g = 0; rc == 0 && g < backlog->count; g++) {
+        struct group_backlog *group = &backlog->groups[g];
+        struct plan_request request = goal_request(&volume->settings, group->state);
+
+        if (group->count > 0)
+            qsort(group->entries, group->count, sizeof(*group->entries), most_missing_first);
+        group->plan = plan_for(plans, &request);
+        rc = set_pace(volume, backlog, group);
+    }
+    if (rc < 0) {
+        backlog_free(backlog);
+        return error_code(meta_explain(volume->meta, rc, err));
+    }
+    *out = backlog;
+    return 0;
+}
+
+void backlog_free(struct backlog *backlog)
+{
+    for (size_t g = 0; g < backlog->count; g++)
+        free(backlog->groups[g].entries);
+    free(backlog->groups);
+    cluster_groups_free(backlog->states, backlog->count);
+    free(backlog);
+}
+
+static int save_group(struct meta *meta, const struct group_backlog *group, int64_t now_ms)
+{
+    double rate = group->pace.bytes_per_second;
+    int64_t bytes_a_day = isfinite(rate) ? (int64_t)fmin(ceil(rate * SECONDS_A_DAY), 0x1p62) : 0;
+    int64_t stored = 0;
+    int rc = meta_number_get(meta, key_of(group, "rate").text, &stored);
+
+    /* An idle volume writes nothing. */
+    if (rc < 0 || (stored == 0 && bytes_a_day == 0))
+        return rc;
+    rc = meta_number_put(meta, key_of(group, "rate").text, bytes_a_day);
+    if (rc == 0)
+        rc = meta_number_put(meta, key_of(group, "credit").text,
+                             bytes_a_day ? (int64_t)ceil(fmax(group->credit_bytes, 0)) : 0);
+    return rc < 0 ? rc : meta_number_put(meta, key_of(group, "since").text, now_ms);
+}
+
+int backlog_save(struct volume *volume, const struct backlog *backlog)
+{
+    int rc = 0;
+
+    meta_lock(volume->meta);
+    for (size_t g = 0; rc == 0 && g < backlog->count; g++)
+        rc = save_group(volume->meta, &backlog->groups[g], backlog->now_ms);
+    meta_unlock(volume->meta);
+    return rc;
+}
+
+int64_t backlog_wait_ms(const struct group_backlog *group, uint64_t bytes)
+{
+    const struct repair_backlog queue = { .credit_bytes = group->credit_bytes };
+
+    return regulator_wait_ms(&queue, &group->pace, (double)bytes);
+}

@@ -1,0 +1,62 @@
+/* The repair queue at one instant: every cohort, what can be done for it, and each group's pace.
+ * The repairer works from it and status reports it, so the two cannot disagree. */
+#pragma once
+
+#include "policy/regulator.h"
+#include "repair/margin.h"
+
+enum work {
+    WORK_NONE,
+    WORK_BLOCKED, /* it lacks fragments, but no live node can take them or it cannot be read */
+    WORK_REPAIR,
+    WORK_MOVE, /* its group is no longer current */
+};
+
+struct backlog_entry {
+    uint64_t cohort;
+    enum object_class class;
+    uint64_t objects, bytes;
+    uint32_t missing; /* on nodes that are up, lost or blank; a silent node's are not yet */
+    struct margin margin;
+    enum work work;
+};
+
+struct group_backlog {
+    const struct group_state *state;
+    struct repair_plan plan;
+    struct backlog_entry *entries; /* the most missing first */
+    size_t count, capacity;
+    uint64_t total_bytes, queued_bytes;
+    struct repair_pace pace;
+    double credit_bytes;
+};
+
+struct backlog {
+    struct group_state *states;
+    struct group_backlog *groups;
+    size_t count;
+    struct estimator estimator;
+    int64_t now_ms;
+};
+
+/* Plans take milliseconds and seldom change. Any thread may use these. */
+struct backlog_plans {
+    pthread_mutex_t mutex;
+    struct repair_plan plans[16];
+    size_t made;
+};
+
+int backlog_take(struct volume *volume, struct backlog_plans *plans, struct backlog **out,
+                 struct error *err);
+void backlog_free(struct backlog *backlog);
+
+/* Stores each group's credit and pace, from which the next backlog goes on. */
+int backlog_save(struct volume *volume, const struct backlog *backlog);
+
+/* How long until the group has earned `bytes` of repair; INT64_MAX for never. */
+int64_t backlog_wait_ms(const struct group_backlog *group, uint64_t bytes);
+
+static inline bool backlog_is_queued(const struct backlog_entry *entry)
+{
+    return entry->work == WORK_REPAIR || entry->work == WORK_MOVE;
+}

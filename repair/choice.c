@@ -1,0 +1,265 @@
+#include "repair/choice.h"
+
+#include "util/clock.h"
+#include "util/mem.h"
+
+#define FIRST_RETRY_MS (SECOND_MS / 2)
+#define LONGEST_RETRY_MS (6 * HOUR_MS)
+#define DEFERRALS_MAX 65536
+
+struct deferral {
+    int64_t delay_ms, until_ms;
+};
+
+void deferrals_add(struct deferrals *deferrals, uint64_t object, int64_t now_ms)
+{
+    struct deferral *deferral = table_get(&deferrals->objects, object);
+
+    if (!deferral) {
+        if (deferrals->objects.count >= DEFERRALS_MAX && !deferrals->forever)
+            deferrals_clear(deferrals);
+        deferral = xcalloc(1, sizeof(*deferral));
+        table_put(&deferrals->objects, object, deferral);
+    }
+    deferral->delay_ms = MIN(MAX(2 * deferral->delay_ms, FIRST_RETRY_MS), LONGEST_RETRY_MS);
+    deferral->until_ms = deferrals->forever ? INT64_MAX : now_ms + deferral->delay_ms;
+}
+
+void deferrals_remove(struct deferrals *deferrals, uint64_t object)
+{
+    free(table_remove(&deferrals->objects, object));
+}
+
+void deferrals_clear(struct deferrals *deferrals)
+{
+    size_t position = 0;
+
+    for (void *deferral; (deferral = table_next(&deferrals->objects, &position));)
+        free(deferral);
+    table_free(&deferrals->objects);
+}
+
+void deferrals_shorten(struct deferrals *deferrals, int64_t now_ms)
+{
+    size_t position = 0;
+
+    for (struct deferral *deferral; (deferral = table_next(&deferrals->objects, &position));) {
+        /* A node that flaps must not have a hopeless object read over and over. */
+        int64_t soon_ms = now_ms + MAX(deferral->delay_ms / 64, FIRST_RETRY_MS);
+
+        deferral->until_ms = MIN(deferral->until_ms, soon_ms);
+    }
+}
+
+/* How much longer the object must wait. */
+static int64_t deferred_ms(const struct deferrals *deferrals, uint64_t object, int64_t now_ms)
+{
+    const struct deferral *deferral = table_get(&deferrals->objects, object);
+
+    return deferral && deferral->until_ms > now_ms ? deferral->until_ms - now_ms : 0;
+}
+
+struct search {
+    const struct deferrals *deferrals;
+    int64_t now_ms;
+    struct choice *choice;
+    struct meta_object found;
+};
+
+static int first_not_deferred(void *context, const struct meta_object *object)
+{
+    struct search *search = context;
+    int64_t wait_ms = deferred_ms(search->deferrals, object->id, search->now_ms);
+
+    if (wait_ms > 0) {
+        search->choice->passed_over = true;
+        search->choice->wait_ms = MIN(search->choice->wait_ms, wait_ms);
+        return 0;
+    }
+    search->found = *object;
+    return 1;
+}
+
+static int take(struct search *search, enum work work, struct group_backlog *payer, bool urgent)
+{
+    search->choice->chore.work = work;
+    search->choice->chore.object = search->found;
+    search->choice->payer = payer;
+    search->choice->urgent = urgent;
+    return 1;
+}
+
+/* The metadata's objects are small, and everything else depends on them. */
+static int choose_log(struct volume *volume, struct backlog *backlog, struct search *search)
+{
+    for (size_t g = 0; g < backlog->count; g++) {
+        for (size_t i = 0; i < backlog->groups[g].count; i++) {
+            const struct backlog_entry *entry = &backlog->groups[g].entries[i];
+            int rc =
+                entry->class == CLASS_LOG && entry->work == WORK_REPAIR
+                    ? meta_cohort_objects(volume->meta, entry->cohort, first_not_deferred, search)
+                    : 0;
+
+            if (rc != 0)
+                return rc < 0 ? rc : take(search, WORK_REPAIR, NULL, true);
+        }
+    }
+    return 0;
+}
+
+/* A bad symbol makes a disk suspect of more, so its fragment does not wait its turn. */
+static int choose_corrupt(struct volume *volume, struct search *search)
+{
+    int rc = meta_objects_corrupt(volume->meta, first_not_deferred, search);
+
+    return rc <= 0 ? rc : take(search, WORK_REPAIR, NULL, false);
+}
+
+/* Finds the group's head. Returns 1 and its entry if there is one. */
+static int find_head(struct volume *volume, const struct group_backlog *group,
+                     struct search *search, const struct backlog_entry **out)
+{
+    int rc = 0;
+
+    for (size_t i = 0; rc == 0 && i < group->count; i++) {
+        *out = &group->entries[i];
+        if (backlog_is_queued(*out))
+            rc = meta_cohort_objects(volume->meta, (*out)->cohort, first_not_deferred, search);
+    }
+    return rc;
+}
+
+/* Of the heads that are due, the one that survives the fewest further losses. */
+static int choose_head(struct volume *volume, struct backlog *backlog, struct search *search)
+{
+    uint32_t thinnest = UINT32_MAX;
+
+    for (size_t g = 0; g < backlog->count; g++) {
+        struct group_backlog *group = &backlog->groups[g];
+        const struct backlog_entry *entry = NULL;
+        int rc = find_head(volume, group, search, &entry);
+        int64_t wait_ms;
+
+        if (rc < 0)
+            return rc;
+        if (rc == 0)
+            continue;
+        wait_ms = backlog_wait_ms(group, search->found.packed_bytes);
+        search->choice->wait_ms = MIN(search->choice->wait_ms, wait_ms);
+        if (wait_ms == 0 && entry->margin.nodes < thinnest) {
+            thinnest = entry->margin.nodes;
+            take(search, entry->work, group, group->pace.urgent);
+        }
+    }
+    return thinnest != UINT32_MAX;
+}
+
+int choose_repair(struct volume *volume, struct backlog *backlog, const struct deferrals *deferrals,
+                  struct choice *out)
+{
+    struct search search = { .deferrals = deferrals, .now_ms = backlog->now_ms, .choice = out };
+    int rc;
+
+    *out = (struct choice){ .wait_ms = INT64_MAX };
+    rc = choose_log(volume, backlog, &search);
+    if (rc == 0)
+        rc = choose_head(volume, backlog, &search);
+    if (rc >= 0 && !out->urgent)
+        rc = choose_corrupt(volume, &search);
+    return MIN(rc, 0);
+}
+
+struct selection {
+    const struct deferrals *deferrals;
+    int64_t now_ms;
+    enum work work; /* for the objects that are being visited */
+    struct table chosen;
+    struct chore *chores;
+    size_t count, capacity, limit;
+};
+
+static int select_object(void *context, const struct meta_object *object)
+{
+    struct selection *selection = context;
+
+    if (deferred_ms(selection->deferrals, object->id, selection->now_ms) > 0 ||
+        table_get(&selection->chosen, object->id))
+        return 0;
+    table_put(&selection->chosen, object->id, selection);
+    selection->chores = xgrow(selection->chores, &selection->capacity, selection->count + 1,
+                              sizeof(*selection->chores));
+    selection->chores[selection->count++] = (struct chore){ selection->work, *object };
+    return selection->count == selection->limit;
+}
+
+static int thinnest_first(const void *a, const void *b)
+{
+    const struct backlog_entry *left = a, *right = b;
+
+    if (left->margin.nodes != right->margin.nodes)
+        return left->margin.nodes < right->margin.nodes ? -1 : 1;
+    return (left->missing < right->missing) - (left->missing > right->missing);
+}
+
+/* Adds the queued objects that are, or are not, the metadata's. Returns 1 at the limit. */
+static int select_queued(struct volume *volume, const struct backlog *backlog, bool logs,
+                         struct selection *selection)
+{
+    struct backlog_entry *entries = NULL;
+    size_t count = 0, capacity = 0;
+    int rc = 0;
+
+    for (size_t g = 0; g < backlog->count; g++) {
+        for (size_t i = 0; i < backlog->groups[g].count; i++) {
+            const struct backlog_entry *entry = &backlog->groups[g].entries[i];
+
+            if (backlog_is_queued(entry) && (entry->class == CLASS_LOG) == logs) {
+                entries = xgrow(entries, &capacity, count + 1, sizeof(*entries));
+                entries[count++] = *entry;
+            }
+        }
+    }
+    if (count > 1)
+        qsort(entries, count, sizeof(*entries), thinnest_first);
+    for (size_t i = 0; rc == 0 && i < count; i++) {
+        selection->work = entries[i].work;
+        rc = meta_cohort_objects(volume->meta, entries[i].cohort, select_object, selection);
+    }
+    free(entries);
+    return rc;
+}
+
+int choose_all(struct volume *volume, const struct backlog *backlog,
+               const struct deferrals *deferrals, size_t limit, struct chore **out, size_t *count)
+{
+    struct selection selection = { deferrals, backlog->now_ms, .limit = limit };
+    int rc = select_queued(volume, backlog, true, &selection);
+
+    selection.work = WORK_REPAIR;
+    if (rc == 0)
+        rc = meta_objects_corrupt(volume->meta, select_object, &selection);
+    if (rc == 0)
+        rc = select_queued(volume, backlog, false, &selection);
+    table_free(&selection.chosen);
+    *out = selection.chores;
+    *count = selection.count;
+    return MIN(rc, 0);
+}
+
+int choose_scrub(struct volume *volume, const struct deferrals *deferrals, int64_t now_ms,
+                 struct choice *out)
+{
+    struct search search = { .deferrals = deferrals, .now_ms = now_ms, .choice = out };
+    int64_t interval_ms = volume->settings.scrub_interval_ms, due_in_ms;
+    int rc;
+
+    *out = (struct choice){ .wait_ms = INT64_MAX };
+    rc = interval_ms > 0 ? meta_objects_by_scrub(volume->meta, first_not_deferred, &search) : 0;
+    if (rc <= 0)
+        return rc;
+    /* The last quarter of the interval is for spreading out objects that were written together. */
+    due_in_ms = search.found.scrubbed_ms + interval_ms - interval_ms / 4 - now_ms;
+    out->chore.object = search.found;
+    out->wait_ms = MIN(out->wait_ms, MAX(due_in_ms, 0));
+    return 0;
+}

@@ -1,0 +1,79 @@
+#include "repair/chore.h"
+
+#include "repair/mend.h"
+
+#define NOTE_OBJECTS "repair.objects"
+#define NOTE_READ "repair.read_bytes"
+#define NOTE_WRITTEN "repair.written_bytes"
+#define NOTE_SCRUBBED "repair.scrubbed_bytes"
+
+static void total_add(struct meta *meta, const char *key, uint64_t amount)
+{
+    int64_t value = 0;
+
+    meta_lock(meta);
+    if (amount > 0 && meta_number_get(meta, key, &value) == 0)
+        meta_number_put(meta, key, value + (int64_t)amount);
+    meta_unlock(meta);
+}
+
+static uint64_t total_get(struct meta *meta, const char *key)
+{
+    int64_t value = 0;
+
+    meta_number_get(meta, key, &value);
+    return (uint64_t)value;
+}
+
+void totals_add_scrubbed(struct volume *volume, uint64_t bytes)
+{
+    total_add(volume->meta, NOTE_SCRUBBED, bytes);
+}
+
+struct repair_totals totals_get(struct volume *volume)
+{
+    return (struct repair_totals){
+        .objects = total_get(volume->meta, NOTE_OBJECTS),
+        .read_bytes = total_get(volume->meta, NOTE_READ),
+        .written_bytes = total_get(volume->meta, NOTE_WRITTEN),
+        .scrubbed_bytes = total_get(volume->meta, NOTE_SCRUBBED),
+    };
+}
+
+/* An object that cannot move yet is repaired where it is. */
+static int move_or_repair(struct volume *volume, const struct meta_object *object,
+                          struct repair_tally *tally, struct object_io *io, struct error *err)
+{
+    int rc = mend_move(volume, object, io, err);
+
+    if (rc == 0)
+        tally->moved++;
+    else if (rc != -EINTR && rc != -ESTALE && mend_repair(volume, object, io, NULL) == 0)
+        tally->repaired++;
+    return rc;
+}
+
+int chore_do(struct volume *volume, const struct chore *chore, struct object_io *io,
+             struct repair_tally *tally)
+{
+    struct error err;
+    int rc;
+
+    if (chore->work == WORK_MOVE)
+        rc = move_or_repair(volume, &chore->object, tally, io, &err);
+    else if ((rc = mend_repair(volume, &chore->object, io, &err)) == 0)
+        tally->repaired++;
+    tally->read_bytes += io->read_bytes;
+    tally->written_bytes += io->written_bytes;
+    total_add(volume->meta, NOTE_OBJECTS, rc == 0);
+    total_add(volume->meta, NOTE_READ, io->read_bytes);
+    total_add(volume->meta, NOTE_WRITTEN, io->written_bytes);
+    if (rc < 0 && rc != -EINTR && rc != -ESTALE && rc != -ENODATA) {
+        tally->failed++;
+        tally->failure = err;
+        error_prefix(&tally->failure, "cannot %s object %s",
+                     chore->work == WORK_MOVE ? "move" : "repair",
+                     id_hex(&chore->object.name).text);
+    }
+    return rc;
+}

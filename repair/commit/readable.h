@@ -1,9 +1,0 @@
-/* Whether the log that a head names could be read back, going by the records. */
-#pragma once
-
-#include "repair/commit/board.h"
-
-/* Sets `readable` if all of it lies in current groups and can be decoded: from the nodes that have
- * not failed on `board`, or without one, from those that are not gone. */
-int log_is_readable(struct volume *volume, const struct head *head, const struct board *board,
-                    bool *readable, struct error *err);

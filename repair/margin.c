@@ -1,0 +1,80 @@
+#include "repair/margin.h"
+
+#include "policy/layout.h"
+#include "util/mem.h"
+
+/* Close to k, RaptorQ decodes nearly every set of symbols but not all; only solving tells. */
+static bool decodes(const struct code *code, const struct slots *absent)
+{
+    uint32_t count = code->n - slots_count(absent), wanted = code->k, *have;
+    struct codec_plan *plan = NULL;
+    int rc = 0;
+
+    if (count < code->k || count > code->k + code_extra(code) || code->kind != CODEC_RAPTORQ)
+        return count >= code->k;
+    have = xcalloc(count, sizeof(*have));
+    for (uint32_t slot = 0, at = 0; slot < code->n; slot++) {
+        if (slots_has(absent, slot))
+            wanted = MIN(wanted, slot);
+        else
+            have[at++] = slot;
+    }
+    if (wanted < code->k)
+        rc = codec_plan_new(code->kind, code->k, have, count, &wanted, 1, &plan);
+    if (plan)
+        codec_plan_free(plan);
+    free(have);
+    return rc != -EAGAIN;
+}
+
+static int descending(const void *a, const void *b)
+{
+    uint32_t left = *(const uint32_t *)a, right = *(const uint32_t *)b;
+
+    return (left < right) - (left > right);
+}
+
+/* The worst case takes the domains that hold the most first. */
+static uint32_t domains_survived(const struct group_state *group, const struct slots *absent,
+                                 uint32_t spare)
+{
+    uint32_t n = group->code.n, *held = xcalloc(n, sizeof(*held)), survived = 0;
+
+    for (uint32_t slot = 0; slot < n; slot++)
+        held[group->domains[slot]] += !slots_has(absent, slot);
+    qsort(held, n, sizeof(*held), descending);
+    while (survived < n && held[survived] > 0 && held[survived] <= spare)
+        spare -= held[survived++];
+    free(held);
+    return survived;
+}
+
+/* What nobody may have, when the slots of `away` do not answer but former nodes do. */
+static bool decodes_with_former_nodes(const struct group_state *group, const struct slots *missing,
+                                      const struct slots *away)
+{
+    struct slots absent = *missing, backed = *missing, unbacked = *missing;
+
+    slots_remove_all(&unbacked, &group->backed);
+    slots_remove_all(&backed, &unbacked);
+    slots_add_all(&absent, away);
+    slots_remove_all(&absent, &backed);
+    return decodes(&group->code, &absent);
+}
+
+struct margin margin_of(const struct group_state *group, const struct slots *missing)
+{
+    const struct code *code = &group->code;
+    uint32_t needed = code->k + code_extra(code);
+    struct slots absent = *missing;
+    struct margin margin;
+
+    slots_add_all(&absent, &group->down);
+    margin.available = code->n - slots_count(&absent);
+    margin.nodes = margin.available > needed ? margin.available - needed : 0;
+    margin.domains = domains_survived(group, &absent, margin.nodes);
+    margin.readable = decodes(code, &absent);
+    margin.reachable = margin.readable || decodes_with_former_nodes(group, missing, &group->down);
+    margin.lost = !margin.reachable && !decodes_with_former_nodes(group, missing, &group->gone);
+    return margin;
+}

@@ -1,0 +1,15 @@
+/* How safe an object is right now, counting only the fragments that can be reached. */
+#pragma once
+
+#include "cluster/cluster.h"
+
+struct margin {
+    uint32_t available; /* fragments on nodes that are up */
+    uint32_t nodes;     /* further losses that it is sure to survive */
+    uint32_t domains;   /* the same in whole failure domains */
+    bool readable;
+    bool reachable; /* readable, or likely to be with what replaced nodes still hold */
+    bool lost;      /* not reachable even if every silent node returns */
+};
+
+struct margin margin_of(const struct group_state *group, const struct slots *missing);

@@ -1,0 +1,340 @@
+#include "repair/mend.h"
+
+#include <inttypes.h>
+
+#include "cluster/cluster.h"
+#include "policy/layout.h"
+#include "repair/repairer.h"
+#include "staging/staging.h"
+#include "util/trace.h"
+
+static int vanished(const struct meta_object *record, struct error *err)
+{
+    return error_set(err, -ESTALE, "object %" PRIu64 " was dropped or moved", record->id);
+}
+
+/* What the object lacks now, if it still has the name that `record` knows. */
+static int missing_now(struct volume *volume, const struct meta_object *record,
+                       struct slots *missing, struct error *err)
+{
+    struct meta_object now;
+    struct cohort cohort;
+    int rc;
+
+    meta_lock(volume->meta);
+    rc = meta_object_get(volume->meta, record->id, &now);
+    if (rc == 0)
+        rc = id_equal(&now.name, &record->name) ? meta_cohort_get(volume->meta, now.cohort, &cohort)
+                                                : -ENOENT;
+    meta_unlock(volume->meta);
+    if (rc == 0)
+        *missing = cohort.missing;
+    return rc == -ENOENT ? vanished(record, err) : meta_explain(volume->meta, rc, err);
+}
+
+/* An object that is collected under a reader looks damaged, but is only gone. */
+static int unless_vanished(struct volume *volume, const struct meta_object *record, int rc,
+                           struct error *err)
+{
+    struct slots missing;
+
+    if (rc < 0 && missing_now(volume, record, &missing, NULL) == -ESTALE)
+        return vanished(record, err);
+    return rc;
+}
+
+static struct slots writable_among(struct placement *placement, const struct slots *slots)
+{
+    struct slots writable = { 0 };
+
+    for (uint32_t slot = 0; slot < placement->code.n; slot++)
+        if ((!slots || slots_has(slots, slot)) &&
+            placement->target(placement, slot).quality == ROUTE_GOOD)
+            slots_add(&writable, slot);
+    return writable;
+}
+
+static int record_repair(struct volume *volume, const struct meta_object *record,
+                         struct placement *placement, struct write_result *result,
+                         struct error *err)
+{
+    struct slots *written = &result->written;
+    struct garbage late = { .name = record->name,
+                            .group = record->group,
+                            .fragment_bytes = record->fragment_bytes };
+    struct slots missing;
+    int rc;
+
+    meta_lock(volume->meta);
+    cluster_confirm(placement, written, &missing, NULL);
+    rc = meta_object_repaired(volume->meta, &record->name, written, volume_time_ms(volume));
+    /* The collector may already have been to these nodes. */
+    if (rc == -ENOENT)
+        meta_garbage_put(volume->meta, &late);
+    else if (rc == 0 && slots_count(&result->unsettled) > 0)
+        staging_settle(volume, record->id, &result->unsettled);
+    meta_unlock(volume->meta);
+    return rc == -ENOENT ? vanished(record, err) : meta_explain(volume->meta, rc, err);
+}
+
+static int rebuild(struct volume *volume, const struct meta_object *record,
+                   struct placement *placement, struct object_io *io, struct error *err)
+{
+    struct object object = object_from_record(record);
+    struct write_result result = { 0 };
+    struct slots missing, wanted;
+    int rc = missing_now(volume, record, &missing, err);
+
+    if (rc < 0)
+        return rc;
+    wanted = writable_among(placement, &missing);
+    if (slots_count(&wanted) == 0)
+        return error_set(err, -ENODATA, "no node that is up and has room lacks a fragment");
+    rc = object_repair(volume->store, placement, &object, &wanted, &result, io, err);
+    if (rc < 0)
+        return unless_vanished(volume, record, rc, err);
+    if (slots_count(&result.written) == 0)
+        return error_set(err, result.full_nodes ? -ENOSPC : -EHOSTUNREACH,
+                         "no node took its fragment; see liquidctl node list");
+    return record_repair(volume, record, placement, &result, err);
+}
+
+int mend_repair(struct volume *volume, const struct meta_object *record, struct object_io *io,
+                struct error *err)
+{
+    struct placement *placement;
+    int rc = cluster_place(volume, record, &placement, err);
+
+    if (rc < 0)
+        return unless_vanished(volume, record, rc, err);
+    trace_begin("repair", record->id);
+    rc = trace_end("repair", record->id, rebuild(volume, record, placement, io, err));
+    cluster_unplace(placement);
+    return rc;
+}
+
+struct move {
+    struct volume *volume;
+    const struct meta_object *record;
+    struct placement *from, *to;
+    uint32_t min_fragments;
+    struct garbage upload;
+    struct object copy;
+    struct write_result result;
+};
+
+/* The copy must survive as many losses as the original does now, or else, where the new code
+ * cannot, lack no more fragments. */
+static uint32_t fragments_as_safe(const struct move *move)
+{
+    const struct code *old = &move->from->code, *new = &move->to->code;
+    uint32_t available = 0, absent;
+    int64_t same_margin, same_absent;
+
+    for (uint32_t slot = 0; slot < old->n; slot++)
+        available += move->from->source(move->from, slot).quality == ROUTE_GOOD;
+    absent = old->n - available;
+    same_margin = (int64_t)available - old->k - code_extra(old) + new->k + code_extra(new);
+    same_absent = (int64_t) new->n - absent;
+    return (uint32_t)MAX(MIN(same_margin, same_absent), 0);
+}
+
+static int check_targets(const struct move *move, const struct slots *targets, struct error *err)
+{
+    uint32_t count = slots_count(targets);
+
+    if (count >= move->min_fragments)
+        return 0;
+    return error_set(err, -EHOSTUNREACH,
+                     "it would be less safe in the new group, where %u nodes take a fragment and "
+                     "%u must; see liquidctl node list",
+                     count, move->min_fragments);
+}
+
+static int record_move(struct move *move, struct error *err)
+{
+    struct meta *meta = move->volume->meta;
+    struct meta_object moved;
+    struct slots missing;
+    int rc;
+
+    meta_lock(meta);
+    rc = missing_now(move->volume, move->record, &missing, err);
+    if (rc == 0)
+        rc = cluster_confirm(move->to, &move->result.written, &missing, err);
+    if (rc == 0)
+        rc = check_targets(move, &move->result.written, err);
+    if (rc == 0)
+        rc = meta_explain(meta, meta_object_get(meta, move->record->id, &moved), err);
+    if (rc == 0) {
+        object_into_record(&move->copy, &move->to->code, &moved);
+        moved.group = move->upload.group;
+        moved.repaired_ms = moved.scrubbed_ms = volume_time_ms(move->volume);
+        rc = meta_explain(meta, meta_object_store(meta, &moved, &missing), err);
+    }
+    if (rc == 0 && slots_count(&move->result.unsettled) > 0)
+        staging_settle(move->volume, moved.id, &move->result.unsettled);
+    meta_unlock(meta);
+    return rc;
+}
+
+static int copy_over(struct move *move, struct object_io *io, struct error *err)
+{
+    struct volume *volume = move->volume;
+    struct object object = object_from_record(move->record);
+    struct slots targets = writable_among(move->to, NULL);
+    uint32_t as_safe = fragments_as_safe(move);
+    int rc;
+
+    move->min_fragments = MAX(move->min_fragments, as_safe);
+    rc = check_targets(move, &targets, err);
+    if (rc < 0)
+        return rc;
+    move->upload.name = move->copy.name = id_random();
+    move->upload.fragment_bytes = object.packed_bytes / move->to->code.k;
+    move->upload.uploading = true;
+    rc = meta_explain(volume->meta, meta_garbage_put(volume->meta, &move->upload), err);
+    if (rc == 0)
+        rc = object_copy(volume->store, move->from, &object, move->to, move->min_fragments,
+                         &move->copy, &move->result, io, err);
+    if (rc == 0)
+        rc = record_move(move, err);
+    if (rc < 0) {
+        move->upload.uploading = false;
+        meta_garbage_put(volume->meta, &move->upload);
+    }
+    return rc;
+}
+
+int mend_move(struct volume *volume, const struct meta_object *record, struct object_io *io,
+              struct error *err)
+{
+    struct move move = { .volume = volume, .record = record };
+    int rc = cluster_place(volume, record, &move.from, err);
+
+    if (rc < 0)
+        return unless_vanished(volume, record, rc, err);
+    rc = cluster_place_new(volume, record->class, &move.to, &move.upload.group, &move.min_fragments,
+                           err);
+    if (rc == 0) {
+        rc = copy_over(&move, io, err);
+        cluster_unplace(move.to);
+    }
+    cluster_unplace(move.from);
+    return unless_vanished(volume, record, rc, err);
+}
+
+static struct slots slots_that_are_up(struct volume *volume, uint32_t number)
+{
+    size_t count;
+    struct group_state *groups = cluster_groups(volume, &count);
+    const struct group_state *group = cluster_find_group(groups, count, number);
+    struct slots up = { 0 };
+
+    for (uint32_t slot = 0; group && slot < group->code.n; slot++)
+        if (!slots_has(&group->down, slot))
+            slots_add(&up, slot);
+    cluster_groups_free(groups, count);
+    return up;
+}
+
+/* Also counts as failed the fragments that did not come in time. */
+static int verify(struct volume *volume, const struct meta_object *record,
+                  struct placement *placement, const struct slots *wanted,
+                  struct verify_result *result, struct object_io *io, struct error *err)
+{
+    struct object object = object_from_record(record);
+    struct slots missing = { 0 };
+    int rc = object_verify(volume->store, placement, &object, wanted, result, io, err);
+
+    if (rc < 0)
+        return unless_vanished(volume, record, rc, err);
+    rc = missing_now(volume, record, &missing, err);
+    result->failed = *wanted;
+    slots_remove_all(&result->failed, &result->sound);
+    slots_remove_all(&result->failed, &result->corrupt);
+    slots_remove_all(&result->failed, &result->absent);
+    slots_remove_all(&result->failed, &missing);
+    return rc;
+}
+
+/* Leaves in `slots` only those whose node proves to be well. Returns whether there are any. */
+static bool keep_answering(struct volume *volume, uint32_t group, struct slots *slots,
+                           const struct cancel *cancel)
+{
+    struct slots down = *slots, up;
+
+    if (slots_count(slots) == 0 || cluster_examine(volume, cancel) < 0)
+        return false;
+    up = slots_that_are_up(volume, group);
+    slots_remove_all(&down, &up);
+    slots_remove_all(slots, &down);
+    return slots_count(slots) > 0;
+}
+
+/* One at a time, so that none is given up only for being slower than the others. */
+static int verify_again(struct volume *volume, const struct meta_object *record,
+                        struct placement *placement, struct verify_result *result,
+                        struct object_io *io, struct error *err)
+{
+    for (uint32_t slot = 0; slot < placement->code.n; slot++) {
+        struct slots one = { 0 };
+        struct verify_result again;
+        int rc;
+
+        if (!slots_has(&result->failed, slot))
+            continue;
+        slots_add(&one, slot);
+        rc = verify(volume, record, placement, &one, &again, io, err);
+        if (rc < 0)
+            return rc;
+        slots_add_all(&result->sound, &again.sound);
+        slots_add_all(&result->corrupt, &again.corrupt);
+        if (slots_count(&again.failed) == 0)
+            slots_remove(&result->failed, slot);
+    }
+    return 0;
+}
+
+/* A sector that a disk cannot read shows as a request that fails or hangs, never as a wrong tag. So
+ * a fragment is bad if that happens twice on a node that is well; unless so many fail that it is
+ * an outage. */
+static int judge_failures(struct volume *volume, const struct meta_object *record,
+                          struct placement *placement, struct verify_result *result,
+                          struct object_io *io, struct error *err)
+{
+    int rc;
+
+    if (!keep_answering(volume, record->group, &result->failed, io->cancel) ||
+        slots_count(&result->sound) + slots_count(&result->corrupt) < placement->code.k)
+        return 0;
+    rc = verify_again(volume, record, placement, result, io, err);
+    if (rc < 0 || slots_count(&result->sound) < placement->code.k ||
+        !keep_answering(volume, record->group, &result->failed, io->cancel))
+        return rc;
+
+    for (uint32_t slot = 0; slot < placement->code.n; slot++)
+        if (slots_has(&result->failed, slot))
+            meta_fragment_lost(volume->meta, &record->name, slot, true);
+    slots_add_all(&result->corrupt, &result->failed);
+    result->failed = (struct slots){ 0 };
+    repairer_wake(volume);
+    return 0;
+}
+
+int mend_scrub(struct volume *volume, const struct meta_object *record,
+               struct verify_result *result, struct object_io *io, struct error *err)
+{
+    /* Also those on record as missing: one that was cut short or is bad may hold good symbols. */
+    struct slots wanted = slots_that_are_up(volume, record->group);
+    struct placement *placement;
+    int rc = cluster_place(volume, record, &placement, err);
+
+    if (rc < 0)
+        return unless_vanished(volume, record, rc, err);
+    rc = verify(volume, record, placement, &wanted, result, io, err);
+    if (rc == 0)
+        rc = judge_failures(volume, record, placement, result, io, err);
+    cluster_unplace(placement);
+    return rc;
+}

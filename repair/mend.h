@@ -1,0 +1,19 @@
+/* What the repairer does to one object. Each gives -ESTALE if the object went away meanwhile, and
+ * adds what it moved to `io`. */
+#pragma once
+
+#include "volume/volume.h"
+
+/* Rebuilds the missing fragments that have a live node to go to. -ENODATA if there are none. */
+int mend_repair(struct volume *volume, const struct meta_object *record, struct object_io *io,
+                struct error *err);
+
+/* Writes it to a current group under a new name, unless it would be less safe there. Where the new
+ * code itself survives fewer losses, the copy must lack no more fragments than the original. */
+int mend_move(struct volume *volume, const struct meta_object *record, struct object_io *io,
+              struct error *err);
+
+/* Verifies every fragment that should be there. The bad ones go on record, and so do
+ * those that a node keeps failing to read. `failed` is left with those that got no verdict. */
+int mend_scrub(struct volume *volume, const struct meta_object *record,
+               struct verify_result *result, struct object_io *io, struct error *err);

@@ -1,0 +1,356 @@
+#include "repair/repairer.h"
+
+#include <math.h>
+#include <stdio.h>
+
+#include "commit/publisher.h"
+#include "policy/courtesy.h"
+#include "repair/choice.h"
+#include "repair/mend.h"
+#include "repair/sprint.h"
+#include "util/clock.h"
+#include "util/log.h"
+#include "util/mem.h"
+#include "util/worker.h"
+
+#define LONGEST_SLEEP_MS MINUTE_MS
+#define TURN_POLL_MS 5
+
+struct repairer {
+    struct volume *volume;
+    struct worker *_Atomic worker;
+    struct backlog_plans plans;
+    atomic_bool working, yielding;
+
+    /* Held by the thread for one object, or by repairer_run() for all. Guards what follows. */
+    pthread_mutex_t turn;
+    atomic_uint runs; /* the thread stands back while there are any */
+    struct deferrals deferrals, scrub_deferrals;
+    uint64_t cluster_version;
+    struct courtesy courtesy;
+    int64_t next_scrub_ms;
+
+    pthread_mutex_t failure_mutex;
+    char failure[256];
+};
+
+/* The thread's work on one object. */
+struct shift {
+    struct object_io io;
+    struct repairer *repairer;
+    int64_t noted_us; /* the courtesy knows of the work up to here */
+    bool resting;
+};
+
+static void set_failure(struct repairer *repairer, const char *text)
+{
+    pthread_mutex_lock(&repairer->failure_mutex);
+    snprintf(repairer->failure, sizeof(repairer->failure), "%.255s", text);
+    pthread_mutex_unlock(&repairer->failure_mutex);
+}
+
+static int64_t rest_ms(const struct repairer *repairer)
+{
+    return courtesy_rest_ms(&repairer->courtesy, repairer->volume->user_io_ms, clock_us());
+}
+
+static void shift_note(struct shift *shift)
+{
+    int64_t now_us = clock_us();
+
+    if (!shift->resting)
+        courtesy_note_work(&shift->repairer->courtesy, shift->noted_us, now_us);
+    shift->noted_us = now_us;
+}
+
+/* Once the nodes have changed, something more urgent may be waiting behind this object. */
+static bool shift_should_rest(struct object_io *io)
+{
+    struct shift *shift = CONTAINER_OF(io, struct shift, io);
+    struct repairer *repairer = shift->repairer;
+    struct volume *volume = repairer->volume;
+    bool wanted;
+
+    shift_note(shift);
+    wanted = shift->resting
+                 ? rest_ms(repairer) > 0
+                 : courtesy_wants_break(&repairer->courtesy, volume->user_io_ms, shift->noted_us);
+    shift->resting =
+        wanted && repairer->runs == 0 && cluster_version(volume) == repairer->cluster_version;
+    repairer->yielding = shift->resting && repairer->working;
+    return shift->resting;
+}
+
+static struct shift shift_begin(struct repairer *repairer, bool urgent, const struct cancel *stop)
+{
+    struct shift shift = { .io = volume_io(repairer->volume, stop),
+                           .repairer = repairer,
+                           .noted_us = clock_us() };
+
+    shift.io.should_rest = urgent ? NULL : shift_should_rest;
+    return shift;
+}
+
+/* A failure defers the object. */
+static void repair_chosen(struct repairer *repairer, const struct choice *choice,
+                          const struct cancel *stop)
+{
+    const struct meta_object *object = &choice->chore.object;
+    struct shift shift = shift_begin(repairer, choice->urgent, stop);
+    struct repair_tally tally = { 0 };
+    int rc;
+
+    repairer->working = true;
+    rc = chore_do(repairer->volume, &choice->chore, &shift.io, &tally);
+    repairer->working = false;
+    shift_note(&shift);
+    if (rc == 0)
+        deferrals_remove(&repairer->deferrals, object->id);
+    else if (rc != -EINTR)
+        deferrals_add(&repairer->deferrals, object->id, volume_time_ms(repairer->volume));
+    if (rc == 0 && choice->payer)
+        choice->payer->credit_bytes -= (double)object->packed_bytes;
+    if (tally.failed > 0) {
+        log_warning("%s", tally.failure.message);
+        set_failure(repairer, tally.failure.message);
+    }
+}
+
+/* Returns how long to wait before the next. */
+static int64_t repair_next(struct repairer *repairer, struct backlog *backlog,
+                           const struct cancel *stop)
+{
+    struct choice choice;
+    int64_t wait_ms;
+    bool due;
+
+    if (choose_repair(repairer->volume, backlog, &repairer->deferrals, &choice) < 0)
+        return LONGEST_SLEEP_MS;
+    if (!choice.passed_over)
+        set_failure(repairer, "");
+    due = choice.chore.work != WORK_NONE;
+    wait_ms = !due ? choice.wait_ms : choice.urgent ? 0 : rest_ms(repairer);
+    repairer->yielding = due && wait_ms > 0;
+    if (wait_ms == 0)
+        repair_chosen(repairer, &choice, stop);
+    return wait_ms;
+}
+
+static uint64_t stored_bytes(const struct backlog *backlog)
+{
+    uint64_t bytes = 0;
+
+    for (size_t g = 0; g < backlog->count; g++)
+        bytes += backlog->groups[g].total_bytes;
+    return bytes;
+}
+
+static void scrub_chosen(struct repairer *repairer, const struct meta_object *object,
+                         const struct cancel *stop)
+{
+    struct volume *volume = repairer->volume;
+    struct shift shift = shift_begin(repairer, false, stop);
+    struct verify_result result = { 0 };
+    struct error err;
+
+    if (mend_scrub(volume, object, &result, &shift.io, &err) == 0 &&
+        slots_count(&result.sound) > 0 && slots_count(&result.failed) == 0) {
+        meta_object_scrubbed(volume->meta, &object->name, volume_time_ms(volume));
+        deferrals_remove(&repairer->scrub_deferrals, object->id);
+    } else {
+        deferrals_add(&repairer->scrub_deferrals, object->id, volume_time_ms(volume));
+    }
+    shift_note(&shift);
+    totals_add_scrubbed(volume, shift.io.read_bytes);
+}
+
+/* Paced so that everything takes a quarter of the interval. */
+static int64_t scrub_next(struct repairer *repairer, const struct backlog *backlog,
+                          const struct cancel *stop)
+{
+    struct volume *volume = repairer->volume;
+    int64_t started_ms = clock_ms(), quarter_ms = volume->settings.scrub_interval_ms / 4, wait_ms;
+    struct choice choice;
+    double share;
+
+    if (choose_scrub(volume, &repairer->scrub_deferrals, backlog->now_ms, &choice) < 0)
+        return LONGEST_SLEEP_MS;
+    repairer->next_scrub_ms = MIN(repairer->next_scrub_ms, started_ms + quarter_ms);
+    wait_ms = MAX(choice.wait_ms, repairer->next_scrub_ms - started_ms);
+    wait_ms = wait_ms > 0 ? wait_ms : rest_ms(repairer);
+    if (wait_ms > 0)
+        return wait_ms;
+    scrub_chosen(repairer, &choice.chore.object, stop);
+    share = (double)choice.chore.object.packed_bytes / fmax((double)stored_bytes(backlog), 1);
+    repairer->next_scrub_ms = started_ms + (int64_t)(fmin(share, 1) * (double)quarter_ms);
+    return 0;
+}
+
+/* The regulator wants a look a hundred times in a cycle. */
+static int64_t next_look_ms(const struct backlog *backlog)
+{
+    double look_ms = LONGEST_SLEEP_MS;
+
+    for (size_t g = 0; g < backlog->count; g++) {
+        const struct group_backlog *group = &backlog->groups[g];
+        double rate = group->pace.bytes_per_second;
+
+        if (rate > 0 && isfinite(rate))
+            look_ms = fmin(look_ms, (double)group->total_bytes / rate * SECOND_MS / 100);
+    }
+    return (int64_t)fmax(look_ms, 5);
+}
+
+static int64_t take_turn(struct repairer *repairer, const struct cancel *stop)
+{
+    uint64_t version = cluster_version(repairer->volume);
+    struct backlog *backlog;
+    struct error err;
+    int64_t wait_ms, look_ms;
+
+    if (repairer_backlog(repairer->volume, &backlog, &err) < 0) {
+        log_error("repair has stopped: %s", err.message);
+        set_failure(repairer, err.message);
+        return LONGEST_SLEEP_MS;
+    }
+    if (version != repairer->cluster_version)
+        deferrals_shorten(&repairer->deferrals, backlog->now_ms);
+    repairer->cluster_version = version;
+    wait_ms = repair_next(repairer, backlog, stop);
+    if (wait_ms > 0 && !repairer->yielding) {
+        int64_t scrub_wait_ms = scrub_next(repairer, backlog, stop);
+
+        wait_ms = MIN(wait_ms, scrub_wait_ms);
+    }
+    backlog_save(repairer->volume, backlog);
+    look_ms = next_look_ms(backlog);
+    backlog_free(backlog);
+    return MIN(wait_ms, look_ms);
+}
+
+static int64_t step(void *context, const struct cancel *stop)
+{
+    struct repairer *repairer = context;
+    struct publisher_status commits;
+    int64_t wait_ms;
+
+    publisher_status(repairer->volume, &commits);
+    if (repairer->runs > 0 || commits.stale || pthread_mutex_trylock(&repairer->turn) != 0)
+        return LONGEST_SLEEP_MS;
+    wait_ms = take_turn(repairer, stop);
+    pthread_mutex_unlock(&repairer->turn);
+    return wait_ms;
+}
+
+static int await_turn(struct repairer *repairer, struct job *job, struct error *err)
+{
+    while (pthread_mutex_trylock(&repairer->turn) != 0) {
+        if (cancelled(job_cancel(job)))
+            return error_set(err, -EINTR, "the repair was interrupted");
+        clock_sleep_ms(TURN_POLL_MS);
+    }
+    return 0;
+}
+
+int repairer_run(struct volume *volume, struct repair_tally *out, struct job *job,
+                 struct error *err)
+{
+    struct repairer *repairer = volume->repairer;
+    int rc;
+
+    *out = (struct repair_tally){ 0 };
+    repairer->runs++;
+    rc = await_turn(repairer, job, err);
+    if (rc == 0) {
+        repairer->yielding = false;
+        repairer->working = true;
+        rc = sprint_run(volume, out, job, err);
+        repairer->working = false;
+        pthread_mutex_unlock(&repairer->turn);
+    }
+    repairer->runs--;
+    if (rc == 0)
+        set_failure(repairer, out->failure.message);
+    repairer_wake(volume);
+    return rc < 0 ? rc : repairer_reschedule(volume, err);
+}
+
+int repairer_backlog(struct volume *volume, struct backlog **out, struct error *err)
+{
+    return backlog_take(volume, &volume->repairer->plans, out, err);
+}
+
+int repairer_reschedule(struct volume *volume, struct error *err)
+{
+    struct backlog *backlog;
+    int rc;
+
+    if (volume->repairer->worker)
+        return 0;
+    rc = repairer_backlog(volume, &backlog, err);
+    if (rc < 0)
+        return rc;
+    rc = backlog_save(volume, backlog);
+    backlog_free(backlog);
+    return meta_explain(volume->meta, rc, err);
+}
+
+void repairer_status(struct volume *volume, struct repairer_status *out)
+{
+    struct repairer *repairer = volume->repairer;
+
+    *out = (struct repairer_status){
+        .totals = totals_get(volume),
+        .working = repairer->working,
+        .yielding = repairer->yielding,
+    };
+    pthread_mutex_lock(&repairer->failure_mutex);
+    memcpy(out->failure, repairer->failure, sizeof(out->failure));
+    pthread_mutex_unlock(&repairer->failure_mutex);
+}
+
+int repairer_open(struct volume *volume, struct error *err)
+{
+    struct repairer *repairer = xcalloc(1, sizeof(*repairer));
+
+    (void)err;
+    repairer->volume = volume;
+    pthread_mutex_init(&repairer->plans.mutex, NULL);
+    pthread_mutex_init(&repairer->turn, NULL);
+    pthread_mutex_init(&repairer->failure_mutex, NULL);
+    volume->repairer = repairer;
+    return 0;
+}
+
+void repairer_start(struct volume *volume)
+{
+    if (volume_is_writer(volume))
+        volume->repairer->worker = worker_start("repair", step, volume->repairer);
+}
+
+void repairer_stop(struct volume *volume)
+{
+    worker_stop(volume->repairer->worker);
+}
+
+void repairer_wake(struct volume *volume)
+{
+    if (volume->repairer)
+        worker_wake(volume->repairer->worker);
+}
+
+void repairer_close(struct volume *volume)
+{
+    struct repairer *repairer = volume->repairer;
+
+    if (!repairer)
+        return;
+    volume->repairer = NULL;
+    worker_free(repairer->worker);
+    deferrals_clear(&repairer->deferrals);
+    deferrals_clear(&repairer->scrub_deferrals);
+    pthread_mutex_destroy(&repairer->plans.mutex);
+    pthread_mutex_destroy(&repairer->turn);
+    pthread_mutex_destroy(&repairer->failure_mutex);
+    free(repairer);
+}

@@ -1,0 +1,158 @@
+/* The queue is read once for a whole lap of objects, which a few threads then share, so that one
+ * object's start and finish overlap with another's transfer. Their memory is the store's, which is
+ * bounded. A lap ends early when the nodes change, and after a while in any case, since something
+ * more urgent may have entered the queue. */
+#include "repair/sprint.h"
+
+#include "repair/choice.h"
+#include "util/clock.h"
+#include "util/mem.h"
+
+#define LAP_OBJECTS 16384
+#define LAP_MS (10 * SECOND_MS)
+#define RUNNERS_MAX 4
+#define WIDTH_MAX 1280 /* requests at once; beyond that their buffers outgrow what is gained */
+
+struct sprint {
+    struct volume *volume;
+    struct job *job;
+
+    /* Fixed for a lap. */
+    struct chore *chores;
+    size_t count;
+    uint64_t cluster_version, total_bytes;
+    int64_t end_ms;
+
+    pthread_mutex_t mutex; /* guards what follows */
+    size_t next;
+    uint64_t done_bytes;
+    struct deferrals failed;
+    struct repair_tally tally;
+};
+
+static const struct chore *take_chore(struct sprint *sprint)
+{
+    bool outdated =
+        cluster_version(sprint->volume) != sprint->cluster_version || clock_ms() >= sprint->end_ms;
+    const struct chore *chore = NULL;
+
+    pthread_mutex_lock(&sprint->mutex);
+    /* Every lap gets something done, however the nodes flap. */
+    if (sprint->next < sprint->count && (!outdated || sprint->next == 0))
+        chore = &sprint->chores[sprint->next++];
+    pthread_mutex_unlock(&sprint->mutex);
+    return cancelled(job_cancel(sprint->job)) ? NULL : chore;
+}
+
+static void tally_add(struct repair_tally *sum, const struct repair_tally *part)
+{
+    sum->repaired += part->repaired;
+    sum->moved += part->moved;
+    sum->failed += part->failed;
+    sum->read_bytes += part->read_bytes;
+    sum->written_bytes += part->written_bytes;
+    if (part->failed > 0)
+        sum->failure = part->failure;
+}
+
+/* Only the thread that was given the job may report to it; the others pass NULL. */
+static void do_chores(struct sprint *sprint, struct job *job)
+{
+    for (const struct chore *chore; (chore = take_chore(sprint));) {
+        struct object_io io = volume_io(sprint->volume, job_cancel(sprint->job));
+        struct repair_tally tally = { 0 };
+        int rc = chore_do(sprint->volume, chore, &io, &tally);
+        uint64_t done_bytes;
+
+        pthread_mutex_lock(&sprint->mutex);
+        tally_add(&sprint->tally, &tally);
+        if (rc < 0)
+            deferrals_add(&sprint->failed, chore->object.id, 0);
+        sprint->done_bytes += chore->object.packed_bytes;
+        done_bytes = sprint->done_bytes;
+        pthread_mutex_unlock(&sprint->mutex);
+        job_progress(job, "repairing", MIN(done_bytes, sprint->total_bytes), sprint->total_bytes);
+    }
+}
+
+static void *runner_main(void *sprint)
+{
+    do_chores(sprint, NULL);
+    return NULL;
+}
+
+/* Half of the descriptors stay for users. A move has requests to two groups at once. */
+static size_t count_runners(struct volume *volume, const struct backlog *backlog)
+{
+    size_t room = MIN(WIDTH_MAX, transport_descriptor_budget(volume->transport) / 2);
+    size_t widest = 1, widest_source = 0;
+
+    for (const struct group_state *g = backlog->states; g < backlog->states + backlog->count; g++) {
+        if (g->current)
+            widest = MAX(widest, g->code.n);
+        else
+            widest_source = MAX(widest_source, g->code.k);
+    }
+    return MIN(MAX(room / (widest + widest_source), 1), RUNNERS_MAX);
+}
+
+static void run_lap(struct sprint *sprint, size_t runners)
+{
+    pthread_t others[RUNNERS_MAX];
+    size_t started = 0;
+
+    sprint->end_ms = clock_ms() + LAP_MS;
+    while (started + 1 < MIN(runners, sprint->count) &&
+           pthread_create(&others[started], NULL, runner_main, sprint) == 0)
+        started++;
+    do_chores(sprint, sprint->job);
+    while (started > 0)
+        pthread_join(others[--started], NULL);
+}
+
+static int plan_lap(struct sprint *sprint, size_t *runners, struct error *err)
+{
+    struct volume *volume = sprint->volume;
+    struct backlog *backlog;
+    int rc;
+
+    sprint->cluster_version = cluster_version(volume);
+    rc = repairer_backlog(volume, &backlog, err);
+    if (rc < 0)
+        return rc;
+    free(sprint->chores);
+    sprint->next = 0;
+    sprint->total_bytes = sprint->done_bytes;
+    for (size_t g = 0; g < backlog->count; g++)
+        sprint->total_bytes += backlog->groups[g].queued_bytes;
+    *runners = count_runners(volume, backlog);
+    rc = choose_all(volume, backlog, &sprint->failed, LAP_OBJECTS, &sprint->chores, &sprint->count);
+    backlog_free(backlog);
+    return meta_explain(volume->meta, rc, err);
+}
+
+int sprint_run(struct volume *volume, struct repair_tally *out, struct job *job, struct error *err)
+{
+    struct sprint sprint = { .volume = volume,
+                             .job = job,
+                             .mutex = PTHREAD_MUTEX_INITIALIZER,
+                             .failed = { .forever = true } };
+    size_t runners;
+    int rc;
+
+    while ((rc = plan_lap(&sprint, &runners, err)) == 0) {
+        job_progress(job, "repairing", sprint.done_bytes, sprint.total_bytes);
+        if (sprint.count == 0)
+            break;
+        run_lap(&sprint, runners);
+        if (cancelled(job_cancel(job))) {
+            rc = error_set(err, -EINTR, "the repair was interrupted");
+            break;
+        }
+    }
+    *out = sprint.tally;
+    free(sprint.chores);
+    deferrals_clear(&sprint.failed);
+    pthread_mutex_destroy(&sprint.mutex);
+    return rc;
+}

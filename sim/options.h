@@ -1,0 +1,26 @@
+/* liquidsim's command line. */
+#pragma once
+
+#include "sim/scenario.h"
+
+enum sim_chart {
+    SIM_CHART_RATE,
+    SIM_CHART_QUEUE,
+    SIM_CHART_MTTDL,
+    SIM_CHART_COUNT,
+};
+
+extern const char *const sim_chart_names[SIM_CHART_COUNT];
+
+struct sim_options {
+    bool run; /* or else plan */
+    struct sim_scenario scenario;
+    bool json, csv;
+    const char *plot; /* points into argv */
+    bool charts[SIM_CHART_COUNT];
+    int64_t window_ms;
+    uint32_t versus_n, versus_k; /* a small code to draw beside the scenario's, or 0 */
+};
+
+/* Returns 0 with a scenario that is fit to plan or run, or EXIT_USAGE after a message. */
+int sim_parse_options(int argc, char **argv, struct sim_options *options);

@@ -1,0 +1,441 @@
+/* The staged files: their names, their lifetimes, and what a crash left of them. */
+#include "staging/area.h"
+
+#include <dirent.h>
+#include <fcntl.h>
+#include <stdio.h>
+#include <sys/stat.h>
+#include <unistd.h>
+
+#include "util/file.h"
+#include "util/hash.h"
+#include "util/log.h"
+#include "util/mem.h"
+#include "util/worker.h"
+
+#define TEND_INTERVAL_MS SECOND_MS
+#define CHECK_CHUNK_BYTES MIB
+
+static char *path_of(const struct staging *staging, uint64_t id)
+{
+    return xasprintf("%s/%016" PRIx64, staging->dir, id);
+}
+
+static uint64_t seed_of(const struct staging *staging, uint64_t id)
+{
+    return hash64(meta_volume_id(staging->volume->meta), ID_BYTES, id);
+}
+
+static struct staged *add(struct staging *staging, const struct staged *model)
+{
+    struct staged *object = xmemdup(model, sizeof(*model));
+
+    pthread_mutex_lock(&staging->mutex);
+    list_append(&staging->objects, &object->link);
+    table_put(&staging->by_id, object->id, object);
+    staging->bytes[object->state] += object->mark.size;
+    pthread_mutex_unlock(&staging->mutex);
+    return object;
+}
+
+int staged_create(struct staging *staging, enum object_class class, struct staged **out,
+                  struct error *err)
+{
+    struct meta *meta = staging->volume->meta;
+    struct staged model = { .class = class, .users = 1 };
+    int rc = meta_explain(meta, meta_object_new(meta, class, &model.id), err);
+    char *path;
+
+    if (rc < 0)
+        return rc;
+    path = path_of(staging, model.id);
+    rc = spool_create(path, seed_of(staging, model.id), &model.spool, err);
+    free(path);
+    if (rc < 0)
+        meta_object_drop(meta, model.id);
+    else
+        *out = add(staging, &model);
+    return rc;
+}
+
+void staged_set_state(struct staging *staging, struct staged *object, enum staged_state state)
+{
+    pthread_mutex_lock(&staging->mutex);
+    staging->bytes[object->state] -= object->mark.size;
+    object->state = state;
+    staging->bytes[object->state] += object->mark.size;
+    if (staging->bytes[STAGED_SEALED] + staging->bytes[STAGED_STORED] == 0)
+        staging->stalled_ms = staging->retry_ms = 0;
+    pthread_cond_broadcast(&staging->changed);
+    pthread_mutex_unlock(&staging->mutex);
+}
+
+void staged_remove(struct staging *staging, struct staged *object)
+{
+    char *path = path_of(staging, object->id);
+
+    if (unlink(path) < 0 && errno != ENOENT)
+        log_warning("cannot remove %s: %m", path);
+    free(path);
+    pthread_mutex_lock(&staging->mutex);
+    list_remove(&object->link);
+    table_remove(&staging->by_id, object->id);
+    staging->bytes[object->state] -= object->mark.size;
+    pthread_cond_broadcast(&staging->changed);
+    pthread_mutex_unlock(&staging->mutex);
+    staged_release(staging, object);
+}
+
+void staged_retire(struct staging *staging, struct staged *object)
+{
+    staged_set_state(staging, object, STAGED_GONE);
+    /* Removed this early, most of a stream's bytes never reach the local disk. */
+    if (!object->known)
+        staged_remove(staging, object);
+}
+
+struct staged_set staged_hold_all(struct staging *staging, staged_filter_fn *wanted)
+{
+    struct staged_set set = { 0 };
+
+    pthread_mutex_lock(&staging->mutex);
+    LIST_FOR_EACH (link, &staging->objects) {
+        struct staged *object = CONTAINER_OF(link, struct staged, link);
+
+        if (!wanted(object))
+            continue;
+        set.items = xgrow(set.items, &set.capacity, set.count + 1, sizeof(*set.items));
+        set.items[set.count++] = object;
+        object->users++;
+    }
+    pthread_mutex_unlock(&staging->mutex);
+    return set;
+}
+
+void staged_release_all(struct staging *staging, struct staged_set *set)
+{
+    for (size_t i = 0; i < set->count; i++)
+        if (set->items[i])
+            staged_release(staging, set->items[i]);
+    free(set->items);
+}
+
+/* The list of objects is one of the users. */
+void staged_release(struct staging *staging, struct staged *object)
+{
+    struct spool *idle = NULL;
+    bool last;
+
+    pthread_mutex_lock(&staging->mutex);
+    last = --object->users == 0;
+    if (last || (object->users == 1 && !list_is_empty(&object->link) &&
+                 object->state != STAGED_OPEN && object->synced_bytes == object->mark.size)) {
+        idle = object->spool;
+        object->spool = NULL;
+    }
+    pthread_mutex_unlock(&staging->mutex);
+    spool_close(idle);
+    if (last)
+        free(object);
+}
+
+int staged_spool(struct staging *staging, struct staged *object, struct spool **out,
+                 struct error *err)
+{
+    int rc = 0;
+
+    pthread_mutex_lock(&staging->mutex);
+    if (!object->spool) {
+        char *path = path_of(staging, object->id);
+
+        rc = spool_open(path, seed_of(staging, object->id), &object->mark, &object->spool, err);
+        if (rc == -ENOENT)
+            rc = error_set(err, -EBADMSG, "%s is gone; run liquidfsck", path);
+        free(path);
+    }
+    *out = object->spool;
+    pthread_mutex_unlock(&staging->mutex);
+    return rc;
+}
+
+void staged_note_damage(struct staging *staging, struct staged *object, const struct error *why)
+{
+    log_error("%s", why->message);
+    pthread_mutex_lock(&staging->mutex);
+    object->damaged = true;
+    pthread_cond_broadcast(&staging->changed);
+    pthread_mutex_unlock(&staging->mutex);
+}
+
+void area_stall(struct staging *staging, const struct error *why)
+{
+    int64_t now_ms = clock_ms();
+
+    if (why)
+        log_warning("the staging area cannot drain: %s", why->message);
+    pthread_mutex_lock(&staging->mutex);
+    if (why) {
+        staging->stall = *why;
+        staging->stalled_ms = staging->stalled_ms ? staging->stalled_ms : now_ms;
+        staging->retry_ms =
+            now_ms + MIN(MAX((now_ms - staging->stalled_ms) / 4, 250), 5 * SECOND_MS);
+    } else {
+        staging->stalled_ms = staging->retry_ms = 0;
+    }
+    pthread_cond_broadcast(&staging->changed);
+    pthread_mutex_unlock(&staging->mutex);
+}
+
+static int load_object(void *context, const struct meta_object *record)
+{
+    static const enum staged_state states[] = { [OBJECT_OPEN] = STAGED_OPEN,
+                                                [OBJECT_SEALED] = STAGED_SEALED,
+                                                [OBJECT_STORED] = STAGED_STORED };
+
+    add(context, &(struct staged){ .id = record->id,
+                                   .class = record->class,
+                                   .state = states[record->state],
+                                   .mark = { record->size, record->staged_checksum },
+                                   .recorded_bytes = record->size,
+                                   .known = true,
+                                   .users = 1,
+                                   .synced_bytes = record->size,
+                                   .stored_ms = clock_ms() });
+    return 0;
+}
+
+/* Whatever lies beyond an open object's recorded mark was never promised to anybody. */
+static int resume_objects(struct staging *staging, struct error *err)
+{
+    int rc = 0;
+
+    LIST_FOR_EACH (link, &staging->objects) {
+        struct staged *object = CONTAINER_OF(link, struct staged, link);
+
+        if (rc == 0 && object->state == STAGED_OPEN) {
+            staged_set_state(staging, object, STAGED_SEALED);
+            rc = append_record(staging, object, err);
+        }
+        object->settled = object->state == STAGED_STORED && !settle_is_pending(staging, object->id);
+    }
+    return rc;
+}
+
+static int remove_unknown_files(struct staging *staging, struct error *err)
+{
+    DIR *stream = opendir(staging->dir);
+
+    if (!stream)
+        return error_from_errno(err, errno, "cannot list %s", staging->dir);
+    for (struct dirent *entry; (entry = readdir(stream));) {
+        char *end;
+        uint64_t id = strtoull(entry->d_name, &end, 16);
+
+        if (*end != '\0' || !table_get(&staging->by_id, id))
+            unlinkat(dirfd(stream), entry->d_name, 0);
+    }
+    closedir(stream);
+    return 0;
+}
+
+static int prepare_directory(struct staging *staging, struct error *err)
+{
+    if (mkdir(staging->dir, 0700) == 0)
+        return file_sync_dir(staging->volume->dir, err);
+    if (errno != EEXIST)
+        return error_from_errno(err, errno, "cannot create %s", staging->dir);
+    return remove_unknown_files(staging, err);
+}
+
+int staging_open(struct volume *volume, struct error *err)
+{
+    struct staging *staging = xcalloc(1, sizeof(*staging));
+    int rc;
+
+    volume->staging = staging;
+    staging->volume = volume;
+    staging->dir = xasprintf("%s/staging", volume->dir);
+    staging->disk = transport_disk_of(volume->lock_fd);
+    staging->flushed_ms = clock_ms();
+    pthread_mutex_init(&staging->flushing, NULL);
+    pthread_mutex_init(&staging->gate, NULL);
+    pthread_mutex_init(&staging->mutex, NULL);
+    cond_init(&staging->changed);
+    list_init(&staging->objects);
+    list_init(&staging->settling);
+    rc = meta_explain(volume->meta, meta_objects_staged(volume->meta, load_object, staging), err);
+    if (rc == 0)
+        rc = settle_load(staging, err);
+    if (rc == 0)
+        rc = resume_objects(staging, err);
+    if (rc == 0 && volume->access == VOLUME_WRITE)
+        rc = prepare_directory(staging, err);
+    return rc;
+}
+
+void staging_tend(struct volume *volume, const struct cancel *cancel)
+{
+    struct staging *staging = volume->staging;
+
+    pthread_mutex_lock(&staging->gate);
+    drain_drop_dead(staging);
+    pthread_mutex_unlock(&staging->gate);
+    settle_due(staging, cancel);
+    drain_release(staging, true, cancel);
+}
+
+static int64_t tend_step(void *volume, const struct cancel *stop)
+{
+    staging_tend(volume, stop);
+    return MIN(TEND_INTERVAL_MS, MAX(((struct volume *)volume)->settings.settle_ms / 4, 50));
+}
+
+void staging_start(struct volume *volume)
+{
+    struct staging *staging = volume->staging;
+
+    staging->flusher = worker_start("flush", flush_step, staging);
+    if (!volume_is_writer(volume))
+        return;
+    for (size_t i = 0; i < UPLOADERS; i++)
+        staging->uploaders[i] = worker_start("upload", drain_step, staging);
+    staging->tender = worker_start("settle", tend_step, volume);
+}
+
+void staging_stop(struct volume *volume)
+{
+    worker_stop(volume->staging->tender);
+    for (size_t i = 0; i < UPLOADERS; i++)
+        worker_stop(volume->staging->uploaders[i]);
+    worker_stop(volume->staging->flusher);
+}
+
+void staging_close(struct volume *volume)
+{
+    struct staging *staging = volume->staging;
+
+    if (!staging)
+        return;
+    staging_stop(volume);
+    worker_free(staging->tender);
+    for (size_t i = 0; i < UPLOADERS; i++)
+        worker_free(staging->uploaders[i]);
+    worker_free(staging->flusher);
+    LIST_FOR_EACH (link, &staging->objects) {
+        struct staged *object = CONTAINER_OF(link, struct staged, link);
+
+        spool_close(object->spool);
+        free(object);
+    }
+    table_free(&staging->by_id);
+    settle_free(staging);
+    pthread_cond_destroy(&staging->changed);
+    pthread_mutex_destroy(&staging->mutex);
+    pthread_mutex_destroy(&staging->gate);
+    pthread_mutex_destroy(&staging->flushing);
+    free(staging->dir);
+    free(staging);
+    volume->staging = NULL;
+}
+
+static bool is_on_the_nodes(struct staging *staging, const struct staged *object)
+{
+    bool stored;
+
+    pthread_mutex_lock(&staging->mutex);
+    stored = object->state >= STAGED_STORED;
+    pthread_mutex_unlock(&staging->mutex);
+    return stored;
+}
+
+int staging_read(struct volume *volume, uint64_t id, uint64_t offset, void *out, size_t bytes,
+                 struct error *err)
+{
+    struct staging *staging = volume->staging;
+    struct staged *object;
+    struct spool *spool;
+    int rc;
+
+    pthread_mutex_lock(&staging->mutex);
+    object = table_get(&staging->by_id, id);
+    if (object)
+        object->users++;
+    pthread_mutex_unlock(&staging->mutex);
+    if (!object)
+        return error_set(err, -ENOENT, "object %" PRIu64 " is not staged", id);
+    rc = staged_spool(staging, object, &spool, err);
+    if (rc == 0)
+        rc = spool_read(spool, offset, out, bytes, err);
+    if (rc < 0 && is_on_the_nodes(staging, object))
+        rc = error_set(err, -ENOENT, "object %" PRIu64 " has no sound staged copy", id);
+    staged_release(staging, object);
+    return rc;
+}
+
+void staging_status(struct volume *volume, struct staging_status *out)
+{
+    struct staging *staging = volume->staging;
+
+    *out = (struct staging_status){ 0 };
+    pthread_mutex_lock(&staging->mutex);
+    out->staged_bytes = staging->bytes[STAGED_OPEN] + staging->bytes[STAGED_SEALED];
+    if (staging->stalled_ms)
+        snprintf(out->stalled, sizeof(out->stalled), "%.255s", staging->stall.message);
+    LIST_FOR_EACH (link, &staging->objects) {
+        const struct staged *object = CONTAINER_OF(link, struct staged, link);
+
+        if (object->state == STAGED_STORED && !object->settled)
+            out->settling_bytes += object->mark.size;
+        if (object->state == STAGED_SEALED && object->damaged)
+            snprintf(out->stalled, sizeof(out->stalled), DAMAGE_FORMAT, object->id);
+    }
+    pthread_mutex_unlock(&staging->mutex);
+}
+
+static bool is_only_here(const struct staged *object)
+{
+    return object->state < STAGED_STORED || (object->state == STAGED_STORED && !object->settled);
+}
+
+int staged_read_through(struct staging *staging, struct staged *object, const struct cancel *cancel,
+                        struct error *err)
+{
+    struct spool *spool;
+    int rc = staged_spool(staging, object, &spool, err);
+    uint64_t size = rc == 0 ? spool_mark(spool).size : 0;
+    uint8_t *chunk = xmalloc(CHECK_CHUNK_BYTES);
+
+    for (uint64_t at = 0; rc == 0 && at < size; at += CHECK_CHUNK_BYTES)
+        rc = cancelled(cancel)
+                 ? -EINTR
+                 : spool_read(spool, at, chunk, MIN(CHECK_CHUNK_BYTES, size - at), err);
+    free(chunk);
+    return rc;
+}
+
+int staging_check(struct volume *volume, staging_damage_fn *damaged, void *context, struct job *job,
+                  struct error *err)
+{
+    struct staged_set set = staged_hold_all(volume->staging, is_only_here);
+    int rc = 0;
+
+    for (size_t i = 0; rc == 0 && i < set.count; i++) {
+        struct meta_object record;
+        struct error why;
+
+        job_progress(job, "checking the staging area", i, set.count);
+        rc = staged_read_through(volume->staging, set.items[i], job_cancel(job), &why);
+        if (rc < 0 && rc != -EINTR) {
+            rc = meta_object_get(volume->meta, set.items[i]->id, &record);
+            if (rc == 0 && record.staged && record.live_bytes > 0)
+                damaged(context, &record, why.message);
+            rc = rc == -ENOENT ? 0 : rc;
+        }
+        staged_release(volume->staging, set.items[i]);
+        set.items[i] = NULL;
+    }
+    staged_release_all(volume->staging, &set);
+    if (rc == -EINTR)
+        return error_set(err, rc, "interrupted");
+    return meta_explain(volume->meta, rc, err);
+}

@@ -1,0 +1,294 @@
+/* Making changes durable in VOLUME, and the instant of a commit. */
+#include "cluster/cluster.h"
+#include "staging/area.h"
+#include "util/log.h"
+
+#define FLUSH_AFTER_MS (3 * SECOND_MS)
+#define FLUSH_AT_LATEST_MS (30 * SECOND_MS)
+
+/* An upload is not enough: until the copy is released, this VOLUME may turn out to be stale. */
+static bool needs_sync(const struct staged *object)
+{
+    return object->state != STAGED_GONE && !object->salvaged &&
+           object->synced_bytes < object->mark.size;
+}
+
+static uint64_t unsynced_bytes(struct staging *staging)
+{
+    uint64_t bytes = 0;
+
+    pthread_mutex_lock(&staging->mutex);
+    LIST_FOR_EACH (link, &staging->objects) {
+        const struct staged *object = CONTAINER_OF(link, struct staged, link);
+
+        if (needs_sync(object))
+            bytes += object->mark.size - object->synced_bytes;
+    }
+    pthread_mutex_unlock(&staging->mutex);
+    return bytes;
+}
+
+static int sync_object(struct staging *staging, struct staged *object, struct error *err)
+{
+    struct spool *spool;
+    uint64_t size;
+    int rc;
+
+    pthread_mutex_lock(&staging->mutex);
+    spool = needs_sync(object) ? object->spool : NULL;
+    size = object->mark.size;
+    pthread_mutex_unlock(&staging->mutex);
+    if (!spool)
+        return 0;
+    rc = spool_sync(spool, err);
+    pthread_mutex_lock(&staging->mutex);
+    if (rc == 0)
+        object->synced_bytes = MAX(object->synced_bytes, size);
+    pthread_mutex_unlock(&staging->mutex);
+    return rc;
+}
+
+/* The newest first: the oldest may be on the nodes by the time their turn comes. */
+static int sync_objects(struct staging *staging, struct error *err)
+{
+    struct staged_set set = staged_hold_all(staging, needs_sync);
+    int rc = 0;
+
+    for (size_t i = set.count; rc == 0 && i-- > 0;)
+        rc = sync_object(staging, set.items[i], err);
+    staged_release_all(staging, &set);
+    return rc;
+}
+
+/* What cannot be synced here may still reach the nodes, after which flushes work again. */
+static int sync_or_seal(struct staging *staging, struct error *err)
+{
+    int rc = sync_objects(staging, err);
+
+    if (rc < 0)
+        append_seal(staging, 0, NULL);
+    return rc;
+}
+
+static int prepare_database(struct staging *staging, struct error *err)
+{
+    int rc = sync_or_seal(staging, err);
+
+    for (enum lane lane = 0; rc == 0 && lane < LANE_COUNT; lane++) {
+        struct staged *object = staging->lanes[lane];
+
+        if (object && object->recorded_bytes != object->mark.size)
+            rc = append_record(staging, object, err);
+    }
+    if (rc < 0)
+        return rc;
+    LIST_FOR_EACH (link, &staging->objects)
+        CONTAINER_OF(link, struct staged, link)->known = true;
+    return 0;
+}
+
+static void remove_retired(struct staging *staging)
+{
+    LIST_FOR_EACH (link, &staging->objects) {
+        struct staged *object = CONTAINER_OF(link, struct staged, link);
+
+        if (object->state == STAGED_GONE)
+            staged_remove(staging, object);
+    }
+    staging->flushed_ms = clock_ms();
+}
+
+static int flush(struct staging *staging, struct error *err)
+{
+    struct meta *meta = staging->volume->meta;
+    int rc;
+
+    /* Most of the waiting is done here, while writes go on. A failure shows again below. */
+    sync_objects(staging, NULL);
+    pthread_mutex_lock(&staging->gate);
+    rc = prepare_database(staging, err);
+    meta_lock(meta);
+    if (rc == 0)
+        rc = meta_explain(meta, settle_save(staging), err);
+    if (rc == 0)
+        rc = meta_flush(meta, err);
+    meta_unlock(meta);
+    if (rc == 0)
+        remove_retired(staging);
+    pthread_mutex_unlock(&staging->gate);
+    return rc;
+}
+
+int staging_flush(struct volume *volume, struct error *err)
+{
+    struct staging *staging = volume->staging;
+    uint64_t begun_before = staging->flushes_begun;
+    int rc = 0;
+
+    if (volume->access == VOLUME_INSPECT)
+        return 0;
+    pthread_mutex_lock(&staging->flushing);
+    if (staging->flushes_done <= begun_before) {
+        uint64_t number = ++staging->flushes_begun;
+
+        rc = flush(staging, err);
+        if (rc == 0)
+            staging->flushes_done = number;
+    }
+    pthread_mutex_unlock(&staging->flushing);
+    return rc;
+}
+
+/* Needs the mutex. */
+static bool is_worth_awaiting(const struct staged *object)
+{
+    return (object->state == STAGED_SEALED || object->settled) && !object->damaged &&
+           needs_sync(object) && object->mark.size - object->synced_bytes >= BULK_BYTES;
+}
+
+/* Uploads that disappoint are not waited for again until one has been fast. */
+static void await_uploads(struct staging *staging, const struct cancel *cancel)
+{
+    struct staged_set set = staged_hold_all(staging, is_worth_awaiting);
+    int64_t deadline_ms = clock_ms() + SECOND_MS;
+
+    pthread_mutex_lock(&staging->mutex);
+    for (size_t i = 0; i < set.count; i++) {
+        deadline_ms += (int64_t)(set.items[i]->mark.size / FAST_SHARED_BYTES_PER_MS);
+        while (is_worth_awaiting(set.items[i]) && staging->upload_speed != UPLOADS_SLOW &&
+               !staging->stalled_ms && !cancelled(cancel)) {
+            cond_wait_until(&staging->changed, &staging->mutex, clock_ms() + CANCEL_POLL_MS);
+            if (clock_ms() >= deadline_ms)
+                staging->upload_speed = UPLOADS_SLOW;
+        }
+    }
+    pthread_mutex_unlock(&staging->mutex);
+    staged_release_all(staging, &set);
+}
+
+void staging_spare_disk(struct volume *volume, const struct cancel *cancel)
+{
+    struct staging *staging = volume->staging;
+    uint64_t large_bytes = MAX((uint64_t)volume->settings.object_bytes / 2, BULK_BYTES);
+    uint64_t bytes = unsynced_bytes(staging);
+
+    if (bytes < BULK_BYTES || !volume->started || !cluster_is_mostly_on(volume, staging->disk))
+        return;
+    /* A failure to seal shows again in the flush. */
+    pthread_mutex_lock(&staging->gate);
+    if (bytes >= large_bytes)
+        append_seal(staging, large_bytes, NULL);
+    pthread_mutex_unlock(&staging->gate);
+    await_uploads(staging, cancel);
+}
+
+static bool is_streaming(struct staging *staging)
+{
+    bool moving;
+
+    pthread_mutex_lock(&staging->mutex);
+    moving = !staging->stalled_ms &&
+             (staging->uploads > 0 || clock_ms() - staging->appended_ms < FLUSH_AFTER_MS);
+    pthread_mutex_unlock(&staging->mutex);
+    return moving && unsynced_bytes(staging) >= BULK_BYTES;
+}
+
+int64_t flush_step(void *context, const struct cancel *stop)
+{
+    struct staging *staging = context;
+    int64_t now_ms = clock_ms(), waited_ms = now_ms - staging->flushed_ms;
+    struct error err;
+
+    if (cancelled(stop) || meta_unflushed(staging->volume->meta) == 0) {
+        staging->flushed_ms = now_ms;
+    } else if (waited_ms >= (is_streaming(staging) ? FLUSH_AT_LATEST_MS : FLUSH_AFTER_MS)) {
+        volume_clock_save(staging->volume);
+        if (staging_flush(staging->volume, &err) < 0)
+            log_error("%s", err.message);
+    }
+    return SECOND_MS;
+}
+
+/* The cut flushes. Bulk data goes to the nodes first, so that it need not go to this disk too. */
+static int upload_bulk(struct staging *staging, struct job *job, struct error *err)
+{
+    int rc;
+
+    if (unsynced_bytes(staging) < BULK_BYTES)
+        return 0;
+    pthread_mutex_lock(&staging->gate);
+    rc = append_seal(staging, BULK_BYTES / 4, err);
+    pthread_mutex_unlock(&staging->gate);
+    if (rc == 0)
+        rc = drain_sealed(staging, job, err);
+    if (rc == 0)
+        drain_release(staging, true, job_cancel(job));
+    return rc;
+}
+
+static void pin_sealed(struct staging *staging, bool pinned)
+{
+    pthread_mutex_lock(&staging->mutex);
+    LIST_FOR_EACH (link, &staging->objects) {
+        struct staged *object = CONTAINER_OF(link, struct staged, link);
+
+        object->pinned = pinned && object->state == STAGED_SEALED;
+    }
+    pthread_mutex_unlock(&staging->mutex);
+}
+
+static int cut_gated(struct staging *staging, struct meta_cut **out, struct error *err)
+{
+    struct meta *meta = staging->volume->meta;
+    int rc = append_seal(staging, 0, err);
+
+    if (rc < 0)
+        return rc;
+    drain_drop_dead(staging);
+    rc = prepare_database(staging, err);
+    meta_lock(meta);
+    if (rc == 0)
+        rc = meta_explain(meta, settle_save(staging), err);
+    if (rc == 0)
+        rc = meta_explain(meta, volume_clock_save(staging->volume), err);
+    if (rc == 0)
+        rc = meta_cut(meta, out, err);
+    meta_unlock(meta);
+    if (rc < 0)
+        return rc;
+    pin_sealed(staging, true);
+    drain_drop_dead(staging);
+    remove_retired(staging);
+    return 0;
+}
+
+int staging_cut(struct volume *volume, struct meta_cut **out, struct job *job, struct error *err)
+{
+    struct staging *staging = volume->staging;
+    int rc = upload_bulk(staging, job, err);
+
+    if (rc < 0)
+        return rc;
+    sync_objects(staging, NULL);
+    pthread_mutex_lock(&staging->gate);
+    rc = cut_gated(staging, out, err);
+    pthread_mutex_unlock(&staging->gate);
+    return rc;
+}
+
+void staging_end_cut(struct volume *volume)
+{
+    struct staging *staging = volume->staging;
+    struct error err;
+    bool retired;
+
+    pthread_mutex_lock(&staging->gate);
+    pin_sealed(staging, false);
+    pthread_mutex_unlock(&staging->gate);
+    drain_release(staging, false, NULL);
+    pthread_mutex_lock(&staging->mutex);
+    retired = staging->bytes[STAGED_GONE] > 0;
+    pthread_mutex_unlock(&staging->mutex);
+    if (retired && staging_flush(volume, &err) < 0)
+        log_error("%s", err.message);
+}

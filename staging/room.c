@@ -1,0 +1,241 @@
+/* Whether there is room for a write: on the nodes, in the area, and on the area's disk. */
+#include <sys/statvfs.h>
+
+#include "cluster/cluster.h"
+#include "repair/gc/collector.h"
+#include "staging/area.h"
+
+#define ROOM_FRESH_MS 250
+#define OBJECTS_AT_LEAST 16 /* to a cluster, so that room for one compaction costs little */
+#define RECORD_BYTES 128    /* of a checkpoint, for each inode or object; generous */
+#define LOG_BLOCKS 24       /* that heads and the log's small objects may take on each node */
+#define DISK_BLOCK_BYTES (4 * KIB)
+#define DISK_CREDIT_BYTES MIB /* written between two looks at the local disk */
+#define BACKLOG_BYTES (256 * MIB)
+
+static struct room read_room(struct staging *staging, bool now)
+{
+    struct volume *volume = staging->volume;
+    struct meta_totals totals = { 0 };
+    struct space space;
+    struct room room;
+    uint32_t k;
+
+    pthread_mutex_lock(&staging->mutex);
+    room = staging->room;
+    pthread_mutex_unlock(&staging->mutex);
+    if (!now && room.read_ms && clock_ms() - room.read_ms < ROOM_FRESH_MS)
+        return room;
+    space = cluster_space(volume);
+    k = cluster_code(volume).k;
+    meta_totals(volume->meta, &totals);
+    pthread_mutex_lock(&staging->mutex);
+    staging->room.total_bytes = space.total_bytes;
+    staging->room.free_bytes = space.free_bytes;
+    staging->room.metadata_bytes =
+        2 * RECORD_BYTES * (totals.inodes + totals.objects) + LOG_BLOCKS * DISK_BLOCK_BYTES * k;
+    staging->room.read_ms = clock_ms();
+    room = staging->room;
+    pthread_mutex_unlock(&staging->mutex);
+    return room;
+}
+
+static uint64_t object_bytes(const struct volume *volume, const struct room *room)
+{
+    return MIN((uint64_t)volume->settings.object_bytes,
+               MAX(room->total_bytes / OBJECTS_AT_LEAST, MIB));
+}
+
+uint64_t staging_object_bytes(struct volume *volume)
+{
+    struct room room = read_room(volume->staging, false);
+
+    return object_bytes(volume, &room);
+}
+
+/* What is left once all staged data, two checkpoints and, for a user, one compaction are stored. */
+static uint64_t spare_bytes(struct staging *staging, const struct room *room, bool relocating)
+{
+    uint64_t needed_bytes;
+
+    pthread_mutex_lock(&staging->mutex);
+    needed_bytes = staging->bytes[STAGED_OPEN] + staging->bytes[STAGED_SEALED];
+    pthread_mutex_unlock(&staging->mutex);
+    needed_bytes += needed_bytes / 64; /* tags and padding */
+    if (relocating)
+        needed_bytes += room->metadata_bytes / 2;
+    else
+        needed_bytes += room->metadata_bytes + object_bytes(staging->volume, room) * 65 / 64;
+    return room->free_bytes - MIN(needed_bytes, room->free_bytes);
+}
+
+void staging_space(struct volume *volume, uint64_t *total_bytes, uint64_t *free_bytes)
+{
+    struct room room = read_room(volume->staging, true);
+
+    *total_bytes = room.total_bytes;
+    *free_bytes = spare_bytes(volume->staging, &room, false);
+}
+
+void room_forget(struct staging *staging)
+{
+    pthread_mutex_lock(&staging->mutex);
+    staging->room.read_ms = 0;
+    pthread_mutex_unlock(&staging->mutex);
+}
+
+static bool fits_after_asking(struct staging *staging, size_t bytes, bool relocating,
+                              const struct cancel *cancel)
+{
+    struct room room;
+
+    cluster_probe(staging->volume, cancel);
+    room = read_room(staging, true);
+    return spare_bytes(staging, &room, relocating) >= bytes;
+}
+
+/* The first answer errs on the safe side: it counts staged bytes as they are before compression,
+ * and an upload under way twice. So before refusing, let both end and ask the nodes. */
+static bool fits_at_last(struct staging *staging, size_t bytes, bool relocating,
+                         const struct cancel *cancel)
+{
+    struct error ignored;
+
+    if (fits_after_asking(staging, bytes, relocating, cancel))
+        return true;
+    drain_sealed(staging, &(struct job){ .cancel = cancel }, &ignored);
+    for (bool more = !relocating; !fits_after_asking(staging, bytes, relocating, cancel);) {
+        if (!more)
+            return false;
+        more = collector_reclaim(staging->volume, cancel);
+    }
+    return true;
+}
+
+int room_admit(struct staging *staging, size_t bytes, bool relocating, const struct cancel *cancel,
+               struct error *err)
+{
+    struct room room = read_room(staging, false);
+    struct meta_totals totals = { 0 };
+    bool just_refused;
+
+    if (spare_bytes(staging, &room, relocating) >= bytes)
+        return 0;
+    /* The kernel goes on writing pages back after a refusal; those must fail at once. */
+    meta_totals(staging->volume->meta, &totals);
+    just_refused = !relocating && room.refused_ms && clock_ms() - room.refused_ms < SECOND_MS &&
+                   totals.live_bytes >= room.refused_live_bytes;
+    if (!just_refused && fits_at_last(staging, bytes, relocating, cancel))
+        return 0;
+    if (cancelled(cancel))
+        return error_set(err, -EINTR, "interrupted");
+    if (!just_refused && !relocating) {
+        meta_totals(staging->volume->meta, &totals);
+        pthread_mutex_lock(&staging->mutex);
+        staging->room.refused_ms = clock_ms();
+        staging->room.refused_live_bytes = totals.live_bytes;
+        pthread_mutex_unlock(&staging->mutex);
+    }
+    return error_set(err, -ENOSPC, "the nodes are full; delete files, or add nodes");
+}
+
+/* What may still be written to the local disk, leaving room for the database and for a commit. */
+static uint64_t disk_spare_bytes(const struct staging *staging)
+{
+    struct statvfs disk;
+    uint64_t free_bytes, kept_bytes;
+
+    if (fstatvfs(staging->volume->lock_fd, &disk) < 0 || disk.f_blocks == 0)
+        return UINT64_MAX;
+    free_bytes = disk.f_bavail * disk.f_frsize;
+    kept_bytes = MIN(disk.f_blocks * disk.f_frsize / 4, 256 * MIB);
+    return free_bytes - MIN(kept_bytes, free_bytes);
+}
+
+/* Where the nodes take data about as fast as a disk, a long backlog gains nothing, and the kernel
+ * would write it out while the uploads need the bandwidth. */
+static bool is_far_ahead(struct staging *staging)
+{
+    uint64_t limit_bytes = UPLOADERS * (uint64_t)staging->volume->settings.object_bytes;
+    bool fast;
+
+    if (staging->bytes[STAGED_SEALED] <= MAX(limit_bytes, BACKLOG_BYTES))
+        return false;
+    pthread_mutex_lock(&staging->mutex);
+    fast = staging->upload_speed == UPLOADS_FAST && !staging->stalled_ms && staging->uploads > 0;
+    pthread_mutex_unlock(&staging->mutex);
+    return fast;
+}
+
+bool room_take(struct staging *staging, size_t bytes)
+{
+    uint64_t used_bytes = 0;
+
+    for (enum staged_state state = 0; state < STAGED_STATES; state++)
+        used_bytes += staging->bytes[state];
+    if (used_bytes > 0 && used_bytes + bytes > (uint64_t)staging->volume->settings.staging_bytes)
+        return false;
+    if (is_far_ahead(staging))
+        return false;
+    if (staging->disk_credit_bytes < bytes)
+        staging->disk_credit_bytes = MIN(disk_spare_bytes(staging), bytes + DISK_CREDIT_BYTES);
+    if (staging->disk_credit_bytes < bytes)
+        return false;
+    staging->disk_credit_bytes -= bytes;
+    return true;
+}
+
+static bool can_drain(const struct staged *object)
+{
+    return object->state == STAGED_STORED || (object->state == STAGED_SEALED && !object->damaged);
+}
+
+static int wait_for_uploads(struct staging *staging, struct error *err)
+{
+    int64_t now_ms = clock_ms();
+    int rc = 0;
+
+    pthread_mutex_lock(&staging->mutex);
+    if (staging->stalled_ms &&
+        now_ms - staging->stalled_ms > staging->volume->settings.io_timeout_ms)
+        rc = error_set(err, -ENOSPC, "the staging area is full and cannot drain: %s",
+                       staging->stall.message);
+    else
+        cond_wait_until(&staging->changed, &staging->mutex, now_ms + CANCEL_POLL_MS / 4);
+    pthread_mutex_unlock(&staging->mutex);
+    return rc;
+}
+
+int room_wait(struct staging *staging, size_t bytes, const struct cancel *cancel, struct error *err)
+{
+    struct volume *volume = staging->volume;
+    struct staged_set draining;
+    bool flush, hopeless;
+    int rc = 0;
+
+    if (cancelled(cancel))
+        return error_set(err, -EINTR, "interrupted");
+    if (!volume->started) {
+        drain_step(staging, cancel);
+        staging_tend(volume, cancel);
+    }
+    pthread_mutex_lock(&staging->gate);
+    drain_drop_dead(staging);
+    draining = staged_hold_all(staging, can_drain);
+    flush = staging->bytes[STAGED_GONE] > 0;
+    if (room_take(staging, bytes))
+        rc = 1;
+    hopeless = !flush && draining.count == 0 && staging->bytes[STAGED_OPEN] == 0;
+    if (rc == 0 && !flush && draining.count == 0)
+        rc = append_seal_largest(staging, err);
+    pthread_mutex_unlock(&staging->gate);
+    staged_release_all(staging, &draining);
+    if (rc != 0)
+        return MIN(rc, 0);
+    if (hopeless)
+        return error_set(err, -ENOSPC,
+                         "the disk that holds %s is full, or damaged files fill the staging area; "
+                         "free some space there, and run liquidfsck",
+                         volume->dir);
+    return flush ? staging_flush(volume, err) : wait_for_uploads(staging, err);
+}

@@ -1,0 +1,282 @@
+/* Fragments on nodes that may not have synced them, until those nodes show them again.
+ *
+ * The list is kept in the database without its slots, so after a restart all fragments are read. */
+#include "cluster/cluster.h"
+#include "policy/layout.h"
+#include "repair/repairer.h"
+#include "staging/area.h"
+#include "util/log.h"
+#include "util/mem.h"
+
+#define NOTE_SETTLING "staging.settling"
+
+/* Times are volume times. */
+struct settling {
+    struct list link;
+    uint64_t object;
+    struct slots slots; /* empty for all */
+    int64_t since_ms, written_ms, retry_ms;
+    uint64_t version;
+};
+
+enum verdict {
+    SETTLED,
+    UNDECIDED,
+    FELL_SHORT,
+};
+
+static struct settling *find_or_add(struct staging *staging, uint64_t object, int64_t now_ms)
+{
+    struct settling *entry = table_get(&staging->settling_by_id, object);
+
+    if (!entry) {
+        entry = xcalloc(1, sizeof(*entry));
+        entry->object = object;
+        entry->since_ms = now_ms;
+        list_append(&staging->settling, &entry->link);
+        table_put(&staging->settling_by_id, object, entry);
+    }
+    return entry;
+}
+
+void staging_settle(struct volume *volume, uint64_t object, const struct slots *unsettled)
+{
+    struct staging *staging = volume->staging;
+    struct settling *entry;
+    bool is_new;
+
+    if (slots_count(unsettled) == 0 || volume->settings.settle_ms == 0)
+        return;
+    pthread_mutex_lock(&staging->mutex);
+    is_new = !settle_is_pending(staging, object);
+    entry = find_or_add(staging, object, volume_time_ms(volume));
+    if (is_new || slots_count(&entry->slots) > 0)
+        slots_add_all(&entry->slots, unsettled);
+    entry->written_ms = volume_time_ms(volume);
+    entry->version = ++staging->settling_version;
+    pthread_mutex_unlock(&staging->mutex);
+}
+
+bool settle_is_pending(const struct staging *staging, uint64_t object)
+{
+    return table_get(&staging->settling_by_id, object) != NULL;
+}
+
+static void remove_entry(struct staging *staging, uint64_t object)
+{
+    struct settling *entry = table_remove(&staging->settling_by_id, object);
+
+    if (entry) {
+        list_remove(&entry->link);
+        free(entry);
+        staging->settling_version++;
+    }
+}
+
+int64_t staging_settled_until(struct volume *volume)
+{
+    struct staging *staging = volume->staging;
+    int64_t until_ms = INT64_MAX;
+
+    pthread_mutex_lock(&staging->mutex);
+    if (!list_is_empty(&staging->settling))
+        until_ms = CONTAINER_OF(staging->settling.next, struct settling, link)->since_ms;
+    pthread_mutex_unlock(&staging->mutex);
+    return until_ms;
+}
+
+int settle_load(struct staging *staging, struct error *err)
+{
+    struct meta *meta = staging->volume->meta;
+    struct buffer note = { 0 };
+    int rc = meta_note_get(meta, NOTE_SETTLING, &note);
+    struct cursor cursor = cursor_over(note.data, note.size);
+
+    while (rc == 0 && cursor.left > 0 && !cursor.failed) {
+        uint64_t object = cursor_varint(&cursor);
+        struct settling *entry = find_or_add(staging, object, (int64_t)cursor_u64(&cursor));
+
+        entry->written_ms = (int64_t)cursor_u64(&cursor);
+    }
+    buffer_free(&note);
+    return rc == -ENOENT ? 0 : meta_explain(meta, rc, err);
+}
+
+int settle_save(struct staging *staging)
+{
+    struct buffer note = { 0 };
+    int rc = 0;
+    bool changed;
+
+    pthread_mutex_lock(&staging->mutex);
+    changed = staging->settling_saved != staging->settling_version;
+    staging->settling_saved = staging->settling_version;
+    for (struct list *link = staging->settling.next; changed && link != &staging->settling;
+         link = link->next) {
+        const struct settling *entry = CONTAINER_OF(link, struct settling, link);
+
+        buffer_put_varint(&note, entry->object);
+        buffer_put_u64(&note, (uint64_t)entry->since_ms);
+        buffer_put_u64(&note, (uint64_t)entry->written_ms);
+    }
+    pthread_mutex_unlock(&staging->mutex);
+    if (changed)
+        rc = meta_note_put(staging->volume->meta, NOTE_SETTLING, note.data, note.size);
+    buffer_free(&note);
+    return rc == -ENOENT ? 0 : rc;
+}
+
+void settle_free(struct staging *staging)
+{
+    LIST_FOR_EACH (link, &staging->settling)
+        free(CONTAINER_OF(link, struct settling, link));
+    table_free(&staging->settling_by_id);
+}
+
+static bool counts_as_stored(struct volume *volume, uint32_t group, const struct slots *missing)
+{
+    size_t count;
+    struct group_state *groups = cluster_groups(volume, &count);
+    bool stored = false;
+
+    for (size_t i = 0; i < count; i++)
+        if (groups[i].number == group)
+            stored = layout_is_stored(&groups[i].code, groups[i].domains, missing);
+    cluster_groups_free(groups, count);
+    return stored;
+}
+
+/* `doubted` are the fragments that were asked for and not shown whole. */
+static enum verdict judge(struct volume *volume, const struct meta_object *record,
+                          const struct code *code, const struct slots *missing,
+                          const struct slots *doubted, const struct verify_result *result)
+{
+    struct slots unshown = *missing, lost = *missing;
+
+    slots_add_all(&unshown, doubted);
+    slots_add_all(&lost, &result->absent);
+    slots_add_all(&lost, &result->corrupt);
+    if (!counts_as_stored(volume, record->group, &unshown))
+        return counts_as_stored(volume, record->group, &lost) ? UNDECIDED : FELL_SHORT;
+    for (uint32_t slot = 0; slot < code->n; slot++)
+        if (slots_has(doubted, slot))
+            meta_fragment_lost(volume->meta, &record->name, slot,
+                               slots_has(&result->corrupt, slot));
+    return SETTLED;
+}
+
+static enum verdict verify(struct volume *volume, const struct settling *entry,
+                           const struct cancel *cancel, struct error *err)
+{
+    struct object_io io = volume_io(volume, cancel);
+    struct verify_result result = { 0 };
+    struct slots wanted = { 0 };
+    struct placement *placement;
+    struct meta_object record;
+    struct cohort cohort = { 0 };
+    struct object object;
+    enum verdict verdict = UNDECIDED;
+    int rc;
+
+    meta_lock(volume->meta);
+    rc = meta_object_get(volume->meta, entry->object, &record);
+    if (rc == 0)
+        rc = meta_cohort_get(volume->meta, record.cohort, &cohort);
+    meta_unlock(volume->meta);
+    if (rc == -ENOENT)
+        return SETTLED;
+    if (meta_explain(volume->meta, rc, err) < 0 ||
+        cluster_place(volume, &record, &placement, err) < 0)
+        return UNDECIDED;
+    /* The object may have moved to a narrower group since. */
+    for (uint32_t slot = 0, all = slots_count(&entry->slots) == 0; slot < placement->code.n; slot++)
+        if (all || slots_has(&entry->slots, slot))
+            slots_add(&wanted, slot);
+    slots_remove_all(&wanted, &cohort.missing);
+    object = object_from_record(&record);
+    if (object_verify(volume->store, placement, &object, &wanted, &result, &io, err) == 0) {
+        slots_remove_all(&wanted, &result.sound);
+        verdict = judge(volume, &record, &placement->code, &cohort.missing, &wanted, &result);
+        error_format(err, -EHOSTUNREACH,
+                     "too few nodes show object %" PRIu64 " again after settle_time; liquidctl "
+                     "node list shows which are down",
+                     record.id);
+    }
+    cluster_unplace(placement);
+    return verdict;
+}
+
+static bool take_due(struct staging *staging, struct settling *out)
+{
+    int64_t now_ms = volume_time_ms(staging->volume);
+    int64_t written_by_ms = now_ms - staging->volume->settings.settle_ms;
+    bool found = false;
+
+    pthread_mutex_lock(&staging->mutex);
+    LIST_FOR_EACH (link, &staging->settling) {
+        struct settling *entry = CONTAINER_OF(link, struct settling, link);
+
+        if (entry->since_ms > written_by_ms)
+            break;
+        found = entry->written_ms <= written_by_ms && entry->retry_ms <= now_ms;
+        if (found) {
+            entry->retry_ms = now_ms + MAX(staging->volume->settings.settle_ms / 2, SECOND_MS);
+            *out = *entry;
+            break;
+        }
+    }
+    pthread_mutex_unlock(&staging->mutex);
+    return found;
+}
+
+/* An object that fell short goes up again from its staged copy. Without one, it is the repairer's,
+ * and deletions wait for that. */
+static void conclude(struct staging *staging, const struct settling *checked, enum verdict verdict)
+{
+    struct settling *entry;
+    struct staged *copy;
+    bool current;
+
+    pthread_mutex_lock(&staging->gate);
+    pthread_mutex_lock(&staging->mutex);
+    entry = table_get(&staging->settling_by_id, checked->object);
+    copy = table_get(&staging->by_id, checked->object);
+    current = entry && entry->version == checked->version;
+    if (current && verdict == SETTLED) {
+        remove_entry(staging, checked->object);
+        if (copy && copy->state == STAGED_STORED)
+            copy->settled = true;
+        /* With nothing to upload, nothing else would end a stall that this check began. */
+        if (staging->bytes[STAGED_SEALED] == 0)
+            staging->stalled_ms = staging->retry_ms = 0;
+    }
+    current = current && verdict == FELL_SHORT && copy && copy->state == STAGED_STORED &&
+              !copy->settled && !copy->damaged;
+    pthread_mutex_unlock(&staging->mutex);
+    if (current) {
+        log_warning("nodes have lost object %" PRIu64 " before syncing it; uploading it again",
+                    checked->object);
+        staged_set_state(staging, copy, STAGED_SEALED);
+        drain_wake(staging);
+    }
+    pthread_mutex_unlock(&staging->gate);
+}
+
+void settle_due(struct staging *staging, const struct cancel *cancel)
+{
+    struct settling entry;
+    struct error err;
+
+    while (!cancelled(cancel) && take_due(staging, &entry)) {
+        enum verdict verdict = verify(staging->volume, &entry, cancel, &err);
+
+        if (verdict == UNDECIDED) {
+            if (err.code != -EINTR)
+                area_stall(staging, &err);
+            return;
+        }
+        conclude(staging, &entry, verdict);
+        if (verdict == FELL_SHORT)
+            repairer_wake(staging->volume);
+    }
+}

@@ -1,0 +1,82 @@
+/* The staging area: objects from their first byte until they are safely on the nodes.
+ *
+ * (1) The database never durably refers to bytes that are neither durable here nor on the nodes.
+ * (2) A staged copy goes only when its object is stored and settled and the nodes have since shown
+ *     that this VOLUME is not stale; or when nothing refers to the object any more. If the durable
+ *     database knows the copy, it is told first.
+ * (3) The area stays within staging_size, and leaves the database room on its disk.
+ *
+ * Locking: any thread may call, but never under meta_lock(), except staging_settle(). */
+#pragma once
+
+#include "meta/log.h"
+#include "volume/volume.h"
+
+int staging_open(struct volume *volume, struct error *err);
+void staging_start(struct volume *volume);
+void staging_stop(struct volume *volume);
+void staging_close(struct volume *volume);
+
+/* Appends to an open object and maps that range of the file to it, all or nothing. Waits while the
+ * area is full and draining. -ENOSPC if the cluster is full, or the area is and cannot drain;
+ * -EROFS on a volume that cannot publish. */
+int staging_write(struct volume *volume, uint64_t ino, uint64_t offset, const void *data,
+                  size_t bytes, struct timespec now, const struct cancel *cancel,
+                  struct error *err);
+
+/* Appends a copy of a range of `object`, and points the range's extents at it. Like a write, but
+ * it may use the room that is held back for compaction. */
+int staging_relocate(struct volume *volume, const struct meta_object *object, uint64_t offset,
+                     const void *data, size_t bytes, const struct cancel *cancel,
+                     struct error *err);
+
+/* -ENOENT if the object has no staged copy; -EBADMSG if that is damaged. */
+int staging_read(struct volume *volume, uint64_t id, uint64_t offset, void *out, size_t bytes,
+                 struct error *err);
+
+/* Syncs what was appended, then flushes the database. Concurrent callers share the work. The
+ * background thread does it within a few seconds of any change, or half a minute while much is
+ * on its way to the nodes anyway. */
+int staging_flush(struct volume *volume, struct error *err);
+
+/* Call it before a flush. Where most nodes lie on VOLUME's own disk, syncing a large object there
+ * would only slow its upload, after which it needs no sync. So this waits for such uploads, for as
+ * long as fast ones would take. */
+void staging_spare_disk(struct volume *volume, const struct cancel *cancel);
+
+/* What `df` shows: the cluster's space, less what is staged and what is held back. */
+void staging_space(struct volume *volume, uint64_t *total_bytes, uint64_t *free_bytes);
+
+/* The size at which an object is sealed: object_size, or less on a cluster with little room. */
+uint64_t staging_object_bytes(struct volume *volume);
+
+struct staging_status {
+    uint64_t staged_bytes;   /* not yet on the nodes */
+    uint64_t settling_bytes; /* on nodes that may not have synced it */
+    char stalled[256];       /* why uploads fail; empty if they do not */
+};
+
+void staging_status(struct volume *volume, struct staging_status *out);
+
+/* Reads every staged copy, and reports each object whose copy is damaged or gone. */
+typedef void staging_damage_fn(void *context, const struct meta_object *object, const char *why);
+int staging_check(struct volume *volume, staging_damage_fn *damaged, void *context, struct job *job,
+                  struct error *err);
+
+/* After a repair or a move to nodes that are not known to sync: checks those fragments again after
+ * settle_time, and holds back the deletion of whatever they replace until then. Call it in
+ * the stretch of meta_lock() that records them. */
+void staging_settle(struct volume *volume, uint64_t object, const struct slots *unsettled);
+
+/* All that was uploaded before this volume time has settled. INT64_MAX if nothing waits. */
+int64_t staging_settled_until(struct volume *volume);
+
+/* One round of the background work: checks what is due to settle, and lets staged copies go. */
+void staging_tend(struct volume *volume, const struct cancel *cancel);
+
+/* A commit's part, for one thread at a time. The first seals every open object and cuts the
+ * metadata at that instant. The second waits, and helps, until the objects of the cut are stored.
+ * The last follows every cut that succeeded, and removes the copies that may go. */
+int staging_cut(struct volume *volume, struct meta_cut **out, struct job *job, struct error *err);
+int staging_drain(struct volume *volume, struct job *job, struct error *err);
+void staging_end_cut(struct volume *volume);

@@ -1,0 +1,34 @@
+#include "util/clock.h"
+#include "volume/state.h"
+
+#define NOTE_VOLUME_TIME "volume.time_ms"
+#define NOTE_WALL_TIME "volume.wall_ms"
+
+int64_t volume_time_ms(const struct volume *volume)
+{
+    return volume->clock_base_ms + clock_ms();
+}
+
+int volume_clock_save(struct volume *volume)
+{
+    int rc;
+
+    meta_lock(volume->meta);
+    rc = meta_number_put(volume->meta, NOTE_VOLUME_TIME, volume_time_ms(volume));
+    if (rc == 0)
+        rc = meta_number_put(volume->meta, NOTE_WALL_TIME, clock_wall_ms());
+    meta_unlock(volume->meta);
+    return rc;
+}
+
+int volume_clock_load(struct volume *volume)
+{
+    int64_t saved_ms = 0, saved_wall_ms = 0, away_ms;
+    int rc = meta_number_get(volume->meta, NOTE_VOLUME_TIME, &saved_ms);
+
+    if (rc == 0)
+        rc = meta_number_get(volume->meta, NOTE_WALL_TIME, &saved_wall_ms);
+    away_ms = clock_wall_ms() - saved_wall_ms;
+    volume->clock_base_ms = saved_ms + MAX(away_ms, 0) - clock_ms();
+    return rc;
+}

@@ -1,0 +1,440 @@
+/* Pages are evicted in the order in which they were taken, so what was read ahead outlives what has
+ * been consumed. One that was read more than once over gets a second round. Spent pages go before
+ * any other, and before the cache grows: memory that was never touched is slow. */
+#include "volume/cache/cache.h"
+
+#include <assert.h>
+#include <errno.h>
+#include <string.h>
+#include <sys/mman.h>
+
+#include "util/clock.h"
+#include "util/hash.h"
+#include "util/list.h"
+#include "util/mem.h"
+#include "util/table.h"
+
+#define SLAB_BYTES (2 * MIB) /* one huge page */
+#define SLAB_PAGES (SLAB_BYTES / CACHE_PAGE_BYTES)
+
+struct page {
+    uint64_t key;
+    uint64_t object, stamp, offset;
+    uint8_t *data;
+    uint32_t valid, claimed; /* sectors */
+    uint32_t pins;
+    uint64_t served_bytes;
+    bool listed, read_once;
+    bool spared; /* it was taken out of turn, so the hand passes it once */
+    struct list spent_link;
+    pthread_cond_t changed;
+};
+
+struct span_page {
+    struct page *page;
+    uint32_t claimed;
+};
+
+struct slab {
+    void *mapping;
+    struct page pages[SLAB_PAGES];
+};
+
+struct cache {
+    pthread_mutex_t mutex;
+    const _Atomic int64_t *limit_bytes;
+    struct table pages;
+    struct list spent; /* not pinned */
+    struct slab **slabs;
+    size_t slab_count, slab_capacity;
+    size_t hand, pinned_pages;
+    int64_t filled_ms;
+};
+
+static uint64_t page_start(uint64_t offset)
+{
+    return offset - offset % CACHE_PAGE_BYTES;
+}
+
+/* The sectors of a page that the range touches. */
+static uint32_t sectors_of(const struct page *page, uint64_t offset, uint64_t end)
+{
+    uint64_t from = MAX(offset, page->offset) - page->offset;
+    uint64_t to = MIN(end - page->offset, CACHE_PAGE_BYTES);
+
+    return (1U << div_round_up(to, CACHE_SECTOR_BYTES)) - (1U << from / CACHE_SECTOR_BYTES);
+}
+
+static struct slab *slab_new(void)
+{
+    /* Twice the size, so that an aligned slab lies within; the rest is never touched. */
+    uint8_t *mapping =
+        mmap(NULL, 2 * SLAB_BYTES, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    struct slab *slab;
+    uint8_t *data;
+
+    if (mapping == MAP_FAILED)
+        return NULL;
+    data = mapping + -(uintptr_t)mapping % SLAB_BYTES;
+    madvise(mapping, 2 * SLAB_BYTES, MADV_NOHUGEPAGE);
+    madvise(data, SLAB_BYTES, MADV_HUGEPAGE);
+    slab = xcalloc(1, sizeof(*slab));
+    slab->mapping = mapping;
+    for (size_t i = 0; i < SLAB_PAGES; i++) {
+        slab->pages[i].data = data + i * CACHE_PAGE_BYTES;
+        list_init(&slab->pages[i].spent_link);
+        cond_init(&slab->pages[i].changed);
+    }
+    return slab;
+}
+
+static void evict(struct cache *cache, struct page *page)
+{
+    if (page->listed)
+        table_remove(&cache->pages, page->key);
+    list_remove(&page->spent_link);
+    page->listed = page->read_once = false;
+    page->valid = 0;
+    page->served_bytes = 0;
+}
+
+/* Returns false if one of its pages is pinned. */
+static bool drop_last_slab(struct cache *cache)
+{
+    struct slab *slab = cache->slabs[cache->slab_count - 1];
+
+    for (size_t i = 0; i < SLAB_PAGES; i++)
+        if (slab->pages[i].pins > 0)
+            return false;
+    for (size_t i = 0; i < SLAB_PAGES; i++) {
+        evict(cache, &slab->pages[i]);
+        pthread_cond_destroy(&slab->pages[i].changed);
+    }
+    munmap(slab->mapping, 2 * SLAB_BYTES);
+    free(slab);
+    cache->slab_count--;
+    return true;
+}
+
+static size_t slab_limit(const struct cache *cache)
+{
+    uint64_t limit_bytes = (uint64_t)*cache->limit_bytes;
+
+    return MAX(limit_bytes / SLAB_BYTES, 1);
+}
+
+static void shrink_to_limit(struct cache *cache)
+{
+    while (cache->slab_count > slab_limit(cache) && drop_last_slab(cache))
+        continue;
+}
+
+static void add_slab(struct cache *cache)
+{
+    struct slab *slab = slab_new();
+
+    if (!slab)
+        return;
+    cache->slabs =
+        xgrow(cache->slabs, &cache->slab_capacity, cache->slab_count + 1, sizeof(*cache->slabs));
+    cache->slabs[cache->slab_count++] = slab;
+}
+
+static struct page *take_page(struct cache *cache)
+{
+    size_t limit = slab_limit(cache), count;
+
+    if (!list_is_empty(&cache->spent) && cache->slab_count <= limit) {
+        struct page *page = CONTAINER_OF(cache->spent.next, struct page, spent_link);
+
+        evict(cache, page);
+        page->spared = true;
+        return page;
+    }
+    if (cache->hand == cache->slab_count * SLAB_PAGES && cache->slab_count < limit)
+        add_slab(cache);
+    count = MIN(cache->slab_count, limit) * SLAB_PAGES;
+    for (size_t step = 0; step < 2 * count; step++) {
+        size_t at = cache->hand < count ? cache->hand : 0;
+        struct page *page = &cache->slabs[at / SLAB_PAGES]->pages[at % SLAB_PAGES];
+
+        cache->hand = at + 1;
+        if (page->pins == 0 && !page->spared && page->served_bytes <= CACHE_PAGE_BYTES) {
+            evict(cache, page);
+            return page;
+        }
+        page->spared = false;
+        page->served_bytes = 0;
+    }
+    return NULL;
+}
+
+static struct page *pin_page(struct cache *cache, const struct cache_object *object,
+                             uint64_t offset)
+{
+    uint64_t key = cache_page_key(object, offset);
+    struct page *page = table_get(&cache->pages, key);
+
+    if (!page && (page = take_page(cache))) {
+        page->key = key;
+        page->object = object->id;
+        page->stamp = object->stamp;
+        page->offset = offset;
+        page->listed = true;
+        table_put(&cache->pages, key, page);
+    }
+    if (!page || page->object != object->id || page->stamp != object->stamp ||
+        page->offset != offset)
+        return NULL;
+    list_remove(&page->spent_link);
+    cache->pinned_pages += page->pins++ == 0;
+    return page;
+}
+
+static void unpin_page(struct cache *cache, struct span_page *held)
+{
+    struct page *page = held->page;
+
+    if (held->claimed) {
+        page->claimed &= ~held->claimed;
+        pthread_cond_broadcast(&page->changed);
+    }
+    cache->pinned_pages -= --page->pins == 0;
+    if (page->pins == 0 && page->read_once && page->served_bytes == CACHE_PAGE_BYTES)
+        list_append(&cache->spent, &page->spent_link);
+}
+
+struct cache *cache_new(const _Atomic int64_t *limit_bytes)
+{
+    struct cache *cache = xcalloc(1, sizeof(*cache));
+
+    pthread_mutex_init(&cache->mutex, NULL);
+    list_init(&cache->spent);
+    cache->limit_bytes = limit_bytes;
+    return cache;
+}
+
+void cache_free(struct cache *cache)
+{
+    assert(cache->pinned_pages == 0);
+    while (cache->slab_count > 0 && drop_last_slab(cache))
+        continue;
+    table_free(&cache->pages);
+    pthread_mutex_destroy(&cache->mutex);
+    free(cache->slabs);
+    free(cache);
+}
+
+uint64_t cache_used_bytes(struct cache *cache)
+{
+    uint64_t bytes;
+
+    pthread_mutex_lock(&cache->mutex);
+    shrink_to_limit(cache);
+    bytes = cache->pages.count * CACHE_PAGE_BYTES;
+    pthread_mutex_unlock(&cache->mutex);
+    return bytes;
+}
+
+uint64_t cache_page_key(const struct cache_object *object, uint64_t offset)
+{
+    uint64_t words[] = { object->id, object->stamp, offset };
+
+    return hash64(words, sizeof(words), 0);
+}
+
+bool cache_has_page(struct cache *cache, const struct cache_object *object, uint64_t offset)
+{
+    uint64_t key = cache_page_key(object, page_start(offset));
+    bool found;
+
+    pthread_mutex_lock(&cache->mutex);
+    found = table_get(&cache->pages, key) != NULL;
+    pthread_mutex_unlock(&cache->mutex);
+    return found;
+}
+
+static struct span span_over(const struct cache_object *object, uint64_t offset, uint64_t end)
+{
+    size_t capacity = div_round_up(end - page_start(offset), CACHE_PAGE_BYTES);
+
+    return (struct span){ .object = *object,
+                          .offset = offset,
+                          .end = end,
+                          .pages = xcalloc(capacity, sizeof(struct span_page)) };
+}
+
+int cache_pin(struct cache *cache, const struct cache_object *object, uint64_t offset, uint64_t end,
+              struct span *out)
+{
+    uint64_t at = page_start(offset);
+
+    assert(offset < end && end <= object->size);
+    *out = span_over(object, offset, end);
+    pthread_mutex_lock(&cache->mutex);
+    shrink_to_limit(cache);
+    for (struct page *page; at < end && (page = pin_page(cache, object, at));) {
+        page->served_bytes += MIN(end, at + CACHE_PAGE_BYTES) - MAX(offset, at);
+        out->pages[out->count++].page = page;
+        at += CACHE_PAGE_BYTES;
+    }
+    pthread_mutex_unlock(&cache->mutex);
+    if (at >= end)
+        return 0;
+    cache_release(cache, out);
+    return -ENOBUFS;
+}
+
+static enum span_state page_state(const struct page *page, const struct span *span)
+{
+    uint32_t absent = sectors_of(page, span->offset, span->end) & ~page->valid;
+
+    if (absent & ~page->claimed)
+        return SPAN_MISSING;
+    return absent ? SPAN_COMING : SPAN_READY;
+}
+
+enum span_state cache_state(struct cache *cache, const struct span *span)
+{
+    enum span_state worst = SPAN_READY;
+
+    pthread_mutex_lock(&cache->mutex);
+    for (size_t i = 0; i < span->count; i++) {
+        enum span_state state = page_state(span->pages[i].page, span);
+
+        worst = MAX(worst, state);
+    }
+    pthread_mutex_unlock(&cache->mutex);
+    return worst;
+}
+
+int cache_await(struct cache *cache, const struct span *span, int64_t timeout_ms,
+                const struct cancel *cancel)
+{
+    int64_t began_ms = clock_ms();
+    int rc = 0;
+
+    pthread_mutex_lock(&cache->mutex);
+    /* Claims are filled in order, so beginning with the last page usually means one wake-up. */
+    for (size_t left = span->count; rc == 0 && left > 0;) {
+        struct page *page = span->pages[left - 1].page;
+        enum span_state state = page_state(page, span);
+
+        if (state == SPAN_READY)
+            left--;
+        else if (state == SPAN_MISSING)
+            rc = -ENODATA;
+        else if (cancelled(cancel))
+            rc = -EINTR;
+        else if (clock_ms() >= MAX(began_ms, cache->filled_ms) + timeout_ms)
+            rc = -ETIMEDOUT;
+        else
+            cond_wait_until(&page->changed, &cache->mutex, clock_ms() + CANCEL_POLL_MS);
+    }
+    pthread_mutex_unlock(&cache->mutex);
+    return rc;
+}
+
+struct iovec span_piece(const struct span *span, size_t index)
+{
+    const struct page *page = span->pages[index].page;
+    uint64_t from = MAX(span->offset, page->offset);
+    uint64_t to = MIN(span->end, page->offset + CACHE_PAGE_BYTES);
+
+    return (struct iovec){ page->data + (from - page->offset), to - from };
+}
+
+/* Lets go of the pages at the end in which nothing is claimed, and fits the range to the rest. */
+static void trim_claim(struct cache *cache, struct span *claim)
+{
+    const struct span_page *first = claim->pages, *last;
+
+    while (claim->count > 0 && !claim->pages[claim->count - 1].claimed)
+        unpin_page(cache, &claim->pages[--claim->count]);
+    if (claim->count == 0)
+        return;
+    last = &claim->pages[claim->count - 1];
+    claim->offset =
+        first->page->offset + (unsigned)__builtin_ctz(first->claimed) * CACHE_SECTOR_BYTES;
+    claim->end =
+        last->page->offset + (unsigned)(32 - __builtin_clz(last->claimed)) * CACHE_SECTOR_BYTES;
+    claim->end = MIN(claim->end, claim->object.size);
+}
+
+bool cache_claim(struct cache *cache, const struct cache_object *object, uint64_t offset,
+                 uint64_t end, bool speculative, struct span *out)
+{
+    size_t pin_limit = speculative ? slab_limit(cache) * SLAB_PAGES * 3 / 4 : SIZE_MAX;
+
+    assert(offset < end && end <= object->size);
+    *out = span_over(object, offset, end);
+    pthread_mutex_lock(&cache->mutex);
+    for (uint64_t at = page_start(offset); at < end && cache->pinned_pages < pin_limit;
+         at += CACHE_PAGE_BYTES) {
+        struct page *page = pin_page(cache, object, at);
+        struct span_page *held = &out->pages[out->count];
+
+        if (!page)
+            break;
+        held->page = page;
+        held->claimed = sectors_of(page, offset, end) & ~(page->valid | page->claimed);
+        page->claimed |= held->claimed;
+        if (held->claimed || out->count > 0)
+            out->count++;
+        else
+            unpin_page(cache, held);
+    }
+    trim_claim(cache, out);
+    pthread_mutex_unlock(&cache->mutex);
+    if (out->count == 0)
+        cache_release(cache, out);
+    return out->count > 0;
+}
+
+static void copy_claimed(const struct span_page *held, size_t from, const uint8_t *data,
+                         size_t bytes)
+{
+    for (size_t at = from, end = from + bytes, next; at < end; at = next) {
+        uint32_t ahead = held->claimed >> at / CACHE_SECTOR_BYTES;
+        unsigned run = ahead & 1 ? (unsigned)__builtin_ctz(~ahead) : 1;
+
+        next = MIN((at / CACHE_SECTOR_BYTES + run) * CACHE_SECTOR_BYTES, end);
+        if (ahead & 1)
+            memcpy(held->page->data + at, data + (at - from), next - at);
+    }
+}
+
+const uint8_t *cache_fill(struct cache *cache, struct span *claim, uint64_t offset,
+                          const uint8_t *data, size_t bytes)
+{
+    struct span_page *held = &claim->pages[(offset - page_start(claim->offset)) / CACHE_PAGE_BYTES];
+    struct page *page = held->page;
+    uint64_t last = MIN(page->offset + CACHE_PAGE_BYTES, claim->end);
+    bool whole;
+
+    assert(offset >= claim->offset && offset + bytes <= last);
+    copy_claimed(held, offset - page->offset, data, bytes);
+    if (offset + bytes < last || !held->claimed)
+        return NULL;
+    pthread_mutex_lock(&cache->mutex);
+    page->valid |= held->claimed;
+    page->claimed &= ~held->claimed;
+    whole = page->valid == sectors_of(page, 0, claim->object.size);
+    cache->filled_ms = clock_ms();
+    pthread_mutex_unlock(&cache->mutex);
+    pthread_cond_broadcast(&page->changed);
+    held->claimed = 0;
+    return whole ? page->data : NULL;
+}
+
+void cache_release(struct cache *cache, struct span *span)
+{
+    pthread_mutex_lock(&cache->mutex);
+    for (size_t i = 0; i < span->count; i++) {
+        span->pages[i].page->read_once |= span->read_once;
+        unpin_page(cache, &span->pages[i]);
+    }
+    pthread_mutex_unlock(&cache->mutex);
+    free(span->pages);
+    *span = (struct span){ 0 };
+}

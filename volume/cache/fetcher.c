@@ -1,0 +1,173 @@
+#include "volume/cache/fetcher.h"
+
+#include "cluster/cluster.h"
+#include "util/mem.h"
+#include "volume/cache/disk.h"
+#include "volume/cache/gate.h"
+
+struct fetcher {
+    struct volume *volume;
+    struct cache *cache;
+    struct disk_cache *disk;
+    struct gate *gate;
+    _Atomic uint64_t node_bytes, disk_bytes;
+};
+
+struct delivery {
+    struct gate *gate;
+    object_sink_fn *sink;
+    void *context;
+};
+
+static int deliver(void *context, uint64_t offset, const uint8_t *data, size_t bytes)
+{
+    struct delivery *delivery = context;
+
+    gate_moved(delivery->gate);
+    return delivery->sink(delivery->context, offset, data, bytes);
+}
+
+int fetcher_read(struct fetcher *fetcher, uint64_t object, uint64_t offset, uint64_t bytes,
+                 object_sink_fn *sink, void *context, const struct object_io *io, struct error *err)
+{
+    uint32_t k = cluster_code(fetcher->volume).k;
+    uint32_t requests = (uint32_t)MIN(div_round_up(bytes, CACHE_SECTOR_BYTES), k);
+    struct delivery delivery = { fetcher->gate, sink, context };
+    struct object_io own = { .timeout_ms = io->timeout_ms, .cancel = io->cancel };
+    int rc = gate_enter(fetcher->gate, requests, &own.timeout_ms, io->cancel);
+
+    if (rc < 0)
+        return error_set(err, rc == -EINTR ? rc : -EIO,
+                         "the nodes do not answer; 'liquidctl status' says which");
+    rc = volume_read(fetcher->volume, object, offset, bytes, deliver, &delivery, &own, err);
+    gate_leave(fetcher->gate, requests);
+    fetcher->node_bytes += own.read_bytes;
+    return rc;
+}
+
+/* Takes what fits the claim's next page. */
+static void fill_page(struct fetch *fetch, const uint8_t *data, uint64_t end)
+{
+    const struct cache_object *object = &fetch->claim.object;
+    uint64_t at = fetch->done, page_offset = at - at % CACHE_PAGE_BYTES;
+    const uint8_t *page;
+
+    fetch->done = MIN(MIN(end, fetch->claim.end), page_offset + CACHE_PAGE_BYTES);
+    page = cache_fill(fetch->fetcher->cache, &fetch->claim, at, data, fetch->done - at);
+    if (page)
+        disk_cache_put(fetch->fetcher->disk, cache_page_key(object, page_offset), page,
+                       MIN(object->size - page_offset, CACHE_PAGE_BYTES));
+}
+
+static int fill(void *context, uint64_t offset, const uint8_t *data, size_t bytes)
+{
+    struct fetch *fetch = context;
+
+    if (offset != fetch->done || (!fetch->go_on && bytes > fetch->claim.end - offset))
+        return -EIO;
+    while (fetch->done < offset + bytes) {
+        fetch->given_up = fetch->done == fetch->claim.end && !(fetch->go_on && fetch->go_on(fetch));
+        if (fetch->given_up)
+            return -ECANCELED;
+        fill_page(fetch, data + (fetch->done - offset), offset + bytes);
+    }
+    return 0;
+}
+
+static bool is_on_disk(struct fetch *fetch, uint64_t offset)
+{
+    uint64_t key = cache_page_key(&fetch->claim.object, offset - offset % CACHE_PAGE_BYTES);
+
+    return disk_cache_has(fetch->fetcher->disk, key);
+}
+
+static bool fill_from_disk(struct fetch *fetch)
+{
+    const struct cache_object *object = &fetch->claim.object;
+    uint64_t skipped = fetch->done % CACHE_PAGE_BYTES, offset = fetch->done - skipped;
+    size_t bytes = MIN(offset + CACHE_PAGE_BYTES, fetch->claim.end) - fetch->done;
+    uint8_t *page = xmalloc(CACHE_PAGE_BYTES);
+    bool found = disk_cache_get(fetch->fetcher->disk, cache_page_key(object, offset), page,
+                                MIN(object->size - offset, CACHE_PAGE_BYTES));
+
+    if (found) {
+        fill_page(fetch, page + skipped, fetch->done + bytes);
+        fetch->fetcher->disk_bytes += bytes;
+    }
+    free(page);
+    return found;
+}
+
+/* One request round, up to the last page that is not on disk: more rounds would cost more than
+ * the pages in between. */
+static int fill_from_nodes(struct fetch *fetch, const struct object_io *io, struct error *err)
+{
+    uint64_t end = fetch->claim.end;
+    int rc;
+
+    for (uint64_t last; (last = (end - 1) / CACHE_PAGE_BYTES * CACHE_PAGE_BYTES) > fetch->done &&
+                        is_on_disk(fetch, last);)
+        end = last;
+    if (end == fetch->claim.end)
+        end = MAX(end, fetch->reach);
+    rc = fetcher_read(fetch->fetcher, fetch->claim.object.id, fetch->done, end - fetch->done, fill,
+                      fetch, io, err);
+    if (fetch->given_up)
+        return 0;
+    return rc == 0 && fetch->done < end ? error_set(err, -EIO, "a read ended early") : rc;
+}
+
+int fetcher_run(struct fetcher *fetcher, struct fetch *fetch, const struct object_io *io,
+                struct error *err)
+{
+    int rc = 0;
+
+    fetch->fetcher = fetcher;
+    fetch->done = fetch->claim.offset;
+    fetch->given_up = false;
+    while (rc == 0 && !fetch->given_up && fetch->done < fetch->claim.end)
+        if (!is_on_disk(fetch, fetch->done) || !fill_from_disk(fetch))
+            rc = fill_from_nodes(fetch, io, err);
+    return rc;
+}
+
+int fetcher_fetch(struct fetcher *fetcher, const struct cache_object *object, uint64_t offset,
+                  uint64_t end, const struct object_io *io, struct error *err)
+{
+    struct fetch fetch = { 0 };
+    int rc;
+
+    if (!cache_claim(fetcher->cache, object, offset, end, false, &fetch.claim))
+        return 0;
+    rc = fetcher_run(fetcher, &fetch, io, err);
+    cache_release(fetcher->cache, &fetch.claim);
+    return rc;
+}
+
+void fetcher_status(struct fetcher *fetcher, json_t *status)
+{
+    json_object_update_new(status, json_pack("{sI sI sI}", "disk_bytes",
+                                             (json_int_t)disk_cache_used_bytes(fetcher->disk),
+                                             "disk_read_bytes", (json_int_t)fetcher->disk_bytes,
+                                             "node_read_bytes", (json_int_t)fetcher->node_bytes));
+}
+
+struct fetcher *fetcher_new(struct volume *volume, struct cache *cache)
+{
+    struct fetcher *fetcher = xcalloc(1, sizeof(*fetcher));
+    char *dir = settings_get(&volume->settings, "disk_cache_dir");
+
+    fetcher->volume = volume;
+    fetcher->cache = cache;
+    fetcher->disk = disk_cache_new(*dir ? dir : volume->dir, &volume->settings.disk_cache_bytes);
+    free(dir);
+    fetcher->gate = gate_new();
+    return fetcher;
+}
+
+void fetcher_free(struct fetcher *fetcher)
+{
+    gate_free(fetcher->gate);
+    disk_cache_free(fetcher->disk);
+    free(fetcher);
+}

@@ -1,0 +1,315 @@
+#include "volume/cache/prefetcher.h"
+
+#include "util/clock.h"
+#include "util/list.h"
+#include "util/log.h"
+#include "util/mem.h"
+#include "util/worker.h"
+
+#define THREADS 8
+#define WINDOW_PATIENCE_MS SECOND_MS
+
+/* After a failure, readers of that object fetch just what they need for a while. */
+#define BACK_OFF_MS (2 * SECOND_MS)
+
+struct window {
+    struct span claim;
+    struct list link;
+};
+
+/* Windows that follow one another in an object, filled by one round of requests. */
+struct round {
+    struct prefetcher *prefetcher;
+    struct cache_object object;
+    struct list link;
+    struct list windows;  /* that are not begun */
+    uint64_t tail, reach; /* a window can join at the tail until that is the reach */
+    uint64_t first_window_bytes;
+
+    /* Its thread's: */
+    struct fetch fetch;
+    const struct cancel *stop;
+};
+
+struct thread {
+    struct prefetcher *prefetcher;
+    struct worker *worker;
+    bool busy;
+};
+
+struct prefetcher {
+    struct volume *volume;
+    struct cache *cache;
+    struct fetcher *fetcher;
+    _Atomic uint64_t bytes;
+
+    pthread_mutex_t mutex;
+    pthread_cond_t joined;
+    struct list queued, running; /* rounds */
+    struct thread threads[THREADS];
+    uint64_t failed_object;
+    int64_t failed_ms;
+};
+
+static void round_free(struct round *round)
+{
+    LIST_FOR_EACH (link, &round->windows) {
+        struct window *window = CONTAINER_OF(link, struct window, link);
+
+        cache_release(round->prefetcher->cache, &window->claim);
+        free(window);
+    }
+    list_remove(&round->link);
+    free(round);
+}
+
+/* Needs the mutex. */
+static void back_off(struct prefetcher *prefetcher, uint64_t object)
+{
+    prefetcher->failed_object = object;
+    prefetcher->failed_ms = clock_ms();
+    LIST_FOR_EACH (link, &prefetcher->queued) {
+        struct round *round = CONTAINER_OF(link, struct round, link);
+
+        if (round->object.id == object)
+            round_free(round);
+    }
+}
+
+/* A running round takes buffers in proportion to its windows, so large ones take turns. */
+static struct round *runnable(struct prefetcher *prefetcher)
+{
+    uint64_t running_bytes = 0;
+
+    LIST_FOR_EACH (link, &prefetcher->running)
+        running_bytes += CONTAINER_OF(link, struct round, link)->first_window_bytes;
+    if (list_is_empty(&prefetcher->queued) ||
+        running_bytes >= (uint64_t)prefetcher->volume->settings.cache_bytes / 4)
+        return NULL;
+    return CONTAINER_OF(prefetcher->queued.next, struct round, link);
+}
+
+/* The first idle one, so that a single stream keeps to few threads and their warm buffers. */
+static void wake_a_thread(struct prefetcher *prefetcher)
+{
+    for (size_t i = 0; i < THREADS; i++) {
+        if (!prefetcher->threads[i].busy) {
+            prefetcher->threads[i].busy = true;
+            worker_wake(prefetcher->threads[i].worker);
+            return;
+        }
+    }
+}
+
+static struct round *next_round(struct thread *thread)
+{
+    struct prefetcher *prefetcher = thread->prefetcher;
+    struct round *round;
+
+    pthread_mutex_lock(&prefetcher->mutex);
+    round = runnable(prefetcher);
+    thread->busy = round != NULL;
+    if (round) {
+        list_remove(&round->link);
+        list_append(&prefetcher->running, &round->link);
+        if (runnable(prefetcher))
+            wake_a_thread(prefetcher);
+    }
+    pthread_mutex_unlock(&prefetcher->mutex);
+    return round;
+}
+
+static void end_window(struct round *round)
+{
+    if (round->fetch.claim.count == 0)
+        return;
+    round->prefetcher->bytes += round->fetch.done - round->fetch.claim.offset;
+    cache_release(round->prefetcher->cache, &round->fetch.claim);
+}
+
+/* Moves the fetch on to the next window. If none has come by the deadline, none can join later. */
+static bool begin_window(struct round *round, int64_t deadline_ms)
+{
+    struct prefetcher *prefetcher = round->prefetcher;
+    struct list *link;
+
+    end_window(round);
+    pthread_mutex_lock(&prefetcher->mutex);
+    while (list_is_empty(&round->windows) && round->tail < round->reach &&
+           clock_ms() < deadline_ms && !cancelled(round->stop))
+        cond_wait_until(&prefetcher->joined, &prefetcher->mutex, clock_ms() + CANCEL_POLL_MS);
+    link = list_take_first(&round->windows);
+    if (link) {
+        struct window *window = CONTAINER_OF(link, struct window, link);
+
+        round->fetch.claim = window->claim;
+        free(window);
+    } else {
+        round->reach = round->tail;
+    }
+    round->fetch.reach = round->reach;
+    pthread_mutex_unlock(&prefetcher->mutex);
+    return round->fetch.claim.count > 0;
+}
+
+static bool await_window(struct fetch *fetch)
+{
+    return begin_window(CONTAINER_OF(fetch, struct round, fetch), clock_ms() + WINDOW_PATIENCE_MS);
+}
+
+static int64_t step(void *context, const struct cancel *stop)
+{
+    struct prefetcher *prefetcher = ((struct thread *)context)->prefetcher;
+    struct object_io io = volume_io(prefetcher->volume, stop);
+    struct round *round = next_round(context);
+    struct error err = { 0 };
+    int rc = 0;
+
+    if (!round)
+        return WORKER_IDLE;
+    round->stop = stop;
+    round->fetch.go_on = await_window;
+    while (rc == 0 && begin_window(round, 0))
+        rc = fetcher_run(prefetcher->fetcher, &round->fetch, &io, &err);
+    if (rc < 0)
+        log_debug("cannot read ahead: %s", err.message);
+    pthread_mutex_lock(&prefetcher->mutex);
+    if (rc < 0)
+        back_off(prefetcher, round->object.id);
+    end_window(round);
+    round_free(round);
+    pthread_mutex_unlock(&prefetcher->mutex);
+    return 0;
+}
+
+static void add_window(struct round *round, const struct span *claim)
+{
+    struct window *window = xmalloc(sizeof(*window));
+
+    window->claim = *claim;
+    list_append(&round->windows, &window->link);
+    round->tail = claim->end;
+}
+
+/* Gives the range to the round that has asked for its start. Returns where the rest begins. */
+static uint64_t join(struct list *rounds, const struct cache_object *object, uint64_t offset,
+                     uint64_t end)
+{
+    LIST_FOR_EACH (link, rounds) {
+        struct round *round = CONTAINER_OF(link, struct round, link);
+        struct prefetcher *prefetcher = round->prefetcher;
+        uint64_t until = MIN(end, round->reach);
+        struct span claim;
+
+        if (round->object.id != object->id || round->object.stamp != object->stamp ||
+            round->tail < offset || round->tail >= until)
+            continue;
+        pthread_cond_broadcast(&prefetcher->joined);
+        if (cache_claim(prefetcher->cache, object, round->tail, until, true, &claim) &&
+            claim.offset == round->tail) {
+            add_window(round, &claim);
+            return round->tail;
+        }
+        /* The cache has what follows, or no room for it. */
+        cache_release(prefetcher->cache, &claim);
+        round->reach = round->tail;
+    }
+    return offset;
+}
+
+/* They end with the windows that they have, and do not keep the turn to wait for more. */
+static void cut_running_rounds_short(struct prefetcher *prefetcher)
+{
+    LIST_FOR_EACH (link, &prefetcher->running) {
+        struct round *round = CONTAINER_OF(link, struct round, link);
+
+        round->reach = round->tail;
+    }
+    pthread_cond_broadcast(&prefetcher->joined);
+}
+
+static void queue_round(struct prefetcher *prefetcher, const struct span *claim, uint64_t reach)
+{
+    struct round *round = xmalloc(sizeof(*round));
+
+    *round = (struct round){ .prefetcher = prefetcher,
+                             .object = claim->object,
+                             .reach = MAX(reach, claim->end),
+                             .first_window_bytes = claim->end - claim->offset };
+    list_init(&round->windows);
+    add_window(round, claim);
+    list_append(&prefetcher->queued, &round->link);
+    if (!runnable(prefetcher))
+        cut_running_rounds_short(prefetcher);
+    wake_a_thread(prefetcher);
+}
+
+void prefetcher_add(struct prefetcher *prefetcher, const struct cache_object *object,
+                    uint64_t offset, uint64_t end, uint64_t reach)
+{
+    struct span claim;
+
+    pthread_mutex_lock(&prefetcher->mutex);
+    if (object->id != prefetcher->failed_object ||
+        clock_ms() >= prefetcher->failed_ms + BACK_OFF_MS) {
+        offset = join(&prefetcher->running, object, offset, end);
+        offset = join(&prefetcher->queued, object, offset, end);
+        if (offset < end && cache_claim(prefetcher->cache, object, offset, end, true, &claim))
+            queue_round(prefetcher, &claim, reach > end && claim.end >= end ? reach : 0);
+    }
+    pthread_mutex_unlock(&prefetcher->mutex);
+}
+
+void prefetcher_hurry(struct prefetcher *prefetcher, const struct span *span)
+{
+    pthread_mutex_lock(&prefetcher->mutex);
+    LIST_FOR_EACH (link, &prefetcher->queued) {
+        const struct round *round = CONTAINER_OF(link, struct round, link);
+        const struct window *first = CONTAINER_OF(round->windows.next, struct window, link);
+
+        if (round->object.id == span->object.id && first->claim.offset < span->end &&
+            span->offset < round->tail) {
+            list_remove(link);
+            list_append(prefetcher->queued.next, link);
+        }
+    }
+    pthread_mutex_unlock(&prefetcher->mutex);
+}
+
+uint64_t prefetcher_bytes(struct prefetcher *prefetcher)
+{
+    return prefetcher->bytes;
+}
+
+struct prefetcher *prefetcher_new(struct volume *volume, struct cache *cache,
+                                  struct fetcher *fetcher)
+{
+    struct prefetcher *prefetcher = xcalloc(1, sizeof(*prefetcher));
+
+    prefetcher->volume = volume;
+    prefetcher->cache = cache;
+    prefetcher->fetcher = fetcher;
+    pthread_mutex_init(&prefetcher->mutex, NULL);
+    cond_init(&prefetcher->joined);
+    list_init(&prefetcher->queued);
+    list_init(&prefetcher->running);
+    for (size_t i = 0; i < THREADS; i++) {
+        prefetcher->threads[i].prefetcher = prefetcher;
+        prefetcher->threads[i].worker = worker_start("read-ahead", step, &prefetcher->threads[i]);
+    }
+    return prefetcher;
+}
+
+void prefetcher_free(struct prefetcher *prefetcher)
+{
+    /* One thread may wake another until all have stopped. */
+    for (size_t i = 0; i < THREADS; i++)
+        worker_stop(prefetcher->threads[i].worker);
+    for (size_t i = 0; i < THREADS; i++)
+        worker_free(prefetcher->threads[i].worker);
+    LIST_FOR_EACH (link, &prefetcher->queued)
+        round_free(CONTAINER_OF(link, struct round, link));
+    pthread_cond_destroy(&prefetcher->joined);
+    pthread_mutex_destroy(&prefetcher->mutex);
+    free(prefetcher);
+}
