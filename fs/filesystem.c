@@ -4,11 +4,11 @@
 
 #include "fs/interrupts.h"
 #include "fs/notifier.h"
-#include "fs/references.h"
 #include "staging/staging.h"
 #include "util/log.h"
 #include "util/mem.h"
 #include "volume/cache/reader.h"
+#include "volume/files/references.h"
 
 #define EXACT_REFERENCES 3000000 /* about 32 MiB */
 #define BACKGROUND_REQUESTS 64

@@ -1,7 +1,7 @@
 /* Directory listings. An offset is an entry's cookie, so it survives any change to the others. */
 #include "fs/filesystem.h"
-#include "fs/references.h"
 #include "util/mem.h"
+#include "volume/files/references.h"
 
 #define DOT_COOKIE 1
 #define DOT_DOT_COOKIE 2

@@ -1,12 +1,12 @@
 /* Finding, making, moving and removing names. */
 #include <stdio.h>
 
-#include "fs/acl.h"
 #include "fs/filesystem.h"
 #include "fs/notifier.h"
-#include "fs/references.h"
 #include "fs/xattrs.h"
+#include "meta/acl.h"
 #include "util/clock.h"
+#include "volume/files/references.h"
 
 /* Ends the meta_lock() under which `inode` was read. `file` is for a create. */
 static void unlock_and_reply(fuse_req_t req, int rc, const struct inode *inode,

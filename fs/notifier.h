@@ -7,7 +7,7 @@
 
 #include <fuse_lowlevel.h>
 
-#include "fs/references.h"
+#include "volume/files/references.h"
 
 struct notifier;
 

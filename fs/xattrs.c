@@ -1,9 +1,9 @@
 /* Extended attributes, in the namespaces that ext4 has. */
 #include "fs/xattrs.h"
 
-#include "fs/acl.h"
-#include "fs/references.h"
+#include "meta/acl.h"
 #include "util/clock.h"
+#include "volume/files/references.h"
 
 #define TRUSTED_PREFIX "trusted."
 

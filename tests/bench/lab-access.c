@@ -19,7 +19,7 @@
 #include "util/mem.h"
 #include "util/rng.h"
 #include "util/units.h"
-#include "volume/cache/gate.h"
+#include "volume/cache/limiter.h"
 
 #define MB 1000000
 #define SLACK_BYTES (4 * MIB) /* so that requests begin anywhere in a block */

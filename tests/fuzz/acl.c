@@ -1,5 +1,5 @@
 /* ACLs, which a recovery takes from the nodes. */
-#include "fs/acl.h"
+#include "meta/acl.h"
 
 #include <assert.h>
 

@@ -17,7 +17,7 @@
 #include <sys/xattr.h>
 #include <unistd.h>
 
-#include "fs/acl.h"
+#include "meta/acl.h"
 #include "util/file.h"
 #include "util/hash.h"
 #include "util/mem.h"

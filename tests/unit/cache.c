@@ -8,7 +8,7 @@
 #include "util/rng.h"
 #include "volume/cache/cache.h"
 #include "volume/cache/disk.h"
-#include "volume/cache/gate.h"
+#include "volume/cache/limiter.h"
 #include "volume/cache/streams.h"
 
 #define THREADS 4

@@ -1,5 +1,5 @@
 /* The count of what the kernel knows, against plain counters. */
-#include "fs/references.h"
+#include "volume/files/references.h"
 
 #include "tests/support/unit.h"
 #include "util/rng.h"

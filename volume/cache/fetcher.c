@@ -3,7 +3,7 @@
 #include "cluster/cluster.h"
 #include "util/mem.h"
 #include "volume/cache/disk.h"
-#include "volume/cache/gate.h"
+#include "volume/cache/limiter.h"
 
 struct fetcher {
     struct volume *volume;

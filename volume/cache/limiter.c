@@ -1,4 +1,4 @@
-#include "volume/cache/gate.h"
+#include "volume/cache/limiter.h"
 
 #include <errno.h>
 

@@ -1,4 +1,4 @@
-#include "fs/references.h"
+#include "volume/files/references.h"
 
 #include <pthread.h>
 

@@ -1,5 +1,5 @@
 /* A 32-bit version is followed by entries: a 16-bit tag, 16 bits of permissions and a 32-bit id. */
-#include "fs/acl.h"
+#include "meta/acl.h"
 
 #include <linux/posix_acl.h>
 #include <linux/posix_acl_xattr.h>
