@@ -293,20 +293,6 @@ struct peer *cluster_peers(struct volume *volume, size_t *count)
     return peers;
 }
 
-bool cluster_is_mostly_on(struct volume *volume, uint64_t disk)
-{
-    struct cluster *cluster = volume->cluster;
-    size_t count = 0;
-    bool mostly;
-
-    cluster_lock(cluster);
-    for (size_t i = 0; disk != 0 && i < cluster->node_count; i++)
-        count += cluster->nodes[i]->facts.disk == disk;
-    mostly = 2 * count > cluster->node_count;
-    cluster_unlock(cluster);
-    return mostly;
-}
-
 static int compare_peer(const void *key, const void *element)
 {
     uint32_t a = *(const uint32_t *)key, b = ((const struct peer *)element)->number;

@@ -76,9 +76,6 @@ struct peer {
     uint64_t newly_lost; /* fragments that its latest listing found absent or of the wrong size */
 };
 
-/* Whether most nodes lie on that disk, as struct node_facts names it. */
-bool cluster_is_mostly_on(struct volume *volume, uint64_t disk);
-
 /* A copy of every node's state, in the order of their numbers. The caller frees it. */
 struct peer *cluster_peers(struct volume *volume, size_t *count);
 

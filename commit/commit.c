@@ -228,8 +228,6 @@ static int prepare(struct commit *commit)
 
     if (rc == 0)
         rc = upload_check_nodes(commit->volume, CLASS_LOG, commit->err);
-    if (rc == 0 && !commit->publisher->claimed) /* A claim flushes. */
-        staging_spare_disk(commit->volume, cancel);
     return rc < 0 ? rc : fence_claim(commit->publisher, cancel, commit->err);
 }
 

@@ -35,10 +35,8 @@ void fs_write(fuse_req_t req, fuse_ino_t ino, const char *data, size_t bytes, of
 
 static int make_durable(struct volume *volume, const struct cancel *cancel, struct error *err)
 {
-    int rc;
+    int rc = volume_flush(volume, err);
 
-    staging_spare_disk(volume, cancel);
-    rc = volume_flush(volume, err);
     if (rc == 0 && volume->settings.fsync == FSYNC_CLUSTER)
         rc = publisher_sync(volume, &(struct job){ .cancel = cancel }, err);
     return rc;

@@ -159,7 +159,6 @@ static int append_to(struct staging *staging, struct staged *object, const struc
     pthread_mutex_lock(&staging->mutex);
     object->mark.size += append->bytes;
     staging->bytes[STAGED_OPEN] += append->bytes;
-    staging->appended_ms = clock_ms();
     pthread_mutex_unlock(&staging->mutex);
     return meta_explain(meta, map(meta, append, object->id, at), err);
 }

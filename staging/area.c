@@ -255,7 +255,6 @@ int staging_open(struct volume *volume, struct error *err)
     volume->staging = staging;
     staging->volume = volume;
     staging->dir = xasprintf("%s/staging", volume->dir);
-    staging->disk = transport_disk_of(volume->lock_fd);
     staging->flushed_ms = clock_ms();
     pthread_mutex_init(&staging->flushing, NULL);
     pthread_mutex_init(&staging->gate, NULL);

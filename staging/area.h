@@ -19,11 +19,6 @@
 /* From this much on, an upload is worth waiting for to spare the local disk. */
 #define BULK_BYTES (16 * MIB)
 
-/* For each uploader. Where most nodes lie on VOLUME's disk, that disk sets the pace, and any other
- * write to it would slow the uploads further. */
-#define FAST_BYTES_PER_MS (50 * KIB)
-#define FAST_SHARED_BYTES_PER_MS (15 * KIB)
-
 #define DAMAGE_FORMAT                                                                              \
     "the staged file staging/%016" PRIx64 " is damaged; liquidfsck lists the files to remove or "  \
     "rewrite"
@@ -43,12 +38,6 @@ enum staged_state {
     STAGED_STORED,
     STAGED_GONE, /* the file waits for a flush */
     STAGED_STATES,
-};
-
-enum upload_speed {
-    UPLOADS_UNTRIED,
-    UPLOADS_FAST,
-    UPLOADS_SLOW,
 };
 
 /* An object's file in the staging area. */
@@ -92,7 +81,6 @@ struct room {
 struct staging {
     struct volume *volume;
     char *dir;
-    uint64_t disk; /* as in struct node_facts */
     struct worker *flusher, *tender;
     struct worker *_Atomic uploaders[UPLOADERS];
 
@@ -115,9 +103,8 @@ struct staging {
     pthread_mutex_t mutex;
     pthread_cond_t changed;
     struct room room;
-    int64_t appended_ms;
     unsigned uploads;
-    enum upload_speed upload_speed;
+    bool uploads_are_fast;        /* as the last large one showed */
     int64_t stalled_ms, retry_ms; /* 0 while uploads work */
     struct error stall;
     struct list settling; /* oldest first */

@@ -1,12 +1,12 @@
 /* Sealed objects on their way to the nodes, and the end of their staged copies. */
-#include "cluster/cluster.h"
 #include "commit/publisher.h"
 #include "staging/area.h"
 #include "staging/upload.h"
 #include "util/trace.h"
 #include "util/worker.h"
 
-#define ATTEMPTS 2 /* by one who waits for the object */
+#define ATTEMPTS 2                   /* by one who waits for the object */
+#define FAST_BYTES_PER_MS (50 * KIB) /* for each uploader */
 
 void drain_wake(struct staging *staging)
 {
@@ -97,16 +97,12 @@ void drain_release(struct staging *staging, bool ask, const struct cancel *cance
 
 static void note_stored(struct staging *staging, struct staged *object, int64_t took_ms)
 {
-    bool shared = cluster_is_mostly_on(staging->volume, staging->disk);
-    uint64_t fast_bytes =
-        (uint64_t)took_ms * (shared ? FAST_SHARED_BYTES_PER_MS : FAST_BYTES_PER_MS);
-
     pthread_mutex_lock(&staging->gate);
     pthread_mutex_lock(&staging->mutex);
     object->stored_ms = clock_ms();
     object->settled = !settle_is_pending(staging, object->id);
     if (object->mark.size >= BULK_BYTES)
-        staging->upload_speed = object->mark.size >= fast_bytes ? UPLOADS_FAST : UPLOADS_SLOW;
+        staging->uploads_are_fast = object->mark.size >= (uint64_t)took_ms * FAST_BYTES_PER_MS;
     pthread_mutex_unlock(&staging->mutex);
     if (object->state == STAGED_SEALED)
         staged_set_state(staging, object, STAGED_STORED);

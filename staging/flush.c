@@ -1,10 +1,8 @@
 /* Making changes durable in VOLUME, and the instant of a commit. */
-#include "cluster/cluster.h"
 #include "staging/area.h"
 #include "util/log.h"
 
 #define FLUSH_AFTER_MS (3 * SECOND_MS)
-#define FLUSH_AT_LATEST_MS (30 * SECOND_MS)
 
 /* An upload is not enough: until the copy is released, this VOLUME may turn out to be stale. */
 static bool needs_sync(const struct staged *object)
@@ -139,60 +137,6 @@ int staging_flush(struct volume *volume, struct error *err)
     return rc;
 }
 
-/* Needs the mutex. */
-static bool is_worth_awaiting(const struct staged *object)
-{
-    return (object->state == STAGED_SEALED || object->settled) && !object->damaged &&
-           needs_sync(object) && object->mark.size - object->synced_bytes >= BULK_BYTES;
-}
-
-/* Uploads that disappoint are not waited for again until one has been fast. */
-static void await_uploads(struct staging *staging, const struct cancel *cancel)
-{
-    struct staged_set set = staged_hold_all(staging, is_worth_awaiting);
-    int64_t deadline_ms = clock_ms() + SECOND_MS;
-
-    pthread_mutex_lock(&staging->mutex);
-    for (size_t i = 0; i < set.count; i++) {
-        deadline_ms += (int64_t)(set.items[i]->mark.size / FAST_SHARED_BYTES_PER_MS);
-        while (is_worth_awaiting(set.items[i]) && staging->upload_speed != UPLOADS_SLOW &&
-               !staging->stalled_ms && !cancelled(cancel)) {
-            cond_wait_until(&staging->changed, &staging->mutex, clock_ms() + CANCEL_POLL_MS);
-            if (clock_ms() >= deadline_ms)
-                staging->upload_speed = UPLOADS_SLOW;
-        }
-    }
-    pthread_mutex_unlock(&staging->mutex);
-    staged_release_all(staging, &set);
-}
-
-void staging_spare_disk(struct volume *volume, const struct cancel *cancel)
-{
-    struct staging *staging = volume->staging;
-    uint64_t large_bytes = MAX((uint64_t)volume->settings.object_bytes / 2, BULK_BYTES);
-    uint64_t bytes = unsynced_bytes(staging);
-
-    if (bytes < BULK_BYTES || !volume->started || !cluster_is_mostly_on(volume, staging->disk))
-        return;
-    /* A failure to seal shows again in the flush. */
-    pthread_mutex_lock(&staging->gate);
-    if (bytes >= large_bytes)
-        append_seal(staging, large_bytes, NULL);
-    pthread_mutex_unlock(&staging->gate);
-    await_uploads(staging, cancel);
-}
-
-static bool is_streaming(struct staging *staging)
-{
-    bool moving;
-
-    pthread_mutex_lock(&staging->mutex);
-    moving = !staging->stalled_ms &&
-             (staging->uploads > 0 || clock_ms() - staging->appended_ms < FLUSH_AFTER_MS);
-    pthread_mutex_unlock(&staging->mutex);
-    return moving && unsynced_bytes(staging) >= BULK_BYTES;
-}
-
 int64_t flush_step(void *context, const struct cancel *stop)
 {
     struct staging *staging = context;
@@ -201,7 +145,7 @@ int64_t flush_step(void *context, const struct cancel *stop)
 
     if (cancelled(stop) || meta_unflushed(staging->volume->meta) == 0) {
         staging->flushed_ms = now_ms;
-    } else if (waited_ms >= (is_streaming(staging) ? FLUSH_AT_LATEST_MS : FLUSH_AFTER_MS)) {
+    } else if (waited_ms >= FLUSH_AFTER_MS) {
         volume_clock_save(staging->volume);
         if (staging_flush(staging->volume, &err) < 0)
             log_error("%s", err.message);

@@ -162,7 +162,7 @@ static bool is_far_ahead(struct staging *staging)
     if (staging->bytes[STAGED_SEALED] <= MAX(limit_bytes, BACKLOG_BYTES))
         return false;
     pthread_mutex_lock(&staging->mutex);
-    fast = staging->upload_speed == UPLOADS_FAST && !staging->stalled_ms && staging->uploads > 0;
+    fast = staging->uploads_are_fast && !staging->stalled_ms && staging->uploads > 0;
     pthread_mutex_unlock(&staging->mutex);
     return fast;
 }

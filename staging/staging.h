@@ -35,14 +35,8 @@ int staging_read(struct volume *volume, uint64_t id, uint64_t offset, void *out,
                  struct error *err);
 
 /* Syncs what was appended, then flushes the database. Concurrent callers share the work. The
- * background thread does it within a few seconds of any change, or half a minute while much is
- * on its way to the nodes anyway. */
+ * background thread does it within a few seconds of any change. */
 int staging_flush(struct volume *volume, struct error *err);
-
-/* Call it before a flush. Where most nodes lie on VOLUME's own disk, syncing a large object there
- * would only slow its upload, after which it needs no sync. So this waits for such uploads, for as
- * long as fast ones would take. */
-void staging_spare_disk(struct volume *volume, const struct cancel *cancel);
 
 /* What `df` shows: the cluster's space, less what is staged and what is held back. */
 void staging_space(struct volume *volume, uint64_t *total_bytes, uint64_t *free_bytes);
