@@ -54,23 +54,32 @@ static int look_at_nodes(struct volume *volume, struct job *job, struct error *e
 static int run_status(struct volume *volume, const json_t *request, json_t *reply, struct job *job,
                       struct error *err)
 {
+    struct volume_status status = { 0 };
     int rc = look_at_nodes(volume, job, err);
 
     (void)request;
-    return rc < 0 ? rc : status_take(volume, reply, err);
+    if (rc == 0)
+        rc = status_take(volume, &status, err);
+    if (rc == 0)
+        status_to_json(&status, reply);
+    status_free(&status);
+    return rc;
 }
 
 static int run_metrics(struct volume *volume, const json_t *request, json_t *reply, struct job *job,
                        struct error *err)
 {
-    json_t *status = json_object();
+    struct volume_status status = { 0 };
     struct buffer text = { 0 };
-    int rc = run_status(volume, request, status, job, err);
+    int rc = look_at_nodes(volume, job, err);
 
+    (void)request;
     if (rc == 0)
-        status_metrics(volume, status, &text);
+        rc = status_take(volume, &status, err);
+    if (rc == 0)
+        status_metrics(&status, &text);
     reply_with(reply, &text);
-    json_decref(status);
+    status_free(&status);
     return rc;
 }
 
@@ -193,27 +202,26 @@ static void tell_tally(const struct repair_tally *tally, struct buffer *text)
                   units_size(tally->written_bytes).text);
 }
 
-static int judge_repair(const json_t *status, const struct repair_tally *tally, struct buffer *text,
-                        struct error *err)
+static int judge_repair(const struct volume_status *status, const struct repair_tally *tally,
+                        struct buffer *text, struct error *err)
 {
-    uint64_t degraded = json_count_at(status, "objects.degraded");
+    uint64_t degraded = status->objects.degraded;
 
-    if (strcmp(json_text_at(status, "health"), "ok") != 0)
-        return error_set(err, -EIO, "%s %s", json_text_at(status, "summary"),
-                         json_text_at(status, "action"));
+    if (status->health != HEALTH_OK)
+        return error_set(err, -EIO, "%s %s", status->summary, status->action);
     if (tally->failed > 0)
         return error_set(err, -EIO, "%" PRIu64 " object%s left as before; %s", tally->failed,
                          plural(tally->failed), tally->failure.message);
     if (degraded > 0)
         buffer_printf(text, "Fragments of %" PRIu64 " object%s have no node to go to. %s\n",
-                      degraded, plural(degraded), json_text_at(status, "action"));
+                      degraded, plural(degraded), status->action);
     return 0;
 }
 
 static int run_repair(struct volume *volume, const json_t *request, json_t *reply, struct job *job,
                       struct error *err)
 {
-    json_t *status = json_object();
+    struct volume_status status = { 0 };
     struct buffer text = { 0 };
     struct repair_tally tally;
     int rc = commands_repair_all(volume, &tally, job, err);
@@ -221,11 +229,11 @@ static int run_repair(struct volume *volume, const json_t *request, json_t *repl
     (void)request;
     tell_tally(&tally, &text);
     if (rc == 0)
-        rc = status_take(volume, status, err);
+        rc = status_take(volume, &status, err);
     if (rc == 0)
-        rc = judge_repair(status, &tally, &text, err);
+        rc = judge_repair(&status, &tally, &text, err);
     reply_with(reply, &text);
-    json_decref(status);
+    status_free(&status);
     return rc;
 }
 

@@ -11,7 +11,6 @@
 #include "admin/status/status.h"
 #include "util/clock.h"
 #include "util/file.h"
-#include "util/json.h"
 #include "util/log.h"
 #include "util/mem.h"
 #include "util/worker.h"
@@ -22,8 +21,8 @@
 struct watch {
     struct volume *volume;
     struct worker *worker;
-    char health[16]; /* as last announced */
-    pid_t command;   /* 0 unless health_command is running */
+    enum health health; /* as last announced */
+    pid_t command;      /* 0 unless health_command is running */
     int64_t command_deadline_ms;
 };
 
@@ -65,14 +64,14 @@ static int spawn_shell(char *command, char *const *environment, pid_t *pid)
 }
 
 /* The facts go through the environment, so no name is ever parsed by the shell. */
-static void start_command(struct watch *watch, char *command, const json_t *status)
+static void start_command(struct watch *watch, char *command, const struct volume_status *status)
 {
     char *facts[] = {
         xasprintf("LIQUIDFS_VOLUME=%s", watch->volume->dir),
-        xasprintf("LIQUIDFS_HEALTH=%s", json_text_at(status, "health")),
-        xasprintf("LIQUIDFS_PREVIOUS_HEALTH=%s", watch->health),
-        xasprintf("LIQUIDFS_SUMMARY=%s", json_text_at(status, "summary")),
-        xasprintf("LIQUIDFS_ACTION=%s", json_text_at(status, "action")),
+        xasprintf("LIQUIDFS_HEALTH=%s", health_names[status->health]),
+        xasprintf("LIQUIDFS_PREVIOUS_HEALTH=%s", health_names[watch->health]),
+        xasprintf("LIQUIDFS_SUMMARY=%s", status->summary),
+        xasprintf("LIQUIDFS_ACTION=%s", status->action),
     };
     char **environment = environment_with(facts, ARRAY_COUNT(facts));
     int number = spawn_shell(command, environment, &watch->command);
@@ -104,30 +103,29 @@ static bool command_is_running(struct watch *watch)
     return false;
 }
 
-static void announce(struct watch *watch, const json_t *status)
+static void announce(struct watch *watch, const struct volume_status *status)
 {
-    const char *health = json_text_at(status, "health");
     char *command;
 
-    if (strcmp(health, watch->health) == 0)
+    if (status->health == watch->health)
         return;
-    log_message(strcmp(health, "ok") == 0 ? LOG_INFO : LOG_ERR, "health is %s: %s", health,
-                json_text_at(status, "summary"));
+    log_message(status->health == HEALTH_OK ? LOG_INFO : LOG_ERR, "health is %s: %s",
+                health_names[status->health], status->summary);
     command = settings_get_given(&watch->volume->settings, "health_command");
     if (command)
         start_command(watch, command, status);
     free(command);
-    snprintf(watch->health, sizeof(watch->health), "%s", health);
+    watch->health = status->health;
 }
 
 /* By a rename, so that a collector never reads half a file. */
-static void write_metrics(struct volume *volume, const json_t *status, const char *path)
+static void write_metrics(const struct volume_status *status, const char *path)
 {
     char *temporary = xasprintf("%s.XXXXXX", path);
     int fd = mkostemp(temporary, O_CLOEXEC), rc = fd < 0 ? -errno : 0;
     struct buffer text = { 0 };
 
-    status_metrics(volume, status, &text);
+    status_metrics(status, &text);
     if (rc == 0)
         rc = pwrite_full(fd, text.data, text.size, 0);
     if (rc == 0 && (fchmod(fd, 0644) < 0 || rename(temporary, path) < 0))
@@ -148,22 +146,18 @@ static int64_t step(void *context, const struct cancel *stop)
     struct volume *volume = watch->volume;
     char *metrics_file;
     struct error err;
-    json_t *status;
+    struct volume_status status;
 
     (void)stop;
     if (command_is_running(watch))
         return COMMAND_POLL_MS;
-    status = json_object();
     metrics_file = settings_get_given(&volume->settings, "metrics_file");
-    if (status_take(volume, status, &err) < 0) {
-        json_put_text(status, "health", "at-risk");
-        json_put_text(status, "summary", err.message);
-    }
-    announce(watch, status);
+    status_take(volume, &status, &err);
+    announce(watch, &status);
     if (metrics_file)
-        write_metrics(volume, status, metrics_file);
+        write_metrics(&status, metrics_file);
     free(metrics_file);
-    json_decref(status);
+    status_free(&status);
     return watch->command ? COMMAND_POLL_MS
                           : MIN(volume->settings.probe_interval_ms, 15 * SECOND_MS);
 }
@@ -173,7 +167,7 @@ struct watch *watch_start(struct volume *volume)
     struct watch *watch = xcalloc(1, sizeof(*watch));
 
     watch->volume = volume;
-    strcpy(watch->health, "ok");
+    watch->health = HEALTH_OK;
     watch->worker = worker_start("watch", step, watch);
     return watch;
 }

@@ -209,14 +209,14 @@ static int find_root(struct inspection *inspection, const char *path_hex, struct
 /* A subtree is judged by its own files, and a local check by what it could see. */
 static int conclude(struct inspection *inspection, json_t *reply, struct error *err)
 {
-    json_t *status = json_put_object(reply, "status");
-    int rc = status_take(inspection->volume, status, err);
-    const char *health = json_text_at(status, "health");
+    struct volume_status status;
+    int rc = status_take(inspection->volume, &status, err);
     bool sound = inspection->counts[DAMAGE] == 0 && json_array_size(inspection->damaged_paths) == 0;
 
-    if (!inspection->local && (inspection->root == META_ROOT || strcmp(health, "data-lost") != 0))
-        sound &= strcmp(health, "ok") == 0;
-    json_put_text(reply, "health", health);
+    if (!inspection->local && (inspection->root == META_ROOT || status.health != HEALTH_DATA_LOST))
+        sound &= status.health == HEALTH_OK;
+    status_to_json(&status, json_put_object(reply, "status"));
+    json_put_text(reply, "health", health_names[status.health]);
     json_put_text(reply, "result",
                   !sound                           ? "damaged"
                   : inspection->counts[MENDED] > 0 ? "mended"
@@ -226,6 +226,7 @@ static int conclude(struct inspection *inspection, json_t *reply, struct error *
     json_put_count(reply, "orphans", inspection->orphans);
     json_put_count(reply, "damage", inspection->counts[DAMAGE]);
     json_put_count(reply, "mended", inspection->counts[MENDED]);
+    status_free(&status);
     return rc;
 }
 

@@ -2,23 +2,18 @@
 #include <inttypes.h>
 
 #include "admin/status/status.h"
-#include "util/json.h"
+#include "util/mem.h"
 #include "util/text.h"
 #include "util/units.h"
 
 #define SHELL_SAFE "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789/._-+,:@%"
 
 struct verdict {
-    const json_t *status;
+    const struct volume_status *status;
     const char *target; /* the volume, as it can be pasted into a shell */
-    const char *health;
+    enum health health;
     struct buffer summary, consequence, action;
 };
-
-static uint64_t count(const struct verdict *verdict, const char *path)
-{
-    return json_count_at(verdict->status, path);
-}
 
 static void say_count(struct buffer *text, uint64_t number, const char *noun)
 {
@@ -27,16 +22,17 @@ static void say_count(struct buffer *text, uint64_t number, const char *noun)
 
 static void say_nodes(struct verdict *verdict)
 {
-    uint64_t away = count(verdict, "nodes.suspect") + count(verdict, "nodes.lost");
+    uint64_t away = verdict->status->nodes.suspect + verdict->status->nodes.lost;
 
     if (away > 0)
         buffer_printf(&verdict->summary, " %" PRIu64 " of %" PRIu64 " nodes %s missing.", away,
-                      away + count(verdict, "nodes.up"), away == 1 ? "is" : "are");
+                      away + verdict->status->nodes.up, away == 1 ? "is" : "are");
 }
 
 static void say_margin(struct verdict *verdict)
 {
-    uint64_t nodes = count(verdict, "margin.nodes"), domains = count(verdict, "margin.domains");
+    uint64_t nodes = verdict->status->objects.margin_nodes,
+             domains = verdict->status->objects.margin_domains;
     struct buffer *text = &verdict->consequence;
 
     if (nodes == 0) {
@@ -45,7 +41,7 @@ static void say_margin(struct verdict *verdict)
     }
     buffer_printf(text, "The worst object survives the loss of ");
     say_count(text, nodes, "more node");
-    if (count(verdict, "nodes.domains") <= 1) {
+    if (verdict->status->nodes.domains <= 1) {
         buffer_printf(text, ", but not of the one failure domain that holds them all.");
     } else if (domains == 0) {
         buffer_printf(text, ", but not of a whole failure domain.");
@@ -58,8 +54,8 @@ static void say_margin(struct verdict *verdict)
 
 static void advise_on_nodes(struct verdict *verdict)
 {
-    uint64_t blank = count(verdict, "nodes.blank");
-    uint64_t away = count(verdict, "nodes.suspect") + count(verdict, "nodes.lost");
+    uint64_t blank = verdict->status->nodes.blank;
+    uint64_t away = verdict->status->nodes.suspect + verdict->status->nodes.lost;
     const char *target = verdict->target;
 
     if (away > blank)
@@ -72,18 +68,18 @@ static void advise_on_nodes(struct verdict *verdict)
                       "If the blank nodes' disks are only unmounted, mount them; if they are new "
                       "or wiped, run 'liquidctl node replace --blank %s'. ",
                       target);
-    if (count(verdict, "nodes.full") > 0)
+    if (verdict->status->nodes.full > 0)
         buffer_printf(&verdict->action, "Make room on the full nodes. ");
 }
 
 static bool judge_unreadable(struct verdict *verdict)
 {
-    uint64_t lost = count(verdict, "objects.lost");
-    uint64_t unreadable = lost + count(verdict, "objects.unavailable");
+    uint64_t lost = verdict->status->objects.lost;
+    uint64_t unreadable = lost + verdict->status->objects.unavailable;
 
     if (unreadable == 0)
         return false;
-    verdict->health = lost > 0 ? "data-lost" : "at-risk";
+    verdict->health = lost > 0 ? HEALTH_DATA_LOST : HEALTH_AT_RISK;
     say_count(&verdict->summary, unreadable, "object");
     buffer_printf(&verdict->summary, " %s too few fragments to be read.",
                   unreadable == 1 ? "has" : "have");
@@ -101,10 +97,9 @@ static bool judge_unreadable(struct verdict *verdict)
 
 static bool judge_stale(struct verdict *verdict)
 {
-    if (!json_flag_at(verdict->status, "commit.stale"))
+    if (!verdict->status->commit.stale)
         return false;
-    buffer_printf(&verdict->summary, "This VOLUME is stale: %s",
-                  json_text_at(verdict->status, "commit.failure"));
+    buffer_printf(&verdict->summary, "This VOLUME is stale: %s", verdict->status->commit.stalled);
     buffer_printf(&verdict->consequence, "It publishes, repairs and deletes nothing.");
     buffer_printf(&verdict->action,
                   "Copy out what exists only here. Then use the current VOLUME, or make one with "
@@ -114,10 +109,9 @@ static bool judge_stale(struct verdict *verdict)
 
 static bool judge_margin(struct verdict *verdict)
 {
-    const char *failure = json_text_at(verdict->status, "repair.failure");
+    const char *failure = verdict->status->repair.repairer.failure;
 
-    if (count(verdict, "objects.at_risk") == 0 &&
-        !json_flag_at(verdict->status, "repair.needs_nodes"))
+    if (verdict->status->objects.at_risk == 0 && !verdict->status->repair.needs_nodes)
         return false;
     buffer_printf(&verdict->summary, "All data is whole, but at risk.");
     say_nodes(verdict);
@@ -132,12 +126,12 @@ static bool judge_margin(struct verdict *verdict)
 
 static bool judge_writing(struct verdict *verdict)
 {
-    const char *failure = json_text_at(verdict->status, "upload_failure");
+    const char *failure = verdict->status->staging.stalled;
 
     if (!failure[0])
-        failure = json_text_at(verdict->status, "commit.failure");
-    if (!failure[0] && !json_flag_at(verdict->status, "commit.overdue") &&
-        count(verdict, "objects.unreadable_metadata") == 0)
+        failure = verdict->status->commit.stalled;
+    if (!failure[0] && !verdict->status->commit_overdue &&
+        verdict->status->objects.unreadable_metadata == 0)
         return false;
     buffer_printf(&verdict->summary, "The copy on the nodes has stopped advancing%s%s.",
                   failure[0] ? ": " : "", failure);
@@ -152,10 +146,10 @@ static bool judge_writing(struct verdict *verdict)
 
 static void judge_healthy(struct verdict *verdict)
 {
-    verdict->health = "ok";
+    verdict->health = HEALTH_OK;
     buffer_printf(&verdict->summary, "All data is whole.");
     say_nodes(verdict);
-    if (count(verdict, "objects.queued") > count(verdict, "objects.moving"))
+    if (verdict->status->objects.queued > verdict->status->objects.moving)
         buffer_printf(&verdict->summary, " Missing fragments are normal, and await their repair.");
     say_margin(verdict);
     advise_on_nodes(verdict);
@@ -163,37 +157,50 @@ static void judge_healthy(struct verdict *verdict)
         buffer_printf(&verdict->action, "None needed.");
 }
 
-static void warn(json_t *warnings, struct buffer *text)
+/* Empties the buffer into a string, which the caller frees. */
+static char *take_sentences(struct buffer *text)
 {
-    if (text->size > 0)
-        json_array_append_new(warnings, json_string((const char *)text->data));
+    int length = (int)text->size - (text->data[text->size - 1] == ' ');
+    char *sentences = xasprintf("%.*s", length, (const char *)text->data);
+
     buffer_free(text);
+    return sentences;
 }
 
-static void add_warnings(const struct verdict *verdict, json_t *warnings)
+static void warn(struct volume_status *status, struct buffer *text)
 {
-    double goal = json_real_at(verdict->status, "repair.goal_years");
+    size_t capacity = status->warning_count;
+
+    if (text->size == 0)
+        return;
+    status->warnings = xgrow(status->warnings, &capacity, capacity + 1, sizeof(*status->warnings));
+    status->warnings[status->warning_count++] = take_sentences(text);
+}
+
+static void add_warnings(const struct verdict *verdict, struct volume_status *status)
+{
+    double goal = status->repair.goal_years;
     struct buffer text = { 0 };
 
-    if (count(verdict, "nodes.domains") == 1)
+    if (status->nodes.domains == 1)
         buffer_printf(&text, "All nodes are on one host or device. The durability figure assumes "
                              "that they fail independently, and leaves out the loss of that.");
-    warn(warnings, &text);
-    if (json_real_at(verdict->status, "repair.mttdl_years") < 0.99 * goal)
+    warn(status, &text);
+    if (status->repair.mttdl_years < 0.99 * goal)
         buffer_printf(&text,
                       "The durability goal of %s is not met. 'liquidsim plan' shows what would "
                       "meet it.",
                       units_years(goal).text);
-    warn(warnings, &text);
-    if (count(verdict, "nodes.bad_symbols") > 0)
+    warn(status, &text);
+    if (status->nodes.bad_symbols > 0)
         buffer_printf(&text,
                       "Some nodes have returned bad data; 'liquidctl node list %s' names them.",
                       verdict->target);
-    warn(warnings, &text);
-    if (!json_flag_at(verdict->status, "mounted") && count(verdict, "staged_bytes") > 0)
+    warn(status, &text);
+    if (!status->mounted && status->staging.staged_bytes > 0)
         buffer_printf(&text, "%s is only in the staging area; run 'liquidctl sync %s'.",
-                      units_size(count(verdict, "staged_bytes")).text, verdict->target);
-    warn(warnings, &text);
+                      units_size(status->staging.staged_bytes).text, verdict->target);
+    warn(status, &text);
 }
 
 static void quote_for_shell(const char *word, struct buffer *out)
@@ -206,29 +213,21 @@ static void quote_for_shell(const char *word, struct buffer *out)
     buffer_printf(out, "%s", quote);
 }
 
-static void put_sentences(json_t *status, const char *key, struct buffer *text)
+void status_judge(struct volume_status *status)
 {
-    if (text->data[text->size - 1] == ' ')
-        text->data[text->size - 1] = '\0';
-    json_put_text(status, key, (const char *)text->data);
-    buffer_free(text);
-}
-
-void status_judge(json_t *status)
-{
-    struct verdict verdict = { .status = status, .health = "at-risk" };
+    struct verdict verdict = { .status = status, .health = HEALTH_AT_RISK };
     struct buffer target = { 0 };
 
-    quote_for_shell(json_text_at(status, "volume"), &target);
+    quote_for_shell(status->dir, &target);
     verdict.target = (const char *)target.data;
     /* A stale VOLUME misses objects that the writer has since collected; they are not lost. */
     if (!judge_stale(&verdict) && !judge_unreadable(&verdict) && !judge_margin(&verdict) &&
         !judge_writing(&verdict))
         judge_healthy(&verdict);
-    json_put_text(status, "health", verdict.health);
-    put_sentences(status, "summary", &verdict.summary);
-    put_sentences(status, "consequence", &verdict.consequence);
-    put_sentences(status, "action", &verdict.action);
-    add_warnings(&verdict, json_put_array(status, "warnings"));
+    status->health = verdict.health;
+    status->summary = take_sentences(&verdict.summary);
+    status->consequence = take_sentences(&verdict.consequence);
+    status->action = take_sentences(&verdict.action);
+    add_warnings(&verdict, status);
     buffer_free(&target);
 }

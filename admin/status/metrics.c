@@ -1,46 +1,10 @@
 /* The status in the text format of Prometheus. A name that was released never changes. */
-#include <inttypes.h>
+#include <math.h>
 
 #include "admin/status/status.h"
-#include "cluster/cluster.h"
 #include "util/clock.h"
-#include "util/json.h"
 #include "util/mem.h"
 #include "util/text.h"
-
-struct metric {
-    const char *name, *path, *help;
-};
-
-static const struct metric volume_metrics[] = {
-    { "mounted", "mounted", "Whether the volume is mounted." },
-    { "margin_nodes", "margin.nodes", "Further node losses that the worst object survives." },
-    { "margin_domains", "margin.domains", "The same in whole failure domains." },
-    { "nodes_up", "nodes.up", "Nodes that answer with their own label." },
-    { "nodes_suspect", "nodes.suspect", "Nodes missing for less than lost_after." },
-    { "nodes_lost", "nodes.lost", "Nodes missing for longer, and not yet replaced." },
-    { "nodes_spare", "nodes.spare", "Spares that are ready." },
-    { "objects", "objects.total", "Objects on the nodes." },
-    { "objects_degraded", "objects.degraded", "Objects that lack a fragment." },
-    { "objects_unavailable", "objects.unavailable", "Objects unreadable until nodes return." },
-    { "objects_lost", "objects.lost", "Objects with too few fragments left." },
-    { "objects_moving", "objects.moving", "Objects that wait to move to a new group." },
-    { "staged_bytes", "staged_bytes", "Data that is not yet on the nodes." },
-    { "commit_age_seconds", "commit.age_seconds", "Age of the last commit." },
-    { "commit_pending_seconds", "commit.pending_seconds", "How long changes have waited." },
-    { "stale", "commit.stale", "Whether another writer has taken over." },
-    { "repair_rate_bytes_per_second", "repair.rate_bytes_per_second", "The regulated rate." },
-    { "repair_backlog_bytes", "repair.backlog_bytes", "Size of the objects in the queue." },
-    { "repair_read_bytes_total", "repair.read_bytes", "Read by repairs and moves." },
-    { "repair_written_bytes_total", "repair.written_bytes", "Written by repairs and moves." },
-    { "scrub_read_bytes_total", "repair.scrubbed_bytes", "Read by the scrub." },
-    { "capacity_bytes", "space.total_bytes", "Usable space." },
-    { "free_bytes", "space.free_bytes", "Usable space that is free." },
-    { "live_bytes", "space.live_bytes", "Stored data that files refer to." },
-    { "dead_bytes", "space.dead_bytes", "Stored data that compaction could free." },
-    { "garbage_bytes", "space.garbage_bytes", "Usable space that waits for deletions." },
-    { "compression_ratio", "space.compression_ratio", "Size before compression over size after." },
-};
 
 enum node_figure {
     NODE_UP,
@@ -50,12 +14,14 @@ enum node_figure {
     NODE_FREE,
 };
 
-static const struct metric node_metrics[] = {
-    [NODE_UP] = { "node_up", NULL, "Whether the node answers with its own label." },
-    [NODE_LATENCY] = { "node_latency_seconds", NULL, "The node's recent time to answer." },
-    [NODE_ERRORS] = { "node_errors_total", NULL, "Requests that the node failed." },
-    [NODE_BAD_SYMBOLS] = { "node_bad_symbols_total", NULL, "Bad data that the node returned." },
-    [NODE_FREE] = { "node_free_bytes", NULL, "Free space on the node's disk, if it tells." },
+static const struct {
+    const char *name, *help;
+} node_metrics[] = {
+    [NODE_UP] = { "node_up", "Whether the node answers with its own label." },
+    [NODE_LATENCY] = { "node_latency_seconds", "The node's recent time to answer." },
+    [NODE_ERRORS] = { "node_errors_total", "Requests that the node failed." },
+    [NODE_BAD_SYMBOLS] = { "node_bad_symbols_total", "Bad data that the node returned." },
+    [NODE_FREE] = { "node_free_bytes", "Free space on the node's disk, if it tells." },
 };
 
 struct page {
@@ -94,19 +60,77 @@ static void put_sample(struct page *page, const char *name, const char *const *l
     buffer_printf(page->out, "} %.15g\n", value);
 }
 
-static void put_states(struct page *page, const char *name, const char *help, const char *current,
-                       const char *const *states)
+static void put_states(struct page *page, const char *name, const char *help, size_t current,
+                       const char *const *states, size_t count)
 {
     put_header(page, name, help);
-    for (; *states; states++)
-        put_sample(page, name, (const char *[]){ "state", *states, NULL },
-                   strcmp(*states, current) == 0);
+    for (size_t i = 0; i < count; i++)
+        put_sample(page, name, (const char *[]){ "state", states[i], NULL }, i == current);
 }
 
-static void put_years(struct page *page, const char *name, const char *help, double years)
+static void put_metric(struct page *page, const char *name, double value, const char *help)
 {
     put_header(page, name, help);
-    put_sample(page, name, NULL, years * (YEAR_MS / (double)SECOND_MS));
+    put_sample(page, name, NULL, isfinite(value) ? value : 0);
+}
+
+static void put_volume(struct page *page, const struct volume_status *status)
+{
+    const struct repair_totals *totals = &status->repair.repairer.totals;
+    const double year_seconds = YEAR_MS / (double)SECOND_MS;
+
+    put_metric(page, "mounted", status->mounted, "Whether the volume is mounted.");
+    put_metric(page, "margin_nodes", status->objects.margin_nodes,
+               "Further node losses that the worst object survives.");
+    put_metric(page, "margin_domains", status->objects.margin_domains,
+               "The same in whole failure domains.");
+    put_metric(page, "nodes_up", (double)status->nodes.up,
+               "Nodes that answer with their own label.");
+    put_metric(page, "nodes_suspect", (double)status->nodes.suspect,
+               "Nodes missing for less than lost_after.");
+    put_metric(page, "nodes_lost", (double)status->nodes.lost,
+               "Nodes missing for longer, and not yet replaced.");
+    put_metric(page, "nodes_spare", (double)status->nodes.spare, "Spares that are ready.");
+    put_metric(page, "objects", (double)status->objects.total, "Objects on the nodes.");
+    put_metric(page, "objects_degraded", (double)status->objects.degraded,
+               "Objects that lack a fragment.");
+    put_metric(page, "objects_unavailable", (double)status->objects.unavailable,
+               "Objects unreadable until nodes return.");
+    put_metric(page, "objects_lost", (double)status->objects.lost,
+               "Objects with too few fragments left.");
+    put_metric(page, "objects_moving", (double)status->objects.moving,
+               "Objects that wait to move to a new group.");
+    put_metric(page, "staged_bytes", (double)status->staging.staged_bytes,
+               "Data that is not yet on the nodes.");
+    put_metric(page, "commit_age_seconds", status_seconds(status->commit.age_ms),
+               "Age of the last commit.");
+    put_metric(page, "commit_pending_seconds", status_seconds(status->commit.pending_ms),
+               "How long changes have waited.");
+    put_metric(page, "stale", status->commit.stale, "Whether another writer has taken over.");
+    put_metric(page, "repair_rate_bytes_per_second", status->repair.rate_bytes_per_second,
+               "The regulated rate.");
+    put_metric(page, "repair_backlog_bytes", (double)status->repair.backlog_bytes,
+               "Size of the objects in the queue.");
+    put_metric(page, "repair_read_bytes_total", (double)totals->read_bytes,
+               "Read by repairs and moves.");
+    put_metric(page, "repair_written_bytes_total", (double)totals->written_bytes,
+               "Written by repairs and moves.");
+    put_metric(page, "scrub_read_bytes_total", (double)totals->scrubbed_bytes,
+               "Read by the scrub.");
+    put_metric(page, "capacity_bytes", (double)status->space.total_bytes, "Usable space.");
+    put_metric(page, "free_bytes", (double)status->space.free_bytes, "Usable space that is free.");
+    put_metric(page, "live_bytes", (double)status->space.live_bytes,
+               "Stored data that files refer to.");
+    put_metric(page, "dead_bytes", (double)status->space.dead_bytes,
+               "Stored data that compaction could free.");
+    put_metric(page, "garbage_bytes", (double)status->space.garbage_bytes,
+               "Usable space that waits for deletions.");
+    put_metric(page, "compression_ratio", status->space.compression_ratio,
+               "Size before compression over size after.");
+    put_metric(page, "mttdl_seconds", status->repair.mttdl_years * year_seconds,
+               "A lower bound on the mean time to data loss.");
+    put_metric(page, "mttdl_goal_seconds", status->repair.goal_years * year_seconds,
+               "The durability goal.");
 }
 
 static double node_value(const struct peer *peer, enum node_figure figure)
@@ -122,11 +146,8 @@ static double node_value(const struct peer *peer, enum node_figure figure)
     return values[figure];
 }
 
-static void put_nodes(struct page *page, struct volume *volume)
+static void put_nodes(struct page *page, const struct peer *peers, size_t count)
 {
-    size_t count;
-    struct peer *peers = cluster_peers(volume, &count);
-
     for (enum node_figure figure = NODE_UP; figure <= NODE_FREE; figure++) {
         put_header(page, node_metrics[figure].name, node_metrics[figure].help);
         for (const struct peer *peer = peers; peer < peers + count; peer++) {
@@ -136,28 +157,16 @@ static void put_nodes(struct page *page, struct volume *volume)
                 put_sample(page, node_metrics[figure].name, labels, node_value(peer, figure));
         }
     }
-    free(peers);
 }
 
-void status_metrics(struct volume *volume, const json_t *status, struct buffer *out)
+void status_metrics(const struct volume_status *status, struct buffer *out)
 {
-    struct page page = { out, volume->dir };
+    struct page page = { out, status->dir };
 
-    put_states(&page, "health", "1 for the volume's health.", json_text_at(status, "health"),
-               (const char *[]){ "ok", "at-risk", "data-lost", NULL });
-    put_states(
-        &page, "repair_state", "1 for what repair is doing.", json_text_at(status, "repair.state"),
-        (const char *[]){ "idle", "waiting", "yielding", "repairing", "paused", "stuck", NULL });
-    for (size_t i = 0; i < ARRAY_COUNT(volume_metrics); i++) {
-        const struct metric *metric = &volume_metrics[i];
-
-        put_header(&page, metric->name, metric->help);
-        put_sample(&page, metric->name, NULL,
-                   json_flag_at(status, metric->path) ? 1 : json_real_at(status, metric->path));
-    }
-    put_years(&page, "mttdl_seconds", "A lower bound on the mean time to data loss.",
-              json_real_at(status, "repair.mttdl_years"));
-    put_years(&page, "mttdl_goal_seconds", "The durability goal.",
-              json_real_at(status, "repair.goal_years"));
-    put_nodes(&page, volume);
+    put_states(&page, "health", "1 for the volume's health.", status->health, health_names,
+               HEALTH_COUNT);
+    put_states(&page, "repair_state", "1 for what repair is doing.", status->repair.state,
+               repair_state_names, REPAIR_STATE_COUNT);
+    put_volume(&page, status);
+    put_nodes(&page, status->peers, status->peer_count);
 }

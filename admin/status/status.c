@@ -3,34 +3,12 @@
 #include <math.h>
 
 #include "cluster/goal.h"
-#include "commit/publisher.h"
 #include "repair/backlog.h"
 #include "repair/gc/collector.h"
-#include "repair/repairer.h"
-#include "staging/staging.h"
 #include "util/clock.h"
-#include "util/json.h"
 #include "util/mem.h"
 
-#define HISTOGRAM_BARS 6
-
-/* The objects of one group, or of all. */
-struct census {
-    uint64_t total, degraded, unavailable, lost, queued, moving, blocked, thin;
-    uint64_t damaged_log;
-    uint32_t min_fragments, survives_nodes, survives_domains;
-};
-
-static const struct census empty_census = { .min_fragments = UINT32_MAX,
-                                            .survives_nodes = UINT32_MAX,
-                                            .survives_domains = UINT32_MAX };
-
-const char *status_class_name(enum object_class class)
-{
-    return class == CLASS_SMALL ? "small" : class == CLASS_LOG ? "metadata" : "data";
-}
-
-static double seconds(int64_t ms)
+double status_seconds(int64_t ms)
 {
     return ms == INT64_MAX ? INFINITY : (double)ms / SECOND_MS;
 }
@@ -49,91 +27,70 @@ static bool is_thin(const struct group_backlog *group, const struct margin *marg
            (plan->prompt ? 2.0 * (code->n - code->k) / 3 : (plan->target + plan->limit) / 2);
 }
 
-static void count_margin(struct census *census, const struct margin *margin)
+static void count_margin(struct object_counts *counts, const struct margin *margin)
 {
-    census->min_fragments = MIN(census->min_fragments, margin->available);
-    census->survives_nodes = MIN(census->survives_nodes, margin->nodes);
-    census->survives_domains = MIN(census->survives_domains, margin->domains);
+    counts->min_fragments = MIN(counts->min_fragments, margin->available);
+    counts->margin_nodes = MIN(counts->margin_nodes, margin->nodes);
+    counts->margin_domains = MIN(counts->margin_domains, margin->domains);
 }
 
-static void count_entry(struct census *census, const struct group_backlog *group,
+static void count_entry(struct object_counts *counts, const struct group_backlog *group,
                         const struct backlog_entry *entry)
 {
     const struct margin *margin = &entry->margin;
-    uint64_t *unreadable = entry->class == CLASS_LOG ? &census->damaged_log
-                           : margin->lost            ? &census->lost
-                                                     : &census->unavailable;
+    uint64_t *unreadable = entry->class == CLASS_LOG ? &counts->unreadable_metadata
+                           : margin->lost            ? &counts->lost
+                                                     : &counts->unavailable;
 
-    count_margin(census, margin);
-    census->total += entry->objects;
-    census->degraded += margin->available < group->state->code.n ? entry->objects : 0;
-    census->thin += is_thin(group, margin) ? entry->objects : 0;
-    census->queued += backlog_is_queued(entry) ? entry->objects : 0;
-    census->moving += group->state->current ? 0 : entry->objects;
-    census->blocked += entry->work == WORK_BLOCKED ? entry->objects : 0;
+    count_margin(counts, margin);
+    counts->total += entry->objects;
+    counts->degraded += margin->available < group->state->code.n ? entry->objects : 0;
+    counts->at_risk += is_thin(group, margin) ? entry->objects : 0;
+    counts->queued += backlog_is_queued(entry) ? entry->objects : 0;
+    counts->moving += group->state->current ? 0 : entry->objects;
+    counts->blocked += entry->work == WORK_BLOCKED ? entry->objects : 0;
     *unreadable += margin->reachable ? 0 : entry->objects;
 }
 
 /* A current group counts with the object that would be written next, so an empty one has a margin
  * too. */
-static void count_group(struct census *census, const struct group_backlog *group)
+static struct object_counts count_objects(const struct group_backlog *groups, size_t count)
 {
-    if (group->state->current) {
-        struct margin next = margin_of(group->state, &(struct slots){ 0 });
+    struct object_counts counts = { .min_fragments = UINT32_MAX,
+                                    .margin_nodes = UINT32_MAX,
+                                    .margin_domains = UINT32_MAX };
 
-        count_margin(census, &next);
+    for (const struct group_backlog *group = groups; group < groups + count; group++) {
+        if (group->state->current) {
+            struct margin next = margin_of(group->state, &(struct slots){ 0 });
+
+            count_margin(&counts, &next);
+        }
+        for (size_t i = 0; i < group->count; i++)
+            count_entry(&counts, group, &group->entries[i]);
     }
-    for (size_t i = 0; i < group->count; i++)
-        count_entry(census, group, &group->entries[i]);
-}
-
-static void put_census(json_t *object, const struct census *census)
-{
-    bool any = census->min_fragments != UINT32_MAX;
-    json_t *objects = json_put_object(object, "objects");
-    json_t *margin = json_put_object(object, "margin");
-
-    json_put_count(objects, "total", census->total);
-    json_put_count(objects, "degraded", census->degraded);
-    json_put_count(objects, "lost", census->lost);
-    json_put_count(objects, "min_fragments", any ? census->min_fragments : 0);
-    json_put_count(objects, "unavailable", census->unavailable);
-    json_put_count(objects, "at_risk", census->thin);
-    json_put_count(objects, "queued", census->queued);
-    json_put_count(objects, "moving", census->moving);
-    json_put_count(objects, "blocked", census->blocked);
-    json_put_count(objects, "unreadable_metadata", census->damaged_log);
-    json_put_count(margin, "nodes", any ? census->survives_nodes : 0);
-    json_put_count(margin, "domains", any ? census->survives_domains : 0);
+    return counts.min_fragments == UINT32_MAX ? (struct object_counts){ 0 } : counts;
 }
 
 /* The first bar is the whole objects; the others share the range down to the worst. */
-static void put_histogram(json_t *bars, const struct group_backlog *group, uint32_t worst)
+static void fill_histogram(struct group_status *status, const struct group_backlog *group)
 {
-    uint32_t n = group->state->code.n;
-    uint32_t width = (uint32_t)div_round_up(MAX(n - MIN(worst, n), 1), HISTOGRAM_BARS - 1);
+    uint32_t n = group->state->code.n, worst = status->objects.min_fragments;
+    uint32_t width = (uint32_t)div_round_up(MAX(n - worst, 1), HISTOGRAM_BARS - 1);
 
+    if (!group->state->current && group->count == 0)
+        return;
     for (int64_t high = n, low = n; high >= worst; high = low - 1, low = MAX(low - width, worst)) {
-        json_t *bar = json_object();
-        uint64_t objects = 0;
+        struct histogram_bar *bar = &status->bars[status->bar_count++];
 
+        bar->min_fragments = (uint32_t)low;
+        bar->max_fragments = (uint32_t)high;
         for (size_t i = 0; i < group->count; i++) {
             uint32_t available = group->entries[i].margin.available;
 
-            objects += available >= low && available <= high ? group->entries[i].objects : 0;
+            bar->objects += available >= low && available <= high ? group->entries[i].objects : 0;
         }
-        json_put_count(bar, "min_fragments", (uint64_t)low);
-        json_put_count(bar, "max_fragments", (uint64_t)high);
-        json_put_count(bar, "objects", objects);
-        json_array_append_new(bars, bar);
     }
-}
-
-static void put_code(json_t *object, const struct code *code)
-{
-    json_put_count(object, "n", code->n);
-    json_put_count(object, "k", code->k);
-    json_put_text(object, "kind", code->kind == CODEC_RAPTORQ ? "raptorq" : "reed-solomon");
 }
 
 /* Lazy repair plans for `target` fragments to be away. Beyond that, it has nowhere to write. */
@@ -143,69 +100,52 @@ static bool lacks_nodes(const struct group_backlog *group)
            slots_count(&group->state->gone) > group->plan.target;
 }
 
-static json_t *describe_group(const struct group_backlog *group)
-{
-    struct census census = empty_census;
-    json_t *object = json_object();
-
-    count_group(&census, group);
-    json_put_count(object, "number", group->state->number);
-    json_put_text(object, "class", status_class_name(group->state->class));
-    json_object_set_new(object, "current", json_boolean(group->state->current));
-    put_code(json_put_object(object, "code"), &group->state->code);
-    json_put_count(object, "domains", group->state->domain_count);
-    json_put_count(object, "bytes", group->total_bytes);
-    put_census(object, &census);
-    put_histogram(json_put_array(object, "histogram"), group, census.min_fragments);
-    return object;
-}
-
-static void put_objects(json_t *status, const struct backlog *backlog)
+static void take_groups(struct volume_status *status, const struct backlog *backlog)
 {
     const struct group_state *main = goal_main_group(backlog->states, backlog->count);
-    struct census census = empty_census;
-    json_t *groups = json_put_array(status, "groups");
 
+    status->group_count = backlog->count;
+    status->groups = xcalloc(backlog->count, sizeof(*status->groups));
     for (size_t g = 0; g < backlog->count; g++) {
-        count_group(&census, &backlog->groups[g]);
-        json_array_append_new(groups, describe_group(&backlog->groups[g]));
+        const struct group_backlog *group = &backlog->groups[g];
+
+        status->groups[g] = (struct group_status){
+            .number = group->state->number,
+            .domains = group->state->domain_count,
+            .class = group->state->class,
+            .current = group->state->current,
+            .code = group->state->code,
+            .bytes = group->total_bytes,
+            .objects = count_objects(group, 1),
+        };
+        fill_histogram(&status->groups[g], group);
     }
-    put_census(status, &census);
-    json_put_count(json_at(status, "nodes"), "domains", main ? main->domain_count : 0);
+    status->objects = count_objects(backlog->groups, backlog->count);
+    status->nodes.domains = main ? main->domain_count : 0;
 }
 
-static void put_nodes(struct volume *volume, json_t *nodes)
+static void count_node(struct node_counts *nodes, const struct peer *peer)
 {
-    uint64_t conditions[CONDITION_LOST + 1] = { 0 }, roles[ROLE_RETIRED + 1] = { 0 };
-    uint64_t blank = 0, foreign = 0, full = 0, bad_symbols = 0;
-    size_t count;
-    struct peer *peers = cluster_peers(volume, &count);
+    /* A replaced node that still has something to give is not yet free to unplug. */
+    nodes->leaving += peer->role == ROLE_LEAVING || (peer->role == ROLE_RETIRED && peer->needed);
+    nodes->retired += peer->role == ROLE_RETIRED && !peer->needed;
+    nodes->spare += peer->role == ROLE_SPARE && peer->condition == CONDITION_UP;
+    if (peer->role != ROLE_MEMBER && peer->role != ROLE_LEAVING)
+        return;
+    nodes->up += peer->condition == CONDITION_UP;
+    nodes->suspect += peer->condition == CONDITION_SUSPECT;
+    nodes->lost += peer->condition == CONDITION_LOST;
+    nodes->blank += peer->trouble == TROUBLE_BLANK;
+    nodes->foreign += peer->trouble == TROUBLE_FOREIGN;
+    nodes->full += peer->full;
+    nodes->bad_symbols += peer->bad_symbols;
+}
 
-    for (const struct peer *peer = peers; peer < peers + count; peer++) {
-        /* A replaced node that still has something to give is not yet free to unplug. */
-        if (peer->role == ROLE_RETIRED && peer->needed)
-            roles[ROLE_LEAVING]++;
-        else if (peer->role != ROLE_SPARE || peer->condition == CONDITION_UP)
-            roles[peer->role]++;
-        if (peer->role != ROLE_MEMBER && peer->role != ROLE_LEAVING)
-            continue;
-        conditions[peer->condition]++;
-        blank += peer->trouble == TROUBLE_BLANK;
-        foreign += peer->trouble == TROUBLE_FOREIGN;
-        full += peer->full;
-        bad_symbols += peer->bad_symbols;
-    }
-    free(peers);
-    json_put_count(nodes, "up", conditions[CONDITION_UP]);
-    json_put_count(nodes, "suspect", conditions[CONDITION_SUSPECT]);
-    json_put_count(nodes, "lost", conditions[CONDITION_LOST]);
-    json_put_count(nodes, "blank", blank);
-    json_put_count(nodes, "foreign", foreign);
-    json_put_count(nodes, "full", full);
-    json_put_count(nodes, "spare", roles[ROLE_SPARE]);
-    json_put_count(nodes, "leaving", roles[ROLE_LEAVING]);
-    json_put_count(nodes, "retired", roles[ROLE_RETIRED]);
-    json_put_count(nodes, "bad_symbols", bad_symbols);
+static void take_nodes(struct volume *volume, struct volume_status *status)
+{
+    status->peers = cluster_peers(volume, &status->peer_count);
+    for (size_t i = 0; i < status->peer_count; i++)
+        count_node(&status->nodes, &status->peers[i]);
 }
 
 /* The bound for the repair that is configured, not for the one that the goal would like. */
@@ -227,139 +167,137 @@ static double mttdl_years(struct volume *volume, const struct group_backlog *gro
     return group->plan.mttdl_years;
 }
 
-static void put_pace(struct volume *volume, json_t *repair, const struct backlog *backlog)
+static void take_pace(struct volume *volume, struct repair_status *repair,
+                      const struct backlog *backlog)
 {
-    double rate = 0, done_in = 0, losses_a_year = 0;
-    bool full_speed = false, lazy = false, short_of_nodes = false;
-    uint64_t queued_bytes = 0;
+    double losses_a_year = 0;
 
     for (const struct group_backlog *g = backlog->groups; g < backlog->groups + backlog->count;
          g++) {
         bool paced = isfinite(g->pace.bytes_per_second);
 
-        full_speed |= !paced;
-        rate += paced ? g->pace.bytes_per_second : 0;
-        done_in = fmax(done_in, seconds(backlog_wait_ms(g, g->queued_bytes)));
-        queued_bytes += g->queued_bytes;
-        short_of_nodes |= lacks_nodes(g);
-        lazy |= g->state->current && !g->plan.prompt;
+        repair->full_speed |= !paced;
+        repair->rate_bytes_per_second += paced ? g->pace.bytes_per_second : 0;
+        repair->done_in_seconds =
+            fmax(repair->done_in_seconds, status_seconds(backlog_wait_ms(g, g->queued_bytes)));
+        repair->backlog_bytes += g->queued_bytes;
+        repair->needs_nodes |= lacks_nodes(g);
+        repair->lazy |= g->state->current && !g->plan.prompt;
         if (g->state->current || g->count > 0)
             losses_a_year += 1 / mttdl_years(volume, g);
     }
-    json_put_real(repair, "rate_bytes_per_second", rate);
-    json_put_real(repair, "mttdl_years", fmin(1 / losses_a_year, 1e300));
-    json_put_real(repair, "goal_years", volume->settings.durability_years);
-    json_put_count(repair, "backlog_bytes", queued_bytes);
-    json_put_real(repair, "done_in_seconds", done_in);
-    json_object_set_new(repair, "full_speed", json_boolean(full_speed));
-    json_object_set_new(repair, "lazy", json_boolean(lazy));
-    json_object_set_new(repair, "needs_nodes", json_boolean(short_of_nodes));
+    repair->mttdl_years = fmin(1 / losses_a_year, 1e300);
 }
 
-static const char *repair_state(const json_t *status, const struct repairer_status *repairer)
+static enum repair_state repair_state(const struct volume_status *status)
 {
-    bool queued = json_count_at(status, "objects.queued") > 0;
+    const struct repairer_status *repairer = &status->repair.repairer;
+    bool queued = status->objects.queued > 0;
 
     if (repairer->working)
-        return repairer->yielding ? "yielding" : "repairing";
-    if (repairer->failure[0] || (!queued && json_count_at(status, "objects.blocked") > 0))
-        return "stuck";
+        return repairer->yielding ? REPAIR_YIELDING : REPAIR_REPAIRING;
+    if (repairer->failure[0] || (!queued && status->objects.blocked > 0))
+        return REPAIR_STUCK;
     if (!queued)
-        return "idle";
-    if (!json_flag_at(status, "mounted"))
-        return "paused";
+        return REPAIR_IDLE;
+    if (!status->mounted)
+        return REPAIR_PAUSED;
     if (repairer->yielding)
-        return "yielding";
-    return json_flag_at(status, "repair.full_speed") ? "repairing" : "waiting";
+        return REPAIR_YIELDING;
+    return status->repair.full_speed ? REPAIR_REPAIRING : REPAIR_WAITING;
 }
 
-static void put_repair(struct volume *volume, json_t *status, const struct backlog *backlog)
+static void take_repair(struct volume *volume, struct volume_status *status,
+                        const struct backlog *backlog)
 {
-    json_t *repair = json_put_object(status, "repair");
-    struct repairer_status repairer;
+    struct repair_status *repair = &status->repair;
 
-    repairer_status(volume, &repairer);
-    put_pace(volume, repair, backlog);
-    json_put_text(repair, "state", repair_state(status, &repairer));
-    json_put_text(repair, "policy",
-                  volume->settings.repair_mode == REPAIR_MODE_FIXED ? "fixed" : "regulated");
-    json_put_count(repair, "objects", repairer.totals.objects);
-    json_put_count(repair, "read_bytes", repairer.totals.read_bytes);
-    json_put_count(repair, "written_bytes", repairer.totals.written_bytes);
-    json_put_count(repair, "scrubbed_bytes", repairer.totals.scrubbed_bytes);
-    json_put_real(repair, "lost_after_seconds", seconds(volume->settings.lost_after_ms));
-    json_put_text(repair, "failure", repairer.failure);
+    repairer_status(volume, &repair->repairer);
+    take_pace(volume, repair, backlog);
+    repair->state = repair_state(status);
+    repair->fixed = volume->settings.repair_mode == REPAIR_MODE_FIXED;
+    repair->goal_years = volume->settings.durability_years;
+    repair->lost_after_ms = volume->settings.lost_after_ms;
 }
 
-static void put_writing(struct volume *volume, json_t *status)
+static void take_writing(struct volume *volume, struct volume_status *status)
 {
-    json_t *commit = json_put_object(status, "commit");
     int64_t patience_ms = MAX(10 * volume->settings.commit_interval_ms, 10 * MINUTE_MS);
-    struct publisher_status publisher;
-    struct staging_status staging;
 
-    staging_status(volume, &staging);
-    publisher_status(volume, &publisher);
-    json_put_count(status, "staged_bytes", staging.staged_bytes);
-    json_put_count(status, "settling_bytes", staging.settling_bytes);
-    json_put_text(status, "upload_failure", staging.stalled);
-    json_put_count(commit, "generation", publisher.generation);
-    json_put_count(commit, "sequence", publisher.sequence);
-    json_put_real(commit, "age_seconds", seconds(publisher.age_ms));
-    json_put_real(commit, "pending_seconds", seconds(publisher.pending_ms));
-    json_object_set_new(commit, "overdue", json_boolean(publisher.pending_ms > patience_ms));
-    json_object_set_new(commit, "stale", json_boolean(publisher.stale));
-    json_put_text(commit, "failure", publisher.stalled);
+    staging_status(volume, &status->staging);
+    publisher_status(volume, &status->commit);
+    status->commit_overdue = status->commit.pending_ms > patience_ms;
 }
 
-static int put_space(struct volume *volume, json_t *status, struct error *err)
+static int take_space(struct volume *volume, struct volume_status *status, struct error *err)
 {
-    json_t *space = json_put_object(status, "space");
-    uint64_t total_bytes, free_bytes;
+    struct space_status *space = &status->space;
     struct meta_totals totals;
-    char reason[256];
     int rc = meta_totals(volume->meta, &totals);
 
     if (rc < 0)
         return meta_explain(volume->meta, rc, err);
-    staging_space(volume, &total_bytes, &free_bytes);
-    collector_reason(volume, reason, sizeof(reason));
-    json_put_count(status, "inodes", totals.inodes);
-    json_object_set_new(space, "known", json_boolean(cluster_space(volume).known));
-    json_put_count(space, "total_bytes", total_bytes);
-    json_put_count(space, "free_bytes", free_bytes);
-    json_put_count(space, "live_bytes", totals.live_bytes);
-    json_put_count(space, "dead_bytes", totals.size_bytes - totals.live_bytes);
-    json_put_count(space, "packed_bytes", totals.packed_bytes);
-    json_put_real(space, "compression_ratio",
-                  totals.packed_bytes ? (double)totals.size_bytes / (double)totals.packed_bytes
-                                      : 1);
-    json_put_count(space, "garbage_bytes", totals.garbage_bytes * cluster_code(volume).k);
-    json_put_text(space, "garbage_reason", reason);
+    staging_space(volume, &space->total_bytes, &space->free_bytes);
+    collector_reason(volume, space->garbage_reason, sizeof(space->garbage_reason));
+    status->inodes = totals.inodes;
+    space->known = cluster_space(volume).known;
+    space->live_bytes = totals.live_bytes;
+    space->dead_bytes = totals.size_bytes - totals.live_bytes;
+    space->packed_bytes = totals.packed_bytes;
+    space->compression_ratio =
+        totals.packed_bytes ? (double)totals.size_bytes / (double)totals.packed_bytes : 1;
+    space->garbage_bytes = totals.garbage_bytes * status->code.k;
     return 0;
 }
 
-int status_take(struct volume *volume, json_t *status, struct error *err)
+static int take_figures(struct volume *volume, struct volume_status *status, struct error *err)
 {
-    struct code code = cluster_code(volume);
     struct backlog *backlog;
-    int rc = repairer_backlog(volume, &backlog, err);
+    int rc;
 
+    take_nodes(volume, status);
+    rc = repairer_backlog(volume, &backlog, err);
     if (rc < 0)
         return rc;
-    json_put_text(status, "health", "");
-    json_put_text(status, "volume", volume->dir);
-    json_put_text(status, "id", id_hex(meta_volume_id(volume->meta)).text);
-    json_put_text(status, "role", volume->follower ? "follower" : "writer");
-    json_object_set_new(status, "mounted", json_boolean(volume->started));
-    json_object_set_new(status, "encrypted", json_boolean(keyring_is_encrypted(volume->keys)));
-    put_code(json_put_object(status, "code"), &code);
-    put_nodes(volume, json_put_object(status, "nodes"));
-    put_objects(status, backlog);
-    put_repair(volume, status, backlog);
+    take_groups(status, backlog);
+    take_repair(volume, status, backlog);
     backlog_free(backlog);
-    put_writing(volume, status);
-    rc = put_space(volume, status, err);
-    status_judge(status);
+    take_writing(volume, status);
+    return take_space(volume, status, err);
+}
+
+int status_take(struct volume *volume, struct volume_status *status, struct error *err)
+{
+    int rc;
+
+    *status = (struct volume_status){
+        .dir = volume->dir,
+        .id = *meta_volume_id(volume->meta),
+        .follower = volume->follower,
+        .mounted = volume->started,
+        .encrypted = keyring_is_encrypted(volume->keys),
+        .code = cluster_code(volume),
+    };
+    rc = take_figures(volume, status, err);
+    if (rc == 0) {
+        status_judge(status);
+        return 0;
+    }
+    status->health = HEALTH_AT_RISK;
+    status->summary = xstrdup(err->message);
+    status->consequence = xstrdup("");
+    status->action = xstrdup("");
     return rc;
+}
+
+void status_free(struct volume_status *status)
+{
+    for (size_t i = 0; i < status->warning_count; i++)
+        free(status->warnings[i]);
+    free(status->warnings);
+    free(status->summary);
+    free(status->consequence);
+    free(status->action);
+    free(status->groups);
+    free(status->peers);
 }

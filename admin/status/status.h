@@ -1,17 +1,118 @@
-/* A volume's state as JSON. liquidctl, liquidfsck, the metrics and health_command all tell of it
- * from this one document; liquidctl(1) lists its keys. */
+/* A volume's state. liquidctl, liquidfsck, the metrics and health_command all tell of it from this
+ * one struct. It becomes JSON only to leave the process; liquidctl(1) lists the keys. */
 #pragma once
 
-#include "volume/volume.h"
+#include "cluster/cluster.h"
+#include "commit/publisher.h"
+#include "repair/repairer.h"
+#include "staging/staging.h"
 
-/* Fills `status` from what is known, without a request to any node. */
-int status_take(struct volume *volume, json_t *status, struct error *err);
+#define HISTOGRAM_BARS 6
 
-/* Adds "health", "summary", "consequence", "action" and "warnings", judging by the rest alone. */
-void status_judge(json_t *status);
+enum health {
+    HEALTH_OK,
+    HEALTH_AT_RISK,
+    HEALTH_DATA_LOST,
+    HEALTH_COUNT,
+};
+
+enum repair_state {
+    REPAIR_IDLE,
+    REPAIR_WAITING,
+    REPAIR_YIELDING,
+    REPAIR_REPAIRING,
+    REPAIR_PAUSED,
+    REPAIR_STUCK,
+    REPAIR_STATE_COUNT,
+};
+
+extern const char *const health_names[HEALTH_COUNT];
+extern const char *const repair_state_names[REPAIR_STATE_COUNT];
+
+/* The objects of one group, or of all. */
+struct object_counts {
+    uint64_t total, degraded, unavailable, lost, queued, moving, blocked;
+    uint64_t at_risk;             /* with fewer fragments than repair on schedule would leave */
+    uint64_t unreadable_metadata; /* not counted as unavailable or lost */
+    uint32_t min_fragments, margin_nodes, margin_domains; /* of the worst object */
+};
+
+struct histogram_bar {
+    uint32_t min_fragments, max_fragments;
+    uint64_t objects;
+};
+
+struct group_status {
+    uint32_t number, domains;
+    enum object_class class;
+    bool current;
+    struct code code;
+    uint64_t bytes;
+    struct object_counts objects;
+    struct histogram_bar bars[HISTOGRAM_BARS];
+    size_t bar_count;
+};
+
+struct node_counts {
+    uint64_t up, suspect, lost, blank, foreign, full, bad_symbols; /* of those that hold slots */
+    uint64_t spare, leaving, retired;
+    uint32_t domains;
+};
+
+struct repair_status {
+    enum repair_state state;
+    struct repairer_status repairer;
+    double rate_bytes_per_second, done_in_seconds, mttdl_years, goal_years;
+    uint64_t backlog_bytes;
+    int64_t lost_after_ms;
+    bool fixed, lazy, full_speed;
+    bool needs_nodes; /* more nodes are gone than repair plans for */
+};
+
+struct space_status {
+    bool known;
+    uint64_t total_bytes, free_bytes, live_bytes, dead_bytes, packed_bytes, garbage_bytes;
+    double compression_ratio;
+    char garbage_reason[256];
+};
+
+struct volume_status {
+    const char *dir; /* the volume's own string */
+    struct id id;
+    bool follower, mounted, encrypted;
+    struct code code;
+    uint64_t inodes;
+
+    struct peer *peers;
+    struct group_status *groups;
+    size_t peer_count, group_count;
+    struct node_counts nodes;
+    struct object_counts objects;
+    struct repair_status repair;
+    struct staging_status staging;
+    struct publisher_status commit;
+    bool commit_overdue;
+    struct space_status space;
+
+    /* The verdict, which follows from the rest alone. */
+    enum health health;
+    char *summary, *consequence, *action;
+    char **warnings;
+    size_t warning_count;
+};
+
+/* Fills `status` from what is known, without a request to any node. After a failure it is at-risk,
+ * with the error as its summary. Either way the caller ends with status_free(). */
+int status_take(struct volume *volume, struct volume_status *status, struct error *err);
+void status_free(struct volume_status *status);
+
+/* Fills in the verdict. */
+void status_judge(struct volume_status *status);
+
+void status_to_json(const struct volume_status *status, json_t *out);
 
 /* Appends the status in the text format of Prometheus, with figures for each node. */
-void status_metrics(struct volume *volume, const json_t *status, struct buffer *out);
+void status_metrics(const struct volume_status *status, struct buffer *out);
 
 /* Where the file, or all below the directory, is stored, and how safe it is. */
 int status_info(struct volume *volume, uint64_t ino, json_t *info, const struct cancel *cancel,
@@ -19,6 +120,10 @@ int status_info(struct volume *volume, uint64_t ino, json_t *info, const struct 
 
 const char *status_class_name(enum object_class class);
 
-/* To standard output: all of a status, or just its health and what that means. */
+/* INT64_MAX, which means never, gives infinity. */
+double status_seconds(int64_t ms);
+
+/* For a client, which has only the JSON. To standard output: all of a status, or just its health
+ * and what that means. */
 void status_print(const json_t *status);
 void status_print_verdict(const json_t *status);

@@ -59,13 +59,12 @@ static void add_objects(struct volume *volume, uint64_t objects)
 
 static void take_status(struct volume *volume, uint64_t objects)
 {
-    json_t *status = json_object();
+    struct volume_status status;
 
-    must(status_take(volume, status, &error), "take the status");
-    if ((uint64_t)json_integer_value(
-            json_object_get(json_object_get(status, "objects"), "degraded")) < objects)
+    must(status_take(volume, &status, &error), "take the status");
+    if (status.objects.degraded < objects)
         errx(EXIT_FAILURE, "the status does not count every object as degraded");
-    json_decref(status);
+    status_free(&status);
 }
 
 static void choose_next(struct volume *volume, uint64_t objects)
