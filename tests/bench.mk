@@ -1,4 +1,4 @@
-# The filesystem's benchmarks; liquidfs-performance(7) lists the suites and their variables.
+# The filesystem's benchmarks; tests/bench/README.md lists the suites and their variables.
 .PHONY: bench
 
 bench:

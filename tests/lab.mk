@@ -1,4 +1,4 @@
-# Benchmarks that need a network or failing nodes; see liquidfs-network(7) and liquidfs-repair(7).
+# Benchmarks that need a network or failing nodes; see tests/bench/README.md.
 lab_targets := $(addprefix lab-,access delay followers cross-check)
 .PHONY: $(lab_targets)
 

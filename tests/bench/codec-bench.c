@@ -1,4 +1,4 @@
-/* The codec's speed, as rows of name, value and unit. man/liquidcodec.3.md gives the method.
+/* The codec's speed, as rows of name, value and unit. tests/bench/README.md gives the method.
  * usage: codec-bench [PART]      only the codes with PART in their name */
 #include <isa-l/erasure_code.h>
 #include <stdio.h>
