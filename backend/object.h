@@ -66,10 +66,10 @@ enum fragment_event {
     FRAGMENT_OK,
     FRAGMENT_SLOW,    /* it was left behind while the others went on */
     FRAGMENT_SILENT,  /* the node did not answer */
-    FRAGMENT_REFUSED, /* it answered with an error */
+    FRAGMENT_REFUSED, /* it answered with an error, or with something other than the file */
     FRAGMENT_NO_ROOM,
     FRAGMENT_ABSENT,
-    FRAGMENT_CORRUPT, /* a bad tag or header, a wrong length, or nonsense */
+    FRAGMENT_CORRUPT, /* a bad tag or header, or a wrong length */
 };
 
 /* Where one object's fragments are, and who wants to hear how the nodes did. */
@@ -80,7 +80,8 @@ struct placement {
 
     /* Once for each request that came to a verdict. */
     void (*report)(struct placement *placement, uint32_t slot, const struct route *route,
-                   enum fragment_event event, int64_t latency_us, const char *reason);
+                   enum fragment_event event, enum refusal refusal, int64_t latency_us,
+                   const char *reason);
 };
 
 /* What the calls share: buffers, solved plans and learnt latencies. Borrows its arguments. */
@@ -150,6 +151,7 @@ int object_copy(struct store *store, struct placement *from, const struct object
 struct verify_result {
     struct slots sound, corrupt, absent;
     struct slots failed;    /* with an error or a broken connection; the rest were too slow */
+    struct slots withheld;  /* of those: for a cause that says nothing against the fragment */
     uint32_t weakest_block; /* the fewest good symbols that any block has */
 };
 

@@ -9,7 +9,7 @@
  *   -EEXIST        MKDIR found the name taken
  *   -ENOTEMPTY     DELETE found something in the directory
  *   -ENOSPC        the node is full
- *   -EACCES        it refused the credentials, or is read-only
+ *   -EACCES        it refused the credentials, is read-only, or has archived the file
  *   -EPROTO        it answered nonsense: a wrong length, an ignored Range, a listing cut short
  *   -ENODATA       the file ends before the range does; what there was has been delivered
  *   -EIO           it reported a fault of its own
@@ -19,11 +19,14 @@
 #pragma once
 
 #include "backend/address.h"
+#include "backend/refusal.h"
 #include "util/cancel.h"
 #include "util/wire.h"
 
 /* The most that on_data() is offered at once. */
 #define TRANSPORT_PIECE_MAX (16 * KIB)
+
+#define REASON_BYTES 256
 
 struct transport;
 struct endpoint;
@@ -61,7 +64,8 @@ struct node_facts {
     bool durable; /* it is known to sync a PUT before answering */
     bool has_space;
     uint64_t total_bytes, free_bytes;
-    uint64_t disk; /* equal for nodes that share one filesystem; 0 if unknown */
+    uint64_t disk;              /* equal for nodes that share one filesystem; 0 if unknown */
+    enum refusal write_refusal; /* what its disk says that a write would meet */
 };
 
 /* What node_facts.disk would be for a node on the filesystem of this descriptor. */
@@ -90,9 +94,10 @@ struct request {
     void (*on_done)(struct request *request, int rc);
 
     /* Set before on_done(). */
-    uint64_t file_bytes;     /* HEAD */
-    struct node_facts facts; /* LIST; `durable` also after a PUT */
-    char reason[128];        /* of a failure, in words */
+    uint64_t file_bytes;       /* HEAD */
+    struct node_facts facts;   /* LIST; `durable` also after a PUT */
+    enum refusal refusal;      /* of a failure, if the node itself refused */
+    char reason[REASON_BYTES]; /* of a failure, in words */
 
     struct transfer *transfer; /* the transport's own */
 };
@@ -128,7 +133,8 @@ struct call {
     uint64_t file_bytes;
     struct node_facts facts;
     int64_t took_us;
-    char reason[128];
+    enum refusal refusal;
+    char reason[REASON_BYTES];
 };
 
 struct call_limits {

@@ -155,7 +155,8 @@ static struct node *node_of(const struct slot *slot, const struct route *route)
 }
 
 static void take_report(struct placement *base, uint32_t index, const struct route *route,
-                        enum fragment_event event, int64_t latency_us, const char *reason)
+                        enum fragment_event event, enum refusal refusal, int64_t latency_us,
+                        const char *reason)
 {
     struct group_placement *placement = placement_of(base);
     struct cluster *cluster = placement->cluster;
@@ -163,6 +164,7 @@ static void take_report(struct placement *base, uint32_t index, const struct rou
     struct node *node;
     bool lost = false;
 
+    (void)refusal;
     reason = reason ? reason : "a transfer failed";
     cluster_lock(cluster);
     node = node_of(slot, route);

@@ -1,20 +1,18 @@
 #include "util/error.h"
 
 #include <stdarg.h>
-#include <stdio.h>
 #include <string.h>
+
+#include "util/text.h"
 
 PRINTF_LIKE(2, 0)
 static void compose(struct error *err, const char *format, va_list args, const char *cause)
 {
     char text[sizeof(err->message)];
-    size_t length;
 
-    vsnprintf(text, sizeof(text), format, args);
-    length = strlen(text);
-    if (cause && snprintf(text + length, sizeof(text) - length, ": %s", cause) < 0)
-        text[length] = '\0';
-    memcpy(err->message, text, strlen(text) + 1);
+    text_vformat(text, sizeof(text), format, args);
+    text_format(err->message, sizeof(err->message), "%s%s%s", text, cause ? ": " : "",
+                cause ? cause : "");
 }
 
 int error_format(struct error *err, int code, const char *format, ...)

@@ -8,9 +8,11 @@
 
 #include "util/base.h"
 
+#define ERROR_MESSAGE_BYTES 1024
+
 struct error {
     int code;
-    char message[1024];
+    char message[ERROR_MESSAGE_BYTES];
 };
 
 /* error_set(err, -EBUSY, "format", ...) */

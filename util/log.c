@@ -46,7 +46,7 @@ void log_message(int level, const char *format, ...)
     if (level > threshold)
         return;
     va_start(args, format);
-    vsnprintf(text, sizeof(text), format, args);
+    text_vformat(text, sizeof(text), format, args);
     va_end(args);
     if (level <= LOG_WARNING && is_repeat(text))
         return;

@@ -102,3 +102,25 @@ const char *text_closest(const char *word, const char *const *choices, size_t co
     }
     return best;
 }
+
+void text_vformat(char *out, size_t capacity, const char *format, va_list args)
+{
+    static const char ellipsis[] = " ...";
+    int length = vsnprintf(out, capacity, format, args);
+    char *end, *space;
+
+    if (length < 0 || (size_t)length < capacity || capacity < sizeof(ellipsis))
+        return;
+    end = out + capacity - sizeof(ellipsis);
+    space = memrchr(out, ' ', (size_t)(end - out) + 1);
+    memcpy(space ? space : end, ellipsis, sizeof(ellipsis));
+}
+
+void text_format(char *out, size_t capacity, const char *format, ...)
+{
+    va_list args;
+
+    va_start(args, format);
+    text_vformat(out, capacity, format, args);
+    va_end(args);
+}

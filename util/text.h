@@ -1,6 +1,8 @@
 /* Other people's text, made safe to show. */
 #pragma once
 
+#include <stdarg.h>
+
 #include "util/base.h"
 
 /* Returns a copy, to be freed, that is valid UTF-8 and has no control characters: those, and
@@ -9,6 +11,10 @@ char *text_printable(const char *text, size_t length);
 
 /* The same for a file's name. A backslash is doubled too, so no two names look alike. */
 char *text_escape(const char *name, size_t length);
+
+/* snprintf() for messages. One that does not fit ends after a whole word, with "...". */
+void text_format(char *out, size_t capacity, const char *format, ...) PRINTF_LIKE(3, 4);
+void text_vformat(char *out, size_t capacity, const char *format, va_list args) PRINTF_LIKE(3, 0);
 
 /* Returns the choice that `word` most likely misspells, or NULL if none is close. */
 const char *text_closest(const char *word, const char *const *choices, size_t count);

@@ -8,10 +8,10 @@ static void conclude(struct portion *portion, enum fragment_event event, const c
 
     portion->event = event;
     portion->owner->rests++;
-    access_report(portion->owner->access, portion->slot, &portion->route, event,
-                  latency_us > 0 ? latency_us
-                                 : access_clock_us(portion->owner->access) - portion->started_us,
-                  reason);
+    access_report(
+        portion->owner->access, portion->slot, &portion->route, event, portion->request.refusal,
+        latency_us > 0 ? latency_us : access_clock_us(portion->owner->access) - portion->started_us,
+        reason);
 }
 
 static void spoil(struct portion *portion, const char *flaw)
@@ -116,6 +116,8 @@ static void on_done(struct request *request, int rc)
 
     if (!portion_is_live(portion))
         return;
+    if (rc == -ENODATA && portion->offset == portion->end_offset)
+        rc = 0;
     if (rc == 0 && portion->offset < portion->end_offset)
         portion->flaw = "the fragment is cut short";
     portion->state = rc < 0 || portion->flaw ? PORTION_FAILED : PORTION_DONE;
@@ -136,6 +138,8 @@ void portion_prepare(struct portion *portion, struct portion_owner *owner, uint3
     uint64_t offset = owner->audit ? 0 : shape_offset(&access->shape, first);
     uint64_t end_offset = shape_offset(&access->shape, end);
 
+    /* An audit asks for one byte too many, which only a fragment that is too long has. It asks for
+     * a range so that a proxy's own page, which comes whole, cannot pass for a corrupt fragment. */
     *portion = (struct portion){
         .state = PORTION_RUNNING,
         .slot = slot,
@@ -150,7 +154,7 @@ void portion_prepare(struct portion *portion, struct portion_owner *owner, uint3
                      .endpoint = route.endpoint,
                      .path = portion->path,
                      .offset = offset,
-                     .length = owner->audit ? 0 : end_offset - offset,
+                     .length = end_offset - offset + (owner->audit ? 1 : 0),
                      .on_data = on_data,
                      .on_done = on_done },
     };

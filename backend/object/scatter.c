@@ -120,7 +120,7 @@ static void conclude(struct upload *upload, enum fragment_event event, const cha
 {
     upload->state = event == FRAGMENT_OK ? UPLOAD_DONE : UPLOAD_FAILED;
     access_report(upload->scatter->access, upload->slot, &upload->route, event,
-                  clock_us() - upload->last_sent_us, reason);
+                  upload->request.refusal, clock_us() - upload->last_sent_us, reason);
 }
 
 static void on_done(struct request *request, int rc)
@@ -247,10 +247,9 @@ static int check(const struct scatter *scatter, const struct tally *tally, struc
     if (tally->possible >= scatter->options.min_fragments)
         return access_check(access, err);
     return error_set(err, -EHOSTUNREACH,
-                     "cannot store an object: it needs %u of the %u nodes, and only %u take it%s; "
+                     "cannot store an object: only %u of the %u nodes take it, which is too few%s; "
                      "see liquidctl node list",
-                     scatter->options.min_fragments, access->shape.code.n, tally->possible,
-                     access->trouble);
+                     tally->possible, access->shape.code.n, access->trouble);
 }
 
 static void drop_running(struct scatter *scatter, enum fragment_event event, const char *reason)

@@ -6,6 +6,7 @@
 #include "backend/object/chunks.h"
 #include "util/clock.h"
 #include "util/mem.h"
+#include "util/text.h"
 
 #define DEFAULT_TIMEOUT_MS (30 * SECOND_MS)
 #define POLL_US (10 * MILLISECOND_US)
@@ -129,13 +130,15 @@ int64_t access_clock_us(const struct access *access)
 }
 
 void access_report(struct access *access, uint32_t slot, const struct route *route,
-                   enum fragment_event event, int64_t latency_us, const char *reason)
+                   enum fragment_event event, enum refusal refusal, int64_t latency_us,
+                   const char *reason)
 {
     if (event != FRAGMENT_OK && access->trouble[0] == '\0')
-        snprintf(access->trouble, sizeof(access->trouble), " (%s: %s)",
-                 endpoint_location(route->endpoint), reason);
+        text_format(access->trouble, sizeof(access->trouble), " (%s: %s)",
+                    endpoint_location(route->endpoint), reason);
     if (access->placement->report)
-        access->placement->report(access->placement, slot, route, event, latency_us, reason);
+        access->placement->report(access->placement, slot, route, event, refusal, latency_us,
+                                  reason);
 }
 
 enum fragment_event access_event(const struct request *request, int rc)
@@ -153,7 +156,6 @@ enum fragment_event access_event(const struct request *request, int rc)
     case -ENOENT:
         return reading ? FRAGMENT_ABSENT : FRAGMENT_REFUSED;
     case -ENODATA:
-    case -EPROTO:
         return reading ? FRAGMENT_CORRUPT : FRAGMENT_REFUSED;
     default:
         return FRAGMENT_REFUSED;

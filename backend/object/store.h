@@ -26,8 +26,8 @@ struct access {
 
     struct session *session; /* between access_begin() and access_end() */
     struct lease lease;
-    bool may_rest;     /* it holds too few descriptors to keep other calls waiting */
-    char trouble[256]; /* the first node that failed, and why */
+    bool may_rest;                  /* it holds too few descriptors to keep other calls waiting */
+    char trouble[2 * REASON_BYTES]; /* the first node that failed, and why */
 };
 
 /* After a failure there is nothing to close. */
@@ -55,7 +55,8 @@ void access_rest(struct access *access);
 int64_t access_clock_us(const struct access *access);
 
 void access_report(struct access *access, uint32_t slot, const struct route *route,
-                   enum fragment_event event, int64_t latency_us, const char *reason);
+                   enum fragment_event event, enum refusal refusal, int64_t latency_us,
+                   const char *reason);
 
 /* What a request's end says of its node. */
 enum fragment_event access_event(const struct request *request, int rc);

@@ -86,6 +86,8 @@ static void sum_up(struct audit *audit, enum fragment_event for_the_rest,
             slots_add(&result->absent, portion->slot);
         else if (portion->state == PORTION_FAILED)
             slots_add(&result->failed, portion->slot);
+        if (portion->event == FRAGMENT_REFUSED && portion->request.refusal != REFUSAL_IO_ERROR)
+            slots_add(&result->withheld, portion->slot);
     }
     result->weakest_block = audit->count;
     for (uint64_t block = 0; block < audit->owner.access->shape.blocks; block++)

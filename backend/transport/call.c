@@ -64,6 +64,7 @@ static void record(struct pending *pending, int rc, const char *reason)
     call->took_us = pending->start_us ? clock_us() - pending->start_us : 0;
     call->file_bytes = pending->request.file_bytes;
     call->facts = pending->request.facts;
+    call->refusal = pending->request.refusal;
     snprintf(call->reason, sizeof(call->reason), "%s", reason);
     if (rc < 0)
         call->reply.size = 0;

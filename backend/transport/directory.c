@@ -206,6 +206,7 @@ static void run_step(struct task *task)
 
 static void conclude(struct transfer *transfer, const struct errand *errand)
 {
+    enum refusal refusal = refusal_of_error(errand->rc);
     int rc = errand->rc;
 
     transfer->request->file_bytes = errand->file_bytes;
@@ -220,8 +221,8 @@ static void conclude(struct transfer *transfer, const struct errand *errand)
     if (errand->rc == 0)
         transfer_succeed(transfer);
     else
-        transfer_end(transfer, rc, "%s",
-                     rc == -ENODATA ? "the file is too short" : strerror(-errand->rc));
+        transfer_refuse(transfer, rc, refusal ? refusal : refusal_of_error(rc), "%s",
+                        rc == -ENODATA ? "the file is too short" : strerror(-errand->rc));
 }
 
 /* Each of these three returns false to pause. */

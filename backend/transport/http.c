@@ -218,13 +218,20 @@ static int status_meaning(long status)
     }
 }
 
-static const char *status_words(long status)
+enum refusal http_refusal(const struct http_transfer *http, int rc)
+{
+    return http->status == 429 || http->status == 503 ? REFUSAL_UNAVAILABLE : refusal_of_error(rc);
+}
+
+static const char *status_words(long status, enum method method)
 {
     switch (status) {
     case 401:
         return "it wants a token, or another one; check token_file";
     case 403:
-        return "it denies access, or its disk is read-only";
+        return method == METHOD_GET || method == METHOD_HEAD || method == METHOD_LIST
+                   ? "permission denied"
+                   : "it denies access, or its disk is read-only";
     case 405:
     case 501:
         return "it does not allow the method; is WebDAV on?";
@@ -232,6 +239,12 @@ static const char *status_words(long status)
         return "it limits the size of uploads; lift that limit";
     case 416:
         return "the file is too short";
+    case 500:
+        return method == METHOD_PUT ? "it reports a failure; its log says whether its disk is "
+                                      "read-only, out of inodes or broken"
+                                    : "it reports a failure";
+    case 503:
+        return "it is out of service";
     case 507:
         return "it is full";
     default:
@@ -247,8 +260,8 @@ void http_conclude(struct http_transfer *http, int rc)
     struct request *request = http->transfer.request;
 
     if (rc < 0)
-        transfer_end(&http->transfer, rc, "%s (HTTP %ld)", status_words(http->status),
-                     http->status);
+        transfer_refuse(&http->transfer, rc, http_refusal(http, rc), "%s (HTTP %ld)",
+                        status_words(http->status, request->method), http->status);
     else if (request->method == METHOD_HEAD &&
              !http_header_number(http, "Content-Length", &request->file_bytes))
         transfer_end(&http->transfer, -EPROTO, "it did not tell the length of the file");

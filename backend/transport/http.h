@@ -54,6 +54,9 @@ void http_retry(struct http_transfer *http, int64_t delay_ms);
 /* A `then` that ends the transfer with the answer's meaning. */
 void http_conclude(struct http_transfer *http, int rc);
 
+/* The cause of a failure that `then` was told of. */
+enum refusal http_refusal(const struct http_transfer *http, int rc);
+
 /* Of the last answer; NULL or false if there is none. */
 const char *http_header(const struct http_transfer *http, const char *name);
 bool http_header_number(const struct http_transfer *http, const char *name, uint64_t *out);

@@ -105,6 +105,10 @@ extern const struct driver directory_driver, webdav_driver, s3_driver;
 
 /* The request's on_done() follows later in the poll. Only the first verdict counts. */
 void transfer_end(struct transfer *transfer, int rc, const char *format, ...) PRINTF_LIKE(3, 4);
+
+/* The same, where more is known of the cause than `rc` tells. */
+void transfer_refuse(struct transfer *transfer, int rc, enum refusal refusal, const char *format,
+                     ...) PRINTF_LIKE(4, 5);
 void transfer_succeed(struct transfer *transfer);
 void transfer_pause(struct transfer *transfer);
 

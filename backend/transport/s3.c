@@ -143,6 +143,21 @@ static const char *advice(long status, const char *code)
     return status == 403 ? "check the keys and what they may do" : NULL;
 }
 
+/* A GET of an archived key fails. A HEAD succeeds, and only its headers tell. */
+static bool is_archived(const struct s3_transfer *s3, int rc, const char *code)
+{
+    const char *class, *restore;
+
+    if (rc < 0 || s3->http.transfer.request->method != METHOD_HEAD)
+        return strcmp(code, "InvalidObjectState") == 0;
+    class = http_header(&s3->http, "x-amz-storage-class");
+    restore = http_header(&s3->http, "x-amz-restore");
+    if (restore && strstr(restore, "ongoing-request=\"false\""))
+        return false;
+    return http_header(&s3->http, "x-amz-archive-status") ||
+           (class && (strcmp(class, "GLACIER") == 0 || strcmp(class, "DEEP_ARCHIVE") == 0));
+}
+
 static void conclude(struct s3_transfer *s3, int rc)
 {
     struct http_transfer *http = &s3->http;
@@ -150,14 +165,20 @@ static void conclude(struct s3_transfer *s3, int rc)
     const char *remedy = advice(http->status, code.text);
 
     http->transfer.request->facts.durable = true;
-    if (rc == 0 || (!code.text[0] && !remedy))
+    if (rc < 0 && strstr(code.text, "Token"))
+        rc = -EACCES;
+    if (is_archived(s3, rc, code.text))
+        transfer_refuse(
+            &http->transfer, -EACCES, REFUSAL_ARCHIVED,
+            "the key is archived (InvalidObjectState); see the bucket's lifecycle rules");
+    else if (rc == 0 || (!code.text[0] && !remedy))
         http_conclude(http, rc);
     else if (strstr(code.text, "Quota") || strstr(code.text, "StorageFull"))
         transfer_end(&http->transfer, -ENOSPC, "it is full (%s)", code.text);
     else
-        transfer_end(&http->transfer, strstr(code.text, "Token") ? -EACCES : rc,
-                     "%s (HTTP %ld)%s%s", code.text[0] ? code.text : "it refuses", http->status,
-                     remedy ? "; " : "", remedy ? remedy : "");
+        transfer_refuse(&http->transfer, rc, http_refusal(http, rc), "%s (HTTP %ld)%s%s",
+                        code.text[0] ? code.text : "it refuses", http->status, remedy ? "; " : "",
+                        remedy ? remedy : "");
 }
 
 /* Doubles with each try, and is spread so that the requests to many nodes do not return at once. */

@@ -9,6 +9,7 @@
 #include "util/clock.h"
 #include "util/log.h"
 #include "util/mem.h"
+#include "util/text.h"
 #include "util/units.h"
 
 #define EVENTS_MAX 512
@@ -49,17 +50,35 @@ void transfer_succeed(struct transfer *transfer)
     transfer->ended = true;
 }
 
+PRINTF_LIKE(4, 0)
+static void end_with(struct transfer *transfer, int rc, enum refusal refusal, const char *format,
+                     va_list args)
+{
+    if (transfer->ended)
+        return;
+    text_vformat(transfer->request->reason, sizeof(transfer->request->reason), format, args);
+    transfer->request->refusal = refusal;
+    transfer->rc = rc;
+    transfer_succeed(transfer);
+}
+
 void transfer_end(struct transfer *transfer, int rc, const char *format, ...)
 {
     va_list args;
 
-    if (transfer->ended)
-        return;
     va_start(args, format);
-    vsnprintf(transfer->request->reason, sizeof(transfer->request->reason), format, args);
+    end_with(transfer, rc, refusal_of_error(rc), format, args);
     va_end(args);
-    transfer->rc = rc;
-    transfer_succeed(transfer);
+}
+
+void transfer_refuse(struct transfer *transfer, int rc, enum refusal refusal, const char *format,
+                     ...)
+{
+    va_list args;
+
+    va_start(args, format);
+    end_with(transfer, rc, refusal, format, args);
+    va_end(args);
 }
 
 void transfer_pause(struct transfer *transfer)

@@ -321,16 +321,30 @@ uint64_t transport_disk_of(int fd)
     return hash64(&status.st_dev, sizeof(status.st_dev), kernel_id) >> 1 | 1;
 }
 
+static enum refusal foresee_refusal(int directory, const struct statvfs *space)
+{
+    if (space->f_flag & ST_RDONLY)
+        return REFUSAL_READ_ONLY;
+    if (faccessat(directory, ".", W_OK, AT_EACCESS) < 0 && (errno == EACCES || errno == EROFS))
+        return refusal_of_error(-errno);
+    /* Some filesystems charge a draft and its name an inode each. Those that make inodes as they
+     * go have none left only when they are full. */
+    if (space->f_files > 0 && space->f_favail < 2 && space->f_bavail > 0)
+        return REFUSAL_NO_INODES;
+    return REFUSAL_NONE;
+}
+
 static struct node_facts describe_disk(int fd)
 {
     struct node_facts facts = { .durable = true, .disk = transport_disk_of(fd) };
     struct statvfs space;
 
-    if (fstatvfs(fd, &space) == 0 && space.f_blocks > 0) {
-        facts.has_space = true;
-        facts.total_bytes = (uint64_t)space.f_blocks * space.f_frsize;
-        facts.free_bytes = (uint64_t)space.f_bavail * space.f_frsize;
-    }
+    if (fstatvfs(fd, &space) < 0)
+        return facts;
+    facts.has_space = space.f_blocks > 0;
+    facts.total_bytes = (uint64_t)space.f_blocks * space.f_frsize;
+    facts.free_bytes = (uint64_t)space.f_bavail * space.f_frsize;
+    facts.write_refusal = foresee_refusal(fd, &space);
     return facts;
 }
 

@@ -49,8 +49,10 @@ static void send_for_path(struct http_transfer *http, enum exchange_kind kind, c
 static void conclude_with_facts(struct http_transfer *http, int rc)
 {
     struct node_facts *facts = &http->transfer.request->facts;
+    const char *refusal = http_header(http, HEADER_WRITE_REFUSAL);
     uint64_t durable = 0;
 
+    facts->write_refusal = refusal ? refusal_by_name(refusal) : REFUSAL_NONE;
     facts->durable = http_header_number(http, HEADER_DURABLE, &durable) && durable == 1;
     facts->has_space = http_header_number(http, HEADER_TOTAL_BYTES, &facts->total_bytes) &&
                        http_header_number(http, HEADER_FREE_BYTES, &facts->free_bytes);

@@ -28,9 +28,11 @@ static struct route source_of(struct placement *placement, uint32_t slot)
 }
 
 static void count_event(struct placement *placement, uint32_t slot, const struct route *route,
-                        enum fragment_event event, int64_t latency_us, const char *reason)
+                        enum fragment_event event, enum refusal refusal, int64_t latency_us,
+                        const char *reason)
 {
     (void)route;
+    (void)refusal;
     assert_true(latency_us >= 0 && (event == FRAGMENT_OK || reason[0] != '\0'));
     CONTAINER_OF(placement, struct rig, placement)->slots[slot].events[event]++;
 }

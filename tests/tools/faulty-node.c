@@ -9,6 +9,7 @@
  *   trickle       bodies move at 1 KB/s, in both directions
  *   hang          no answer until the fault is lifted
  *   page          200 with a web page
+ *   notice        200 with plain text
  *   ignore-range  200 with the whole file
  *   wrong-range   206 with the start of the file
  *   cut           a listing ends, with every sign of success, after its first entry
@@ -17,7 +18,7 @@
  *   reset         the connection closes in the middle of the answer's body
  *   stale         a connection closes when its second request arrives
  *   flaky         503 for two requests in three
- *   400 to 599    that status */
+ *   300 to 599    that status */
 #include <signal.h>
 #include <stdio.h>
 #include <unistd.h>
@@ -188,7 +189,8 @@ static enum MHD_Result send_page(const struct visit *visit)
     struct buffer page = { 0 };
 
     buffer_printf(&page, "<html><body><h1>Please sign in</h1></body></html>\n");
-    return send_bytes(visit, MHD_HTTP_OK, &page, "Content-Type", "text/html");
+    return send_bytes(visit, MHD_HTTP_OK, &page, "Content-Type",
+                      has(visit, "page") ? "text/html" : "text/plain");
 }
 
 static enum MHD_Result answer(struct visit *visit)
@@ -204,7 +206,7 @@ static enum MHD_Result answer(struct visit *visit)
         status = MHD_HTTP_SERVICE_UNAVAILABLE;
     if (status != 0)
         return reply_status(visit->connection, (unsigned)status);
-    if (has(visit, "page"))
+    if (has(visit, "page") || has(visit, "notice"))
         return send_page(visit);
     if (has(visit, "endless"))
         return send_response(

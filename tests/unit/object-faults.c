@@ -90,8 +90,8 @@ TEST(a_lying_node_is_named_and_read_around)
         const char *fault;
         enum fragment_event event;
     } lies[] = {
-        { "page", FRAGMENT_CORRUPT },        { "ignore-range", FRAGMENT_CORRUPT },
-        { "wrong-range", FRAGMENT_CORRUPT }, { "reset", FRAGMENT_SILENT },
+        { "page", FRAGMENT_REFUSED },        { "ignore-range", FRAGMENT_REFUSED },
+        { "wrong-range", FRAGMENT_REFUSED }, { "reset", FRAGMENT_SILENT },
         { "500", FRAGMENT_REFUSED },         { "404", FRAGMENT_ABSENT },
     };
     struct sample *sample = sample_new(state, RS(3, 2), true, 200 * KIB);

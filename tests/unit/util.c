@@ -171,6 +171,20 @@ TEST(the_hash_is_xxh3_whichever_kernel_runs)
     }
 }
 
+TEST(a_message_that_does_not_fit_ends_after_a_whole_word)
+{
+    char text[16];
+
+    text_format(text, sizeof(text), "%s", "fifteen letters");
+    assert_string_equal(text, "fifteen letters");
+    text_format(text, sizeof(text), "%s", "bring the missing nodes back");
+    assert_string_equal(text, "bring the ...");
+    text_format(text, sizeof(text), "%s", "elevenbytes fit here");
+    assert_string_equal(text, "elevenbytes ...");
+    text_format(text, sizeof(text), "%s", "one-word-without-any-space");
+    assert_string_equal(text, "one-word-wi ...");
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -179,6 +193,7 @@ int main(void)
         cmocka_unit_test(times_need_a_unit_with_one_meaning),
         cmocka_unit_test(figures_are_rounded_for_people),
         cmocka_unit_test(names_cannot_command_a_terminal_or_pass_for_one_another),
+        cmocka_unit_test(a_message_that_does_not_fit_ends_after_a_whole_word),
         cmocka_unit_test(any_bytes_make_a_json_string),
         cmocka_unit_test(a_misspelling_finds_its_word_and_nonsense_finds_none),
         cmocka_unit_test(a_cursor_fails_for_good_at_the_end_of_its_bytes),
