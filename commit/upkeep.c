@@ -2,6 +2,7 @@
 #include "cluster/cluster.h"
 #include "commit/state.h"
 #include "staging/staging.h"
+#include "state/clock.h"
 #include "util/log.h"
 
 /* How many of each kind a node keeps, from the settled commit down. A rollback may go back to any
@@ -121,13 +122,13 @@ static bool has_settled(struct publisher *publisher, const struct milestone *mil
 {
     struct volume *volume = publisher->volume;
     int64_t settle_ms = volume->settings.settle_ms;
+    int64_t since_ms = MAX(milestone->published_ms, volume_time_certain_ms(volume));
 
     if (staging_settled_until(volume) <= milestone->published_ms)
         return false;
     if (milestone->durable || settle_ms == 0)
         return true;
-    return !publisher->distrusts_head &&
-           volume_time_ms(volume) - milestone->published_ms >= settle_ms &&
+    return !publisher->distrusts_head && volume_time_ms(volume) - since_ms >= settle_ms &&
            is_still_there(publisher, milestone, cancel);
 }
 

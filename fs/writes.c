@@ -35,11 +35,12 @@ void fs_write(fuse_req_t req, fuse_ino_t ino, const char *data, size_t bytes, of
 
 static int make_durable(struct volume *volume, const struct cancel *cancel, struct error *err)
 {
-    int rc = volume_flush(volume, err);
+    int rc;
 
-    if (rc == 0 && volume->settings.fsync == FSYNC_CLUSTER)
-        rc = publisher_sync(volume, &(struct job){ .cancel = cancel }, err);
-    return rc;
+    if (volume->settings.fsync != FSYNC_CLUSTER)
+        return staging_fsync(volume, err);
+    rc = volume_flush(volume, err);
+    return rc < 0 ? rc : publisher_sync(volume, &(struct job){ .cancel = cancel }, err);
 }
 
 void fs_fsync(fuse_req_t req, fuse_ino_t ino, int data_only, struct fuse_file_info *file)

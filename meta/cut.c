@@ -84,6 +84,14 @@ int meta_has_tree_changes(struct meta *meta, bool *out)
     return db_leave(meta, 0);
 }
 
+int meta_object_is_published(struct meta *meta, uint64_t id, bool *out)
+{
+    meta_lock(meta);
+    *out = id < meta->counters.published.object &&
+           !db_number(&meta->db, "SELECT 1 FROM change WHERE kind = 5 AND owner = ?", INT(id));
+    return db_leave(meta, 0);
+}
+
 int meta_has_changes(struct meta *meta, bool *out)
 {
     meta_lock(meta);

@@ -19,6 +19,9 @@ int meta_has_changes(struct meta *meta, bool *out);
 /* Whether the nodes lack anything of the tree, its settings or the objects of its files. */
 int meta_has_tree_changes(struct meta *meta, bool *out);
 
+/* Whether the last published cut has this stored object, under its present name. */
+int meta_object_is_published(struct meta *meta, uint64_t id, bool *out);
+
 /* Ends the era. Drops the sealed and stored objects of files that no extent refers to, flushes,
  * and keeps a view of this instant. The caller has sealed and synced every open object. */
 int meta_cut(struct meta *meta, struct meta_cut **out, struct error *err);

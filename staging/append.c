@@ -191,7 +191,7 @@ static int try_append(struct staging *staging, const struct append *append, stru
     int rc = -EAGAIN;
 
     pthread_mutex_lock(&staging->gate);
-    if (room_take(staging, append->bytes))
+    if ((append->ino == 0 || !room_is_far_ahead(staging)) && room_take(staging, append->bytes))
         rc = append_gated(staging, append, object_bytes, err);
     pthread_mutex_unlock(&staging->gate);
     return rc;

@@ -120,6 +120,13 @@ void staged_release_all(struct staging *staging, struct staged_set *set)
     free(set->items);
 }
 
+/* Only the descriptor that wrote a file is sure to hear that its writeback has failed. */
+static bool may_close(const struct staged *object)
+{
+    return staged_has_settled(object) ||
+           (object->state != STAGED_OPEN && object->synced_bytes == object->mark.size);
+}
+
 /* The list of objects is one of the users. */
 void staged_release(struct staging *staging, struct staged *object)
 {
@@ -128,8 +135,7 @@ void staged_release(struct staging *staging, struct staged *object)
 
     pthread_mutex_lock(&staging->mutex);
     last = --object->users == 0;
-    if (last || (object->users == 1 && !list_is_empty(&object->link) &&
-                 object->state != STAGED_OPEN && object->synced_bytes == object->mark.size)) {
+    if (last || (object->users == 1 && !list_is_empty(&object->link) && may_close(object))) {
         idle = object->spool;
         object->spool = NULL;
     }
@@ -199,8 +205,7 @@ static int load_object(void *context, const struct meta_object *record)
                                    .recorded_bytes = record->size,
                                    .known = true,
                                    .users = 1,
-                                   .synced_bytes = record->size,
-                                   .stored_ms = clock_ms() });
+                                   .synced_bytes = record->size });
     return 0;
 }
 
@@ -217,6 +222,8 @@ static int resume_objects(struct staging *staging, struct error *err)
             rc = append_record(staging, object, err);
         }
         object->settled = object->state == STAGED_STORED && !settle_is_pending(staging, object->id);
+        if (object->settled)
+            object->synced_bytes = 0; /* a flush may have passed it over */
     }
     return rc;
 }
@@ -280,7 +287,7 @@ void staging_tend(struct volume *volume, const struct cancel *cancel)
     drain_drop_dead(staging);
     pthread_mutex_unlock(&staging->gate);
     settle_due(staging, cancel);
-    drain_release(staging, true, cancel);
+    release_published(staging);
 }
 
 static int64_t tend_step(void *volume, const struct cancel *stop)
@@ -299,10 +306,12 @@ void staging_start(struct volume *volume)
     for (size_t i = 0; i < UPLOADERS; i++)
         staging->uploaders[i] = worker_start("upload", drain_step, staging);
     staging->tender = worker_start("settle", tend_step, volume);
+    staging->committer = worker_start("release", release_step, staging);
 }
 
 void staging_stop(struct volume *volume)
 {
+    worker_stop(volume->staging->committer);
     worker_stop(volume->staging->tender);
     for (size_t i = 0; i < UPLOADERS; i++)
         worker_stop(volume->staging->uploaders[i]);
@@ -316,6 +325,7 @@ void staging_close(struct volume *volume)
     if (!staging)
         return;
     staging_stop(volume);
+    worker_free(staging->committer);
     worker_free(staging->tender);
     for (size_t i = 0; i < UPLOADERS; i++)
         worker_free(staging->uploaders[i]);

@@ -59,9 +59,14 @@ struct staged {
     struct spool *spool; /* closed when idle, so that descriptors stay few */
     unsigned users;
     uint64_t synced_bytes;
-    int64_t stored_ms;
     bool settled, uploading, damaged, salvaged;
 };
+
+/* Whether the nodes are known to have the object on their disks. Needs the mutex. */
+static inline bool staged_has_settled(const struct staged *object)
+{
+    return object->state == STAGED_STORED && object->settled;
+}
 
 /* A large file that is being written. */
 struct stream {
@@ -82,7 +87,8 @@ struct staging {
     struct volume *volume;
     char *dir;
     struct worker *flusher, *tender;
-    struct worker *_Atomic uploaders[UPLOADERS];
+    struct worker *_Atomic uploaders[UPLOADERS], *_Atomic committer;
+    atomic_bool commit_wanted; /* for however few copies wait for one */
 
     pthread_mutex_t flushing;
     _Atomic uint64_t flushes_begun;
@@ -157,7 +163,8 @@ int room_admit(struct staging *staging, size_t bytes, bool relocating, const str
 /* An upload has changed the cluster's room. */
 void room_forget(struct staging *staging);
 
-/* Needs the gate. */
+/* These two need the gate. The first says that a writer should wait although there may be room. */
+bool room_is_far_ahead(struct staging *staging);
 bool room_take(struct staging *staging, size_t bytes);
 
 /* One step towards more room in the area; an error once there is no hope of any. */
@@ -174,8 +181,11 @@ int drain_sealed(struct staging *staging, struct job *job, struct error *err);
 /* Retires the sealed objects that nothing refers to. Needs the gate. */
 void drain_drop_dead(struct staging *staging);
 
-/* Retires the copies that have settled. With `ask` it looks at the nodes' claims if need be. */
-void drain_release(struct staging *staging, bool ask, const struct cancel *cancel);
+/* release.c: retires the copies whose objects have settled and are in a published commit. */
+void release_published(struct staging *staging);
+
+/* Commits ahead of commit_interval when too many copies wait for that. */
+int64_t release_step(void *context, const struct cancel *stop);
 
 /* flush.c */
 int64_t flush_step(void *context, const struct cancel *stop);

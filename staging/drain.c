@@ -1,4 +1,4 @@
-/* Sealed objects on their way to the nodes, and the end of their staged copies. */
+/* Sealed objects on their way to the nodes. */
 #include "commit/publisher.h"
 #include "staging/area.h"
 #include "staging/upload.h"
@@ -40,66 +40,10 @@ void drain_drop_dead(struct staging *staging)
     }
 }
 
-static bool is_releasable(const struct staged *object)
-{
-    return object->state == STAGED_STORED && object->settled;
-}
-
-static void release(struct staging *staging, struct staged *object)
-{
-    struct meta *meta = staging->volume->meta;
-    struct meta_object record;
-    int rc;
-
-    meta_lock(meta);
-    rc = meta_object_get(meta, object->id, &record);
-    record.staged = false;
-    if (rc == 0)
-        rc = meta_object_stage(meta, &record);
-    meta_unlock(meta);
-    if (rc == 0 || rc == -ENOENT)
-        staged_retire(staging, object);
-}
-
-/* A stale VOLUME's uploads are orphans to the true writer, who deletes them. So a copy stays until
- * the nodes have been asked after its upload. Returns whether one waits for that alone. */
-static bool release_fenced(struct staging *staging)
-{
-    int64_t fenced_ms = publisher_fenced_ms(staging->volume);
-    struct staged_set set = staged_hold_all(staging, is_releasable);
-    bool waiting = false;
-
-    pthread_mutex_lock(&staging->gate);
-    for (size_t i = 0; i < set.count; i++) {
-        struct staged *object = set.items[i];
-
-        if (object->state == STAGED_STORED && object->stored_ms <= fenced_ms)
-            release(staging, object);
-        else if (object->state == STAGED_STORED && !object->pinned)
-            waiting = true;
-    }
-    pthread_mutex_unlock(&staging->gate);
-    staged_release_all(staging, &set);
-    return waiting;
-}
-
-void drain_release(struct staging *staging, bool ask, const struct cancel *cancel)
-{
-    struct error err;
-
-    if (!release_fenced(staging) || !ask)
-        return;
-    if (publisher_check(staging->volume, cancel, &err) == 0)
-        release_fenced(staging);
-    else if (err.code != -EINTR)
-        area_stall(staging, &err);
-}
-
 static void note_stored(struct staging *staging, struct staged *object, int64_t took_ms)
 {
     pthread_mutex_lock(&staging->gate);
     pthread_mutex_lock(&staging->mutex);
-    object->stored_ms = clock_ms();
     object->settled = !settle_is_pending(staging, object->id);
     if (object->mark.size >= BULK_BYTES)
         staging->uploads_are_fast = object->mark.size >= (uint64_t)took_ms * FAST_BYTES_PER_MS;
@@ -108,6 +52,7 @@ static void note_stored(struct staging *staging, struct staged *object, int64_t 
         staged_set_state(staging, object, STAGED_STORED);
     pthread_mutex_unlock(&staging->gate);
     area_stall(staging, NULL);
+    worker_wake(staging->committer);
 }
 
 static int upload(struct staging *staging, struct staged *object, const struct cancel *cancel,
@@ -212,18 +157,21 @@ int64_t drain_step(void *context, const struct cancel *stop)
     struct staged *object;
     struct error err;
     int64_t wait_ms;
+    int rc = 0;
 
     pthread_mutex_lock(&staging->mutex);
     object = next_work(staging);
     wait_ms = object ? MAX(staging->retry_ms - clock_ms(), 0) : WORKER_IDLE;
     if (wait_ms == 0) {
         object->users++;
-        take_on(staging, object, stop, &err);
+        rc = take_on(staging, object, stop, &err);
     }
     pthread_mutex_unlock(&staging->mutex);
     if (wait_ms == 0) {
         staged_release(staging, object);
-        drain_release(staging, true, stop);
+        /* A writer that has been taken over should stop taking data before its next commit. */
+        if (rc == 0)
+            publisher_check(staging->volume, stop, &err);
     }
     return wait_ms;
 }

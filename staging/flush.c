@@ -1,14 +1,21 @@
 /* Making changes durable in VOLUME, and the instant of a commit. */
 #include "staging/area.h"
+#include "util/file.h"
 #include "util/log.h"
 
 #define FLUSH_AFTER_MS (3 * SECOND_MS)
 
-/* An upload is not enough: until the copy is released, this VOLUME may turn out to be stale. */
-static bool needs_sync(const struct staged *object)
+static bool is_unsynced(const struct staged *object)
 {
     return object->state != STAGED_GONE && !object->salvaged &&
            object->synced_bytes < object->mark.size;
+}
+
+/* A flush passes over what has settled on the nodes, so most of a fast stream never reaches the
+ * local disk. */
+static bool needs_sync(const struct staged *object)
+{
+    return is_unsynced(object) && !staged_has_settled(object);
 }
 
 static uint64_t unsynced_bytes(struct staging *staging)
@@ -137,6 +144,53 @@ int staging_flush(struct volume *volume, struct error *err)
     return rc;
 }
 
+static bool was_passed_over(const struct staged *object)
+{
+    return is_unsynced(object) && staged_has_settled(object);
+}
+
+static void sync_settled(struct staging *staging, struct staged *object)
+{
+    struct spool *spool;
+    struct error err;
+
+    if (staged_spool(staging, object, &spool, &err) < 0)
+        return; /* released meanwhile, or of no use anyway */
+    if (spool_sync(spool, &err) < 0)
+        log_warning("%s", err.message);
+    pthread_mutex_lock(&staging->mutex);
+    object->synced_bytes = object->mark.size;
+    pthread_mutex_unlock(&staging->mutex);
+}
+
+/* The nodes have these objects, so a failure here does not fail the fsync. */
+static void sync_passed_over(struct staging *staging)
+{
+    struct staged_set set = staged_hold_all(staging, was_passed_over);
+
+    for (size_t i = 0; i < set.count; i++) {
+        sync_settled(staging, set.items[i]);
+        staged_release(staging, set.items[i]);
+        set.items[i] = NULL;
+    }
+    if (set.count > 0)
+        file_sync_dir(staging->dir, NULL);
+    staged_release_all(staging, &set);
+}
+
+int staging_fsync(struct volume *volume, struct error *err)
+{
+    struct staging *staging = volume->staging;
+    int rc = staging_flush(volume, err);
+
+    if (rc < 0 || !volume_is_writer(volume))
+        return rc;
+    pthread_mutex_lock(&staging->flushing);
+    sync_passed_over(staging);
+    pthread_mutex_unlock(&staging->flushing);
+    return 0;
+}
+
 int64_t flush_step(void *context, const struct cancel *stop)
 {
     struct staging *staging = context;
@@ -163,11 +217,7 @@ static int upload_bulk(struct staging *staging, struct job *job, struct error *e
     pthread_mutex_lock(&staging->gate);
     rc = append_seal(staging, BULK_BYTES / 4, err);
     pthread_mutex_unlock(&staging->gate);
-    if (rc == 0)
-        rc = drain_sealed(staging, job, err);
-    if (rc == 0)
-        drain_release(staging, true, job_cancel(job));
-    return rc;
+    return rc < 0 ? rc : drain_sealed(staging, job, err);
 }
 
 static void pin_sealed(struct staging *staging, bool pinned)
@@ -229,7 +279,7 @@ void staging_end_cut(struct volume *volume)
     pthread_mutex_lock(&staging->gate);
     pin_sealed(staging, false);
     pthread_mutex_unlock(&staging->gate);
-    drain_release(staging, false, NULL);
+    release_published(staging);
     pthread_mutex_lock(&staging->mutex);
     retired = staging->bytes[STAGED_GONE] > 0;
     pthread_mutex_unlock(&staging->mutex);

@@ -4,6 +4,7 @@
 #include "cluster/cluster.h"
 #include "repair/gc/collector.h"
 #include "staging/area.h"
+#include "util/worker.h"
 
 #define ROOM_FRESH_MS 250
 #define OBJECTS_AT_LEAST 16 /* to a cluster, so that room for one compaction costs little */
@@ -152,35 +153,47 @@ static uint64_t disk_spare_bytes(const struct staging *staging)
     return free_bytes - MIN(kept_bytes, free_bytes);
 }
 
-/* Where the nodes take data about as fast as a disk, a long backlog gains nothing, and the kernel
- * would write it out while the uploads need the bandwidth. */
-static bool is_far_ahead(struct staging *staging)
+static uint64_t used_bytes(const struct staging *staging)
 {
-    uint64_t limit_bytes = UPLOADERS * (uint64_t)staging->volume->settings.object_bytes;
-    bool fast;
+    uint64_t bytes = 0;
 
-    if (staging->bytes[STAGED_SEALED] <= MAX(limit_bytes, BACKLOG_BYTES))
-        return false;
+    for (enum staged_state state = 0; state < STAGED_STATES; state++)
+        bytes += staging->bytes[state];
+    return bytes;
+}
+
+/* Where the nodes take data about as fast as a disk, a long backlog gains nothing, and the kernel
+ * would write it out while the uploads need the bandwidth.
+ *
+ * Elsewhere the backlog may take half of the room that is left. A commit frees no room until the
+ * whole backlog is stored, so a writer that filled the area would stand still for all that time. */
+bool room_is_far_ahead(struct staging *staging)
+{
+    uint64_t area_bytes = (uint64_t)staging->volume->settings.staging_bytes;
+    uint64_t limit_bytes = UPLOADERS * (uint64_t)staging->volume->settings.object_bytes;
+    uint64_t backlog_bytes = staging->bytes[STAGED_SEALED];
+    bool ahead;
+
     pthread_mutex_lock(&staging->mutex);
-    fast = staging->uploads_are_fast && !staging->stalled_ms && staging->uploads > 0;
+    ahead = !staging->stalled_ms && staging->uploads > 0 &&
+            (used_bytes(staging) + backlog_bytes > area_bytes ||
+             (staging->uploads_are_fast && backlog_bytes > MAX(limit_bytes, BACKLOG_BYTES)));
     pthread_mutex_unlock(&staging->mutex);
-    return fast;
+    return ahead;
 }
 
 bool room_take(struct staging *staging, size_t bytes)
 {
-    uint64_t used_bytes = 0;
+    uint64_t used = used_bytes(staging);
+    bool full = used > 0 && used + bytes > (uint64_t)staging->volume->settings.staging_bytes;
 
-    for (enum staged_state state = 0; state < STAGED_STATES; state++)
-        used_bytes += staging->bytes[state];
-    if (used_bytes > 0 && used_bytes + bytes > (uint64_t)staging->volume->settings.staging_bytes)
-        return false;
-    if (is_far_ahead(staging))
-        return false;
     if (staging->disk_credit_bytes < bytes)
         staging->disk_credit_bytes = MIN(disk_spare_bytes(staging), bytes + DISK_CREDIT_BYTES);
-    if (staging->disk_credit_bytes < bytes)
+    if (full || staging->disk_credit_bytes < bytes) {
+        staging->commit_wanted = true;
+        worker_wake(staging->committer);
         return false;
+    }
     staging->disk_credit_bytes -= bytes;
     return true;
 }
@@ -218,12 +231,13 @@ int room_wait(struct staging *staging, size_t bytes, const struct cancel *cancel
     if (!volume->started) {
         drain_step(staging, cancel);
         staging_tend(volume, cancel);
+        release_step(staging, cancel);
     }
     pthread_mutex_lock(&staging->gate);
     drain_drop_dead(staging);
     draining = staged_hold_all(staging, can_drain);
     flush = staging->bytes[STAGED_GONE] > 0;
-    if (room_take(staging, bytes))
+    if (!room_is_far_ahead(staging) && room_take(staging, bytes))
         rc = 1;
     hopeless = !flush && draining.count == 0 && staging->bytes[STAGED_OPEN] == 0;
     if (rc == 0 && !flush && draining.count == 0)

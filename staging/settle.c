@@ -5,6 +5,7 @@
 #include "policy/layout.h"
 #include "repair/repairer.h"
 #include "staging/area.h"
+#include "state/clock.h"
 #include "util/log.h"
 #include "util/mem.h"
 
@@ -212,6 +213,8 @@ static bool take_due(struct staging *staging, struct settling *out)
     int64_t written_by_ms = now_ms - staging->volume->settings.settle_ms;
     bool found = false;
 
+    if (volume_time_certain_ms(staging->volume) > written_by_ms)
+        return false;
     pthread_mutex_lock(&staging->mutex);
     LIST_FOR_EACH (link, &staging->settling) {
         struct settling *entry = CONTAINER_OF(link, struct settling, link);
@@ -246,6 +249,9 @@ static void conclude(struct staging *staging, const struct settling *checked, en
         remove_entry(staging, checked->object);
         if (copy && copy->state == STAGED_STORED)
             copy->settled = true;
+        /* The last commit may know it under a name that the nodes have lost. */
+        if (copy && checked->written_ms > checked->since_ms)
+            staging->commit_wanted = true;
         /* With nothing to upload, nothing else would end a stall that this check began. */
         if (staging->bytes[STAGED_SEALED] == 0)
             staging->stalled_ms = staging->retry_ms = 0;

@@ -1,9 +1,9 @@
 /* The staging area: objects from their first byte until they are safely on the nodes.
  *
  * (1) The database never durably refers to bytes that are neither durable here nor on the nodes.
- * (2) A staged copy goes only when its object is stored and settled and the nodes have since shown
- *     that this VOLUME is not stale; or when nothing refers to the object any more. If the durable
- *     database knows the copy, it is told first.
+ * (2) A staged copy goes only when its object has settled on the nodes and a published commit names
+ *     it; or when nothing refers to the object any more. If the durable database knows the copy,
+ *     it is told first.
  * (3) The area stays within staging_size, and leaves the database room on its disk.
  *
  * Locking: any thread may call, but never under meta_lock(), except staging_settle(). */
@@ -37,6 +37,10 @@ int staging_read(struct volume *volume, uint64_t id, uint64_t offset, void *out,
 /* Syncs what was appended, then flushes the database. Concurrent callers share the work. The
  * background thread does it within a few seconds of any change. */
 int staging_flush(struct volume *volume, struct error *err);
+
+/* A flush for a user's fsync. It also syncs the copies that only wait for a commit, so that the
+ * data outlives a power cut even if another writer then takes the volume over. */
+int staging_fsync(struct volume *volume, struct error *err);
 
 /* What `df` shows: the cluster's space, less what is staged and what is held back. */
 void staging_space(struct volume *volume, uint64_t *total_bytes, uint64_t *free_bytes);

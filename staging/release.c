@@ -1,0 +1,83 @@
+/* The end of a staged copy whose object is on the nodes.
+ *
+ * Until a commit names an object, only this state directory knows it. A writer that takes the
+ * volume over finds an orphan, and deletes it. So the copy stays until that commit. */
+#include "commit/publisher.h"
+#include "staging/area.h"
+#include "util/worker.h"
+
+/* Of copies that wait for a commit. With more, the kernel would write most of a fast stream to the
+ * local disk; with less, the commits would. */
+#define WAITING_BYTES_MAX GIB
+#define WAITING_FRACTION 4 /* of the area */
+
+static void release_if_published(struct staging *staging, struct staged *object)
+{
+    struct meta *meta = staging->volume->meta;
+    struct meta_object record;
+    bool published = false;
+    int rc;
+
+    meta_lock(meta);
+    rc = meta_object_get(meta, object->id, &record);
+    if (rc == 0)
+        rc = meta_object_is_published(meta, object->id, &published);
+    record.staged = false;
+    if (rc == 0 && published)
+        rc = meta_object_stage(meta, &record);
+    meta_unlock(meta);
+    if ((rc == 0 && published) || rc == -ENOENT)
+        staged_retire(staging, object);
+}
+
+void release_published(struct staging *staging)
+{
+    struct staged_set set = staged_hold_all(staging, staged_has_settled);
+
+    pthread_mutex_lock(&staging->gate);
+    for (size_t i = 0; i < set.count; i++)
+        if (set.items[i]->state == STAGED_STORED)
+            release_if_published(staging, set.items[i]);
+    pthread_mutex_unlock(&staging->gate);
+    staged_release_all(staging, &set);
+}
+
+static bool commit_is_due(struct staging *staging, bool wanted)
+{
+    uint64_t area_bytes = (uint64_t)staging->volume->settings.staging_bytes, waiting_bytes = 0;
+
+    pthread_mutex_lock(&staging->mutex);
+    LIST_FOR_EACH (link, &staging->objects) {
+        const struct staged *object = CONTAINER_OF(link, struct staged, link);
+
+        if (staged_has_settled(object))
+            waiting_bytes += object->mark.size;
+    }
+    pthread_mutex_unlock(&staging->mutex);
+    return waiting_bytes > (wanted ? 0 : MIN(area_bytes / WAITING_FRACTION, WAITING_BYTES_MAX));
+}
+
+int64_t release_step(void *context, const struct cancel *stop)
+{
+    struct staging *staging = context;
+    struct error err;
+    int64_t wait_ms;
+    bool wanted;
+    int rc;
+
+    pthread_mutex_lock(&staging->mutex);
+    wait_ms = staging->retry_ms - clock_ms();
+    pthread_mutex_unlock(&staging->mutex);
+    if (wait_ms > 0)
+        return MIN(wait_ms, SECOND_MS);
+    wanted = atomic_exchange(&staging->commit_wanted, false);
+    if (!commit_is_due(staging, wanted))
+        return SECOND_MS;
+    release_published(staging);
+    if (!commit_is_due(staging, wanted))
+        return SECOND_MS;
+    rc = publisher_sync(staging->volume, &(struct job){ .cancel = stop }, &err);
+    if (rc != -EINTR)
+        area_stall(staging, rc < 0 ? &err : NULL);
+    return SECOND_MS;
+}
