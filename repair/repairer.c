@@ -4,7 +4,7 @@
 #include <stdio.h>
 
 #include "commit/publisher.h"
-#include "policy/courtesy.h"
+#include "policy/throttle.h"
 #include "repair/choice.h"
 #include "repair/mend.h"
 #include "repair/sprint.h"
@@ -27,18 +27,18 @@ struct repairer {
     atomic_uint runs; /* the thread stands back while there are any */
     struct deferrals deferrals, scrub_deferrals;
     uint64_t cluster_version;
-    struct courtesy courtesy;
+    struct throttle throttle;
     int64_t next_scrub_ms;
 
     pthread_mutex_t failure_mutex;
     char failure[256];
 };
 
-/* The thread's work on one object. */
-struct shift {
+/* The background thread's I/O for one object, which pauses when the throttle says so. */
+struct throttled_io {
     struct object_io io;
     struct repairer *repairer;
-    int64_t noted_us; /* the courtesy knows of the work up to here */
+    int64_t noted_us; /* the throttle knows of the work up to here */
     bool resting;
 };
 
@@ -51,44 +51,45 @@ static void set_failure(struct repairer *repairer, const char *text)
 
 static int64_t rest_ms(const struct repairer *repairer)
 {
-    return courtesy_rest_ms(&repairer->courtesy, repairer->volume->user_io_ms, clock_us());
+    return throttle_rest_ms(&repairer->throttle, repairer->volume->user_io_ms, clock_us());
 }
 
-static void shift_note(struct shift *shift)
+static void throttled_io_note_work(struct throttled_io *work)
 {
     int64_t now_us = clock_us();
 
-    if (!shift->resting)
-        courtesy_note_work(&shift->repairer->courtesy, shift->noted_us, now_us);
-    shift->noted_us = now_us;
+    if (!work->resting)
+        throttle_note_work(&work->repairer->throttle, work->noted_us, now_us);
+    work->noted_us = now_us;
 }
 
 /* Once the nodes have changed, something more urgent may be waiting behind this object. */
-static bool shift_should_rest(struct object_io *io)
+static bool throttled_io_should_rest(struct object_io *io)
 {
-    struct shift *shift = CONTAINER_OF(io, struct shift, io);
-    struct repairer *repairer = shift->repairer;
+    struct throttled_io *work = CONTAINER_OF(io, struct throttled_io, io);
+    struct repairer *repairer = work->repairer;
     struct volume *volume = repairer->volume;
     bool wanted;
 
-    shift_note(shift);
-    wanted = shift->resting
+    throttled_io_note_work(work);
+    wanted = work->resting
                  ? rest_ms(repairer) > 0
-                 : courtesy_wants_break(&repairer->courtesy, volume->user_io_ms, shift->noted_us);
-    shift->resting =
+                 : throttle_wants_break(&repairer->throttle, volume->user_io_ms, work->noted_us);
+    work->resting =
         wanted && repairer->runs == 0 && cluster_version(volume) == repairer->cluster_version;
-    repairer->yielding = shift->resting && repairer->working;
-    return shift->resting;
+    repairer->yielding = work->resting && repairer->working;
+    return work->resting;
 }
 
-static struct shift shift_begin(struct repairer *repairer, bool urgent, const struct cancel *stop)
+static struct throttled_io throttled_io_begin(struct repairer *repairer, bool urgent,
+                                              const struct cancel *stop)
 {
-    struct shift shift = { .io = volume_io(repairer->volume, stop),
-                           .repairer = repairer,
-                           .noted_us = clock_us() };
+    struct throttled_io work = { .io = volume_io(repairer->volume, stop),
+                                 .repairer = repairer,
+                                 .noted_us = clock_us() };
 
-    shift.io.should_rest = urgent ? NULL : shift_should_rest;
-    return shift;
+    work.io.should_rest = urgent ? NULL : throttled_io_should_rest;
+    return work;
 }
 
 /* A failure defers the object. */
@@ -96,14 +97,14 @@ static void repair_chosen(struct repairer *repairer, const struct choice *choice
                           const struct cancel *stop)
 {
     const struct meta_object *object = &choice->chore.object;
-    struct shift shift = shift_begin(repairer, choice->urgent, stop);
+    struct throttled_io work = throttled_io_begin(repairer, choice->urgent, stop);
     struct repair_tally tally = { 0 };
     int rc;
 
     repairer->working = true;
-    rc = chore_do(repairer->volume, &choice->chore, &shift.io, &tally);
+    rc = chore_do(repairer->volume, &choice->chore, &work.io, &tally);
     repairer->working = false;
-    shift_note(&shift);
+    throttled_io_note_work(&work);
     if (rc == 0)
         deferrals_remove(&repairer->deferrals, object->id);
     else if (rc != -EINTR)
@@ -149,19 +150,19 @@ static void scrub_chosen(struct repairer *repairer, const struct meta_object *ob
                          const struct cancel *stop)
 {
     struct volume *volume = repairer->volume;
-    struct shift shift = shift_begin(repairer, false, stop);
+    struct throttled_io work = throttled_io_begin(repairer, false, stop);
     struct verify_result result = { 0 };
     struct error err;
 
-    if (mend_scrub(volume, object, &result, &shift.io, &err) == 0 &&
+    if (mend_scrub(volume, object, &result, &work.io, &err) == 0 &&
         slots_count(&result.sound) > 0 && slots_count(&result.failed) == 0) {
         meta_object_scrubbed(volume->meta, &object->name, volume_time_ms(volume));
         deferrals_remove(&repairer->scrub_deferrals, object->id);
     } else {
         deferrals_add(&repairer->scrub_deferrals, object->id, volume_time_ms(volume));
     }
-    shift_note(&shift);
-    totals_add_scrubbed(volume, shift.io.read_bytes);
+    throttled_io_note_work(&work);
+    totals_add_scrubbed(volume, work.io.read_bytes);
 }
 
 /* Paced so that everything takes a quarter of the interval. */

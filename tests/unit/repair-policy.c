@@ -1,11 +1,11 @@
-/* The timer, the estimator, the regulator, the plan and the courtesy to users. */
+/* The timer, the estimator, the regulator, the plan and the throttle. */
 #include <math.h>
 
 #include "policy/bound.h"
-#include "policy/courtesy.h"
 #include "policy/curve.h"
 #include "policy/narrow.h"
 #include "policy/regulator.h"
+#include "policy/throttle.h"
 #include "policy/timer.h"
 #include "tests/support/near.h"
 #include "util/clock.h"
@@ -385,15 +385,15 @@ TEST(narrow_code_meets_the_goal_of_the_wide_one)
 
 TEST(background_work_takes_a_sixteenth_of_the_time_of_busy_users)
 {
-    struct courtesy courtesy = { 0 };
+    struct throttle throttle = { 0 };
     int64_t now_us = 0, worked_us = 0;
 
     while (now_us < MINUTE_MS * 1000) {
-        courtesy_note_work(&courtesy, now_us, now_us + 2000);
+        throttle_note_work(&throttle, now_us, now_us + 2000);
         now_us += 2000;
         worked_us += 2000;
-        if (courtesy_wants_break(&courtesy, now_us / 1000, now_us))
-            now_us += 1000 * courtesy_rest_ms(&courtesy, now_us / 1000, now_us);
+        if (throttle_wants_break(&throttle, now_us / 1000, now_us))
+            now_us += 1000 * throttle_rest_ms(&throttle, now_us / 1000, now_us);
     }
     assert_in_range(worked_us, now_us / 17, now_us / 15);
 }
@@ -401,14 +401,14 @@ TEST(background_work_takes_a_sixteenth_of_the_time_of_busy_users)
 TEST(a_rest_is_short_and_ends_when_users_are_idle)
 {
     const int64_t now_ms = DAY_MS;
-    struct courtesy courtesy = { 0 };
+    struct throttle throttle = { 0 };
 
-    courtesy_note_work(&courtesy, 0, now_ms * 1000);
-    assert_int_equal(courtesy_rest_ms(&courtesy, now_ms - SECOND_MS, now_ms * 1000), 0);
-    assert_false(courtesy_wants_break(&courtesy, now_ms - SECOND_MS, now_ms * 1000));
-    assert_true(courtesy_wants_break(&courtesy, now_ms, now_ms * 1000));
-    assert_int_equal(courtesy_rest_ms(&courtesy, now_ms + 4999, (now_ms + 4999) * 1000), 1);
-    assert_int_equal(courtesy_rest_ms(&courtesy, now_ms + 5000, (now_ms + 5000) * 1000), 0);
+    throttle_note_work(&throttle, 0, now_ms * 1000);
+    assert_int_equal(throttle_rest_ms(&throttle, now_ms - SECOND_MS, now_ms * 1000), 0);
+    assert_false(throttle_wants_break(&throttle, now_ms - SECOND_MS, now_ms * 1000));
+    assert_true(throttle_wants_break(&throttle, now_ms, now_ms * 1000));
+    assert_int_equal(throttle_rest_ms(&throttle, now_ms + 4999, (now_ms + 4999) * 1000), 1);
+    assert_int_equal(throttle_rest_ms(&throttle, now_ms + 5000, (now_ms + 5000) * 1000), 0);
 }
 
 int main(void)
