@@ -160,10 +160,6 @@ int cluster_adopt(struct volume *volume, const struct buffer *roster,
 int cluster_identify(const struct address_list *addresses, const struct transport_options *options,
                      struct volume_seed *seed, struct id *nodes, struct error *err);
 
-/* Writes every label again, after the key file has changed. A node that is down gets its own when
- * it returns; `pending` counts those. */
-int cluster_relabel(struct volume *volume, uint32_t *pending, struct error *err);
-
 /* Brings the groups in line with the settings size_classes and medium. */
 int cluster_regroup(struct volume *volume, struct error *err);
 

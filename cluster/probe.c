@@ -190,6 +190,8 @@ static void take_success(struct round *round, const struct probe *probe)
 
     round->head_missing |= went_back || (node->trouble != TROUBLE_NONE && !node->slow);
     node->identified |= probe->label != NULL;
+    if (probe->label)
+        labels_compare(cluster, node, &probe->label->reply, round->began_ms);
     node->doubted = false;
     health_note_latency(node, listing->took_us);
     health_set(cluster, node, TROUBLE_NONE, NULL);
@@ -363,7 +365,7 @@ static void look_after(struct cluster *cluster, const struct cancel *cancel)
     if (!volume_is_writer(cluster->volume) || cluster->volume->unfinished ||
         pthread_mutex_trylock(&cluster->commands) != 0)
         return;
-    labels_renew(cluster, cancel);
+    labels_renew(cluster, false, cancel, NULL);
     groups_tidy(cluster);
     pthread_mutex_unlock(&cluster->commands);
 }

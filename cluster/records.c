@@ -145,6 +145,8 @@ int records_load(struct cluster *cluster, struct error *err)
     int rc = load_notes(cluster);
 
     if (rc == 0)
+        rc = labels_load(cluster);
+    if (rc == 0)
         rc = meta_nodes(meta, load_node, &loader);
     if (rc == 0)
         rc = meta_groups(meta, load_group, &loader);

@@ -1,17 +1,121 @@
-/* Writing labels anew on nodes that are in service. */
+#include "cluster/relabel.h"
+
 #include "cluster/label.h"
 #include "cluster/state.h"
 #include "commit/publisher.h"
+#include "util/log.h"
 #include "util/mem.h"
+#include "util/text.h"
 
+#define NOTE_DEFERS "cluster.defers_to_labels"
 #define RELABEL_TIMEOUT_MS (5 * SECOND_MS)
 
-/* A label is the one file outside a node's own directory, so it goes only where the right disk has
- * just been seen. */
-static bool can_renew(const struct node *node)
+static void wrapping_set(struct wrapping *wrapping, const void *data, size_t bytes)
 {
-    return node->label_stale && node->identified && node->trouble == TROUBLE_NONE &&
-           clock_ms() - node->heard_ms < RELABEL_TIMEOUT_MS;
+    wrapping->bytes = MIN(bytes, sizeof(wrapping->data));
+    if (bytes > 0)
+        memcpy(wrapping->data, data, wrapping->bytes);
+}
+
+static bool wrapping_is(const struct wrapping *wrapping, const void *data, size_t bytes)
+{
+    return wrapping->bytes == bytes && (bytes == 0 || memcmp(wrapping->data, data, bytes) == 0);
+}
+
+int labels_load(struct cluster *cluster)
+{
+    struct buffer wrapped_key = { 0 };
+    int64_t defers = 0;
+    int rc = volume_wrapped_key(cluster->volume, &wrapped_key);
+
+    if (rc == 0)
+        rc = meta_number_get(cluster->volume->meta, NOTE_DEFERS, &defers);
+    wrapping_set(&cluster->labels.key, wrapped_key.data, wrapped_key.size);
+    cluster->labels.defers = defers != 0;
+    buffer_free(&wrapped_key);
+    return rc;
+}
+
+void labels_compare(struct cluster *cluster, struct node *node, const struct buffer *label,
+                    int64_t asked_ms)
+{
+    struct cursor shown;
+    struct id volume;
+    bool stale;
+
+    if (asked_ms < node->labelled_ms ||
+        envelope_peek(ENVELOPE_LABEL, label, &volume, &shown, NULL) < 0)
+        return;
+    stale = !wrapping_is(&cluster->labels.key, shown.at, shown.left);
+    if (stale)
+        wrapping_set(&cluster->labels.other_key, shown.at, shown.left);
+    node->dirty |= node->label_stale != stale;
+    node->label_stale = stale;
+}
+
+/* Locked. */
+static struct label_census take_census(const struct cluster *cluster)
+{
+    struct label_census census = { 0 };
+
+    for (size_t i = 0; i < cluster->node_count; i++) {
+        const struct node *node = cluster->nodes[i];
+        bool up = node->trouble == TROUBLE_NONE;
+
+        if (!node_holds_slots(node))
+            continue;
+        census.current += up && !node->label_stale;
+        census.outdated += up && node->label_stale;
+        census.outdated_away += !up && node->label_stale;
+    }
+    census.deferring =
+        cluster->labels.defers && census.outdated > 0 && census.outdated >= census.current;
+    return census;
+}
+
+struct label_census relabel_census(struct volume *volume)
+{
+    struct label_census census;
+
+    cluster_lock(volume->cluster);
+    census = take_census(volume->cluster);
+    cluster_unlock(volume->cluster);
+    return census;
+}
+
+void relabel_other_key(struct volume *volume, struct buffer *out)
+{
+    const struct wrapping *other = &volume->cluster->labels.other_key;
+
+    cluster_lock(volume->cluster);
+    if (other->bytes > 0)
+        buffer_put(out, other->data, other->bytes);
+    cluster_unlock(volume->cluster);
+}
+
+int relabel_expect(struct volume *volume, const struct buffer *wrapped_key)
+{
+    struct cluster *cluster = volume->cluster;
+
+    change_begin(cluster);
+    if (!wrapping_is(&cluster->labels.key, wrapped_key->data, wrapped_key->size)) {
+        wrapping_set(&cluster->labels.key, wrapped_key->data, wrapped_key->size);
+        cluster->labels.other_key.bytes = 0;
+        cluster->labels.claimed = false;
+        for (size_t i = 0; i < cluster->node_count; i++) {
+            cluster->nodes[i]->label_stale = cluster->nodes[i]->dirty = true;
+            cluster->nodes[i]->identified = false;
+        }
+    }
+    return change_end(cluster);
+}
+
+int relabel_defer(struct volume *volume, bool defer)
+{
+    cluster_lock(volume->cluster);
+    volume->cluster->labels.defers = defer;
+    cluster_unlock(volume->cluster);
+    return meta_number_put(volume->meta, NOTE_DEFERS, defer);
 }
 
 int labels_send(struct cluster *cluster, struct node *const *nodes, size_t count,
@@ -36,8 +140,11 @@ int labels_send(struct cluster *cluster, struct node *const *nodes, size_t count
         transport_call(volume->transport, calls, count, &limits);
     cluster_lock(cluster);
     for (size_t i = 0; i < count; i++) {
-        nodes[i]->label_stale = rc < 0 || calls[i].rc < 0;
+        nodes[i]->label_stale =
+            rc < 0 || calls[i].rc < 0 ||
+            !wrapping_is(&cluster->labels.key, wrapped_key.data, wrapped_key.size);
         nodes[i]->identified &= !nodes[i]->label_stale;
+        nodes[i]->labelled_ms = clock_ms();
         nodes[i]->dirty = true;
         buffer_free(&labels[i]);
     }
@@ -48,57 +155,74 @@ int labels_send(struct cluster *cluster, struct node *const *nodes, size_t count
     return rc < 0 ? rc : records_save(cluster);
 }
 
+/* A label is the one file outside a node's own directory, so it goes only where the right disk has
+ * just been seen. */
+static bool can_renew(const struct node *node)
+{
+    return node->label_stale && node->identified && node->trouble == TROUBLE_NONE &&
+           clock_ms() - node->heard_ms < RELABEL_TIMEOUT_MS;
+}
+
 static size_t find_renewable(struct cluster *cluster, struct node **nodes)
 {
     size_t count = 0;
+    bool deferring;
 
     cluster_lock(cluster);
-    for (size_t i = 0; i < cluster->node_count; i++)
+    deferring = take_census(cluster).deferring;
+    for (size_t i = 0; i < cluster->node_count && !deferring; i++)
         if (can_renew(cluster->nodes[i]))
             nodes[count++] = cluster->nodes[i];
     cluster_unlock(cluster);
     return count;
 }
 
-int labels_renew(struct cluster *cluster, const struct cancel *cancel)
+/* One claim serves for a wrapped key. Later on, it is enough that nobody has taken over. */
+static int claim_key(struct cluster *cluster, bool wait, const struct cancel *cancel,
+                     struct error *err)
+{
+    int rc;
+
+    if (atomic_exchange(&cluster->labels.claimed, true))
+        return publisher_check(cluster->volume, cancel, err);
+    rc = publisher_claim_again(cluster->volume, wait, cancel, err);
+    if (rc < 0)
+        cluster->labels.claimed = false;
+    return rc;
+}
+
+int labels_renew(struct cluster *cluster, bool wait, const struct cancel *cancel, struct error *err)
 {
     struct node **nodes = xcalloc(cluster->node_count, sizeof(*nodes));
     size_t count = find_renewable(cluster, nodes);
-    int rc = 0;
+    int rc = count > 0 ? claim_key(cluster, wait, cancel, err) : 0;
 
-    /* The writer that took over may have changed the key file again. Asking takes time, so the
-     * nodes are chosen anew afterwards. */
-    if (count > 0)
-        count = publisher_check(cluster->volume, cancel, NULL) == -ESTALE
-                    ? 0
-                    : find_renewable(cluster, nodes);
-    if (count > 0)
-        rc = labels_send(cluster, nodes, count, cancel);
+    /* Claiming takes time, so the nodes are chosen anew. */
+    if (rc == 0 && count > 0)
+        count = find_renewable(cluster, nodes);
+    if (rc == 0 && count > 0) {
+        if (cluster->prober)
+            log_info("rewriting %zu label%s for the current key file", count, plural(count));
+        rc = meta_explain(cluster->volume->meta, labels_send(cluster, nodes, count, cancel), err);
+    }
     free(nodes);
     return rc;
 }
 
-int cluster_relabel(struct volume *volume, uint32_t *pending, struct error *err)
+int relabel_now(struct volume *volume, const struct cancel *cancel, struct error *err)
 {
     struct cluster *cluster = volume->cluster;
-    int rc;
+    int rc = 0;
 
     pthread_mutex_lock(&cluster->commands);
-    change_begin(cluster);
-    for (size_t i = 0; i < cluster->node_count; i++) {
-        cluster->nodes[i]->label_stale = cluster->nodes[i]->dirty = true;
-        cluster->nodes[i]->identified = false;
+    /* After a long wait for the claim, the first pass has not seen its nodes recently enough. */
+    for (int pass = 0; pass < 2 && rc == 0; pass++) {
+        rc = meta_explain(volume->meta, probe_nodes(cluster, PROBE_URGENT, cancel), err);
+        if (rc == 0 && volume_is_writer(volume))
+            rc = labels_renew(cluster, true, cancel, err);
+        if (relabel_census(volume).outdated == 0)
+            break;
     }
-    rc = change_end(cluster);
-    if (rc == 0)
-        rc = probe_nodes(cluster, PROBE_URGENT, &volume->closing);
-    if (rc == 0)
-        rc = labels_renew(cluster, &volume->closing);
-    *pending = 0;
-    cluster_lock(cluster);
-    for (size_t i = 0; i < cluster->node_count; i++)
-        *pending += cluster->nodes[i]->label_stale;
-    cluster_unlock(cluster);
     pthread_mutex_unlock(&cluster->commands);
-    return rc < 0 ? meta_explain(volume->meta, rc, err) : volume_flush(volume, err);
+    return rc;
 }

@@ -54,8 +54,10 @@ struct node {
     bool doubted;    /* reads avoid it until the next probe, but it is not yet suspect */
     bool identified; /* its label was read, and nothing has happened since to question that */
     bool overdue;    /* it let one probe time out */
-    bool failure_counted, label_stale;
-    char reason[128]; /* for the trouble */
+    bool failure_counted;
+    bool label_stale;    /* it has another wrapped key than ours, or may have */
+    int64_t labelled_ms; /* when it was last sent a label */
+    char reason[128];    /* for the trouble */
     struct node_timer timer;
     int64_t troubled_ms, heard_ms; /* when the trouble began, and when it last did well */
     int64_t probe_due_ms;          /* NO_DEADLINE leaves it to the next full round */
@@ -90,6 +92,19 @@ struct group {
     struct slot slots[];
 };
 
+/* The volume key, wrapped by some key file. Empty on a plain volume. */
+struct wrapping {
+    uint8_t data[WRAPPED_KEY_MAX_BYTES];
+    size_t bytes;
+};
+
+/* See cluster/relabel.h. */
+struct labels {
+    struct wrapping key, other_key;
+    bool defers;
+    atomic_bool claimed; /* for `key`, in this opening */
+};
+
 struct cluster {
     struct volume *volume;
     pthread_mutex_t commands, mutex;
@@ -97,6 +112,7 @@ struct cluster {
     struct worker *prober, *examiner, *lister;
 
     struct charter charter;
+    struct labels labels;
     struct node **nodes; /* in the order of their numbers, like the groups */
     struct group **groups;
     size_t node_count, node_capacity, group_count, group_capacity;
@@ -227,11 +243,21 @@ int probe_nodes(struct cluster *cluster, enum probe_scope scope, const struct ca
 /* Runs the trials that are due, or `all`. Returns when the next is due. */
 int64_t trials_run(struct cluster *cluster, bool all, const struct cancel *cancel);
 
-/* With `commands` held. Sends their labels to these nodes; or, unless VOLUME is stale, to those
- * that have an old one. A node that does not take it is left with `label_stale`. */
+/* relabel.c */
+
+int labels_load(struct cluster *cluster);
+
+/* Locked. The node showed its own, authentic label, when asked at that time. */
+void labels_compare(struct cluster *cluster, struct node *node, const struct buffer *label,
+                    int64_t asked_ms);
+
+/* With `commands` held. Sends their labels to these nodes; or, after a claim, to those that have an
+ * outdated one. A node that does not take it is left with `label_stale`. Without `wait`, a commit
+ * that is under way gives -EBUSY. */
 int labels_send(struct cluster *cluster, struct node *const *nodes, size_t count,
                 const struct cancel *cancel);
-int labels_renew(struct cluster *cluster, const struct cancel *cancel);
+int labels_renew(struct cluster *cluster, bool wait, const struct cancel *cancel,
+                 struct error *err);
 
 /* placement.c */
 

@@ -192,6 +192,27 @@ int publisher_spread(struct volume *volume, const struct cancel *cancel, struct 
     return rc;
 }
 
+int publisher_claim_again(struct volume *volume, bool wait, const struct cancel *cancel,
+                          struct error *err)
+{
+    struct publisher *publisher = volume->publisher;
+    struct error why;
+    int rc;
+
+    if (!wait && !turn_try(&publisher->turn))
+        return error_set(err, -EBUSY, "a commit is under way");
+    if (wait && turn_take(&publisher->turn, cancel, err) < 0)
+        return -EINTR;
+    if (publisher->claimed)
+        publisher->last_sent = (struct stamp){ 0 };
+    publisher->claimed = false;
+    rc = fence_claim(publisher, cancel, &why);
+    turn_end(&publisher->turn);
+    if (rc < 0 && err)
+        *err = why;
+    return rc;
+}
+
 bool publisher_keeps_rollback(struct volume *volume)
 {
     bool keeps;

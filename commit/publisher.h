@@ -29,6 +29,11 @@ void publisher_wake(struct volume *volume);
 /* Asks the nodes whether this VOLUME is stale, writing nothing. -ESTALE says why. */
 int publisher_check(struct volume *volume, const struct cancel *cancel, struct error *err);
 
+/* Sends a new claim, which makes every earlier copy of this state directory stale. Without `wait`,
+ * a commit that is under way gives -EBUSY. */
+int publisher_claim_again(struct volume *volume, bool wait, const struct cancel *cancel,
+                          struct error *err);
+
 /* -ESTALE if they have already shown that it is. Makes no request. */
 int publisher_known_stale(struct volume *volume, struct error *err);
 

@@ -26,6 +26,17 @@ int turn_take(struct turn *turn, const struct cancel *cancel, struct error *err)
     return busy ? error_set(err, -EINTR, "interrupted") : 0;
 }
 
+bool turn_try(struct turn *turn)
+{
+    bool busy;
+
+    pthread_mutex_lock(&turn->mutex);
+    busy = turn->taken;
+    turn->taken = true;
+    pthread_mutex_unlock(&turn->mutex);
+    return !busy;
+}
+
 void turn_end(struct turn *turn)
 {
     pthread_mutex_lock(&turn->mutex);

@@ -14,4 +14,5 @@ struct turn {
 void turn_init(struct turn *turn);
 void turn_destroy(struct turn *turn);
 int turn_take(struct turn *turn, const struct cancel *cancel, struct error *err);
+bool turn_try(struct turn *turn);
 void turn_end(struct turn *turn);

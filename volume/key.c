@@ -4,9 +4,11 @@
 #include <unistd.h>
 
 #include "cluster/cluster.h"
+#include "cluster/relabel.h"
 #include "util/file.h"
 #include "util/mem.h"
 #include "util/target.h"
+#include "util/text.h"
 #include "volume/state.h"
 
 #define NOTE_WRAPPED_KEY "volume.wrapped_key"
@@ -82,6 +84,7 @@ int key_check_setting(struct volume *volume, struct settings *settings, struct e
     return rc;
 }
 
+/* One transaction has the wrapped key, the path of its file and what that means for the labels. */
 int key_store(struct volume *volume, const char *key_file, const struct buffer *wrapped,
               struct error *err)
 {
@@ -91,6 +94,8 @@ int key_store(struct volume *volume, const char *key_file, const struct buffer *
     meta_lock(volume->meta);
     if (rc == 0) {
         rc = meta_note_put(volume->meta, NOTE_WRAPPED_KEY, wrapped->data, wrapped->size);
+        if (rc == 0 && volume->cluster)
+            rc = relabel_expect(volume, wrapped);
         rc = meta_explain(volume->meta, rc, err);
     }
     if (rc == 0)
@@ -101,20 +106,149 @@ int key_store(struct volume *volume, const char *key_file, const struct buffer *
     return rc;
 }
 
-int volume_rekey(struct volume *volume, const char *key_file, uint32_t *pending_nodes,
-                 struct error *err)
+/* Empties `wrapped` unless the file opens it. */
+static bool keep_if_opened(struct volume *volume, const char *key_file, struct buffer *wrapped)
+{
+    struct keyring *keys = NULL;
+
+    if (wrapped->size > 0 &&
+        keyring_open(meta_volume_id(volume->meta), key_file, wrapped, &keys, NULL) < 0)
+        wrapped->size = 0;
+    keyring_free(keys);
+    return wrapped->size > 0;
+}
+
+/* Wrapping twice with one file gives different bytes. A wrapped key that the file opens already is
+ * used again, so that labels differ from ours only if they need another file. */
+static int choose_wrapped(struct volume *volume, const char *key_file, struct buffer *wrapped,
+                          struct error *err)
+{
+    int rc;
+
+    relabel_other_key(volume, wrapped);
+    if (keep_if_opened(volume, key_file, wrapped))
+        return 0;
+    rc = meta_explain(volume->meta, volume_wrapped_key(volume, wrapped), err);
+    if (rc < 0 || keep_if_opened(volume, key_file, wrapped))
+        return rc;
+    return keyring_rewrap(volume->keys, key_file, wrapped, err);
+}
+
+static void tell_file(struct volume *volume, const char *words, struct buffer *report)
+{
+    char *path = settings_get(&volume->settings, "key_file");
+    char *shown = text_escape(path, strlen(path));
+
+    buffer_printf(report, "%s %s. Keep a copy of it on another machine.\n", words, shown);
+    free(shown);
+    free(path);
+}
+
+/* Returns whether every label is on our key file. */
+static bool tell_files_to_keep(struct volume *volume, struct buffer *report)
+{
+    struct label_census census = relabel_census(volume);
+    uint32_t outdated = census.outdated, away = census.outdated_away;
+
+    if (volume->follower && outdated > 0)
+        buffer_printf(report, "A follower changes no label. A recovery needs the writer's key "
+                              "file, which is another one: keep that too.\n");
+    else if (census.deferring)
+        buffer_printf(report,
+                      "A recovery needs the former writer's key file, which is another one: keep "
+                      "that too. Then run 'liquidctl rekey' here with the file that is to stay.\n");
+    else if (outdated > 0)
+        buffer_printf(report,
+                      "%u node%s still accept%s only the former key file. Keep that file until "
+                      "'liquidctl status' no longer asks for it.\n",
+                      outdated + away, plural(outdated + away), outdated + away == 1 ? "s" : "");
+    else if (away > 0)
+        buffer_printf(report,
+                      "%u missing node%s still accept%s only the former key file. Keep that file "
+                      "until 'liquidctl status' no longer asks for it.\n",
+                      away, plural(away), away == 1 ? "s" : "");
+    return outdated + away == 0;
+}
+
+static int change_file(struct volume *volume, const char *key_file, struct error *err)
 {
     struct buffer wrapped = { 0 };
-    int rc = keyring_rewrap(volume->keys, key_file, &wrapped, err);
+    int rc = choose_wrapped(volume, key_file, &wrapped, err);
 
     if (rc == 0)
         rc = key_store(volume, key_file, &wrapped, err);
     if (rc == 0)
         rc = volume_refresh_settings(volume, err);
-    if (rc == 0)
-        rc = volume_flush(volume, err);
-    if (rc == 0 && volume_is_writer(volume))
-        rc = cluster_relabel(volume, pending_nodes, err);
     buffer_free(&wrapped);
     return rc;
+}
+
+int volume_change_key(struct volume *volume, const char *key_file, struct buffer *report,
+                      const struct cancel *cancel, struct error *err)
+{
+    int rc;
+
+    cluster_probe(volume, cancel);
+    rc = change_file(volume, key_file, err);
+    if (rc == 0)
+        rc = meta_explain(volume->meta, relabel_defer(volume, false), err);
+    if (rc == 0)
+        rc = volume_flush(volume, err);
+    if (rc < 0)
+        return rc;
+    rc = relabel_now(volume, cancel, err);
+    tell_file(volume, "The volume now opens with", report);
+    if (tell_files_to_keep(volume, report))
+        buffer_printf(report, "No other key file is needed here. A follower needs the one that it "
+                              "has, until it gets a rekey too.\n");
+    if (rc < 0)
+        return error_prefix(err, "the labels keep the former key file for now");
+    if (!volume->follower && relabel_census(volume).current == 0)
+        return error_set(err, -EHOSTUNREACH,
+                         "no label has the new key file, so a recovery needs the former one; bring "
+                         "the nodes back and make them writable, then run this again");
+    return volume_flush(volume, err);
+}
+
+int volume_rekey(struct volume *volume, const char *key_file, uint32_t *pending_nodes,
+                 struct error *err)
+{
+    struct buffer report = { 0 };
+    int rc = volume_change_key(volume, key_file, &report, &volume->closing, err);
+    struct label_census census = relabel_census(volume);
+
+    *pending_nodes = volume->follower ? 0 : census.outdated + census.outdated_away;
+    buffer_free(&report);
+    return rc;
+}
+
+int key_defer_to_labels(struct volume *volume, struct error *err)
+{
+    char *key_file = settings_get(&volume->settings, "key_file");
+    struct buffer wrapped = { 0 };
+    int rc = meta_explain(volume->meta, relabel_defer(volume, true), err);
+
+    relabel_other_key(volume, &wrapped);
+    if (rc == 0 && relabel_census(volume).deferring && keep_if_opened(volume, key_file, &wrapped))
+        rc = key_store(volume, key_file, &wrapped, err);
+    buffer_free(&wrapped);
+    free(key_file);
+    return rc;
+}
+
+void key_take_over(struct volume *volume, struct buffer *report, const struct cancel *cancel)
+{
+    struct buffer other = { 0 };
+
+    if (!keyring_is_encrypted(volume->keys))
+        return;
+    relabel_now(volume, cancel, NULL);
+    relabel_other_key(volume, &other);
+    tell_file(volume, "The volume opens with", report);
+    if (tell_files_to_keep(volume, report))
+        buffer_printf(report, "%s\n",
+                      other.size > 0 ? "Some labels were for another key file, and have been "
+                                       "rewritten for this one. 'liquidctl rekey' changes it again."
+                                     : "That is the former writer's key file too.");
+    buffer_free(&other);
 }

@@ -8,6 +8,7 @@
 #include "util/text.h"
 #include "util/trace.h"
 #include "util/units.h"
+#include "volume/state.h"
 
 static int identify(const struct recovery *recovery, struct volume_seed *seed, struct id *nodes,
                     struct error *err)
@@ -134,6 +135,7 @@ static void announce(struct volume *volume, struct buffer *report, struct job *j
                       err.message);
     else
         buffer_printf(report, "This is the writer now; the former one is fenced.\n");
+    key_take_over(volume, report, job_cancel(job));
 }
 
 /* Nothing else runs on the volume, so the publisher's turn is ours without asking. */
@@ -199,7 +201,9 @@ int recover_promote(struct volume *volume, struct buffer *report, struct job *jo
     if (volume->started || volume->access != VOLUME_WRITE)
         return error_set(err, -EBUSY, "%s is mounted; unmount it first", volume->dir);
     cluster_probe(volume, job_cancel(job));
-    rc = follow_newest(volume, &following, err);
+    rc = key_defer_to_labels(volume, err);
+    if (rc == 0)
+        rc = follow_newest(volume, &following, err);
     if (rc == 0)
         rc = take_over(volume, &following, err);
     if (rc == 0)

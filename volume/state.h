@@ -22,5 +22,11 @@ int key_check_setting(struct volume *volume, struct settings *settings, struct e
 int key_store(struct volume *volume, const char *key_file, const struct buffer *wrapped,
               struct error *err);
 
+/* Before a follower is promoted, whose key file may be older than the writer's. */
+int key_defer_to_labels(struct volume *volume, struct error *err);
+
+/* After a recovery or a promotion: mends the labels if it may, and says which key files to keep. */
+void key_take_over(struct volume *volume, struct buffer *report, const struct cancel *cancel);
+
 /* Volume time goes on from where it was last saved, by what the wall clock has gained since. */
 int volume_clock_load(struct volume *volume);

@@ -235,6 +235,9 @@ int ctl_rekey(struct invocation *call)
                            call->operands[1]);
         return cli_fail(&err);
     }
+    /* Said first, for the case that this is killed. */
+    puts("Keep the former key file too, until this command says that no other is needed.");
+    fflush(stdout);
     status = ctl_tell(call, json_pack("{s:s}", "key_file", key_file));
     free(key_file);
     return status;
