@@ -150,13 +150,13 @@ int raptorq_decoder_add(struct raptorq_decoder *decoder, struct raptorq_payload_
 }
 
 /* One try at a block. */
-struct attempt {
+struct decode_attempt {
     struct arena arena;
     struct codec_plan *plan;
     uint32_t *have, *want;
 };
 
-static int plan_attempt(const struct block_state *block, struct attempt *attempt)
+static int plan_attempt(const struct block_state *block, struct decode_attempt *attempt)
 {
     uint32_t have_count = 0, want_count = 0;
 
@@ -176,7 +176,8 @@ static int plan_attempt(const struct block_state *block, struct attempt *attempt
                           want_count, &attempt->plan);
 }
 
-static int run_attempt(const struct block_state *block, struct attempt *attempt, uint8_t *object)
+static int run_attempt(const struct block_state *block, struct decode_attempt *attempt,
+                       uint8_t *object)
 {
     size_t symbol_bytes = block->layout.symbol_bytes;
     size_t source_count = block->layout.k - block->missing_count;
@@ -204,7 +205,7 @@ static int run_attempt(const struct block_state *block, struct attempt *attempt,
 
 static int decode_block(struct block_state *block, uint8_t *object)
 {
-    struct attempt attempt = { 0 };
+    struct decode_attempt attempt = { 0 };
     int rc;
 
     if (block->missing_count == 0)

@@ -1,5 +1,5 @@
-/* A fountain over a whole object. It keeps the intermediate symbols of each block in use, so that
- * any repair symbol is a sum of a few of them. */
+/* Makes any number of symbols of a whole object. It keeps the intermediate symbols of each block in
+ * use, so that any repair symbol is a sum of a few of them. */
 #include <errno.h>
 #include <stdlib.h>
 #include <string.h>

@@ -1,4 +1,6 @@
-/* Peeling with inactivation. A column is open until it is peeled or made inactive.
+/* Peeling with inactivation, step (1) of solver.h. A column is *open* while it is unknown. A row
+ * with one open column determines it, which *peels* that column. When there is no such row, a
+ * column is made *inactive*: it is treated as known, and solved for later.
  *
  * Rows with two open columns join them into components, and closing any column of a component
  * peels all of it. So components only ever merge or vanish whole, and union-find can follow them.

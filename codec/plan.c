@@ -33,7 +33,7 @@ struct codec_plan {
     struct schedule schedule;
 };
 
-struct request {
+struct codec_request {
     enum codec_kind kind;
     uint32_t k, have_limit, want_limit;
     const uint32_t *have, *want;
@@ -56,7 +56,7 @@ static int index_ids(struct id_map *map, const uint32_t *ids, uint32_t count, ui
     return 0;
 }
 
-static bool has_all_source(const struct request *request)
+static bool has_all_source(const struct codec_request *request)
 {
     uint32_t count = 0;
 
@@ -65,7 +65,7 @@ static bool has_all_source(const struct request *request)
     return count == request->k;
 }
 
-static int split_copies_from_outputs(struct codec_plan *plan, struct request *request)
+static int split_copies_from_outputs(struct codec_plan *plan, struct codec_request *request)
 {
     ARENA_NEW(&request->arena, request->computed, request->want_count);
     ARENA_NEW(&plan->arena, plan->copies, request->want_count);
@@ -93,7 +93,7 @@ static int allocate_matrix(struct codec_plan *plan)
     return plan->arena.failed ? -ENOMEM : 0;
 }
 
-static int plan_reed_solomon(struct codec_plan *plan, const struct request *request)
+static int plan_reed_solomon(struct codec_plan *plan, const struct codec_request *request)
 {
     for (; plan->input_count < request->k; plan->input_count++)
         plan->inputs[plan->input_count] = plan->input_count;
@@ -136,7 +136,7 @@ static int replace_schedule_by_matrix(struct codec_plan *plan, struct arena *are
     return 0;
 }
 
-static int plan_raptorq(struct codec_plan *plan, struct request *request)
+static int plan_raptorq(struct codec_plan *plan, struct codec_request *request)
 {
     struct solver solver;
     int rc = raptorq_solve(&solver, request->k, request->have, request->have_count);
@@ -151,7 +151,7 @@ static int plan_raptorq(struct codec_plan *plan, struct request *request)
     return matrix_is_quicker(plan) ? replace_schedule_by_matrix(plan, &request->arena) : 0;
 }
 
-static int build_plan(struct codec_plan *plan, struct request *request)
+static int build_plan(struct codec_plan *plan, struct codec_request *request)
 {
     int rc =
         index_ids(&request->have_index, request->have, request->have_count, request->have_limit);
@@ -171,7 +171,7 @@ static int build_plan(struct codec_plan *plan, struct request *request)
 }
 
 /* Frees the request's memory. */
-static int serve_request(struct request *request, struct codec_plan **out)
+static int serve_request(struct codec_request *request, struct codec_plan **out)
 {
     struct codec_plan *plan = calloc(1, sizeof(*plan));
     int rc = plan ? build_plan(plan, request) : -ENOMEM;
@@ -191,7 +191,7 @@ int codec_plan_new(enum codec_kind kind, uint32_t k, const uint32_t *have, size_
 {
     uint32_t max_k = kind == CODEC_RAPTORQ ? CODEC_RAPTORQ_MAX_K : CODEC_REED_SOLOMON_MAX_N;
     uint32_t max_n = kind == CODEC_RAPTORQ ? CODEC_RAPTORQ_MAX_N : CODEC_REED_SOLOMON_MAX_N;
-    struct request request = {
+    struct codec_request request = {
         .kind = kind,
         .k = k,
         .have = have,
@@ -212,7 +212,7 @@ int codec_plan_new(enum codec_kind kind, uint32_t k, const uint32_t *have, size_
 int raptorq_plan_intermediate(uint32_t k, struct codec_plan **out)
 {
     uint32_t l = raptorq_code_for(k).l, *ids;
-    struct request request = {
+    struct codec_request request = {
         .kind = CODEC_RAPTORQ,
         .k = k,
         .have_count = k,

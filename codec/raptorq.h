@@ -1,5 +1,11 @@
-/* The RaptorQ code itself: which equations tie the symbols of a block to its L intermediate
- * symbols, the columns of RFC 6330's matrix A. Single letters are the RFC's. */
+/* The RaptorQ code itself. Single letters are those of RFC 6330.
+ *
+ * A block has L hidden *intermediate symbols*, a few more than k. Every symbol that is stored,
+ * source or repair, is the XOR of a few of them. Some fixed equations tie them together as well:
+ * S sparse binary ones (LDPC), and H dense ones over GF(256) (HDPC).
+ *
+ * So each symbol at hand, and each fixed equation, is a *row* of a linear system, the RFC's matrix
+ * A. Each intermediate symbol is a *column*. Solving the system gives any other symbol. */
 #pragma once
 
 #include <stddef.h>

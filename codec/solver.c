@@ -74,14 +74,14 @@ static void propagate_seed_sets(struct solver *solver)
 
 /* At first each seed is the value of its inactive column, and unknown. A row says that a sum of
  * seeds equals its residue, which lets the residue replace one unknown seed everywhere. */
-struct exchange {
+struct seed_exchange {
     uint64_t *sets;     /* By inactive column: its value in terms of the present seeds. */
     uint64_t *unknown;  /* The seeds that have not been replaced. */
     uint64_t *original; /* The row at hand, as a set of inactive columns... */
     uint64_t *equation; /* ...and of present seeds. */
 };
 
-static void express_row(const struct solver *solver, struct exchange *exchange, uint32_t row)
+static void express_row(const struct solver *solver, struct seed_exchange *exchange, uint32_t row)
 {
     size_t words = solver->set_words;
 
@@ -97,7 +97,7 @@ static void express_row(const struct solver *solver, struct exchange *exchange, 
 }
 
 /* Returns false if the row follows from earlier ones. */
-static bool exchange_seed(struct solver *solver, struct exchange *exchange, uint32_t row)
+static bool exchange_seed(struct solver *solver, struct seed_exchange *exchange, uint32_t row)
 {
     size_t words = solver->set_words, word = 0, seed;
 
@@ -130,7 +130,7 @@ static int solve_binary_rows(struct solver *solver)
     size_t words = solver->set_words = (solver->seed_count + 63) / 64;
     uint32_t unknown_count = solver->seed_count;
     struct arena *arena = &solver->arena;
-    struct exchange exchange;
+    struct seed_exchange exchange;
 
     ARENA_NEW(arena, solver->seed_row, solver->seed_count);
     ARENA_NEW(arena, solver->seed_sets, solver->code.l * words);

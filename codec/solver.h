@@ -1,4 +1,5 @@
-/* Solves RaptorQ's equations for one set of symbol ids, without touching any data.
+/* Solves RaptorQ's equations for one set of symbol ids, without touching any data. raptorq.h says
+ * what the rows and columns are.
  *
  * (1) Peeling puts most columns in an order in which one row gives each from earlier columns and
  *     from a few, about 2.5 times the root of k, that are set aside as inactive.

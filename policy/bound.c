@@ -35,8 +35,9 @@ static double from_loss_rate(double rate)
 
 double bound_fixed(uint32_t n, uint32_t limit, double cycle)
 {
-    /* The formula counts crossings of the limit, which get rarer again once the head of the queue
-     * is usually beyond it. The first one still cannot come sooner than at their peak. */
+    /* The formula counts how often an object goes from `limit` missing fragments to one more. With
+     * a very long cycle that gets rarer again, because objects are already past the limit. So a
+     * longer cycle counts as the one at which it happens most often. */
     double worst = curve_cycle_for_loss(n, limit);
 
     return from_loss_rate((n - limit) * binomial(n, limit, fmin(cycle, worst)));
@@ -58,26 +59,26 @@ double bound_search(bool (*holds)(double x, const void *context), const void *co
     return low;
 }
 
-struct fixed_question {
+struct fixed_cycle_search {
     uint32_t n, limit;
     double goal;
 };
 
 static bool fixed_meets_goal(double cycle, const void *context)
 {
-    const struct fixed_question *question = context;
+    const struct fixed_cycle_search *search = context;
 
-    return bound_fixed(question->n, question->limit, cycle) >= question->goal;
+    return bound_fixed(search->n, search->limit, cycle) >= search->goal;
 }
 
 double bound_fixed_cycle(uint32_t n, uint32_t limit, double goal)
 {
-    const struct fixed_question question = { n, limit, goal };
+    const struct fixed_cycle_search search = { n, limit, goal };
 
-    if (!fixed_meets_goal(SHORTEST_CYCLE, &question))
+    if (!fixed_meets_goal(SHORTEST_CYCLE, &search))
         return 0;
-    /* With nothing to spare no cycle matters, and that of one fragment will do. */
-    return bound_search(fixed_meets_goal, &question, SHORTEST_CYCLE,
+    /* With a limit of 0 the cycle makes no difference, but the search needs an upper end. */
+    return bound_search(fixed_meets_goal, &search, SHORTEST_CYCLE,
                         curve_cycle_for_loss(n, limit > 0 ? limit : 0.5), 1e-9);
 }
 
@@ -107,8 +108,8 @@ double bound_burst_chance(uint32_t nodes, uint32_t gone, uint32_t n, uint32_t li
     return fmin(sum, 1);
 }
 
-/* Spreads chance[missing] over the states that `time` leads to, and returns the part that goes
- * past the limit. */
+/* chance[m] is the probability that the object lacks m fragments. Lets `time` pass for
+ * chance[missing], which moves some of it to higher m. Returns the part that passes the limit. */
 static double age(const struct regulated_model *model, double *chance, uint32_t missing,
                   double time)
 {
@@ -151,7 +152,7 @@ double bound_regulated(const struct regulated_model *model)
             lost += age(model, chance, missing, fmax(cycle, model->fastest_cycle) * step);
         }
     }
-    /* The regulator sees the failures late, so those of the last stretch come on top. */
+    /* The regulator learns of a failure only after the timer. Add those that it has not seen. */
     for (uint32_t missing = 1; missing <= model->limit; missing++)
         lost += chance[missing] *
                 bound_loss_chance(model->n - missing, model->limit - missing, model->timer);

@@ -1,7 +1,8 @@
 /* Lower bounds on the mean time to data loss, from the appendix of "Liquid Cloud Storage".
  *
  * Nodes fail independently and are replaced. Data is lost when an object lacks more than `limit`
- * of its n fragments. All times, the results too, are in node lives. */
+ * of its n fragments. All times, the results too, are in units of a node's mean life. plan.h
+ * explains the terms. */
 #pragma once
 
 #include "util/base.h"
@@ -9,7 +10,7 @@
 /* Results are cut off here, so that they stay finite in any unit. */
 #define BOUND_MAX 1e280
 
-/* When no object waits longer than `cycle`, the timer included. */
+/* The bound when no object waits longer than `cycle` for its repair, lost_after included. */
 double bound_fixed(uint32_t n, uint32_t limit, double cycle);
 
 /* The longest cycle whose bound_fixed() reaches `goal`, or 0 if none does. */
@@ -18,13 +19,14 @@ double bound_fixed_cycle(uint32_t n, uint32_t limit, double goal);
 struct regulated_model {
     uint32_t n, limit;
     double target;
-    double optimism;      /* the life that the regulator believes in; 1 is the truth */
-    double fastest_cycle; /* the cap */
+    double optimism;      /* the node life that the regulator assumes; 1 is the true one */
+    double fastest_cycle; /* what the cap on the rate allows */
     double timer;         /* how long a failure goes unnoticed */
     uint32_t steps;       /* fewer are quicker, and give a lower result */
 };
 
-/* The greedy bound: it follows one object that sets the pace alone. Takes time in proportion to
+/* The bound for regulated repair, which the paper calls greedy. It follows one object through the
+ * queue as if that alone set the rate; others could only raise it. Takes time in proportion to
  * limit * steps. */
 double bound_regulated(const struct regulated_model *model);
 

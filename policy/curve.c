@@ -3,7 +3,7 @@
 #include <assert.h>
 #include <math.h>
 
-/* The formula is 0 / 0 at the very head of the queue. */
+/* The formula is 0 / 0 at the very front of the queue. */
 #define MIN_AHEAD 1e-6
 
 double curve_cycle_for_loss(uint32_t n, double fragments)
@@ -30,7 +30,7 @@ struct curve curve_make(uint32_t n, uint32_t limit, double target)
 }
 
 /* With a and c the shares of fragments left now and at the limit, the share d that may die on the
- * way to the head solves d (1 - d) a = w (a (1 - d) - c)^2. The smaller root is taken in the form
+ * way to the front solves d (1 - d) a = w (a (1 - d) - c)^2. The smaller root is taken in the form
  * that does not cancel. */
 double curve_cycle(const struct curve *curve, uint32_t missing, double ahead)
 {

@@ -1,8 +1,9 @@
-/* The regulator's curve, phi(F, x) of "Liquid Cloud Storage": the cycle that an object asks for,
- * so as to be as safe as one that loses fragments at the expected pace.
+/* How short a cycle one damaged object needs. The answer makes it as safe as an object that loses
+ * fragments at the expected pace. The more it lacks, and the longer it must still wait, the shorter
+ * the cycle. This is phi(F, x) of "Liquid Cloud Storage".
  *
- * Cycles are in node lives. `ahead` is the part of a cycle that the object must still wait: 1 at
- * the queue's tail and 0 at its head (the paper's 1 - x). */
+ * Cycles are in units of a node's mean life. `ahead` is the part of a cycle that the object must
+ * still wait: 1 at the back of the queue and 0 at its front (the paper's 1 - x). */
 #pragma once
 
 #include "util/base.h"
@@ -23,8 +24,8 @@ struct curve curve_make(uint32_t n, uint32_t limit, double target);
 /* At most the nominal cycle, and 0 from the limit on. */
 double curve_cycle(const struct curve *curve, uint32_t missing, double ahead);
 
-/* False only if curve_cycle() is at least `cycle`. It takes no logarithm, root or quotient, and
- * so spares the regulator those for nearly every object. */
+/* False only if curve_cycle() is at least `cycle`. This quick test needs no logarithm, root or
+ * division, and rules out nearly every object. */
 static inline bool curve_may_be_below(const struct curve *curve, uint32_t missing, double ahead,
                                       double cycle)
 {

@@ -16,9 +16,9 @@ struct estimator {
 /* Records a failure, and forgets the oldest if need be. A time before the newest counts as that. */
 void estimator_add(struct estimator *estimator, int64_t now_ms);
 
-/* The mean life of a node by the last `intervals` (at least 1) between failures. The quiet since
- * the newest failure takes the oldest interval's place once it is longer, so that a burst fades.
- * The result is 0 if they all failed just now. */
+/* The mean life of a node, by the last `intervals` (at least 1) between failures. The time since
+ * the newest failure replaces the oldest interval once it is longer than that. So the estimate
+ * recovers after a burst of failures. It is 0 if they all happened just now. */
 static inline double estimator_life_ms(const struct estimator *estimator, uint32_t intervals,
                                        int64_t now_ms)
 {

@@ -29,7 +29,7 @@ static enum codec_kind choose_codec(const struct shape *shape, size_t n)
         return CODEC_RAPTORQ;
     if (shape->codec)
         return (enum codec_kind)shape->codec;
-    return n <= LAYOUT_REED_SOLOMON_NODES ? CODEC_REED_SOLOMON : CODEC_RAPTORQ;
+    return n <= PLAN_REED_SOLOMON_NODES ? CODEC_REED_SOLOMON : CODEC_RAPTORQ;
 }
 
 int layout_code(struct shape *shape, size_t n, uint64_t k, struct code *out, struct error *err)
@@ -117,42 +117,42 @@ uint32_t layout_number_domains(const char *const *names, uint32_t count, uint32_
     return distinct;
 }
 
-struct seat {
+struct sort_key {
     uint64_t major, minor;
     uint32_t index;
 };
 
-static int compare_seats(const void *left, const void *right)
+static int compare_keys(const void *left, const void *right)
 {
-    const struct seat *a = left, *b = right;
+    const struct sort_key *a = left, *b = right;
 
     if (a->major != b->major)
         return a->major < b->major ? -1 : 1;
     return (a->minor > b->minor) - (a->minor < b->minor);
 }
 
-void layout_interleave(const uint32_t *domains, const uint64_t *lots, uint32_t count,
+void layout_interleave(const uint32_t *domains, const uint64_t *ranks, uint32_t count,
                        uint32_t *order)
 {
-    struct seat *seats = xcalloc(count, sizeof(*seats));
+    struct sort_key *keys = xcalloc(count, sizeof(*keys));
 
     for (uint32_t i = 0; i < count; i++)
-        seats[i] = (struct seat){ .major = domains[i], .minor = lots[i], .index = i };
-    qsort(seats, count, sizeof(*seats), compare_seats);
+        keys[i] = (struct sort_key){ .major = domains[i], .minor = ranks[i], .index = i };
+    qsort(keys, count, sizeof(*keys), compare_keys);
 
     /* Each domain's nodes are spaced evenly around a circle, from a starting point of its own. */
     for (uint32_t start = 0, end = 0; start < count; start = end) {
-        uint64_t domain = seats[start].major, phase = (uint32_t)seats[start].minor;
+        uint64_t domain = keys[start].major, phase = (uint32_t)keys[start].minor;
 
-        while (end < count && seats[end].major == domain)
+        while (end < count && keys[end].major == domain)
             end++;
         for (uint32_t i = start; i < end; i++) {
-            seats[i].major = (((uint64_t)(i - start) << 32) + phase) / (end - start);
-            seats[i].minor = domain;
+            keys[i].major = (((uint64_t)(i - start) << 32) + phase) / (end - start);
+            keys[i].minor = domain;
         }
     }
-    qsort(seats, count, sizeof(*seats), compare_seats);
+    qsort(keys, count, sizeof(*keys), compare_keys);
     for (uint32_t i = 0; i < count; i++)
-        order[i] = seats[i].index;
-    free(seats);
+        order[i] = keys[i].index;
+    free(keys);
 }

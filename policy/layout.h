@@ -5,9 +5,9 @@
 #include "backend/object.h"
 
 #define LAYOUT_MIN_NODES 2
-#define LAYOUT_REED_SOLOMON_NODES 32 /* wider groups default to RaptorQ */
 
-/* What stays the same as a volume grows, so that rounding errors do not add up. */
+/* The ratio k / n that a volume aims at, and its choice of codec. Each new code is derived from
+ * this and not from the last code, so that rounding errors do not add up as the volume grows. */
 struct shape {
     uint32_t data, total; /* k is this share of n */
     uint32_t codec;       /* an enum codec_kind, or 0 to go by the width */
@@ -15,11 +15,12 @@ struct shape {
 
 #define SHAPE_DEFAULT ((struct shape){ .data = 2, .total = 3 })
 
-/* The code for `n` nodes. A `k` other than 0 is taken or refused, and becomes the shape. */
+/* The code for `n` nodes. With a `k` of 0, k follows from the shape. Any other `k` is used as it
+ * is and changes the shape, or is refused. */
 int layout_code(struct shape *shape, size_t n, uint64_t k, struct code *out, struct error *err);
 
-/* Lowers k until the code survives as many losses as the former would without the nodes that have
- * left. Otherwise a step from Reed-Solomon to RaptorQ would cost two. */
+/* Lowers k until `code` survives as many losses as `former` did, less one for each node that has
+ * left. Otherwise growing from Reed-Solomon to RaptorQ would cost two of them. */
 void layout_keep_tolerance(struct code *code, const struct code *former);
 
 const char *code_name(const struct code *code);
@@ -46,6 +47,7 @@ bool layout_is_stored(const struct code *code, const uint32_t *domains,
 uint32_t layout_number_domains(const char *const *names, uint32_t count, uint32_t *domains);
 
 /* Fills `order` with the indexes below `count`, so that every stretch of it has each domain in
- * proportion. Within a domain they go by `lots`, so that neighbours in a rack are kept apart. */
-void layout_interleave(const uint32_t *domains, const uint64_t *lots, uint32_t count,
+ * proportion. A domain's own nodes are sorted by `ranks`. Random ranks keep neighbours in a rack
+ * apart. */
+void layout_interleave(const uint32_t *domains, const uint64_t *ranks, uint32_t count,
                        uint32_t *order);

@@ -10,11 +10,16 @@ struct narrow_code {
     uint32_t n, k;
     uint32_t groups;    /* enough to cover every node */
     double mttdl_years; /* of all the groups together */
-    /* The chance that every group outlives the sudden loss of two thirds of the wide code's r. */
+    /* The chance that every group survives if random nodes are lost at once, as many as two thirds
+     * of the wide code's n - k. */
     double burst_survival;
 };
 
-/* Finds the least n for `k` source symbols that meets the wide plan's goal with its timer, even
- * without a group's share of the largest domain, and whose burst_survival is at least 99.9%.
- * Returns false if no such code is at most half as wide as the volume. */
+/* Finds the least n for `k` that satisfies both of these:
+ *
+ * - It meets the wide plan's goal with that plan's lost_after, even while the largest failure
+ *   domain is down.
+ * - Its burst_survival is at least 99.9%.
+ *
+ * Returns false if that n would be more than half of the volume's nodes. */
 bool narrow_choose(const struct repair_plan *wide, uint32_t k, struct narrow_code *out);

@@ -8,8 +8,9 @@
 #include "util/clock.h"
 
 #define GREEDY_STEPS 100
-/* The greedy bound is slow at high limits. There the fixed rate's bound, which holds for a
- * regulator too, stands in: first in searches, and then altogether. */
+/* bound_regulated(), the "greedy" bound, is slow at high limits. Above the first of these, searches
+ * use bound_fixed() instead, which is lower but holds for a regulator too. Above the second,
+ * everything does. */
 #define GREEDY_MAX_LIMIT_IN_SEARCH 160
 #define GREEDY_MAX_LIMIT 1000
 /* Waiting saves reads only if a repair then rebuilds several fragments. */
@@ -90,7 +91,7 @@ static bool optimism_meets_goal(double optimism, const void *context)
     return meets_goal(plan, plan->target, optimism);
 }
 
-/* The longest fixed cycle that meets the goal after the timer has had its share. */
+/* The longest fixed cycle that meets the goal, given that repair starts only after lost_after. */
 static double longest_cycle_ms(const struct repair_plan *plan, uint32_t limit)
 {
     double life_ms = (double)plan->request.node_life_ms;
@@ -169,7 +170,8 @@ struct repair_plan plan_make(const struct plan_request *request)
     } else {
         double target = bound_search(target_meets_goal, &plan, MIN_LAZY_TARGET, highest, PRECISION);
 
-        /* A target that the goal has lowered leaves no slack for a quiet spell. */
+        /* If the goal has lowered the target, it is only just met, so repair must not slow down
+         * in a quiet spell. */
         set_target(&plan, target, target < highest ? 1 : MAX_OPTIMISM);
     }
     return plan;

@@ -5,8 +5,9 @@
 #include "policy/curve.h"
 #include "util/clock.h"
 
-/* Each cohort speaks through its last object, which waits longest. The more it lacks, the fewer
- * intervals it judges the failure rate by, and so the sooner it believes in a burst. */
+/* The shortest cycle that any cohort needs. A cohort is judged by its last object, which waits
+ * longest. The more fragments it lacks, the fewer of the latest failures go into its estimate of a
+ * node's life, so the sooner it reacts to a burst. */
 static double regulated_cycle_ms(const struct regulator *regulator,
                                  const struct repair_backlog *queue, int64_t now_ms)
 {

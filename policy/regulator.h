@@ -1,14 +1,15 @@
-/* How fast a placement group is repaired, and when an object's turn has come.
+/* Decides how fast a placement group is repaired, and when the next object is due. plan.h explains
+ * the terms.
  *
- * While its queue is not empty a group earns credit at the regulated rate. The object at the head
- * is due once the credit covers its size, and its repair spends that much. So the last object
- * waits one cycle, whether it is the only one or one of millions. The credit, and the time up to
- * which it was earned, are all that a caller need store:
+ * It works like a token bucket. While its queue is not empty, a group earns credit, in bytes, at
+ * the repair rate. The first object in the queue is due once the credit covers its size, and its
+ * repair spends that much. So the last object waits one cycle, whether it is the only one or one of
+ * millions. A caller need store only the credit, and the time up to which it was earned:
  *
  *     pace = regulator_pace(&regulator, &queue, now_ms);
  *     queue.credit_bytes = regulator_earn(&queue, &pace, now_ms - earned_until_ms);
- *     if (regulator_wait_ms(&queue, &pace, head_bytes) == 0)
- *         repair the head, and take head_bytes off the credit;
+ *     if (regulator_wait_ms(&queue, &pace, first_bytes) == 0)
+ *         repair the first object, and take first_bytes off the credit;
  *
  * Ask again when the queue changes, and at least a hundred times in a cycle. Sizes are the
  * objects' own, which is also about what their repair reads. */
@@ -22,8 +23,8 @@ struct regulator {
     const struct estimator *estimator;
     bool fixed;        /* the fixed policy, not the regulated one */
     double fixed_rate; /* bytes a second; 0 for what the goal needs */
-    /* Bytes a second. With 0, an object below the limit asks for at most three times the rate that
-     * is nominal for the failures seen. */
+    /* The cap, in bytes a second. With 0, the rate is at most three times the nominal one for the
+     * failures seen, until an object reaches the limit. */
     double max_rate;
 };
 
@@ -53,7 +54,7 @@ struct repair_pace regulator_pace(const struct regulator *regulator,
 double regulator_earn(const struct repair_backlog *queue, const struct repair_pace *pace,
                       int64_t elapsed_ms);
 
-/* How long until the credit covers `bytes`: the head's size for its turn, or all that is queued
- * for the backlog's end. INT64_MAX for never. */
+/* How long until the credit covers `bytes`, or INT64_MAX for never. Give the first object's size
+ * to learn when it is due, or all that is queued to learn when repair will be done. */
 int64_t regulator_wait_ms(const struct repair_backlog *queue, const struct repair_pace *pace,
                           double bytes);

@@ -1,4 +1,4 @@
-/* The repair initiation timer: how long a node may be silent before it is given up.
+/* Decides when a silent node is suspect, and when it is lost.
  *
  * Silence counts against a node only while enough others answer to read the volume. When most are
  * gone, the likelier cause is our own network or a power cut, and nothing could be rebuilt. */
@@ -16,14 +16,14 @@ struct timer_policy {
     int64_t suspect_after_ms;
     int64_t lost_after_ms;
     uint32_t quorum; /* k */
-    /* A longer gap between two looks means that nobody watched, and counts as only this much. */
+    /* A longer gap between two probes means that we were not running. It counts as this much. */
     int64_t max_gap_ms;
 };
 
 /* One per node; all zeros for a node that answers. Only counted_ms need survive a restart. */
 struct node_timer {
     int64_t silent_ms;
-    int64_t counted_ms;
+    int64_t counted_ms; /* the part of that during which `quorum` nodes answered */
 };
 
 /* The node has answered. */

@@ -1,13 +1,15 @@
 /* Which objects of a placement group lack which fragments, in space that does not depend on the
  * number of objects.
  *
- * Objects are repaired in a fixed round, and `done` counts how much has been repaired so far. When
- * a slot's node is declared lost, every object lacks that fragment, and the slot is marked to be
- * whole again at done + one round. So the head of the queue lacks all the marked slots, and each
- * mark, oldest first, ends a cohort that lacks one fragment more than the next.
+ * Repair goes through the objects in a fixed order, round after round. `done` counts how much it
+ * has repaired so far. When a slot's node is declared lost, every object lacks that slot's
+ * fragment. The slot is then *marked*: it is whole again once `done` has grown by one round.
  *
- * A slot is `dead` from its node's failure until that is declared: its fragments are gone, but the
- * repairer does not know. */
+ * So the next object to be repaired lacks the fragments of all marked slots. Each time that repair
+ * passes the oldest mark, the objects that follow lack one fragment fewer.
+ *
+ * A slot is `dead` from its node's failure until the node is declared lost. Its fragments are gone,
+ * but repair does not know that yet. */
 #pragma once
 
 #include "util/base.h"
@@ -21,9 +23,9 @@ struct damage_slot {
 struct damage {
     double done, round;
     uint32_t n;
-    uint32_t marked;  /* fragments that the head is known to lack */
+    uint32_t marked;  /* fragments that the next object is known to lack */
     uint32_t exposed; /* fragments that it really lacks */
-    /* n + 1 of them. The marks form a ring through the last. */
+    /* n + 1 of them. The marked ones form a circular list by age, anchored in the extra one. */
     struct damage_slot *slots;
 };
 
@@ -39,12 +41,12 @@ static inline uint32_t damage_oldest(const struct damage *damage)
 }
 
 /* How much more must be repaired before the oldest mark goes. */
-static inline double damage_head_cohort(const struct damage *damage)
+static inline double damage_first_cohort(const struct damage *damage)
 {
     return damage->slots[damage_oldest(damage)].whole_at - damage->done;
 }
 
-/* Returns whether the head lacks more than it did. */
+/* A slot's node fails. Returns whether the next object lacks more than it did. */
 static inline bool damage_fail(struct damage *damage, uint32_t index)
 {
     struct damage_slot *slot = &damage->slots[index];

@@ -63,7 +63,8 @@ static bool outage_outlasts_timer(struct sim_failures *failures)
     return timer_judge(&failures->timer, &timer) == TIMER_LOST;
 }
 
-/* The process has no memory, so a gap that crosses a change of rate is drawn again from there. */
+/* Moves the clock to the next failure. Gaps are exponential, so one that crosses a change of rate
+ * can be drawn again from that change. */
 static void pass_gap(struct sim_failures *failures)
 {
     for (;;) {

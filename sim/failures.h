@@ -1,4 +1,4 @@
-/* The stream of failures that befalls a cluster. */
+/* Draws a cluster's random failures, in order of time. */
 #pragma once
 
 #include "policy/timer.h"

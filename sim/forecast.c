@@ -9,7 +9,8 @@
 #define SHORTEST_CYCLE_MS 1e-3
 #define PRECISION 1e-6
 
-/* Groups fail independently only while there are enough different sets of nodes to go round. */
+/* How many groups can lose data independently, if the loss of `fatal` nodes does that. In a small
+ * cluster that is fewer than all, because groups share the same sets of nodes. */
 static double distinct_groups(const struct sim_scenario *scenario, uint32_t fatal)
 {
     double sets = 1;
@@ -24,9 +25,10 @@ static double burst_ms(const struct sim_scenario *scenario, double rate)
     return sim_cycle_for_rate(scenario, rate) * scenario->n / scenario->nodes;
 }
 
-/* A group is exposed for the timer and one burst. With a single fragment missing it also waits for
- * earlier bursts, as in an M/D/1 queue; with more it goes first. When bursts come faster than they
- * end, repair is in effect one lazy round of all the groups. */
+/* A burst is the repair work that one node's failure causes. A group stays damaged for lost_after
+ * and one burst. If it lacks only one fragment, it also waits for earlier bursts, as in an M/D/1
+ * queue. If it lacks more, it goes first. When bursts come faster than they end, repair is in
+ * effect lazy, with one cycle through all the groups. */
 static double reactive_years(const struct sim_scenario *scenario, const struct repair_plan *plan,
                              double rate)
 {
@@ -56,30 +58,29 @@ double sim_mttdl_years(const struct sim_scenario *scenario, const struct repair_
     return plan_mttdl_years(plan, life_ms, cycle_ms);
 }
 
-struct question {
+struct cycle_search {
     const struct sim_scenario *scenario;
     const struct repair_plan *plan;
 };
 
 static bool cycle_meets_goal(double cycle_ms, const void *context)
 {
-    const struct question *question = context;
-    double rate = sim_rate_for_cycle(question->scenario, cycle_ms);
+    const struct cycle_search *search = context;
+    double rate = sim_rate_for_cycle(search->scenario, cycle_ms);
 
-    return sim_mttdl_years(question->scenario, question->plan, rate) >=
-           question->scenario->goal_years;
+    return sim_mttdl_years(search->scenario, search->plan, rate) >= search->scenario->goal_years;
 }
 
 /* The least fixed rate or cap that meets the goal, or 0. */
 static double least_rate(const struct sim_scenario *scenario, const struct repair_plan *plan)
 {
-    const struct question question = { scenario, plan };
+    const struct cycle_search search = { scenario, plan };
     double longest_ms = (double)scenario->node_life_ms *
                         curve_cycle_for_loss(scenario->n, scenario->n - scenario->k);
 
-    if (!cycle_meets_goal(SHORTEST_CYCLE_MS, &question))
+    if (!cycle_meets_goal(SHORTEST_CYCLE_MS, &search))
         return 0;
-    return sim_rate_for_cycle(scenario, bound_search(cycle_meets_goal, &question, SHORTEST_CYCLE_MS,
+    return sim_rate_for_cycle(scenario, bound_search(cycle_meets_goal, &search, SHORTEST_CYCLE_MS,
                                                      longest_ms, PRECISION));
 }
 
@@ -122,24 +123,24 @@ struct sim_forecast sim_forecast(const struct sim_scenario *scenario)
     return out;
 }
 
-struct risk_question {
+struct risk_search {
     const struct repair_plan *plan;
     double risk;
 };
 
 static bool risk_is_below(double time, const void *context)
 {
-    const struct risk_question *question = context;
+    const struct risk_search *search = context;
 
-    return bound_loss_chance(question->plan->request.n, question->plan->tolerance, time) <=
-           question->risk;
+    return bound_loss_chance(search->plan->request.n, search->plan->tolerance, time) <=
+           search->risk;
 }
 
 double sim_unrepaired_ms(const struct repair_plan *plan, double risk)
 {
-    const struct risk_question question = { plan, risk };
+    const struct risk_search search = { plan, risk };
 
-    return bound_search(risk_is_below, &question, 1e-20, 100, PRECISION) *
+    return bound_search(risk_is_below, &search, 1e-20, 100, PRECISION) *
            (double)plan->request.node_life_ms;
 }
 

@@ -1,3 +1,4 @@
+/* Lazy repair of one wide group, paced by the daemon's own regulator. */
 #include <math.h>
 
 #include "policy/regulator.h"
@@ -7,7 +8,7 @@
 
 /* The regulator is asked at every failure, and after this much of a cycle at the latest. */
 #define MAX_STEP 0.02
-/* Of many objects, this share of a cycle may take its turn together. */
+/* To save time, objects are repaired in batches of up to this share of them all. */
 #define MAX_BATCH 0.005
 
 struct lazy {
@@ -60,8 +61,9 @@ static void regulate(struct lazy *lazy, double now_ms)
     lazy->step_left = lazy->steady ? INFINITY : MAX_STEP * lazy->group->round;
 }
 
-/* Countless objects flow through the queue. Returns how much of `span_ms` that took. */
-static double flow(struct lazy *lazy, double span_ms)
+/* Repairs for up to `span_ms`, with objects so small that progress is continuous. Returns the time
+ * that it used. */
+static double repair_continuously(struct lazy *lazy, double span_ms)
 {
     struct damage *group = lazy->group;
     double end = group->slots[group->slots[group->n].older].whole_at;
@@ -80,11 +82,12 @@ static double flow(struct lazy *lazy, double span_ms)
     return span_ms;
 }
 
-/* Whole objects take turns, by the daemon's credit and in its whole milliseconds. */
-static double take_turns(struct lazy *lazy, double span_ms)
+/* The same for whole objects. Like the daemon, it waits for the regulator's credit, and counts in
+ * whole milliseconds. */
+static double repair_objects(struct lazy *lazy, double span_ms)
 {
     struct repair_backlog *backlog = &lazy->backlog;
-    double batch = MIN(ceil(lazy->group->round * MAX_BATCH), damage_head_cohort(lazy->group));
+    double batch = MIN(ceil(lazy->group->round * MAX_BATCH), damage_first_cohort(lazy->group));
     double wait_ms = (double)regulator_wait_ms(backlog, &lazy->pace, batch * lazy->unit_bytes), due;
 
     span_ms = MIN(span_ms, MIN(wait_ms, ceil(lazy->step_left / lazy->units_per_ms)));
@@ -112,7 +115,8 @@ static void advance(struct sim_repairer *repairer, double now_ms, double until_m
 
         if (lazy->step_left <= 0)
             regulate(lazy, until_ms - left_ms);
-        spent_ms = lazy->scenario->objects ? take_turns(lazy, left_ms) : flow(lazy, left_ms);
+        spent_ms = lazy->scenario->objects ? repair_objects(lazy, left_ms)
+                                           : repair_continuously(lazy, left_ms);
         sim_meter_add(lazy->meter, lazy->pace.bytes_per_second, spent_ms);
         left_ms -= spent_ms;
     }
@@ -120,18 +124,18 @@ static void advance(struct sim_repairer *repairer, double now_ms, double until_m
         sim_meter_add(lazy->meter, 0, left_ms);
 }
 
-static void settle(struct sim_repairer *repairer, uint32_t group, double now_ms)
+static void update_progress(struct sim_repairer *repairer, uint32_t group, double now_ms)
 {
     (void)repairer, (void)group, (void)now_ms;
 }
 
-static void declare(struct sim_repairer *repairer, const struct sim_seat *seats, size_t count,
-                    double now_ms)
+static void node_lost(struct sim_repairer *repairer, const struct sim_slot *slots, size_t count,
+                      double now_ms)
 {
     struct lazy *lazy = lazy_of(repairer);
 
     for (size_t i = 0; i < count; i++)
-        damage_declare(lazy->group, seats[i].slot);
+        damage_declare(lazy->group, slots[i].slot);
     if (!lazy->steady) {
         estimator_add(&lazy->estimator, (int64_t)now_ms);
         lazy->step_left = 0;
@@ -161,7 +165,7 @@ struct sim_repairer *sim_lazy_new(const struct sim_scenario *scenario,
     bool fixed = scenario->policy == SIM_FIXED;
 
     group->round = scenario->objects ? (double)scenario->objects : 1;
-    lazy->repairer = (struct sim_repairer){ advance, settle, declare, reset, lazy_free };
+    lazy->repairer = (struct sim_repairer){ advance, update_progress, node_lost, reset, lazy_free };
     lazy->scenario = scenario;
     lazy->group = group;
     lazy->meter = meter;

@@ -9,7 +9,7 @@ struct dealer {
     const struct sim_scenario *scenario;
     struct rng *rng;
     uint32_t *deck, left;
-    uint32_t domain_quota;
+    uint32_t max_per_domain;
     bool *in_group;      /* by node */
     uint32_t *of_domain; /* how many the group has from each */
 };
@@ -24,7 +24,7 @@ static uint32_t deal(struct dealer *dealer)
         at = (uint32_t)rng_below(dealer->rng, dealer->left);
         node = dealer->deck[at];
         if (!dealer->in_group[node] &&
-            dealer->of_domain[node / dealer->scenario->domain_size] < dealer->domain_quota) {
+            dealer->of_domain[node / dealer->scenario->domain_size] < dealer->max_per_domain) {
             dealer->deck[at] = dealer->deck[--dealer->left];
             dealer->deck[dealer->left] = node;
             return node;
@@ -55,7 +55,7 @@ static uint32_t *deal_groups(const struct sim_scenario *scenario, struct rng *rn
         .scenario = scenario,
         .rng = rng,
         .deck = xcalloc(scenario->nodes, sizeof(uint32_t)),
-        .domain_quota = sim_slots_per_domain(scenario),
+        .max_per_domain = sim_slots_per_domain(scenario),
         .in_group = xcalloc(scenario->nodes, sizeof(bool)),
         .of_domain = xcalloc(scenario->nodes, sizeof(uint32_t)),
     };
@@ -72,21 +72,21 @@ static uint32_t *deal_groups(const struct sim_scenario *scenario, struct rng *rn
 
 struct sim_placement sim_placement_make(const struct sim_scenario *scenario, struct rng *rng)
 {
-    uint32_t groups = sim_group_count(scenario), seats = groups * scenario->n;
+    uint32_t groups = sim_group_count(scenario), slots = groups * scenario->n;
     uint32_t *members = deal_groups(scenario, rng, groups);
     struct sim_placement placement = {
         .first = xcalloc(scenario->nodes + 1, sizeof(uint32_t)),
-        .seats = xcalloc(seats, sizeof(struct sim_seat)),
+        .slots = xcalloc(slots, sizeof(struct sim_slot)),
     };
 
     /* A counting sort, which leaves first[] at the start of each node's run. */
-    for (uint32_t i = 0; i < seats; i++)
+    for (uint32_t i = 0; i < slots; i++)
         placement.first[members[i]]++;
     for (uint32_t node = 0; node < scenario->nodes; node++)
         placement.first[node + 1] += placement.first[node];
-    for (uint32_t i = seats; i-- > 0;)
-        placement.seats[--placement.first[members[i]]] =
-            (struct sim_seat){ i / scenario->n, i % scenario->n };
+    for (uint32_t i = slots; i-- > 0;)
+        placement.slots[--placement.first[members[i]]] =
+            (struct sim_slot){ i / scenario->n, i % scenario->n };
     free(members);
     return placement;
 }
@@ -94,5 +94,5 @@ struct sim_placement sim_placement_make(const struct sim_scenario *scenario, str
 void sim_placement_free(struct sim_placement *placement)
 {
     free(placement->first);
-    free(placement->seats);
+    free(placement->slots);
 }

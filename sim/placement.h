@@ -4,10 +4,10 @@
 #include "sim/repairer.h"
 #include "util/rng.h"
 
-/* Node i has seats[first[i]] up to seats[first[i + 1]]. */
+/* Node i has slots[first[i]] up to slots[first[i + 1]]. */
 struct sim_placement {
     uint32_t *first;
-    struct sim_seat *seats;
+    struct sim_slot *slots;
 };
 
 /* Groups are random, but load the nodes evenly and take no more than their share of a domain. */

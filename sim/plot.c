@@ -17,22 +17,22 @@ struct unit {
     const char *name;
 };
 
-struct extent {
+struct plot_range {
     double low_x, high_x, high_y;
 };
 
-static struct extent extent_of(const struct sim_charts *charts, enum sim_chart chart)
+static struct plot_range range_of(const struct sim_charts *charts, enum sim_chart chart)
 {
-    struct extent extent = { INFINITY, 0, 0 };
+    struct plot_range range = { INFINITY, 0, 0 };
 
     for (const struct sim_series *s = charts->series; s < charts->series + charts->count; s++) {
         for (size_t i = 0; i < s->count && s->chart == chart; i++) {
-            extent.low_x = fmin(extent.low_x, s->points[i].x);
-            extent.high_x = fmax(extent.high_x, s->points[i].x);
-            extent.high_y = fmax(extent.high_y, s->points[i].y);
+            range.low_x = fmin(range.low_x, s->points[i].x);
+            range.high_x = fmax(range.high_x, s->points[i].x);
+            range.high_y = fmax(range.high_y, s->points[i].y);
         }
     }
-    return extent;
+    return range;
 }
 
 /* The last of the ascending units of which `value` has at least ten, or else the first. */
@@ -63,9 +63,9 @@ static struct unit time_unit(double days)
     return pick_unit(units, ARRAY_COUNT(units), days);
 }
 
-static void write_rate_tics(FILE *script, struct extent extent)
+static void write_rate_tics(FILE *script, struct plot_range range)
 {
-    int first = ilogb(extent.low_x), last = ilogb(extent.high_x);
+    int first = ilogb(range.low_x), last = ilogb(range.high_x);
 
     fputs("set xtics (", script);
     for (int power = first; power <= last; power += 1 + (last - first) / MAX_TICS)
@@ -75,18 +75,18 @@ static void write_rate_tics(FILE *script, struct extent extent)
 }
 
 /* Returns what to divide the points by. */
-static struct sim_point write_axes(FILE *script, enum sim_chart chart, struct extent extent)
+static struct sim_point write_axes(FILE *script, enum sim_chart chart, struct plot_range range)
 {
     struct unit x = { 1, NULL }, y = { 1, NULL };
 
     if (chart == SIM_CHART_RATE) {
-        x = time_unit(extent.high_x);
-        y = rate_unit(extent.high_y);
+        x = time_unit(range.high_x);
+        y = rate_unit(range.high_y);
         fprintf(script,
                 "set title 'Repair rate over time'; set xlabel '%s'; set ylabel '%s'\n"
                 "set xrange [0:%g]; set yrange [0:%g]\n",
-                x.name, y.name, extent.high_x > 0 ? extent.high_x / x.size : 1,
-                extent.high_y > 0 ? 1.05 * extent.high_y / y.size : 1);
+                x.name, y.name, range.high_x > 0 ? range.high_x / x.size : 1,
+                range.high_y > 0 ? 1.05 * range.high_y / y.size : 1);
     } else if (chart == SIM_CHART_QUEUE) {
         fputs(
             "set title 'Fragments left along the repair queue'\n"
@@ -98,7 +98,7 @@ static struct sim_point write_axes(FILE *script, enum sim_chart chart, struct ex
               "set ylabel 'years'; set logscale xy; set format y '1e%T'; unset mytics\n"
               "set autoscale xfix\n",
               script);
-        write_rate_tics(script, extent);
+        write_rate_tics(script, range);
     }
     return (struct sim_point){ x.size, y.size };
 }
@@ -117,7 +117,7 @@ static void write_panel(FILE *script, const struct sim_charts *charts, enum sim_
     size_t drawn = 0;
 
     fputs("unset logscale; unset offsets; set autoscale; set format; set xtics autofreq\n", script);
-    scale = write_axes(script, chart, extent_of(charts, chart));
+    scale = write_axes(script, chart, range_of(charts, chart));
     for (s = charts->series; s < end; s++) {
         if (s->chart != chart)
             continue;

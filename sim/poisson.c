@@ -6,7 +6,7 @@
 
 #define TAIL 0.025
 
-struct question {
+struct mean_search {
     uint64_t count;
     double chance;
 };
@@ -14,24 +14,24 @@ struct question {
 /* Whether `count` events or fewer have at least this chance. */
 static bool is_likely(double mean, const void *context)
 {
-    const struct question *question = context;
+    const struct mean_search *search = context;
     int sign;
-    double count = (double)question->count, sum = 0;
+    double count = (double)search->count, sum = 0;
     double term = exp(count * log(mean) - mean - lgamma_r(count + 1, &sign));
 
-    for (uint64_t i = question->count; term > sum * 1e-12; i--) {
+    for (uint64_t i = search->count; term > sum * 1e-12; i--) {
         sum += term;
         term *= (double)i / mean;
     }
-    return sum >= question->chance;
+    return sum >= search->chance;
 }
 
 static double mean_for(uint64_t count, double chance)
 {
-    const struct question question = { count, chance };
+    const struct mean_search search = { count, chance };
     double spread = 5 * sqrt((double)count + 1);
 
-    return bound_search(is_likely, &question, fmax((double)count - spread, 1e-3),
+    return bound_search(is_likely, &search, fmax((double)count - spread, 1e-3),
                         (double)count + spread, 1e-9);
 }
 

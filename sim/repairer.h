@@ -6,7 +6,7 @@
 #include "sim/scenario.h"
 
 /* A node's slot in one group. */
-struct sim_seat {
+struct sim_slot {
     uint32_t group, slot;
 };
 
@@ -14,10 +14,10 @@ struct sim_repairer {
     /* Repairs from `now_ms` to `until_ms`, and tells the meter. */
     void (*advance)(struct sim_repairer *self, double now_ms, double until_ms);
     /* Brings a group's `done` up to now. Its counts are always current. */
-    void (*settle)(struct sim_repairer *self, uint32_t group, double now_ms);
-    /* The node with these seats is declared lost. */
-    void (*declare)(struct sim_repairer *self, const struct sim_seat *seats, size_t count,
-                    double now_ms);
+    void (*update_progress)(struct sim_repairer *self, uint32_t group, double now_ms);
+    /* The node with these slots is declared lost. */
+    void (*node_lost)(struct sim_repairer *self, const struct sim_slot *slots, size_t count,
+                      double now_ms);
     /* All groups were made whole. With `new_clock`, time starts at 0 again. */
     void (*reset)(struct sim_repairer *self, bool new_clock);
     void (*free)(struct sim_repairer *self);

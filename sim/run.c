@@ -10,7 +10,7 @@
 #include "util/mem.h"
 #include "util/progress.h"
 
-/* The clock starts again after this many node lives, before it grows too coarse. */
+/* The clock starts again after this many node lives, before a double grows too coarse for it. */
 #define STRETCH_LIVES 1e4
 #define SECTOR_BYTES 4096
 #define NEGLIGIBLE_RISK 1e-18
@@ -18,29 +18,29 @@
 #define PROGRESS_STEPS 10000
 
 /* A node that has failed, and that the timer has not given up yet. */
-struct silence {
+struct silent_node {
     double until_ms;
     uint32_t node;
 };
 
-struct world {
+struct simulation {
     const struct sim_scenario *scenario;
     struct sim_result *result;
     struct sim_failures failures;
-    struct rng rng; /* for all but the failures, which thus do not depend on the code */
+    struct rng rng; /* `failures` has its own, so that every code meets the same failures */
     struct sim_placement placement;
     struct damage *groups;
     uint32_t group_count;
     struct sim_repairer *repairer;
 
     bool *dead;
-    struct silence *silences; /* a ring with room for every node, the earliest first */
-    uint32_t first_silence, silence_count;
+    struct silent_node *silent; /* a ring with room for every node, the earliest first */
+    uint32_t first_silent, silent_count;
     double delay_ms;
 
-    double *sector_risk; /* by missing fragments: blocks of a group that bad sectors would ruin */
+    double *sector_risk; /* by missing fragments: blocks of a group that bad sectors would lose */
     double *scratch;
-    double now_ms, past_ms, snapshot_ms;
+    double now_ms, past_ms, record_ms;
 };
 
 /* A bad sector stays until its node is replaced or a scrub finds it. */
@@ -61,147 +61,147 @@ static double *sector_risks(const struct sim_scenario *scenario, uint32_t tolera
     return risk;
 }
 
-static bool sectors_ruin_a_block(struct world *world, uint32_t group)
+static bool bad_sectors_lose_a_block(struct simulation *sim, uint32_t group)
 {
-    const struct damage *damage = &world->groups[group];
+    const struct damage *damage = &sim->groups[group];
     double expected = 0;
 
-    if (world->sector_risk[damage->exposed] < NEGLIGIBLE_RISK)
+    if (sim->sector_risk[damage->exposed] < NEGLIGIBLE_RISK)
         return false;
-    world->repairer->settle(world->repairer, group, world->now_ms);
-    memset(world->scratch, 0, (damage->exposed + 1) * sizeof(*world->scratch));
-    damage_add_shares(damage, 1, world->scratch);
+    sim->repairer->update_progress(sim->repairer, group, sim->now_ms);
+    memset(sim->scratch, 0, (damage->exposed + 1) * sizeof(*sim->scratch));
+    damage_add_shares(damage, 1, sim->scratch);
     for (uint32_t missing = 0; missing <= damage->exposed; missing++)
-        expected += world->scratch[missing] * world->sector_risk[missing];
-    return rng_unit(&world->rng) < -expm1(-expected);
+        expected += sim->scratch[missing] * sim->sector_risk[missing];
+    return rng_unit(&sim->rng) < -expm1(-expected);
 }
 
-static void take_snapshot(struct world *world, double *shares)
+static void record_shares(struct simulation *sim, double *shares)
 {
-    memset(shares, 0, (world->scenario->n + 1) * sizeof(*shares));
-    for (uint32_t group = 0; group < world->group_count; group++) {
-        world->repairer->settle(world->repairer, group, world->now_ms);
-        damage_add_shares(&world->groups[group], 1.0 / world->group_count, shares);
+    memset(shares, 0, (sim->scenario->n + 1) * sizeof(*shares));
+    for (uint32_t group = 0; group < sim->group_count; group++) {
+        sim->repairer->update_progress(sim->repairer, group, sim->now_ms);
+        damage_add_shares(&sim->groups[group], 1.0 / sim->group_count, shares);
     }
 }
 
-static void make_whole(struct world *world, bool new_clock)
+static void make_whole(struct simulation *sim, bool new_clock)
 {
-    for (uint32_t group = 0; group < world->group_count; group++)
-        damage_clear(&world->groups[group]);
-    memset(world->dead, 0, world->scenario->nodes * sizeof(*world->dead));
-    world->silence_count = 0;
-    world->repairer->reset(world->repairer, new_clock);
+    for (uint32_t group = 0; group < sim->group_count; group++)
+        damage_clear(&sim->groups[group]);
+    memset(sim->dead, 0, sim->scenario->nodes * sizeof(*sim->dead));
+    sim->silent_count = 0;
+    sim->repairer->reset(sim->repairer, new_clock);
 }
 
 /* Returns whether data is lost. */
-static bool fail_node(struct world *world, uint32_t node)
+static bool fail_node(struct simulation *sim, uint32_t node)
 {
-    const struct sim_placement *placement = &world->placement;
-    struct sim_result *result = world->result;
-    uint32_t nodes = world->scenario->nodes, at = world->first_silence + world->silence_count;
+    const struct sim_placement *placement = &sim->placement;
+    struct sim_result *result = sim->result;
+    uint32_t nodes = sim->scenario->nodes, at = sim->first_silent + sim->silent_count;
     uint32_t most_missing = 0;
-    bool ruined = false;
+    bool lost = false;
 
-    if (world->dead[node])
+    if (sim->dead[node])
         return false;
-    world->dead[node] = true;
-    world->silences[at < nodes ? at : at - nodes] =
-        (struct silence){ world->now_ms + world->delay_ms, node };
-    world->silence_count++;
+    sim->dead[node] = true;
+    sim->silent[at < nodes ? at : at - nodes] =
+        (struct silent_node){ sim->now_ms + sim->delay_ms, node };
+    sim->silent_count++;
 
     for (uint32_t i = placement->first[node]; i < placement->first[node + 1]; i++) {
-        struct sim_seat seat = placement->seats[i];
-        bool worse = damage_fail(&world->groups[seat.group], seat.slot);
+        struct sim_slot held = placement->slots[i];
+        bool worse = damage_fail(&sim->groups[held.group], held.slot);
 
-        most_missing = MAX(most_missing, world->groups[seat.group].exposed);
-        if (world->scenario->sector_life_years > 0 && worse && !ruined)
-            ruined = sectors_ruin_a_block(world, seat.group);
+        most_missing = MAX(most_missing, sim->groups[held.group].exposed);
+        if (sim->scenario->sector_life_years > 0 && worse && !lost)
+            lost = bad_sectors_lose_a_block(sim, held.group);
     }
     if (most_missing > result->most_missing) {
         result->most_missing = most_missing;
-        take_snapshot(world, result->worst_shares);
+        record_shares(sim, result->worst_shares);
     }
-    return ruined || most_missing > result->plan.tolerance;
+    return lost || most_missing > result->plan.tolerance;
 }
 
-static void suffer(struct world *world, const struct sim_failure *failure)
+static void apply_failure(struct simulation *sim, const struct sim_failure *failure)
 {
     for (uint32_t i = 0; i < failure->count; i++) {
-        if (fail_node(world, failure->first_node + i)) {
-            world->result->losses++;
-            make_whole(world, false);
+        if (fail_node(sim, failure->first_node + i)) {
+            sim->result->losses++;
+            make_whole(sim, false);
             return;
         }
     }
 }
 
-static void pass_time(struct world *world, double until_ms)
+static void pass_time(struct simulation *sim, double until_ms)
 {
-    if (world->snapshot_ms <= until_ms) {
-        world->repairer->advance(world->repairer, world->now_ms, world->snapshot_ms);
-        world->now_ms = world->snapshot_ms;
-        world->snapshot_ms = INFINITY;
-        take_snapshot(world, world->result->shares);
+    if (sim->record_ms <= until_ms) {
+        sim->repairer->advance(sim->repairer, sim->now_ms, sim->record_ms);
+        sim->now_ms = sim->record_ms;
+        sim->record_ms = INFINITY;
+        record_shares(sim, sim->result->shares);
     }
-    world->repairer->advance(world->repairer, world->now_ms, until_ms);
-    world->now_ms = until_ms;
+    sim->repairer->advance(sim->repairer, sim->now_ms, until_ms);
+    sim->now_ms = until_ms;
 }
 
 /* Passes time, and declares the nodes lost whose timers end on the way. */
-static void live_until(struct world *world, double until_ms)
+static void run_until(struct simulation *sim, double until_ms)
 {
-    while (world->silence_count > 0 && world->silences[world->first_silence].until_ms <= until_ms) {
-        struct silence silence = world->silences[world->first_silence];
-        const uint32_t *first = &world->placement.first[silence.node];
+    while (sim->silent_count > 0 && sim->silent[sim->first_silent].until_ms <= until_ms) {
+        struct silent_node expired = sim->silent[sim->first_silent];
+        const uint32_t *first = &sim->placement.first[expired.node];
 
-        if (++world->first_silence == world->scenario->nodes)
-            world->first_silence = 0;
-        world->silence_count--;
-        pass_time(world, silence.until_ms);
-        world->dead[silence.node] = false;
-        world->result->node_losses++;
-        world->repairer->declare(world->repairer, world->placement.seats + first[0],
-                                 first[1] - first[0], world->now_ms);
+        if (++sim->first_silent == sim->scenario->nodes)
+            sim->first_silent = 0;
+        sim->silent_count--;
+        pass_time(sim, expired.until_ms);
+        sim->dead[expired.node] = false;
+        sim->result->node_losses++;
+        sim->repairer->node_lost(sim->repairer, sim->placement.slots + first[0],
+                                 first[1] - first[0], sim->now_ms);
     }
-    pass_time(world, until_ms);
+    pass_time(sim, until_ms);
 }
 
-static bool seen_enough(const struct world *world)
+static bool seen_enough(const struct simulation *sim)
 {
-    return world->scenario->max_losses > 0 && world->result->losses >= world->scenario->max_losses;
+    return sim->scenario->max_losses > 0 && sim->result->losses >= sim->scenario->max_losses;
 }
 
-static void show_progress(const struct world *world)
+static void show_progress(const struct simulation *sim)
 {
-    const struct sim_scenario *scenario = world->scenario;
-    double share = (world->past_ms + world->now_ms) / YEAR_MS / scenario->years;
+    const struct sim_scenario *scenario = sim->scenario;
+    double share = (sim->past_ms + sim->now_ms) / YEAR_MS / scenario->years;
 
     if (scenario->max_losses > 0)
-        share = fmax(share, (double)world->result->losses / (double)scenario->max_losses);
+        share = fmax(share, (double)sim->result->losses / (double)scenario->max_losses);
     progress_show("simulating", (uint64_t)(share * PROGRESS_STEPS), PROGRESS_STEPS);
 }
 
-static void run_stretch(struct world *world, double span_ms)
+static void run_stretch(struct simulation *sim, double span_ms)
 {
-    world->now_ms = 0;
-    sim_failures_restart(&world->failures);
-    make_whole(world, true);
-    for (uint64_t events = 1; !seen_enough(world); events++) {
-        struct sim_failure failure = sim_failures_next(&world->failures);
+    sim->now_ms = 0;
+    sim_failures_restart(&sim->failures);
+    make_whole(sim, true);
+    for (uint64_t events = 1; !seen_enough(sim); events++) {
+        struct sim_failure failure = sim_failures_next(&sim->failures);
 
         if (failure.at_ms >= span_ms) {
-            live_until(world, span_ms);
+            run_until(sim, span_ms);
             break;
         }
         if (failure.count > 0) {
-            live_until(world, failure.at_ms);
-            suffer(world, &failure);
+            run_until(sim, failure.at_ms);
+            apply_failure(sim, &failure);
         }
         if (events % EVENTS_PER_PROGRESS == 0)
-            show_progress(world);
+            show_progress(sim);
     }
-    world->past_ms += world->now_ms;
+    sim->past_ms += sim->now_ms;
 }
 
 static double stretch_ms(const struct sim_scenario *scenario)
@@ -212,44 +212,44 @@ static double stretch_ms(const struct sim_scenario *scenario)
     return scenario->surge_factor > 0 ? ceil(span_ms / period_ms) * period_ms : span_ms;
 }
 
-static void world_init(struct world *world, const struct sim_scenario *scenario,
-                       struct sim_result *result)
+static void simulation_init(struct simulation *sim, const struct sim_scenario *scenario,
+                            struct sim_result *result)
 {
     uint32_t count = sim_group_count(scenario);
     struct damage_slot *slots = xcalloc(count, (scenario->n + 1) * sizeof(*slots));
 
-    *world = (struct world){
+    *sim = (struct simulation){
         .scenario = scenario,
         .result = result,
         .rng = { ~scenario->seed },
         .groups = xcalloc(count, sizeof(struct damage)),
         .group_count = count,
         .dead = xcalloc(scenario->nodes, sizeof(bool)),
-        .silences = xcalloc(scenario->nodes, sizeof(struct silence)),
+        .silent = xcalloc(scenario->nodes, sizeof(struct silent_node)),
         .sector_risk = sector_risks(scenario, result->plan.tolerance),
         .scratch = xcalloc(scenario->n + 1, sizeof(double)),
     };
     for (size_t group = 0; group < count; group++)
-        world->groups[group] =
+        sim->groups[group] =
             (struct damage){ .n = scenario->n, .slots = slots + group * (scenario->n + 1) };
-    sim_failures_init(&world->failures, scenario, result->plan.lost_after_ms);
-    world->delay_ms = sim_failures_delay_ms(&world->failures);
-    world->placement = sim_placement_make(scenario, &world->rng);
-    world->repairer = scenario->policy == SIM_REACTIVE
-                          ? sim_reactive_new(scenario, world->groups, result->meter)
-                          : sim_lazy_new(scenario, &result->plan, world->groups, result->meter);
+    sim_failures_init(&sim->failures, scenario, result->plan.lost_after_ms);
+    sim->delay_ms = sim_failures_delay_ms(&sim->failures);
+    sim->placement = sim_placement_make(scenario, &sim->rng);
+    sim->repairer = scenario->policy == SIM_REACTIVE
+                        ? sim_reactive_new(scenario, sim->groups, result->meter)
+                        : sim_lazy_new(scenario, &result->plan, sim->groups, result->meter);
 }
 
-static void world_free(struct world *world)
+static void simulation_free(struct simulation *sim)
 {
-    world->repairer->free(world->repairer);
-    sim_placement_free(&world->placement);
-    free(world->groups[0].slots);
-    free(world->groups);
-    free(world->dead);
-    free(world->silences);
-    free(world->sector_risk);
-    free(world->scratch);
+    sim->repairer->free(sim->repairer);
+    sim_placement_free(&sim->placement);
+    free(sim->groups[0].slots);
+    free(sim->groups);
+    free(sim->dead);
+    free(sim->silent);
+    free(sim->sector_risk);
+    free(sim->scratch);
 }
 
 struct sim_result sim_run(const struct sim_scenario *scenario, double window_ms)
@@ -263,18 +263,18 @@ struct sim_result sim_run(const struct sim_scenario *scenario, double window_ms)
         .shares = xcalloc(scenario->n + 1, sizeof(double)),
         .worst_shares = xcalloc(scenario->n + 1, sizeof(double)),
     };
-    struct world world;
+    struct simulation sim;
 
     result.shares[0] = result.worst_shares[0] = 1;
-    world_init(&world, scenario, &result);
-    world.snapshot_ms = fmin(from_ms + span_ms, first_ms);
-    while (left_ms > 0 && !seen_enough(&world)) {
-        run_stretch(&world, fmin(left_ms, stretch_ms(scenario)));
+    simulation_init(&sim, scenario, &result);
+    sim.record_ms = fmin(from_ms + span_ms, first_ms);
+    while (left_ms > 0 && !seen_enough(&sim)) {
+        run_stretch(&sim, fmin(left_ms, stretch_ms(scenario)));
         left_ms -= stretch_ms(scenario);
     }
     progress_clear();
-    result.years = seen_enough(&world) ? world.past_ms / YEAR_MS : scenario->years;
-    world_free(&world);
+    result.years = seen_enough(&sim) ? sim.past_ms / YEAR_MS : scenario->years;
+    simulation_free(&sim);
     return result;
 }
 

@@ -1,6 +1,5 @@
 #include "sim/scenario.h"
 
-#include "policy/layout.h"
 #include "util/clock.h"
 
 #define SMALL_CODE_LOST_AFTER_MS (30 * MINUTE_MS)
@@ -28,7 +27,7 @@ struct sim_scenario sim_scenario_default(uint32_t nodes, uint32_t k)
 void sim_scenario_choose_code(struct sim_scenario *scenario)
 {
     if (scenario->daemon)
-        scenario->extra_symbols = scenario->n > LAYOUT_REED_SOLOMON_NODES ? PLAN_RAPTORQ_EXTRA : 0;
+        scenario->extra_symbols = scenario->n > PLAN_REED_SOLOMON_NODES ? PLAN_RAPTORQ_EXTRA : 0;
 }
 
 struct sim_scenario sim_scenario_small(const struct sim_scenario *scenario, uint32_t n, uint32_t k)
@@ -42,7 +41,7 @@ struct sim_scenario sim_scenario_small(const struct sim_scenario *scenario, uint
     small.extra_symbols = 0;
     small.objects = 0;
     small.rate = small.target = 0;
-    /* A long timer would doom it, so it gets at most the one that is usual for such codes. */
+    /* A small code cannot afford a long lost_after. It gets at most what is usual for one. */
     if (small.lost_after_ms < 0 || small.lost_after_ms > SMALL_CODE_LOST_AFTER_MS)
         small.lost_after_ms = SMALL_CODE_LOST_AFTER_MS;
     return small;

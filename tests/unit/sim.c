@@ -116,7 +116,7 @@ TEST(groups_load_nodes_evenly_and_spread_over_domains)
     for (uint32_t node = 0; node < 60; node++) {
         assert_in_range(placement.first[node + 1] - placement.first[node], 88, 110);
         for (uint32_t i = placement.first[node]; i < placement.first[node + 1]; i++)
-            assert_int_equal(of_domain[placement.seats[i].group][node / 6]++, 0);
+            assert_int_equal(of_domain[placement.slots[i].group][node / 6]++, 0);
     }
     sim_placement_free(&placement);
 }
