@@ -15,7 +15,7 @@
 #define DIGITS "0123456789"
 
 /* {FIRST..LAST}, which may count down, and is padded if either end has a leading zero. */
-struct range {
+struct address_range {
     const char *start, *end;
     uint64_t first, count;
     bool descending;
@@ -23,12 +23,12 @@ struct range {
 };
 
 struct pattern {
-    struct range ranges[RANGES_MAX];
+    struct address_range ranges[RANGES_MAX];
     size_t range_count;
     uint64_t count; /* of what it expands to, but at most a little above the limit */
 };
 
-static bool parse_range(const char *brace, struct range *out)
+static bool parse_range(const char *brace, struct address_range *out)
 {
     const char *from = brace + 1, *to;
     size_t from_digits = strspn(from, DIGITS), to_digits;
@@ -40,7 +40,7 @@ static bool parse_range(const char *brace, struct range *out)
     to_digits = strspn(to, DIGITS);
     if (to_digits == 0 || to[to_digits] != '}')
         return false;
-    *out = (struct range){ .start = brace, .end = to + to_digits + 1 };
+    *out = (struct address_range){ .start = brace, .end = to + to_digits + 1 };
     out->first = strtoull(from, NULL, 10);
     last = strtoull(to, NULL, 10);
     out->descending = last < out->first;
@@ -54,7 +54,7 @@ static int parse_pattern(const char *word, struct pattern *out, struct error *er
 {
     *out = (struct pattern){ .count = 1 };
     for (const char *brace; (brace = strpbrk(word, "{}"));) {
-        struct range *range = &out->ranges[out->range_count];
+        struct address_range *range = &out->ranges[out->range_count];
 
         if (out->range_count == RANGES_MAX)
             return error_set(err, -EINVAL, "a node can have at most %d ranges", RANGES_MAX);
@@ -74,7 +74,7 @@ static char *expand(const char *word, const struct pattern *pattern, uint64_t in
     uint64_t period = pattern->count;
 
     for (size_t i = 0; i < pattern->range_count; i++) {
-        const struct range *range = &pattern->ranges[i];
+        const struct address_range *range = &pattern->ranges[i];
         uint64_t step;
 
         period /= range->count;

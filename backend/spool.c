@@ -30,7 +30,7 @@ struct spool {
 };
 
 /* Runs of data and the checksums between them, as they lie in the file. */
-struct batch {
+struct frame_batch {
     struct iovec parts[2 * BATCH_FRAMES];
     uint8_t checksums[BATCH_FRAMES][CHECKSUM_BYTES];
     size_t part_count, frames;
@@ -49,19 +49,19 @@ static uint64_t frame_checksum(const struct spool *spool, uint64_t frame, const 
     return hash64(data, bytes, hash64(&number, sizeof(number), spool->seed));
 }
 
-static void batch_add(struct batch *batch, const void *data, size_t bytes)
+static void batch_add(struct frame_batch *batch, const void *data, size_t bytes)
 {
     batch->parts[batch->part_count++] = (struct iovec){ (void *)data, bytes };
 }
 
-static uint8_t *batch_end_frame(struct batch *batch)
+static uint8_t *batch_end_frame(struct frame_batch *batch)
 {
     batch_add(batch, batch->checksums[batch->frames], CHECKSUM_BYTES);
     return batch->checksums[batch->frames++];
 }
 
 /* `move` is preadv or pwritev. A short transfer is finished part by part, to learn its cause. */
-static int batch_transfer(const struct batch *batch, int fd, uint64_t offset,
+static int batch_transfer(const struct frame_batch *batch, int fd, uint64_t offset,
                           ssize_t (*move)(int, const struct iovec *, int, off_t))
 {
     ssize_t moved = move(fd, batch->parts, (int)batch->part_count, (off_t)offset);
@@ -155,7 +155,7 @@ void spool_close(struct spool *spool)
 static int append_batch(struct spool *spool, uint64_t *offset, const uint8_t *data, size_t bytes)
 {
     uint64_t start = *offset, end = start + bytes;
-    struct batch batch;
+    struct frame_batch batch;
 
     batch.part_count = batch.frames = 0;
     while (*offset < end && batch.frames < BATCH_FRAMES) {
@@ -241,7 +241,7 @@ struct spool_mark spool_mark(struct spool *spool)
 static int read_frames(struct spool *spool, const struct spool_mark *mark, uint64_t offset,
                        uint8_t *out, size_t bytes)
 {
-    struct batch batch;
+    struct frame_batch batch;
     int rc;
 
     batch.part_count = batch.frames = 0;

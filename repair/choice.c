@@ -59,7 +59,7 @@ static int64_t deferred_ms(const struct deferrals *deferrals, uint64_t object, i
     return deferral && deferral->until_ms > now_ms ? deferral->until_ms - now_ms : 0;
 }
 
-struct search {
+struct object_search {
     const struct deferrals *deferrals;
     int64_t now_ms;
     struct choice *choice;
@@ -68,7 +68,7 @@ struct search {
 
 static int first_not_deferred(void *context, const struct meta_object *object)
 {
-    struct search *search = context;
+    struct object_search *search = context;
     int64_t wait_ms = deferred_ms(search->deferrals, object->id, search->now_ms);
 
     if (wait_ms > 0) {
@@ -80,7 +80,8 @@ static int first_not_deferred(void *context, const struct meta_object *object)
     return 1;
 }
 
-static int take(struct search *search, enum work work, struct group_backlog *payer, bool urgent)
+static int take(struct object_search *search, enum work work, struct group_backlog *payer,
+                bool urgent)
 {
     search->choice->chore.work = work;
     search->choice->chore.object = search->found;
@@ -90,7 +91,7 @@ static int take(struct search *search, enum work work, struct group_backlog *pay
 }
 
 /* The metadata's objects are small, and everything else depends on them. */
-static int choose_log(struct volume *volume, struct backlog *backlog, struct search *search)
+static int choose_log(struct volume *volume, struct backlog *backlog, struct object_search *search)
 {
     for (size_t g = 0; g < backlog->count; g++) {
         for (size_t i = 0; i < backlog->groups[g].count; i++) {
@@ -108,7 +109,7 @@ static int choose_log(struct volume *volume, struct backlog *backlog, struct sea
 }
 
 /* A bad symbol makes a disk suspect of more, so its fragment does not wait its turn. */
-static int choose_corrupt(struct volume *volume, struct search *search)
+static int choose_corrupt(struct volume *volume, struct object_search *search)
 {
     int rc = meta_objects_corrupt(volume->meta, first_not_deferred, search);
 
@@ -117,7 +118,7 @@ static int choose_corrupt(struct volume *volume, struct search *search)
 
 /* Finds the group's head. Returns 1 and its entry if there is one. */
 static int find_head(struct volume *volume, const struct group_backlog *group,
-                     struct search *search, const struct backlog_entry **out)
+                     struct object_search *search, const struct backlog_entry **out)
 {
     int rc = 0;
 
@@ -130,7 +131,7 @@ static int find_head(struct volume *volume, const struct group_backlog *group,
 }
 
 /* Of the heads that are due, the one that survives the fewest further losses. */
-static int choose_head(struct volume *volume, struct backlog *backlog, struct search *search)
+static int choose_head(struct volume *volume, struct backlog *backlog, struct object_search *search)
 {
     uint32_t thinnest = UINT32_MAX;
 
@@ -157,7 +158,9 @@ static int choose_head(struct volume *volume, struct backlog *backlog, struct se
 int choose_repair(struct volume *volume, struct backlog *backlog, const struct deferrals *deferrals,
                   struct choice *out)
 {
-    struct search search = { .deferrals = deferrals, .now_ms = backlog->now_ms, .choice = out };
+    struct object_search search = { .deferrals = deferrals,
+                                    .now_ms = backlog->now_ms,
+                                    .choice = out };
     int rc;
 
     *out = (struct choice){ .wait_ms = INT64_MAX };
@@ -249,7 +252,7 @@ int choose_all(struct volume *volume, const struct backlog *backlog,
 int choose_scrub(struct volume *volume, const struct deferrals *deferrals, int64_t now_ms,
                  struct choice *out)
 {
-    struct search search = { .deferrals = deferrals, .now_ms = now_ms, .choice = out };
+    struct object_search search = { .deferrals = deferrals, .now_ms = now_ms, .choice = out };
     int64_t interval_ms = volume->settings.scrub_interval_ms, due_in_ms;
     int rc;
 

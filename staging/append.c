@@ -41,7 +41,7 @@ int append_record(struct staging *staging, struct staged *object, struct error *
     return meta_explain(meta, rc, err);
 }
 
-static int seal(struct staging *staging, enum lane lane, struct error *err)
+static int seal(struct staging *staging, enum staging_lane lane, struct error *err)
 {
     struct staged *object = staging->lanes[lane];
     struct spool_mark mark = spool_mark(object->spool);
@@ -66,7 +66,7 @@ int append_seal(struct staging *staging, uint64_t min_bytes, struct error *err)
 {
     int rc = 0;
 
-    for (enum lane lane = 0; rc == 0 && lane < LANE_COUNT; lane++)
+    for (enum staging_lane lane = 0; rc == 0 && lane < LANE_COUNT; lane++)
         if (staging->lanes[lane] && staging->lanes[lane]->mark.size >= min_bytes)
             rc = seal(staging, lane, err);
     return rc;
@@ -76,43 +76,43 @@ int append_seal_largest(struct staging *staging, struct error *err)
 {
     uint64_t largest_bytes = 0;
 
-    for (enum lane lane = 0; lane < LANE_COUNT; lane++)
+    for (enum staging_lane lane = 0; lane < LANE_COUNT; lane++)
         if (staging->lanes[lane])
             largest_bytes = MAX(largest_bytes, staging->lanes[lane]->mark.size);
     return append_seal(staging, largest_bytes, err);
 }
 
-static struct stream *find_stream(struct staging *staging, uint64_t ino)
+static struct write_stream *find_stream(struct staging *staging, uint64_t ino)
 {
-    struct stream *oldest = staging->streams;
+    struct write_stream *oldest = staging->streams;
 
-    for (struct stream *stream = oldest; stream < staging->streams + STREAMS_MAX; stream++) {
+    for (struct write_stream *stream = oldest; stream < staging->streams + STREAMS_MAX; stream++) {
         if (stream->ino == ino)
             return stream;
         if (stream->last_write < oldest->last_write)
             oldest = stream;
     }
-    *oldest = (struct stream){ .ino = ino, .lane = LANE_MAIN };
+    *oldest = (struct write_stream){ .ino = ino, .lane = LANE_MAIN };
     return oldest;
 }
 
-static enum lane quietest_lane(const struct staging *staging)
+static enum staging_lane quietest_lane(const struct staging *staging)
 {
     uint64_t last_write[LANE_COUNT] = { 0 };
-    enum lane quietest = LANE_MAIN;
+    enum staging_lane quietest = LANE_MAIN;
 
-    for (const struct stream *stream = staging->streams; stream < staging->streams + STREAMS_MAX;
-         stream++)
+    for (const struct write_stream *stream = staging->streams;
+         stream < staging->streams + STREAMS_MAX; stream++)
         last_write[stream->lane] = MAX(last_write[stream->lane], stream->last_write);
-    for (enum lane lane = LANE_MAIN; lane <= LANE_LAST_STREAM; lane++)
+    for (enum staging_lane lane = LANE_MAIN; lane <= LANE_LAST_STREAM; lane++)
         if (last_write[lane] < last_write[quietest])
             quietest = lane;
     return quietest;
 }
 
-static enum lane stream_lane(struct staging *staging, const struct append *append)
+static enum staging_lane stream_lane(struct staging *staging, const struct append *append)
 {
-    struct stream *stream = find_stream(staging, append->ino);
+    struct write_stream *stream = find_stream(staging, append->ino);
     bool continues = stream->last_write > 0 && stream->end == append->offset;
 
     if (continues && staging->lane_writer[stream->lane] != append->ino &&
@@ -126,7 +126,7 @@ static enum lane stream_lane(struct staging *staging, const struct append *appen
     return stream->lane;
 }
 
-static enum lane choose_lane(struct staging *staging, const struct append *append)
+static enum staging_lane choose_lane(struct staging *staging, const struct append *append)
 {
     bool classes = staging->volume->settings.size_classes;
     uint64_t end = append->offset + append->bytes;
@@ -166,7 +166,7 @@ static int append_to(struct staging *staging, struct staged *object, const struc
 static int append_gated(struct staging *staging, const struct append *append, uint64_t object_bytes,
                         struct error *err)
 {
-    enum lane lane = choose_lane(staging, append);
+    enum staging_lane lane = choose_lane(staging, append);
     struct staged **open = &staging->lanes[lane];
     int rc = 0;
 

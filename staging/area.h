@@ -24,7 +24,7 @@
     "rewrite"
 
 /* Each lane has at most one open object. */
-enum lane {
+enum staging_lane {
     LANE_MAIN,
     LANE_LAST_STREAM = LANE_MAIN + 3,
     LANE_SMALL,
@@ -69,9 +69,9 @@ static inline bool staged_has_settled(const struct staged *object)
 }
 
 /* A large file that is being written. */
-struct stream {
+struct write_stream {
     uint64_t ino, end, last_write;
-    enum lane lane;
+    enum staging_lane lane;
     unsigned interruptions;
 };
 
@@ -98,7 +98,7 @@ struct staging {
     pthread_mutex_t gate;
     struct staged *lanes[LANE_COUNT];
     uint64_t lane_writer[LANE_COUNT];
-    struct stream streams[STREAMS_MAX];
+    struct write_stream streams[STREAMS_MAX];
     uint64_t writes, disk_credit_bytes;
 
     /* Both: */

@@ -79,7 +79,7 @@ static int prepare_database(struct staging *staging, struct error *err)
 {
     int rc = sync_or_seal(staging, err);
 
-    for (enum lane lane = 0; rc == 0 && lane < LANE_COUNT; lane++) {
+    for (enum staging_lane lane = 0; rc == 0 && lane < LANE_COUNT; lane++) {
         struct staged *object = staging->lanes[lane];
 
         if (object && object->recorded_bytes != object->mark.size)

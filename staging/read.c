@@ -10,7 +10,7 @@
 #define STAGED_CHUNK_BYTES (256 * KIB)
 
 /* What is still to be delivered, so that a second attempt goes on where the first one ended. */
-struct reading {
+struct read_progress {
     uint64_t offset, end;
     object_sink_fn *sink;
     void *context;
@@ -50,7 +50,7 @@ void object_into_record(const struct object *object, const struct code *code,
 
 static int deliver(void *context, uint64_t offset, const uint8_t *data, size_t bytes)
 {
-    struct reading *reading = context;
+    struct read_progress *reading = context;
     int rc = reading->sink(reading->context, offset, data, bytes);
 
     reading->offset = offset + bytes;
@@ -58,7 +58,7 @@ static int deliver(void *context, uint64_t offset, const uint8_t *data, size_t b
     return rc;
 }
 
-static int read_staged(struct volume *volume, uint64_t object, struct reading *reading,
+static int read_staged(struct volume *volume, uint64_t object, struct read_progress *reading,
                        struct error *err)
 {
     size_t capacity = MIN(reading->end - reading->offset, STAGED_CHUNK_BYTES);
@@ -77,7 +77,7 @@ static int read_staged(struct volume *volume, uint64_t object, struct reading *r
 }
 
 static int read_stored(struct volume *volume, const struct meta_object *record,
-                       struct reading *reading, struct object_io *io, struct error *err)
+                       struct read_progress *reading, struct object_io *io, struct error *err)
 {
     struct object object = object_from_record(record);
     struct placement *placement;
@@ -92,7 +92,7 @@ static int read_stored(struct volume *volume, const struct meta_object *record,
 }
 
 static int read_record(struct volume *volume, const struct meta_object *record,
-                       struct reading *reading, struct object_io *io, struct error *err)
+                       struct read_progress *reading, struct object_io *io, struct error *err)
 {
     int rc = 0;
 
@@ -116,7 +116,7 @@ static int look_up(struct volume *volume, uint64_t object, struct meta_object *r
 int volume_read(struct volume *volume, uint64_t object, uint64_t offset, uint64_t bytes,
                 object_sink_fn *sink, void *context, struct object_io *io, struct error *err)
 {
-    struct reading reading = { offset, offset + bytes, sink, context, false };
+    struct read_progress reading = { offset, offset + bytes, sink, context, false };
     struct meta_object record;
     int rc = look_up(volume, object, &record, err);
 

@@ -20,7 +20,7 @@ struct settling {
     uint64_t version;
 };
 
-enum verdict {
+enum settle_result {
     SETTLED,
     UNDECIDED,
     FELL_SHORT,
@@ -148,9 +148,9 @@ static bool counts_as_stored(struct volume *volume, uint32_t group, const struct
 }
 
 /* `doubted` are the fragments that were asked for and not shown whole. */
-static enum verdict judge(struct volume *volume, const struct meta_object *record,
-                          const struct code *code, const struct slots *missing,
-                          const struct slots *doubted, const struct verify_result *result)
+static enum settle_result judge(struct volume *volume, const struct meta_object *record,
+                                const struct code *code, const struct slots *missing,
+                                const struct slots *doubted, const struct verify_result *result)
 {
     struct slots unshown = *missing, lost = *missing;
 
@@ -166,8 +166,8 @@ static enum verdict judge(struct volume *volume, const struct meta_object *recor
     return SETTLED;
 }
 
-static enum verdict verify(struct volume *volume, const struct settling *entry,
-                           const struct cancel *cancel, struct error *err)
+static enum settle_result verify(struct volume *volume, const struct settling *entry,
+                                 const struct cancel *cancel, struct error *err)
 {
     struct object_io io = volume_io(volume, cancel);
     struct verify_result result = { 0 };
@@ -176,7 +176,7 @@ static enum verdict verify(struct volume *volume, const struct settling *entry,
     struct meta_object record;
     struct cohort cohort = { 0 };
     struct object object;
-    enum verdict verdict = UNDECIDED;
+    enum settle_result verdict = UNDECIDED;
     int rc;
 
     meta_lock(volume->meta);
@@ -234,7 +234,8 @@ static bool take_due(struct staging *staging, struct settling *out)
 
 /* An object that fell short goes up again from its staged copy. Without one, it is the repairer's,
  * and deletions wait for that. */
-static void conclude(struct staging *staging, const struct settling *checked, enum verdict verdict)
+static void conclude(struct staging *staging, const struct settling *checked,
+                     enum settle_result verdict)
 {
     struct settling *entry;
     struct staged *copy;
@@ -274,7 +275,7 @@ void settle_due(struct staging *staging, const struct cancel *cancel)
     struct error err;
 
     while (!cancelled(cancel) && take_due(staging, &entry)) {
-        enum verdict verdict = verify(staging->volume, &entry, cancel, &err);
+        enum settle_result verdict = verify(staging->volume, &entry, cancel, &err);
 
         if (verdict == UNDECIDED) {
             if (err.code != -EINTR)

@@ -23,7 +23,7 @@ enum kind {
     COMMAND,
 };
 
-struct choice {
+struct named_value {
     const char *name;
     int64_t value;
 };
@@ -34,26 +34,27 @@ struct definition {
     size_t offset;
     const char *fallback; /* NULL if the volume works the value out */
     int64_t min, max;
-    const struct choice *choices;
+    const struct named_value *choices;
 };
 
-static const struct choice fsync_modes[] = { { "local", FSYNC_LOCAL },
-                                             { "cluster", FSYNC_CLUSTER },
-                                             { 0 } };
-static const struct choice media[] = { { "ssd", MEDIUM_SSD }, { "hdd", MEDIUM_HDD }, { 0 } };
-static const struct choice switches[] = { { "off", 0 },   { "on", 1 },   { "no", 0 }, { "yes", 1 },
-                                          { "false", 0 }, { "true", 1 }, { 0 } };
-static const struct choice policies[] = { { "regulated", REPAIR_MODE_REGULATED },
-                                          { "fixed", REPAIR_MODE_FIXED },
-                                          { 0 } };
-static const struct choice compressors[] = {
+static const struct named_value fsync_modes[] = { { "local", FSYNC_LOCAL },
+                                                  { "cluster", FSYNC_CLUSTER },
+                                                  { 0 } };
+static const struct named_value media[] = { { "ssd", MEDIUM_SSD }, { "hdd", MEDIUM_HDD }, { 0 } };
+static const struct named_value switches[] = { { "off", 0 }, { "on", 1 },    { "no", 0 },
+                                               { "yes", 1 }, { "false", 0 }, { "true", 1 },
+                                               { 0 } };
+static const struct named_value policies[] = { { "regulated", REPAIR_MODE_REGULATED },
+                                               { "fixed", REPAIR_MODE_FIXED },
+                                               { 0 } };
+static const struct named_value compressors[] = {
     { "none", COMPRESSION_NONE }, { "zstd", COMPRESSION_ZSTD }, { "zlib", COMPRESSION_ZLIB }, { 0 }
 };
-static const struct choice log_levels[] = { { "error", LOG_ERR },
-                                            { "warning", LOG_WARNING },
-                                            { "info", LOG_INFO },
-                                            { "debug", LOG_DEBUG },
-                                            { 0 } };
+static const struct named_value log_levels[] = { { "error", LOG_ERR },
+                                                 { "warning", LOG_WARNING },
+                                                 { "info", LOG_INFO },
+                                                 { "debug", LOG_DEBUG },
+                                                 { 0 } };
 
 #define AT(member) offsetof(struct settings, member)
 #define ANY INT64_MAX
@@ -108,7 +109,7 @@ static _Atomic int64_t *field(struct settings *settings, const struct definition
     return (_Atomic int64_t *)((char *)settings + setting->offset);
 }
 
-static const char *choice_name(const struct choice *choices, int64_t value)
+static const char *choice_name(const struct named_value *choices, int64_t value)
 {
     while (choices[1].name && choices->value != value)
         choices++;
@@ -118,12 +119,13 @@ static const char *choice_name(const struct choice *choices, int64_t value)
 /* Exact, in the largest unit that divides the value. */
 static char *format_exact(const struct definition *setting, int64_t value)
 {
-    static const struct choice sizes[] = {
+    static const struct named_value sizes[] = {
         { "TiB", 1024 * GIB }, { "GiB", GIB }, { "MiB", MIB }, { "KiB", KIB }, { "B", 1 }
     };
-    static const struct choice times[] = { { "y", YEAR_MS },   { "d", DAY_MS },    { "h", HOUR_MS },
-                                           { "m", MINUTE_MS }, { "s", SECOND_MS }, { "ms", 1 } };
-    const struct choice *unit = setting->kind == TIME ? times : sizes;
+    static const struct named_value times[] = { { "y", YEAR_MS },   { "d", DAY_MS },
+                                                { "h", HOUR_MS },   { "m", MINUTE_MS },
+                                                { "s", SECOND_MS }, { "ms", 1 } };
+    const struct named_value *unit = setting->kind == TIME ? times : sizes;
 
     if (value == 0)
         return xstrdup(setting->kind == RATE ? "auto" : "0");
@@ -133,13 +135,13 @@ static char *format_exact(const struct definition *setting, int64_t value)
                      setting->kind == RATE ? "/s" : "");
 }
 
-static int parse_choice(const struct choice *choices, const char *text, size_t length, int64_t *out,
-                        struct error *err)
+static int parse_choice(const struct named_value *choices, const char *text, size_t length,
+                        int64_t *out, struct error *err)
 {
     struct buffer names = { 0 };
     int rc;
 
-    for (const struct choice *choice = choices; choice->name; choice++) {
+    for (const struct named_value *choice = choices; choice->name; choice++) {
         if (strlen(choice->name) == length && strncasecmp(choice->name, text, length) == 0) {
             *out = choice->value;
             buffer_free(&names);

@@ -10,7 +10,7 @@
 
 #define BATCH 256
 
-struct pass {
+struct check_pass {
     struct inspection *inspection;
     struct backlog *backlog;
     struct peer *peers;
@@ -18,12 +18,12 @@ struct pass {
     uint64_t total;
 };
 
-struct batch {
+struct id_batch {
     uint64_t ids[BATCH];
     size_t count;
 };
 
-static void report_fragment(struct pass *pass, const struct meta_object *record,
+static void report_fragment(struct check_pass *pass, const struct meta_object *record,
                             const struct group_state *group, uint32_t slot)
 {
     const struct peer *peer = cluster_find_peer(pass->peers, pass->peer_count, group->nodes[slot]);
@@ -40,7 +40,7 @@ static void report_fragment(struct pass *pass, const struct meta_object *record,
     pass->inspection->bad_fragments++;
 }
 
-static int verify(struct pass *pass, uint64_t id, struct error *err)
+static int verify(struct check_pass *pass, uint64_t id, struct error *err)
 {
     struct inspection *inspection = pass->inspection;
     struct volume *volume = inspection->volume;
@@ -69,16 +69,16 @@ static int verify(struct pass *pass, uint64_t id, struct error *err)
 
 static int gather(void *context, const struct meta_object *object)
 {
-    struct batch *batch = context;
+    struct id_batch *batch = context;
 
     batch->ids[batch->count++] = object->id;
     return 0;
 }
 
-static int verify_all(struct pass *pass, struct error *err)
+static int verify_all(struct check_pass *pass, struct error *err)
 {
     struct meta *meta = pass->inspection->volume->meta;
-    struct batch batch = { .count = BATCH };
+    struct id_batch batch = { .count = BATCH };
     int rc = 0;
 
     while (rc == 0 && batch.count == BATCH) {
@@ -92,7 +92,7 @@ static int verify_all(struct pass *pass, struct error *err)
     return rc;
 }
 
-static int verify_subtree(struct pass *pass, struct error *err)
+static int verify_subtree(struct check_pass *pass, struct error *err)
 {
     struct inspection *inspection = pass->inspection;
     struct meta *meta = inspection->volume->meta;
@@ -113,7 +113,7 @@ static int add_broken(void *context, const struct meta_object *object)
     return 0;
 }
 
-static int judge_cohorts(struct pass *pass)
+static int judge_cohorts(struct check_pass *pass)
 {
     struct inspection *inspection = pass->inspection;
     int rc = 0;
@@ -133,7 +133,7 @@ static int judge_cohorts(struct pass *pass)
 
 int inspect_objects(struct inspection *inspection, struct error *err)
 {
-    struct pass pass = { .inspection = inspection };
+    struct check_pass pass = { .inspection = inspection };
     int rc = repairer_backlog(inspection->volume, &pass.backlog, err);
 
     if (rc < 0)

@@ -8,7 +8,7 @@
 #include "util/mem.h"
 #include "util/text.h"
 
-struct search {
+struct path_search {
     struct inspection *inspection;
     struct number_set suspects, damaged; /* inodes */
     int64_t failing_ms;                  /* spent on reads that waited for silent nodes in vain */
@@ -23,7 +23,7 @@ static int discard(void *context, uint64_t offset, const uint8_t *data, size_t b
 /* Once silent nodes have cost one timeout, the remaining files are taken to be unreadable. */
 static int try_extent(void *context, uint64_t ino, const struct extent *extent)
 {
-    struct search *search = context;
+    struct path_search *search = context;
     struct volume *volume = search->inspection->volume;
     struct object_io io = volume_io(volume, job_cancel(search->inspection->job));
     int64_t started_ms = clock_ms(), took_ms;
@@ -51,7 +51,7 @@ static int add_user(void *context, uint64_t ino)
     return 0;
 }
 
-static int try_users(struct search *search)
+static int try_users(struct path_search *search)
 {
     struct inspection *inspection = search->inspection;
     struct meta *meta = inspection->volume->meta;
@@ -82,7 +82,7 @@ static int add_path(void *context, const char *path)
 int inspect_paths(struct inspection *inspection, struct error *err)
 {
     struct meta *meta = inspection->volume->meta;
-    struct search search = { .inspection = inspection };
+    struct path_search search = { .inspection = inspection };
     size_t spared;
     int rc;
 

@@ -24,12 +24,12 @@ static const struct {
     [NODE_FREE] = { "node_free_bytes", "Free space on the node's disk, if it tells." },
 };
 
-struct page {
+struct metrics_page {
     struct buffer *out;
     const char *volume;
 };
 
-static void put_header(struct page *page, const char *name, const char *help)
+static void put_header(struct metrics_page *page, const char *name, const char *help)
 {
     const char *suffix = strrchr(name, '_');
 
@@ -49,7 +49,8 @@ static void put_label(struct buffer *out, const char *name, const char *value)
 }
 
 /* `labels` is names and values in turn, ended by NULL; or NULL. */
-static void put_sample(struct page *page, const char *name, const char *const *labels, double value)
+static void put_sample(struct metrics_page *page, const char *name, const char *const *labels,
+                       double value)
 {
     buffer_printf(page->out, "liquidfs_%s{", name);
     put_label(page->out, "volume", page->volume);
@@ -60,21 +61,21 @@ static void put_sample(struct page *page, const char *name, const char *const *l
     buffer_printf(page->out, "} %.15g\n", value);
 }
 
-static void put_states(struct page *page, const char *name, const char *help, size_t current,
-                       const char *const *states, size_t count)
+static void put_states(struct metrics_page *page, const char *name, const char *help,
+                       size_t current, const char *const *states, size_t count)
 {
     put_header(page, name, help);
     for (size_t i = 0; i < count; i++)
         put_sample(page, name, (const char *[]){ "state", states[i], NULL }, i == current);
 }
 
-static void put_metric(struct page *page, const char *name, double value, const char *help)
+static void put_metric(struct metrics_page *page, const char *name, double value, const char *help)
 {
     put_header(page, name, help);
     put_sample(page, name, NULL, isfinite(value) ? value : 0);
 }
 
-static void put_volume(struct page *page, const struct volume_status *status)
+static void put_volume(struct metrics_page *page, const struct volume_status *status)
 {
     const struct repair_totals *totals = &status->repair.repairer.totals;
     const double year_seconds = YEAR_MS / (double)SECOND_MS;
@@ -146,7 +147,7 @@ static double node_value(const struct peer *peer, enum node_figure figure)
     return values[figure];
 }
 
-static void put_nodes(struct page *page, const struct peer *peers, size_t count)
+static void put_nodes(struct metrics_page *page, const struct peer *peers, size_t count)
 {
     for (enum node_figure figure = NODE_UP; figure <= NODE_FREE; figure++) {
         put_header(page, node_metrics[figure].name, node_metrics[figure].help);
@@ -161,7 +162,7 @@ static void put_nodes(struct page *page, const struct peer *peers, size_t count)
 
 void status_metrics(const struct volume_status *status, struct buffer *out)
 {
-    struct page page = { out, status->dir };
+    struct metrics_page page = { out, status->dir };
 
     put_states(&page, "health", "1 for the volume's health.", status->health, health_names,
                HEALTH_COUNT);

@@ -6,7 +6,7 @@
 
 #define BATCH 256
 
-struct batch {
+struct entry_batch {
     struct {
         uint64_t ino;
         bool is_directory;
@@ -45,7 +45,7 @@ static int walk_file(struct walk *walk, uint64_t ino)
 
 static int gather(void *context, const char *name, uint64_t cookie, const struct inode *inode)
 {
-    struct batch *batch = context;
+    struct entry_batch *batch = context;
 
     (void)name;
     batch->cookie = cookie;
@@ -58,7 +58,7 @@ static int gather(void *context, const char *name, uint64_t cookie, const struct
 
 static int walk_directory(struct walk *walk, uint64_t dir)
 {
-    struct batch batch = { 0 };
+    struct entry_batch batch = { 0 };
     int more, rc = 0;
 
     do {

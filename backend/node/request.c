@@ -6,7 +6,7 @@
 
 #include "backend/transport/protocol.h"
 
-bool target_parse(const char *url, struct target *out)
+bool target_parse(const char *url, struct request_path *out)
 {
     size_t length = 0;
 

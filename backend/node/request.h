@@ -5,13 +5,13 @@
 
 #include "util/base.h"
 
-struct target {
+struct request_path {
     char path[PATH_MAX]; /* decoded, with no slash at either end */
     bool is_directory;   /* it ended with a slash */
 };
 
 /* Returns false for a bad escape, a NUL, or a name that begins with a dot. */
-bool target_parse(const char *url, struct target *out);
+bool target_parse(const char *url, struct request_path *out);
 
 /* For MHD_OPTION_UNESCAPE_CALLBACK. Decoded there, a %00 would silently cut the path short. */
 struct MHD_Connection;

@@ -53,7 +53,7 @@ struct visit {
     struct loop *loop;
     struct MHD_Connection *connection;
     enum verb verb;
-    struct target target;
+    struct request_path target;
     unsigned refusal; /* a status, or 0 */
     uint64_t refused_bytes;
     int rc;

@@ -6,13 +6,13 @@
 #include "backend/object/gather.h"
 #include "util/mem.h"
 
-struct reader {
+struct packed_reader {
     struct packed packed;
     struct access access;
 };
 
 /* A range of the packed bytes, which shrinks from the front as it is delivered. */
-struct range {
+struct packed_range {
     struct access *access;
     uint64_t offset, end;
     object_sink_fn *sink;
@@ -31,7 +31,7 @@ struct pick {
 };
 
 /* `data` holds the packed bytes from `start`, which is at most the range's offset. */
-static int deliver(struct range *range, uint64_t start, const uint8_t *data, size_t bytes,
+static int deliver(struct packed_range *range, uint64_t start, const uint8_t *data, size_t bytes,
                    struct error *err)
 {
     uint64_t from = range->offset, to = MIN(start + bytes, range->end);
@@ -44,7 +44,7 @@ static int deliver(struct range *range, uint64_t start, const uint8_t *data, siz
                   : 0;
 }
 
-static uint64_t symbols_in(const struct range *range)
+static uint64_t symbols_in(const struct packed_range *range)
 {
     size_t symbol_bytes = range->access->shape.symbol_bytes;
 
@@ -60,7 +60,7 @@ static uint8_t *place_picked(struct portion_owner *owner, const struct portion *
 }
 
 /* Prepares requests for the range's first symbols, as far as their routes are good enough. */
-static void pick_init(struct pick *pick, const struct range *range, size_t most,
+static void pick_init(struct pick *pick, const struct packed_range *range, size_t most,
                       enum route_quality least)
 {
     struct access *access = range->access;
@@ -100,7 +100,8 @@ static int pick_wait(struct pick *pick, int64_t patience_us, struct error *err)
 }
 
 /* Delivers the symbols up to the first that did not come, and notes all of those. */
-static int pick_run(struct pick *pick, struct range *range, int64_t patience_us, struct error *err)
+static int pick_run(struct pick *pick, struct packed_range *range, int64_t patience_us,
+                    struct error *err)
 {
     struct access *access = range->access;
     size_t symbol_bytes = access->shape.symbol_bytes, good = pick->count;
@@ -131,7 +132,7 @@ static int pick_run(struct pick *pick, struct range *range, int64_t patience_us,
 }
 
 /* Giving up here means asking k nodes instead of one, so it waits longer than a hedge does. */
-static int read_direct(struct range *range, struct error *err)
+static int read_direct(struct packed_range *range, struct error *err)
 {
     size_t count = symbols_in(range);
     struct pick pick;
@@ -145,7 +146,7 @@ static int read_direct(struct range *range, struct error *err)
 }
 
 /* Of a block that cannot be decoded, delivers the source symbols that are there after all. */
-static int salvage(struct range *range, int64_t patience_us, struct error *err)
+static int salvage(struct packed_range *range, int64_t patience_us, struct error *err)
 {
     const struct shape *shape = &range->access->shape;
     uint64_t left_in_block = shape->code.k - range->offset / shape->symbol_bytes % shape->code.k;
@@ -159,7 +160,7 @@ static int salvage(struct range *range, int64_t patience_us, struct error *err)
     return rc;
 }
 
-static int read_gathered(struct range *range, struct error *err)
+static int read_gathered(struct packed_range *range, struct error *err)
 {
     struct access *access = range->access;
     const struct shape *shape = &access->shape;
@@ -190,7 +191,7 @@ static int read_gathered(struct range *range, struct error *err)
 }
 
 /* Gets at least to the end of a block, or fails. */
-static int read_some(struct range *range, struct error *err)
+static int read_some(struct packed_range *range, struct error *err)
 {
     struct access *access = range->access;
     int rc = read_gathered(range, err);
@@ -208,11 +209,12 @@ static int read_some(struct range *range, struct error *err)
 static int read_packed(struct packed *packed, uint64_t offset, uint64_t bytes, object_sink_fn *sink,
                        void *context, struct error *err)
 {
-    struct range range = { .access = &CONTAINER_OF(packed, struct reader, packed)->access,
-                           .offset = offset,
-                           .end = offset + bytes,
-                           .sink = sink,
-                           .context = context };
+    struct packed_range range = { .access =
+                                      &CONTAINER_OF(packed, struct packed_reader, packed)->access,
+                                  .offset = offset,
+                                  .end = offset + bytes,
+                                  .sink = sink,
+                                  .context = context };
     int rc = 0;
 
     if (bytes > 0 && symbols_in(&range) <= range.access->shape.code.k)
@@ -226,7 +228,7 @@ int object_read(struct store *store, struct placement *placement, const struct o
                 uint64_t offset, uint64_t bytes, object_sink_fn *sink, void *context,
                 struct object_io *io, struct error *err)
 {
-    struct reader reader = { .packed = { .object = object, .read = read_packed } };
+    struct packed_reader reader = { .packed = { .object = object, .read = read_packed } };
     bool plain = object->compression == COMPRESSION_NONE;
     uint64_t size = plain ? MIN(object->size, object->packed_bytes) : object->size;
     int rc;

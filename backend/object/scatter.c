@@ -12,7 +12,7 @@ enum upload_state {
     UPLOAD_AGAIN,
 };
 
-struct upload {
+struct fragment_upload {
     enum upload_state state;
     uint32_t slot;
     uint64_t offset; /* of the next byte to send */
@@ -24,7 +24,7 @@ struct upload {
     struct request request;
 };
 
-struct tally {
+struct upload_tally {
     uint32_t running, resting;
     uint32_t possible;     /* fragments that there will be if nothing more fails */
     uint64_t oldest_block; /* that is still to be sent */
@@ -43,7 +43,7 @@ struct scatter {
     struct vigil vigil; /* since one last did */
     int64_t stalled_us; /* the same, or since any byte was sent */
     uint32_t columns;
-    struct upload uploads[];
+    struct fragment_upload uploads[];
 };
 
 static size_t row_bytes_for(const struct shape *shape, uint32_t columns)
@@ -63,7 +63,7 @@ static uint8_t *tag_at(const struct scatter *scatter, uint64_t block, size_t col
 }
 
 /* Copies from the header, the symbol or the tag at the upload's offset; returns how much. */
-static size_t copy_piece(const struct upload *upload, uint8_t *out, size_t capacity)
+static size_t copy_piece(const struct fragment_upload *upload, uint8_t *out, size_t capacity)
 {
     const struct scatter *scatter = upload->scatter;
     const struct shape *shape = &scatter->access->shape;
@@ -91,7 +91,7 @@ static size_t copy_piece(const struct upload *upload, uint8_t *out, size_t capac
 
 static size_t fill(struct request *request, uint64_t offset, uint8_t *out, size_t capacity)
 {
-    struct upload *upload = CONTAINER_OF(request, struct upload, request);
+    struct fragment_upload *upload = CONTAINER_OF(request, struct fragment_upload, request);
     struct scatter *scatter = upload->scatter;
     const struct shape *shape = &scatter->access->shape;
     uint64_t ready = shape_offset(shape, scatter->committed);
@@ -116,7 +116,7 @@ static size_t fill(struct request *request, uint64_t offset, uint8_t *out, size_
     return done;
 }
 
-static void conclude(struct upload *upload, enum fragment_event event, const char *reason)
+static void conclude(struct fragment_upload *upload, enum fragment_event event, const char *reason)
 {
     upload->state = event == FRAGMENT_OK ? UPLOAD_DONE : UPLOAD_FAILED;
     access_report(upload->scatter->access, upload->slot, &upload->route, event,
@@ -125,7 +125,7 @@ static void conclude(struct upload *upload, enum fragment_event event, const cha
 
 static void on_done(struct request *request, int rc)
 {
-    struct upload *upload = CONTAINER_OF(request, struct upload, request);
+    struct fragment_upload *upload = CONTAINER_OF(request, struct fragment_upload, request);
     const struct scatter_options *options = &upload->scatter->options;
 
     upload->scatter->rests++;
@@ -145,7 +145,7 @@ static void on_done(struct request *request, int rc)
     }
 }
 
-static void upload_init(struct upload *upload, struct scatter *scatter, uint32_t slot)
+static void upload_init(struct fragment_upload *upload, struct scatter *scatter, uint32_t slot)
 {
     struct access *access = scatter->access;
 
@@ -176,7 +176,8 @@ struct scatter *scatter_new(struct access *access, const struct scatter_options 
                             uint8_t *ring, size_t ring_bytes)
 {
     uint32_t columns = slots_count(options->columns);
-    struct scatter *scatter = xcalloc(1, sizeof(*scatter) + columns * sizeof(struct upload));
+    struct scatter *scatter =
+        xcalloc(1, sizeof(*scatter) + columns * sizeof(struct fragment_upload));
 
     scatter->access = access;
     scatter->options = *options;
@@ -199,17 +200,17 @@ void scatter_free(struct scatter *scatter)
     free(scatter);
 }
 
-static bool is_unfinished(const struct upload *upload)
+static bool is_unfinished(const struct fragment_upload *upload)
 {
     return upload->state >= UPLOAD_READY && upload->state <= UPLOAD_PAUSED;
 }
 
-static struct tally take_tally(const struct scatter *scatter)
+static struct upload_tally take_tally(const struct scatter *scatter)
 {
-    struct tally tally = { .possible = scatter->written_before, .oldest_block = UINT64_MAX };
+    struct upload_tally tally = { .possible = scatter->written_before, .oldest_block = UINT64_MAX };
 
     for (uint32_t i = 0; i < scatter->columns; i++) {
-        const struct upload *upload = &scatter->uploads[i];
+        const struct fragment_upload *upload = &scatter->uploads[i];
 
         tally.possible += upload->state != UPLOAD_FAILED;
         tally.running += upload->state == UPLOAD_RUNNING;
@@ -228,7 +229,7 @@ static void publish(struct scatter *scatter)
     uint64_t ready = shape_offset(&scatter->access->shape, scatter->committed);
 
     for (uint32_t i = 0; i < scatter->columns; i++) {
-        struct upload *upload = &scatter->uploads[i];
+        struct fragment_upload *upload = &scatter->uploads[i];
 
         if (upload->state == UPLOAD_READY) {
             upload->state = UPLOAD_RUNNING;
@@ -240,7 +241,7 @@ static void publish(struct scatter *scatter)
     }
 }
 
-static int check(const struct scatter *scatter, const struct tally *tally, struct error *err)
+static int check(const struct scatter *scatter, const struct upload_tally *tally, struct error *err)
 {
     const struct access *access = scatter->access;
 
@@ -255,7 +256,7 @@ static int check(const struct scatter *scatter, const struct tally *tally, struc
 static void drop_running(struct scatter *scatter, enum fragment_event event, const char *reason)
 {
     for (uint32_t i = 0; i < scatter->columns; i++) {
-        struct upload *upload = &scatter->uploads[i];
+        struct fragment_upload *upload = &scatter->uploads[i];
 
         if (upload->state == UPLOAD_RUNNING) {
             session_cancel(scatter->access->session, &upload->request);
@@ -266,7 +267,7 @@ static void drop_running(struct scatter *scatter, enum fragment_event event, con
 }
 
 /* Stragglers are dropped early only if the others are the majority, and enough. */
-static void await(struct scatter *scatter, struct tally *tally)
+static void await(struct scatter *scatter, struct upload_tally *tally)
 {
     uint64_t rests = scatter->rests;
     int64_t waited_us = access_wait(scatter->access);
@@ -289,7 +290,7 @@ static void await(struct scatter *scatter, struct tally *tally)
 /* Until no upload needs a block before `block`. */
 static int drain(struct scatter *scatter, uint64_t block, struct error *err)
 {
-    struct tally tally = take_tally(scatter);
+    struct upload_tally tally = take_tally(scatter);
     int rc = check(scatter, &tally, err);
 
     if (rc == 0 && tally.oldest_block < block)

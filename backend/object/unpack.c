@@ -22,7 +22,7 @@ struct index_cache {
 };
 
 /* Consecutive chunks on their way to the caller. */
-struct run {
+struct chunk_run {
     const struct object *object;
     uint64_t offset, end; /* what the caller wants of them */
     object_sink_fn *sink;
@@ -110,7 +110,7 @@ static int load_page(struct index_cache *cache, struct packed *packed, struct in
     return rc;
 }
 
-static int load_bounds(struct index_cache *cache, struct packed *packed, struct run *run,
+static int load_bounds(struct index_cache *cache, struct packed *packed, struct chunk_run *run,
                        struct error *err)
 {
     struct index_page page = { .name = run->object->name, .number = UINT64_MAX };
@@ -133,22 +133,22 @@ static int load_bounds(struct index_cache *cache, struct packed *packed, struct 
 }
 
 /* These take a chunk's number within the run. */
-static uint64_t plain_start(const struct run *run, uint64_t i)
+static uint64_t plain_start(const struct chunk_run *run, uint64_t i)
 {
     return (run->first + i) * CHUNK_BYTES;
 }
 
-static size_t plain_bytes(const struct run *run, uint64_t i)
+static size_t plain_bytes(const struct chunk_run *run, uint64_t i)
 {
     return MIN(CHUNK_BYTES, run->object->size - plain_start(run, i));
 }
 
-static bool is_raw(const struct run *run, uint64_t i)
+static bool is_raw(const struct chunk_run *run, uint64_t i)
 {
     return run->bounds[i + 1] - run->bounds[i] == plain_bytes(run, i);
 }
 
-static bool bounds_are_sound(const struct run *run)
+static bool bounds_are_sound(const struct chunk_run *run)
 {
     for (uint64_t i = 0; i < run->count; i++)
         if (run->bounds[i + 1] <= run->bounds[i] ||
@@ -158,7 +158,7 @@ static bool bounds_are_sound(const struct run *run)
 }
 
 /* Both libraries write straight into run->plain, so no claim in a chunk makes them allocate. */
-static bool expand(struct run *run, const uint8_t *data, size_t bytes, size_t expected_bytes)
+static bool expand(struct chunk_run *run, const uint8_t *data, size_t bytes, size_t expected_bytes)
 {
     uLongf inflated_bytes = expected_bytes;
 
@@ -176,7 +176,7 @@ static bool expand(struct run *run, const uint8_t *data, size_t bytes, size_t ex
 }
 
 /* Takes bytes of the current chunk, from `at` within it. */
-static int take_piece(struct run *run, size_t at, const uint8_t *data, size_t bytes)
+static int take_piece(struct chunk_run *run, size_t at, const uint8_t *data, size_t bytes)
 {
     uint64_t i = run->current, start = plain_start(run, i), from = MAX(start, run->offset);
     size_t packed_bytes = run->bounds[i + 1] - run->bounds[i];
@@ -200,7 +200,7 @@ static int take_piece(struct run *run, size_t at, const uint8_t *data, size_t by
 
 static int take_packed(void *context, uint64_t offset, const uint8_t *data, size_t bytes)
 {
-    struct run *run = context;
+    struct chunk_run *run = context;
     int rc = 0;
 
     for (size_t done = 0, piece; rc >= 0 && done < bytes; done += piece) {
@@ -213,7 +213,7 @@ static int take_packed(void *context, uint64_t offset, const uint8_t *data, size
 }
 
 /* Of a chunk that is stored as it is, only the wanted part is fetched. */
-static int read_run(struct index_cache *cache, struct packed *packed, struct run *run,
+static int read_run(struct index_cache *cache, struct packed *packed, struct chunk_run *run,
                     struct error *err)
 {
     uint64_t last = run->count - 1, from, to;
@@ -235,7 +235,7 @@ int chunks_read(struct index_cache *cache, struct packed *packed, uint64_t offse
                 object_sink_fn *sink, void *context, struct error *err)
 {
     const struct object *object = packed->object;
-    struct run *run = xmalloc(sizeof(*run));
+    struct chunk_run *run = xmalloc(sizeof(*run));
     int rc = 0;
 
     run->object = object;

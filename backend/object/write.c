@@ -15,7 +15,7 @@ struct source {
 };
 
 /* One pass over an object. */
-struct pass {
+struct encode_pass {
     struct access *access;
     struct source *source;
     struct scatter_options options;
@@ -47,7 +47,7 @@ static int source_read(struct source *source, uint64_t offset, uint8_t *out, siz
     return 0;
 }
 
-static int settle_hash(struct pass *pass, struct error *err)
+static int settle_hash(struct encode_pass *pass, struct error *err)
 {
     uint8_t hash[HASH128_BYTES];
 
@@ -63,9 +63,9 @@ static int settle_hash(struct pass *pass, struct error *err)
 }
 
 /* Puts the symbols of a block into `row`, and adds its source to the digest. */
-typedef int row_maker_fn(struct pass *pass, uint64_t block, uint8_t *row, struct error *err);
+typedef int row_maker_fn(struct encode_pass *pass, uint64_t block, uint8_t *row, struct error *err);
 
-static int encode_row(struct pass *pass, uint64_t block, uint8_t *row, struct error *err)
+static int encode_row(struct encode_pass *pass, uint64_t block, uint8_t *row, struct error *err)
 {
     const struct shape *shape = &pass->access->shape;
     size_t bytes = shape_bytes_in(shape, block);
@@ -79,7 +79,7 @@ static int encode_row(struct pass *pass, uint64_t block, uint8_t *row, struct er
     return 0;
 }
 
-static int rebuild_row(struct pass *pass, uint64_t block, uint8_t *row, struct error *err)
+static int rebuild_row(struct encode_pass *pass, uint64_t block, uint8_t *row, struct error *err)
 {
     const struct shape *shape = &pass->access->shape;
     const uint8_t *decoded;
@@ -95,7 +95,7 @@ static int rebuild_row(struct pass *pass, uint64_t block, uint8_t *row, struct e
 }
 
 /* The uploads get what is ready first, so that no node waits much longer than one rest. */
-static int give_way(struct pass *pass, struct error *err)
+static int give_way(struct encode_pass *pass, struct error *err)
 {
     int rc;
 
@@ -107,7 +107,7 @@ static int give_way(struct pass *pass, struct error *err)
     return rc;
 }
 
-static int send_rows(struct pass *pass, row_maker_fn *make_row, struct error *err)
+static int send_rows(struct encode_pass *pass, row_maker_fn *make_row, struct error *err)
 {
     uint64_t blocks = pass->access->shape.blocks;
     int rc = 0;
@@ -142,7 +142,7 @@ static size_t share_of(size_t bytes, const struct demand *first, const struct de
 }
 
 /* Reading and writing share one lease and one session, so neither can wait for the other's. */
-static int run_pass(struct pass *pass, row_maker_fn *make_row, struct error *err)
+static int run_pass(struct encode_pass *pass, row_maker_fn *make_row, struct error *err)
 {
     struct access *access = pass->access, *origin = pass->source->origin;
     struct demand out = scatter_demand(&access->shape, slots_count(pass->options.columns));
@@ -185,16 +185,17 @@ static int encode_object(struct access *access, struct source *source, uint32_t 
     const struct code *code = &access->shape.code;
     struct slots all = slots_between(0, code->n), sources = slots_between(0, code->k);
     struct slots again = { 0 };
-    struct pass pass = { .access = access,
-                         .source = source,
-                         .options = { .columns = &all,
-                                      .targets = &all,
-                                      .min_fragments = MAX(min_fragments, code->k),
-                                      .result = result,
-                                      .again = &again },
-                         .hash = hash,
-                         .hash_is_known = source->origin != NULL,
-                         .coder = { .cache = access->store->plans, .shape = &access->shape } };
+    struct encode_pass pass = { .access = access,
+                                .source = source,
+                                .options = { .columns = &all,
+                                             .targets = &all,
+                                             .min_fragments = MAX(min_fragments, code->k),
+                                             .result = result,
+                                             .again = &again },
+                                .hash = hash,
+                                .hash_is_known = source->origin != NULL,
+                                .coder = { .cache = access->store->plans,
+                                           .shape = &access->shape } };
     int rc = coder_prepare(&pass.coder, &sources, &all);
 
     if (rc < 0)
@@ -272,11 +273,13 @@ int object_repair(struct store *store, struct placement *placement, const struct
     struct slots targets = { 0 };
     struct object known = *object;
     struct access access;
-    struct pass pass = { .access = &access,
-                         .source = &(struct source){ .origin = &access },
-                         .options = { .columns = &targets, .targets = &targets, .result = result },
-                         .hash = known.hash,
-                         .hash_is_known = true };
+    struct encode_pass pass = {
+        .access = &access,
+        .source = &(struct source){ .origin = &access },
+        .options = { .columns = &targets, .targets = &targets, .result = result },
+        .hash = known.hash,
+        .hash_is_known = true
+    };
     int rc = access_open(&access, store, placement, object, io, err);
 
     *result = (struct write_result){ 0 };

@@ -29,7 +29,7 @@ static const char usage[] =
     "\n"
     "Example: mkfs.liquidfs vol 'http://127.0.0.1:7402/{0..401}'\n";
 
-struct arguments {
+struct mkfs_arguments {
     const char *dir, *nodes_file, *key_file;
     const char *const *words;
     const char **settings;
@@ -60,7 +60,7 @@ static int parse_codec(const char *name, struct shape *shape)
     return 0;
 }
 
-static int parse_option(int option, struct arguments *arguments)
+static int parse_option(int option, struct mkfs_arguments *arguments)
 {
     struct error err;
 
@@ -100,7 +100,7 @@ static bool is_file(const char *path)
     return stat(path, &status) == 0 && S_ISREG(status.st_mode);
 }
 
-static int parse_arguments(int argc, char **argv, struct arguments *arguments)
+static int parse_arguments(int argc, char **argv, struct mkfs_arguments *arguments)
 {
     static const struct option options[] = {
         { "code", required_argument, NULL, 'c' },
@@ -131,7 +131,7 @@ static int parse_arguments(int argc, char **argv, struct arguments *arguments)
     return 0;
 }
 
-static int choose_code(const struct arguments *arguments, struct founding *founding,
+static int choose_code(const struct mkfs_arguments *arguments, struct founding *founding,
                        struct error *err)
 {
     size_t n = founding->addresses->count;
@@ -143,7 +143,8 @@ static int choose_code(const struct arguments *arguments, struct founding *found
     return layout_code(&founding->shape, n, arguments->k, &founding->code, err);
 }
 
-static int create_volume(const struct arguments *arguments, struct volume **out, struct error *err)
+static int create_volume(const struct mkfs_arguments *arguments, struct volume **out,
+                         struct error *err)
 {
     struct volume_seed seed = {
         .id = id_random(),
@@ -162,7 +163,7 @@ static int create_volume(const struct arguments *arguments, struct volume **out,
     return rc;
 }
 
-static int make(const struct arguments *arguments, struct error *err)
+static int make(const struct mkfs_arguments *arguments, struct error *err)
 {
     struct address_list addresses = { 0 };
     struct founding founding = {
@@ -190,7 +191,7 @@ static int make(const struct arguments *arguments, struct error *err)
 
 int main(int argc, char **argv)
 {
-    struct arguments arguments = {
+    struct mkfs_arguments arguments = {
         .settings = xcalloc((size_t)argc, sizeof(*arguments.settings)),
         .shape = SHAPE_DEFAULT,
     };

@@ -12,21 +12,21 @@
 #define GAP_BYTES (4 * MIB) /* of dead bytes that are cheaper to read than to skip */
 #define PIECE_BYTES (256 * KIB)
 
-struct batch {
+struct compaction_batch {
     const struct compaction *compaction;
     uint64_t room_bytes, dead_bytes;
     struct meta_object objects[BATCH_OBJECTS];
     size_t count, of_class[CLASS_LOG + 1];
 };
 
-struct range {
+struct live_range {
     uint64_t offset, length;
 };
 
 /* Live ranges that one read covers. */
-struct span {
+struct live_span {
     uint64_t start, end;
-    struct range *ranges;
+    struct live_range *ranges;
     size_t count, capacity;
     uint8_t *data;
 };
@@ -38,7 +38,7 @@ static bool is_sparse(const struct compaction *compaction, const struct meta_obj
 
 static int consider(void *context, const struct meta_object *object)
 {
-    struct batch *batch = context;
+    struct compaction_batch *batch = context;
 
     if (object->class == CLASS_LOG || table_get(&batch->compaction->unreadable, object->id) ||
         (batch->count > 0 && object->live_bytes > batch->room_bytes))
@@ -51,7 +51,7 @@ static int consider(void *context, const struct meta_object *object)
     return batch->count == BATCH_OBJECTS;
 }
 
-static bool is_worthwhile(const struct batch *batch, const struct meta_object *object)
+static bool is_worthwhile(const struct compaction_batch *batch, const struct meta_object *object)
 {
     const struct compaction *compaction = batch->compaction;
     size_t company = batch->of_class[object->class];
@@ -63,7 +63,7 @@ static bool is_worthwhile(const struct batch *batch, const struct meta_object *o
 
 static int extend_span(void *context, uint64_t offset, uint64_t length)
 {
-    struct span *span = context;
+    struct live_span *span = context;
     uint64_t end = offset + length;
 
     offset = MAX(offset, span->end);
@@ -75,28 +75,30 @@ static int extend_span(void *context, uint64_t offset, uint64_t length)
         return 1;
     span->end = MIN(end, span->start + SPAN_BYTES);
     span->ranges = xgrow(span->ranges, &span->capacity, span->count + 1, sizeof(*span->ranges));
-    span->ranges[span->count++] = (struct range){ offset, span->end - offset };
+    span->ranges[span->count++] = (struct live_range){ offset, span->end - offset };
     return 0;
 }
 
 static int fill_span(void *context, uint64_t offset, const uint8_t *data, size_t bytes)
 {
-    struct span *span = context;
+    struct live_span *span = context;
 
     memcpy(span->data + (offset - span->start), data, bytes);
     return 0;
 }
 
 /* The read ends before the writes begin: they may wait for an upload, and that for its buffers. */
-static int move_span(struct volume *volume, const struct meta_object *object, struct span *span,
-                     bool *unreadable, const struct cancel *cancel, struct error *err)
+static int move_span(struct volume *volume, const struct meta_object *object,
+                     struct live_span *span, bool *unreadable, const struct cancel *cancel,
+                     struct error *err)
 {
     struct object_io io = volume_io(volume, cancel);
     int rc = volume_read(volume, object->id, span->start, span->end - span->start, fill_span, span,
                          &io, err);
 
     *unreadable = rc < 0 && rc != -EINTR;
-    for (const struct range *range = span->ranges; range < span->ranges + span->count; range++) {
+    for (const struct live_range *range = span->ranges; range < span->ranges + span->count;
+         range++) {
         uint64_t end = range->offset + range->length;
 
         for (uint64_t at = range->offset; rc == 0 && at < end; at += PIECE_BYTES)
@@ -109,7 +111,7 @@ static int move_span(struct volume *volume, const struct meta_object *object, st
 static int empty_object(struct volume *volume, const struct meta_object *object, bool *unreadable,
                         const struct cancel *cancel, struct error *err)
 {
-    struct span span = { .data = xmalloc(MIN(object->size, SPAN_BYTES)) };
+    struct live_span span = { .data = xmalloc(MIN(object->size, SPAN_BYTES)) };
     int rc;
 
     do {
@@ -132,7 +134,7 @@ static int by_id(const void *a, const void *b)
     return (left->id > right->id) - (left->id < right->id);
 }
 
-static int choose(struct volume *volume, struct batch *batch, struct error *err)
+static int choose(struct volume *volume, struct compaction_batch *batch, struct error *err)
 {
     const struct compaction *compaction = batch->compaction;
     uint64_t small_bytes = compaction->min_small > 0 ? batch->room_bytes / SMALL_FRACTION : 0;
@@ -152,7 +154,7 @@ static int choose(struct volume *volume, struct batch *batch, struct error *err)
 int compact_batch(struct volume *volume, struct compaction *compaction, uint64_t *count,
                   const struct cancel *cancel, struct error *err)
 {
-    struct batch *batch = xcalloc(1, sizeof(*batch));
+    struct compaction_batch *batch = xcalloc(1, sizeof(*batch));
     int rc;
 
     batch->compaction = compaction;

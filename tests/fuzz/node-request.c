@@ -9,7 +9,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size);
 
 static void check_target(const char *url)
 {
-    struct target target;
+    struct request_path target;
 
     if (!target_parse(url, &target) || !target.path[0])
         return;

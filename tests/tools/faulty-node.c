@@ -38,7 +38,7 @@
 
 struct visit {
     struct MHD_Connection *connection;
-    struct target target;
+    struct request_path target;
     const char *method;
     char fault[FAULT_MAX];
     struct draft draft;
