@@ -183,8 +183,8 @@ static int change_file(struct volume *volume, const char *key_file, struct error
     return rc;
 }
 
-int volume_change_key(struct volume *volume, const char *key_file, struct buffer *report,
-                      const struct cancel *cancel, struct error *err)
+int volume_rekey(struct volume *volume, const char *key_file, struct buffer *report,
+                 const struct cancel *cancel, struct error *err)
 {
     int rc;
 
@@ -208,18 +208,6 @@ int volume_change_key(struct volume *volume, const char *key_file, struct buffer
                          "no label has the new key file, so a recovery needs the former one; bring "
                          "the nodes back and make them writable, then run this again");
     return volume_flush(volume, err);
-}
-
-int volume_rekey(struct volume *volume, const char *key_file, uint32_t *pending_nodes,
-                 struct error *err)
-{
-    struct buffer report = { 0 };
-    int rc = volume_change_key(volume, key_file, &report, &volume->closing, err);
-    struct label_census census = relabel_census(volume);
-
-    *pending_nodes = volume->follower ? 0 : census.outdated + census.outdated_away;
-    buffer_free(&report);
-    return rc;
 }
 
 int key_defer_to_labels(struct volume *volume, struct error *err)

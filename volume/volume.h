@@ -102,12 +102,8 @@ int volume_set(struct volume *volume, const char *const *assignments, size_t cou
 
 /* Wraps the volume key with another file, here and in the nodes' labels. Once the file is in force
  * here, `report` says which files to keep, even on a failure. */
-int volume_change_key(struct volume *volume, const char *key_file, struct buffer *report,
-                      const struct cancel *cancel, struct error *err);
-
-/* The same, but only counts the nodes whose label is outdated. */
-int volume_rekey(struct volume *volume, const char *key_file, uint32_t *pending_nodes,
-                 struct error *err);
+int volume_rekey(struct volume *volume, const char *key_file, struct buffer *report,
+                 const struct cancel *cancel, struct error *err);
 
 /* Makes a follower the writer, as far as this VOLUME knows. */
 int volume_become_writer(struct volume *volume, struct error *err);

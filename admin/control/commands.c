@@ -263,16 +263,10 @@ static int run_rekey(struct volume *volume, const json_t *request, json_t *reply
                      struct error *err)
 {
     struct buffer text = { 0 };
-    uint32_t pending = 0;
     int rc = check_not_superseded(volume, job, err);
 
     if (rc == 0)
-        rc = volume_rekey(volume, json_text_at(request, "key_file"), &pending, err);
-    if (rc == 0)
-        buffer_printf(&text, "The volume now opens with %s.\n", json_text_at(request, "key_file"));
-    if (rc == 0 && pending > 0)
-        buffer_printf(&text, "%u missing node%s still accept%s the old file, until back.\n",
-                      pending, plural(pending), pending == 1 ? "s" : "");
+        rc = volume_rekey(volume, json_text_at(request, "key_file"), &text, job_cancel(job), err);
     reply_with(reply, &text);
     return rc;
 }
@@ -284,9 +278,6 @@ static int run_promote(struct volume *volume, const json_t *request, json_t *rep
     int rc = recover_promote(volume, &text, job, err);
 
     (void)request;
-    if (rc == 0 && keyring_is_encrypted(volume->keys))
-        buffer_printf(&text, "A recovery needs the former writer's key file, even if this VOLUME "
-                             "has another, until 'liquidctl rekey' is run here.\n");
     reply_with(reply, &text);
     return rc;
 }

@@ -144,6 +144,30 @@ static bool judge_writing(struct verdict *verdict)
     return true;
 }
 
+static bool judge_labels(struct verdict *verdict)
+{
+    const struct label_census *labels = &verdict->status->labels;
+
+    if (labels->outdated == 0 || verdict->status->follower)
+        return false;
+    buffer_printf(&verdict->summary, "The label of ");
+    say_count(&verdict->summary, labels->outdated, "node");
+    buffer_printf(&verdict->summary, " is for another key file than the volume's.");
+    say_nodes(verdict);
+    buffer_printf(&verdict->consequence, "A recovery %s the former key file.",
+                  labels->current == 0 ? "needs" : "from those nodes alone needs");
+    buffer_printf(&verdict->action, "Keep both key files. ");
+    advise_on_nodes(verdict);
+    if (labels->deferring)
+        buffer_printf(&verdict->action,
+                      "Run 'liquidctl rekey %s FILE' with the file that is to stay.",
+                      verdict->target);
+    else
+        buffer_printf(&verdict->action, "Run 'liquidctl repair %s', which rewrites the labels.",
+                      verdict->target);
+    return true;
+}
+
 static void judge_healthy(struct verdict *verdict)
 {
     verdict->health = HEALTH_OK;
@@ -177,6 +201,22 @@ static void warn(struct volume_status *status, struct buffer *text)
     status->warnings[status->warning_count++] = take_sentences(text);
 }
 
+static void warn_of_labels(const struct verdict *verdict, struct volume_status *status)
+{
+    uint32_t outdated = status->labels.outdated + status->labels.outdated_away;
+    struct buffer text = { 0 };
+
+    if (status->follower && status->labels.outdated > 0)
+        buffer_printf(&text,
+                      "A recovery needs the writer's key file, which may not be this follower's. "
+                      "Keep both, or run 'liquidctl rekey %s FILE' with the writer's.",
+                      verdict->target);
+    else if (!status->follower && outdated > 0)
+        buffer_printf(&text, "Keep the former key file: %u node%s still accept%s no other.",
+                      outdated, plural(outdated), outdated == 1 ? "s" : "");
+    warn(status, &text);
+}
+
 static void add_warnings(const struct verdict *verdict, struct volume_status *status)
 {
     double goal = status->repair.goal_years;
@@ -192,6 +232,7 @@ static void add_warnings(const struct verdict *verdict, struct volume_status *st
                       "meet it.",
                       units_years(goal).text);
     warn(status, &text);
+    warn_of_labels(verdict, status);
     if (status->nodes.bad_symbols > 0)
         buffer_printf(&text,
                       "Some nodes have returned bad data; 'liquidctl node list %s' names them.",
@@ -222,7 +263,7 @@ void status_judge(struct volume_status *status)
     verdict.target = (const char *)target.data;
     /* A stale VOLUME misses objects that the writer has since collected; they are not lost. */
     if (!judge_stale(&verdict) && !judge_unreadable(&verdict) && !judge_margin(&verdict) &&
-        !judge_writing(&verdict))
+        !judge_writing(&verdict) && !judge_labels(&verdict))
         judge_healthy(&verdict);
     status->health = verdict.health;
     status->summary = take_sentences(&verdict.summary);

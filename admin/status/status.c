@@ -277,6 +277,7 @@ int status_take(struct volume *volume, struct volume_status *status, struct erro
         .mounted = volume->started,
         .encrypted = keyring_is_encrypted(volume->keys),
         .code = cluster_code(volume),
+        .labels = relabel_census(volume),
     };
     rc = take_figures(volume, status, err);
     if (rc == 0) {

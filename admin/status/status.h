@@ -3,6 +3,7 @@
 #pragma once
 
 #include "cluster/cluster.h"
+#include "cluster/relabel.h"
 #include "commit/publisher.h"
 #include "repair/repairer.h"
 #include "staging/staging.h"
@@ -87,6 +88,7 @@ struct volume_status {
     struct group_status *groups;
     size_t peer_count, group_count;
     struct node_counts nodes;
+    struct label_census labels;
     struct object_counts objects;
     struct repair_status repair;
     struct staging_status staging;
