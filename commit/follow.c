@@ -3,6 +3,7 @@
 #include <inttypes.h>
 
 #include "cluster/cluster.h"
+#include "cluster/fence/numbering.h"
 #include "util/log.h"
 #include "util/mem.h"
 #include "util/table.h"
@@ -16,47 +17,24 @@ struct search {
     struct following *following;
     struct board board;
     struct head head;
+    uint64_t number;           /* of that commit */
     struct stamp roster_stamp; /* of the roster that the cluster has */
     struct buffer roster;      /* if this search fetched it */
     struct error *err;
 };
 
-struct download {
-    struct spool *spool;
-    struct error err;
-};
-
-static int take_bytes(void *context, uint64_t offset __attribute__((unused)), const uint8_t *data,
-                      size_t bytes)
+/* A replay fails with -EBADMSG for the records, and with anything else for the database. */
+static int judge_records(struct following *following, int rc)
 {
-    struct download *download = context;
-
-    return spool_append(download->spool, data, bytes, &download->err);
-}
-
-static int download_entry(struct volume *volume, const struct log_entry *entry,
-                          struct download *download, struct job *job, struct error *err)
-{
-    struct meta_object record = { .class = CLASS_LOG,
-                                  .state = OBJECT_STORED,
-                                  .name = entry->object.name,
-                                  .group = entry->group };
-    struct object_io io = volume_io(volume, job_cancel(job));
-    struct placement *placement;
-    int rc = cluster_place(volume, &record, &placement, err);
-
-    if (rc < 0)
-        return rc;
-    rc = object_read(volume->store, placement, &entry->object, 0, entry->object.size, take_bytes,
-                     download, &io, err);
-    cluster_unplace(placement);
-    if (download->err.code < 0)
-        *err = download->err;
+    if (rc == -EBADMSG)
+        following->obstacle = OBSTACLE_DAMAGE;
     return rc;
 }
 
-static int feed(struct meta_replay *replay, struct spool *spool, struct job *job, struct error *err)
+static int feed(struct meta_replay *replay, struct spool *spool, struct following *following,
+                struct error *err)
 {
+    struct job *job = following->job;
     uint64_t size = spool_mark(spool).size;
     uint8_t *chunk = xmalloc(FEED_BYTES);
     int rc = 0;
@@ -68,7 +46,7 @@ static int feed(struct meta_replay *replay, struct spool *spool, struct job *job
         rc = cancelled(job_cancel(job)) ? error_set(err, -EINTR, "interrupted")
                                         : spool_read(spool, at, chunk, bytes, err);
         if (rc == 0)
-            rc = meta_replay_feed(replay, chunk, bytes, err);
+            rc = judge_records(following, meta_replay_feed(replay, chunk, bytes, err));
     }
     free(chunk);
     return rc;
@@ -83,9 +61,9 @@ static int replay_spool(struct search *search, struct spool *spool, bool whole)
 
     if (rc < 0)
         return rc;
-    rc = feed(replay, spool, following->job, search->err);
+    rc = feed(replay, spool, following, search->err);
     if (rc == 0)
-        return meta_replay_end(replay, true, search->err);
+        return judge_records(following, meta_replay_end(replay, true, search->err));
     meta_replay_end(replay, false, &(struct error){ 0 });
     return rc;
 }
@@ -94,6 +72,7 @@ static int install(struct search *search, struct spool *spool, bool whole)
 {
     struct publisher *publisher = search->volume->publisher;
     struct meta *meta = search->volume->meta;
+    struct notice top;
     int rc = 0;
 
     meta_lock(meta);
@@ -107,11 +86,19 @@ static int install(struct search *search, struct spool *spool, bool whole)
         publisher->ledger.kept_generation = search->head.kept_generation;
         pthread_mutex_unlock(&publisher->mutex);
         search->following->replayed = true;
+        search->following->number = search->number;
+        search->following->passed_over = board_highest(&search->board, false, NULL, &top) &&
+                                         stamp_compare(&top.stamp, &search->head.stamp) > 0;
         search->following->whole |= whole;
         rc = ledger_save(meta, &publisher->ledger, search->err);
     }
     meta_unlock(meta);
     return rc;
+}
+
+static int adopt(struct search *search, const struct buffer *roster)
+{
+    return cluster_adopt(search->volume, roster, search->following->given.addresses, search->err);
 }
 
 /* All is fetched first: the database is locked only while it changes, and never waits for a node.
@@ -121,26 +108,62 @@ static int replay_head(struct search *search)
 {
     struct volume *volume = search->volume;
     const struct head *head = &search->head, *base = &volume->publisher->ledger.head;
-    struct job *job = search->following->job;
-    struct download download = { 0 };
+    struct following *following = search->following;
+    struct spool *spool = NULL;
     size_t last =
         base->count ? head_find(head, &base->entries[base->count - 1].object.name) : head->count;
     bool whole = last == head->count;
-    int rc = spool_create_temporary(volume->dir, &download.spool, search->err);
+    int rc = spool_create_temporary(volume->dir, &spool, search->err);
 
+    following->obstacle = OBSTACLE_OTHER;
     for (size_t i = whole ? 0 : last + 1; rc == 0 && i < head->count; i++) {
-        job_progress(job, "reading the metadata", i, head->count);
-        rc = download_entry(volume, &head->entries[i], &download, job, search->err);
+        job_progress(following->job, "reading the metadata", i, head->count);
+        rc = download_log_entry(volume, &head->entries[i], spool, &following->obstacle,
+                                following->job, search->err);
     }
     if (rc == 0)
-        rc = install(search, download.spool, whole);
-    spool_close(download.spool);
+        rc = install(search, spool, whole);
+    spool_close(spool);
     if (rc < 0 && rc != -EINTR)
-        return error_prefix(search->err, "cannot read commit %" PRIu64, head->stamp.sequence);
+        return error_prefix(search->err, "cannot %s commit %" PRIu64,
+                            following->obstacle == OBSTACLE_OTHER ? "take" : "read",
+                            search->number);
     /* Again, now that nothing refers to the groups that it no longer has. */
     if (rc == 0 && search->roster.size > 0)
-        rc = cluster_adopt(volume, &search->roster, search->following->given, search->err);
+        rc = adopt(search, &search->roster);
     return rc < 0 ? rc : volume_refresh_settings(volume, search->err);
+}
+
+/* Appends a head or a roster. Any node that has not answered may have it whole. */
+static int get_file(struct search *search, struct board *board, const struct notice *notice,
+                    struct buffer *body)
+{
+    enum obstacle *obstacle = &search->following->obstacle;
+    int rc = board_get(board, notice, body, search->err);
+
+    *obstacle = OBSTACLE_OTHER;
+    if (rc == 0 || rc == -EINTR || rc == -EPROTONOSUPPORT)
+        return rc;
+    *obstacle = OBSTACLE_DAMAGE;
+    for (size_t i = 0; i < board->count; i++)
+        if (board->sites[i].failed)
+            *obstacle = OBSTACLE_ABSENT;
+    return rc;
+}
+
+static int get_head(struct search *search, struct board *board, const struct stamp *stamp)
+{
+    uint64_t number = commit_number(board, stamp);
+    struct buffer body = { 0 };
+    int rc = get_file(search, board, &(struct notice){ NOTICE_HEAD, *stamp }, &body);
+
+    if (rc == 0) {
+        head_free(&search->head);
+        head_decode(body.data, body.size, &search->head);
+        search->number = number;
+    }
+    buffer_free(&body);
+    return rc;
 }
 
 /* Puts the highest valid head between the two bounds in search->head, and returns whether there is
@@ -148,31 +171,30 @@ static int replay_head(struct search *search)
 static int fetch_head(struct search *search, struct board *board, const struct stamp *floor,
                       const struct stamp *ceiling, bool strict)
 {
-    struct buffer body = { 0 };
     struct notice notice;
     int rc = 0;
 
     for (bool more = board_highest(board, false, ceiling, &notice);
          rc == 0 && more && stamp_compare(&notice.stamp, floor) > 0;
          more = board_highest(board, false, &notice.stamp, &notice)) {
-        int got = board_get(board, &notice, &body, search->err);
+        int got = get_head(search, board, &notice.stamp);
 
-        if (got == 0) {
-            head_free(&search->head);
-            rc = head_decode(body.data, body.size, &search->head);
-        } else if (got == -EINTR) {
+        if (got == 0)
+            rc = 1;
+        else if (got == -EINTR)
             rc = got;
-        } else if (strict && board_mostly_shows(board, &notice)) {
+        else if (strict && board_mostly_shows(board, &notice))
             rc = error_prefix(search->err, "cannot read the newest head");
-        }
+        else
+            search->following->obstacle = OBSTACLE_OTHER;
     }
-    buffer_free(&body);
     return rc;
 }
 
 static void list_all(struct search *search)
 {
     const struct following *following = search->following;
+    const struct address_list *given = following->given.addresses;
     struct board *board = &search->board;
     struct table known = { 0 };
 
@@ -180,38 +202,52 @@ static void list_all(struct search *search)
     *board = board_open(search->volume, true, job_cancel(following->job));
     for (size_t i = 0; i < board->count; i++)
         table_put(&known, load_le64(&board->sites[i].id), board);
-    for (size_t i = 0; following->given && i < following->given->count; i++) {
-        const struct id *id = &following->given_ids[i];
+    for (size_t i = 0; given && i < given->count; i++) {
+        const struct id *id = &following->given.ids[i];
         struct endpoint *endpoint;
 
         if (!id_is_none(id) && !table_get(&known, load_le64(id)) &&
-            transport_endpoint(search->volume->transport, &following->given->items[i], &endpoint,
-                               NULL) == 0)
+            transport_endpoint(search->volume->transport, &given->items[i], &endpoint, NULL) == 0)
             board_add(board, endpoint, id, 0);
     }
     table_free(&known);
     board_list(board);
 }
 
+/* The roster of search->head, as this VOLUME may use it. */
+static int get_roster(struct search *search, struct buffer *roster, size_t *left_out)
+{
+    struct following *following = search->following;
+    struct notice notice = { NOTICE_ROSTER, search->head.roster };
+    int rc = get_file(search, &search->board, &notice, roster);
+
+    if (rc == 0 && following->given.addresses)
+        rc = judge_records(following, cluster_confine(search->volume, roster, &following->given,
+                                                      following->may_write, left_out, search->err));
+    return rc;
+}
+
 static int adopt_roster(struct search *search)
 {
-    struct notice notice = { NOTICE_ROSTER, search->head.roster };
-    int rc = board_get(&search->board, &notice, &search->roster, search->err);
+    struct buffer roster = { 0 };
+    int rc = get_roster(search, &roster, &search->following->left_out);
 
     if (rc == 0)
-        rc = cluster_adopt(search->volume, &search->roster, search->following->given, search->err);
+        rc = adopt(search, &roster);
     if (rc < 0) {
-        search->roster.size = 0;
+        buffer_free(&roster);
         return error_prefix(search->err, "cannot read the list of the volume's nodes");
     }
-    search->roster_stamp = notice.stamp;
+    buffer_free(&search->roster);
+    search->roster = roster;
+    search->roster_stamp = search->head.roster;
     cluster_probe(search->volume, search->board.cancel);
     return 0;
 }
 
 /* Each roster may name nodes that show a higher head, with a roster of its own. A first look at a
  * few given nodes is not strict, since one damaged head there says little. */
-static int discover(struct search *search)
+static int discover(struct search *search, bool strict)
 {
     struct stamp ceiling;
     bool below = false;
@@ -222,12 +258,13 @@ static int discover(struct search *search)
 
         list_all(search);
         rc = fetch_head(search, &search->board, &floor, below ? &ceiling : NULL,
-                        !search->following->rollback && search->roster_stamp.generation > 0);
+                        strict && search->roster_stamp.generation > 0);
         if (rc <= 0 || stamp_compare(&search->head.roster, &search->roster_stamp) == 0)
             break;
         rc = adopt_roster(search);
         /* With no roster yet, an older one also leads to the other nodes. */
-        below = rc < 0 && rc != -EINTR && search->roster_stamp.generation == 0;
+        below = rc < 0 && search->following->obstacle != OBSTACLE_OTHER &&
+                search->roster_stamp.generation == 0;
         ceiling = search->head.stamp;
         if (rc < 0 && !below)
             break;
@@ -258,76 +295,161 @@ static bool has_objects_without_group(struct volume *volume)
     return found;
 }
 
-/* An older commit may have objects in groups that were dropped since. Its own roster brings those
- * back, and the newest one then keeps them for as long as they hold something. */
-static int restore_groups(struct search *search)
+static bool has_log_without_group(struct search *search)
 {
-    const struct address_list *given = search->following->given;
-    struct notice notice = { NOTICE_ROSTER, search->head.roster };
-    struct buffer older = { 0 };
-    int rc;
+    size_t count;
+    struct group_state *groups = cluster_groups(search->volume, &count);
+    bool found = false;
 
-    if (search->roster.size == 0 || !has_objects_without_group(search->volume))
-        return 0;
-    rc = board_get(&search->board, &notice, &older, search->err);
+    for (size_t i = 0; i < search->head.count; i++)
+        found |= !cluster_find_group(groups, count, search->head.entries[i].group);
+    cluster_groups_free(groups, count);
+    return found;
+}
+
+static int adopt_own_roster(struct search *search)
+{
+    struct buffer roster = { 0 };
+    int rc = get_roster(search, &roster, &(size_t){ 0 });
+
     if (rc == 0)
-        rc = cluster_adopt(search->volume, &older, given, search->err);
-    if (rc < 0 && rc != -EINTR)
-        log_warning("some files lie in a placement group that is no longer known, and cannot be "
-                    "read: %s",
-                    search->err->message);
-    buffer_free(&older);
-    return rc == -EINTR ? rc : cluster_adopt(search->volume, &search->roster, given, search->err);
+        rc = adopt(search, &roster);
+    buffer_free(&roster);
+    return rc < 0 ? error_prefix(search->err, "cannot read the roster of commit %" PRIu64,
+                                 search->number)
+                  : 0;
+}
+
+/* An older commit may use groups that were dropped since. Its own roster brings those back, and
+ * the newest one then keeps them for as long as they hold something. */
+static int replay_older_head(struct search *search)
+{
+    bool borrowed = has_log_without_group(search);
+    int rc = borrowed ? adopt_own_roster(search) : 0, restored = 0;
+
+    if (rc == 0)
+        rc = replay_head(search);
+    if (rc == 0 && has_objects_without_group(search->volume)) {
+        borrowed = true;
+        rc = adopt_own_roster(search);
+        if (rc < 0 && search->following->obstacle != OBSTACLE_OTHER) {
+            log_warning("some files lie in a placement group that is no longer known: %s",
+                        search->err->message);
+            rc = 0;
+        }
+    }
+    if (borrowed && search->roster.size > 0)
+        restored = adopt(search, &search->roster);
+    if (restored < 0)
+        search->following->obstacle = OBSTACLE_OTHER;
+    return restored < 0 ? restored : rc;
+}
+
+/* Neither a failure here nor a node's refusal is a reason to give a commit up. */
+static bool may_pass_over(const struct following *following)
+{
+    return following->obstacle == OBSTACLE_ABSENT || following->obstacle == OBSTACLE_DAMAGE;
 }
 
 static int roll_back(struct search *search)
 {
+    struct following *following = search->following;
     struct error first = *search->err;
+    enum obstacle first_obstacle = following->obstacle;
     int rc = first.code;
 
-    while (rc < 0 && rc != -EINTR) {
+    while (rc < 0 && may_pass_over(following)) {
         struct stamp ceiling = search->head.stamp;
 
+        following->may_be_intact |= following->obstacle == OBSTACLE_ABSENT;
         rc = fetch_head(search, &search->board, &(struct stamp){ 0 }, &ceiling, false);
         if (rc == 0) {
             *search->err = first;
+            following->obstacle = first_obstacle;
             return error_prefix(search->err, "no commit can be read");
         }
         if (rc > 0)
-            rc = replay_head(search);
+            rc = replay_older_head(search);
     }
-    return rc < 0 ? rc : restore_groups(search);
+    return rc;
+}
+
+static int report_no_commit(struct search *search)
+{
+    search->following->obstacle = OBSTACLE_OTHER;
+    return error_set(search->err, -EHOSTUNREACH, "no node that answers shows a commit%s%s",
+                     search->board.trouble[0] ? "; " : "", search->board.trouble);
+}
+
+static void note_highest(struct search *search)
+{
+    search->following->highest = search->head.stamp;
+    search->following->highest_number = search->number;
+}
+
+/* The nodes show nothing newer than the ledger's head. */
+static int confirm_base(struct search *search)
+{
+    const struct head *base = &search->volume->publisher->ledger.head;
+    bool answered = false;
+
+    for (size_t i = 0; base->count > 0 && i < search->board.count; i++) {
+        const struct site *site = &search->board.sites[i];
+
+        answered |= !site->failed;
+        if (site_shows(site, &(struct notice){ NOTICE_HEAD, base->stamp }))
+            search->following->number = commit_number(&search->board, &base->stamp);
+    }
+    return answered ? 0 : report_no_commit(search);
 }
 
 static int follow(struct search *search)
 {
-    const struct head *base = &search->volume->publisher->ledger.head;
-    struct stamp tried = base->stamp;
+    struct following *following = search->following;
+    struct stamp tried = search->head.stamp;
     struct error failure = { 0 };
-    int rc;
+    enum obstacle obstacle = OBSTACLE_OTHER;
 
     for (int attempt = 0; attempt < ATTEMPTS; attempt++) {
-        rc = discover(search);
-        search->following->highest = search->head.stamp;
+        int rc = discover(search, !following->rollback);
+
+        note_highest(search);
         if (rc < 0)
             return rc;
         if (stamp_compare(&search->head.stamp, &tried) <= 0)
             break;
         tried = search->head.stamp;
         rc = replay_head(search);
-        if (rc == 0 || rc == -EINTR)
+        if (rc == 0 || following->obstacle == OBSTACLE_OTHER)
             return rc;
         failure = *search->err;
+        obstacle = following->obstacle;
     }
-    if (failure.code < 0) {
-        *search->err = failure;
-        return failure.code;
-    }
-    for (size_t i = 0; base->count > 0 && i < search->board.count; i++)
-        if (!search->board.sites[i].failed)
-            return 0;
-    return error_set(search->err, -EHOSTUNREACH, "no node that answers shows a commit%s%s",
-                     search->board.trouble[0] ? "; " : "", search->board.trouble);
+    if (failure.code == 0)
+        return confirm_base(search);
+    following->obstacle = obstacle;
+    *search->err = failure;
+    return failure.code;
+}
+
+/* Finds the nodes, for a look at older commits. That the newest cannot be used is no failure. */
+static int find_nodes(struct search *search)
+{
+    int rc = discover(search, false);
+
+    note_highest(search);
+    if (rc < 0 && (search->roster.size == 0 || !may_pass_over(search->following)))
+        return rc;
+    return search->head.count > 0 ? 0 : report_no_commit(search);
+}
+
+static int replay_stamp(struct search *search, const struct stamp *stamp, uint64_t number)
+{
+    int rc = get_head(search, &search->board, stamp);
+
+    if (rc < 0)
+        return error_prefix(search->err, "cannot read commit %" PRIu64, number);
+    return replay_older_head(search);
 }
 
 static struct search search_begin(struct volume *volume, struct following *following,
@@ -351,8 +473,82 @@ int follow_newest(struct volume *volume, struct following *following, struct err
     struct search search = search_begin(volume, following, err);
     int rc = follow(&search);
 
-    if (rc < 0 && rc != -EPROTONOSUPPORT && following->rollback && search.head.count > 0)
+    if (rc < 0 && following->rollback && search.head.count > 0)
         rc = roll_back(&search);
+    search_end(&search);
+    return rc;
+}
+
+int follow_commit(struct volume *volume, uint64_t number, struct following *following,
+                  struct error *err)
+{
+    struct search search = search_begin(volume, following, err);
+    struct stamp stamp;
+    int rc = find_nodes(&search);
+
+    if (rc == 0 && commit_find(&search.board, number, &stamp)) {
+        rc = replay_stamp(&search, &stamp, number);
+    } else if (rc == 0) {
+        following->obstacle = OBSTACLE_OTHER;
+        rc = error_set(err, -ENOENT,
+                       "no node that answers has commit %" PRIu64
+                       "; liquidfsck --list-commits shows those that they have",
+                       number);
+    }
+    search_end(&search);
+    return rc;
+}
+
+/* Newest first. The caller frees them. */
+static struct shown_commit *shown_commits(const struct board *board, size_t *count)
+{
+    struct shown_commit *commits = NULL;
+    struct notice notice;
+    size_t capacity = 0;
+
+    *count = 0;
+    for (bool more = board_highest(board, false, NULL, &notice); more;
+         more = board_highest(board, false, &notice.stamp, &notice)) {
+        commits = xgrow(commits, &capacity, *count + 1, sizeof(*commits));
+        commits[(*count)++] =
+            (struct shown_commit){ .stamp = notice.stamp,
+                                   .number = commit_number(board, &notice.stamp) };
+    }
+    return commits;
+}
+
+static int visit_commit(struct search *search, struct shown_commit *commit, commit_fn *visit,
+                        void *context)
+{
+    int rc = replay_stamp(search, &commit->stamp, commit->number);
+    bool has_head = stamp_compare(&search->head.stamp, &commit->stamp) == 0;
+    struct error failure = *search->err;
+
+    if (rc < 0 && search->following->obstacle == OBSTACLE_OTHER)
+        return rc;
+    commit->obstacle = search->following->obstacle;
+    commit->failure = rc < 0 ? &failure : NULL;
+    commit->head = has_head ? &search->head : NULL;
+    /* The writer may have deleted an old head meanwhile, and a stray name is no commit. */
+    if (!has_head) {
+        list_all(search);
+        if (!board_mostly_shows(&search->board, &(struct notice){ NOTICE_HEAD, commit->stamp }))
+            return 0;
+    }
+    return visit(context, commit, search->err);
+}
+
+int follow_each(struct volume *volume, struct following *following, commit_fn *visit, void *context,
+                struct error *err)
+{
+    struct search search = search_begin(volume, following, err);
+    int rc = find_nodes(&search);
+    size_t count;
+    struct shown_commit *commits = shown_commits(&search.board, &count);
+
+    while (rc == 0 && count > 0)
+        rc = visit_commit(&search, &commits[--count], visit, context);
+    free(commits);
     search_end(&search);
     return rc;
 }

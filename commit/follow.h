@@ -1,26 +1,52 @@
-/* Bringing a VOLUME's tree to the newest commit that the nodes show. It only reads them. */
+/* Bringing a VOLUME's tree to a commit that the nodes show. The caller holds the publisher's turn.
+ */
 #pragma once
 
+#include "cluster/confine.h"
+#include "commit/download.h"
 #include "commit/state.h"
 #include "meta/log.h"
 
 struct following {
     struct job *job;
-    const struct address_list *given; /* asked too, whether or not a roster names them; or NULL */
-    const struct id *given_ids;
-    bool rollback;
+    struct given_nodes given; /* asked too, whether or not a roster names them; or all NULL */
+    bool may_write;           /* for cluster_confine(); nothing else writes to a node */
+    bool rollback;            /* pass over commits that are damaged or on missing nodes */
     meta_changed_fn *changed; /* may be NULL; runs under meta_lock() */
     void *context;
 
-    /* Set by the call: */
+    /* Set by the calls: */
     bool replayed, whole;
-    struct stamp highest; /* above the ledger's head if a rollback went back */
+    uint64_t number;      /* of the ledger's head; 0 if no node shows it */
+    struct stamp highest; /* above the ledger's head if that is an older commit */
+    uint64_t highest_number;
+    bool passed_over;       /* a node shows a higher head, valid or not */
+    bool may_be_intact;     /* a commit that a rollback passed over */
+    enum obstacle obstacle; /* after a failure */
+    size_t left_out;        /* nodes, by cluster_confine() */
 };
 
-/* Asks every node. The caller holds the publisher's turn. */
+/* Asks every node. */
 int follow_newest(struct volume *volume, struct following *following, struct error *err);
 
 /* The same, from only the nodes of `board`, which is listed. Returns false if that did not
  * suffice, or the roster has changed. */
 bool follow_board(struct volume *volume, struct board *board, struct following *following,
                   struct error *err);
+
+/* The next two are for a new VOLUME. The numbers are those of cluster/fence/numbering.h. */
+int follow_commit(struct volume *volume, uint64_t number, struct following *following,
+                  struct error *err);
+
+struct shown_commit {
+    struct stamp stamp;
+    uint64_t number;
+    const struct head *head;     /* NULL if it cannot be read */
+    const struct error *failure; /* NULL if the VOLUME has this commit's tree now */
+    enum obstacle obstacle;      /* of the failure */
+};
+
+/* Replays every commit in turn, oldest first. A visitor's failure ends the walk. */
+typedef int commit_fn(void *context, const struct shown_commit *commit, struct error *err);
+int follow_each(struct volume *volume, struct following *following, commit_fn *visit, void *context,
+                struct error *err);

@@ -11,6 +11,10 @@
 #define CHUNK_BYTES MIB
 #define BATCH_OBJECTS 1024
 
+/* A takeover skips 1024 generations, and so 2^28 numbers. The bound keeps object ids in range. */
+#define NUMBERS_PER_GENERATION (UINT64_C(1) << 18)
+#define GENERATIONS_MAX (UINT64_C(1) << 26)
+
 enum objects_phase {
     OBJECTS_WAITING,
     OBJECTS_DUMPING,
@@ -62,7 +66,6 @@ bool db_cut_needs(const struct meta *meta, const struct meta_object *object)
            (object->state == OBJECT_STORED || table_get(&cut->unstored, object->id));
 }
 
-#define SKIPPED_NUMBERS (UINT64_C(1) << 28)
 #define DEAD_OBJECTS "object INDEXED BY object_dead WHERE state != 0 AND class != 2 AND live = 0"
 
 static bool has_tree_changes(struct meta *meta)
@@ -103,11 +106,22 @@ int meta_has_changes(struct meta *meta, bool *out)
     return db_leave(meta, 0);
 }
 
-int meta_skip_numbers(struct meta *meta)
+/* Starting from the generation separates writers that know nothing of each other's numbers. The
+ * gap does that where a tree has used up more numbers than its generations provide. */
+static uint64_t skip(uint64_t next, uint64_t base_generation, uint64_t generation)
 {
+    uint64_t gap = MIN(generation - base_generation, GENERATIONS_MAX) * NUMBERS_PER_GENERATION;
+
+    return MAX(next + gap, MIN(generation, GENERATIONS_MAX) * NUMBERS_PER_GENERATION);
+}
+
+int meta_skip_numbers(struct meta *meta, uint64_t base_generation, uint64_t generation)
+{
+    struct numbers *next = &meta->counters.next;
+
     meta_lock(meta);
-    meta->counters.next.ino += SKIPPED_NUMBERS;
-    meta->counters.next.object += SKIPPED_NUMBERS;
+    next->ino = skip(next->ino, base_generation, generation);
+    next->object = skip(next->object, base_generation, generation);
     meta->db.wrote = true;
     return db_leave(meta, 0);
 }

@@ -60,6 +60,8 @@ int meta_replay_feed(struct meta_replay *replay, const uint8_t *records, size_t 
                      struct error *err);
 int meta_replay_end(struct meta_replay *replay, bool keep, struct error *err);
 
-/* After a rollback: leaves a gap for the inodes and objects of the commits that were given up,
- * which a follower may still have open. */
-int meta_skip_numbers(struct meta *meta);
+/* For a new writer of `generation`, whose tree is a commit of the lower `base_generation`. Leaves a
+ * gap for the inodes and objects that other writers numbered since, which a follower may still
+ * have open. The gap follows from the generations alone, so it holds even if it is not published.
+ */
+int meta_skip_numbers(struct meta *meta, uint64_t base_generation, uint64_t generation);

@@ -1,6 +1,9 @@
 /* The life of an object: open, sealed, stored, perhaps moved, and dropped. */
 #include "meta/internal.h"
 
+#define NOTE_KEPT_OBJECTS "objects.kept_below"
+#define NOTE_KEPT_LOGS "objects.logs_kept_below"
+
 #define SELECT_OBJECTS "SELECT " OBJECT_COLUMNS " FROM object "
 
 static void read_object(const struct db_rows *rows, struct meta_object *out)
@@ -154,8 +157,24 @@ bool db_object_layout_is_valid(const struct meta_object *object)
            object->packed_bytes <= OBJECT_MAX_BYTES && object->fragment_bytes <= OBJECT_MAX_BYTES;
 }
 
+int meta_objects_keep(struct meta *meta, bool keep)
+{
+    const struct counters *counters = &meta->counters;
+
+    meta_lock(meta);
+    meta_number_put(meta, NOTE_KEPT_OBJECTS, keep ? (int64_t)counters->next.object : 0);
+    meta_number_put(meta, NOTE_KEPT_LOGS, keep ? (int64_t)counters->next_log_object : 0);
+    return db_leave(meta, 0);
+}
+
 static void discard_name(struct meta *meta, const struct meta_object *object)
 {
+    int64_t kept_below = 0;
+
+    meta_number_get(meta, object->class == CLASS_LOG ? NOTE_KEPT_LOGS : NOTE_KEPT_OBJECTS,
+                    &kept_below);
+    if (object->id < (uint64_t)kept_below)
+        return;
     db_garbage_put(meta, &(struct garbage){ .name = object->name,
                                             .group = object->group,
                                             .fragment_bytes = object->fragment_bytes });

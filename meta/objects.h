@@ -61,6 +61,10 @@ int meta_object_store(struct meta *meta, struct meta_object *object, const struc
  * next cut drops it. */
 int meta_object_drop(struct meta *meta, uint64_t id);
 
+/* With `keep`, the names of the objects that exist now never enter the garbage, since a commit that
+ * a rollback passed over may need them. Once dropped they are orphans. Without, that ends. */
+int meta_objects_keep(struct meta *meta, bool keep);
+
 /* Up to `limit` objects with ids above `after`, in order. */
 int meta_objects(struct meta *meta, uint64_t after, size_t limit, meta_object_fn *visit,
                  void *context);

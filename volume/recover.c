@@ -3,12 +3,12 @@
 #include <inttypes.h>
 
 #include "cluster/cluster.h"
-#include "commit/follow.h"
 #include "util/mem.h"
 #include "util/text.h"
 #include "util/trace.h"
 #include "util/units.h"
 #include "volume/state.h"
+#include "volume/wholeness.h"
 
 static int identify(const struct recovery *recovery, struct volume_seed *seed, struct id *nodes,
                     struct error *err)
@@ -28,6 +28,93 @@ static int identify(const struct recovery *recovery, struct volume_seed *seed, s
     free(token_file);
     free(ca_file);
     settings_free(&settings);
+    return rc;
+}
+
+int rebuild_begin(struct rebuild *rebuild, const struct recovery *recovery, struct job *job,
+                  struct error *err)
+{
+    struct id *ids = xcalloc(recovery->addresses->count + 1, sizeof(*ids));
+    struct volume_seed seed = { .key_file = recovery->key_file };
+    int rc = identify(recovery, &seed, ids, err);
+
+    *rebuild = (struct rebuild){ .following = { .job = job,
+                                                .given = { recovery->addresses, ids },
+                                                .may_write = !recovery->follower,
+                                                .rollback = recovery->rollback },
+                                 .ids = ids };
+    /* It is a follower until it has the tree, so that no part of it writes to the nodes. */
+    seed.follower = true;
+    seed.settings = recovery->settings;
+    seed.setting_count = recovery->setting_count;
+    if (rc == 0)
+        rc = volume_create(recovery->dir, &seed, &rebuild->volume, err);
+    buffer_free(&seed.wrapped_key);
+    return rc;
+}
+
+void rebuild_end(struct rebuild *rebuild)
+{
+    volume_close(rebuild->volume);
+    free(rebuild->ids);
+}
+
+/* A rollback is named only where the nodes have proved the commit unreadable. */
+static const char *way_on(const struct following *following, bool chosen)
+{
+    if (following->obstacle == OBSTACLE_OTHER)
+        return "";
+    if (following->left_out > 0)
+        return ". The given nodes may be a copy, so no other node was asked. Give the address of "
+               "every node, or only addresses that the volume already uses";
+    if (following->obstacle == OBSTACLE_REFUSED)
+        return ". Nodes answer with errors, and the commit may be intact. Check the permissions, "
+               "the credentials and the disks, and try again. liquidfsck --list-commits shows what "
+               "can be read now";
+    if (following->obstacle == OBSTACLE_ABSENT)
+        return ". The commit may be intact: bring the missing nodes back, and try again. If they "
+               "are gone for good, liquidfsck --list-commits shows what can be read without them";
+    if (chosen || following->rollback)
+        return ". liquidfsck --list-commits shows what the nodes still hold";
+    return ". The nodes answer, but have lost it. Give the address of any other disk that may "
+           "have it. Otherwise liquidfsck --recover --rollback takes an older commit";
+}
+
+static int advise(const struct following *following, bool chosen, struct error *err)
+{
+    struct error cause = *err;
+
+    if (cause.code == -EINTR || cause.code == -EPROTONOSUPPORT)
+        return error_code(cause.code);
+    return error_set(err, cause.code, "%.750s. Nothing was changed%s", cause.message,
+                     way_on(following, chosen));
+}
+
+int rebuild_tree(struct rebuild *rebuild, const struct recovery *recovery, struct error *err)
+{
+    struct following *following = &rebuild->following;
+    int rc = recovery->commit ? follow_commit(rebuild->volume, recovery->commit, following, err)
+                              : follow_newest(rebuild->volume, following, err);
+
+    return rc < 0 ? advise(following, recovery->commit > 0, err) : 0;
+}
+
+static int refuse_if_incomplete(struct rebuild *rebuild, struct error *err)
+{
+    struct wholeness wholeness = { 0 };
+    struct buffer cost = { 0 };
+    int rc = wholeness_check(rebuild->volume, SCRUTINY_LISTINGS, &wholeness, rebuild->following.job,
+                             err);
+
+    if (rc == 0 && wholeness.damaged_objects > 0) {
+        wholeness_describe(&wholeness, &cost);
+        rc = error_set(err, -ENODATA,
+                       "commit %" PRIu64 " is incomplete: %s. Nothing was changed. Add --force to "
+                       "take it all the same, or choose another with liquidfsck --list-commits",
+                       rebuild->following.number, (const char *)cost.data);
+    }
+    buffer_free(&cost);
+    wholeness_free(&wholeness);
     return rc;
 }
 
@@ -58,47 +145,106 @@ static int become_writer(struct volume *volume, uint64_t kept_generation, struct
 {
     struct publisher *publisher = volume->publisher;
     struct ledger *ledger = &publisher->ledger;
+    struct meta *meta = volume->meta;
     struct buffer roster = { 0 };
     int rc;
 
     cluster_roster(volume, &roster);
-    meta_lock(volume->meta);
+    meta_lock(meta);
     pthread_mutex_lock(&publisher->mutex);
     hash128(roster.data, roster.size, 0, ledger->roster_hash);
     ledger->kept_generation = MAX(ledger->kept_generation, kept_generation);
     if (stamp_compare(&ledger->head.stamp, &ledger->floor) > 0)
         ledger->floor = ledger->head.stamp;
     pthread_mutex_unlock(&publisher->mutex);
-    rc = meta_explain(volume->meta, record_log(volume, &ledger->head), err);
+    rc = record_log(volume, &ledger->head);
     if (rc == 0)
-        rc = ledger_save(volume->meta, ledger, err);
+        rc = meta_skip_numbers(meta, ledger->head.stamp.generation, ledger->generation);
+    if (rc == 0)
+        rc = meta_objects_keep(meta, ledger->kept_generation > 0);
+    rc = rc < 0 ? meta_explain(meta, rc, err) : ledger_save(meta, ledger, err);
     if (rc == 0)
         rc = volume_become_writer(volume, err);
-    meta_unlock(volume->meta);
+    meta_unlock(meta);
     buffer_free(&roster);
     return rc;
 }
 
-/* The old writer may publish until it is fenced, so the tree catches up once more after that. */
-static int take_over(struct volume *volume, struct following *following, struct error *err)
+static bool has_older_commit(const struct volume *volume, const struct following *following)
+{
+    return stamp_compare(&following->highest, &volume->publisher->ledger.head.stamp) > 0;
+}
+
+/* The old writer may publish until it is fenced, so the tree catches up once more after that,
+ * unless the user has `chosen` its commit or a rollback has left the newest behind anyway. */
+static int take_over(struct volume *volume, struct following *following, bool chosen,
+                     struct error *err)
 {
     const struct stamp *base = &volume->publisher->ledger.head.stamp;
     struct takeover takeover;
     int rc = fence_take_over(volume->publisher, &takeover, job_cancel(following->job), err);
+    bool keep;
 
-    if (rc == 0 && !following->rollback && stamp_compare(&takeover.newest, base) > 0) {
+    if (rc == 0 && !chosen && !has_older_commit(volume, following) &&
+        stamp_compare(&takeover.newest, base) > 0) {
+        following->rollback = false;
         rc = follow_newest(volume, following, err);
         if (rc == 0 && stamp_compare(&takeover.newest, base) > 0)
-            rc = error_set(err, -EAGAIN, "the nodes with the newest commit went away; try again");
+            rc = error_set(err, -EAGAIN, "the nodes with the newest commit went away");
     }
-    if (rc == 0 && following->rollback)
-        rc = meta_explain(volume->meta, meta_skip_numbers(volume->meta), err);
+    /* Without a majority, there may be newer commits that no node has shown. */
+    keep = (following->rollback || chosen) &&
+           (following->passed_over || stamp_compare(&takeover.newest, base) > 0 ||
+            !volume->publisher->claimed);
     if (rc == 0)
-        rc = become_writer(volume, following->rollback ? takeover.generation : 0, err);
+        rc = become_writer(volume, keep ? takeover.generation : 0, err);
     /* Which fragments exist is not published. */
     if (rc == 0)
         rc = cluster_survey(volume, true, false, &(struct survey){ 0 }, following->job, err);
     return rc;
+}
+
+/* For a failure once the claim may be on the nodes. */
+static int explain_half_done(const struct volume *volume, struct error *err)
+{
+    struct error cause = *err;
+
+    if (!volume->publisher->claimed)
+        return error_code(cause.code);
+    return error_set(err, cause.code,
+                     "%.850s. The former writer is already fenced, but no commit was changed: run "
+                     "this again",
+                     cause.message);
+}
+
+static void describe_damage(struct volume *volume, struct buffer *report)
+{
+    struct wholeness wholeness = { 0 };
+    struct error ignored;
+
+    if (wholeness_check(volume, SCRUTINY_RECORDS, &wholeness, NULL, &ignored) == 0 &&
+        wholeness.damaged_objects > 0) {
+        buffer_printf(report, "Its data is incomplete: ");
+        wholeness_describe(&wholeness, report);
+        buffer_printf(report, ". liquidfsck on the new VOLUME lists the damaged files.\n");
+    }
+    wholeness_free(&wholeness);
+}
+
+static void describe_way_back(struct volume *volume, const struct following *following,
+                              struct buffer *report)
+{
+    if (has_older_commit(volume, following))
+        buffer_printf(report, "Rolled back from commit %" PRIu64 ".\n", following->highest_number);
+    if (following->may_be_intact)
+        buffer_printf(report,
+                      "A newer commit may be intact on the nodes that are missing. If they return, "
+                      "liquidfsck --list-commits shows it.\n");
+    if (!volume->follower && publisher_keeps_rollback(volume))
+        buffer_printf(report,
+                      "The commits that were passed over are kept, and liquidfsck --recover "
+                      "--commit N goes back to one. liquidctl gc --release gives them up for good, "
+                      "and frees their space.\n");
 }
 
 static void describe_tree(struct volume *volume, const struct following *following,
@@ -109,16 +255,17 @@ static void describe_tree(struct volume *volume, const struct following *followi
 
     meta_totals(volume->meta, &totals);
     buffer_printf(report, "%s has commit %" PRIu64 ", made %s ago: %" PRIu64 " inode%s, %s.\n",
-                  volume->dir, head->stamp.sequence,
+                  volume->dir, following->number,
                   units_duration(MAX(clock_wall_ms() - head->wall_ms, 0)).text, totals.inodes,
                   plural(totals.inodes), units_size(totals.live_bytes).text);
-    if (stamp_compare(&following->highest, &head->stamp) > 0)
+    describe_damage(volume, report);
+    describe_way_back(volume, following, report);
+    if (following->left_out > 0)
         buffer_printf(report,
-                      "Rolled back from commit %" PRIu64 ". Files that it had deleted or "
-                      "rewritten may be gone from the nodes: run liquidfsck.\n",
-                      following->highest.sequence);
-    if (following->rollback)
-        buffer_printf(report, "What newer commits wrote is kept until liquidctl gc --release.\n");
+                      "The given nodes may be a copy, so %zu other node%s left out and will never "
+                      "be contacted. If this is no copy, recover again with every node's "
+                      "address.\n",
+                      following->left_out, following->left_out == 1 ? " is" : "s are");
 }
 
 /* The new writer's first head shows followers, and a later recovery, which tree goes on. */
@@ -139,55 +286,55 @@ static void announce(struct volume *volume, struct buffer *report, struct job *j
 }
 
 /* Nothing else runs on the volume, so the publisher's turn is ours without asking. */
-static int rebuild(struct volume *volume, const struct recovery *recovery,
-                   struct following *following, struct error *err)
+static int finish_as_writer(struct rebuild *rebuild, const struct recovery *recovery,
+                            struct error *err)
 {
-    int rc = follow_newest(volume, following, err);
+    struct volume *volume = rebuild->volume;
+    bool chosen = recovery->commit > 0;
+    int rc = chosen && !recovery->force ? refuse_if_incomplete(rebuild, err) : 0;
 
-    if (rc < 0 && rc != -EINTR && rc != -EPROTONOSUPPORT && !recovery->rollback &&
-        following->highest.generation > 0) {
-        struct error cause = *err;
-
-        return error_set(err, rc,
-                         "%.800s; nothing was changed. Bring the missing nodes back, or if they "
-                         "are gone for good, liquidfsck --recover --rollback takes an older commit",
-                         cause.message);
-    }
-    if (rc == 0 && !recovery->follower)
-        rc = take_over(volume, following, err);
+    if (rc < 0)
+        return rc;
+    rc = take_over(volume, &rebuild->following, chosen, err);
     /* The replay has replaced the settings that were given with the writer's. */
-    if (rc == 0 && !recovery->follower && recovery->setting_count > 0)
+    if (rc == 0 && recovery->setting_count > 0)
         rc = volume_set(volume, recovery->settings, recovery->setting_count, err);
-    return rc < 0 ? rc : volume_finish(volume, err);
+    if (rc == 0)
+        rc = volume_finish(volume, err);
+    return rc < 0 ? explain_half_done(volume, err) : 0;
 }
 
 int recover_volume(const struct recovery *recovery, struct buffer *report, struct job *job,
                    struct error *err)
 {
-    struct id *nodes = xcalloc(recovery->addresses->count + 1, sizeof(*nodes));
-    struct following following = { job, recovery->addresses, nodes,
-                                   .rollback = recovery->rollback };
-    struct volume_seed seed = { .key_file = recovery->key_file };
-    struct volume *volume = NULL;
-    int rc = identify(recovery, &seed, nodes, err);
+    struct rebuild rebuild;
+    int rc = rebuild_begin(&rebuild, recovery, job, err);
 
-    /* It is a follower until it has the tree, so that no part of it writes to the nodes. */
-    seed.follower = true;
-    seed.settings = recovery->settings;
-    seed.setting_count = recovery->setting_count;
-    if (rc == 0)
-        rc = volume_create(recovery->dir, &seed, &volume, err);
     trace_begin("recovery", 0);
     if (rc == 0)
-        rc = rebuild(volume, recovery, &following, err);
+        rc = rebuild_tree(&rebuild, recovery, err);
     if (rc == 0)
-        describe_tree(volume, &following, report);
+        rc = recovery->follower ? volume_finish(rebuild.volume, err)
+                                : finish_as_writer(&rebuild, recovery, err);
+    if (rc == 0)
+        describe_tree(rebuild.volume, &rebuild.following, report);
     if (rc == 0 && !recovery->follower)
-        announce(volume, report, job);
-    volume_close(volume);
-    buffer_free(&seed.wrapped_key);
-    free(nodes);
+        announce(rebuild.volume, report, job);
+    rebuild_end(&rebuild);
     return trace_end("recovery", 0, rc);
+}
+
+/* On nodes that went back in time, a promotion would bury their tree under one that they lack. */
+static int catch_up(struct volume *volume, struct following *following, struct error *err)
+{
+    if (follow_newest(volume, following, err) < 0)
+        return advise(following, false, err);
+    if (following->number > 0)
+        return 0;
+    return error_set(err, -ESTALE,
+                     "no node that answers has this follower's commit. Nothing was changed. Bring "
+                     "back any missing nodes. If the nodes were restored from a backup, liquidfsck "
+                     "--recover gives the tree that they hold");
 }
 
 int recover_promote(struct volume *volume, struct buffer *report, struct job *job,
@@ -197,19 +344,22 @@ int recover_promote(struct volume *volume, struct buffer *report, struct job *jo
     int rc;
 
     if (!volume->follower)
-        return error_set(err, -EINVAL, "%s is not a follower", volume->dir);
+        return error_set(err, -EINVAL,
+                         "%s is not a follower: it is a writer already, and can be mounted",
+                         volume->dir);
     if (volume->started || volume->access != VOLUME_WRITE)
         return error_set(err, -EBUSY, "%s is mounted; unmount it first", volume->dir);
     cluster_probe(volume, job_cancel(job));
     rc = key_defer_to_labels(volume, err);
     if (rc == 0)
-        rc = follow_newest(volume, &following, err);
-    if (rc == 0)
-        rc = take_over(volume, &following, err);
+        rc = catch_up(volume, &following, err);
+    if (rc < 0)
+        return rc;
+    rc = take_over(volume, &following, false, err);
     if (rc == 0)
         rc = volume_flush(volume, err);
     if (rc < 0)
-        return rc;
+        return volume->follower ? explain_half_done(volume, err) : rc;
     describe_tree(volume, &following, report);
     announce(volume, report, job);
     return 0;

@@ -1,7 +1,7 @@
 /* A VOLUME from the nodes alone: a new writer or a follower, and a follower's promotion. */
 #pragma once
 
-#include "volume/volume.h"
+#include "commit/follow.h"
 
 struct recovery {
     const char *dir;
@@ -10,15 +10,32 @@ struct recovery {
     const char *const *settings; /* KEY=VALUE */
     size_t setting_count;
     bool follower;
-    bool rollback; /* take the newest commit that can be read */
+    bool rollback;   /* take the newest commit that can be read */
+    uint64_t commit; /* or the one with this number; 0 for the newest */
+    bool force;      /* even if its data is incomplete */
 };
 
-/* Makes the VOLUME, and appends what the user should read to `report`. A failure leaves nothing,
- * and changes nothing on the nodes. A new writer fences the old one if enough nodes are up to take
- * its claim, and otherwise before it first publishes. */
+/* Makes the VOLUME, and appends what the user should read to `report`. A failure leaves no VOLUME,
+ * and changes nothing on the nodes unless its message says so. A new writer fences the old one if
+ * enough nodes are up to take its claim, and otherwise before it first publishes. */
 int recover_volume(const struct recovery *recovery, struct buffer *report, struct job *job,
                    struct error *err);
 
 /* Turns a follower into the writer, and fences the old one. The volume must not be started. */
 int recover_promote(struct volume *volume, struct buffer *report, struct job *job,
                     struct error *err);
+
+/* The first steps of a recovery, for volume/inspect.h. */
+struct rebuild {
+    struct volume *volume; /* a follower, and unfinished: closing removes it */
+    struct following following;
+    struct id *ids;
+};
+
+/* Makes an empty VOLUME for the volume that the nodes hold. End it whatever the result. */
+int rebuild_begin(struct rebuild *rebuild, const struct recovery *recovery, struct job *job,
+                  struct error *err);
+
+/* Gives it the tree of the commit that `recovery` asks for. A failure's message has the way on. */
+int rebuild_tree(struct rebuild *rebuild, const struct recovery *recovery, struct error *err);
+void rebuild_end(struct rebuild *rebuild);

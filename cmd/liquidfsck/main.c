@@ -4,16 +4,19 @@
 
 #include "admin/control/client.h"
 #include "admin/status/status.h"
+#include "cmd/liquidfsck/commits.h"
 #include "util/cli.h"
 #include "util/file.h"
 #include "util/json.h"
 #include "util/mem.h"
+#include "util/progress.h"
 #include "util/target.h"
 #include "util/text.h"
 #include "util/units.h"
-#include "volume/recover.h"
+#include "volume/inspect.h"
 
 #define NODE_NOTICES_SHOWN 5
+#define TEMPORARY_DIR "/var/tmp" /* /tmp may be too small for a database */
 
 /* From fsck(8). */
 enum {
@@ -27,7 +30,9 @@ enum {
 
 static const char usage[] =
     "Usage: liquidfsck [-n|-y] [--deep] [--path PATH] [--json] TARGET\n"
-    "       liquidfsck --recover [--rollback] [--key-file FILE] [--nodes FILE] VOLUME [NODE]...\n"
+    "       liquidfsck --recover [--rollback | --commit N [--force]] VOLUME NODE...\n"
+    "       liquidfsck --drill [--rollback | --commit N] [--json] NODE...\n"
+    "       liquidfsck --list-commits [--json] NODE...\n"
     "Check a liquidfs volume, mounted or not, or rebuild a lost VOLUME from its nodes.\n"
     "\n"
     "  -n               change nothing (the default)\n"
@@ -37,7 +42,11 @@ static const char usage[] =
     "  --path PATH      look only at the files below PATH\n"
     "  --json           print the result as JSON\n"
     "  --recover        make VOLUME from the newest commit on the nodes\n"
-    "  --rollback       with --recover: take an older commit if that one is unreadable\n"
+    "  --rollback       take an older commit if that one is unreadable\n"
+    "  --commit N       take the commit with that number\n"
+    "  --force          with --commit: take it even if its data is incomplete\n"
+    "  --drill          try a recovery and read all data, but write to no node\n"
+    "  --list-commits   list the commits on the nodes, and whether their data is whole\n"
     "  --nodes FILE     read the nodes' addresses from FILE\n"
     "  --key-file FILE  the key of an encrypted volume\n"
     "  -o KEY=VALUE     use this setting to open the volume\n"
@@ -46,7 +55,9 @@ static const char usage[] =
     "16 wrong usage, 32 interrupted.\n";
 
 struct arguments {
-    bool no, yes, preen, force, deep, json, recover, rollback;
+    bool no, yes, preen, force, deep, json;
+    bool recover, drill, list, rollback, incomplete_too;
+    uint64_t commit;
     const char *path, *nodes_file, *key_file;
     struct overrides overrides;
     const char *const *operands;
@@ -65,6 +76,11 @@ static int take_option(struct arguments *args, int option)
     args->json |= option == 'J';
     args->recover |= option == 'R';
     args->rollback |= option == 'B';
+    args->drill |= option == 'T';
+    args->list |= option == 'L';
+    args->incomplete_too |= option == 'F';
+    if (option == 'C' && units_parse_count(optarg, 1, INT64_MAX, &args->commit, &err) < 0)
+        return cli_usage_error("--commit: %s; --list-commits shows the numbers", err.message);
     if (option == 'P')
         args->path = optarg;
     if (option == 'N')
@@ -76,13 +92,37 @@ static int take_option(struct arguments *args, int option)
     return option == '?';
 }
 
+/* For the three modes that start from the nodes. */
+static int check_node_usage(const struct arguments *args)
+{
+    size_t needed = (size_t)args->recover + !args->nodes_file;
+
+    if (args->recover + args->drill + args->list > 1)
+        return cli_usage_error("give only one of --recover, --drill and --list-commits");
+    if (args->recover && (args->no || args->deep || args->path || args->json))
+        return cli_usage_error("--recover takes none of -n, --deep, --path and --json");
+    if (!args->recover && (args->yes || args->preen || args->deep || args->path))
+        return cli_usage_error("--drill and --list-commits take none of -y, -p, --deep and --path");
+    if (args->list && (args->rollback || args->commit))
+        return cli_usage_error("--rollback and --commit go with --recover or --drill");
+    if (args->rollback && args->commit)
+        return cli_usage_error("--rollback and --commit each choose a commit; give one");
+    if (args->operand_count >= needed)
+        return 0;
+    if (args->recover)
+        return cli_usage_error("--recover needs a new VOLUME and the address of at least one node");
+    return cli_usage_error("give the address of at least one node");
+}
+
 static int parse(int argc, char **argv, struct arguments *args)
 {
     static const struct option options[] = {
         { "deep", no_argument, NULL, 'D' },           { "json", no_argument, NULL, 'J' },
         { "recover", no_argument, NULL, 'R' },        { "rollback", no_argument, NULL, 'B' },
         { "path", required_argument, NULL, 'P' },     { "nodes", required_argument, NULL, 'N' },
-        { "key-file", required_argument, NULL, 'K' }, { 0 },
+        { "key-file", required_argument, NULL, 'K' }, { "commit", required_argument, NULL, 'C' },
+        { "force", no_argument, NULL, 'F' },          { "drill", no_argument, NULL, 'T' },
+        { "list-commits", no_argument, NULL, 'L' },   { 0 },
     };
 
     for (int option; (option = cli_next_option(argc, argv, "nyapfo:", options, usage)) != -1;)
@@ -92,13 +132,13 @@ static int parse(int argc, char **argv, struct arguments *args)
     args->operand_count = (size_t)(argc - optind);
     if (args->no && args->yes)
         return cli_usage_error("-n and -y contradict each other; give one");
-    if (args->recover && (args->no || args->deep || args->path || args->json))
-        return cli_usage_error("--recover takes none of -n, --deep, --path and --json");
-    if (args->recover && args->operand_count < (args->nodes_file ? 1U : 2U))
-        return cli_usage_error("--recover needs a new VOLUME and the address of at least one node");
-    if (!args->recover && (args->rollback || args->nodes_file))
-        return cli_usage_error("--rollback and --nodes go with --recover");
-    if (!args->recover && args->operand_count != 1)
+    if (args->incomplete_too && !(args->recover && args->commit))
+        return cli_usage_error("--force goes with --recover --commit");
+    if (args->recover || args->drill || args->list)
+        return check_node_usage(args);
+    if (args->rollback || args->commit || args->nodes_file)
+        return cli_usage_error("--rollback, --commit and --nodes go with --recover");
+    if (args->operand_count != 1)
         return cli_usage_error("name one mount point or VOLUME");
     return 0;
 }
@@ -113,13 +153,44 @@ static int recover(const struct arguments *args)
 {
     struct recovery recovery = { .dir = args->operands[0],
                                  .key_file = args->key_file,
-                                 .rollback = args->rollback };
+                                 .rollback = args->rollback,
+                                 .commit = args->commit,
+                                 .force = args->incomplete_too };
     struct error err;
 
     if (control_recover(&recovery, &args->overrides, args->nodes_file, args->operands + 1,
                         args->operand_count - 1, &err) < 0)
         return failure(&err);
     return FSCK_MENDED;
+}
+
+static int inspect(const struct arguments *args)
+{
+    const char *dir = getenv("TMPDIR");
+    struct address_list addresses = { 0 };
+    const struct recovery recovery = { .dir = dir && dir[0] ? dir : TEMPORARY_DIR,
+                                       .addresses = &addresses,
+                                       .key_file = args->key_file,
+                                       .settings = args->overrides.items,
+                                       .setting_count = args->overrides.count,
+                                       .rollback = args->rollback,
+                                       .commit = args->commit };
+    json_t *reply = json_object();
+    struct error err;
+    int status, rc = address_list_load(&addresses, args->nodes_file, args->operands,
+                                       args->operand_count, &err);
+
+    if (rc == 0)
+        rc = (args->list ? inspect_commits : inspect_drill)(&recovery, reply, cli_job(), &err);
+    progress_clear();
+    if (rc == 0)
+        (args->json ? json_print : args->list ? print_commits : print_drill)(reply);
+    status = rc < 0                                       ? failure(&err)
+             : args->list || json_flag_at(reply, "whole") ? FSCK_CLEAN
+                                                          : FSCK_DAMAGED;
+    json_decref(reply);
+    address_list_free(&addresses);
+    return status;
 }
 
 static void print_findings(const json_t *findings)
@@ -221,5 +292,7 @@ int main(int argc, char **argv)
     if (overrides_add_key_file(&args.overrides, args.key_file, &err) < 0)
         return failure(&err);
     cli_prepare_for_network();
+    if (args.drill || args.list)
+        return cli_finish(inspect(&args), FSCK_FAILED);
     return cli_finish(args.recover ? recover(&args) : check(&args), FSCK_FAILED);
 }

@@ -189,6 +189,8 @@ int collector_run(struct volume *volume, bool release, struct collection *out, s
         return error_set(err, -EROFS, "this volume is read-only; run gc on the writer");
     rc = publisher_check(volume, job_cancel(job), err);
     if (rc == 0 && release)
+        rc = meta_explain(volume->meta, meta_objects_keep(volume->meta, false), err);
+    if (rc == 0 && release)
         rc = publisher_release_rollback(volume, job, err);
     if (rc == 0)
         rc = find_orphans(volume, job, err);
@@ -284,7 +286,8 @@ void collector_reason(struct volume *volume, char *out, size_t capacity)
     pthread_mutex_unlock(&collector->mutex);
     if (publisher_keeps_rollback(volume) && !volume->follower)
         snprintf(out, capacity,
-                 "a rollback keeps the objects of newer commits until liquidctl gc --release");
+                 "the commits that a rollback passed over are kept until liquidctl gc --release "
+                 "gives them up");
     else if (!has_garbage(volume) || volume->follower)
         snprintf(out, capacity, "%s", "");
     else if (status.stalled[0] || failure.code < 0)

@@ -1,0 +1,169 @@
+#include "cluster/confine.h"
+
+#include <stdio.h>
+
+#include "cluster/label.h"
+#include "cluster/state.h"
+#include "util/mem.h"
+
+#define NOWHERE "/dev/null/left-out"
+#define CALL_TIMEOUT_MS (10 * SECOND_MS)
+#define CALL_GRACE_MS (2 * SECOND_MS)
+
+/* One of the roster's nodes. */
+struct entry {
+    struct roster_node *node;
+    struct address listed;
+    const struct address *given; /* or NULL */
+    bool displaced;
+};
+
+struct comparison {
+    struct volume *volume;
+    struct roster roster;
+    struct entry *entries;
+    size_t members, displaced_members, displaced, others;
+};
+
+static bool is_listed(const struct comparison *comparison, const struct address *address)
+{
+    for (size_t i = 0; i < comparison->roster.node_count; i++)
+        if (address_same_place(&comparison->entries[i].listed, address))
+            return true;
+    return false;
+}
+
+static const struct address *find_given(const struct given_nodes *given, const struct id *id)
+{
+    for (size_t i = 0; i < given->addresses->count; i++)
+        if (id_equal(&given->ids[i], id))
+            return &given->addresses->items[i];
+    return NULL;
+}
+
+static int compare(struct comparison *comparison, const struct given_nodes *given,
+                   struct error *err)
+{
+    size_t count = comparison->roster.node_count;
+
+    comparison->entries = xcalloc(count, sizeof(*comparison->entries));
+    for (size_t i = 0; i < count; i++) {
+        struct entry *entry = &comparison->entries[i];
+
+        entry->node = &comparison->roster.nodes[i];
+        entry->given = find_given(given, &entry->node->id);
+        if (address_parse(entry->node->address, &entry->listed, err) < 0)
+            return error_prefix(err, "the roster has a bad address");
+    }
+    for (struct entry *entry = comparison->entries; entry < comparison->entries + count; entry++) {
+        bool member = entry->node->role == ROLE_MEMBER;
+
+        entry->displaced = entry->given && !is_listed(comparison, entry->given);
+        comparison->members += member;
+        comparison->displaced_members += member && entry->displaced;
+        comparison->displaced += entry->displaced;
+        comparison->others += !entry->given;
+    }
+    return 0;
+}
+
+/* Makes one call to each displaced node, at its given address or at the roster's. The pattern's
+ * path is within the node's own directory. Returns how many succeeded. */
+static size_t call_displaced(const struct comparison *comparison, bool at_given,
+                             struct call pattern)
+{
+    struct transport *transport = comparison->volume->transport;
+    const struct call_limits limits = { CALL_TIMEOUT_MS, comparison->displaced / 2 + 1,
+                                        CALL_GRACE_MS, NULL };
+    struct call *calls = xcalloc(comparison->displaced, sizeof(*calls));
+    size_t count = 0, successes;
+
+    for (size_t i = 0; i < comparison->roster.node_count; i++) {
+        const struct entry *entry = &comparison->entries[i];
+        struct address listed = entry->listed;
+
+        /* Only this machine says which of its files go to a server. */
+        listed.token_file = listed.ca_file = NULL;
+        if (!entry->displaced || transport_endpoint(transport, at_given ? entry->given : &listed,
+                                                    &pattern.endpoint, NULL) < 0)
+            continue;
+        calls[count] = pattern;
+        snprintf(calls[count++].path, sizeof(pattern.path), "%s/%.64s",
+                 id_hex(&entry->node->id).text, pattern.path);
+    }
+    successes = count > 0 ? transport_call(transport, calls, count, &limits) : 0;
+    calls_free(calls, count);
+    return successes;
+}
+
+/* How many displaced nodes are the originals under a second name: a file that is put at the given
+ * address then shows at the roster's. */
+static size_t count_second_names(const struct comparison *comparison)
+{
+    struct call call = { .method = METHOD_PUT, .body = "?", .body_bytes = 1 };
+    struct id name = id_random();
+    size_t count;
+
+    snprintf(call.path, sizeof(call.path), TRIAL_NAME "-%s", id_hex(&name).text);
+    call_displaced(comparison, true, call);
+    call.body = NULL;
+    call.body_bytes = 0;
+    call.method = METHOD_HEAD;
+    count = call_displaced(comparison, false, call);
+    call.method = METHOD_DELETE;
+    call_displaced(comparison, true, call);
+    return count;
+}
+
+static bool may_be_a_copy(const struct comparison *comparison, bool may_write)
+{
+    const struct call listing = { .method = METHOD_LIST, .max_reply_bytes = MIB };
+    bool most = 2 * comparison->displaced_members > comparison->members;
+    size_t originals;
+
+    if (comparison->displaced == 0 || comparison->others == 0)
+        return false;
+    if (!may_write || comparison->displaced_members == comparison->members)
+        return most;
+    originals = call_displaced(comparison, false, listing);
+    /* Then they have moved, or the originals are down. */
+    if (originals == 0)
+        return most;
+    return count_second_names(comparison) < originals;
+}
+
+static void leave_out(struct entry *entry)
+{
+    struct address nowhere = { .kind = ADDRESS_DIRECTORY,
+                               .location = xasprintf(NOWHERE "/%u", entry->node->number),
+                               .domain = address_domain(&entry->listed) };
+
+    free(entry->node->address);
+    entry->node->address = address_format(&nowhere, false);
+    address_free(&nowhere);
+}
+
+int cluster_confine(struct volume *volume, struct buffer *roster, const struct given_nodes *given,
+                    bool may_write, size_t *left_out, struct error *err)
+{
+    struct comparison comparison = { .volume = volume };
+    int rc = roster_decode(roster, &comparison.roster, err);
+
+    *left_out = 0;
+    if (rc < 0)
+        return rc;
+    rc = compare(&comparison, given, err);
+    if (rc == 0 && may_be_a_copy(&comparison, may_write)) {
+        for (size_t i = 0; i < comparison.roster.node_count; i++)
+            if (!comparison.entries[i].given)
+                leave_out(&comparison.entries[i]);
+        *left_out = comparison.others;
+        roster->size = 0;
+        roster_encode(&comparison.roster, roster);
+    }
+    for (size_t i = 0; i < comparison.roster.node_count; i++)
+        address_free(&comparison.entries[i].listed);
+    free(comparison.entries);
+    roster_free(&comparison.roster);
+    return rc;
+}

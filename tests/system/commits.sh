@@ -1,0 +1,210 @@
+#!/usr/bin/env bash
+# Every way back stays open: listing commits, taking one, going back again, and drills.
+# shellcheck source=../support/servers.sh
+. "$(dirname "$0")/../support/servers.sh"
+# shellcheck source=../support/disk.sh
+. "$ROOT/tests/support/disk.sh"
+# shellcheck source=../support/tree.sh
+. "$(dirname "$0")/../support/tree.sh"
+
+recover() { expect 1 'has commit' liquidfsck --recover "$@"; }
+commit_of() { status .commit.sequence "$@"; } # [TARGET]
+listed() { liquidfsck --list-commits --json "$(url)/0" | jq -r "$1"; }
+state_of() { listed ".commits[] | select(.number == $1).state"; } # COMMIT
+hide() { mkdir -p hidden && for node; do mv "nodes/$node" hidden; done; }
+unhide() { mv hidden/* nodes; }
+
+write_and_sync() { # NAME [MOUNTPOINT]
+    random_file "${2:-mnt}/$1" 100000 "$1"
+    liquidctl sync "${2:-mnt}"
+}
+
+has_file() { random_file expected 100000 "$1" && cmp expected "${2:-mnt}/$1"; } # NAME [MOUNTPOINT]
+
+# Commit $old has the file "old", and $new also "new". ./newer lists the fragments that it added.
+two_commits() {
+    make_volume 6 --set commit_interval=1h "$@"
+    mount_volume
+    write_and_sync old
+    old=$(commit_of)
+    fragments >older
+    write_and_sync new
+    new=$(commit_of)
+    new_object=$(object_of mnt/new)
+    unmount
+    fragments | comm -13 older - >newer
+}
+
+# It fails, says that, and does not suggest a rollback.
+refuses_without_rollback() { # PATTERN COMMAND...
+    local output status=0
+    output=$("${@:2}" 2>&1) || status=$?
+    [[ $status == 8 && $output =~ $1 && $output != *rollback* ]] || fail "exit $status: $output"
+}
+
+test_the_list_tells_data_from_metadata_and_writes_nothing() {
+    two_commits
+    mkdir tmp
+    assert_eq "$(listed '[.commits[].whole] | all')" true
+    rm nodes/[0-2]/*/data/"$new_object"*
+    node_files >files
+    assert_eq "$(state_of "$old") $(state_of "$new")" "whole incomplete"
+    TMPDIR=tmp expect 0 " $new  20[-0-9]+T.*incomplete: 1 file .*/new" \
+        liquidfsck --list-commits "$(url)/3"
+    node_files | diff - files
+    assert_eq "$(ls -A tmp)" "" "temporary files"
+    grep -E '^nodes/[0-2]/' newer | xargs rm -f
+    assert_eq "$(state_of "$new")" unreadable
+    hide 1 2 3
+    assert_eq "$(state_of "$old")" unavailable
+}
+
+test_a_node_that_cannot_be_listed_is_not_believed() {
+    serve_faulty
+    two_commits
+    rm nodes/[0-2]/*/data/"$new_object"*
+    for node in 0 1 2; do fault "nodes/$node" 500 LIST /data; done
+    assert_eq "$(state_of "$old") $(state_of "$new")" "whole incomplete"
+}
+
+test_an_incomplete_commit_needs_force() {
+    two_commits
+    rm nodes/[0-2]/*/data/"$new_object"*
+    node_files >files
+    expect 8 'incomplete: 1 file .*/new.*--force' liquidfsck --recover --commit "$new" v "$(url)/0"
+    expect 8 'no node .* has commit 999' liquidfsck --recover --commit 999 v "$(url)/0"
+    expect 16 'commit' liquidfsck --recover --commit 0 v "$(url)/0"
+    expect 16 'give one' liquidfsck --recover --commit 1 --rollback v "$(url)/0"
+    test ! -e v
+    node_files | diff - files
+    expect 1 "has commit $new.*incomplete" liquidfsck --recover --commit "$new" --force v "$(url)/0"
+    mount_at v mnt
+    has_file old
+    expect error 'Input/output' cat mnt/new
+}
+
+test_nodes_that_refuse_are_no_reason_to_roll_back() {
+    serve_faulty
+    two_commits
+    log=$(grep -v "$new_object" newer | head -n 1)
+    log=${log##*/}
+    fault nodes 403 GET "/data/${log:0:32}"
+    node_files >files
+    refuses_without_rollback permissions liquidfsck --recover v "$(url)/0"
+    refuses_without_rollback permissions liquidfsck --recover --rollback v "$(url)/0"
+    node_files | diff - files
+    recover --commit "$old" v "$(url)/0"
+}
+
+test_a_full_local_disk_is_no_reason_to_roll_back() {
+    small_disk small 12M
+    make_volume 3
+    mount_volume
+    write_and_sync old
+    seq -f 'mnt/%0250.0f' 300 | xargs touch
+    value=$(head -c 45000 /dev/urandom | base64 -w 0)
+    setfattr -n user.large -v "$value" mnt/0*
+    unmount
+    node_files >files
+    full='full|No space'
+    refuses_without_rollback "$full" liquidfsck --recover small/vol "$(url)/0"
+    refuses_without_rollback "$full" liquidfsck --recover --rollback small/vol "$(url)/0"
+    TMPDIR=small refuses_without_rollback "$full" liquidfsck --list-commits "$(url)/0"
+    node_files | diff - files
+}
+
+test_numbers_are_never_given_out_again() {
+    two_commits
+    mount_volume
+    stat -c %i mnt/new >inodes
+    unmount
+    # Each writer goes back to the same commit, and the last has a recovery in between.
+    for round in 1 2 3; do
+        recover --commit "$old" "v$round" "$(url)/0"
+        ((round < 3)) || { rm -r v3 && recover v3 "$(url)/0"; }
+        mount_at "v$round" mnt
+        echo "$round" >mnt/file
+        stat -c %i mnt/file >>inodes
+        unmount
+    done
+    assert_eq "$(sort -u inodes | wc -l)" 4 "distinct inode numbers"
+}
+
+test_a_drill_reads_everything_and_fences_nobody() {
+    two_commits
+    mount_volume
+    node_files >files
+    expect 0 "commit $new .*passed" liquidfsck --drill "$(url)/2"
+    assert_eq "$(liquidfsck --drill --json "$(url)/2" | jq .read_bytes)" 200000
+    node_files | diff - files
+    write_and_sync later
+
+    # The listings still look right.
+    for file in nodes/[0-2]/*/data/"$new_object"*; do
+        random_file "$file" "$(stat -c %s "$file")"
+    done
+    expect 4 'failed: 1 file .*/new' liquidfsck --drill "$(url)/2"
+    expect 0 passed liquidfsck --drill --commit "$old" "$(url)/2"
+}
+
+live_volume_with_a_copy() { # NODE...: those are copied to ./copy
+    make_volume 6 --k 2
+    mount_volume
+    liquidctl node add --spare mnt "$(url)/spare"
+    write_and_sync early
+    mkdir copy
+    for node; do copy_live "nodes/$node" "copy/$node"; done
+    write_and_sync late
+    unmount
+    node_files >files
+}
+
+test_a_recovery_on_a_copy_stays_on_it() {
+    live_volume_with_a_copy {0..5}
+    expect 1 'has commit.*1 other node is left out' liquidfsck --recover first "$PWD"/copy/{0..5}
+    recover second "$PWD/copy/3"
+    mount_at second other
+    has_file early other
+    test ! -e other/late
+    write_and_sync drilled other
+    liquidctl gc other
+    unmount other
+    node_files | diff - files
+    liquidctl sync vol
+}
+
+test_a_recovery_on_a_partial_copy_stays_on_it() {
+    live_volume_with_a_copy 0 1 2 3
+    expect 8 'may be a copy' liquidfsck --recover one "$PWD/copy/0"
+    recover few "$PWD"/copy/{0..2}
+    recover most "$PWD"/copy/{0..3}
+    liquidctl repair most || true
+    expect 0 passed liquidfsck --drill "$PWD"/copy/{0..3}
+    node_files | diff - files
+}
+
+test_a_second_name_or_a_moved_node_is_no_copy() {
+    two_commits
+    recover alias "$PWD/nodes/0"
+    status_is '.nodes.up == 6' alias
+    mv nodes/1 nodes/moved
+    recover moved "$(url)/moved"
+    status_is '.nodes.up == 6' moved
+    assert_eq "$(find nodes -name 'trial*')" "" "files left by the comparison"
+}
+
+test_a_follower_is_not_promoted_over_restored_nodes() {
+    make_volume 3
+    cp -a nodes backup
+    mount_volume
+    write_and_sync file
+    unmount
+    liquidctl follow reader "$(url)/0"
+    destroy nodes/*
+    cp -a backup/* nodes
+    node_files >files
+    expect 1 'restored from a backup' liquidctl promote reader
+    node_files | diff - files
+}
+
+run_tests "$@"

@@ -1,0 +1,170 @@
+#include "volume/inspect.h"
+
+#include <unistd.h>
+
+#include "util/json.h"
+#include "util/mem.h"
+#include "volume/wholeness.h"
+
+#define DRILL_ATTEMPTS 5 /* while the writer deletes what is being read */
+
+struct inspector {
+    struct rebuild rebuild;
+    struct wholeness wholeness;
+    char *dir;
+    json_t *commits;
+};
+
+static int inspector_open(struct inspector *inspector, const struct recovery *recovery,
+                          struct job *job, struct error *err)
+{
+    struct recovery temporary = *recovery;
+    char *dir = xasprintf("%s/liquidfsck.XXXXXX", recovery->dir);
+
+    *inspector = (struct inspector){ 0 };
+    if (!mkdtemp(dir)) {
+        int rc = error_from_errno(err, errno,
+                                  "cannot make a temporary VOLUME in %s (set TMPDIR "
+                                  "to use another directory)",
+                                  recovery->dir);
+
+        free(dir);
+        return rc;
+    }
+    temporary.dir = inspector->dir = dir;
+    temporary.follower = true;
+    return rebuild_begin(&inspector->rebuild, &temporary, job, err);
+}
+
+static void inspector_close(struct inspector *inspector, json_t *reply)
+{
+    json_put_count(reply, "missing_nodes", inspector->wholeness.missing_nodes);
+    json_put_count(reply, "left_out_nodes", inspector->rebuild.following.left_out);
+    wholeness_free(&inspector->wholeness);
+    rebuild_end(&inspector->rebuild);
+    if (inspector->dir)
+        rmdir(inspector->dir);
+    free(inspector->dir);
+}
+
+static void put_identity(json_t *commit, uint64_t number, const struct stamp *stamp,
+                         const struct head *head)
+{
+    time_t seconds = head ? head->wall_ms / SECOND_MS : 0;
+    char text[64];
+    struct tm time;
+
+    json_put_count(commit, "number", number);
+    json_put_count(commit, "generation", stamp->generation);
+    json_put_count(commit, "sequence", stamp->sequence);
+    if (head && gmtime_r(&seconds, &time) && strftime(text, sizeof(text), "%FT%TZ", &time) > 0)
+        json_put_text(commit, "time", text);
+    else
+        json_object_set_new(commit, "time", json_null());
+}
+
+static void put_state(json_t *commit, const char *state, const char *reason)
+{
+    json_put_text(commit, "state", state);
+    json_object_set_new(commit, "whole", json_boolean(strcmp(state, "whole") == 0));
+    json_put_text(commit, "reason", reason);
+}
+
+static int put_tree(json_t *commit, const struct inspector *inspector, struct error *err)
+{
+    const struct wholeness *wholeness = &inspector->wholeness;
+    struct meta *meta = inspector->rebuild.volume->meta;
+    struct buffer reason = { 0 };
+    struct meta_totals totals;
+    int rc = meta_explain(meta, meta_totals(meta, &totals), err);
+
+    if (rc < 0)
+        return rc;
+    if (wholeness->damaged_objects > 0)
+        wholeness_describe(wholeness, &reason);
+    put_state(commit, reason.size ? "incomplete" : "whole",
+              reason.size ? (const char *)reason.data : "");
+    json_put_count(commit, "inodes", totals.inodes);
+    json_put_count(commit, "bytes", totals.live_bytes);
+    json_put_count(commit, "damaged_files", wholeness->damaged_files);
+    buffer_free(&reason);
+    return 0;
+}
+
+static int add_commit(void *context, const struct shown_commit *shown, struct error *err)
+{
+    struct inspector *inspector = context;
+    struct rebuild *rebuild = &inspector->rebuild;
+    json_t *commit = json_object();
+    int rc;
+
+    json_array_append_new(inspector->commits, commit);
+    put_identity(commit, shown->number, &shown->stamp, shown->head);
+    if (shown->failure) {
+        put_state(commit, shown->obstacle == OBSTACLE_DAMAGE ? "unreadable" : "unavailable",
+                  shown->failure->message);
+        return 0;
+    }
+    rc = wholeness_check(rebuild->volume, SCRUTINY_LISTINGS, &inspector->wholeness,
+                         rebuild->following.job, err);
+    return rc < 0 ? rc : put_tree(commit, inspector, err);
+}
+
+int inspect_commits(const struct recovery *recovery, json_t *reply, struct job *job,
+                    struct error *err)
+{
+    struct inspector inspector;
+    struct rebuild *rebuild = &inspector.rebuild;
+    int rc = inspector_open(&inspector, recovery, job, err);
+
+    inspector.commits = json_put_array(reply, "commits");
+    if (rc == 0)
+        rc = follow_each(rebuild->volume, &rebuild->following, add_commit, &inspector, err);
+    if (rc == 0)
+        inspector.wholeness.missing_nodes = wholeness_missing_nodes(rebuild->volume);
+    inspector_close(&inspector, reply);
+    return rc;
+}
+
+/* What a live writer has deleted meanwhile is no damage, so the drill moves on to its new commit.
+ */
+static int read_everything(struct inspector *inspector, bool of_newest, struct error *err)
+{
+    struct volume *volume = inspector->rebuild.volume;
+    struct following *following = &inspector->rebuild.following;
+
+    for (int attempt = 1;; attempt++) {
+        int rc =
+            wholeness_check(volume, SCRUTINY_READING, &inspector->wholeness, following->job, err);
+
+        if (rc < 0 || inspector->wholeness.damaged_objects == 0 || !of_newest ||
+            attempt == DRILL_ATTEMPTS)
+            return rc;
+        following->replayed = false;
+        rc = follow_newest(volume, following, err);
+        if (rc < 0 || !following->replayed)
+            return rc;
+    }
+}
+
+int inspect_drill(const struct recovery *recovery, json_t *reply, struct job *job,
+                  struct error *err)
+{
+    struct inspector inspector;
+    struct rebuild *rebuild = &inspector.rebuild;
+    int rc = inspector_open(&inspector, recovery, job, err);
+
+    if (rc == 0)
+        rc = rebuild_tree(rebuild, recovery, err);
+    if (rc == 0)
+        rc = read_everything(&inspector, !recovery->commit && !recovery->rollback, err);
+    if (rc == 0) {
+        const struct head *head = &rebuild->volume->publisher->ledger.head;
+
+        put_identity(reply, rebuild->following.number, &head->stamp, head);
+        json_put_count(reply, "read_bytes", inspector.wholeness.read_bytes);
+        rc = put_tree(reply, &inspector, err);
+    }
+    inspector_close(&inspector, reply);
+    return rc;
+}
