@@ -6,19 +6,16 @@
 #include <unistd.h>
 
 #include "admin/control/server.h"
-#include "commit/publisher.h"
-#include "commit/tracker.h"
 #include "fs/mount.h"
 #include "fs/mountpoint.h"
 #include "fs/notifier.h"
-#include "staging/staging.h"
 #include "util/cli.h"
 #include "util/clock.h"
 #include "util/log.h"
 #include "util/mem.h"
 #include "util/units.h"
 #include "util/worker.h"
-#include "volume/cache/reader.h"
+#include "volume/volume.h"
 
 /* Within the 90 s after which systemd kills what it has asked to stop. */
 #define LAST_SYNC_MS (60 * SECOND_MS)
@@ -33,6 +30,7 @@ struct daemon {
     int ready_fd; /* to the process that waits for the mount; -1 in the foreground */
     char *mountpoint;
     struct volume *volume;
+    struct files *files;
     struct filesystem fs;
     struct mount mount;
     struct control_hooks hooks;
@@ -69,6 +67,8 @@ static int prepare(struct daemon *daemon, struct error *err)
 
     if (rc == 0)
         rc = open_volume(daemon, path, err);
+    if (rc == 0)
+        daemon->files = files_open(daemon->volume);
     free(resolved);
     return rc;
 }
@@ -76,18 +76,14 @@ static int prepare(struct daemon *daemon, struct error *err)
 /* Files that were deleted while open, and that nobody can have open now. */
 static int release_orphans(struct daemon *daemon, struct error *err)
 {
-    struct meta *meta = daemon->volume->meta;
-
-    if (daemon->volume->follower || daemon->request->options.read_only)
-        return 0;
-    return meta_explain(meta, meta_inodes_release_all(meta), err);
+    return daemon->request->options.read_only ? 0 : files_delete_orphans(daemon->files, err);
 }
 
 static void add_status(void *context, json_t *status)
 {
     struct daemon *daemon = context;
 
-    json_object_set_new(status, "cache", reader_status(daemon->fs.reader));
+    json_object_set_new(status, "cache", files_cache_status(daemon->files));
 }
 
 /* The only name that mending makes is the one under which it gathers lost files. */
@@ -114,7 +110,7 @@ static void announce(struct daemon *daemon)
             log_warning("cannot detach from the mount command: %s", strerror(errno));
         close(daemon->ready_fd);
     }
-    log_info("mounted %s on %s", daemon->volume->dir, daemon->mountpoint);
+    log_info("mounted %s on %s", files_state_dir(daemon->files), daemon->mountpoint);
 }
 
 static int serve(struct daemon *daemon, struct error *err)
@@ -153,36 +149,34 @@ static int64_t watch_last_sync(void *context, const struct cancel *stop)
     return CANCEL_POLL_MS;
 }
 
-static void sync_for_a_while(struct volume *volume)
+static void sync_for_a_while(struct files *files)
 {
     struct last_sync last = { .deadline_ms = clock_ms() + LAST_SYNC_MS };
     struct worker *watcher = worker_start("last-sync", watch_last_sync, &last);
-    struct staging_status status;
     struct error err = { 0 };
-    int rc = publisher_sync(volume, &(struct job){ .cancel = &last.cancel }, &err);
+    int rc = files_publish(files, &last.cancel, &err);
 
     worker_free(watcher);
     if (rc == 0)
         return;
     if (rc != -EINTR)
         log_warning("%s", err.message);
-    staging_status(volume, &status);
     log_warning("the latest changes, with %s still staged, are in %s but not on the nodes; mount "
                 "it again, or run 'liquidctl sync' on it",
-                units_size(status.staged_bytes).text, volume->dir);
+                units_size(files_staged_bytes(files)).text, files_state_dir(files));
 }
 
 static int finish(struct daemon *daemon, struct error *err)
 {
     int rc;
 
-    if (daemon->volume->follower)
+    if (files_follow(daemon->files))
         return 0;
     rc = release_orphans(daemon, err);
     if (rc == 0)
         rc = volume_flush(daemon->volume, err);
     if (rc == 0)
-        sync_for_a_while(daemon->volume);
+        sync_for_a_while(daemon->files);
     return rc;
 }
 
@@ -201,16 +195,15 @@ static int run_mounted(struct daemon *daemon, struct error *err)
     struct control_server *server = NULL;
     int rc;
 
-    filesystem_open(&daemon->fs, daemon->volume, daemon->mount.fuse);
-    if (daemon->volume->follower)
-        tracker_watch(daemon->volume, notifier_changed, daemon->fs.notifier);
+    filesystem_open(&daemon->fs, daemon->files, daemon->mount.fuse);
     volume_start(daemon->volume);
     daemon->hooks = (struct control_hooks){ daemon, add_status, invalidate };
     rc = control_server_start(daemon->volume, &daemon->hooks, &server, err);
     if (rc == 0)
         rc = serve(daemon, err);
     filesystem_stop(&daemon->fs);
-    mount_close(&daemon->mount, mountpoint_shows(daemon->mountpoint, daemon->volume->dir));
+    mount_close(&daemon->mount,
+                mountpoint_shows(daemon->mountpoint, files_state_dir(daemon->files)));
     if (rc == 0)
         rc = finish(daemon, err);
     if (server)
@@ -232,10 +225,11 @@ static int run(const struct mount_request *request, int ready_fd)
         rc = release_orphans(&daemon, &err);
     block_signals(&daemon.signals);
     if (rc == 0)
-        rc = mount_attach(&daemon.mount, &daemon.fs, daemon.volume, daemon.mountpoint,
+        rc = mount_attach(&daemon.mount, &daemon.fs, daemon.files, daemon.mountpoint,
                           &request->options, &err);
     if (rc == 0)
         rc = run_mounted(&daemon, &err);
+    files_close(daemon.files);
     volume_close(daemon.volume);
     free(daemon.mountpoint);
     return rc < 0 ? cli_fail(&err) : EXIT_SUCCESS;

@@ -12,11 +12,11 @@
 /* A write that waits for room keeps its thread, and up to 1 MiB of data with it. */
 #define THREADS_MAX 192
 #define LISTENERS_MAX 4
-#define PARKED_MAX 8
+#define IDLE_MAX 8
 
 #define SPIN_US 100
-#define WATCH_MS 3
-#define WATCH_ROUNDS 30 /* without a request, before the watch sleeps */
+#define WATCHDOG_MS 3
+#define WATCHDOG_ROUNDS 30 /* without a request, before the watchdog sleeps */
 #define WAKE_SIGNAL SIGUSR2
 
 struct dispatcher {
@@ -24,38 +24,38 @@ struct dispatcher {
     bool may_spin;
 
     pthread_mutex_t mutex;
-    pthread_cond_t called, watch;
-    struct list listeners;
-    unsigned threads, parked;
-    unsigned listening; /* or called, and about to */
-    unsigned calls;     /* that no parked thread has answered yet */
+    pthread_cond_t wake_idle, wake_watchdog;
+    struct list listeners; /* the threads that wait for a request */
+    unsigned threads, idle;
+    unsigned listening; /* or woken, and about to */
+    unsigned wakeups;   /* that no idle thread has taken yet */
     uint64_t requests;
-    bool watch_sleeps, stopping;
+    bool watchdog_sleeps, stopping;
     int rc;
 };
 
-struct servant {
+struct fuse_thread {
     struct dispatcher *dispatcher;
     pthread_t thread;
     struct list link;
     struct fuse_buf request;
-    bool stepped_aside;
+    bool slow_request; /* its last one called dispatcher_may_block() */
     bool spins;
 };
 
-static _Thread_local struct servant *current;
+static _Thread_local struct fuse_thread *current;
 
 static void *serve(void *argument);
 
 /* The functions from here to listen_once() need the mutex. */
-static int call_listener(struct dispatcher *dispatcher)
+static int add_listener(struct dispatcher *dispatcher)
 {
     pthread_t thread;
     int rc;
 
-    if (dispatcher->parked > dispatcher->calls) {
-        dispatcher->calls++;
-        pthread_cond_signal(&dispatcher->called);
+    if (dispatcher->idle > dispatcher->wakeups) {
+        dispatcher->wakeups++;
+        pthread_cond_signal(&dispatcher->wake_idle);
     } else {
         rc = dispatcher->threads < THREADS_MAX ? pthread_create(&thread, NULL, serve, dispatcher)
                                                : EAGAIN;
@@ -73,65 +73,65 @@ static void begin_stopping(struct dispatcher *dispatcher, int rc)
     if (!dispatcher->stopping)
         dispatcher->rc = rc;
     dispatcher->stopping = true;
-    pthread_cond_broadcast(&dispatcher->called);
-    pthread_cond_signal(&dispatcher->watch);
+    pthread_cond_broadcast(&dispatcher->wake_idle);
+    pthread_cond_signal(&dispatcher->wake_watchdog);
 }
 
 /* Returns false if the thread is not needed again. */
-static bool await_turn(struct servant *servant)
+static bool wait_until_needed(struct fuse_thread *self)
 {
-    struct dispatcher *dispatcher = servant->dispatcher;
+    struct dispatcher *dispatcher = self->dispatcher;
 
-    if (dispatcher->listening < (servant->stepped_aside ? LISTENERS_MAX : 1)) {
+    if (dispatcher->listening < (self->slow_request ? LISTENERS_MAX : 1)) {
         dispatcher->listening++;
         return true;
     }
-    if (dispatcher->parked >= PARKED_MAX)
+    if (dispatcher->idle >= IDLE_MAX)
         return false;
-    dispatcher->parked++;
-    while (dispatcher->calls == 0 && !dispatcher->stopping)
-        pthread_cond_wait(&dispatcher->called, &dispatcher->mutex);
-    dispatcher->parked--;
-    dispatcher->calls -= dispatcher->calls > 0;
+    dispatcher->idle++;
+    while (dispatcher->wakeups == 0 && !dispatcher->stopping)
+        pthread_cond_wait(&dispatcher->wake_idle, &dispatcher->mutex);
+    dispatcher->idle--;
+    dispatcher->wakeups -= dispatcher->wakeups > 0;
     return true;
 }
 
 /* Returns the request's size, 0 once unmounted, or an error. Spinning is worth it only while the
  * requests come within its time. */
-static int receive(struct servant *servant, bool alone)
+static int receive(struct fuse_thread *self, bool alone)
 {
-    struct fuse_session *fuse = servant->dispatcher->fuse;
+    struct fuse_session *fuse = self->dispatcher->fuse;
     struct pollfd device = { .fd = fuse_session_fd(fuse), .events = POLLIN };
     int64_t until_us = clock_us() + SPIN_US;
     int rc;
 
-    while (alone && servant->spins && poll(&device, 1, 0) == 0 && clock_us() < until_us)
+    while (alone && self->spins && poll(&device, 1, 0) == 0 && clock_us() < until_us)
         continue;
-    rc = fuse_session_receive_buf(fuse, &servant->request);
-    servant->spins = servant->dispatcher->may_spin && clock_us() < until_us + SPIN_US;
+    rc = fuse_session_receive_buf(fuse, &self->request);
+    self->spins = self->dispatcher->may_spin && clock_us() < until_us + SPIN_US;
     return rc;
 }
 
 /* Called, and returns, with the mutex held. */
-static void listen_once(struct servant *servant)
+static void listen_once(struct fuse_thread *self)
 {
-    struct dispatcher *dispatcher = servant->dispatcher;
-    bool alone = dispatcher->listening == 1 && !servant->stepped_aside;
+    struct dispatcher *dispatcher = self->dispatcher;
+    bool alone = dispatcher->listening == 1 && !self->slow_request;
     int rc;
 
-    list_append(&dispatcher->listeners, &servant->link);
+    list_append(&dispatcher->listeners, &self->link);
     pthread_mutex_unlock(&dispatcher->mutex);
-    rc = receive(servant, alone);
+    rc = receive(self, alone);
     pthread_mutex_lock(&dispatcher->mutex);
-    list_remove(&servant->link);
+    list_remove(&self->link);
     dispatcher->listening--;
     dispatcher->requests++;
-    if (dispatcher->watch_sleeps)
-        pthread_cond_signal(&dispatcher->watch);
+    if (dispatcher->watchdog_sleeps)
+        pthread_cond_signal(&dispatcher->wake_watchdog);
     if (rc > 0) {
         pthread_mutex_unlock(&dispatcher->mutex);
-        servant->stepped_aside = false;
-        fuse_session_process_buf(dispatcher->fuse, &servant->request);
+        self->slow_request = false;
+        fuse_session_process_buf(dispatcher->fuse, &self->request);
         pthread_mutex_lock(&dispatcher->mutex);
     } else if (rc != -EINTR && rc != -EAGAIN) {
         begin_stopping(dispatcher, rc);
@@ -141,52 +141,52 @@ static void listen_once(struct servant *servant)
 static void *serve(void *argument)
 {
     struct dispatcher *dispatcher = argument;
-    struct servant servant = { .dispatcher = dispatcher, .thread = pthread_self() };
+    struct fuse_thread self = { .dispatcher = dispatcher, .thread = pthread_self() };
 
-    current = &servant;
+    current = &self;
     pthread_mutex_lock(&dispatcher->mutex);
-    for (bool needed = true; needed && !dispatcher->stopping; needed = await_turn(&servant))
-        listen_once(&servant);
-    free(servant.request.mem);
+    for (bool needed = true; needed && !dispatcher->stopping; needed = wait_until_needed(&self))
+        listen_once(&self);
+    free(self.request.mem);
     current = NULL;
     dispatcher->threads--;
     pthread_mutex_unlock(&dispatcher->mutex);
     return NULL;
 }
 
-void dispatcher_step_aside(void)
+void dispatcher_may_block(void)
 {
     struct dispatcher *dispatcher = current->dispatcher;
 
-    current->stepped_aside = true;
+    current->slow_request = true;
     pthread_mutex_lock(&dispatcher->mutex);
     if (dispatcher->listening == 0)
-        call_listener(dispatcher);
+        add_listener(dispatcher);
     pthread_mutex_unlock(&dispatcher->mutex);
 }
 
-/* Calls another listener whenever a round has passed with none, and with no request taken. */
-static void keep_watch(struct dispatcher *dispatcher)
+/* Adds a listener whenever a round has passed with none, and with no request taken. */
+static void run_watchdog(struct dispatcher *dispatcher)
 {
     for (unsigned quiet_rounds = 0; !dispatcher->stopping;) {
         uint64_t before = dispatcher->requests;
 
-        dispatcher->watch_sleeps = quiet_rounds >= WATCH_ROUNDS && dispatcher->listening > 0;
-        cond_wait_until(&dispatcher->watch, &dispatcher->mutex,
-                        dispatcher->watch_sleeps ? NO_DEADLINE : clock_ms() + WATCH_MS);
+        dispatcher->watchdog_sleeps = quiet_rounds >= WATCHDOG_ROUNDS && dispatcher->listening > 0;
+        cond_wait_until(&dispatcher->wake_watchdog, &dispatcher->mutex,
+                        dispatcher->watchdog_sleeps ? NO_DEADLINE : clock_ms() + WATCHDOG_MS);
         quiet_rounds = dispatcher->requests == before ? quiet_rounds + 1 : 0;
         if (quiet_rounds > 0 && dispatcher->listening == 0 && !dispatcher->stopping)
-            call_listener(dispatcher);
+            add_listener(dispatcher);
     }
 }
 
 /* Only a signal ends a listener's sleep, and one that is not asleep yet misses it. */
-static void dismiss_all(struct dispatcher *dispatcher)
+static void stop_threads(struct dispatcher *dispatcher)
 {
     while (dispatcher->threads > 0) {
         LIST_FOR_EACH (link, &dispatcher->listeners)
-            pthread_kill(CONTAINER_OF(link, struct servant, link)->thread, WAKE_SIGNAL);
-        cond_wait_until(&dispatcher->watch, &dispatcher->mutex, clock_ms() + WATCH_MS);
+            pthread_kill(CONTAINER_OF(link, struct fuse_thread, link)->thread, WAKE_SIGNAL);
+        cond_wait_until(&dispatcher->wake_watchdog, &dispatcher->mutex, clock_ms() + WATCHDOG_MS);
     }
 }
 
@@ -205,10 +205,10 @@ int dispatcher_run(struct dispatcher *dispatcher)
     pthread_sigmask(SIG_UNBLOCK, &wake.sa_mask, NULL);
     pthread_setname_np(pthread_self(), "fuse"); /* the threads that it starts inherit that */
     pthread_mutex_lock(&dispatcher->mutex);
-    rc = call_listener(dispatcher);
+    rc = add_listener(dispatcher);
     if (rc == 0) {
-        keep_watch(dispatcher);
-        dismiss_all(dispatcher);
+        run_watchdog(dispatcher);
+        stop_threads(dispatcher);
         rc = dispatcher->rc;
     }
     pthread_mutex_unlock(&dispatcher->mutex);
@@ -231,16 +231,16 @@ struct dispatcher *dispatcher_new(struct fuse_session *fuse)
     dispatcher->may_spin =
         sched_getaffinity(0, sizeof(processors), &processors) < 0 || CPU_COUNT(&processors) > 1;
     pthread_mutex_init(&dispatcher->mutex, NULL);
-    cond_init(&dispatcher->called);
-    cond_init(&dispatcher->watch);
+    cond_init(&dispatcher->wake_idle);
+    cond_init(&dispatcher->wake_watchdog);
     list_init(&dispatcher->listeners);
     return dispatcher;
 }
 
 void dispatcher_free(struct dispatcher *dispatcher)
 {
-    pthread_cond_destroy(&dispatcher->called);
-    pthread_cond_destroy(&dispatcher->watch);
+    pthread_cond_destroy(&dispatcher->wake_idle);
+    pthread_cond_destroy(&dispatcher->wake_watchdog);
     pthread_mutex_destroy(&dispatcher->mutex);
     free(dispatcher);
 }

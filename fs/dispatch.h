@@ -19,4 +19,4 @@ int dispatcher_run(struct dispatcher *dispatcher);
 void dispatcher_stop(struct dispatcher *dispatcher);
 
 /* For a request that is about to wait or to move much data: lets another thread take the next. */
-void dispatcher_step_aside(void);
+void dispatcher_may_block(void);

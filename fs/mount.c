@@ -2,6 +2,7 @@
 
 #include <fcntl.h>
 #include <inttypes.h>
+#include <pthread.h>
 #include <signal.h>
 #include <stdio.h>
 #include <unistd.h>
@@ -20,12 +21,12 @@ static void log_for_fuse(enum fuse_log_level level, const char *format, va_list 
     log_message(MIN((int)level, LOG_INFO), "%s", text);
 }
 
-static struct fuse_session *new_fuse_session(struct filesystem *fs, const struct volume *volume,
+static struct fuse_session *new_fuse_session(struct filesystem *fs, struct files *files,
                                              const struct mount_options *options)
 {
-    char *source = xasprintf("fsname=%s", volume->dir);
+    char *source = xasprintf("fsname=%s", files_state_dir(files));
     char *list = xasprintf("subtype=" MOUNT_SUBTYPE ",default_permissions,noatime,%s",
-                           options->read_only || volume->follower ? "ro" : "rw");
+                           options->read_only || files_follow(files) ? "ro" : "rw");
     struct fuse_session *fuse = NULL;
 
     if (fuse_opt_add_opt_escaped(&list, source) == 0 &&
@@ -60,12 +61,12 @@ static void raise_kernel_read_ahead(const char *mountpoint)
     fclose(file);
 }
 
-int mount_attach(struct mount *mount, struct filesystem *fs, const struct volume *volume,
+int mount_attach(struct mount *mount, struct filesystem *fs, struct files *files,
                  const char *mountpoint, const struct mount_options *options, struct error *err)
 {
     fuse_set_log_func(log_for_fuse);
     mount->mountpoint = mountpoint;
-    mount->fuse = new_fuse_session(fs, volume, options);
+    mount->fuse = new_fuse_session(fs, files, options);
     if (!mount->fuse)
         return error_set(err, -EINVAL, "libfuse refuses the mount options");
     if (fuse_session_mount(mount->fuse, mountpoint) < 0) {

@@ -17,7 +17,7 @@ struct mount {
 #define MOUNT_ENDED_SIGNAL SIGUSR1
 
 /* Requests wait until it is started. `mountpoint` is borrowed. */
-int mount_attach(struct mount *mount, struct filesystem *fs, const struct volume *volume,
+int mount_attach(struct mount *mount, struct filesystem *fs, struct files *files,
                  const char *mountpoint, const struct mount_options *options, struct error *err);
 int mount_start(struct mount *mount, struct error *err);
 

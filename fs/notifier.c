@@ -3,50 +3,49 @@
 #include <pthread.h>
 #include <string.h>
 
-#include "meta/tree.h"
 #include "util/mem.h"
 #include "util/worker.h"
 
 /* Beyond this it is cheaper to drop everything. */
 #define QUEUE_MAX 65536
 
-struct change {
+struct invalidation {
     uint64_t ino;
     char *name;
 };
 
-struct changes {
-    struct change *items;
+struct invalidations {
+    struct invalidation *items;
     size_t count, capacity;
     bool everything;
 };
 
 struct notifier {
     struct fuse_session *session;
-    struct references *references;
+    struct files *files;
     struct worker *worker;
 
     pthread_mutex_t mutex;
-    struct changes queue;
+    struct invalidations queue;
 
     atomic_bool stopped;
-    pthread_rwlock_t telling; /* shared by those who are in the kernel */
+    pthread_rwlock_t sending; /* held shared while a notification is in the kernel */
 };
 
-static void tell(struct notifier *notifier, uint64_t ino, const char *name, uint64_t offset,
-                 uint64_t length)
+static void notify(struct notifier *notifier, uint64_t ino, const char *name, uint64_t offset,
+                   uint64_t length)
 {
-    pthread_rwlock_rdlock(&notifier->telling);
+    pthread_rwlock_rdlock(&notifier->sending);
     if (!notifier->stopped && name)
         fuse_lowlevel_notify_inval_entry(notifier->session, ino, name, strlen(name));
     else if (!notifier->stopped)
         fuse_lowlevel_notify_inval_inode(notifier->session, ino, (off_t)offset, (off_t)length);
-    pthread_rwlock_unlock(&notifier->telling);
+    pthread_rwlock_unlock(&notifier->sending);
 }
 
-void notifier_drop_pages(struct notifier *notifier, uint64_t ino, uint64_t offset, uint64_t length)
+void notifier_drop_pages(void *context, uint64_t ino, uint64_t offset, uint64_t length)
 {
-    tell(notifier, ino, NULL, offset, length);
+    notify(context, ino, NULL, offset, length);
 }
 
 static void drop_inode(void *context, uint64_t ino)
@@ -57,24 +56,24 @@ static void drop_inode(void *context, uint64_t ino)
 void notifier_drop_all(struct notifier *notifier)
 {
     drop_inode(notifier, META_ROOT);
-    references_each(notifier->references, drop_inode, notifier);
+    files_each_referenced(notifier->files, drop_inode, notifier);
 }
 
 static int64_t step(void *context, const struct cancel *stop)
 {
     struct notifier *notifier = context;
-    struct changes changes;
+    struct invalidations changes;
 
     (void)stop;
     pthread_mutex_lock(&notifier->mutex);
     changes = notifier->queue;
-    notifier->queue = (struct changes){ 0 };
+    notifier->queue = (struct invalidations){ 0 };
     pthread_mutex_unlock(&notifier->mutex);
     for (size_t i = 0; i < changes.count; i++) {
-        const struct change *change = &changes.items[i];
+        const struct invalidation *change = &changes.items[i];
 
         if (change->name)
-            tell(notifier, change->ino, change->name, 0, 0);
+            notify(notifier, change->ino, change->name, 0, 0);
         /* After a change of name too: a directory's pages hold its listing. */
         drop_inode(notifier, change->ino);
         free(change->name);
@@ -88,7 +87,7 @@ static int64_t step(void *context, const struct cancel *stop)
 void notifier_changed(void *context, uint64_t ino, const char *name)
 {
     struct notifier *notifier = context;
-    struct changes *queue = &notifier->queue;
+    struct invalidations *queue = &notifier->queue;
 
     pthread_mutex_lock(&notifier->mutex);
     if (ino == 0 || queue->count == QUEUE_MAX) {
@@ -96,20 +95,20 @@ void notifier_changed(void *context, uint64_t ino, const char *name)
     } else {
         queue->items =
             xgrow(queue->items, &queue->capacity, queue->count + 1, sizeof(*queue->items));
-        queue->items[queue->count++] = (struct change){ ino, name ? xstrdup(name) : NULL };
+        queue->items[queue->count++] = (struct invalidation){ ino, name ? xstrdup(name) : NULL };
     }
     pthread_mutex_unlock(&notifier->mutex);
     worker_wake(notifier->worker);
 }
 
-struct notifier *notifier_new(struct fuse_session *session, struct references *references)
+struct notifier *notifier_new(struct fuse_session *session, struct files *files)
 {
     struct notifier *notifier = xcalloc(1, sizeof(*notifier));
 
     notifier->session = session;
-    notifier->references = references;
+    notifier->files = files;
     pthread_mutex_init(&notifier->mutex, NULL);
-    pthread_rwlock_init(&notifier->telling, NULL);
+    pthread_rwlock_init(&notifier->sending, NULL);
     notifier->worker = worker_start("notifier", step, notifier);
     return notifier;
 }
@@ -117,8 +116,8 @@ struct notifier *notifier_new(struct fuse_session *session, struct references *r
 void notifier_stop(struct notifier *notifier)
 {
     notifier->stopped = true;
-    pthread_rwlock_wrlock(&notifier->telling);
-    pthread_rwlock_unlock(&notifier->telling);
+    pthread_rwlock_wrlock(&notifier->sending);
+    pthread_rwlock_unlock(&notifier->sending);
 }
 
 void notifier_free(struct notifier *notifier)
@@ -128,7 +127,7 @@ void notifier_free(struct notifier *notifier)
     for (size_t i = 0; i < notifier->queue.count; i++)
         free(notifier->queue.items[i].name);
     free(notifier->queue.items);
-    pthread_rwlock_destroy(&notifier->telling);
+    pthread_rwlock_destroy(&notifier->sending);
     pthread_mutex_destroy(&notifier->mutex);
     free(notifier);
 }

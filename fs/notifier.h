@@ -7,22 +7,20 @@
 
 #include <fuse_lowlevel.h>
 
-#include "volume/files/references.h"
+#include "volume/files/files.h"
 
 struct notifier;
 
-struct notifier *notifier_new(struct fuse_session *session, struct references *references);
+struct notifier *notifier_new(struct fuse_session *session, struct files *files);
 
-/* Waits for what the kernel is being told, and tells it nothing more. */
+/* Waits for the notifications that are under way, and sends no more. */
 void notifier_stop(struct notifier *notifier);
 void notifier_free(struct notifier *notifier);
 
-/* A meta_changed_fn, with the notifier as its context. An ino of 0 stands for every inode. */
+/* These two make a struct files_client, with the notifier as its context. The second waits for the
+ * kernel, so call it without any lock, and never from a read or a write. */
 void notifier_changed(void *context, uint64_t ino, const char *name);
+void notifier_drop_pages(void *context, uint64_t ino, uint64_t offset, uint64_t length);
 
-/* Has the kernel write back and drop a range of an inode's pages now; a length of 0 is all. Call it
- * without any lock, and never from a read or a write. */
-void notifier_drop_pages(struct notifier *notifier, uint64_t ino, uint64_t offset, uint64_t length);
-
-/* The same for every inode. */
+/* Has the kernel write back and drop the pages of every inode. */
 void notifier_drop_all(struct notifier *notifier);

@@ -1,11 +1,10 @@
-/* Read requests. */
+/* Read requests, of which only so many at a time get a thread. */
 #include "fs/dispatch.h"
 #include "fs/filesystem.h"
 #include "fs/interrupts.h"
 #include "util/clock.h"
 #include "util/mem.h"
 #include "util/worker.h"
-#include "volume/cache/reader.h"
 
 /* Further reads wait without a thread, so that silent nodes never take all of those. */
 #define READING_THREADS_MAX 64
@@ -23,10 +22,10 @@ struct read_queue {
     pthread_mutex_t mutex;
     struct list waiting;
     unsigned threads;
-    struct worker *sweeper;
+    struct worker *canceller;
 };
 
-static void reply(struct read_request *request, int rc, const struct reading *reading,
+static void reply(struct read_request *request, int rc, const struct file_read *reading,
                   const struct error *err)
 {
     interruptible_end(request->req, &request->wait);
@@ -40,7 +39,7 @@ static void reply(struct read_request *request, int rc, const struct reading *re
 }
 
 /* Answers the waiting reads that have been interrupted. */
-static int64_t sweep(void *context, const struct cancel *stop)
+static int64_t answer_cancelled(void *context, const struct cancel *stop)
 {
     struct read_queue *queue = context;
     bool idle;
@@ -66,13 +65,13 @@ struct read_queue *read_queue_new(void)
 
     pthread_mutex_init(&queue->mutex, NULL);
     list_init(&queue->waiting);
-    queue->sweeper = worker_start("read-queue", sweep, queue);
+    queue->canceller = worker_start("read-queue", answer_cancelled, queue);
     return queue;
 }
 
 void read_queue_free(struct read_queue *queue)
 {
-    worker_free(queue->sweeper);
+    worker_free(queue->canceller);
     pthread_mutex_destroy(&queue->mutex);
     free(queue);
 }
@@ -85,7 +84,7 @@ static struct read_request *admit(struct read_queue *queue, struct read_request 
         queue->threads++;
     } else {
         if (list_is_empty(&queue->waiting))
-            worker_wake(queue->sweeper);
+            worker_wake(queue->canceller);
         list_append(&queue->waiting, &request->link);
         request = NULL;
     }
@@ -107,9 +106,9 @@ static struct read_request *take_next(struct read_queue *queue)
     return next;
 }
 
-static void serve(struct reader *reader, struct read_request *request)
+static void serve(struct files *files, struct read_request *request)
 {
-    struct reading reading = {
+    struct file_read reading = {
         .ino = request->ino,
         .offset = request->offset,
         .bytes = request->bytes,
@@ -118,8 +117,8 @@ static void serve(struct reader *reader, struct read_request *request)
     };
     struct error err = { 0 };
 
-    reply(request, reader_read(reader, &reading, &err), &reading, &err);
-    reader_finish(reader, &reading);
+    reply(request, files_read(files, &reading, &err), &reading, &err);
+    files_read_end(files, &reading);
 }
 
 void fs_read(fuse_req_t req, fuse_ino_t ino, size_t bytes, off_t offset,
@@ -132,9 +131,8 @@ void fs_read(fuse_req_t req, fuse_ino_t ino, size_t bytes, off_t offset,
     *request = (struct read_request){
         .req = req, .ino = ino, .offset = (uint64_t)offset, .bytes = bytes, .arrived_ms = clock_ms()
     };
-    dispatcher_step_aside();
-    fs->volume->user_io_ms = request->arrived_ms;
+    dispatcher_may_block();
     interruptible_begin(fs->interrupts, req, &fs->stop_reading, &request->wait);
     for (request = admit(fs->reads, request); request; request = take_next(fs->reads))
-        serve(fs->reader, request);
+        serve(fs->files, request);
 }

@@ -177,6 +177,31 @@ int meta_extents(struct meta *meta, uint64_t ino, uint64_t offset, uint64_t leng
     return db_leave(meta, rc);
 }
 
+int meta_locate(struct meta *meta, uint64_t ino, uint64_t offset, uint64_t length,
+                meta_located_fn *visit, void *context, uint64_t *size)
+{
+    struct extent extents[META_LOCATE_MAX];
+    struct meta_object object;
+    struct inode_row row;
+    size_t count = 0;
+    int rc;
+
+    meta_lock(meta);
+    rc = db_inode_load(meta, ino, &row);
+    if (rc < 0)
+        return db_leave(meta, rc);
+    *size = row.attr.size;
+    if (row.attr.mapped_bytes > 0)
+        count = collect(meta, ino, offset, end_within(&row.attr, offset, length), extents,
+                        META_LOCATE_MAX);
+    for (size_t i = 0; rc == 0 && i < count; i++) {
+        if (i == 0 || extents[i].object != extents[i - 1].object)
+            rc = db_object_load(meta, extents[i].object, &object);
+        rc = rc < 0 ? -EIO : visit(context, &extents[i], &object);
+    }
+    return db_leave(meta, rc);
+}
+
 static int load_file(struct meta *meta, uint64_t ino, struct inode_row *out)
 {
     int rc = db_inode_load(meta, ino, out);
@@ -262,6 +287,23 @@ int meta_punch(struct meta *meta, uint64_t ino, uint64_t offset, uint64_t length
         unmap(meta, &row.attr, offset, end_within(&row.attr, offset, length));
         save_modified(meta, &row, now);
     }
+    return db_leave(meta, rc);
+}
+
+int meta_allocate(struct meta *meta, uint64_t ino, uint64_t offset, uint64_t length, unsigned flags,
+                  struct timespec now)
+{
+    struct inode_row row;
+    int rc;
+
+    if (flags & ALLOCATE_GROW && !fits(offset, length, META_FILE_MAX_BYTES))
+        return -EFBIG;
+    meta_lock(meta);
+    rc = load_file(meta, ino, &row);
+    if (rc == 0 && flags & ALLOCATE_PUNCH)
+        rc = meta_punch(meta, ino, offset, length, now);
+    if (rc == 0 && flags & ALLOCATE_GROW && offset + length > row.attr.size)
+        rc = meta_truncate(meta, ino, offset + length, now);
     return db_leave(meta, rc);
 }
 

@@ -199,33 +199,6 @@ int meta_inode_get(struct meta *meta, uint64_t ino, struct inode *out)
     return db_leave(meta, rc);
 }
 
-static bool time_is_valid(struct timespec time)
-{
-    return time.tv_nsec >= 0 && time.tv_nsec < SECOND_NS;
-}
-
-int meta_inode_update(struct meta *meta, const struct inode *inode)
-{
-    struct inode_row row;
-    int rc;
-
-    if (!time_is_valid(inode->atime) || !time_is_valid(inode->mtime) ||
-        !time_is_valid(inode->ctime))
-        return -EINVAL;
-    meta_lock(meta);
-    rc = db_inode_load(meta, inode->ino, &row);
-    if (rc == 0) {
-        row.attr.mode = (row.attr.mode & S_IFMT) | (inode->mode & ALLPERMS);
-        row.attr.uid = inode->uid;
-        row.attr.gid = inode->gid;
-        row.attr.atime = inode->atime;
-        row.attr.mtime = inode->mtime;
-        row.attr.ctime = inode->ctime;
-        db_inode_save(meta, &row);
-    }
-    return db_leave(meta, rc);
-}
-
 int meta_inode_release(struct meta *meta, uint64_t ino)
 {
     struct inode_row row;

@@ -1,6 +1,7 @@
 /* Inodes, names, extended attributes and extents. meta/meta.h has the common rules.
  *
- * Errors are those of the system call of the same name. Permissions are the caller's business.
+ * Each call is a whole operation: nobody sees a part of it, and no caller needs meta_lock().
+ * Errors are those of the system call of the same name. Nothing here checks permissions.
  * Each change stamps `now` on the times that POSIX says it touches, parents included. */
 #pragma once
 
@@ -15,6 +16,7 @@
 #define META_XATTR_VALUE_MAX 65536
 #define META_XATTR_LIST_MAX 65536
 #define META_FILE_MAX_BYTES INT64_MAX
+#define META_LOCATE_MAX 256
 
 struct inode {
     uint64_t ino;
@@ -27,10 +29,33 @@ struct inode {
     bool has_xattrs;
 };
 
+/* The user for whom an operation is done. */
+struct caller {
+    uint32_t uid, gid, umask;
+
+    /* Whether `gid` is among the user's supplementary groups; NULL if there are none. */
+    bool (*in_group)(void *context, uint32_t gid);
+    void *context;
+};
+
 int meta_inode_get(struct meta *meta, uint64_t ino, struct inode *out);
 
-/* Stores the permission bits, owners and times. */
-int meta_inode_update(struct meta *meta, const struct inode *inode);
+enum inode_field {
+    SET_MODE = 1 << 0, /* the access ACL follows */
+    SET_UID = 1 << 1,
+    SET_GID = 1 << 2,
+    SET_SIZE = 1 << 3,
+    SET_ATIME = 1 << 4, /* in either time, a tv_nsec of UTIME_NOW stands for `now` */
+    SET_MTIME = 1 << 5,
+};
+
+/* Takes those `fields` from `inode`, and then fills it in. */
+int meta_setattr(struct meta *meta, uint64_t ino, unsigned fields, struct timespec now,
+                 struct inode *inode);
+
+/* Sets the access ACL (meta/acl.h), and the mode that follows from it. */
+int meta_access_acl_set(struct meta *meta, const struct caller *caller, uint64_t ino,
+                        const struct buffer *acl, struct timespec now);
 
 /* An inode outlives its last name, for those who hold it open. This drops it if it has none. */
 int meta_inode_release(struct meta *meta, uint64_t ino);
@@ -43,6 +68,11 @@ int meta_lookup(struct meta *meta, uint64_t dir, const char *name, struct inode 
 /* Takes mode, uid, gid and rdev from `inode` and fills in the rest. `target` is a symlink's. */
 int meta_make(struct meta *meta, uint64_t dir, const char *name, const char *target,
               struct timespec now, struct inode *inode);
+
+/* The same for a user. The owners, the mode and the ACLs follow from the caller and from the
+ * directory, by the rules of POSIX. */
+int meta_make_as(struct meta *meta, const struct caller *caller, uint64_t dir, const char *name,
+                 const char *target, struct timespec now, struct inode *inode);
 int meta_readlink(struct meta *meta, uint64_t ino, char target[META_SYMLINK_MAX + 1]);
 int meta_link(struct meta *meta, uint64_t ino, uint64_t dir, const char *name, struct timespec now,
               struct inode *out);
@@ -89,11 +119,26 @@ struct extent {
 int meta_extents(struct meta *meta, uint64_t ino, uint64_t offset, uint64_t length,
                  struct extent *out, size_t capacity, size_t *count);
 
+/* Visits up to META_LOCATE_MAX of them, each with its object, and gives the file's size. */
+struct meta_object;
+typedef int meta_located_fn(void *context, const struct extent *extent,
+                            const struct meta_object *object);
+int meta_locate(struct meta *meta, uint64_t ino, uint64_t offset, uint64_t length,
+                meta_located_fn *visit, void *context, uint64_t *size);
+
 /* Maps the range, merging it with a neighbour where it can, and grows the file to cover it. */
 int meta_write(struct meta *meta, uint64_t ino, const struct extent *extent, struct timespec now);
 int meta_truncate(struct meta *meta, uint64_t ino, uint64_t size, struct timespec now);
 int meta_punch(struct meta *meta, uint64_t ino, uint64_t offset, uint64_t length,
                struct timespec now);
+
+enum allocate_flag {
+    ALLOCATE_PUNCH = 1 << 0, /* the range becomes a hole */
+    ALLOCATE_GROW = 1 << 1,  /* the file grows to cover the range */
+};
+
+int meta_allocate(struct meta *meta, uint64_t ino, uint64_t offset, uint64_t length, unsigned flags,
+                  struct timespec now);
 
 /* Makes a range of `to` share the extents and holes of a range of `from`, up to its end. It may
  * stop early to keep the call short; `cloned` is 0 only at the end of the file. */

@@ -44,7 +44,7 @@ struct lab {
     uint64_t link_rate, size_mb;
     struct sample *samples[KIND_COUNT];
     struct store *accessors[KIND_COUNT][ACCESSORS];
-    struct gate *gates[ACCESSORS]; /* each accessor has one, as a mount does */
+    struct limiter *limiters[ACCESSORS]; /* each accessor has one, as a mount does */
     struct rng rng;
 };
 
@@ -53,7 +53,7 @@ struct errand {
     enum kind kind;
     struct sample sample;
     struct rig rig;
-    struct gate *gate;
+    struct limiter *limiter;
     uint64_t offset, bytes, fetched_bytes;
     int64_t due_us, took_us;
     pthread_t thread;
@@ -114,7 +114,7 @@ static void prepare(struct lab *lab, struct errand *errand, enum kind kind, size
     errand->rig = *errand->sample.rig;
     errand->sample.rig = &errand->rig;
     errand->rig.store = lab->accessors[kind][number % ACCESSORS];
-    errand->gate = lab->gates[number % ACCESSORS];
+    errand->limiter = lab->limiters[number % ACCESSORS];
     errand->bytes = bytes_read(lab, kind);
     errand->offset = rng_below(&lab->rng, errand->sample.size - errand->bytes + 1);
     place(lab, errand);
@@ -125,9 +125,9 @@ static void *perform(void *context)
     struct errand *errand = context;
     uint32_t requests = errand->rig.placement.code.k;
 
-    assert_int_equal(gate_enter(errand->gate, requests, &(int64_t){ HOUR_MS }, NULL), 0);
+    assert_int_equal(limiter_enter(errand->limiter, requests, &(int64_t){ HOUR_MS }, NULL), 0);
     errand->fetched_bytes = sample_read(&errand->sample, errand->offset, errand->bytes);
-    gate_leave(errand->gate, requests);
+    limiter_leave(errand->limiter, requests);
     errand->took_us = clock_us() - errand->due_us;
     return NULL;
 }
@@ -221,7 +221,7 @@ int main(int argc, char **argv)
     lab.server_count = (size_t)argc - 5;
 
     for (size_t i = 0; i < ACCESSORS; i++)
-        lab.gates[i] = gate_new();
+        lab.limiters[i] = limiter_new();
     store_sample(&lab, LIQUID, RAPTORQ(402, 268));
     store_sample(&lab, NORMAL, RS(2, 1));
     store_sample(&lab, DEGRADED, RS(9, SMALL_K));
@@ -233,6 +233,6 @@ int main(int argc, char **argv)
     for (enum kind kind = 0; kind < KIND_COUNT; kind++)
         drop_sample(&lab, kind);
     for (size_t i = 0; i < ACCESSORS; i++)
-        gate_free(lab.gates[i]);
+        limiter_free(lab.limiters[i]);
     return cli_finish(EXIT_SUCCESS, EXIT_FAILURE);
 }

@@ -20,30 +20,30 @@ static uint8_t byte_at(const struct cache_object *of, uint64_t offset)
     return (uint8_t)(of->stamp + offset + offset / 251);
 }
 
-/* Delivers a claim up to `end`, in pieces that do not line up with sectors. */
-static void fill(struct cache *cache, struct span *claim, uint64_t end)
+/* Delivers a reservation up to `end`, in pieces that do not line up with sectors. */
+static void fill(struct cache *cache, struct cache_span *reservation, uint64_t end)
 {
     uint8_t piece[5000];
 
-    for (uint64_t at = claim->offset, next; at < end; at = next) {
+    for (uint64_t at = reservation->offset, next; at < end; at = next) {
         next = MIN(MIN(at + sizeof(piece), round_up(at + 1, CACHE_PAGE_BYTES)), end);
         for (uint64_t i = at; i < next; i++)
-            piece[i - at] = byte_at(&claim->object, i);
-        cache_fill(cache, claim, at, piece, next - at);
+            piece[i - at] = byte_at(&reservation->object, i);
+        cache_fill(cache, reservation, at, piece, next - at);
     }
 }
 
 static void fetch(struct cache *cache, uint64_t offset, uint64_t end)
 {
-    struct span claim;
+    struct cache_span reservation;
 
-    if (cache_claim(cache, &object, offset, end, false, &claim)) {
-        fill(cache, &claim, claim.end);
-        cache_release(cache, &claim);
+    if (cache_reserve(cache, &object, offset, end, false, &reservation)) {
+        fill(cache, &reservation, reservation.end);
+        cache_release(cache, &reservation);
     }
 }
 
-static bool has_right_bytes(const struct span *span)
+static bool has_right_bytes(const struct cache_span *span)
 {
     uint64_t at = span->offset;
 
@@ -61,7 +61,7 @@ static enum span_state state_of(struct cache *cache, const struct cache_object *
                                 uint64_t end)
 {
     enum span_state state;
-    struct span span;
+    struct cache_span span;
 
     assert_int_equal(cache_pin(cache, of, offset, end, &span), 0);
     state = cache_state(cache, &span);
@@ -70,21 +70,21 @@ static enum span_state state_of(struct cache *cache, const struct cache_object *
     return state;
 }
 
-TEST(a_claim_covers_only_the_sectors_that_nobody_has)
+TEST(a_reservation_covers_only_the_sectors_that_nobody_has)
 {
     _Atomic int64_t limit = 4 * MIB;
     struct cache *cache = cache_new(&limit);
-    struct span first, second;
+    struct cache_span first, second;
 
-    assert_true(cache_claim(cache, &object, 5000, 5001, false, &first));
+    assert_true(cache_reserve(cache, &object, 5000, 5001, false, &first));
     assert_int_equal(first.offset, 4096);
     assert_int_equal(first.end, 8192);
-    assert_false(cache_claim(cache, &object, 4096, 8192, false, &second));
-    assert_true(cache_claim(cache, &object, 6000, 100000, false, &second));
+    assert_false(cache_reserve(cache, &object, 4096, 8192, false, &second));
+    assert_true(cache_reserve(cache, &object, 6000, 100000, false, &second));
     assert_int_equal(second.offset, 8192);
     fill(cache, &second, second.end);
     assert_int_equal(state_of(cache, &object, 8192, 100000), SPAN_READY);
-    assert_int_equal(state_of(cache, &object, 8191, 100000), SPAN_COMING);
+    assert_int_equal(state_of(cache, &object, 8191, 100000), SPAN_PENDING);
     cache_release(cache, &first);
     assert_int_equal(state_of(cache, &object, 8191, 100000), SPAN_MISSING);
     cache_release(cache, &second);
@@ -104,21 +104,21 @@ TEST(an_id_that_stands_for_other_bytes_misses)
     cache_free(cache);
 }
 
-TEST(a_wait_ends_with_its_page_and_not_with_the_claim)
+TEST(a_wait_ends_with_its_page_and_not_with_the_reservation)
 {
     _Atomic int64_t limit = 4 * MIB;
     struct cache *cache = cache_new(&limit);
-    struct span claim, early, late;
+    struct cache_span reservation, early, late;
 
-    assert_true(cache_claim(cache, &object, 0, MIB, true, &claim));
+    assert_true(cache_reserve(cache, &object, 0, MIB, true, &reservation));
     assert_int_equal(cache_pin(cache, &object, 0, 100, &early), 0);
     assert_int_equal(cache_pin(cache, &object, MIB - 100, MIB, &late), 0);
-    fill(cache, &claim, CACHE_PAGE_BYTES);
+    fill(cache, &reservation, CACHE_PAGE_BYTES);
     assert_int_equal(cache_await(cache, &early, HOUR_MS, NULL), 0);
     assert_int_equal(cache_await(cache, &late, 0, NULL), -ETIMEDOUT);
     assert_int_equal(cache_await(cache, &late, HOUR_MS, &(struct cancel){ .raised = true }),
                      -EINTR);
-    cache_release(cache, &claim);
+    cache_release(cache, &reservation);
     assert_int_equal(cache_await(cache, &late, HOUR_MS, NULL), -ENODATA);
     cache_release(cache, &early);
     cache_release(cache, &late);
@@ -129,14 +129,14 @@ TEST(the_limit_holds_and_read_ahead_leaves_room_for_readers)
 {
     _Atomic int64_t limit = 4 * MIB;
     struct cache *cache = cache_new(&limit);
-    struct span claim, span;
+    struct cache_span reservation, span;
 
-    assert_true(cache_claim(cache, &object, 0, object.size, true, &claim));
-    assert_int_equal(claim.end, 3 * MIB);
+    assert_true(cache_reserve(cache, &object, 0, object.size, true, &reservation));
+    assert_int_equal(reservation.end, 3 * MIB);
     assert_int_equal(cache_pin(cache, &object, 8 * MIB, 9 * MIB + 1, &span), -ENOBUFS);
     assert_int_equal(state_of(cache, &object, 8 * MIB, 9 * MIB), SPAN_MISSING);
     assert_int_equal(cache_used_bytes(cache), 4 * MIB);
-    cache_release(cache, &claim);
+    cache_release(cache, &reservation);
     limit = 2 * MIB;
     assert_int_equal(cache_used_bytes(cache), 2 * MIB);
     cache_free(cache);
@@ -160,7 +160,7 @@ TEST(a_scan_that_is_read_once_reuses_its_own_pages)
 {
     _Atomic int64_t limit = 64 * MIB;
     struct cache *cache = cache_new(&limit);
-    struct span span;
+    struct cache_span span;
 
     for (uint64_t at = 0; at < 8 * MIB; at += MIB) {
         fetch(cache, at, at + 2 * MIB);
@@ -187,12 +187,13 @@ static void *race(void *context)
     for (int i = 0; i < 150; i++) {
         uint64_t offset = rng_below(&racer->rng, 5 * MIB);
         uint64_t end = offset + 1 + rng_below(&racer->rng, 100 * KIB);
-        struct span span, claim;
+        struct cache_span span, reservation;
 
         *racer->limit = i % 50 < 40 ? 4 * MIB : 2 * MIB;
-        if (cache_claim(racer->cache, &object, end, end + 100 * KIB, true, &claim)) {
-            fill(racer->cache, &claim, i % 3 ? claim.end : (claim.offset + claim.end) / 2);
-            cache_release(racer->cache, &claim);
+        if (cache_reserve(racer->cache, &object, end, end + 100 * KIB, true, &reservation)) {
+            fill(racer->cache, &reservation,
+                 i % 3 ? reservation.end : (reservation.offset + reservation.end) / 2);
+            cache_release(racer->cache, &reservation);
         }
         if (cache_pin(racer->cache, &object, offset, end, &span) < 0)
             continue;
@@ -244,19 +245,19 @@ TEST(the_disk_keeps_the_newest_pages)
 
 TEST(wide_reads_take_turns_and_narrow_ones_pass)
 {
-    struct gate *gate = gate_new();
+    struct limiter *limiter = limiter_new();
     int64_t timeout_ms = 1;
 
     for (int i = 0; i < 3; i++)
-        assert_int_equal(gate_enter(gate, 268, &timeout_ms, NULL), 0);
-    assert_int_equal(gate_enter(gate, 268, &timeout_ms, NULL), -ETIMEDOUT);
-    assert_int_equal(gate_enter(gate, 268, &timeout_ms, &(struct cancel){ .raised = true }),
+        assert_int_equal(limiter_enter(limiter, 268, &timeout_ms, NULL), 0);
+    assert_int_equal(limiter_enter(limiter, 268, &timeout_ms, NULL), -ETIMEDOUT);
+    assert_int_equal(limiter_enter(limiter, 268, &timeout_ms, &(struct cancel){ .raised = true }),
                      -EINTR);
-    assert_int_equal(gate_enter(gate, 2, &timeout_ms, NULL), 0);
-    gate_leave(gate, 268);
-    gate_leave(gate, 268);
-    assert_int_equal(gate_enter(gate, 2150, &timeout_ms, NULL), 0);
-    gate_free(gate);
+    assert_int_equal(limiter_enter(limiter, 2, &timeout_ms, NULL), 0);
+    limiter_leave(limiter, 268);
+    limiter_leave(limiter, 268);
+    assert_int_equal(limiter_enter(limiter, 2150, &timeout_ms, NULL), 0);
+    limiter_free(limiter);
 }
 
 static struct window_limits paper_limits(void)
@@ -264,13 +265,13 @@ static struct window_limits paper_limits(void)
     return window_limits(268, false, 192 * MIB);
 }
 
-static struct advice read_file(struct streams *streams, uint64_t ino, uint64_t offset,
-                               uint64_t bytes, int64_t now_ms)
+static struct readahead_plan read_file(struct streams *streams, uint64_t ino, uint64_t offset,
+                                       uint64_t bytes, int64_t now_ms)
 {
     struct window_limits limits = paper_limits();
 
     return streams_read_file(streams, &limits,
-                             &(struct access){ ino, GIB, offset, offset + bytes, now_ms });
+                             &(struct stream_read){ ino, GIB, offset, offset + bytes, now_ms });
 }
 
 TEST(a_stream_is_covered_once_by_windows_that_grow)
@@ -281,12 +282,12 @@ TEST(a_stream_is_covered_once_by_windows_that_grow)
     for (uint64_t i = 0; i < GIB / MIB; i++) {
         /* Neighbours change places, as they do between the kernel and several threads. */
         uint64_t offset = (i < 4 ? i : i ^ 1) * MIB;
-        struct advice advice = read_file(streams, 2, offset, MIB, 0);
+        struct readahead_plan plan = read_file(streams, 2, offset, MIB, 0);
 
-        if (advice.offset < advice.end) {
-            assert_int_equal(advice.offset, covered);
-            covered = advice.end;
-            largest = MAX(largest, advice.window_bytes);
+        if (plan.offset < plan.end) {
+            assert_int_equal(plan.offset, covered);
+            covered = plan.end;
+            largest = MAX(largest, plan.window_bytes);
         }
         assert_in_range(covered, offset + MIB, offset + 2 * MIB + paper_limits().budget_bytes);
     }
@@ -303,17 +304,17 @@ static uint64_t longest_round_bytes(uint64_t files, int64_t step_ms)
 
     for (uint64_t i = 0; i < 500 * files; i++) {
         uint64_t step = i / files;
-        struct advice advice =
+        struct readahead_plan plan =
             read_file(streams, 2 + i % files, step * MIB, MIB, (int64_t)step * step_ms);
 
         if (step > 100)
-            longest = MAX(longest, advice.window_bytes + advice.beyond_bytes);
+            longest = MAX(longest, plan.window_bytes + plan.beyond_bytes);
     }
     free(streams);
     return longest;
 }
 
-TEST(only_a_brisk_stream_that_is_alone_asks_beyond_its_window)
+TEST(only_a_fast_stream_that_is_alone_asks_beyond_its_window)
 {
     assert_int_equal(longest_round_bytes(1, 2), 268 * MIB);
     assert_int_equal(longest_round_bytes(1, 100), paper_limits().max_bytes);
@@ -327,8 +328,9 @@ TEST(random_reads_and_headers_start_nothing)
 
     for (uint64_t i = 0; i < 20000; i++) {
         uint64_t bytes = i % 2 ? 4 * KIB : 128 * KIB;
-        struct advice random = read_file(streams, 2, MIB + rng_below(&rng, GIB / 2), bytes, 0);
-        struct advice header = read_file(streams, 3 + i, 0, 64 * KIB, 0);
+        struct readahead_plan random =
+            read_file(streams, 2, MIB + rng_below(&rng, GIB / 2), bytes, 0);
+        struct readahead_plan header = read_file(streams, 3 + i, 0, 64 * KIB, 0);
 
         assert_int_equal(random.end, random.offset);
         assert_int_equal(header.end, header.offset);
@@ -345,9 +347,9 @@ TEST(many_streams_in_one_file_survive_random_reads)
     for (uint64_t step = 0; step < 20; step++) {
         for (size_t i = 0; i < ARRAY_COUNT(covered); i++) {
             uint64_t offset = (32 * i + step) * MIB;
-            struct advice advice = read_file(streams, 2, offset, MIB, 0);
+            struct readahead_plan plan = read_file(streams, 2, offset, MIB, 0);
 
-            covered[i] = MAX(covered[i], advice.end);
+            covered[i] = MAX(covered[i], plan.end);
             assert_true(step < 2 || covered[i] >= offset + MIB);
         }
         for (int i = 0; step >= 2 && i < 100; i++)
@@ -363,10 +365,10 @@ TEST(a_thousand_streams_share_the_budget)
 
     for (uint64_t offset = 0; offset < end; offset += MIB / 2) {
         for (size_t i = 0; i < ARRAY_COUNT(covered); i++) {
-            struct advice advice =
+            struct readahead_plan plan =
                 read_file(streams, 2 + i, offset, MIB / 2, (int64_t)offset / 1000);
 
-            covered[i] = MAX(covered[i], advice.end);
+            covered[i] = MAX(covered[i], plan.end);
         }
     }
     for (size_t i = 0; i < ARRAY_COUNT(covered); i++)
@@ -391,12 +393,12 @@ static uint64_t read_small_files(uint64_t disorder, uint64_t *asked_bytes)
     *asked_bytes = 0;
     for (uint64_t i = 0; i < 4000; i++) {
         uint64_t file = (i + rng_below(&rng, disorder)) % files, offset = file * file_bytes;
-        struct access access = { 9, files * file_bytes, offset, offset + file_bytes, 0 };
-        struct advice advice = streams_read_object(streams, &limits, &access, true);
+        struct stream_read access = { 9, files * file_bytes, offset, offset + file_bytes, 0 };
+        struct readahead_plan plan = streams_read_object(streams, &limits, &access, true);
 
         hits += asked[file];
-        *asked_bytes += advice.end - advice.offset;
-        for (uint64_t at = advice.offset; at < advice.end; at += file_bytes)
+        *asked_bytes += plan.end - plan.offset;
+        for (uint64_t at = plan.offset; at < plan.end; at += file_bytes)
             asked[at / file_bytes] = true;
     }
     free(asked);
@@ -417,9 +419,9 @@ TEST(small_files_are_read_ahead_unless_their_order_is_random)
 int main(void)
 {
     const struct CMUnitTest tests[] = {
-        cmocka_unit_test(a_claim_covers_only_the_sectors_that_nobody_has),
+        cmocka_unit_test(a_reservation_covers_only_the_sectors_that_nobody_has),
         cmocka_unit_test(an_id_that_stands_for_other_bytes_misses),
-        cmocka_unit_test(a_wait_ends_with_its_page_and_not_with_the_claim),
+        cmocka_unit_test(a_wait_ends_with_its_page_and_not_with_the_reservation),
         cmocka_unit_test(the_limit_holds_and_read_ahead_leaves_room_for_readers),
         cmocka_unit_test(a_page_in_repeated_use_outlives_a_scan),
         cmocka_unit_test(a_scan_that_is_read_once_reuses_its_own_pages),
@@ -427,7 +429,7 @@ int main(void)
         cmocka_unit_test(the_disk_keeps_the_newest_pages),
         cmocka_unit_test(wide_reads_take_turns_and_narrow_ones_pass),
         cmocka_unit_test(a_stream_is_covered_once_by_windows_that_grow),
-        cmocka_unit_test(only_a_brisk_stream_that_is_alone_asks_beyond_its_window),
+        cmocka_unit_test(only_a_fast_stream_that_is_alone_asks_beyond_its_window),
         cmocka_unit_test(random_reads_and_headers_start_nothing),
         cmocka_unit_test(many_streams_in_one_file_survive_random_reads),
         cmocka_unit_test(a_thousand_streams_share_the_budget),

@@ -154,7 +154,8 @@ static void do_attributes(struct model *model)
     } else if (draw(model, 3) == 0) {
         at.inode.uid = (uint32_t)rng_next(&model->rng);
         at.inode.atime.tv_sec = (time_t)rng_next(&model->rng);
-        assert_zero(meta_inode_update(model->meta, &at.inode));
+        assert_zero(
+            meta_setattr(model->meta, at.inode.ino, SET_UID | SET_ATIME, model->now, &at.inode));
     } else if (draw(model, 2) == 0) {
         assert_zero(meta_xattr_set(model->meta, at.inode.ino, other.name, other.path,
                                    draw(model, strlen(other.path) + 1), 0, model->now));

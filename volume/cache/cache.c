@@ -1,6 +1,7 @@
-/* Pages are evicted in the order in which they were taken, so what was read ahead outlives what has
- * been consumed. One that was read more than once over gets a second round. Spent pages go before
- * any other, and before the cache grows: memory that was never touched is slow. */
+/* Pages are evicted by a clock hand, in the order in which they were taken, so what was read ahead
+ * outlives what has been read. A page that served more than its size is passed over once. A
+ * consumed page, one of a read_once span that was read in full, is reused before any other and
+ * before the cache grows: memory that was never touched is slow. */
 #include "volume/cache/cache.h"
 
 #include <assert.h>
@@ -17,34 +18,34 @@
 #define SLAB_BYTES (2 * MIB) /* one huge page */
 #define SLAB_PAGES (SLAB_BYTES / CACHE_PAGE_BYTES)
 
-struct page {
+struct cache_page {
     uint64_t key;
     uint64_t object, stamp, offset;
     uint8_t *data;
-    uint32_t valid, claimed; /* sectors */
+    uint32_t valid, reserved; /* sectors */
     uint32_t pins;
     uint64_t served_bytes;
     bool listed, read_once;
-    bool spared; /* it was taken out of turn, so the hand passes it once */
-    struct list spent_link;
+    bool skip_once; /* it was taken out of turn, so the hand passes it once */
+    struct list consumed_link;
     pthread_cond_t changed;
 };
 
 struct span_page {
-    struct page *page;
-    uint32_t claimed;
+    struct cache_page *page;
+    uint32_t reserved;
 };
 
 struct slab {
     void *mapping;
-    struct page pages[SLAB_PAGES];
+    struct cache_page pages[SLAB_PAGES];
 };
 
 struct cache {
     pthread_mutex_t mutex;
     const _Atomic int64_t *limit_bytes;
     struct table pages;
-    struct list spent; /* not pinned */
+    struct list consumed; /* not pinned */
     struct slab **slabs;
     size_t slab_count, slab_capacity;
     size_t hand, pinned_pages;
@@ -57,7 +58,7 @@ static uint64_t page_start(uint64_t offset)
 }
 
 /* The sectors of a page that the range touches. */
-static uint32_t sectors_of(const struct page *page, uint64_t offset, uint64_t end)
+static uint32_t sectors_of(const struct cache_page *page, uint64_t offset, uint64_t end)
 {
     uint64_t from = MAX(offset, page->offset) - page->offset;
     uint64_t to = MIN(end - page->offset, CACHE_PAGE_BYTES);
@@ -82,17 +83,17 @@ static struct slab *slab_new(void)
     slab->mapping = mapping;
     for (size_t i = 0; i < SLAB_PAGES; i++) {
         slab->pages[i].data = data + i * CACHE_PAGE_BYTES;
-        list_init(&slab->pages[i].spent_link);
+        list_init(&slab->pages[i].consumed_link);
         cond_init(&slab->pages[i].changed);
     }
     return slab;
 }
 
-static void evict(struct cache *cache, struct page *page)
+static void evict(struct cache *cache, struct cache_page *page)
 {
     if (page->listed)
         table_remove(&cache->pages, page->key);
-    list_remove(&page->spent_link);
+    list_remove(&page->consumed_link);
     page->listed = page->read_once = false;
     page->valid = 0;
     page->served_bytes = 0;
@@ -140,15 +141,16 @@ static void add_slab(struct cache *cache)
     cache->slabs[cache->slab_count++] = slab;
 }
 
-static struct page *take_page(struct cache *cache)
+static struct cache_page *take_page(struct cache *cache)
 {
     size_t limit = slab_limit(cache), count;
 
-    if (!list_is_empty(&cache->spent) && cache->slab_count <= limit) {
-        struct page *page = CONTAINER_OF(cache->spent.next, struct page, spent_link);
+    if (!list_is_empty(&cache->consumed) && cache->slab_count <= limit) {
+        struct cache_page *page =
+            CONTAINER_OF(cache->consumed.next, struct cache_page, consumed_link);
 
         evict(cache, page);
-        page->spared = true;
+        page->skip_once = true;
         return page;
     }
     if (cache->hand == cache->slab_count * SLAB_PAGES && cache->slab_count < limit)
@@ -156,24 +158,24 @@ static struct page *take_page(struct cache *cache)
     count = MIN(cache->slab_count, limit) * SLAB_PAGES;
     for (size_t step = 0; step < 2 * count; step++) {
         size_t at = cache->hand < count ? cache->hand : 0;
-        struct page *page = &cache->slabs[at / SLAB_PAGES]->pages[at % SLAB_PAGES];
+        struct cache_page *page = &cache->slabs[at / SLAB_PAGES]->pages[at % SLAB_PAGES];
 
         cache->hand = at + 1;
-        if (page->pins == 0 && !page->spared && page->served_bytes <= CACHE_PAGE_BYTES) {
+        if (page->pins == 0 && !page->skip_once && page->served_bytes <= CACHE_PAGE_BYTES) {
             evict(cache, page);
             return page;
         }
-        page->spared = false;
+        page->skip_once = false;
         page->served_bytes = 0;
     }
     return NULL;
 }
 
-static struct page *pin_page(struct cache *cache, const struct cache_object *object,
-                             uint64_t offset)
+static struct cache_page *pin_page(struct cache *cache, const struct cache_object *object,
+                                   uint64_t offset)
 {
     uint64_t key = cache_page_key(object, offset);
-    struct page *page = table_get(&cache->pages, key);
+    struct cache_page *page = table_get(&cache->pages, key);
 
     if (!page && (page = take_page(cache))) {
         page->key = key;
@@ -186,22 +188,22 @@ static struct page *pin_page(struct cache *cache, const struct cache_object *obj
     if (!page || page->object != object->id || page->stamp != object->stamp ||
         page->offset != offset)
         return NULL;
-    list_remove(&page->spent_link);
+    list_remove(&page->consumed_link);
     cache->pinned_pages += page->pins++ == 0;
     return page;
 }
 
 static void unpin_page(struct cache *cache, struct span_page *held)
 {
-    struct page *page = held->page;
+    struct cache_page *page = held->page;
 
-    if (held->claimed) {
-        page->claimed &= ~held->claimed;
+    if (held->reserved) {
+        page->reserved &= ~held->reserved;
         pthread_cond_broadcast(&page->changed);
     }
     cache->pinned_pages -= --page->pins == 0;
     if (page->pins == 0 && page->read_once && page->served_bytes == CACHE_PAGE_BYTES)
-        list_append(&cache->spent, &page->spent_link);
+        list_append(&cache->consumed, &page->consumed_link);
 }
 
 struct cache *cache_new(const _Atomic int64_t *limit_bytes)
@@ -209,7 +211,7 @@ struct cache *cache_new(const _Atomic int64_t *limit_bytes)
     struct cache *cache = xcalloc(1, sizeof(*cache));
 
     pthread_mutex_init(&cache->mutex, NULL);
-    list_init(&cache->spent);
+    list_init(&cache->consumed);
     cache->limit_bytes = limit_bytes;
     return cache;
 }
@@ -254,18 +256,18 @@ bool cache_has_page(struct cache *cache, const struct cache_object *object, uint
     return found;
 }
 
-static struct span span_over(const struct cache_object *object, uint64_t offset, uint64_t end)
+static struct cache_span span_over(const struct cache_object *object, uint64_t offset, uint64_t end)
 {
     size_t capacity = div_round_up(end - page_start(offset), CACHE_PAGE_BYTES);
 
-    return (struct span){ .object = *object,
-                          .offset = offset,
-                          .end = end,
-                          .pages = xcalloc(capacity, sizeof(struct span_page)) };
+    return (struct cache_span){ .object = *object,
+                                .offset = offset,
+                                .end = end,
+                                .pages = xcalloc(capacity, sizeof(struct span_page)) };
 }
 
 int cache_pin(struct cache *cache, const struct cache_object *object, uint64_t offset, uint64_t end,
-              struct span *out)
+              struct cache_span *out)
 {
     uint64_t at = page_start(offset);
 
@@ -273,7 +275,7 @@ int cache_pin(struct cache *cache, const struct cache_object *object, uint64_t o
     *out = span_over(object, offset, end);
     pthread_mutex_lock(&cache->mutex);
     shrink_to_limit(cache);
-    for (struct page *page; at < end && (page = pin_page(cache, object, at));) {
+    for (struct cache_page *page; at < end && (page = pin_page(cache, object, at));) {
         page->served_bytes += MIN(end, at + CACHE_PAGE_BYTES) - MAX(offset, at);
         out->pages[out->count++].page = page;
         at += CACHE_PAGE_BYTES;
@@ -285,16 +287,16 @@ int cache_pin(struct cache *cache, const struct cache_object *object, uint64_t o
     return -ENOBUFS;
 }
 
-static enum span_state page_state(const struct page *page, const struct span *span)
+static enum span_state page_state(const struct cache_page *page, const struct cache_span *span)
 {
     uint32_t absent = sectors_of(page, span->offset, span->end) & ~page->valid;
 
-    if (absent & ~page->claimed)
+    if (absent & ~page->reserved)
         return SPAN_MISSING;
-    return absent ? SPAN_COMING : SPAN_READY;
+    return absent ? SPAN_PENDING : SPAN_READY;
 }
 
-enum span_state cache_state(struct cache *cache, const struct span *span)
+enum span_state cache_state(struct cache *cache, const struct cache_span *span)
 {
     enum span_state worst = SPAN_READY;
 
@@ -308,16 +310,17 @@ enum span_state cache_state(struct cache *cache, const struct span *span)
     return worst;
 }
 
-int cache_await(struct cache *cache, const struct span *span, int64_t timeout_ms,
+int cache_await(struct cache *cache, const struct cache_span *span, int64_t timeout_ms,
                 const struct cancel *cancel)
 {
     int64_t began_ms = clock_ms();
     int rc = 0;
 
     pthread_mutex_lock(&cache->mutex);
-    /* Claims are filled in order, so beginning with the last page usually means one wake-up. */
+    /* Reservations are filled in order, so beginning with the last page usually means one wake-up.
+     */
     for (size_t left = span->count; rc == 0 && left > 0;) {
-        struct page *page = span->pages[left - 1].page;
+        struct cache_page *page = span->pages[left - 1].page;
         enum span_state state = page_state(page, span);
 
         if (state == SPAN_READY)
@@ -335,34 +338,34 @@ int cache_await(struct cache *cache, const struct span *span, int64_t timeout_ms
     return rc;
 }
 
-struct iovec span_piece(const struct span *span, size_t index)
+struct iovec span_piece(const struct cache_span *span, size_t index)
 {
-    const struct page *page = span->pages[index].page;
+    const struct cache_page *page = span->pages[index].page;
     uint64_t from = MAX(span->offset, page->offset);
     uint64_t to = MIN(span->end, page->offset + CACHE_PAGE_BYTES);
 
     return (struct iovec){ page->data + (from - page->offset), to - from };
 }
 
-/* Lets go of the pages at the end in which nothing is claimed, and fits the range to the rest. */
-static void trim_claim(struct cache *cache, struct span *claim)
+/* Lets go of the pages at the end in which nothing is reserved, and fits the range to the rest. */
+static void trim_reservation(struct cache *cache, struct cache_span *reservation)
 {
-    const struct span_page *first = claim->pages, *last;
+    const struct span_page *first = reservation->pages, *last;
 
-    while (claim->count > 0 && !claim->pages[claim->count - 1].claimed)
-        unpin_page(cache, &claim->pages[--claim->count]);
-    if (claim->count == 0)
+    while (reservation->count > 0 && !reservation->pages[reservation->count - 1].reserved)
+        unpin_page(cache, &reservation->pages[--reservation->count]);
+    if (reservation->count == 0)
         return;
-    last = &claim->pages[claim->count - 1];
-    claim->offset =
-        first->page->offset + (unsigned)__builtin_ctz(first->claimed) * CACHE_SECTOR_BYTES;
-    claim->end =
-        last->page->offset + (unsigned)(32 - __builtin_clz(last->claimed)) * CACHE_SECTOR_BYTES;
-    claim->end = MIN(claim->end, claim->object.size);
+    last = &reservation->pages[reservation->count - 1];
+    reservation->offset =
+        first->page->offset + (unsigned)__builtin_ctz(first->reserved) * CACHE_SECTOR_BYTES;
+    reservation->end =
+        last->page->offset + (unsigned)(32 - __builtin_clz(last->reserved)) * CACHE_SECTOR_BYTES;
+    reservation->end = MIN(reservation->end, reservation->object.size);
 }
 
-bool cache_claim(struct cache *cache, const struct cache_object *object, uint64_t offset,
-                 uint64_t end, bool speculative, struct span *out)
+bool cache_reserve(struct cache *cache, const struct cache_object *object, uint64_t offset,
+                   uint64_t end, bool speculative, struct cache_span *out)
 {
     size_t pin_limit = speculative ? slab_limit(cache) * SLAB_PAGES * 3 / 4 : SIZE_MAX;
 
@@ -371,31 +374,31 @@ bool cache_claim(struct cache *cache, const struct cache_object *object, uint64_
     pthread_mutex_lock(&cache->mutex);
     for (uint64_t at = page_start(offset); at < end && cache->pinned_pages < pin_limit;
          at += CACHE_PAGE_BYTES) {
-        struct page *page = pin_page(cache, object, at);
+        struct cache_page *page = pin_page(cache, object, at);
         struct span_page *held = &out->pages[out->count];
 
         if (!page)
             break;
         held->page = page;
-        held->claimed = sectors_of(page, offset, end) & ~(page->valid | page->claimed);
-        page->claimed |= held->claimed;
-        if (held->claimed || out->count > 0)
+        held->reserved = sectors_of(page, offset, end) & ~(page->valid | page->reserved);
+        page->reserved |= held->reserved;
+        if (held->reserved || out->count > 0)
             out->count++;
         else
             unpin_page(cache, held);
     }
-    trim_claim(cache, out);
+    trim_reservation(cache, out);
     pthread_mutex_unlock(&cache->mutex);
     if (out->count == 0)
         cache_release(cache, out);
     return out->count > 0;
 }
 
-static void copy_claimed(const struct span_page *held, size_t from, const uint8_t *data,
-                         size_t bytes)
+static void copy_reserved(const struct span_page *held, size_t from, const uint8_t *data,
+                          size_t bytes)
 {
     for (size_t at = from, end = from + bytes, next; at < end; at = next) {
-        uint32_t ahead = held->claimed >> at / CACHE_SECTOR_BYTES;
+        uint32_t ahead = held->reserved >> at / CACHE_SECTOR_BYTES;
         unsigned run = ahead & 1 ? (unsigned)__builtin_ctz(~ahead) : 1;
 
         next = MIN((at / CACHE_SECTOR_BYTES + run) * CACHE_SECTOR_BYTES, end);
@@ -404,30 +407,31 @@ static void copy_claimed(const struct span_page *held, size_t from, const uint8_
     }
 }
 
-const uint8_t *cache_fill(struct cache *cache, struct span *claim, uint64_t offset,
+const uint8_t *cache_fill(struct cache *cache, struct cache_span *reservation, uint64_t offset,
                           const uint8_t *data, size_t bytes)
 {
-    struct span_page *held = &claim->pages[(offset - page_start(claim->offset)) / CACHE_PAGE_BYTES];
-    struct page *page = held->page;
-    uint64_t last = MIN(page->offset + CACHE_PAGE_BYTES, claim->end);
+    struct span_page *held =
+        &reservation->pages[(offset - page_start(reservation->offset)) / CACHE_PAGE_BYTES];
+    struct cache_page *page = held->page;
+    uint64_t last = MIN(page->offset + CACHE_PAGE_BYTES, reservation->end);
     bool whole;
 
-    assert(offset >= claim->offset && offset + bytes <= last);
-    copy_claimed(held, offset - page->offset, data, bytes);
-    if (offset + bytes < last || !held->claimed)
+    assert(offset >= reservation->offset && offset + bytes <= last);
+    copy_reserved(held, offset - page->offset, data, bytes);
+    if (offset + bytes < last || !held->reserved)
         return NULL;
     pthread_mutex_lock(&cache->mutex);
-    page->valid |= held->claimed;
-    page->claimed &= ~held->claimed;
-    whole = page->valid == sectors_of(page, 0, claim->object.size);
+    page->valid |= held->reserved;
+    page->reserved &= ~held->reserved;
+    whole = page->valid == sectors_of(page, 0, reservation->object.size);
     cache->filled_ms = clock_ms();
     pthread_mutex_unlock(&cache->mutex);
     pthread_cond_broadcast(&page->changed);
-    held->claimed = 0;
+    held->reserved = 0;
     return whole ? page->data : NULL;
 }
 
-void cache_release(struct cache *cache, struct span *span)
+void cache_release(struct cache *cache, struct cache_span *span)
 {
     pthread_mutex_lock(&cache->mutex);
     for (size_t i = 0; i < span->count; i++) {
@@ -436,5 +440,5 @@ void cache_release(struct cache *cache, struct span *span)
     }
     pthread_mutex_unlock(&cache->mutex);
     free(span->pages);
-    *span = (struct span){ 0 };
+    *span = (struct cache_span){ 0 };
 }

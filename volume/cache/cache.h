@@ -1,8 +1,11 @@
 /* Decoded bytes of stored objects, in pages that are filled a sector at a time.
  *
+ * A reader pins a span of pages, and waits until its sectors are there. Whoever fetches sectors
+ * first reserves them; that reservation is a span too.
+ *
  * (1) A pinned page is never evicted, and a valid sector never changes.
  * (2) Every sector can be fetched again: unwritten data never lives here.
- * (3) A sector belongs to at most one claim, so concurrent misses cost one fetch.
+ * (3) A sector belongs to at most one reservation, so concurrent misses cost one fetch.
  *
  * Locking: any thread may call; a span is one thread's at a time. The cache's mutex is taken last
  * and never held across I/O. */
@@ -17,18 +20,19 @@
 
 struct cache;
 
-/* The stamp comes from the content, since an id may stand for other bytes after a rollback. */
+/* The stamp is a part of the object's hash, since an id may stand for other bytes after a rollback.
+ */
 struct cache_object {
     uint64_t id, stamp, size;
 };
 
 /* Consecutive pages of one object, pinned. All zeros is an empty span. */
-struct span {
+struct cache_span {
     struct cache_object object;
     uint64_t offset, end;
     struct span_page *pages;
     size_t count;
-    bool read_once; /* the holder may set it: pages that have been read through are spent */
+    bool read_once; /* the holder may set it: a page that was read in full is evicted first */
 };
 
 /* The limit is borrowed, and may change at any time. */
@@ -44,33 +48,33 @@ bool cache_has_page(struct cache *cache, const struct cache_object *object, uint
 
 enum span_state {
     SPAN_READY,
-    SPAN_COMING, /* every sector that is not there is claimed */
+    SPAN_PENDING, /* every sector that is not there is reserved */
     SPAN_MISSING,
 };
 
 /* For a reader. Returns -ENOBUFS if pinned pages leave no room. */
 int cache_pin(struct cache *cache, const struct cache_object *object, uint64_t offset, uint64_t end,
-              struct span *out);
-enum span_state cache_state(struct cache *cache, const struct span *span);
+              struct cache_span *out);
+enum span_state cache_state(struct cache *cache, const struct cache_span *span);
 
-/* Waits for other threads' claims. Gives -ENODATA if one of them failed, -EINTR, or -ETIMEDOUT
- * once no claim at all has been filled for `timeout_ms`. */
-int cache_await(struct cache *cache, const struct span *span, int64_t timeout_ms,
+/* Waits for other threads' reservations. Gives -ENODATA if one of them failed, -EINTR, or
+ * -ETIMEDOUT once no reservation at all has been filled for `timeout_ms`. */
+int cache_await(struct cache *cache, const struct cache_span *span, int64_t timeout_ms,
                 const struct cancel *cancel);
 
 /* The part of a ready span that lies in its page number `index`; valid until it is released. */
-struct iovec span_piece(const struct span *span, size_t index);
+struct iovec span_piece(const struct cache_span *span, size_t index);
 
-/* For a fetch: takes the sectors of the range that are neither there nor claimed, as far as there
+/* For a fetch: takes the sectors of the range that are neither there nor reserved, as far as there
  * is room, and sets the span to the first and the last of them. Returns false if there are none.
- * A `speculative` claim leaves a part of the cache to readers. */
-bool cache_claim(struct cache *cache, const struct cache_object *object, uint64_t offset,
-                 uint64_t end, bool speculative, struct span *out);
+ * A `speculative` reservation leaves a part of the cache to readers. */
+bool cache_reserve(struct cache *cache, const struct cache_object *object, uint64_t offset,
+                   uint64_t end, bool speculative, struct cache_span *out);
 
-/* Takes the next bytes of a claim, all in one page. They must come in order and without a gap.
- * Returns the page's data if they have completed it, and otherwise NULL. */
-const uint8_t *cache_fill(struct cache *cache, struct span *claim, uint64_t offset,
+/* Takes the next bytes of a reservation, all in one page. They must come in order and without a
+ * gap. Returns the page's data if they have completed it, and otherwise NULL. */
+const uint8_t *cache_fill(struct cache *cache, struct cache_span *reservation, uint64_t offset,
                           const uint8_t *data, size_t bytes);
 
-/* Unpins the pages, and gives up whatever part of a claim was not filled. */
-void cache_release(struct cache *cache, struct span *span);
+/* Unpins the pages, and gives up whatever part of a reservation was not filled. */
+void cache_release(struct cache *cache, struct cache_span *span);

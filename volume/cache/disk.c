@@ -11,7 +11,7 @@
 #include "util/table.h"
 #include "volume/cache/cache.h"
 
-struct slot {
+struct disk_slot {
     uint64_t key, checksum;
     size_t index;
 };
@@ -22,7 +22,7 @@ struct disk_cache {
     char *dir;
     int fd;
     struct table by_key;
-    struct slot **slots; /* by place in the file; NULL where a page was found damaged */
+    struct disk_slot **slots; /* by place in the file; NULL where a page was found damaged */
     size_t count, capacity, hand;
 };
 
@@ -121,7 +121,7 @@ void disk_cache_put(struct disk_cache *disk, uint64_t key, const uint8_t *page, 
     pthread_mutex_lock(&disk->mutex);
     placed = !table_get(&disk->by_key, key) && take_place(disk, &index);
     if (placed) {
-        struct slot slot = { key, hash64(page, bytes, key), index };
+        struct disk_slot slot = { key, hash64(page, bytes, key), index };
 
         disk->slots[index] = xmemdup(&slot, sizeof(slot));
         table_put(&disk->by_key, key, disk->slots[index]);
@@ -133,9 +133,9 @@ void disk_cache_put(struct disk_cache *disk, uint64_t key, const uint8_t *page, 
                     strerror(-rc));
 }
 
-static bool look_up(struct disk_cache *disk, uint64_t key, struct slot *out)
+static bool look_up(struct disk_cache *disk, uint64_t key, struct disk_slot *out)
 {
-    const struct slot *slot;
+    const struct disk_slot *slot;
 
     pthread_mutex_lock(&disk->mutex);
     slot = table_get(&disk->by_key, key);
@@ -147,13 +147,13 @@ static bool look_up(struct disk_cache *disk, uint64_t key, struct slot *out)
 
 bool disk_cache_has(struct disk_cache *disk, uint64_t key)
 {
-    return look_up(disk, key, &(struct slot){ 0 });
+    return look_up(disk, key, &(struct disk_slot){ 0 });
 }
 
 bool disk_cache_get(struct disk_cache *disk, uint64_t key, uint8_t *page, size_t bytes)
 {
-    const struct slot *damaged;
-    struct slot slot;
+    const struct disk_slot *damaged;
+    struct disk_slot slot;
 
     if (!look_up(disk, key, &slot))
         return false;

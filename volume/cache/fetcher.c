@@ -9,21 +9,21 @@ struct fetcher {
     struct volume *volume;
     struct cache *cache;
     struct disk_cache *disk;
-    struct gate *gate;
+    struct limiter *limiter;
     _Atomic uint64_t node_bytes, disk_bytes;
 };
 
-struct delivery {
-    struct gate *gate;
+struct limited_sink {
+    struct limiter *limiter;
     object_sink_fn *sink;
     void *context;
 };
 
 static int deliver(void *context, uint64_t offset, const uint8_t *data, size_t bytes)
 {
-    struct delivery *delivery = context;
+    struct limited_sink *delivery = context;
 
-    gate_moved(delivery->gate);
+    limiter_note_progress(delivery->limiter);
     return delivery->sink(delivery->context, offset, data, bytes);
 }
 
@@ -32,28 +32,28 @@ int fetcher_read(struct fetcher *fetcher, uint64_t object, uint64_t offset, uint
 {
     uint32_t k = cluster_code(fetcher->volume).k;
     uint32_t requests = (uint32_t)MIN(div_round_up(bytes, CACHE_SECTOR_BYTES), k);
-    struct delivery delivery = { fetcher->gate, sink, context };
+    struct limited_sink delivery = { fetcher->limiter, sink, context };
     struct object_io own = { .timeout_ms = io->timeout_ms, .cancel = io->cancel };
-    int rc = gate_enter(fetcher->gate, requests, &own.timeout_ms, io->cancel);
+    int rc = limiter_enter(fetcher->limiter, requests, &own.timeout_ms, io->cancel);
 
     if (rc < 0)
         return error_set(err, rc == -EINTR ? rc : -EIO,
                          "the nodes do not answer; 'liquidctl status' says which");
     rc = volume_read(fetcher->volume, object, offset, bytes, deliver, &delivery, &own, err);
-    gate_leave(fetcher->gate, requests);
+    limiter_leave(fetcher->limiter, requests);
     fetcher->node_bytes += own.read_bytes;
     return rc;
 }
 
-/* Takes what fits the claim's next page. */
+/* Takes what fits the reservation's next page. */
 static void fill_page(struct fetch *fetch, const uint8_t *data, uint64_t end)
 {
-    const struct cache_object *object = &fetch->claim.object;
+    const struct cache_object *object = &fetch->reservation.object;
     uint64_t at = fetch->done, page_offset = at - at % CACHE_PAGE_BYTES;
     const uint8_t *page;
 
-    fetch->done = MIN(MIN(end, fetch->claim.end), page_offset + CACHE_PAGE_BYTES);
-    page = cache_fill(fetch->fetcher->cache, &fetch->claim, at, data, fetch->done - at);
+    fetch->done = MIN(MIN(end, fetch->reservation.end), page_offset + CACHE_PAGE_BYTES);
+    page = cache_fill(fetch->fetcher->cache, &fetch->reservation, at, data, fetch->done - at);
     if (page)
         disk_cache_put(fetch->fetcher->disk, cache_page_key(object, page_offset), page,
                        MIN(object->size - page_offset, CACHE_PAGE_BYTES));
@@ -63,11 +63,13 @@ static int fill(void *context, uint64_t offset, const uint8_t *data, size_t byte
 {
     struct fetch *fetch = context;
 
-    if (offset != fetch->done || (!fetch->go_on && bytes > fetch->claim.end - offset))
+    if (offset != fetch->done ||
+        (!fetch->next_reservation && bytes > fetch->reservation.end - offset))
         return -EIO;
     while (fetch->done < offset + bytes) {
-        fetch->given_up = fetch->done == fetch->claim.end && !(fetch->go_on && fetch->go_on(fetch));
-        if (fetch->given_up)
+        fetch->abandoned = fetch->done == fetch->reservation.end &&
+                           !(fetch->next_reservation && fetch->next_reservation(fetch));
+        if (fetch->abandoned)
             return -ECANCELED;
         fill_page(fetch, data + (fetch->done - offset), offset + bytes);
     }
@@ -76,16 +78,16 @@ static int fill(void *context, uint64_t offset, const uint8_t *data, size_t byte
 
 static bool is_on_disk(struct fetch *fetch, uint64_t offset)
 {
-    uint64_t key = cache_page_key(&fetch->claim.object, offset - offset % CACHE_PAGE_BYTES);
+    uint64_t key = cache_page_key(&fetch->reservation.object, offset - offset % CACHE_PAGE_BYTES);
 
     return disk_cache_has(fetch->fetcher->disk, key);
 }
 
 static bool fill_from_disk(struct fetch *fetch)
 {
-    const struct cache_object *object = &fetch->claim.object;
+    const struct cache_object *object = &fetch->reservation.object;
     uint64_t skipped = fetch->done % CACHE_PAGE_BYTES, offset = fetch->done - skipped;
-    size_t bytes = MIN(offset + CACHE_PAGE_BYTES, fetch->claim.end) - fetch->done;
+    size_t bytes = MIN(offset + CACHE_PAGE_BYTES, fetch->reservation.end) - fetch->done;
     uint8_t *page = xmalloc(CACHE_PAGE_BYTES);
     bool found = disk_cache_get(fetch->fetcher->disk, cache_page_key(object, offset), page,
                                 MIN(object->size - offset, CACHE_PAGE_BYTES));
@@ -102,17 +104,17 @@ static bool fill_from_disk(struct fetch *fetch)
  * the pages in between. */
 static int fill_from_nodes(struct fetch *fetch, const struct object_io *io, struct error *err)
 {
-    uint64_t end = fetch->claim.end;
+    uint64_t end = fetch->reservation.end;
     int rc;
 
     for (uint64_t last; (last = (end - 1) / CACHE_PAGE_BYTES * CACHE_PAGE_BYTES) > fetch->done &&
                         is_on_disk(fetch, last);)
         end = last;
-    if (end == fetch->claim.end)
+    if (end == fetch->reservation.end)
         end = MAX(end, fetch->reach);
-    rc = fetcher_read(fetch->fetcher, fetch->claim.object.id, fetch->done, end - fetch->done, fill,
-                      fetch, io, err);
-    if (fetch->given_up)
+    rc = fetcher_read(fetch->fetcher, fetch->reservation.object.id, fetch->done, end - fetch->done,
+                      fill, fetch, io, err);
+    if (fetch->abandoned)
         return 0;
     return rc == 0 && fetch->done < end ? error_set(err, -EIO, "a read ended early") : rc;
 }
@@ -123,9 +125,9 @@ int fetcher_run(struct fetcher *fetcher, struct fetch *fetch, const struct objec
     int rc = 0;
 
     fetch->fetcher = fetcher;
-    fetch->done = fetch->claim.offset;
-    fetch->given_up = false;
-    while (rc == 0 && !fetch->given_up && fetch->done < fetch->claim.end)
+    fetch->done = fetch->reservation.offset;
+    fetch->abandoned = false;
+    while (rc == 0 && !fetch->abandoned && fetch->done < fetch->reservation.end)
         if (!is_on_disk(fetch, fetch->done) || !fill_from_disk(fetch))
             rc = fill_from_nodes(fetch, io, err);
     return rc;
@@ -137,10 +139,10 @@ int fetcher_fetch(struct fetcher *fetcher, const struct cache_object *object, ui
     struct fetch fetch = { 0 };
     int rc;
 
-    if (!cache_claim(fetcher->cache, object, offset, end, false, &fetch.claim))
+    if (!cache_reserve(fetcher->cache, object, offset, end, false, &fetch.reservation))
         return 0;
     rc = fetcher_run(fetcher, &fetch, io, err);
-    cache_release(fetcher->cache, &fetch.claim);
+    cache_release(fetcher->cache, &fetch.reservation);
     return rc;
 }
 
@@ -161,13 +163,13 @@ struct fetcher *fetcher_new(struct volume *volume, struct cache *cache)
     fetcher->cache = cache;
     fetcher->disk = disk_cache_new(*dir ? dir : volume->dir, &volume->settings.disk_cache_bytes);
     free(dir);
-    fetcher->gate = gate_new();
+    fetcher->limiter = limiter_new();
     return fetcher;
 }
 
 void fetcher_free(struct fetcher *fetcher)
 {
-    gate_free(fetcher->gate);
+    limiter_free(fetcher->limiter);
     disk_cache_free(fetcher->disk);
     free(fetcher);
 }

@@ -1,5 +1,5 @@
-/* Fills the cache from the disk cache and the nodes, on the caller's thread. Any thread may call.
- */
+/* Fills the cache from the disk cache and the nodes. It works on the caller's thread, and any
+ * thread may call. */
 #pragma once
 
 #include "volume/cache/cache.h"
@@ -8,23 +8,24 @@
 struct fetcher;
 
 struct fetch {
-    struct span claim;
+    struct cache_span reservation;
 
-    /* If this lies beyond the claim, the nodes are asked for all up to it. Whenever a claim is
-     * filled, go_on() then puts the one that follows it in its place, or returns false. */
+    /* One set of requests can serve several reservations: the nodes are asked for all up to
+     * `reach`, if that lies further on. Each time that a reservation is full, next_reservation()
+     * replaces it with the one that follows, or returns false. */
     uint64_t reach;
-    bool (*go_on)(struct fetch *fetch);
+    bool (*next_reservation)(struct fetch *fetch);
 
     /* The fetcher's: */
     struct fetcher *fetcher;
-    uint64_t done; /* the offset up to which the claim is filled */
-    bool given_up;
+    uint64_t done; /* the offset up to which the reservation is filled */
+    bool abandoned;
 };
 
 struct fetcher *fetcher_new(struct volume *volume, struct cache *cache);
 void fetcher_free(struct fetcher *fetcher);
 
-/* Fills the claim, which the caller releases. */
+/* Fills the reservation, which the caller releases. */
 int fetcher_run(struct fetcher *fetcher, struct fetch *fetch, const struct object_io *io,
                 struct error *err);
 
@@ -32,7 +33,7 @@ int fetcher_run(struct fetcher *fetcher, struct fetch *fetch, const struct objec
 int fetcher_fetch(struct fetcher *fetcher, const struct cache_object *object, uint64_t offset,
                   uint64_t end, const struct object_io *io, struct error *err);
 
-/* Like volume_read(), past the cache but in turn with the fetches. */
+/* Like volume_read(), without the cache, but within the same limit on requests as fetches. */
 int fetcher_read(struct fetcher *fetcher, uint64_t object, uint64_t offset, uint64_t bytes,
                  object_sink_fn *sink, void *context, const struct object_io *io,
                  struct error *err);

@@ -12,89 +12,91 @@
 /* However wide the code, one read can ask while another decodes. */
 #define READS_MIN 2
 
-struct waiter {
+struct limiter_waiter {
     struct list link;
-    pthread_cond_t turn;
+    pthread_cond_t wake;
 };
 
-struct gate {
+struct limiter {
     pthread_mutex_t mutex;
     struct list waiters;
     uint32_t requests, reads;
-    _Atomic int64_t moved_ms;
+    _Atomic int64_t progress_ms;
 };
 
-struct gate *gate_new(void)
+struct limiter *limiter_new(void)
 {
-    struct gate *gate = xcalloc(1, sizeof(*gate));
+    struct limiter *limiter = xcalloc(1, sizeof(*limiter));
 
-    pthread_mutex_init(&gate->mutex, NULL);
-    list_init(&gate->waiters);
-    return gate;
+    pthread_mutex_init(&limiter->mutex, NULL);
+    list_init(&limiter->waiters);
+    return limiter;
 }
 
-void gate_free(struct gate *gate)
+void limiter_free(struct limiter *limiter)
 {
-    pthread_mutex_destroy(&gate->mutex);
-    free(gate);
+    pthread_mutex_destroy(&limiter->mutex);
+    free(limiter);
 }
 
-static void wake_first(struct gate *gate)
+static void wake_first(struct limiter *limiter)
 {
-    if (!list_is_empty(&gate->waiters))
-        pthread_cond_signal(&CONTAINER_OF(gate->waiters.next, struct waiter, link)->turn);
+    if (!list_is_empty(&limiter->waiters))
+        pthread_cond_signal(
+            &CONTAINER_OF(limiter->waiters.next, struct limiter_waiter, link)->wake);
 }
 
-static bool may_pass(const struct gate *gate, const struct waiter *waiter, uint32_t requests)
+static bool may_enter(const struct limiter *limiter, const struct limiter_waiter *waiter,
+                      uint32_t requests)
 {
-    return gate->waiters.next == &waiter->link &&
-           (gate->reads < READS_MIN || gate->requests + requests <= REQUESTS_MAX);
+    return limiter->waiters.next == &waiter->link &&
+           (limiter->reads < READS_MIN || limiter->requests + requests <= REQUESTS_MAX);
 }
 
-int gate_enter(struct gate *gate, uint32_t requests, int64_t *timeout_ms,
-               const struct cancel *cancel)
+int limiter_enter(struct limiter *limiter, uint32_t requests, int64_t *timeout_ms,
+                  const struct cancel *cancel)
 {
-    int64_t began_ms = clock_ms(), still_ms = 0;
-    struct waiter waiter;
+    int64_t began_ms = clock_ms(), stalled_ms = 0;
+    struct limiter_waiter waiter;
     int rc = 0;
 
     if (requests <= NARROW_REQUESTS)
         return 0;
-    cond_init(&waiter.turn);
-    pthread_mutex_lock(&gate->mutex);
-    list_append(&gate->waiters, &waiter.link);
-    while (rc == 0 && !may_pass(gate, &waiter, requests)) {
-        cond_wait_until(&waiter.turn, &gate->mutex, clock_ms() + CANCEL_POLL_MS);
-        still_ms = clock_ms() - MAX(began_ms, gate->moved_ms);
+    cond_init(&waiter.wake);
+    pthread_mutex_lock(&limiter->mutex);
+    list_append(&limiter->waiters, &waiter.link);
+    while (rc == 0 && !may_enter(limiter, &waiter, requests)) {
+        cond_wait_until(&waiter.wake, &limiter->mutex, clock_ms() + CANCEL_POLL_MS);
+        stalled_ms = clock_ms() - MAX(began_ms, limiter->progress_ms);
         if (cancelled(cancel))
             rc = -EINTR;
-        else if (still_ms >= *timeout_ms)
+        else if (stalled_ms >= *timeout_ms)
             rc = -ETIMEDOUT;
     }
     if (rc == 0) {
-        gate->requests += requests;
-        gate->reads++;
-        *timeout_ms = MAX(*timeout_ms - MAX(still_ms, 0), MIN(*timeout_ms, SECOND_MS));
+        limiter->requests += requests;
+        limiter->reads++;
+        *timeout_ms = MAX(*timeout_ms - MAX(stalled_ms, 0), MIN(*timeout_ms, SECOND_MS));
     }
     list_remove(&waiter.link);
-    wake_first(gate);
-    pthread_mutex_unlock(&gate->mutex);
-    pthread_cond_destroy(&waiter.turn);
+    wake_first(limiter);
+    pthread_mutex_unlock(&limiter->mutex);
+    pthread_cond_destroy(&waiter.wake);
     return rc;
 }
 
-void gate_moved(struct gate *gate)
+void limiter_note_progress(struct limiter *limiter)
 {
-    gate->moved_ms = clock_ms();
+    limiter->progress_ms = clock_ms();
 }
 
-void gate_leave(struct gate *gate, uint32_t requests)
+void limiter_leave(struct limiter *limiter, uint32_t requests)
 {
     if (requests <= NARROW_REQUESTS)
         return;
-    pthread_mutex_lock(&gate->mutex);
-    gate->requests -= requests;
-    gate->reads--;
-    wake_first(gate);
-    pthread_mutex_unlock(&gate->mutex);
+    pthread_mutex_lock(&limiter->mutex);
+    limiter->requests -= requests;
+    limiter->reads--;
+    wake_first(limiter);
+    pthread_mutex_unlock(&limiter->mutex);
 }

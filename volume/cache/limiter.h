@@ -1,21 +1,20 @@
 /* Limits the requests that reads have in flight. A wide read takes a connection and a buffer for
- * each of k nodes, and dozens at once would all crawl, hedge and time out together. Reads pass in
+ * each of k nodes, and dozens at once would all be slow, and time out together. Reads enter in
  * the order of their arrival; narrow ones never wait. Any thread may call. */
 #pragma once
 
 #include "util/cancel.h"
 
-struct gate;
+struct limiter;
 
-struct gate *gate_new(void);
-void gate_free(struct gate *gate);
+struct limiter *limiter_new(void);
+void limiter_free(struct limiter *limiter);
 
-/* Gives -EINTR, or -ETIMEDOUT once those inside have not moved for *timeout_ms. Otherwise takes
- * from *timeout_ms the time for which it has waited without any of them moving, down to a second.
- */
-int gate_enter(struct gate *gate, uint32_t requests, int64_t *timeout_ms,
-               const struct cancel *cancel);
+/* Gives -EINTR, or -ETIMEDOUT once the reads in flight have made no progress for *timeout_ms.
+ * Otherwise *timeout_ms loses the time spent without progress, but keeps at least a second. */
+int limiter_enter(struct limiter *limiter, uint32_t requests, int64_t *timeout_ms,
+                  const struct cancel *cancel);
 
 /* Bytes have arrived. */
-void gate_moved(struct gate *gate);
-void gate_leave(struct gate *gate, uint32_t requests);
+void limiter_note_progress(struct limiter *limiter);
+void limiter_leave(struct limiter *limiter, uint32_t requests);

@@ -1,62 +1,38 @@
 #include "volume/cache/mapping.h"
 
-static int describe(struct meta *meta, const struct extent *extent, const struct part *previous,
-                    struct part *out)
+static int add_part(void *context, const struct extent *extent, const struct meta_object *record)
 {
-    struct meta_object record;
-    int rc;
+    struct mapping *mapping = context;
+    bool staged = record->staged || record->state != OBJECT_STORED;
 
-    if (previous && previous->object.id == extent->object) {
-        *out = *previous;
-    } else {
-        rc = meta_object_get(meta, extent->object, &record);
-        if (rc < 0)
-            return -EIO;
-        out->object = (struct cache_object){ record.id, load_le64(record.hash), record.size };
-        out->symbol_bytes = record.symbol_bytes;
-        out->staged = record.staged || record.state != OBJECT_STORED;
-    }
-    out->extent = *extent;
-    if (!out->staged && (extent->object_offset > out->object.size ||
-                         extent->length > out->object.size - extent->object_offset))
+    if (!staged && (extent->object_offset > record->size ||
+                    extent->length > record->size - extent->object_offset))
         return -EIO;
+    mapping->parts[mapping->count++] = (struct mapping_part){
+        .extent = *extent,
+        .object = { record->id, load_le64(record->hash), record->size },
+        .symbol_bytes = record->symbol_bytes,
+        .staged = staged,
+    };
+    if (mapping->count == META_LOCATE_MAX)
+        mapping->end = extent->offset + extent->length;
     return 0;
-}
-
-static int load_parts(struct meta *meta, uint64_t ino, uint64_t offset, struct mapping *mapping)
-{
-    struct extent extents[MAPPING_PARTS_MAX];
-    int rc = meta_extents(meta, ino, offset, mapping->end - offset, extents, MAPPING_PARTS_MAX,
-                          &mapping->count);
-
-    for (size_t i = 0; rc == 0 && i < mapping->count; i++) {
-        rc = describe(meta, &extents[i], i > 0 ? &mapping->parts[i - 1] : NULL, &mapping->parts[i]);
-        if (i == MAPPING_PARTS_MAX - 1)
-            mapping->end = extents[i].offset + extents[i].length;
-    }
-    return rc;
 }
 
 int mapping_load(struct meta *meta, uint64_t ino, uint64_t offset, uint64_t end,
                  struct mapping *out)
 {
-    struct inode inode;
     int rc;
 
     out->count = 0;
-    meta_lock(meta);
-    rc = meta_inode_get(meta, ino, &inode);
-    if (rc == 0) {
-        out->file_bytes = inode.size;
-        out->end = MAX(offset, MIN(end, inode.size));
-        if (out->end > offset)
-            rc = load_parts(meta, ino, offset, out);
-    }
-    meta_unlock(meta);
+    out->end = end;
+    rc = meta_locate(meta, ino, offset, end - offset, add_part, out, &out->file_bytes);
+    if (rc == 0)
+        out->end = MAX(offset, MIN(out->end, out->file_bytes));
     return rc;
 }
 
-bool mapping_holds(struct meta *meta, const struct mapping *mapping)
+bool mapping_is_current(struct meta *meta, const struct mapping *mapping)
 {
     for (size_t i = 0; i < mapping->count; i++) {
         const struct cache_object *object = &mapping->parts[i].object;

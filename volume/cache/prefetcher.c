@@ -7,18 +7,18 @@
 #include "util/worker.h"
 
 #define THREADS 8
-#define WINDOW_PATIENCE_MS SECOND_MS
+#define WINDOW_WAIT_MS SECOND_MS
 
 /* After a failure, readers of that object fetch just what they need for a while. */
 #define BACK_OFF_MS (2 * SECOND_MS)
 
-struct window {
-    struct span claim;
+struct prefetch_window {
+    struct cache_span reservation;
     struct list link;
 };
 
 /* Windows that follow one another in an object, filled by one round of requests. */
-struct round {
+struct prefetch_round {
     struct prefetcher *prefetcher;
     struct cache_object object;
     struct list link;
@@ -31,7 +31,7 @@ struct round {
     const struct cancel *stop;
 };
 
-struct thread {
+struct prefetch_thread {
     struct prefetcher *prefetcher;
     struct worker *worker;
     bool busy;
@@ -46,17 +46,17 @@ struct prefetcher {
     pthread_mutex_t mutex;
     pthread_cond_t joined;
     struct list queued, running; /* rounds */
-    struct thread threads[THREADS];
+    struct prefetch_thread threads[THREADS];
     uint64_t failed_object;
     int64_t failed_ms;
 };
 
-static void round_free(struct round *round)
+static void round_free(struct prefetch_round *round)
 {
     LIST_FOR_EACH (link, &round->windows) {
-        struct window *window = CONTAINER_OF(link, struct window, link);
+        struct prefetch_window *window = CONTAINER_OF(link, struct prefetch_window, link);
 
-        cache_release(round->prefetcher->cache, &window->claim);
+        cache_release(round->prefetcher->cache, &window->reservation);
         free(window);
     }
     list_remove(&round->link);
@@ -69,7 +69,7 @@ static void back_off(struct prefetcher *prefetcher, uint64_t object)
     prefetcher->failed_object = object;
     prefetcher->failed_ms = clock_ms();
     LIST_FOR_EACH (link, &prefetcher->queued) {
-        struct round *round = CONTAINER_OF(link, struct round, link);
+        struct prefetch_round *round = CONTAINER_OF(link, struct prefetch_round, link);
 
         if (round->object.id == object)
             round_free(round);
@@ -77,16 +77,16 @@ static void back_off(struct prefetcher *prefetcher, uint64_t object)
 }
 
 /* A running round takes buffers in proportion to its windows, so large ones take turns. */
-static struct round *runnable(struct prefetcher *prefetcher)
+static struct prefetch_round *runnable(struct prefetcher *prefetcher)
 {
     uint64_t running_bytes = 0;
 
     LIST_FOR_EACH (link, &prefetcher->running)
-        running_bytes += CONTAINER_OF(link, struct round, link)->first_window_bytes;
+        running_bytes += CONTAINER_OF(link, struct prefetch_round, link)->first_window_bytes;
     if (list_is_empty(&prefetcher->queued) ||
         running_bytes >= (uint64_t)prefetcher->volume->settings.cache_bytes / 4)
         return NULL;
-    return CONTAINER_OF(prefetcher->queued.next, struct round, link);
+    return CONTAINER_OF(prefetcher->queued.next, struct prefetch_round, link);
 }
 
 /* The first idle one, so that a single stream keeps to few threads and their warm buffers. */
@@ -101,10 +101,10 @@ static void wake_a_thread(struct prefetcher *prefetcher)
     }
 }
 
-static struct round *next_round(struct thread *thread)
+static struct prefetch_round *next_round(struct prefetch_thread *thread)
 {
     struct prefetcher *prefetcher = thread->prefetcher;
-    struct round *round;
+    struct prefetch_round *round;
 
     pthread_mutex_lock(&prefetcher->mutex);
     round = runnable(prefetcher);
@@ -119,16 +119,16 @@ static struct round *next_round(struct thread *thread)
     return round;
 }
 
-static void end_window(struct round *round)
+static void end_window(struct prefetch_round *round)
 {
-    if (round->fetch.claim.count == 0)
+    if (round->fetch.reservation.count == 0)
         return;
-    round->prefetcher->bytes += round->fetch.done - round->fetch.claim.offset;
-    cache_release(round->prefetcher->cache, &round->fetch.claim);
+    round->prefetcher->bytes += round->fetch.done - round->fetch.reservation.offset;
+    cache_release(round->prefetcher->cache, &round->fetch.reservation);
 }
 
 /* Moves the fetch on to the next window. If none has come by the deadline, none can join later. */
-static bool begin_window(struct round *round, int64_t deadline_ms)
+static bool begin_window(struct prefetch_round *round, int64_t deadline_ms)
 {
     struct prefetcher *prefetcher = round->prefetcher;
     struct list *link;
@@ -140,35 +140,36 @@ static bool begin_window(struct round *round, int64_t deadline_ms)
         cond_wait_until(&prefetcher->joined, &prefetcher->mutex, clock_ms() + CANCEL_POLL_MS);
     link = list_take_first(&round->windows);
     if (link) {
-        struct window *window = CONTAINER_OF(link, struct window, link);
+        struct prefetch_window *window = CONTAINER_OF(link, struct prefetch_window, link);
 
-        round->fetch.claim = window->claim;
+        round->fetch.reservation = window->reservation;
         free(window);
     } else {
         round->reach = round->tail;
     }
     round->fetch.reach = round->reach;
     pthread_mutex_unlock(&prefetcher->mutex);
-    return round->fetch.claim.count > 0;
+    return round->fetch.reservation.count > 0;
 }
 
 static bool await_window(struct fetch *fetch)
 {
-    return begin_window(CONTAINER_OF(fetch, struct round, fetch), clock_ms() + WINDOW_PATIENCE_MS);
+    return begin_window(CONTAINER_OF(fetch, struct prefetch_round, fetch),
+                        clock_ms() + WINDOW_WAIT_MS);
 }
 
 static int64_t step(void *context, const struct cancel *stop)
 {
-    struct prefetcher *prefetcher = ((struct thread *)context)->prefetcher;
+    struct prefetcher *prefetcher = ((struct prefetch_thread *)context)->prefetcher;
     struct object_io io = volume_io(prefetcher->volume, stop);
-    struct round *round = next_round(context);
+    struct prefetch_round *round = next_round(context);
     struct error err = { 0 };
     int rc = 0;
 
     if (!round)
         return WORKER_IDLE;
     round->stop = stop;
-    round->fetch.go_on = await_window;
+    round->fetch.next_reservation = await_window;
     while (rc == 0 && begin_window(round, 0))
         rc = fetcher_run(prefetcher->fetcher, &round->fetch, &io, &err);
     if (rc < 0)
@@ -182,13 +183,13 @@ static int64_t step(void *context, const struct cancel *stop)
     return 0;
 }
 
-static void add_window(struct round *round, const struct span *claim)
+static void add_window(struct prefetch_round *round, const struct cache_span *reservation)
 {
-    struct window *window = xmalloc(sizeof(*window));
+    struct prefetch_window *window = xmalloc(sizeof(*window));
 
-    window->claim = *claim;
+    window->reservation = *reservation;
     list_append(&round->windows, &window->link);
-    round->tail = claim->end;
+    round->tail = reservation->end;
 }
 
 /* Gives the range to the round that has asked for its start. Returns where the rest begins. */
@@ -196,48 +197,51 @@ static uint64_t join(struct list *rounds, const struct cache_object *object, uin
                      uint64_t end)
 {
     LIST_FOR_EACH (link, rounds) {
-        struct round *round = CONTAINER_OF(link, struct round, link);
+        struct prefetch_round *round = CONTAINER_OF(link, struct prefetch_round, link);
         struct prefetcher *prefetcher = round->prefetcher;
         uint64_t until = MIN(end, round->reach);
-        struct span claim;
+        struct cache_span reservation;
 
         if (round->object.id != object->id || round->object.stamp != object->stamp ||
             round->tail < offset || round->tail >= until)
             continue;
         pthread_cond_broadcast(&prefetcher->joined);
-        if (cache_claim(prefetcher->cache, object, round->tail, until, true, &claim) &&
-            claim.offset == round->tail) {
-            add_window(round, &claim);
+        if (cache_reserve(prefetcher->cache, object, round->tail, until, true, &reservation) &&
+            reservation.offset == round->tail) {
+            add_window(round, &reservation);
             return round->tail;
         }
         /* The cache has what follows, or no room for it. */
-        cache_release(prefetcher->cache, &claim);
+        cache_release(prefetcher->cache, &reservation);
         round->reach = round->tail;
     }
     return offset;
 }
 
-/* They end with the windows that they have, and do not keep the turn to wait for more. */
+/* They end with the windows that they have, so that a queued round need not wait while they wait
+ * for more. */
 static void cut_running_rounds_short(struct prefetcher *prefetcher)
 {
     LIST_FOR_EACH (link, &prefetcher->running) {
-        struct round *round = CONTAINER_OF(link, struct round, link);
+        struct prefetch_round *round = CONTAINER_OF(link, struct prefetch_round, link);
 
         round->reach = round->tail;
     }
     pthread_cond_broadcast(&prefetcher->joined);
 }
 
-static void queue_round(struct prefetcher *prefetcher, const struct span *claim, uint64_t reach)
+static void queue_round(struct prefetcher *prefetcher, const struct cache_span *reservation,
+                        uint64_t reach)
 {
-    struct round *round = xmalloc(sizeof(*round));
+    struct prefetch_round *round = xmalloc(sizeof(*round));
 
-    *round = (struct round){ .prefetcher = prefetcher,
-                             .object = claim->object,
-                             .reach = MAX(reach, claim->end),
-                             .first_window_bytes = claim->end - claim->offset };
+    *round =
+        (struct prefetch_round){ .prefetcher = prefetcher,
+                                 .object = reservation->object,
+                                 .reach = MAX(reach, reservation->end),
+                                 .first_window_bytes = reservation->end - reservation->offset };
     list_init(&round->windows);
-    add_window(round, claim);
+    add_window(round, reservation);
     list_append(&prefetcher->queued, &round->link);
     if (!runnable(prefetcher))
         cut_running_rounds_short(prefetcher);
@@ -247,27 +251,30 @@ static void queue_round(struct prefetcher *prefetcher, const struct span *claim,
 void prefetcher_add(struct prefetcher *prefetcher, const struct cache_object *object,
                     uint64_t offset, uint64_t end, uint64_t reach)
 {
-    struct span claim;
+    struct cache_span reservation;
 
     pthread_mutex_lock(&prefetcher->mutex);
     if (object->id != prefetcher->failed_object ||
         clock_ms() >= prefetcher->failed_ms + BACK_OFF_MS) {
         offset = join(&prefetcher->running, object, offset, end);
         offset = join(&prefetcher->queued, object, offset, end);
-        if (offset < end && cache_claim(prefetcher->cache, object, offset, end, true, &claim))
-            queue_round(prefetcher, &claim, reach > end && claim.end >= end ? reach : 0);
+        if (offset < end &&
+            cache_reserve(prefetcher->cache, object, offset, end, true, &reservation))
+            queue_round(prefetcher, &reservation,
+                        reach > end && reservation.end >= end ? reach : 0);
     }
     pthread_mutex_unlock(&prefetcher->mutex);
 }
 
-void prefetcher_hurry(struct prefetcher *prefetcher, const struct span *span)
+void prefetcher_prioritize(struct prefetcher *prefetcher, const struct cache_span *span)
 {
     pthread_mutex_lock(&prefetcher->mutex);
     LIST_FOR_EACH (link, &prefetcher->queued) {
-        const struct round *round = CONTAINER_OF(link, struct round, link);
-        const struct window *first = CONTAINER_OF(round->windows.next, struct window, link);
+        const struct prefetch_round *round = CONTAINER_OF(link, struct prefetch_round, link);
+        const struct prefetch_window *first =
+            CONTAINER_OF(round->windows.next, struct prefetch_window, link);
 
-        if (round->object.id == span->object.id && first->claim.offset < span->end &&
+        if (round->object.id == span->object.id && first->reservation.offset < span->end &&
             span->offset < round->tail) {
             list_remove(link);
             list_append(prefetcher->queued.next, link);
@@ -308,7 +315,7 @@ void prefetcher_free(struct prefetcher *prefetcher)
     for (size_t i = 0; i < THREADS; i++)
         worker_free(prefetcher->threads[i].worker);
     LIST_FOR_EACH (link, &prefetcher->queued)
-        round_free(CONTAINER_OF(link, struct round, link));
+        round_free(CONTAINER_OF(link, struct prefetch_round, link));
     pthread_cond_destroy(&prefetcher->joined);
     pthread_mutex_destroy(&prefetcher->mutex);
     free(prefetcher);

@@ -1,8 +1,9 @@
 /* Fetches ahead of readers, on a few threads that sleep when there is nothing to do.
  *
- * A round of requests costs the same whatever it brings, and the cache holds only a few windows.
- * So a round may ask for more than its first window. The rest waits in the connections until later
- * windows join the round, and is given up if they do not come soon.
+ * A window is a range that is read ahead. A round is one request to each of k nodes, and costs
+ * about the same whatever it brings. The cache holds only a few windows, so a round may ask for
+ * more than its first one. The rest waits in the connections until later windows join the round,
+ * and is given up if they do not come soon.
  *
  * Locking: any thread may call. */
 #pragma once
@@ -23,7 +24,7 @@ void prefetcher_add(struct prefetcher *prefetcher, const struct cache_object *ob
                     uint64_t offset, uint64_t end, uint64_t reach);
 
 /* A reader waits for the span: whatever is queued of it goes first. */
-void prefetcher_hurry(struct prefetcher *prefetcher, const struct span *span);
+void prefetcher_prioritize(struct prefetcher *prefetcher, const struct cache_span *span);
 
 /* How many bytes have been read ahead. */
 uint64_t prefetcher_bytes(struct prefetcher *prefetcher);

@@ -15,8 +15,8 @@ struct readahead {
     struct volume *volume;
     struct prefetcher *prefetcher;
 
-    /* Held until the advice is claimed, or the stream's next read would fetch it piecemeal. It
-     * comes before the database's lock. */
+    /* Held until the planned ranges are reserved, or the stream's next read would fetch it
+     * piecemeal. It comes before the database's lock. */
     pthread_mutex_t mutex;
     struct streams streams;
     struct mapping mapping;
@@ -40,7 +40,7 @@ void readahead_free(struct readahead *readahead)
 }
 
 /* A long range ends with a block, so that the next one need not decode that block again. */
-static void prefetch(struct readahead *readahead, const struct part *part, uint64_t offset,
+static void prefetch(struct readahead *readahead, const struct mapping_part *part, uint64_t offset,
                      uint64_t end, uint64_t reach)
 {
     uint64_t block_bytes = (uint64_t)readahead->k * part->symbol_bytes;
@@ -54,8 +54,8 @@ static void prefetch(struct readahead *readahead, const struct part *part, uint6
 
 static int by_place(const void *left, const void *right)
 {
-    const struct extent *a = &((const struct part *)left)->extent;
-    const struct extent *b = &((const struct part *)right)->extent;
+    const struct extent *a = &((const struct mapping_part *)left)->extent;
+    const struct extent *b = &((const struct mapping_part *)right)->extent;
 
     if (a->object != b->object)
         return a->object < b->object ? -1 : 1;
@@ -63,10 +63,10 @@ static int by_place(const void *left, const void *right)
 }
 
 /* Files that were written side by side alternate in their object. Fetching across a gap of up to
- * three times the next part saves its requests and cannot flood the cache. `sequel` is what the
+ * three times the next part saves its requests and cannot flood the cache. `following` is what the
  * reader is expected to want after the parts. */
-static void prefetch_parts(struct readahead *readahead, struct part *parts, size_t count,
-                           const struct extent *sequel)
+static void prefetch_parts(struct readahead *readahead, struct mapping_part *parts, size_t count,
+                           const struct extent *following)
 {
     qsort(parts, count, sizeof(*parts), by_place);
     for (size_t first = 0, next; first < count; first = next) {
@@ -81,14 +81,15 @@ static void prefetch_parts(struct readahead *readahead, struct part *parts, size
                 break;
             end = MAX(end, extent->object_offset + extent->length);
         }
-        goes_on = sequel->object == parts[first].object.id && sequel->object_offset == end;
+        goes_on = following->object == parts[first].object.id && following->object_offset == end;
         if (!parts[first].staged)
-            prefetch(readahead, &parts[first], offset, end, goes_on ? end + sequel->length : end);
+            prefetch(readahead, &parts[first], offset, end,
+                     goes_on ? end + following->length : end);
     }
 }
 
 /* The file's first extent between two offsets, or one of no length. */
-static struct extent find_sequel(struct meta *meta, uint64_t ino, uint64_t offset, uint64_t end)
+static struct extent next_extent(struct meta *meta, uint64_t ino, uint64_t offset, uint64_t end)
 {
     struct extent extent;
     size_t count = 0;
@@ -99,56 +100,57 @@ static struct extent find_sequel(struct meta *meta, uint64_t ino, uint64_t offse
     return extent;
 }
 
-static void prefetch_file(struct readahead *readahead, uint64_t ino, const struct advice *advice)
+static void prefetch_file(struct readahead *readahead, uint64_t ino,
+                          const struct readahead_plan *plan)
 {
     struct meta *meta = readahead->volume->meta;
     struct mapping *mapping = &readahead->mapping;
 
-    for (uint64_t window = advice->offset; window < advice->end; window += advice->window_bytes) {
-        uint64_t at = window, end = MIN(window + advice->window_bytes, advice->end);
+    for (uint64_t window = plan->offset; window < plan->end; window += plan->window_bytes) {
+        uint64_t at = window, end = MIN(window + plan->window_bytes, plan->end);
 
         for (int i = 0; i < MAPPINGS_PER_WINDOW && at < end; i++) {
-            struct extent sequel;
+            struct extent following;
 
             if (mapping_load(meta, ino, at, end, mapping) < 0)
                 return;
             at = mapping->end;
-            sequel = find_sequel(meta, ino, at, at + advice->beyond_bytes);
-            prefetch_parts(readahead, mapping->parts, mapping->count, &sequel);
+            following = next_extent(meta, ino, at, at + plan->beyond_bytes);
+            prefetch_parts(readahead, mapping->parts, mapping->count, &following);
         }
     }
 }
 
 static void follow_object(struct readahead *readahead, const struct window_limits *limits,
-                          const struct part *part, int64_t now_ms)
+                          const struct mapping_part *part, int64_t now_ms)
 {
     const struct extent *extent = &part->extent;
-    struct access access = { part->object.id, part->object.size, extent->object_offset,
-                             extent->object_offset + extent->length, now_ms };
-    struct advice advice =
+    struct stream_read access = { part->object.id, part->object.size, extent->object_offset,
+                                  extent->object_offset + extent->length, now_ms };
+    struct readahead_plan plan =
         streams_read_object(&readahead->streams, limits, &access, extent->offset == 0);
 
-    for (uint64_t at = advice.offset; at < advice.end; at += advice.window_bytes)
-        prefetch(readahead, part, at, MIN(at + advice.window_bytes, advice.end), 0);
+    for (uint64_t at = plan.offset; at < plan.end; at += plan.window_bytes)
+        prefetch(readahead, part, at, MIN(at + plan.window_bytes, plan.end), 0);
 }
 
 void readahead_note(struct readahead *readahead, uint64_t ino, uint64_t offset,
                     const struct mapping *mapping)
 {
     struct settings *settings = &readahead->volume->settings;
-    struct access access = { ino, mapping->file_bytes, offset, mapping->end, clock_ms() };
+    struct stream_read access = { ino, mapping->file_bytes, offset, mapping->end, clock_ms() };
     uint32_t k = cluster_code(readahead->volume).k;
     struct window_limits limits =
         window_limits(k, settings->medium == MEDIUM_HDD, (uint64_t)settings->cache_bytes);
-    struct advice advice;
+    struct readahead_plan plan;
 
     pthread_mutex_lock(&readahead->mutex);
     readahead->k = k;
-    advice = streams_read_file(&readahead->streams, &limits, &access);
+    plan = streams_read_file(&readahead->streams, &limits, &access);
     /* The object's windows first: they are the larger, and the file's usually lie within them. */
-    if (advice.from_start && mapping->file_bytes <= limits.max_bytes && mapping->count > 0 &&
+    if (plan.from_start && mapping->file_bytes <= limits.max_bytes && mapping->count > 0 &&
         !mapping->parts[0].staged)
         follow_object(readahead, &limits, &mapping->parts[0], access.now_ms);
-    prefetch_file(readahead, ino, &advice);
+    prefetch_file(readahead, ino, &plan);
     pthread_mutex_unlock(&readahead->mutex);
 }

@@ -1,4 +1,4 @@
-/* Turns what the streams advise into fetches: finds where a file goes on, and joins ranges that
+/* Turns the plans of streams.h into fetches: finds where a file goes on, and joins ranges that
  * lie close together in one object. Any thread may call. */
 #pragma once
 

@@ -5,14 +5,15 @@
 #include "util/clock.h"
 #include "util/mem.h"
 #include "volume/cache/readahead.h"
+#include "volume/volume.h"
 
 /* What a reader that has already waited out the timeout still allows the nodes. */
-#define LAST_CHANCE_MS SECOND_MS
+#define RETRY_TIMEOUT_MS SECOND_MS
 
 /* Each attempt that is lost needs another compaction to finish in the middle of it. */
 #define ATTEMPTS_MAX 16
 
-struct reader {
+struct file_reader {
     struct volume *volume;
     struct cache *cache;
     struct fetcher *fetcher;
@@ -24,22 +25,22 @@ struct reader {
     _Atomic int64_t retry_until_ms[1024];
 };
 
-/* One read's dealings with the nodes. */
-struct attempt {
-    struct reader *reader;
-    struct reading *reading;
+/* A read in progress. */
+struct read_attempt {
+    struct file_reader *reader;
+    struct file_read *reading;
     int64_t deadline_ms;
     struct error *err;
 };
 
-struct target {
+struct copy_target {
     uint8_t *data;
     uint64_t offset;
 };
 
-struct reader *reader_new(struct volume *volume)
+struct file_reader *file_reader_new(struct volume *volume)
 {
-    struct reader *reader = xcalloc(1, sizeof(*reader));
+    struct file_reader *reader = xcalloc(1, sizeof(*reader));
 
     reader->volume = volume;
     reader->cache = cache_new(&volume->settings.cache_bytes);
@@ -49,7 +50,7 @@ struct reader *reader_new(struct volume *volume)
     return reader;
 }
 
-void reader_free(struct reader *reader)
+void file_reader_free(struct file_reader *reader)
 {
     readahead_free(reader->readahead);
     prefetcher_free(reader->prefetcher);
@@ -58,7 +59,7 @@ void reader_free(struct reader *reader)
     free(reader);
 }
 
-json_t *reader_status(struct reader *reader)
+json_t *file_reader_status(struct file_reader *reader)
 {
     json_t *status = json_pack(
         "{sI sI sI sI}", "memory_bytes", (json_int_t)cache_used_bytes(reader->cache), "read_bytes",
@@ -69,17 +70,17 @@ json_t *reader_status(struct reader *reader)
     return status;
 }
 
-static struct object_io remaining_io(const struct attempt *attempt)
+static struct object_io remaining_io(const struct read_attempt *attempt)
 {
     struct object_io io = volume_io(attempt->reader->volume, attempt->reading->cancel);
     int64_t left_ms = attempt->deadline_ms - clock_ms();
 
-    io.timeout_ms = MIN(io.timeout_ms, MAX(left_ms, LAST_CHANCE_MS));
+    io.timeout_ms = MIN(io.timeout_ms, MAX(left_ms, RETRY_TIMEOUT_MS));
     return io;
 }
 
 /* Adds the next bytes of the reply as a part of its own buffer, for the caller to fill. */
-static uint8_t *add_own(struct reading *reading, uint64_t offset, size_t bytes)
+static uint8_t *add_own(struct file_read *reading, uint64_t offset, size_t bytes)
 {
     struct iovec *last = reading->piece_count ? &reading->pieces[reading->piece_count - 1] : NULL;
     uint8_t *data;
@@ -94,17 +95,17 @@ static uint8_t *add_own(struct reading *reading, uint64_t offset, size_t bytes)
     return data;
 }
 
-static void add_hole(struct reading *reading, uint64_t offset, uint64_t end)
+static void add_hole(struct file_read *reading, uint64_t offset, uint64_t end)
 {
     if (offset < end)
         memset(add_own(reading, offset, end - offset), 0, end - offset);
 }
 
 /* Takes the span. A read in very many pieces is copied, so that it pins few pages. */
-static void add_span(struct cache *cache, struct reading *reading, uint64_t offset,
-                     struct span *span)
+static void add_span(struct cache *cache, struct file_read *reading, uint64_t offset,
+                     struct cache_span *span)
 {
-    bool in_place = reading->page_count + span->count <= READING_PAGES_MAX;
+    bool in_place = reading->page_count + span->count <= FILE_READ_PAGES_MAX;
 
     for (size_t i = 0; i < span->count; i++) {
         struct iovec piece = span_piece(span, i);
@@ -125,18 +126,18 @@ static void add_span(struct cache *cache, struct reading *reading, uint64_t offs
 
 static int copy_to_target(void *context, uint64_t offset, const uint8_t *data, size_t bytes)
 {
-    struct target *target = context;
+    struct copy_target *target = context;
 
     memcpy(target->data + (offset - target->offset), data, bytes);
     return 0;
 }
 
-static int read_past_cache(struct attempt *attempt, const struct part *part)
+static int read_past_cache(struct read_attempt *attempt, const struct mapping_part *part)
 {
     const struct extent *extent = &part->extent;
     struct volume *volume = attempt->reader->volume;
-    struct target target = { add_own(attempt->reading, extent->offset, extent->length),
-                             extent->object_offset };
+    struct copy_target target = { add_own(attempt->reading, extent->offset, extent->length),
+                                  extent->object_offset };
     struct object_io io = remaining_io(attempt);
 
     if (part->staged && staging_read(volume, extent->object, extent->object_offset, target.data,
@@ -161,7 +162,7 @@ static void widen(struct volume *volume, uint64_t id, uint64_t *offset, uint64_t
     cluster_unplace(placement);
 }
 
-static int fetch_missing(struct attempt *attempt, const struct span *span)
+static int fetch_missing(struct read_attempt *attempt, const struct cache_span *span)
 {
     uint64_t offset = span->offset, bytes = span->end - span->offset, end;
     struct object_io io = remaining_io(attempt);
@@ -173,11 +174,11 @@ static int fetch_missing(struct attempt *attempt, const struct span *span)
     return rc == -EIO && (offset < span->offset || end > span->end) ? -ENODATA : rc;
 }
 
-/* Gives -ENODATA if a fetch of more than the span has let it down, perhaps over bytes that this
+/* Gives -ENODATA if a fetch of more than the span has failed, perhaps over bytes that this
  * reader does not need. */
-static int complete_span(struct attempt *attempt, const struct span *span)
+static int complete_span(struct read_attempt *attempt, const struct cache_span *span)
 {
-    struct reader *reader = attempt->reader;
+    struct file_reader *reader = attempt->reader;
     enum span_state state = cache_state(reader->cache, span);
     int rc;
 
@@ -185,7 +186,7 @@ static int complete_span(struct attempt *attempt, const struct span *span)
         reader->hit_bytes += span->end - span->offset;
         return 0;
     }
-    prefetcher_hurry(reader->prefetcher, span);
+    prefetcher_prioritize(reader->prefetcher, span);
     rc = state == SPAN_MISSING ? fetch_missing(attempt, span) : 0;
     if (rc < 0)
         return rc;
@@ -196,7 +197,7 @@ static int complete_span(struct attempt *attempt, const struct span *span)
 
 /* The kernel keeps what it has read. A lone small read that brings nothing else would only take a
  * page here, nearly all of it empty. */
-static bool is_worth_caching(struct reader *reader, const struct part *part)
+static bool is_worth_caching(struct file_reader *reader, const struct mapping_part *part)
 {
     uint64_t offset = part->extent.object_offset, bytes = part->extent.length;
 
@@ -209,11 +210,12 @@ static bool is_worth_caching(struct reader *reader, const struct part *part)
     return bytes > part->extent.length;
 }
 
-static int read_part(struct attempt *attempt, const struct part *part, uint64_t file_bytes)
+static int read_part(struct read_attempt *attempt, const struct mapping_part *part,
+                     uint64_t file_bytes)
 {
     const struct extent *extent = &part->extent;
     struct cache *cache = attempt->reader->cache;
-    struct span span;
+    struct cache_span span;
     int rc;
 
     if (!is_worth_caching(attempt->reader, part) ||
@@ -231,7 +233,8 @@ static int read_part(struct attempt *attempt, const struct part *part, uint64_t 
     return rc == -ENODATA ? read_past_cache(attempt, part) : rc;
 }
 
-static int read_mapping(struct attempt *attempt, uint64_t offset, const struct mapping *mapping)
+static int read_mapping(struct read_attempt *attempt, uint64_t offset,
+                        const struct mapping *mapping)
 {
     struct volume *volume = attempt->reader->volume;
 
@@ -244,18 +247,18 @@ static int read_mapping(struct attempt *attempt, uint64_t offset, const struct m
         if (rc < 0)
             return rc == -ESTALE || rc == -EINTR ? rc : -EIO;
         offset = extent->offset + extent->length;
-        /* The timeout is for nodes that do not move, not for a read that has many parts. */
+        /* The timeout is for nodes that make no progress, not for a read that has many parts. */
         attempt->deadline_ms = clock_ms() + volume->settings.io_timeout_ms;
     }
     add_hole(attempt->reading, offset, mapping->end);
-    if (volume->follower && !mapping_holds(volume->meta, mapping))
+    if (volume->follower && !mapping_is_current(volume->meta, mapping))
         return error_set(attempt->err, -ESTALE, "the file keeps changing");
     return 0;
 }
 
-static int read_once(struct attempt *attempt)
+static int read_once(struct read_attempt *attempt)
 {
-    struct reading *reading = attempt->reading;
+    struct file_read *reading = attempt->reading;
     struct meta *meta = attempt->reader->volume->meta;
     uint64_t at = reading->offset, end = at + reading->bytes;
     struct mapping mapping;
@@ -275,26 +278,26 @@ static int read_once(struct attempt *attempt)
     return rc;
 }
 
-int reader_read(struct reader *reader, struct reading *reading, struct error *err)
+int file_reader_read(struct file_reader *reader, struct file_read *reading, struct error *err)
 {
     _Atomic int64_t *retry_until_ms =
         &reader->retry_until_ms[reading->ino % ARRAY_COUNT(reader->retry_until_ms)];
     int64_t timeout_ms = reader->volume->settings.io_timeout_ms;
     bool is_retry = reading->arrived_ms < *retry_until_ms;
-    struct attempt attempt = { reader, reading, reading->arrived_ms + (is_retry ? 0 : timeout_ms),
-                               err };
+    struct read_attempt attempt = { reader, reading,
+                                    reading->arrived_ms + (is_retry ? 0 : timeout_ms), err };
     int rc = read_once(&attempt);
 
     for (int i = 1; rc == -ESTALE && i < ATTEMPTS_MAX; i++) {
-        reader_finish(reader, reading);
+        file_reader_finish(reader, reading);
         rc = read_once(&attempt);
     }
     if (rc == -EIO && !is_retry && clock_ms() - reading->arrived_ms >= timeout_ms / 2)
-        *retry_until_ms = clock_ms() + LAST_CHANCE_MS;
+        *retry_until_ms = clock_ms() + RETRY_TIMEOUT_MS;
     return rc == -ESTALE ? -EIO : rc;
 }
 
-void reader_finish(struct reader *reader, struct reading *reading)
+void file_reader_finish(struct file_reader *reader, struct file_read *reading)
 {
     while (reading->span_count > 0)
         cache_release(reader->cache, &reading->spans[--reading->span_count]);

@@ -3,17 +3,20 @@
  * (1) A read gives every byte up to the end of the file, or an error.
  * (2) A reader waits out io_timeout once, however many fetches fail under it.
  *
- * Locking: any thread may call, but never under meta_lock(). */
+ * Locking: any thread may call. */
 #pragma once
 
+#include <jansson.h>
+
+#include "util/error.h"
 #include "volume/cache/cache.h"
-#include "volume/volume.h"
 
-#define READING_PAGES_MAX 48
+#define FILE_READ_PAGES_MAX 48
 
-struct reader;
+struct file_reader;
+struct volume;
 
-struct reading {
+struct file_read {
     /* The request: */
     uint64_t ino, offset;
     size_t bytes;
@@ -21,22 +24,22 @@ struct reading {
     int64_t arrived_ms;
 
     /* The bytes, mostly in place in the cache: */
-    struct iovec pieces[2 * READING_PAGES_MAX + 1];
+    struct iovec pieces[2 * FILE_READ_PAGES_MAX + 1];
     size_t piece_count;
 
     /* What holds them: */
-    struct span spans[READING_PAGES_MAX];
+    struct cache_span spans[FILE_READ_PAGES_MAX];
     size_t span_count, page_count;
     uint8_t *buffer;
 };
 
-struct reader *reader_new(struct volume *volume);
-void reader_free(struct reader *reader);
+struct file_reader *file_reader_new(struct volume *volume);
+void file_reader_free(struct file_reader *reader);
 
-/* The caller fills in the request and zeroes the rest, and calls reader_finish() whatever the
+/* The caller fills in the request and zeroes the rest, and calls file_reader_finish() whatever the
  * result. Gives -ENOENT if the file is gone, -EINTR or -EIO. */
-int reader_read(struct reader *reader, struct reading *reading, struct error *err);
-void reader_finish(struct reader *reader, struct reading *reading);
+int file_reader_read(struct file_reader *reader, struct file_read *reading, struct error *err);
+void file_reader_finish(struct file_reader *reader, struct file_read *reading);
 
 /* The cache's figures, as a new JSON object. */
-json_t *reader_status(struct reader *reader);
+json_t *file_reader_status(struct file_reader *reader);

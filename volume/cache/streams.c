@@ -4,8 +4,8 @@
 #define WINDOWS_AHEAD 3
 #define GROWTH 4
 #define ROUND_GROWTH 16
-#define BRISK_MS 500 /* from one window to the next */
-#define TENURE_READS 4096
+#define FAST_STREAM_MS 500 /* from one window to the next */
+#define EVICTION_GRACE_READS 4096
 
 /* The kernel's own read-ahead reaches us out of order, by at most this much. */
 #define FILE_SLACK_BYTES (8 * MIB)
@@ -36,12 +36,12 @@ struct window_limits window_limits(uint32_t k, bool spinning, uint64_t cache_byt
     return limits;
 }
 
-static bool is_ahead(const struct stream *stream)
+static bool is_ahead(const struct read_stream *stream)
 {
     return stream->high > stream->next;
 }
 
-static bool continues(const struct stream *stream, const struct access *access)
+static bool continues(const struct read_stream *stream, const struct stream_read *access)
 {
     uint64_t slack = access->end - access->offset;
 
@@ -55,20 +55,21 @@ static bool continues(const struct stream *stream, const struct access *access)
 }
 
 /* A file's stream that is being read ahead outlasts a burst of random reads. */
-static uint64_t standing(const struct stream *stream)
+static uint64_t eviction_rank(const struct read_stream *stream)
 {
-    return stream->used + (!stream->of_object && is_ahead(stream) ? TENURE_READS : 0);
+    return stream->used + (!stream->of_object && is_ahead(stream) ? EVICTION_GRACE_READS : 0);
 }
 
 /* The most recent stream that the access continues, or a new one in place of the oldest. */
-static struct stream *find(struct streams *streams, const struct access *access, bool of_object)
+static struct read_stream *find(struct streams *streams, const struct stream_read *access,
+                                bool of_object)
 {
     size_t index = access->id % STREAM_SETS, ways = of_object ? OBJECT_WAYS : FILE_WAYS;
-    struct stream *set = of_object ? streams->of_objects[index] : streams->of_files[index];
-    struct stream *found = NULL, *oldest = set;
+    struct read_stream *set = of_object ? streams->of_objects[index] : streams->of_files[index];
+    struct read_stream *found = NULL, *oldest = set;
 
-    for (struct stream *stream = set; stream < set + ways; stream++) {
-        if (standing(stream) < standing(oldest))
+    for (struct read_stream *stream = set; stream < set + ways; stream++) {
+        if (eviction_rank(stream) < eviction_rank(oldest))
             oldest = stream;
         if (stream->used > (found ? found->used : 0) && stream->id == access->id &&
             continues(stream, access))
@@ -76,7 +77,7 @@ static struct stream *find(struct streams *streams, const struct access *access,
     }
     if (!found) {
         found = oldest;
-        *found = (struct stream){ .id = access->id, .of_object = of_object };
+        *found = (struct read_stream){ .id = access->id, .of_object = of_object };
         found->start = found->next = found->low = found->high = access->offset;
     }
     found->used = ++streams->reads;
@@ -84,7 +85,7 @@ static struct stream *find(struct streams *streams, const struct access *access,
 }
 
 /* Counts the stream as moving until it needs nothing more, and returns its part of the budget. */
-static uint64_t share_bytes(struct streams *streams, struct stream *stream,
+static uint64_t share_bytes(struct streams *streams, struct read_stream *stream,
                             const struct window_limits *limits, int64_t now_ms)
 {
     int64_t epoch = now_ms / EPOCH_MS + 1;
@@ -101,74 +102,76 @@ static uint64_t share_bytes(struct streams *streams, struct stream *stream,
     return limits->budget_bytes / MAX(sharing, 1);
 }
 
-/* A long round ties up connections and buffers, so it is for a brisk stream that is alone. */
-static uint64_t beyond_bytes(const struct stream *stream, const struct window_limits *limits,
+/* A long round ties up connections and buffers, so it is for a fast stream that is alone. */
+static uint64_t beyond_bytes(const struct read_stream *stream, const struct window_limits *limits,
                              uint64_t window, uint64_t share, int64_t now_ms)
 {
     uint64_t round_bytes = MIN(ROUND_GROWTH * stream->run_bytes, limits->round_bytes);
 
-    if (share < limits->budget_bytes || now_ms - stream->advised_ms > BRISK_MS)
+    if (share < limits->budget_bytes || now_ms - stream->planned_ms > FAST_STREAM_MS)
         return 0;
     return round_bytes - MIN(window, round_bytes);
 }
 
-static struct advice advance(struct streams *streams, struct stream *stream,
-                             const struct window_limits *limits, const struct access *access,
-                             uint64_t earned_bytes)
+static struct readahead_plan advance(struct streams *streams, struct read_stream *stream,
+                                     const struct window_limits *limits,
+                                     const struct stream_read *access, uint64_t wanted_bytes)
 {
-    struct advice advice = { .offset = stream->high, .end = stream->high };
+    struct readahead_plan plan = { .offset = stream->high, .end = stream->high };
     uint64_t share, window, ahead;
 
     if (stream->high >= access->size)
-        return advice;
+        return plan;
     share = share_bytes(streams, stream, limits, access->now_ms);
-    window = MIN(MAX(earned_bytes, limits->min_bytes), limits->max_bytes);
+    window = MIN(MAX(wanted_bytes, limits->min_bytes), limits->max_bytes);
     /* Several streams keep the nodes busy between them, and do better with one large window each.
      */
     window = MIN(window, 2 * share < limits->budget_bytes ? share : share / 2);
     if (window < USEFUL_WINDOW_BYTES)
-        return advice;
-    ahead = MIN(window * (earned_bytes > limits->max_bytes ? WINDOWS_AHEAD : 2), share);
-    while (advice.end + window <= stream->next + ahead && advice.end < access->size)
-        advice.end += window;
-    advice.window_bytes = window;
-    if (advice.end > advice.offset) {
-        advice.beyond_bytes = beyond_bytes(stream, limits, window, share, access->now_ms);
-        stream->advised_ms = access->now_ms;
+        return plan;
+    ahead = MIN(window * (wanted_bytes > limits->max_bytes ? WINDOWS_AHEAD : 2), share);
+    while (plan.end + window <= stream->next + ahead && plan.end < access->size)
+        plan.end += window;
+    plan.window_bytes = window;
+    if (plan.end > plan.offset) {
+        plan.beyond_bytes = beyond_bytes(stream, limits, window, share, access->now_ms);
+        stream->planned_ms = access->now_ms;
     }
-    stream->high = advice.end = MIN(advice.end, access->size);
+    stream->high = plan.end = MIN(plan.end, access->size);
     if (stream->high == access->size) {
         streams->moving--;
         stream->counted_epoch = 0;
     }
-    return advice;
+    return plan;
 }
 
-struct advice streams_read_file(struct streams *streams, const struct window_limits *limits,
-                                const struct access *access)
+struct readahead_plan streams_read_file(struct streams *streams, const struct window_limits *limits,
+                                        const struct stream_read *access)
 {
-    struct stream *stream = find(streams, access, false);
+    struct read_stream *stream = find(streams, access, false);
     bool from_start = stream->start == 0;
-    struct advice advice = { 0 };
+    struct readahead_plan plan = { 0 };
 
     stream->steps++;
     stream->next = MAX(stream->next, access->end);
     stream->high = MAX(stream->high, access->offset);
     stream->run_bytes = stream->next - stream->start;
-    /* A stream that began at a seek may be one of many large random reads, so it earns less. */
+    /* A stream that began at a seek may be one of many large random reads, so its window grows more
+     * slowly. */
     if (from_start && stream->run_bytes >= FILE_TRIGGER_BYTES && access->end < access->size)
-        advice = advance(streams, stream, limits, access, GROWTH * stream->run_bytes);
+        plan = advance(streams, stream, limits, access, GROWTH * stream->run_bytes);
     else if (stream->steps >= TRIGGER_STEPS && stream->run_bytes >= limits->min_bytes / 2)
-        advice = advance(streams, stream, limits, access, stream->run_bytes);
-    advice.from_start = from_start;
-    return advice;
+        plan = advance(streams, stream, limits, access, stream->run_bytes);
+    plan.from_start = from_start;
+    return plan;
 }
 
-struct advice streams_read_object(struct streams *streams, const struct window_limits *limits,
-                                  const struct access *access, bool new_file)
+struct readahead_plan streams_read_object(struct streams *streams,
+                                          const struct window_limits *limits,
+                                          const struct stream_read *access, bool new_file)
 {
-    struct stream *stream = find(streams, access, true);
-    struct advice advice = { 0 };
+    struct read_stream *stream = find(streams, access, true);
+    struct readahead_plan plan = { 0 };
 
     stream->steps += new_file;
     stream->next = access->end;
@@ -176,13 +179,13 @@ struct advice streams_read_object(struct streams *streams, const struct window_l
     if (stream->steps < TRIGGER_STEPS) {
         stream->low = stream->high = access->offset;
     } else if (access->offset < stream->low) {
-        advice.end = stream->low;
-        advice.offset = stream->low = access->offset - MIN(access->offset, limits->min_bytes);
-        advice.window_bytes = limits->max_bytes;
+        plan.end = stream->low;
+        plan.offset = stream->low = access->offset - MIN(access->offset, limits->min_bytes);
+        plan.window_bytes = limits->max_bytes;
     } else {
-        advice = advance(streams, stream, limits, access, GROWTH * stream->run_bytes);
+        plan = advance(streams, stream, limits, access, GROWTH * stream->run_bytes);
         /* What lies further back may have left the cache. */
         stream->low = MAX(stream->low, stream->high - MIN(stream->high, 2 * limits->budget_bytes));
     }
-    return advice;
+    return plan;
 }

@@ -8,8 +8,8 @@
 #define SHARED_COUNTERS (UINT64_C(1) << 20)
 #define BLOCK_INODES 8
 
-/* Neighbouring inodes tend to be known together, and share a block. */
-struct block {
+/* Neighbouring inodes tend to be referenced together, and share a block. */
+struct counter_block {
     uint64_t first_ino;
     uint32_t counts[BLOCK_INODES];
     uint8_t with_xattrs;
@@ -45,7 +45,7 @@ struct references *references_new(size_t exact_limit, references_fn *release, vo
 void references_free(struct references *references)
 {
     struct orphan *orphan;
-    struct block *block;
+    struct counter_block *block;
 
     for (size_t at = 0; (block = table_next(&references->blocks, &at));)
         free(block);
@@ -62,7 +62,7 @@ void references_free(struct references *references)
     free(references);
 }
 
-static struct block *block_of(struct references *references, uint64_t ino)
+static struct counter_block *block_of(struct references *references, uint64_t ino)
 {
     return table_get(&references->blocks, ino / BLOCK_INODES);
 }
@@ -77,16 +77,16 @@ static uint64_t shared_count(const struct references *references, uint64_t ino)
     return references->shared ? references->shared[ino % SHARED_COUNTERS] : 0;
 }
 
-static bool is_known(struct references *references, uint64_t ino)
+static bool is_referenced(struct references *references, uint64_t ino)
 {
-    const struct block *block = block_of(references, ino);
+    const struct counter_block *block = block_of(references, ino);
 
     return (block && block->counts[ino % BLOCK_INODES] > 0) || shared_count(references, ino) > 0;
 }
 
 void references_add(struct references *references, uint64_t ino, bool has_xattrs)
 {
-    struct block *block;
+    struct counter_block *block;
 
     pthread_mutex_lock(&references->mutex);
     block = block_of(references, ino);
@@ -111,7 +111,7 @@ void references_add(struct references *references, uint64_t ino, bool has_xattrs
 /* Returns how many of `count` the inode's exact counter did not have. */
 static uint64_t drop_exact(struct references *references, uint64_t ino, uint64_t count)
 {
-    struct block *block = block_of(references, ino);
+    struct counter_block *block = block_of(references, ino);
     uint32_t taken;
 
     if (!block)
@@ -125,13 +125,13 @@ static uint64_t drop_exact(struct references *references, uint64_t ino, uint64_t
     return count - taken;
 }
 
-/* Files the orphans that are still known under `index`, unlocks, and releases the others. */
-static void settle_and_unlock(struct references *references, uint64_t index, struct orphan *list)
+/* Keeps the orphans that still have references under `index`, unlocks, and releases the others. */
+static void unlock_and_release(struct references *references, uint64_t index, struct orphan *list)
 {
     struct orphan *known = NULL, *forgotten = NULL;
 
     for (struct orphan *next; list; list = next) {
-        struct orphan **to = is_known(references, list->ino) ? &known : &forgotten;
+        struct orphan **to = is_referenced(references, list->ino) ? &known : &forgotten;
 
         next = list->next;
         list->next = *to;
@@ -155,7 +155,7 @@ void references_drop(struct references *references, uint64_t ino, uint64_t count
     count = drop_exact(references, ino, count);
     if (references->shared)
         references->shared[index] -= MIN(count, references->shared[index]);
-    settle_and_unlock(references, index, table_remove(&references->orphans, index));
+    unlock_and_release(references, index, table_remove(&references->orphans, index));
 }
 
 void references_orphan(struct references *references, uint64_t ino)
@@ -165,12 +165,12 @@ void references_orphan(struct references *references, uint64_t ino)
 
     pthread_mutex_lock(&references->mutex);
     *orphan = (struct orphan){ ino, table_remove(&references->orphans, index) };
-    settle_and_unlock(references, index, orphan);
+    unlock_and_release(references, index, orphan);
 }
 
 bool references_may_have_xattrs(struct references *references, uint64_t ino)
 {
-    const struct block *block;
+    const struct counter_block *block;
     bool may;
 
     pthread_mutex_lock(&references->mutex);
@@ -182,7 +182,7 @@ bool references_may_have_xattrs(struct references *references, uint64_t ino)
 
 void references_note_xattrs(struct references *references, uint64_t ino)
 {
-    struct block *block;
+    struct counter_block *block;
 
     pthread_mutex_lock(&references->mutex);
     block = block_of(references, ino);
@@ -195,7 +195,7 @@ void references_each(struct references *references, references_fn *visit, void *
 {
     size_t count = 0;
     uint64_t *firsts, highest_shared_ino;
-    const struct block *block;
+    const struct counter_block *block;
 
     pthread_mutex_lock(&references->mutex);
     firsts = xcalloc(references->blocks.count, sizeof(*firsts));

@@ -1,4 +1,5 @@
-/* Which inodes the kernel knows, so that one without a name goes when the kernel forgets it.
+/* Counts the references that the client (the kernel, under FUSE) holds to each inode, so that an
+ * orphan goes with its last one.
  *
  * Counts are exact for a limited number of inodes. The rest share a fixed set of counters, which
  * can only make an inode go later, never early.
@@ -12,11 +13,10 @@ struct references;
 
 typedef void references_fn(void *context, uint64_t ino);
 
-/* `release` runs without the mutex, for each orphan that the kernel no longer knows. */
+/* `release` runs without the mutex, for each orphan that has no reference left. */
 struct references *references_new(size_t exact_limit, references_fn *release, void *context);
 void references_free(struct references *references);
 
-/* The kernel is about to be told of the inode once more. */
 void references_add(struct references *references, uint64_t ino, bool has_xattrs);
 void references_drop(struct references *references, uint64_t ino, uint64_t count);
 
@@ -27,5 +27,5 @@ void references_orphan(struct references *references, uint64_t ino);
 bool references_may_have_xattrs(struct references *references, uint64_t ino);
 void references_note_xattrs(struct references *references, uint64_t ino);
 
-/* Visits, without the mutex, every inode that the kernel may know. */
+/* Visits, without the mutex, every inode that may have a reference. */
 void references_each(struct references *references, references_fn *visit, void *context);

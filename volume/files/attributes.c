@@ -1,0 +1,107 @@
+/* An inode's mode, owners, size and times, and its extended attributes. */
+#include "meta/acl.h"
+#include "util/clock.h"
+#include "volume/files/internal.h"
+
+#define TRUSTED_PREFIX "trusted."
+
+int files_getattr(struct files *files, uint64_t ino, struct inode *out)
+{
+    return meta_inode_get(files->meta, ino, out);
+}
+
+int files_setattr(struct files *files, uint64_t ino, unsigned fields, struct inode *inode)
+{
+    int rc = files_check_writable(files, NULL);
+
+    return rc < 0 ? rc : meta_setattr(files->meta, ino, fields, clock_wall(), inode);
+}
+
+int files_readlink(struct files *files, uint64_t ino, char target[META_SYMLINK_MAX + 1])
+{
+    return meta_readlink(files->meta, ino, target);
+}
+
+static bool is_acl(const char *name)
+{
+    return strcmp(name, ACL_ACCESS_NAME) == 0 || strcmp(name, ACL_DEFAULT_NAME) == 0;
+}
+
+static int check_name(const char *name)
+{
+    static const char *const prefixes[] = { "user.", "security.", TRUSTED_PREFIX };
+
+    for (size_t i = 0; i < ARRAY_COUNT(prefixes); i++)
+        if (strncmp(name, prefixes[i], strlen(prefixes[i])) == 0)
+            return name[strlen(prefixes[i])] ? 0 : -EINVAL;
+    return is_acl(name) ? 0 : -EOPNOTSUPP;
+}
+
+int files_getxattr(struct files *files, uint64_t ino, const char *name, struct buffer *out)
+{
+    int rc = check_name(name);
+
+    if (rc == 0 && !references_may_have_xattrs(files->references, ino))
+        return -ENODATA;
+    return rc < 0 ? rc : meta_xattr_get(files->meta, ino, name, out);
+}
+
+/* Looks at the names from offset `kept` on. */
+static void hide_trusted(struct buffer *names, size_t kept)
+{
+    for (size_t at = kept, bytes; at < names->size; at += bytes) {
+        const char *name = (const char *)names->data + at;
+
+        bytes = strlen(name) + 1;
+        if (strncmp(name, TRUSTED_PREFIX, strlen(TRUSTED_PREFIX)) != 0) {
+            memmove(names->data + kept, name, bytes);
+            kept += bytes;
+        }
+    }
+    names->size = kept;
+}
+
+int files_listxattr(struct files *files, const struct caller *caller, uint64_t ino,
+                    struct buffer *out)
+{
+    size_t start = out->size;
+    int rc = 0;
+
+    if (references_may_have_xattrs(files->references, ino))
+        rc = meta_xattr_list(files->meta, ino, out);
+    if (rc == 0 && caller->uid != 0)
+        hide_trusted(out, start);
+    return rc;
+}
+
+int files_setxattr(struct files *files, const struct caller *caller, uint64_t ino, const char *name,
+                   const void *value, size_t bytes, int flags)
+{
+    const struct buffer acl = { .data = (uint8_t *)value, .size = bytes };
+    int rc = files_check_writable(files, NULL);
+
+    if (rc == 0)
+        rc = is_acl(name) && !acl_is_valid(&acl) ? -EINVAL : check_name(name);
+    if (rc < 0)
+        return rc;
+    pthread_mutex_lock(&files->lookup_mutex);
+    references_note_xattrs(files->references, ino);
+    if (strcmp(name, ACL_ACCESS_NAME) == 0)
+        rc = meta_access_acl_set(files->meta, caller, ino, &acl, clock_wall());
+    else
+        rc = meta_xattr_set(files->meta, ino, name, value, bytes, flags, clock_wall());
+    pthread_mutex_unlock(&files->lookup_mutex);
+    return rc;
+}
+
+int files_removexattr(struct files *files, uint64_t ino, const char *name)
+{
+    int rc = files_check_writable(files, NULL);
+
+    if (rc == 0)
+        rc = check_name(name);
+    if (rc == 0)
+        rc = meta_xattr_remove(files->meta, ino, name, clock_wall());
+    /* As on ext4, it is no error to remove an ACL that is not there. */
+    return rc == -ENODATA && is_acl(name) ? 0 : rc;
+}

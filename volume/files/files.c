@@ -1,0 +1,112 @@
+/* Opening and closing, and what concerns all files at once. */
+#include "commit/publisher.h"
+#include "commit/tracker.h"
+#include "staging/staging.h"
+#include "util/mem.h"
+#include "volume/files/internal.h"
+
+#define EXACT_REFERENCES 3000000 /* about 32 MiB */
+#define STATFS_BLOCK_BYTES 4096
+
+int files_check_writable(struct files *files, struct error *err)
+{
+    if (!volume_is_writer(files->volume))
+        return error_set(err, -EROFS, "this volume is read-only");
+    if (publisher_known_stale(files->volume, err) == 0)
+        return 0;
+    if (err)
+        err->code = -EROFS;
+    return -EROFS;
+}
+
+/* A failure leaves the inode to files_delete_orphans(), and the database reports it by itself. */
+static void delete_orphan(void *context, uint64_t ino)
+{
+    struct files *files = context;
+
+    if (files_check_writable(files, NULL) == 0)
+        meta_inode_release(files->meta, ino);
+}
+
+int files_delete_orphans(struct files *files, struct error *err)
+{
+    if (files_check_writable(files, NULL) < 0)
+        return 0;
+    return files_explain(files, meta_inodes_release_all(files->meta), err);
+}
+
+struct files *files_open(struct volume *volume)
+{
+    struct files *files = xcalloc(1, sizeof(*files));
+
+    files->volume = volume;
+    files->meta = volume->meta;
+    files->reader = file_reader_new(volume);
+    files->references = references_new(EXACT_REFERENCES, delete_orphan, files);
+    pthread_mutex_init(&files->lookup_mutex, NULL);
+    return files;
+}
+
+void files_close(struct files *files)
+{
+    if (!files)
+        return;
+    pthread_mutex_destroy(&files->lookup_mutex);
+    references_free(files->references);
+    file_reader_free(files->reader);
+    free(files);
+}
+
+void files_set_client(struct files *files, const struct files_client *client)
+{
+    files->client = *client;
+    if (files_follow(files))
+        tracker_watch(files->volume, client->changed, client->context);
+}
+
+void files_drop_cached(struct files *files, uint64_t ino, uint64_t offset, uint64_t length)
+{
+    if (files->client.drop_cached)
+        files->client.drop_cached(files->client.context, ino, offset, length);
+}
+
+bool files_follow(const struct files *files)
+{
+    return files->volume->follower;
+}
+
+const char *files_state_dir(const struct files *files)
+{
+    return files->volume->dir;
+}
+
+int files_explain(struct files *files, int rc, struct error *err)
+{
+    if (rc == -EROFS && files_check_writable(files, err) < 0)
+        return rc;
+    return meta_explain(files->meta, rc, err);
+}
+
+int files_statfs(struct files *files, struct statvfs *out)
+{
+    uint64_t total_bytes, free_bytes;
+    struct meta_totals totals;
+    int rc = meta_totals(files->meta, &totals);
+
+    if (rc < 0)
+        return rc;
+    staging_space(files->volume, &total_bytes, &free_bytes);
+    *out = (struct statvfs){ .f_bsize = STATFS_BLOCK_BYTES, .f_frsize = STATFS_BLOCK_BYTES };
+    out->f_blocks = total_bytes / STATFS_BLOCK_BYTES;
+    out->f_bfree = out->f_bavail = free_bytes / STATFS_BLOCK_BYTES;
+    /* Inodes are not limited, so suggest one for each free block. */
+    out->f_ffree = out->f_favail = out->f_bfree;
+    out->f_files = totals.inodes + out->f_ffree;
+    out->f_namemax = META_NAME_MAX;
+    return 0;
+}
+
+json_t *files_cache_status(struct files *files)
+{
+    return file_reader_status(files->reader);
+}

@@ -1,0 +1,143 @@
+/* A volume's files, for a front end such as FUSE, or for a test.
+ *
+ * (1) Each call that gives the client an inode by name also gives it a reference. An inode that has
+ *     lost its last name, an orphan, lives until the client has given all of those back.
+ * (2) A volume that cannot publish refuses every change with -EROFS: a follower, one that is open
+ *     for inspection, and one that is known to be stale.
+ * (3) The client checks permissions. Here they are only stored and inherited.
+ *
+ * Calls return 0 or the negative errno value of the system call of the same name. One that takes an
+ * inode gives -ENOENT if that is gone, which a client with a reference sees only on a follower.
+ *
+ * Locking: any thread may call. */
+#pragma once
+
+#include <sys/statvfs.h>
+
+#include "meta/tree.h"
+#include "volume/cache/reader.h"
+
+struct files;
+struct volume;
+
+/* Opening starts the threads that read ahead. Close it after volume_stop(), and before
+ * volume_close(). Both accept a volume that was never started. */
+struct files *files_open(struct volume *volume);
+void files_close(struct files *files);
+
+/* For a client that caches. Both functions are called without any lock. */
+struct files_client {
+    void *context;
+
+    /* The tree has changed without the client's doing: the `name` in directory `ino`, or without a
+     * name the inode itself. An ino of 0 stands for every inode. It must not wait for a call into
+     * this interface, since it may be called from one. */
+    void (*changed)(void *context, uint64_t ino, const char *name);
+
+    /* Writes back and drops what the client has cached of a range, now. A length of 0 is all. */
+    void (*drop_cached)(void *context, uint64_t ino, uint64_t offset, uint64_t length);
+};
+
+/* Call it before volume_start(). */
+void files_set_client(struct files *files, const struct files_client *client);
+
+/* Whether the tree follows a writer elsewhere. */
+bool files_follow(const struct files *files);
+
+/* The state directory's absolute path. */
+const char *files_state_dir(const struct files *files);
+
+/* 0, or -EROFS with the reason; see (2). Every change begins with this. `err` may be NULL. */
+int files_check_writable(struct files *files, struct error *err);
+
+/* Puts the failure of a call that takes no `struct error` into words. Returns rc. */
+int files_explain(struct files *files, int rc, struct error *err);
+
+int files_statfs(struct files *files, struct statvfs *out);
+
+/* The read cache's figures, as a new JSON object. */
+json_t *files_cache_status(struct files *files);
+
+/* ---- Names. The first four give references. ---- */
+
+int files_lookup(struct files *files, uint64_t dir, const char *name, struct inode *out);
+
+/* Takes the mode and rdev from `inode`, and fills it in. `target` is a symlink's. */
+int files_make(struct files *files, const struct caller *caller, uint64_t dir, const char *name,
+               const char *target, struct inode *inode);
+int files_link(struct files *files, uint64_t ino, uint64_t dir, const char *name,
+               struct inode *out);
+
+/* Visits the entries after a cookie, which is 0 at first. An entry keeps its cookie whatever
+ * becomes of the others. The visitor returns true to take the entry, or false to end the listing;
+ * it must not call this interface. "." and ".." come first, with only their ino and type, and
+ * without a reference. */
+#define FILES_LAST_DOT_COOKIE 2
+typedef bool files_entry_fn(void *context, const char *name, uint64_t cookie,
+                            const struct inode *inode);
+int files_list(struct files *files, uint64_t dir, uint64_t after_cookie, files_entry_fn *take,
+               void *context);
+
+/* unlink, or rmdir with `directory`. */
+int files_unlink(struct files *files, uint64_t dir, const char *name, bool directory);
+int files_rename(struct files *files, uint64_t dir, const char *name, uint64_t new_dir,
+                 const char *new_name, enum rename_mode mode);
+
+/* ---- References ---- */
+
+void files_forget(struct files *files, uint64_t ino, uint64_t count);
+
+/* Visits at least every inode to which the client has a reference, without any lock. */
+void files_each_referenced(struct files *files, void (*visit)(void *context, uint64_t ino),
+                           void *context);
+
+/* Deletes all orphans, whatever their references: for before a client comes and after it has gone.
+ * On a volume that refuses changes it leaves them, and succeeds. */
+int files_delete_orphans(struct files *files, struct error *err);
+
+/* ---- Attributes ---- */
+
+int files_getattr(struct files *files, uint64_t ino, struct inode *out);
+
+/* Takes the `fields`, of enum inode_field, from `inode`, and then fills it in. */
+int files_setattr(struct files *files, uint64_t ino, unsigned fields, struct inode *inode);
+int files_readlink(struct files *files, uint64_t ino, char target[META_SYMLINK_MAX + 1]);
+
+/* Extended attributes, in the namespaces that ext4 has. The first two append to `out`. */
+int files_getxattr(struct files *files, uint64_t ino, const char *name, struct buffer *out);
+int files_listxattr(struct files *files, const struct caller *caller, uint64_t ino,
+                    struct buffer *out);
+int files_setxattr(struct files *files, const struct caller *caller, uint64_t ino, const char *name,
+                   const void *value, size_t bytes, int flags);
+int files_removexattr(struct files *files, uint64_t ino, const char *name);
+
+/* ---- Data. The calls that can be cancelled may wait for the nodes. ---- */
+
+/* volume/cache/reader.h describes the request. Call files_read_end() whatever the result. */
+int files_read(struct files *files, struct file_read *reading, struct error *err);
+void files_read_end(struct files *files, struct file_read *reading);
+
+/* Writes all of the bytes, or none. */
+int files_write(struct files *files, uint64_t ino, uint64_t offset, const void *data, size_t bytes,
+                const struct cancel *cancel, struct error *err);
+
+/* Makes every change so far durable: in the state directory, and on the nodes too if the setting
+ * `fsync` says so. */
+int files_fsync(struct files *files, const struct cancel *cancel, struct error *err);
+
+/* Returns 0 once every change so far is on the nodes. */
+int files_publish(struct files *files, const struct cancel *cancel, struct error *err);
+
+/* How much written data is not yet on the nodes. */
+uint64_t files_staged_bytes(struct files *files);
+
+/* `mode` is that of fallocate(2). No space is reserved. */
+int files_fallocate(struct files *files, uint64_t ino, int mode, uint64_t offset, uint64_t length);
+
+/* Makes a range of `to` share the data of a range of `from`, up to the end of that file. A failure
+ * after some bytes were shared only makes *cloned short. */
+int files_clone(struct files *files, uint64_t from, uint64_t from_offset, uint64_t to,
+                uint64_t to_offset, uint64_t length, uint64_t *cloned);
+
+/* Moves *offset as lseek(2) does. `whence` is SEEK_DATA or SEEK_HOLE. */
+int files_seek(struct files *files, uint64_t ino, int whence, uint64_t *offset);
