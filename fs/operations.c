@@ -12,6 +12,11 @@
 /* What stat(2) suggests to programs for one read or write. */
 #define PREFERRED_IO_BYTES (128 * KIB)
 
+/* A reply's count has 32 bits, and libfuse drops the rest without a word. Only a copy can ask for
+ * more; any other count is bounded by the size of a FUSE message. This is the most whole pages that
+ * the count holds, also where the kernel reads it as signed. Programs repeat a short copy. */
+#define COPY_MAX_BYTES 0x7ffff000
+
 static struct files *files_of(fuse_req_t req)
 {
     return ((struct filesystem *)fuse_req_userdata(req))->files;
@@ -412,8 +417,8 @@ static void fs_copy_file_range(fuse_req_t req, fuse_ino_t from, off_t from_offse
 
     (void)from_file, (void)to_file;
     if (flags == 0)
-        rc = files_clone(files_of(req), from, (uint64_t)from_offset, to, (uint64_t)to_offset, bytes,
-                         &cloned);
+        rc = files_clone(files_of(req), from, (uint64_t)from_offset, to, (uint64_t)to_offset,
+                         MIN(bytes, COPY_MAX_BYTES), &cloned);
     if (rc < 0)
         reply_inode_result(req, rc);
     else
