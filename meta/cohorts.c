@@ -111,6 +111,20 @@ int meta_cohort_get(struct meta *meta, uint64_t id, struct cohort *out)
     return db_leave(meta, load(meta, id, out));
 }
 
+int meta_object_missing(struct meta *meta, uint64_t id, struct meta_object *object,
+                        struct slots *missing)
+{
+    struct cohort cohort = { 0 };
+    int rc;
+
+    meta_lock(meta);
+    rc = db_object_load(meta, id, object);
+    if (rc == 0 && object->state == OBJECT_STORED)
+        rc = load(meta, object->cohort, &cohort);
+    *missing = cohort.missing;
+    return db_leave(meta, rc);
+}
+
 int meta_cohorts(struct meta *meta, meta_cohort_fn *visit, void *context)
 {
     struct cohort cohort;

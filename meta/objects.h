@@ -102,6 +102,10 @@ typedef int meta_cohort_fn(void *context, const struct cohort *cohort);
 
 int meta_cohort_get(struct meta *meta, uint64_t id, struct cohort *out);
 
+/* An object, and the fragments that it lacks at that instant: none unless it is stored. */
+int meta_object_missing(struct meta *meta, uint64_t id, struct meta_object *object,
+                        struct slots *missing);
+
 /* Every cohort that has objects. */
 int meta_cohorts(struct meta *meta, meta_cohort_fn *visit, void *context);
 

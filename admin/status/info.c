@@ -45,28 +45,22 @@ static void describe_stored(struct inquiry *inquiry, const struct meta_object *r
 
 static int describe_object(struct inquiry *inquiry, uint64_t id, json_t *objects)
 {
-    struct meta *meta = inquiry->volume->meta;
     const struct group_state *group = NULL;
-    struct cohort cohort = { 0 };
     struct meta_object record;
+    struct slots missing;
     json_t *object;
-    int rc;
+    int rc = meta_object_missing(inquiry->volume->meta, id, &record, &missing);
 
-    meta_lock(meta);
-    rc = meta_object_get(meta, id, &record);
-    if (rc == 0 && record.state == OBJECT_STORED) {
-        group = cluster_find_group(inquiry->groups, inquiry->group_count, record.group);
-        rc = meta_cohort_get(meta, record.cohort, &cohort);
-    }
-    meta_unlock(meta);
     if (rc < 0)
         return rc == -ENOENT ? 0 : rc;
+    if (record.state == OBJECT_STORED)
+        group = cluster_find_group(inquiry->groups, inquiry->group_count, record.group);
     object = json_object();
     json_put_count(object, "id", id);
     json_put_text(object, "state", group ? "stored" : "staged");
     json_put_count(object, "size_bytes", record.size);
     if (group)
-        describe_stored(inquiry, &record, group, &cohort.missing, object);
+        describe_stored(inquiry, &record, group, &missing, object);
     else
         inquiry->staged_objects++;
     return json_array_append_new(objects, object);
