@@ -11,6 +11,7 @@
 #include "util/clock.h"
 #include "util/log.h"
 #include "util/mem.h"
+#include "util/text.h"
 #include "util/worker.h"
 
 #define LONGEST_SLEEP_MS MINUTE_MS
@@ -45,7 +46,7 @@ struct throttled_io {
 static void set_failure(struct repairer *repairer, const char *text)
 {
     pthread_mutex_lock(&repairer->failure_mutex);
-    snprintf(repairer->failure, sizeof(repairer->failure), "%.255s", text);
+    text_format(repairer->failure, sizeof(repairer->failure), "%s", text);
     pthread_mutex_unlock(&repairer->failure_mutex);
 }
 

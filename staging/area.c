@@ -11,6 +11,7 @@
 #include "util/hash.h"
 #include "util/log.h"
 #include "util/mem.h"
+#include "util/text.h"
 #include "util/worker.h"
 
 #define TEND_INTERVAL_MS SECOND_MS
@@ -389,7 +390,7 @@ void staging_status(struct volume *volume, struct staging_status *out)
     pthread_mutex_lock(&staging->mutex);
     out->staged_bytes = staging->bytes[STAGED_OPEN] + staging->bytes[STAGED_SEALED];
     if (staging->stalled_ms)
-        snprintf(out->stalled, sizeof(out->stalled), "%.255s", staging->stall.message);
+        text_format(out->stalled, sizeof(out->stalled), "%s", staging->stall.message);
     LIST_FOR_EACH (link, &staging->objects) {
         const struct staged *object = CONTAINER_OF(link, struct staged, link);
 

@@ -91,7 +91,7 @@ int cli_usage_error(const char *format, ...)
     va_list args;
 
     va_start(args, format);
-    vsnprintf(text, sizeof(text), format, args);
+    text_vformat(text, sizeof(text), format, args);
     va_end(args);
     log_error("%s", text);
     fprintf(stderr, "Try '%s --help'.\n", program_invocation_short_name);

@@ -10,6 +10,7 @@
  *   hang          no answer until the fault is lifted
  *   page          200 with a web page
  *   notice        200 with plain text
+ *   archived      what S3 says of a key in Glacier
  *   ignore-range  200 with the whole file
  *   wrong-range   206 with the start of the file
  *   cut           a listing ends, with every sign of success, after its first entry
@@ -193,6 +194,15 @@ static enum MHD_Result send_page(const struct visit *visit)
                       has(visit, "page") ? "text/html" : "text/plain");
 }
 
+static enum MHD_Result send_archived(const struct visit *visit)
+{
+    struct buffer text = { 0 };
+
+    buffer_printf(&text, "<Error><Code>InvalidObjectState</Code></Error>");
+    return send_bytes(visit, strcmp(visit->method, "HEAD") == 0 ? MHD_HTTP_OK : MHD_HTTP_FORBIDDEN,
+                      &text, "x-amz-storage-class", "GLACIER");
+}
+
 static enum MHD_Result answer(struct visit *visit)
 {
     static atomic_uint flaky_requests;
@@ -208,6 +218,8 @@ static enum MHD_Result answer(struct visit *visit)
         return reply_status(visit->connection, (unsigned)status);
     if (has(visit, "page") || has(visit, "notice"))
         return send_page(visit);
+    if (has(visit, "archived"))
+        return send_archived(visit);
     if (has(visit, "endless"))
         return send_response(
             visit, MHD_HTTP_OK,
