@@ -76,6 +76,11 @@ enum fragment_event {
 struct placement {
     struct code code;
     struct route (*source)(struct placement *placement, uint32_t slot);
+
+    /* May be NULL. From *position = 0 on, gives each node that may have the slot's fragment, and
+     * then ROUTE_NONE. A reader turns to these when source() has let it down. */
+    struct route (*next_source)(struct placement *placement, uint32_t slot, size_t *position);
+
     struct route (*target)(struct placement *placement, uint32_t slot);
 
     /* Once for each request that came to a verdict. */

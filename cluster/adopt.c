@@ -1,4 +1,5 @@
 /* From the cluster to a roster, and from a roster to the cluster. */
+#include "cluster/formers.h"
 #include "cluster/label.h"
 #include "cluster/state.h"
 #include "util/mem.h"
@@ -239,17 +240,16 @@ static void adopt_group(struct cluster *cluster, const struct meta_group *entry)
     for (uint32_t i = 0; i < code.n; i++) {
         struct slot *slot = &group->slots[i];
         struct node *node = node_by_number(cluster, entry->slots[i].node);
-        struct node *former = node_by_number(cluster, entry->slots[i].former_node);
+        bool is_new = slot->node != node;
 
         if (slot->node && slot->node != node) {
             slot->since = ++cluster->version;
             slot->emptied = true;
         }
-        /* Only a listing shows how far the writer has come in filling the slot. */
-        if (slot->node != node || slot->former != former)
-            health_want_listing(cluster, node);
         slot->node = node;
-        slot->former = former;
+        /* Only a listing shows how far the writer has come in filling the slot. */
+        if (slot_take_record(cluster, slot, &entry->slots[i]) || is_new)
+            health_want_listing(cluster, node);
     }
 }
 

@@ -3,6 +3,7 @@
 
 #include <stdio.h>
 
+#include "cluster/formers.h"
 #include "util/mem.h"
 
 void cluster_lock(struct cluster *cluster)
@@ -156,8 +157,9 @@ struct table nodes_needed(const struct cluster *cluster)
 
         for (const struct slot *slot = group->slots; slot < group->slots + group->code.n; slot++) {
             table_put(&needed, slot->node->number, slot->node);
-            if (slot->former)
-                table_put(&needed, slot->former->number, slot->former);
+            for (struct former *each = slot->formers; each && slot->needs_formers;
+                 each = each->next)
+                table_put(&needed, each->node->number, each->node);
         }
     }
     return needed;
@@ -222,7 +224,7 @@ void cluster_close(struct volume *volume)
     for (size_t i = 0; i < cluster->node_count; i++)
         free(cluster->nodes[i]);
     for (size_t i = 0; i < cluster->group_count; i++)
-        free(cluster->groups[i]);
+        group_free(cluster->groups[i]);
     for (struct node *node = cluster->forgotten, *next; node; node = next) {
         next = node->next_forgotten;
         free(node);
@@ -236,6 +238,7 @@ void cluster_close(struct volume *volume)
     }
     free(cluster->nodes);
     free(cluster->groups);
+    free(cluster->unknown);
     buffer_free(&cluster->roster);
     pthread_cond_destroy(&cluster->probed);
     pthread_mutex_destroy(&cluster->mutex);
@@ -261,7 +264,7 @@ static struct peer describe_node(const struct node *node, bool needed)
         .condition = node_condition(node),
         .trouble = node->trouble,
         .full = node->full,
-        .needed = needed,
+        .needed = needed || (!node_is_gone(node) && (node->unsettled || node_awaits_listing(node))),
         .facts = node->facts,
         .latency_us = node->latency_us,
         .errors = node->errors,
@@ -344,7 +347,7 @@ static void describe_group(const struct group *group, struct group_state *state)
             slots_add(&state->gone, slot);
         if (node->lost)
             slots_add(&state->lost, slot);
-        if (group->slots[slot].former && group->slots[slot].former->trouble == TROUBLE_NONE)
+        if (slot_former_up(&group->slots[slot]))
             slots_add(&state->backed, slot);
     }
     state->largest_domain = largest_domain(state);

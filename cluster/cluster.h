@@ -69,7 +69,7 @@ struct peer {
     enum node_trouble trouble;
     char reason[128]; /* for the trouble, or for being full, in words */
     bool full;        /* or it refuses writes */
-    bool needed;      /* it holds a slot, or fragments that its successor still lacks */
+    bool needed;      /* it holds a slot, or a slot or the commit on the nodes needs it */
     struct node_facts facts;
     int64_t silent_ms, latency_us;
     uint64_t errors, bad_symbols;
@@ -98,7 +98,7 @@ struct group_state {
     struct slots gone;   /* of those: lost, blank or foreign */
     struct slots lost;   /* of those: lost */
     struct slots full;   /* up, but without room */
-    struct slots backed; /* whose former node is up, and may hold what is missing */
+    struct slots backed; /* with a former node that is up, and may have the fragment */
     uint32_t *nodes;     /* by slot */
     uint32_t *domains;   /* by slot: equal for slots of one failure domain, and below n */
     uint32_t domain_count;
@@ -155,6 +155,18 @@ void cluster_roster(struct volume *volume, struct buffer *out);
 int cluster_adopt(struct volume *volume, const struct buffer *roster,
                   const struct address_list *given, struct error *err);
 
+/* The label at this address names that node. If the cluster has no such node, the disk is read all
+ * the same, and a writer keeps it as a retired node. */
+void cluster_offer_disk(struct volume *volume, const struct id *id, const struct address *address);
+
+/* Whether some node can be unplugged as soon as a commit has settled. */
+bool cluster_awaits_settling(struct volume *volume);
+
+/* A commit whose roster has this hash128() has settled, and so has all that was uploaded before
+ * that volume time. */
+void cluster_note_settled(struct volume *volume, const uint8_t roster_hash[16],
+                          int64_t settled_until_ms);
+
 /* Finds out, from their labels, which volume the nodes hold: fills in the id and the wrapped key
  * that seed->key_file opens. `nodes` receives an id for each address, or none. */
 int cluster_identify(const struct address_list *addresses, const struct transport_options *options,
@@ -167,15 +179,19 @@ int cluster_regroup(struct volume *volume, struct error *err);
  * slots of lost nodes. The thread does it too. */
 int cluster_tidy(struct volume *volume, struct error *err);
 
-/* The commands of `liquidctl node`. `request` has "nodes": lines as address_format() writes them.
- * Each puts what the user should read in reply's "text". The caller has checked that VOLUME is not
- * stale, and syncs afterwards. */
+/* The commands of `liquidctl node`. `request` has "nodes": lines as address_format() writes them,
+ * and may have "force". Each puts what the user should read in reply's "text". The caller has
+ * checked that VOLUME is not stale, and syncs afterwards. */
 int cluster_node_list(struct volume *volume, const json_t *request, json_t *reply, struct job *job,
                       struct error *err);
 
 /* "old": a location or a node's number, with at most one node; or "blank": true for all those. */
 int cluster_node_replace(struct volume *volume, const json_t *request, json_t *reply,
                          struct job *job, struct error *err);
+
+/* Takes back disks of this volume, with what they hold. */
+int cluster_node_attach(struct volume *volume, const json_t *request, json_t *reply,
+                        struct job *job, struct error *err);
 
 /* "spare": bool; "k": optional. */
 int cluster_node_add(struct volume *volume, const json_t *request, json_t *reply, struct job *job,

@@ -3,7 +3,9 @@
 
 #include <assert.h>
 
+#include "cluster/formers.h"
 #include "cluster/goal.h"
+#include "cluster/returns.h"
 #include "policy/narrow.h"
 #include "util/log.h"
 #include "util/mem.h"
@@ -46,26 +48,17 @@ void slots_hand_over(struct cluster *cluster, struct node *node, struct node *he
         struct group *group = cluster->groups[i];
 
         for (struct slot *slot = group->slots; slot < group->slots + group->code.n; slot++) {
-            bool keeps_former;
-
-            if (!readable && slot->former == node) {
-                slot->former = NULL;
-                group->dirty = true;
-            }
             if (slot->node != node)
                 continue;
-            /* Of two predecessors, one that answers is worth more than one that is gone. */
-            keeps_former = !readable || (slot->former && slot->former->trouble == TROUBLE_NONE &&
-                                         node_is_gone(node));
-            *slot = (struct slot){
-                .node = heir,
-                .former = keeps_former ? slot->former : node,
-                .since = ++cluster->version,
-                .emptied = true,
-            };
-            group->dirty = true;
+            slot_remove_former(slot, heir);
+            slot->node = heir;
+            slot_add_former(slot, node);
+            slot->since = ++cluster->version;
+            slot->emptied = slot->needs_formers = group->dirty = true;
         }
     }
+    if (!readable)
+        formers_forget(cluster, node);
     roster_touch(cluster);
 }
 
@@ -91,9 +84,7 @@ static void assign_roles(struct cluster *cluster)
             node_set_role(cluster, node, group == wide_group(cluster) ? ROLE_MEMBER : ROLE_LEAVING);
         } else if (node_holds_slots(node)) {
             node_set_role(cluster, node, ROLE_RETIRED);
-            if (cluster->prober)
-                log_info("node %s is no longer needed, and can be unplugged",
-                         node->site->address.location);
+            node_keep_until_settled(cluster, node);
         }
     }
     table_free(&holders);
@@ -280,48 +271,8 @@ static void call_up_spares(struct cluster *cluster)
     }
 }
 
-struct gaps {
-    uint32_t group;
-    struct slots missing;
-};
-
-static int gather_gaps(void *context, const struct cohort *cohort)
-{
-    struct gaps *gaps = context;
-
-    if (cohort->group == gaps->group)
-        slots_add_all(&gaps->missing, &cohort->missing);
-    return 0;
-}
-
-/* A slot lets go of its former node once the new one has every fragment. */
-static int release_formers(struct cluster *cluster, struct group *group)
-{
-    struct gaps gaps = { .group = group->number };
-    uint32_t slot = 0;
-    int rc;
-
-    while (slot < group->code.n && !group->slots[slot].former)
-        slot++;
-    if (slot == group->code.n)
-        return 0;
-    rc = meta_cohorts(cluster->volume->meta, gather_gaps, &gaps);
-    cluster_lock(cluster);
-    for (; slot < group->code.n && rc == 0; slot++) {
-        const struct node *node = group->slots[slot].node;
-
-        if (!group->slots[slot].former || slots_has(&gaps.missing, slot) ||
-            node->trouble != TROUBLE_NONE || node->listings_wanted != node->listings_done)
-            continue;
-        group->slots[slot].former = NULL;
-        group->dirty = true;
-        roster_touch(cluster);
-    }
-    cluster_unlock(cluster);
-    return rc;
-}
-
-/* A retired node stays in the list, as free to unplug, until it has been. */
+/* A retired node stays in the list, as free to unplug, until it has been. One that has only a
+ * label left would be found again at once by the node that it hides. */
 static int forget_unplugged(struct cluster *cluster)
 {
     struct table needed = { 0 };
@@ -336,7 +287,8 @@ static int forget_unplugged(struct cluster *cluster)
         if (needed.count == 0)
             needed = nodes_needed(cluster);
         cluster_lock(cluster);
-        unplugged = node_is_gone(node);
+        unplugged = node_is_gone(node) &&
+                    !(node->trouble == TROUBLE_BLANK && node_hides_another(cluster, node));
         cluster_unlock(cluster);
         if (unplugged && !table_get(&needed, node->number))
             rc = node_forget(cluster, node);
@@ -355,14 +307,17 @@ int groups_tidy(struct cluster *cluster)
     for (size_t i = cluster->group_count; i-- > 0 && rc == 0;) {
         struct group *group = cluster->groups[i];
 
-        rc = group->current ? -EBUSY : group_drop(cluster, group);
-        if (rc == -EBUSY)
-            rc = release_formers(cluster, group);
+        if (!group->current && (rc = group_drop(cluster, group)) == -EBUSY)
+            rc = 0;
     }
+    if (rc == 0)
+        rc = formers_review(cluster);
     if (rc == 0) {
         change_begin(cluster);
         if (cluster->group_count != groups_before)
             assign_roles(cluster);
+        returns_enrol(cluster);
+        returns_reinstate(cluster);
         call_up_spares(cluster);
         rc = change_end(cluster);
     }

@@ -1,6 +1,7 @@
 /* Placements: the routes to one object's fragments, and what is learnt on them. */
 #include "cluster/state.h"
 
+#include "cluster/formers.h"
 #include "repair/repairer.h"
 #include "util/log.h"
 #include "util/mem.h"
@@ -55,10 +56,47 @@ static struct route find_source(struct placement *base, uint32_t index)
 
     cluster_lock(placement->cluster);
     good = !slots_has(&placement->missing, index) && !has_changed(placement, index);
-    node = !good && slot->former ? slot->former : slot->node;
+    node = !good || node_is_gone(slot->node) ? slot_former_up(slot) : NULL;
+    good = good && !node;
+    node = node ? node : slot->node;
     good = good && node->trouble == TROUBLE_NONE && !node->doubted && !node->trial.read;
     route = route_to(node, good ? ROUTE_GOOD : ROUTE_DOUBTFUL);
     cluster_unlock(placement->cluster);
+    return route;
+}
+
+/* Until a retired node has been listed, it may have anything. */
+static bool may_have(const struct slot *slot, const struct node *node)
+{
+    if (node == slot->node)
+        return true;
+    if (slot_has_former(slot, node))
+        return !node->lost || node->trouble != TROUBLE_SILENT;
+    return node->role == ROLE_RETIRED && node->trouble == TROUBLE_NONE && node_awaits_listing(node);
+}
+
+/* `position` runs through the nodes, and then through the disks that are not nodes. */
+static struct route find_next_source(struct placement *base, uint32_t index, size_t *position)
+{
+    struct cluster *cluster = placement_of(base)->cluster;
+    const struct slot *slot = &placement_of(base)->group->slots[index];
+    struct route route = { .quality = ROUTE_NONE };
+
+    cluster_lock(cluster);
+    while (route.quality == ROUTE_NONE && *position < cluster->node_count) {
+        const struct node *node = cluster->nodes[(*position)++];
+
+        if (may_have(slot, node))
+            route = route_to(node, ROUTE_DOUBTFUL);
+    }
+    while (route.quality == ROUTE_NONE &&
+           *position < cluster->node_count + cluster->unknown_count) {
+        const struct unknown_disk *disk = &cluster->unknown[(*position)++ - cluster->node_count];
+
+        if (!node_by_id(cluster, &disk->id))
+            route = (struct route){ ROUTE_DOUBTFUL, disk->site->endpoint, disk->id };
+    }
+    cluster_unlock(cluster);
     return route;
 }
 
@@ -145,13 +183,13 @@ static bool judge_download(struct group_placement *placement, uint32_t slot, str
     }
 }
 
-static struct node *node_of(const struct slot *slot, const struct route *route)
+static struct node *node_of(const struct cluster *cluster, const struct slot *slot,
+                            const struct route *route)
 {
-    struct node *node = id_equal(&slot->node->id, &route->node) ? slot->node : slot->former;
+    struct node *node =
+        id_equal(&slot->node->id, &route->node) ? slot->node : node_by_id(cluster, &route->node);
 
-    return node && id_equal(&node->id, &route->node) && node->site->endpoint == route->endpoint
-               ? node
-               : NULL;
+    return node && node->site->endpoint == route->endpoint ? node : NULL;
 }
 
 static void take_report(struct placement *base, uint32_t index, const struct route *route,
@@ -167,7 +205,7 @@ static void take_report(struct placement *base, uint32_t index, const struct rou
     (void)refusal;
     reason = reason ? reason : "a transfer failed";
     cluster_lock(cluster);
-    node = node_of(slot, route);
+    node = node_of(cluster, slot, route);
     if (node && event == FRAGMENT_SILENT) {
         node->errors += node->trouble == TROUBLE_NONE;
         node->identified = false;
@@ -196,6 +234,7 @@ static struct group_placement *placement_new(struct cluster *cluster, struct gro
     placement->base = (struct placement){
         .code = group->code,
         .source = find_source,
+        .next_source = find_next_source,
         .target = find_target,
         .report = take_report,
     };

@@ -4,7 +4,9 @@
 #include <stdio.h>
 
 #include "cluster/canvass.h"
+#include "cluster/disks.h"
 #include "cluster/label.h"
+#include "cluster/returns.h"
 #include "commit/publisher.h"
 #include "util/log.h"
 #include "util/mem.h"
@@ -265,38 +267,6 @@ static void take_answers(struct round *round, const struct probe *probe)
     }
 }
 
-static struct node *node_at(const struct round *round, const struct site *site)
-{
-    for (size_t i = 0; i < round->cluster->node_count; i++)
-        if (round->cluster->nodes[i]->site == site)
-            return round->cluster->nodes[i];
-    return NULL;
-}
-
-/* The label of another node has turned up at this address. If that one is missing from its own,
- * the two trade addresses. If it is there too, this is a clone or a second name, and stays out. */
-static void follow_label(struct round *round, const struct probe *probe)
-{
-    struct cluster *cluster = round->cluster;
-    struct node *owner = node_by_id(cluster, &probe->shown);
-    struct node *tenant = node_at(round, probe->site);
-
-    if (!owner || !tenant || owner->site->endpoint == probe->site->endpoint)
-        return;
-    if (owner->trouble == TROUBLE_NONE || owner->trouble == TROUBLE_SLOW) {
-        if (owner->heard_ms < round->began_ms)
-            health_question(cluster, owner);
-        return;
-    }
-    log_info("node %u has moved from %s to %s", owner->number, owner->site->address.location,
-             probe->site->address.location);
-    node_move(cluster, tenant, owner->site);
-    node_move(cluster, owner, probe->site);
-    owner->pinned = tenant->pinned = owner->pinned || tenant->pinned;
-    owner->probe_due_ms = tenant->probe_due_ms = 0;
-    round->unsettled = true;
-}
-
 static void judge_round(struct round *round)
 {
     struct cluster *cluster = round->cluster;
@@ -311,7 +281,8 @@ static void judge_round(struct round *round)
             take_answers(round, probe);
     for (struct probe *probe = round->probes; probe < round->probes + round->count; probe++)
         if (!id_is_none(&probe->shown) && !id_equal(&probe->shown, &probe->node->id))
-            follow_label(round, probe);
+            round->unsettled |=
+                returns_follow_label(cluster, probe->site, &probe->shown, round->began_ms);
     pthread_cond_broadcast(&cluster->probed);
     cluster_unlock(cluster);
 }
@@ -349,6 +320,7 @@ int probe_nodes(struct cluster *cluster, enum probe_scope scope, const struct ca
     if (cancelled(cancel))
         return -EINTR;
     if (scope != PROBE_DUE) {
+        disks_review(cluster);
         cluster_lock(cluster);
         health_run_timers(cluster, clock_ms());
         cluster->rounds++;

@@ -1,6 +1,8 @@
 /* The cluster in the database: nodes with their health, groups, and the history of failures. */
 #include "cluster/state.h"
 
+#include "cluster/disks.h"
+#include "cluster/formers.h"
 #include "commit/publisher.h"
 #include "repair/repairer.h"
 #include "util/mem.h"
@@ -17,6 +19,10 @@ enum health_flag {
     FLAG_WANTS_LISTING = 1 << 4,
     FLAG_DURABLE = 1 << 5,
     FLAG_HAS_SPACE = 1 << 6,
+    FLAG_UNSETTLED = 1 << 7,
+    FLAG_HOUSING_KNOWN = 1 << 8,
+    FLAG_APART = 1 << 9,
+    FLAG_ALONE = 1 << 10,
 };
 
 static void encode_health(const struct node *node, struct buffer *out)
@@ -25,9 +31,12 @@ static void encode_health(const struct node *node, struct buffer *out)
         (node->pinned ? FLAG_PINNED : 0U) | (node->lost ? FLAG_LOST : 0U) |
             (node->failure_counted ? FLAG_FAILURE_COUNTED : 0U) |
             (node->label_stale ? FLAG_LABEL_STALE : 0U) |
-            (node->listings_wanted != node->listings_done ? FLAG_WANTS_LISTING : 0U) |
+            (node_awaits_listing(node) ? FLAG_WANTS_LISTING : 0U) |
             (node->facts.durable ? FLAG_DURABLE : 0U) |
-            (node->facts.has_space ? FLAG_HAS_SPACE : 0U),
+            (node->facts.has_space ? FLAG_HAS_SPACE : 0U) |
+            (node->unsettled ? FLAG_UNSETTLED : 0U) |
+            (node->housing.known ? FLAG_HOUSING_KNOWN : 0U) |
+            (node->housing.apart ? FLAG_APART : 0U) | (node->housing.alone ? FLAG_ALONE : 0U),
         node->trouble,
         (uint64_t)node->timer.counted_ms,
         (uint64_t)node->listed_ms,
@@ -58,6 +67,10 @@ static void decode_health(struct cursor cursor, struct node *node)
     node->listings_wanted = (flags & FLAG_WANTS_LISTING) != 0;
     node->facts.durable = flags & FLAG_DURABLE;
     node->facts.has_space = flags & FLAG_HAS_SPACE;
+    node->unsettled = flags & FLAG_UNSETTLED;
+    node->housing.known = flags & FLAG_HOUSING_KNOWN;
+    node->housing.apart = flags & FLAG_APART;
+    node->housing.alone = flags & FLAG_ALONE;
     node->trouble = (enum node_trouble)cursor_bounded(&cursor, TROUBLE_FOREIGN);
     node->timer.counted_ms = (int64_t)cursor_bounded(&cursor, INT64_MAX);
     node->listed_ms = (int64_t)cursor_varint(&cursor);
@@ -92,6 +105,7 @@ static int load_node(void *context, const struct meta_node *record)
     }
     node = node_add(loader->cluster, record->number, &record->id, record->role, site);
     decode_health(cursor_over(record->health, record->health_bytes), node);
+    node->released_ms = volume_time_ms(loader->cluster->volume);
     node->dirty = false;
     return 0;
 }
@@ -107,7 +121,7 @@ static int load_group(void *context, const struct meta_group *record)
     group->dirty = false;
     for (uint32_t slot = 0; slot < code.n; slot++) {
         group->slots[slot].node = node_by_number(cluster, record->slots[slot].node);
-        group->slots[slot].former = node_by_number(cluster, record->slots[slot].former_node);
+        slot_take_record(cluster, &group->slots[slot], &record->slots[slot]);
         if (!group->slots[slot].node) {
             loader->explained = true;
             return error_set(loader->err, -EIO,
@@ -150,6 +164,9 @@ int records_load(struct cluster *cluster, struct error *err)
         rc = meta_nodes(meta, load_node, &loader);
     if (rc == 0)
         rc = meta_groups(meta, load_group, &loader);
+    if (rc == 0)
+        rc = formers_load(cluster);
+    disks_infer(cluster);
     cluster->notes_dirty = cluster->roster_changed = false;
     cluster->announced_version = cluster->version;
     return rc < 0 && !loader.explained ? meta_explain(meta, rc, err) : rc;
@@ -182,7 +199,8 @@ struct meta_group group_record(const struct group *group)
 
     for (uint32_t i = 0; i < group->code.n; i++) {
         slots[i].node = group->slots[i].node->number;
-        slots[i].former_node = group->slots[i].former ? group->slots[i].former->number : 0;
+        slots[i].former_node =
+            group->slots[i].needs_formers ? group->slots[i].formers->node->number : 0;
     }
     return (struct meta_group){
         .number = group->number,
@@ -203,6 +221,19 @@ static int save_group(struct cluster *cluster, struct group *group)
     group->dirty = false;
     free((void *)record.slots);
     return rc;
+}
+
+static int save_groups(struct cluster *cluster)
+{
+    bool any = false;
+    int rc = 0;
+
+    for (size_t i = 0; i < cluster->group_count && rc == 0; i++) {
+        any |= cluster->groups[i]->dirty;
+        if (cluster->groups[i]->dirty)
+            rc = save_group(cluster, cluster->groups[i]);
+    }
+    return any && rc == 0 ? formers_save(cluster) : rc;
 }
 
 static int save_notes(struct cluster *cluster)
@@ -254,9 +285,8 @@ int records_save(struct cluster *cluster)
     rc = save_notes(cluster);
     for (size_t i = 0; i < cluster->node_count && rc == 0; i++)
         rc = save_node(cluster, cluster->nodes[i]);
-    for (size_t i = 0; i < cluster->group_count && rc == 0; i++)
-        if (cluster->groups[i]->dirty)
-            rc = save_group(cluster, cluster->groups[i]);
+    if (rc == 0)
+        rc = save_groups(cluster);
     meta_unlock(cluster->volume->meta);
     announce(cluster);
     return rc;
@@ -307,7 +337,7 @@ int group_drop(struct cluster *cluster, struct group *group)
     cluster->group_count = kept;
     roster_touch(cluster);
     cluster_unlock(cluster);
-    free(group);
+    group_free(group);
     return 0;
 }
 
@@ -320,6 +350,7 @@ int node_forget(struct cluster *cluster, struct node *node)
         if (cluster->nodes[i] != node)
             cluster->nodes[kept++] = cluster->nodes[i];
     cluster->node_count = kept;
+    formers_forget(cluster, node);
     node->forgotten = true;
     node->next_forgotten = cluster->forgotten;
     cluster->forgotten = node;

@@ -39,6 +39,13 @@ struct trial {
     int64_t due_ms, backoff_ms;
 };
 
+/* What a node shared its filesystem with, when it was last up. */
+struct housing {
+    bool known;
+    bool apart; /* from the root filesystem and VOLUME's */
+    bool alone; /* and from every other node's too */
+};
+
 struct node {
     uint32_t number;
     struct id id;
@@ -72,13 +79,26 @@ struct node {
     int64_t listing_due_ms;
     uint64_t newly_lost;
 
+    bool unsettled;      /* no commit that does without it has settled yet */
+    int64_t released_ms; /* the volume time from which the slots have done without it */
+
+    struct housing housing;
+    uint64_t domain_disk; /* facts.disk, when the site's domain was last looked up */
     struct node_facts facts;
     uint64_t measured_bytes; /* what the records said that it held when `facts` were taken */
     struct node *next_forgotten;
 };
 
+/* See cluster/formers.h. */
+struct former {
+    struct node *node;
+    struct former *next;
+};
+
 struct slot {
-    struct node *node, *former;
+    struct node *node;
+    struct former *formers; /* the most recent first */
+    bool needs_formers;
     uint64_t since; /* the cluster's version when `node` took it */
     bool emptied;   /* the database does not know that yet */
 };
@@ -90,6 +110,12 @@ struct group {
     struct code code;
     _Atomic uint32_t placements; /* that point to it; it rises only under meta_lock() */
     struct slot slots[];
+};
+
+/* It has a label of this volume, but is not in the cluster. See cluster/returns.h. */
+struct unknown_disk {
+    struct id id;
+    const struct site *site;
 };
 
 /* The volume key, wrapped by some key file. Empty on a plain volume. */
@@ -118,6 +144,8 @@ struct cluster {
     size_t node_count, node_capacity, group_count, group_capacity;
     struct site *sites;
     struct node *forgotten;
+    struct unknown_disk *unknown;
+    size_t unknown_count, unknown_capacity;
 
     _Atomic uint64_t version;
     uint64_t announced_version;
@@ -169,12 +197,17 @@ void roster_touch(struct cluster *cluster);
 /* Locked. Fills in each slot's domain, and returns how many there are. */
 uint32_t group_domains(const struct group *group, uint32_t *domains);
 
-/* Locked, or under meta_lock(). The nodes that hold a slot or formerly did, keyed by number. */
+/* Locked, or under meta_lock(). The nodes that hold a slot or that one needs, keyed by number. */
 struct table nodes_needed(const struct cluster *cluster);
 
 static inline bool node_holds_slots(const struct node *node)
 {
     return node->role == ROLE_MEMBER || node->role == ROLE_LEAVING;
+}
+
+static inline bool node_awaits_listing(const struct node *node)
+{
+    return node->listings_wanted != node->listings_done;
 }
 
 /* records.c */
@@ -239,6 +272,9 @@ enum probe_scope {
 };
 
 int probe_nodes(struct cluster *cluster, enum probe_scope scope, const struct cancel *cancel);
+
+/* Lists the nodes that are up and await it. */
+int survey_wanted(struct cluster *cluster, struct job *job);
 
 /* Runs the trials that are due, or `all`. Returns when the next is due. */
 int64_t trials_run(struct cluster *cluster, bool all, const struct cancel *cancel);

@@ -3,7 +3,9 @@
 
 #include <stdio.h>
 
+#include "cluster/formers.h"
 #include "cluster/label.h"
+#include "cluster/returns.h"
 #include "util/log.h"
 #include "util/mem.h"
 #include "util/text.h"
@@ -28,6 +30,7 @@ struct inventory {
     char path[FRAGMENT_PATH_MAX];
     struct node *node; /* NULL while this entry is free */
     uint32_t wanted;
+    uint64_t version; /* the cluster's, when it began */
     struct meta_listing *listing;
     uint64_t entries, expected_entries;
     int64_t deadline_ms, stray_ms;
@@ -90,6 +93,7 @@ static int begin_inventory(struct surveyor *surveyor, struct inventory *inventor
     cluster_lock(cluster);
     inventory->request.endpoint = node->site->endpoint;
     inventory->wanted = node->listings_wanted;
+    inventory->version = cluster->version;
     cluster_unlock(cluster);
     rc = meta_listing_begin(cluster->volume->meta, node->number, &inventory->listing);
     if (rc < 0)
@@ -165,6 +169,25 @@ static void drop_inventory(struct surveyor *surveyor, struct inventory *inventor
     inventory->node = NULL;
 }
 
+/* Nothing is collected from a retired node. Its room is of no use, and it may be all that is left
+ * of a commit that a recovery passed over. */
+static int apply_inventory(struct surveyor *surveyor, const struct inventory *inventory,
+                           struct listing_result *found)
+{
+    struct cluster *cluster = surveyor->cluster;
+    bool retired;
+    int rc;
+
+    cluster_lock(cluster);
+    retired = inventory->node->role == ROLE_RETIRED;
+    cluster_unlock(cluster);
+    rc = meta_listing_apply(inventory->listing, surveyor->collect && !retired, found);
+    if (retired)
+        found->orphans = 0;
+    return rc < 0 ? rc
+                  : formers_learn(cluster, inventory->node, inventory->listing, inventory->version);
+}
+
 static int end_inventory(struct surveyor *surveyor, struct inventory *inventory)
 {
     struct listing_result found = { 0 };
@@ -174,7 +197,7 @@ static int end_inventory(struct surveyor *surveyor, struct inventory *inventory)
     if (inventory->ended && inventory->rc == -ENOENT && inventory->entries == 0)
         whole = only_fragments_are_gone(surveyor, inventory);
     if (whole && rc == 0)
-        rc = meta_listing_apply(inventory->listing, surveyor->collect, &found);
+        rc = apply_inventory(surveyor, inventory, &found);
     if (rc == 0)
         note_listing(surveyor, inventory, whole, &found);
     drop_inventory(surveyor, inventory);
@@ -228,7 +251,7 @@ static bool is_in_scope(const struct node *node, enum scope scope, int64_t volum
 {
     /* Nodes differ in their periods, so that they do not all come due in the same hour. */
     int64_t period_ms = LIST_EVERY_MS / 2 + LIST_EVERY_MS / 512 * node->id.bytes[0];
-    bool wanted = node->listings_wanted != node->listings_done;
+    bool wanted = node_awaits_listing(node);
 
     if (node->trouble != TROUBLE_NONE)
         return false;
@@ -269,6 +292,11 @@ static int survey(struct cluster *cluster, enum scope scope, bool collect, struc
     }
     free(nodes);
     return rc;
+}
+
+int survey_wanted(struct cluster *cluster, struct job *job)
+{
+    return survey(cluster, SCOPE_WANTED, false, &(struct survey){ 0 }, job);
 }
 
 static int take_stored(void *context, const struct meta_object *object)
@@ -342,6 +370,16 @@ static void want_all_listings(struct cluster *cluster)
     cluster_unlock(cluster);
 }
 
+/* Nothing tidies a volume that is being recovered, and it would close without these disks. */
+static int enrol_given_disks(struct cluster *cluster)
+{
+    if (!volume_is_writer(cluster->volume) || !cluster->volume->unfinished)
+        return 0;
+    change_begin(cluster);
+    returns_enrol(cluster);
+    return change_end(cluster);
+}
+
 int cluster_survey(struct volume *volume, bool all, bool collect, struct survey *out,
                    struct job *job, struct error *err)
 {
@@ -351,6 +389,8 @@ int cluster_survey(struct volume *volume, bool all, bool collect, struct survey 
     if (all)
         want_all_listings(volume->cluster);
     rc = cluster_probe(volume, job_cancel(job));
+    if (rc == 0)
+        rc = enrol_given_disks(volume->cluster);
     if (rc == 0 && !all)
         spot_check(volume->cluster, job_cancel(job));
     if (rc == 0)

@@ -206,8 +206,10 @@ static void list_all(struct search *search)
         const struct id *id = &following->given.ids[i];
         struct endpoint *endpoint;
 
-        if (!id_is_none(id) && !table_get(&known, load_le64(id)) &&
-            transport_endpoint(search->volume->transport, &given->items[i], &endpoint, NULL) == 0)
+        if (id_is_none(id) || table_get(&known, load_le64(id)))
+            continue;
+        cluster_offer_disk(search->volume, id, &given->items[i]);
+        if (transport_endpoint(search->volume->transport, &given->items[i], &endpoint, NULL) == 0)
             board_add(board, endpoint, id, 0);
     }
     table_free(&known);

@@ -297,6 +297,7 @@ static int64_t step(void *context, const struct cancel *stop)
         return WORKER_IDLE;
     publisher->seen_version = version;
     commit_when_due(publisher, woken && is_urgent(publisher), stop);
+    upkeep_settle_roster(publisher, stop);
     if (woken)
         publisher->spread_ms = MIN(publisher->spread_ms, publisher->spread_last_ms + SECOND_MS);
     if (clock_ms() >= publisher->spread_ms) {

@@ -71,6 +71,9 @@ struct takeover {
 int fence_take_over(struct publisher *publisher, struct takeover *out, const struct cancel *cancel,
                     struct error *err);
 
+/* Tells the cluster once its roster has settled, if a node waits for that to be unplugged. */
+void upkeep_settle_roster(struct publisher *publisher, const struct cancel *cancel);
+
 /* upkeep.c. On a board that has passed fence_look(); they need the turn. */
 void upkeep_spread(struct publisher *publisher, struct board *board);
 void upkeep_tidy(struct publisher *publisher, struct board *board, size_t slack);

@@ -167,6 +167,31 @@ bool publisher_safe_era(struct volume *volume, const struct cancel *cancel, uint
     return any;
 }
 
+static void report_settled(struct publisher *publisher)
+{
+    uint8_t hash[sizeof(publisher->ledger.roster_hash)];
+    bool settled;
+
+    if (!cluster_awaits_settling(publisher->volume))
+        return;
+    pthread_mutex_lock(&publisher->mutex);
+    settled = publisher->settled.head.generation > 0 &&
+              stamp_compare(&publisher->settled.roster, &publisher->ledger.head.roster) == 0;
+    memcpy(hash, publisher->ledger.roster_hash, sizeof(hash));
+    pthread_mutex_unlock(&publisher->mutex);
+    if (settled)
+        cluster_note_settled(publisher->volume, hash, staging_settled_until(publisher->volume));
+}
+
+void upkeep_settle_roster(struct publisher *publisher, const struct cancel *cancel)
+{
+    bool waiting;
+
+    while (cluster_awaits_settling(publisher->volume) && advance(publisher, cancel, &waiting))
+        continue;
+    report_settled(publisher);
+}
+
 void upkeep_note_commit(struct publisher *publisher)
 {
     bool all_settled = staging_settled_until(publisher->volume) == INT64_MAX;
@@ -178,4 +203,5 @@ void upkeep_note_commit(struct publisher *publisher)
         publisher->settled = latest_milestone(&publisher->ledger);
     pthread_mutex_unlock(&publisher->mutex);
     publisher->distrusts_head = false;
+    report_settled(publisher);
 }

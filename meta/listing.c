@@ -20,6 +20,7 @@ struct meta_listing {
     uint64_t tick;
     struct db seen;
     struct places held;
+    struct places shown;   /* found only if `held` does not account for every entry */
     struct places emptied; /* since it began, so that it says nothing about them */
     uint64_t entries, recognized;
 };
@@ -74,6 +75,7 @@ void meta_listing_free(struct meta_listing *listing)
     meta_unlock(listing->meta);
     db_close(&listing->seen);
     free(listing->held.items);
+    free(listing->shown.items);
     free(listing->emptied.items);
     free(listing);
 }
@@ -185,7 +187,27 @@ static bool is_orphan(struct meta *meta, const struct garbage *fragment)
                      ID(&fragment->name), INT(fragment->node), INT(fragment->slot));
 }
 
-static void find_orphans(struct meta_listing *listing, bool collect, struct listing_result *result)
+/* Garbage counts too: the commit on the nodes may still refer to it. */
+static void note_shown(struct meta_listing *listing, const struct garbage *fragment)
+{
+    struct place place = { .slot = fragment->slot };
+
+    place.group =
+        (uint32_t)db_number(&listing->meta->db,
+                            "SELECT grp FROM object WHERE name = ?1 AND cohort != 0 "
+                            "UNION ALL SELECT grp FROM garbage WHERE name = ?1 AND grp > 0",
+                            ID(&fragment->name));
+    if (place.group != 0 && place.slot < SLOTS_MAX && !places_have(&listing->shown, place))
+        places_add(&listing->shown, place.group, place.slot);
+}
+
+bool meta_listing_shows_slot(const struct meta_listing *listing, uint32_t group, uint32_t slot)
+{
+    return places_have(&listing->shown, (struct place){ group, slot });
+}
+
+static void sort_out_the_rest(struct meta_listing *listing, bool collect,
+                              struct listing_result *result)
 {
     struct meta *meta = listing->meta;
     struct db_rows rows =
@@ -201,6 +223,8 @@ static void find_orphans(struct meta_listing *listing, bool collect, struct list
             result->orphans++;
             if (collect)
                 db_garbage_put(meta, &fragment);
+        } else {
+            note_shown(listing, &fragment);
         }
         if (count % BATCH_ROWS == 0)
             db_pause(meta);
@@ -214,7 +238,7 @@ int meta_listing_apply(struct meta_listing *listing, bool collect, struct listin
     int rc;
 
     *out = (struct listing_result){ 0 };
-    listing->held.count = listing->recognized = 0;
+    listing->held.count = listing->shown.count = listing->recognized = 0;
     /* Sorting once is much quicker than inserting random names into an index. */
     db_script(&listing->seen, "CREATE INDEX IF NOT EXISTS sorted ON seen (name, slot, bytes)");
     meta_lock(meta);
@@ -222,6 +246,6 @@ int meta_listing_apply(struct meta_listing *listing, bool collect, struct listin
     for (size_t i = 0; rc == 0 && i < listing->held.count; i++)
         correct_slot(listing, listing->held.items[i], out);
     if (rc == 0 && listing->recognized < listing->entries)
-        find_orphans(listing, collect, out);
+        sort_out_the_rest(listing, collect, out);
     return db_leave(meta, rc < 0 ? rc : status(listing));
 }

@@ -53,12 +53,10 @@ static uint32_t domains_survived(const struct group_state *group, const struct s
 static bool decodes_with_former_nodes(const struct group_state *group, const struct slots *missing,
                                       const struct slots *away)
 {
-    struct slots absent = *missing, backed = *missing, unbacked = *missing;
+    struct slots absent = *missing;
 
-    slots_remove_all(&unbacked, &group->backed);
-    slots_remove_all(&backed, &unbacked);
     slots_add_all(&absent, away);
-    slots_remove_all(&absent, &backed);
+    slots_remove_all(&absent, &group->backed);
     return decodes(&group->code, &absent);
 }
 

@@ -180,6 +180,8 @@ int commands_repair_all(struct volume *volume, struct repair_tally *tally, struc
     if (rc == 0)
         rc = repairer_run(volume, tally, job, err);
     if (rc == 0)
+        rc = cluster_tidy(volume, err);
+    if (rc == 0)
         rc = publisher_sync(volume, job, err);
     if (rc == 0 && has_old_groups(volume))
         rc = finish_move(volume, job, err);
@@ -308,6 +310,7 @@ static const struct command {
     { "repair", run_repair, CHANGES_NODES },
     { "gc", run_gc, CHANGES_NODES },
     { "node replace", cluster_node_replace, CHANGES_ROSTER },
+    { "node attach", cluster_node_attach, CHANGES_ROSTER },
     { "node add", cluster_node_add, CHANGES_ROSTER },
     { "node remove", cluster_node_remove, CHANGES_ROSTER },
 };

@@ -235,6 +235,7 @@ enum MHD_Result reply_listing(struct MHD_Connection *connection, const char *roo
     with_header(response, MHD_HTTP_HEADER_CONTENT_TYPE, "application/json");
     add_number(response, HEADER_DURABLE, facts.durable);
     add_number(response, HEADER_DISK, facts.disk);
+    add_number(response, HEADER_ROOT_DISK, facts.root_disk);
     if (facts.write_refusal != REFUSAL_NONE)
         with_header(response, HEADER_WRITE_REFUSAL, refusal_name(facts.write_refusal));
     if (facts.has_space) {

@@ -16,6 +16,8 @@ enum rank {
 
 struct stream {
     struct portion portion;
+    struct id first_node;   /* that source() named */
+    size_t source_position; /* for next_source() */
     bool avoided;
     bool lagging;  /* it is not counted on, but may still win */
     bool culpable; /* it lagged for so long that once is enough to report it */
@@ -92,6 +94,7 @@ struct gather *gather_new(struct access *access, const struct gather_options *op
     gather->end_block = options->end_block;
     for (uint32_t slot = 0; slot < gather->n; slot++) {
         gather->streams[slot].portion.route = access->placement->source(access->placement, slot);
+        gather->streams[slot].first_node = gather->streams[slot].portion.route.node;
         gather->streams[slot].avoided = options->avoid && slots_has(options->avoid, slot);
     }
     return gather;
@@ -105,6 +108,30 @@ void gather_free(struct gather *gather)
     free(gather);
 }
 
+/* A bad symbol rules a fragment out for that block only. A request that broke off is made again if
+ * it had got anywhere, since servers close connections that pause for long. */
+static bool may_retry(const struct gather *gather, const struct portion *portion)
+{
+    if (portion->event == FRAGMENT_CORRUPT)
+        return portion->block < gather->head;
+    return portion->block > portion->first_block;
+}
+
+/* Turns a stream whose node has let it down to another that may have the fragment, if any. */
+static void reroute(struct gather *gather, struct stream *stream)
+{
+    struct placement *placement = gather->owner.access->placement;
+    struct route route;
+
+    if (!placement->next_source)
+        return;
+    do
+        route = placement->next_source(placement, stream->portion.slot, &stream->source_position);
+    while (route.quality != ROUTE_NONE && id_equal(&route.node, &stream->first_node));
+    if (route.quality != ROUTE_NONE)
+        stream->portion = (struct portion){ .route = route };
+}
+
 /* A paused stream goes on when there is room for a good run, not for each row that is freed. */
 static void tend(struct gather *gather, struct stream *stream)
 {
@@ -116,6 +143,9 @@ static void tend(struct gather *gather, struct stream *stream)
         portion_resume(portion);
     if (portion->state == PORTION_SPOILED)
         portion_stop(portion);
+    if (portion->state == PORTION_FAILED && portion->event != FRAGMENT_CORRUPT &&
+        !may_retry(gather, portion))
+        reroute(gather, stream);
 }
 
 static void take_tally(struct gather *gather, struct tally *tally)
@@ -136,15 +166,6 @@ static void take_tally(struct gather *gather, struct tally *tally)
         tally->running += portion->state == PORTION_RUNNING && !stream->lagging;
         tally->resting += portion->state == PORTION_PAUSED || portion->state == PORTION_DONE;
     }
-}
-
-/* A bad symbol rules a fragment out for that block only. A request that broke off is made again if
- * it had got anywhere, since servers close connections that pause for long. */
-static bool may_retry(const struct gather *gather, const struct portion *portion)
-{
-    if (portion->event == FRAGMENT_CORRUPT)
-        return portion->block < gather->head;
-    return portion->block > portion->first_block;
 }
 
 static enum rank rank_of(const struct gather *gather, const struct stream *stream)

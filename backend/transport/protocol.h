@@ -7,6 +7,7 @@
 #define HEADER_TOTAL_BYTES "Liquid-Total-Bytes"
 #define HEADER_FREE_BYTES "Liquid-Free-Bytes"
 #define HEADER_DISK "Liquid-Disk"
+#define HEADER_ROOT_DISK "Liquid-Root-Disk"
 #define HEADER_WRITE_REFUSAL "Liquid-Write-Refusal"
 
 /* Reads a token file into the value of an Authorization header, which the caller frees. */

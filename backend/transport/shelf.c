@@ -310,15 +310,19 @@ static void identify_kernel(void)
     buffer_free(&text);
 }
 
-uint64_t transport_disk_of(int fd)
+static uint64_t disk_number(dev_t device)
 {
     static pthread_once_t once = PTHREAD_ONCE_INIT;
-    struct stat status;
 
     pthread_once(&once, identify_kernel);
-    if (fstat(fd, &status) < 0)
-        return 0;
-    return hash64(&status.st_dev, sizeof(status.st_dev), kernel_id) >> 1 | 1;
+    return hash64(&device, sizeof(device), kernel_id) >> 1 | 1;
+}
+
+uint64_t transport_disk_of(int fd)
+{
+    struct stat status;
+
+    return fstat(fd, &status) < 0 ? 0 : disk_number(status.st_dev);
 }
 
 static enum refusal foresee_refusal(int directory, const struct statvfs *space)
@@ -338,7 +342,10 @@ static struct node_facts describe_disk(int fd)
 {
     struct node_facts facts = { .durable = true, .disk = transport_disk_of(fd) };
     struct statvfs space;
+    struct stat root;
 
+    if (stat("/", &root) == 0)
+        facts.root_disk = disk_number(root.st_dev);
     if (fstatvfs(fd, &space) < 0)
         return facts;
     facts.has_space = space.f_blocks > 0;

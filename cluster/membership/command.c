@@ -1,5 +1,7 @@
 #include "cluster/membership/command.h"
 
+#include "cluster/disks.h"
+#include "cluster/returns.h"
 #include "util/json.h"
 #include "util/mem.h"
 #include "util/text.h"
@@ -46,6 +48,7 @@ int command_perform(struct volume *volume, command_fn *body, const json_t *reque
 
     if (!volume_is_writer(volume))
         return error_set(err, -EROFS, "this VOLUME is read-only; change the nodes on the writer");
+    command.force = json_flag_at(request, "force");
     pthread_mutex_lock(&command.cluster->commands);
     rc = read_lines(&command, request, err);
     if (rc == 0)
@@ -133,10 +136,34 @@ bool line_is_bare(const char *line, const struct site *site)
     return same;
 }
 
+struct node *command_take_back(struct command *command, const struct recruit *recruit,
+                               const struct id *id)
+{
+    struct node *node = node_by_id(command->cluster, id);
+    bool keeps_tags = node && line_is_bare(recruit->site->line, node->site);
+
+    node = returns_take_back(command->cluster, keeps_tags ? node->site : recruit->site, id);
+    node->facts = recruit->facts;
+    return node;
+}
+
+int command_relabel(struct command *command, struct node *node, struct error *err)
+{
+    int rc = labels_send(command->cluster, &node, 1, job_cancel(command->job));
+    const struct node view = command_view(command, node);
+
+    if (rc == 0 && view.label_stale)
+        return error_set(err, -EIO, "cannot write the label of %s; check that it is writable",
+                         view.site->address.location);
+    probe_nodes(command->cluster, PROBE_URGENT, job_cancel(command->job));
+    return meta_explain(command->volume->meta, rc, err);
+}
+
 int command_commit(struct command *command, struct error *err)
 {
     int rc = change_end(command->cluster);
 
+    disks_review(command->cluster);
     if (rc == 0)
         enlist_keep(&command->enlistment);
     if (rc == 0)

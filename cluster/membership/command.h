@@ -10,6 +10,7 @@ struct command {
     struct job *job;
     char **lines; /* the request's "nodes" */
     size_t line_count;
+    bool force;
     struct enlistment enlistment;
     struct buffer text; /* for the user */
 };
@@ -28,6 +29,13 @@ struct node *node_at_address(const struct cluster *cluster, const struct address
 
 /* Whether the line is the site's location and no more. The site then keeps its tags. */
 bool line_is_bare(const char *line, const struct site *site);
+
+/* Changing. The node whose disk the recruit is, as returns_take_back() gives it. */
+struct node *command_take_back(struct command *command, const struct recruit *recruit,
+                               const struct id *id);
+
+/* Gives a node whose label is missing or damaged a new one. */
+int command_relabel(struct command *command, struct node *node, struct error *err);
 
 /* Ends a change, and keeps the recruits. */
 int command_commit(struct command *command, struct error *err);

@@ -56,6 +56,41 @@ static int take_label(struct recruit *recruit, const struct keyring *keys, const
     return 0;
 }
 
+static bool lists_only(const struct call *listing, const char *allowed)
+{
+    for (const char *name = NULL; (name = listing_next(listing, name));)
+        if (!allowed || strcmp(name, allowed) != 0)
+            return false;
+    return listing->rc == 0 || listing->rc == -ENOENT;
+}
+
+static bool is_bare_directory(struct enlistment *enlistment, struct recruit *recruit,
+                              const struct id *id)
+{
+    char path[FRAGMENT_PATH_MAX];
+    bool bare = true;
+
+    for (int depth = 0; depth < 2 && bare; depth++) {
+        struct volley volley = volley_new(enlistment);
+
+        snprintf(path, sizeof(path), "%s/%s", id_hex(id).text, depth ? FRAGMENT_DIRECTORY "/" : "");
+        volley_add(&volley, recruit, METHOD_LIST, path);
+        volley_send(&volley);
+        bare = lists_only(volley.calls, depth ? NULL : FRAGMENT_DIRECTORY);
+        volley_free(&volley);
+    }
+    return bare;
+}
+
+/* A command that was killed before it wrote the label has left only directories without files. */
+static void overlook_bare_directories(struct enlistment *enlistment, struct recruit *recruit)
+{
+    for (size_t i = 0; i < recruit->directory_count; i++)
+        if (!is_bare_directory(enlistment, recruit, &recruit->directories[i]))
+            return;
+    recruit->occupancy = OCCUPANCY_EMPTY;
+}
+
 static int inspect(struct enlistment *enlistment, struct error *err)
 {
     struct volley roots = volley_new(enlistment), labels = volley_new(enlistment);
@@ -68,6 +103,8 @@ static int inspect(struct enlistment *enlistment, struct error *err)
         if (take_root(roots.recruits[i], &roots.calls[i]))
             volley_add(&labels, roots.recruits[i], METHOD_GET, LABEL_NAME)->max_reply_bytes =
                 LABEL_MAX_BYTES;
+        else if (roots.recruits[i]->occupancy == OCCUPANCY_REMAINS)
+            overlook_bare_directories(enlistment, roots.recruits[i]);
     if (rc == 0)
         rc = volley_read(&labels, -EPROTO, err);
     for (size_t i = 0; i < labels.count && rc == 0; i++)
@@ -108,6 +145,19 @@ int enlist_begin(struct enlistment *enlistment, struct cluster *cluster, char *c
             return rc;
     }
     return inspect(enlistment, err);
+}
+
+bool recruit_has_directory(const struct recruit *recruit, const struct id *node)
+{
+    for (size_t i = 0; i < recruit->directory_count; i++)
+        if (id_equal(&recruit->directories[i], node))
+            return true;
+    return false;
+}
+
+bool recruit_is_our_disk(const struct recruit *recruit)
+{
+    return recruit->occupancy == OCCUPANCY_OURS && recruit_has_directory(recruit, &recruit->node);
 }
 
 int recruit_check_empty(const struct recruit *recruit, const char *remedy, struct error *err)

@@ -41,6 +41,11 @@ struct enlistment {
 int enlist_begin(struct enlistment *enlistment, struct cluster *cluster, char *const *lines,
                  size_t count, struct job *job, struct error *err);
 
+bool recruit_has_directory(const struct recruit *recruit, const struct id *node);
+
+/* Whether it has a sound label of this volume, and the directory that the label names. */
+bool recruit_is_our_disk(const struct recruit *recruit);
+
 /* Fails with -EEXIST if the place holds any of liquidfs's files; `remedy` ends the message. */
 int recruit_check_empty(const struct recruit *recruit, const char *remedy, struct error *err);
 

@@ -1,5 +1,6 @@
 #include "cluster/membership/found.h"
 
+#include "cluster/disks.h"
 #include "cluster/membership/enlist.h"
 #include "commit/publisher.h"
 #include "util/mem.h"
@@ -89,6 +90,7 @@ static int form_groups(struct enlistment *enlistment, const struct founding *fou
     groups_set_wide(cluster, &founding->code, nodes);
     rc = meta_explain(volume->meta, change_end(cluster), err);
     free(nodes);
+    disks_review(cluster);
     if (rc == 0)
         rc = volume_refresh_settings(volume, err);
     return rc < 0 ? rc : cluster_regroup(volume, err);

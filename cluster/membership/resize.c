@@ -1,7 +1,7 @@
 /* liquidctl node add and node remove: a new wide group over a new set of nodes. */
-#include <assert.h>
 #include <inttypes.h>
 
+#include "cluster/disks.h"
 #include "cluster/membership/command.h"
 #include "staging/staging.h"
 #include "util/json.h"
@@ -119,8 +119,10 @@ static void tell_of_move(struct command *command, const struct proposal *proposa
     for (size_t i = 0; i < proposal->count; i++)
         down += command_view(command, proposal->nodes[i]).trouble != TROUBLE_NONE;
     if (down > 0)
-        buffer_printf(text, "%u of its nodes %s not up; replace or remove those too.\n", down,
-                      down == 1 ? "is" : "are");
+        buffer_printf(text,
+                      "%u of its nodes %s not up. Bring those back, or if they are gone for good, "
+                      "replace or remove them.\n",
+                      down, down == 1 ? "is" : "are");
     meta_cohorts(command->volume->meta, count_movers, &movers);
     if (movers.objects == 0)
         buffer_printf(text, "Nothing has to move.\n");
@@ -131,18 +133,18 @@ static void tell_of_move(struct command *command, const struct proposal *proposa
                       movers.objects, plural(movers.objects), units_size(movers.bytes).text);
 }
 
-/* A node that the volume already has, but not as a member, is taken back with what it holds. */
+/* A disk of this volume that is not a member is taken back with what it holds. */
 static int admit(struct command *command, struct recruit *recruit, bool as_spare,
                  struct node **known, struct error *err)
 {
     const char *location = recruit->site->address.location;
     const struct node *tenant;
 
+    recruit->passed_over = recruit_is_our_disk(recruit);
     cluster_lock(command->cluster);
-    *known = recruit->directory_count > 0 ? node_by_id(command->cluster, &recruit->node) : NULL;
+    *known = recruit->passed_over ? node_by_id(command->cluster, &recruit->node) : NULL;
     tenant = *known ? *known : node_at_address(command->cluster, &recruit->site->address);
     cluster_unlock(command->cluster);
-    recruit->passed_over = *known != NULL;
     if (tenant && tenant->role != ROLE_RETIRED && !*known)
         return error_set(err, -EEXIST,
                          "%s is already the address of node %u; for a new disk there, use "
@@ -151,7 +153,10 @@ static int admit(struct command *command, struct recruit *recruit, bool as_spare
     if (tenant && (tenant->role == ROLE_MEMBER || (as_spare && tenant->role != ROLE_RETIRED)))
         return error_set(err, -EEXIST, "%s is already node %u of this volume", location,
                          tenant->number);
-    return *known ? 0 : recruit_check_empty(recruit, "a new node must be empty", err);
+    return recruit->passed_over
+               ? 0
+               : recruit_check_empty(
+                     recruit, "check that this is the right disk, and name an empty one", err);
 }
 
 /* `nodes` receives those that the volume has already, and NULL for the rest. */
@@ -163,12 +168,16 @@ static int admit_all(struct command *command, bool as_spare, struct node **nodes
                           command->job, err);
 
     for (size_t i = 0; i < enlistment->count && rc == 0; i++) {
-        rc = admit(command, &enlistment->recruits[i], as_spare, &nodes[i], err);
-        if (rc < 0 || !nodes[i])
+        struct recruit *recruit = &enlistment->recruits[i];
+        uint64_t key = hash64(&recruit->node, sizeof(recruit->node), 0);
+
+        rc = admit(command, recruit, as_spare, &nodes[i], err);
+        if (rc < 0 || !recruit->passed_over)
             continue;
-        if (table_get(&seen, nodes[i]->number))
-            rc = error_set(err, -EEXIST, "node %u is listed twice", nodes[i]->number);
-        table_put(&seen, nodes[i]->number, nodes[i]);
+        if (table_get(&seen, key))
+            rc = error_set(err, -EEXIST, "node %s is listed twice, under two names",
+                           recruit->site->address.location);
+        table_put(&seen, key, recruit);
     }
     table_free(&seen);
     if (rc == 0 && command->cluster->node_count + enlistment->count > ADDRESSES_MAX)
@@ -187,11 +196,30 @@ static void enrol(struct command *command, struct node **nodes, enum node_role r
             nodes[i] = enlist_node(&command->enlistment, recruit, role);
             continue;
         }
-        assert(nodes[i]);
-        if (!line_is_bare(recruit->site->line, nodes[i]->site))
-            node_move(command->cluster, nodes[i], recruit->site);
+        nodes[i] = command_take_back(command, recruit, &recruit->node);
         node_set_role(command->cluster, nodes[i], role);
-        health_set(command->cluster, nodes[i], TROUBLE_NONE, NULL);
+    }
+}
+
+/* A new node may be meant to be there, so this is no reason to refuse it. */
+static void warn_of_system_disks(struct command *command)
+{
+    bool unusual;
+
+    cluster_lock(command->cluster);
+    unusual = disk_housing(command->cluster, NULL).apart;
+    cluster_unlock(command->cluster);
+    for (size_t i = 0; i < command->enlistment.count && unusual && !command->force; i++) {
+        const struct recruit *recruit = &command->enlistment.recruits[i];
+        const char *system = disk_system_name(command->cluster, &recruit->facts);
+
+        if (!system)
+            continue;
+        put_location(&command->text, recruit->site);
+        buffer_printf(&command->text,
+                      " is on %s, unlike most nodes. Is its disk not mounted? Then take this node "
+                      "out again with 'liquidctl node remove' before you mount the disk.\n",
+                      system);
     }
 }
 
@@ -265,13 +293,17 @@ static int add_members(struct command *command, const json_t *request, struct er
 
 static int add(struct command *command, const json_t *request, struct error *err)
 {
+    bool spare = json_flag_at(request, "spare");
+    int rc;
+
     if (command->line_count == 0)
         return error_set(err, -EINVAL, "name the nodes to add");
-    if (!json_flag_at(request, "spare"))
-        return add_members(command, request, err);
-    if (json_object_get(request, "k"))
+    if (spare && json_object_get(request, "k"))
         return error_set(err, -EINVAL, "a spare does not change the code, so it takes no k");
-    return add_spares(command, err);
+    rc = spare ? add_spares(command, err) : add_members(command, request, err);
+    if (rc == 0)
+        warn_of_system_disks(command);
+    return rc;
 }
 
 int cluster_node_add(struct volume *volume, const json_t *request, json_t *reply, struct job *job,
@@ -299,21 +331,27 @@ static int find_leavers(struct command *command, struct table *leavers, struct e
     return 0;
 }
 
-/* Spares and retired nodes have nothing to hand over, unless a slot still draws on them. */
+/* Spares and retired nodes have nothing to hand over, unless a slot still draws on them. With
+ * --force such a one is forgotten all the same. */
 static int dismiss(struct command *command, const struct table *leavers, struct table *idle,
                    struct error *err)
 {
-    size_t position = 0, waiting = 0;
+    size_t position = 0, waiting = 0, given_up = 0;
     struct table needed;
     int rc = 0;
 
     meta_lock(command->volume->meta);
     needed = nodes_needed(command->cluster);
     for (struct node *node; rc == 0 && (node = table_next(leavers, &position));) {
-        if (table_get(&needed, node->number))
-            waiting++;
-        else if (table_get(idle, node->number) && !node->forgotten)
+        bool is_needed = table_get(&needed, node->number) || command_view(command, node).unsettled;
+
+        if (node->forgotten)
+            continue;
+        if (table_get(idle, node->number) && (!is_needed || command->force))
             rc = node_forget(command->cluster, node);
+        else
+            waiting += is_needed;
+        given_up += is_needed && node->forgotten;
     }
     meta_unlock(command->volume->meta);
     table_free(&needed);
@@ -321,7 +359,12 @@ static int dismiss(struct command *command, const struct table *leavers, struct 
         buffer_printf(&command->text,
                       "Keep %s until 'liquidctl node list' says that %s can be unplugged.\n",
                       waiting == 1 ? "the node" : "the nodes", waiting == 1 ? "it" : "they");
-    else
+    if (given_up > 0)
+        buffer_printf(&command->text,
+                      "%zu may hold fragments that no other node has. Wipe none until the health "
+                      "is ok; 'liquidctl node attach' takes a disk back.\n",
+                      given_up);
+    if (waiting + given_up == 0)
         buffer_printf(&command->text, "%s can be unplugged.\n",
                       leavers->count == 1 ? "It" : "They");
     if (rc == 0)

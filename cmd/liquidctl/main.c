@@ -22,10 +22,14 @@ static const char usage[] =
     "  rekey TARGET FILE               open the volume with another key file from now on\n"
     "\n"
     "  node list [--json] TARGET\n"
-    "  node replace TARGET OLD [NEW]   without NEW, the same address has an empty disk\n"
-    "  node replace --blank TARGET     the same for every blank node\n"
-    "  node add [--spare] [--k K] [--nodes FILE] TARGET [NODE]...\n"
-    "  node remove [--k K] [--nodes FILE] TARGET [NODE]...\n"
+    "  node replace [--force] TARGET OLD [NEW]\n"
+    "                                  without NEW, the same address has an empty disk\n"
+    "  node replace --blank [--force] TARGET\n"
+    "                                  the same for every blank node\n"
+    "  node attach [--nodes FILE] TARGET [NODE]...\n"
+    "                                  take back disks of this volume, with what they hold\n"
+    "  node add [--spare] [--force] [--k K] [--nodes FILE] TARGET [NODE]...\n"
+    "  node remove [--force] [--k K] [--nodes FILE] TARGET [NODE]...\n"
     "\n"
     "  follow [--nodes FILE] VOLUME [NODE]...\n"
     "                                  make a read-only VOLUME that follows the writer\n"
@@ -69,9 +73,10 @@ static const struct command {
     { "follow", ctl_follow, "n", 1, MANY, "VOLUME [NODE]..." },
     { "promote", ctl_plain, "", 1, 1, "VOLUME" },
     { "node list", ctl_node_list, "j", 1, 1, "TARGET" },
-    { "node replace", ctl_node_replace, "b", 1, MANY, "TARGET OLD [NEW]" },
-    { "node add", ctl_node_change, "skn", 1, MANY, "TARGET NODE..." },
-    { "node remove", ctl_node_change, "kn", 1, MANY, "TARGET NODE..." },
+    { "node replace", ctl_node_replace, "bf", 1, MANY, "TARGET OLD [NEW]" },
+    { "node attach", ctl_node_change, "n", 1, MANY, "TARGET NODE..." },
+    { "node add", ctl_node_change, "sknf", 1, MANY, "TARGET NODE..." },
+    { "node remove", ctl_node_change, "knf", 1, MANY, "TARGET NODE..." },
 };
 
 /* `given` collects the letters of the options that only some commands take. */

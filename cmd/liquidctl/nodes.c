@@ -99,7 +99,7 @@ int ctl_node_replace(struct invocation *call)
 
     if (call->blank != (call->operand_count == 1))
         return cli_usage_error("'node replace' takes either TARGET OLD [NEW] or --blank TARGET");
-    request = json_pack("{s:b}", "blank", call->blank);
+    request = json_pack("{s:b, s:b}", "blank", call->blank, "force", call->force);
     lines = json_put_array(request, "nodes");
     if (!call->blank)
         rc = put_old(request, call->operands[1], &err);
@@ -139,7 +139,7 @@ int ctl_node_change(struct invocation *call)
         return cli_usage_error("'%s' needs at least one node", call->command);
     if (call->k && units_parse_count(call->k, 1, SLOTS_MAX, &k, &err) < 0)
         return cli_usage_error("--k: %s", err.message);
-    request = json_pack("{s:b}", "spare", call->spare);
+    request = json_pack("{s:b, s:b}", "spare", call->spare, "force", call->force);
     if (call->k)
         json_put_count(request, "k", k);
     rc = add_operands(call, json_put_array(request, "nodes"), &err);

@@ -158,7 +158,9 @@ struct rig *rig_new(struct code code, bool encrypted)
     struct error err;
 
     cli_prepare_for_network();
-    rig->placement = (struct placement){ code, source_of, target_of, count_event };
+    rig->placement = (struct placement){
+        .code = code, .source = source_of, .target = target_of, .report = count_event
+    };
     rig->dir = xasprintf("%s/liquidfs-rig.XXXXXX", parent ? parent : "/tmp");
     assert_non_null(mkdtemp(rig->dir));
     rig_serve(rig, RIG_NODE);

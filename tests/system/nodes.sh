@@ -276,7 +276,7 @@ test_more_nodes_than_r_are_replaced_while_the_old_ones_can_be_read() {
     put file 1000000
     unmount
     for i in 0 1 2; do liquidctl node replace vol "$(url)/$i" "$(url)/new-$i"; done
-    expect 1 'still taking over' liquidctl node replace vol "$(url)/new-0" "$(url)/newer"
+    liquidctl node replace vol "$(url)/new-0" "$(url)/newer"
     status_is '.health != "data-lost"'
     liquidctl repair vol
     whole_on 3
