@@ -1,8 +1,6 @@
 #include "util/mounts.h"
 
 #include <libgen.h>
-#include <limits.h>
-#include <mntent.h>
 #include <spawn.h>
 #include <stdio.h>
 #include <sys/mount.h>
@@ -12,28 +10,60 @@
 #include "util/file.h"
 #include "util/mem.h"
 
-/* Two paths with every byte escaped, and the options. */
-#define LINE_BYTES (12 * PATH_MAX)
+/* The kernel writes some bytes as a backslash and three octal digits. Which ones depends on the
+ * field and on its version, so getmntent(), which knows only four, will not do. */
+static char *unescape(const char *field)
+{
+    char *text = xstrdup(field), *out = text;
+
+    for (const char *in = field; *in; out++) {
+        if (in[0] == '\\' && strspn(in + 1, "01234567") >= 3) {
+            *out = (char)((in[1] - '0') << 6 | (in[2] - '0') << 3 | (in[3] - '0'));
+            in += 4;
+        } else {
+            *out = *in++;
+        }
+    }
+    *out = '\0';
+    return text;
+}
+
+/* A line is: ID PARENT DEVICE ROOT DIR OPTIONS [TAG]... - TYPE SOURCE OPTIONS */
+static bool parse_line(char *line, struct mount_entry *out)
+{
+    char *tail = strstr(line, " - "), *root = NULL, *dir = NULL, *type;
+
+    if (!tail)
+        return false;
+    *tail = '\0';
+    tail += strlen(" - ");
+    for (int field = 0; field < 5; field++) {
+        root = dir;
+        dir = strsep(&line, " ");
+    }
+    type = strsep(&tail, " ");
+    if (!root || !dir || !tail)
+        return false;
+    *out = (struct mount_entry){ .dir = unescape(dir), .root = unescape(root) };
+    if (strcmp(type, "fuse." MOUNT_SUBTYPE) == 0)
+        out->volume = unescape(strsep(&tail, " "));
+    return true;
+}
 
 struct mount_table mounts_read(void)
 {
     struct mount_table table = { 0 };
-    FILE *file = setmntent("/proc/self/mounts", "re");
-    char line[LINE_BYTES];
-    struct mntent mount;
-    size_t capacity = 0;
+    FILE *file = fopen("/proc/self/mountinfo", "re");
+    size_t capacity = 0, line_capacity = 0;
+    char *line = NULL;
 
-    while (file && getmntent_r(file, &mount, line, sizeof(line))) {
-        bool ours = strcmp(mount.mnt_type, "fuse." MOUNT_SUBTYPE) == 0;
-
+    while (file && getline(&line, &line_capacity, file) > 0) {
         table.entries = xgrow(table.entries, &capacity, table.count + 1, sizeof(*table.entries));
-        table.entries[table.count++] = (struct mount_entry){
-            .dir = xstrdup(mount.mnt_dir),
-            .volume = ours ? xstrdup(mount.mnt_fsname) : NULL,
-        };
+        table.count += parse_line(line, &table.entries[table.count]);
     }
     if (file)
-        endmntent(file);
+        fclose(file);
+    free(line);
     return table;
 }
 
@@ -41,6 +71,7 @@ void mounts_free(struct mount_table *table)
 {
     for (size_t i = 0; i < table->count; i++) {
         free(table->entries[i].dir);
+        free(table->entries[i].root);
         free(table->entries[i].volume);
     }
     free(table->entries);

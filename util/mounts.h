@@ -7,6 +7,7 @@
 
 struct mount_entry {
     char *dir;
+    char *root;   /* what shows on `dir`: "/", or with a bind mount a path in the filesystem */
     char *volume; /* NULL for another kind of filesystem */
 };
 

@@ -1,15 +1,26 @@
 #include "util/target.h"
 
+#include <sys/stat.h>
+
 #include "util/file.h"
 #include "util/mem.h"
 #include "util/mounts.h"
 
+/* A mount of the whole tree comes before one of a part. */
 static const struct mount_entry *mount_of_volume(const struct mount_table *table, const char *dir)
 {
-    for (size_t i = 0; i < table->count; i++)
-        if (table->entries[i].volume && strcmp(table->entries[i].volume, dir) == 0)
-            return &table->entries[i];
-    return NULL;
+    const struct mount_entry *found = NULL;
+
+    for (size_t i = 0; i < table->count; i++) {
+        const struct mount_entry *entry = &table->entries[i];
+
+        if (!entry->volume || strcmp(entry->volume, dir) != 0)
+            continue;
+        if (strcmp(entry->root, "/") == 0)
+            return entry;
+        found = found ? found : entry;
+    }
+    return found;
 }
 
 /* The mount of ours that shows `path`, unless another filesystem is mounted in between. */
@@ -45,6 +56,27 @@ struct target target_find(const char *path)
     free(resolved);
     mounts_free(&table);
     return target;
+}
+
+static bool is_same_directory(const char *left, const char *right)
+{
+    struct stat a, b;
+
+    return strcmp(left, right) == 0 || (stat(left, &a) == 0 && stat(right, &b) == 0 &&
+                                        a.st_dev == b.st_dev && a.st_ino == b.st_ino);
+}
+
+char *target_path_in_volume(const char *volume, const char *path)
+{
+    struct mount_table table = mounts_read();
+    char *resolved = realpath(path, NULL), *found = NULL;
+    const struct mount_entry *mount = resolved ? mount_above(&table, resolved) : NULL;
+
+    if (mount && is_same_directory(mount->volume, volume))
+        found = xasprintf("%s/%s", mount->root, resolved + strlen(mount->dir));
+    free(resolved);
+    mounts_free(&table);
+    return found;
 }
 
 void target_free(struct target *target)

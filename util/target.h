@@ -13,6 +13,10 @@ struct target {
 struct target target_find(const char *path);
 void target_free(struct target *target);
 
+/* The path from the volume's root of the file that `path` names, to be freed; it may have doubled
+ * slashes. NULL unless the file exists and some mount of that volume shows it. */
+char *target_path_in_volume(const char *volume, const char *path);
+
 bool target_is_mounted(const char *volume);
 
 /* Whether `path`, which need not exist, lies in the directory `volume` or in its mount. */

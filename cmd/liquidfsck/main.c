@@ -6,7 +6,6 @@
 #include "admin/status/status.h"
 #include "cmd/liquidfsck/commits.h"
 #include "util/cli.h"
-#include "util/file.h"
 #include "util/json.h"
 #include "util/mem.h"
 #include "util/progress.h"
@@ -234,16 +233,15 @@ static void print_report(const struct arguments *args, const json_t *reply, bool
         printf("Damage was found; 'liquidfsck -y%s' mends it.\n", args->deep ? " --deep" : "");
 }
 
-/* PATH is from the volume's root, or else is where the mount shows it. */
+/* PATH is from the volume's root, or else is where some mount shows it. */
 static json_t *path_in_hex(const char *path, const struct target *target)
 {
-    char *resolved = target->mountpoint ? realpath(path, NULL) : NULL;
-    size_t length = target->mountpoint ? strlen(target->mountpoint) : 0;
+    char *resolved = target_path_in_volume(target->volume, path);
     struct buffer hex = { 0 };
     json_t *string;
 
-    if (resolved && path_is_within(resolved, target->mountpoint))
-        path = resolved + length;
+    if (resolved)
+        path = resolved;
     buffer_printf(&hex, "%02x", '/');
     for (; *path; path++)
         buffer_printf(&hex, "%02x", (uint8_t)*path);
