@@ -8,6 +8,7 @@
 #include <unistd.h>
 
 #include "backend/address_internal.h"
+#include "backend/transport/aws.h"
 #include "util/mem.h"
 #include "util/text.h"
 #include "util/units.h"
@@ -275,12 +276,28 @@ static char *device_of(const char *location)
     return device_name(status.st_dev);
 }
 
+/* The server may be named by the environment or a profile. Amazon's buckets each stand alone. */
+static char *host_of_bucket(const struct address *address)
+{
+    struct aws_settings settings;
+    char *url = NULL, *host;
+
+    if (aws_load(address->profile, &settings, NULL) == 0 && settings.endpoint)
+        address_canonical_url(settings.endpoint, &url, NULL);
+    host = host_of(url ? url : address->location);
+    aws_settings_free(&settings);
+    free(url);
+    return host;
+}
+
 char *address_domain(const struct address *address)
 {
     if (address->domain)
         return xstrdup(address->domain);
     if (address->kind == ADDRESS_DIRECTORY)
         return device_of(address->location);
+    if (address->kind == ADDRESS_S3 && !address->endpoint)
+        return host_of_bucket(address);
     return host_of(address->endpoint ? address->endpoint : address->location);
 }
 

@@ -189,6 +189,31 @@ TEST(the_domain_is_the_tag_the_host_or_the_device)
     free(root);
 }
 
+TEST(buckets_are_in_the_domain_of_a_server_that_the_environment_or_a_profile_names)
+{
+    static const char config[] = "[profile far]\naws_access_key_id = a\naws_secret_access_key = b\n"
+                                 "endpoint_url = https://Far:9000/\n";
+    char path[] = "/tmp/liquidfs-config.XXXXXX";
+    int fd = mkstemp(path);
+
+    assert_int_equal(write(fd, config, strlen(config)), strlen(config));
+    close(fd);
+    setenv("AWS_CONFIG_FILE", path, true);
+    setenv("AWS_SHARED_CREDENTIALS_FILE", "/dev/null", true);
+    setenv("AWS_ACCESS_KEY_ID", "a", true);
+    setenv("AWS_SECRET_ACCESS_KEY", "b", true);
+    unsetenv("AWS_PROFILE");
+    unsetenv("AWS_ENDPOINT_URL_S3");
+    unsetenv("AWS_ENDPOINT_URL");
+    assert_text(domain_of("s3://one/p"), "one");
+    setenv("AWS_ENDPOINT_URL", "http://store:9000", true);
+    assert_text(domain_of("s3://one/p"), "store");
+    assert_text(domain_of("s3://two/p"), "store");
+    assert_text(domain_of("s3://two/p profile=far"), "far");
+    assert_text(domain_of("s3://two/p endpoint=http://own"), "own");
+    unlink(path);
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -202,6 +227,8 @@ int main(void)
         cmocka_unit_test(a_file_without_nodes_is_refused),
         cmocka_unit_test(files_are_left_out_of_a_line_on_request),
         cmocka_unit_test(the_domain_is_the_tag_the_host_or_the_device),
+        cmocka_unit_test(
+            buckets_are_in_the_domain_of_a_server_that_the_environment_or_a_profile_names),
     };
 
     return cmocka_run_group_tests(tests, NULL, NULL);
