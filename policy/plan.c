@@ -23,12 +23,35 @@ double plan_assumed_pass_ms(int64_t node_life_ms)
     return fmin(DAY_MS, (double)node_life_ms / 1000);
 }
 
+/* The things that fail independently, and how many of them may. */
+struct exposure {
+    uint32_t count, limit;
+};
+
+/* For a `limit` in fragments. */
+static struct exposure exposure_of(const struct repair_plan *plan, uint32_t limit)
+{
+    const struct sharing *sharing = &plan->request.sharing;
+
+    if (!sharing_counts_disks(sharing))
+        return (struct exposure){ plan->request.n, limit };
+    return (struct exposure){ sharing->disks, limit == plan->tolerance ? sharing->survived
+                                                                       : limit / sharing->largest };
+}
+
+/* bound_regulated() has each failure cost one fragment. */
+static bool greedy_bound_applies(const struct repair_plan *plan, uint32_t max_limit)
+{
+    return plan->limit <= max_limit && !sharing_counts_disks(&plan->request.sharing);
+}
+
 static double fixed_years(const struct repair_plan *plan, uint32_t limit, double life_ms,
                           double cycle_ms)
 {
     double wait = (cycle_ms + (double)plan->lost_after_ms) / life_ms;
+    struct exposure exposure = exposure_of(plan, limit);
 
-    return bound_fixed(plan->request.n, limit, wait) * (life_ms / YEAR_MS);
+    return bound_fixed(exposure.count, exposure.limit, wait) * (life_ms / YEAR_MS);
 }
 
 double plan_fixed_mttdl_years(const struct repair_plan *plan, double life_ms, double cycle_ms)
@@ -53,7 +76,7 @@ static double lazy_years(const struct repair_plan *plan, double target, double o
     double years =
         fixed_years(plan, plan->limit, life_ms, fmax(nominal, model.fastest_cycle) * life_ms);
 
-    if (plan->limit > GREEDY_MAX_LIMIT || model.fastest_cycle >= nominal)
+    if (!greedy_bound_applies(plan, GREEDY_MAX_LIMIT) || model.fastest_cycle >= nominal)
         return years;
     return fmax(years, bound_regulated(&model) * (life_ms / YEAR_MS));
 }
@@ -75,7 +98,7 @@ static bool meets_goal(const struct repair_plan *plan, double target, double opt
 
     if (fixed_years(plan, plan->limit, life_ms, cycle_ms) >= plan->request.goal_years)
         return true;
-    return plan->limit <= GREEDY_MAX_LIMIT_IN_SEARCH &&
+    return greedy_bound_applies(plan, GREEDY_MAX_LIMIT_IN_SEARCH) &&
            lazy_years(plan, target, optimism, life_ms, 0) >= plan->request.goal_years;
 }
 
@@ -95,8 +118,9 @@ static bool optimism_meets_goal(double optimism, const void *context)
 static double longest_cycle_ms(const struct repair_plan *plan, uint32_t limit)
 {
     double life_ms = (double)plan->request.node_life_ms;
-    double wait =
-        bound_fixed_cycle(plan->request.n, limit, plan->request.goal_years * YEAR_MS / life_ms);
+    struct exposure exposure = exposure_of(plan, limit);
+    double wait = bound_fixed_cycle(exposure.count, exposure.limit,
+                                    plan->request.goal_years * YEAR_MS / life_ms);
 
     return fmax(wait * life_ms - (double)plan->lost_after_ms, 0);
 }

@@ -12,7 +12,7 @@
  *   nominal    Said of the cycle or rate while nodes fail just as often as expected. */
 #pragma once
 
-#include "util/base.h"
+#include "policy/sharing.h"
 
 #define PLAN_DEFAULT_GOAL_YEARS 1e7
 #define PLAN_REED_SOLOMON_NODES 32 /* wider groups default to RaptorQ */
@@ -23,6 +23,7 @@ struct plan_request {
     uint32_t n, k;
     uint32_t extra_symbols;  /* PLAN_RAPTORQ_EXTRA, or 0 for Reed-Solomon */
     uint32_t largest_domain; /* slots in the largest failure domain that is not lost already */
+    struct sharing sharing;  /* zeros mean a disk for each slot */
     int64_t node_life_ms;
     double goal_years;
     int64_t lost_after_ms; /* or PLAN_CHOOSE_LOST_AFTER */
