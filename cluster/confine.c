@@ -67,6 +67,14 @@ static int compare(struct comparison *comparison, const struct given_nodes *give
     return 0;
 }
 
+static void comparison_free(struct comparison *comparison)
+{
+    for (size_t i = 0; i < comparison->roster.node_count; i++)
+        address_free(&comparison->entries[i].listed);
+    free(comparison->entries);
+    roster_free(&comparison->roster);
+}
+
 /* Makes one call to each displaced node, at its given address or at the roster's. The pattern's
  * path is within the node's own directory. Returns how many succeeded. */
 static size_t call_displaced(const struct comparison *comparison, bool at_given,
@@ -115,9 +123,14 @@ static size_t count_second_names(const struct comparison *comparison)
     return count;
 }
 
+static size_t count_originals(const struct comparison *comparison)
+{
+    return call_displaced(comparison, false,
+                          (struct call){ .method = METHOD_LIST, .max_reply_bytes = MIB });
+}
+
 static bool may_be_a_copy(const struct comparison *comparison, bool may_write)
 {
-    const struct call listing = { .method = METHOD_LIST, .max_reply_bytes = MIB };
     bool most = 2 * comparison->displaced_members > comparison->members;
     size_t originals;
 
@@ -125,7 +138,7 @@ static bool may_be_a_copy(const struct comparison *comparison, bool may_write)
         return false;
     if (!may_write || comparison->displaced_members == comparison->members)
         return most;
-    originals = call_displaced(comparison, false, listing);
+    originals = count_originals(comparison);
     /* Then they have moved, or the originals are down. */
     if (originals == 0)
         return most;
@@ -161,9 +174,53 @@ int cluster_confine(struct volume *volume, struct buffer *roster, const struct g
         roster->size = 0;
         roster_encode(&comparison.roster, roster);
     }
-    for (size_t i = 0; i < comparison.roster.node_count; i++)
-        address_free(&comparison.entries[i].listed);
-    free(comparison.entries);
-    roster_free(&comparison.roster);
+    comparison_free(&comparison);
+    return rc;
+}
+
+/* The addresses are borrowed from the nodes' sites. Returns how many nodes have the roster's. */
+static size_t find_pinned(struct cluster *cluster, struct address_list *addresses, struct id **ids)
+{
+    size_t others = 0;
+
+    cluster_lock(cluster);
+    addresses->items = xcalloc(cluster->node_count, sizeof(*addresses->items));
+    *ids = xcalloc(cluster->node_count, sizeof(**ids));
+    for (size_t i = 0; i < cluster->node_count; i++) {
+        const struct node *node = cluster->nodes[i];
+
+        if (node->pinned) {
+            (*ids)[addresses->count] = node->id;
+            addresses->items[addresses->count++] = node->site->address;
+        } else {
+            others += strncmp(node->site->address.location, NOWHERE, strlen(NOWHERE)) != 0;
+        }
+    }
+    cluster_unlock(cluster);
+    return others;
+}
+
+int cluster_check_unmixed(struct volume *volume, const struct buffer *roster, struct error *err)
+{
+    struct comparison comparison = { .volume = volume };
+    struct address_list pinned = { 0 };
+    struct id *ids;
+    size_t others, originals;
+    int rc = roster_decode(roster, &comparison.roster, err);
+
+    if (rc < 0)
+        return rc;
+    others = find_pinned(volume->cluster, &pinned, &ids);
+    rc = compare(&comparison, &(struct given_nodes){ &pinned, ids }, err);
+    originals =
+        rc == 0 && others > 0 && comparison.displaced > 0 ? count_originals(&comparison) : 0;
+    if (originals > 0 && count_second_names(&comparison) < originals)
+        rc = error_set(err, -EXDEV,
+                       "this follower reads copies of some nodes, and the originals of others. "
+                       "Nothing was changed. Use liquidfsck --recover, with the addresses of "
+                       "only the originals or only the copies");
+    comparison_free(&comparison);
+    free(pinned.items);
+    free(ids);
     return rc;
 }

@@ -19,3 +19,7 @@ struct given_nodes {
  * With `may_write` it may put a small file on the displaced nodes, and deletes it again. */
 int cluster_confine(struct volume *volume, struct buffer *roster, const struct given_nodes *given,
                     bool may_write, size_t *left_out, struct error *err);
+
+/* For a follower that is to become the writer. It has only read so far, so it may have mixed copies
+ * with original nodes. Gives -EXDEV if so. It writes as above. */
+int cluster_check_unmixed(struct volume *volume, const struct buffer *roster, struct error *err);

@@ -288,18 +288,23 @@ int meta_objects_of_log(struct meta *meta, meta_object_fn *visit, void *context)
 int meta_objects_sparse(struct meta *meta, unsigned percent, uint64_t small_bytes, size_t limit,
                         meta_object_fn *visit, void *context)
 {
-    /* Each half reads at most `limit` rows of an index. */
+    int64_t kept_below = 0;
+
+    /* Compacting what a rollback keeps would free nothing. Of the others, each half reads at most
+     * `limit` rows of an index. */
+    meta_number_get(meta, NOTE_KEPT_OBJECTS, &kept_below);
     return walk(meta,
                 SELECT_OBJECTS
                 "WHERE id IN ("
                 "  SELECT id FROM (SELECT id FROM object INDEXED BY object_by_fill"
-                "    WHERE state = 2 AND live > 0 AND live * 100.0 / size <= ?1"
+                "    WHERE state = 2 AND live > 0 AND live * 100.0 / size <= ?1 AND +id >= ?4"
                 "    ORDER BY live * 100.0 / size LIMIT ?3)"
                 "  UNION ALL SELECT id FROM (SELECT id FROM object INDEXED BY object_by_size"
-                "    WHERE state = 2 AND class != 2 AND size < ?2 AND live > 0"
+                "    WHERE state = 2 AND class != 2 AND size < ?2 AND live > 0 AND +id >= ?4"
                 "    ORDER BY size LIMIT ?3))"
                 "ORDER BY live * 100.0 / size, size LIMIT ?3",
-                VALUES(INT(percent), INT(MIN(small_bytes, INT64_MAX)), INT(MIN(limit, INT64_MAX))),
+                VALUES(INT(percent), INT(MIN(small_bytes, INT64_MAX)), INT(MIN(limit, INT64_MAX)),
+                       INT(kept_below)),
                 visit, context);
 }
 

@@ -2,6 +2,7 @@
 
 #include <unistd.h>
 
+#include "cluster/cluster.h"
 #include "util/json.h"
 #include "util/mem.h"
 #include "volume/wholeness.h"
@@ -36,10 +37,33 @@ static int inspector_open(struct inspector *inspector, const struct recovery *re
     return rebuild_begin(&inspector->rebuild, &temporary, job, err);
 }
 
+/* Those that answered at an address from the roster. */
+static size_t count_other_nodes(const struct rebuild *rebuild)
+{
+    const struct given_nodes *given = &rebuild->following.given;
+    size_t count, others = 0;
+    struct peer *peers = cluster_peers(rebuild->volume, &count);
+
+    for (const struct peer *peer = peers; peer < peers + count; peer++) {
+        bool is_given = false;
+
+        for (size_t i = 0; i < given->addresses->count; i++)
+            is_given |= id_equal(&given->ids[i], &peer->id);
+        others += !is_given && peer->condition == CONDITION_UP;
+    }
+    free(peers);
+    return others;
+}
+
 static void inspector_close(struct inspector *inspector, json_t *reply)
 {
-    json_put_count(reply, "missing_nodes", inspector->wholeness.missing_nodes);
-    json_put_count(reply, "left_out_nodes", inspector->rebuild.following.left_out);
+    const struct rebuild *rebuild = &inspector->rebuild;
+
+    if (rebuild->volume) {
+        json_put_count(reply, "other_nodes", count_other_nodes(rebuild));
+        json_put_count(reply, "missing_nodes", wholeness_missing_nodes(rebuild->volume));
+        json_put_count(reply, "left_out_nodes", rebuild->following.left_out);
+    }
     wholeness_free(&inspector->wholeness);
     rebuild_end(&inspector->rebuild);
     if (inspector->dir)
@@ -120,8 +144,6 @@ int inspect_commits(const struct recovery *recovery, json_t *reply, struct job *
     inspector.commits = json_put_array(reply, "commits");
     if (rc == 0)
         rc = follow_each(rebuild->volume, &rebuild->following, add_commit, &inspector, err);
-    if (rc == 0)
-        inspector.wholeness.missing_nodes = wholeness_missing_nodes(rebuild->volume);
     inspector_close(&inspector, reply);
     return rc;
 }

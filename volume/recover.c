@@ -1,8 +1,10 @@
 #include "volume/recover.h"
 
 #include <inttypes.h>
+#include <unistd.h>
 
 #include "cluster/cluster.h"
+#include "cluster/label.h"
 #include "util/mem.h"
 #include "util/text.h"
 #include "util/trace.h"
@@ -31,18 +33,33 @@ static int identify(const struct recovery *recovery, struct volume_seed *seed, s
     return rc;
 }
 
+/* As when VOLUME is left out before a list of directories. */
+static int refuse_if_node(const char *dir, struct error *err)
+{
+    char *label = xasprintf("%s/" LABEL_NAME, dir);
+    bool is_node = access(label, F_OK) == 0;
+
+    free(label);
+    if (is_node)
+        return error_set(err, -EEXIST,
+                         "%s is a node; the VOLUME, a new directory, comes before the nodes", dir);
+    return 0;
+}
+
 int rebuild_begin(struct rebuild *rebuild, const struct recovery *recovery, struct job *job,
                   struct error *err)
 {
     struct id *ids = xcalloc(recovery->addresses->count + 1, sizeof(*ids));
     struct volume_seed seed = { .key_file = recovery->key_file };
-    int rc = identify(recovery, &seed, ids, err);
+    int rc = refuse_if_node(recovery->dir, err);
 
     *rebuild = (struct rebuild){ .following = { .job = job,
                                                 .given = { recovery->addresses, ids },
                                                 .may_write = !recovery->follower,
                                                 .rollback = recovery->rollback },
                                  .ids = ids };
+    if (rc == 0)
+        rc = identify(recovery, &seed, ids, err);
     /* It is a follower until it has the tree, so that no part of it writes to the nodes. */
     seed.follower = true;
     seed.settings = recovery->settings;
@@ -241,10 +258,11 @@ static void describe_way_back(struct volume *volume, const struct following *fol
                       "A newer commit may be intact on the nodes that are missing. If they return, "
                       "liquidfsck --list-commits shows it.\n");
     if (!volume->follower && publisher_keeps_rollback(volume))
-        buffer_printf(report,
-                      "The commits that were passed over are kept, and liquidfsck --recover "
-                      "--commit N goes back to one. liquidctl gc --release gives them up for good, "
-                      "and frees their space.\n");
+        buffer_printf(
+            report,
+            "The commits that were passed over are kept: liquidfsck --recover --commit N "
+            "goes back to one.\n"
+            "Their space is freed by liquidctl gc --release, which gives them up for good.\n");
 }
 
 static void describe_tree(struct volume *volume, const struct following *following,
@@ -337,6 +355,23 @@ static int catch_up(struct volume *volume, struct following *following, struct e
                      "--recover gives the tree that they hold");
 }
 
+static int check_unmixed(struct volume *volume, struct job *job, struct error *err)
+{
+    const struct notice notice = { NOTICE_ROSTER, volume->publisher->ledger.head.roster };
+    struct board board = board_open(volume, false, job_cancel(job));
+    struct buffer roster = { 0 };
+    int rc;
+
+    board_list(&board);
+    rc = board_get(&board, &notice, &roster, err);
+    board_close(&board);
+    /* A promotion is also the way to replace a roster that the nodes have lost. */
+    if (rc != -EINTR)
+        rc = rc < 0 ? 0 : cluster_check_unmixed(volume, &roster, err);
+    buffer_free(&roster);
+    return rc;
+}
+
 int recover_promote(struct volume *volume, struct buffer *report, struct job *job,
                     struct error *err)
 {
@@ -353,6 +388,8 @@ int recover_promote(struct volume *volume, struct buffer *report, struct job *jo
     rc = key_defer_to_labels(volume, err);
     if (rc == 0)
         rc = catch_up(volume, &following, err);
+    if (rc == 0)
+        rc = check_unmixed(volume, job, err);
     if (rc < 0)
         return rc;
     rc = take_over(volume, &following, false, err);

@@ -55,11 +55,14 @@ void print_commits(const json_t *reply)
 
 void print_drill(const json_t *reply)
 {
-    uint64_t inodes = json_count_at(reply, "inodes");
+    uint64_t inodes = json_count_at(reply, "inodes"), others = json_count_at(reply, "other_nodes");
 
     printf("A recovery would give commit %" PRIu64 " of %s: %" PRIu64 " inode%s, %s.\n",
            json_count_at(reply, "number"), json_text_at(reply, "time"), inodes, plural(inodes),
            units_size(json_count_at(reply, "bytes")).text);
+    if (others > 0)
+        printf("It also used %" PRIu64 " node%s that you did not name, from the volume's list.\n",
+               others, plural(others));
     print_absent_nodes(reply);
     if (json_flag_at(reply, "whole"))
         printf("The drill passed: all of its data was read.\n");

@@ -183,6 +183,33 @@ test_a_recovery_on_a_partial_copy_stays_on_it() {
     node_files | diff - files
 }
 
+test_a_follower_of_copies_and_originals_is_not_promoted() {
+    live_volume_with_a_copy 0
+    expect 0 'also used 6 nodes' liquidfsck --drill "$PWD/copy/0"
+    liquidctl follow mixed "$PWD/copy/0"
+    expect 1 'copies of some nodes' liquidctl promote mixed
+    node_files | diff - files
+    liquidctl follow alias "$PWD/nodes/0"
+    expect 0 fenced liquidctl promote alias
+}
+
+test_a_node_is_not_taken_for_the_volume() {
+    make_volume 3
+    expect 8 'is a node' liquidfsck --recover "$PWD"/nodes/{0..2}
+}
+
+test_what_a_rollback_keeps_is_not_compacted() {
+    two_commits
+    recover --commit "$old" back "$(url)/0"
+    mount_at back mnt
+    object=$(object_of mnt/old)
+    truncate -s 1000 mnt/old
+    liquidctl gc mnt
+    assert_eq "$(object_of mnt/old)" "$object"
+    liquidctl gc --release mnt
+    [[ $(object_of mnt/old) != "$object" ]]
+}
+
 test_a_second_name_or_a_moved_node_is_no_copy() {
     two_commits
     recover alias "$PWD/nodes/0"
