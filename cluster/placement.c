@@ -300,7 +300,7 @@ static bool is_enough(const struct group *group, const struct slots *missing)
     uint32_t *domains;
     bool enough;
 
-    if (group->code.n - slots_count(missing) >= code_quota(&group->code).anywhere)
+    if (group->code.n - slots_count(missing) >= code_write_quorum(&group->code).min_fragments)
         return true;
     domains = xcalloc(group->code.n, sizeof(*domains));
     group_domains(group, domains);
@@ -335,8 +335,8 @@ static int explain_shortage(const struct group *group, const struct slots *missi
     for_room = is_enough(group, &down);
     rc = error_set(err, for_room ? -ENOSPC : -EHOSTUNREACH,
                    "only %u of %u nodes can take a fragment, and %u are needed; missing: %s; %s",
-                   group->code.n - count, group->code.n, code_quota(&group->code).anywhere,
-                   (char *)names.data,
+                   group->code.n - count, group->code.n,
+                   code_write_quorum(&group->code).min_fragments, (char *)names.data,
                    for_room ? "free space on them, or see why they refuse"
                             : "bring them back, or use 'liquidctl node replace'");
     buffer_free(&names);
@@ -376,8 +376,8 @@ static uint32_t fewest_fragments(const struct group *group)
     const struct code *code = &group->code;
     uint32_t *domains = xcalloc(code->n, sizeof(*domains));
     uint32_t *sizes = xcalloc(code->n, sizeof(*sizes));
-    struct quota quota = code_quota(code);
-    uint32_t fewest = quota.anywhere;
+    struct write_quorum quorum = code_write_quorum(code);
+    uint32_t fewest = quorum.min_fragments;
 
     group_domains(group, domains);
     for (uint32_t slot = 0; slot < code->n; slot++)
@@ -387,7 +387,7 @@ static uint32_t fewest_fragments(const struct group *group)
             fewest = MIN(fewest, code->n - sizes[domain]);
     free(domains);
     free(sizes);
-    return MAX(fewest, quota.floor);
+    return MAX(fewest, quorum.min_if_one_domain);
 }
 
 static bool verdict_is_near(const struct cluster *cluster)

@@ -215,7 +215,8 @@ static struct share share_out(struct tenant *tenants, size_t count, uint32_t dis
  * never so many that it could not lose one more fragment. */
 static uint32_t dispensable_members(const struct code *code, uint32_t gone)
 {
-    uint32_t may_lack = MIN(code->n - code_quota(code).anywhere, MAX(code_tolerance(code), 1) - 1);
+    uint32_t may_lack =
+        MIN(code->n - code_write_quorum(code).min_fragments, MAX(code_tolerance(code), 1) - 1);
 
     return MIN(MAX(may_lack / 2, 1), may_lack - MIN(gone, may_lack));
 }

@@ -66,23 +66,26 @@ void layout_keep_tolerance(struct code *code, const struct code *former)
         code->k--;
 }
 
-struct quota code_quota(const struct code *code)
+struct write_quorum code_write_quorum(const struct code *code)
 {
     uint32_t r = code->n - code->k;
     uint32_t beyond_k = code->kind == CODEC_RAPTORQ ? PLAN_RAPTORQ_EXTRA : r > 1;
     uint32_t floor = MIN(code->k + beyond_k, code->n);
 
     /* A single node is a failure domain too. */
-    return (struct quota){ .anywhere = MAX(code->n - MAX(2 * r / 3, 1), floor), .floor = floor };
+    return (struct write_quorum){
+        .min_fragments = MAX(code->n - MAX(2 * r / 3, 1), floor),
+        .min_if_one_domain = floor,
+    };
 }
 
 bool layout_is_stored(const struct code *code, const uint32_t *domains, const struct slots *missing)
 {
-    struct quota quota = code_quota(code);
+    struct write_quorum quorum = code_write_quorum(code);
     uint32_t present = code->n - slots_count(missing), first = 0, domain_slots = 0;
 
-    if (present >= quota.anywhere || present < quota.floor)
-        return present >= quota.anywhere;
+    if (present >= quorum.min_fragments || present < quorum.min_if_one_domain)
+        return present >= quorum.min_fragments;
     while (!slots_has(missing, first))
         first++;
     for (uint32_t slot = 0; slot < code->n; slot++) {

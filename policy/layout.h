@@ -31,13 +31,14 @@ uint32_t code_extra(const struct code *code);
 /* The missing fragments that an object survives. */
 uint32_t code_tolerance(const struct code *code);
 
-/* An object is stored if it has `anywhere` fragments, or if it has `floor` and all that it lacks
- * are in one failure domain of at most r slots. */
-struct quota {
-    uint32_t anywhere, floor;
+/* How many fragments an upload needs before the object counts as stored. */
+struct write_quorum {
+    uint32_t min_fragments;
+    /* Fewer will do if all that are missing are in one failure domain of at most n - k slots. */
+    uint32_t min_if_one_domain;
 };
 
-struct quota code_quota(const struct code *code);
+struct write_quorum code_write_quorum(const struct code *code);
 
 /* `domains` gives each slot's domain, as a number below n. */
 bool layout_is_stored(const struct code *code, const uint32_t *domains,

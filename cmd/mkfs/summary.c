@@ -27,7 +27,7 @@ static void print_capacity(struct volume *volume, const struct code *code)
 
 static void print_node_losses(const struct code *code)
 {
-    uint32_t lost = code_tolerance(code), down = code->n - code_quota(code).anywhere;
+    uint32_t lost = code_tolerance(code), down = code->n - code_write_quorum(code).min_fragments;
 
     printf(FIELD "reads survive the loss of any %u node%s; writes go on with %u down\n", "nodes",
            lost, plural(lost), down);
@@ -45,7 +45,7 @@ static void print_domain_losses(const struct group_state *group, const struct pe
     for (uint32_t domain = 0; domain < group->domain_count; domain++)
         largest = MAX(largest, sizes[domain]);
     reads = largest <= code_tolerance(code);
-    writes = code->n - largest >= code_quota(code).floor;
+    writes = code->n - largest >= code_write_quorum(code).min_if_one_domain;
     if (group->domain_count == 1)
         printf(FIELD "all nodes are on one host or device (%s): neither reads\n" MORE
                      "nor writes survive the loss of that failure domain\n",

@@ -20,13 +20,13 @@ TEST(every_width_gets_a_code_that_survives_a_loss)
 {
     for (uint32_t n = 2; n <= SLOTS_MAX; n++) {
         struct code code = code_for(&SHAPE_DEFAULT, n, 0);
-        struct quota quota = code_quota(&code);
+        struct write_quorum quorum = code_write_quorum(&code);
 
         assert_int_equal(code.k, 2 * n / 3);
         assert_int_equal(code.kind, n <= 32 ? CODEC_REED_SOLOMON : CODEC_RAPTORQ);
         assert_in_range(code_tolerance(&code), 1, n - code.k);
-        assert_in_range(quota.floor, code.k + code_extra(&code), quota.anywhere);
-        assert_in_range(quota.anywhere, quota.floor, n - 1);
+        assert_in_range(quorum.min_if_one_domain, code.k + code_extra(&code), quorum.min_fragments);
+        assert_in_range(quorum.min_fragments, quorum.min_if_one_domain, n - 1);
     }
 }
 
