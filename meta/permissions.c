@@ -114,7 +114,7 @@ static int set_fields(struct meta *meta, uint64_t ino, unsigned fields, struct b
 
     if (rc == 0)
         rc = db_inode_load(meta, ino, &row);
-    if (rc < 0)
+    if (rc != 0)
         return rc;
     copy_fields(&row.attr, inode, fields, now);
     if (acl->size > 0) {

@@ -178,7 +178,7 @@ TEST(an_inode_that_a_lookup_returns_outlives_a_concurrent_unlink)
 
     for (size_t i = 0; i < ARRAY_COUNT(threads); i++)
         assert_zero(pthread_create(&threads[i], NULL, look_up_until_over, &race));
-    for (int round = 0; round < 2000 || race.found < 2000; round++) {
+    for (int round = 0; round < 20000 || race.found < 2000; round++) {
         files_forget(race.files, make(race.files, META_ROOT, "file", S_IFREG).ino, 1);
         assert_zero(files_unlink(race.files, META_ROOT, "file", false));
     }
