@@ -37,7 +37,7 @@ struct probe {
     struct id shown; /* by the label, if that is sound */
 };
 
-struct round {
+struct probe_round {
     struct cluster *cluster;
     bool everyone, urgent;
     int64_t began_ms;
@@ -57,7 +57,7 @@ static bool is_due_patience(const struct node *node)
     return node->retries % PATIENT_RETRY == PATIENT_RETRY - 1;
 }
 
-static void add_probe(struct round *round, struct node *node, uint64_t held_bytes)
+static void add_probe(struct probe_round *round, struct node *node, uint64_t held_bytes)
 {
     struct probe *probe = &round->probes[round->count++];
     struct endpoint *endpoint = node->site->endpoint;
@@ -82,7 +82,7 @@ static void add_probe(struct round *round, struct node *node, uint64_t held_byte
     node->probe_due_ms = NO_DEADLINE;
 }
 
-static void plan_round(struct round *round)
+static void plan_round(struct probe_round *round)
 {
     struct cluster *cluster = round->cluster;
     struct meta *meta = cluster->volume->meta;
@@ -115,7 +115,7 @@ static bool is_pending(const struct probe *probe)
  * who is silent. The thread then waits as long as they would; a person gets no verdict instead. */
 static bool round_is_over(void *context, int64_t quiet_ms)
 {
-    struct round *round = context;
+    struct probe_round *round = context;
     struct cluster *cluster = round->cluster;
     size_t pending = 0, trusted = 0;
     int64_t latency_us = 0;
@@ -182,7 +182,7 @@ static enum node_trouble diagnose(const struct probe *probe, const char **reason
     return TROUBLE_NONE;
 }
 
-static void take_success(struct round *round, const struct probe *probe)
+static void take_success(struct probe_round *round, const struct probe *probe)
 {
     struct cluster *cluster = round->cluster;
     const struct call *listing = probe->listing;
@@ -215,7 +215,7 @@ static void take_success(struct round *round, const struct probe *probe)
 }
 
 /* Returns whether the node's condition stays as it is for now. */
-static bool gets_another_chance(struct round *round, const struct probe *probe)
+static bool gets_another_chance(struct probe_round *round, const struct probe *probe)
 {
     const struct call *late = probe->listing->rc < 0 ? probe->listing : probe->label;
     struct node *node = probe->node;
@@ -251,7 +251,7 @@ static void take_failure(struct cluster *cluster, struct node *node, enum node_t
         node->probe_due_ms = clock_ms() + MIN(backoff_ms, MAX_RETRY_MS);
 }
 
-static void take_answers(struct round *round, const struct probe *probe)
+static void take_answers(struct probe_round *round, const struct probe *probe)
 {
     const char *reason = NULL;
     enum node_trouble trouble = diagnose(probe, &reason);
@@ -267,7 +267,7 @@ static void take_answers(struct round *round, const struct probe *probe)
     }
 }
 
-static void judge_round(struct round *round)
+static void judge_round(struct probe_round *round)
 {
     struct cluster *cluster = round->cluster;
 
@@ -288,7 +288,7 @@ static void judge_round(struct round *round)
 }
 
 /* Returns whether some nodes should be asked again at once. */
-static bool run_round(struct round round)
+static bool run_round(struct probe_round round)
 {
     struct volume *volume = round.cluster->volume;
 
@@ -306,7 +306,7 @@ static bool run_round(struct round round)
 
 int probe_nodes(struct cluster *cluster, enum probe_scope scope, const struct cancel *cancel)
 {
-    struct round round = {
+    struct probe_round round = {
         .cluster = cluster,
         .everyone = scope != PROBE_DUE,
         .urgent = scope == PROBE_URGENT,

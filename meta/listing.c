@@ -111,14 +111,15 @@ struct correction {
     bool missing;
 };
 
-struct batch {
+struct correction_batch {
     uint64_t last_object;
     size_t rows, count;
     struct correction corrections[BATCH_ROWS];
 };
 
 /* Compares the group's next objects with the listing. */
-static void compare(struct meta_listing *listing, struct place place, struct batch *batch)
+static void compare(struct meta_listing *listing, struct place place,
+                    struct correction_batch *batch)
 {
     struct db_rows rows =
         db_query(&listing->meta->db,
@@ -164,7 +165,7 @@ static void correct(struct meta *meta, uint32_t slot, struct correction correcti
 static void correct_slot(struct meta_listing *listing, struct place place,
                          struct listing_result *result)
 {
-    struct batch batch = { .rows = BATCH_ROWS };
+    struct correction_batch batch = { .rows = BATCH_ROWS };
 
     while (batch.rows == BATCH_ROWS && !places_have(&listing->emptied, place)) {
         compare(listing, place, &batch);

@@ -23,7 +23,7 @@ struct alternative {
     struct sim_forecast forecast;
 };
 
-struct outlook {
+struct plan_report {
     struct sim_forecast forecast;
     struct sim_remedies remedies;
     struct alternative alternatives[2 + ARRAY_COUNT(small_codes)];
@@ -42,17 +42,17 @@ struct sim_label sim_label(const struct sim_scenario *scenario)
     return label;
 }
 
-static void consider(struct outlook *outlook, struct sim_scenario scenario)
+static void consider(struct plan_report *outlook, struct sim_scenario scenario)
 {
     outlook->alternatives[outlook->alternative_count++] =
         (struct alternative){ scenario, sim_forecast(&scenario) };
 }
 
-static void look_ahead(const struct sim_scenario *scenario, struct outlook *outlook)
+static void look_ahead(const struct sim_scenario *scenario, struct plan_report *outlook)
 {
     struct sim_scenario wide = *scenario;
 
-    *outlook = (struct outlook){ .forecast = sim_forecast(scenario) };
+    *outlook = (struct plan_report){ .forecast = sim_forecast(scenario) };
     if (!outlook->forecast.goal_met)
         outlook->remedies = sim_find_remedies(scenario);
 
@@ -134,7 +134,7 @@ static void print_remedies(const struct sim_remedies *remedies)
         printf("          no rate or k meets it; shorten --lost-after or lower --durability\n");
 }
 
-static void print_alternatives(const struct outlook *outlook)
+static void print_alternatives(const struct plan_report *outlook)
 {
     static const char format[] = "  %-24s %8s %10s %14s\n";
 
@@ -153,7 +153,7 @@ static void print_alternatives(const struct outlook *outlook)
     }
 }
 
-static void print_plan(const struct sim_scenario *scenario, const struct outlook *outlook)
+static void print_plan(const struct sim_scenario *scenario, const struct plan_report *outlook)
 {
     const struct sim_forecast *forecast = &outlook->forecast;
 
@@ -208,7 +208,7 @@ static json_t *forecast_json(const struct sim_scenario *scenario,
     return object;
 }
 
-static json_t *plan_json(const struct sim_scenario *scenario, const struct outlook *outlook)
+static json_t *plan_json(const struct sim_scenario *scenario, const struct plan_report *outlook)
 {
     const struct sim_remedies *remedies = &outlook->remedies;
     json_t *object = forecast_json(scenario, &outlook->forecast);
@@ -241,7 +241,7 @@ static void print_json(json_t *object)
 
 void sim_report_plan(const struct sim_scenario *scenario, bool json)
 {
-    struct outlook outlook;
+    struct plan_report outlook;
 
     look_ahead(scenario, &outlook);
     if (json)

@@ -14,7 +14,7 @@ void plan_cache_free(struct plan_cache *cache);
 /* All zeros but for the first two fields is a coder without a plan. */
 struct coder {
     struct plan_cache *cache;
-    const struct shape *shape;
+    const struct object_shape *shape;
 
     struct shared_plan *plan;
     uint8_t **symbols;

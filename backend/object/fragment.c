@@ -26,24 +26,24 @@ uint32_t shape_choose_symbol_bytes(uint64_t packed_bytes, uint32_t k)
     return (uint32_t)round_up(MAX(div_round_up(packed_bytes, blocks * k), 1), SYMBOL_STEP_BYTES);
 }
 
-int shape_of(const struct object *object, const struct code *code, struct shape *out,
+int shape_of(const struct object *object, const struct code *code, struct object_shape *out,
              struct error *err)
 {
     if (code->k == 0 || code->k > code->n || code->n > SLOTS_MAX || object->symbol_bytes == 0 ||
         object->symbol_bytes > SYMBOL_MAX_BYTES || object->packed_bytes > OBJECT_MAX_BYTES)
         return error_set(err, -EINVAL, "the record of object %s is impossible; run liquidfsck",
                          id_hex(&object->name).text);
-    *out = (struct shape){ .code = *code,
-                           .symbol_bytes = object->symbol_bytes,
-                           .block_bytes = (size_t)code->k * object->symbol_bytes,
-                           .packed_bytes = object->packed_bytes };
+    *out = (struct object_shape){ .code = *code,
+                                  .symbol_bytes = object->symbol_bytes,
+                                  .block_bytes = (size_t)code->k * object->symbol_bytes,
+                                  .packed_bytes = object->packed_bytes };
     out->blocks = div_round_up(out->packed_bytes, out->block_bytes);
     return 0;
 }
 
 uint64_t object_fragment_bytes(const struct object *object, const struct code *code)
 {
-    struct shape shape;
+    struct object_shape shape;
 
     return shape_of(object, code, &shape, NULL) < 0 ? 0 : shape_offset(&shape, shape.blocks);
 }
@@ -74,7 +74,7 @@ bool fragment_name_parse(const char *entry, struct id *name, uint32_t *slot)
 /* The key depends on the whole shape. So a wrong record opens no symbol, and cannot make a repair
  * seal other bytes under a nonce that was used. */
 void sealer_init(struct sealer *sealer, const struct keyring *keys, const struct id *name,
-                 const struct shape *shape)
+                 const struct object_shape *shape)
 {
     uint8_t *identity = sealer->identity;
 

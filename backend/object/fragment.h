@@ -7,7 +7,7 @@
 #define TAG_BYTES 16
 #define SYMBOL_MAX_BYTES 4096
 
-struct shape {
+struct object_shape {
     struct code code;
     size_t symbol_bytes;
     size_t block_bytes; /* of source: k symbols */
@@ -17,24 +17,24 @@ struct shape {
 uint32_t shape_choose_symbol_bytes(uint64_t packed_bytes, uint32_t k);
 
 /* Fails for a record that no writer makes. */
-int shape_of(const struct object *object, const struct code *code, struct shape *out,
+int shape_of(const struct object *object, const struct code *code, struct object_shape *out,
              struct error *err);
 
 /* Where a block's symbol begins in every fragment; for `blocks`, the fragment's length. */
-static inline uint64_t shape_offset(const struct shape *shape, uint64_t block)
+static inline uint64_t shape_offset(const struct object_shape *shape, uint64_t block)
 {
     return FRAGMENT_HEADER_BYTES + block * (shape->symbol_bytes + TAG_BYTES);
 }
 
 /* The block that a fragment's byte belongs to. The header counts toward the first. */
-static inline uint64_t shape_block_at(const struct shape *shape, uint64_t offset)
+static inline uint64_t shape_block_at(const struct object_shape *shape, uint64_t offset)
 {
     return (MAX(offset, FRAGMENT_HEADER_BYTES) - FRAGMENT_HEADER_BYTES) /
            (shape->symbol_bytes + TAG_BYTES);
 }
 
 /* A block's source without the padding. */
-static inline size_t shape_bytes_in(const struct shape *shape, uint64_t block)
+static inline size_t shape_bytes_in(const struct object_shape *shape, uint64_t block)
 {
     return MIN(shape->block_bytes, shape->packed_bytes - block * shape->block_bytes);
 }
@@ -48,7 +48,7 @@ struct sealer {
 };
 
 void sealer_init(struct sealer *sealer, const struct keyring *keys, const struct id *name,
-                 const struct shape *shape);
+                 const struct object_shape *shape);
 void sealer_free(struct sealer *sealer);
 void sealer_header(struct sealer *sealer, uint32_t slot, uint8_t out[FRAGMENT_HEADER_BYTES]);
 

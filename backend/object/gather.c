@@ -67,7 +67,7 @@ static uint8_t *place(struct portion_owner *owner, const struct portion *portion
     return row_of(gather, portion->block) + portion->slot * owner->access->shape.symbol_bytes;
 }
 
-struct demand gather_demand(const struct shape *shape, uint64_t blocks)
+struct demand gather_demand(const struct object_shape *shape, uint64_t blocks)
 {
     return ring_demand(shape, shape->code.n * shape->symbol_bytes, blocks);
 }
@@ -75,7 +75,7 @@ struct demand gather_demand(const struct shape *shape, uint64_t blocks)
 struct gather *gather_new(struct access *access, const struct gather_options *options,
                           uint8_t *ring, size_t ring_bytes)
 {
-    const struct shape *shape = &access->shape;
+    const struct object_shape *shape = &access->shape;
     struct gather *gather = xcalloc(1, sizeof(*gather) + shape->code.n * sizeof(struct stream));
 
     gather->owner = (struct portion_owner){ .access = access,

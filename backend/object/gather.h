@@ -20,7 +20,7 @@ struct gather_options {
     bool thrifty;              /* prefer waiting to reading more */
 };
 
-struct demand gather_demand(const struct shape *shape, uint64_t blocks);
+struct demand gather_demand(const struct object_shape *shape, uint64_t blocks);
 
 /* The access must have a session. `ring` is what gather_demand() asked for. */
 struct gather *gather_new(struct access *access, const struct gather_options *options,

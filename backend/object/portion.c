@@ -50,7 +50,7 @@ static void check_symbol(struct portion *portion, uint8_t *symbol)
 static size_t take_symbol(struct portion *portion, const uint8_t *data, size_t bytes)
 {
     struct portion_owner *owner = portion->owner;
-    const struct shape *shape = &owner->access->shape;
+    const struct object_shape *shape = &owner->access->shape;
     size_t at = portion->offset - shape_offset(shape, portion->block);
     size_t left = shape->symbol_bytes + TAG_BYTES - at;
 

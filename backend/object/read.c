@@ -148,7 +148,7 @@ static int read_direct(struct packed_range *range, struct error *err)
 /* Of a block that cannot be decoded, delivers the source symbols that are there after all. */
 static int salvage(struct packed_range *range, int64_t patience_us, struct error *err)
 {
-    const struct shape *shape = &range->access->shape;
+    const struct object_shape *shape = &range->access->shape;
     uint64_t left_in_block = shape->code.k - range->offset / shape->symbol_bytes % shape->code.k;
     struct pick pick;
     int rc = 0;
@@ -163,7 +163,7 @@ static int salvage(struct packed_range *range, int64_t patience_us, struct error
 static int read_gathered(struct packed_range *range, struct error *err)
 {
     struct access *access = range->access;
-    const struct shape *shape = &access->shape;
+    const struct object_shape *shape = &access->shape;
     struct gather_options options = { .first_block = range->offset / shape->block_bytes,
                                       .end_block = div_round_up(range->end, shape->block_bytes),
                                       .avoid = &range->failed };
@@ -252,8 +252,8 @@ int object_read(struct store *store, struct placement *placement, const struct o
     return rc;
 }
 
-static bool needs_decoding(struct placement *placement, const struct shape *shape, uint64_t offset,
-                           uint64_t end)
+static bool needs_decoding(struct placement *placement, const struct object_shape *shape,
+                           uint64_t offset, uint64_t end)
 {
     uint64_t first = offset / shape->symbol_bytes;
     uint64_t count = MIN(div_round_up(end, shape->symbol_bytes) - first, shape->code.k);
@@ -268,7 +268,7 @@ void object_widen(struct placement *placement, const struct object *object, uint
                   uint64_t *bytes)
 {
     uint64_t end = *offset + *bytes, unit = CHUNK_BYTES;
-    struct shape shape;
+    struct object_shape shape;
 
     if (*bytes == 0 || end > object->size || shape_of(object, &placement->code, &shape, NULL) < 0)
         return;

@@ -46,7 +46,7 @@ struct scatter {
     struct fragment_upload uploads[];
 };
 
-static size_t row_bytes_for(const struct shape *shape, uint32_t columns)
+static size_t row_bytes_for(const struct object_shape *shape, uint32_t columns)
 {
     return round_up(MAX(columns, 1) * (shape->symbol_bytes + TAG_BYTES), 64);
 }
@@ -66,7 +66,7 @@ static uint8_t *tag_at(const struct scatter *scatter, uint64_t block, size_t col
 static size_t copy_piece(const struct fragment_upload *upload, uint8_t *out, size_t capacity)
 {
     const struct scatter *scatter = upload->scatter;
-    const struct shape *shape = &scatter->access->shape;
+    const struct object_shape *shape = &scatter->access->shape;
     uint64_t block = shape_block_at(shape, upload->offset);
     size_t column = (size_t)(upload - scatter->uploads), bytes;
     size_t at = upload->offset - shape_offset(shape, block);
@@ -93,7 +93,7 @@ static size_t fill(struct request *request, uint64_t offset, uint8_t *out, size_
 {
     struct fragment_upload *upload = CONTAINER_OF(request, struct fragment_upload, request);
     struct scatter *scatter = upload->scatter;
-    const struct shape *shape = &scatter->access->shape;
+    const struct object_shape *shape = &scatter->access->shape;
     uint64_t ready = shape_offset(shape, scatter->committed);
     size_t done = 0;
 
@@ -167,7 +167,7 @@ static void upload_init(struct fragment_upload *upload, struct scatter *scatter,
                           .on_done = on_done };
 }
 
-struct demand scatter_demand(const struct shape *shape, uint32_t columns)
+struct demand scatter_demand(const struct object_shape *shape, uint32_t columns)
 {
     return ring_demand(shape, row_bytes_for(shape, columns), shape->blocks);
 }

@@ -20,7 +20,7 @@ struct scatter_options {
     struct slots *again;
 };
 
-struct demand scatter_demand(const struct shape *shape, uint32_t columns);
+struct demand scatter_demand(const struct object_shape *shape, uint32_t columns);
 
 /* The access must have a session. `ring` is what scatter_demand() asked for. */
 struct scatter *scatter_new(struct access *access, const struct scatter_options *options,

@@ -162,7 +162,7 @@ enum fragment_event access_event(const struct request *request, int rc)
     }
 }
 
-struct demand ring_demand(const struct shape *shape, size_t row_bytes, uint64_t blocks)
+struct demand ring_demand(const struct object_shape *shape, size_t row_bytes, uint64_t blocks)
 {
     uint64_t rows = MAX(RING_MIN_ROWS, RING_BYTES / row_bytes);
 

@@ -20,7 +20,7 @@ struct access {
     struct placement *placement;
     struct object_io *io;
     struct id name;
-    struct shape shape;
+    struct object_shape shape;
     struct sealer sealer;
     int64_t timeout_us;
 
@@ -62,4 +62,4 @@ void access_report(struct access *access, uint32_t slot, const struct route *rou
 enum fragment_event access_event(const struct request *request, int rc);
 
 /* For a ring through which `blocks` rows will pass. */
-struct demand ring_demand(const struct shape *shape, size_t row_bytes, uint64_t blocks);
+struct demand ring_demand(const struct object_shape *shape, size_t row_bytes, uint64_t blocks);

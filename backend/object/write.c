@@ -67,7 +67,7 @@ typedef int row_maker_fn(struct encode_pass *pass, uint64_t block, uint8_t *row,
 
 static int encode_row(struct encode_pass *pass, uint64_t block, uint8_t *row, struct error *err)
 {
-    const struct shape *shape = &pass->access->shape;
+    const struct object_shape *shape = &pass->access->shape;
     size_t bytes = shape_bytes_in(shape, block);
     int rc = source_read(pass->source, block * shape->block_bytes, row, bytes, err);
 
@@ -81,7 +81,7 @@ static int encode_row(struct encode_pass *pass, uint64_t block, uint8_t *row, st
 
 static int rebuild_row(struct encode_pass *pass, uint64_t block, uint8_t *row, struct error *err)
 {
-    const struct shape *shape = &pass->access->shape;
+    const struct object_shape *shape = &pass->access->shape;
     const uint8_t *decoded;
     int rc = gather_next(pass->source->gather, &decoded, err);
 
