@@ -13,6 +13,7 @@
 #pragma once
 
 #include "cluster/roster.h"
+#include "cluster/survey.h"
 #include "policy/estimator.h"
 #include "policy/timer.h"
 #include "util/clock.h"
@@ -136,6 +137,7 @@ struct cluster {
     pthread_mutex_t commands, mutex;
     pthread_cond_t probed; /* a round or a trial has ended */
     struct worker *prober, *examiner, *lister;
+    catch_up_fn *catch_up; /* may be NULL */
 
     struct charter charter;
     struct labels labels;

@@ -33,7 +33,7 @@ struct inventory {
     uint64_t version; /* the cluster's, when it began */
     struct meta_listing *listing;
     uint64_t entries, expected_entries;
-    int64_t deadline_ms, stray_ms;
+    int64_t deadline_ms, stray_ms, ended_ms;
     bool ended;
     int rc, meta_rc;
 };
@@ -67,6 +67,7 @@ static void listing_done(struct request *request, int rc)
     struct inventory *inventory = CONTAINER_OF(request, struct inventory, request);
 
     inventory->ended = true;
+    inventory->ended_ms = clock_ms();
     inventory->rc = rc;
 }
 
@@ -188,14 +189,38 @@ static int apply_inventory(struct surveyor *surveyor, const struct inventory *in
                   : formers_learn(cluster, inventory->node, inventory->listing, inventory->version);
 }
 
-static int end_inventory(struct surveyor *surveyor, struct inventory *inventory)
+void survey_set_catch_up(struct volume *volume, catch_up_fn *catch_up)
 {
+    volume->cluster->catch_up = catch_up;
+}
+
+/* The node is not to blame, and is listed again later. */
+static void postpone_inventory(struct surveyor *surveyor, struct inventory *inventory)
+{
+    struct cluster *cluster = surveyor->cluster;
+
+    cluster_lock(cluster);
+    inventory->node->listing_due_ms = clock_ms() + cluster->volume->settings.probe_interval_ms;
+    cluster_unlock(cluster);
+    surveyor->result->failed++;
+    drop_inventory(surveyor, inventory);
+}
+
+static int end_inventory(struct surveyor *surveyor, struct inventory *inventory,
+                         const struct cancel *cancel)
+{
+    struct cluster *cluster = surveyor->cluster;
     struct listing_result found = { 0 };
     bool whole = inventory->ended && inventory->rc == 0;
     int rc = inventory->meta_rc;
 
     if (inventory->ended && inventory->rc == -ENOENT && inventory->entries == 0)
         whole = only_fragments_are_gone(surveyor, inventory);
+    if (whole && rc == 0 && cluster->catch_up &&
+        !cluster->catch_up(cluster->volume, inventory->ended_ms, cancel)) {
+        postpone_inventory(surveyor, inventory);
+        return 0;
+    }
     if (whole && rc == 0)
         rc = apply_inventory(surveyor, inventory, &found);
     if (rc == 0)
@@ -227,7 +252,7 @@ static int list_nodes(struct surveyor *surveyor, struct node *const *nodes, size
 
             if (!inventory->node || !is_over(surveyor, inventory))
                 continue;
-            rc = end_inventory(surveyor, inventory);
+            rc = end_inventory(surveyor, inventory, job_cancel(job));
             job_progress(job, "listing nodes", ++ended, count);
             for (struct inventory *waiting = first; waiting < end; waiting++)
                 waiting->deadline_ms += clock_ms() - before_ms;
@@ -373,7 +398,7 @@ static void want_all_listings(struct cluster *cluster)
 /* Nothing tidies a volume that is being recovered, and it would close without these disks. */
 static int enrol_given_disks(struct cluster *cluster)
 {
-    if (!volume_is_writer(cluster->volume) || !cluster->volume->unfinished)
+    if (!cluster->volume->unfinished)
         return 0;
     change_begin(cluster);
     returns_enrol(cluster);

@@ -1,6 +1,8 @@
 #include "commit/tracker.h"
 
+#include "cluster/survey.h"
 #include "commit/follow.h"
+#include "util/clock.h"
 #include "util/log.h"
 #include "util/mem.h"
 #include "util/worker.h"
@@ -14,6 +16,8 @@ struct tracker {
     meta_changed_fn *changed;
     void *context;
     unsigned steps_to_wait;
+    _Atomic int64_t looked_ms;  /* when the last look at every node began, */
+    _Atomic int64_t current_ms; /* and the last that succeeded */
 };
 
 static void remember_change(void *context, uint64_t ino, const char *name)
@@ -55,6 +59,17 @@ static bool follow_sample(struct volume *volume, struct following *following, st
     return sufficed;
 }
 
+static int follow_all(struct volume *volume, struct following *following, struct error *err)
+{
+    int64_t began_ms = clock_ms();
+    int rc = follow_newest(volume, following, err);
+
+    if (rc == 0)
+        volume->tracker->current_ms = began_ms;
+    volume->tracker->looked_ms = began_ms;
+    return rc;
+}
+
 /* With `sample`, -EAGAIN means that every node must be asked. */
 static int update(struct volume *volume, bool sample, const struct cancel *cancel,
                   struct error *err)
@@ -70,7 +85,7 @@ static int update(struct volume *volume, bool sample, const struct cancel *cance
     if (sample)
         rc = follow_sample(volume, &following, err) ? 0 : -EAGAIN;
     else
-        rc = follow_newest(volume, &following, err);
+        rc = follow_all(volume, &following, err);
     if (rc == 0 || !sample)
         publisher_note_outcome(volume->publisher, rc, err);
     turn_end(&volume->publisher->turn);
@@ -82,6 +97,16 @@ static int update(struct volume *volume, bool sample, const struct cancel *cance
 int tracker_update(struct volume *volume, const struct cancel *cancel, struct error *err)
 {
     return volume->follower ? update(volume, false, cancel, err ? err : &(struct error){ 0 }) : 0;
+}
+
+/* Listings that end together share one look. A VOLUME that is being made keeps to its commit. */
+static bool catch_up(struct volume *volume, int64_t since_ms, const struct cancel *cancel)
+{
+    if (!volume->follower || volume->unfinished)
+        return true;
+    if (volume->tracker->looked_ms > since_ms)
+        return volume->tracker->current_ms > since_ms;
+    return tracker_update(volume, cancel, NULL) == 0;
 }
 
 static int64_t step(void *context, const struct cancel *stop)
@@ -104,6 +129,7 @@ static int64_t step(void *context, const struct cancel *stop)
 int tracker_open(struct volume *volume, struct error *err __attribute__((unused)))
 {
     volume->tracker = xcalloc(1, sizeof(*volume->tracker));
+    survey_set_catch_up(volume, catch_up);
     return 0;
 }
 

@@ -136,6 +136,7 @@ test_recovery_uses_given_disks_that_the_roster_lacks() {
     replace_three_in_place
     mv away nodes
     rm -rf vol
+    expect 0 passed liquidfsck --drill "$(url)/5" "$(url)/away/{0..2}"
     liquidfsck --recover vol "$(url)/5" "$(url)/away/{0..2}" || (($? == 1))
     lists_nodes 9
     mount_volume -o "$NO_REPAIR"

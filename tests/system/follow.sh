@@ -114,6 +114,26 @@ test_reads_survive_compaction_and_moves() {
     await sees_all
 }
 
+test_what_the_writer_has_deleted_is_not_lost() {
+    make_volume 6
+    mount_volume
+    for name in kept first second; do put_stream "$name" 100K && liquidctl sync mnt; done
+    liquidctl follow -o follow_interval=1h reader "$(url)/1"
+    rm mnt/first
+    liquidctl gc mnt
+    expect 0 '' liquidfsck reader
+
+    mount_at reader seen
+    await test ! -e seen/first
+    rm mnt/second
+    liquidctl gc mnt
+    expect 0 '' liquidfsck seen
+    expect 1 '' grep -E 'lost' seen.log
+
+    rm nodes/[0-2]/*/data/"$(object_of mnt/kept)"*
+    expect 4 'damaged file: /kept' liquidfsck seen
+}
+
 test_promotion_fences_the_old_writer() {
     make_volume 6
     mount_volume
