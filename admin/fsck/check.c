@@ -122,9 +122,11 @@ static int inspect_nodes(struct inspection *inspection, struct error *err)
         return 0;
     inspection->orphans = survey.found.orphans;
     if (inspection->orphans > 0)
-        inspection_add(inspection, NOTICE, "orphans",
-                       "%" PRIu64 " orphaned fragment%s, which 'liquidctl gc' deletes",
-                       inspection->orphans, plural(inspection->orphans));
+        inspection_add(inspection, NOTICE, "orphans", "%" PRIu64 " orphaned fragment%s, %s",
+                       inspection->orphans, plural(inspection->orphans),
+                       publisher_keeps_rollback(volume)
+                           ? "kept for the commits that a rollback passed over"
+                           : "which 'liquidctl gc' deletes");
     return 0;
 }
 

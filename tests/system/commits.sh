@@ -113,6 +113,25 @@ test_a_full_local_disk_is_no_reason_to_roll_back() {
     node_files | diff - files
 }
 
+# It is killed while the nodes hold up its last listing: after its claim, and before its head.
+test_a_rollback_that_was_killed_can_be_run_again_or_given_up() {
+    serve_faulty
+    two_commits
+    for way in "$new" "$old"; do
+        find nodes -name 'claim-*' | sort >claims
+        fault nodes hang LIST /data
+        spawn killed liquidfsck --recover --commit "$old" --force "v$way" "$(url)/0"
+        await has_new_claims
+        stop killed
+        heal nodes
+        expect error 'never completed' liquidctl status "v$way"
+        expect 1 "has commit $way," liquidfsck --recover --commit "$way" "v$way" "$(url)/0"
+        expect 0 '' liquidfsck --deep "v$way"
+    done
+}
+
+has_new_claims() { ! find nodes -name 'claim-*' | sort | cmp -s - claims; }
+
 test_numbers_are_never_given_out_again() {
     two_commits
     mount_volume
@@ -206,6 +225,7 @@ test_what_a_rollback_keeps_is_not_compacted() {
     truncate -s 1000 mnt/old
     liquidctl gc mnt
     assert_eq "$(object_of mnt/old)" "$object"
+    expect 0 'orphaned fragments, kept' liquidfsck mnt
     liquidctl gc --release mnt
     [[ $(object_of mnt/old) != "$object" ]]
 }
