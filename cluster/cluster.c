@@ -326,6 +326,33 @@ static uint32_t largest_domain(const struct group_state *state)
     return largest;
 }
 
+/* Equal for nodes on one disk. A server tells only the filesystem. A directory's domain is the
+ * device, which also joins the partitions of a disk, unless a tag has taken its place. */
+static uint64_t disk_key(const struct node *node)
+{
+    const struct site *site = node->site;
+
+    if (site->address.kind == ADDRESS_DIRECTORY && !site->address.domain)
+        return hash64(site->domain, strlen(site->domain), 0);
+    return node->facts.disk ? node->facts.disk : hash64(&node->id, sizeof(node->id), 0);
+}
+
+/* A disk has the number of its first slot. */
+static void number_disks(const struct group *group, uint32_t *disks)
+{
+    struct table firsts = { 0 };
+
+    for (uint32_t slot = 0; slot < group->code.n; slot++) {
+        uint64_t key = disk_key(group->slots[slot].node);
+        const uint32_t *first = table_get(&firsts, key);
+
+        disks[slot] = first ? *first : slot;
+        if (!first)
+            table_put(&firsts, key, &disks[slot]);
+    }
+    table_free(&firsts);
+}
+
 static void describe_group(const struct group *group, struct group_state *state)
 {
     state->number = group->number;
@@ -335,6 +362,9 @@ static void describe_group(const struct group *group, struct group_state *state)
     state->nodes = xcalloc(group->code.n, sizeof(*state->nodes));
     state->domains = xcalloc(group->code.n, sizeof(*state->domains));
     state->domain_count = group_domains(group, state->domains);
+    state->disks = xcalloc(group->code.n, sizeof(*state->disks));
+    number_disks(group, state->disks);
+    state->sharing = sharing_of(state->disks, group->code.n, code_tolerance(&group->code));
     for (uint32_t slot = 0; slot < group->code.n; slot++) {
         const struct node *node = group->slots[slot].node;
 
@@ -381,6 +411,7 @@ void cluster_groups_free(struct group_state *groups, size_t count)
     for (size_t i = 0; i < count; i++) {
         free(groups[i].nodes);
         free(groups[i].domains);
+        free(groups[i].disks);
     }
     free(groups);
 }

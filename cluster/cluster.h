@@ -9,6 +9,7 @@
  * that may ask the nodes or change the groups must not be made under meta_lock(). */
 #pragma once
 
+#include "policy/sharing.h"
 #include "volume/volume.h"
 
 int cluster_open(struct volume *volume, struct error *err);
@@ -101,6 +102,8 @@ struct group_state {
     struct slots backed; /* with a former node that is up, and may have the fragment */
     uint32_t *nodes;     /* by slot */
     uint32_t *domains;   /* by slot: equal for slots of one failure domain, and below n */
+    uint32_t *disks;     /* the same for disks; a node whose disk is unknown has its own */
+    struct sharing sharing;
     uint32_t domain_count;
     uint32_t largest_domain; /* the most slots in one domain that is not lost and is at most r */
 };

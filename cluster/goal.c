@@ -1,5 +1,9 @@
 #include "cluster/goal.h"
 
+#include <math.h>
+
+#include "util/clock.h"
+
 const struct group_state *goal_main_group(const struct group_state *groups, size_t count)
 {
     for (size_t i = 0; i < count; i++)
@@ -15,10 +19,18 @@ struct plan_request goal_request(const struct settings *settings, const struct g
         .k = group->code.k,
         .extra_symbols = code_extra(&group->code),
         .largest_domain = group->largest_domain,
+        .sharing = group->sharing,
         .node_life_ms = settings->node_life_ms,
         .goal_years = settings->durability_years,
         .lost_after_ms = settings->lost_after_ms,
     };
+}
+
+double goal_fatal_disk_years(const struct settings *settings, const struct group_state *group)
+{
+    if (group->sharing.fatal == 0 || group->sharing.disks == 1)
+        return INFINITY;
+    return (double)settings->node_life_ms / YEAR_MS / group->sharing.fatal;
 }
 
 int64_t goal_lost_after_ms(const struct settings *settings, const struct group_state *group)

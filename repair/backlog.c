@@ -26,7 +26,8 @@ static bool same_request(const struct plan_request *a, const struct plan_request
 {
     return a->n == b->n && a->k == b->k && a->extra_symbols == b->extra_symbols &&
            a->largest_domain == b->largest_domain && a->node_life_ms == b->node_life_ms &&
-           a->goal_years == b->goal_years && a->lost_after_ms == b->lost_after_ms;
+           a->goal_years == b->goal_years && a->lost_after_ms == b->lost_after_ms &&
+           memcmp(&a->sharing, &b->sharing, sizeof(a->sharing)) == 0;
 }
 
 static struct repair_plan plan_for(struct backlog_plans *cache, const struct plan_request *request)

@@ -27,28 +27,6 @@ static bool decodes(const struct code *code, const struct slots *absent)
     return rc != -EAGAIN;
 }
 
-static int descending(const void *a, const void *b)
-{
-    uint32_t left = *(const uint32_t *)a, right = *(const uint32_t *)b;
-
-    return (left < right) - (left > right);
-}
-
-/* The worst case takes the domains that hold the most first. */
-static uint32_t domains_survived(const struct group_state *group, const struct slots *absent,
-                                 uint32_t spare)
-{
-    uint32_t n = group->code.n, *held = xcalloc(n, sizeof(*held)), survived = 0;
-
-    for (uint32_t slot = 0; slot < n; slot++)
-        held[group->domains[slot]] += !slots_has(absent, slot);
-    qsort(held, n, sizeof(*held), descending);
-    while (survived < n && held[survived] > 0 && held[survived] <= spare)
-        spare -= held[survived++];
-    free(held);
-    return survived;
-}
-
 /* What nobody may have, when the slots of `away` do not answer but former nodes do. */
 static bool decodes_with_former_nodes(const struct group_state *group, const struct slots *missing,
                                       const struct slots *away)
@@ -63,14 +41,17 @@ static bool decodes_with_former_nodes(const struct group_state *group, const str
 struct margin margin_of(const struct group_state *group, const struct slots *missing)
 {
     const struct code *code = &group->code;
-    uint32_t needed = code->k + code_extra(code);
+    uint32_t needed = code->k + code_extra(code), spare;
     struct slots absent = *missing;
     struct margin margin;
 
     slots_add_all(&absent, &group->down);
     margin.available = code->n - slots_count(&absent);
-    margin.nodes = margin.available > needed ? margin.available - needed : 0;
-    margin.domains = domains_survived(group, &absent, margin.nodes);
+    spare = margin.available > needed ? margin.available - needed : 0;
+    margin.nodes = sharing_counts_disks(&group->sharing)
+                       ? sharing_survived(group->disks, code->n, &absent, spare)
+                       : spare;
+    margin.domains = sharing_survived(group->domains, code->n, &absent, spare);
     margin.readable = decodes(code, &absent);
     margin.reachable = margin.readable || decodes_with_former_nodes(group, missing, &group->down);
     margin.lost = !margin.reachable && !decodes_with_former_nodes(group, missing, &group->gone);

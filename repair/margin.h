@@ -5,7 +5,7 @@
 
 struct margin {
     uint32_t available; /* fragments on nodes that are up */
-    uint32_t nodes;     /* further losses that it is sure to survive */
+    uint32_t nodes;     /* further losses that it is sure to survive; see sharing_counts_disks() */
     uint32_t domains;   /* the same in whole failure domains */
     bool readable;
     bool reachable; /* readable, or likely to be with what replaced nodes still hold */

@@ -121,7 +121,11 @@ static void take_groups(struct volume_status *status, const struct backlog *back
         fill_histogram(&status->groups[g], group);
     }
     status->objects = count_objects(backlog->groups, backlog->count);
-    status->nodes.domains = main ? main->domain_count : 0;
+    if (!main)
+        return;
+    status->nodes.domains = main->domain_count;
+    status->nodes.on_disks = main->sharing;
+    status->nodes.in_domains = sharing_of(main->domains, main->code.n, code_tolerance(&main->code));
 }
 
 static void count_node(struct node_counts *nodes, const struct peer *peer)
@@ -170,7 +174,7 @@ static double mttdl_years(struct volume *volume, const struct group_backlog *gro
 static void take_pace(struct volume *volume, struct repair_status *repair,
                       const struct backlog *backlog)
 {
-    double losses_a_year = 0;
+    double losses_a_year = 0, fatal_disk_years = INFINITY;
 
     for (const struct group_backlog *g = backlog->groups; g < backlog->groups + backlog->count;
          g++) {
@@ -183,10 +187,14 @@ static void take_pace(struct volume *volume, struct repair_status *repair,
         repair->backlog_bytes += g->queued_bytes;
         repair->needs_nodes |= lacks_nodes(g);
         repair->lazy |= g->state->current && !g->plan.prompt;
-        if (g->state->current || g->count > 0)
-            losses_a_year += 1 / mttdl_years(volume, g);
+        if (!g->state->current && g->count == 0)
+            continue;
+        losses_a_year += 1 / mttdl_years(volume, g);
+        fatal_disk_years =
+            fmin(fatal_disk_years, goal_fatal_disk_years(&volume->settings, g->state));
     }
-    repair->mttdl_years = fmin(1 / losses_a_year, 1e300);
+    repair->has_fatal_disk = isfinite(fatal_disk_years);
+    repair->mttdl_years = fmin(1 / (losses_a_year + 1 / fatal_disk_years), 1e300);
 }
 
 static enum repair_state repair_state(const struct volume_status *status)

@@ -58,6 +58,7 @@ struct node_counts {
     uint64_t up, suspect, lost, blank, foreign, full, bad_symbols; /* of those that hold slots */
     uint64_t spare, leaving, retired;
     uint32_t domains;
+    struct sharing on_disks, in_domains; /* of the group for new objects */
 };
 
 struct repair_status {
@@ -67,7 +68,8 @@ struct repair_status {
     uint64_t backlog_bytes;
     int64_t lost_after_ms;
     bool fixed, lazy, full_speed;
-    bool needs_nodes; /* more nodes are gone than repair plans for */
+    bool has_fatal_disk; /* one of several disks, whose loss alone loses data */
+    bool needs_nodes;    /* more nodes are gone than repair plans for */
 };
 
 struct space_status {

@@ -1,5 +1,6 @@
 #include "cmd/mkfs/summary.h"
 
+#include <math.h>
 #include <stdio.h>
 
 #include "cluster/goal.h"
@@ -33,6 +34,18 @@ static void print_node_losses(const struct code *code)
            lost, plural(lost), down);
 }
 
+static void print_disk_losses(const struct sharing *sharing)
+{
+    if (sharing->largest == 1 || sharing->disks == 1)
+        return;
+    printf(FIELD "the nodes share %u disks, the largest with %u: ", "disks", sharing->disks,
+           sharing->largest);
+    if (sharing->survived == 0)
+        printf("ITS LOSS LOSES DATA\n" MORE "(the count of nodes above leaves that out)\n");
+    else
+        printf("reads survive the loss of any %u\n", sharing->survived);
+}
+
 static void print_domain_losses(const struct group_state *group, const struct peer *first)
 {
     const struct code *code = &group->code;
@@ -60,6 +73,41 @@ static void print_domain_losses(const struct group_state *group, const struct pe
     free(sizes);
 }
 
+static void print_omission(const struct group_state *group)
+{
+    const struct code *code = &group->code;
+
+    if (group->sharing.disks == 1)
+        printf(MORE "(that leaves out the loss of the one disk that holds every node)\n");
+    else if (sharing_of(group->domains, code->n, code_tolerance(code)).fatal > 0)
+        printf(MORE "(that leaves out the loss of a whole failure domain, which loses data)\n");
+}
+
+static void print_durability(struct volume *volume, const struct group_state *group,
+                             const struct repair_plan *plan)
+{
+    const struct plan_request *request = &plan->request;
+    double fatal_disk_years = goal_fatal_disk_years(&volume->settings, group);
+    double years = 1 / (1 / plan->mttdl_years + 1 / fatal_disk_years);
+    bool fatal = isfinite(fatal_disk_years), met = years >= request->goal_years;
+
+    printf(FIELD "a mean time to data loss of %s %s, if %s fail\n" MORE
+                 "independently and last %s; ",
+           "durability", fatal ? "about" : "at least", units_years(years).text,
+           fatal || sharing_counts_disks(&group->sharing) ? "disks" : "nodes",
+           units_duration(request->node_life_ms).text);
+    printf("that %s the goal of %s\n", met ? "meets" : "MISSES",
+           units_years(request->goal_years).text);
+    if (fatal) {
+        printf(MORE "(put fewer nodes on the largest disk, or choose a lower k)\n");
+        return;
+    }
+    if (!met)
+        printf(MORE "(more %s or a lower k would raise it)\n",
+               sharing_counts_disks(&group->sharing) ? "disks" : "nodes");
+    print_omission(group);
+}
+
 static void print_plan(struct volume *volume, const struct group_state *group)
 {
     const struct plan_request request = goal_request(&volume->settings, group);
@@ -70,14 +118,7 @@ static void print_plan(struct volume *volume, const struct group_state *group)
     else
         printf(FIELD "lazy, about %.0f fragments at a time", "repair", plan.target);
     printf("; a node is lost after %s of silence\n", units_duration(plan.lost_after_ms).text);
-    printf(FIELD "a mean time to data loss of at least %s, if nodes fail\n" MORE
-                 "independently and last %s; ",
-           "durability", units_years(plan.mttdl_years).text,
-           units_duration(request.node_life_ms).text);
-    printf("that %s the goal of %s\n", plan.goal_met ? "meets" : "MISSES",
-           units_years(request.goal_years).text);
-    if (!plan.goal_met)
-        printf(MORE "(more nodes or a lower k would raise it)\n");
+    print_durability(volume, group, &plan);
 }
 
 static void print_narrow(const struct group_state *groups, size_t count)
@@ -140,6 +181,7 @@ void summary_print(struct volume *volume)
     printf(FIELD "%.2f bytes stored per byte\n", "overhead", (double)code->n / code->k);
     print_capacity(volume, code);
     print_node_losses(code);
+    print_disk_losses(&wide->sharing);
     print_domain_losses(wide, &peers[0]);
     print_plan(volume, wide);
     if (volume->settings.size_classes)
