@@ -48,7 +48,7 @@ void cluster_roster(struct volume *volume, struct buffer *out)
 struct adoption {
     struct cluster *cluster;
     struct roster roster;
-    const struct site **sites; /* for each of its nodes */
+    const struct node_address **sites; /* for each of its nodes */
     bool *pinned;
 
     /* Addresses with tags that name this machine's files. */
@@ -98,8 +98,9 @@ static void find_keyholders(struct adoption *adoption, const struct address_list
 
 /* `address` is a copy whose strings are borrowed. Only this machine says which of its files go to
  * a server, whatever a roster claims. */
-static int settle(struct adoption *adoption, struct address address, const struct site *known,
-                  const struct site **out, struct error *err)
+static int settle(struct adoption *adoption, struct address address,
+                  const struct node_address *known, const struct node_address **out,
+                  struct error *err)
 {
     char *line;
     int rc = 0;
@@ -132,7 +133,7 @@ static int choose_site(struct adoption *adoption, size_t index, const struct add
                        struct error *err)
 {
     const struct roster_node *entry = &adoption->roster.nodes[index];
-    const struct site *known = NULL;
+    const struct node_address *known = NULL;
     struct address listed, chosen;
     const struct node *node;
     int rc;

@@ -16,9 +16,10 @@ void cluster_unlock(struct cluster *cluster)
     pthread_mutex_unlock(&cluster->mutex);
 }
 
-int site_new(struct cluster *cluster, const char *line, const struct site **out, struct error *err)
+int site_new(struct cluster *cluster, const char *line, const struct node_address **out,
+             struct error *err)
 {
-    struct site site = { 0 };
+    struct node_address site = { 0 };
     int rc = address_parse(line, &site.address, err);
 
     if (rc < 0)
@@ -86,7 +87,7 @@ void roster_touch(struct cluster *cluster)
 }
 
 struct node *node_add(struct cluster *cluster, uint32_t number, const struct id *id,
-                      enum node_role role, const struct site *site)
+                      enum node_role role, const struct node_address *site)
 {
     struct node *node = xmalloc(sizeof(*node));
     size_t at = cluster->node_count++;
@@ -109,7 +110,7 @@ struct node *node_add(struct cluster *cluster, uint32_t number, const struct id 
     return node;
 }
 
-void node_move(struct cluster *cluster, struct node *node, const struct site *site)
+void node_move(struct cluster *cluster, struct node *node, const struct node_address *site)
 {
     node->site = site;
     node->dirty = true;
@@ -229,7 +230,7 @@ void cluster_close(struct volume *volume)
         next = node->next_forgotten;
         free(node);
     }
-    for (struct site *site = cluster->sites, *next; site; site = next) {
+    for (struct node_address *site = cluster->sites, *next; site; site = next) {
         next = site->next;
         address_free(&site->address);
         free(site->line);
@@ -330,7 +331,7 @@ static uint32_t largest_domain(const struct group_state *state)
  * device, which also joins the partitions of a disk, unless a tag has taken its place. */
 static uint64_t disk_key(const struct node *node)
 {
-    const struct site *site = node->site;
+    const struct node_address *site = node->site;
 
     if (site->address.kind == ADDRESS_DIRECTORY && !site->address.domain)
         return hash64(site->domain, strlen(site->domain), 0);

@@ -11,7 +11,7 @@
 #define CALL_GRACE_MS (2 * SECOND_MS)
 
 /* One of the roster's nodes. */
-struct entry {
+struct listed_node {
     struct roster_node *node;
     struct address listed;
     const struct address *given; /* or NULL */
@@ -21,7 +21,7 @@ struct entry {
 struct comparison {
     struct volume *volume;
     struct roster roster;
-    struct entry *entries;
+    struct listed_node *entries;
     size_t members, displaced_members, displaced, others;
 };
 
@@ -48,14 +48,15 @@ static int compare(struct comparison *comparison, const struct given_nodes *give
 
     comparison->entries = xcalloc(count, sizeof(*comparison->entries));
     for (size_t i = 0; i < count; i++) {
-        struct entry *entry = &comparison->entries[i];
+        struct listed_node *entry = &comparison->entries[i];
 
         entry->node = &comparison->roster.nodes[i];
         entry->given = find_given(given, &entry->node->id);
         if (address_parse(entry->node->address, &entry->listed, err) < 0)
             return error_prefix(err, "the roster has a bad address");
     }
-    for (struct entry *entry = comparison->entries; entry < comparison->entries + count; entry++) {
+    for (struct listed_node *entry = comparison->entries; entry < comparison->entries + count;
+         entry++) {
         bool member = entry->node->role == ROLE_MEMBER;
 
         entry->displaced = entry->given && !is_listed(comparison, entry->given);
@@ -87,7 +88,7 @@ static size_t call_displaced(const struct comparison *comparison, bool at_given,
     size_t count = 0, successes;
 
     for (size_t i = 0; i < comparison->roster.node_count; i++) {
-        const struct entry *entry = &comparison->entries[i];
+        const struct listed_node *entry = &comparison->entries[i];
         struct address listed = entry->listed;
 
         /* Only this machine says which of its files go to a server. */
@@ -145,7 +146,7 @@ static bool may_be_a_copy(const struct comparison *comparison, bool may_write)
     return count_second_names(comparison) < originals;
 }
 
-static void leave_out(struct entry *entry)
+static void leave_out(struct listed_node *entry)
 {
     struct address nowhere = { .kind = ADDRESS_DIRECTORY,
                                .location = xasprintf(NOWHERE "/%u", entry->node->number),

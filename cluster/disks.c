@@ -99,7 +99,8 @@ static struct node *next_remounted(struct cluster *cluster, size_t *position)
 }
 
 /* Not locked. The same address with its present domain. */
-static const struct site *site_renew(struct cluster *cluster, const struct site *site)
+static const struct node_address *site_renew(struct cluster *cluster,
+                                             const struct node_address *site)
 {
     char *domain = address_domain(&site->address);
     struct error ignored;
@@ -117,7 +118,7 @@ void disks_review(struct cluster *cluster)
     cluster_lock(cluster);
     review_housing(cluster);
     for (struct node *node; (node = next_remounted(cluster, &position));) {
-        const struct site *site = node->site, *renewed;
+        const struct node_address *site = node->site, *renewed;
 
         cluster_unlock(cluster);
         renewed = site_renew(cluster, site);

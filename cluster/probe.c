@@ -28,7 +28,7 @@
 /* One node's part in a round. */
 struct probe {
     struct node *node;
-    const struct site *site;
+    const struct node_address *site;
     char head[HEAD_NAME_MAX];
     uint64_t held_bytes;
     struct call *listing, *label; /* the label may be NULL */

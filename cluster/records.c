@@ -96,7 +96,7 @@ struct loader {
 static int load_node(void *context, const struct meta_node *record)
 {
     struct loader *loader = context;
-    const struct site *site;
+    const struct node_address *site;
     struct node *node;
 
     if (site_new(loader->cluster, record->address, &site, loader->err) < 0) {

@@ -3,7 +3,8 @@
 #include "util/log.h"
 #include "util/mem.h"
 
-static void note_unknown(struct cluster *cluster, const struct site *site, const struct id *id)
+static void note_unknown(struct cluster *cluster, const struct node_address *site,
+                         const struct id *id)
 {
     size_t at = 0;
 
@@ -18,7 +19,7 @@ static void note_unknown(struct cluster *cluster, const struct site *site, const
 void cluster_offer_disk(struct volume *volume, const struct id *id, const struct address *address)
 {
     char *line = address_format(address, true);
-    const struct site *site;
+    const struct node_address *site;
     struct error ignored;
 
     if (site_new(volume->cluster, line, &site, &ignored) == 0) {
@@ -29,7 +30,7 @@ void cluster_offer_disk(struct volume *volume, const struct id *id, const struct
     free(line);
 }
 
-static struct node *node_at(const struct cluster *cluster, const struct site *site)
+static struct node *node_at(const struct cluster *cluster, const struct node_address *site)
 {
     for (size_t i = 0; i < cluster->node_count; i++)
         if (cluster->nodes[i]->site == site)
@@ -61,8 +62,8 @@ bool node_hides_another(const struct cluster *cluster, const struct node *node)
 
 /* If the owner is at its own address too, this is a clone or a second name, and stays out.
  * Otherwise the two nodes trade addresses, so that every address goes on being probed. */
-bool returns_follow_label(struct cluster *cluster, const struct site *site, const struct id *id,
-                          int64_t asked_ms)
+bool returns_follow_label(struct cluster *cluster, const struct node_address *site,
+                          const struct id *id, int64_t asked_ms)
 {
     struct node *owner = node_by_id(cluster, id), *tenant = node_at(cluster, site);
 
@@ -90,7 +91,7 @@ bool returns_follow_label(struct cluster *cluster, const struct site *site, cons
     return true;
 }
 
-struct node *returns_take_back(struct cluster *cluster, const struct site *site,
+struct node *returns_take_back(struct cluster *cluster, const struct node_address *site,
                                const struct id *id)
 {
     struct node *node = node_by_id(cluster, id);

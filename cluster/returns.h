@@ -11,12 +11,12 @@
 /* Locked. The label at `site` is that of the node `id`, which is not the one expected there. A
  * node that has not been heard since `asked_ms` is not trusted to be at its own address. Returns
  * whether addresses have changed. */
-bool returns_follow_label(struct cluster *cluster, const struct site *site, const struct id *id,
-                          int64_t asked_ms);
+bool returns_follow_label(struct cluster *cluster, const struct node_address *site,
+                          const struct id *id, int64_t asked_ms);
 
 /* Changing. The node whose label has just been read at `site`, which becomes its address. If the
  * cluster has none with that id, it gains a retired one. */
-struct node *returns_take_back(struct cluster *cluster, const struct site *site,
+struct node *returns_take_back(struct cluster *cluster, const struct node_address *site,
                                const struct id *id);
 
 /* Changing. Makes nodes of the unknown disks. */

@@ -24,12 +24,12 @@
 #define TRIAL_NAME "trial"
 
 /* An address, and what follows from it. Immutable. */
-struct site {
+struct node_address {
     struct address address;
     char *line; /* with every tag */
     char *domain;
     struct endpoint *endpoint;
-    struct site *next;
+    struct node_address *next;
 };
 
 /* How a node that let a transfer down must prove itself. */
@@ -51,7 +51,7 @@ struct node {
     uint32_t number;
     struct id id;
     enum node_role role;
-    const struct site *site;
+    const struct node_address *site;
     bool pinned;    /* its address was given here, and outranks a roster's */
     bool forgotten; /* it has left the cluster */
     bool dirty;     /* the database lags */
@@ -116,7 +116,7 @@ struct group {
 /* It has a label of this volume, but is not in the cluster. See cluster/returns.h. */
 struct unknown_disk {
     struct id id;
-    const struct site *site;
+    const struct node_address *site;
 };
 
 /* The volume key, wrapped by some key file. Empty on a plain volume. */
@@ -144,7 +144,7 @@ struct cluster {
     struct node **nodes; /* in the order of their numbers, like the groups */
     struct group **groups;
     size_t node_count, node_capacity, group_count, group_capacity;
-    struct site *sites;
+    struct node_address *sites;
     struct node *forgotten;
     struct unknown_disk *unknown;
     size_t unknown_count, unknown_capacity;
@@ -178,7 +178,8 @@ void cluster_lock(struct cluster *cluster);
 void cluster_unlock(struct cluster *cluster);
 
 /* Not locked. */
-int site_new(struct cluster *cluster, const char *line, const struct site **out, struct error *err);
+int site_new(struct cluster *cluster, const char *line, const struct node_address **out,
+             struct error *err);
 
 /* Locked, or under meta_lock(). NULL if there is none. */
 struct node *node_by_number(const struct cluster *cluster, uint32_t number);
@@ -188,12 +189,12 @@ struct group *wide_group(const struct cluster *cluster);
 
 /* Changing. */
 struct node *node_add(struct cluster *cluster, uint32_t number, const struct id *id,
-                      enum node_role role, const struct site *site);
+                      enum node_role role, const struct node_address *site);
 struct group *group_add(struct cluster *cluster, uint32_t number, enum object_class class,
                         const struct code *code);
 
 /* Locked. */
-void node_move(struct cluster *cluster, struct node *node, const struct site *site);
+void node_move(struct cluster *cluster, struct node *node, const struct node_address *site);
 void roster_touch(struct cluster *cluster);
 
 /* Locked. Fills in each slot's domain, and returns how many there are. */

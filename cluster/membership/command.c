@@ -127,7 +127,7 @@ int command_find(struct command *command, const char *name, struct node **out, s
     return 0;
 }
 
-bool line_is_bare(const char *line, const struct site *site)
+bool line_is_bare(const char *line, const struct node_address *site)
 {
     char *bare = address_format(&(struct address){ .location = site->address.location }, false);
     bool same = strcmp(line, bare) == 0;
@@ -184,7 +184,7 @@ struct node command_view(struct command *command, const struct node *node)
     return view;
 }
 
-void put_location(struct buffer *text, const struct site *site)
+void put_location(struct buffer *text, const struct node_address *site)
 {
     char *shown = text_printable(site->address.location, strlen(site->address.location));
 

@@ -28,7 +28,7 @@ int command_find(struct command *command, const char *name, struct node **out, s
 struct node *node_at_address(const struct cluster *cluster, const struct address *address);
 
 /* Whether the line is the site's location and no more. The site then keeps its tags. */
-bool line_is_bare(const char *line, const struct site *site);
+bool line_is_bare(const char *line, const struct node_address *site);
 
 /* Changing. The node whose disk the recruit is, as returns_take_back() gives it. */
 struct node *command_take_back(struct command *command, const struct recruit *recruit,
@@ -44,4 +44,4 @@ int command_commit(struct command *command, struct error *err);
 struct node command_view(struct command *command, const struct node *node);
 
 /* Puts into `text` a node's location, safe for a terminal. */
-void put_location(struct buffer *text, const struct site *site);
+void put_location(struct buffer *text, const struct node_address *site);

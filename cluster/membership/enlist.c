@@ -116,7 +116,7 @@ static int inspect(struct enlistment *enlistment, struct error *err)
 }
 
 /* People are told that VOLUME may be thrown away and recovered; and no volume can hold itself. */
-static int check_outside(const struct site *site, const char *dir, struct error *err)
+static int check_outside(const struct node_address *site, const char *dir, struct error *err)
 {
     const char *location = site->address.location;
 

@@ -14,7 +14,7 @@ enum occupancy {
 };
 
 struct recruit {
-    const struct site *site;
+    const struct node_address *site;
     enum occupancy occupancy;
     struct id volume, node; /* as its label says */
     struct id *directories; /* that are named like a node's */

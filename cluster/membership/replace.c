@@ -217,7 +217,7 @@ static bool can_promote(const struct recruit *recruit, const struct node *labell
 }
 
 static void tell_of_successor(struct command *command, const struct node *old,
-                              const struct site *site)
+                              const struct node_address *site)
 {
     struct buffer *text = &command->text;
 
