@@ -98,7 +98,7 @@ static void complete_head(struct commit *commit)
     bool same_roster = upkeep_roster_is_published(publisher, &commit->roster);
 
     head->stamp = publisher->last_sent;
-    head->stamp.sequence = MAX(head->stamp.sequence, ledger->head.stamp.sequence) + 1;
+    head->stamp.sequence = ++publisher->sequence;
     head->parent = ledger->head.stamp;
     head->roster = same_roster && !ledger->inherited && !publisher->distrusts_head
                        ? ledger->head.roster
@@ -109,21 +109,41 @@ static void complete_head(struct commit *commit)
         head->checkpoint_count = head->count;
 }
 
+/* The new head would hide that the nodes have gone back, or have lost the commit before it. */
+static int look_before_sending(struct commit *commit, struct board *board)
+{
+    struct publisher *publisher = commit->publisher;
+    int rc = fence_open(publisher, board, job_cancel(commit->job), commit->err);
+
+    if (rc == 0)
+        rc = fence_check_claim(publisher, commit->err);
+    if (rc == 0)
+        verify_if_in_doubt(publisher, &publisher->ledger.head, board, commit->err);
+    if (rc == 0 && publisher->distrusts_log && !commit->checkpoint)
+        return error_set(commit->err, -ENOLINK, "the nodes have lost the earlier commits");
+    return rc < 0 ? rc : board_quorum(board, false, commit->err);
+}
+
 static int send_head(struct commit *commit, struct board *board)
 {
     const struct head *head = &commit->head;
+    const struct notice notice = { NOTICE_HEAD, head->stamp };
     struct buffer body = { 0 };
-    int rc = board_quorum(board, false, commit->err);
+    int rc = fence_record(commit->publisher, &head->stamp, commit->err);
 
     if (rc < 0)
         return rc;
-    if (stamp_compare(&head->roster, &head->stamp) == 0)
-        board_put(board, &(struct notice){ NOTICE_ROSTER, head->roster }, &commit->roster);
+    board_put(board, &(struct notice){ NOTICE_ROSTER, head->roster }, &commit->roster);
     head_encode(head, &body);
     commit->sent = true;
-    board_put(board, &(struct notice){ NOTICE_HEAD, head->stamp }, &body);
+    board_put(board, &notice, &body);
     buffer_free(&body);
     rc = fence_look(commit->publisher, board, commit->err);
+    board_require(board, &notice);
+    if (rc == 0)
+        rc = board_quorum(board, false, commit->err);
+    if (rc == 0)
+        rc = fence_check_claim(commit->publisher, commit->err);
     commit->durable = rc == 0 && board_quorum(board, true, NULL) == 0;
     return rc;
 }
@@ -187,7 +207,11 @@ static int conclude(struct commit *commit)
     ledger->published_ms = volume_time_ms(commit->volume);
     ledger->durable = commit->durable;
     pthread_mutex_unlock(&publisher->mutex);
+    if (commit->checkpoint)
+        publisher->distrusts_log = false;
     rc = meta_cut_published(commit->cut);
+    if (rc == 0 && commit->durable)
+        rc = fence_note_settled(publisher, &ledger->head.stamp);
     if (rc == 0)
         rc = drop_other_logs(meta, &ledger->head);
     rc = rc < 0 ? meta_explain(meta, rc, commit->err) : ledger_save(meta, ledger, commit->err);
@@ -202,11 +226,9 @@ static int publish(struct commit *commit)
     int rc;
 
     complete_head(commit);
-    rc = fence_record(publisher, &commit->head.stamp, commit->err);
-    if (rc < 0)
-        return rc;
-    board = board_open(commit->volume, false, job_cancel(commit->job));
-    rc = send_head(commit, &board);
+    rc = look_before_sending(commit, &board);
+    if (rc == 0)
+        rc = send_head(commit, &board);
     if (rc == 0 && !commit->checkpoint)
         rc = check_base(commit, &board);
     if (rc == 0)
@@ -238,8 +260,10 @@ int commit_run(struct publisher *publisher, bool checkpoint, struct job *job, st
     const char *work = checkpoint ? "checkpoint" : "commit";
     int rc = prepare(&commit);
 
-    if (rc == 0)
-        rc = staging_cut(volume, &commit.cut, job, err);
+    if (rc < 0)
+        return rc;
+    staging_recheck(volume, job_cancel(job));
+    rc = staging_cut(volume, &commit.cut, job, err);
     if (rc < 0)
         return rc;
     trace_begin(work, 0);

@@ -17,6 +17,8 @@
 #define DELTAS_AT_MOST 128 /* every head lists them all */
 #define SPREAD_INTERVAL_MS (10 * MINUTE_MS)
 #define RETRY_MS (5 * SECOND_MS)
+#define CONTESTS 8 /* with a copy of VOLUME, before a commit gives up */
+#define CONTEST_PAUSE_MS 200
 #define QUIET_START_MS (10 * MINUTE_MS)
 #define SPREAD_TIDY_SLACK 8 /* outdated files on a node, before the background deletes them */
 
@@ -33,6 +35,7 @@ enum purpose {
     FOR_SYNC,
     FOR_SPACE,
     FOR_SHORT_LOG,
+    FOR_NEW_LOG, /* the nodes cannot give the present one */
     IN_BACKGROUND,
 };
 
@@ -68,8 +71,8 @@ static int find_needs(struct publisher *publisher, struct needs *needs, struct e
     staging_status(publisher->volume, &staging);
     needs->changes |= staging.staged_bytes > 0 || ledger->head.count == 0 ||
                       !upkeep_roster_is_published(publisher, NULL);
-    needs->checkpoint = !readable;
-    needs->safety = !readable || ledger->inherited || publisher->distrusts_head ||
+    needs->checkpoint = !readable || publisher->distrusts_log;
+    needs->safety = needs->checkpoint || ledger->inherited || publisher->distrusts_head ||
                     ledger->kept_generation != ledger->head.kept_generation;
     needs->log_is_long = log_outweighs(publisher, 1);
     return 0;
@@ -81,7 +84,7 @@ static bool wants_checkpoint(struct publisher *publisher, enum purpose purpose,
 {
     const struct head *head = &publisher->ledger.head;
 
-    if (needs->checkpoint)
+    if (needs->checkpoint || purpose == FOR_NEW_LOG)
         return true;
     if (purpose == FOR_SHORT_LOG)
         return needs->changes || head->count > head->checkpoint_count;
@@ -102,9 +105,33 @@ void publisher_note_outcome(struct publisher *publisher, int rc, const struct er
     pthread_mutex_lock(&publisher->mutex);
     if (rc == 0)
         publisher->failure.code = 0;
-    else if (rc != -EINTR)
+    else if (rc != -EINTR && rc != -ESTALE)
         publisher->failure = *err;
     pthread_mutex_unlock(&publisher->mutex);
+}
+
+static bool has_lost_commit(const struct publisher *publisher)
+{
+    return publisher->distrusts_head || publisher->distrusts_log;
+}
+
+/* The pauses are random, so that one of two copies of a VOLUME gets ahead. */
+static int commit_with_retries(struct publisher *publisher, bool checkpoint, struct job *job,
+                               struct error *err)
+{
+    int rc = commit_run(publisher, checkpoint, job, err);
+
+    for (int contest = 1; rc == -EALREADY && contest < CONTESTS; contest++) {
+        uint32_t random;
+
+        random_bytes(&random, sizeof(random));
+        clock_sleep_ms(random % (uint32_t)(contest * CONTEST_PAUSE_MS));
+        rc = commit_run(publisher, checkpoint, job, err);
+    }
+    /* The sound parts of a damaged staged object have moved since that cut, and may be all. */
+    if (rc == -EBADMSG)
+        rc = commit_run(publisher, checkpoint, job, err);
+    return rc == -ENOLINK ? commit_run(publisher, true, job, err) : rc;
 }
 
 static int commit_if_needed(struct publisher *publisher, enum purpose purpose, struct job *job,
@@ -116,15 +143,13 @@ static int commit_if_needed(struct publisher *publisher, enum purpose purpose, s
     bool for_garbage = needs.garbage && purpose != FOR_SYNC &&
                        (purpose != IN_BACKGROUND || publisher_may_tidy(publisher->volume));
 
+    /* The right nodes may be back. */
+    if (rc == 0 && publisher_known_stale(publisher->volume, NULL) < 0)
+        rc = publisher_check(publisher->volume, job_cancel(job), err);
     if (rc == 0 && (needs.changes || needs.safety || checkpoint || for_garbage))
-        rc = commit_run(publisher, checkpoint, job, err);
-    /* The sound parts of a damaged staged object have moved since that cut, and may be all. */
-    if (rc == -EBADMSG)
-        rc = commit_run(publisher, checkpoint, job, err);
-    if (rc == -ENOLINK)
-        rc = commit_run(publisher, true, job, err);
+        rc = commit_with_retries(publisher, checkpoint, job, err);
     /* All that the user wrote is published; a volume that is only read needs no quorum. */
-    if (!needs.changes && !publisher->distrusts_head && (rc == -EHOSTUNREACH || rc == -ESTALE) &&
+    if (!needs.changes && !has_lost_commit(publisher) && rc == -EHOSTUNREACH &&
         (purpose == FOR_SYNC || purpose == IN_BACKGROUND))
         rc = 0;
     if (rc == 0 && needs.changes)
@@ -171,6 +196,85 @@ int publisher_commit(struct volume *volume, bool checkpoint, struct job *job, st
     return take_turn_and_commit(volume, checkpoint ? FOR_SHORT_LOG : FOR_SPACE, job, err);
 }
 
+static struct head copy_head(struct publisher *publisher)
+{
+    struct head head;
+
+    pthread_mutex_lock(&publisher->mutex);
+    head = head_copy(&publisher->ledger.head);
+    pthread_mutex_unlock(&publisher->mutex);
+    return head;
+}
+
+/* Like verify_commit(), on a board of its own. Fewer than a majority may hold a whole commit. */
+static int verify_last_commit(struct publisher *publisher, bool brief, const struct cancel *cancel,
+                              struct error *err)
+{
+    struct head head = copy_head(publisher);
+    struct board board;
+    int rc = brief ? fence_glance(publisher, &board, false, cancel, err)
+                   : fence_open(publisher, &board, cancel, err);
+
+    if (rc == 0 || (rc == -EHOSTUNREACH && !brief))
+        rc = verify_commit(publisher, &head, &board, err);
+    board_close(&board);
+    head_free(&head);
+    return rc;
+}
+
+/* Returns whether a commit still waits for settle_time. */
+static bool note_settled(struct volume *volume, const struct cancel *cancel)
+{
+    uint64_t era;
+    bool settling;
+
+    publisher_safe_era(volume, cancel, &era, &settling);
+    return settling;
+}
+
+int publisher_confirm(struct volume *volume, bool unmounting, struct job *job, struct error *err)
+{
+    struct publisher *publisher = volume->publisher;
+    int rc = publisher_sync(volume, job, err);
+
+    if (rc < 0 || !volume_is_writer(volume))
+        return rc;
+    rc = verify_last_commit(publisher, unmounting, job_cancel(job), err);
+    if (unmounting && (rc == -EHOSTUNREACH || rc == -ENODATA))
+        return 0;
+    if (rc == -ENOLINK || rc == -ENODATA) {
+        rc = take_turn_and_commit(volume, FOR_NEW_LOG, job, err);
+        if (rc == 0)
+            rc = verify_last_commit(publisher, false, job_cancel(job), err);
+    }
+    if (rc < 0)
+        return rc;
+    /* VOLUME must remember the commit after a crash, or it could not tell if the nodes lose it. */
+    note_settled(volume, job_cancel(job));
+    return volume_flush(volume, err);
+}
+
+/* A daemon verifies its commit by itself from time to time, so a status need not wait for that. */
+void publisher_examine(struct volume *volume, const struct cancel *cancel)
+{
+    struct publisher *publisher = volume->publisher;
+    struct board board;
+    struct head head;
+    struct error err;
+
+    if (volume->follower)
+        return;
+    if (!volume->started) {
+        verify_last_commit(publisher, false, cancel, &err);
+        return;
+    }
+    head = copy_head(publisher);
+    if (fence_glance(publisher, &board, false, cancel, &err) == 0)
+        verify_if_in_doubt(publisher, &head, &board, &err);
+    board_close(&board);
+    head_free(&head);
+}
+
 int publisher_spread(struct volume *volume, const struct cancel *cancel, struct error *err)
 {
     struct publisher *publisher = volume->publisher;
@@ -184,6 +288,9 @@ int publisher_spread(struct volume *volume, const struct cancel *cancel, struct 
         return rc;
     rc = fence_open(publisher, &board, cancel, err);
     if (rc == 0)
+        verify_if_in_doubt(publisher, &publisher->ledger.head, &board, &(struct error){ 0 });
+    /* A head without its log would only hide an older one that has it. */
+    if (rc == 0 && !publisher->distrusts_log)
         upkeep_spread(publisher, &board);
     if (rc == 0 && publisher->claimed)
         upkeep_tidy(publisher, &board, SPREAD_TIDY_SLACK);
@@ -203,10 +310,7 @@ int publisher_claim_again(struct volume *volume, bool wait, const struct cancel 
         return error_set(err, -EBUSY, "a commit is under way");
     if (wait && turn_take(&publisher->turn, cancel, err) < 0)
         return -EINTR;
-    if (publisher->claimed)
-        publisher->last_sent = (struct stamp){ 0 };
-    publisher->claimed = false;
-    rc = fence_claim(publisher, cancel, &why);
+    rc = fence_claim_again(publisher, cancel, &why);
     turn_end(&publisher->turn);
     if (rc < 0 && err)
         *err = why;
@@ -282,7 +386,26 @@ static void commit_when_due(struct publisher *publisher, bool urgent, const stru
  * roster; changes to the tree keep to commit_interval. */
 static bool is_urgent(struct publisher *publisher)
 {
-    return publisher->distrusts_head || !upkeep_roster_is_published(publisher, NULL);
+    return has_lost_commit(publisher) || !upkeep_roster_is_published(publisher, NULL);
+}
+
+static void look_after_commit(struct publisher *publisher, const struct cancel *stop)
+{
+    struct volume *volume = publisher->volume;
+    int64_t wait_ms = MINUTE_MS;
+    struct error err;
+
+    if (publisher_spread(volume, stop, &err) == 0) {
+        wait_ms = SPREAD_INTERVAL_MS;
+        if (note_settled(volume, stop))
+            wait_ms = MIN(wait_ms, MAX(volume->settings.settle_ms, SECOND_MS));
+        if (clock_ms() >= publisher->verify_ms) {
+            publisher->verify_ms = clock_ms() + SPREAD_INTERVAL_MS;
+            verify_last_commit(publisher, false, stop, &err);
+        }
+    }
+    publisher->spread_last_ms = clock_ms();
+    publisher->spread_ms = clock_ms() + wait_ms;
 }
 
 static int64_t step(void *context, const struct cancel *stop)
@@ -291,21 +414,16 @@ static int64_t step(void *context, const struct cancel *stop)
     struct volume *volume = publisher->volume;
     uint64_t version = cluster_version(volume);
     bool woken = atomic_exchange(&publisher->woken, false) || version != publisher->seen_version;
-    struct error err;
 
-    if (publisher_known_stale(volume, NULL) < 0)
-        return WORKER_IDLE;
+    if (publisher_known_stale(volume, NULL) < 0 && publisher_check(volume, stop, NULL) < 0)
+        return publisher->superseded ? WORKER_IDLE : RETRY_MS;
     publisher->seen_version = version;
     commit_when_due(publisher, woken && is_urgent(publisher), stop);
     upkeep_settle_roster(publisher, stop);
     if (woken)
         publisher->spread_ms = MIN(publisher->spread_ms, publisher->spread_last_ms + SECOND_MS);
-    if (clock_ms() >= publisher->spread_ms) {
-        bool failed = publisher_spread(volume, stop, &err) < 0;
-
-        publisher->spread_last_ms = clock_ms();
-        publisher->spread_ms = clock_ms() + (failed ? MINUTE_MS : SPREAD_INTERVAL_MS);
-    }
+    if (clock_ms() >= publisher->spread_ms)
+        look_after_commit(publisher, stop);
     return MIN(SECOND_MS, MAX(volume->settings.commit_interval_ms / 4, 10));
 }
 
@@ -329,9 +447,11 @@ void publisher_status(struct volume *volume, struct publisher_status *out)
     out->sequence = head->stamp.sequence;
     out->age_ms = head->count > 0 ? MAX(clock_wall_ms() - head->wall_ms, 0) : 0;
     out->stale = publisher->stale.code < 0;
+    out->went_back = fence_went_back(publisher);
+    out->commit_lost = has_lost_commit(publisher);
     why = out->stale ? &publisher->stale : &publisher->failure;
     if (why->code < 0)
-        snprintf(out->stalled, sizeof(out->stalled), "%.255s", why->message);
+        snprintf(out->stalled, sizeof(out->stalled), "%s", why->message);
     pthread_mutex_unlock(&publisher->mutex);
 }
 
@@ -344,7 +464,7 @@ int publisher_open(struct volume *volume, struct error *err)
     publisher->opened_ms = publisher->tried_ms = clock_ms();
     turn_init(&publisher->turn);
     pthread_mutex_init(&publisher->mutex, NULL);
-    return ledger_load(volume->meta, &publisher->ledger, err);
+    return fence_load(publisher, err);
 }
 
 void publisher_start(struct volume *volume)

@@ -16,6 +16,11 @@ void publisher_close(struct volume *volume);
  * the nodes that it needs; -ESTALE if the nodes show that this VOLUME is stale. */
 int publisher_sync(struct volume *volume, struct job *job, struct error *err);
 
+/* A user's sync: like publisher_sync(), and then asks the nodes whether a recovery would give that
+ * commit. What they have lost of it is published again. One who is `unmounting` is not held up by
+ * nodes that are only away, if there was nothing to publish. */
+int publisher_confirm(struct volume *volume, bool unmounting, struct job *job, struct error *err);
+
 /* Like publisher_sync(), but also commits for the sake of garbage that waits for a cut. With
  * `checkpoint` it leaves a log that is one checkpoint. */
 int publisher_commit(struct volume *volume, bool checkpoint, struct job *job, struct error *err);
@@ -33,6 +38,12 @@ int publisher_check(struct volume *volume, const struct cancel *cancel, struct e
  * a commit that is under way gives -EBUSY. */
 int publisher_claim_again(struct volume *volume, bool wait, const struct cancel *cancel,
                           struct error *err);
+
+/* The same for a mount that is about to begin. It waits a few seconds at most. */
+int publisher_glance(struct volume *volume, struct error *err);
+
+/* Brings publisher_status() up to date with the nodes, after a probe. It writes nothing. */
+void publisher_examine(struct volume *volume, const struct cancel *cancel);
 
 /* -ESTALE if they have already shown that it is. Makes no request. */
 int publisher_known_stale(struct volume *volume, struct error *err);
@@ -58,7 +69,10 @@ struct publisher_status {
     int64_t age_ms;     /* of the last commit */
     int64_t pending_ms; /* how long changes have waited for one; 0 if none wait */
     bool stale;
-    char stalled[256]; /* why the last attempt failed, or why it is stale; otherwise empty */
+    bool went_back;   /* it is stale because the nodes hold an older tree */
+    bool commit_lost; /* a recovery would not give the last commit; a sync mends that */
+    char stalled[sizeof((struct error){ 0 }.message)]; /* why the last attempt failed, or why it is
+                                                          stale; otherwise empty */
 };
 
 void publisher_status(struct volume *volume, struct publisher_status *out);

@@ -149,6 +149,7 @@ static bool advance(struct publisher *publisher, const struct cancel *cancel, bo
     if (stamp_compare(&next.head, &publisher->settled.head) > 0)
         publisher->settled = next;
     pthread_mutex_unlock(&publisher->mutex);
+    fence_note_settled(publisher, &next.head);
     return true;
 }
 

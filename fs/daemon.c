@@ -73,6 +73,18 @@ static int prepare(struct daemon *daemon, struct error *err)
     return rc;
 }
 
+/* Before the mount, so that it can be read-only, and while messages still reach the terminal. */
+static void warn_if_stale(struct daemon *daemon)
+{
+    struct error err;
+    int rc = files_check_current(daemon->files, &err);
+
+    if (rc == -EHOSTUNREACH)
+        log_warning("cannot tell yet whether this VOLUME is the current one: %s", err.message);
+    else if (rc < 0)
+        log_warning("%s", err.message);
+}
+
 /* Files that were deleted while open, and that nobody can have open now. */
 static int release_orphans(struct daemon *daemon, struct error *err)
 {
@@ -161,6 +173,8 @@ static void sync_for_a_while(struct files *files)
         return;
     if (rc != -EINTR)
         log_warning("%s", err.message);
+    if (rc == -ESTALE) /* it has said what to do, and a sync would not help */
+        return;
     log_warning("the latest changes, with %s still staged, are in %s but not on the nodes; mount "
                 "it again, or run 'liquidctl sync' on it",
                 units_size(files_staged_bytes(files)).text, files_state_dir(files));
@@ -221,9 +235,11 @@ static int run(const struct mount_request *request, int ready_fd)
 
     cli_prepare_for_network();
     rc = prepare(&daemon, &err);
-    if (rc == 0)
-        rc = release_orphans(&daemon, &err);
     block_signals(&daemon.signals);
+    if (rc == 0) {
+        warn_if_stale(&daemon);
+        rc = release_orphans(&daemon, &err);
+    }
     if (rc == 0)
         rc = mount_attach(&daemon.mount, &daemon.fs, daemon.files, daemon.mountpoint,
                           &request->options, &err);

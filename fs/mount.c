@@ -25,8 +25,9 @@ static struct fuse_session *new_fuse_session(struct filesystem *fs, struct files
                                              const struct mount_options *options)
 {
     char *source = xasprintf("fsname=%s", files_state_dir(files));
-    char *list = xasprintf("subtype=" MOUNT_SUBTYPE ",default_permissions,noatime,%s",
-                           options->read_only || files_follow(files) ? "ro" : "rw");
+    char *list =
+        xasprintf("subtype=" MOUNT_SUBTYPE ",default_permissions,noatime,%s",
+                  options->read_only || files_check_writable(files, NULL) < 0 ? "ro" : "rw");
     struct fuse_session *fuse = NULL;
 
     if (fuse_opt_add_opt_escaped(&list, source) == 0 &&

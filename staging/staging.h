@@ -72,6 +72,10 @@ int64_t staging_settled_until(struct volume *volume);
 /* One round of the background work: checks what is due to settle, and lets staged copies go. */
 void staging_tend(struct volume *volume, const struct cancel *cancel);
 
+/* Before a commit: asks the nodes for the stored objects that no commit names yet. Those that they
+ * have lost go up again. */
+void staging_recheck(struct volume *volume, const struct cancel *cancel);
+
 /* A commit's part, for one thread at a time. The first seals every open object and cuts the
  * metadata at that instant. The second waits, and helps, until the objects of the cut are stored.
  * The last follows every cut that succeeded, and removes the copies that may go. */

@@ -9,12 +9,12 @@
 #include "commit/tracker.h"
 #include "repair/gc/collector.h"
 #include "repair/repairer.h"
-#include "util/clock.h"
 #include "util/json.h"
 #include "util/mem.h"
 #include "util/text.h"
 #include "util/units.h"
 #include "volume/recover.h"
+#include "volume/republish.h"
 
 typedef int command_fn(struct volume *volume, const json_t *request, json_t *reply, struct job *job,
                        struct error *err);
@@ -40,14 +40,11 @@ static int look_at_nodes(struct volume *volume, struct job *job, struct error *e
 {
     struct survey survey;
 
-    if (volume->started) {
+    if (volume->started)
         cluster_probe(volume, job_cancel(job));
-        return 0;
-    }
-    if (cluster_survey(volume, false, false, &survey, job, err) < 0)
+    else if (cluster_survey(volume, false, false, &survey, job, err) < 0)
         return error_code(err->code);
-    if (!volume->follower)
-        publisher_check(volume, job_cancel(job), NULL);
+    publisher_examine(volume, job_cancel(job));
     return 0;
 }
 
@@ -127,22 +124,25 @@ static int run_set(struct volume *volume, const json_t *request, json_t *reply, 
     return rc < 0 ? rc : repairer_reschedule(volume, err);
 }
 
-/* Somebody who is "unmounting" only needs to know that nothing is left to save. */
 static int run_sync(struct volume *volume, const json_t *request, json_t *reply, struct job *job,
                     struct error *err)
 {
     bool unmounting = json_flag_at(request, "unmounting");
-    int64_t began_ms = clock_ms();
-    int rc;
 
     (void)reply;
     if (volume->follower)
         return unmounting ? 0 : tracker_update(volume, job_cancel(job), err);
-    rc = publisher_sync(volume, job, err);
-    if (rc < 0 || unmounting || publisher_fenced_ms(volume) > began_ms)
-        return rc;
-    /* With nothing to publish, no commit has asked whether the nodes still hold this tree. */
-    return publisher_check(volume, job_cancel(job), err) == -ESTALE ? -ESTALE : 0;
+    return publisher_confirm(volume, unmounting, job, err);
+}
+
+static int run_republish(struct volume *volume, const json_t *request, json_t *reply,
+                         struct job *job, struct error *err)
+{
+    struct buffer text = { 0 };
+    int rc = volume_republish(volume, json_flag_at(request, "force"), &text, job, err);
+
+    reply_with(reply, &text);
+    return rc;
 }
 
 static bool has_old_groups(struct volume *volume)
@@ -309,6 +309,7 @@ static const struct command {
     { "mend", mend_volume, CHANGES_NODES },
     { "repair", run_repair, CHANGES_NODES },
     { "gc", run_gc, CHANGES_NODES },
+    { "republish", run_republish, CHANGES_NODES },
     { "node replace", cluster_node_replace, CHANGES_ROSTER },
     { "node attach", cluster_node_attach, CHANGES_ROSTER },
     { "node add", cluster_node_add, CHANGES_ROSTER },

@@ -120,6 +120,8 @@ static void put_commit(json_t *object, const struct volume_status *status)
     json_put_real(object, "pending_seconds", status_seconds(commit->pending_ms));
     put_flag(object, "overdue", status->commit_overdue);
     put_flag(object, "stale", commit->stale);
+    put_flag(object, "went_back", commit->went_back);
+    put_flag(object, "lost", commit->commit_lost);
     json_put_text(object, "failure", commit->stalled);
 }
 

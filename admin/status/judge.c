@@ -95,15 +95,48 @@ static bool judge_unreadable(struct verdict *verdict)
     return true;
 }
 
+static bool judge_went_back(struct verdict *verdict)
+{
+    if (!verdict->status->commit.went_back)
+        return false;
+    buffer_printf(&verdict->summary,
+                  "The nodes have gone back in time: most hold an older tree than this VOLUME.");
+    buffer_printf(&verdict->consequence,
+                  "It is read-only, and publishes, repairs and deletes nothing.");
+    buffer_printf(&verdict->action,
+                  "If the wrong disks are attached, attach the right ones. To take the nodes' "
+                  "tree, run 'liquidfsck --recover NEW-VOLUME NODE'. To keep this VOLUME's tree "
+                  "instead, run 'liquidctl republish %s', which first says what that costs.",
+                  verdict->target);
+    return true;
+}
+
 static bool judge_stale(struct verdict *verdict)
 {
     if (!verdict->status->commit.stale)
         return false;
-    buffer_printf(&verdict->summary, "This VOLUME is stale: %s", verdict->status->commit.stalled);
-    buffer_printf(&verdict->consequence, "It publishes, repairs and deletes nothing.");
+    buffer_printf(&verdict->summary, "This VOLUME is stale: it is an old copy, or was replaced.");
+    buffer_printf(&verdict->consequence,
+                  "It is read-only, and publishes, repairs and deletes nothing.");
     buffer_printf(&verdict->action,
                   "Copy out what exists only here. Then use the current VOLUME, or make one with "
-                  "'liquidfsck --recover'.");
+                  "'liquidfsck --recover'. If a recovery or a promotion was cut short, "
+                  "'liquidctl republish %s' goes on with this one.",
+                  verdict->target);
+    return true;
+}
+
+static bool judge_lost_commit(struct verdict *verdict)
+{
+    if (!verdict->status->commit.commit_lost)
+        return false;
+    buffer_printf(&verdict->summary, "The nodes have lost the last commit.");
+    say_nodes(verdict);
+    buffer_printf(&verdict->consequence,
+                  "A recovery would not give this tree, so keep this VOLUME.");
+    advise_on_nodes(verdict);
+    buffer_printf(&verdict->action, "%s 'liquidctl sync %s', which publishes it again.",
+                  verdict->action.size > 0 ? "Then run" : "Run", verdict->target);
     return true;
 }
 
@@ -262,8 +295,9 @@ void status_judge(struct volume_status *status)
     quote_for_shell(status->dir, &target);
     verdict.target = (const char *)target.data;
     /* A stale VOLUME misses objects that the writer has since collected; they are not lost. */
-    if (!judge_stale(&verdict) && !judge_unreadable(&verdict) && !judge_margin(&verdict) &&
-        !judge_writing(&verdict) && !judge_labels(&verdict))
+    if (!judge_went_back(&verdict) && !judge_stale(&verdict) && !judge_unreadable(&verdict) &&
+        !judge_lost_commit(&verdict) && !judge_margin(&verdict) && !judge_writing(&verdict) &&
+        !judge_labels(&verdict))
         judge_healthy(&verdict);
     status->health = verdict.health;
     status->summary = take_sentences(&verdict.summary);

@@ -11,6 +11,8 @@
 #include "util/table.h"
 
 #define GRACE_MS (2 * SECOND_MS)
+#define BRIEF_GRACE_MS 500
+#define BRIEF_TIMEOUT_MS (3 * SECOND_MS)
 #define LISTING_MAX_BYTES MIB
 #define FILE_MAX_BYTES (16 * MIB)
 #define ASKED_AT_ONCE 3      /* for one file, so that a frozen node costs nothing */
@@ -48,11 +50,18 @@ static struct call *round_add(struct round *round, struct site *site, enum metho
     return call;
 }
 
+int64_t board_timeout_ms(const struct board *board)
+{
+    int64_t timeout_ms = board->volume->settings.io_timeout_ms;
+
+    return board->brief ? MIN(timeout_ms, BRIEF_TIMEOUT_MS) : timeout_ms;
+}
+
 static void round_run(struct board *board, struct round *round)
 {
-    struct call_limits limits = { .timeout_ms = board->volume->settings.io_timeout_ms,
+    struct call_limits limits = { .timeout_ms = board_timeout_ms(board),
                                   .enough = round->count / 2 + 1,
-                                  .grace_ms = GRACE_MS,
+                                  .grace_ms = board->brief ? BRIEF_GRACE_MS : GRACE_MS,
                                   .cancel = board->cancel };
 
     if (round->count > 0)
@@ -81,7 +90,7 @@ static void round_run_all(struct board *board, struct round *round)
     for (size_t i = 0; i < round->count; i++) {
         if (round->calls[i].rc < 0)
             fail_site(board, round->sites[i], round->calls[i].reason);
-        if (round->sites[i]->node && !cancelled(board->cancel))
+        if (round->sites[i]->node && !board->brief && !cancelled(board->cancel))
             cluster_report(board->volume, round->sites[i]->node, &round->calls[i]);
     }
 }
@@ -170,6 +179,13 @@ bool site_shows(const struct site *site, const struct notice *notice)
 {
     return site->count > 0 &&
            bsearch(notice, site->notices, site->count, sizeof(*notice), highest_first);
+}
+
+void board_require(struct board *board, const struct notice *notice)
+{
+    for (struct site *site = board->sites; site < board->sites + board->count; site++)
+        if (!site->failed && !site_shows(site, notice))
+            fail_site(board, site, "it has lost a file that it acknowledged");
 }
 
 bool board_mostly_shows(const struct board *board, const struct notice *notice)
@@ -318,6 +334,30 @@ void board_delete(struct board *board, board_doom_fn *doomed, void *context)
     round_free(&round);
 }
 
+struct log_search {
+    const struct head *head;
+    struct presence_list *found;
+};
+
+static int add_if_in_log(void *context, const struct meta_object *object)
+{
+    struct log_search *search = context;
+
+    if (head_find(search->head, &object->name) < search->head->count)
+        presence_add(search->found, object);
+    return 0;
+}
+
+bool board_ask_for_log(const struct board *board, const struct head *head,
+                       struct presence_list *out)
+{
+    int rc =
+        meta_objects_of_log(board->volume->meta, add_if_in_log, &(struct log_search){ head, out });
+
+    presence_ask(board->volume, out, board_timeout_ms(board), board->cancel);
+    return rc == 0 && out->count == head->count;
+}
+
 static void name_absent(const struct board *board, const struct group_state *group,
                         const struct table *present, struct buffer *out)
 {
@@ -361,17 +401,16 @@ static int group_quorum(const struct board *board, const struct group_state *gro
     return rc;
 }
 
-int board_quorum(const struct board *board, bool durable, struct error *err)
+static int find_majority(const struct board *board, board_test_fn *test, const void *context,
+                         struct error *err)
 {
     struct table present = { 0 };
     struct group_state *groups;
     size_t count;
     int rc = 0;
 
-    if (cancelled(board->cancel))
-        return error_set(err, -EINTR, "interrupted");
     for (struct site *site = board->sites; site < board->sites + board->count; site++)
-        if (!site->failed && site->node && (site->durable || !durable))
+        if (!site->failed && site->node && (!test || test(site, context)))
             table_put(&present, site->node, site);
     groups = cluster_groups(board->volume, &count);
     if (count == 0)
@@ -382,4 +421,21 @@ int board_quorum(const struct board *board, bool durable, struct error *err)
     cluster_groups_free(groups, count);
     table_free(&present);
     return rc;
+}
+
+bool board_majority(const struct board *board, board_test_fn *test, const void *context)
+{
+    return find_majority(board, test, context, NULL) == 0;
+}
+
+static bool has_synced(const struct site *site, const void *context __attribute__((unused)))
+{
+    return site->durable;
+}
+
+int board_quorum(const struct board *board, bool durable, struct error *err)
+{
+    if (cancelled(board->cancel))
+        return error_set(err, -EINTR, "interrupted");
+    return find_majority(board, durable ? has_synced : NULL, NULL, err);
 }

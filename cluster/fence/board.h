@@ -3,7 +3,7 @@
 #pragma once
 
 #include "cluster/fence/head.h"
-#include "volume/volume.h"
+#include "cluster/presence.h"
 
 struct site {
     uint32_t node; /* 0 if the cluster does not know it */
@@ -19,6 +19,7 @@ struct site {
 struct board {
     struct volume *volume;
     const struct cancel *cancel;
+    bool brief; /* nodes get a few seconds, and are not blamed for needing more */
     struct site *sites;
     size_t count, capacity;
     int64_t listed_ms; /* when the last listing began */
@@ -35,6 +36,9 @@ void board_close(struct board *board);
 
 void board_list(struct board *board);
 bool site_shows(const struct site *site, const struct notice *notice);
+
+/* Fails the nodes whose last listing lacks a file that they have acknowledged. */
+void board_require(struct board *board, const struct notice *notice);
 
 /* Whether more than half of the nodes that answered show it. */
 bool board_mostly_shows(const struct board *board, const struct notice *notice);
@@ -56,6 +60,17 @@ void board_verify(struct board *board, const struct notice *notice);
 /* Deletes the files that `doomed` picks. It is asked about each node's files, highest first. */
 typedef bool board_doom_fn(void *context, const struct site *site, size_t index);
 void board_delete(struct board *board, board_doom_fn *doomed, void *context);
+
+/* Asks the nodes for the fragments of the head's log. Returns whether the records know all of its
+ * objects. */
+bool board_ask_for_log(const struct board *board, const struct head *head,
+                       struct presence_list *out);
+int64_t board_timeout_ms(const struct board *board);
+
+/* Whether the nodes that have not failed and that pass the test are a majority of every wide
+ * group. */
+typedef bool board_test_fn(const struct site *site, const void *context);
+bool board_majority(const struct board *board, board_test_fn *test, const void *context);
 
 /* Whether the nodes that have not failed, or with `durable` have synced, are a majority of every
  * wide group. If not, -EHOSTUNREACH names the others. */

@@ -34,6 +34,7 @@ static const char usage[] =
     "  follow [--nodes FILE] VOLUME [NODE]...\n"
     "                                  make a read-only VOLUME that follows the writer\n"
     "  promote VOLUME                  make a follower the writer, and fence the old one\n"
+    "  republish [--force] VOLUME      keep its tree after the nodes went back in time\n"
     "\n"
     "For a volume that is not mounted:\n"
     "  --key-file FILE                 its key, if not where VOLUME remembers it\n"
@@ -72,6 +73,7 @@ static const struct command {
     { "rekey", ctl_rekey, "", 2, 2, "TARGET FILE" },
     { "follow", ctl_follow, "n", 1, MANY, "VOLUME [NODE]..." },
     { "promote", ctl_plain, "", 1, 1, "VOLUME" },
+    { "republish", ctl_plain, "f", 1, 1, "VOLUME" },
     { "node list", ctl_node_list, "j", 1, 1, "TARGET" },
     { "node replace", ctl_node_replace, "bf", 1, MANY, "TARGET OLD [NEW]" },
     { "node attach", ctl_node_change, "n", 1, MANY, "TARGET NODE..." },

@@ -62,7 +62,7 @@ int ctl_tell(const struct invocation *call, json_t *request)
 
 int ctl_plain(struct invocation *call)
 {
-    return ctl_tell(call, json_pack("{s:b}", "release", call->release));
+    return ctl_tell(call, json_pack("{s:b, s:b}", "release", call->release, "force", call->force));
 }
 
 int ctl_status(struct invocation *call)

@@ -245,9 +245,9 @@ test_a_sync_fails_while_the_nodes_have_lost_the_head() {
     serve_faulty
     make_volume 3 --set settle_time=100ms
     mount_volume
-    fault nodes forget PUT /head-
     write_and_sync file
     fault nodes 507 PUT /head-
+    rm nodes/*/*/"$(newest_head)"
     await sync_fails
     heal nodes
     await liquidctl sync mnt
@@ -346,7 +346,9 @@ test_sync_fails_on_a_stale_volume_with_nothing_to_publish() {
     write_and_sync file
     recover new "$(url)/0"
     expect 1 stale liquidctl sync mnt
-    unmount
+    expect 1 stale liquidctl umount mnt
+    liquidctl umount --force mnt
+    await ended mnt
     expect 1 stale liquidctl sync vol
     mount_volume -o ro
     expect 1 stale liquidctl sync mnt

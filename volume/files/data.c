@@ -41,12 +41,12 @@ int files_fsync(struct files *files, const struct cancel *cancel, struct error *
     if (volume->settings.fsync != FSYNC_CLUSTER)
         return staging_fsync(volume, err);
     rc = volume_flush(volume, err);
-    return rc < 0 ? rc : files_publish(files, cancel, err);
+    return rc < 0 ? rc : publisher_sync(files->volume, &(struct job){ .cancel = cancel }, err);
 }
 
 int files_publish(struct files *files, const struct cancel *cancel, struct error *err)
 {
-    return publisher_sync(files->volume, &(struct job){ .cancel = cancel }, err);
+    return publisher_confirm(files->volume, true, &(struct job){ .cancel = cancel }, err);
 }
 
 uint64_t files_staged_bytes(struct files *files)

@@ -19,6 +19,11 @@ int files_check_writable(struct files *files, struct error *err)
     return -EROFS;
 }
 
+int files_check_current(struct files *files, struct error *err)
+{
+    return publisher_glance(files->volume, err);
+}
+
 /* A failure leaves the inode to files_delete_orphans(), and the database reports it by itself. */
 static void delete_orphan(void *context, uint64_t ino)
 {

@@ -50,6 +50,10 @@ const char *files_state_dir(const struct files *files);
 /* 0, or -EROFS with the reason; see (2). Every change begins with this. `err` may be NULL. */
 int files_check_writable(struct files *files, struct error *err);
 
+/* Asks the nodes, for a few seconds at most, whether the state directory is stale: -ESTALE if it
+ * is, and -EHOSTUNREACH if too few answer to tell. */
+int files_check_current(struct files *files, struct error *err);
+
 /* Puts the failure of a call that takes no `struct error` into words. Returns rc. */
 int files_explain(struct files *files, int rc, struct error *err);
 
@@ -125,7 +129,8 @@ int files_write(struct files *files, uint64_t ino, uint64_t offset, const void *
  * `fsync` says so. */
 int files_fsync(struct files *files, const struct cancel *cancel, struct error *err);
 
-/* Returns 0 once every change so far is on the nodes. */
+/* For a client that has ended. Returns 0 once every change is on the nodes; -ESTALE if the state
+ * directory is stale. */
 int files_publish(struct files *files, const struct cancel *cancel, struct error *err);
 
 /* How much written data is not yet on the nodes. */

@@ -1,0 +1,101 @@
+/* Whether the nodes really hold the last commit, whatever the records say. */
+#include <inttypes.h>
+
+#include "commit/state.h"
+#include "util/log.h"
+
+/* A recovery stops at a newer head that most nodes show and none can produce. */
+static bool is_covered(struct board *board, const struct head *head, struct buffer *body)
+{
+    struct notice notice;
+    struct error ignored;
+
+    for (bool more = board_highest(board, false, NULL, &notice);
+         more && stamp_compare(&notice.stamp, &head->stamp) > 0;
+         more = board_highest(board, false, &notice.stamp, &notice))
+        if (board_mostly_shows(board, &notice))
+            return board_get(board, &notice, body, &ignored) < 0;
+    return false;
+}
+
+static bool has_head(struct board *board, const struct head *head)
+{
+    struct buffer body = { 0 };
+    struct error ignored;
+    bool has =
+        board_get(board, &(struct notice){ NOTICE_HEAD, head->stamp }, &body, &ignored) == 0 &&
+        board_get(board, &(struct notice){ NOTICE_ROSTER, head->roster }, &body, &ignored) == 0 &&
+        !is_covered(board, head, &body);
+
+    buffer_free(&body);
+    return has;
+}
+
+static bool has_log(const struct board *board, const struct head *head, bool *lost)
+{
+    struct presence_list log = { 0 };
+    bool has = board_ask_for_log(board, head, &log);
+
+    *lost = false;
+    for (const struct presence *item = log.items; item < log.items + log.count; item++) {
+        has &= presence_suffices(item);
+        *lost |= presence_is_lost(item);
+    }
+    free(log.items);
+    return has;
+}
+
+/* What was found of a head that a commit has replaced meanwhile no longer matters. */
+static void distrust(struct publisher *publisher, const struct head *head, atomic_bool *part)
+{
+    bool news;
+
+    pthread_mutex_lock(&publisher->mutex);
+    news = stamp_compare(&head->stamp, &publisher->ledger.head.stamp) == 0 &&
+           !atomic_exchange(part, true);
+    pthread_mutex_unlock(&publisher->mutex);
+    if (news && publisher->volume->started) {
+        log_warning("the nodes have lost commit %" PRIu64 "; publishing it again",
+                    head->stamp.sequence);
+        publisher_wake(publisher->volume);
+    }
+}
+
+int verify_commit(struct publisher *publisher, const struct head *head, struct board *board,
+                  struct error *err)
+{
+    bool head_shown, log_shown, log_lost;
+    int rc;
+
+    if (head->count == 0)
+        return 0;
+    head_shown = has_head(board, head);
+    log_shown = has_log(board, head, &log_lost);
+    if (head_shown && log_shown)
+        return 0;
+    rc = board_quorum(board, false, err);
+    if (rc < 0)
+        return rc;
+    if (head_shown && !log_lost)
+        return error_set(err, -ENODATA,
+                         "the nodes that answer cannot give commit %" PRIu64
+                         "; 'liquidctl node list' shows which to bring back",
+                         head->stamp.sequence);
+    if (!head_shown)
+        distrust(publisher, head, &publisher->distrusts_head);
+    if (log_lost)
+        distrust(publisher, head, &publisher->distrusts_log);
+    return error_set(err, -ENOLINK,
+                     "the nodes have lost commit %" PRIu64 ", so keep this VOLUME; 'liquidctl node "
+                     "list' shows which nodes lose files",
+                     head->stamp.sequence);
+}
+
+int verify_if_in_doubt(struct publisher *publisher, const struct head *head, struct board *board,
+                       struct error *err)
+{
+    for (const struct site *site = board->sites; site < board->sites + board->count; site++)
+        if (!site->failed && !site_shows(site, &(struct notice){ NOTICE_HEAD, head->stamp }))
+            return verify_commit(publisher, head, board, err);
+    return 0;
+}

@@ -1,0 +1,45 @@
+/* Sends the head that a VOLUME's writer would send next, without telling that VOLUME. To a writer
+ * that has a copy of it open, this is the work of its own future: as if its virtual machine had run
+ * on, and was then put back to a snapshot.
+ *
+ * usage: next-head VOLUME */
+#include "cluster/fence/board.h"
+#include "cluster/fence/ledger.h"
+#include "util/cli.h"
+
+static int send_next(struct volume *volume, struct head *head, struct error *err)
+{
+    struct board board = board_open(volume, true, NULL);
+    struct buffer body = { 0 };
+    int rc;
+
+    head->parent = head->stamp;
+    head->stamp.sequence++;
+    head_encode(head, &body);
+    board_put(&board, &(struct notice){ NOTICE_HEAD, head->stamp }, &body);
+    rc = board_quorum(&board, false, err);
+    buffer_free(&body);
+    board_close(&board);
+    return rc;
+}
+
+int main(int argc, char **argv)
+{
+    const struct volume_options options = { .access = VOLUME_INSPECT };
+    struct volume *volume = NULL;
+    struct ledger ledger = { 0 };
+    struct error err;
+    int rc;
+
+    if (argc != 2)
+        return cli_usage_error("give a VOLUME");
+    cli_prepare_for_network();
+    rc = volume_open(argv[1], &options, &volume, &err);
+    if (rc == 0)
+        rc = ledger_load(volume->meta, &ledger, &err);
+    if (rc == 0)
+        rc = send_next(volume, &ledger.head, &err);
+    head_free(&ledger.head);
+    volume_close(volume);
+    return rc < 0 ? cli_fail(&err) : EXIT_SUCCESS;
+}

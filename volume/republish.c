@@ -1,0 +1,89 @@
+#include "volume/republish.h"
+
+#include "commit/state.h"
+#include "volume/wholeness.h"
+
+#define FORGOTTEN_AT_ONCE 256
+
+static int tell_cost(struct volume *volume, struct buffer *report, struct job *job,
+                     struct error *err)
+{
+    struct wholeness wholeness = { 0 };
+    int rc = wholeness_check(volume, SCRUTINY_LISTINGS, &wholeness, job, err);
+
+    if (rc == 0 && wholeness.damaged_files > 0) {
+        buffer_printf(report, "The nodes lack data of this VOLUME's tree: ");
+        wholeness_describe(&wholeness, report);
+        buffer_printf(report, ". 'liquidfsck' lists them all.\n");
+    } else if (rc == 0) {
+        buffer_printf(report, "The nodes have all the data of this VOLUME's tree.\n");
+    }
+    if (rc == 0 && fence_went_back(volume->publisher))
+        buffer_printf(report, "This tree replaces the older one on the nodes. To copy files out of "
+                              "that one first, use 'liquidctl follow'.\n");
+    else if (rc == 0)
+        buffer_printf(report, "The recovery or promotion that has begun becomes stale instead.\n");
+    wholeness_free(&wholeness);
+    return rc;
+}
+
+/* The nodes' former tree may need what this one has dropped, or drops later. Such objects become
+ * orphans instead of garbage, and so are kept. */
+static int keep_former_objects(struct meta *meta)
+{
+    struct garbage garbage[FORGOTTEN_AT_ONCE];
+    size_t count = 1;
+    int rc = meta_objects_keep(meta, true);
+
+    while (rc == 0 && count > 0) {
+        rc = meta_garbage_due(meta, INT64_MAX, garbage, ARRAY_COUNT(garbage), &count);
+        for (size_t i = 0; rc == 0 && i < count; i++)
+            rc = meta_garbage_forget(meta, &garbage[i]);
+    }
+    return rc;
+}
+
+/* The volume is not started, so the turn is ours without asking, and nothing is collected. */
+static int take_back(struct volume *volume, struct job *job, struct error *err)
+{
+    struct publisher *publisher = volume->publisher;
+    struct takeover takeover;
+    int rc = fence_take_over(publisher, &takeover, job_cancel(job), err);
+
+    if (rc == 0 && !publisher->claimed)
+        rc = error_set(err, -EHOSTUNREACH, "most nodes went away; bring them back and try again");
+    if (rc == 0)
+        rc = meta_explain(volume->meta, keep_former_objects(volume->meta), err);
+    if (rc == 0)
+        rc = fence_overrule(publisher, takeover.generation, err);
+    if (rc == 0)
+        rc = commit_run(publisher, true, job, err);
+    return rc < 0 ? rc : publisher_confirm(volume, false, job, err);
+}
+
+int volume_republish(struct volume *volume, bool force, struct buffer *report, struct job *job,
+                     struct error *err)
+{
+    int rc = publisher_check(volume, job_cancel(job), err);
+
+    if (rc == 0) {
+        buffer_printf(report, "This VOLUME is not stale, so a sync is all that it needs.\n");
+        return publisher_confirm(volume, false, job, err);
+    }
+    if (rc == -ESTALE)
+        rc = fence_check_no_successor(volume->publisher, job_cancel(job), err);
+    if (rc == 0)
+        rc = tell_cost(volume, report, job, err);
+    if (rc < 0)
+        return rc;
+    if (!force || volume->started)
+        return error_set(err, -EPERM,
+                         "nothing was changed; to accept that, %srun 'liquidctl republish --force' "
+                         "on the VOLUME",
+                         volume->started ? "unmount it with 'liquidctl umount --force', and " : "");
+    rc = take_back(volume, job, err);
+    if (rc == 0)
+        buffer_printf(report, "The nodes have this tree now. Their former commits are kept until "
+                              "'liquidctl gc --release'.\n");
+    return rc;
+}
