@@ -8,6 +8,7 @@
 
 #include "util/file.h"
 #include "util/hash.h"
+#include "util/local_disk.h"
 #include "util/mem.h"
 
 #define FRAME_BYTES (16 * KIB)
@@ -103,7 +104,7 @@ int spool_create(const char *path, uint64_t seed, struct spool **out, struct err
     char *copy;
 
     if (fd < 0)
-        return error_from_errno(err, errno, "cannot create %s", path);
+        return local_disk_error(err, errno, "create", path);
     *out = spool_new(fd, path, seed, NULL);
     copy = xstrdup(path);
     (*out)->unsynced_dir = xstrdup(dirname(copy));
@@ -120,7 +121,7 @@ int spool_create_temporary(const char *dir, struct spool **out, struct error *er
     if (fd < 0 && errno == EOPNOTSUPP && (fd = mkostemp(path, O_CLOEXEC)) >= 0)
         unlink(path);
     if (fd < 0)
-        rc = error_from_errno(err, errno, "cannot create a temporary file in %s", dir);
+        rc = local_disk_error(err, errno, "create a temporary file in", dir);
     else
         *out = spool_new(fd, path, 0, NULL);
     free(path);
@@ -133,7 +134,7 @@ int spool_open(const char *path, uint64_t seed, const struct spool_mark *mark, s
     int fd = open(path, O_RDONLY | O_CLOEXEC);
 
     if (fd < 0)
-        return error_from_errno(err, errno, "cannot open %s", path);
+        return local_disk_error(err, errno, "open", path);
     *out = spool_new(fd, path, seed, mark);
     return 0;
 }
@@ -188,7 +189,7 @@ int spool_append(struct spool *spool, const void *data, size_t bytes, struct err
         bool trimmed = ftruncate(spool->fd, (off_t)file_offset(start)) == 0;
 
         (void)trimmed;
-        return error_from_errno(err, -rc, "cannot write %s", spool->path);
+        return local_disk_error(err, -rc, "write", spool->path);
     }
     pthread_mutex_lock(&spool->lock);
     if (tail_bytes > 0 && tail_bytes <= bytes)
@@ -208,7 +209,7 @@ int spool_sync(struct spool *spool, struct error *err)
     if (spool->sync_errno == 0 && fdatasync(spool->fd) < 0)
         spool->sync_errno = errno;
     if (spool->sync_errno != 0)
-        rc = error_from_errno(err, spool->sync_errno, "cannot sync %s", spool->path);
+        rc = local_disk_error(err, spool->sync_errno, "sync", spool->path);
     else if (spool->unsynced_dir)
         rc = file_sync_dir(spool->unsynced_dir, err);
     if (rc == 0) {

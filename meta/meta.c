@@ -6,6 +6,7 @@
 #include "meta/internal.h"
 #include "util/clock.h"
 #include "util/file.h"
+#include "util/local_disk.h"
 #include "util/log.h"
 
 #define CACHE_BYTES (32 * MIB)
@@ -109,7 +110,7 @@ int meta_create(const char *dir, const struct id *volume, struct meta **out, str
     int rc;
 
     if (fd < 0) {
-        rc = error_from_errno(err, errno, "cannot create %s", path);
+        rc = local_disk_error(err, errno, "create", path);
         meta_close(meta);
         return rc;
     }
@@ -163,6 +164,17 @@ static int load(struct meta *meta, struct error *err)
     return meta->db.failure ? db_explain(&meta->db, err) : 0;
 }
 
+/* The mount point of a disk that is not mounted looks like this, and a recovery into it would make
+ * the real state directory stale. */
+static int explain_absence(const char *dir, struct error *err)
+{
+    return error_set(err, -ENOENT,
+                     "%s is not a liquidfs volume, and none is mounted on it: it has no " DB_FILE
+                     ". Check the path, and that its disk is mounted. If the database is gone for "
+                     "good, see 'man liquidfs-disasters'",
+                     dir);
+}
+
 int meta_open(const char *dir, bool scratch, struct meta **out, struct error *err)
 {
     struct meta *meta = meta_new(dir);
@@ -173,12 +185,9 @@ int meta_open(const char *dir, bool scratch, struct meta **out, struct error *er
     if (faccessat(AT_FDCWD, path, scratch ? R_OK : R_OK | W_OK, AT_EACCESS) == 0)
         rc = load(meta, err);
     else if (errno == ENOENT || errno == ENOTDIR)
-        rc = error_set(err, -ENOENT,
-                       "%s is not a liquidfs volume, and none is mounted on it: it has no " DB_FILE
-                       "; name a VOLUME, or rebuild a lost one with liquidfsck --recover",
-                       dir);
+        rc = explain_absence(dir, err);
     else
-        rc = error_from_errno(err, errno, "cannot open %s", path);
+        rc = local_disk_error(err, errno, "open", path);
     if (rc < 0)
         meta_close(meta);
     else
@@ -301,8 +310,7 @@ int meta_explain(struct meta *meta, int rc, struct error *err)
     if (rc == -EIO && meta->db.last_failure)
         db_explain(&meta->db, err);
     else if (rc == -ENOSPC)
-        error_format(err, rc, "the disk that holds %s is nearly full; free some space there",
-                     db_disk_path(meta->disk));
+        local_disk_format(err, ENOSPC, "add to", db_disk_path(meta->disk));
     else
         error_format_errno(err, -rc, "the volume's database refused a request");
     meta_unlock(meta);

@@ -9,6 +9,7 @@
 
 #include "util/file.h"
 #include "util/hash.h"
+#include "util/local_disk.h"
 #include "util/log.h"
 #include "util/mem.h"
 #include "util/text.h"
@@ -146,6 +147,14 @@ void staged_release(struct staging *staging, struct staged *object)
         free(object);
 }
 
+/* A file on a disk that has been unmounted beneath us is not damaged. */
+static int explain_absence(const struct volume *volume, const char *path, struct error *err)
+{
+    int rc = local_disk_check_mounted(volume->dir, volume->lock_fd, err);
+
+    return rc < 0 ? rc : error_set(err, -EBADMSG, "%s is gone; run liquidfsck", path);
+}
+
 int staged_spool(struct staging *staging, struct staged *object, struct spool **out,
                  struct error *err)
 {
@@ -157,7 +166,7 @@ int staged_spool(struct staging *staging, struct staged *object, struct spool **
 
         rc = spool_open(path, seed_of(staging, object->id), &object->mark, &object->spool, err);
         if (rc == -ENOENT)
-            rc = error_set(err, -EBADMSG, "%s is gone; run liquidfsck", path);
+            rc = explain_absence(staging->volume, path, err);
         free(path);
     }
     *out = object->spool;
@@ -234,7 +243,7 @@ static int remove_unknown_files(struct staging *staging, struct error *err)
     DIR *stream = opendir(staging->dir);
 
     if (!stream)
-        return error_from_errno(err, errno, "cannot list %s", staging->dir);
+        return local_disk_error(err, errno, "list", staging->dir);
     for (struct dirent *entry; (entry = readdir(stream));) {
         char *end;
         uint64_t id = strtoull(entry->d_name, &end, 16);
@@ -251,7 +260,7 @@ static int prepare_directory(struct staging *staging, struct error *err)
     if (mkdir(staging->dir, 0700) == 0)
         return file_sync_dir(staging->volume->dir, err);
     if (errno != EEXIST)
-        return error_from_errno(err, errno, "cannot create %s", staging->dir);
+        return local_disk_error(err, errno, "create", staging->dir);
     return remove_unknown_files(staging, err);
 }
 

@@ -8,6 +8,7 @@
 #include <unistd.h>
 
 #include "util/file.h"
+#include "util/local_disk.h"
 #include "util/mem.h"
 
 #define UNFINISHED_MARK "liquidfs-unfinished"
@@ -17,13 +18,13 @@ static int lock(struct volume *volume, const char *dir, struct error *err)
     volume->dir = realpath(dir, NULL);
     if (!volume->dir && errno == ENOENT)
         return error_set(err, -ENOENT,
-                         "there is no volume at %s; mkfs.liquidfs makes one, and liquidfsck "
-                         "--recover rebuilds a lost one",
+                         "there is no volume at %s; check the path, and that its disk is mounted. "
+                         "If it is gone for good, see 'man liquidfs-disasters'",
                          dir);
     if (volume->dir)
         volume->lock_fd = open(volume->dir, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
     if (volume->lock_fd < 0)
-        return error_from_errno(err, errno, "cannot open the volume %s", dir);
+        return local_disk_error(err, errno, "open the volume", dir);
     if (flock(volume->lock_fd, LOCK_EX | LOCK_NB) == 0)
         return 0;
     if (errno == EWOULDBLOCK)
@@ -109,7 +110,7 @@ int directory_create(struct volume *volume, const char *dir, struct error *err)
 
     volume->made_dir = mkdir(dir, 0700) == 0;
     if (!volume->made_dir && errno != EEXIST)
-        return error_from_errno(err, errno, "cannot create the volume %s", dir);
+        return local_disk_error(err, errno, "create the volume", dir);
     rc = lock(volume, dir, err);
     if (rc < 0)
         return rc == -EBUSY || rc == -ENOTDIR ? refuse_existing(dir, err) : rc;
@@ -120,7 +121,7 @@ int directory_create(struct volume *volume, const char *dir, struct error *err)
     volume->unfinished = true;
     fd = openat(volume->lock_fd, UNFINISHED_MARK, O_WRONLY | O_CREAT | O_CLOEXEC, 0600);
     if (fd < 0 || close(fd) < 0 || fchmod(volume->lock_fd, 0700) < 0)
-        return error_from_errno(err, errno, "cannot create the volume %s", dir);
+        return local_disk_error(err, errno, "create the volume", dir);
     return file_sync_dir(volume->dir, err);
 }
 
@@ -133,7 +134,7 @@ int directory_finish(struct volume *volume, struct error *err)
     file_sync_dir(parent, NULL);
     free(parent);
     if (rc == 0 && unlinkat(volume->lock_fd, UNFINISHED_MARK, 0) < 0)
-        rc = error_from_errno(err, errno, "cannot complete the volume %s", volume->dir);
+        rc = local_disk_error(err, errno, "complete the volume", volume->dir);
     if (rc == 0)
         rc = file_sync_dir(volume->dir, err);
     volume->unfinished = rc < 0;

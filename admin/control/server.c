@@ -11,6 +11,7 @@
 #include "admin/control/watch.h"
 #include "util/clock.h"
 #include "util/json.h"
+#include "util/local_disk.h"
 #include "util/mem.h"
 #include "util/worker.h"
 
@@ -171,8 +172,7 @@ int control_server_start(struct volume *volume, const struct control_hooks *hook
     struct control_server *server;
 
     if (listen_fd < 0)
-        return error_from_errno(err, -listen_fd, "cannot make the control socket in %s",
-                                volume->dir);
+        return local_disk_error(err, -listen_fd, "make the control socket in", volume->dir);
     wake_fd = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK);
     if (wake_fd < 0) {
         close(listen_fd);

@@ -33,14 +33,15 @@ static void say_margin(struct verdict *verdict)
 {
     uint64_t nodes = verdict->status->objects.margin_nodes,
              domains = verdict->status->objects.margin_domains;
+    bool in_disks = sharing_counts_disks(&verdict->status->nodes.on_disks);
     struct buffer *text = &verdict->consequence;
 
     if (nodes == 0) {
-        buffer_printf(text, "The loss of one more node can lose data.");
+        buffer_printf(text, "The loss of one more %s can lose data.", in_disks ? "disk" : "node");
         return;
     }
     buffer_printf(text, "The worst object survives the loss of ");
-    say_count(text, nodes, "more node");
+    say_count(text, nodes, in_disks ? "more disk" : "more node");
     if (verdict->status->nodes.domains <= 1) {
         buffer_printf(text, ", but not of the one failure domain that holds them all.");
     } else if (domains == 0) {
@@ -137,6 +138,22 @@ static bool judge_lost_commit(struct verdict *verdict)
     advise_on_nodes(verdict);
     buffer_printf(&verdict->action, "%s 'liquidctl sync %s', which publishes it again.",
                   verdict->action.size > 0 ? "Then run" : "Run", verdict->target);
+    return true;
+}
+
+static bool judge_local_disk(struct verdict *verdict)
+{
+    const char *cause = verdict->status->local_disk.message, *remedy = strrchr(cause, ';');
+
+    if (verdict->status->local_disk.code == 0)
+        return false;
+    buffer_printf(&verdict->summary, "The state directory takes no new data: %.*s.",
+                  (int)(remedy ? (size_t)(remedy - cause) : strlen(cause)), cause);
+    say_nodes(verdict);
+    buffer_printf(&verdict->consequence, "Writes fail. What was stored before is unharmed.");
+    buffer_printf(&verdict->action, "Leave the state directory's files as they are, and%s. ",
+                  remedy ? remedy + 1 : " check its disk");
+    advise_on_nodes(verdict);
     return true;
 }
 
@@ -250,16 +267,34 @@ static void warn_of_labels(const struct verdict *verdict, struct volume_status *
     warn(status, &text);
 }
 
+/* Names the one loss that the code does not survive, and which figures leave it out. */
+static void warn_of_sharing(struct volume_status *status)
+{
+    struct buffer text = { 0 };
+
+    if (status->repair.has_fatal_disk)
+        buffer_printf(&text, "One disk holds more nodes than may be lost, so its loss loses data, "
+                             "and the durability goal is not met. The margin counts nodes, and "
+                             "leaves out that loss. Add nodes on other disks.");
+    else if (status->nodes.domains == 1)
+        buffer_printf(&text, "All nodes are on one host or device. The durability figure assumes "
+                             "that they fail independently, and leaves out the loss of that.");
+    else if (status->nodes.on_disks.disks == 1)
+        buffer_printf(&text, "All nodes are on one disk. The margin and the durability figure "
+                             "count nodes, and leave out the loss of that disk.");
+    else if (status->nodes.in_domains.fatal > 0)
+        buffer_printf(&text, "One failure domain holds more nodes than may be lost. The durability "
+                             "figure leaves out the loss of that domain.");
+    warn(status, &text);
+}
+
 static void add_warnings(const struct verdict *verdict, struct volume_status *status)
 {
     double goal = status->repair.goal_years;
     struct buffer text = { 0 };
 
-    if (status->nodes.domains == 1)
-        buffer_printf(&text, "All nodes are on one host or device. The durability figure assumes "
-                             "that they fail independently, and leaves out the loss of that.");
-    warn(status, &text);
-    if (status->repair.mttdl_years < 0.99 * goal)
+    warn_of_sharing(status);
+    if (status->repair.mttdl_years < 0.99 * goal && !status->repair.has_fatal_disk)
         buffer_printf(&text,
                       "The durability goal of %s is not met. 'liquidsim plan' shows what would "
                       "meet it.",
@@ -296,8 +331,8 @@ void status_judge(struct volume_status *status)
     verdict.target = (const char *)target.data;
     /* A stale VOLUME misses objects that the writer has since collected; they are not lost. */
     if (!judge_went_back(&verdict) && !judge_stale(&verdict) && !judge_unreadable(&verdict) &&
-        !judge_lost_commit(&verdict) && !judge_margin(&verdict) && !judge_writing(&verdict) &&
-        !judge_labels(&verdict))
+        !judge_lost_commit(&verdict) && !judge_local_disk(&verdict) && !judge_margin(&verdict) &&
+        !judge_writing(&verdict) && !judge_labels(&verdict))
         judge_healthy(&verdict);
     status->health = verdict.health;
     status->summary = take_sentences(&verdict.summary);

@@ -1,11 +1,13 @@
 #include "admin/status/status.h"
 
 #include <math.h>
+#include <unistd.h>
 
 #include "cluster/goal.h"
 #include "repair/backlog.h"
 #include "repair/gc/collector.h"
 #include "util/clock.h"
+#include "util/local_disk.h"
 #include "util/mem.h"
 
 double status_seconds(int64_t ms)
@@ -258,6 +260,22 @@ static int take_space(struct volume *volume, struct volume_status *status, struc
     return 0;
 }
 
+/* Staged data is no obstacle, since it makes room as it goes to the nodes. */
+static void take_local_disk(struct volume *volume, struct volume_status *status)
+{
+    uint64_t staged_bytes = status->staging.staged_bytes + status->staging.settling_bytes;
+    uint64_t kept_bytes = local_disk_kept_bytes(volume->lock_fd);
+    uint64_t needed_bytes = MIB + kept_bytes - MIN(kept_bytes, staged_bytes);
+    char *staging_dir = xasprintf("%s/staging", volume->dir);
+    int rc = local_disk_check_mounted(volume->dir, volume->lock_fd, &status->local_disk);
+
+    if (rc == 0)
+        rc = local_disk_check(volume->dir, needed_bytes, &status->local_disk);
+    if (rc == 0 && access(staging_dir, F_OK) == 0)
+        local_disk_check(staging_dir, 0, &status->local_disk);
+    free(staging_dir);
+}
+
 static int take_figures(struct volume *volume, struct volume_status *status, struct error *err)
 {
     struct backlog *backlog;
@@ -271,6 +289,7 @@ static int take_figures(struct volume *volume, struct volume_status *status, str
     take_repair(volume, status, backlog);
     backlog_free(backlog);
     take_writing(volume, status);
+    take_local_disk(volume, status);
     return take_space(volume, status, err);
 }
 

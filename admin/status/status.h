@@ -97,6 +97,7 @@ struct volume_status {
     struct publisher_status commit;
     bool commit_overdue;
     struct space_status space;
+    struct error local_disk; /* why the state directory takes no new data; a code of 0 if it does */
 
     /* The verdict, which follows from the rest alone. */
     enum health health;

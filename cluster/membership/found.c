@@ -5,6 +5,10 @@
 #include "commit/publisher.h"
 #include "util/mem.h"
 
+#define OCCUPIED_REMEDY                                                                            \
+    "if you miss that volume's state directory, check that its disk is mounted. Otherwise use "    \
+    "other nodes, or --force to erase it for good"
+
 static bool is_erasable(const struct recruit *recruit)
 {
     return recruit->occupancy == OCCUPANCY_VOLUME || recruit->occupancy == OCCUPANCY_REMAINS;
@@ -14,9 +18,8 @@ static int check_occupants(const struct enlistment *enlistment, bool force, stru
 {
     for (size_t i = 0; i < enlistment->count; i++) {
         const struct recruit *recruit = &enlistment->recruits[i];
-        int rc = force && is_erasable(recruit)
-                     ? 0
-                     : recruit_check_empty(recruit, "use other nodes, or --force to erase it", err);
+        int rc =
+            force && is_erasable(recruit) ? 0 : recruit_check_empty(recruit, OCCUPIED_REMEDY, err);
 
         if (rc < 0)
             return rc;

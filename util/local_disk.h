@@ -1,0 +1,21 @@
+/* Why a disk of this machine takes no writes, and what to do about it. A failed call's errno is
+ * not enough: ENOSPC stands for blocks and for inodes, and SQLite may report a later call's. */
+#pragma once
+
+#include "util/error.h"
+
+/* Fails, with the cause and the remedy, if this user could not now make a file in `dir` and write
+ * `bytes` to it. Writes nothing. */
+int local_disk_check(const char *dir, uint64_t bytes, struct error *err);
+
+/* Fails unless `dir` still leads to the directory that `fd` has open. */
+int local_disk_check_mounted(const char *dir, int fd, struct error *err);
+
+/* Like error_from_errno(), for the message "cannot VERB PATH". Adds a remedy if the disk or the
+ * permissions are the cause. `path` need not exist. */
+#define local_disk_error(...) error_code(local_disk_format(__VA_ARGS__))
+
+int local_disk_format(struct error *err, int number, const char *verb, const char *path);
+
+/* What staged data leaves free on the disk of `fd`, for the database and for other programs. */
+uint64_t local_disk_kept_bytes(int fd);
