@@ -22,7 +22,7 @@ struct comparison {
     struct volume *volume;
     struct roster roster;
     struct listed_node *entries;
-    size_t members, displaced_members, displaced, others;
+    size_t members, displaced_members, other_members, displaced, others;
 };
 
 static bool is_listed(const struct comparison *comparison, const struct address *address)
@@ -63,6 +63,7 @@ static int compare(struct comparison *comparison, const struct given_nodes *give
         comparison->members += member;
         comparison->displaced_members += member && entry->displaced;
         comparison->displaced += entry->displaced;
+        comparison->other_members += member && !entry->given;
         comparison->others += !entry->given;
     }
     return 0;
@@ -76,30 +77,38 @@ static void comparison_free(struct comparison *comparison)
     roster_free(&comparison->roster);
 }
 
-/* Makes one call to each displaced node, at its given address or at the roster's. The pattern's
- * path is within the node's own directory. Returns how many succeeded. */
-static size_t call_displaced(const struct comparison *comparison, bool at_given,
-                             struct call pattern)
+enum callees {
+    DISPLACED,     /* at the given addresses */
+    ORIGINALS,     /* the same nodes, at the roster's */
+    OTHER_MEMBERS, /* those that were not given */
+};
+
+/* Makes one call to each. The pattern's path is within the node's own directory. Returns how many
+ * succeeded. */
+static size_t call_each(const struct comparison *comparison, enum callees callees,
+                        struct call pattern)
 {
     struct transport *transport = comparison->volume->transport;
-    const struct call_limits limits = { CALL_TIMEOUT_MS, comparison->displaced / 2 + 1,
-                                        CALL_GRACE_MS, NULL };
-    struct call *calls = xcalloc(comparison->displaced, sizeof(*calls));
+    struct call_limits limits = { .timeout_ms = CALL_TIMEOUT_MS, .grace_ms = CALL_GRACE_MS };
+    struct call *calls = xcalloc(comparison->roster.node_count, sizeof(*calls));
     size_t count = 0, successes;
 
     for (size_t i = 0; i < comparison->roster.node_count; i++) {
         const struct listed_node *entry = &comparison->entries[i];
+        bool called = callees == OTHER_MEMBERS ? !entry->given && entry->node->role == ROLE_MEMBER
+                                               : entry->displaced;
         struct address listed = entry->listed;
 
         /* Only this machine says which of its files go to a server. */
         listed.token_file = listed.ca_file = NULL;
-        if (!entry->displaced || transport_endpoint(transport, at_given ? entry->given : &listed,
-                                                    &pattern.endpoint, NULL) < 0)
+        if (!called || transport_endpoint(transport, callees == DISPLACED ? entry->given : &listed,
+                                          &pattern.endpoint, NULL) < 0)
             continue;
         calls[count] = pattern;
         snprintf(calls[count++].path, sizeof(pattern.path), "%s/%.64s",
                  id_hex(&entry->node->id).text, pattern.path);
     }
+    limits.enough = count / 2 + 1;
     successes = count > 0 ? transport_call(transport, calls, count, &limits) : 0;
     calls_free(calls, count);
     return successes;
@@ -114,20 +123,20 @@ static size_t count_second_names(const struct comparison *comparison)
     size_t count;
 
     snprintf(call.path, sizeof(call.path), TRIAL_NAME "-%s", id_hex(&name).text);
-    call_displaced(comparison, true, call);
+    call_each(comparison, DISPLACED, call);
     call.body = NULL;
     call.body_bytes = 0;
     call.method = METHOD_HEAD;
-    count = call_displaced(comparison, false, call);
+    count = call_each(comparison, ORIGINALS, call);
     call.method = METHOD_DELETE;
-    call_displaced(comparison, true, call);
+    call_each(comparison, DISPLACED, call);
     return count;
 }
 
-static size_t count_originals(const struct comparison *comparison)
+static size_t count_answering(const struct comparison *comparison, enum callees callees)
 {
-    return call_displaced(comparison, false,
-                          (struct call){ .method = METHOD_LIST, .max_reply_bytes = MIB });
+    return call_each(comparison, callees,
+                     (struct call){ .method = METHOD_LIST, .max_reply_bytes = MIB });
 }
 
 static bool may_be_a_copy(const struct comparison *comparison, bool may_write)
@@ -139,10 +148,11 @@ static bool may_be_a_copy(const struct comparison *comparison, bool may_write)
         return false;
     if (!may_write || comparison->displaced_members == comparison->members)
         return most;
-    originals = count_originals(comparison);
-    /* Then they have moved, or the originals are down. */
+    originals = count_answering(comparison, ORIGINALS);
+    /* Then they have moved, unless all of the original volume is down. */
     if (originals == 0)
-        return most;
+        return most ||
+               (comparison->other_members > 0 && count_answering(comparison, OTHER_MEMBERS) == 0);
     return count_second_names(comparison) < originals;
 }
 
@@ -213,8 +223,9 @@ int cluster_check_unmixed(struct volume *volume, const struct buffer *roster, st
         return rc;
     others = find_pinned(volume->cluster, &pinned, &ids);
     rc = compare(&comparison, &(struct given_nodes){ &pinned, ids }, err);
-    originals =
-        rc == 0 && others > 0 && comparison.displaced > 0 ? count_originals(&comparison) : 0;
+    originals = rc == 0 && others > 0 && comparison.displaced > 0
+                    ? count_answering(&comparison, ORIGINALS)
+                    : 0;
     if (originals > 0 && count_second_names(&comparison) < originals)
         rc = error_set(err, -EXDEV,
                        "this follower reads copies of some nodes, and the originals of others. "

@@ -71,17 +71,19 @@ static void inspector_close(struct inspector *inspector, json_t *reply)
     free(inspector->dir);
 }
 
+/* The time is negative if it is unknown. */
 static void put_identity(json_t *commit, uint64_t number, const struct stamp *stamp,
-                         const struct head *head)
+                         int64_t wall_ms)
 {
-    time_t seconds = head ? head->wall_ms / SECOND_MS : 0;
+    time_t seconds = wall_ms / SECOND_MS;
     char text[64];
     struct tm time;
 
     json_put_count(commit, "number", number);
     json_put_count(commit, "generation", stamp->generation);
     json_put_count(commit, "sequence", stamp->sequence);
-    if (head && gmtime_r(&seconds, &time) && strftime(text, sizeof(text), "%FT%TZ", &time) > 0)
+    if (wall_ms >= 0 && gmtime_r(&seconds, &time) &&
+        strftime(text, sizeof(text), "%FT%TZ", &time) > 0)
         json_put_text(commit, "time", text);
     else
         json_object_set_new(commit, "time", json_null());
@@ -123,7 +125,7 @@ static int add_commit(void *context, const struct shown_commit *shown, struct er
     int rc;
 
     json_array_append_new(inspector->commits, commit);
-    put_identity(commit, shown->number, &shown->stamp, shown->head);
+    put_identity(commit, shown->number, &shown->stamp, shown->head ? shown->head->wall_ms : -1);
     if (shown->failure) {
         put_state(commit, shown->obstacle == OBSTACLE_DAMAGE ? "unreadable" : "unavailable",
                   shown->failure->message);
@@ -169,24 +171,30 @@ static int read_everything(struct inspector *inspector, bool of_newest, struct e
     }
 }
 
+static int drill(struct inspector *inspector, const struct recovery *recovery, json_t *reply,
+                 struct error *err)
+{
+    struct rebuild *rebuild = &inspector->rebuild;
+    const struct head *head = &rebuild->volume->publisher->ledger.head;
+    int rc = rebuild_tree(rebuild, recovery, err);
+
+    if (rc == 0)
+        rc = read_everything(inspector, !recovery->commit && !recovery->rollback, err);
+    if (rc < 0)
+        return rc;
+    put_identity(reply, rebuild->following.number, &head->stamp, head->wall_ms);
+    json_put_count(reply, "read_bytes", inspector->wholeness.read_bytes);
+    return put_tree(reply, inspector, err);
+}
+
 int inspect_drill(const struct recovery *recovery, json_t *reply, struct job *job,
                   struct error *err)
 {
     struct inspector inspector;
-    struct rebuild *rebuild = &inspector.rebuild;
     int rc = inspector_open(&inspector, recovery, job, err);
 
     if (rc == 0)
-        rc = rebuild_tree(rebuild, recovery, err);
-    if (rc == 0)
-        rc = read_everything(&inspector, !recovery->commit && !recovery->rollback, err);
-    if (rc == 0) {
-        const struct head *head = &rebuild->volume->publisher->ledger.head;
-
-        put_identity(reply, rebuild->following.number, &head->stamp, head);
-        json_put_count(reply, "read_bytes", inspector.wholeness.read_bytes);
-        rc = put_tree(reply, &inspector, err);
-    }
+        rc = drill(&inspector, recovery, reply, err);
     inspector_close(&inspector, reply);
     return rc;
 }

@@ -82,8 +82,9 @@ static const char *way_on(const struct following *following, bool chosen)
     if (following->obstacle == OBSTACLE_OTHER)
         return "";
     if (following->left_out > 0)
-        return ". The given nodes may be a copy, so no other node was asked. Give the address of "
-               "every node, or only addresses that the volume already uses";
+        return ". The given nodes may be a copy, so no other node was asked. Bring back any "
+               "missing nodes. Then give the address of every node, or only addresses that the "
+               "volume already uses";
     if (following->obstacle == OBSTACLE_REFUSED)
         return ". Nodes answer with errors, and the commit may be intact. Check the permissions, "
                "the credentials and the disks, and try again. liquidfsck --list-commits shows what "
@@ -299,7 +300,8 @@ static void announce(struct volume *volume, struct buffer *report, struct job *j
         buffer_printf(report, "The former writer is fenced, but this one cannot publish yet: %s\n",
                       err.message);
     else
-        buffer_printf(report, "This is the writer now; the former one is fenced.\n");
+        buffer_printf(report,
+                      "This is now the writer of these nodes; their former one is fenced.\n");
     key_take_over(volume, report, job_cancel(job));
 }
 

@@ -83,6 +83,50 @@ test_an_incomplete_commit_needs_force() {
     expect error 'Input/output' cat mnt/new
 }
 
+test_a_commit_that_was_passed_over_outlasts_deletions_until_the_release() {
+    two_commits
+    expect 1 "has commit $old.*Rolled back from commit $new" \
+        liquidfsck --recover --commit "$old" back "$(url)/0"
+    mount_at back mnt
+    test ! -e mnt/new
+    write_and_sync other
+    other=$(commit_of mnt)
+    unmount
+    recover again "$(url)/0"
+    mount_at again mnt
+    rm mnt/old
+    liquidctl gc mnt
+    unmount
+    assert_eq "$(listed '[.commits[].number] | length == (unique | length)')" true
+
+    recover --commit "$new" forth "$(url)/0"
+    mount_at forth mnt
+    for name in old new; do has_file "$name"; done
+    assert_eq "$(state_of "$other")" whole
+    rm mnt/old mnt/new
+    liquidctl gc --release mnt
+    assert_eq "$(fragments | comm -12 <(sort older newer) -)" "" "fragments after the release"
+}
+
+test_a_rollback_during_an_outage_can_be_undone() {
+    make_volume 9 --k 3
+    mount_volume
+    write_and_sync old
+    fragments >older
+    write_and_sync new
+    new=$(commit_of)
+    unmount
+    fragments | comm -13 older - | grep -E '^nodes/[0-4]/' | xargs rm
+    hide 5 6 7 8
+    refuses_without_rollback 'may be intact.*--list-commits' liquidfsck --recover back "$(url)/0"
+    expect 1 'may be intact.*--commit N' liquidfsck --recover --rollback back "$(url)/0"
+    unhide
+    liquidctl gc back
+    recover --commit "$new" forth "$(url)/0"
+    mount_at forth mnt
+    has_file new
+}
+
 test_nodes_that_refuse_are_no_reason_to_roll_back() {
     serve_faulty
     two_commits
@@ -199,6 +243,16 @@ test_a_recovery_on_a_partial_copy_stays_on_it() {
     recover most "$PWD"/copy/{0..3}
     liquidctl repair most || true
     expect 0 passed liquidfsck --drill "$PWD"/copy/{0..3}
+    node_files | diff - files
+}
+
+test_a_partial_copy_stays_apart_from_originals_that_were_down() {
+    live_volume_with_a_copy 0 1 2
+    stop nodes
+    recover few "$PWD"/copy/{0..2}
+    serve
+    status_is '.nodes.up == 3' few
+    expect 1 '' liquidctl gc few
     node_files | diff - files
 }
 
