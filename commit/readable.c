@@ -1,14 +1,18 @@
 #include "commit/readable.h"
 
 #include "cluster/cluster.h"
+#include "cluster/safety.h"
 #include "policy/layout.h"
 #include "util/table.h"
+
+#define DELTAS_IN_AN_OUTAGE 1024 /* every head lists them all, so a log cannot grow for ever */
 
 struct count {
     struct meta *meta;
     const struct head *head;
     struct group_state *groups;
     size_t group_count, readable;
+    bool any_group;
 };
 
 static int count_if_readable(void *context, const struct meta_object *object)
@@ -19,7 +23,7 @@ static int count_if_readable(void *context, const struct meta_object *object)
     struct cohort cohort;
     int rc = meta_cohort_get(count->meta, object->cohort, &cohort);
 
-    if (rc < 0 || !group || !group->current)
+    if (rc < 0 || !group || !(group->current || count->any_group))
         return rc;
     slots_add_all(&cohort.missing, &group->gone);
     if (slots_count(&cohort.missing) <= code_tolerance(&group->code))
@@ -50,6 +54,7 @@ int log_is_readable(struct volume *volume, const struct head *head, const struct
     struct count count = { .meta = volume->meta, .head = head };
     int rc;
 
+    count.any_group = log_should_stay(volume, head, NULL);
     count.groups = cluster_groups(volume, &count.group_count);
     if (board)
         take_absent_for_gone(&count, board);
@@ -57,4 +62,53 @@ int log_is_readable(struct volume *volume, const struct head *head, const struct
     cluster_groups_free(count.groups, count.group_count);
     *readable = head->count > 0 && count.readable == head->count;
     return meta_explain(volume->meta, rc, err);
+}
+
+struct log_comparison {
+    struct volume *volume;
+    const struct head *head, *checkpoint;
+    struct code code;
+    uint32_t needed, fragments;
+};
+
+static int compare_object(void *context, const struct meta_object *object)
+{
+    struct log_comparison *comparison = context;
+    const struct head *head = comparison->head, *checkpoint = comparison->checkpoint;
+    struct cohort cohort;
+    uint32_t needed;
+
+    if (head_find(head, &object->name) < head->count &&
+        safety_min_fragments(comparison->volume, object->id, &comparison->code, &needed) == 0)
+        comparison->needed = MAX(comparison->needed, needed);
+    if (checkpoint && head_find(checkpoint, &object->name) < checkpoint->count &&
+        meta_cohort_get(comparison->volume->meta, object->cohort, &cohort) == 0)
+        comparison->fragments =
+            MIN(comparison->fragments, comparison->code.n - slots_count(&cohort.missing));
+    return 0;
+}
+
+static uint32_t slots_down_for_new_objects(struct volume *volume)
+{
+    size_t count, at = 0;
+    struct group_state *groups = cluster_groups(volume, &count);
+    uint32_t down;
+
+    while (at < count && !(groups[at].current && groups[at].class == CLASS_DATA))
+        at++;
+    down = at < count ? slots_count(&groups[at].down) : 0;
+    cluster_groups_free(groups, count);
+    return down;
+}
+
+bool log_should_stay(struct volume *volume, const struct head *head, const struct head *checkpoint)
+{
+    struct log_comparison comparison = { volume, head, checkpoint, .code = cluster_code(volume) };
+
+    if (head->count - head->checkpoint_count >= DELTAS_IN_AN_OUTAGE)
+        return false;
+    comparison.fragments =
+        comparison.code.n - (checkpoint ? 0 : slots_down_for_new_objects(volume));
+    meta_objects_of_log(volume->meta, compare_object, &comparison);
+    return comparison.fragments < comparison.needed;
 }

@@ -1,5 +1,6 @@
 #include "repair/choice.h"
 
+#include "repair/replacement.h"
 #include "util/clock.h"
 #include "util/mem.h"
 
@@ -56,6 +57,8 @@ static int64_t deferred_ms(const struct deferrals *deferrals, uint64_t object, i
 {
     const struct deferral *deferral = table_get(&deferrals->objects, object);
 
+    if (deferrals->moves && replacements_have(deferrals->moves, object))
+        return FIRST_RETRY_MS;
     return deferral && deferral->until_ms > now_ms ? deferral->until_ms - now_ms : 0;
 }
 

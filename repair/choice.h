@@ -8,7 +8,8 @@
  * All zeros is an empty set. */
 struct deferrals {
     struct table objects;
-    bool forever; /* no second try */
+    bool forever;               /* no second try */
+    struct replacements *moves; /* objects whose copies wait here are passed over too */
 };
 
 void deferrals_add(struct deferrals *deferrals, uint64_t object, int64_t now_ms);

@@ -1,6 +1,7 @@
 #include "repair/chore.h"
 
 #include "repair/mend.h"
+#include "repair/replacement.h"
 
 #define NOTE_OBJECTS "repair.objects"
 #define NOTE_READ "repair.read_bytes"
@@ -48,7 +49,8 @@ static int move_or_repair(struct volume *volume, const struct meta_object *objec
 
     if (rc == 0)
         tally->moved++;
-    else if (rc != -EINTR && rc != -ESTALE && mend_repair(volume, object, io, NULL) == 0)
+    else if (rc != -EINTR && rc != -ESTALE && rc != -EINPROGRESS &&
+             mend_repair(volume, object, io, NULL) == 0)
         tally->repaired++;
     return rc;
 }
@@ -68,6 +70,8 @@ int chore_do(struct volume *volume, const struct chore *chore, struct object_io 
     total_add(volume->meta, NOTE_OBJECTS, rc == 0);
     total_add(volume->meta, NOTE_READ, io->read_bytes);
     total_add(volume->meta, NOTE_WRITTEN, io->written_bytes);
+    if (rc == -EINPROGRESS)
+        return 0;
     if (rc < 0 && rc != -EINTR && rc != -ESTALE && rc != -ENODATA) {
         tally->failed++;
         tally->failure = err;
@@ -76,4 +80,27 @@ int chore_do(struct volume *volume, const struct chore *chore, struct object_io 
                      id_hex(&chore->object.name).text);
     }
     return rc;
+}
+
+int chore_conclude_move(struct volume *volume, uint64_t *object, const struct cancel *cancel,
+                        struct repair_tally *tally)
+{
+    struct replacement *move =
+        cancelled(cancel) ? NULL : replacements_take_due(repairer_moves(volume));
+    struct error err;
+    int rc;
+
+    if (!move)
+        return -EAGAIN;
+    *object = move->originals[0];
+    rc = replacement_conclude(move, cancel, &err);
+    if (rc >= 0) {
+        tally->moved++;
+        total_add(volume->meta, NOTE_OBJECTS, 1);
+    } else if (rc != -EINTR && rc != -ESTALE) {
+        tally->failed++;
+        tally->failure = err;
+        error_prefix(&tally->failure, "cannot move an object");
+    }
+    return MIN(rc, 0);
 }

@@ -14,5 +14,10 @@ struct chore {
 int chore_do(struct volume *volume, const struct chore *chore, struct object_io *io,
              struct repair_tally *tally);
 
+/* Ends the oldest move whose copy has waited for settle_time, and names its object. The outcome is
+ * counted in the same way. -EAGAIN if none is due. */
+int chore_conclude_move(struct volume *volume, uint64_t *object, const struct cancel *cancel,
+                        struct repair_tally *tally);
+
 void totals_add_scrubbed(struct volume *volume, uint64_t bytes);
 struct repair_totals totals_get(struct volume *volume);

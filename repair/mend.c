@@ -3,8 +3,8 @@
 #include <inttypes.h>
 
 #include "cluster/cluster.h"
-#include "policy/layout.h"
 #include "repair/repairer.h"
+#include "repair/replacement.h"
 #include "staging/staging.h"
 #include "util/trace.h"
 
@@ -48,8 +48,7 @@ static struct slots writable_among(struct placement *placement, const struct slo
     struct slots writable = { 0 };
 
     for (uint32_t slot = 0; slot < placement->code.n; slot++)
-        if ((!slots || slots_has(slots, slot)) &&
-            placement->target(placement, slot).quality == ROUTE_GOOD)
+        if (slots_has(slots, slot) && placement->target(placement, slot).quality == ROUTE_GOOD)
             slots_add(&writable, slot);
     return writable;
 }
@@ -113,115 +112,41 @@ int mend_repair(struct volume *volume, const struct meta_object *record, struct 
     return rc;
 }
 
-struct move {
-    struct volume *volume;
-    const struct meta_object *record;
-    struct placement *from, *to;
-    uint32_t min_fragments;
-    struct garbage upload;
-    struct object copy;
-    struct write_result result;
-};
-
-/* The copy must survive as many losses as the original does now, or else, where the new code
- * cannot, lack no more fragments. */
-static uint32_t fragments_as_safe(const struct move *move)
+static int copy_over(struct replacement *move, const struct meta_object *record,
+                     struct object_io *io, struct error *err)
 {
-    const struct code *old = &move->from->code, *new = &move->to->code;
-    uint32_t available = 0, absent;
-    int64_t same_margin, same_absent;
+    struct object object = object_from_record(record);
+    struct placement *from;
+    int rc = cluster_place(move->volume, record, &from, err);
 
-    for (uint32_t slot = 0; slot < old->n; slot++)
-        available += move->from->source(move->from, slot).quality == ROUTE_GOOD;
-    absent = old->n - available;
-    same_margin = (int64_t)available - old->k - code_extra(old) + new->k + code_extra(new);
-    same_absent = (int64_t) new->n - absent;
-    return (uint32_t)MAX(MIN(same_margin, same_absent), 0);
-}
-
-static int check_targets(const struct move *move, const struct slots *targets, struct error *err)
-{
-    uint32_t count = slots_count(targets);
-
-    if (count >= move->min_fragments)
-        return 0;
-    return error_set(err, -EHOSTUNREACH,
-                     "it would be less safe in the new group, where %u nodes take a fragment and "
-                     "%u must; see liquidctl node list",
-                     count, move->min_fragments);
-}
-
-static int record_move(struct move *move, struct error *err)
-{
-    struct meta *meta = move->volume->meta;
-    struct meta_object moved;
-    struct slots missing;
-    int rc;
-
-    meta_lock(meta);
-    rc = missing_now(move->volume, move->record, &missing, err);
-    if (rc == 0)
-        rc = cluster_confirm(move->to, &move->result.written, &missing, err);
-    if (rc == 0)
-        rc = check_targets(move, &move->result.written, err);
-    if (rc == 0)
-        rc = meta_explain(meta, meta_object_get(meta, move->record->id, &moved), err);
-    if (rc == 0) {
-        object_into_record(&move->copy, &move->to->code, &moved);
-        moved.group = move->upload.group;
-        moved.repaired_ms = moved.scrubbed_ms = volume_time_ms(move->volume);
-        rc = meta_explain(meta, meta_object_store(meta, &moved, &missing), err);
-    }
-    if (rc == 0 && slots_count(&move->result.unsettled) > 0)
-        staging_settle(move->volume, moved.id, &move->result.unsettled);
-    meta_unlock(meta);
-    return rc;
-}
-
-static int copy_over(struct move *move, struct object_io *io, struct error *err)
-{
-    struct volume *volume = move->volume;
-    struct object object = object_from_record(move->record);
-    struct slots targets = writable_among(move->to, NULL);
-    uint32_t as_safe = fragments_as_safe(move);
-    int rc;
-
-    move->min_fragments = MAX(move->min_fragments, as_safe);
-    rc = check_targets(move, &targets, err);
     if (rc < 0)
         return rc;
-    move->upload.name = move->copy.name = id_random();
-    move->upload.fragment_bytes = object.packed_bytes / move->to->code.k;
-    move->upload.uploading = true;
-    rc = meta_explain(volume->meta, meta_garbage_put(volume->meta, &move->upload), err);
+    rc = replacement_add(move, record->id, err);
     if (rc == 0)
-        rc = object_copy(volume->store, move->from, &object, move->to, move->min_fragments,
+        rc = replacement_name(move, object.packed_bytes, err);
+    if (rc == 0)
+        rc = object_copy(move->volume->store, from, &object, move->to, move->min_fragments,
                          &move->copy, &move->result, io, err);
-    if (rc == 0)
-        rc = record_move(move, err);
-    if (rc < 0) {
-        move->upload.uploading = false;
-        meta_garbage_put(volume->meta, &move->upload);
-    }
+    cluster_unplace(from);
     return rc;
 }
 
 int mend_move(struct volume *volume, const struct meta_object *record, struct object_io *io,
               struct error *err)
 {
-    struct move move = { .volume = volume, .record = record };
-    int rc = cluster_place(volume, record, &move.from, err);
+    struct replacement *move = NULL;
+    int rc = replacement_new(volume, record->class, &move, err);
 
-    if (rc < 0)
-        return unless_vanished(volume, record, rc, err);
-    rc = cluster_place_new(volume, record->class, &move.to, &move.upload.group, &move.min_fragments,
-                           err);
     if (rc == 0) {
-        rc = copy_over(&move, io, err);
-        cluster_unplace(move.to);
+        trace_begin("move", record->id);
+        rc = trace_end("move", record->id, copy_over(move, record, io, err));
     }
-    cluster_unplace(move.from);
-    return unless_vanished(volume, record, rc, err);
+    if (rc < 0) {
+        replacement_free(move);
+        return unless_vanished(volume, record, rc, err);
+    }
+    rc = replacements_submit(repairer_moves(volume), move, err);
+    return MIN(rc, 0);
 }
 
 static struct slots slots_that_are_up(struct volume *volume, uint32_t number)

@@ -8,8 +8,8 @@
 int mend_repair(struct volume *volume, const struct meta_object *record, struct object_io *io,
                 struct error *err);
 
-/* Writes it to a current group under a new name, unless it would be less safe there. Where the new
- * code itself survives fewer losses, the copy must lack no more fragments than the original. */
+/* Writes it to a current group under a new name, unless it would be less safe there. -EINPROGRESS
+ * if the copy has yet to settle; it then waits among repairer_moves(). */
 int mend_move(struct volume *volume, const struct meta_object *record, struct object_io *io,
               struct error *err);
 

@@ -7,6 +7,7 @@
 #include "policy/throttle.h"
 #include "repair/choice.h"
 #include "repair/mend.h"
+#include "repair/replacement.h"
 #include "repair/sprint.h"
 #include "util/clock.h"
 #include "util/log.h"
@@ -15,12 +16,14 @@
 #include "util/worker.h"
 
 #define LONGEST_SLEEP_MS MINUTE_MS
+#define SETTLE_POLL_MS (SECOND_MS / 2)
 #define TURN_POLL_MS 5
 
 struct repairer {
     struct volume *volume;
     struct worker *_Atomic worker;
     struct backlog_plans plans;
+    struct replacements moves;
     atomic_bool working, yielding;
 
     /* Held by the thread for one object, or by repairer_run() for all. Guards what follows. */
@@ -118,6 +121,20 @@ static void repair_chosen(struct repairer *repairer, const struct choice *choice
     }
 }
 
+/* An object whose copy the nodes have lost is still queued, and is moved again. */
+static void conclude_moves(struct repairer *repairer, const struct cancel *stop)
+{
+    struct repair_tally tally = { 0 };
+    uint64_t object;
+
+    while (chore_conclude_move(repairer->volume, &object, stop, &tally) != -EAGAIN)
+        continue;
+    if (tally.failed > 0) {
+        log_warning("%s", tally.failure.message);
+        set_failure(repairer, tally.failure.message);
+    }
+}
+
 /* Returns how long to wait before the next. */
 static int64_t repair_next(struct repairer *repairer, struct backlog *backlog,
                            const struct cancel *stop)
@@ -126,6 +143,8 @@ static int64_t repair_next(struct repairer *repairer, struct backlog *backlog,
     int64_t wait_ms;
     bool due;
 
+    if (replacements_are_full(&repairer->moves))
+        return SETTLE_POLL_MS;
     if (choose_repair(repairer->volume, backlog, &repairer->deferrals, &choice) < 0)
         return LONGEST_SLEEP_MS;
     if (!choice.passed_over)
@@ -239,9 +258,10 @@ static int64_t step(void *context, const struct cancel *stop)
     publisher_status(repairer->volume, &commits);
     if (repairer->runs > 0 || commits.stale || pthread_mutex_trylock(&repairer->turn) != 0)
         return LONGEST_SLEEP_MS;
+    conclude_moves(repairer, stop);
     wait_ms = take_turn(repairer, stop);
     pthread_mutex_unlock(&repairer->turn);
-    return wait_ms;
+    return replacements_count(&repairer->moves) > 0 ? MIN(wait_ms, SETTLE_POLL_MS) : wait_ms;
 }
 
 static int await_turn(struct repairer *repairer, struct job *job, struct error *err)
@@ -275,6 +295,11 @@ int repairer_run(struct volume *volume, struct repair_tally *out, struct job *jo
         set_failure(repairer, out->failure.message);
     repairer_wake(volume);
     return rc < 0 ? rc : repairer_reschedule(volume, err);
+}
+
+struct replacements *repairer_moves(struct volume *volume)
+{
+    return &volume->repairer->moves;
 }
 
 int repairer_backlog(struct volume *volume, struct backlog **out, struct error *err)
@@ -317,6 +342,8 @@ int repairer_open(struct volume *volume, struct error *err)
 
     (void)err;
     repairer->volume = volume;
+    repairer->deferrals.moves = &repairer->moves;
+    replacements_init(&repairer->moves);
     pthread_mutex_init(&repairer->plans.mutex, NULL);
     pthread_mutex_init(&repairer->turn, NULL);
     pthread_mutex_init(&repairer->failure_mutex, NULL);
@@ -349,6 +376,7 @@ void repairer_close(struct volume *volume)
         return;
     volume->repairer = NULL;
     worker_free(repairer->worker);
+    replacements_destroy(&repairer->moves);
     deferrals_clear(&repairer->deferrals);
     deferrals_clear(&repairer->scrub_deferrals);
     pthread_mutex_destroy(&repairer->plans.mutex);

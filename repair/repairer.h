@@ -11,6 +11,9 @@ void repairer_close(struct volume *volume);
 /* Something has changed that may bear on the queue. Safe under any lock. */
 void repairer_wake(struct volume *volume);
 
+/* The copies of moves that wait for settle_time. */
+struct replacements *repairer_moves(struct volume *volume);
+
 /* The queue now. The caller frees it. */
 struct backlog;
 int repairer_backlog(struct volume *volume, struct backlog **out, struct error *err);
@@ -24,7 +27,8 @@ struct repair_tally {
     struct error failure; /* the last one */
 };
 
-/* Does all that can be done now, at full speed. An object that fails is counted and passed over. */
+/* Does all that can be done now, at full speed, and waits for the copies of moves to settle. An
+ * object that fails is counted and passed over. */
 int repairer_run(struct volume *volume, struct repair_tally *out, struct job *job,
                  struct error *err);
 

@@ -5,6 +5,7 @@
 #include "repair/sprint.h"
 
 #include "repair/choice.h"
+#include "repair/replacement.h"
 #include "util/clock.h"
 #include "util/mem.h"
 
@@ -32,8 +33,8 @@ struct sprint {
 
 static const struct chore *take_chore(struct sprint *sprint)
 {
-    bool outdated =
-        cluster_version(sprint->volume) != sprint->cluster_version || clock_ms() >= sprint->end_ms;
+    bool outdated = cluster_version(sprint->volume) != sprint->cluster_version ||
+                    clock_ms() >= sprint->end_ms || replacements_are_full(sprint->failed.moves);
     const struct chore *chore = NULL;
 
     pthread_mutex_lock(&sprint->mutex);
@@ -131,20 +132,48 @@ static int plan_lap(struct sprint *sprint, size_t *runners, struct error *err)
     return meta_explain(volume->meta, rc, err);
 }
 
+static void conclude_moves(struct sprint *sprint)
+{
+    uint64_t object;
+    int rc;
+
+    while ((rc = chore_conclude_move(sprint->volume, &object, job_cancel(sprint->job),
+                                     &sprint->tally)) != -EAGAIN)
+        if (rc < 0)
+            deferrals_add(&sprint->failed, object, 0);
+}
+
+/* Until another copy has been concluded. */
+static void await_move(struct sprint *sprint)
+{
+    size_t waiting = replacements_count(sprint->failed.moves);
+
+    job_progress(sprint->job, "waiting for settle_time", 0, 0);
+    while (replacements_count(sprint->failed.moves) == waiting &&
+           !cancelled(job_cancel(sprint->job))) {
+        clock_sleep_ms(CANCEL_POLL_MS);
+        conclude_moves(sprint);
+    }
+}
+
 int sprint_run(struct volume *volume, struct repair_tally *out, struct job *job, struct error *err)
 {
     struct sprint sprint = { .volume = volume,
                              .job = job,
                              .mutex = PTHREAD_MUTEX_INITIALIZER,
-                             .failed = { .forever = true } };
+                             .failed = { .forever = true, .moves = repairer_moves(volume) } };
     size_t runners;
     int rc;
 
     while ((rc = plan_lap(&sprint, &runners, err)) == 0) {
         job_progress(job, "repairing", sprint.done_bytes, sprint.total_bytes);
-        if (sprint.count == 0)
+        if (sprint.count == 0 && replacements_count(sprint.failed.moves) == 0)
             break;
-        run_lap(&sprint, runners);
+        if (sprint.count == 0 || replacements_are_full(sprint.failed.moves))
+            await_move(&sprint);
+        else
+            run_lap(&sprint, runners);
+        conclude_moves(&sprint);
         if (cancelled(job_cancel(job))) {
             rc = error_set(err, -EINTR, "the repair was interrupted");
             break;

@@ -13,11 +13,10 @@
 struct append {
     const void *data;
     size_t bytes;
-    uint64_t offset; /* in the file, or in the object that is relocated */
-    uint64_t ino;    /* 0 for a relocation */
+    uint64_t offset; /* in the file, or in the object that is salvaged */
+    uint64_t ino;    /* 0 for a salvage */
     struct timespec now;
     uint64_t from;
-    enum object_class from_class;
 };
 
 int append_record(struct staging *staging, struct staged *object, struct error *err)
@@ -132,7 +131,7 @@ static enum staging_lane choose_lane(struct staging *staging, const struct appen
     uint64_t end = append->offset + append->bytes;
 
     if (append->ino == 0)
-        return classes && append->from_class == CLASS_SMALL ? LANE_SMALL : LANE_RELOCATED;
+        return LANE_SALVAGED;
     if (end > STREAM_FROM_BYTES)
         return stream_lane(staging, append);
     return classes && end <= SMALL_FILE_BYTES ? LANE_SMALL : LANE_MAIN;
@@ -208,7 +207,7 @@ static int append_or_wait(struct volume *volume, const struct append *append,
         return err->code = -EROFS;
     if (append->bytes == 0)
         return 0;
-    rc = room_admit(volume->staging, append->bytes, append->ino == 0, cancel, err);
+    rc = room_admit(volume->staging, append->bytes, cancel, err);
     while (rc == 0 && (rc = try_append(volume->staging, append, err)) == -EAGAIN)
         rc = room_wait(volume->staging, append->bytes, cancel, err);
     return rc;
@@ -221,14 +220,6 @@ int staging_write(struct volume *volume, uint64_t ino, uint64_t offset, const vo
     struct error ignored;
 
     return append_or_wait(volume, &append, cancel, err ? err : &ignored);
-}
-
-int staging_relocate(struct volume *volume, const struct meta_object *object, uint64_t offset,
-                     const void *data, size_t bytes, const struct cancel *cancel, struct error *err)
-{
-    struct append append = { data, bytes, offset, .from = object->id, .from_class = object->class };
-
-    return append_or_wait(volume, &append, cancel, err);
 }
 
 int append_salvage(struct staging *staging, uint64_t object, uint64_t offset, const void *data,

@@ -28,7 +28,7 @@ enum staging_lane {
     LANE_MAIN,
     LANE_LAST_STREAM = LANE_MAIN + 3,
     LANE_SMALL,
-    LANE_RELOCATED,
+    LANE_SALVAGED,
     LANE_COUNT,
 };
 
@@ -152,12 +152,13 @@ int append_record(struct staging *staging, struct staged *object, struct error *
 int append_seal(struct staging *staging, uint64_t min_bytes, struct error *err);
 int append_seal_largest(struct staging *staging, struct error *err);
 
-/* Like staging_relocate(), but gives -EAGAIN where that would wait. */
+/* Appends a copy of a range of a damaged object, and points the range's extents at it. Gives
+ * -EAGAIN where a write would wait. */
 int append_salvage(struct staging *staging, uint64_t object, uint64_t offset, const void *data,
                    size_t bytes, struct error *err);
 
 /* room.c */
-int room_admit(struct staging *staging, size_t bytes, bool relocating, const struct cancel *cancel,
+int room_admit(struct staging *staging, size_t bytes, const struct cancel *cancel,
                struct error *err);
 
 /* An upload has changed the cluster's room. */

@@ -4,6 +4,7 @@
 #include "cluster/cluster.h"
 #include "repair/gc/collector.h"
 #include "staging/area.h"
+#include "staging/upload.h"
 #include "util/worker.h"
 
 #define ROOM_FRESH_MS 250
@@ -12,6 +13,7 @@
 #define LOG_BLOCKS 24       /* that heads and the log's small objects may take on each node */
 #define DISK_BLOCK_BYTES (4 * KIB)
 #define DISK_CREDIT_BYTES MIB /* written between two looks at the local disk */
+#define COPY_BYTES_AT_LEAST (256 * KIB)
 #define BACKLOG_BYTES (256 * MIB)
 
 static struct room read_room(struct staging *staging, bool now)
@@ -55,7 +57,7 @@ uint64_t staging_object_bytes(struct volume *volume)
 }
 
 /* What is left once all staged data, two checkpoints and, for a user, one compaction are stored. */
-static uint64_t spare_bytes(struct staging *staging, const struct room *room, bool relocating)
+static uint64_t spare_bytes(struct staging *staging, const struct room *room, bool compacting)
 {
     uint64_t needed_bytes;
 
@@ -63,7 +65,7 @@ static uint64_t spare_bytes(struct staging *staging, const struct room *room, bo
     needed_bytes = staging->bytes[STAGED_OPEN] + staging->bytes[STAGED_SEALED];
     pthread_mutex_unlock(&staging->mutex);
     needed_bytes += needed_bytes / 64; /* tags and padding */
-    if (relocating)
+    if (compacting)
         needed_bytes += room->metadata_bytes / 2;
     else
         needed_bytes += room->metadata_bytes + object_bytes(staging->volume, room) * 65 / 64;
@@ -85,27 +87,27 @@ void room_forget(struct staging *staging)
     pthread_mutex_unlock(&staging->mutex);
 }
 
-static bool fits_after_asking(struct staging *staging, size_t bytes, bool relocating,
+static bool fits_after_asking(struct staging *staging, size_t bytes, bool compacting,
                               const struct cancel *cancel)
 {
     struct room room;
 
     cluster_probe(staging->volume, cancel);
     room = read_room(staging, true);
-    return spare_bytes(staging, &room, relocating) >= bytes;
+    return spare_bytes(staging, &room, compacting) >= bytes;
 }
 
 /* The first answer errs on the safe side: it counts staged bytes as they are before compression,
  * and an upload under way twice. So before refusing, let both end and ask the nodes. */
-static bool fits_at_last(struct staging *staging, size_t bytes, bool relocating,
+static bool fits_at_last(struct staging *staging, size_t bytes, bool compacting,
                          const struct cancel *cancel)
 {
     struct error ignored;
 
-    if (fits_after_asking(staging, bytes, relocating, cancel))
+    if (fits_after_asking(staging, bytes, compacting, cancel))
         return true;
     drain_sealed(staging, &(struct job){ .cancel = cancel }, &ignored);
-    for (bool more = !relocating; !fits_after_asking(staging, bytes, relocating, cancel);) {
+    for (bool more = !compacting; !fits_after_asking(staging, bytes, compacting, cancel);) {
         if (!more)
             return false;
         more = collector_reclaim(staging->volume, cancel);
@@ -113,24 +115,24 @@ static bool fits_at_last(struct staging *staging, size_t bytes, bool relocating,
     return true;
 }
 
-int room_admit(struct staging *staging, size_t bytes, bool relocating, const struct cancel *cancel,
-               struct error *err)
+static int admit(struct staging *staging, size_t bytes, bool compacting,
+                 const struct cancel *cancel, struct error *err)
 {
     struct room room = read_room(staging, false);
     struct meta_totals totals = { 0 };
     bool just_refused;
 
-    if (spare_bytes(staging, &room, relocating) >= bytes)
+    if (spare_bytes(staging, &room, compacting) >= bytes)
         return 0;
     /* The kernel goes on writing pages back after a refusal; those must fail at once. */
     meta_totals(staging->volume->meta, &totals);
-    just_refused = !relocating && room.refused_ms && clock_ms() - room.refused_ms < SECOND_MS &&
+    just_refused = !compacting && room.refused_ms && clock_ms() - room.refused_ms < SECOND_MS &&
                    totals.live_bytes >= room.refused_live_bytes;
-    if (!just_refused && fits_at_last(staging, bytes, relocating, cancel))
+    if (!just_refused && fits_at_last(staging, bytes, compacting, cancel))
         return 0;
     if (cancelled(cancel))
         return error_set(err, -EINTR, "interrupted");
-    if (!just_refused && !relocating) {
+    if (!just_refused && !compacting) {
         meta_totals(staging->volume->meta, &totals);
         pthread_mutex_lock(&staging->mutex);
         staging->room.refused_ms = clock_ms();
@@ -138,6 +140,12 @@ int room_admit(struct staging *staging, size_t bytes, bool relocating, const str
         pthread_mutex_unlock(&staging->mutex);
     }
     return error_set(err, -ENOSPC, "the nodes are full; delete files, or add nodes");
+}
+
+int room_admit(struct staging *staging, size_t bytes, const struct cancel *cancel,
+               struct error *err)
+{
+    return admit(staging, bytes, false, cancel, err);
 }
 
 /* What may still be written to the local disk, leaving room for the database and for a commit. */
@@ -151,6 +159,26 @@ static uint64_t disk_spare_bytes(const struct staging *staging)
     free_bytes = disk.f_bavail * disk.f_frsize;
     kept_bytes = MIN(disk.f_blocks * disk.f_frsize / 4, 256 * MIB);
     return free_bytes - MIN(kept_bytes, free_bytes);
+}
+
+uint64_t staging_copy_bytes(struct volume *volume)
+{
+    uint64_t local_bytes =
+        MIN((uint64_t)volume->settings.staging_bytes, disk_spare_bytes(volume->staging));
+    uint64_t full_bytes = staging_object_bytes(volume);
+
+    local_bytes = MAX(local_bytes / 2, COPY_BYTES_AT_LEAST);
+    return MIN(full_bytes, local_bytes);
+}
+
+int staging_admit_copy(struct volume *volume, uint64_t bytes, const struct cancel *cancel,
+                       struct error *err)
+{
+    if (disk_spare_bytes(volume->staging) < bytes)
+        return error_set(err, -ENOSPC, "the disk that holds %s is full; free some space there",
+                         volume->dir);
+    room_forget(volume->staging);
+    return admit(volume->staging, bytes, true, cancel, err);
 }
 
 static uint64_t used_bytes(const struct staging *staging)

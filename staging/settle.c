@@ -5,6 +5,7 @@
 #include "policy/layout.h"
 #include "repair/repairer.h"
 #include "staging/area.h"
+#include "staging/upload.h"
 #include "state/clock.h"
 #include "util/log.h"
 #include "util/mem.h"
@@ -44,6 +45,7 @@ void staging_settle(struct volume *volume, uint64_t object, const struct slots *
 {
     struct staging *staging = volume->staging;
     struct settling *entry;
+    struct staged *copy;
     bool is_new;
 
     if (slots_count(unsettled) == 0 || volume->settings.settle_ms == 0)
@@ -55,7 +57,23 @@ void staging_settle(struct volume *volume, uint64_t object, const struct slots *
         slots_add_all(&entry->slots, unsettled);
     entry->written_ms = volume_time_ms(volume);
     entry->version = ++staging->settling_version;
+    copy = table_get(&staging->by_id, object);
+    if (copy)
+        copy->settled = false;
     pthread_mutex_unlock(&staging->mutex);
+}
+
+bool staging_is_settling(struct volume *volume, uint64_t object)
+{
+    struct staging *staging = volume->staging;
+    const struct staged *copy;
+    bool settling;
+
+    pthread_mutex_lock(&staging->mutex);
+    copy = table_get(&staging->by_id, object);
+    settling = copy && copy->state == STAGED_STORED && !copy->settled && !copy->damaged;
+    pthread_mutex_unlock(&staging->mutex);
+    return settling;
 }
 
 bool settle_is_pending(const struct staging *staging, uint64_t object)

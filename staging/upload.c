@@ -23,7 +23,7 @@ int upload_check_nodes(struct volume *volume, enum object_class class, struct er
     return rc;
 }
 
-static struct write_options choose_options(struct volume *volume, enum object_class class)
+struct write_options upload_options(struct volume *volume, enum object_class class)
 {
     struct write_options options = { .compression = COMPRESSION_ZSTD,
                                      .scratch_dir = volume->staging->dir };
@@ -64,7 +64,7 @@ static int record_upload(struct volume *volume, struct upload *upload, struct me
 int upload_spool(struct volume *volume, struct spool *spool, struct meta_object *record,
                  const struct cancel *cancel, struct error *err)
 {
-    struct upload upload = { .options = choose_options(volume, record->class) };
+    struct upload upload = { .options = upload_options(volume, record->class) };
     struct object_io io = volume_io(volume, cancel);
     int rc = cluster_place_new(volume, record->class, &upload.placement, &upload.claim.group,
                                &upload.options.min_fragments, err);

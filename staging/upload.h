@@ -7,8 +7,16 @@
  */
 int upload_check_nodes(struct volume *volume, enum object_class class, struct error *err);
 
+/* How an object of that class is compressed. */
+struct write_options upload_options(struct volume *volume, enum object_class class);
+
 /* Uploads the spool under a new name and records it, as the object with record->id or, for the
  * log, as a new one. Fills in the rest of `record`. -EBADMSG means that the spool is damaged, and
  * -ENOENT that the object was dropped meanwhile. What a failure leaves on the nodes is garbage. */
 int upload_spool(struct volume *volume, struct spool *spool, struct meta_object *record,
                  const struct cancel *cancel, struct error *err);
+
+uint64_t staging_copy_bytes(struct volume *volume);
+int staging_admit_copy(struct volume *volume, uint64_t bytes, const struct cancel *cancel,
+                       struct error *err);
+bool staging_is_settling(struct volume *volume, uint64_t object);

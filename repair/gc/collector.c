@@ -32,6 +32,8 @@ struct collector {
     struct worker *_Atomic worker;
     struct worker *orphan_finder;
     struct turn turn;
+    struct replacements waiting;  /* copies of compactions; concluded in the turn */
+    atomic_bool postponed;        /* as the last compaction found */
     struct compaction background; /* these belong to the worker */
     int64_t compacted_ms, forgiven_ms;
 
@@ -112,57 +114,91 @@ static int commit_and_delete(struct volume *volume, bool patient, struct collect
     return rc;
 }
 
+/* Copies a batch. If `patient`, it also waits until every copy has taken over. */
+static int compact(struct volume *volume, struct compaction *compaction, bool patient,
+                   struct job *job, struct error *err)
+{
+    int rc = compact_batch(volume, compaction, job_cancel(job), err);
+
+    volume->collector->postponed = compaction->postponed;
+    return rc < 0 ? rc : compact_conclude(compaction, patient, job, err);
+}
+
 bool collector_reclaim(struct volume *volume, const struct cancel *cancel)
 {
-    struct compaction compaction = { .percent = THOROUGH_PERCENT };
+    struct compaction compaction = { &volume->collector->waiting, .percent = THOROUGH_PERCENT };
     struct job job = { .cancel = cancel };
     struct collection tally = { 0 };
     struct error err;
     int rc = turn_take(&volume->collector->turn, cancel, &err);
+    bool in_part;
 
     if (rc < 0)
         return false;
-    rc = commit_and_delete(volume, true, &tally, &job, &err);
+    rc = compact_conclude(&compaction, true, &job, &err);
+    if (rc == 0)
+        rc = commit_and_delete(volume, true, &tally, &job, &err);
     if (rc == 0 && tally.freed_bytes == 0) {
-        rc = compact_batch(volume, &compaction, &tally.compacted_objects, cancel, &err);
-        if (tally.compacted_objects > 0)
+        rc = compact(volume, &compaction, true, &job, &err);
+        if (rc == 0 && compaction.taken > 0)
             rc = commit_and_delete(volume, true, &tally, &job, &err);
     }
     if (rc < 0 && rc != -EINTR)
         log_warning("cannot free space: %s", err.message);
     if (tally.freed_bytes == 0)
         look_for_orphans_within(volume, ORPHANS_SOON_MS);
+    in_part = rc == 0 && compaction.taken > compaction.emptied + compaction.unreadable.count;
     table_free(&compaction.unreadable);
     turn_end(&volume->collector->turn);
-    return tally.freed_bytes > 0;
+    /* An object that is larger than one copy frees nothing until its last part has been copied. */
+    return tally.freed_bytes > 0 || in_part;
 }
 
-/* Each batch is committed and its garbage deleted before the next, so little room is needed. */
+/* Each batch is committed and its garbage deleted before the next, so little room is needed. Where
+ * copies must wait for settle_time, batches go on for as long as there is room. Returns 1 when no
+ * work is left. */
+static int compact_some(struct volume *volume, struct compaction *compaction,
+                        struct collection *out, struct job *job, struct error *err)
+{
+    uint64_t taken = compaction->taken, emptied = compaction->emptied;
+    uint64_t freed_bytes = out->freed_bytes;
+    bool waited = replacements_count(compaction->waiting) > 0;
+    int rc = compact(volume, compaction, false, job, err);
+    bool full = rc == -ENOSPC, idle = compaction->taken == taken;
+
+    if (rc < 0 && !full)
+        return rc;
+    if (idle && !full && !waited)
+        return 1;
+    rc = compact_conclude(compaction, idle, job, err);
+    if (rc < 0)
+        return rc;
+    trace_begin("compaction", 0);
+    rc = trace_end("compaction", 0, commit_and_delete(volume, full, out, job, err));
+    if (rc == 0 && full && out->freed_bytes == freed_bytes && compaction->emptied == emptied)
+        return error_set(err, -ENOSPC,
+                         "there is no room to compact, on the nodes or on the disk that holds %s; "
+                         "delete some files",
+                         volume->dir);
+    return rc;
+}
+
 static int compact_all(struct volume *volume, struct collection *out, struct job *job,
                        struct error *err)
 {
-    struct compaction compaction = { .percent = THOROUGH_PERCENT, .min_small = 2 };
+    struct compaction compaction = { &volume->collector->waiting, .percent = THOROUGH_PERCENT,
+                                     .min_small = 2 };
     struct meta_totals totals;
     int rc = meta_explain(volume->meta, meta_totals(volume->meta, &totals), err);
 
     /* The bound is for a volume that is being written meanwhile. */
-    while (rc == 0 && out->compacted_objects <= 2 * totals.objects) {
-        uint64_t before = out->compacted_objects + compaction.unreadable.count;
-        uint64_t freed_before_bytes = out->freed_bytes;
-        bool full;
-
-        job_progress(job, "compacting", out->compacted_objects, 0);
-        rc = compact_batch(volume, &compaction, &out->compacted_objects, job_cancel(job), err);
-        full = rc == -ENOSPC;
-        if (!full && (rc < 0 || out->compacted_objects + compaction.unreadable.count == before))
-            break;
-        trace_begin("compaction", 0);
-        rc = trace_end("compaction", 0, commit_and_delete(volume, full, out, job, err));
-        if (rc == 0 && full && out->freed_bytes == freed_before_bytes)
-            rc = error_set(err, -ENOSPC, "the nodes have no room to compact; delete some files");
+    while (rc == 0 && compaction.emptied <= 2 * totals.objects) {
+        job_progress(job, "compacting", compaction.emptied, 0);
+        rc = compact_some(volume, &compaction, out, job, err);
     }
+    out->compacted_objects = compaction.emptied;
     table_free(&compaction.unreadable);
-    return rc;
+    return MIN(rc, 0);
 }
 
 static int collect(struct volume *volume, struct collection *out, struct job *job,
@@ -203,14 +239,12 @@ int collector_run(struct volume *volume, bool release, struct collection *out, s
     return rc < 0 ? rc : volume_flush(volume, err);
 }
 
-static int compact_when_idle(struct volume *volume, uint64_t *count, struct job *job,
-                             struct error *err)
+static int compact_when_idle(struct volume *volume, struct job *job, struct error *err)
 {
     struct collector *collector = volume->collector;
     struct compaction *compaction = &collector->background;
     uint64_t total_bytes, free_bytes;
     int64_t now_ms = clock_ms();
-    int rc;
 
     if (now_ms - volume->user_io_ms < USER_IDLE_MS &&
         now_ms - collector->compacted_ms < YIELD_AT_MOST_MS)
@@ -225,8 +259,18 @@ static int compact_when_idle(struct volume *volume, uint64_t *count, struct job 
     compaction->percent = free_bytes < total_bytes / 10 ? THOROUGH_PERCENT : LAZY_PERCENT;
     compaction->min_dead_bytes = staging_object_bytes(volume) / 8;
     compaction->min_small = LAZY_SMALL_OBJECTS;
-    rc = compact_batch(volume, compaction, count, job_cancel(job), err);
-    return *count > 0 ? publisher_commit(volume, false, job, err) : rc;
+    return compact(volume, compaction, false, job, err);
+}
+
+static int compact_in_background(struct volume *volume, struct job *job, struct error *err)
+{
+    struct compaction *compaction = &volume->collector->background;
+    uint64_t emptied = compaction->emptied;
+    int rc = compact_conclude(compaction, false, job, err);
+
+    if (rc == 0)
+        rc = compact_when_idle(volume, job, err);
+    return compaction->emptied > emptied ? publisher_commit(volume, false, job, err) : rc;
 }
 
 static bool may_work(struct volume *volume)
@@ -263,7 +307,7 @@ static int64_t step(void *context, const struct cancel *stop)
         return STEP_MS;
     rc = delete_due(volume, &sweep, &job, &err);
     if (rc == 0)
-        rc = compact_when_idle(volume, &tally.compacted_objects, &job, &err);
+        rc = compact_in_background(volume, &job, &err);
     turn_end(&volume->collector->turn);
     if (rc < 0 && rc != -EINTR)
         log_warning("cannot free space: %s", err.message);
@@ -288,6 +332,10 @@ void collector_reason(struct volume *volume, char *out, size_t capacity)
         snprintf(out, capacity,
                  "the commits that a rollback passed over are kept until liquidctl gc --release "
                  "gives them up");
+    else if (!has_garbage(volume) && collector->postponed)
+        snprintf(out, capacity,
+                 "compaction would make data less safe, so it waits until the nodes that are down "
+                 "or full are back, replaced or removed");
     else if (!has_garbage(volume) || volume->follower)
         snprintf(out, capacity, "%s", "");
     else if (status.stalled[0] || failure.code < 0)
@@ -302,6 +350,8 @@ int collector_open(struct volume *volume, struct error *err __attribute__((unuse
 {
     volume->collector = xcalloc(1, sizeof(*volume->collector));
     volume->collector->compacted_ms = clock_ms();
+    volume->collector->background.waiting = &volume->collector->waiting;
+    replacements_init(&volume->collector->waiting);
     turn_init(&volume->collector->turn);
     pthread_mutex_init(&volume->collector->mutex, NULL);
     return 0;
@@ -335,6 +385,7 @@ void collector_close(struct volume *volume)
     worker_free(collector->orphan_finder);
     worker_free(collector->worker);
     table_free(&collector->background.unreadable);
+    replacements_destroy(&collector->waiting);
     pthread_mutex_destroy(&collector->mutex);
     turn_destroy(&collector->turn);
     free(collector);

@@ -24,5 +24,5 @@ bool collector_reclaim(struct volume *volume, const struct cancel *cancel);
 /* A commit has been published. Safe under any lock. */
 void collector_wake(struct volume *volume);
 
-/* Why the garbage has not gone yet, in words; empty if there is none. */
+/* Why more space has not been freed yet, in words; empty if nothing waits. */
 void collector_reason(struct volume *volume, char *out, size_t capacity);

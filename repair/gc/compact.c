@@ -1,7 +1,9 @@
 #include "repair/gc/compact.h"
 
+#include "meta/log.h"
 #include "staging/staging.h"
 #include "staging/upload.h"
+#include "util/clock.h"
 #include "util/log.h"
 #include "util/mem.h"
 #include "util/trace.h"
@@ -10,13 +12,19 @@
 #define SMALL_FRACTION 8 /* of an object's full size */
 #define SPAN_BYTES (16 * MIB)
 #define GAP_BYTES (4 * MIB) /* of dead bytes that are cheaper to read than to skip */
-#define PIECE_BYTES (256 * KIB)
+#define RANGES_MAX 65536    /* in one copy, which takes over under the database's lock */
 
+/* The objects for one copy. */
 struct compaction_batch {
-    const struct compaction *compaction;
-    uint64_t room_bytes, dead_bytes;
+    struct volume *volume;
+    struct compaction *compaction;
+    enum object_class class;
+    uint64_t max_bytes, live_bytes, dead_bytes;
     struct meta_object objects[BATCH_OBJECTS];
-    size_t count, of_class[CLASS_LOG + 1];
+    size_t count;
+
+    struct replacement *replacement;
+    struct spool *spool;
 };
 
 struct live_range {
@@ -26,6 +34,7 @@ struct live_range {
 /* Live ranges that one read covers. */
 struct live_span {
     uint64_t start, end;
+    uint64_t room_bytes, room_ranges; /* what the copy can still take */
     struct live_range *ranges;
     size_t count, capacity;
     uint8_t *data;
@@ -36,29 +45,74 @@ static bool is_sparse(const struct compaction *compaction, const struct meta_obj
     return object->live_bytes * 100 <= object->size * compaction->percent;
 }
 
+static enum object_class class_of_copy(const struct volume *volume,
+                                       const struct meta_object *object)
+{
+    return volume->settings.size_classes ? object->class : CLASS_DATA;
+}
+
+/* An object that no commit names keeps its staged copy against a takeover. Its bytes would have
+ * none in a new object. */
+static bool is_candidate(const struct compaction_batch *batch, const struct meta_object *object)
+{
+    const struct compaction *compaction = batch->compaction;
+    bool published = false;
+
+    return object->class != CLASS_LOG && class_of_copy(batch->volume, object) == batch->class &&
+           !table_get(&compaction->unreadable, object->id) &&
+           !replacements_have(compaction->waiting, object->id) &&
+           meta_object_is_published(batch->volume->meta, object->id, &published) == 0 && published;
+}
+
 static int consider(void *context, const struct meta_object *object)
 {
     struct compaction_batch *batch = context;
 
-    if (object->class == CLASS_LOG || table_get(&batch->compaction->unreadable, object->id) ||
-        (batch->count > 0 && object->live_bytes > batch->room_bytes))
+    if (!is_candidate(batch, object) ||
+        (batch->count > 0 && batch->live_bytes + object->live_bytes > batch->max_bytes))
         return 0;
-    batch->room_bytes -= MIN(object->live_bytes, batch->room_bytes);
+    if (batch->replacement && replacement_check(batch->replacement, object->id, NULL) < 0) {
+        batch->compaction->postponed = true;
+        return 0;
+    }
+    batch->live_bytes += object->live_bytes;
     if (is_sparse(batch->compaction, object))
         batch->dead_bytes += object->size - object->live_bytes;
-    batch->of_class[object->class]++;
     batch->objects[batch->count++] = *object;
     return batch->count == BATCH_OBJECTS;
 }
 
-static bool is_worthwhile(const struct compaction_batch *batch, const struct meta_object *object)
+static bool is_worthwhile(const struct compaction_batch *batch)
 {
     const struct compaction *compaction = batch->compaction;
-    size_t company = batch->of_class[object->class];
 
-    if (batch->dead_bytes > 0 && batch->dead_bytes >= compaction->min_dead_bytes)
-        return is_sparse(compaction, object) || company > 1;
-    return compaction->min_small > 0 && company >= compaction->min_small;
+    return (batch->dead_bytes > 0 && batch->dead_bytes >= compaction->min_dead_bytes) ||
+           (compaction->min_small > 0 && batch->count >= compaction->min_small);
+}
+
+static int by_id(const void *a, const void *b)
+{
+    const struct meta_object *left = a, *right = b;
+
+    return (left->id > right->id) - (left->id < right->id);
+}
+
+static int choose(struct compaction_batch *batch, struct error *err)
+{
+    struct meta *meta = batch->volume->meta;
+    const struct compaction *compaction = batch->compaction;
+    uint64_t small_bytes = compaction->min_small > 0 ? batch->max_bytes / SMALL_FRACTION : 0;
+    size_t passed_over = compaction->unreadable.count + replacements_count(compaction->waiting);
+    int rc;
+
+    batch->count = batch->live_bytes = batch->dead_bytes = 0;
+    rc = meta_objects_sparse(meta, compaction->percent, small_bytes, BATCH_OBJECTS + passed_over,
+                             consider, batch);
+    if (!is_worthwhile(batch))
+        batch->count = 0;
+    /* Files stay in the order in which they were written. */
+    qsort(batch->objects, batch->count, sizeof(*batch->objects), by_id);
+    return meta_explain(meta, MIN(rc, 0), err);
 }
 
 static int extend_span(void *context, uint64_t offset, uint64_t length)
@@ -69,11 +123,16 @@ static int extend_span(void *context, uint64_t offset, uint64_t length)
     offset = MAX(offset, span->end);
     if (end <= offset)
         return 0;
+    if (span->room_bytes == 0 || span->room_ranges == 0)
+        return 1;
     if (span->count == 0)
         span->start = offset;
     else if (offset - span->end > GAP_BYTES || offset >= span->start + SPAN_BYTES)
         return 1;
-    span->end = MIN(end, span->start + SPAN_BYTES);
+    end = MIN(end, span->start + SPAN_BYTES);
+    span->end = MIN(end, offset + span->room_bytes);
+    span->room_bytes -= span->end - offset;
+    span->room_ranges--;
     span->ranges = xgrow(span->ranges, &span->capacity, span->count + 1, sizeof(*span->ranges));
     span->ranges[span->count++] = (struct live_range){ offset, span->end - offset };
     return 0;
@@ -87,95 +146,174 @@ static int fill_span(void *context, uint64_t offset, const uint8_t *data, size_t
     return 0;
 }
 
-/* The read ends before the writes begin: they may wait for an upload, and that for its buffers. */
-static int move_span(struct volume *volume, const struct meta_object *object,
-                     struct live_span *span, bool *unreadable, const struct cancel *cancel,
-                     struct error *err)
+static int append_span(struct compaction_batch *batch, uint64_t object,
+                       const struct live_span *span, struct error *err)
 {
-    struct object_io io = volume_io(volume, cancel);
-    int rc = volume_read(volume, object->id, span->start, span->end - span->start, fill_span, span,
-                         &io, err);
+    struct replacement *replacement = batch->replacement;
+    int rc = 0;
 
-    *unreadable = rc < 0 && rc != -EINTR;
-    for (const struct live_range *range = span->ranges; range < span->ranges + span->count;
-         range++) {
-        uint64_t end = range->offset + range->length;
+    for (size_t i = 0; rc == 0 && i < span->count; i++) {
+        const struct live_range *range = &span->ranges[i];
 
-        for (uint64_t at = range->offset; rc == 0 && at < end; at += PIECE_BYTES)
-            rc = staging_relocate(volume, object, at, span->data + (at - span->start),
-                                  MIN(PIECE_BYTES, end - at), cancel, err);
+        rc = spool_append(batch->spool, span->data + (range->offset - span->start), range->length,
+                          err);
+        replacement->ranges = xgrow(replacement->ranges, &replacement->range_capacity,
+                                    replacement->range_count + 1, sizeof(*replacement->ranges));
+        replacement->ranges[replacement->range_count++] =
+            (struct copied_range){ object, range->offset, range->length };
     }
     return rc;
 }
 
-static int empty_object(struct volume *volume, const struct meta_object *object, bool *unreadable,
-                        const struct cancel *cancel, struct error *err)
+/* Returns 1 if the object is to be passed over. */
+static int read_span(struct compaction_batch *batch, uint64_t object, struct live_span *span,
+                     const struct cancel *cancel, struct error *err)
 {
-    struct live_span span = { .data = xmalloc(MIN(object->size, SPAN_BYTES)) };
-    int rc;
+    struct object_io io = volume_io(batch->volume, cancel);
+    int rc = volume_read(batch->volume, object, span->start, span->end - span->start, fill_span,
+                         span, &io, err);
 
+    if (rc == 0 || rc == -EINTR)
+        return rc;
+    /* -ESTALE: its files were deleted meanwhile, and a commit has dropped it. */
+    if (rc != -ESTALE) {
+        log_warning("cannot compact an object: %s", err->message);
+        table_put(&batch->compaction->unreadable, object, batch->compaction);
+    }
+    return 1;
+}
+
+/* Appends as much of the object's live data as the copy has room for. */
+static int gather(struct compaction_batch *batch, const struct meta_object *object,
+                  const struct cancel *cancel, struct error *err)
+{
+    struct meta *meta = batch->volume->meta;
+    struct live_span span = { .room_bytes = batch->max_bytes - spool_mark(batch->spool).size,
+                              .room_ranges = RANGES_MAX - batch->replacement->range_count };
+    int rc = replacement_add(batch->replacement, object->id, err);
+
+    if (rc < 0)
+        return rc == -ESTALE ? 0 : rc;
+    span.data = xmalloc(MIN(object->size, SPAN_BYTES));
     do {
         span.count = 0;
-        rc = meta_object_live_ranges(volume->meta, object->id, span.end, extend_span, &span);
-        rc = rc == -ENOENT ? 0 : meta_explain(volume->meta, MIN(rc, 0), err);
+        rc = meta_object_live_ranges(meta, object->id, span.end, extend_span, &span);
+        rc = rc == -ENOENT ? 0 : meta_explain(meta, MIN(rc, 0), err);
         if (rc == 0 && span.count > 0)
-            rc = move_span(volume, object, &span, unreadable, cancel, err);
+            rc = read_span(batch, object->id, &span, cancel, err);
+        if (rc == 0 && span.count > 0)
+            rc = append_span(batch, object->id, &span, err);
     } while (rc == 0 && span.count > 0);
     free(span.ranges);
     free(span.data);
-    /* Its files were deleted meanwhile, and a commit has dropped it. */
-    return rc == -ENOENT || (rc == -ESTALE && *unreadable) ? 0 : rc;
+    return MIN(rc, 0);
 }
 
-static int by_id(const void *a, const void *b)
+/* `result` is that of a replacement. A copy whose files were all deleted is no failure. */
+static int count_result(struct compaction *compaction, int result)
 {
-    const struct meta_object *left = a, *right = b;
-
-    return (left->id > right->id) - (left->id < right->id);
+    compaction->emptied += (uint64_t)MAX(result, 0);
+    return result > 0 || result == -EINPROGRESS || result == -ESTALE ? 0 : result;
 }
 
-static int choose(struct volume *volume, struct compaction_batch *batch, struct error *err)
+static int upload(struct compaction_batch *batch, const struct cancel *cancel, struct error *err)
 {
-    const struct compaction *compaction = batch->compaction;
-    uint64_t small_bytes = compaction->min_small > 0 ? batch->room_bytes / SMALL_FRACTION : 0;
-    int rc = meta_objects_sparse(volume->meta, compaction->percent, small_bytes,
-                                 BATCH_OBJECTS + compaction->unreadable.count, consider, batch);
-    size_t kept = 0;
+    struct replacement *replacement = batch->replacement;
+    struct write_options options = upload_options(batch->volume, batch->class);
+    struct object_io io = volume_io(batch->volume, cancel);
+    int rc = replacement_name(replacement, spool_mark(batch->spool).size, err);
 
-    for (size_t i = 0; i < batch->count; i++)
-        if (is_worthwhile(batch, &batch->objects[i]))
-            batch->objects[kept++] = batch->objects[i];
-    batch->count = kept;
-    /* Files stay in the order in which they were written. */
-    qsort(batch->objects, batch->count, sizeof(*batch->objects), by_id);
-    return meta_explain(volume->meta, MIN(rc, 0), err);
+    options.min_fragments = replacement->min_fragments;
+    if (rc == 0)
+        rc = object_write(batch->volume->store, replacement->to, batch->spool, &options,
+                          &replacement->copy, &replacement->result, &io, err);
+    if (rc < 0)
+        return rc;
+    batch->replacement = NULL;
+    return count_result(batch->compaction,
+                        replacements_submit(batch->compaction->waiting, replacement, err));
 }
 
-int compact_batch(struct volume *volume, struct compaction *compaction, uint64_t *count,
-                  const struct cancel *cancel, struct error *err)
+static int copy_batch(struct compaction_batch *batch, const struct cancel *cancel,
+                      struct error *err)
 {
-    struct compaction_batch *batch = xcalloc(1, sizeof(*batch));
+    int rc =
+        staging_admit_copy(batch->volume, MIN(batch->live_bytes, batch->max_bytes), cancel, err);
+
+    if (rc == 0)
+        rc = spool_create_temporary(batch->volume->dir, &batch->spool, err);
+    for (size_t i = 0; rc == 0 && i < batch->count; i++)
+        rc = gather(batch, &batch->objects[i], cancel, err);
+    if (rc == 0 && batch->replacement->range_count > 0)
+        rc = upload(batch, cancel, err);
+    if (rc == 0)
+        batch->compaction->taken += batch->count;
+    spool_close(batch->spool);
+    return rc;
+}
+
+/* The nodes are only asked once there is work. What they can take then narrows the choice. */
+static int compact_class(struct compaction_batch *batch, const struct cancel *cancel,
+                         struct error *err)
+{
+    int rc = choose(batch, err);
+
+    if (rc < 0 || batch->count == 0)
+        return rc;
+    rc = replacement_new(batch->volume, batch->class, &batch->replacement, err);
+    if (rc == 0)
+        rc = choose(batch, err);
+    if (rc == 0 && batch->count > 0) {
+        trace_begin("compaction", batch->objects[0].id);
+        rc = trace_end("compaction", batch->objects[0].id, copy_batch(batch, cancel, err));
+    }
+    replacement_free(batch->replacement);
+    batch->replacement = NULL;
+    return rc;
+}
+
+int compact_batch(struct volume *volume, struct compaction *compaction, const struct cancel *cancel,
+                  struct error *err)
+{
+    struct compaction_batch *batch;
     int rc;
 
+    if (replacements_are_full(compaction->waiting))
+        return 0;
+    batch = xcalloc(1, sizeof(*batch));
+    batch->volume = volume;
     batch->compaction = compaction;
-    batch->room_bytes = staging_object_bytes(volume);
-    rc = choose(volume, batch, err);
-    if (rc == 0 && batch->count > 0)
-        rc = upload_check_nodes(volume, CLASS_DATA, err);
-    for (size_t i = 0; rc == 0 && i < batch->count; i++) {
-        const struct meta_object *object = &batch->objects[i];
-        bool unreadable = false;
-
-        trace_begin("compaction", object->id);
-        rc = empty_object(volume, object, &unreadable, cancel, err);
-        trace_end("compaction", object->id, rc);
-        *count += rc == 0;
-        if (rc < 0 && unreadable) {
-            log_warning("cannot compact an object: %s", err->message);
-            table_put(&compaction->unreadable, object->id, compaction);
-            rc = 0;
-        }
+    batch->max_bytes = staging_copy_bytes(volume);
+    batch->class = CLASS_DATA;
+    compaction->postponed = false;
+    rc = compact_class(batch, cancel, err);
+    if (rc == 0 && batch->count == 0) {
+        batch->class = CLASS_SMALL;
+        rc = compact_class(batch, cancel, err);
     }
     free(batch);
+    return rc;
+}
+
+int compact_conclude(struct compaction *compaction, bool patient, struct job *job,
+                     struct error *err)
+{
+    int rc = 0;
+
+    while (rc == 0 && replacements_count(compaction->waiting) > 0) {
+        struct replacement *due;
+
+        if (cancelled(job_cancel(job)))
+            return error_set(err, -EINTR, "interrupted");
+        due = replacements_take_due(compaction->waiting);
+        if (due) {
+            rc = count_result(compaction, replacement_conclude(due, job_cancel(job), err));
+        } else if (patient) {
+            job_progress(job, "waiting for settle_time", 0, 0);
+            clock_sleep_ms(CANCEL_POLL_MS);
+        } else {
+            break;
+        }
+    }
     return rc;
 }

@@ -1,17 +1,26 @@
-/* Compaction: the live bytes of sparse or small objects go back through the staging area. The old
- * objects are then dead, and the next commit turns them into garbage. */
+/* Compaction: the live bytes of sparse or small objects are copied into a new object, which takes
+ * over as repair/replacement.h says. The old objects are then dead, and the next commit turns them
+ * into garbage. */
 #pragma once
 
-#include "util/table.h"
-#include "volume/volume.h"
+#include "repair/replacement.h"
 
 struct compaction {
+    struct replacements *waiting;
     unsigned percent;        /* objects that are at most this live */
     uint64_t min_dead_bytes; /* if a batch of them frees this much */
     size_t min_small;        /* and small ones, if a batch has this many; 0 for none */
     struct table unreadable; /* ids to leave alone; the caller frees it */
+
+    uint64_t taken;   /* objects that were copied, wholly or in part, or found unreadable */
+    uint64_t emptied; /* objects whose copies have taken over */
+    bool postponed;   /* the last batch left objects alone because a copy would be less safe */
 };
 
-/* Compacts at most one object's worth of live bytes, and adds to `count` the objects emptied. */
-int compact_batch(struct volume *volume, struct compaction *compaction, uint64_t *count,
-                  const struct cancel *cancel, struct error *err);
+/* Copies at most one object's worth of live bytes. */
+int compact_batch(struct volume *volume, struct compaction *compaction, const struct cancel *cancel,
+                  struct error *err);
+
+/* Lets the copies take over that have waited for settle_time. If `patient`, waits for all. */
+int compact_conclude(struct compaction *compaction, bool patient, struct job *job,
+                     struct error *err);

@@ -1,0 +1,322 @@
+#include "repair/replacement.h"
+
+#include "cluster/cluster.h"
+#include "cluster/safety.h"
+#include "staging/staging.h"
+#include "staging/upload.h"
+#include "util/clock.h"
+#include "util/mem.h"
+
+#define WAITING_ORIGINALS_MAX 16384
+
+int replacement_new(struct volume *volume, enum object_class class, struct replacement **out,
+                    struct error *err)
+{
+    struct replacement model = { .volume = volume, .class = class };
+    int rc =
+        cluster_place_new(volume, class, &model.to, &model.upload.group, &model.min_fragments, err);
+
+    if (rc == 0)
+        *out = xmemdup(&model, sizeof(model));
+    return rc;
+}
+
+void replacement_free(struct replacement *replacement)
+{
+    if (!replacement)
+        return;
+    if (replacement->upload.uploading) {
+        replacement->upload.uploading = false;
+        meta_garbage_put(replacement->volume->meta, &replacement->upload);
+    }
+    cluster_unplace(replacement->to);
+    free(replacement->originals);
+    free(replacement->ranges);
+    free(replacement);
+}
+
+static int check_fragments(const struct replacement *replacement, uint64_t original,
+                           uint32_t fragments, uint32_t *needed, struct error *err)
+{
+    struct volume *volume = replacement->volume;
+    int rc = safety_min_fragments(volume, original, &replacement->to->code, needed);
+
+    if (rc == -ENOENT)
+        return error_set(err, -ESTALE, "the object was deleted meanwhile");
+    if (rc < 0 || fragments >= *needed)
+        return meta_explain(volume->meta, rc, err);
+    return error_set(err, -EHOSTUNREACH,
+                     "it would be less safe in the new group, where %u nodes take a fragment and "
+                     "%u must, so it stays where it is; see liquidctl node list",
+                     fragments, *needed);
+}
+
+static uint32_t count_targets(struct placement *placement)
+{
+    uint32_t count = 0;
+
+    for (uint32_t slot = 0; slot < placement->code.n; slot++)
+        count += placement->target(placement, slot).quality == ROUTE_GOOD;
+    return count;
+}
+
+int replacement_check(const struct replacement *replacement, uint64_t original, struct error *err)
+{
+    uint32_t needed;
+
+    return check_fragments(replacement, original, count_targets(replacement->to), &needed, err);
+}
+
+int replacement_add(struct replacement *replacement, uint64_t original, struct error *err)
+{
+    uint32_t needed = 0;
+    int rc = check_fragments(replacement, original, count_targets(replacement->to), &needed, err);
+
+    if (rc < 0)
+        return rc;
+    replacement->min_fragments = MAX(replacement->min_fragments, needed);
+    replacement->originals = xgrow(replacement->originals, &replacement->original_capacity,
+                                   replacement->original_count + 1, sizeof(original));
+    replacement->originals[replacement->original_count++] = original;
+    return 0;
+}
+
+int replacement_name(struct replacement *replacement, uint64_t bytes, struct error *err)
+{
+    struct meta *meta = replacement->volume->meta;
+
+    replacement->upload.name = replacement->copy.name = id_random();
+    replacement->upload.fragment_bytes = div_round_up(bytes, replacement->to->code.k);
+    replacement->upload.uploading = true;
+    return meta_explain(meta, meta_garbage_put(meta, &replacement->upload), err);
+}
+
+static struct meta_object describe_copy(const struct replacement *replacement)
+{
+    struct meta_object record = { .class = replacement->class, .group = replacement->upload.group };
+
+    object_into_record(&replacement->copy, &replacement->to->code, &record);
+    record.repaired_ms = record.scrubbed_ms = volume_time_ms(replacement->volume);
+    return record;
+}
+
+/* The originals may have been repaired since the copy was begun, and its nodes may have changed.
+ * Gives -ESTALE if no original is left. */
+static int confirm(struct replacement *replacement, struct slots *missing, struct error *err)
+{
+    struct slots *written = &replacement->result.written;
+    int rc = cluster_confirm(replacement->to, written, missing, err);
+    size_t gone = 0;
+
+    for (size_t i = 0; rc == 0 && i < replacement->original_count; i++) {
+        uint32_t needed;
+
+        rc = check_fragments(replacement, replacement->originals[i], slots_count(written), &needed,
+                             err);
+        if (rc == -ESTALE && ++gone < replacement->original_count)
+            rc = 0;
+    }
+    return rc;
+}
+
+static int record_move(struct replacement *replacement, const struct slots *missing)
+{
+    struct meta_object record = describe_copy(replacement);
+    int rc;
+
+    record.id = replacement->originals[0];
+    rc = meta_object_store(replacement->volume->meta, &record, missing);
+    if (rc < 0)
+        return rc;
+    replacement->upload.uploading = false;
+    staging_settle(replacement->volume, record.id, &replacement->result.unsettled);
+    return 1;
+}
+
+static int count_emptied(const struct replacement *replacement)
+{
+    struct meta *meta = replacement->volume->meta;
+    struct meta_object record;
+    int count = 0;
+
+    for (size_t i = 0; i < replacement->original_count; i++)
+        if (meta_object_get(meta, replacement->originals[i], &record) == 0)
+            count += record.live_bytes == 0;
+    return count;
+}
+
+/* What files have dropped since the ranges were read is dead in the copy too. */
+static int record_compaction(struct replacement *replacement, const struct slots *missing)
+{
+    struct meta *meta = replacement->volume->meta;
+    struct meta_object record = describe_copy(replacement);
+    uint64_t offset = 0;
+    int rc = meta_object_new(meta, replacement->class, &record.id);
+
+    if (rc == 0)
+        rc = meta_object_store(meta, &record, missing);
+    if (rc < 0)
+        return rc;
+    replacement->upload.uploading = false;
+    record.staged = false;
+    rc = meta_object_stage(meta, &record);
+    for (size_t i = 0; rc == 0 && i < replacement->range_count; i++) {
+        const struct copied_range *range = &replacement->ranges[i];
+
+        rc = meta_object_relocate(meta, range->object, range->offset, range->length, record.id,
+                                  offset);
+        rc = rc == -ENOENT ? 0 : rc;
+        offset += range->length;
+    }
+    return rc < 0 ? rc : count_emptied(replacement);
+}
+
+/* Under meta_lock(). */
+static int take_over(struct replacement *replacement, struct error *err)
+{
+    struct slots missing;
+    int rc = confirm(replacement, &missing, err);
+
+    if (rc < 0)
+        return rc;
+    rc = replacement->range_count > 0 ? record_compaction(replacement, &missing)
+                                      : record_move(replacement, &missing);
+    return rc < 0 ? meta_explain(replacement->volume->meta, rc, err) : rc;
+}
+
+/* An object that has not settled itself may move at once: its staged copy is the one that counts,
+ * and stays until the new fragments have settled. */
+static bool must_wait(const struct replacement *replacement)
+{
+    struct volume *volume = replacement->volume;
+
+    if (slots_count(&replacement->result.unsettled) == 0 || volume->settings.settle_ms == 0)
+        return false;
+    return replacement->range_count > 0 || !staging_is_settling(volume, replacement->originals[0]);
+}
+
+static void enqueue(struct replacements *waiting, struct replacement *replacement)
+{
+    pthread_mutex_lock(&waiting->mutex);
+    replacement->written_ms = clock_ms();
+    list_append(&waiting->queue, &replacement->link);
+    for (size_t i = 0; i < replacement->original_count; i++)
+        table_put(&waiting->by_original, replacement->originals[i], replacement);
+    pthread_mutex_unlock(&waiting->mutex);
+}
+
+int replacements_submit(struct replacements *waiting, struct replacement *replacement,
+                        struct error *err)
+{
+    struct meta *meta = replacement->volume->meta;
+    struct slots missing;
+    bool waits;
+    int rc;
+
+    meta_lock(meta);
+    waits = must_wait(replacement);
+    rc = waits ? confirm(replacement, &missing, err) : take_over(replacement, err);
+    meta_unlock(meta);
+    if (waits && rc == 0) {
+        enqueue(waiting, replacement);
+        return -EINPROGRESS;
+    }
+    replacement_free(replacement);
+    return rc;
+}
+
+struct replacement *replacements_take_due(struct replacements *waiting)
+{
+    struct replacement *due = NULL;
+
+    pthread_mutex_lock(&waiting->mutex);
+    if (!list_is_empty(&waiting->queue))
+        due = CONTAINER_OF(waiting->queue.next, struct replacement, link);
+    if (due && clock_ms() - due->written_ms < due->volume->settings.settle_ms)
+        due = NULL;
+    if (due)
+        list_remove(&due->link);
+    for (size_t i = 0; due && i < due->original_count; i++)
+        table_remove(&waiting->by_original, due->originals[i]);
+    pthread_mutex_unlock(&waiting->mutex);
+    return due;
+}
+
+/* Leaves in the result only the fragments that the nodes show again, whole. */
+static int read_back(struct replacement *replacement, const struct cancel *cancel,
+                     struct error *err)
+{
+    struct volume *volume = replacement->volume;
+    struct meta_object record = describe_copy(replacement);
+    struct object_io io = volume_io(volume, cancel);
+    struct verify_result shown = { 0 };
+    struct placement *placement;
+    int rc = cluster_place(volume, &record, &placement, err);
+
+    if (rc < 0)
+        return rc;
+    rc = object_verify(volume->store, placement, &replacement->copy, &replacement->result.written,
+                       &shown, &io, err);
+    cluster_unplace(placement);
+    replacement->result = (struct write_result){ .written = shown.sound };
+    return rc;
+}
+
+int replacement_conclude(struct replacement *replacement, const struct cancel *cancel,
+                         struct error *err)
+{
+    struct meta *meta = replacement->volume->meta;
+    int rc = read_back(replacement, cancel, err);
+
+    meta_lock(meta);
+    if (rc == 0)
+        rc = take_over(replacement, err);
+    meta_unlock(meta);
+    if (rc == -EHOSTUNREACH)
+        error_format(err, rc,
+                     "only %u of %u nodes show the new copy again after settle_time, so the old "
+                     "one stays in use; see liquidctl node list",
+                     slots_count(&replacement->result.written), replacement->to->code.n);
+    replacement_free(replacement);
+    return rc;
+}
+
+bool replacements_have(struct replacements *waiting, uint64_t original)
+{
+    bool found;
+
+    pthread_mutex_lock(&waiting->mutex);
+    found = table_get(&waiting->by_original, original) != NULL;
+    pthread_mutex_unlock(&waiting->mutex);
+    return found;
+}
+
+size_t replacements_count(struct replacements *waiting)
+{
+    size_t count;
+
+    pthread_mutex_lock(&waiting->mutex);
+    count = waiting->by_original.count;
+    pthread_mutex_unlock(&waiting->mutex);
+    return count;
+}
+
+bool replacements_are_full(struct replacements *waiting)
+{
+    return replacements_count(waiting) >= WAITING_ORIGINALS_MAX;
+}
+
+void replacements_init(struct replacements *waiting)
+{
+    *waiting = (struct replacements){ 0 };
+    pthread_mutex_init(&waiting->mutex, NULL);
+    list_init(&waiting->queue);
+}
+
+void replacements_destroy(struct replacements *waiting)
+{
+    LIST_FOR_EACH (link, &waiting->queue)
+        replacement_free(CONTAINER_OF(link, struct replacement, link));
+    table_free(&waiting->by_original);
+    pthread_mutex_destroy(&waiting->mutex);
+}
