@@ -1,8 +1,10 @@
 /* Whether the nodes really hold the last commit, whatever the records say. */
 #include <inttypes.h>
 
+#include "cluster/cluster.h"
 #include "commit/state.h"
 #include "util/log.h"
+#include "util/table.h"
 
 /* A recovery stops at a newer head that most nodes show and none can produce. */
 static bool is_covered(struct board *board, const struct head *head, struct buffer *body)
@@ -31,11 +33,33 @@ static bool has_head(struct board *board, const struct head *head)
     return has;
 }
 
+/* A disk that has just been unmounted denies its fragments too, but it fails the listing. */
+static void excuse_absent(const struct board *board, struct presence_list *log)
+{
+    struct table present = { 0 };
+    size_t count;
+    struct group_state *groups = cluster_groups(board->volume, &count);
+
+    for (struct site *site = board->sites; site < board->sites + board->count; site++)
+        if (!site->failed)
+            table_put(&present, site->node, site);
+    for (struct presence *item = log->items; item < log->items + log->count; item++) {
+        const struct group_state *group = cluster_find_group(groups, count, item->object.group);
+
+        for (uint32_t slot = 0; group && slot < group->code.n; slot++)
+            if (!table_get(&present, group->nodes[slot]))
+                slots_remove(&item->denied, slot);
+    }
+    cluster_groups_free(groups, count);
+    table_free(&present);
+}
+
 static bool has_log(const struct board *board, const struct head *head, bool *lost)
 {
     struct presence_list log = { 0 };
     bool has = board_ask_for_log(board, head, &log);
 
+    excuse_absent(board, &log);
     *lost = false;
     for (const struct presence *item = log.items; item < log.items + log.count; item++) {
         has &= presence_suffices(item);
