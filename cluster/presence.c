@@ -8,17 +8,17 @@
 #define GRACE_MS (2 * SECOND_MS)
 
 /* One request, for one fragment. */
-struct question {
+struct fragment_query {
     struct presence *presence;
     uint32_t slot;
     struct id node;
 };
 
-struct round {
+struct query_round {
     struct volume *volume;
     struct call_limits limits;
     struct call *calls;
-    struct question *questions;
+    struct fragment_query *questions;
     size_t count, call_capacity, question_capacity;
 };
 
@@ -40,22 +40,23 @@ bool presence_is_lost(const struct presence *presence)
     return !presence_suffices(presence) && slots_count(&presence->denied) > 0;
 }
 
-static void add_question(struct round *round, struct presence *presence, uint32_t slot,
+static void add_question(struct query_round *round, struct presence *presence, uint32_t slot,
                          const struct route *route)
 {
     size_t index = round->count++;
 
     round->calls = xgrow(round->calls, &round->call_capacity, round->count, sizeof(struct call));
-    round->questions =
-        xgrow(round->questions, &round->question_capacity, round->count, sizeof(struct question));
-    round->questions[index] = (struct question){ presence, slot, route->node };
+    round->questions = xgrow(round->questions, &round->question_capacity, round->count,
+                             sizeof(struct fragment_query));
+    round->questions[index] = (struct fragment_query){ presence, slot, route->node };
     round->calls[index] = (struct call){ .method = METHOD_HEAD, .endpoint = route->endpoint };
     fragment_path(&route->node, &presence->object.name, slot, round->calls[index].path);
 }
 
 /* A fragment that is on record as missing may have the right size and be corrupt, so it is left
  * out. The record is read again, since the list may be older than a repair or a move. */
-static void add_object(struct round *round, struct presence *presence, enum route_quality quality)
+static void add_object(struct query_round *round, struct presence *presence,
+                       enum route_quality quality)
 {
     struct meta *meta = round->volume->meta;
     struct placement *placement;
@@ -80,7 +81,7 @@ static void add_object(struct round *round, struct presence *presence, enum rout
     cluster_unplace(placement);
 }
 
-static void take_answer(struct cluster *cluster, const struct question *question,
+static void take_answer(struct cluster *cluster, const struct fragment_query *question,
                         const struct call *call)
 {
     struct presence *presence = question->presence;
@@ -102,7 +103,7 @@ static void take_answer(struct cluster *cluster, const struct question *question
     cluster_unlock(cluster);
 }
 
-static void run_round(struct round *round)
+static void run_round(struct query_round *round)
 {
     round->limits.enough = round->count / 2 + 1;
     if (round->count > 0)
@@ -114,7 +115,7 @@ static void run_round(struct round *round)
     round->count = 0;
 }
 
-static void ask_about_all(struct round *round, struct presence_list *list,
+static void ask_about_all(struct query_round *round, struct presence_list *list,
                           enum route_quality quality)
 {
     for (size_t i = 0; i < list->count && !cancelled(round->limits.cancel); i++) {
@@ -129,7 +130,7 @@ static void ask_about_all(struct round *round, struct presence_list *list,
 void presence_ask(struct volume *volume, struct presence_list *list, int64_t timeout_ms,
                   const struct cancel *cancel)
 {
-    struct round round = {
+    struct query_round round = {
         .volume = volume,
         .limits = { .timeout_ms = timeout_ms, .grace_ms = GRACE_MS, .cancel = cancel },
     };
