@@ -37,7 +37,9 @@ static json_t *describe(const struct peer *peer)
     json_put_text(node, "trouble", trouble_name(peer->trouble));
     json_put_text(node, "reason", peer->reason);
     json_put_real(node, "trouble_seconds", (double)peer->silent_ms / 1e3);
-    json_object_set_new(node, "full", json_boolean(peer->full));
+    json_object_set_new(node, "full", json_boolean(peer->write_refusal != REFUSAL_NONE));
+    json_put_text(node, "read_refusal", refusal_name(peer->read_refusal));
+    json_put_text(node, "write_refusal", refusal_name(peer->write_refusal));
     json_object_set_new(node, "syncs", json_boolean(peer->facts.durable));
     json_object_set_new(node, "can_unplug", json_boolean(can_unplug(peer)));
     json_object_set_new(node, "total_bytes", json_null());
@@ -64,7 +66,9 @@ static void put_remark(struct buffer *text, const struct peer *peer, const json_
     else if (peer->trouble != TROUBLE_NONE)
         buffer_printf(text, "  %s for %s%s%s", trouble_name(peer->trouble),
                       units_duration(peer->silent_ms).text, reason[0] ? ": " : "", reason);
-    else if (peer->full)
+    else if (peer->read_refusal != REFUSAL_NONE)
+        buffer_printf(text, "  refuses to serve fragments: %s", reason);
+    else if (peer->write_refusal != REFUSAL_NONE)
         buffer_printf(text, "  takes no writes: %s", reason);
     else if (peer->role == ROLE_LEAVING || peer->role == ROLE_RETIRED)
         buffer_printf(text, "  still needed");

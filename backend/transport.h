@@ -127,6 +127,7 @@ struct call {
     char path[160];
     const void *body; /* PUT */
     size_t body_bytes;
+    size_t first_bytes;     /* GET: asks for just so many; 0 for the whole file */
     size_t max_reply_bytes; /* GET and LIST; more gives -EPROTO */
 
     int rc;

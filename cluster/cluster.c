@@ -5,6 +5,7 @@
 
 #include "cluster/formers.h"
 #include "util/mem.h"
+#include "util/text.h"
 
 void cluster_lock(struct cluster *cluster)
 {
@@ -264,7 +265,6 @@ static struct peer describe_node(const struct node *node, bool needed)
         .role = node->role,
         .condition = node_condition(node),
         .trouble = node->trouble,
-        .full = node->full,
         .needed = needed || (!node_is_gone(node) && (node->unsettled || node_awaits_listing(node))),
         .facts = node->facts,
         .latency_us = node->latency_us,
@@ -273,10 +273,13 @@ static struct peer describe_node(const struct node *node, bool needed)
         .newly_lost = node->newly_lost,
     };
 
-    if (node->trouble != TROUBLE_NONE)
+    if (node->trouble != TROUBLE_NONE) {
         peer.silent_ms = MAX(node->timer.counted_ms, clock_ms() - node->troubled_ms);
-    snprintf(peer.reason, sizeof(peer.reason), "%s",
-             node->trouble != TROUBLE_NONE || node->full ? node->reason : "");
+    } else {
+        peer.read_refusal = node->refused.cause;
+        peer.write_refusal = node_write_refusal(node);
+    }
+    text_format(peer.reason, sizeof(peer.reason), "%s", node_reason(node));
     return peer;
 }
 
@@ -354,6 +357,19 @@ static void number_disks(const struct group *group, uint32_t *disks)
     table_free(&firsts);
 }
 
+static void describe_refusals(const struct node *node, uint32_t slot, struct group_state *state)
+{
+    enum refusal writes = node_write_refusal(node);
+
+    if (node->write_refusal != REFUSAL_NONE)
+        slots_add(&state->full, slot);
+    if (node->refused.cause != REFUSAL_NONE)
+        slots_add(&state->unreadable, slot);
+    if (node->refused.cause != REFUSAL_NONE ||
+        (writes != REFUSAL_NONE && !refusal_is_for_room(writes)))
+        slots_add(&state->failing, slot);
+}
+
 static void describe_group(const struct group *group, struct group_state *state)
 {
     state->number = group->number;
@@ -372,8 +388,8 @@ static void describe_group(const struct group *group, struct group_state *state)
         state->nodes[slot] = node->number;
         if (node->trouble != TROUBLE_NONE)
             slots_add(&state->down, slot);
-        else if (node->full)
-            slots_add(&state->full, slot);
+        else
+            describe_refusals(node, slot, state);
         if (node_is_gone(node))
             slots_add(&state->gone, slot);
         if (node->lost)

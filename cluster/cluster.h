@@ -24,6 +24,9 @@ int cluster_probe(struct volume *volume, const struct cancel *cancel);
 /* Probes, then gives each node that has let a transfer down two tries at another one. */
 int cluster_examine(struct volume *volume, const struct cancel *cancel);
 
+/* Asks the nodes again for fragments that they have refused to serve. A probe does so too. */
+void cluster_retry_refused(struct volume *volume, const struct cancel *cancel);
+
 /* Probes, then lists the nodes that are up (with `all` false, only those that may have lost
  * something) and corrects the record of what they hold. With `collect`, orphans become garbage. */
 struct survey {
@@ -68,9 +71,9 @@ struct peer {
     enum node_role role;
     enum node_condition condition;
     enum node_trouble trouble;
-    char reason[128]; /* for the trouble, or for being full, in words */
-    bool full;        /* or it refuses writes */
-    bool needed;      /* it holds a slot, or a slot or the commit on the nodes needs it */
+    enum refusal read_refusal, write_refusal; /* of a node that is up */
+    char reason[REASON_BYTES]; /* for the trouble, or else for the first of those, in words */
+    bool needed;               /* it holds a slot, or a slot or the commit on the nodes needs it */
     struct node_facts facts;
     int64_t silent_ms, latency_us;
     uint64_t errors, bad_symbols;
@@ -95,14 +98,16 @@ struct group_state {
     enum object_class class;
     bool current;
     struct code code;
-    struct slots down;   /* whose node is not up */
-    struct slots gone;   /* of those: lost, blank or foreign */
-    struct slots lost;   /* of those: lost */
-    struct slots full;   /* up, but without room */
-    struct slots backed; /* with a former node that is up, and may have the fragment */
-    uint32_t *nodes;     /* by slot */
-    uint32_t *domains;   /* by slot: equal for slots of one failure domain, and below n */
-    uint32_t *disks;     /* the same for disks; a node whose disk is unknown has its own */
+    struct slots down;       /* whose node is not up */
+    struct slots gone;       /* of those: lost, blank or foreign */
+    struct slots lost;       /* of those: lost */
+    struct slots full;       /* up, but takes no writes */
+    struct slots unreadable; /* up, but refuses to serve some fragments */
+    struct slots failing;    /* unreadable, or refuses writes for a cause other than room */
+    struct slots backed;     /* with a former node that is up, and may have the fragment */
+    uint32_t *nodes;         /* by slot */
+    uint32_t *domains;       /* by slot: equal for slots of one failure domain, and below n */
+    uint32_t *disks;         /* the same for disks; a node whose disk is unknown has its own */
     struct sharing sharing;
     uint32_t domain_count;
     uint32_t largest_domain; /* the most slots in one domain that is not lost and is at most r */

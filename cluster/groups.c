@@ -239,7 +239,7 @@ static struct node *choose_spare(const struct cluster *cluster, const struct nod
         size_t neighbours = 0;
 
         if (spare->role != ROLE_SPARE || spare->trouble != TROUBLE_NONE || !spare->identified ||
-            spare->full)
+            node_write_refusal(spare) != REFUSAL_NONE)
             continue;
         for (size_t j = 0; j < cluster->node_count; j++) {
             const struct node *other = cluster->nodes[j];

@@ -7,6 +7,7 @@
 #include <stdio.h>
 
 #include "util/log.h"
+#include "util/text.h"
 #include "util/units.h"
 
 #define FIRST_RETRY_MS 100
@@ -22,6 +23,23 @@ enum node_condition node_condition(const struct node *node)
 bool node_is_gone(const struct node *node)
 {
     return node->lost || node->trouble == TROUBLE_BLANK || node->trouble == TROUBLE_FOREIGN;
+}
+
+enum refusal node_write_refusal(const struct node *node)
+{
+    return node->facts.write_refusal != REFUSAL_NONE ? node->facts.write_refusal
+                                                     : node->write_refusal;
+}
+
+const char *node_reason(const struct node *node)
+{
+    if (node->trouble != TROUBLE_NONE)
+        return node->reason;
+    if (node->refused.cause != REFUSAL_NONE)
+        return node->refused.reason;
+    if (node->facts.write_refusal != REFUSAL_NONE)
+        return refusal_words(node->facts.write_refusal);
+    return node->write_refusal != REFUSAL_NONE ? node->reason : "";
 }
 
 const char *trouble_name(enum node_trouble trouble)
@@ -92,7 +110,7 @@ void health_set(struct cluster *cluster, struct node *node, enum node_trouble tr
         }
     }
     if (trouble != TROUBLE_NONE)
-        snprintf(node->reason, sizeof(node->reason), "%s", reason);
+        text_format(node->reason, sizeof(node->reason), "%s", reason);
     if (trouble == before)
         return;
     node->trouble = trouble;
@@ -102,6 +120,7 @@ void health_set(struct cluster *cluster, struct node *node, enum node_trouble tr
         timer_reset(&node->timer);
         node->lost = node->failure_counted = false;
         node->retries = 0;
+        refusals_retry_soon(cluster);
     } else if (before == TROUBLE_NONE) {
         node->troubled_ms = clock_ms();
         probe_soon(cluster, node, 0);
@@ -138,16 +157,21 @@ void health_lagged(struct cluster *cluster, struct node *node, const char *path,
         health_set(cluster, node, TROUBLE_SLOW, "it fell far behind the others");
 }
 
-void health_cannot_write(struct cluster *cluster, struct node *node, const char *reason)
+void health_cannot_write(struct cluster *cluster, struct node *node, enum refusal cause,
+                         const char *reason)
 {
+    enum refusal before = node->write_refusal;
+
     summon(cluster, node, &node->trial.write);
-    if (node->full)
-        return;
-    node->full = true;
-    cluster->version++;
+    node->write_refusal = cause != REFUSAL_NONE ? cause : REFUSAL_IO_ERROR;
     if (node->trouble == TROUBLE_NONE)
-        snprintf(node->reason, sizeof(node->reason), "%s", reason);
-    log_warning("node %s takes no more fragments: %s", node->site->address.location, reason);
+        text_format(node->reason, sizeof(node->reason), "%s", reason);
+    if (node->write_refusal == before)
+        return;
+    cluster->version++;
+    log_warning("node %s takes no more fragments: %s", node->site->address.location,
+                node->facts.write_refusal != REFUSAL_NONE ? refusal_words(node->facts.write_refusal)
+                                                          : reason);
 }
 
 bool health_transfers_under_way(const struct cluster *cluster)
@@ -261,7 +285,7 @@ static void judge_call(struct cluster *cluster, struct node *node, const struct 
         node->errors++;
         health_question(cluster, node);
         if (put)
-            health_cannot_write(cluster, node, call->reason);
+            health_cannot_write(cluster, node, call->refusal, call->reason);
     }
 }
 

@@ -18,6 +18,7 @@ struct group_placement {
     uint64_t version; /* the cluster's, when it was made */
     bool is_new;
     bool tries_full; /* metadata is small, and it takes a commit to free space */
+    uint64_t object;
     struct id name;
     uint64_t fragment_bytes;
     struct slots missing;
@@ -41,7 +42,7 @@ static bool has_changed(const struct group_placement *placement, uint32_t slot)
 
 static bool is_writable(const struct node *node, bool tries_full)
 {
-    return node->trouble == TROUBLE_NONE && (tries_full || !node->full);
+    return node->trouble == TROUBLE_NONE && (tries_full || node->write_refusal == REFUSAL_NONE);
 }
 
 /* A fragment that is on record as missing is still worth a try as the last resort: the record may
@@ -119,12 +120,12 @@ static struct route find_target(struct placement *base, uint32_t slot)
 }
 
 static void judge_upload(struct cluster *cluster, struct node *node, enum fragment_event event,
-                         const char *reason)
+                         enum refusal refusal, const char *reason)
 {
     switch (event) {
     case FRAGMENT_OK:
         node->heard_ms = clock_ms();
-        if (!node->full)
+        if (node->write_refusal == REFUSAL_NONE)
             node->trial.backoff_ms = 0;
         break;
     case FRAGMENT_SLOW:
@@ -135,7 +136,7 @@ static void judge_upload(struct cluster *cluster, struct node *node, enum fragme
         break;
     default:
         node->errors += event != FRAGMENT_NO_ROOM;
-        health_cannot_write(cluster, node, reason);
+        health_cannot_write(cluster, node, refusal, reason);
     }
 }
 
@@ -202,7 +203,6 @@ static void take_report(struct placement *base, uint32_t index, const struct rou
     struct node *node;
     bool lost = false;
 
-    (void)refusal;
     reason = reason ? reason : "a transfer failed";
     cluster_lock(cluster);
     node = node_of(cluster, slot, route);
@@ -212,9 +212,12 @@ static void take_report(struct placement *base, uint32_t index, const struct rou
         health_set(cluster, node, TROUBLE_SILENT, reason);
     } else if (node == slot->node && route->quality == ROUTE_GOOD &&
                slots_has(&placement->targeted, index)) {
-        judge_upload(cluster, node, event, reason);
+        judge_upload(cluster, node, event, refusal, reason);
     } else if (node) {
         lost = judge_download(placement, index, node, event, latency_us);
+        if (event == FRAGMENT_REFUSED && node == slot->node &&
+            !slots_has(&placement->missing, index))
+            refusals_note(cluster, node, placement->object, refusal, reason);
     }
     if (lost)
         slots_add(&placement->missing, index);
@@ -289,6 +292,7 @@ int cluster_place(struct volume *volume, const struct meta_object *object, struc
         cluster_unplace(&placement->base);
         return meta_explain(volume->meta, rc, err);
     }
+    placement->object = object->id;
     placement->name = object->name;
     placement->fragment_bytes = object->fragment_bytes;
     *out = &placement->base;
@@ -320,11 +324,11 @@ static int explain_shortage(const struct group *group, const struct slots *missi
 
     for (uint32_t slot = 0; slot < group->code.n; slot++) {
         const struct node *node = group->slots[slot].node;
-        const char *why = node->trouble != TROUBLE_NONE ? trouble_name(node->trouble)
-                          : node->full                  ? node->reason
-                                                        : "failed";
+        const char *why = node->trouble != TROUBLE_NONE         ? trouble_name(node->trouble)
+                          : node->write_refusal != REFUSAL_NONE ? node_reason(node)
+                                                                : "failed";
 
-        if (node->trouble == TROUBLE_NONE && node->full)
+        if (node->trouble == TROUBLE_NONE && refusal_is_for_room(node->write_refusal))
             slots_remove(&down, slot);
         if (slots_has(missing, slot) && named++ < NAMED_NODES)
             buffer_printf(&names, "%s%s (%s)", named > 1 ? ", " : "", node->site->address.location,
@@ -337,8 +341,9 @@ static int explain_shortage(const struct group *group, const struct slots *missi
                    "only %u of %u nodes can take a fragment, and %u are needed; missing: %s; %s",
                    group->code.n - count, group->code.n,
                    code_write_quorum(&group->code).min_fragments, (char *)names.data,
-                   for_room ? "free space on them, or see why they refuse"
-                            : "bring them back, or use 'liquidctl node replace'");
+                   for_room
+                       ? "make room on them"
+                       : "bring them back, and use 'liquidctl node replace' only for dead disks");
     buffer_free(&names);
     return rc;
 }
@@ -397,7 +402,8 @@ static bool verdict_is_near(const struct cluster *cluster)
     for (size_t i = 0; i < cluster->node_count; i++) {
         const struct node *node = cluster->nodes[i];
 
-        if (node->full && node->trouble == TROUBLE_NONE && node->trial.backoff_ms == 0)
+        if (node->write_refusal != REFUSAL_NONE && node->trouble == TROUBLE_NONE &&
+            node->trial.backoff_ms == 0)
             return true;
         if (node->trouble != TROUBLE_NONE &&
             (cluster->round_ms == 0 ||

@@ -160,13 +160,18 @@ static enum node_trouble diagnose(const struct probe *probe, const char **reason
 {
     const struct call *label = probe->label, *listing = probe->listing;
 
+    /* A proxy that answers everything with a page of its own shows no label, not a foreign one. */
+    if (listing->rc == -EPROTO && id_is_none(&probe->shown)) {
+        *reason = listing->reason;
+        return TROUBLE_REFUSING;
+    }
     if (label && label->rc == 0 && !id_equal(&probe->shown, &probe->node->id)) {
         *reason = probe->label_error.code ? probe->label_error.message
                                           : "it has the label of another node of this volume";
         return TROUBLE_FOREIGN;
     }
     if (label && label->rc == -ENOENT) {
-        *reason = "it has no label";
+        *reason = "is its disk mounted? It has no label";
         return TROUBLE_BLANK;
     }
     if (listing->rc == -ENOENT) {
@@ -180,6 +185,12 @@ static enum node_trouble diagnose(const struct probe *probe, const char **reason
         return is_silence(failed->rc) ? TROUBLE_SILENT : TROUBLE_REFUSING;
     }
     return TROUBLE_NONE;
+}
+
+static bool has_improved(const struct node_facts *before, const struct node_facts *now)
+{
+    return now->free_bytes > before->free_bytes ||
+           (before->write_refusal != REFUSAL_NONE && now->write_refusal == REFUSAL_NONE);
 }
 
 static void take_success(struct probe_round *round, const struct probe *probe)
@@ -197,7 +208,7 @@ static void take_success(struct probe_round *round, const struct probe *probe)
     node->doubted = false;
     health_note_latency(node, listing->took_us);
     health_set(cluster, node, TROUBLE_NONE, NULL);
-    if (node->full && listing->facts.free_bytes > node->facts.free_bytes) {
+    if (node->write_refusal != REFUSAL_NONE && has_improved(&node->facts, &listing->facts)) {
         node->trial.due_ms = 0;
         worker_wake(cluster->examiner);
     }
@@ -205,6 +216,9 @@ static void take_success(struct probe_round *round, const struct probe *probe)
         node->facts = listing->facts;
         node->measured_bytes = probe->held_bytes;
     }
+    /* A follower may well be allowed only to read. */
+    node->facts.write_refusal =
+        cluster->volume->follower ? REFUSAL_NONE : listing->facts.write_refusal;
     if (went_back)
         node->head[0] = '\0';
     if (went_back || !listing_has(listing, FRAGMENT_DIRECTORY)) {
@@ -355,6 +369,7 @@ int cluster_probe(struct volume *volume, const struct cancel *cancel)
     cluster_unlock(cluster);
     if (unattended)
         trials_run(cluster, false, cancel);
+    cluster_retry_refused(volume, cancel);
     look_after(cluster, cancel);
     return 0;
 }

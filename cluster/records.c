@@ -25,6 +25,30 @@ enum health_flag {
     FLAG_ALONE = 1 << 10,
 };
 
+static void encode_refused(const struct refused_reads *reads, struct buffer *out)
+{
+    buffer_put_varint(out, reads->cause);
+    buffer_put_blob(out, reads->reason, strlen(reads->reason));
+    buffer_put_varint(out, reads->count);
+    for (size_t i = 0; i < reads->count; i++)
+        buffer_put_varint(out, reads->objects[i]);
+}
+
+static void decode_refused(struct cursor *cursor, struct refused_reads *reads)
+{
+    char *reason;
+
+    reads->cause = (enum refusal)cursor_bounded(cursor, REFUSAL_COUNT - 1);
+    reason = cursor_string(cursor, sizeof(reads->reason) - 1);
+    memcpy(reads->reason, reason, strlen(reason) + 1);
+    free(reason);
+    reads->count = cursor_bounded(cursor, REFUSED_OBJECTS);
+    for (size_t i = 0; i < reads->count; i++)
+        reads->objects[i] = cursor_varint(cursor);
+    if (reads->count == 0)
+        reads->cause = REFUSAL_NONE;
+}
+
 static void encode_health(const struct node *node, struct buffer *out)
 {
     const uint64_t fields[] = {
@@ -52,6 +76,7 @@ static void encode_health(const struct node *node, struct buffer *out)
     for (size_t i = 0; i < ARRAY_COUNT(fields); i++)
         buffer_put_varint(out, fields[i]);
     buffer_put_blob(out, node->head, strlen(node->head));
+    encode_refused(&node->refused, out);
 }
 
 /* Fields that a record lacks read as zeros, and those that a later version adds are ignored. */
@@ -84,6 +109,7 @@ static void decode_health(struct cursor cursor, struct node *node)
     head = cursor_string(&cursor, sizeof(node->head) - 1);
     memcpy(node->head, head, strlen(head) + 1);
     free(head);
+    decode_refused(&cursor, &node->refused);
     node->troubled_ms = clock_ms();
 }
 

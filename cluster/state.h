@@ -22,6 +22,7 @@
 
 #define HEAD_NAME_MAX 128
 #define TRIAL_NAME "trial"
+#define REFUSED_OBJECTS 8
 
 /* An address, and what follows from it. Immutable. */
 struct node_address {
@@ -47,6 +48,14 @@ struct housing {
     bool alone; /* and from every other node's too */
 };
 
+/* Some of the objects whose fragments a node has refused to serve. */
+struct refused_reads {
+    uint64_t objects[REFUSED_OBJECTS];
+    size_t count;
+    enum refusal cause; /* REFUSAL_NONE while it may be a hiccup */
+    char reason[REASON_BYTES];
+};
+
 struct node {
     uint32_t number;
     struct id id;
@@ -58,14 +67,16 @@ struct node {
 
     enum node_trouble trouble;
     bool lost;
-    bool slow, full;
+    bool slow;
     bool doubted;    /* reads avoid it until the next probe, but it is not yet suspect */
     bool identified; /* its label was read, and nothing has happened since to question that */
     bool overdue;    /* it let one probe time out */
     bool failure_counted;
-    bool label_stale;    /* it has another wrapped key than ours, or may have */
-    int64_t labelled_ms; /* when it was last sent a label */
-    char reason[128];    /* for the trouble */
+    bool label_stale;           /* it has another wrapped key than ours, or may have */
+    int64_t labelled_ms;        /* when it was last sent a label */
+    char reason[REASON_BYTES];  /* for the trouble, or else for refusing writes */
+    enum refusal write_refusal; /* new fragments avoid it until it passes a trial */
+    struct refused_reads refused;
     struct node_timer timer;
     int64_t troubled_ms, heard_ms; /* when the trouble began, and when it last did well */
     int64_t probe_due_ms;          /* NO_DEADLINE leaves it to the next full round */
@@ -163,6 +174,7 @@ struct cluster {
     _Atomic uint64_t rounds;
     _Atomic uint64_t spot_object;
     uint64_t spot_round;
+    int64_t retry_due_ms; /* of the fragments that were refused */
     uint32_t next_narrow;
     bool regrouped; /* the prober's own */
 
@@ -238,6 +250,9 @@ void history_add(struct cluster *cluster, uint32_t failures);
 
 enum node_condition node_condition(const struct node *node);
 bool node_is_gone(const struct node *node);
+
+/* What is most wrong with it, in words; empty if nothing. */
+const char *node_reason(const struct node *node);
 const char *trouble_name(enum node_trouble trouble);
 
 /* With TROUBLE_NONE, the node has shown that it is there. */
@@ -251,7 +266,11 @@ void health_note_latency(struct node *node, int64_t latency_us);
 
 /* It was left behind: in reading that fragment, or with a NULL `path` in writing. */
 void health_lagged(struct cluster *cluster, struct node *node, const char *path, uint64_t bytes);
-void health_cannot_write(struct cluster *cluster, struct node *node, const char *reason);
+void health_cannot_write(struct cluster *cluster, struct node *node, enum refusal cause,
+                         const char *reason);
+
+/* Why it takes no writes, by what its disk says or else by what a write has met. */
+enum refusal node_write_refusal(const struct node *node);
 
 bool health_transfers_under_way(const struct cluster *cluster);
 
@@ -260,6 +279,16 @@ void health_run_timers(struct cluster *cluster, int64_t now_ms);
 
 /* The silence, from that probe on, after which the next node would be lost. */
 int64_t health_next_loss_ms(const struct cluster *cluster);
+
+/* refusals.c */
+
+/* Locked. The node answered a request for its fragment of that object with an error. */
+void refusals_note(struct cluster *cluster, struct node *node, uint64_t object, enum refusal cause,
+                   const char *reason);
+void refusals_retry_soon(struct cluster *cluster);
+
+/* Not locked. Asks for those fragments again if that is due. Returns when to call next. */
+int64_t refusals_step(struct cluster *cluster, const struct cancel *cancel);
 
 /* The threads, and their work for those who cannot wait. None is locked. */
 

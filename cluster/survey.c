@@ -343,8 +343,8 @@ static bool next_spot(struct cluster *cluster, struct meta_object *object)
     return found > 0;
 }
 
-/* A node can lose its fragments and keep its head. Looking for those of one object, a different
- * one each time, finds that out for one small request each. */
+/* A node can lose its fragments and keep its head, or list them and not serve them. Looking for
+ * those of one object, a different one each time, finds that out for one small request each. */
 static void spot_check(struct cluster *cluster, const struct cancel *cancel)
 {
     struct volume *volume = cluster->volume;
@@ -376,10 +376,12 @@ static void spot_check(struct cluster *cluster, const struct cancel *cancel)
     for (size_t i = 0; i < count; i++) {
         bool wrong = calls[i].rc == -ENOENT ||
                      (calls[i].rc == 0 && calls[i].file_bytes != object.fragment_bytes);
-        struct node *node = wrong ? node_by_id(cluster, &ids[i]) : NULL;
+        struct node *node = node_by_id(cluster, &ids[i]);
 
-        if (node)
+        if (node && wrong)
             health_want_listing(cluster, node);
+        else if (node)
+            refusals_note(cluster, node, object.id, calls[i].refusal, calls[i].reason);
     }
     cluster_unlock(cluster);
     calls_free(calls, count);
@@ -416,8 +418,10 @@ int cluster_survey(struct volume *volume, bool all, bool collect, struct survey 
     rc = cluster_probe(volume, job_cancel(job));
     if (rc == 0)
         rc = enrol_given_disks(volume->cluster);
-    if (rc == 0 && !all)
+    if (rc == 0) {
         spot_check(volume->cluster, job_cancel(job));
+        cluster_retry_refused(volume, job_cancel(job));
+    }
     if (rc == 0)
         rc = survey(volume->cluster, all ? SCOPE_ALL : SCOPE_WANTED, collect, out, job);
     if (rc == -EINTR)

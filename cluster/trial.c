@@ -59,8 +59,10 @@ static void enrol(struct sitting *sitting, struct node *node)
     bool write = node->trial.write;
 
     *exam = (struct exam){ .node = node, .rc = -ETIMEDOUT, .sitting = sitting };
+    /* Permissions differ from one directory to the next. */
     if (write)
-        snprintf(exam->path, sizeof(exam->path), "%s/" TRIAL_NAME, id_hex(&node->id).text);
+        snprintf(exam->path, sizeof(exam->path), "%s/%s" TRIAL_NAME, id_hex(&node->id).text,
+                 node->write_refusal == REFUSAL_DENIED ? FRAGMENT_DIRECTORY "/" : "");
     else
         memcpy(exam->path, node->trial.path, sizeof(exam->path));
     exam->request = (struct request){
@@ -129,10 +131,10 @@ static void pass(struct cluster *cluster, struct node *node, bool write)
 
     *(write ? &trial->write : &trial->read) = false;
     trial->due_ms = 0;
-    if (write && node->full) {
+    if (write && node->write_refusal != REFUSAL_NONE) {
         /* A fragment may not fit where this did. Only storing one ends the backoff. */
         trial->backoff_ms = MIN(MAX(2 * trial->backoff_ms, FIRST_BACKOFF_MS), MINUTE_MS);
-        node->full = false;
+        node->write_refusal = REFUSAL_NONE;
         cluster->version++;
     } else {
         trial->backoff_ms = 0;
@@ -162,7 +164,7 @@ static void grade(struct cluster *cluster, const struct exam *exam)
     if (exam->rc != -ETIMEDOUT)
         health_question(cluster, node);
     if (answered)
-        health_cannot_write(cluster, node, exam->request.reason);
+        health_cannot_write(cluster, node, exam->request.refusal, exam->request.reason);
     if (answered || exam->rc == -ETIMEDOUT)
         node->slow = !answered;
     if (node->trouble == TROUBLE_NONE && node->slow)
@@ -271,7 +273,7 @@ int cluster_examine(struct volume *volume, const struct cancel *cancel)
 
 int64_t examiner_step(void *context, const struct cancel *stop)
 {
-    int64_t due_ms = trials_run(context, false, stop), now_ms = clock_ms();
+    int64_t trial_ms = trials_run(context, false, stop), retry_ms = refusals_step(context, stop);
 
-    return due_ms == NO_DEADLINE ? WORKER_IDLE : MAX(due_ms - now_ms, 1);
+    return MAX(MIN(trial_ms, retry_ms) - clock_ms(), 1);
 }

@@ -42,10 +42,11 @@ struct margin margin_of(const struct group_state *group, const struct slots *mis
 {
     const struct code *code = &group->code;
     uint32_t needed = code->k + code_extra(code), spare;
-    struct slots absent = *missing;
+    struct slots absent = *missing, away = group->down;
     struct margin margin;
 
-    slots_add_all(&absent, &group->down);
+    slots_add_all(&away, &group->unreadable);
+    slots_add_all(&absent, &away);
     margin.available = code->n - slots_count(&absent);
     spare = margin.available > needed ? margin.available - needed : 0;
     margin.nodes = sharing_counts_disks(&group->sharing)
@@ -54,6 +55,8 @@ struct margin margin_of(const struct group_state *group, const struct slots *mis
     margin.domains = sharing_survived(group->domains, code->n, &absent, spare);
     margin.readable = decodes(code, &absent);
     margin.reachable = margin.readable || decodes_with_former_nodes(group, missing, &group->down);
+    margin.withheld =
+        margin.reachable && !margin.readable && !decodes_with_former_nodes(group, missing, &away);
     margin.lost = !margin.reachable && !decodes_with_former_nodes(group, missing, &group->gone);
     return margin;
 }

@@ -4,11 +4,12 @@
 #include "cluster/cluster.h"
 
 struct margin {
-    uint32_t available; /* fragments on nodes that are up */
+    uint32_t available; /* fragments on nodes that are up and refuse none */
     uint32_t nodes;     /* further losses that it is sure to survive; see sharing_counts_disks() */
     uint32_t domains;   /* the same in whole failure domains */
     bool readable;
     bool reachable; /* readable, or likely to be with what replaced nodes still hold */
+    bool withheld;  /* reachable only with nodes that refuse to serve some fragments */
     bool lost;      /* not reachable even if every silent node returns */
 };
 

@@ -49,9 +49,9 @@ void staging_space(struct volume *volume, uint64_t *total_bytes, uint64_t *free_
 uint64_t staging_object_bytes(struct volume *volume);
 
 struct staging_status {
-    uint64_t staged_bytes;   /* not yet on the nodes */
-    uint64_t settling_bytes; /* on nodes that may not have synced it */
-    char stalled[256];       /* why uploads fail; empty if they do not */
+    uint64_t staged_bytes;             /* not yet on the nodes */
+    uint64_t settling_bytes;           /* on nodes that may not have synced it */
+    char stalled[ERROR_MESSAGE_BYTES]; /* why uploads fail; empty if they do not */
 };
 
 void staging_status(struct volume *volume, struct staging_status *out);

@@ -245,7 +245,7 @@ static int run_gc(struct volume *volume, const json_t *request, json_t *reply, s
     struct collection done = { 0 };
     struct buffer text = { 0 };
     int rc = collector_run(volume, json_flag_at(request, "release"), &done, job, err);
-    char reason[256];
+    char reason[ERROR_MESSAGE_BYTES];
 
     if (rc == 0)
         rc = cluster_tidy(volume, err);

@@ -25,14 +25,14 @@ static const char *const severity_names[] = { "notice", "damage", "mended" };
 json_t *inspection_add(struct inspection *inspection, enum severity severity, const char *kind,
                        const char *format, ...)
 {
-    char message[1200];
+    char message[2 * ERROR_MESSAGE_BYTES];
     json_t *finding;
     va_list args;
 
     if (++inspection->counts[severity] > FINDINGS_MAX)
         return NULL;
     va_start(args, format);
-    vsnprintf(message, sizeof(message), format, args);
+    text_vformat(message, sizeof(message), format, args);
     va_end(args);
     finding = json_object();
     json_put_text(finding, "severity", severity_names[severity]);
@@ -96,6 +96,33 @@ static void report_losses(struct inspection *inspection, const struct peer *peer
     json_put_text(finding, "node", peer->location);
 }
 
+static void report_refusal(struct inspection *inspection, const struct peer *peer)
+{
+    bool reading = peer->read_refusal != REFUSAL_NONE;
+    json_t *finding =
+        inspection_add(inspection, NOTICE, "refusal", "node %s refuses %s: %s", peer->location,
+                       reading ? "to serve fragments" : "writes", peer->reason);
+
+    json_put_text(finding, "node", peer->location);
+    json_put_text(finding, "cause",
+                  refusal_name(reading ? peer->read_refusal : peer->write_refusal));
+}
+
+/* After the reading, which is what brings most refusals to light. */
+static void inspect_refusals(struct inspection *inspection)
+{
+    struct peer *peers;
+    size_t count;
+
+    cluster_retry_refused(inspection->volume, job_cancel(inspection->job));
+    peers = cluster_peers(inspection->volume, &count);
+    for (const struct peer *peer = peers; peer < peers + count; peer++)
+        if (peer->needed &&
+            (peer->read_refusal != REFUSAL_NONE || peer->write_refusal != REFUSAL_NONE))
+            report_refusal(inspection, peer);
+    free(peers);
+}
+
 static int inspect_nodes(struct inspection *inspection, struct error *err)
 {
     struct volume *volume = inspection->volume;
@@ -117,8 +144,8 @@ static int inspect_nodes(struct inspection *inspection, struct error *err)
     if (survey.failed > 0)
         inspection_add(inspection, NOTICE, "listing", "%u node%s could not be listed",
                        survey.failed, plural(survey.failed));
-    /* A follower cannot tell an orphan from an upload of the writer's. */
-    if (volume->follower || publisher_check(volume, job_cancel(inspection->job), NULL) == -ESTALE)
+    /* Only the writer can tell an orphan from an upload, and only while it knows that it is one. */
+    if (volume->follower || publisher_check(volume, job_cancel(inspection->job), NULL) < 0)
         return 0;
     inspection->orphans = survey.found.orphans;
     if (inspection->orphans > 0)
@@ -138,7 +165,11 @@ static int inspect(struct inspection *inspection, struct error *err)
         rc = inspect_nodes(inspection, err);
     if (rc == 0 && !inspection->local)
         rc = inspect_objects(inspection, err);
-    return rc < 0 ? rc : inspect_paths(inspection, err);
+    if (rc == 0)
+        rc = inspect_paths(inspection, err);
+    if (rc == 0 && !inspection->local)
+        inspect_refusals(inspection);
+    return rc;
 }
 
 static int count_one(void *context, const struct meta_object *object)
@@ -217,6 +248,8 @@ static int conclude(struct inspection *inspection, json_t *reply, struct error *
 
     if (!inspection->local && (inspection->root == META_ROOT || status.health != HEALTH_DATA_LOST))
         sound &= status.health == HEALTH_OK;
+    if (inspection->local || !status_proves_losses(&status))
+        json_array_clear(inspection->lost_paths);
     status_to_json(&status, json_put_object(reply, "status"));
     json_put_text(reply, "health", health_names[status.health]);
     json_put_text(reply, "result",
@@ -241,6 +274,7 @@ static int run(struct inspection *inspection, const json_t *request, json_t *rep
     inspection->local = json_flag_at(request, "local");
     inspection->findings = json_put_array(reply, "findings");
     inspection->damaged_paths = json_put_array(reply, "damaged_paths");
+    inspection->lost_paths = json_put_array(reply, "lost_paths");
     if (rc == 0)
         rc = inspect(inspection, err);
     if (inspection->counts[MENDED] > 0)

@@ -16,6 +16,7 @@ struct inspection {
     uint64_t root; /* of the subtree */
 
     json_t *findings, *damaged_paths;
+    json_t *lost_paths; /* of the damaged: those in objects that the records call lost */
     uint64_t counts[MENDED + 1];
     uint64_t checked_objects, checked_bytes, orphans;
     uint64_t bad_fragments;
@@ -29,6 +30,9 @@ json_t *inspection_add(struct inspection *inspection, enum severity severity, co
 
 /* Every object against the listings or, if deep, symbol by symbol. */
 int inspect_objects(struct inspection *inspection, struct error *err);
+
+/* Whether the records leave too few fragments of the object, even with the silent nodes'. */
+bool inspection_is_lost(struct inspection *inspection, uint64_t id);
 
 /* Names the files that the broken objects leave unreadable. */
 int inspect_paths(struct inspection *inspection, struct error *err);

@@ -131,6 +131,27 @@ static int judge_cohorts(struct check_pass *pass)
     return rc;
 }
 
+bool inspection_is_lost(struct inspection *inspection, uint64_t id)
+{
+    struct meta *meta = inspection->volume->meta;
+    const struct group_state *group = NULL;
+    struct group_state *groups;
+    struct meta_object record;
+    struct cohort cohort;
+    size_t count;
+    bool lost;
+
+    meta_lock(meta);
+    groups = cluster_groups(inspection->volume, &count);
+    if (meta_object_get(meta, id, &record) == 0 && record.state == OBJECT_STORED &&
+        meta_cohort_get(meta, record.cohort, &cohort) == 0)
+        group = cluster_find_group(groups, count, record.group);
+    meta_unlock(meta);
+    lost = group && margin_of(group, &cohort.missing).lost;
+    cluster_groups_free(groups, count);
+    return lost;
+}
+
 int inspect_objects(struct inspection *inspection, struct error *err)
 {
     struct check_pass pass = { .inspection = inspection };

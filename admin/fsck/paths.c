@@ -10,8 +10,8 @@
 
 struct path_search {
     struct inspection *inspection;
-    struct number_set suspects, damaged; /* inodes */
-    int64_t failing_ms;                  /* spent on reads that waited for silent nodes in vain */
+    struct number_set suspects, damaged, lost; /* inodes */
+    int64_t failing_ms; /* spent on reads that waited for silent nodes in vain */
 };
 
 static int discard(void *context, uint64_t offset, const uint8_t *data, size_t bytes)
@@ -42,6 +42,8 @@ static int try_extent(void *context, uint64_t ino, const struct extent *extent)
     took_ms = clock_ms() - started_ms;
     search->failing_ms += took_ms >= io.timeout_ms / 2 ? took_ms : 0;
     number_set_add(&search->damaged, ino);
+    if (inspection_is_lost(search->inspection, extent->object))
+        number_set_add(&search->lost, ino);
     return 0;
 }
 
@@ -93,6 +95,8 @@ int inspect_paths(struct inspection *inspection, struct error *err)
                                                       job_cancel(inspection->job));
     for (size_t i = 0; rc == 0 && i < search.damaged.count; i++) {
         rc = meta_paths(meta, search.damaged.items[i], add_path, inspection->damaged_paths);
+        if (rc == 0 && number_set_has(&search.lost, search.damaged.items[i]))
+            rc = meta_paths(meta, search.damaged.items[i], add_path, inspection->lost_paths);
         rc = rc == -ENOENT ? 0 : rc;
     }
     spared = search.suspects.count - search.damaged.count;
@@ -102,5 +106,6 @@ int inspect_paths(struct inspection *inspection, struct error *err)
                        spared, plural(spared));
     number_set_free(&search.suspects);
     number_set_free(&search.damaged);
+    number_set_free(&search.lost);
     return meta_explain(meta, rc, err);
 }

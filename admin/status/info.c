@@ -21,7 +21,7 @@ static void put_margin(json_t *object, const struct margin *margin)
 
     json_put_count(survives, "nodes", margin->nodes);
     json_put_count(survives, "domains", margin->domains);
-    json_object_set_new(object, "readable", json_boolean(margin->reachable));
+    json_object_set_new(object, "readable", json_boolean(margin->reachable && !margin->withheld));
 }
 
 static void describe_stored(struct inquiry *inquiry, const struct meta_object *record,
@@ -40,7 +40,7 @@ static void describe_stored(struct inquiry *inquiry, const struct meta_object *r
     number_set_add(&inquiry->used_groups, group->number);
     inquiry->worst.nodes = MIN(inquiry->worst.nodes, margin.nodes);
     inquiry->worst.domains = MIN(inquiry->worst.domains, margin.domains);
-    inquiry->worst.reachable &= margin.reachable;
+    inquiry->worst.reachable &= margin.reachable && !margin.withheld;
 }
 
 static int describe_object(struct inquiry *inquiry, uint64_t id, json_t *objects)

@@ -39,6 +39,8 @@ static void put_nodes(json_t *object, const struct node_counts *nodes)
     json_put_count(object, "blank", nodes->blank);
     json_put_count(object, "foreign", nodes->foreign);
     json_put_count(object, "full", nodes->full);
+    json_put_count(object, "unreadable", nodes->unreadable);
+    json_put_count(object, "unwritable", nodes->unwritable);
     json_put_count(object, "spare", nodes->spare);
     json_put_count(object, "leaving", nodes->leaving);
     json_put_count(object, "retired", nodes->retired);

@@ -1,7 +1,7 @@
 /* From a status's figures to its words: the state, its consequence and the next command. */
 #include <inttypes.h>
 
-#include "admin/status/status.h"
+#include "admin/status/advice.h"
 #include "util/mem.h"
 #include "util/text.h"
 #include "util/units.h"
@@ -22,11 +22,7 @@ static void say_count(struct buffer *text, uint64_t number, const char *noun)
 
 static void say_nodes(struct verdict *verdict)
 {
-    uint64_t away = verdict->status->nodes.suspect + verdict->status->nodes.lost;
-
-    if (away > 0)
-        buffer_printf(&verdict->summary, " %" PRIu64 " of %" PRIu64 " nodes %s missing.", away,
-                      away + verdict->status->nodes.up, away == 1 ? "is" : "are");
+    advice_describe_nodes(verdict->status, &verdict->summary);
 }
 
 static void say_margin(struct verdict *verdict)
@@ -55,22 +51,33 @@ static void say_margin(struct verdict *verdict)
 
 static void advise_on_nodes(struct verdict *verdict)
 {
-    uint64_t blank = verdict->status->nodes.blank;
-    uint64_t away = verdict->status->nodes.suspect + verdict->status->nodes.lost;
-    const char *target = verdict->target;
+    advice_mend_nodes(verdict->status, verdict->target, &verdict->action);
+}
 
-    if (away > blank)
+bool status_proves_losses(const struct volume_status *status)
+{
+    return status->nodes.unheard == 0 && !status->commit.stale && !status->follower;
+}
+
+static void advise_on_files(struct verdict *verdict)
+{
+    const struct volume_status *status = verdict->status;
+
+    if (status->objects.lost + status->objects.unavailable > status->objects.withheld)
         buffer_printf(&verdict->action,
-                      "Bring back the nodes that 'liquidctl node list %s' shows as missing, or "
-                      "replace each with 'liquidctl node replace %s OLD NEW'. ",
-                      target, target);
-    if (blank > 0)
+                      "If you still have a disk that was replaced or removed, or one that is now "
+                      "at another address, run 'liquidctl node attach %s NODE'. ",
+                      verdict->target);
+    if (status->objects.lost > 0 && status_proves_losses(status))
         buffer_printf(&verdict->action,
-                      "If the blank nodes' disks are only unmounted, mount them; if they are new "
-                      "or wiped, run 'liquidctl node replace --blank %s'. ",
-                      target);
-    if (verdict->status->nodes.full > 0)
-        buffer_printf(&verdict->action, "Make room on the full nodes. ");
+                      "Failing that, 'liquidfsck %s' lists the lost files, which you can remove or "
+                      "write again.",
+                      verdict->target);
+    else
+        buffer_printf(&verdict->action,
+                      "'liquidfsck %s' lists the files that cannot be read. Keep them: their data "
+                      "may be intact.",
+                      verdict->target);
 }
 
 static bool judge_unreadable(struct verdict *verdict)
@@ -81,18 +88,17 @@ static bool judge_unreadable(struct verdict *verdict)
     if (unreadable == 0)
         return false;
     verdict->health = lost > 0 ? HEALTH_DATA_LOST : HEALTH_AT_RISK;
+    if (verdict->status->objects.withheld > 0 && unreadable > 1)
+        buffer_printf(&verdict->summary, "Up to ");
     say_count(&verdict->summary, unreadable, "object");
-    buffer_printf(&verdict->summary, " %s too few fragments to be read.",
-                  unreadable == 1 ? "has" : "have");
+    buffer_printf(&verdict->summary, " %s too few fragments to be read%s.",
+                  unreadable == 1 ? "has" : "have", lost > 0 ? "" : " now");
     say_nodes(verdict);
     buffer_printf(&verdict->consequence, "Files with data there give I/O errors %s.",
                   lost > 0 ? "unless nodes return with their fragments"
-                           : "until enough nodes return");
-    buffer_printf(&verdict->action,
-                  "Bring back every node that you can; 'liquidctl node list %s' names them. "
-                  "'liquidfsck %s' lists the damaged files%s.",
-                  verdict->target, verdict->target,
-                  lost > 0 ? ", which you can remove or write again" : "");
+                           : "until enough nodes serve their fragments");
+    advise_on_nodes(verdict);
+    advise_on_files(verdict);
     return true;
 }
 
@@ -163,7 +169,11 @@ static bool judge_margin(struct verdict *verdict)
 
     if (verdict->status->objects.at_risk == 0 && !verdict->status->repair.needs_nodes)
         return false;
-    buffer_printf(&verdict->summary, "All data is whole, but at risk.");
+    if (verdict->status->objects.on_former_nodes > 0)
+        buffer_printf(&verdict->summary,
+                      "Some data depends on nodes that were replaced, so keep those attached.");
+    else
+        buffer_printf(&verdict->summary, "All data is whole, but at risk.");
     say_nodes(verdict);
     if (failure[0])
         buffer_printf(&verdict->summary, " Repair is failing: %s.", failure);

@@ -91,6 +91,10 @@ static void put_volume(struct metrics_page *page, const struct volume_status *st
                "Nodes missing for less than lost_after.");
     put_metric(page, "nodes_lost", (double)status->nodes.lost,
                "Nodes missing for longer, and not yet replaced.");
+    put_metric(page, "nodes_unreadable", (double)status->nodes.unreadable,
+               "Nodes that are up but refuse to serve fragments.");
+    put_metric(page, "nodes_unwritable", (double)status->nodes.unwritable,
+               "Nodes that are up but refuse writes, and are not full.");
     put_metric(page, "nodes_spare", (double)status->nodes.spare, "Spares that are ready.");
     put_metric(page, "objects", (double)status->objects.total, "Objects on the nodes.");
     put_metric(page, "objects_degraded", (double)status->objects.degraded,

@@ -81,6 +81,8 @@ static void print_nodes(const json_t *status)
     add_if_any(&text, status, "nodes.lost", "lost");
     add_if_any(&text, status, "nodes.blank", "of those blank");
     add_if_any(&text, status, "nodes.foreign", "of those foreign");
+    add_if_any(&text, status, "nodes.unreadable", "refusing reads");
+    add_if_any(&text, status, "nodes.unwritable", "refusing writes");
     add_if_any(&text, status, "nodes.full", "full");
     add_if_any(&text, status, "nodes.spare", "spare");
     add_if_any(&text, status, "nodes.leaving", "leaving and still needed");
@@ -185,6 +187,9 @@ static void print_repair(const json_t *status)
     else if (strcmp(state, "stuck") == 0)
         buffer_printf(&text, "stuck: %s",
                       failure[0] ? failure : "the missing fragments need nodes that are not there");
+    else if (strcmp(state, "waiting") == 0 && json_count_at(status, "objects.queued") == 0)
+        buffer_printf(&text, "waiting for nodes; what they hold is rebuilt only if they are "
+                             "replaced, or return without it");
     else
         describe_queue(status, state, &text);
     if (json_count_at(status, "repair.objects") > 0)

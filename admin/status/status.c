@@ -51,7 +51,10 @@ static void count_entry(struct object_counts *counts, const struct group_backlog
     counts->queued += backlog_is_queued(entry) ? entry->objects : 0;
     counts->moving += group->state->current ? 0 : entry->objects;
     counts->blocked += entry->work == WORK_BLOCKED ? entry->objects : 0;
-    *unreadable += margin->reachable ? 0 : entry->objects;
+    *unreadable += margin->reachable && !margin->withheld ? 0 : entry->objects;
+    counts->on_former_nodes +=
+        !margin->readable && margin->reachable && !margin->withheld ? entry->objects : 0;
+    counts->withheld += margin->withheld && entry->class != CLASS_LOG ? entry->objects : 0;
 }
 
 /* A current group counts with the object that would be written next, so an empty one has a margin
@@ -99,7 +102,8 @@ static void fill_histogram(struct group_status *status, const struct group_backl
 static bool lacks_nodes(const struct group_backlog *group)
 {
     return (group->state->current || group->count > 0) &&
-           slots_count(&group->state->gone) > group->plan.target;
+           slots_count(&group->state->gone) + slots_count(&group->state->failing) >
+               group->plan.target;
 }
 
 static void take_groups(struct volume_status *status, const struct backlog *backlog)
@@ -136,6 +140,8 @@ static void count_node(struct node_counts *nodes, const struct peer *peer)
     nodes->leaving += peer->role == ROLE_LEAVING || (peer->role == ROLE_RETIRED && peer->needed);
     nodes->retired += peer->role == ROLE_RETIRED && !peer->needed;
     nodes->spare += peer->role == ROLE_SPARE && peer->condition == CONDITION_UP;
+    nodes->unheard +=
+        peer->needed && (peer->condition != CONDITION_UP || peer->read_refusal != REFUSAL_NONE);
     if (peer->role != ROLE_MEMBER && peer->role != ROLE_LEAVING)
         return;
     nodes->up += peer->condition == CONDITION_UP;
@@ -143,7 +149,10 @@ static void count_node(struct node_counts *nodes, const struct peer *peer)
     nodes->lost += peer->condition == CONDITION_LOST;
     nodes->blank += peer->trouble == TROUBLE_BLANK;
     nodes->foreign += peer->trouble == TROUBLE_FOREIGN;
-    nodes->full += peer->full;
+    nodes->full += refusal_is_for_room(peer->write_refusal);
+    nodes->unwritable +=
+        peer->write_refusal != REFUSAL_NONE && !refusal_is_for_room(peer->write_refusal);
+    nodes->unreadable += peer->read_refusal != REFUSAL_NONE;
     nodes->bad_symbols += peer->bad_symbols;
 }
 
@@ -209,7 +218,7 @@ static enum repair_state repair_state(const struct volume_status *status)
     if (repairer->failure[0] || (!queued && status->objects.blocked > 0))
         return REPAIR_STUCK;
     if (!queued)
-        return REPAIR_IDLE;
+        return status->objects.degraded > 0 ? REPAIR_WAITING : REPAIR_IDLE;
     if (!status->mounted)
         return REPAIR_PAUSED;
     if (repairer->yielding)

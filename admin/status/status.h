@@ -33,6 +33,8 @@ extern const char *const repair_state_names[REPAIR_STATE_COUNT];
 /* The objects of one group, or of all. */
 struct object_counts {
     uint64_t total, degraded, unavailable, lost, queued, moving, blocked;
+    uint64_t withheld; /* of the unavailable: those that only refusals may keep from being read */
+    uint64_t on_former_nodes;     /* readable only if nodes that were replaced still hold them */
     uint64_t at_risk;             /* with fewer fragments than repair on schedule would leave */
     uint64_t unreadable_metadata; /* not counted as unavailable or lost */
     uint32_t min_fragments, margin_nodes, margin_domains; /* of the worst object */
@@ -56,7 +58,9 @@ struct group_status {
 
 struct node_counts {
     uint64_t up, suspect, lost, blank, foreign, full, bad_symbols; /* of those that hold slots */
+    uint64_t unreadable, unwritable; /* of those that are up; the full do not count as unwritable */
     uint64_t spare, leaving, retired;
+    uint64_t unheard; /* in any role: they may hold needed fragments, and do not serve them */
     uint32_t domains;
     struct sharing on_disks, in_domains; /* of the group for new objects */
 };
@@ -69,14 +73,14 @@ struct repair_status {
     int64_t lost_after_ms;
     bool fixed, lazy, full_speed;
     bool has_fatal_disk; /* one of several disks, whose loss alone loses data */
-    bool needs_nodes;    /* more nodes are gone than repair plans for */
+    bool needs_nodes;    /* more nodes are gone or failing than repair plans for */
 };
 
 struct space_status {
     bool known;
     uint64_t total_bytes, free_bytes, live_bytes, dead_bytes, packed_bytes, garbage_bytes;
     double compression_ratio;
-    char garbage_reason[256];
+    char garbage_reason[ERROR_MESSAGE_BYTES];
 };
 
 struct volume_status {
@@ -113,6 +117,10 @@ void status_free(struct volume_status *status);
 
 /* Fills in the verdict. */
 void status_judge(struct volume_status *status);
+
+/* Whether an object that counts as lost is proved so: every node that may hold a part of it has
+ * been heard, and the records are the current ones. */
+bool status_proves_losses(const struct volume_status *status);
 
 void status_to_json(const struct volume_status *status, json_t *out);
 

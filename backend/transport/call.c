@@ -130,7 +130,7 @@ static void enqueue(struct batch *batch, struct pending *pending, struct call *c
         .method = call->method,
         .endpoint = call->endpoint,
         .path = call->path,
-        .length = call->method == METHOD_PUT ? call->body_bytes : 0,
+        .length = call->method == METHOD_PUT ? call->body_bytes : call->first_bytes,
         .timeout_ms = batch->limits->timeout_ms,
         .on_data = on_data,
         .fill = fill,

@@ -9,6 +9,7 @@
 #include "util/mem.h"
 #include "util/rng.h"
 #include "util/table.h"
+#include "util/text.h"
 
 #define GRACE_MS (2 * SECOND_MS)
 #define BRIEF_GRACE_MS 500
@@ -79,8 +80,8 @@ static void round_free(struct round *round)
 static void fail_site(struct board *board, struct site *site, const char *reason)
 {
     site->failed = true;
-    snprintf(board->trouble, sizeof(board->trouble), "%s: %.128s",
-             endpoint_location(site->endpoint), reason);
+    text_format(board->trouble, sizeof(board->trouble), "%s: %s", endpoint_location(site->endpoint),
+                reason);
 }
 
 /* For a round that every node should pass. */

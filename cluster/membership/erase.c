@@ -55,7 +55,7 @@ static bool is_fragment(const char *entry)
     struct id name;
     uint32_t slot;
 
-    return fragment_name_parse(entry, &name, &slot);
+    return fragment_name_parse(entry, &name, &slot) || strcmp(entry, TRIAL_NAME) == 0;
 }
 
 /* A word of ours, and then only numbers and ids. */

@@ -208,15 +208,40 @@ static void print_findings(const json_t *findings)
                node_notices - NODE_NOTICES_SHOWN, plural(node_notices - NODE_NOTICES_SHOWN));
 }
 
+/* The lost paths are among the damaged ones, in the same order. */
+static void print_paths(const json_t *damaged, const json_t *lost)
+{
+    size_t index, next_lost = 0;
+    const json_t *path;
+
+    json_array_foreach (damaged, index, path) {
+        bool is_lost = json_equal(path, json_array_get(lost, next_lost));
+
+        next_lost += is_lost;
+        printf("damaged file: %s%s\n", json_string_value(path),
+               is_lost ? "" : " (cannot be read now, but may be intact)");
+    }
+}
+
+static void advise_on_files(size_t damaged, size_t lost)
+{
+    if (damaged > lost)
+        printf("Keep the files that may be intact. Mend the cause that is named above, and check "
+               "again.\n");
+    if (lost > 0)
+        printf("%s lost: every node has answered, and too few fragments are left.\n"
+               "Unless an old disk or a copy of the nodes has more, remove them or write them "
+               "again.\n",
+               damaged > lost ? "The other damaged files are" : "The damaged files are");
+}
+
 static void print_report(const struct arguments *args, const json_t *reply, bool local)
 {
     uint64_t objects = json_count_at(reply, "checked_objects");
-    const json_t *paths = json_at(reply, "damaged_paths"), *path;
-    size_t index;
+    const json_t *paths = json_at(reply, "damaged_paths"), *lost = json_at(reply, "lost_paths");
 
     print_findings(json_at(reply, "findings"));
-    json_array_foreach (paths, index, path)
-        printf("damaged file: %s\n", json_string_value(path));
+    print_paths(paths, lost);
     if (local) {
         printf("Checked the database and the staging area, but not the nodes.\n");
     } else {
@@ -227,8 +252,7 @@ static void print_report(const struct arguments *args, const json_t *reply, bool
         status_print_verdict(json_at(reply, "status"));
     }
     if (json_array_size(paths) > 0)
-        printf("The damaged files give I/O errors. Bring back their nodes, or remove them or write "
-               "them again.\n");
+        advise_on_files(json_array_size(paths), json_array_size(lost));
     else if (json_count_at(reply, "damage") > 0 && !args->yes)
         printf("Damage was found; 'liquidfsck -y%s' mends it.\n", args->deep ? " --deep" : "");
 }

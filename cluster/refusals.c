@@ -1,0 +1,194 @@
+/* Nodes that answer probes and list their fragments, but refuse to serve them.
+ *
+ * A refusal says nothing of the bytes, so the fragment does not go on record as missing. The node
+ * remembers a few of the objects that it refused, and is asked for those again until it serves
+ * them or they no longer matter. Nobody knows which other fragments it would refuse, so until then
+ * margins count none of them. Reads and repairs still try them all. */
+#include "cluster/state.h"
+
+#include "cluster/label.h"
+#include "util/log.h"
+#include "util/mem.h"
+#include "util/text.h"
+
+#define RETRY_TIMEOUT_MS (2 * SECOND_MS)
+
+struct retry {
+    struct node *node;
+    struct endpoint *endpoint;
+    uint64_t object;
+    const struct call *call; /* NULL if the volume no longer counts on that fragment */
+};
+
+static size_t index_of(const struct refused_reads *reads, uint64_t object)
+{
+    size_t at = 0;
+
+    while (at < reads->count && reads->objects[at] != object)
+        at++;
+    return at;
+}
+
+static void confirm(struct cluster *cluster, struct node *node, enum refusal cause,
+                    const char *reason)
+{
+    struct refused_reads *reads = &node->refused;
+
+    text_format(reads->reason, sizeof(reads->reason), "%s", reason);
+    if (reads->cause == cause)
+        return;
+    reads->cause = cause;
+    node->dirty = true;
+    cluster->version++;
+    if (cluster->prober)
+        log_warning("node %s refuses to serve fragments: %s", node->site->address.location, reason);
+}
+
+void refusals_retry_soon(struct cluster *cluster)
+{
+    cluster->retry_due_ms = 0;
+    worker_wake(cluster->examiner);
+}
+
+void refusals_note(struct cluster *cluster, struct node *node, uint64_t object, enum refusal cause,
+                   const char *reason)
+{
+    struct refused_reads *reads = &node->refused;
+
+    if (cause == REFUSAL_NONE)
+        return;
+    if (index_of(reads, object) == reads->count) {
+        size_t at = reads->count < REFUSED_OBJECTS ? reads->count++ : object % REFUSED_OBJECTS;
+
+        reads->objects[at] = object;
+        node->dirty = true;
+    }
+    /* Other errors may be a hiccup, and count only if they happen again. */
+    if (cause == REFUSAL_DENIED || cause == REFUSAL_ARCHIVED)
+        confirm(cluster, node, cause, reason);
+    else if (reads->cause == REFUSAL_NONE)
+        refusals_retry_soon(cluster);
+}
+
+static void forget(struct cluster *cluster, struct node *node, uint64_t object)
+{
+    struct refused_reads *reads = &node->refused;
+    size_t at = index_of(reads, object);
+
+    if (at == reads->count)
+        return;
+    reads->objects[at] = reads->objects[--reads->count];
+    node->dirty = true;
+    if (reads->count > 0 || reads->cause == REFUSAL_NONE)
+        return;
+    reads->cause = REFUSAL_NONE;
+    cluster->version++;
+    if (cluster->prober)
+        log_info("node %s serves its fragments again", node->site->address.location);
+}
+
+/* Not locked. The caller frees the result. */
+static struct retry *list_retries(struct cluster *cluster, size_t *count)
+{
+    struct retry *retries = NULL;
+    size_t capacity = 0;
+
+    *count = 0;
+    cluster_lock(cluster);
+    cluster->retry_due_ms = clock_ms() + cluster->volume->settings.probe_interval_ms;
+    for (size_t i = 0; i < cluster->node_count; i++) {
+        struct node *node = cluster->nodes[i];
+
+        for (size_t at = 0; node->trouble == TROUBLE_NONE && at < node->refused.count; at++) {
+            retries = xgrow(retries, &capacity, *count + 1, sizeof(*retries));
+            retries[(*count)++] = (struct retry){ .node = node,
+                                                  .endpoint = node->site->endpoint,
+                                                  .object = node->refused.objects[at] };
+        }
+    }
+    cluster_unlock(cluster);
+    return retries;
+}
+
+/* Not locked. Returns false if the volume counts on no fragment of the object on that node. */
+static bool find_fragment(struct cluster *cluster, const struct retry *retry,
+                          char path[FRAGMENT_PATH_MAX])
+{
+    struct meta *meta = cluster->volume->meta;
+    const struct group *group = NULL;
+    struct meta_object object;
+    struct cohort cohort;
+    bool found = false;
+
+    meta_lock(meta);
+    if (meta_object_get(meta, retry->object, &object) == 0 && object.state == OBJECT_STORED &&
+        meta_cohort_get(meta, object.cohort, &cohort) == 0)
+        group = group_by_number(cluster, object.group);
+    for (uint32_t slot = 0; group && !found && slot < group->code.n; slot++) {
+        found = group->slots[slot].node == retry->node && !slots_has(&cohort.missing, slot);
+        if (found)
+            fragment_path(&retry->node->id, &object.name, slot, path);
+    }
+    meta_unlock(meta);
+    return found;
+}
+
+static void judge_retry(struct cluster *cluster, const struct retry *retry)
+{
+    const struct call *call = retry->call;
+
+    if (call && call->refusal != REFUSAL_NONE) {
+        if (index_of(&retry->node->refused, retry->object) < retry->node->refused.count)
+            confirm(cluster, retry->node, call->refusal, call->reason);
+    } else if (!call || call->rc == 0) {
+        forget(cluster, retry->node, retry->object);
+    } else if (call->rc == -ENOENT || call->rc == -ENODATA) {
+        health_question(cluster, retry->node);
+        health_want_listing(cluster, retry->node);
+        forget(cluster, retry->node, retry->object);
+    }
+}
+
+void cluster_retry_refused(struct volume *volume, const struct cancel *cancel)
+{
+    const struct call_limits limits = { .timeout_ms = RETRY_TIMEOUT_MS, .cancel = cancel };
+    struct cluster *cluster = volume->cluster;
+    size_t count, call_count = 0;
+    struct retry *retries = list_retries(cluster, &count);
+    struct call *calls;
+
+    if (count == 0)
+        return;
+    calls = xcalloc(count, sizeof(*calls));
+    for (struct retry *retry = retries; retry < retries + count; retry++) {
+        struct call *call = &calls[call_count];
+
+        *call = (struct call){ .method = METHOD_GET,
+                               .endpoint = retry->endpoint,
+                               .first_bytes = 1,
+                               .max_reply_bytes = 1 };
+        if (find_fragment(cluster, retry, call->path))
+            retry->call = &calls[call_count++];
+    }
+    if (call_count > 0)
+        transport_call(volume->transport, calls, call_count, &limits);
+    cluster_lock(cluster);
+    for (size_t i = 0; i < count; i++)
+        judge_retry(cluster, &retries[i]);
+    cluster_unlock(cluster);
+    calls_free(calls, call_count);
+    free(retries);
+}
+
+int64_t refusals_step(struct cluster *cluster, const struct cancel *cancel)
+{
+    int64_t due_ms;
+
+    cluster_lock(cluster);
+    due_ms = cluster->retry_due_ms;
+    cluster_unlock(cluster);
+    if (due_ms > clock_ms())
+        return due_ms;
+    cluster_retry_refused(cluster->volume, cancel);
+    return clock_ms();
+}
