@@ -392,7 +392,7 @@ static void describe_group(const struct group *group, struct group_state *state)
             describe_refusals(node, slot, state);
         if (node_is_gone(node))
             slots_add(&state->gone, slot);
-        if (node->lost)
+        if (node->loss != LOSS_NONE)
             slots_add(&state->lost, slot);
         if (slot_former_up(&group->slots[slot]))
             slots_add(&state->backed, slot);

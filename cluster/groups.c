@@ -260,7 +260,7 @@ static void call_up_spares(struct cluster *cluster)
     for (size_t i = 0; i < cluster->node_count; i++) {
         struct node *node = cluster->nodes[i], *spare;
 
-        if (node->role != ROLE_MEMBER || !node->lost)
+        if (node->role != ROLE_MEMBER || node->loss == LOSS_NONE)
             continue;
         spare = choose_spare(cluster, node);
         if (!spare)

@@ -17,12 +17,13 @@ enum node_condition node_condition(const struct node *node)
 {
     if (node->trouble == TROUBLE_NONE)
         return CONDITION_UP;
-    return node->lost ? CONDITION_LOST : CONDITION_SUSPECT;
+    return node->loss != LOSS_NONE ? CONDITION_LOST : CONDITION_SUSPECT;
 }
 
 bool node_is_gone(const struct node *node)
 {
-    return node->lost || node->trouble == TROUBLE_BLANK || node->trouble == TROUBLE_FOREIGN;
+    return node->loss != LOSS_NONE || node->trouble == TROUBLE_BLANK ||
+           node->trouble == TROUBLE_FOREIGN;
 }
 
 enum refusal node_write_refusal(const struct node *node)
@@ -101,10 +102,11 @@ void health_set(struct cluster *cluster, struct node *node, enum node_trouble tr
 
     if (trouble == TROUBLE_NONE) {
         node->heard_ms = clock_ms();
-        node->overdue = false;
+        if (node->doubt == DOUBT_OVERDUE)
+            node->doubt = DOUBT_RAISED;
         if (before != TROUBLE_NONE && before != TROUBLE_SLOW)
             health_want_listing(cluster, node);
-        if (node->slow) {
+        if (node->trial.slow) {
             trouble = TROUBLE_SLOW;
             reason = "it falls far behind the others";
         }
@@ -118,7 +120,7 @@ void health_set(struct cluster *cluster, struct node *node, enum node_trouble tr
     cluster->version++;
     if (trouble == TROUBLE_NONE) {
         timer_reset(&node->timer);
-        node->lost = node->failure_counted = false;
+        node->loss = LOSS_NONE;
         node->retries = 0;
         refusals_retry_soon(cluster);
     } else if (before == TROUBLE_NONE) {
@@ -152,7 +154,7 @@ void health_lagged(struct cluster *cluster, struct node *node, const char *path,
     }
     /* A writer waits long before it gives a fragment up, so this is hard evidence. */
     summon(cluster, node, &node->trial.write);
-    node->slow = true;
+    node->trial.slow = true;
     if (node->trouble == TROUBLE_NONE)
         health_set(cluster, node, TROUBLE_SLOW, "it fell far behind the others");
 }
@@ -201,7 +203,8 @@ static uint32_t count_answering(const struct cluster *cluster)
     for (size_t i = 0; i < cluster->node_count; i++) {
         const struct node *node = cluster->nodes[i];
 
-        count += node_holds_slots(node) && node->trouble == TROUBLE_NONE && !node->overdue;
+        count +=
+            node_holds_slots(node) && node->trouble == TROUBLE_NONE && node->doubt != DOUBT_OVERDUE;
     }
     return count;
 }
@@ -214,7 +217,7 @@ void health_run_timers(struct cluster *cluster, int64_t now_ms)
     for (size_t i = 0; i < cluster->node_count; i++) {
         struct node *node = cluster->nodes[i];
 
-        if (node->trouble == TROUBLE_NONE || node->lost)
+        if (node->trouble == TROUBLE_NONE || node->loss != LOSS_NONE)
             continue;
         /* The silence between two rounds counts only if enough nodes answered in both. */
         timer_note_silence(&policy, &node->timer, MIN(answering, cluster->answering),
@@ -222,13 +225,12 @@ void health_run_timers(struct cluster *cluster, int64_t now_ms)
         node->dirty = true;
         if (answering < policy.quorum || timer_judge(&policy, &node->timer) != TIMER_LOST)
             continue;
-        node->lost = true;
+        node->loss = node_holds_slots(node) ? LOSS_COUNTED : LOSS_UNCOUNTED;
         cluster->version++;
         if (node_holds_slots(node)) {
             log_warning("node %s is lost, after being %s for %s", node->site->address.location,
                         trouble_name(node->trouble), units_duration(node->timer.counted_ms).text);
-            failures += !node->failure_counted;
-            node->failure_counted = true;
+            failures++;
         }
     }
     history_add(cluster, failures);
@@ -244,7 +246,7 @@ int64_t health_next_loss_ms(const struct cluster *cluster)
     for (size_t i = 0; i < cluster->node_count && cluster->answering >= policy.quorum; i++) {
         const struct node *node = cluster->nodes[i];
 
-        if (node->trouble != TROUBLE_NONE && !node->lost)
+        if (node->trouble != TROUBLE_NONE && node->loss == LOSS_NONE)
             soonest_ms = MIN(soonest_ms, timer_remaining_ms(&policy, &node->timer));
     }
     return soonest_ms;
@@ -272,7 +274,7 @@ static void judge_call(struct cluster *cluster, struct node *node, const struct 
         health_set(cluster, node, TROUBLE_SILENT, call->reason);
         break;
     case -ETIMEDOUT:
-        node->doubted = true;
+        node_raise_doubt(node);
         health_question(cluster, node);
         /* A small request may only be queued behind our own transfers. Without any, the node has
          * had its time, and the next step must not wait for it all over again. */

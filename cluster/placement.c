@@ -60,7 +60,7 @@ static struct route find_source(struct placement *base, uint32_t index)
     node = !good || node_is_gone(slot->node) ? slot_former_up(slot) : NULL;
     good = good && !node;
     node = node ? node : slot->node;
-    good = good && node->trouble == TROUBLE_NONE && !node->doubted && !node->trial.read;
+    good = good && node->trouble == TROUBLE_NONE && node->doubt == DOUBT_NONE && !node->trial.read;
     route = route_to(node, good ? ROUTE_GOOD : ROUTE_DOUBTFUL);
     cluster_unlock(placement->cluster);
     return route;
@@ -72,7 +72,7 @@ static bool may_have(const struct slot *slot, const struct node *node)
     if (node == slot->node)
         return true;
     if (slot_has_former(slot, node))
-        return !node->lost || node->trouble != TROUBLE_SILENT;
+        return node->loss == LOSS_NONE || node->trouble != TROUBLE_SILENT;
     return node->role == ROLE_RETIRED && node->trouble == TROUBLE_NONE && node_awaits_listing(node);
 }
 
@@ -175,8 +175,9 @@ static bool judge_download(struct group_placement *placement, uint32_t slot, str
         /* The disk may only have moved. Where a thread will look into that, nothing is rebuilt
          * before it has. */
         health_want_listing(cluster, node);
-        node->doubted = cluster->prober != NULL;
-        return !node->doubted;
+        if (cluster->prober)
+            node_raise_doubt(node);
+        return !cluster->prober;
     default:
         node->errors++;
         health_question(cluster, node);

@@ -201,11 +201,11 @@ static void take_success(struct probe_round *round, const struct probe *probe)
     bool went_back = probe->head[0] && strcmp(probe->head, node->head) == 0 &&
                      !listing_has(listing, probe->head);
 
-    round->head_missing |= went_back || (node->trouble != TROUBLE_NONE && !node->slow);
+    round->head_missing |= went_back || (node->trouble != TROUBLE_NONE && !node->trial.slow);
     node->identified |= probe->label != NULL;
     if (probe->label)
         labels_compare(cluster, node, &probe->label->reply, round->began_ms);
-    node->doubted = false;
+    node->doubt = DOUBT_NONE;
     health_note_latency(node, listing->took_us);
     health_set(cluster, node, TROUBLE_NONE, NULL);
     if (node->write_refusal != REFUSAL_NONE && has_improved(&node->facts, &listing->facts)) {
@@ -235,18 +235,19 @@ static bool gets_another_chance(struct probe_round *round, const struct probe *p
     struct node *node = probe->node;
 
     if (node->heard_ms > round->began_ms) {
-        node->doubted = false;
+        node->doubt = DOUBT_NONE;
         return true;
     }
     if (late->rc != -ETIMEDOUT)
         return false;
     if (node->trouble != TROUBLE_NONE)
-        return node->trouble == TROUBLE_SLOW && node->slow && round->cut_short;
+        return node->trouble == TROUBLE_SLOW && node->trial.slow && round->cut_short;
     if (round->inconclusive)
         return true;
-    if (round->urgent || node->overdue)
+    if (round->urgent || node->doubt == DOUBT_OVERDUE)
         return false;
-    node->overdue = node->doubted = round->unsettled = true;
+    node->doubt = DOUBT_OVERDUE;
+    round->unsettled = true;
     health_question(round->cluster, node);
     return true;
 }
@@ -274,7 +275,8 @@ static void take_answers(struct probe_round *round, const struct probe *probe)
         take_success(round, probe);
     } else if (trouble != TROUBLE_SILENT && !probe->label) {
         /* Only the label tells a blank disk from one that has moved. */
-        probe->node->doubted = round->unsettled = true;
+        node_raise_doubt(probe->node);
+        round->unsettled = true;
         health_question(round->cluster, probe->node);
     } else if (trouble != TROUBLE_SILENT || !gets_another_chance(round, probe)) {
         take_failure(round->cluster, probe->node, trouble, reason);

@@ -52,8 +52,8 @@ static void decode_refused(struct cursor *cursor, struct refused_reads *reads)
 static void encode_health(const struct node *node, struct buffer *out)
 {
     const uint64_t fields[] = {
-        (node->pinned ? FLAG_PINNED : 0U) | (node->lost ? FLAG_LOST : 0U) |
-            (node->failure_counted ? FLAG_FAILURE_COUNTED : 0U) |
+        (node->pinned ? FLAG_PINNED : 0U) | (node->loss != LOSS_NONE ? FLAG_LOST : 0U) |
+            (node->loss == LOSS_COUNTED ? FLAG_FAILURE_COUNTED : 0U) |
             (node->label_stale ? FLAG_LABEL_STALE : 0U) |
             (node_awaits_listing(node) ? FLAG_WANTS_LISTING : 0U) |
             (node->facts.durable ? FLAG_DURABLE : 0U) |
@@ -86,8 +86,8 @@ static void decode_health(struct cursor cursor, struct node *node)
     char *head;
 
     node->pinned = flags & FLAG_PINNED;
-    node->lost = flags & FLAG_LOST;
-    node->failure_counted = flags & FLAG_FAILURE_COUNTED;
+    if (flags & FLAG_LOST)
+        node->loss = flags & FLAG_FAILURE_COUNTED ? LOSS_COUNTED : LOSS_UNCOUNTED;
     node->label_stale = flags & FLAG_LABEL_STALE;
     node->listings_wanted = (flags & FLAG_WANTS_LISTING) != 0;
     node->facts.durable = flags & FLAG_DURABLE;

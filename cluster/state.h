@@ -36,6 +36,7 @@ struct node_address {
 /* How a node that let a transfer down must prove itself. */
 struct trial {
     bool read, write;
+    bool slow; /* it was too slow for certain, and counts as in trouble until it passes */
     char path[FRAGMENT_PATH_MAX]; /* the fragment to read */
     uint64_t bytes;
     int64_t due_ms, backoff_ms;
@@ -56,6 +57,20 @@ struct refused_reads {
     char reason[REASON_BYTES];
 };
 
+/* Whether a node's trouble has outlasted lost_after. */
+enum node_loss {
+    LOSS_NONE,
+    LOSS_UNCOUNTED, /* it held no slot then, so the history of failures leaves it out */
+    LOSS_COUNTED,
+};
+
+/* What load alone could explain makes no node suspect, but reads avoid it until the next probe. */
+enum node_doubt {
+    DOUBT_NONE,
+    DOUBT_RAISED,
+    DOUBT_OVERDUE, /* it has let one probe time out, and gets no second chance */
+};
+
 struct node {
     uint32_t number;
     struct id id;
@@ -66,14 +81,11 @@ struct node {
     bool dirty;     /* the database lags */
 
     enum node_trouble trouble;
-    bool lost;
-    bool slow;
-    bool doubted;    /* reads avoid it until the next probe, but it is not yet suspect */
-    bool identified; /* its label was read, and nothing has happened since to question that */
-    bool overdue;    /* it let one probe time out */
-    bool failure_counted;
-    bool label_stale;           /* it has another wrapped key than ours, or may have */
-    int64_t labelled_ms;        /* when it was last sent a label */
+    enum node_loss loss;
+    enum node_doubt doubt;
+    bool identified;     /* its label was read, and nothing has happened since to question that */
+    bool label_stale;    /* it has another wrapped key than ours, or may have */
+    int64_t labelled_ms; /* when it was last sent a label */
     char reason[REASON_BYTES];  /* for the trouble, or else for refusing writes */
     enum refusal write_refusal; /* new fragments avoid it until it passes a trial */
     struct refused_reads refused;
@@ -214,6 +226,12 @@ uint32_t group_domains(const struct group *group, uint32_t *domains);
 
 /* Locked, or under meta_lock(). The nodes that hold a slot or that one needs, keyed by number. */
 struct table nodes_needed(const struct cluster *cluster);
+
+static inline void node_raise_doubt(struct node *node)
+{
+    if (node->doubt == DOUBT_NONE)
+        node->doubt = DOUBT_RAISED;
+}
 
 static inline bool node_holds_slots(const struct node *node)
 {

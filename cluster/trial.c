@@ -140,7 +140,7 @@ static void pass(struct cluster *cluster, struct node *node, bool write)
         trial->backoff_ms = 0;
     }
     if (!trial->read && !trial->write) {
-        node->slow = false;
+        node->trial.slow = false;
         if (node->trouble == TROUBLE_SLOW)
             health_set(cluster, node, TROUBLE_NONE, NULL);
     }
@@ -166,10 +166,10 @@ static void grade(struct cluster *cluster, const struct exam *exam)
     if (answered)
         health_cannot_write(cluster, node, exam->request.refusal, exam->request.reason);
     if (answered || exam->rc == -ETIMEDOUT)
-        node->slow = !answered;
-    if (node->trouble == TROUBLE_NONE && node->slow)
+        node->trial.slow = !answered;
+    if (node->trouble == TROUBLE_NONE && node->trial.slow)
         health_set(cluster, node, TROUBLE_SLOW, "it falls far behind the others");
-    else if (node->trouble == TROUBLE_SLOW && !node->slow)
+    else if (node->trouble == TROUBLE_SLOW && !node->trial.slow)
         health_set(cluster, node, TROUBLE_NONE, NULL);
 }
 

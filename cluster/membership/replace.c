@@ -10,7 +10,8 @@
 /* Changing. Returns whether this is news of a failure. */
 static bool succeed(struct cluster *cluster, struct node *old, struct node *heir, bool readable)
 {
-    bool failed = node_holds_slots(old) && old->trouble != TROUBLE_NONE && !old->failure_counted;
+    bool failed =
+        node_holds_slots(old) && old->trouble != TROUBLE_NONE && old->loss != LOSS_COUNTED;
 
     slots_hand_over(cluster, old, heir, readable);
     return failed;
