@@ -163,7 +163,7 @@ static struct slots slots_that_are_up(struct volume *volume, uint32_t number)
     return up;
 }
 
-/* Also counts as failed the fragments that did not come in time. */
+/* Counts as failed the fragments that did not come in time, and not those that were withheld. */
 static int verify(struct volume *volume, const struct meta_object *record,
                   struct placement *placement, const struct slots *wanted,
                   struct verify_result *result, struct object_io *io, struct error *err)
@@ -179,6 +179,7 @@ static int verify(struct volume *volume, const struct meta_object *record,
     slots_remove_all(&result->failed, &result->sound);
     slots_remove_all(&result->failed, &result->corrupt);
     slots_remove_all(&result->failed, &result->absent);
+    slots_remove_all(&result->failed, &result->withheld);
     slots_remove_all(&result->failed, &missing);
     return rc;
 }
