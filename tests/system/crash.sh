@@ -1,15 +1,17 @@
 #!/usr/bin/env bash
 # A workload is cut again and again, and what is left is compared with a model (tests/tools/
 # crash-model.c). CRASH_CUTS sets the number of cuts in each test, and CRASH_SEED the choices.
-# Each test reports what its cuts interrupted; from 40 cuts on, it fails if they missed some work.
+# Each test reports what its cuts interrupted, and fails if they missed some kind of work.
 # shellcheck source=../support/volume.sh
 . "$(dirname "$0")/../support/volume.sh"
 # shellcheck source=../support/disk.sh
 . "$(dirname "$0")/../support/disk.sh"
 
-CUTS=${CRASH_CUTS:-4}
+CUTS=${CRASH_CUTS:-7}
 SEED=${CRASH_SEED:-1}
 NODES=6
+SPARE_CUTS=20 # for a short command that keeps ending before its cut
+WORKS=(upload checkpoint compaction repair commit)
 exec {REPORT}>&1
 
 # Small objects and frequent commits, so that any instant is inside an upload or a checkpoint.
@@ -23,7 +25,7 @@ begin() { # [MKFS-OPTION]...
     serve
     mkfs.liquidfs "${BUSY[@]}" "$@" local/vol "$(url)/{0..$((NODES - 1))}" >mkfs.log
     mount_volume
-    coproc MODEL { exec crash-model mnt "$SEED"; }
+    coproc MODEL { exec crash-model mnt "$SEED" ${WORKLOAD:+"$WORKLOAD"}; }
     adopt model "$MODEL_PID"
     # A coprocess's own descriptors vanish when it ends, and with them its last words.
     exec {FROM_MODEL}<&"${MODEL[0]}" {TO_MODEL}>&"${MODEL[1]}"
@@ -41,50 +43,66 @@ ask() { # COMMAND
 pick() { local choices=("$@") && PICKED=${choices[RANDOM % $#]}; }
 random_instant() { sleep "$(printf '0.%03d' $((RANDOM % ${1:-300})))"; } # [LIMIT-MS]
 
-# Some work takes too few milliseconds for chance to hit it. This returns as soon as the daemon
-# begins it, or after about a second.
-aim_at() { # WORK
+# Prints the work that had begun at the cut, or by now, and has not come to a good end.
+open_work() { # PROCESS
+    awk '$0 == "CUT" { cut = 1 }
+         $4 == "begins" && !cut { open[$2 " " $3] }
+         $4 == "ends" || ($4 == "fails" && !cut) { delete open[$2 " " $3] }
+         END { for (work in open) print work }' "$1.log" | cut -d' ' -f1 | sort -u
+}
+
+# Returns as soon as the log on standard input shows that the work begins, or fails after a second.
+see_begin() { # WORK
     local line idle=0
-    while read -r line; do continue; done
     while ((idle < 1000)); do
         if read -r line; then
-            [[ $line != *": $1 "*" begins" ]] || break
+            [[ $line != *": $1 "*" begins" ]] || return 0
         else
             pause 0.001
             idle=$((idle + 1))
         fi
     done
+    return 1
+}
+
+# Some work takes too few milliseconds for chance to hit it. This freezes the daemon a moment after
+# the work begins. If it was too late, it lets the daemon go on, and fails.
+freeze_in() { # WORK
+    local line
+    {
+        while read -r line; do continue; done
+        see_begin "$1" || return 1
+    } <mnt.log
+    ((RANDOM % 2)) || pause "0.00$((RANDOM % 10))"
+    signal STOP mnt
+    [[ $'\n'$(open_work mnt)$'\n' == *$'\n'$1$'\n'* ]] || { signal CONT mnt && return 1; }
 }
 
 mark_cut() { echo CUT >>"$1.log"; } # PROCESS
 
-# Adds to ./hits the kinds of work that had begun at the cut, and never came to a good end.
-note_hits() { # PROCESS
-    awk '$0 == "CUT" { cut = 1 }
-         $4 == "begins" && !cut { open[$2 " " $3] }
-         $4 == "ends" || ($4 == "fails" && !cut) { delete open[$2 " " $3] }
-         END { for (work in open) print work }' "$1.log" | cut -d' ' -f1 | sort -u >>hits
-    echo cuts >>hits
-}
+note_hits() { { open_work "$1" && echo cuts; } >>hits; } # PROCESS
+was_hit() { grep -qsx "$1" hits; }                       # WORK
 
-report_hits() { # WORK...: that the long form must have hit
+report_hits() { # WORK...: that the cuts must have hit
     local work
     echo "# $(sort hits | uniq -c | xargs)" >&"$REPORT"
     for work; do
-        ((CUTS < 40)) || assert_ge "$(grep -cx "$work" hits)" 2 "cuts inside $work"
+        assert_ge "$(grep -cx "$work" hits)" $((CUTS < 40 ? 1 : 2)) "cuts inside $work"
     done
 }
 
 erase_fragments() { rm -f nodes/0/*/data/*; }
 
-again_and_again() { while liquidctl "$1" vol; do :; done; }
+again_and_again() { # COMMAND [PREPARATION]
+    while "${2:-true}" && liquidctl "$1" vol; do :; done
+}
 
 start_activity() { # WORK
     case $1 in
     upload) ;;
     commit) spawn activity again_and_again sync ;;
     compaction | checkpoint) spawn activity again_and_again gc ;;
-    repair) erase_fragments && spawn activity again_and_again repair ;;
+    repair) spawn activity again_and_again repair erase_fragments ;;
     esac
 }
 
@@ -98,12 +116,13 @@ end_activity() {
     await flock -n local/vol true
 }
 
+# The first cut at each kind of work is aimed, and so is every other one after that.
 cut_once() { # WORK CUT...
     local kind
     echo "during $1: ${*:2}"
     ask run
     start_activity "$1"
-    if ((RANDOM % 2)); then random_instant; else aim_at "$1" <mnt.log; fi
+    if was_hit "$1" && ((RANDOM % 2)); then random_instant; else await freeze_in "$1"; fi
     tell cut
     mark_cut mnt
     for kind in "${@:2}"; do
@@ -114,6 +133,7 @@ cut_once() { # WORK CUT...
         nodes-power) power-cut nodes "$(pid_of nodes)" && stop nodes ;;
         esac
     done
+    ended mnt || signal CONT mnt
     [[ $* != *nodes-power* ]] || power_on nodes
     pid_of nodes >/dev/null || serve
     ask stop
@@ -137,16 +157,19 @@ finish() { # [RECOVERY-OPTION]...
     ask check
 }
 
+# Work may outlive a cut of the nodes alone. So each kind first gets the first cut of the list,
+# which ends the daemon.
 cut_many() { # CUT...: each a list of words
-    local works=(upload checkpoint compaction repair commit) cut
-    for ((cut = 0; cut < CUTS; cut++)); do
-        pick "$@"
+    local cut work
+    for ((cut = 0; cut < CUTS || cut < ${#WORKS[@]}; cut++)); do
+        work=${WORKS[cut % ${#WORKS[@]}]}
+        if was_hit "$work"; then pick "$@"; else PICKED=$1; fi
         # shellcheck disable=SC2086 # the words of one cut
-        cut_once "${works[cut % 5]}" $PICKED
+        cut_once "$work" $PICKED
         mount_volume
         ask check
     done
-    report_hits "${works[@]}"
+    report_hits "${WORKS[@]}"
 }
 
 loop_disks() {
@@ -175,12 +198,28 @@ test_every_cut_encrypted_and_compressed() {
     finish --key-file key
 }
 
-interrupted() { # kill|power COMMAND...: cut at a random instant of its run
+# Above 16 MiB, a commit uploads before it cuts, and a flush passes over what the nodes have.
+test_large_writes() {
+    local WORKLOAD=large WORKS=(upload commit) CUTS=$((CUTS / 2))
+    loop_disk local 256M
+    loop_disk nodes 1G
+    begin --set object_size=20MiB --set staging_size=96MiB --set commit_interval=1h
+    ask run
+    await has_large_fragment
+    ask stop
+    cut_many volume-power daemon 'nodes-power volume-power'
+    finish
+}
+
+has_large_fragment() { [[ -n $(find_live nodes -size +4M) ]]; }
+
+# Cuts a command as its work begins, or once that has been hit, at a random instant of its run.
+interrupted() { # kill|power WORK COMMAND...
     local pid
     : >victim.log
-    spawn victim "${@:2}"
+    spawn victim "${@:3}"
     pid=$(pid_of victim) || true
-    random_instant "$TOOK_MS"
+    if was_hit "$2"; then random_instant "$TOOK_MS"; else see_begin "$2" <victim.log || true; fi
     if [[ $1 == power ]]; then
         power-cut local ${pid:+"$pid"}
         power-cut nodes "$(pid_of nodes)"
@@ -203,11 +242,12 @@ timed() { # COMMAND...: sets TOOK_MS, the span in which the next cut falls
 # With fsync=cluster the nodes alone must meet the model, however the recovery itself is cut.
 cut_recoveries() { # kill|power COUNT
     local works=(upload compaction repair) cut TOOK_MS=100
-    for ((cut = 0; cut < $2; cut++)); do
+    for ((cut = 0; cut < $2 + SPARE_CUTS; cut++)); do
+        ((cut < $2)) || ! was_hit recovery || break
         cut_once "${works[cut % 3]}" daemon
         rm -r local/vol
         sync local
-        interrupted "$1" liquidfsck --recover -o log_level=debug local/vol "$(url)/1"
+        interrupted "$1" recovery liquidfsck --recover -o log_level=debug local/vol "$(url)/1"
         # What was cut either is complete, or counts as nothing.
         if ! liquidctl get local/vol fsync; then
             timed expect 1 'commit' liquidfsck --recover local/vol "$(url)/2"
@@ -219,10 +259,11 @@ cut_recoveries() { # kill|power COUNT
 
 cut_mendings() { # kill|power COUNT
     local cut TOOK_MS=200
-    for ((cut = 0; cut < $2; cut++)); do
+    for ((cut = 0; cut < $2 + SPARE_CUTS; cut++)); do
+        ((cut < $2)) || ! was_hit mending || break
         cut_once upload daemon
         erase_fragments
-        interrupted "$1" liquidfsck -y vol
+        interrupted "$1" mending liquidfsck -y vol
         ((cut % 2)) || { erase_fragments && timed mends; }
         mount_volume
         ask check

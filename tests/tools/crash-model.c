@@ -1,4 +1,5 @@
-/* crash-model DIR SEED: a seeded workload in DIR, and a model of what a crash may leave of it.
+/* crash-model DIR SEED [large]: a seeded workload in DIR, and a model of what a crash may leave of
+ * it. With "large" there are few files, and every other write exceeds 16 MiB.
  *
  * It obeys lines on standard input, and answers each but "cut" with one line:
  *   run     starts the workload, and answers once it is under way
@@ -24,8 +25,32 @@
 #define VERSIONS_MAX 6
 #define HISTORY_MAX 48
 #define FILES_MAX (NAMES + HISTORY_MAX + 2)
-#define FILE_MAX_BYTES (384 * KIB)
-#define WARM_UP_STEPS 20
+
+struct workload {
+    size_t names, versions, file_max_bytes;
+    size_t long_write_min_bytes, long_write_max_bytes;
+    unsigned long_write_one_in, warm_up_steps;
+};
+
+static const struct workload small_files = {
+    .names = NAMES,
+    .versions = VERSIONS_MAX,
+    .file_max_bytes = 384 * KIB,
+    .long_write_min_bytes = 1,
+    .long_write_max_bytes = 200000,
+    .long_write_one_in = 3,
+    .warm_up_steps = 20,
+};
+
+static const struct workload large_files = {
+    .names = 3,
+    .versions = 3,
+    .file_max_bytes = 24 * MIB,
+    .long_write_min_bytes = 17 * MIB,
+    .long_write_max_bytes = 20 * MIB,
+    .long_write_one_in = 2,
+    .warm_up_steps = 4,
+};
 
 struct file {
     ino_t ino; /* 0 while its creation is in doubt */
@@ -39,6 +64,7 @@ struct names {
 
 struct model {
     const char *dir;
+    const struct workload *workload;
     struct rng rng;
     struct file files[FILES_MAX];
     struct names history[HISTORY_MAX];
@@ -153,16 +179,26 @@ static bool create(struct model *model, size_t name)
     return fd >= 0 && close(fd) == 0 && file->ino != 0;
 }
 
+static size_t write_length(struct model *model)
+{
+    const struct workload *workload = model->workload;
+
+    if (rng_below(&model->rng, workload->long_write_one_in) > 0)
+        return 1 + rng_below(&model->rng, 6000);
+    return workload->long_write_min_bytes +
+           rng_below(&model->rng, workload->long_write_max_bytes - workload->long_write_min_bytes);
+}
+
 static bool write_some(struct model *model, size_t name, struct file *file)
 {
     size_t size = file->versions[file->count - 1].size;
-    size_t bytes = 1 + rng_below(&model->rng, rng_below(&model->rng, 3) ? 6000 : 200000);
+    size_t bytes = write_length(model);
     size_t offset = rng_below(&model->rng, 2) ? size : rng_below(&model->rng, size + 9000);
     uint8_t *data;
     bool written;
     int fd;
 
-    offset = MIN(offset, FILE_MAX_BYTES - bytes);
+    offset = MIN(offset, model->workload->file_max_bytes - bytes);
     data = next_version(file, MAX(size, offset + bytes))->data + offset;
     /* Some of it compresses. */
     rng_fill(&model->rng, data, bytes);
@@ -175,7 +211,7 @@ static bool write_some(struct model *model, size_t name, struct file *file)
 
 static bool resize(struct model *model, size_t name, struct file *file)
 {
-    size_t size = rng_below(&model->rng, FILE_MAX_BYTES / 4);
+    size_t size = rng_below(&model->rng, model->workload->file_max_bytes / 4);
 
     next_version(file, size);
     return truncate(path_of(model, name).text, (off_t)size) == 0;
@@ -183,7 +219,7 @@ static bool resize(struct model *model, size_t name, struct file *file)
 
 static bool move_or_link(struct model *model, size_t name, struct file *file)
 {
-    size_t other = rng_below(&model->rng, NAMES);
+    size_t other = rng_below(&model->rng, model->workload->names);
     struct file *replaced = names_now(model)->files[other];
     struct names *next;
 
@@ -199,7 +235,8 @@ static bool move_or_link(struct model *model, size_t name, struct file *file)
 
 static bool step(struct model *model)
 {
-    size_t name = rng_below(&model->rng, NAMES), choice = rng_below(&model->rng, 100);
+    size_t name = rng_below(&model->rng, model->workload->names),
+           choice = rng_below(&model->rng, 100);
     struct file *file = names_now(model)->files[name];
 
     model->steps++;
@@ -207,7 +244,7 @@ static bool step(struct model *model)
         return sync_name(model, NAMES + name % 2);
     if (!file)
         return create(model, name);
-    if (file->count == VERSIONS_MAX || choice < 18)
+    if (file->count == model->workload->versions || choice < 18)
         return sync_name(model, name);
     if (choice < 76)
         return write_some(model, name, file);
@@ -314,7 +351,7 @@ static void run(struct model *model)
         }
         if (failure && !cut && !has_command())
             fail("step %ju failed before any cut: %s", (uintmax_t)model->steps, strerror(failure));
-        if (steps == WARM_UP_STEPS)
+        if (steps == model->workload->warm_up_steps)
             puts("running");
         if (working && !has_command())
             continue;
@@ -332,11 +369,12 @@ int main(int argc, char **argv)
     static struct model model = { .history_count = 1 };
     char line[16];
 
-    if (argc != 3) {
-        fputs("usage: crash-model DIR SEED\n", stderr);
+    if (argc != 3 && (argc != 4 || strcmp(argv[3], "large") != 0)) {
+        fputs("usage: crash-model DIR SEED [large]\n", stderr);
         return EXIT_USAGE;
     }
     model.dir = argv[1];
+    model.workload = argc == 4 ? &large_files : &small_files;
     model.rng.state = strtoull(argv[2], NULL, 0);
     setvbuf(stdin, NULL, _IONBF, 0);
     setvbuf(stdout, NULL, _IOLBF, 0);
