@@ -222,6 +222,19 @@ static int verify_last_commit(struct publisher *publisher, bool brief, const str
     return rc;
 }
 
+/* A user's sync also reads. */
+static int confirm_last_commit(struct publisher *publisher, bool brief, const struct cancel *cancel,
+                               struct error *err)
+{
+    struct head head = copy_head(publisher);
+    int rc = verify_last_commit(publisher, brief, cancel, err);
+
+    if (rc == 0)
+        rc = verify_log_reads(publisher, &head, cancel, err);
+    head_free(&head);
+    return rc;
+}
+
 /* Returns whether a commit still waits for settle_time. */
 static bool note_settled(struct volume *volume, const struct cancel *cancel)
 {
@@ -239,13 +252,13 @@ int publisher_confirm(struct volume *volume, bool unmounting, struct job *job, s
 
     if (rc < 0 || !volume_is_writer(volume))
         return rc;
-    rc = verify_last_commit(publisher, unmounting, job_cancel(job), err);
+    rc = confirm_last_commit(publisher, unmounting, job_cancel(job), err);
     if (unmounting && (rc == -EHOSTUNREACH || rc == -ENODATA))
         return 0;
     if (rc == -ENOLINK || rc == -ENODATA) {
         rc = take_turn_and_commit(volume, FOR_NEW_LOG, job, err);
         if (rc == 0)
-            rc = verify_last_commit(publisher, false, job_cancel(job), err);
+            rc = confirm_last_commit(publisher, false, job_cancel(job), err);
     }
     if (rc < 0)
         return rc;

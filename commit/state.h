@@ -123,6 +123,11 @@ int verify_commit(struct publisher *publisher, const struct head *head, struct b
 int verify_if_in_doubt(struct publisher *publisher, const struct head *head, struct board *board,
                        struct error *err);
 
+/* Reads the start of the oldest and of the newest object of the log, since nodes may show files
+ * that they no longer serve, as an archive does. -ENOLINK as above. */
+int verify_log_reads(struct publisher *publisher, const struct head *head,
+                     const struct cancel *cancel, struct error *err);
+
 /* upkeep.c. On a board that has passed fence_look(); they need the turn. */
 void upkeep_spread(struct publisher *publisher, struct board *board);
 void upkeep_tidy(struct publisher *publisher, struct board *board, size_t slack);

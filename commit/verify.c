@@ -6,6 +6,8 @@
 #include "util/log.h"
 #include "util/table.h"
 
+#define SAMPLE_BYTES MIB
+
 /* A recovery stops at a newer head that most nodes show and none can produce. */
 static bool is_covered(struct board *board, const struct head *head, struct buffer *body)
 {
@@ -122,4 +124,44 @@ int verify_if_in_doubt(struct publisher *publisher, const struct head *head, str
         if (!site->failed && !site_shows(site, &(struct notice){ NOTICE_HEAD, head->stamp }))
             return verify_commit(publisher, head, board, err);
     return 0;
+}
+
+static int discard(void *context, uint64_t offset, const uint8_t *data, size_t bytes)
+{
+    (void)context, (void)offset, (void)data, (void)bytes;
+    return 0;
+}
+
+static int read_sample(struct volume *volume, const struct log_entry *entry,
+                       const struct cancel *cancel, struct error *err)
+{
+    struct meta_object record = { .class = CLASS_LOG,
+                                  .state = OBJECT_STORED,
+                                  .name = entry->object.name,
+                                  .group = entry->group };
+    struct object_io io = volume_io(volume, cancel);
+    struct placement *placement;
+    int rc = cluster_place(volume, &record, &placement, err);
+
+    if (rc < 0)
+        return rc;
+    rc = object_read(volume->store, placement, &entry->object, 0,
+                     MIN(entry->object.size, SAMPLE_BYTES), discard, NULL, &io, err);
+    cluster_unplace(placement);
+    return rc;
+}
+
+int verify_log_reads(struct publisher *publisher, const struct head *head,
+                     const struct cancel *cancel, struct error *err)
+{
+    int rc = head->count > 0 ? read_sample(publisher->volume, head->entries, cancel, err) : 0;
+
+    if (rc == 0 && head->count > 1)
+        rc = read_sample(publisher->volume, &head->entries[head->count - 1], cancel, err);
+    if (rc == 0 || rc == -EINTR)
+        return rc;
+    distrust(publisher, head, &publisher->distrusts_log);
+    err->code = -ENOLINK;
+    return error_prefix(err, "the nodes do not give commit %" PRIu64 " back, so keep this VOLUME",
+                        head->stamp.sequence);
 }

@@ -292,6 +292,16 @@ test_a_sync_uploads_again_what_the_nodes_lost_before_its_commit() {
     cmp large found/large
 }
 
+test_a_sync_fails_while_the_nodes_show_the_log_but_do_not_serve_it() {
+    serve_faulty
+    make_volume 3
+    fault nodes archived GET /data/
+    expect 1 'do not give commit' liquidctl sync vol
+    heal nodes
+    await liquidctl sync vol
+    recover new "$(url)/0"
+}
+
 test_a_sync_fails_if_the_nodes_drop_its_head() {
     serve_faulty
     make_volume 3
