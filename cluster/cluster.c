@@ -4,6 +4,7 @@
 #include <stdio.h>
 
 #include "cluster/formers.h"
+#include "cluster/returns.h"
 #include "util/mem.h"
 #include "util/text.h"
 
@@ -410,6 +411,11 @@ struct group_state *cluster_groups(struct volume *volume, size_t *count)
     states = xcalloc(*count, sizeof(*states));
     for (size_t i = 0; i < *count; i++)
         describe_group(cluster->groups[i], &states[i]);
+    /* A recovery cannot list the disks that its roster lacks until it is the writer. */
+    if (volume->unfinished && returns_has_unknown(cluster))
+        for (size_t i = 0; i < *count; i++)
+            for (uint32_t slot = 0; slot < states[i].code.n; slot++)
+                slots_add(&states[i].backed, slot);
     cluster_unlock(cluster);
     return states;
 }

@@ -316,8 +316,7 @@ int groups_tidy(struct cluster *cluster)
         change_begin(cluster);
         if (cluster->group_count != groups_before)
             assign_roles(cluster);
-        returns_enrol(cluster);
-        returns_reinstate(cluster);
+        returns_admit(cluster);
         call_up_spares(cluster);
         rc = change_end(cluster);
     }

@@ -346,15 +346,20 @@ int probe_nodes(struct cluster *cluster, enum probe_scope scope, const struct ca
     return records_save(cluster);
 }
 
-/* A command that is under way tidies up after itself. In a volume that is still being recovered,
- * groups only seem to be empty. */
+/* A command that is under way tidies up after itself. An inspection must not, and in a volume that
+ * is still being recovered groups only seem to be empty; but both use the disks that are back. */
 static void look_after(struct cluster *cluster, const struct cancel *cancel)
 {
-    if (!volume_is_writer(cluster->volume) || cluster->volume->unfinished ||
-        pthread_mutex_trylock(&cluster->commands) != 0)
+    if (cluster->volume->follower || pthread_mutex_trylock(&cluster->commands) != 0)
         return;
-    labels_renew(cluster, false, cancel, NULL);
-    groups_tidy(cluster);
+    if (volume_is_writer(cluster->volume) && !cluster->volume->unfinished) {
+        labels_renew(cluster, false, cancel, NULL);
+        groups_tidy(cluster);
+    } else {
+        change_begin(cluster);
+        returns_admit(cluster);
+        change_end(cluster);
+    }
     pthread_mutex_unlock(&cluster->commands);
 }
 

@@ -40,7 +40,7 @@ static struct node *node_at(const struct cluster *cluster, const struct node_add
 
 static bool are_neighbours(const struct node *a, const struct node *b)
 {
-    return a != b && a->site->endpoint == b->site->endpoint;
+    return a != b && address_same_place(&a->site->address, &b->site->address);
 }
 
 static bool shares_address(const struct cluster *cluster, const struct node *node)
@@ -71,7 +71,7 @@ bool returns_follow_label(struct cluster *cluster, const struct node_address *si
         note_unknown(cluster, site, id);
     if (!owner || !tenant)
         return false;
-    if (owner->site->endpoint == site->endpoint) {
+    if (address_same_place(&owner->site->address, &site->address)) {
         if (owner->trouble != TROUBLE_NONE && owner->trouble != TROUBLE_SLOW)
             health_question(cluster, owner);
         return false;
@@ -106,7 +106,7 @@ struct node *returns_take_back(struct cluster *cluster, const struct node_addres
     return node;
 }
 
-void returns_enrol(struct cluster *cluster)
+static void enrol_unknown(struct cluster *cluster)
 {
     for (size_t i = 0; i < cluster->unknown_count; i++) {
         const struct unknown_disk *disk = &cluster->unknown[i];
@@ -134,7 +134,7 @@ static struct node *retired_neighbour(const struct cluster *cluster, const struc
     return NULL;
 }
 
-void returns_reinstate(struct cluster *cluster)
+static void reinstate_retired(struct cluster *cluster)
 {
     for (size_t i = 0; i < cluster->node_count; i++) {
         struct node *hidden = cluster->nodes[i], *returned;
@@ -144,9 +144,24 @@ void returns_reinstate(struct cluster *cluster)
         returned = retired_neighbour(cluster, hidden);
         if (!returned)
             continue;
-        log_info("node %u is at %s, and takes the place of node %u", returned->number,
-                 returned->site->address.location, hidden->number);
+        if (cluster->prober)
+            log_info("node %u is at %s, and takes the place of node %u", returned->number,
+                     returned->site->address.location, hidden->number);
         slots_hand_over(cluster, hidden, returned, true);
         health_want_listing(cluster, returned);
     }
+}
+
+void returns_admit(struct cluster *cluster)
+{
+    enrol_unknown(cluster);
+    reinstate_retired(cluster);
+}
+
+bool returns_has_unknown(const struct cluster *cluster)
+{
+    for (size_t i = 0; i < cluster->unknown_count; i++)
+        if (!node_by_id(cluster, &cluster->unknown[i].id))
+            return true;
+    return false;
 }

@@ -19,11 +19,12 @@ bool returns_follow_label(struct cluster *cluster, const struct node_address *si
 struct node *returns_take_back(struct cluster *cluster, const struct node_address *site,
                                const struct id *id);
 
-/* Changing. Makes nodes of the unknown disks. */
-void returns_enrol(struct cluster *cluster);
+/* Changing, and not on a follower. Makes nodes of the unknown disks, and gives retired nodes the
+ * places of the nodes whose addresses they have taken. */
+void returns_admit(struct cluster *cluster);
 
-/* Changing. Gives retired nodes the places of the nodes whose addresses they have taken. */
-void returns_reinstate(struct cluster *cluster);
+/* Locked. Whether some unknown disk is not a node yet. */
+bool returns_has_unknown(const struct cluster *cluster);
 
 /* Locked. Whether another node has the same address, and finds a foreign label there. */
 bool node_hides_another(const struct cluster *cluster, const struct node *node);

@@ -5,7 +5,6 @@
 
 #include "cluster/formers.h"
 #include "cluster/label.h"
-#include "cluster/returns.h"
 #include "util/log.h"
 #include "util/mem.h"
 #include "util/text.h"
@@ -397,16 +396,6 @@ static void want_all_listings(struct cluster *cluster)
     cluster_unlock(cluster);
 }
 
-/* Nothing tidies a volume that is being recovered, and it would close without these disks. */
-static int enrol_given_disks(struct cluster *cluster)
-{
-    if (!cluster->volume->unfinished)
-        return 0;
-    change_begin(cluster);
-    returns_enrol(cluster);
-    return change_end(cluster);
-}
-
 int cluster_survey(struct volume *volume, bool all, bool collect, struct survey *out,
                    struct job *job, struct error *err)
 {
@@ -416,8 +405,6 @@ int cluster_survey(struct volume *volume, bool all, bool collect, struct survey 
     if (all)
         want_all_listings(volume->cluster);
     rc = cluster_probe(volume, job_cancel(job));
-    if (rc == 0)
-        rc = enrol_given_disks(volume->cluster);
     if (rc == 0) {
         spot_check(volume->cluster, job_cancel(job));
         cluster_retry_refused(volume, job_cancel(job));

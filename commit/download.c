@@ -17,6 +17,13 @@ static struct route find_source(struct placement *base, uint32_t slot)
     return inner->source(inner, slot);
 }
 
+static struct route find_next_source(struct placement *base, uint32_t slot, size_t *position)
+{
+    struct placement *inner = CONTAINER_OF(base, struct download, base)->inner;
+
+    return inner->next_source(inner, slot, position);
+}
+
 static void take_report(struct placement *base, uint32_t slot, const struct route *route,
                         enum fragment_event event, enum refusal refusal, int64_t latency_us,
                         const char *reason)
@@ -73,8 +80,10 @@ int download_log_entry(struct volume *volume, const struct log_entry *entry, str
                                   .state = OBJECT_STORED,
                                   .name = entry->object.name,
                                   .group = entry->group };
-    struct download download = { .base = { .source = find_source, .report = take_report },
-                                 .spool = spool };
+    struct download download = {
+        .base = { .source = find_source, .next_source = find_next_source, .report = take_report },
+        .spool = spool
+    };
     struct object_io io = volume_io(volume, job_cancel(job));
     int rc = cluster_place(volume, &record, &download.inner, err);
 

@@ -1,15 +1,27 @@
 /* liquidctl node attach: a disk of this volume is at an address that nothing probes. */
 #include "cluster/membership/command.h"
+#include "cluster/membership/recognize.h"
 #include "util/mem.h"
 
-/* Locked. Without a sound label, only the directory of a known node tells whose disk it is. */
-static const struct id *identify(const struct cluster *cluster, const struct recruit *recruit)
+static bool is_our_directory(struct command *command, const struct recruit *recruit,
+                             const struct id *id)
+{
+    bool known;
+
+    cluster_lock(command->cluster);
+    known = node_by_id(command->cluster, id) != NULL;
+    cluster_unlock(command->cluster);
+    return known || recognize_directory(command->volume, recruit->site->endpoint, id,
+                                        job_cancel(command->job));
+}
+
+/* The id of the node whose disk this is, or NULL. */
+static const struct id *identify(struct command *command, const struct recruit *recruit)
 {
     if (recruit_is_our_disk(recruit))
         return &recruit->node;
-    for (size_t i = 0; i < recruit->directory_count; i++)
-        if (recruit->occupancy == OCCUPANCY_REMAINS &&
-            node_by_id(cluster, &recruit->directories[i]))
+    for (size_t i = 0; i < recruit->directory_count && recruit->occupancy == OCCUPANCY_REMAINS; i++)
+        if (is_our_directory(command, recruit, &recruit->directories[i]))
             return &recruit->directories[i];
     return NULL;
 }
@@ -48,13 +60,14 @@ static int identify_all(struct command *command, const struct id **ids, struct e
     struct cluster *cluster = command->cluster;
     int rc = 0;
 
+    for (size_t i = 0; i < command->line_count; i++)
+        ids[i] = identify(command, &command->enlistment.recruits[i]);
     cluster_lock(cluster);
     if (cluster->node_count + command->line_count > ADDRESSES_MAX)
         rc = error_set(err, -E2BIG, "a volume has at most %d nodes", ADDRESSES_MAX);
     for (size_t i = 0; i < command->line_count && rc == 0; i++) {
         const struct recruit *recruit = &command->enlistment.recruits[i];
 
-        ids[i] = identify(cluster, recruit);
         rc = ids[i] ? check_not_a_copy(cluster, recruit, ids[i], err)
                     : explain_stranger(recruit, err);
     }

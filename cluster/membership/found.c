@@ -6,8 +6,8 @@
 #include "util/mem.h"
 
 #define OCCUPIED_REMEDY                                                                            \
-    "if you miss that volume's state directory, check that its disk is mounted. Otherwise use "    \
-    "other nodes, or --force to erase it for good"
+    "if you miss that volume's state directory, check that its disk is mounted, or rebuild it "    \
+    "with 'liquidfsck --recover'. Otherwise use other nodes, or --force to erase it for good"
 
 static bool is_erasable(const struct recruit *recruit)
 {

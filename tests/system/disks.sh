@@ -48,6 +48,71 @@ test_a_replaced_disk_that_returns_over_its_successor_is_used_unaided() {
     repair_restores_everything 3 4
 }
 
+test_a_look_at_an_unmounted_volume_counts_the_disks_that_have_returned() {
+    volume_with_a_file 6
+    replace_three_in_place
+    status_is '.health == "data-lost"'
+    expect 0 'node attach' liquidctl status vol
+    destroy nodes/{0..2}
+    mv away/* nodes
+    status_is '.health != "data-lost" and .nodes.up == 6 and .nodes.foreign == 0'
+}
+
+test_recovery_takes_the_commit_of_disks_that_returned_over_their_successors() {
+    local commit
+    volume_with_a_file 6
+    commit=$(status .commit.sequence)
+    replace_three_in_place
+    destroy vol nodes/{0..2}
+    mv away/* nodes
+    liquidfsck --recover --commit "$commit" vol "$(url)/{0..5}" || (($? == 1))
+    repair_restores_everything 3 4
+}
+
+test_a_forgotten_disk_is_attached_without_its_label_or_read_only() {
+    need_root 'for a read-only mount'
+    volume_with_a_file 6
+    mv nodes/{0..3} away
+    liquidctl node replace --blank vol
+    rm away/0/label
+    mkfs.liquidfs other ./other-{0..2} >/dev/null
+    rm other-0/label
+    expect 1 'label is missing' liquidctl node attach vol ./other-0
+    mkdir read-only
+    mount --bind -o ro away/1 read-only || skip 'cannot make a bind mount'
+    liquidctl node attach vol ./away/0 ./read-only
+    repair_restores_everything 4 5
+}
+
+test_a_removed_disk_can_be_added_again_after_it_was_forgotten() {
+    volume_with_a_file 6
+    liquidctl node remove vol "$(url)/0"
+    liquidctl repair vol
+    node_is 0 '.can_unplug'
+    liquidctl node remove vol "$(url)/0"
+    lists_nodes 5
+    liquidctl node add vol "$(url)/0"
+    repair_restores_everything 3 4
+}
+
+test_a_node_that_nginx_replaces_is_needed_until_its_data_has_settled() {
+    serve_nginx nginx
+    volume_with_a_file 3
+    mount_volume -o "$OFTEN,settle_time=1h"
+    liquidctl node replace vol "$(url)/0" "$(url nginx)/new"
+    liquidctl repair vol
+    liquidctl sync vol
+    whole_on 3
+    node_is 0 '.can_unplug | not'
+    liquidctl set vol settle_time=100ms
+    await node_is 0 '.can_unplug'
+}
+
+test_mkfs_on_a_volumes_nodes_names_the_recovery() {
+    make_volume 3
+    expect 1 'liquidfsck --recover.*--force' mkfs.liquidfs again "$(url)/{0..2}"
+}
+
 test_the_successor_under_a_returned_disk_is_not_given_up() {
     volume_with_a_file 6
     replace_three_in_place
