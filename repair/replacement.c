@@ -3,7 +3,6 @@
 #include "cluster/cluster.h"
 #include "cluster/safety.h"
 #include "staging/staging.h"
-#include "staging/upload.h"
 #include "util/clock.h"
 #include "util/mem.h"
 

@@ -444,17 +444,18 @@ int staging_check(struct volume *volume, staging_damage_fn *damaged, void *conte
 
         job_progress(job, "checking the staging area", i, set.count);
         rc = staged_read_through(volume->staging, set.items[i], job_cancel(job), &why);
-        if (rc < 0 && rc != -EINTR) {
+        if (rc == -EBADMSG || rc == -EIO) {
             rc = meta_object_get(volume->meta, set.items[i]->id, &record);
             if (rc == 0 && record.staged && record.live_bytes > 0)
                 damaged(context, &record, why.message);
-            rc = rc == -ENOENT ? 0 : rc;
+            rc = rc == -ENOENT ? 0 : meta_explain(volume->meta, rc, err);
+        } else if (rc < 0) {
+            /* Such as a wrong owner, which says nothing against the data. */
+            error_format(err, rc, "%s", rc == -EINTR ? "interrupted" : why.message);
         }
         staged_release(volume->staging, set.items[i]);
         set.items[i] = NULL;
     }
     staged_release_all(volume->staging, &set);
-    if (rc == -EINTR)
-        return error_set(err, rc, "interrupted");
-    return meta_explain(volume->meta, rc, err);
+    return rc;
 }

@@ -20,8 +20,8 @@
 #define BULK_BYTES (16 * MIB)
 
 #define DAMAGE_FORMAT                                                                              \
-    "the staged file staging/%016" PRIx64 " is damaged; liquidfsck lists the files to remove or "  \
-    "rewrite"
+    "the staged file staging/%016" PRIx64 " is damaged; if its disk can be mended, do that "       \
+    "first; liquidfsck lists the files that need it"
 
 /* Each lane has at most one open object. */
 enum staging_lane {

@@ -240,8 +240,12 @@ int staging_drain(struct volume *volume, struct job *job, struct error *err)
     int rc = await_all(volume->staging, holds_up_the_cut, job, err);
     struct staged_set left = staged_hold_all(volume->staging, holds_up_the_cut);
 
-    if (rc == 0 && left.count > 0)
+    if (rc == 0 && left.count > 0) {
+        /* The disk's trouble may have passed. The next cut then finds nothing left in them. */
+        for (size_t i = 0; i < left.count; i++)
+            salvage_object(volume->staging, left.items[i], &(struct error){ 0 });
         rc = error_set(err, -EBADMSG, DAMAGE_FORMAT, left.items[0]->id);
+    }
     staged_release_all(volume->staging, &left);
     return rc;
 }

@@ -37,13 +37,15 @@ static int sync_object(struct staging *staging, struct staged *object, struct er
 {
     struct spool *spool;
     uint64_t size;
+    bool wanted;
     int rc;
 
     pthread_mutex_lock(&staging->mutex);
-    spool = needs_sync(object) ? object->spool : NULL;
+    wanted = needs_sync(object);
     size = object->mark.size;
     pthread_mutex_unlock(&staging->mutex);
-    if (!spool)
+    /* Its file is open, unless the object had settled and the nodes have lost it since. */
+    if (!wanted || staged_spool(staging, object, &spool, NULL) < 0)
         return 0;
     rc = spool_sync(spool, err);
     pthread_mutex_lock(&staging->mutex);

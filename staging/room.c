@@ -4,7 +4,6 @@
 #include "cluster/cluster.h"
 #include "repair/gc/collector.h"
 #include "staging/area.h"
-#include "staging/upload.h"
 #include "util/worker.h"
 
 #define ROOM_FRESH_MS 250

@@ -5,7 +5,6 @@
 #include "policy/layout.h"
 #include "repair/repairer.h"
 #include "staging/area.h"
-#include "staging/upload.h"
 #include "state/clock.h"
 #include "util/log.h"
 #include "util/mem.h"

@@ -6,7 +6,8 @@
  *     it is told first.
  * (3) The area stays within staging_size, and leaves the database room on its disk.
  *
- * Locking: any thread may call, but never under meta_lock(), except staging_settle(). */
+ * Locking: any thread may call, but never under meta_lock(), except staging_settle() and
+ * staging_is_settling(). */
 #pragma once
 
 #include "meta/log.h"
@@ -24,11 +25,12 @@ int staging_write(struct volume *volume, uint64_t ino, uint64_t offset, const vo
                   size_t bytes, struct timespec now, const struct cancel *cancel,
                   struct error *err);
 
-/* Appends a copy of a range of `object`, and points the range's extents at it. Like a write, but
- * it may use the room that is held back for compaction. */
-int staging_relocate(struct volume *volume, const struct meta_object *object, uint64_t offset,
-                     const void *data, size_t bytes, const struct cancel *cancel,
-                     struct error *err);
+/* For a compaction, which gathers a new object in a temporary file of the state directory. The
+ * first gives the most that it may hold. The second gives -ENOSPC if the nodes or that disk lack
+ * room for it; it may use the room on the nodes that is held back from writes. */
+uint64_t staging_copy_bytes(struct volume *volume);
+int staging_admit_copy(struct volume *volume, uint64_t bytes, const struct cancel *cancel,
+                       struct error *err);
 
 /* -ENOENT if the object has no staged copy; -EBADMSG if that is damaged. */
 int staging_read(struct volume *volume, uint64_t id, uint64_t offset, void *out, size_t bytes,
@@ -65,6 +67,9 @@ int staging_check(struct volume *volume, staging_damage_fn *damaged, void *conte
  * settle_time, and holds back the deletion of whatever they replace until then. Call it in
  * the stretch of meta_lock() that records them. */
 void staging_settle(struct volume *volume, uint64_t object, const struct slots *unsettled);
+
+/* Whether the object's staged copy is still kept because its fragments have not settled. */
+bool staging_is_settling(struct volume *volume, uint64_t object);
 
 /* All that was uploaded before this volume time has settled. INT64_MAX if nothing waits. */
 int64_t staging_settled_until(struct volume *volume);

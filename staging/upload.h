@@ -15,8 +15,3 @@ struct write_options upload_options(struct volume *volume, enum object_class cla
  * -ENOENT that the object was dropped meanwhile. What a failure leaves on the nodes is garbage. */
 int upload_spool(struct volume *volume, struct spool *spool, struct meta_object *record,
                  const struct cancel *cancel, struct error *err);
-
-uint64_t staging_copy_bytes(struct volume *volume);
-int staging_admit_copy(struct volume *volume, uint64_t bytes, const struct cancel *cancel,
-                       struct error *err);
-bool staging_is_settling(struct volume *volume, uint64_t object);

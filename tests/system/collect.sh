@@ -65,7 +65,8 @@ test_a_listing_cut_short_deletes_nothing_live() {
         cp "$sample" "${sample%/*}/$(printf %032x 5).${sample##*.}"
     done
     fault nodes/0 cut LIST
-    liquidctl gc mnt || true
+    expect 0 Compacted liquidctl gc mnt
+    assert_eq "$(fragments | comm -23 - live | cut -d/ -f2)" 0 "the node whose orphan is left"
     assert_eq "$(fragments | comm -13 - live)" "" "live fragments that are gone"
     heal nodes/0
     await collects_all

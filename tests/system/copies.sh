@@ -74,6 +74,36 @@ test_a_change_is_durable_within_seconds_beside_a_large_write() {
     test -d mnt/promised
 }
 
+test_a_staged_file_that_was_away_for_a_while_is_used_again() {
+    make_volume 3 --set commit_interval=1h
+    mount_volume
+    random_file file 300K
+    cp file mnt/
+    sync mnt/file
+    drop_mount
+    mkdir away
+    mv vol/staging/* away
+    mount_volume
+    expect 1 'is damaged; if its disk can be mended, do that first' liquidctl sync mnt
+    mv away/* vol/staging
+    liquidctl sync mnt
+    remount
+    cmp file mnt/file
+}
+
+test_a_staged_file_that_cannot_be_opened_is_not_called_damaged() {
+    local staged
+    make_volume 3 --set commit_interval=1h
+    mount_volume
+    echo data >mnt/file
+    sync mnt/file
+    drop_mount
+    staged=$(echo vol/staging/*)
+    mv "$staged" away
+    ln -s "$WORK/$staged" "$staged"
+    expect 8 'cannot open .*staging.*symbolic links' liquidfsck -n vol
+}
+
 test_a_step_of_the_clock_is_no_settle_time() {
     need_program faketime
     serve_nginx nodes

@@ -55,7 +55,7 @@ test_silence_outlasts_a_restart_but_time_unmounted_does_not_count() {
     unmount
     need_program faketime
     # The sanitizers cannot be combined with a preloaded library.
-    DONT_FAKE_MONOTONIC=1 faketime -f +2d "$ROOT/build/bin/liquidctl" repair vol || true
+    expect 1 'nodes is missing' env DONT_FAKE_MONOTONIC=1 faketime -f +2d "$ROOT/build/bin/liquidctl" repair vol
     mount_volume -o "$OFTEN"
     node_is 4 '.state == "suspect" and .trouble_seconds < 3600'
 }
@@ -155,7 +155,7 @@ test_an_emptied_node_is_counted_and_filled_only_when_asked() {
     await logged '/2 is blank'
     status_is '.nodes.up == 5 and .objects.min_fragments == 5 and .objects.degraded == .objects.total'
     put another 1000
-    liquidctl repair vol || true
+    expect 1 '1 of 6 nodes is missing' liquidctl repair vol
     assert_eq "$(ls -A nodes/2)" ''
     expect 0 Replaced liquidctl node replace vol "$(url)/2"
     await whole_on 6
@@ -387,7 +387,7 @@ test_looking_and_following_write_nothing_to_the_nodes() {
     await logged '/2 is lost'
     status_is '.nodes.spare == 1' follower
     expect error 'read-only|follow' liquidctl node replace follower "$(url)/2"
-    liquidfsck -n vol || true
+    expect 4 '/2' liquidfsck -n vol
     status_is '.nodes.spare == 1'
     assert_eq "$(find nodes -printf '%p %T@\n' | sort)" "$before" 'the files'
 }
