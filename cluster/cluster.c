@@ -331,31 +331,41 @@ static uint32_t largest_domain(const struct group_state *state)
     return largest;
 }
 
-/* Equal for nodes on one disk. A server tells only the filesystem. A directory's domain is the
- * device, which also joins the partitions of a disk, unless a tag has taken its place. */
-static uint64_t disk_key(const struct node *node)
+/* Returns the number that `key` already has, or else gives it `*number`. A key of 0 is unknown. */
+static uint32_t number_for(struct table *numbers, uint64_t key, uint32_t *number)
 {
-    const struct node_address *site = node->site;
+    const uint32_t *known = key ? table_get(numbers, key) : NULL;
 
-    if (site->address.kind == ADDRESS_DIRECTORY && !site->address.domain)
-        return hash64(site->domain, strlen(site->domain), 0);
-    return node->facts.disk ? node->facts.disk : hash64(&node->id, sizeof(node->id), 0);
+    if (key && !known)
+        table_put(numbers, key, number);
+    return known ? *known : *number;
 }
 
-/* A disk has the number of its first slot. */
+/* The domain of a directory is its device, which also joins the partitions of a disk. That of a
+ * node that is down may be the device under an empty mount point. */
+static uint64_t device_key(const struct node *node)
+{
+    const struct node_address *site = node->site;
+    bool known = site->address.kind == ADDRESS_DIRECTORY && !site->address.domain &&
+                 node->trouble == TROUBLE_NONE;
+
+    return known ? hash64(site->domain, strlen(site->domain), 0) : 0;
+}
+
+/* Slots are on one disk if they share a filesystem or a device. It has the number of the first. */
 static void number_disks(const struct group *group, uint32_t *disks)
 {
-    struct table firsts = { 0 };
+    struct table filesystems = { 0 }, devices = { 0 };
 
     for (uint32_t slot = 0; slot < group->code.n; slot++) {
-        uint64_t key = disk_key(group->slots[slot].node);
-        const uint32_t *first = table_get(&firsts, key);
+        const struct node *node = group->slots[slot].node;
 
-        disks[slot] = first ? *first : slot;
-        if (!first)
-            table_put(&firsts, key, &disks[slot]);
+        disks[slot] = slot;
+        disks[slot] = number_for(&filesystems, node->facts.disk, &disks[slot]);
+        disks[slot] = number_for(&devices, device_key(node), &disks[slot]);
     }
-    table_free(&firsts);
+    table_free(&filesystems);
+    table_free(&devices);
 }
 
 static void describe_refusals(const struct node *node, uint32_t slot, struct group_state *state)

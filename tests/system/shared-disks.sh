@@ -33,6 +33,14 @@ test_failures_are_counted_in_disks() {
     assert_eq "$(status .repair.mttdl_years)" "$(status .repair.mttdl_years six)"
 }
 
+test_disks_that_are_not_mounted_are_not_taken_for_one() {
+    local years
+    make_on_disks "$WORK/nodes" 1 1 1 1 1 1
+    years=$(status .repair.mttdl_years)
+    umount nodes/{1..3}
+    assert_eq "$(status .repair.mttdl_years)" "$years"
+}
+
 test_health_is_at_risk_when_one_more_disk_of_a_server_loses_data() {
     serve
     make_on_disks "$(url)" 4 4 4
