@@ -122,7 +122,7 @@ void health_set(struct cluster *cluster, struct node *node, enum node_trouble tr
         timer_reset(&node->timer);
         node->loss = LOSS_NONE;
         node->retries = 0;
-        refusals_retry_soon(cluster);
+        refusals_reconsider(cluster, node);
     } else if (before == TROUBLE_NONE) {
         node->troubled_ms = clock_ms();
         probe_soon(cluster, node, 0);

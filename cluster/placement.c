@@ -216,10 +216,12 @@ static void take_report(struct placement *base, uint32_t index, const struct rou
         judge_upload(cluster, node, event, refusal, reason);
     } else if (node) {
         lost = judge_download(placement, index, node, event, latency_us);
-        if (event == FRAGMENT_REFUSED && node == slot->node &&
-            !slots_has(&placement->missing, index))
-            refusals_note(cluster, node, placement->object, refusal, reason);
     }
+    /* A disk's error in the middle of an answer shows as a broken connection. */
+    if ((event == FRAGMENT_REFUSED || event == FRAGMENT_SILENT) && node == slot->node &&
+        !placement->is_new && !slots_has(&placement->missing, index))
+        refusals_note(cluster, node, placement->object,
+                      event == FRAGMENT_SILENT ? REFUSAL_UNAVAILABLE : refusal, reason);
     if (lost)
         slots_add(&placement->missing, index);
     cluster_unlock(cluster);

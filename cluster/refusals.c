@@ -44,10 +44,18 @@ static void confirm(struct cluster *cluster, struct node *node, enum refusal cau
         log_warning("node %s refuses to serve fragments: %s", node->site->address.location, reason);
 }
 
-void refusals_retry_soon(struct cluster *cluster)
+static void retry_soon(struct cluster *cluster)
 {
     cluster->retry_due_ms = 0;
     worker_wake(cluster->examiner);
+}
+
+void refusals_reconsider(struct cluster *cluster, struct node *node)
+{
+    if (node->refused.cause == REFUSAL_UNAVAILABLE)
+        node->refused.cause = REFUSAL_NONE;
+    if (node->refused.count > 0)
+        retry_soon(cluster);
 }
 
 void refusals_note(struct cluster *cluster, struct node *node, uint64_t object, enum refusal cause,
@@ -66,8 +74,8 @@ void refusals_note(struct cluster *cluster, struct node *node, uint64_t object, 
     /* Other errors may be a hiccup, and count only if they happen again. */
     if (cause == REFUSAL_DENIED || cause == REFUSAL_ARCHIVED)
         confirm(cluster, node, cause, reason);
-    else if (reads->cause == REFUSAL_NONE)
-        refusals_retry_soon(cluster);
+    else if (reads->cause == REFUSAL_NONE && node->trouble == TROUBLE_NONE)
+        retry_soon(cluster);
 }
 
 static void forget(struct cluster *cluster, struct node *node, uint64_t object)
@@ -136,16 +144,22 @@ static bool find_fragment(struct cluster *cluster, const struct retry *retry,
 static void judge_retry(struct cluster *cluster, const struct retry *retry)
 {
     const struct call *call = retry->call;
+    struct node *node = retry->node;
 
-    if (call && call->refusal != REFUSAL_NONE) {
-        if (index_of(&retry->node->refused, retry->object) < retry->node->refused.count)
-            confirm(cluster, retry->node, call->refusal, call->reason);
-    } else if (!call || call->rc == 0) {
-        forget(cluster, retry->node, retry->object);
+    if (node->trouble != TROUBLE_NONE ||
+        index_of(&node->refused, retry->object) == node->refused.count)
+        return;
+    if (!call || call->rc == 0) {
+        forget(cluster, node, retry->object);
     } else if (call->rc == -ENOENT || call->rc == -ENODATA) {
-        health_question(cluster, retry->node);
-        health_want_listing(cluster, retry->node);
-        forget(cluster, retry->node, retry->object);
+        health_question(cluster, node);
+        health_want_listing(cluster, node);
+        forget(cluster, node, retry->object);
+    } else if (call->rc == -EHOSTUNREACH) {
+        health_question(cluster, node);
+        confirm(cluster, node, REFUSAL_UNAVAILABLE, call->reason);
+    } else if (call->refusal != REFUSAL_NONE) {
+        confirm(cluster, node, call->refusal, call->reason);
     }
 }
 

@@ -303,7 +303,9 @@ int64_t health_next_loss_ms(const struct cluster *cluster);
 /* Locked. The node answered a request for its fragment of that object with an error. */
 void refusals_note(struct cluster *cluster, struct node *node, uint64_t object, enum refusal cause,
                    const char *reason);
-void refusals_retry_soon(struct cluster *cluster);
+
+/* Locked. The node is back from an outage, which may have been all that was wrong. */
+void refusals_reconsider(struct cluster *cluster, struct node *node);
 
 /* Not locked. Asks for those fragments again if that is due. Returns when to call next. */
 int64_t refusals_step(struct cluster *cluster, const struct cancel *cancel);

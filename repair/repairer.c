@@ -35,7 +35,7 @@ struct repairer {
     int64_t next_scrub_ms;
 
     pthread_mutex_t failure_mutex;
-    char failure[256];
+    char failure[ERROR_MESSAGE_BYTES];
 };
 
 /* The background thread's I/O for one object, which pauses when the throttle says so. */

@@ -40,8 +40,8 @@ struct repair_totals {
 struct repairer_status {
     struct repair_totals totals;
     bool working;
-    bool yielding;     /* to users, between two objects or within one */
-    char failure[256]; /* why an object that is still queued could not be repaired, or empty */
+    bool yielding;                     /* to users, between two objects or within one */
+    char failure[ERROR_MESSAGE_BYTES]; /* why a queued object could not be repaired, or empty */
 };
 
 void repairer_status(struct volume *volume, struct repairer_status *out);

@@ -447,7 +447,7 @@ int staging_check(struct volume *volume, staging_damage_fn *damaged, void *conte
         if (rc == -EBADMSG || rc == -EIO) {
             rc = meta_object_get(volume->meta, set.items[i]->id, &record);
             if (rc == 0 && record.staged && record.live_bytes > 0)
-                damaged(context, &record, why.message);
+                damaged(context, &record, &why);
             rc = rc == -ENOENT ? 0 : meta_explain(volume->meta, rc, err);
         } else if (rc < 0) {
             /* Such as a wrong owner, which says nothing against the data. */

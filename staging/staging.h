@@ -58,8 +58,10 @@ struct staging_status {
 
 void staging_status(struct volume *volume, struct staging_status *out);
 
-/* Reads every staged copy, and reports each object whose copy is damaged or gone. */
-typedef void staging_damage_fn(void *context, const struct meta_object *object, const char *why);
+/* Reads every staged copy, and reports each object whose copy cannot be read. The code is
+ * -EBADMSG if its bytes are wrong. */
+typedef void staging_damage_fn(void *context, const struct meta_object *object,
+                               const struct error *why);
 int staging_check(struct volume *volume, staging_damage_fn *damaged, void *context, struct job *job,
                   struct error *err);
 

@@ -47,15 +47,19 @@ static void found_in_database(void *context, const char *message, bool mended)
     inspection_add(context, mended ? MENDED : DAMAGE, "database", "%s", message);
 }
 
-static void found_in_staging(void *context, const struct meta_object *object, const char *why)
+static void found_in_staging(void *context, const struct meta_object *object,
+                             const struct error *why)
 {
     struct inspection *inspection = context;
     bool only_copy = object->state != OBJECT_STORED && object->live_bytes > 0;
 
     inspection_add(inspection, only_copy ? DAMAGE : NOTICE, "staging",
-                   "the staged copy of object %" PRIu64 " is damaged: %s", object->id, why);
+                   "the staged copy of object %" PRIu64 " %s: %s", object->id,
+                   why->code == -EBADMSG ? "is damaged" : "cannot be read", why->message);
     if (only_copy)
         number_set_add(&inspection->broken, object->id);
+    if (only_copy && why->code == -EBADMSG)
+        number_set_add(&inspection->corrupt, object->id);
 }
 
 static int inspect_local(struct inspection *inspection, struct error *err)
@@ -286,6 +290,7 @@ static int run(struct inspection *inspection, const json_t *request, json_t *rep
     if (rc == 0)
         rc = conclude(inspection, reply, err);
     number_set_free(&inspection->broken);
+    number_set_free(&inspection->corrupt);
     return rc;
 }
 

@@ -21,6 +21,8 @@ struct inspection {
     uint64_t checked_objects, checked_bytes, orphans;
     uint64_t bad_fragments;
     struct number_set broken; /* objects of which some part may not be readable */
+    struct number_set
+        corrupt; /* of those: the ones whose only copy is staged, and has wrong bytes */
 };
 
 /* Returns the finding, for more keys. Past a limit it is only counted, and the result is NULL,
@@ -31,7 +33,8 @@ json_t *inspection_add(struct inspection *inspection, enum severity severity, co
 /* Every object against the listings or, if deep, symbol by symbol. */
 int inspect_objects(struct inspection *inspection, struct error *err);
 
-/* Whether the records leave too few fragments of the object, even with the silent nodes'. */
+/* Whether the records leave too few fragments of the object, even with the silent nodes';
+ * or its only copy is corrupt. */
 bool inspection_is_lost(struct inspection *inspection, uint64_t id);
 
 /* Names the files that the broken objects leave unreadable. */

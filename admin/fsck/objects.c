@@ -141,6 +141,8 @@ bool inspection_is_lost(struct inspection *inspection, uint64_t id)
     size_t count;
     bool lost;
 
+    if (number_set_has(&inspection->corrupt, id))
+        return true;
     meta_lock(meta);
     groups = cluster_groups(inspection->volume, &count);
     if (meta_object_get(meta, id, &record) == 0 && record.state == OBJECT_STORED &&

@@ -177,6 +177,8 @@ static bool judge_margin(struct verdict *verdict)
     say_nodes(verdict);
     if (failure[0])
         buffer_printf(&verdict->summary, " Repair is failing: %s.", failure);
+    if (verdict->status->objects.unreadable_metadata > 0)
+        buffer_printf(&verdict->consequence, "A recovery may fail now, so keep this VOLUME. ");
     say_margin(verdict);
     advise_on_nodes(verdict);
     buffer_printf(&verdict->action, "%s 'liquidctl repair %s'.",

@@ -186,7 +186,9 @@ static void print_repair(const json_t *status)
         buffer_printf(&text, "nothing to do");
     else if (strcmp(state, "stuck") == 0)
         buffer_printf(&text, "stuck: %s",
-                      failure[0] ? failure : "the missing fragments need nodes that are not there");
+                      failure[0]
+                          ? failure
+                          : "no node can take the missing fragments, or too few can be read");
     else if (strcmp(state, "waiting") == 0 && json_count_at(status, "objects.queued") == 0)
         buffer_printf(&text, "waiting for nodes; what they hold is rebuilt only if they are "
                              "replaced, or return without it");

@@ -156,6 +156,9 @@ enum fragment_event access_event(const struct request *request, int rc)
     case -ENOENT:
         return reading ? FRAGMENT_ABSENT : FRAGMENT_REFUSED;
     case -ENODATA:
+        /* If it may have been a proxy's answer, a listing must tell. */
+        if (reading && request->refusal != REFUSAL_NONE)
+            return FRAGMENT_ABSENT;
         return reading ? FRAGMENT_CORRUPT : FRAGMENT_REFUSED;
     default:
         return FRAGMENT_REFUSED;

@@ -108,7 +108,8 @@ static void judge_head(struct http_transfer *http)
             transfer_end(transfer, -EPROTO, "it sent another range than was asked for");
     } else if (http->status == 200 && http_header_number(http, "Content-Length", &length) &&
                length == 0) {
-        transfer_end(transfer, -ENODATA, "the file is empty");
+        /* That is how nginx sends an empty file, and how a proxy sends an empty page. */
+        transfer_refuse(transfer, -ENODATA, REFUSAL_UNAVAILABLE, "the file is empty");
     } else {
         transfer_end(transfer, -EPROTO, "it ignores Range");
     }

@@ -46,14 +46,14 @@ test_closed_fragments_are_unreadable_and_not_lost() {
     status_is '.objects.degraded == 0'
 }
 
-refused_reads_count_until_they_end() { # HTTP-STATUS CAUSE
+refused_reads_count_until_they_end() { # FAULT CAUSE
     local node
     serve_faulty
     two_files
     remount -o "$OFTEN"
     for node in 0 1 2; do fault "nodes/$node" "$1" GET "$new"; done
     expect 1 'Input/output error' cp mnt/new read
-    status_is '.health == "at-risk" and .nodes.unreadable == 3 and .objects.lost == 0'
+    await status_is '.health == "at-risk" and .nodes.unreadable == 3 and .objects.lost == 0'
     status_is '.objects.unavailable > 0 and .margin.nodes == 0'
     node_is 0 ".state == \"up\" and .read_refusal == \"$2\""
     advises_no_loss "$(status .action)"
@@ -71,6 +71,7 @@ refused_reads_count_until_they_end() { # HTTP-STATUS CAUSE
 
 test_denied_reads_count_until_they_end() { refused_reads_count_until_they_end 403 permission-denied; }
 test_failing_reads_count_until_they_end() { refused_reads_count_until_they_end 500 io-error; }
+test_broken_off_reads_count_until_they_end() { refused_reads_count_until_they_end reset unavailable; }
 
 test_a_scrub_finds_a_refusal_and_gives_no_fragment_up() {
     serve_faulty
@@ -111,7 +112,7 @@ a_front_end_is_a_node_that_is_away() { # FAULT
     two_files
     remount -o probe_interval=1h
     status_is '.nodes.up == 6'
-    fault nodes "$1" GET
+    fault nodes "$1" GET /data/
     expect 4 'cannot be read now' liquidfsck --deep mnt
     fault nodes "$1"
     expect 1 'Input/output error' cp mnt/new read
@@ -126,6 +127,7 @@ a_front_end_is_a_node_that_is_away() { # FAULT
 test_a_front_end_that_redirects() { a_front_end_is_a_node_that_is_away 307; }
 test_a_front_end_with_a_web_page() { a_front_end_is_a_node_that_is_away page; }
 test_a_front_end_with_plain_text() { a_front_end_is_a_node_that_is_away notice; }
+test_a_front_end_with_an_empty_page() { a_front_end_is_a_node_that_is_away empty; }
 
 # Node 0 has a small disk of its own.
 on_a_disk() { # directory|server
@@ -202,6 +204,22 @@ test_a_file_is_lost_only_once_every_node_has_answered() {
     heal nodes/5
     assert_eq "$(as_json vol | jq -c .lost_paths)" '["/new"]'
     expect 4 $'damaged file: /new\n.*remove them' liquidfsck vol
+}
+
+test_a_staged_file_is_lost_only_if_its_bytes_are_wrong() {
+    local staged
+    make_volume 3 --set commit_interval=1h
+    mount_volume
+    random_file data 1M
+    dd if=data of=mnt/data bs=1M conv=fsync status=none
+    drop_mount
+    staged=$(find vol/staging -type f -size +512k)
+    chmod 0 "$staged"
+    expect 8 '[Pp]ermission denied' without_privilege liquidfsck vol
+    advises_no_loss "$(without_privilege liquidfsck vol 2>&1)"
+    chmod 600 "$staged"
+    printf rot | dd of="$staged" bs=1 seek=500000 conv=notrunc status=none
+    assert_eq "$(as_json vol | jq -c .lost_paths)" '["/data"]'
 }
 
 test_a_third_of_the_nodes_down_is_told_truly() {

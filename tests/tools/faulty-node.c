@@ -10,6 +10,7 @@
  *   hang          no answer until the fault is lifted
  *   page          200 with a web page
  *   notice        200 with plain text
+ *   empty         200 with no body
  *   archived      what S3 says of a key in Glacier
  *   ignore-range  200 with the whole file
  *   wrong-range   206 with the start of the file
@@ -218,6 +219,8 @@ static enum MHD_Result answer(struct visit *visit)
         return reply_status(visit->connection, (unsigned)status);
     if (has(visit, "page") || has(visit, "notice"))
         return send_page(visit);
+    if (has(visit, "empty"))
+        return reply_status(visit->connection, MHD_HTTP_OK);
     if (has(visit, "archived"))
         return send_archived(visit);
     if (has(visit, "endless"))
