@@ -253,9 +253,11 @@ static int prepare(struct commit *commit)
     return rc < 0 ? rc : fence_claim(commit->publisher, cancel, commit->err);
 }
 
-int commit_run(struct publisher *publisher, bool checkpoint, struct job *job, struct error *err)
+int commit_run(struct publisher *publisher, enum commit_kind kind, struct job *job,
+               struct error *err)
 {
     struct volume *volume = publisher->volume;
+    bool checkpoint = kind != COMMIT_DELTA;
     struct commit commit = { publisher, volume, job, err, .checkpoint = checkpoint };
     const char *work = checkpoint ? "checkpoint" : "commit";
     int rc = prepare(&commit);
@@ -270,6 +272,9 @@ int commit_run(struct publisher *publisher, bool checkpoint, struct job *job, st
     if (!checkpoint)
         commit.head = head_copy(&publisher->ledger.head);
     rc = write_log(&commit);
+    if (rc == 0 && kind == COMMIT_OPTIONAL_CHECKPOINT &&
+        log_should_stay(volume, &publisher->ledger.head, &commit.head))
+        rc = error_set(err, -ECANCELED, "the checkpoint is less safe than the log");
     if (rc == 0)
         rc = publish(&commit);
     if (rc < 0 && !commit.sent)

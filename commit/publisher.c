@@ -84,14 +84,23 @@ static bool wants_checkpoint(struct publisher *publisher, enum purpose purpose,
 {
     const struct head *head = &publisher->ledger.head;
 
-    if (needs->checkpoint || purpose == FOR_NEW_LOG)
-        return true;
     if (purpose == FOR_SHORT_LOG)
         return needs->changes || head->count > head->checkpoint_count;
     if (purpose == IN_BACKGROUND)
         return needs->log_is_long && (needs->changes || publisher->claimed);
     return needs->changes && head->count - head->checkpoint_count >= 2 * DELTAS_AT_LEAST &&
            log_outweighs(publisher, 2);
+}
+
+static enum commit_kind choose_kind(struct publisher *publisher, enum purpose purpose,
+                                    const struct needs *needs)
+{
+    if (needs->checkpoint || purpose == FOR_NEW_LOG)
+        return COMMIT_CHECKPOINT;
+    if (wants_checkpoint(publisher, purpose, needs) &&
+        !log_should_stay(publisher->volume, &publisher->ledger.head, NULL))
+        return COMMIT_OPTIONAL_CHECKPOINT;
+    return COMMIT_DELTA;
 }
 
 bool publisher_may_tidy(struct volume *volume)
@@ -116,22 +125,24 @@ static bool has_lost_commit(const struct publisher *publisher)
 }
 
 /* The pauses are random, so that one of two copies of a VOLUME gets ahead. */
-static int commit_with_retries(struct publisher *publisher, bool checkpoint, struct job *job,
+static int commit_with_retries(struct publisher *publisher, enum commit_kind kind, struct job *job,
                                struct error *err)
 {
-    int rc = commit_run(publisher, checkpoint, job, err);
+    int rc = commit_run(publisher, kind, job, err);
 
     for (int contest = 1; rc == -EALREADY && contest < CONTESTS; contest++) {
         uint32_t random;
 
         random_bytes(&random, sizeof(random));
         clock_sleep_ms(random % (uint32_t)(contest * CONTEST_PAUSE_MS));
-        rc = commit_run(publisher, checkpoint, job, err);
+        rc = commit_run(publisher, kind, job, err);
     }
     /* The sound parts of a damaged staged object have moved since that cut, and may be all. */
     if (rc == -EBADMSG)
-        rc = commit_run(publisher, checkpoint, job, err);
-    return rc == -ENOLINK ? commit_run(publisher, true, job, err) : rc;
+        rc = commit_run(publisher, kind, job, err);
+    if (rc == -ECANCELED)
+        rc = commit_run(publisher, COMMIT_DELTA, job, err);
+    return rc == -ENOLINK ? commit_run(publisher, COMMIT_CHECKPOINT, job, err) : rc;
 }
 
 static int commit_if_needed(struct publisher *publisher, enum purpose purpose, struct job *job,
@@ -139,15 +150,15 @@ static int commit_if_needed(struct publisher *publisher, enum purpose purpose, s
 {
     struct needs needs = { 0 };
     int rc = find_needs(publisher, &needs, err);
-    bool checkpoint = rc == 0 && wants_checkpoint(publisher, purpose, &needs);
+    enum commit_kind kind = rc == 0 ? choose_kind(publisher, purpose, &needs) : COMMIT_DELTA;
     bool for_garbage = needs.garbage && purpose != FOR_SYNC &&
                        (purpose != IN_BACKGROUND || publisher_may_tidy(publisher->volume));
 
     /* The right nodes may be back. */
     if (rc == 0 && publisher_known_stale(publisher->volume, NULL) < 0)
         rc = publisher_check(publisher->volume, job_cancel(job), err);
-    if (rc == 0 && (needs.changes || needs.safety || checkpoint || for_garbage))
-        rc = commit_with_retries(publisher, checkpoint, job, err);
+    if (rc == 0 && (needs.changes || needs.safety || kind != COMMIT_DELTA || for_garbage))
+        rc = commit_with_retries(publisher, kind, job, err);
     /* All that the user wrote is published; a volume that is only read needs no quorum. */
     if (!needs.changes && !has_lost_commit(publisher) && rc == -EHOSTUNREACH &&
         (purpose == FOR_SYNC || purpose == IN_BACKGROUND))

@@ -88,17 +88,17 @@ static int compare_object(void *context, const struct meta_object *object)
     return 0;
 }
 
-static uint32_t slots_down_for_new_objects(struct volume *volume)
+static uint32_t count_unwritable_slots(struct volume *volume)
 {
     size_t count, at = 0;
     struct group_state *groups = cluster_groups(volume, &count);
-    uint32_t down;
+    uint32_t slots;
 
     while (at < count && !(groups[at].current && groups[at].class == CLASS_DATA))
         at++;
-    down = at < count ? slots_count(&groups[at].down) : 0;
+    slots = at < count ? slots_count(&groups[at].down) + slots_count(&groups[at].full) : 0;
     cluster_groups_free(groups, count);
-    return down;
+    return slots;
 }
 
 bool log_should_stay(struct volume *volume, const struct head *head, const struct head *checkpoint)
@@ -107,8 +107,7 @@ bool log_should_stay(struct volume *volume, const struct head *head, const struc
 
     if (head->count - head->checkpoint_count >= DELTAS_IN_AN_OUTAGE)
         return false;
-    comparison.fragments =
-        comparison.code.n - (checkpoint ? 0 : slots_down_for_new_objects(volume));
+    comparison.fragments = comparison.code.n - (checkpoint ? 0 : count_unwritable_slots(volume));
     meta_objects_of_log(volume->meta, compare_object, &comparison);
     return comparison.fragments < comparison.needed;
 }

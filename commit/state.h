@@ -138,6 +138,13 @@ bool upkeep_roster_is_published(struct publisher *publisher, struct buffer *rost
 /* The ledger has a new head of ours. */
 void upkeep_note_commit(struct publisher *publisher);
 
-/* commit.c. Needs the turn. -ENOLINK means that only a checkpoint can succeed, and -EALREADY that
- * a copy of VOLUME got in the way. */
-int commit_run(struct publisher *publisher, bool checkpoint, struct job *job, struct error *err);
+enum commit_kind {
+    COMMIT_DELTA,
+    COMMIT_CHECKPOINT,
+    COMMIT_OPTIONAL_CHECKPOINT, /* only if it turns out as safe as the log that it replaces */
+};
+
+/* commit.c. Needs the turn. -ENOLINK means that only a checkpoint can succeed, -ECANCELED that an
+ * optional one was given up, and -EALREADY that a copy of VOLUME got in the way. */
+int commit_run(struct publisher *publisher, enum commit_kind kind, struct job *job,
+               struct error *err);

@@ -3,8 +3,6 @@
 # survives as many losses.
 # shellcheck source=../support/nodes.sh
 . "$(dirname "$0")/../support/nodes.sh"
-# shellcheck source=../support/disk.sh
-. "$(dirname "$0")/../support/disk.sh"
 
 fragments_of() { find_live "${2:-nodes}" -name "$1.*" | wc -l; } # OBJECT [DIR]
 all_fragments() { find_live nodes -path '*/data/*' -type f | sort; }
@@ -90,6 +88,37 @@ test_a_move_waits_for_a_node_that_is_away() {
     mount_volume
     assert_eq "$(fragments_of "$(object_of mnt/kept)")" 11
     is_replaced
+}
+
+test_a_checkpoint_waits_for_a_node_that_is_away() {
+    make_volume 12
+    mount_volume -o probe_interval=100ms
+    mkdir mnt/first
+    liquidctl sync mnt
+    go_away 3
+    all_fragments >whole
+    mkdir mnt/second
+    liquidctl gc mnt
+    assert_eq "$(all_fragments | comm -13 - whole)" "" "what is gone of the log"
+    come_back 3
+    liquidctl repair mnt
+    liquidctl gc mnt
+    assert_eq "$(all_fragments | wc -l)" 12 "fragments, of one checkpoint"
+}
+
+test_a_checkpoint_that_a_node_fails_to_take_replaces_nothing() {
+    serve_faulty
+    make_volume 12
+    mount_volume -o probe_interval=1h
+    mkdir mnt/first
+    liquidctl sync mnt
+    liquidctl gc mnt
+    mkdir mnt/second
+    liquidctl sync mnt
+    all_fragments >whole
+    fault nodes/3 500 PUT /data
+    liquidctl gc mnt
+    assert_eq "$(all_fragments | comm -13 - whole)" "" "what is gone of the log"
 }
 
 # Old data on nodes that do not sync. Afterwards nothing settles until the test says so.
