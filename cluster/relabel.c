@@ -1,8 +1,8 @@
 #include "cluster/relabel.h"
 
+#include "cluster/fence/fence.h"
 #include "cluster/label.h"
 #include "cluster/state.h"
-#include "commit/publisher.h"
 #include "util/log.h"
 #include "util/mem.h"
 #include "util/text.h"
@@ -184,8 +184,8 @@ static int claim_key(struct cluster *cluster, bool wait, const struct cancel *ca
     int rc;
 
     if (atomic_exchange(&cluster->labels.claimed, true))
-        return publisher_check(cluster->volume, cancel, err);
-    rc = publisher_claim_again(cluster->volume, wait, cancel, err);
+        return fence_check(cluster->volume->fence, cancel, err);
+    rc = fence_claim_again(cluster->volume->fence, wait, cancel, err);
     if (rc < 0)
         cluster->labels.claimed = false;
     return rc;

@@ -93,12 +93,11 @@ static int write_log(struct commit *commit)
 static void complete_head(struct commit *commit)
 {
     struct publisher *publisher = commit->publisher;
-    const struct ledger *ledger = &publisher->ledger;
+    const struct ledger *ledger = fence_ledger(publisher->fence);
     struct head *head = &commit->head;
     bool same_roster = upkeep_roster_is_published(publisher, &commit->roster);
 
-    head->stamp = publisher->last_sent;
-    head->stamp.sequence = ++publisher->sequence;
+    head->stamp = fence_next_stamp(publisher->fence);
     head->parent = ledger->head.stamp;
     head->roster = same_roster && !ledger->inherited && !publisher->distrusts_head
                        ? ledger->head.roster
@@ -113,12 +112,12 @@ static void complete_head(struct commit *commit)
 static int look_before_sending(struct commit *commit, struct board *board)
 {
     struct publisher *publisher = commit->publisher;
-    int rc = fence_open(publisher, board, job_cancel(commit->job), commit->err);
+    int rc = fence_ask(publisher->fence, board, job_cancel(commit->job), commit->err);
 
     if (rc == 0)
-        rc = fence_check_claim(publisher, commit->err);
+        rc = fence_check_claim(publisher->fence, commit->err);
     if (rc == 0)
-        verify_if_in_doubt(publisher, &publisher->ledger.head, board, commit->err);
+        verify_if_in_doubt(publisher, &fence_ledger(publisher->fence)->head, board, commit->err);
     if (rc == 0 && publisher->distrusts_log && !commit->checkpoint)
         return error_set(commit->err, -ENOLINK, "the nodes have lost the earlier commits");
     return rc < 0 ? rc : board_quorum(board, false, commit->err);
@@ -129,7 +128,7 @@ static int send_head(struct commit *commit, struct board *board)
     const struct head *head = &commit->head;
     const struct notice notice = { NOTICE_HEAD, head->stamp };
     struct buffer body = { 0 };
-    int rc = fence_record(commit->publisher, &head->stamp, commit->err);
+    int rc = fence_record(commit->publisher->fence, &head->stamp, commit->err);
 
     if (rc < 0)
         return rc;
@@ -138,12 +137,12 @@ static int send_head(struct commit *commit, struct board *board)
     commit->sent = true;
     board_put(board, &notice, &body);
     buffer_free(&body);
-    rc = fence_look(commit->publisher, board, commit->err);
+    rc = fence_look(commit->publisher->fence, board, commit->err);
     board_require(board, &notice);
     if (rc == 0)
         rc = board_quorum(board, false, commit->err);
     if (rc == 0)
-        rc = fence_check_claim(commit->publisher, commit->err);
+        rc = fence_check_claim(commit->publisher->fence, commit->err);
     commit->durable = rc == 0 && board_quorum(board, true, NULL) == 0;
     return rc;
 }
@@ -192,29 +191,20 @@ static int drop_other_logs(struct meta *meta, const struct head *head)
 static int conclude(struct commit *commit)
 {
     struct publisher *publisher = commit->publisher;
-    struct ledger *ledger = &publisher->ledger;
     struct meta *meta = commit->volume->meta;
     int rc;
 
     meta_lock(meta);
+    rc = fence_note_published(publisher->fence, &commit->head, &commit->roster,
+                              meta_cut_era(commit->cut), commit->durable, commit->err);
     pthread_mutex_lock(&publisher->mutex);
-    head_free(&ledger->head);
-    ledger->head = head_copy(&commit->head);
-    ledger->floor = ledger->head.stamp;
-    hash128(commit->roster.data, commit->roster.size, 0, ledger->roster_hash);
-    ledger->inherited = false;
-    ledger->era = meta_cut_era(commit->cut);
-    ledger->published_ms = volume_time_ms(commit->volume);
-    ledger->durable = commit->durable;
-    pthread_mutex_unlock(&publisher->mutex);
     if (commit->checkpoint)
         publisher->distrusts_log = false;
-    rc = meta_cut_published(commit->cut);
-    if (rc == 0 && commit->durable)
-        rc = fence_note_settled(publisher, &ledger->head.stamp);
+    pthread_mutex_unlock(&publisher->mutex);
     if (rc == 0)
-        rc = drop_other_logs(meta, &ledger->head);
-    rc = rc < 0 ? meta_explain(meta, rc, commit->err) : ledger_save(meta, ledger, commit->err);
+        rc = meta_explain(meta, meta_cut_published(commit->cut), commit->err);
+    if (rc == 0)
+        rc = meta_explain(meta, drop_other_logs(meta, &commit->head), commit->err);
     meta_unlock(meta);
     return rc;
 }
@@ -246,11 +236,11 @@ static int publish(struct commit *commit)
 static int prepare(struct commit *commit)
 {
     const struct cancel *cancel = job_cancel(commit->job);
-    int rc = publisher_known_stale(commit->volume, commit->err);
+    int rc = fence_known_stale(commit->volume->fence, commit->err);
 
     if (rc == 0)
         rc = upload_check_nodes(commit->volume, CLASS_LOG, commit->err);
-    return rc < 0 ? rc : fence_claim(commit->publisher, cancel, commit->err);
+    return rc < 0 ? rc : fence_claim(commit->publisher->fence, cancel, commit->err);
 }
 
 int commit_run(struct publisher *publisher, enum commit_kind kind, struct job *job,
@@ -270,15 +260,15 @@ int commit_run(struct publisher *publisher, enum commit_kind kind, struct job *j
         return rc;
     trace_begin(work, 0);
     if (!checkpoint)
-        commit.head = head_copy(&publisher->ledger.head);
+        commit.head = head_copy(&fence_ledger(publisher->fence)->head);
     rc = write_log(&commit);
     if (rc == 0 && kind == COMMIT_OPTIONAL_CHECKPOINT &&
-        log_should_stay(volume, &publisher->ledger.head, &commit.head))
+        log_should_stay(volume, &fence_ledger(publisher->fence)->head, &commit.head))
         rc = error_set(err, -ECANCELED, "the checkpoint is less safe than the log");
     if (rc == 0)
         rc = publish(&commit);
     if (rc < 0 && !commit.sent)
-        drop_other_logs(volume->meta, &publisher->ledger.head);
+        drop_other_logs(volume->meta, &fence_ledger(publisher->fence)->head);
     meta_cut_free(commit.cut);
     staging_end_cut(volume);
     spool_close(commit.spool);

@@ -70,7 +70,6 @@ static int replay_spool(struct search *search, struct spool *spool, bool whole)
 
 static int install(struct search *search, struct spool *spool, bool whole)
 {
-    struct publisher *publisher = search->volume->publisher;
     struct meta *meta = search->volume->meta;
     struct notice top;
     int rc = 0;
@@ -79,18 +78,12 @@ static int install(struct search *search, struct spool *spool, bool whole)
     if (spool_mark(spool).size > 0)
         rc = replay_spool(search, spool, whole);
     if (rc == 0) {
-        pthread_mutex_lock(&publisher->mutex);
-        head_free(&publisher->ledger.head);
-        publisher->ledger.head = head_copy(&search->head);
-        publisher->ledger.inherited = true;
-        publisher->ledger.kept_generation = search->head.kept_generation;
-        pthread_mutex_unlock(&publisher->mutex);
         search->following->replayed = true;
         search->following->number = search->number;
         search->following->passed_over = board_highest(&search->board, false, NULL, &top) &&
                                          stamp_compare(&top.stamp, &search->head.stamp) > 0;
         search->following->whole |= whole;
-        rc = ledger_save(meta, &publisher->ledger, search->err);
+        rc = fence_note_replayed(search->volume->fence, &search->head, search->err);
     }
     meta_unlock(meta);
     return rc;
@@ -107,7 +100,7 @@ static int adopt(struct search *search, const struct buffer *roster)
 static int replay_head(struct search *search)
 {
     struct volume *volume = search->volume;
-    const struct head *head = &search->head, *base = &volume->publisher->ledger.head;
+    const struct head *head = &search->head, *base = &fence_ledger(volume->fence)->head;
     struct following *following = search->following;
     struct spool *spool = NULL;
     size_t last =
@@ -392,7 +385,7 @@ static void note_highest(struct search *search)
 /* The nodes show nothing newer than the ledger's head. */
 static int confirm_base(struct search *search)
 {
-    const struct head *base = &search->volume->publisher->ledger.head;
+    const struct head *base = &fence_ledger(search->volume->fence)->head;
     bool answered = false;
 
     for (size_t i = 0; base->count > 0 && i < search->board.count; i++) {
@@ -457,7 +450,7 @@ static int replay_stamp(struct search *search, const struct stamp *stamp, uint64
 static struct search search_begin(struct volume *volume, struct following *following,
                                   struct error *err)
 {
-    const struct head *base = &volume->publisher->ledger.head;
+    const struct head *base = &fence_ledger(volume->fence)->head;
 
     return (struct search){ volume, following, .head.stamp = base->stamp,
                             .roster_stamp = base->roster, .err = err };
@@ -559,7 +552,7 @@ bool follow_board(struct volume *volume, struct board *board, struct following *
                   struct error *err)
 {
     struct search search = search_begin(volume, following, err);
-    const struct stamp *base = &volume->publisher->ledger.head.stamp;
+    const struct stamp *base = &fence_ledger(volume->fence)->head.stamp;
     int rc = fetch_head(&search, board, base, NULL, false);
 
     if (rc > 0 && stamp_compare(&search.head.roster, &search.roster_stamp) == 0)

@@ -1,10 +1,10 @@
-/* Bringing a VOLUME's tree to a commit that the nodes show. The caller holds the publisher's turn.
+/* Bringing a VOLUME's tree to a commit that the nodes show. The caller holds the fence's turn.
  */
 #pragma once
 
 #include "cluster/confine.h"
+#include "cluster/fence/writer.h"
 #include "commit/download.h"
-#include "commit/state.h"
 #include "meta/log.h"
 
 struct following {

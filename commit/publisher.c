@@ -42,7 +42,7 @@ enum purpose {
 /* Whether the changes in the log cost `factor` times what a checkpoint does. */
 static bool log_outweighs(struct publisher *publisher, uint64_t factor)
 {
-    const struct head *head = &publisher->ledger.head;
+    const struct head *head = &fence_ledger(publisher->fence)->head;
     uint64_t overhead_bytes = cluster_code(publisher->volume).k * DISK_BLOCK_BYTES;
     uint64_t checkpoint_bytes = 0, delta_bytes = 0;
 
@@ -55,7 +55,7 @@ static bool log_outweighs(struct publisher *publisher, uint64_t factor)
 
 static int find_needs(struct publisher *publisher, struct needs *needs, struct error *err)
 {
-    const struct ledger *ledger = &publisher->ledger;
+    const struct ledger *ledger = fence_ledger(publisher->fence);
     struct meta *meta = publisher->volume->meta;
     struct staging_status staging;
     bool readable = false;
@@ -82,12 +82,12 @@ static int find_needs(struct publisher *publisher, struct needs *needs, struct e
 static bool wants_checkpoint(struct publisher *publisher, enum purpose purpose,
                              const struct needs *needs)
 {
-    const struct head *head = &publisher->ledger.head;
+    const struct head *head = &fence_ledger(publisher->fence)->head;
 
     if (purpose == FOR_SHORT_LOG)
         return needs->changes || head->count > head->checkpoint_count;
     if (purpose == IN_BACKGROUND)
-        return needs->log_is_long && (needs->changes || publisher->claimed);
+        return needs->log_is_long && (needs->changes || fence_is_claimed(publisher->fence));
     return needs->changes && head->count - head->checkpoint_count >= 2 * DELTAS_AT_LEAST &&
            log_outweighs(publisher, 2);
 }
@@ -98,14 +98,14 @@ static enum commit_kind choose_kind(struct publisher *publisher, enum purpose pu
     if (needs->checkpoint || purpose == FOR_NEW_LOG)
         return COMMIT_CHECKPOINT;
     if (wants_checkpoint(publisher, purpose, needs) &&
-        !log_should_stay(publisher->volume, &publisher->ledger.head, NULL))
+        !log_should_stay(publisher->volume, &fence_ledger(publisher->fence)->head, NULL))
         return COMMIT_OPTIONAL_CHECKPOINT;
     return COMMIT_DELTA;
 }
 
 bool publisher_may_tidy(struct volume *volume)
 {
-    return volume->publisher->claimed ||
+    return fence_is_claimed(volume->fence) ||
            clock_ms() - volume->publisher->opened_ms >= QUIET_START_MS;
 }
 
@@ -155,8 +155,8 @@ static int commit_if_needed(struct publisher *publisher, enum purpose purpose, s
                        (purpose != IN_BACKGROUND || publisher_may_tidy(publisher->volume));
 
     /* The right nodes may be back. */
-    if (rc == 0 && publisher_known_stale(publisher->volume, NULL) < 0)
-        rc = publisher_check(publisher->volume, job_cancel(job), err);
+    if (rc == 0 && fence_known_stale(publisher->fence, NULL) < 0)
+        rc = fence_check(publisher->fence, job_cancel(job), err);
     if (rc == 0 && (needs.changes || needs.safety || kind != COMMIT_DELTA || for_garbage))
         rc = commit_with_retries(publisher, kind, job, err);
     /* All that the user wrote is published; a volume that is only read needs no quorum. */
@@ -179,7 +179,7 @@ static int take_turn_and_commit(struct volume *volume, enum purpose purpose, str
 
     if (!volume_is_writer(volume))
         return purpose == FOR_SYNC ? 0 : error_set(err, -EROFS, "this volume is read-only");
-    rc = turn_take(&publisher->turn, job_cancel(job), err);
+    rc = fence_take_turn(publisher->fence, job_cancel(job), err);
     if (rc < 0)
         return rc;
     /* A commit that began after the call speaks for it too. */
@@ -191,7 +191,7 @@ static int take_turn_and_commit(struct volume *volume, enum purpose purpose, str
     rc = outcome->code;
     if (rc < 0 && err)
         *err = *outcome;
-    turn_end(&publisher->turn);
+    fence_end_turn(publisher->fence);
     if (rc == 0 && !volume->started)
         staging_tend(volume, job_cancel(job));
     return rc;
@@ -207,24 +207,14 @@ int publisher_commit(struct volume *volume, bool checkpoint, struct job *job, st
     return take_turn_and_commit(volume, checkpoint ? FOR_SHORT_LOG : FOR_SPACE, job, err);
 }
 
-static struct head copy_head(struct publisher *publisher)
-{
-    struct head head;
-
-    pthread_mutex_lock(&publisher->mutex);
-    head = head_copy(&publisher->ledger.head);
-    pthread_mutex_unlock(&publisher->mutex);
-    return head;
-}
-
 /* Like verify_commit(), on a board of its own. Fewer than a majority may hold a whole commit. */
 static int verify_last_commit(struct publisher *publisher, bool brief, const struct cancel *cancel,
                               struct error *err)
 {
-    struct head head = copy_head(publisher);
+    struct head head = fence_copy_ledger(publisher->fence).head;
     struct board board;
-    int rc = brief ? fence_glance(publisher, &board, false, cancel, err)
-                   : fence_open(publisher, &board, cancel, err);
+    int rc = brief ? fence_ask_briefly(publisher->fence, &board, false, cancel, err)
+                   : fence_ask(publisher->fence, &board, cancel, err);
 
     if (rc == 0 || (rc == -EHOSTUNREACH && !brief))
         rc = verify_commit(publisher, &head, &board, err);
@@ -237,7 +227,7 @@ static int verify_last_commit(struct publisher *publisher, bool brief, const str
 static int confirm_last_commit(struct publisher *publisher, bool brief, const struct cancel *cancel,
                                struct error *err)
 {
-    struct head head = copy_head(publisher);
+    struct head head = fence_copy_ledger(publisher->fence).head;
     int rc = verify_last_commit(publisher, brief, cancel, err);
 
     if (rc == 0)
@@ -292,8 +282,8 @@ void publisher_examine(struct volume *volume, const struct cancel *cancel)
         verify_last_commit(publisher, false, cancel, &err);
         return;
     }
-    head = copy_head(publisher);
-    if (fence_glance(publisher, &board, false, cancel, &err) == 0)
+    head = fence_copy_ledger(publisher->fence).head;
+    if (fence_ask_briefly(publisher->fence, &board, false, cancel, &err) == 0)
         verify_if_in_doubt(publisher, &head, &board, &err);
     board_close(&board);
     head_free(&head);
@@ -307,62 +297,32 @@ int publisher_spread(struct volume *volume, const struct cancel *cancel, struct 
 
     if (!volume_is_writer(volume))
         return 0;
-    rc = turn_take(&publisher->turn, cancel, err);
+    rc = fence_take_turn(publisher->fence, cancel, err);
     if (rc < 0)
         return rc;
-    rc = fence_open(publisher, &board, cancel, err);
+    rc = fence_ask(publisher->fence, &board, cancel, err);
     if (rc == 0)
-        verify_if_in_doubt(publisher, &publisher->ledger.head, &board, &(struct error){ 0 });
+        verify_if_in_doubt(publisher, &fence_ledger(publisher->fence)->head, &board,
+                           &(struct error){ 0 });
     /* A head without its log would only hide an older one that has it. */
     if (rc == 0 && !publisher->distrusts_log)
         upkeep_spread(publisher, &board);
-    if (rc == 0 && publisher->claimed)
+    if (rc == 0 && fence_is_claimed(publisher->fence))
         upkeep_tidy(publisher, &board, SPREAD_TIDY_SLACK);
     board_close(&board);
-    turn_end(&publisher->turn);
+    fence_end_turn(publisher->fence);
     return rc;
-}
-
-int publisher_claim_again(struct volume *volume, bool wait, const struct cancel *cancel,
-                          struct error *err)
-{
-    struct publisher *publisher = volume->publisher;
-    struct error why;
-    int rc;
-
-    if (!wait && !turn_try(&publisher->turn))
-        return error_set(err, -EBUSY, "a commit is under way");
-    if (wait && turn_take(&publisher->turn, cancel, err) < 0)
-        return -EINTR;
-    rc = fence_claim_again(publisher, cancel, &why);
-    turn_end(&publisher->turn);
-    if (rc < 0 && err)
-        *err = why;
-    return rc;
-}
-
-bool publisher_keeps_rollback(struct volume *volume)
-{
-    bool keeps;
-
-    pthread_mutex_lock(&volume->publisher->mutex);
-    keeps = volume->publisher->ledger.kept_generation > 0;
-    pthread_mutex_unlock(&volume->publisher->mutex);
-    return keeps;
 }
 
 int publisher_release_rollback(struct volume *volume, struct job *job, struct error *err)
 {
     struct publisher *publisher = volume->publisher;
-    int rc = turn_take(&publisher->turn, job_cancel(job), err);
+    int rc = fence_take_turn(publisher->fence, job_cancel(job), err);
 
     if (rc < 0)
         return rc;
-    pthread_mutex_lock(&publisher->mutex);
-    publisher->ledger.kept_generation = 0;
-    pthread_mutex_unlock(&publisher->mutex);
-    rc = ledger_save(volume->meta, &publisher->ledger, err);
-    turn_end(&publisher->turn);
+    rc = fence_release_rollback(publisher->fence, err);
+    fence_end_turn(publisher->fence);
     return rc < 0 ? rc : publisher_commit(volume, false, job, err);
 }
 
@@ -439,8 +399,8 @@ static int64_t step(void *context, const struct cancel *stop)
     uint64_t version = cluster_version(volume);
     bool woken = atomic_exchange(&publisher->woken, false) || version != publisher->seen_version;
 
-    if (publisher_known_stale(volume, NULL) < 0 && publisher_check(volume, stop, NULL) < 0)
-        return publisher->superseded ? WORKER_IDLE : RETRY_MS;
+    if (fence_known_stale(volume->fence, NULL) < 0 && fence_check(volume->fence, stop, NULL) < 0)
+        return fence_is_superseded(publisher->fence) ? WORKER_IDLE : RETRY_MS;
     publisher->seen_version = version;
     commit_when_due(publisher, woken && is_urgent(publisher), stop);
     upkeep_settle_roster(publisher, stop);
@@ -462,33 +422,35 @@ void publisher_wake(struct volume *volume)
 void publisher_status(struct volume *volume, struct publisher_status *out)
 {
     struct publisher *publisher = volume->publisher;
-    const struct head *head = &publisher->ledger.head;
-    const struct error *why;
+    struct head head = fence_copy_ledger(publisher->fence).head;
+    struct error why;
 
     *out = (struct publisher_status){ .pending_ms = note_pending(volume) };
-    pthread_mutex_lock(&publisher->mutex);
-    out->generation = head->stamp.generation;
-    out->sequence = head->stamp.sequence;
-    out->age_ms = head->count > 0 ? MAX(clock_wall_ms() - head->wall_ms, 0) : 0;
-    out->stale = publisher->stale.code < 0;
-    out->went_back = fence_went_back(publisher);
+    out->generation = head.stamp.generation;
+    out->sequence = head.stamp.sequence;
+    out->age_ms = head.count > 0 ? MAX(clock_wall_ms() - head.wall_ms, 0) : 0;
+    head_free(&head);
+    out->stale = fence_known_stale(publisher->fence, &why) < 0;
+    out->went_back = fence_went_back(publisher->fence);
     out->commit_lost = has_lost_commit(publisher);
-    why = out->stale ? &publisher->stale : &publisher->failure;
-    if (why->code < 0)
-        snprintf(out->stalled, sizeof(out->stalled), "%s", why->message);
+    pthread_mutex_lock(&publisher->mutex);
+    if (!out->stale)
+        why = publisher->failure;
+    if (why.code < 0)
+        snprintf(out->stalled, sizeof(out->stalled), "%s", why.message);
     pthread_mutex_unlock(&publisher->mutex);
 }
 
-int publisher_open(struct volume *volume, struct error *err)
+int publisher_open(struct volume *volume, struct error *err __attribute__((unused)))
 {
     struct publisher *publisher = xcalloc(1, sizeof(*publisher));
 
     volume->publisher = publisher;
     publisher->volume = volume;
+    publisher->fence = volume->fence;
     publisher->opened_ms = publisher->tried_ms = clock_ms();
-    turn_init(&publisher->turn);
     pthread_mutex_init(&publisher->mutex, NULL);
-    return fence_load(publisher, err);
+    return 0;
 }
 
 void publisher_start(struct volume *volume)
@@ -509,9 +471,7 @@ void publisher_close(struct volume *volume)
     if (!publisher)
         return;
     worker_free(publisher->worker);
-    head_free(&publisher->ledger.head);
     pthread_mutex_destroy(&publisher->mutex);
-    turn_destroy(&publisher->turn);
     free(publisher);
     volume->publisher = NULL;
 }

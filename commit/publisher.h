@@ -1,7 +1,6 @@
-/* Commits: the metadata's copy on the nodes, and the fence that keeps it to one writer.
+/* Commits: the metadata's copy on the nodes.
  *
- * Locking: any thread may call, but never under meta_lock(), except publisher_wake(),
- * publisher_known_stale() and publisher_fenced_ms(). */
+ * Locking: any thread may call, but never under meta_lock(), except publisher_wake(). */
 #pragma once
 
 #include "volume/volume.h"
@@ -31,25 +30,8 @@ int publisher_spread(struct volume *volume, const struct cancel *cancel, struct 
 /* Asks for a commit soon, without waiting: the roster has changed, or a node lacks the head. */
 void publisher_wake(struct volume *volume);
 
-/* Asks the nodes whether this VOLUME is stale, writing nothing. -ESTALE says why. */
-int publisher_check(struct volume *volume, const struct cancel *cancel, struct error *err);
-
-/* Sends a new claim, which makes every earlier copy of this state directory stale. Without `wait`,
- * a commit that is under way gives -EBUSY. */
-int publisher_claim_again(struct volume *volume, bool wait, const struct cancel *cancel,
-                          struct error *err);
-
-/* The same for a mount that is about to begin. It waits a few seconds at most. */
-int publisher_glance(struct volume *volume, struct error *err);
-
 /* Brings publisher_status() up to date with the nodes, after a probe. It writes nothing. */
 void publisher_examine(struct volume *volume, const struct cancel *cancel);
-
-/* -ESTALE if they have already shown that it is. Makes no request. */
-int publisher_known_stale(struct volume *volume, struct error *err);
-
-/* When, by clock_ms(), the last check that passed began; 0 if none has. */
-int64_t publisher_fenced_ms(struct volume *volume);
 
 /* Whether the background may free space. A mount that only reads leaves that for its first ten
  * minutes, so that a short look at a volume changes nothing. */
@@ -60,8 +42,7 @@ bool publisher_may_tidy(struct volume *volume);
 bool publisher_safe_era(struct volume *volume, const struct cancel *cancel, uint64_t *era,
                         bool *settling);
 
-/* Whether a rollback keeps what newer commits refer to, and the end of that. */
-bool publisher_keeps_rollback(struct volume *volume);
+/* Lets go of what a rollback has kept of the newer commits. */
 int publisher_release_rollback(struct volume *volume, struct job *job, struct error *err);
 
 struct publisher_status {

@@ -2,6 +2,7 @@
 
 #include "cluster/survey.h"
 #include "commit/follow.h"
+#include "commit/state.h"
 #include "util/clock.h"
 #include "util/log.h"
 #include "util/mem.h"
@@ -78,7 +79,7 @@ static int update(struct volume *volume, bool sample, const struct cancel *cance
     struct following following = { .job = &(struct job){ .cancel = cancel },
                                    .changed = remember_change,
                                    .context = &changes };
-    int rc = turn_take(&volume->publisher->turn, cancel, err);
+    int rc = fence_take_turn(volume->fence, cancel, err);
 
     if (rc < 0)
         return rc;
@@ -88,7 +89,7 @@ static int update(struct volume *volume, bool sample, const struct cancel *cance
         rc = follow_all(volume, &following, err);
     if (rc == 0 || !sample)
         publisher_note_outcome(volume->publisher, rc, err);
-    turn_end(&volume->publisher->turn);
+    fence_end_turn(volume->fence);
     tell_watcher(volume->tracker, &following, &changes);
     buffer_free(&changes);
     return rc;

@@ -19,21 +19,22 @@ bool upkeep_roster_is_published(struct publisher *publisher, struct buffer *rost
 {
     uint8_t hash[HASH128_BYTES];
     struct buffer own = { 0 };
+    struct ledger ledger;
     bool same;
 
     roster = roster ? roster : &own;
     cluster_roster(publisher->volume, roster);
     hash128(roster->data, roster->size, 0, hash);
-    pthread_mutex_lock(&publisher->mutex);
-    same = memcmp(hash, publisher->ledger.roster_hash, sizeof(hash)) == 0;
-    pthread_mutex_unlock(&publisher->mutex);
+    ledger = fence_copy_ledger(publisher->fence);
+    same = memcmp(hash, ledger.roster_hash, sizeof(hash)) == 0;
+    head_free(&ledger.head);
     buffer_free(&own);
     return same;
 }
 
 void upkeep_spread(struct publisher *publisher, struct board *board)
 {
-    const struct ledger *ledger = &publisher->ledger;
+    const struct ledger *ledger = fence_ledger(publisher->fence);
     struct notice claim = { NOTICE_CLAIM, stamp_of_claim(&ledger->floor) };
     struct buffer body = { 0 };
 
@@ -69,7 +70,7 @@ static bool is_outdated(void *context, const struct site *site, size_t index)
 
 void upkeep_tidy(struct publisher *publisher, struct board *board, size_t slack)
 {
-    struct tidying tidying = { .kept_generation = publisher->ledger.kept_generation };
+    struct tidying tidying = { .kept_generation = fence_ledger(publisher->fence)->kept_generation };
     size_t most = 0;
 
     pthread_mutex_lock(&publisher->mutex);
@@ -86,12 +87,14 @@ void upkeep_tidy(struct publisher *publisher, struct board *board, size_t slack)
         board_delete(board, is_outdated, &tidying);
 }
 
-static struct milestone latest_milestone(const struct ledger *ledger)
+static struct milestone latest_milestone(struct fence *fence)
 {
-    if (ledger->inherited)
-        return (struct milestone){ 0 };
-    return (struct milestone){ ledger->era, ledger->head.stamp, ledger->head.roster,
-                               ledger->published_ms, ledger->durable };
+    struct ledger ledger = fence_copy_ledger(fence);
+    struct milestone latest = { ledger.era, ledger.head.stamp, ledger.head.roster,
+                                ledger.published_ms, ledger.durable };
+
+    head_free(&ledger.head);
+    return ledger.inherited ? (struct milestone){ 0 } : latest;
 }
 
 /* Whether a majority still has the head and its roster whole. If they answer and have not, the
@@ -101,7 +104,7 @@ static bool is_still_there(struct publisher *publisher, const struct milestone *
 {
     struct board board;
     struct error err;
-    int rc = fence_open(publisher, &board, cancel, &err);
+    int rc = fence_ask(publisher->fence, &board, cancel, &err);
 
     if (rc == 0) {
         board_verify(&board, &(struct notice){ NOTICE_HEAD, milestone->head });
@@ -139,7 +142,7 @@ static bool advance(struct publisher *publisher, const struct cancel *cancel, bo
 
     pthread_mutex_lock(&publisher->mutex);
     if (stamp_compare(&publisher->settling.head, &publisher->settled.head) <= 0)
-        publisher->settling = latest_milestone(&publisher->ledger);
+        publisher->settling = latest_milestone(publisher->fence);
     next = publisher->settling;
     *waiting = stamp_compare(&next.head, &publisher->settled.head) > 0;
     pthread_mutex_unlock(&publisher->mutex);
@@ -149,7 +152,7 @@ static bool advance(struct publisher *publisher, const struct cancel *cancel, bo
     if (stamp_compare(&next.head, &publisher->settled.head) > 0)
         publisher->settled = next;
     pthread_mutex_unlock(&publisher->mutex);
-    fence_note_settled(publisher, &next.head);
+    fence_note_settled(publisher->fence, &next.head);
     return true;
 }
 
@@ -170,18 +173,20 @@ bool publisher_safe_era(struct volume *volume, const struct cancel *cancel, uint
 
 static void report_settled(struct publisher *publisher)
 {
-    uint8_t hash[sizeof(publisher->ledger.roster_hash)];
+    struct ledger ledger;
     bool settled;
 
     if (!cluster_awaits_settling(publisher->volume))
         return;
     pthread_mutex_lock(&publisher->mutex);
+    ledger = fence_copy_ledger(publisher->fence);
     settled = publisher->settled.head.generation > 0 &&
-              stamp_compare(&publisher->settled.roster, &publisher->ledger.head.roster) == 0;
-    memcpy(hash, publisher->ledger.roster_hash, sizeof(hash));
+              stamp_compare(&publisher->settled.roster, &ledger.head.roster) == 0;
     pthread_mutex_unlock(&publisher->mutex);
     if (settled)
-        cluster_note_settled(publisher->volume, hash, staging_settled_until(publisher->volume));
+        cluster_note_settled(publisher->volume, ledger.roster_hash,
+                             staging_settled_until(publisher->volume));
+    head_free(&ledger.head);
 }
 
 void upkeep_settle_roster(struct publisher *publisher, const struct cancel *cancel)
@@ -200,8 +205,9 @@ void upkeep_note_commit(struct publisher *publisher)
     pthread_mutex_lock(&publisher->mutex);
     if (publisher->distrusts_head)
         publisher->settling = (struct milestone){ 0 };
-    if (all_settled && (publisher->ledger.durable || publisher->volume->settings.settle_ms == 0))
-        publisher->settled = latest_milestone(&publisher->ledger);
+    if (all_settled &&
+        (fence_ledger(publisher->fence)->durable || publisher->volume->settings.settle_ms == 0))
+        publisher->settled = latest_milestone(publisher->fence);
     pthread_mutex_unlock(&publisher->mutex);
     publisher->distrusts_head = false;
     report_settled(publisher);

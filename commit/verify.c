@@ -74,12 +74,14 @@ static bool has_log(const struct board *board, const struct head *head, bool *lo
 /* What was found of a head that a commit has replaced meanwhile no longer matters. */
 static void distrust(struct publisher *publisher, const struct head *head, atomic_bool *part)
 {
+    struct head last;
     bool news;
 
     pthread_mutex_lock(&publisher->mutex);
-    news = stamp_compare(&head->stamp, &publisher->ledger.head.stamp) == 0 &&
-           !atomic_exchange(part, true);
+    last = fence_copy_ledger(publisher->fence).head;
+    news = stamp_compare(&head->stamp, &last.stamp) == 0 && !atomic_exchange(part, true);
     pthread_mutex_unlock(&publisher->mutex);
+    head_free(&last);
     if (news && publisher->volume->started) {
         log_warning("the nodes have lost commit %" PRIu64 "; publishing it again",
                     head->stamp.sequence);

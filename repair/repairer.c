@@ -3,7 +3,7 @@
 #include <math.h>
 #include <stdio.h>
 
-#include "commit/publisher.h"
+#include "cluster/fence/fence.h"
 #include "policy/throttle.h"
 #include "repair/choice.h"
 #include "repair/mend.h"
@@ -252,11 +252,10 @@ static int64_t take_turn(struct repairer *repairer, const struct cancel *stop)
 static int64_t step(void *context, const struct cancel *stop)
 {
     struct repairer *repairer = context;
-    struct publisher_status commits;
     int64_t wait_ms;
 
-    publisher_status(repairer->volume, &commits);
-    if (repairer->runs > 0 || commits.stale || pthread_mutex_trylock(&repairer->turn) != 0)
+    if (repairer->runs > 0 || fence_known_stale(repairer->volume->fence, NULL) < 0 ||
+        pthread_mutex_trylock(&repairer->turn) != 0)
         return LONGEST_SLEEP_MS;
     conclude_moves(repairer, stop);
     wait_ms = take_turn(repairer, stop);

@@ -1,5 +1,5 @@
 /* Writes: which open object takes them, and when it is sealed. */
-#include "commit/publisher.h"
+#include "cluster/fence/fence.h"
 #include "meta/tree.h"
 #include "staging/area.h"
 
@@ -203,7 +203,7 @@ static int append_or_wait(struct volume *volume, const struct append *append,
 
     if (!volume_is_writer(volume))
         return error_set(err, -EROFS, "this volume is read-only");
-    if (publisher_known_stale(volume, err) < 0)
+    if (fence_known_stale(volume->fence, err) < 0)
         return err->code = -EROFS;
     if (append->bytes == 0)
         return 0;

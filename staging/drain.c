@@ -1,5 +1,5 @@
 /* Sealed objects on their way to the nodes. */
-#include "commit/publisher.h"
+#include "cluster/fence/fence.h"
 #include "staging/area.h"
 #include "staging/upload.h"
 #include "util/trace.h"
@@ -62,10 +62,10 @@ static int upload(struct staging *staging, struct staged *object, const struct c
     struct meta_object record = { .id = object->id, .class = object->class };
     int64_t start_ms = clock_ms();
     struct spool *spool;
-    int rc = publisher_known_stale(volume, err);
+    int rc = fence_known_stale(volume->fence, err);
 
-    if (rc == 0 && publisher_fenced_ms(volume) == 0)
-        rc = publisher_check(volume, cancel, err);
+    if (rc == 0 && !fence_has_passed(volume->fence))
+        rc = fence_check(volume->fence, cancel, err);
     if (rc == 0)
         rc = staged_spool(staging, object, &spool, err);
     if (rc != 0)
@@ -171,7 +171,7 @@ int64_t drain_step(void *context, const struct cancel *stop)
         staged_release(staging, object);
         /* A writer that has been taken over should stop taking data before its next commit. */
         if (rc == 0)
-            publisher_check(staging->volume, stop, &err);
+            fence_check(staging->volume->fence, stop, &err);
     }
     return wait_ms;
 }

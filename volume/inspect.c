@@ -3,6 +3,7 @@
 #include <unistd.h>
 
 #include "cluster/cluster.h"
+#include "util/clock.h"
 #include "util/json.h"
 #include "util/mem.h"
 #include "volume/wholeness.h"
@@ -175,7 +176,7 @@ static int drill(struct inspector *inspector, const struct recovery *recovery, j
                  struct error *err)
 {
     struct rebuild *rebuild = &inspector->rebuild;
-    const struct head *head = &rebuild->volume->publisher->ledger.head;
+    const struct head *head = &fence_ledger(rebuild->volume->fence)->head;
     int rc = rebuild_tree(rebuild, recovery, err);
 
     if (rc == 0)

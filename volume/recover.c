@@ -5,6 +5,8 @@
 
 #include "cluster/cluster.h"
 #include "cluster/label.h"
+#include "commit/publisher.h"
+#include "util/clock.h"
 #include "util/mem.h"
 #include "util/text.h"
 #include "util/trace.h"
@@ -161,26 +163,20 @@ static int record_log(struct volume *volume, const struct head *head)
  * unmounted. The first commit sends it anyway. */
 static int become_writer(struct volume *volume, uint64_t kept_generation, struct error *err)
 {
-    struct publisher *publisher = volume->publisher;
-    struct ledger *ledger = &publisher->ledger;
+    const struct ledger *ledger = fence_ledger(volume->fence);
     struct meta *meta = volume->meta;
     struct buffer roster = { 0 };
     int rc;
 
     cluster_roster(volume, &roster);
     meta_lock(meta);
-    pthread_mutex_lock(&publisher->mutex);
-    hash128(roster.data, roster.size, 0, ledger->roster_hash);
-    ledger->kept_generation = MAX(ledger->kept_generation, kept_generation);
-    if (stamp_compare(&ledger->head.stamp, &ledger->floor) > 0)
-        ledger->floor = ledger->head.stamp;
-    pthread_mutex_unlock(&publisher->mutex);
     rc = record_log(volume, &ledger->head);
     if (rc == 0)
         rc = meta_skip_numbers(meta, ledger->head.stamp.generation, ledger->generation);
     if (rc == 0)
-        rc = meta_objects_keep(meta, ledger->kept_generation > 0);
-    rc = rc < 0 ? meta_explain(meta, rc, err) : ledger_save(meta, ledger, err);
+        rc = meta_objects_keep(meta, MAX(ledger->kept_generation, kept_generation) > 0);
+    rc = rc < 0 ? meta_explain(meta, rc, err)
+                : fence_inherit(volume->fence, &roster, kept_generation, err);
     if (rc == 0)
         rc = volume_become_writer(volume, err);
     meta_unlock(meta);
@@ -190,7 +186,7 @@ static int become_writer(struct volume *volume, uint64_t kept_generation, struct
 
 static bool has_older_commit(const struct volume *volume, const struct following *following)
 {
-    return stamp_compare(&following->highest, &volume->publisher->ledger.head.stamp) > 0;
+    return stamp_compare(&following->highest, &fence_ledger(volume->fence)->head.stamp) > 0;
 }
 
 /* The old writer may publish until it is fenced, so the tree catches up once more after that,
@@ -198,9 +194,9 @@ static bool has_older_commit(const struct volume *volume, const struct following
 static int take_over(struct volume *volume, struct following *following, bool chosen,
                      struct error *err)
 {
-    const struct stamp *base = &volume->publisher->ledger.head.stamp;
+    const struct stamp *base = &fence_ledger(volume->fence)->head.stamp;
     struct takeover takeover;
-    int rc = fence_take_over(volume->publisher, &takeover, job_cancel(following->job), err);
+    int rc = fence_take_over(volume->fence, &takeover, job_cancel(following->job), err);
     bool keep;
 
     if (rc == 0 && !chosen && !has_older_commit(volume, following) &&
@@ -213,7 +209,7 @@ static int take_over(struct volume *volume, struct following *following, bool ch
     /* Without a majority, there may be newer commits that no node has shown. */
     keep = (following->rollback || chosen) &&
            (following->passed_over || stamp_compare(&takeover.newest, base) > 0 ||
-            !volume->publisher->claimed);
+            !fence_is_claimed(volume->fence));
     if (rc == 0)
         rc = become_writer(volume, keep ? takeover.generation : 0, err);
     /* Which fragments exist is not published. */
@@ -227,7 +223,7 @@ static int explain_half_done(const struct volume *volume, struct error *err)
 {
     struct error cause = *err;
 
-    if (!volume->publisher->claimed)
+    if (!fence_is_claimed(volume->fence))
         return error_code(cause.code);
     return error_set(err, cause.code,
                      "%.850s. The former writer is already fenced, but no commit was changed: run "
@@ -258,7 +254,7 @@ static void describe_way_back(struct volume *volume, const struct following *fol
         buffer_printf(report,
                       "A newer commit may be intact on the nodes that are missing. If they return, "
                       "liquidfsck --list-commits shows it.\n");
-    if (!volume->follower && publisher_keeps_rollback(volume))
+    if (!volume->follower && fence_keeps_rollback(volume->fence))
         buffer_printf(
             report,
             "The commits that were passed over are kept: liquidfsck --recover --commit N "
@@ -269,7 +265,7 @@ static void describe_way_back(struct volume *volume, const struct following *fol
 static void describe_tree(struct volume *volume, const struct following *following,
                           struct buffer *report)
 {
-    const struct head *head = &volume->publisher->ledger.head;
+    const struct head *head = &fence_ledger(volume->fence)->head;
     struct meta_totals totals = { 0 };
 
     meta_totals(volume->meta, &totals);
@@ -292,7 +288,7 @@ static void announce(struct volume *volume, struct buffer *report, struct job *j
 {
     struct error err;
 
-    if (!volume->publisher->claimed)
+    if (!fence_is_claimed(volume->fence))
         buffer_printf(report,
                       "Fewer than a majority of the nodes are up, so the others may have a newer "
                       "commit, and the former writer is not fenced yet: keep it stopped.\n");
@@ -305,7 +301,7 @@ static void announce(struct volume *volume, struct buffer *report, struct job *j
     key_take_over(volume, report, job_cancel(job));
 }
 
-/* Nothing else runs on the volume, so the publisher's turn is ours without asking. */
+/* Nothing else runs on the volume, so the fence's turn is ours without asking. */
 static int finish_as_writer(struct rebuild *rebuild, const struct recovery *recovery,
                             struct error *err)
 {
@@ -359,7 +355,7 @@ static int catch_up(struct volume *volume, struct following *following, struct e
 
 static int check_unmixed(struct volume *volume, struct job *job, struct error *err)
 {
-    const struct notice notice = { NOTICE_ROSTER, volume->publisher->ledger.head.roster };
+    const struct notice notice = { NOTICE_ROSTER, fence_ledger(volume->fence)->head.roster };
     struct board board = board_open(volume, false, job_cancel(job));
     struct buffer roster = { 0 };
     int rc;

@@ -1,5 +1,6 @@
 #include "volume/republish.h"
 
+#include "cluster/fence/writer.h"
 #include "commit/state.h"
 #include "volume/wholeness.h"
 
@@ -18,7 +19,7 @@ static int tell_cost(struct volume *volume, struct buffer *report, struct job *j
     } else if (rc == 0) {
         buffer_printf(report, "The nodes have all the data of this VOLUME's tree.\n");
     }
-    if (rc == 0 && fence_went_back(volume->publisher))
+    if (rc == 0 && fence_went_back(volume->fence))
         buffer_printf(report, "This tree replaces the older one on the nodes. To copy files out of "
                               "that one first, use 'liquidctl follow'.\n");
     else if (rc == 0)
@@ -48,30 +49,30 @@ static int take_back(struct volume *volume, struct job *job, struct error *err)
 {
     struct publisher *publisher = volume->publisher;
     struct takeover takeover;
-    int rc = fence_take_over(publisher, &takeover, job_cancel(job), err);
+    int rc = fence_take_over(publisher->fence, &takeover, job_cancel(job), err);
 
-    if (rc == 0 && !publisher->claimed)
+    if (rc == 0 && !fence_is_claimed(publisher->fence))
         rc = error_set(err, -EHOSTUNREACH, "most nodes went away; bring them back and try again");
     if (rc == 0)
         rc = meta_explain(volume->meta, keep_former_objects(volume->meta), err);
     if (rc == 0)
-        rc = fence_overrule(publisher, takeover.generation, err);
+        rc = fence_overrule(publisher->fence, takeover.generation, err);
     if (rc == 0)
-        rc = commit_run(publisher, true, job, err);
+        rc = commit_run(publisher, COMMIT_CHECKPOINT, job, err);
     return rc < 0 ? rc : publisher_confirm(volume, false, job, err);
 }
 
 int volume_republish(struct volume *volume, bool force, struct buffer *report, struct job *job,
                      struct error *err)
 {
-    int rc = publisher_check(volume, job_cancel(job), err);
+    int rc = fence_check(volume->fence, job_cancel(job), err);
 
     if (rc == 0) {
         buffer_printf(report, "This VOLUME is not stale, so a sync is all that it needs.\n");
         return publisher_confirm(volume, false, job, err);
     }
     if (rc == -ESTALE)
-        rc = fence_check_no_successor(volume->publisher, job_cancel(job), err);
+        rc = fence_check_no_successor(volume->fence, job_cancel(job), err);
     if (rc == 0)
         rc = tell_cost(volume, report, job, err);
     if (rc < 0)

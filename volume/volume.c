@@ -2,6 +2,7 @@
 #include "volume/volume.h"
 
 #include "cluster/cluster.h"
+#include "cluster/fence/fence.h"
 #include "commit/publisher.h"
 #include "commit/tracker.h"
 #include "repair/gc/collector.h"
@@ -32,6 +33,7 @@ static const struct part {
     void (*close)(struct volume *volume);
 } parts[] = {
     { open_cluster, cluster_start, cluster_stop, cluster_close },
+    { fence_open, NULL, NULL, fence_close },
     { staging_open, staging_start, staging_stop, staging_close },
     { publisher_open, publisher_start, publisher_stop, publisher_close },
     { collector_open, collector_start, collector_stop, collector_close },
@@ -172,14 +174,16 @@ void volume_start(struct volume *volume)
 {
     volume->started = true;
     for (size_t i = 0; i < ARRAY_COUNT(parts); i++)
-        parts[i].start(volume);
+        if (parts[i].start)
+            parts[i].start(volume);
 }
 
 void volume_stop(struct volume *volume)
 {
     cancel_raise(&volume->closing);
     for (size_t i = ARRAY_COUNT(parts); i-- > 0;)
-        parts[i].stop(volume);
+        if (parts[i].stop)
+            parts[i].stop(volume);
     volume->started = false;
 }
 

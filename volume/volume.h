@@ -35,6 +35,7 @@ struct volume {
     struct store *store;
 
     struct cluster *cluster;
+    struct fence *fence;
     struct staging *staging;
     struct publisher *publisher;
     struct collector *collector;

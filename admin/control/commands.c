@@ -5,6 +5,7 @@
 #include "admin/fsck/check.h"
 #include "admin/status/status.h"
 #include "cluster/cluster.h"
+#include "cluster/fence/fence.h"
 #include "commit/publisher.h"
 #include "commit/tracker.h"
 #include "repair/gc/collector.h"
@@ -30,7 +31,7 @@ static void reply_with(json_t *reply, struct buffer *text)
  * reason to refuse a command that may bring them back. */
 static int check_not_superseded(struct volume *volume, struct job *job, struct error *err)
 {
-    int rc = publisher_check(volume, job_cancel(job), err);
+    int rc = fence_check(volume->fence, job_cancel(job), err);
 
     return rc == -ESTALE || rc == -EPROTONOSUPPORT ? rc : 0;
 }

@@ -8,7 +8,7 @@
 #include "admin/fsck/inspection.h"
 #include "admin/status/status.h"
 #include "cluster/cluster.h"
-#include "commit/publisher.h"
+#include "cluster/fence/fence.h"
 #include "repair/gc/collector.h"
 #include "repair/repairer.h"
 #include "staging/staging.h"
@@ -149,13 +149,13 @@ static int inspect_nodes(struct inspection *inspection, struct error *err)
         inspection_add(inspection, NOTICE, "listing", "%u node%s could not be listed",
                        survey.failed, plural(survey.failed));
     /* Only the writer can tell an orphan from an upload, and only while it knows that it is one. */
-    if (volume->follower || publisher_check(volume, job_cancel(inspection->job), NULL) < 0)
+    if (volume->follower || fence_check(volume->fence, job_cancel(inspection->job), NULL) < 0)
         return 0;
     inspection->orphans = survey.found.orphans;
     if (inspection->orphans > 0)
         inspection_add(inspection, NOTICE, "orphans", "%" PRIu64 " orphaned fragment%s, %s",
                        inspection->orphans, plural(inspection->orphans),
-                       publisher_keeps_rollback(volume)
+                       fence_keeps_rollback(volume->fence)
                            ? "kept for the commits that a rollback passed over"
                            : "which 'liquidctl gc' deletes");
     return 0;
@@ -220,7 +220,7 @@ static void mend_nodes(struct inspection *inspection)
     if (rc == 0 && staging.staged_bytes > 0)
         inspection_add(inspection, NOTICE, "staging", "uploaded %s from the staging area",
                        units_size(staging.staged_bytes).text);
-    if (rc == 0 && inspection->orphans > 0 && !publisher_keeps_rollback(volume)) {
+    if (rc == 0 && inspection->orphans > 0 && !fence_keeps_rollback(volume->fence)) {
         rc = collector_run(volume, false, &collection, inspection->job, &err);
         if (rc == 0)
             inspection_add(inspection, MENDED, "orphans", "deleted the orphaned fragments");

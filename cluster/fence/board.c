@@ -165,7 +165,6 @@ void board_list(struct board *board)
 {
     struct round round = { 0 };
 
-    board->listed_ms = clock_ms();
     for (size_t i = 0; i < board->count; i++)
         if (!board->sites[i].failed)
             round_add(&round, &board->sites[i], METHOD_LIST, NULL);

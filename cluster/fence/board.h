@@ -22,7 +22,6 @@ struct board {
     bool brief; /* nodes get a few seconds, and are not blamed for needing more */
     struct site *sites;
     size_t count, capacity;
-    int64_t listed_ms; /* when the last listing began */
     char trouble[256]; /* the latest failure, with its node */
 };
 

@@ -5,6 +5,7 @@
 #include <stdio.h>
 
 #include "cluster/cluster.h"
+#include "cluster/fence/fence.h"
 #include "commit/publisher.h"
 #include "repair/gc/compact.h"
 #include "repair/gc/sweep.h"
@@ -57,7 +58,7 @@ static int find_orphans(struct volume *volume, struct job *job, struct error *er
     struct survey survey = { 0 };
     int rc = 0;
 
-    if (!publisher_keeps_rollback(volume))
+    if (!fence_keeps_rollback(volume->fence))
         rc = cluster_survey(volume, true, true, &survey, job, err);
     meta_number_put(volume->meta, NOTE_ORPHANS_DUE, volume_time_ms(volume) + ORPHANS_INTERVAL_MS);
     if (rc < 0 || survey.failed > 0)
@@ -223,7 +224,7 @@ int collector_run(struct volume *volume, bool release, struct collection *out, s
     *out = (struct collection){ 0 };
     if (!volume_is_writer(volume))
         return error_set(err, -EROFS, "this volume is read-only; run gc on the writer");
-    rc = publisher_check(volume, job_cancel(job), err);
+    rc = fence_check(volume->fence, job_cancel(job), err);
     if (rc == 0 && release)
         rc = meta_explain(volume->meta, meta_objects_keep(volume->meta, false), err);
     if (rc == 0 && release)
@@ -275,7 +276,7 @@ static int compact_in_background(struct volume *volume, struct job *job, struct 
 
 static bool may_work(struct volume *volume)
 {
-    return publisher_may_tidy(volume) && publisher_known_stale(volume, NULL) == 0;
+    return publisher_may_tidy(volume) && fence_known_stale(volume->fence, NULL) == 0;
 }
 
 static int64_t orphans_step(void *context, const struct cancel *stop)
@@ -328,7 +329,7 @@ void collector_reason(struct volume *volume, char *out, size_t capacity)
     failure = collector->failure;
     settling = collector->settling;
     pthread_mutex_unlock(&collector->mutex);
-    if (publisher_keeps_rollback(volume) && !volume->follower)
+    if (fence_keeps_rollback(volume->fence) && !volume->follower)
         snprintf(out, capacity,
                  "the commits that a rollback passed over are kept until liquidctl gc --release "
                  "gives them up");

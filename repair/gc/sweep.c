@@ -1,6 +1,7 @@
 #include "repair/gc/sweep.h"
 
 #include "cluster/cluster.h"
+#include "cluster/fence/fence.h"
 #include "commit/publisher.h"
 #include "util/clock.h"
 #include "util/mem.h"
@@ -128,7 +129,7 @@ int sweep_garbage(struct volume *volume, struct sweep *sweep, struct job *job, s
         if (rc < 0 || count == 0)
             break;
         job_progress(job, "deleting", done, totals.garbage_names);
-        rc = publisher_check(volume, cancel, err);
+        rc = fence_check(volume->fence, cancel, err);
         if (rc == 0)
             rc = delete_round(volume, sweep, garbage, &count, cancel, err);
     }

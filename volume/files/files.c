@@ -1,5 +1,5 @@
 /* Opening and closing, and what concerns all files at once. */
-#include "commit/publisher.h"
+#include "cluster/fence/fence.h"
 #include "commit/tracker.h"
 #include "staging/staging.h"
 #include "util/mem.h"
@@ -12,7 +12,7 @@ int files_check_writable(struct files *files, struct error *err)
 {
     if (!volume_is_writer(files->volume))
         return error_set(err, -EROFS, "this volume is read-only");
-    if (publisher_known_stale(files->volume, err) == 0)
+    if (fence_known_stale(files->volume->fence, err) == 0)
         return 0;
     if (err)
         err->code = -EROFS;
@@ -21,7 +21,7 @@ int files_check_writable(struct files *files, struct error *err)
 
 int files_check_current(struct files *files, struct error *err)
 {
-    return publisher_glance(files->volume, err);
+    return fence_check_briefly(files->volume->fence, err);
 }
 
 /* A failure leaves the inode to files_delete_orphans(), and the database reports it by itself. */
