@@ -203,13 +203,9 @@ static int open_keys(const struct ballot *ballot, struct volume_seed *seed, stru
         }
         first_rc = first_rc ? first_rc : rc;
     }
-    if (first_rc == -EKEYREJECTED && encrypted && seed->key_file) {
-        struct error cause = *err;
-
-        error_format(err, first_rc,
-                     "%.800s. If a rekey did not reach these nodes, they need the file before it",
-                     cause.message);
-    }
+    if (first_rc == -EKEYREJECTED && encrypted && seed->key_file)
+        error_format_suffix(err,
+                            ". If a rekey did not reach these nodes, they need the file before it");
     return error_code(first_rc);
 }
 

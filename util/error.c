@@ -51,3 +51,16 @@ int error_format_prefix(struct error *err, const char *format, ...)
     va_end(args);
     return err->code;
 }
+
+int error_format_suffix(struct error *err, const char *format, ...)
+{
+    char cause[sizeof(err->message)], suffix[sizeof(err->message) / 2];
+    va_list args;
+
+    va_start(args, format);
+    text_vformat(suffix, sizeof(suffix), format, args);
+    va_end(args);
+    text_format(cause, sizeof(cause) - strlen(suffix), "%s", err->message);
+    text_format(err->message, sizeof(err->message), "%s%s", cause, suffix);
+    return err->code;
+}

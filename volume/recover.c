@@ -102,12 +102,9 @@ static const char *way_on(const struct following *following, bool chosen)
 
 static int advise(const struct following *following, bool chosen, struct error *err)
 {
-    struct error cause = *err;
-
-    if (cause.code == -EINTR || cause.code == -EPROTONOSUPPORT)
-        return error_code(cause.code);
-    return error_set(err, cause.code, "%.750s. Nothing was changed%s", cause.message,
-                     way_on(following, chosen));
+    if (err->code == -EINTR || err->code == -EPROTONOSUPPORT)
+        return error_code(err->code);
+    return error_suffix(err, ". Nothing was changed%s", way_on(following, chosen));
 }
 
 int rebuild_tree(struct rebuild *rebuild, const struct recovery *recovery, struct error *err)
@@ -221,14 +218,10 @@ static int take_over(struct volume *volume, struct following *following, bool ch
 /* For a failure once the claim may be on the nodes. */
 static int explain_half_done(const struct volume *volume, struct error *err)
 {
-    struct error cause = *err;
-
     if (!fence_is_claimed(volume->fence))
-        return error_code(cause.code);
-    return error_set(err, cause.code,
-                     "%.850s. The former writer is already fenced, but no commit was changed: run "
-                     "this again",
-                     cause.message);
+        return error_code(err->code);
+    return error_suffix(
+        err, ". The former writer is already fenced, but no commit was changed: run this again");
 }
 
 static void describe_damage(struct volume *volume, struct buffer *report)

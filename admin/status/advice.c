@@ -16,9 +16,9 @@ struct problems {
 static const char *const remedies[REFUSAL_COUNT] = {
     [REFUSAL_FULL] = "Make room on the full nodes' disks, but delete nothing inside a node.",
     [REFUSAL_NO_INODES] = "Free inodes on those disks, but delete nothing inside a node.",
-    [REFUSAL_READ_ONLY] =
-        "See the kernel's log for why the disk is read-only. If it is sound, mount "
-        "it read-write. If it is dying, leave it attached while you replace it.",
+    [REFUSAL_READ_ONLY] = ("See the kernel's log for why the disk is read-only. If it is sound, "
+                           "mount it read-write. If it is dying, leave it attached while you "
+                           "replace it."),
     [REFUSAL_DENIED] =
         "Correct the owner and the permissions of the node's files, or its credentials.",
     [REFUSAL_ARCHIVED] =

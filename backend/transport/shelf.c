@@ -1,8 +1,10 @@
 #include "backend/transport/shelf.h"
 
 #include <fcntl.h>
+#include <linux/magic.h>
 #include <linux/openat2.h>
 #include <stdio.h>
+#include <sys/statfs.h>
 #include <sys/statvfs.h>
 #include <sys/syscall.h>
 #include <unistd.h>
@@ -325,9 +327,40 @@ uint64_t transport_disk_of(int fd)
     return fstat(fd, &status) < 0 ? 0 : disk_number(status.st_dev);
 }
 
+/* When ext4 stops writing after an error, recent kernels leave its mount read-write. Opening any
+ * file for writing tells, and changes nothing there; elsewhere it may copy the file. */
+static bool has_stopped_writing(int directory)
+{
+    const struct dirent *entry;
+    struct statfs filesystem;
+    bool stopped = false;
+    DIR *listing;
+    int fd;
+
+    if (fstatfs(directory, &filesystem) < 0 || filesystem.f_type != EXT4_SUPER_MAGIC)
+        return false;
+    fd = openat(directory, ".", OPEN_DIRECTORY);
+    listing = fd < 0 ? NULL : fdopendir(fd);
+    if (!listing) {
+        if (fd >= 0)
+            close(fd);
+        return false;
+    }
+    while ((entry = readdir(listing)) && entry->d_type != DT_REG)
+        continue;
+    if (entry) {
+        fd = openat(directory, entry->d_name, O_WRONLY | O_NONBLOCK | O_NOFOLLOW | O_CLOEXEC);
+        stopped = fd < 0 && errno == EROFS;
+        if (fd >= 0)
+            close(fd);
+    }
+    closedir(listing);
+    return stopped;
+}
+
 static enum refusal foresee_refusal(int directory, const struct statvfs *space)
 {
-    if (space->f_flag & ST_RDONLY)
+    if ((space->f_flag & ST_RDONLY) || has_stopped_writing(directory))
         return REFUSAL_READ_ONLY;
     if (faccessat(directory, ".", W_OK, AT_EACCESS) < 0 && (errno == EACCES || errno == EROFS))
         return refusal_of_error(-errno);

@@ -159,6 +159,18 @@ a_read_only_disk_is_named() { # directory|server
 test_a_read_only_directory_is_named() { a_read_only_disk_is_named directory; }
 test_a_read_only_liquidnode_is_named() { a_read_only_disk_is_named server; }
 
+test_ext4_that_stopped_writing_after_an_error_is_read_only() {
+    local trigger
+    loop_disk disk 32M
+    mount -o remount,errors=remount-ro disk
+    trigger=/sys/fs/ext4/$(basename "$(findmnt -no SOURCE "$WORK/disk")")/trigger_fs_error
+    [[ -w $trigger ]] || skip "cannot make ext4 report an error"
+    mkfs.liquidfs vol "$WORK/disk/node" "$WORK/n{1..5}" >mkfs.log
+    status_is '.nodes.unwritable == 0'
+    echo test >"$trigger"
+    status_is '.health == "at-risk" and (.summary | test("disk/node refuses writes: the disk is read-only"))'
+}
+
 a_disk_without_inodes_is_named() { # directory|server
     on_a_disk "$1"
     mount -o remount,nr_inodes=40 nodes/0
