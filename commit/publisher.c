@@ -426,6 +426,7 @@ void publisher_status(struct volume *volume, struct publisher_status *out)
     struct error why;
 
     *out = (struct publisher_status){ .pending_ms = note_pending(volume) };
+    out->number = fence_commit_number(publisher->fence, &head.stamp);
     out->generation = head.stamp.generation;
     out->sequence = head.stamp.sequence;
     out->age_ms = head.count > 0 ? MAX(clock_wall_ms() - head.wall_ms, 0) : 0;

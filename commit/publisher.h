@@ -46,7 +46,7 @@ bool publisher_safe_era(struct volume *volume, const struct cancel *cancel, uint
 int publisher_release_rollback(struct volume *volume, struct job *job, struct error *err);
 
 struct publisher_status {
-    uint64_t generation, sequence;
+    uint64_t number, generation, sequence;
     int64_t age_ms;     /* of the last commit */
     int64_t pending_ms; /* how long changes have waited for one; 0 if none wait */
     bool stale;

@@ -116,6 +116,7 @@ static void put_commit(json_t *object, const struct volume_status *status)
 {
     const struct publisher_status *commit = &status->commit;
 
+    json_put_count(object, "number", commit->number);
     json_put_count(object, "generation", commit->generation);
     json_put_count(object, "sequence", commit->sequence);
     json_put_real(object, "age_seconds", status_seconds(commit->age_ms));

@@ -235,10 +235,11 @@ static void print_space(const json_t *status)
 
 static void print_commit(const json_t *status)
 {
+    bool has_number = json_at(status, "commit.number"); /* an older daemon does not send it */
     struct buffer text = { 0 };
 
     buffer_printf(&text, "number %" PRIu64 ", %s ago; %s staged",
-                  json_count_at(status, "commit.sequence"),
+                  json_count_at(status, has_number ? "commit.number" : "commit.sequence"),
                   time_at(status, "commit.age_seconds").text, size_at(status, "staged_bytes").text);
     if (json_count_at(status, "settling_bytes") > 0)
         buffer_printf(&text, ", %s settling", size_at(status, "settling_bytes").text);

@@ -39,3 +39,7 @@ bool fence_is_claimed(const struct fence *fence);
 
 /* Whether a rollback keeps what newer commits refer to. */
 bool fence_keeps_rollback(struct fence *fence);
+
+/* The number of the ledger's head (cluster/fence/numbering.h), as far as the nodes have shown. */
+struct stamp;
+uint64_t fence_commit_number(struct fence *fence, const struct stamp *head);

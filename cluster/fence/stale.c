@@ -1,4 +1,5 @@
 /* Finding out from the nodes that this VOLUME is stale, and remembering it. */
+#include "cluster/fence/numbering.h"
 #include "cluster/fence/state.h"
 
 #include <inttypes.h>
@@ -254,6 +255,24 @@ static void judge_age(struct fence *fence, const struct board *board, const stru
     }
 }
 
+static void note_number(struct fence *fence, const struct board *board)
+{
+    pthread_mutex_lock(&fence->mutex);
+    fence->numbered = fence->ledger.head.stamp;
+    fence->number = commit_number(board, &fence->numbered);
+    pthread_mutex_unlock(&fence->mutex);
+}
+
+uint64_t fence_commit_number(struct fence *fence, const struct stamp *head)
+{
+    uint64_t number;
+
+    pthread_mutex_lock(&fence->mutex);
+    number = stamp_compare(head, &fence->numbered) == 0 ? fence->number : head->sequence;
+    pthread_mutex_unlock(&fence->mutex);
+    return number;
+}
+
 static int judge(struct fence *fence, struct board *board, struct error *err)
 {
     struct stamp settled;
@@ -264,6 +283,7 @@ static int judge(struct fence *fence, struct board *board, struct error *err)
     settled = fence->settled_head;
     pthread_mutex_unlock(&fence->mutex);
     board_list(board);
+    note_number(fence, board);
     rc = meet_rivals(fence, board, err);
     if (rc == 0)
         rc = board_quorum(board, false, err);

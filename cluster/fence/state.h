@@ -25,6 +25,8 @@ struct fence {
     struct ledger ledger;
     struct stamp settled_head; /* the latest that a power cut cannot take; also needs meta_lock() */
     struct error stale;        /* a code of 0 for none */
+    struct stamp numbered;     /* the ledger's head at the last listing, */
+    uint64_t number;           /* and its number then */
 
     /* These change under the mutex, and may be read without it: */
     _Atomic int64_t stale_cause;

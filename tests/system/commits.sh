@@ -8,7 +8,7 @@
 . "$(dirname "$0")/../support/tree.sh"
 
 recover() { expect 1 'has commit' liquidfsck --recover "$@"; }
-commit_of() { status .commit.sequence "$@"; } # [TARGET]
+commit_of() { status .commit.number "$@"; } # [TARGET]
 listed() { liquidfsck --list-commits --json "$(url)/0" | jq -r "$1"; }
 state_of() { listed ".commits[] | select(.number == $1).state"; } # COMMIT
 hide() { mkdir -p hidden && for node; do mv "nodes/$node" hidden; done; }
@@ -57,6 +57,19 @@ test_the_list_tells_data_from_metadata_and_writes_nothing() {
     assert_eq "$(state_of "$new")" unreadable
     hide 1 2 3
     assert_eq "$(state_of "$old")" unavailable
+}
+
+# The first release gave a rollback's commit the number of the one that it passed over.
+test_status_list_and_recovery_agree_on_a_repeated_number() {
+    two_commits
+    recover newer-writer "$(url)/0"
+    for dir in nodes/*/*/; do
+        echo damaged >"$dir/$(printf 'head-%016x-%032x-%016x' 500 7 "$new")"
+    done
+    number=$(commit_of vol)
+    assert_eq "$number $(state_of "$number") $(state_of "$new")" "$((new + 10 ** 9)) whole unreadable"
+    expect 0 "number $number," liquidctl status vol
+    expect 1 "has commit $number," liquidfsck --recover --commit "$number" back "$(url)/0"
 }
 
 test_a_node_that_cannot_be_listed_is_not_believed() {
