@@ -381,6 +381,12 @@ static void describe_refusals(const struct node *node, uint32_t slot, struct gro
         slots_add(&state->failing, slot);
 }
 
+static void back_slot(struct group_state *state, uint32_t slot, uint64_t newest_object)
+{
+    slots_add(&state->backed, slot);
+    state->backed_until[slot] = MAX(state->backed_until[slot], newest_object);
+}
+
 static void describe_group(const struct group *group, struct group_state *state)
 {
     state->number = group->number;
@@ -390,6 +396,7 @@ static void describe_group(const struct group *group, struct group_state *state)
     state->nodes = xcalloc(group->code.n, sizeof(*state->nodes));
     state->domains = xcalloc(group->code.n, sizeof(*state->domains));
     state->domain_count = group_domains(group, state->domains);
+    state->backed_until = xcalloc(group->code.n, sizeof(*state->backed_until));
     state->disks = xcalloc(group->code.n, sizeof(*state->disks));
     number_disks(group, state->disks);
     state->sharing = sharing_of(state->disks, group->code.n, code_tolerance(&group->code));
@@ -405,8 +412,9 @@ static void describe_group(const struct group *group, struct group_state *state)
             slots_add(&state->gone, slot);
         if (node->loss != LOSS_NONE)
             slots_add(&state->lost, slot);
-        if (slot_former_up(&group->slots[slot]))
-            slots_add(&state->backed, slot);
+        for (struct former *each = group->slots[slot].formers; each; each = each->next)
+            if (each->node->trouble == TROUBLE_NONE)
+                back_slot(state, slot, each->newest_object);
     }
     state->largest_domain = largest_domain(state);
 }
@@ -425,7 +433,7 @@ struct group_state *cluster_groups(struct volume *volume, size_t *count)
     if (volume->unfinished && returns_has_unknown(cluster))
         for (size_t i = 0; i < *count; i++)
             for (uint32_t slot = 0; slot < states[i].code.n; slot++)
-                slots_add(&states[i].backed, slot);
+                back_slot(&states[i], slot, UINT64_MAX);
     cluster_unlock(cluster);
     return states;
 }
@@ -445,6 +453,7 @@ void cluster_groups_free(struct group_state *groups, size_t count)
         free(groups[i].nodes);
         free(groups[i].domains);
         free(groups[i].disks);
+        free(groups[i].backed_until);
     }
     free(groups);
 }

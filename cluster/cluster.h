@@ -105,6 +105,7 @@ struct group_state {
     struct slots unreadable; /* up, but refuses to serve some fragments */
     struct slots failing;    /* unreadable, or refuses writes for a cause other than room */
     struct slots backed;     /* with a former node that is up, and may have the fragment */
+    uint64_t *backed_until;  /* by slot in `backed`: the highest object id for which that holds */
     uint32_t *nodes;         /* by slot */
     uint32_t *domains;       /* by slot: equal for slots of one failure domain, and below n */
     uint32_t *disks;         /* the same for disks; a node whose disk is unknown has its own */

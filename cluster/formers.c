@@ -5,12 +5,18 @@
 
 #define FORMERS_NOTE "cluster.formers"
 
+static struct former *find_former(const struct slot *slot, const struct node *node)
+{
+    struct former *former = slot->formers;
+
+    while (former && former->node != node)
+        former = former->next;
+    return former;
+}
+
 bool slot_has_former(const struct slot *slot, const struct node *node)
 {
-    for (const struct former *former = slot->formers; former; former = former->next)
-        if (former->node == node)
-            return true;
-    return false;
+    return find_former(slot, node) != NULL;
 }
 
 struct node *slot_former_up(const struct slot *slot)
@@ -23,7 +29,7 @@ struct node *slot_former_up(const struct slot *slot)
 
 bool slot_add_former(struct slot *slot, struct node *node)
 {
-    struct former former = { .node = node, .next = slot->formers };
+    struct former former = { .node = node, .newest_object = UINT64_MAX, .next = slot->formers };
 
     if (node == slot->node || slot_has_former(slot, node))
         return false;
@@ -92,13 +98,24 @@ void node_keep_until_settled(struct cluster *cluster, struct node *node)
     node->released_ms = volume_time_ms(cluster->volume);
 }
 
-/* Changing. Returns whether anything has changed. */
-static bool learn_slot(struct cluster *cluster, struct slot *slot, struct node *node, bool shown)
+/* Changing. Both return whether the slot's list has changed. */
+static bool learn_presence(struct group *group, struct slot *slot, struct node *node,
+                           uint64_t newest_object)
+{
+    bool added = slot_add_former(slot, node);
+    struct former *former = find_former(slot, node);
+
+    if (former) {
+        group->dirty |= former->newest_object != newest_object;
+        former->newest_object = newest_object;
+    }
+    return added;
+}
+
+static bool learn_absence(struct cluster *cluster, struct slot *slot, struct node *node)
 {
     bool was_needed = slot->needs_formers;
 
-    if (shown)
-        return slot_add_former(slot, node);
     if (!slot_remove_former(slot, node))
         return false;
     if (was_needed)
@@ -117,11 +134,14 @@ int formers_learn(struct cluster *cluster, struct node *node, const struct meta_
     for (size_t i = 0; i < cluster->group_count && !node->forgotten; i++) {
         struct group *group = cluster->groups[i];
 
-        for (uint32_t slot = 0; slot < group->code.n; slot++) {
-            bool shown = meta_listing_shows_slot(listing, group->number, slot);
+        for (uint32_t index = 0; index < group->code.n; index++) {
+            struct slot *slot = &group->slots[index];
+            uint64_t newest;
+            bool shown = meta_listing_shows_slot(listing, group->number, index, &newest);
+            bool outdated = slot->since > version;
 
-            if ((shown || group->slots[slot].since <= version) &&
-                learn_slot(cluster, &group->slots[slot], node, shown)) {
+            if (shown ? learn_presence(group, slot, node, outdated ? UINT64_MAX : newest)
+                      : !outdated && learn_absence(cluster, slot, node)) {
                 touch(cluster, group);
                 changed = true;
             }
@@ -258,6 +278,7 @@ int formers_save(struct cluster *cluster)
                 buffer_put_varint(&note, group->number);
                 buffer_put_varint(&note, slot);
                 buffer_put_varint(&note, each->node->number);
+                buffer_put_varint(&note, each->newest_object);
             }
         }
     }
@@ -268,15 +289,15 @@ int formers_save(struct cluster *cluster)
 }
 
 /* The order must last, since the first of them is in the roster. */
-static void append_former(struct slot *slot, struct node *node)
+static void append_former(struct slot *slot, struct node *node, uint64_t newest_object)
 {
     struct former **link = &slot->formers;
 
-    if (node == slot->node || slot_has_former(slot, node))
-        return;
-    while (*link)
+    while (*link && (*link)->node != node)
         link = &(*link)->next;
-    *link = xmemdup(&(struct former){ .node = node }, sizeof(**link));
+    if (!*link)
+        *link = xmemdup(&(struct former){ .node = node }, sizeof(**link));
+    (*link)->newest_object = newest_object;
 }
 
 /* A release that does not know the note may have changed the nodes and groups since. */
@@ -290,9 +311,10 @@ int formers_load(struct cluster *cluster)
         struct group *group = group_by_number(cluster, number);
         uint64_t slot = cursor_varint(&cursor);
         struct node *node = node_by_number(cluster, (uint32_t)cursor_bounded(&cursor, UINT32_MAX));
+        uint64_t newest_object = cursor_varint(&cursor);
 
-        if (group && node && slot < group->code.n)
-            append_former(&group->slots[slot], node);
+        if (group && node && slot < group->code.n && group->slots[slot].node != node)
+            append_former(&group->slots[slot], node, newest_object);
     }
     buffer_free(&note);
     return rc == -ENOENT ? 0 : rc;

@@ -57,7 +57,9 @@ void slots_hand_over(struct cluster *cluster, struct node *node, struct node *he
             slot->emptied = slot->needs_formers = group->dirty = true;
         }
     }
-    if (!readable)
+    if (readable)
+        health_want_listing(cluster, node);
+    else
         formers_forget(cluster, node);
     roster_touch(cluster);
 }

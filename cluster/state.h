@@ -116,6 +116,7 @@ struct node {
 /* See cluster/formers.h. */
 struct former {
     struct node *node;
+    uint64_t newest_object; /* that it may have a fragment of; UINT64_MAX until it is listed */
     struct former *next;
 };
 

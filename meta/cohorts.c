@@ -141,6 +141,15 @@ int meta_cohorts(struct meta *meta, meta_cohort_fn *visit, void *context)
     return db_leave(meta, rc);
 }
 
+int meta_cohort_count_newer(struct meta *meta, uint64_t cohort, uint64_t after, uint64_t *count)
+{
+    meta_lock(meta);
+    *count =
+        db_number(&meta->db, "SELECT count(*) FROM object NOT INDEXED WHERE id > ? AND cohort = ?",
+                  INT(MIN(after, INT64_MAX)), INT(cohort));
+    return db_leave(meta, 0);
+}
+
 static void merge(struct meta *meta, struct cohort *a, struct cohort *b)
 {
     struct cohort *small = a->objects < b->objects ? a : b, *large = small == a ? b : a;

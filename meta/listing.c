@@ -6,6 +6,7 @@
 
 struct place {
     uint32_t group, slot;
+    uint64_t newest_object; /* in `shown` */
 };
 
 struct places {
@@ -25,19 +26,20 @@ struct meta_listing {
     uint64_t entries, recognized;
 };
 
-static void places_add(struct places *places, uint32_t group, uint32_t slot)
+static struct place *places_add(struct places *places, uint32_t group, uint32_t slot)
 {
     places->items =
         xgrow(places->items, &places->capacity, places->count + 1, sizeof(struct place));
-    places->items[places->count++] = (struct place){ group, slot };
+    places->items[places->count] = (struct place){ .group = group, .slot = slot };
+    return &places->items[places->count++];
 }
 
-static bool places_have(const struct places *places, struct place place)
+static struct place *places_find(const struct places *places, uint32_t group, uint32_t slot)
 {
     for (size_t i = 0; i < places->count; i++)
-        if (places->items[i].group == place.group && places->items[i].slot == place.slot)
-            return true;
-    return false;
+        if (places->items[i].group == group && places->items[i].slot == slot)
+            return &places->items[i];
+    return NULL;
 }
 
 void db_listings_slot_emptied(struct meta *meta, uint32_t group, uint32_t slot)
@@ -167,7 +169,7 @@ static void correct_slot(struct meta_listing *listing, struct place place,
 {
     struct correction_batch batch = { .rows = BATCH_ROWS };
 
-    while (batch.rows == BATCH_ROWS && !places_have(&listing->emptied, place)) {
+    while (batch.rows == BATCH_ROWS && !places_find(&listing->emptied, place.group, place.slot)) {
         compare(listing, place, &batch);
         if (listing->seen.failure)
             return;
@@ -191,20 +193,31 @@ static bool is_orphan(struct meta *meta, const struct garbage *fragment)
 /* Garbage counts too: the commit on the nodes may still refer to it. */
 static void note_shown(struct meta_listing *listing, const struct garbage *fragment)
 {
-    struct place place = { .slot = fragment->slot };
+    struct db_rows rows =
+        db_query(&listing->meta->db,
+                 "SELECT grp, iif(class = 2, 0, id) FROM object WHERE name = ?1 AND cohort != 0 "
+                 "UNION ALL SELECT grp, 0 FROM garbage WHERE name = ?1 AND grp > 0",
+                 ID(&fragment->name));
 
-    place.group =
-        (uint32_t)db_number(&listing->meta->db,
-                            "SELECT grp FROM object WHERE name = ?1 AND cohort != 0 "
-                            "UNION ALL SELECT grp FROM garbage WHERE name = ?1 AND grp > 0",
-                            ID(&fragment->name));
-    if (place.group != 0 && place.slot < SLOTS_MAX && !places_have(&listing->shown, place))
-        places_add(&listing->shown, place.group, place.slot);
+    if (db_next(&rows) && fragment->slot < SLOTS_MAX) {
+        uint32_t group = db_u32(&rows, 0);
+        struct place *place = places_find(&listing->shown, group, fragment->slot);
+
+        if (!place)
+            place = places_add(&listing->shown, group, fragment->slot);
+        place->newest_object = MAX(place->newest_object, db_u64(&rows, 1));
+    }
+    db_done(&rows);
 }
 
-bool meta_listing_shows_slot(const struct meta_listing *listing, uint32_t group, uint32_t slot)
+bool meta_listing_shows_slot(const struct meta_listing *listing, uint32_t group, uint32_t slot,
+                             uint64_t *newest_object)
 {
-    return places_have(&listing->shown, (struct place){ group, slot });
+    const struct place *place = places_find(&listing->shown, group, slot);
+
+    if (place)
+        *newest_object = place->newest_object;
+    return place != NULL;
 }
 
 static void sort_out_the_rest(struct meta_listing *listing, bool collect,

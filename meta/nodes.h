@@ -40,5 +40,6 @@ int meta_group_delete(struct meta *meta, uint32_t number);
 int meta_groups(struct meta *meta, meta_group_fn *visit, void *context);
 
 /* After meta_listing_apply(), for a slot that the node does not hold: whether it has fragments of
- * that slot all the same. */
-bool meta_listing_shows_slot(const struct meta_listing *listing, uint32_t group, uint32_t slot);
+ * that slot all the same. If so, gives the highest id among their objects, the log's left aside. */
+bool meta_listing_shows_slot(const struct meta_listing *listing, uint32_t group, uint32_t slot,
+                             uint64_t *newest_object);

@@ -112,6 +112,9 @@ int meta_cohorts(struct meta *meta, meta_cohort_fn *visit, void *context);
 /* Its objects, those repaired longest ago first. */
 int meta_cohort_objects(struct meta *meta, uint64_t cohort, meta_object_fn *visit, void *context);
 
+/* How many of its objects have an id above `after`. */
+int meta_cohort_count_newer(struct meta *meta, uint64_t cohort, uint64_t after, uint64_t *count);
+
 /* The slot has an empty node now: every object of the group lacks that fragment. */
 int meta_slot_emptied(struct meta *meta, uint32_t group, uint32_t slot);
 

@@ -60,3 +60,30 @@ struct margin margin_of(const struct group_state *group, const struct slots *mis
     margin.lost = !margin.reachable && !decodes_with_former_nodes(group, missing, &group->gone);
     return margin;
 }
+
+/* Takes from `backed` the slots whose former nodes end first, and returns where they do. */
+static uint64_t drop_oldest_formers(struct group_state *group)
+{
+    uint64_t oldest = UINT64_MAX;
+
+    for (uint32_t slot = 0; slot < group->code.n; slot++)
+        if (slots_has(&group->backed, slot))
+            oldest = MIN(oldest, group->backed_until[slot]);
+    for (uint32_t slot = 0; slot < group->code.n; slot++)
+        if (group->backed_until[slot] == oldest)
+            slots_remove(&group->backed, slot);
+    return oldest;
+}
+
+uint64_t margin_reach(const struct group_state *group, const struct slots *missing,
+                      struct margin *beyond)
+{
+    struct group_state later = *group;
+    uint64_t reach;
+
+    do {
+        reach = drop_oldest_formers(&later);
+        *beyond = margin_of(&later, missing);
+    } while (beyond->reachable && reach < UINT64_MAX);
+    return reach;
+}

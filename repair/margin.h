@@ -14,3 +14,8 @@ struct margin {
 };
 
 struct margin margin_of(const struct group_state *group, const struct slots *missing);
+
+/* Former nodes have nothing that was stored after their time. Returns the highest object id for
+ * which they leave the margin reachable, and gives the margin of the objects above that. */
+uint64_t margin_reach(const struct group_state *group, const struct slots *missing,
+                      struct margin *beyond);

@@ -57,9 +57,31 @@ static void count_entry(struct object_counts *counts, const struct group_backlog
     counts->withheld += margin->withheld && entry->class != CLASS_LOG ? entry->objects : 0;
 }
 
+/* An entry that depends on former nodes may have objects that are too new for them. */
+static void count_by_age(struct meta *meta, struct object_counts *counts,
+                         const struct group_backlog *group, const struct backlog_entry *entry)
+{
+    struct backlog_entry older = *entry, newer = *entry;
+    struct cohort cohort;
+
+    newer.objects = 0;
+    newer.work = WORK_BLOCKED;
+    if (entry->margin.reachable && !entry->margin.readable && entry->class != CLASS_LOG &&
+        meta_cohort_get(meta, entry->cohort, &cohort) == 0)
+        meta_cohort_count_newer(meta, cohort.id,
+                                margin_reach(group->state, &cohort.missing, &newer.margin),
+                                &newer.objects);
+    newer.objects = MIN(newer.objects, entry->objects);
+    older.objects -= newer.objects;
+    count_entry(counts, group, &older);
+    if (newer.objects > 0)
+        count_entry(counts, group, &newer);
+}
+
 /* A current group counts with the object that would be written next, so an empty one has a margin
  * too. */
-static struct object_counts count_objects(const struct group_backlog *groups, size_t count)
+static struct object_counts count_objects(struct meta *meta, const struct group_backlog *groups,
+                                          size_t count)
 {
     struct object_counts counts = { .min_fragments = UINT32_MAX,
                                     .margin_nodes = UINT32_MAX,
@@ -72,7 +94,7 @@ static struct object_counts count_objects(const struct group_backlog *groups, si
             count_margin(&counts, &next);
         }
         for (size_t i = 0; i < group->count; i++)
-            count_entry(&counts, group, &group->entries[i]);
+            count_by_age(meta, &counts, group, &group->entries[i]);
     }
     return counts.min_fragments == UINT32_MAX ? (struct object_counts){ 0 } : counts;
 }
@@ -106,7 +128,8 @@ static bool lacks_nodes(const struct group_backlog *group)
                group->plan.target;
 }
 
-static void take_groups(struct volume_status *status, const struct backlog *backlog)
+static void take_groups(struct meta *meta, struct volume_status *status,
+                        const struct backlog *backlog)
 {
     const struct group_state *main = goal_main_group(backlog->states, backlog->count);
 
@@ -122,11 +145,11 @@ static void take_groups(struct volume_status *status, const struct backlog *back
             .current = group->state->current,
             .code = group->state->code,
             .bytes = group->total_bytes,
-            .objects = count_objects(group, 1),
+            .objects = count_objects(meta, group, 1),
         };
         fill_histogram(&status->groups[g], group);
     }
-    status->objects = count_objects(backlog->groups, backlog->count);
+    status->objects = count_objects(meta, backlog->groups, backlog->count);
     if (!main)
         return;
     status->nodes.domains = main->domain_count;
@@ -294,7 +317,7 @@ static int take_figures(struct volume *volume, struct volume_status *status, str
     rc = repairer_backlog(volume, &backlog, err);
     if (rc < 0)
         return rc;
-    take_groups(status, backlog);
+    take_groups(volume->meta, status, backlog);
     take_repair(volume, status, backlog);
     backlog_free(backlog);
     take_writing(volume, status);

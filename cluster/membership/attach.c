@@ -18,8 +18,8 @@ static bool is_our_directory(struct command *command, const struct recruit *recr
 /* The id of the node whose disk this is, or NULL. */
 static const struct id *identify(struct command *command, const struct recruit *recruit)
 {
-    if (recruit_is_our_disk(recruit))
-        return &recruit->node;
+    if (recruit->occupancy == OCCUPANCY_OURS)
+        return recruit_is_our_disk(recruit) ? &recruit->node : NULL;
     for (size_t i = 0; i < recruit->directory_count && recruit->occupancy == OCCUPANCY_REMAINS; i++)
         if (is_our_directory(command, recruit, &recruit->directories[i]))
             return &recruit->directories[i];

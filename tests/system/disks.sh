@@ -113,6 +113,19 @@ test_mkfs_on_a_volumes_nodes_names_the_recovery() {
     expect 1 'liquidfsck --recover.*--force' mkfs.liquidfs again "$(url)/{0..2}"
 }
 
+test_a_retired_disk_does_not_vouch_for_files_that_are_newer_than_it() {
+    volume_with_a_file 6
+    liquidctl node replace vol "$(url)/0" "$(url)/successor"
+    liquidctl repair vol
+    mount_volume
+    put new 300000
+    unmount
+    destroy nodes/{successor,1,2}
+    status_is '.health == "data-lost" and .objects.lost == 1'
+    mount_volume
+    cmp copy/old mnt/old
+}
+
 test_the_successor_under_a_returned_disk_is_not_given_up() {
     volume_with_a_file 6
     replace_three_in_place
