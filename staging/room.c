@@ -4,6 +4,7 @@
 #include "cluster/cluster.h"
 #include "repair/gc/collector.h"
 #include "staging/area.h"
+#include "util/local_disk.h"
 #include "util/worker.h"
 
 #define ROOM_FRESH_MS 250
@@ -156,7 +157,7 @@ static uint64_t disk_spare_bytes(const struct staging *staging)
     if (fstatvfs(staging->volume->lock_fd, &disk) < 0 || disk.f_blocks == 0)
         return UINT64_MAX;
     free_bytes = disk.f_bavail * disk.f_frsize;
-    kept_bytes = MIN(disk.f_blocks * disk.f_frsize / 4, 256 * MIB);
+    kept_bytes = local_disk_kept_bytes(staging->volume->lock_fd);
     return free_bytes - MIN(kept_bytes, free_bytes);
 }
 
@@ -174,8 +175,7 @@ int staging_admit_copy(struct volume *volume, uint64_t bytes, const struct cance
                        struct error *err)
 {
     if (disk_spare_bytes(volume->staging) < bytes)
-        return error_set(err, -ENOSPC, "the disk that holds %s is full; free some space there",
-                         volume->dir);
+        return local_disk_error(err, ENOSPC, "stage data in", volume->dir);
     room_forget(volume->staging);
     return admit(volume->staging, bytes, true, cancel, err);
 }

@@ -236,7 +236,7 @@ int ctl_rekey(struct invocation *call)
         return cli_fail(&err);
     }
     /* Said first, for the case that this is killed. */
-    puts("Keep the former key file too, until this command says that no other is needed.");
+    puts("Keep both key files until this command has ended and says which you need.");
     fflush(stdout);
     status = ctl_tell(call, json_pack("{s:s}", "key_file", key_file));
     free(key_file);

@@ -107,7 +107,7 @@ test_a_rekey_is_killed_and_the_state_directory_is_lost_later() {
     stop nodes
     heal nodes
     serve_faulty
-    grep -q 'Keep the former key file' rekey.log
+    grep -q 'Keep both key files' rekey.log
     hear liquidctl status vol
     heard 'at-risk.*Keep both key files'
     obey repair

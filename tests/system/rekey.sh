@@ -41,7 +41,7 @@ kill_rekey() { # CONDITION...
     spawn rekey liquidctl rekey vol new
     await "$@"
     stop rekey
-    grep -q 'Keep the former key file' rekey.log
+    grep -q 'Keep both key files' rekey.log
 }
 
 test_labels_on_a_former_key_file_are_mended_by_a_mount() {
