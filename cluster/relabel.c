@@ -191,10 +191,24 @@ static int claim_key(struct cluster *cluster, bool wait, const struct cancel *ca
     return rc;
 }
 
+static bool most_are_up(struct cluster *cluster)
+{
+    size_t holders = 0, up = 0;
+
+    cluster_lock(cluster);
+    for (size_t i = 0; i < cluster->node_count; i++) {
+        holders += node_holds_slots(cluster->nodes[i]);
+        up += node_holds_slots(cluster->nodes[i]) && cluster->nodes[i]->trouble == TROUBLE_NONE;
+    }
+    cluster_unlock(cluster);
+    return 2 * up > holders;
+}
+
 int labels_renew(struct cluster *cluster, bool wait, const struct cancel *cancel, struct error *err)
 {
     struct node **nodes = xcalloc(cluster->node_count, sizeof(*nodes));
-    size_t count = find_renewable(cluster, nodes);
+    /* The prober comes here every second, and a claim that fails probes every node. */
+    size_t count = wait || most_are_up(cluster) ? find_renewable(cluster, nodes) : 0;
     int rc = count > 0 ? claim_key(cluster, wait, cancel, err) : 0;
 
     /* Claiming takes time, so the nodes are chosen anew. */
@@ -225,4 +239,19 @@ int relabel_now(struct volume *volume, const struct cancel *cancel, struct error
     }
     pthread_mutex_unlock(&cluster->commands);
     return rc;
+}
+
+int relabel_confirm(struct volume *volume, const struct cancel *cancel, struct error *err)
+{
+    struct label_census census = relabel_census(volume);
+
+    if (!keyring_is_encrypted(volume->keys) || (volume->started && census.outdated == 0))
+        return 0;
+    relabel_now(volume, cancel, NULL);
+    census = relabel_census(volume);
+    if (census.current > 0 || census.outdated == 0 || census.deferring)
+        return 0;
+    return error_set(err, -EKEYREJECTED,
+                     "no label can be rewritten for the volume's key file, so a recovery needs the "
+                     "former one; keep both, and see 'liquidctl status'");
 }

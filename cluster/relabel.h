@@ -36,3 +36,6 @@ int relabel_defer(struct volume *volume, bool defer);
 /* Reads every label and rewrites those that may be, as the prober does unasked. Fails if the nodes
  * do not take the claim. Never call it under meta_lock(). */
 int relabel_now(struct volume *volume, const struct cancel *cancel, struct error *err);
+
+/* The same if there is any doubt, but fails only if the key file would then recover nothing. */
+int relabel_confirm(struct volume *volume, const struct cancel *cancel, struct error *err);

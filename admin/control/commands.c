@@ -6,6 +6,7 @@
 #include "admin/status/status.h"
 #include "cluster/cluster.h"
 #include "cluster/fence/fence.h"
+#include "cluster/relabel.h"
 #include "commit/publisher.h"
 #include "commit/tracker.h"
 #include "repair/gc/collector.h"
@@ -129,11 +130,13 @@ static int run_sync(struct volume *volume, const json_t *request, json_t *reply,
                     struct error *err)
 {
     bool unmounting = json_flag_at(request, "unmounting");
+    int rc;
 
     (void)reply;
     if (volume->follower)
         return unmounting ? 0 : tracker_update(volume, job_cancel(job), err);
-    return publisher_confirm(volume, unmounting, job, err);
+    rc = publisher_confirm(volume, unmounting, job, err);
+    return rc < 0 || unmounting ? rc : relabel_confirm(volume, job_cancel(job), err);
 }
 
 static int run_republish(struct volume *volume, const json_t *request, json_t *reply,
@@ -178,6 +181,9 @@ int commands_repair_all(struct volume *volume, struct repair_tally *tally, struc
     *tally = (struct repair_tally){ 0 };
     if (rc == 0)
         rc = check_not_superseded(volume, job, err);
+    /* Status tells of labels that stay as they are. */
+    if (rc == 0 && relabel_census(volume).outdated > 0)
+        relabel_now(volume, job_cancel(job), NULL);
     if (rc == 0)
         rc = repairer_run(volume, tally, job, err);
     if (rc == 0)

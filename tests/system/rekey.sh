@@ -62,6 +62,17 @@ test_labels_on_a_former_key_file_are_mended_by_repair() {
     status_is '.health == "ok" and (.warnings | any(test("key file")) | not)'
 }
 
+test_a_sync_succeeds_only_if_the_key_file_recovers() {
+    serve_faulty
+    encrypted_volume
+    rekey_without_the_labels
+    fault nodes 403 PUT label
+    expect 1 'a recovery needs the former one; keep both' liquidctl sync vol
+    heal nodes
+    liquidctl sync vol
+    each_node_recovers new
+}
+
 test_a_rekey_that_is_killed_before_any_label_goes_on_unaided() {
     local before
     serve_faulty
