@@ -1,12 +1,8 @@
 #include "meta/db.h"
 
-#include <fcntl.h>
-#include <libgen.h>
 #include <stdio.h>
-#include <unistd.h>
 
 #include "util/local_disk.h"
-#include "util/mem.h"
 
 static void fail(struct db *db, int code, const char *reason)
 {
@@ -36,21 +32,6 @@ void db_damaged(struct db *db, const char *reason)
     fail(db, SQLITE_CORRUPT, reason);
 }
 
-/* Fails if the disk or the permissions explain a failure to open or write the database. */
-static int check_disk(const char *path, struct error *err)
-{
-    char *dir = xstrdup(path), *log = xasprintf("%s-wal", path);
-    int rc = local_disk_check(dirname(dir), DB_PAGE_BYTES, err);
-
-    if (rc == 0 && faccessat(AT_FDCWD, path, W_OK, AT_EACCESS) < 0)
-        rc = local_disk_error(err, errno, "write to", path);
-    if (rc == 0 && faccessat(AT_FDCWD, log, R_OK | W_OK, AT_EACCESS) < 0 && errno != ENOENT)
-        rc = local_disk_error(err, errno, "write to", log);
-    free(log);
-    free(dir);
-    return rc;
-}
-
 int db_explain(const struct db *db, struct error *err)
 {
     const char *path = db_disk_path(db->disk);
@@ -64,7 +45,7 @@ int db_explain(const struct db *db, struct error *err)
                          path, db->last_reason);
     if (kind == SQLITE_BUSY)
         return error_set(err, -EIO, "another program has %s open; end it and try again", path);
-    if (check_disk(path, &why) < 0 ||
+    if (db_disk_check(db->disk, DB_PAGE_BYTES, &why) < 0 ||
         (kind == SQLITE_FULL && local_disk_error(&why, ENOSPC, "add to", path) < 0))
         return error_set(err, -EIO, "%s. If the volume is mounted, mount it again afterwards",
                          why.message);

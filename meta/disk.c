@@ -8,6 +8,7 @@
 #include <unistd.h>
 
 #include "util/hash.h"
+#include "util/local_disk.h"
 #include "util/mem.h"
 #include "util/wire.h"
 
@@ -342,6 +343,22 @@ bool db_disk_has_room(struct db_disk *disk, uint64_t bytes)
     if (disk->reserve != RESERVE_WHOLE)
         refill_reserve(disk, free_bytes - bytes);
     return disk->reserve == RESERVE_WHOLE;
+}
+
+/* Only the reserve may be opened: closing the database would drop our lock on it. */
+int db_disk_check(const struct db_disk *disk, uint64_t bytes, struct error *err)
+{
+    char *log = xasprintf("%s-wal", disk->path);
+    int rc = local_disk_check_file(disk->reserve_path, err);
+
+    if (rc == 0)
+        rc = local_disk_check(disk->dir, bytes, err);
+    if (rc == 0 && faccessat(AT_FDCWD, disk->path, W_OK, AT_EACCESS) < 0)
+        rc = local_disk_error(err, errno, "write to", disk->path);
+    if (rc == 0 && faccessat(AT_FDCWD, log, R_OK | W_OK, AT_EACCESS) < 0 && errno != ENOENT)
+        rc = local_disk_error(err, errno, "write to", log);
+    free(log);
+    return rc;
 }
 
 void db_disk_erase(struct db_disk *disk)

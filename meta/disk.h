@@ -10,7 +10,7 @@
 
 #include <sqlite3.h>
 
-#include "util/base.h"
+#include "util/error.h"
 
 #define DB_FILE "meta.db"
 #define DB_PAGE_BYTES 4096
@@ -39,6 +39,9 @@ bool db_disk_is_tight(const struct db_disk *disk);
 
 /* Whether `bytes` are free beside a whole reserve, which it restores if it can. */
 bool db_disk_has_room(struct db_disk *disk, uint64_t bytes);
+
+/* Like local_disk_check(), for the database's directory and files. */
+int db_disk_check(const struct db_disk *disk, uint64_t bytes, struct error *err);
 
 /* Removes the files of a database that could not be made. */
 void db_disk_erase(struct db_disk *disk);

@@ -317,6 +317,11 @@ int meta_explain(struct meta *meta, int rc, struct error *err)
     return rc;
 }
 
+int meta_check_disk(const struct meta *meta, uint64_t bytes, struct error *err)
+{
+    return db_disk_check(meta->disk, bytes, err);
+}
+
 int meta_totals(struct meta *meta, struct meta_totals *out)
 {
     meta_lock(meta);

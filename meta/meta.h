@@ -47,6 +47,10 @@ uint64_t meta_unflushed(struct meta *meta);
 /* Puts the result of a call into words, with the remedy if the database is at fault. Returns rc. */
 int meta_explain(struct meta *meta, int rc, struct error *err);
 
+/* Fails, with the cause and the remedy, if the database could not be written now, or its disk has
+ * less than `bytes` free. Writes nothing. */
+int meta_check_disk(const struct meta *meta, uint64_t bytes, struct error *err);
+
 /* Settings are published with the tree. A NULL value removes one. */
 typedef int meta_setting_fn(void *context, const char *key, const char *value);
 int meta_setting_put(struct meta *meta, const char *key, const char *value);

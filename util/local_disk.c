@@ -1,6 +1,7 @@
 #include "util/local_disk.h"
 
 #include <fcntl.h>
+#include <libgen.h>
 #include <sys/stat.h>
 #include <sys/statvfs.h>
 #include <unistd.h>
@@ -54,6 +55,11 @@ static int explain(const char *path, int number, struct error *err)
                          "the disk that holds %s is full; delete other programs' files there, or "
                          "enlarge it",
                          path);
+    if (number == EIO)
+        return error_set(err, -number,
+                         "the disk that holds %s gives I/O errors; see in dmesg why, then mend it "
+                         "and mount it again",
+                         path);
     if (number == EDQUOT)
         return error_set(err, -number, "the quota is used up on the disk that holds %s; raise it",
                          path);
@@ -73,6 +79,22 @@ int local_disk_check(const char *dir, uint64_t bytes, struct error *err)
     if (lacks_inodes(&space) || (space.f_blocks > 0 && space.f_bavail * space.f_frsize < bytes))
         return explain(dir, ENOSPC, err);
     return 0;
+}
+
+int local_disk_check_file(const char *path, struct error *err)
+{
+    int fd = open(path, O_WRONLY | O_NONBLOCK | O_CLOEXEC), number = errno;
+    char *copy;
+    int rc;
+
+    if (fd >= 0)
+        close(fd);
+    if (fd >= 0 || (number != EROFS && number != EIO))
+        return 0;
+    copy = xstrdup(path);
+    rc = explain(dirname(copy), number, err);
+    free(copy);
+    return rc;
 }
 
 int local_disk_check_mounted(const char *dir, int fd, struct error *err)

@@ -8,6 +8,11 @@
  * `bytes` to it. Writes nothing. */
 int local_disk_check(const char *dir, uint64_t bytes, struct error *err);
 
+/* A filesystem that has stopped after an error may pass that check, as ext4 does. Opening a file
+ * for writing shows it. This closes the file again, which drops the process's fcntl() locks on it.
+ */
+int local_disk_check_file(const char *path, struct error *err);
+
 /* Fails unless `dir` still leads to the directory that `fd` has open. */
 int local_disk_check_mounted(const char *dir, int fd, struct error *err);
 
