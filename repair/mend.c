@@ -81,7 +81,7 @@ static int rebuild(struct volume *volume, const struct meta_object *record,
 {
     struct object object = object_from_record(record);
     struct write_result result = { 0 };
-    struct slots missing, wanted;
+    struct slots missing = { 0 }, wanted;
     int rc = missing_now(volume, record, &missing, err);
 
     if (rc < 0)

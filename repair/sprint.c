@@ -122,6 +122,7 @@ static int plan_lap(struct sprint *sprint, size_t *runners, struct error *err)
     if (rc < 0)
         return rc;
     free(sprint->chores);
+    sprint->chores = NULL;
     sprint->next = 0;
     sprint->total_bytes = sprint->done_bytes;
     for (size_t g = 0; g < backlog->count; g++)
