@@ -302,7 +302,7 @@ static void take_local_disk(struct volume *volume, struct volume_status *status)
     int rc = local_disk_check_mounted(volume->dir, volume->lock_fd, &status->local_disk);
 
     if (rc == 0)
-        rc = local_disk_check(volume->dir, needed_bytes, &status->local_disk);
+        rc = meta_check_disk(volume->meta, needed_bytes, &status->local_disk);
     if (rc == 0 && access(staging_dir, F_OK) == 0)
         local_disk_check(staging_dir, 0, &status->local_disk);
     free(staging_dir);

@@ -3,6 +3,8 @@
 # would give the directory up, and finds it whole afterwards.
 # shellcheck source=../support/volume.sh
 . "$(dirname "$0")/../support/volume.sh"
+# shellcheck source=../support/disk.sh
+. "$(dirname "$0")/../support/disk.sh"
 
 # ./disk/vol has a file that is fsynced but not on the nodes, which any rash remedy would lose.
 volume_with_a_staged_file() {
@@ -10,6 +12,10 @@ volume_with_a_staged_file() {
     mkdir real disk
     mount -t tmpfs -o size=48M,nr_inodes=64 tmpfs real || skip "cannot mount a tmpfs"
     mount --bind real disk
+    stage_a_file
+}
+
+stage_a_file() {
     serve
     mkfs.liquidfs disk/vol "$(url)/{0..3}" >mkfs.log
     mount_at disk/vol mnt -o commit_interval=1h
@@ -56,6 +62,25 @@ test_a_read_only_disk() {
     says "$said" mkfs.liquidfs disk/new "$(url)/new{0..3}"
     says "$said" liquidctl follow disk/new "$(url)/0"
     mount -o remount,bind,rw disk
+    nothing_is_lost
+}
+
+test_a_filesystem_that_turns_read_only_after_an_error() {
+    local trigger
+    loop_disk disk 64M
+    mount -o remount,errors=remount-ro disk
+    trigger=/sys/fs/ext4/$(basename "$(findmnt -no SOURCE "$WORK/disk")")/trigger_fs_error
+    [[ -w $trigger ]] || skip "the kernel cannot feign an error of ext4"
+    stage_a_file
+    echo test >"$trigger"
+    # If the daemon has tried to write meanwhile, status fails, with the same words.
+    expect 0 'is read-only.*dmesg' sh -c 'liquidctl status --json mnt || true'
+    expect 1 '' dd if=file of=mnt/more conv=fsync
+    says 'is read-only' liquidctl sync mnt
+    drop_mount
+    says 'is read-only' liquidctl sync disk/vol
+    says 'is read-only' liquidfs -f disk/vol mnt
+    power_on disk
     nothing_is_lost
 }
 
