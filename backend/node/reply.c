@@ -7,8 +7,8 @@
 
 #include "backend/node/request.h"
 #include "backend/transport/autoindex.h"
+#include "backend/transport/local_store.h"
 #include "backend/transport/protocol.h"
-#include "backend/transport/shelf.h"
 #include "util/file.h"
 #include "util/log.h"
 #include "util/mem.h"

@@ -9,7 +9,7 @@
  * (2) No portion writes to a row once it has been decoded. */
 #pragma once
 
-#include "backend/object/portion.h"
+#include "backend/object/fetch.h"
 
 struct gather;
 

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "backend/object/coder.h"
-#include "backend/object/pace.h"
+#include "backend/object/latency.h"
 #include "backend/object/pool.h"
 
 struct store {

@@ -1,5 +1,5 @@
 /* Checking whole fragments, for scrubs and liquidfsck. Nothing is decoded. */
-#include "backend/object/portion.h"
+#include "backend/object/fetch.h"
 #include "util/mem.h"
 
 /* Less than this between two looks does not count as getting on. */

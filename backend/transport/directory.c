@@ -6,9 +6,9 @@
 #include <sys/eventfd.h>
 #include <unistd.h>
 
-#include "backend/transport/crew.h"
 #include "backend/transport/internal.h"
-#include "backend/transport/shelf.h"
+#include "backend/transport/local_store.h"
+#include "backend/transport/thread_pool.h"
 #include "util/file.h"
 #include "util/mem.h"
 

@@ -2,7 +2,7 @@
  * of the one before. */
 #pragma once
 
-#include "backend/transport/lane.h"
+#include "backend/transport/connection_pool.h"
 
 #define HTTP_COMPLAINT_BYTES 512
 

@@ -4,8 +4,8 @@
 #include <sys/epoll.h>
 #include <unistd.h>
 
+#include "backend/transport/connection_pool.h"
 #include "backend/transport/internal.h"
-#include "backend/transport/lane.h"
 #include "util/clock.h"
 #include "util/log.h"
 #include "util/mem.h"

@@ -3,9 +3,9 @@
 #include <sys/resource.h>
 #include <unistd.h>
 
-#include "backend/transport/crew.h"
+#include "backend/transport/connection_pool.h"
 #include "backend/transport/internal.h"
-#include "backend/transport/lane.h"
+#include "backend/transport/thread_pool.h"
 #include "util/clock.h"
 #include "util/hash.h"
 #include "util/mem.h"

@@ -2,7 +2,7 @@
  * in which pieces it comes, and when the reader has no room. Also the names of fragments. */
 #include <assert.h>
 
-#include "backend/object/portion.h"
+#include "backend/object/fetch.h"
 #include "util/mem.h"
 #include "util/rng.h"
 

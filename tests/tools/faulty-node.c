@@ -29,7 +29,7 @@
 #include "backend/node/reply.h"
 #include "backend/node/request.h"
 #include "backend/transport/autoindex.h"
-#include "backend/transport/shelf.h"
+#include "backend/transport/local_store.h"
 #include "util/cli.h"
 #include "util/file.h"
 #include "util/mem.h"

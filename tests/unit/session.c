@@ -9,8 +9,8 @@
 
 #include "backend/node/listener.h"
 #include "backend/node/server.h"
-#include "backend/transport/crew.h"
 #include "backend/transport/internal.h"
+#include "backend/transport/thread_pool.h"
 #include "tests/support/unit.h"
 #include "util/cli.h"
 #include "util/clock.h"

@@ -1,4 +1,4 @@
-#include "backend/object/portion.h"
+#include "backend/object/fetch.h"
 
 #include "util/clock.h"
 

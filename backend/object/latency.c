@@ -1,4 +1,4 @@
-#include "backend/object/pace.h"
+#include "backend/object/latency.h"
 
 #include <pthread.h>
 

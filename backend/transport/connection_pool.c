@@ -1,4 +1,4 @@
-#include "backend/transport/lane.h"
+#include "backend/transport/connection_pool.h"
 
 #include "util/clock.h"
 #include "util/log.h"

@@ -1,4 +1,4 @@
-#include "backend/transport/shelf.h"
+#include "backend/transport/local_store.h"
 
 #include <fcntl.h>
 #include <linux/magic.h>

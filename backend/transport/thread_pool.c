@@ -1,4 +1,4 @@
-#include "backend/transport/crew.h"
+#include "backend/transport/thread_pool.h"
 
 #include <signal.h>
 
