@@ -139,16 +139,6 @@ static const struct tag *find_tag(const char *word, struct error *err)
     return NULL;
 }
 
-int address_check_length(int rc, char **value, struct error *err)
-{
-    if (rc < 0 || strlen(*value) <= ADDRESS_VALUE_MAX)
-        return rc;
-    free(*value);
-    *value = NULL;
-    return error_set(err, -EINVAL, "an address or a tag can have at most %d bytes",
-                     ADDRESS_VALUE_MAX);
-}
-
 static int set_text(const struct tag *tag, const char *value, char **out, struct error *err)
 {
     for (const uint8_t *at = (const uint8_t *)value; *at; at++)

@@ -165,6 +165,16 @@ static int locate(const char *word, bool bare_names, struct address *out, struct
     return address_canonical_path(word, &out->location, err);
 }
 
+int address_check_length(int rc, char **value, struct error *err)
+{
+    if (rc < 0 || strlen(*value) <= ADDRESS_VALUE_MAX)
+        return rc;
+    free(*value);
+    *value = NULL;
+    return error_set(err, -EINVAL, "an address or a tag can have at most %d bytes",
+                     ADDRESS_VALUE_MAX);
+}
+
 int address_locate(const char *word, bool bare_names, struct address *out, struct error *err)
 {
     return address_check_length(locate(word, bare_names, out, err), &out->location, err);

@@ -128,7 +128,7 @@ static struct keyring *keyring_new(const struct id *volume, bool encrypted)
                    sizeof(struct keyring));
 }
 
-static int hand_over(struct keyring *keys, int rc, struct keyring **out)
+static int return_or_free(struct keyring *keys, int rc, struct keyring **out)
 {
     if (rc < 0)
         keyring_free(keys);
@@ -143,9 +143,9 @@ int keyring_create(const struct id *volume, const char *key_file, struct buffer 
     struct keyring *keys = keyring_new(volume, key_file != NULL);
 
     if (!key_file)
-        return hand_over(keys, 0, out);
+        return return_or_free(keys, 0, out);
     random_bytes(keys->key, sizeof(keys->key));
-    return hand_over(keys, keyring_rewrap(keys, key_file, wrapped, err), out);
+    return return_or_free(keys, keyring_rewrap(keys, key_file, wrapped, err), out);
 }
 
 int keyring_open(const struct id *volume, const char *key_file, const struct buffer *wrapped,
@@ -164,7 +164,7 @@ int keyring_open(const struct id *volume, const char *key_file, const struct buf
                          "or check that these are the right nodes",
                          key_file);
     keys = keyring_new(volume, encrypted);
-    return hand_over(keys, encrypted ? unwrap(keys, key_file, wrapped, err) : 0, out);
+    return return_or_free(keys, encrypted ? unwrap(keys, key_file, wrapped, err) : 0, out);
 }
 
 void keyring_free(struct keyring *keys)

@@ -72,18 +72,18 @@ enum fragment_event {
     FRAGMENT_CORRUPT, /* a bad tag or header, or a wrong length */
 };
 
-/* Where one object's fragments are, and who wants to hear how the nodes did. */
+/* Where one object's fragments are, and a callback for the outcome of each request. */
 struct placement {
     struct code code;
     struct route (*source)(struct placement *placement, uint32_t slot);
 
     /* May be NULL. From *position = 0 on, gives each node that may have the slot's fragment, and
-     * then ROUTE_NONE. A reader turns to these when source() has let it down. */
+     * then ROUTE_NONE. A reader tries these when the node from source() has failed. */
     struct route (*next_source)(struct placement *placement, uint32_t slot, size_t *position);
 
     struct route (*target)(struct placement *placement, uint32_t slot);
 
-    /* Once for each request that came to a verdict. */
+    /* Once for each request that succeeded or failed. */
     void (*report)(struct placement *placement, uint32_t slot, const struct route *route,
                    enum fragment_event event, enum refusal refusal, int64_t latency_us,
                    const char *reason);
@@ -96,17 +96,17 @@ struct store *store_new(struct transport *transport, const struct keyring *keys)
 void store_free(struct store *store);
 
 struct object_io {
-    int64_t timeout_ms; /* fail once too few nodes have moved for this long */
+    int64_t timeout_ms; /* fail once too few nodes have made progress for this long */
     const struct cancel *cancel;
 
-    /* May be NULL. A repair, a copy or a check asks now and then, and moves nothing for as long as
-     * the answer is yes. That should be seconds at most, since its requests stay open. One that
-     * holds much of the descriptor budget does not ask. */
-    bool (*should_rest)(struct object_io *io);
+    /* May be NULL. A repair, a copy or a check calls it now and then, and yields (transfers
+     * nothing) for as long as the answer is yes. That should be seconds at most, since its requests
+     * stay open. One that holds much of the descriptor budget does not ask. */
+    bool (*should_yield)(struct object_io *io);
 
-    /* Added to: what crossed the network, and the time spent in rests. */
+    /* Added to: what crossed the network, and the time spent yielding. */
     uint64_t read_bytes, written_bytes;
-    int64_t rested_us;
+    int64_t yielded_us;
 };
 
 struct write_options {

@@ -104,7 +104,7 @@ struct request {
 };
 
 /* `width` is how many requests the borrower expects to run at once. Where descriptors are scarce,
- * a wide session waits a while for its turn, and requests wait for one another. */
+ * a wide session waits a while for other wide ones to end, and requests wait for one another. */
 struct session *session_borrow(struct transport *transport, size_t width);
 
 /* Cancels what is still running, without touching the requests: zero them to use them again. */

@@ -71,7 +71,7 @@ int main(int argc, char **argv)
 
     if (status != EXIT_SUCCESS)
         return status;
-    cli_prepare_for_network();
+    cli_prepare_for_serving();
     sigemptyset(&endings);
     sigaddset(&endings, SIGINT);
     sigaddset(&endings, SIGTERM);

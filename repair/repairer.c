@@ -68,7 +68,7 @@ static void throttled_io_note_work(struct throttled_io *work)
 }
 
 /* Once the nodes have changed, something more urgent may be waiting behind this object. */
-static bool throttled_io_should_rest(struct object_io *io)
+static bool throttled_io_should_yield(struct object_io *io)
 {
     struct throttled_io *work = CONTAINER_OF(io, struct throttled_io, io);
     struct repairer *repairer = work->repairer;
@@ -92,7 +92,7 @@ static struct throttled_io throttled_io_begin(struct repairer *repairer, bool ur
                                  .repairer = repairer,
                                  .noted_us = clock_us() };
 
-    work.io.should_rest = urgent ? NULL : throttled_io_should_rest;
+    work.io.should_yield = urgent ? NULL : throttled_io_should_yield;
     return work;
 }
 

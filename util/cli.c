@@ -1,5 +1,6 @@
 #include "util/cli.h"
 
+#include <malloc.h>
 #include <signal.h>
 #include <stdarg.h>
 #include <stdio.h>
@@ -114,7 +115,26 @@ int cli_finish(int status, int failure)
     return failure;
 }
 
+/* libcurl allocates a buffer for each request. Left to itself, the allocator gives a wide call's
+ * worth of them back to the kernel every time, and faulting them in again triples a read's cost.
+ * Few heaps bound what is kept instead. */
+static void keep_freed_memory(void)
+{
+#ifdef M_ARENA_MAX
+    mallopt(M_ARENA_MAX, 2);
+    mallopt(M_MMAP_THRESHOLD, 4 * MIB);
+    mallopt(M_TRIM_THRESHOLD, 64 * MIB);
+    mallopt(M_TOP_PAD, 32 * MIB);
+#endif
+}
+
 void cli_prepare_for_network(void)
+{
+    cli_prepare_for_serving();
+    keep_freed_memory();
+}
+
+void cli_prepare_for_serving(void)
 {
     struct rlimit limit;
 

@@ -24,6 +24,8 @@ int cli_fail(const struct error *err);
 int cli_finish(int status, int failure);
 
 /* Raises the limit on descriptors to the hard one, and ignores SIGPIPE. */
+void cli_prepare_for_serving(void);
+/* The same for a program that talks to nodes. It also tunes malloc() for many requests at once. */
 void cli_prepare_for_network(void);
 
 /* A job whose progress shows on the terminal. From now on the first SIGINT, SIGTERM or SIGHUP only

@@ -4,8 +4,10 @@
 #include <pthread.h>
 #include <stdatomic.h>
 #include <sys/eventfd.h>
+#include <sys/socket.h>
 #include <unistd.h>
 
+#include "util/list.h"
 #include "util/mem.h"
 
 /* A daemon that had reached its limit of connections listens again only in its next run. */
@@ -13,13 +15,78 @@
 
 struct loop {
     struct MHD_Daemon *daemon;
-    struct lobby lobby;
+    unsigned connections, soft_limit;
+    struct list idle; /* connections between requests, the longest idle first */
     pthread_t thread;
     int wake_fd;
     atomic_bool stopping;
 };
 
+struct client {
+    struct loop *loop; /* NULL once it has been shut down */
+    struct list link;
+    int fd;
+};
+
 static _Thread_local struct loop *current;
+
+void loop_note_opened(struct MHD_Connection *connection, void **context)
+{
+    struct client *new = *context = xmalloc(sizeof(*new));
+
+    new->loop = current;
+    new->fd = MHD_get_connection_info(connection, MHD_CONNECTION_INFO_CONNECTION_FD)->connect_fd;
+    list_init(&new->link);
+    current->connections++;
+}
+
+static void untrack(struct client *client)
+{
+    list_remove(&client->link);
+    if (client->loop)
+        client->loop->connections--;
+    client->loop = NULL;
+}
+
+void loop_note_closed(void *context)
+{
+    untrack(context);
+    free(context);
+}
+
+static struct client *client_of(struct MHD_Connection *connection)
+{
+    return MHD_get_connection_info(connection, MHD_CONNECTION_INFO_SOCKET_CONTEXT)->socket_context;
+}
+
+void loop_note_busy(struct MHD_Connection *connection)
+{
+    list_remove(&client_of(connection)->link);
+}
+
+void loop_note_idle(struct MHD_Connection *connection)
+{
+    struct client *client = client_of(connection);
+
+    list_remove(&client->link);
+    if (client->loop)
+        list_append(&client->loop->idle, &client->link);
+}
+
+/* libmicrohttpd closes the socket when it finds it shut down. */
+static void close_idle_connections(struct loop *loop)
+{
+    LIST_FOR_EACH (link, &loop->idle) {
+        struct client *client = CONTAINER_OF(link, struct client, link);
+
+        if (loop->connections <= loop->soft_limit)
+            break;
+        if (poll(&(struct pollfd){ client->fd, POLLIN, 0 }, 1, 0) == 0) {
+            shutdown(client->fd, SHUT_RDWR);
+            untrack(client);
+        }
+    }
+}
 
 static void *run(void *argument)
 {
@@ -34,7 +101,7 @@ static void *run(void *argument)
         eventfd_t wakes;
 
         MHD_run(loop->daemon);
-        lobby_make_room(&loop->lobby);
+        close_idle_connections(loop);
         if (MHD_get_timeout(loop->daemon, &sleep_ms) != MHD_YES)
             sleep_ms = LONGEST_SLEEP_MS;
         if (sleep_ms > 0 && poll(fds, ARRAY_COUNT(fds), (int)MIN(sleep_ms, LONGEST_SLEEP_MS)) > 0 &&
@@ -57,7 +124,8 @@ struct loop *loop_start(struct MHD_Daemon *daemon, unsigned connections)
     struct loop *loop = xcalloc(1, sizeof(*loop));
 
     loop->daemon = daemon;
-    lobby_init(&loop->lobby, connections);
+    loop->soft_limit = connections - connections / 5;
+    list_init(&loop->idle);
     loop->wake_fd = eventfd(0, EFD_CLOEXEC);
     if (loop->wake_fd >= 0 && pthread_create(&loop->thread, NULL, run, loop) == 0)
         return loop;
@@ -76,11 +144,6 @@ void loop_stop(struct loop *loop)
 struct loop *loop_current(void)
 {
     return current;
-}
-
-struct lobby *loop_lobby(struct loop *loop)
-{
-    return &loop->lobby;
 }
 
 /* A run that is under way may swallow the library's own signal without acting on it. */

@@ -2,7 +2,7 @@
  * one that finds exactly 128 sockets ready waits for yet another before it serves them. */
 #pragma once
 
-#include "backend/node/lobby.h"
+#include <microhttpd.h>
 
 struct loop;
 
@@ -15,7 +15,13 @@ void loop_stop(struct loop *loop);
 
 /* The loop whose callback is calling. */
 struct loop *loop_current(void);
-struct lobby *loop_lobby(struct loop *loop);
+
+/* Clients keep their connections open, so a loop that is nearly full closes those idle longest.
+ * Its callbacks report each change. `context` is the connection's socket context. */
+void loop_note_opened(struct MHD_Connection *connection, void **context);
+void loop_note_closed(void *context);
+void loop_note_busy(struct MHD_Connection *connection);
+void loop_note_idle(struct MHD_Connection *connection);
 
 /* Any thread may call. */
 void loop_resume(struct loop *loop, struct MHD_Connection *connection);

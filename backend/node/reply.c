@@ -13,7 +13,7 @@
 #include "util/log.h"
 #include "util/mem.h"
 
-/* Up to this, a copy that leaves in one packet with the head beats sendfile(). */
+/* Up to this, a copy that leaves in one packet with the headers beats sendfile(). */
 #define COPY_MAX_BYTES (32 * KIB)
 #define LISTING_PIECE_BYTES (32 * KIB)
 
@@ -97,7 +97,8 @@ enum MHD_Result reply_outcome(struct MHD_Connection *connection, const char *pat
 {
     unsigned status = rc == 0 ? success : status_of(rc, success == MHD_HTTP_CREATED);
 
-    /* Only the node is named, so that a failing disk repeats one message, which is held back. */
+    /* Only the node is named, so that a failing disk repeats one message, which the log
+     * rate-limits. */
     if (status >= MHD_HTTP_INTERNAL_SERVER_ERROR || status == MHD_HTTP_FORBIDDEN)
         log_error("under /%.*s: %s", (int)strcspn(path, "/"), path, strerror(-rc));
     return reply_status(connection, status);
@@ -135,7 +136,7 @@ enum MHD_Result reply_file(struct MHD_Connection *connection, const char *root, 
     uint64_t file_bytes, offset, bytes;
     enum range_kind kind;
     char range[80];
-    int fd, rc = shelf_open(root, path, &fd, &file_bytes);
+    int fd, rc = local_store_open(root, path, &fd, &file_bytes);
 
     if (rc < 0)
         return reply_outcome(connection, path, rc, MHD_HTTP_OK);
@@ -158,11 +159,11 @@ enum MHD_Result reply_file(struct MHD_Connection *connection, const char *root, 
 
 static int write_piece(struct listing *listing)
 {
-    struct shelf_entry entry;
+    struct local_store_entry entry;
     int rc = 1;
 
     while (listing->text.size < LISTING_PIECE_BYTES &&
-           (rc = shelf_next(listing->directory, &entry)) > 0) {
+           (rc = local_store_next(listing->directory, &entry)) > 0) {
         autoindex_add(&listing->text, !listing->has_entries, entry.name, &entry.status);
         listing->has_entries = true;
     }
@@ -222,7 +223,7 @@ enum MHD_Result reply_listing(struct MHD_Connection *connection, const char *roo
     struct listing *listing = xcalloc(1, sizeof(*listing));
     struct MHD_Response *response;
     struct node_facts facts = { 0 };
-    int rc = shelf_list(root, path, &listing->directory, &facts);
+    int rc = local_store_list(root, path, &listing->directory, &facts);
 
     autoindex_begin(&listing->text);
     if (rc == 0)

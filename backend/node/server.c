@@ -33,8 +33,8 @@ struct server {
     struct buffer certificate, key;
     struct loop **loops;
     unsigned loop_count;
-    struct crew *disk_threads;
-    pthread_mutex_t mutex; /* guards `stopping` together with handing work to the crew */
+    struct thread_pool *disk_threads;
+    pthread_mutex_t mutex; /* guards `stopping` together with handing work to the disk threads */
     bool stopping;
 };
 
@@ -48,7 +48,7 @@ enum verb {
 };
 
 /* One request. */
-struct visit {
+struct server_request {
     struct server *server;
     struct loop *loop;
     struct MHD_Connection *connection;
@@ -57,9 +57,9 @@ struct visit {
     unsigned refusal; /* a status, or 0 */
     uint64_t refused_bytes;
     int rc;
-    struct draft draft;
+    struct temp_file temp;
     struct task task;
-    atomic_bool carried_out;
+    atomic_bool disk_task_done;
 };
 
 static enum verb parse_verb(const char *method)
@@ -72,119 +72,119 @@ static enum verb parse_verb(const char *method)
     return verb;
 }
 
-static const char *header(const struct visit *visit, const char *name)
+static const char *header(const struct server_request *request, const char *name)
 {
-    return MHD_lookup_connection_value(visit->connection, MHD_HEADER_KIND, name);
+    return MHD_lookup_connection_value(request->connection, MHD_HEADER_KIND, name);
 }
 
-static bool is_authorized(const struct visit *visit)
+static bool is_authorized(const struct server_request *request)
 {
-    const char *expected = visit->server->authorization;
-    const char *given = expected ? header(visit, MHD_HTTP_HEADER_AUTHORIZATION) : NULL;
+    const char *expected = request->server->authorization;
+    const char *given = expected ? header(request, MHD_HTTP_HEADER_AUTHORIZATION) : NULL;
 
     return !expected || (given && strlen(given) == strlen(expected) &&
                          CRYPTO_memcmp(given, expected, strlen(expected)) == 0);
 }
 
-static unsigned admit(struct visit *visit, const char *url)
+static unsigned check_request(struct server_request *request, const char *url)
 {
-    if (!is_authorized(visit))
+    if (!is_authorized(request))
         return MHD_HTTP_UNAUTHORIZED;
-    if (!target_parse(url, &visit->target))
+    if (!target_parse(url, &request->target))
         return MHD_HTTP_BAD_REQUEST;
-    if (visit->verb == VERB_OTHER ||
-        (visit->verb == VERB_PUT && header(visit, MHD_HTTP_HEADER_CONTENT_RANGE)))
+    if (request->verb == VERB_OTHER ||
+        (request->verb == VERB_PUT && header(request, MHD_HTTP_HEADER_CONTENT_RANGE)))
         return MHD_HTTP_NOT_IMPLEMENTED;
-    if (visit->verb == VERB_PUT && visit->target.is_directory)
+    if (request->verb == VERB_PUT && request->target.is_directory)
         return MHD_HTTP_CONFLICT;
-    if (visit->verb == VERB_PUT && !header(visit, MHD_HTTP_HEADER_CONTENT_LENGTH) &&
-        !header(visit, MHD_HTTP_HEADER_TRANSFER_ENCODING))
+    if (request->verb == VERB_PUT && !header(request, MHD_HTTP_HEADER_CONTENT_LENGTH) &&
+        !header(request, MHD_HTTP_HEADER_TRANSFER_ENCODING))
         return MHD_HTTP_LENGTH_REQUIRED;
-    if ((visit->verb == VERB_MKCOL || visit->verb == VERB_DELETE) && !visit->target.path[0])
+    if ((request->verb == VERB_MKCOL || request->verb == VERB_DELETE) && !request->target.path[0])
         return MHD_HTTP_METHOD_NOT_ALLOWED;
     return 0;
 }
 
-static struct visit *visit_new(struct server *server, struct MHD_Connection *connection,
-                               const char *url, const char *method)
+static struct server_request *request_new(struct server *server, struct MHD_Connection *connection,
+                                          const char *url, const char *method)
 {
-    struct visit *visit = xcalloc(1, sizeof(*visit));
+    struct server_request *request = xcalloc(1, sizeof(*request));
 
-    visit->server = server;
-    visit->loop = loop_current();
-    visit->connection = connection;
-    visit->verb = parse_verb(method);
-    visit->refusal = admit(visit, url);
-    if (!visit->refusal && visit->verb == VERB_PUT)
-        visit->rc = shelf_begin(server->root, visit->target.path, &visit->draft);
-    return visit;
+    request->server = server;
+    request->loop = loop_current();
+    request->connection = connection;
+    request->verb = parse_verb(method);
+    request->refusal = check_request(request, url);
+    if (!request->refusal && request->verb == VERB_PUT)
+        request->rc = temp_file_create(server->root, request->target.path, &request->temp);
+    return request;
 }
 
 /* After a failure the rest is still read, or the client might never see the answer. */
-static enum MHD_Result take_body(struct visit *visit, const char *data, size_t bytes)
+static enum MHD_Result take_body(struct server_request *request, const char *data, size_t bytes)
 {
-    if (visit->draft.open && (visit->rc = shelf_append(&visit->draft, data, bytes)) < 0)
-        shelf_release(&visit->draft);
-    if (visit->refusal)
-        visit->refused_bytes += bytes;
-    return visit->refused_bytes > REFUSED_BODY_MAX_BYTES ? MHD_NO : MHD_YES;
+    if (request->temp.open && (request->rc = temp_file_append(&request->temp, data, bytes)) < 0)
+        temp_file_close(&request->temp);
+    if (request->refusal)
+        request->refused_bytes += bytes;
+    return request->refused_bytes > REFUSED_BODY_MAX_BYTES ? MHD_NO : MHD_YES;
 }
 
-static void carry_out(struct task *task)
+static void run_disk_task(struct task *task)
 {
-    struct visit *visit = CONTAINER_OF(task, struct visit, task);
-    struct MHD_Connection *connection = visit->connection;
-    struct loop *loop = visit->loop;
-    const char *root = visit->server->root;
+    struct server_request *request = CONTAINER_OF(task, struct server_request, task);
+    struct MHD_Connection *connection = request->connection;
+    struct loop *loop = request->loop;
+    const char *root = request->server->root;
 
-    if (visit->verb == VERB_PUT)
-        visit->rc = shelf_commit(&visit->draft);
-    else if (visit->verb == VERB_MKCOL)
-        visit->rc = shelf_make_directory(root, visit->target.path);
+    if (request->verb == VERB_PUT)
+        request->rc = temp_file_commit(&request->temp);
+    else if (request->verb == VERB_MKCOL)
+        request->rc = local_store_make_directory(root, request->target.path);
     else
-        visit->rc = shelf_remove(root, visit->target.path, visit->target.is_directory);
-    shelf_release(&visit->draft);
-    visit->carried_out = true;
+        request->rc = local_store_remove(root, request->target.path, request->target.is_directory);
+    temp_file_close(&request->temp);
+    request->disk_task_done = true;
     loop_resume(loop, connection);
 }
 
-static enum MHD_Result hand_to_disk_thread(struct visit *visit)
+static enum MHD_Result submit_disk_task(struct server_request *request)
 {
-    struct server *server = visit->server;
-    const char *path = visit->target.path, *slash = strrchr(path, '/');
+    struct server *server = request->server;
+    const char *path = request->target.path, *slash = strrchr(path, '/');
     bool accepted;
 
-    visit->task.run = carry_out;
-    visit->task.key = hash64(path, slash ? (size_t)(slash - path) : 0, 0);
+    request->task.run = run_disk_task;
+    request->task.key = hash64(path, slash ? (size_t)(slash - path) : 0, 0);
     pthread_mutex_lock(&server->mutex);
     accepted = !server->stopping;
     if (accepted) {
-        MHD_suspend_connection(visit->connection);
-        crew_submit(server->disk_threads, &visit->task);
+        MHD_suspend_connection(request->connection);
+        thread_pool_submit(server->disk_threads, &request->task);
     }
     pthread_mutex_unlock(&server->mutex);
     return accepted ? MHD_YES : MHD_NO;
 }
 
-static enum MHD_Result answer(struct visit *visit)
+static enum MHD_Result answer(struct server_request *request)
 {
-    const char *root = visit->server->root, *path = visit->target.path;
+    const char *root = request->server->root, *path = request->target.path;
 
-    if (visit->refusal)
-        return reply_status(visit->connection, visit->refusal);
-    if (visit->verb == VERB_GET || visit->verb == VERB_HEAD)
-        return visit->target.is_directory
-                   ? reply_listing(visit->connection, root, path)
-                   : reply_file(visit->connection, root, path, visit->verb == VERB_GET);
-    if (!visit->carried_out && visit->rc == 0)
-        return hand_to_disk_thread(visit);
-    return reply_outcome(visit->connection, path, visit->rc,
-                         visit->verb == VERB_DELETE ? MHD_HTTP_NO_CONTENT : MHD_HTTP_CREATED);
+    if (request->refusal)
+        return reply_status(request->connection, request->refusal);
+    if (request->verb == VERB_GET || request->verb == VERB_HEAD)
+        return request->target.is_directory
+                   ? reply_listing(request->connection, root, path)
+                   : reply_file(request->connection, root, path, request->verb == VERB_GET);
+    if (!request->disk_task_done && request->rc == 0)
+        return submit_disk_task(request);
+    return reply_outcome(request->connection, path, request->rc,
+                         request->verb == VERB_DELETE ? MHD_HTTP_NO_CONTENT : MHD_HTTP_CREATED);
 }
 
-static bool announces_large_body(const struct visit *visit)
+static bool announces_large_body(const struct server_request *request)
 {
-    const char *length = header(visit, MHD_HTTP_HEADER_CONTENT_LENGTH);
+    const char *length = header(request, MHD_HTTP_HEADER_CONTENT_LENGTH);
     uint64_t bytes;
 
     return length && protocol_number(&length, &bytes) && bytes > REFUSED_BODY_MAX_BYTES;
@@ -194,42 +194,42 @@ static enum MHD_Result on_request(void *context, struct MHD_Connection *connecti
                                   const char *method, const char *version, const char *body,
                                   size_t *body_bytes, void **state)
 {
-    struct visit *visit = *state;
+    struct server_request *request = *state;
     size_t bytes = *body_bytes;
 
     (void)version;
-    if (!visit) {
-        lobby_note_busy(connection);
+    if (!request) {
+        loop_note_busy(connection);
         /* An answer on this first call closes the connection. */
-        *state = visit = visit_new(context, connection, url, method);
-        return visit->refusal && announces_large_body(visit) ? answer(visit) : MHD_YES;
+        *state = request = request_new(context, connection, url, method);
+        return request->refusal && announces_large_body(request) ? answer(request) : MHD_YES;
     }
     *body_bytes = 0;
-    return bytes > 0 ? take_body(visit, body, bytes) : answer(visit);
+    return bytes > 0 ? take_body(request, body, bytes) : answer(request);
 }
 
 static void on_completed(void *context, struct MHD_Connection *connection, void **state,
                          enum MHD_RequestTerminationCode why)
 {
-    struct visit *visit = *state;
+    struct server_request *request = *state;
 
     (void)context;
     if (why == MHD_REQUEST_TERMINATED_COMPLETED_OK)
-        lobby_note_idle(connection);
-    if (visit && !visit->carried_out)
-        shelf_release(&visit->draft);
-    free(visit);
+        loop_note_idle(connection);
+    if (request && !request->disk_task_done)
+        temp_file_close(&request->temp);
+    free(request);
     *state = NULL;
 }
 
-static void on_connection(void *context, struct MHD_Connection *connection, void **guest,
+static void on_connection(void *context, struct MHD_Connection *connection, void **client,
                           enum MHD_ConnectionNotificationCode what)
 {
     (void)context;
     if (what == MHD_CONNECTION_NOTIFY_STARTED)
-        lobby_enter(loop_lobby(loop_current()), connection, guest);
+        loop_note_opened(connection, client);
     else
-        lobby_leave(*guest);
+        loop_note_closed(*client);
 }
 
 static int read_pem(const char *path, struct buffer *out, struct error *err)
@@ -267,7 +267,7 @@ static int open_root(struct server *server, const char *directory, struct error 
     server->root = realpath(directory, NULL);
     if (!server->root)
         return error_from_errno(err, errno, "cannot open %s", directory);
-    rc = shelf_list(server->root, "", &listing, &facts);
+    rc = local_store_list(server->root, "", &listing, &facts);
     if (rc < 0)
         return error_from_errno(err, rc == -ENOENT ? ENOTDIR : -rc, "cannot serve %s", directory);
     closedir(listing);
@@ -345,7 +345,7 @@ int server_start(const struct server_options *options, struct server **out, stru
     int rc = listener_resolve(options->listen, &listener, err);
 
     pthread_mutex_init(&server->mutex, NULL);
-    server->disk_threads = crew_new(THREADS_PER_NODE);
+    server->disk_threads = thread_pool_new(THREADS_PER_NODE);
     if (rc == 0 && !options->token_file && !options->without_token &&
         !listener_is_loopback(&listener))
         rc = error_set(err, -EPERM,
@@ -382,7 +382,7 @@ void server_stop(struct server *server)
     pthread_mutex_unlock(&server->mutex);
 
     /* libmicrohttpd cannot stop while a connection is suspended. */
-    crew_free(server->disk_threads, NO_DEADLINE);
+    thread_pool_free(server->disk_threads, NO_DEADLINE);
     while (server->loop_count > 0)
         loop_stop(server->loops[--server->loop_count]);
     free(server->loops);

@@ -15,7 +15,7 @@ struct plan_key {
 struct shared_plan {
     atomic_uint references;
     struct plan_key key;
-    int rc;                   /* singular sets are remembered too */
+    int rc;                   /* sets that cannot be decoded are remembered too */
     struct codec_plan *codec; /* NULL if nothing is wanted */
     size_t have_count, want_count;
     uint32_t slots[]; /* those at hand, then the wanted ones */

@@ -2,78 +2,77 @@
 
 #include "util/clock.h"
 
-static void conclude(struct portion *portion, enum fragment_event event, const char *reason)
+static void report(struct fetch *fetch, enum fragment_event event, const char *reason)
 {
-    int64_t latency_us = portion->latency_us;
+    int64_t latency_us = fetch->latency_us;
 
-    portion->event = event;
-    portion->owner->rests++;
-    access_report(
-        portion->owner->access, portion->slot, &portion->route, event, portion->request.refusal,
-        latency_us > 0 ? latency_us : access_clock_us(portion->owner->access) - portion->started_us,
-        reason);
+    fetch->event = event;
+    fetch->owner->stops++;
+    access_report(fetch->owner->access, fetch->slot, &fetch->route, event, fetch->request.refusal,
+                  latency_us > 0 ? latency_us
+                                 : access_clock_us(fetch->owner->access) - fetch->started_us,
+                  reason);
 }
 
-static void spoil(struct portion *portion, const char *flaw)
+static void mark_corrupt(struct fetch *fetch, const char *corruption)
 {
-    portion->state = PORTION_SPOILED;
-    conclude(portion, FRAGMENT_CORRUPT, flaw);
+    fetch->state = FETCH_CORRUPT;
+    report(fetch, FRAGMENT_CORRUPT, corruption);
 }
 
-static size_t take_header(struct portion *portion, const uint8_t *data, size_t bytes)
+static size_t take_header(struct fetch *fetch, const uint8_t *data, size_t bytes)
 {
     uint8_t expected[FRAGMENT_HEADER_BYTES];
 
-    bytes = MIN(bytes, sizeof(expected) - portion->offset);
-    sealer_header(&portion->owner->access->sealer, portion->slot, expected);
-    if (memcmp(data, expected + portion->offset, bytes) != 0)
-        portion->flaw = "the fragment's header is wrong";
+    bytes = MIN(bytes, sizeof(expected) - fetch->offset);
+    sealer_header(&fetch->owner->access->sealer, fetch->slot, expected);
+    if (memcmp(data, expected + fetch->offset, bytes) != 0)
+        fetch->corruption = "the fragment's header is wrong";
     return bytes;
 }
 
-static void check_symbol(struct portion *portion, uint8_t *symbol)
+static void check_symbol(struct fetch *fetch, uint8_t *symbol)
 {
-    static const char flaw[] = "a symbol does not match its tag";
-    struct portion_owner *owner = portion->owner;
-    bool good =
-        sealer_open(&owner->access->sealer, portion->slot, portion->block, symbol, portion->tag);
+    static const char corruption[] = "a symbol does not match its tag";
+    struct fetch_owner *owner = fetch->owner;
+    bool good = sealer_open(&owner->access->sealer, fetch->slot, fetch->block, symbol, fetch->tag);
 
-    if (!good && !owner->audit)
-        spoil(portion, flaw);
+    if (!good && !owner->on_verified)
+        mark_corrupt(fetch, corruption);
     else if (!good)
-        portion->flaw = flaw;
-    else if (owner->audit)
-        owner->audit(owner, portion);
+        fetch->corruption = corruption;
+    else if (owner->on_verified)
+        owner->on_verified(owner, fetch);
 }
 
 /* Takes bytes of one symbol and its tag, and returns how many. */
-static size_t take_symbol(struct portion *portion, const uint8_t *data, size_t bytes)
+static size_t take_symbol(struct fetch *fetch, const uint8_t *data, size_t bytes)
 {
-    struct portion_owner *owner = portion->owner;
+    struct fetch_owner *owner = fetch->owner;
     const struct object_shape *shape = &owner->access->shape;
-    size_t at = portion->offset - shape_offset(shape, portion->block);
+    size_t at = fetch->offset - shape_offset(shape, fetch->block);
     size_t left = shape->symbol_bytes + TAG_BYTES - at;
 
     bytes = MIN(bytes, left);
-    if (portion->block >= owner->first_wanted) {
-        uint8_t *symbol = owner->place(owner, portion);
+    if (fetch->block >= owner->first_wanted) {
+        uint8_t *symbol = owner->place(owner, fetch);
         size_t body_bytes = left > TAG_BYTES ? MIN(bytes, left - TAG_BYTES) : 0;
 
         if (!symbol) {
-            portion->state = PORTION_PAUSED;
-            owner->rests++;
+            fetch->state = FETCH_PAUSED;
+            owner->stops++;
             return 0;
         }
         if (body_bytes > 0)
             memcpy(symbol + at, data, body_bytes);
         if (bytes > body_bytes)
-            memcpy(portion->tag + (at + body_bytes - shape->symbol_bytes), data + body_bytes,
+            memcpy(fetch->tag + (at + body_bytes - shape->symbol_bytes), data + body_bytes,
                    bytes - body_bytes);
         if (bytes == left)
-            check_symbol(portion, symbol);
+            check_symbol(fetch, symbol);
     }
-    if (bytes == left && portion->state == PORTION_RUNNING)
-        portion->block++;
+    if (bytes == left && fetch->state == FETCH_RUNNING)
+        fetch->block++;
     return bytes;
 }
 
@@ -81,67 +80,68 @@ static size_t take_symbol(struct portion *portion, const uint8_t *data, size_t b
  * transport offers the piece again. */
 static bool on_data(struct request *request, const uint8_t *data, size_t bytes)
 {
-    struct portion *portion = CONTAINER_OF(request, struct portion, request);
-    struct access *access = portion->owner->access;
-    size_t done = MIN(portion->taken_bytes, bytes);
+    struct fetch *fetch = CONTAINER_OF(request, struct fetch, request);
+    struct access *access = fetch->owner->access;
+    size_t done = MIN(fetch->taken_bytes, bytes);
 
-    if (portion->latency_us == 0) {
-        portion->latency_us = access_clock_us(access) - portion->started_us + 1;
-        pace_observe(access->store->pace, portion->latency_us);
+    if (fetch->latency_us == 0) {
+        fetch->latency_us = access_clock_us(access) - fetch->started_us + 1;
+        latency_observe(access->store->pace, fetch->latency_us);
     }
-    while (done < bytes && portion->state == PORTION_RUNNING) {
+    while (done < bytes && fetch->state == FETCH_RUNNING) {
         size_t taken = 0;
 
-        if (portion->offset == portion->end_offset)
-            spoil(portion, "the fragment is too long");
-        else if (portion->offset < FRAGMENT_HEADER_BYTES)
-            taken = take_header(portion, data + done, bytes - done);
+        if (fetch->offset == fetch->end_offset)
+            mark_corrupt(fetch, "the fragment is too long");
+        else if (fetch->offset < FRAGMENT_HEADER_BYTES)
+            taken = take_header(fetch, data + done, bytes - done);
         else
-            taken = take_symbol(portion, data + done, bytes - done);
-        portion->offset += taken;
+            taken = take_symbol(fetch, data + done, bytes - done);
+        fetch->offset += taken;
         access->io->read_bytes += taken;
         done += taken;
     }
-    if (portion->state != PORTION_RUNNING) {
-        portion->taken_bytes = MAX(portion->taken_bytes, done);
+    if (fetch->state != FETCH_RUNNING) {
+        fetch->taken_bytes = MAX(fetch->taken_bytes, done);
         return false;
     }
-    portion->taken_bytes -= MIN(portion->taken_bytes, bytes);
+    fetch->taken_bytes -= MIN(fetch->taken_bytes, bytes);
     return true;
 }
 
 static void on_done(struct request *request, int rc)
 {
-    struct portion *portion = CONTAINER_OF(request, struct portion, request);
+    struct fetch *fetch = CONTAINER_OF(request, struct fetch, request);
 
-    if (!portion_is_live(portion))
+    if (!fetch_is_live(fetch))
         return;
-    if (rc == -ENODATA && portion->offset == portion->end_offset)
+    if (rc == -ENODATA && fetch->offset == fetch->end_offset)
         rc = 0;
-    if (rc == 0 && portion->offset < portion->end_offset)
-        portion->flaw = "the fragment is cut short";
-    portion->state = rc < 0 || portion->flaw ? PORTION_FAILED : PORTION_DONE;
-    if (portion->flaw) {
-        conclude(portion, FRAGMENT_CORRUPT, portion->flaw);
+    if (rc == 0 && fetch->offset < fetch->end_offset)
+        fetch->corruption = "the fragment is cut short";
+    fetch->state = rc < 0 || fetch->corruption ? FETCH_FAILED : FETCH_DONE;
+    if (fetch->corruption) {
+        report(fetch, FRAGMENT_CORRUPT, fetch->corruption);
     } else if (rc < 0) {
-        conclude(portion, access_event(request, rc), request->reason);
+        report(fetch, access_event(request, rc), request->reason);
     } else {
-        pace_kept_up(portion->owner->access->store->pace, &portion->route.node);
-        conclude(portion, FRAGMENT_OK, "");
+        latency_kept_up(fetch->owner->access->store->pace, &fetch->route.node);
+        report(fetch, FRAGMENT_OK, "");
     }
 }
 
-void portion_prepare(struct portion *portion, struct portion_owner *owner, uint32_t slot,
-                     struct route route, uint64_t first, uint64_t end)
+void fetch_prepare(struct fetch *fetch, struct fetch_owner *owner, uint32_t slot,
+                   struct route route, uint64_t first, uint64_t end)
 {
     const struct access *access = owner->access;
-    uint64_t offset = owner->audit ? 0 : shape_offset(&access->shape, first);
+    uint64_t offset = owner->on_verified ? 0 : shape_offset(&access->shape, first);
     uint64_t end_offset = shape_offset(&access->shape, end);
 
-    /* An audit asks for one byte too many, which only a fragment that is too long has. It asks for
-     * a range so that a proxy's own page, which comes whole, cannot pass for a corrupt fragment. */
-    *portion = (struct portion){
-        .state = PORTION_RUNNING,
+    /* A whole-file check asks for one byte too many, which only a fragment that is too long has. It
+     * asks for a range so that a proxy's own page, which comes whole, cannot pass for a corrupt
+     * fragment. */
+    *fetch = (struct fetch){
+        .state = FETCH_RUNNING,
         .slot = slot,
         .block = first,
         .first_block = first,
@@ -152,50 +152,50 @@ void portion_prepare(struct portion *portion, struct portion_owner *owner, uint3
         .started_us = access_clock_us(access),
         .request = { .method = METHOD_GET,
                      .endpoint = route.endpoint,
-                     .path = portion->path,
+                     .path = fetch->path,
                      .offset = offset,
-                     .length = end_offset - offset + (owner->audit ? 1 : 0),
+                     .length = end_offset - offset + (owner->on_verified ? 1 : 0),
                      .on_data = on_data,
                      .on_done = on_done },
     };
-    fragment_path(&route.node, &access->name, slot, portion->path);
+    fragment_path(&route.node, &access->name, slot, fetch->path);
 }
 
-void portion_start(struct portion *portion)
+void fetch_start(struct fetch *fetch)
 {
-    session_start(portion->owner->access->session, &portion->request);
+    session_start(fetch->owner->access->session, &fetch->request);
 }
 
-void portion_resume(struct portion *portion)
+void fetch_resume(struct fetch *fetch)
 {
-    portion->state = PORTION_RUNNING;
-    session_resume(portion->owner->access->session, &portion->request);
+    fetch->state = FETCH_RUNNING;
+    session_resume(fetch->owner->access->session, &fetch->request);
 }
 
-void portion_stop(struct portion *portion)
+void fetch_stop(struct fetch *fetch)
 {
-    if (!portion_is_live(portion) && portion->state != PORTION_SPOILED)
+    if (!fetch_is_live(fetch) && fetch->state != FETCH_CORRUPT)
         return;
-    portion->state = portion->state == PORTION_SPOILED ? PORTION_FAILED : PORTION_STOPPED;
-    session_cancel(portion->owner->access->session, &portion->request);
+    fetch->state = fetch->state == FETCH_CORRUPT ? FETCH_FAILED : FETCH_STOPPED;
+    session_cancel(fetch->owner->access->session, &fetch->request);
 }
 
-void portion_give_up(struct portion *portion, enum fragment_event event)
+void fetch_give_up(struct fetch *fetch, enum fragment_event event)
 {
-    portion_stop(portion);
-    if (portion->flaw) {
-        portion->state = PORTION_FAILED;
-        conclude(portion, FRAGMENT_CORRUPT, portion->flaw);
+    fetch_stop(fetch);
+    if (fetch->corruption) {
+        fetch->state = FETCH_FAILED;
+        report(fetch, FRAGMENT_CORRUPT, fetch->corruption);
     } else {
-        conclude(portion, event,
-                 event == FRAGMENT_SLOW ? "it fell behind the other nodes" : "no answer in time");
+        report(fetch, event,
+               event == FRAGMENT_SLOW ? "it fell behind the other nodes" : "no answer in time");
     }
 }
 
-void portion_leave_behind(struct portion *portion)
+void fetch_leave_behind(struct fetch *fetch)
 {
-    if (pace_left_behind(portion->owner->access->store->pace, &portion->route.node, clock_us()))
-        portion_give_up(portion, FRAGMENT_SLOW);
+    if (latency_left_behind(fetch->owner->access->store->pace, &fetch->route.node, clock_us()))
+        fetch_give_up(fetch, FRAGMENT_SLOW);
     else
-        portion_stop(portion);
+        fetch_stop(fetch);
 }

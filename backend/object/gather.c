@@ -4,7 +4,7 @@
 
 #include "util/mem.h"
 
-#define THRIFTY_WAIT_US SECOND_US
+#define LONG_WAIT_US SECOND_US
 
 /* The order in which slots are asked. Within a rank the source slots come first. */
 enum rank {
@@ -15,19 +15,19 @@ enum rank {
 };
 
 struct stream {
-    struct portion portion;
+    struct fetch fetch;
     struct id first_node;   /* that source() named */
     size_t source_position; /* for next_source() */
     bool avoided;
-    bool lagging;  /* it is not counted on, but may still win */
-    bool culpable; /* it lagged for so long that once is enough to report it */
+    bool lagging;     /* another was started in its place, but it may still finish first */
+    bool report_slow; /* it lagged for so long that once is enough to report it */
 };
 
-/* The streams as they stand toward the head. */
-struct tally {
+/* What the streams have for the current block. */
+struct stream_counts {
     struct slots have;
     uint32_t had, coming, lagging;
-    uint32_t running, resting; /* of all that do not lag */
+    uint32_t running, idle; /* of all that do not lag */
 };
 
 /* The effort for one block. */
@@ -39,15 +39,15 @@ struct attempt {
 };
 
 struct gather {
-    struct portion_owner owner;
+    struct fetch_owner owner;
     struct coder coder;
     struct slots wanted;
-    bool thrifty, timed_out;
+    bool minimize_reads, timed_out;
 
     uint8_t *ring;
     size_t row_bytes, rows;
-    uint64_t head, end_block;
-    int64_t straggled_us; /* for which most streams have rested and no other has joined them */
+    uint64_t current, end_block;
+    int64_t straggled_us; /* for which most streams have been paused or done while the others lag */
 
     uint32_t n;
     struct stream streams[];
@@ -58,13 +58,13 @@ static uint8_t *row_of(const struct gather *gather, uint64_t block)
     return gather->ring + block % gather->rows * gather->row_bytes;
 }
 
-static uint8_t *place(struct portion_owner *owner, const struct portion *portion)
+static uint8_t *place(struct fetch_owner *owner, const struct fetch *fetch)
 {
     struct gather *gather = CONTAINER_OF(owner, struct gather, owner);
 
-    if (portion->block >= gather->head + gather->rows)
+    if (fetch->block >= gather->current + gather->rows)
         return NULL;
-    return row_of(gather, portion->block) + portion->slot * owner->access->shape.symbol_bytes;
+    return row_of(gather, fetch->block) + fetch->slot * owner->access->shape.symbol_bytes;
 }
 
 struct demand gather_demand(const struct object_shape *shape, uint64_t blocks)
@@ -78,23 +78,23 @@ struct gather *gather_new(struct access *access, const struct gather_options *op
     const struct object_shape *shape = &access->shape;
     struct gather *gather = xcalloc(1, sizeof(*gather) + shape->code.n * sizeof(struct stream));
 
-    gather->owner = (struct portion_owner){ .access = access,
-                                            .place = place,
-                                            .first_wanted = options->first_block };
+    gather->owner = (struct fetch_owner){ .access = access,
+                                          .place = place,
+                                          .first_wanted = options->first_block };
     gather->coder = (struct coder){ .cache = access->store->plans, .shape = shape };
     gather->wanted = slots_between(0, shape->code.k);
     if (options->also)
         slots_add_all(&gather->wanted, options->also);
-    gather->thrifty = options->thrifty;
+    gather->minimize_reads = options->minimize_reads;
     gather->ring = ring;
     gather->n = shape->code.n;
     gather->row_bytes = gather->n * shape->symbol_bytes;
     gather->rows = ring_bytes / gather->row_bytes;
-    gather->head = options->first_block;
+    gather->current = options->first_block;
     gather->end_block = options->end_block;
     for (uint32_t slot = 0; slot < gather->n; slot++) {
-        gather->streams[slot].portion.route = access->placement->source(access->placement, slot);
-        gather->streams[slot].first_node = gather->streams[slot].portion.route.node;
+        gather->streams[slot].fetch.route = access->placement->source(access->placement, slot);
+        gather->streams[slot].first_node = gather->streams[slot].fetch.route.node;
         gather->streams[slot].avoided = options->avoid && slots_has(options->avoid, slot);
     }
     return gather;
@@ -103,21 +103,21 @@ struct gather *gather_new(struct access *access, const struct gather_options *op
 void gather_free(struct gather *gather)
 {
     for (uint32_t slot = 0; slot < gather->n; slot++)
-        portion_stop(&gather->streams[slot].portion);
+        fetch_stop(&gather->streams[slot].fetch);
     coder_free(&gather->coder);
     free(gather);
 }
 
 /* A bad symbol rules a fragment out for that block only. A request that broke off is made again if
  * it had got anywhere, since servers close connections that pause for long. */
-static bool may_retry(const struct gather *gather, const struct portion *portion)
+static bool may_retry(const struct gather *gather, const struct fetch *fetch)
 {
-    if (portion->event == FRAGMENT_CORRUPT)
-        return portion->block < gather->head;
-    return portion->block > portion->first_block;
+    if (fetch->event == FRAGMENT_CORRUPT)
+        return fetch->block < gather->current;
+    return fetch->block > fetch->first_block;
 }
 
-/* Turns a stream whose node has let it down to another that may have the fragment, if any. */
+/* Redirects a stream whose node has failed to another that may have the fragment, if any. */
 static void reroute(struct gather *gather, struct stream *stream)
 {
     struct placement *placement = gather->owner.access->placement;
@@ -126,61 +126,61 @@ static void reroute(struct gather *gather, struct stream *stream)
     if (!placement->next_source)
         return;
     do
-        route = placement->next_source(placement, stream->portion.slot, &stream->source_position);
+        route = placement->next_source(placement, stream->fetch.slot, &stream->source_position);
     while (route.quality != ROUTE_NONE && id_equal(&route.node, &stream->first_node));
     if (route.quality != ROUTE_NONE)
-        stream->portion = (struct portion){ .route = route };
+        stream->fetch = (struct fetch){ .route = route };
 }
 
 /* A paused stream goes on when there is room for a good run, not for each row that is freed. */
-static void tend(struct gather *gather, struct stream *stream)
+static void update_stream(struct gather *gather, struct stream *stream)
 {
-    struct portion *portion = &stream->portion;
+    struct fetch *fetch = &stream->fetch;
 
-    if (portion->state != PORTION_RUNNING)
+    if (fetch->state != FETCH_RUNNING)
         stream->lagging = false;
-    if (portion->state == PORTION_PAUSED && portion->block <= gather->head + gather->rows / 2)
-        portion_resume(portion);
-    if (portion->state == PORTION_SPOILED)
-        portion_stop(portion);
-    if (portion->state == PORTION_FAILED && portion->event != FRAGMENT_CORRUPT &&
-        !may_retry(gather, portion))
+    if (fetch->state == FETCH_PAUSED && fetch->block <= gather->current + gather->rows / 2)
+        fetch_resume(fetch);
+    if (fetch->state == FETCH_CORRUPT)
+        fetch_stop(fetch);
+    if (fetch->state == FETCH_FAILED && fetch->event != FRAGMENT_CORRUPT &&
+        !may_retry(gather, fetch))
         reroute(gather, stream);
 }
 
-static void take_tally(struct gather *gather, struct tally *tally)
+static void count_streams(struct gather *gather, struct stream_counts *counts)
 {
-    *tally = (struct tally){ 0 };
+    *counts = (struct stream_counts){ 0 };
     for (uint32_t slot = 0; slot < gather->n; slot++) {
         struct stream *stream = &gather->streams[slot];
-        const struct portion *portion = &stream->portion;
+        const struct fetch *fetch = &stream->fetch;
 
-        tend(gather, stream);
-        if (portion->block > gather->head) {
-            slots_add(&tally->have, slot);
-            tally->had++;
-        } else if (portion_is_live(portion)) {
-            tally->lagging += stream->lagging;
-            tally->coming += !stream->lagging;
+        update_stream(gather, stream);
+        if (fetch->block > gather->current) {
+            slots_add(&counts->have, slot);
+            counts->had++;
+        } else if (fetch_is_live(fetch)) {
+            counts->lagging += stream->lagging;
+            counts->coming += !stream->lagging;
         }
-        tally->running += portion->state == PORTION_RUNNING && !stream->lagging;
-        tally->resting += portion->state == PORTION_PAUSED || portion->state == PORTION_DONE;
+        counts->running += fetch->state == FETCH_RUNNING && !stream->lagging;
+        counts->idle += fetch->state == FETCH_PAUSED || fetch->state == FETCH_DONE;
     }
 }
 
 static enum rank rank_of(const struct gather *gather, const struct stream *stream)
 {
-    const struct portion *portion = &stream->portion;
+    const struct fetch *fetch = &stream->fetch;
 
-    if (portion->route.quality == ROUTE_NONE || portion->block > gather->head)
+    if (fetch->route.quality == ROUTE_NONE || fetch->block > gather->current)
         return RANK_USELESS;
-    if (portion->state == PORTION_FAILED)
-        return may_retry(gather, portion) ? RANK_LAST_RESORT : RANK_USELESS;
-    if (portion->state == PORTION_STOPPED || (portion->state == PORTION_UNUSED && stream->avoided))
+    if (fetch->state == FETCH_FAILED)
+        return may_retry(gather, fetch) ? RANK_LAST_RESORT : RANK_USELESS;
+    if (fetch->state == FETCH_STOPPED || (fetch->state == FETCH_UNUSED && stream->avoided))
         return RANK_LAST_RESORT;
-    if (portion->state != PORTION_UNUSED)
+    if (fetch->state != FETCH_UNUSED)
         return RANK_USELESS;
-    return portion->route.quality == ROUTE_GOOD ? RANK_GOOD : RANK_DOUBTFUL;
+    return fetch->route.quality == ROUTE_GOOD ? RANK_GOOD : RANK_DOUBTFUL;
 }
 
 static uint32_t count_candidates(const struct gather *gather)
@@ -192,17 +192,17 @@ static uint32_t count_candidates(const struct gather *gather)
     return count;
 }
 
-static void recruit(struct gather *gather, uint32_t count)
+static void start_fetches(struct gather *gather, uint32_t count)
 {
     for (enum rank rank = RANK_GOOD; rank < RANK_USELESS; rank++) {
         for (uint32_t slot = 0; count > 0 && slot < gather->n; slot++) {
-            struct portion *portion = &gather->streams[slot].portion;
+            struct fetch *fetch = &gather->streams[slot].fetch;
 
             if (rank_of(gather, &gather->streams[slot]) != rank)
                 continue;
-            portion_prepare(portion, &gather->owner, slot, portion->route, gather->head,
-                            gather->end_block);
-            portion_start(portion);
+            fetch_prepare(fetch, &gather->owner, slot, fetch->route, gather->current,
+                          gather->end_block);
+            fetch_start(fetch);
             count--;
         }
     }
@@ -215,76 +215,79 @@ static int fail(const struct gather *gather, uint32_t found, uint32_t needed, st
     return error_set(err, -EIO,
                      "cannot read block %" PRIu64 " of object %s: it takes %u fragments, and only "
                      "%u %s%s; bring nodes back, then see liquidfsck",
-                     gather->head, id_hex(&access->name).text, needed, found,
-                     gather->timed_out ? "came in time" : "can be had", access->trouble);
+                     gather->current, id_hex(&access->name).text, needed, found,
+                     gather->timed_out ? "came in time" : "can be had", access->first_failure);
 }
 
-/* Starts what the head lacks. If hedges stall too, each round asks twice as many nodes more. */
-static int reinforce(struct gather *gather, const struct tally *tally,
-                     const struct attempt *attempt, struct error *err)
+/* Starts what the current block lacks. If the hedged (extra) requests stall too, each round asks
+ * twice as many nodes more. */
+static int start_missing(struct gather *gather, const struct stream_counts *counts,
+                         const struct attempt *attempt, struct error *err)
 {
-    uint32_t expected = tally->had + tally->coming, possible;
+    uint32_t expected = counts->had + counts->coming, possible;
 
     if (expected >= attempt->needed)
         return 0;
-    possible = expected + tally->lagging + count_candidates(gather);
+    possible = expected + counts->lagging + count_candidates(gather);
     if (possible < attempt->needed)
         return fail(gather, possible, attempt->needed, err);
-    recruit(gather, attempt->needed - expected + (UINT32_C(1) << MIN(attempt->hedges, 16)) / 4);
+    start_fetches(gather,
+                  attempt->needed - expected + (UINT32_C(1) << MIN(attempt->hedges, 16)) / 4);
     return 0;
 }
 
-static bool holds_up_head(const struct gather *gather, const struct stream *stream)
+static bool is_straggler(const struct gather *gather, const struct stream *stream)
 {
-    return stream->portion.state == PORTION_RUNNING && stream->portion.block <= gather->head;
+    return stream->fetch.state == FETCH_RUNNING && stream->fetch.block <= gather->current;
 }
 
-/* Stops counting on the streams that hold up the head. */
-static void hedge_if_due(struct gather *gather, struct tally *tally, struct attempt *attempt)
+/* Stops counting on the streams that hold up the current block. */
+static void hedge_if_due(struct gather *gather, struct stream_counts *counts,
+                         struct attempt *attempt)
 {
-    struct pace *pace = gather->owner.access->store->pace;
-    int64_t least_us = gather->thrifty ? THRIFTY_WAIT_US : 0;
+    struct latency_tracker *tracker = gather->owner.access->store->pace;
+    int64_t least_us = gather->minimize_reads ? LONG_WAIT_US : 0;
 
-    if (gather->straggled_us < least_us + pace_hedge_us(pace) &&
-        attempt->stalled_us < least_us + pace_stall_us(pace))
+    if (gather->straggled_us < least_us + latency_hedge_us(tracker) &&
+        attempt->stalled_us < least_us + latency_stall_us(tracker))
         return;
     for (uint32_t slot = 0; slot < gather->n; slot++) {
         struct stream *stream = &gather->streams[slot];
 
-        if (holds_up_head(gather, stream) && !stream->lagging) {
+        if (is_straggler(gather, stream) && !stream->lagging) {
             stream->lagging = true;
-            stream->culpable = gather->straggled_us >= THRIFTY_WAIT_US;
+            stream->report_slow = gather->straggled_us >= LONG_WAIT_US;
         }
     }
     attempt->hedges++;
     attempt->stalled_us = gather->straggled_us = 0;
-    take_tally(gather, tally);
+    count_streams(gather, counts);
 }
 
-/* Waits a moment and takes a new tally. */
-static int await(struct gather *gather, struct tally *tally, struct attempt *attempt,
-                 struct error *err)
+/* Waits a moment and counts the streams again. */
+static int wait_for_symbols(struct gather *gather, struct stream_counts *counts,
+                            struct attempt *attempt, struct error *err)
 {
     struct access *access = gather->owner.access;
-    uint64_t rests = gather->owner.rests;
-    uint32_t had = tally->had;
+    uint64_t stops = gather->owner.stops;
+    uint32_t had = counts->had;
     int64_t waited_us = access_wait(access);
 
-    take_tally(gather, tally);
-    if (gather->owner.rests != rests)
+    count_streams(gather, counts);
+    if (gather->owner.stops != stops)
         gather->straggled_us = 0;
-    else if (tally->resting > 0 && tally->resting >= tally->running)
+    else if (counts->idle > 0 && counts->idle >= counts->running)
         gather->straggled_us += waited_us;
-    attempt->quiet_us = tally->had > had ? 0 : attempt->quiet_us + waited_us;
-    attempt->stalled_us = tally->had > had ? 0 : attempt->stalled_us + waited_us;
+    attempt->quiet_us = counts->had > had ? 0 : attempt->quiet_us + waited_us;
+    attempt->stalled_us = counts->had > had ? 0 : attempt->stalled_us + waited_us;
     if (attempt->quiet_us < access->timeout_us)
         return access_check(access, err);
 
     for (uint32_t slot = 0; slot < gather->n; slot++)
-        if (holds_up_head(gather, &gather->streams[slot]))
-            portion_give_up(&gather->streams[slot].portion, FRAGMENT_SILENT);
+        if (is_straggler(gather, &gather->streams[slot]))
+            fetch_give_up(&gather->streams[slot].fetch, FRAGMENT_SILENT);
     gather->timed_out = true;
-    return fail(gather, tally->had, attempt->needed, err);
+    return fail(gather, counts->had, attempt->needed, err);
 }
 
 static void drop_overtaken(struct gather *gather)
@@ -292,36 +295,36 @@ static void drop_overtaken(struct gather *gather)
     for (uint32_t slot = 0; slot < gather->n; slot++) {
         struct stream *stream = &gather->streams[slot];
 
-        if (!stream->lagging || !holds_up_head(gather, stream))
+        if (!stream->lagging || !is_straggler(gather, stream))
             continue;
-        if (stream->culpable)
-            portion_give_up(&stream->portion, FRAGMENT_SLOW);
+        if (stream->report_slow)
+            fetch_give_up(&stream->fetch, FRAGMENT_SLOW);
         else
-            portion_leave_behind(&stream->portion);
+            fetch_leave_behind(&stream->fetch);
         stream->lagging = false;
     }
 }
 
-/* Returns -EAGAIN while the head needs more symbols. */
-static int decode(struct gather *gather, const struct tally *tally, struct attempt *attempt,
-                  struct error *err)
+/* Returns -EAGAIN while the current block needs more symbols. */
+static int decode(struct gather *gather, const struct stream_counts *counts,
+                  struct attempt *attempt, struct error *err)
 {
     int rc = 0;
 
-    if (tally->had < attempt->needed)
+    if (counts->had < attempt->needed)
         return -EAGAIN;
-    if (!coder_can_run(&gather->coder, &tally->have))
-        rc = coder_prepare(&gather->coder, &tally->have, &gather->wanted);
+    if (!coder_can_run(&gather->coder, &counts->have))
+        rc = coder_prepare(&gather->coder, &counts->have, &gather->wanted);
     if (rc == -EAGAIN) {
-        attempt->needed = tally->had + 1;
+        attempt->needed = counts->had + 1;
         return rc;
     }
     if (rc < 0)
         return error_from_errno(err, -rc, "cannot decode object %s",
                                 id_hex(&gather->owner.access->name).text);
-    gather->owner.first_wanted = gather->head + 1;
-    coder_run(&gather->coder, row_of(gather, gather->head));
-    if (tally->lagging > 0)
+    gather->owner.first_wanted = gather->current + 1;
+    coder_run(&gather->coder, row_of(gather, gather->current));
+    if (counts->lagging > 0)
         drop_overtaken(gather);
     return 0;
 }
@@ -329,17 +332,17 @@ static int decode(struct gather *gather, const struct tally *tally, struct attem
 int gather_next(struct gather *gather, const uint8_t **row, struct error *err)
 {
     struct attempt attempt = { .needed = gather->owner.access->shape.code.k };
-    struct tally tally;
+    struct stream_counts counts;
     int rc = access_check(gather->owner.access, err);
 
-    gather->head = gather->owner.first_wanted;
-    *row = row_of(gather, gather->head);
-    take_tally(gather, &tally);
-    while (rc == 0 && (rc = decode(gather, &tally, &attempt, err)) == -EAGAIN) {
-        hedge_if_due(gather, &tally, &attempt);
-        rc = reinforce(gather, &tally, &attempt, err);
+    gather->current = gather->owner.first_wanted;
+    *row = row_of(gather, gather->current);
+    count_streams(gather, &counts);
+    while (rc == 0 && (rc = decode(gather, &counts, &attempt, err)) == -EAGAIN) {
+        hedge_if_due(gather, &counts, &attempt);
+        rc = start_missing(gather, &counts, &attempt, err);
         if (rc == 0)
-            rc = await(gather, &tally, &attempt, err);
+            rc = wait_for_symbols(gather, &counts, &attempt, err);
     }
     return rc;
 }
@@ -347,9 +350,9 @@ int gather_next(struct gather *gather, const uint8_t **row, struct error *err)
 void gather_failures(const struct gather *gather, struct slots *failed)
 {
     for (uint32_t slot = 0; slot < gather->n; slot++) {
-        const struct portion *portion = &gather->streams[slot].portion;
+        const struct fetch *fetch = &gather->streams[slot].fetch;
 
-        if (portion->block == gather->head && portion->event != FRAGMENT_OK)
+        if (fetch->block == gather->current && fetch->event != FRAGMENT_OK)
             slots_add(failed, slot);
     }
 }

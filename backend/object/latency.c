@@ -11,98 +11,98 @@
 #define STALL_MIN_US (500 * MILLISECOND_US)
 #define STALL_MAX_US (5 * SECOND_US)
 #define SLOW_AFTER_US (400 * MILLISECOND_US)
-#define VIGIL_MIN_US (1800 * MILLISECOND_US)
+#define STRAGGLER_MIN_US (1800 * MILLISECOND_US)
 
-struct pace {
+struct latency_tracker {
     pthread_mutex_t lock;
     int64_t mean_us, deviation_us; /* smoothed, as TCP does for its round trips */
     struct table behind;           /* by node: since when */
 };
 
-struct pace *pace_new(void)
+struct latency_tracker *latency_tracker_new(void)
 {
-    struct pace *pace = xcalloc(1, sizeof(*pace));
+    struct latency_tracker *tracker = xcalloc(1, sizeof(*tracker));
 
-    pthread_mutex_init(&pace->lock, NULL);
-    return pace;
+    pthread_mutex_init(&tracker->lock, NULL);
+    return tracker;
 }
 
-void pace_free(struct pace *pace)
+void latency_tracker_free(struct latency_tracker *tracker)
 {
     void *since;
 
-    for (size_t position = 0; (since = table_next(&pace->behind, &position));)
+    for (size_t position = 0; (since = table_next(&tracker->behind, &position));)
         free(since);
-    table_free(&pace->behind);
-    pthread_mutex_destroy(&pace->lock);
-    free(pace);
+    table_free(&tracker->behind);
+    pthread_mutex_destroy(&tracker->lock);
+    free(tracker);
 }
 
-void pace_observe(struct pace *pace, int64_t latency_us)
+void latency_observe(struct latency_tracker *tracker, int64_t latency_us)
 {
-    pthread_mutex_lock(&pace->lock);
-    pace->deviation_us += (labs(latency_us - pace->mean_us) - pace->deviation_us) / 16;
-    pace->mean_us += (latency_us - pace->mean_us) / 16;
-    pthread_mutex_unlock(&pace->lock);
+    pthread_mutex_lock(&tracker->lock);
+    tracker->deviation_us += (labs(latency_us - tracker->mean_us) - tracker->deviation_us) / 16;
+    tracker->mean_us += (latency_us - tracker->mean_us) / 16;
+    pthread_mutex_unlock(&tracker->lock);
 }
 
 /* Few answers take longer than this. */
-static int64_t usual_limit_us(struct pace *pace)
+static int64_t usual_limit_us(struct latency_tracker *tracker)
 {
     int64_t limit_us;
 
-    pthread_mutex_lock(&pace->lock);
-    limit_us = pace->mean_us + 4 * pace->deviation_us;
-    pthread_mutex_unlock(&pace->lock);
+    pthread_mutex_lock(&tracker->lock);
+    limit_us = tracker->mean_us + 4 * tracker->deviation_us;
+    pthread_mutex_unlock(&tracker->lock);
     return limit_us;
 }
 
-int64_t pace_hedge_us(struct pace *pace)
+int64_t latency_hedge_us(struct latency_tracker *tracker)
 {
-    int64_t limit_us = usual_limit_us(pace);
+    int64_t limit_us = usual_limit_us(tracker);
 
     return MIN(MAX(limit_us, HEDGE_MIN_US), HEDGE_MAX_US);
 }
 
-int64_t pace_stall_us(struct pace *pace)
+int64_t latency_stall_us(struct latency_tracker *tracker)
 {
-    int64_t limit_us = 4 * usual_limit_us(pace);
+    int64_t limit_us = 4 * usual_limit_us(tracker);
 
     return MIN(MAX(limit_us, STALL_MIN_US), STALL_MAX_US);
 }
 
-bool pace_left_behind(struct pace *pace, const struct id *node, int64_t now_us)
+bool latency_left_behind(struct latency_tracker *tracker, const struct id *node, int64_t now_us)
 {
     uint64_t key = hash64(node, sizeof(*node), 0);
     int64_t *since_us;
     bool slow;
 
-    pthread_mutex_lock(&pace->lock);
-    since_us = table_get(&pace->behind, key);
+    pthread_mutex_lock(&tracker->lock);
+    since_us = table_get(&tracker->behind, key);
     slow = since_us && now_us - *since_us >= SLOW_AFTER_US;
     if (!since_us)
-        table_put(&pace->behind, key, xmemdup(&now_us, sizeof(now_us)));
-    pthread_mutex_unlock(&pace->lock);
+        table_put(&tracker->behind, key, xmemdup(&now_us, sizeof(now_us)));
+    pthread_mutex_unlock(&tracker->lock);
     return slow;
 }
 
-void pace_kept_up(struct pace *pace, const struct id *node)
+void latency_kept_up(struct latency_tracker *tracker, const struct id *node)
 {
-    pthread_mutex_lock(&pace->lock);
-    free(table_remove(&pace->behind, hash64(node, sizeof(*node), 0)));
-    pthread_mutex_unlock(&pace->lock);
+    pthread_mutex_lock(&tracker->lock);
+    free(table_remove(&tracker->behind, hash64(node, sizeof(*node), 0)));
+    pthread_mutex_unlock(&tracker->lock);
 }
 
-void vigil_pass(struct vigil *vigil, int64_t waited_us, bool progress)
+void straggler_timer_advance(struct straggler_timer *timer, int64_t waited_us, bool progress)
 {
-    vigil->quiet_us += waited_us;
+    timer->quiet_us += waited_us;
     if (progress) {
-        vigil->longest_us = MAX(vigil->longest_us, vigil->quiet_us);
-        vigil->quiet_us = 0;
+        timer->longest_us = MAX(timer->longest_us, timer->quiet_us);
+        timer->quiet_us = 0;
     }
 }
 
-bool vigil_is_over(const struct vigil *vigil)
+bool straggler_timer_expired(const struct straggler_timer *timer)
 {
-    return vigil->quiet_us >= VIGIL_MIN_US + 3 * vigil->longest_us;
+    return timer->quiet_us >= STRAGGLER_MIN_US + 3 * timer->longest_us;
 }

@@ -51,7 +51,8 @@ static size_t pack_zlib(struct packer *packer, int level)
     return bytes;
 }
 
-/* zstd's fast levels skip through noise, so they scout for the methods that do not. */
+/* zstd's fast levels give up quickly on incompressible data, so one is tried before a slow method.
+ */
 static size_t pack_chunk(struct packer *packer)
 {
     const struct write_options *options = packer->options;

@@ -1,4 +1,4 @@
-/* The memory that blocks pass through: one mapping, lent lowest address first, so that its pages
+/* The memory that blocks pass through: one mapping, leased lowest address first, so that its pages
  * are reused and their number is bounded.
  *
  * (1) A call takes one lease, before its session, so calls never wait for each other in a circle.

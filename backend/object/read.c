@@ -23,9 +23,9 @@ struct packed_range {
 };
 
 /* Consecutive source symbols, one request each. */
-struct pick {
-    struct portion_owner owner;
-    struct portion *portions;
+struct direct_read {
+    struct fetch_owner owner;
+    struct fetch *fetches;
     size_t count;
     uint64_t first_symbol;
 };
@@ -51,81 +51,79 @@ static uint64_t symbols_in(const struct packed_range *range)
     return div_round_up(range->end, symbol_bytes) - range->offset / symbol_bytes;
 }
 
-static uint8_t *place_picked(struct portion_owner *owner, const struct portion *portion)
+static uint8_t *place_direct(struct fetch_owner *owner, const struct fetch *fetch)
 {
-    struct pick *pick = CONTAINER_OF(owner, struct pick, owner);
+    struct direct_read *direct = CONTAINER_OF(owner, struct direct_read, owner);
 
     return owner->access->lease.data +
-           (size_t)(portion - pick->portions) * owner->access->shape.symbol_bytes;
+           (size_t)(fetch - direct->fetches) * owner->access->shape.symbol_bytes;
 }
 
 /* Prepares requests for the range's first symbols, as far as their routes are good enough. */
-static void pick_init(struct pick *pick, const struct packed_range *range, size_t most,
-                      enum route_quality least)
+static void direct_init(struct direct_read *direct, const struct packed_range *range, size_t most,
+                        enum route_quality least)
 {
     struct access *access = range->access;
     uint32_t k = access->shape.code.k;
 
-    *pick = (struct pick){ .owner = { .access = access, .place = place_picked },
-                           .portions = xreallocarray(NULL, most, sizeof(*pick->portions)),
-                           .first_symbol = range->offset / access->shape.symbol_bytes };
-    for (; pick->count < most; pick->count++) {
-        uint64_t symbol = pick->first_symbol + pick->count;
+    *direct = (struct direct_read){ .owner = { .access = access, .place = place_direct },
+                                    .fetches = xreallocarray(NULL, most, sizeof(*direct->fetches)),
+                                    .first_symbol = range->offset / access->shape.symbol_bytes };
+    for (; direct->count < most; direct->count++) {
+        uint64_t symbol = direct->first_symbol + direct->count;
         uint32_t slot = (uint32_t)(symbol % k);
         struct route route = access->placement->source(access->placement, slot);
 
         if (route.quality < least || slots_has(&range->failed, slot))
             break;
-        portion_prepare(&pick->portions[pick->count], &pick->owner, slot, route, symbol / k,
-                        symbol / k + 1);
+        fetch_prepare(&direct->fetches[direct->count], &direct->owner, slot, route, symbol / k,
+                      symbol / k + 1);
     }
 }
 
-/* Until all have ended, or none has for `patience_us`. */
-static int pick_wait(struct pick *pick, int64_t patience_us, struct error *err)
+/* Until all have ended, or none has for `timeout_us`. */
+static int direct_wait(struct direct_read *direct, int64_t timeout_us, struct error *err)
 {
-    struct vigil vigil = { 0 };
+    struct straggler_timer timer = { 0 };
     int rc = 0;
 
-    for (size_t i = 0; i < pick->count; i++)
-        portion_start(&pick->portions[i]);
-    while (rc == 0 && pick->owner.rests < pick->count && vigil.quiet_us < patience_us) {
-        uint64_t rests = pick->owner.rests;
-        int64_t waited_us = access_wait(pick->owner.access);
+    for (size_t i = 0; i < direct->count; i++)
+        fetch_start(&direct->fetches[i]);
+    while (rc == 0 && direct->owner.stops < direct->count && timer.quiet_us < timeout_us) {
+        uint64_t stops = direct->owner.stops;
+        int64_t waited_us = access_wait(direct->owner.access);
 
-        vigil_pass(&vigil, waited_us, pick->owner.rests != rests);
-        rc = access_check(pick->owner.access, err);
+        straggler_timer_advance(&timer, waited_us, direct->owner.stops != stops);
+        rc = access_check(direct->owner.access, err);
     }
     return rc;
 }
 
 /* Delivers the symbols up to the first that did not come, and notes all of those. */
-static int pick_run(struct pick *pick, struct packed_range *range, int64_t patience_us,
-                    struct error *err)
+static int direct_run(struct direct_read *direct, struct packed_range *range, int64_t timeout_us,
+                      struct error *err)
 {
     struct access *access = range->access;
-    size_t symbol_bytes = access->shape.symbol_bytes, good = pick->count;
-    struct demand demand = { .least_bytes = pick->count * symbol_bytes,
-                             .most_bytes = pick->count * symbol_bytes,
-                             .width = access->shape.code.n };
-    int rc = access_begin(access, &demand, pick->count, err);
+    size_t symbol_bytes = access->shape.symbol_bytes, good = direct->count;
+    struct demand demand = symbols_demand(&access->shape, direct->count);
+    int rc = access_begin(access, &demand, direct->count, err);
 
     if (rc < 0)
         return rc;
-    rc = pick_wait(pick, patience_us, err);
-    for (size_t i = 0; i < pick->count; i++) {
-        struct portion *portion = &pick->portions[i];
+    rc = direct_wait(direct, timeout_us, err);
+    for (size_t i = 0; i < direct->count; i++) {
+        struct fetch *fetch = &direct->fetches[i];
 
-        if (portion->block == portion->first_block) {
+        if (fetch->block == fetch->first_block) {
             good = MIN(good, i);
-            slots_add(&range->failed, portion->slot);
-            if (rc == 0 && portion_is_live(portion))
-                portion_leave_behind(portion);
+            slots_add(&range->failed, fetch->slot);
+            if (rc == 0 && fetch_is_live(fetch))
+                fetch_leave_behind(fetch);
         }
-        portion_stop(portion);
+        fetch_stop(fetch);
     }
     if (rc == 0)
-        rc = deliver(range, pick->first_symbol * symbol_bytes, access->lease.data,
+        rc = deliver(range, direct->first_symbol * symbol_bytes, access->lease.data,
                      good * symbol_bytes, err);
     access_end(access);
     return rc;
@@ -135,28 +133,28 @@ static int pick_run(struct pick *pick, struct packed_range *range, int64_t patie
 static int read_direct(struct packed_range *range, struct error *err)
 {
     size_t count = symbols_in(range);
-    struct pick pick;
+    struct direct_read direct;
     int rc = 0;
 
-    pick_init(&pick, range, count, ROUTE_GOOD);
-    if (pick.count == count)
-        rc = pick_run(&pick, range, 2 * pace_hedge_us(range->access->store->pace), err);
-    free(pick.portions);
+    direct_init(&direct, range, count, ROUTE_GOOD);
+    if (direct.count == count)
+        rc = direct_run(&direct, range, 2 * latency_hedge_us(range->access->store->pace), err);
+    free(direct.fetches);
     return rc;
 }
 
 /* Of a block that cannot be decoded, delivers the source symbols that are there after all. */
-static int salvage(struct packed_range *range, int64_t patience_us, struct error *err)
+static int read_partial_block(struct packed_range *range, int64_t timeout_us, struct error *err)
 {
     const struct object_shape *shape = &range->access->shape;
     uint64_t left_in_block = shape->code.k - range->offset / shape->symbol_bytes % shape->code.k;
-    struct pick pick;
+    struct direct_read direct;
     int rc = 0;
 
-    pick_init(&pick, range, MIN(symbols_in(range), left_in_block), ROUTE_DOUBTFUL);
-    if (pick.count > 0)
-        rc = pick_run(&pick, range, patience_us, err);
-    free(pick.portions);
+    direct_init(&direct, range, MIN(symbols_in(range), left_in_block), ROUTE_DOUBTFUL);
+    if (direct.count > 0)
+        rc = direct_run(&direct, range, timeout_us, err);
+    free(direct.fetches);
     return rc;
 }
 
@@ -199,8 +197,8 @@ static int read_some(struct packed_range *range, struct error *err)
 
     if (range->refused || rc != -EIO)
         return rc;
-    rc = salvage(range, range->timed_out ? pace_stall_us(access->store->pace) : access->timeout_us,
-                 err);
+    rc = read_partial_block(
+        range, range->timed_out ? latency_stall_us(access->store->pace) : access->timeout_us, err);
     if (rc < 0)
         return rc;
     return range->offset >= MIN(block_end, range->end) ? 0 : -EIO;

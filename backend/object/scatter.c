@@ -24,8 +24,8 @@ struct fragment_upload {
     struct request request;
 };
 
-struct upload_tally {
-    uint32_t running, resting;
+struct upload_counts {
+    uint32_t running, idle;
     uint32_t possible;     /* fragments that there will be if nothing more fails */
     uint64_t oldest_block; /* that is still to be sent */
 };
@@ -37,11 +37,11 @@ struct scatter {
 
     uint8_t *ring; /* in each row the symbols, then their tags */
     size_t row_bytes, rows;
-    uint64_t claimed, committed; /* blocks */
+    uint64_t reserved, committed; /* blocks */
 
-    uint64_t rests;     /* how often an upload has paused or ended */
-    struct vigil vigil; /* since one last did */
-    int64_t stalled_us; /* the same, or since any byte was sent */
+    uint64_t stops;               /* how often an upload has paused or ended */
+    struct straggler_timer timer; /* since one last did */
+    int64_t stalled_us;           /* the same, or since any byte was sent */
     uint32_t columns;
     struct fragment_upload uploads[];
 };
@@ -97,7 +97,7 @@ static size_t fill(struct request *request, uint64_t offset, uint8_t *out, size_
     uint64_t ready = shape_offset(shape, scatter->committed);
     size_t done = 0;
 
-    if (shape_block_at(shape, offset) + scatter->rows < scatter->claimed) {
+    if (shape_block_at(shape, offset) + scatter->rows < scatter->reserved) {
         upload->rewound_too_far = true;
         return SIZE_MAX;
     }
@@ -111,7 +111,7 @@ static size_t fill(struct request *request, uint64_t offset, uint8_t *out, size_
         upload->last_sent_us = clock_us();
     } else if (offset < request->length) {
         upload->state = UPLOAD_PAUSED;
-        scatter->rests++;
+        scatter->stops++;
     }
     return done;
 }
@@ -128,7 +128,7 @@ static void on_done(struct request *request, int rc)
     struct fragment_upload *upload = CONTAINER_OF(request, struct fragment_upload, request);
     const struct scatter_options *options = &upload->scatter->options;
 
-    upload->scatter->rests++;
+    upload->scatter->stops++;
     if (upload->rewound_too_far && options->again) {
         upload->state = UPLOAD_AGAIN;
         slots_add(options->again, upload->slot);
@@ -205,25 +205,26 @@ static bool is_unfinished(const struct fragment_upload *upload)
     return upload->state >= UPLOAD_READY && upload->state <= UPLOAD_PAUSED;
 }
 
-static struct upload_tally take_tally(const struct scatter *scatter)
+static struct upload_counts count_uploads(const struct scatter *scatter)
 {
-    struct upload_tally tally = { .possible = scatter->written_before, .oldest_block = UINT64_MAX };
+    struct upload_counts counts = { .possible = scatter->written_before,
+                                    .oldest_block = UINT64_MAX };
 
     for (uint32_t i = 0; i < scatter->columns; i++) {
         const struct fragment_upload *upload = &scatter->uploads[i];
 
-        tally.possible += upload->state != UPLOAD_FAILED;
-        tally.running += upload->state == UPLOAD_RUNNING;
-        tally.resting += upload->state == UPLOAD_PAUSED || upload->state == UPLOAD_DONE;
+        counts.possible += upload->state != UPLOAD_FAILED;
+        counts.running += upload->state == UPLOAD_RUNNING;
+        counts.idle += upload->state == UPLOAD_PAUSED || upload->state == UPLOAD_DONE;
         if (is_unfinished(upload))
-            tally.oldest_block =
-                MIN(tally.oldest_block, shape_block_at(&scatter->access->shape, upload->offset));
+            counts.oldest_block =
+                MIN(counts.oldest_block, shape_block_at(&scatter->access->shape, upload->offset));
     }
-    return tally;
+    return counts;
 }
 
 /* Lets the uploads send what has been committed. */
-static void publish(struct scatter *scatter)
+static void resume_uploads(struct scatter *scatter)
 {
     struct session *session = scatter->access->session;
     uint64_t ready = shape_offset(&scatter->access->shape, scatter->committed);
@@ -241,16 +242,17 @@ static void publish(struct scatter *scatter)
     }
 }
 
-static int check(const struct scatter *scatter, const struct upload_tally *tally, struct error *err)
+static int check(const struct scatter *scatter, const struct upload_counts *counts,
+                 struct error *err)
 {
     const struct access *access = scatter->access;
 
-    if (tally->possible >= scatter->options.min_fragments)
+    if (counts->possible >= scatter->options.min_fragments)
         return access_check(access, err);
     return error_set(err, -EHOSTUNREACH,
                      "cannot store an object: only %u of the %u nodes take it, which is too few%s; "
                      "see liquidctl node list",
-                     tally->possible, access->shape.code.n, access->trouble);
+                     counts->possible, access->shape.code.n, access->first_failure);
 }
 
 static void drop_running(struct scatter *scatter, enum fragment_event event, const char *reason)
@@ -263,55 +265,55 @@ static void drop_running(struct scatter *scatter, enum fragment_event event, con
             conclude(upload, event, reason);
         }
     }
-    scatter->vigil.quiet_us = scatter->stalled_us = 0;
+    scatter->timer.quiet_us = scatter->stalled_us = 0;
 }
 
 /* Stragglers are dropped early only if the others are the majority, and enough. */
-static void await(struct scatter *scatter, struct upload_tally *tally)
+static void wait_for_uploads(struct scatter *scatter, struct upload_counts *counts)
 {
-    uint64_t rests = scatter->rests;
+    uint64_t stops = scatter->stops;
     int64_t waited_us = access_wait(scatter->access);
     bool can_spare;
 
-    *tally = take_tally(scatter);
-    vigil_pass(&scatter->vigil, waited_us, scatter->rests != rests);
-    scatter->stalled_us = scatter->rests != rests ? 0 : scatter->stalled_us + waited_us;
-    can_spare = tally->resting >= tally->running &&
-                tally->possible - tally->running >= scatter->options.min_fragments;
-    if (can_spare && vigil_is_over(&scatter->vigil))
+    *counts = count_uploads(scatter);
+    straggler_timer_advance(&scatter->timer, waited_us, scatter->stops != stops);
+    scatter->stalled_us = scatter->stops != stops ? 0 : scatter->stalled_us + waited_us;
+    can_spare = counts->idle >= counts->running &&
+                counts->possible - counts->running >= scatter->options.min_fragments;
+    if (can_spare && straggler_timer_expired(&scatter->timer))
         drop_running(scatter, FRAGMENT_SLOW, "it fell behind the other nodes");
     else if (scatter->stalled_us >= scatter->access->timeout_us)
         drop_running(scatter, FRAGMENT_SILENT, "no answer in time");
     else
         return;
-    *tally = take_tally(scatter);
+    *counts = count_uploads(scatter);
 }
 
 /* Until no upload needs a block before `block`. */
 static int drain(struct scatter *scatter, uint64_t block, struct error *err)
 {
-    struct upload_tally tally = take_tally(scatter);
-    int rc = check(scatter, &tally, err);
+    struct upload_counts counts = count_uploads(scatter);
+    int rc = check(scatter, &counts, err);
 
-    if (rc == 0 && tally.oldest_block < block)
-        publish(scatter);
-    while (rc == 0 && tally.oldest_block < block) {
-        await(scatter, &tally);
-        rc = check(scatter, &tally, err);
+    if (rc == 0 && counts.oldest_block < block)
+        resume_uploads(scatter);
+    while (rc == 0 && counts.oldest_block < block) {
+        wait_for_uploads(scatter, &counts);
+        rc = check(scatter, &counts, err);
     }
     return rc;
 }
 
 /* A full ring is drained by half, so that rows are made and sent in runs. */
-int scatter_claim(struct scatter *scatter, uint8_t **row, struct error *err)
+int scatter_reserve(struct scatter *scatter, uint8_t **row, struct error *err)
 {
     uint64_t block = scatter->committed, keep_from = 0;
     int rc;
 
-    if (block >= scatter->rows && take_tally(scatter).oldest_block <= block - scatter->rows)
+    if (block >= scatter->rows && count_uploads(scatter).oldest_block <= block - scatter->rows)
         keep_from = block - scatter->rows / 2;
     rc = drain(scatter, keep_from, err);
-    scatter->claimed = block + 1;
+    scatter->reserved = block + 1;
     *row = symbol_at(scatter, block, 0);
     return rc;
 }

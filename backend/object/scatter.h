@@ -1,7 +1,7 @@
 /* Streams rows of symbols into one upload per node.
  *
  * Rows are sealed into a ring, from which each upload takes its own symbols, so the slowest sets
- * the pace; one that holds up all the others for long is dropped. No upload can be completed
+ * the speed; one that holds up all the others for long is dropped. No upload can be completed
  * before the last row has been committed. */
 #pragma once
 
@@ -27,7 +27,7 @@ struct scatter *scatter_new(struct access *access, const struct scatter_options 
                             uint8_t *ring, size_t ring_bytes);
 
 /* Waits for room, and gives the row in which to put the next block's symbols. */
-int scatter_claim(struct scatter *scatter, uint8_t **row, struct error *err);
+int scatter_reserve(struct scatter *scatter, uint8_t **row, struct error *err);
 void scatter_commit(struct scatter *scatter);
 
 /* Waits until the committed rows have been sent. */

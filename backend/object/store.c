@@ -1,6 +1,5 @@
 #include "backend/object/store.h"
 
-#include <malloc.h>
 #include <stdio.h>
 
 #include "backend/object/chunks.h"
@@ -10,25 +9,12 @@
 
 #define DEFAULT_TIMEOUT_MS (30 * SECOND_MS)
 #define POLL_US (10 * MILLISECOND_US)
-#define REST_STEP_MS 20
+#define YIELD_STEP_MS 20
 
 /* A ring is deep enough for each node's share to be worth a system call. Beyond that, a smaller
  * one is faster, because it stays in the processor's cache. */
 #define RING_MIN_ROWS 32
 #define RING_BYTES (4 * MIB)
-
-/* libcurl allocates a buffer for each request. Left to itself, the allocator gives a wide call's
- * worth of them back to the kernel every time, and faulting them in again triples a read's cost.
- * Few heaps bound what is kept instead. */
-static void keep_freed_memory(void)
-{
-#ifdef M_ARENA_MAX
-    mallopt(M_ARENA_MAX, 2);
-    mallopt(M_MMAP_THRESHOLD, 4 * MIB);
-    mallopt(M_TRIM_THRESHOLD, 64 * MIB);
-    mallopt(M_TOP_PAD, 32 * MIB);
-#endif
-}
 
 struct store *store_new(struct transport *transport, const struct keyring *keys)
 {
@@ -37,9 +23,8 @@ struct store *store_new(struct transport *transport, const struct keyring *keys)
                            .pool = pool_new(),
                            .plans = plan_cache_new(),
                            .indexes = index_cache_new(),
-                           .pace = pace_new() };
+                           .pace = latency_tracker_new() };
 
-    keep_freed_memory();
     return xmemdup(&store, sizeof(store));
 }
 
@@ -47,7 +32,7 @@ void store_free(struct store *store)
 {
     if (!store)
         return;
-    pace_free(store->pace);
+    latency_tracker_free(store->pace);
     index_cache_free(store->indexes);
     plan_cache_free(store->plans);
     pool_free(store->pool);
@@ -87,7 +72,7 @@ int access_begin(struct access *access, const struct demand *demand, size_t requ
     if (pool_lease(access->store->pool, demand, access->io->cancel, &access->lease) < 0)
         return error_set(err, -EINTR, "interrupted");
     access->session = session_borrow(access->store->transport, requests);
-    access->may_rest = requests <= transport_descriptor_budget(access->store->transport) / 3;
+    access->may_yield = requests <= transport_descriptor_budget(access->store->transport) / 3;
     return 0;
 }
 
@@ -107,34 +92,34 @@ int64_t access_wait(struct access *access)
     return MIN(waited_us, 2 * POLL_US);
 }
 
-bool access_should_rest(const struct access *access)
+bool access_should_yield(const struct access *access)
 {
     struct object_io *io = access->io;
 
-    return access->may_rest && io->should_rest && io->should_rest(io) && !cancelled(io->cancel);
+    return access->may_yield && io->should_yield && io->should_yield(io) && !cancelled(io->cancel);
 }
 
-void access_rest(struct access *access)
+void access_yield(struct access *access)
 {
-    while (access_should_rest(access)) {
+    while (access_should_yield(access)) {
         int64_t start_us = clock_us();
 
-        clock_sleep_ms(REST_STEP_MS);
-        access->io->rested_us += clock_us() - start_us;
+        clock_sleep_ms(YIELD_STEP_MS);
+        access->io->yielded_us += clock_us() - start_us;
     }
 }
 
 int64_t access_clock_us(const struct access *access)
 {
-    return clock_us() - access->io->rested_us;
+    return clock_us() - access->io->yielded_us;
 }
 
 void access_report(struct access *access, uint32_t slot, const struct route *route,
                    enum fragment_event event, enum refusal refusal, int64_t latency_us,
                    const char *reason)
 {
-    if (event != FRAGMENT_OK && access->trouble[0] == '\0')
-        text_format(access->trouble, sizeof(access->trouble), " (%s: %s)",
+    if (event != FRAGMENT_OK && access->first_failure[0] == '\0')
+        text_format(access->first_failure, sizeof(access->first_failure), " (%s: %s)",
                     endpoint_location(route->endpoint), reason);
     if (access->placement->report)
         access->placement->report(access->placement, slot, route, event, refusal, latency_us,
@@ -173,4 +158,11 @@ struct demand ring_demand(const struct object_shape *shape, size_t row_bytes, ui
     return (struct demand){ .least_bytes = MIN(blocks, 2) * row_bytes,
                             .most_bytes = MIN(blocks, rows) * row_bytes,
                             .width = shape->code.n };
+}
+
+struct demand symbols_demand(const struct object_shape *shape, size_t count)
+{
+    size_t bytes = count * shape->symbol_bytes;
+
+    return (struct demand){ bytes, bytes, shape->code.n };
 }

@@ -11,10 +11,10 @@ struct store {
     struct pool *pool;
     struct plan_cache *plans;
     struct index_cache *indexes;
-    struct pace *pace;
+    struct latency_tracker *pace;
 };
 
-/* One call's dealings with one object. */
+/* The state of one read, write, repair or check of an object. */
 struct access {
     struct store *store;
     struct placement *placement;
@@ -26,8 +26,8 @@ struct access {
 
     struct session *session; /* between access_begin() and access_end() */
     struct lease lease;
-    bool may_rest;                  /* it holds too few descriptors to keep other calls waiting */
-    char trouble[2 * REASON_BYTES]; /* the first node that failed, and why */
+    bool may_yield; /* it holds too few descriptors to keep other calls waiting */
+    char first_failure[2 * REASON_BYTES]; /* the first node that failed, and why */
 };
 
 /* After a failure there is nothing to close. */
@@ -47,11 +47,11 @@ int access_check(const struct access *access, struct error *err);
  * so that no node is blamed for it. */
 int64_t access_wait(struct access *access);
 
-/* Between access_begin() and access_end(). A rest lasts for as long as the caller wants one. */
-bool access_should_rest(const struct access *access);
-void access_rest(struct access *access);
+/* Between access_begin() and access_end(). Yielding sleeps for as long as the caller asks. */
+bool access_should_yield(const struct access *access);
+void access_yield(struct access *access);
 
-/* A clock that stands still during rests, for the nodes' latencies. */
+/* A clock that stands still while yielding, for the nodes' latencies. */
 int64_t access_clock_us(const struct access *access);
 
 void access_report(struct access *access, uint32_t slot, const struct route *route,
@@ -61,5 +61,7 @@ void access_report(struct access *access, uint32_t slot, const struct route *rou
 /* What a request's end says of its node. */
 enum fragment_event access_event(const struct request *request, int rc);
 
+/* For one symbol from each of `count` requests. */
+struct demand symbols_demand(const struct object_shape *shape, size_t count);
 /* For a ring through which `blocks` rows will pass. */
 struct demand ring_demand(const struct object_shape *shape, size_t row_bytes, uint64_t blocks);

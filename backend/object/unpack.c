@@ -157,7 +157,8 @@ static bool bounds_are_sound(const struct chunk_run *run)
     return run->bounds[run->count] <= run->object->packed_bytes - index_bytes(run->object);
 }
 
-/* Both libraries write straight into run->plain, so no claim in a chunk makes them allocate. */
+/* Both libraries write straight into run->plain, so no length stated in a chunk makes them
+ * allocate. */
 static bool expand(struct chunk_run *run, const uint8_t *data, size_t bytes, size_t expected_bytes)
 {
     uLongf inflated_bytes = expected_bytes;

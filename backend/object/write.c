@@ -47,7 +47,7 @@ static int source_read(struct source *source, uint64_t offset, uint8_t *out, siz
     return 0;
 }
 
-static int settle_hash(struct encode_pass *pass, struct error *err)
+static int check_source_hash(struct encode_pass *pass, struct error *err)
 {
     uint8_t hash[HASH128_BYTES];
 
@@ -94,16 +94,16 @@ static int rebuild_row(struct encode_pass *pass, uint64_t block, uint8_t *row, s
     return 0;
 }
 
-/* The uploads get what is ready first, so that no node waits much longer than one rest. */
-static int give_way(struct encode_pass *pass, struct error *err)
+/* The uploads get what is ready first, so that no node waits much longer than one yield. */
+static int yield_if_asked(struct encode_pass *pass, struct error *err)
 {
     int rc;
 
-    if (!access_should_rest(pass->access))
+    if (!access_should_yield(pass->access))
         return 0;
     rc = scatter_flush(pass->scatter, err);
     if (rc == 0)
-        access_rest(pass->access);
+        access_yield(pass->access);
     return rc;
 }
 
@@ -114,19 +114,19 @@ static int send_rows(struct encode_pass *pass, row_maker_fn *make_row, struct er
 
     digest_init(&pass->digest);
     if (blocks == 0)
-        rc = settle_hash(pass, err);
+        rc = check_source_hash(pass, err);
     for (uint64_t block = 0; rc == 0 && block < blocks; block++) {
         uint8_t *row;
 
-        rc = scatter_claim(pass->scatter, &row, err);
+        rc = scatter_reserve(pass->scatter, &row, err);
         if (rc == 0)
             rc = make_row(pass, block, row, err);
         if (rc == 0 && block == blocks - 1)
-            rc = settle_hash(pass, err);
+            rc = check_source_hash(pass, err);
         if (rc == 0)
             scatter_commit(pass->scatter);
         if (rc == 0 && block < blocks - 1)
-            rc = give_way(pass, err);
+            rc = yield_if_asked(pass, err);
     }
     return rc < 0 ? rc : scatter_finish(pass->scatter, err);
 }
@@ -134,11 +134,11 @@ static int send_rows(struct encode_pass *pass, row_maker_fn *make_row, struct er
 /* The first demand's part of a lease that was taken for both. */
 static size_t share_of(size_t bytes, const struct demand *first, const struct demand *second)
 {
-    size_t first_wish = first->most_bytes - first->least_bytes;
-    size_t wishes = first_wish + second->most_bytes - second->least_bytes;
-    size_t spare = MIN(bytes - first->least_bytes - second->least_bytes, wishes);
+    size_t first_extra = first->most_bytes - first->least_bytes;
+    size_t all_extra = first_extra + second->most_bytes - second->least_bytes;
+    size_t spare = MIN(bytes - first->least_bytes - second->least_bytes, all_extra);
 
-    return first->least_bytes + (wishes > 0 ? first_wish * spare / wishes / 64 * 64 : 0);
+    return first->least_bytes + (all_extra > 0 ? first_extra * spare / all_extra / 64 * 64 : 0);
 }
 
 /* Reading and writing share one lease and one session, so neither can wait for the other's. */
@@ -162,7 +162,7 @@ static int run_pass(struct encode_pass *pass, row_maker_fn *make_row, struct err
     if (origin) {
         struct gather_options options = { .end_block = origin->shape.blocks,
                                           .also = origin == access ? pass->options.columns : NULL,
-                                          .thrifty = true };
+                                          .minimize_reads = true };
 
         origin->session = access->session;
         pass->source->block = (struct cursor){ 0 };

@@ -14,14 +14,14 @@
 struct batch {
     struct session *session;
     const struct call_limits *limits;
-    struct table lines; /* by endpoint */
+    struct table queues; /* by endpoint */
     struct list started;
     size_t left, answered, succeeded;
     int64_t last_end_ms;
 };
 
 /* The calls to one endpoint. */
-struct line {
+struct endpoint_queue {
     struct list queued;
     size_t started;
 };
@@ -30,9 +30,9 @@ struct pending {
     struct request request;
     struct call *call;
     struct batch *batch;
-    struct line *line;
+    struct endpoint_queue *queue;
     struct list link;
-    int64_t start_us; /* 0 until it has set out */
+    int64_t start_us; /* 0 until it has started */
 };
 
 static struct pending *pending_of(struct request *request)
@@ -40,14 +40,14 @@ static struct pending *pending_of(struct request *request)
     return CONTAINER_OF(request, struct pending, request);
 }
 
-static void start_next(struct batch *batch, struct line *line)
+static void start_next(struct batch *batch, struct endpoint_queue *queue)
 {
-    while (line->started < CALLS_PER_ENDPOINT && !list_is_empty(&line->queued)) {
+    while (queue->started < CALLS_PER_ENDPOINT && !list_is_empty(&queue->queued)) {
         struct pending *pending =
-            CONTAINER_OF(list_take_first(&line->queued), struct pending, link);
+            CONTAINER_OF(list_take_first(&queue->queued), struct pending, link);
 
         list_append(&batch->started, &pending->link);
-        line->started++;
+        queue->started++;
         pending->start_us = clock_us();
         session_start(batch->session, &pending->request);
     }
@@ -78,13 +78,13 @@ static void finish(struct pending *pending, int rc, const char *reason)
     batch->succeeded += rc == 0;
     batch->answered += rc != -ETIMEDOUT && rc != -EHOSTUNREACH;
     batch->last_end_ms = batch->session->now_ms;
-    pending->line->started--;
+    pending->queue->started--;
 
     /* A frozen node costs one timeout, however many calls wait for it. */
     if (rc == -ETIMEDOUT)
-        LIST_FOR_EACH (link, &pending->line->queued)
+        LIST_FOR_EACH (link, &pending->queue->queued)
             record(CONTAINER_OF(link, struct pending, link), rc, reason);
-    start_next(batch, pending->line);
+    start_next(batch, pending->queue);
 }
 
 static void on_done(struct request *request, int rc)
@@ -118,14 +118,14 @@ static size_t fill(struct request *request, uint64_t offset, uint8_t *out, size_
 
 static void enqueue(struct batch *batch, struct pending *pending, struct call *call)
 {
-    struct line *line = table_get(&batch->lines, (uintptr_t)call->endpoint);
+    struct endpoint_queue *queue = table_get(&batch->queues, (uintptr_t)call->endpoint);
 
-    if (!line) {
-        line = xcalloc(1, sizeof(*line));
-        list_init(&line->queued);
-        table_put(&batch->lines, (uintptr_t)call->endpoint, line);
+    if (!queue) {
+        queue = xcalloc(1, sizeof(*queue));
+        list_init(&queue->queued);
+        table_put(&batch->queues, (uintptr_t)call->endpoint, queue);
     }
-    *pending = (struct pending){ .call = call, .batch = batch, .line = line };
+    *pending = (struct pending){ .call = call, .batch = batch, .queue = queue };
     pending->request = (struct request){
         .method = call->method,
         .endpoint = call->endpoint,
@@ -138,11 +138,11 @@ static void enqueue(struct batch *batch, struct pending *pending, struct call *c
         .on_done = on_done,
     };
     call->reply.size = 0;
-    list_append(&line->queued, &pending->link);
-    start_next(batch, line);
+    list_append(&queue->queued, &pending->link);
+    start_next(batch, queue);
 }
 
-static void drop_tricklers(struct batch *batch)
+static void drop_slow_calls(struct batch *batch)
 {
     int64_t timeout_ms = batch->limits->timeout_ms;
 
@@ -160,7 +160,7 @@ static void drop_tricklers(struct batch *batch)
 }
 
 /* Returns 0 to go on, or what the calls that are left end with. */
-static int verdict(const struct batch *batch)
+static int abort_code(const struct batch *batch)
 {
     const struct call_limits *limits = batch->limits;
 
@@ -186,20 +186,20 @@ size_t transport_call(struct transport *transport, struct call *calls, size_t co
     list_init(&batch.started);
     for (size_t i = 0; i < count; i++)
         enqueue(&batch, &all[i], &calls[i]);
-    while (batch.left > 0 && (rc = verdict(&batch)) == 0) {
+    while (batch.left > 0 && (rc = abort_code(&batch)) == 0) {
         session_poll(batch.session, MIN(wait_ms, CANCEL_POLL_MS) * 1000);
         if (batch.session->now_ms >= next_check_ms) {
             next_check_ms = batch.session->now_ms + CANCEL_POLL_MS;
-            drop_tricklers(&batch);
+            drop_slow_calls(&batch);
         }
     }
     for (size_t i = 0; i < count; i++)
         if (!list_is_empty(&all[i].link))
             record(&all[i], rc, rc == -EINTR ? "interrupted" : "no answer, long after the others");
     session_return(batch.session);
-    for (struct line *line; (line = table_next(&batch.lines, &position));)
-        free(line);
-    table_free(&batch.lines);
+    for (struct endpoint_queue *queue; (queue = table_next(&batch.queues, &position));)
+        free(queue);
+    table_free(&batch.queues);
     free(all);
     return batch.succeeded;
 }

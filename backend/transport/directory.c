@@ -1,7 +1,7 @@
 /* Nodes that are local directories.
  *
  * A transfer alternates between a step on a disk thread and its callbacks on the session's. What a
- * step touches is in an errand, which belongs to one side at a time and can outlive its transfer:
+ * step touches is in a disk_op, which belongs to one side at a time and can outlive its transfer:
  * nobody waits for a disk that hangs. */
 #include <sys/eventfd.h>
 #include <unistd.h>
@@ -14,18 +14,18 @@
 
 #define LISTING_STEP_BYTES (16 * KIB)
 
-struct mailbox {
+struct completion_queue {
     pthread_mutex_t mutex;
     atomic_size_t references;
     int event_fd;
-    struct list errands;
+    struct list ops;
 };
 
-struct errand {
+struct disk_op {
     struct task task;
-    struct mailbox *mailbox;
-    struct list link;          /* in the mailbox; under its mutex */
-    struct transfer *transfer; /* NULL once given up; written under the mailbox's mutex */
+    struct completion_queue *completions;
+    struct list link;          /* in the completion queue; under its mutex */
+    struct transfer *transfer; /* NULL once given up; written under the completion queue's mutex */
 
     enum method method;
     char *root, *path;
@@ -34,11 +34,11 @@ struct errand {
     size_t step_bytes;
 
     int fd;
-    struct draft draft;
+    struct temp_file temp;
     DIR *directory;
 
     struct buffer data; /* to write, or what was read or listed */
-    size_t handed_bytes;
+    size_t delivered_bytes;
     bool finished; /* no step is left */
     int rc;
     uint64_t file_bytes;
@@ -47,170 +47,170 @@ struct errand {
 
 struct directory_transfer {
     struct transfer transfer;
-    struct errand *errand;
-    bool away; /* the errand is with the crew or in the mailbox */
+    struct disk_op *op;
+    bool in_flight; /* the operation is with the disk threads or in the completion queue */
 };
 
-struct mailbox *mailbox_new(void)
+struct completion_queue *completion_queue_new(void)
 {
     int fd = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK);
-    struct mailbox *mailbox;
+    struct completion_queue *completions;
 
     if (fd < 0)
         return NULL;
-    mailbox = xcalloc(1, sizeof(*mailbox));
-    pthread_mutex_init(&mailbox->mutex, NULL);
-    mailbox->references = 1;
-    mailbox->event_fd = fd;
-    list_init(&mailbox->errands);
-    return mailbox;
+    completions = xcalloc(1, sizeof(*completions));
+    pthread_mutex_init(&completions->mutex, NULL);
+    completions->references = 1;
+    completions->event_fd = fd;
+    list_init(&completions->ops);
+    return completions;
 }
 
-int mailbox_fd(const struct mailbox *mailbox)
+int completion_queue_fd(const struct completion_queue *completions)
 {
-    return mailbox->event_fd;
+    return completions->event_fd;
 }
 
-void mailbox_unref(struct mailbox *mailbox)
+void completion_queue_unref(struct completion_queue *completions)
 {
-    if (--mailbox->references > 0)
+    if (--completions->references > 0)
         return;
-    close(mailbox->event_fd);
-    pthread_mutex_destroy(&mailbox->mutex);
-    free(mailbox);
+    close(completions->event_fd);
+    pthread_mutex_destroy(&completions->mutex);
+    free(completions);
 }
 
-static bool holds_files(const struct errand *errand)
+static bool holds_files(const struct disk_op *op)
 {
-    return errand->fd >= 0 || errand->directory || errand->draft.open;
+    return op->fd >= 0 || op->directory || op->temp.open;
 }
 
-static void close_files(struct errand *errand)
+static void close_files(struct disk_op *op)
 {
-    if (errand->fd >= 0)
-        close(errand->fd);
-    if (errand->directory)
-        closedir(errand->directory);
-    shelf_release(&errand->draft);
-    errand->fd = -1;
-    errand->directory = NULL;
+    if (op->fd >= 0)
+        close(op->fd);
+    if (op->directory)
+        closedir(op->directory);
+    temp_file_close(&op->temp);
+    op->fd = -1;
+    op->directory = NULL;
 }
 
 static void discard(struct task *task)
 {
-    struct errand *errand = CONTAINER_OF(task, struct errand, task);
+    struct disk_op *op = CONTAINER_OF(task, struct disk_op, task);
 
-    close_files(errand);
-    mailbox_unref(errand->mailbox);
-    buffer_free(&errand->data);
-    free(errand->root);
-    free(errand->path);
-    free(errand);
+    close_files(op);
+    completion_queue_unref(op->completions);
+    buffer_free(&op->data);
+    free(op->root);
+    free(op->path);
+    free(op);
 }
 
 /* Each of these returns 1 if there is more to do. */
-static int step_get(struct errand *errand)
+static int step_get(struct disk_op *op)
 {
     uint64_t present;
     size_t bytes;
     int rc;
 
-    if (errand->fd < 0) {
-        rc = shelf_open(errand->root, errand->path, &errand->fd, &errand->file_bytes);
-        if (rc < 0 || errand->method == METHOD_HEAD)
+    if (op->fd < 0) {
+        rc = local_store_open(op->root, op->path, &op->fd, &op->file_bytes);
+        if (rc < 0 || op->method == METHOD_HEAD)
             return rc;
-        if (errand->offset > 0 && errand->offset >= errand->file_bytes)
+        if (op->offset > 0 && op->offset >= op->file_bytes)
             return -ENODATA;
-        if (errand->left_bytes == 0)
-            errand->left_bytes = errand->file_bytes - errand->offset;
+        if (op->left_bytes == 0)
+            op->left_bytes = op->file_bytes - op->offset;
     }
-    present = errand->file_bytes - errand->offset;
-    bytes = (size_t)MIN(MIN(errand->left_bytes, present), errand->step_bytes);
-    rc = pread_full(errand->fd, buffer_extend(&errand->data, bytes), bytes, errand->offset);
+    present = op->file_bytes - op->offset;
+    bytes = (size_t)MIN(MIN(op->left_bytes, present), op->step_bytes);
+    rc = pread_full(op->fd, buffer_extend(&op->data, bytes), bytes, op->offset);
     if (rc < 0) {
-        errand->data.size = 0;
+        op->data.size = 0;
         return rc;
     }
-    errand->offset += bytes;
-    errand->left_bytes -= bytes;
-    return errand->left_bytes == 0 ? 0 : bytes == present ? -ENODATA : 1;
+    op->offset += bytes;
+    op->left_bytes -= bytes;
+    return op->left_bytes == 0 ? 0 : bytes == present ? -ENODATA : 1;
 }
 
-static int step_put(struct errand *errand)
+static int step_put(struct disk_op *op)
 {
-    int rc = errand->draft.open ? 0 : shelf_begin(errand->root, errand->path, &errand->draft);
+    int rc = op->temp.open ? 0 : temp_file_create(op->root, op->path, &op->temp);
 
     if (rc == 0)
-        rc = shelf_append(&errand->draft, errand->data.data, errand->data.size);
-    errand->data.size = 0;
+        rc = temp_file_append(&op->temp, op->data.data, op->data.size);
+    op->data.size = 0;
     if (rc < 0)
         return rc;
-    errand->facts.durable = true;
-    return errand->left_bytes > 0 ? 1 : shelf_commit(&errand->draft);
+    op->facts.durable = true;
+    return op->left_bytes > 0 ? 1 : temp_file_commit(&op->temp);
 }
 
-static int step_list(struct errand *errand)
+static int step_list(struct disk_op *op)
 {
-    struct shelf_entry entry;
+    struct local_store_entry entry;
     int rc = 0;
 
-    if (!errand->directory)
-        rc = shelf_list(errand->root, errand->path, &errand->directory, &errand->facts);
-    while (rc >= 0 && errand->data.size < LISTING_STEP_BYTES &&
-           (rc = shelf_next(errand->directory, &entry)) > 0) {
+    if (!op->directory)
+        rc = local_store_list(op->root, op->path, &op->directory, &op->facts);
+    while (rc >= 0 && op->data.size < LISTING_STEP_BYTES &&
+           (rc = local_store_next(op->directory, &entry)) > 0) {
         bool is_directory = S_ISDIR(entry.status.st_mode);
 
-        buffer_put_u64(&errand->data, is_directory ? 0 : (uint64_t)entry.status.st_size);
-        buffer_put_u8(&errand->data, is_directory);
-        buffer_put_blob(&errand->data, entry.name, strlen(entry.name) + 1);
+        buffer_put_u64(&op->data, is_directory ? 0 : (uint64_t)entry.status.st_size);
+        buffer_put_u8(&op->data, is_directory);
+        buffer_put_blob(&op->data, entry.name, strlen(entry.name) + 1);
     }
     return rc;
 }
 
-static int step(struct errand *errand)
+static int step(struct disk_op *op)
 {
-    switch (errand->method) {
+    switch (op->method) {
     case METHOD_PUT:
-        return step_put(errand);
+        return step_put(op);
     case METHOD_LIST:
-        return step_list(errand);
+        return step_list(op);
     case METHOD_MKDIR:
-        return shelf_make_directory(errand->root, errand->path);
+        return local_store_make_directory(op->root, op->path);
     case METHOD_DELETE:
-        return shelf_remove(errand->root, errand->path, errand->names_directory);
+        return local_store_remove(op->root, op->path, op->names_directory);
     default:
-        return step_get(errand);
+        return step_get(op);
     }
 }
 
 static void run_step(struct task *task)
 {
-    struct errand *errand = CONTAINER_OF(task, struct errand, task);
-    struct mailbox *mailbox = errand->mailbox;
+    struct disk_op *op = CONTAINER_OF(task, struct disk_op, task);
+    struct completion_queue *completions = op->completions;
     bool wanted;
 
-    errand->rc = step(errand);
-    errand->finished = errand->rc <= 0;
-    if (errand->finished)
-        close_files(errand);
-    pthread_mutex_lock(&mailbox->mutex);
-    wanted = errand->transfer != NULL;
-    if (wanted && list_is_empty(&mailbox->errands))
-        eventfd_write(mailbox->event_fd, 1);
+    op->rc = step(op);
+    op->finished = op->rc <= 0;
+    if (op->finished)
+        close_files(op);
+    pthread_mutex_lock(&completions->mutex);
+    wanted = op->transfer != NULL;
+    if (wanted && list_is_empty(&completions->ops))
+        eventfd_write(completions->event_fd, 1);
     if (wanted)
-        list_append(&mailbox->errands, &errand->link);
-    pthread_mutex_unlock(&mailbox->mutex);
+        list_append(&completions->ops, &op->link);
+    pthread_mutex_unlock(&completions->mutex);
     if (!wanted)
         discard(task);
 }
 
-static void conclude(struct transfer *transfer, const struct errand *errand)
+static void conclude(struct transfer *transfer, const struct disk_op *op)
 {
-    enum refusal refusal = refusal_of_error(errand->rc);
-    int rc = errand->rc;
+    enum refusal refusal = refusal_of_error(op->rc);
+    int rc = op->rc;
 
-    transfer->request->file_bytes = errand->file_bytes;
-    transfer->request->facts = errand->facts;
+    transfer->request->file_bytes = op->file_bytes;
+    transfer->request->facts = op->facts;
     if (rc == -EDQUOT)
         rc = -ENOSPC;
     else if (rc == -EPERM || rc == -EROFS)
@@ -218,32 +218,32 @@ static void conclude(struct transfer *transfer, const struct errand *errand)
     else if (rc != -ENOENT && rc != -EEXIST && rc != -ENOSPC && rc != -EACCES && rc != -ENODATA &&
              rc != -ENOTEMPTY)
         rc = -EIO;
-    if (errand->rc == 0)
+    if (op->rc == 0)
         transfer_succeed(transfer);
     else
         transfer_refuse(transfer, rc, refusal ? refusal : refusal_of_error(rc), "%s",
-                        rc == -ENODATA ? "the file is too short" : strerror(-errand->rc));
+                        rc == -ENODATA ? "the file is too short" : strerror(-op->rc));
 }
 
 /* Each of these three returns false to pause. */
-static bool hand_over_data(struct transfer *transfer, struct errand *errand)
+static bool deliver_data(struct transfer *transfer, struct disk_op *op)
 {
     struct request *request = transfer->request;
 
-    while (errand->handed_bytes < errand->data.size && !transfer->ended) {
-        size_t bytes = MIN(errand->data.size - errand->handed_bytes, TRANSPORT_PIECE_MAX);
+    while (op->delivered_bytes < op->data.size && !transfer->ended) {
+        size_t bytes = MIN(op->data.size - op->delivered_bytes, TRANSPORT_PIECE_MAX);
 
-        if (!request->on_data(request, errand->data.data + errand->handed_bytes, bytes))
+        if (!request->on_data(request, op->data.data + op->delivered_bytes, bytes))
             return false;
-        errand->handed_bytes += bytes;
+        op->delivered_bytes += bytes;
     }
-    errand->data.size = errand->handed_bytes = 0;
+    op->data.size = op->delivered_bytes = 0;
     return true;
 }
 
-static bool hand_over_entries(struct transfer *transfer, struct errand *errand)
+static bool deliver_entries(struct transfer *transfer, struct disk_op *op)
 {
-    for (struct cursor cursor = cursor_over(errand->data.data, errand->data.size); cursor.left;) {
+    for (struct cursor cursor = cursor_over(op->data.data, op->data.size); cursor.left;) {
         uint64_t size = cursor_u64(&cursor);
         bool is_directory = cursor_u8(&cursor);
         size_t length;
@@ -251,68 +251,67 @@ static bool hand_over_entries(struct transfer *transfer, struct errand *errand)
         transfer_entry(transfer, (const char *)cursor_blob(&cursor, NAME_MAX + 1, &length), size,
                        is_directory);
     }
-    errand->data.size = 0;
+    op->data.size = 0;
     return true;
 }
 
-static bool gather_body(struct transfer *transfer, struct errand *errand)
+static bool fill_body(struct transfer *transfer, struct disk_op *op)
 {
     struct request *request = transfer->request;
-    size_t capacity = (size_t)MIN(errand->left_bytes, errand->step_bytes), bytes;
+    size_t capacity = (size_t)MIN(op->left_bytes, op->step_bytes), bytes;
 
-    if (errand->finished || capacity == 0)
+    if (op->finished || capacity == 0)
         return true;
-    bytes =
-        request->fill(request, errand->offset, buffer_extend(&errand->data, capacity), capacity);
+    bytes = request->fill(request, op->offset, buffer_extend(&op->data, capacity), capacity);
     if (bytes == SIZE_MAX) {
         transfer_end(transfer, -EIO, "the upload was broken off");
         return true;
     }
-    errand->data.size = bytes;
-    errand->offset += bytes;
-    errand->left_bytes -= bytes;
+    op->data.size = bytes;
+    op->offset += bytes;
+    op->left_bytes -= bytes;
     return bytes > 0;
 }
 
-/* The session's turn. */
+/* Runs the callbacks on the session's thread, then submits the next step. */
 static void advance(struct transfer *transfer)
 {
     struct directory_transfer *self = (struct directory_transfer *)transfer;
-    struct errand *errand = self->errand;
-    bool ready = errand->method == METHOD_PUT    ? gather_body(transfer, errand)
-                 : errand->method == METHOD_LIST ? hand_over_entries(transfer, errand)
-                                                 : hand_over_data(transfer, errand);
+    struct disk_op *op = self->op;
+    bool ready = op->method == METHOD_PUT    ? fill_body(transfer, op)
+                 : op->method == METHOD_LIST ? deliver_entries(transfer, op)
+                                             : deliver_data(transfer, op);
 
     if (transfer->ended)
         return;
     if (!ready) {
         transfer_pause(transfer);
-    } else if (errand->finished) {
-        conclude(transfer, errand);
+    } else if (op->finished) {
+        conclude(transfer, op);
     } else {
-        self->away = true;
-        crew_submit(transfer->session->transport->disk_threads, &errand->task);
+        self->in_flight = true;
+        thread_pool_submit(transfer->session->transport->disk_threads, &op->task);
     }
 }
 
-void mailbox_deliver(struct mailbox *mailbox)
+void completion_queue_deliver(struct completion_queue *completions)
 {
     struct list arrived;
     eventfd_t count;
 
     list_init(&arrived);
-    pthread_mutex_lock(&mailbox->mutex);
-    eventfd_read(mailbox->event_fd, &count);
-    LIST_FOR_EACH (link, &mailbox->errands) {
+    pthread_mutex_lock(&completions->mutex);
+    eventfd_read(completions->event_fd, &count);
+    LIST_FOR_EACH (link, &completions->ops) {
         list_remove(link);
         list_append(&arrived, link);
     }
-    pthread_mutex_unlock(&mailbox->mutex);
+    pthread_mutex_unlock(&completions->mutex);
     LIST_FOR_EACH (link, &arrived) {
-        struct transfer *transfer = CONTAINER_OF(link, struct errand, link)->transfer;
+        struct transfer *transfer = CONTAINER_OF(link, struct disk_op, link)->transfer;
 
         list_remove(link);
-        ((struct directory_transfer *)transfer)->away = false;
+        ((struct directory_transfer *)transfer)->in_flight = false;
         transfer_moved(transfer);
         if (!transfer->ended)
             advance(transfer);
@@ -322,40 +321,40 @@ void mailbox_deliver(struct mailbox *mailbox)
 static bool begin(struct transfer *transfer)
 {
     const struct request *request = transfer->request;
-    struct errand *errand;
+    struct disk_op *op;
 
     if (!descriptors_take(transfer->session, 1))
         return false;
-    errand = xcalloc(1, sizeof(*errand));
-    errand->task = (struct task){ .run = run_step, .key = transfer->endpoint->key };
-    errand->mailbox = transfer->session->mailbox;
-    errand->mailbox->references++;
-    list_init(&errand->link);
-    errand->transfer = transfer;
-    errand->method = request->method;
-    errand->root = xstrdup(transfer->endpoint->location);
-    errand->path = transfer_path(transfer, &errand->names_directory);
-    errand->offset = request->method == METHOD_GET ? request->offset : 0;
-    errand->left_bytes = request->length;
-    errand->step_bytes = session_buffer_bytes(transfer->session);
-    errand->fd = -1;
-    ((struct directory_transfer *)transfer)->errand = errand;
+    op = xcalloc(1, sizeof(*op));
+    op->task = (struct task){ .run = run_step, .key = transfer->endpoint->key };
+    op->completions = transfer->session->mailbox;
+    op->completions->references++;
+    list_init(&op->link);
+    op->transfer = transfer;
+    op->method = request->method;
+    op->root = xstrdup(transfer->endpoint->location);
+    op->path = transfer_path(transfer, &op->names_directory);
+    op->offset = request->method == METHOD_GET ? request->offset : 0;
+    op->left_bytes = request->length;
+    op->step_bytes = session_buffer_bytes(transfer->session);
+    op->fd = -1;
+    ((struct directory_transfer *)transfer)->op = op;
     advance(transfer);
     return true;
 }
 
-/* Returns false if a step is under way; that then discards the errand. */
-static bool recall(struct crew *crew, struct errand *errand)
+/* Returns false if a step is under way; that then discards the operation. */
+static bool cancel_step(struct thread_pool *workers, struct disk_op *op)
 {
     bool returned;
 
-    if (crew_withdraw(crew, &errand->task))
+    if (thread_pool_withdraw(workers, &op->task))
         return true;
-    pthread_mutex_lock(&errand->mailbox->mutex);
-    returned = !list_is_empty(&errand->link);
-    list_remove(&errand->link);
-    errand->transfer = NULL;
-    pthread_mutex_unlock(&errand->mailbox->mutex);
+    pthread_mutex_lock(&op->completions->mutex);
+    returned = !list_is_empty(&op->link);
+    list_remove(&op->link);
+    op->transfer = NULL;
+    pthread_mutex_unlock(&op->completions->mutex);
     return returned;
 }
 
@@ -363,16 +362,16 @@ static void release(struct transfer *transfer)
 {
     struct directory_transfer *self = (struct directory_transfer *)transfer;
     struct transport *transport = transfer->session->transport;
-    struct errand *errand = self->errand;
+    struct disk_op *op = self->op;
 
     descriptors_give(transport, 1);
-    if (self->away && !recall(transport->disk_threads, errand))
+    if (self->in_flight && !cancel_step(transport->disk_threads, op))
         return;
-    errand->task.run = discard;
-    if (holds_files(errand)) /* Even closing can block. */
-        crew_submit(transport->disk_threads, &errand->task);
+    op->task.run = discard;
+    if (holds_files(op)) /* Even closing can block. */
+        thread_pool_submit(transport->disk_threads, &op->task);
     else
-        discard(&errand->task);
+        discard(&op->task);
 }
 
 const struct driver directory_driver = {

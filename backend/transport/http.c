@@ -42,7 +42,7 @@ const char *http_header(const struct http_transfer *http, const char *name)
 {
     struct curl_header *header;
 
-    if (curl_easy_header(http->seat->easy, name, 0, CURLH_HEADER, -1, &header) != CURLHE_OK)
+    if (curl_easy_header(http->connection->easy, name, 0, CURLH_HEADER, -1, &header) != CURLHE_OK)
         return NULL;
     return header->value;
 }
@@ -86,15 +86,15 @@ static bool accept_range(struct http_transfer *http)
            protocol_number(&text, &total) && total == last + 1;
 }
 
-/* Ends the transfer if the head of a successful answer cannot be meant for this request. */
-static void judge_head(struct http_transfer *http)
+/* Ends the transfer if the headers of a successful answer cannot be meant for this request. */
+static void check_headers(struct http_transfer *http)
 {
     struct transfer *transfer = &http->transfer;
     const char *type = NULL;
     uint64_t length;
 
-    curl_easy_getinfo(http->seat->easy, CURLINFO_RESPONSE_CODE, &http->status);
-    curl_easy_getinfo(http->seat->easy, CURLINFO_CONTENT_TYPE, &type);
+    curl_easy_getinfo(http->connection->easy, CURLINFO_RESPONSE_CODE, &http->status);
+    curl_easy_getinfo(http->connection->easy, CURLINFO_CONTENT_TYPE, &type);
     if (http->status == 200 && type && strncasecmp(type, "text/html", 9) == 0) {
         transfer_end(transfer, -EPROTO, "it answered with a web page");
     } else if (!is_success(http->status)) {
@@ -116,12 +116,12 @@ static void judge_head(struct http_transfer *http)
 }
 
 /* A body that nobody wants is read to keep the connection, but not for ever. */
-static void skim(struct http_transfer *http, const char *data, size_t bytes)
+static void discard_body(struct http_transfer *http, const char *data, size_t bytes)
 {
-    if (http->body_bytes < sizeof(http->complaint) - 1) {
-        size_t kept = MIN(bytes, sizeof(http->complaint) - 1 - (size_t)http->body_bytes);
+    if (http->body_bytes < sizeof(http->error_body) - 1) {
+        size_t kept = MIN(bytes, sizeof(http->error_body) - 1 - (size_t)http->body_bytes);
 
-        *(char *)mempcpy(http->complaint + http->body_bytes, data, kept) = '\0';
+        *(char *)mempcpy(http->error_body + http->body_bytes, data, kept) = '\0';
     }
     if (http->body_bytes > UNWANTED_MAX_BYTES)
         transfer_end(&http->transfer, -EPROTO, "it answered with HTTP status %ld and a long page",
@@ -130,13 +130,13 @@ static void skim(struct http_transfer *http, const char *data, size_t bytes)
 
 static size_t on_body(char *data, size_t one, size_t bytes, void *context)
 {
-    struct http_transfer *http = ((struct seat *)context)->owner;
+    struct http_transfer *http = ((struct http_connection *)context)->owner;
     struct transfer *transfer = &http->transfer;
 
     (void)one;
     if (!transfer->ended && http->status == 0) {
         transfer_answered(transfer);
-        judge_head(http);
+        check_headers(http);
     }
     if (transfer->ended || bytes == 0)
         return 0;
@@ -153,7 +153,7 @@ static size_t on_body(char *data, size_t one, size_t bytes, void *context)
         if (!http->exchange.sink(http, (uint8_t *)data, bytes))
             transfer_end(transfer, -EPROTO, "its listing makes no sense");
     } else {
-        skim(http, data, bytes);
+        discard_body(http, data, bytes);
     }
     http->body_bytes += bytes;
     return bytes;
@@ -161,7 +161,7 @@ static size_t on_body(char *data, size_t one, size_t bytes, void *context)
 
 static size_t on_upload(char *out, size_t one, size_t capacity, void *context)
 {
-    struct http_transfer *http = ((struct seat *)context)->owner;
+    struct http_transfer *http = ((struct http_connection *)context)->owner;
     struct transfer *transfer = &http->transfer;
     struct request *request = transfer->request;
     size_t bytes;
@@ -188,7 +188,7 @@ static size_t on_upload(char *out, size_t one, size_t capacity, void *context)
 
 static int on_rewind(void *context, curl_off_t offset, int origin)
 {
-    struct http_transfer *http = ((struct seat *)context)->owner;
+    struct http_transfer *http = ((struct http_connection *)context)->owner;
 
     if (origin != SEEK_SET)
         return CURL_SEEKFUNC_FAIL;
@@ -275,19 +275,19 @@ static void launch(struct http_transfer *http, bool fresh_connection)
     http->status = 0;
     http->body_bytes = http->sent_bytes = 0;
     http->expected_bytes = UNKNOWN_BYTES;
-    http->complaint[0] = '\0';
+    http->error_body[0] = '\0';
     http->transfer.paused = false;
-    curl_easy_setopt(http->seat->easy, CURLOPT_FRESH_CONNECT, (long)fresh_connection);
-    seat_run(http->seat);
+    curl_easy_setopt(http->connection->easy, CURLOPT_FRESH_CONNECT, (long)fresh_connection);
+    connection_run(http->connection);
 }
 
-/* A server may close a kept connection just as a request sets out. libcurl starts over by itself
+/* A server may close a kept connection just as a request is sent. libcurl starts over by itself
  * only in some of those cases. */
 static bool lost_kept_connection(const struct http_transfer *http, CURLcode code)
 {
     long new_connections = 0;
 
-    curl_easy_getinfo(http->seat->easy, CURLINFO_NUM_CONNECTS, &new_connections);
+    curl_easy_getinfo(http->connection->easy, CURLINFO_NUM_CONNECTS, &new_connections);
     return new_connections == 0 && http->body_bytes == 0 && !http->reconnected &&
            (code == CURLE_SEND_ERROR || code == CURLE_RECV_ERROR || code == CURLE_GOT_NOTHING ||
             code == CURLE_HTTP2 || code == CURLE_HTTP2_STREAM || code == CURLE_SEND_FAIL_REWIND);
@@ -298,7 +298,7 @@ static void report_failure(struct http_transfer *http, CURLcode code)
     struct transfer *transfer = &http->transfer;
     long number = 0;
 
-    curl_easy_getinfo(http->seat->easy, CURLINFO_OS_ERRNO, &number);
+    curl_easy_getinfo(http->connection->easy, CURLINFO_OS_ERRNO, &number);
     if (http->exchange.sink && http->body_bytes > 0)
         transfer_end(transfer, -EPROTO, "its listing was cut short");
     else if (code == CURLE_WEIRD_SERVER_REPLY || code == CURLE_UNSUPPORTED_PROTOCOL)
@@ -325,13 +325,13 @@ static void check_lengths(struct http_transfer *http)
         transfer_end(transfer, -ENODATA, "the file is too short");
 }
 
-static void on_exchange_done(struct seat *seat, CURLcode code)
+static void on_exchange_done(struct http_connection *connection, CURLcode code)
 {
-    struct http_transfer *http = seat->owner;
+    struct http_transfer *http = connection->owner;
     struct transfer *transfer = &http->transfer;
 
     if (!transfer->ended && http->status == 0)
-        judge_head(http);
+        check_headers(http);
     if (transfer->ended)
         return;
     /* A refusal counts even if the server then hung up on the rest of an upload. */
@@ -351,11 +351,11 @@ static void on_exchange_done(struct seat *seat, CURLcode code)
         http->exchange.then(http, status_meaning(http->status));
 }
 
-static void configure_once(struct seat *seat)
+static void configure_once(struct http_connection *connection)
 {
-    CURL *easy = seat->easy;
+    CURL *easy = connection->easy;
 
-    seat->on_done = on_exchange_done;
+    connection->on_done = on_exchange_done;
     curl_easy_setopt(easy, CURLOPT_NOSIGNAL, 1L);
     curl_easy_setopt(easy, CURLOPT_PROXY, "");
     curl_easy_setopt(easy, CURLOPT_PROTOCOLS_STR, "http,https");
@@ -364,11 +364,11 @@ static void configure_once(struct seat *seat)
     curl_easy_setopt(easy, CURLOPT_HTTP_VERSION, (long)CURL_HTTP_VERSION_2TLS);
     curl_easy_setopt(easy, CURLOPT_SSLVERSION, (long)CURL_SSLVERSION_TLSv1_2);
     curl_easy_setopt(easy, CURLOPT_WRITEFUNCTION, on_body);
-    curl_easy_setopt(easy, CURLOPT_WRITEDATA, seat);
+    curl_easy_setopt(easy, CURLOPT_WRITEDATA, connection);
     curl_easy_setopt(easy, CURLOPT_READFUNCTION, on_upload);
-    curl_easy_setopt(easy, CURLOPT_READDATA, seat);
+    curl_easy_setopt(easy, CURLOPT_READDATA, connection);
     curl_easy_setopt(easy, CURLOPT_SEEKFUNCTION, on_rewind);
-    curl_easy_setopt(easy, CURLOPT_SEEKDATA, seat);
+    curl_easy_setopt(easy, CURLOPT_SEEKDATA, connection);
 }
 
 /* A private CA replaces the system's. Of those, the directory is read only as far as needed,
@@ -385,22 +385,22 @@ static void trust(CURL *easy, const char *ca_file)
 bool http_begin(struct http_transfer *http)
 {
     const struct endpoint *endpoint = http->transfer.endpoint;
-    struct seat *seat = seat_take(http->transfer.session, endpoint);
+    struct http_connection *connection = connection_take(http->transfer.session, endpoint);
 
-    if (!seat)
+    if (!connection)
         return false;
-    if (!seat->endpoint)
-        configure_once(seat);
-    if (seat->endpoint != endpoint) {
-        curl_easy_setopt(seat->easy, CURLOPT_HTTPHEADER, endpoint->headers);
+    if (!connection->endpoint)
+        configure_once(connection);
+    if (connection->endpoint != endpoint) {
+        curl_easy_setopt(connection->easy, CURLOPT_HTTPHEADER, endpoint->headers);
         if (strncmp(endpoint->origin, "https:", 6) == 0)
-            trust(seat->easy, endpoint->ca_file);
-        if (endpoint->bucket || (seat->endpoint && seat->endpoint->bucket))
-            s3_set_signing(endpoint->bucket, seat->easy);
+            trust(connection->easy, endpoint->ca_file);
+        if (endpoint->bucket || (connection->endpoint && connection->endpoint->bucket))
+            s3_set_signing(endpoint->bucket, connection->easy);
     }
-    seat->endpoint = endpoint;
-    seat->owner = http;
-    http->seat = seat;
+    connection->endpoint = endpoint;
+    connection->owner = http;
+    http->connection = connection;
     http->path = transfer_path(&http->transfer, &http->names_directory);
     return true;
 }
@@ -415,7 +415,7 @@ static void set_range(const struct http_transfer *http)
                  request->offset + request->length - 1);
     else
         snprintf(range, sizeof(range), "%" PRIu64 "-", request->offset);
-    curl_easy_setopt(http->seat->easy, CURLOPT_RANGE, wants_range(http) ? range : NULL);
+    curl_easy_setopt(http->connection->easy, CURLOPT_RANGE, wants_range(http) ? range : NULL);
 }
 
 static void size_buffers(const struct http_transfer *http)
@@ -424,16 +424,16 @@ static void size_buffers(const struct http_transfer *http)
     uint64_t bytes = MIN(session_buffer_bytes(http->transfer.session), length + KIB);
 
     bytes = MAX(bytes, BUFFER_MIN_BYTES);
-    curl_easy_setopt(http->seat->easy, CURLOPT_BUFFERSIZE,
+    curl_easy_setopt(http->connection->easy, CURLOPT_BUFFERSIZE,
                      (long)(http->exchange.kind == EXCHANGE_DOWNLOAD ? bytes : BUFFER_MIN_BYTES));
     if (http->exchange.kind == EXCHANGE_UPLOAD)
-        curl_easy_setopt(http->seat->easy, CURLOPT_UPLOAD_BUFFERSIZE, (long)bytes);
+        curl_easy_setopt(http->connection->easy, CURLOPT_UPLOAD_BUFFERSIZE, (long)bytes);
 }
 
 void http_send(struct http_transfer *http, const struct exchange *exchange)
 {
     bool has_body = exchange->kind == EXCHANGE_UPLOAD;
-    CURL *easy = http->seat->easy;
+    CURL *easy = http->connection->easy;
 
     free(http->exchange.url);
     http->exchange = *exchange;
@@ -465,11 +465,11 @@ void http_resume(struct transfer *transfer)
     struct http_transfer *http = (struct http_transfer *)transfer;
     CURLcode code;
 
-    if (!http->seat->added) {
+    if (!http->connection->added) {
         launch(http, false);
         return;
     }
-    code = curl_easy_pause(http->seat->easy, CURLPAUSE_CONT);
+    code = curl_easy_pause(http->connection->easy, CURLPAUSE_CONT);
     if (code != CURLE_OK)
         report_failure(http, code);
 }
@@ -478,10 +478,10 @@ void http_release(struct transfer *transfer)
 {
     struct http_transfer *http = (struct http_transfer *)transfer;
 
-    seat_stop(http->seat);
+    connection_stop(http->connection);
     if (http->exchange.kind == EXCHANGE_UPLOAD) /* This frees the buffer. */
-        curl_easy_setopt(http->seat->easy, CURLOPT_UPLOAD_BUFFERSIZE, (long)BUFFER_MIN_BYTES);
-    seat_give(http->seat);
+        curl_easy_setopt(http->connection->easy, CURLOPT_UPLOAD_BUFFERSIZE, (long)BUFFER_MIN_BYTES);
+    connection_give(http->connection);
     free(http->exchange.url);
     free(http->path);
 }

@@ -1,10 +1,10 @@
-/* HTTP exchanges. A dialect turns a request into one or more of them, each started by the `then`
- * of the one before. */
+/* HTTP exchanges. A driver (WebDAV or S3) turns a request into one or more of them, each started by
+ * the `then` of the one before. */
 #pragma once
 
 #include "backend/transport/connection_pool.h"
 
-#define HTTP_COMPLAINT_BYTES 512
+#define HTTP_ERROR_BODY_BYTES 512
 
 struct http_transfer;
 
@@ -30,15 +30,15 @@ struct exchange {
 
 struct http_transfer {
     struct transfer transfer;
-    struct seat *seat;
+    struct http_connection *connection;
     char *path; /* as transfer_path() gives it */
     bool names_directory;
 
     struct exchange exchange;
-    long status; /* 0 until the answer's head has been judged */
+    long status; /* 0 until the answer's headers have been checked */
     uint64_t sent_bytes, body_bytes, expected_bytes;
     bool reconnected, retried;
-    char complaint[HTTP_COMPLAINT_BYTES]; /* the start of a failure's body */
+    char error_body[HTTP_ERROR_BODY_BYTES]; /* the start of a failure's body */
 };
 
 /* For a driver's functions of the same names. */

@@ -1,10 +1,10 @@
 /* What the parts of the transport share.
  *
  * A session moves each request, as a transfer, through a driver: `directory.c` for local disks, or
- * `http.c` with one of its dialects, `webdav.c` and `s3.c`.
+ * `http.c` with one of its protocols, `webdav.c` and `s3.c`.
  *
  * Locking: the transport's mutex guards its own fields and is never held across I/O. A session and
- * all that hangs from it belong to the borrower, but for the mailbox. */
+ * its transfers belong to the borrower. Only its completion queue is shared. */
 #pragma once
 
 #include <pthread.h>
@@ -13,14 +13,14 @@
 #include "util/list.h"
 #include "util/table.h"
 
-/* Endpoints are grouped into shards of this many; lane.h says why. */
+/* Endpoints are grouped into shards of this many; connection_pool.h says why. */
 #define SHARD_ENDPOINTS 64
 
 #define BUFFER_MIN_BYTES (16 * KIB)
 
 struct transport {
     char *token_file, *ca_file;
-    struct crew *disk_threads;
+    struct thread_pool *disk_threads;
     size_t descriptor_budget;
 
     pthread_mutex_t mutex;
@@ -28,7 +28,7 @@ struct transport {
     struct shard **shards;
     size_t shard_count, shard_capacity;
     struct list idle_sessions;
-    struct list idle_lanes; /* the longest idle first */
+    struct list idle_lanes; /* connection pools, the longest idle first */
     size_t descriptors;     /* charged to the budget */
     size_t width;           /* of the wide sessions that are out */
     pthread_cond_t width_returned;
@@ -38,7 +38,7 @@ struct shard {
     size_t number, endpoint_count;
     const char *origins[SHARD_ENDPOINTS];
     size_t origin_count;
-    struct list idle_lanes;
+    struct list idle_pools;
 };
 
 struct endpoint {
@@ -62,8 +62,8 @@ struct session {
     struct list link; /* while idle */
     size_t width, reserved_width;
     int epoll_fd;
-    struct mailbox *mailbox;
-    struct list lanes;
+    struct completion_queue *mailbox;
+    struct list lanes; /* the connection pools that it holds */
 
     struct list waiting; /* transfers that have not begun */
     struct list running;
@@ -71,7 +71,7 @@ struct session {
     struct list ended; /* or cancelled, and not yet released */
     bool polling;
 
-    /* The clock of timeouts, which stands still while the borrower is away for long. */
+    /* The clock of timeouts, which stands still while the borrower does not poll for long. */
     int64_t now_ms, away_ms, left_ms, next_check_ms;
     int64_t progress_ms;       /* when a transfer last began or ended */
     struct table late_answers; /* by origin: when it last gave one, as an int64_t */
@@ -103,7 +103,7 @@ struct driver {
 
 extern const struct driver directory_driver, webdav_driver, s3_driver;
 
-/* The request's on_done() follows later in the poll. Only the first verdict counts. */
+/* The request's on_done() follows later in the poll. Only the first result counts. */
 void transfer_end(struct transfer *transfer, int rc, const char *format, ...) PRINTF_LIKE(3, 4);
 
 /* The same, where more is known of the cause than `rc` tells. */
@@ -138,10 +138,10 @@ bool descriptors_take(struct session *session, size_t count);
 void descriptors_give(struct transport *transport, size_t count);
 
 /* Where the disk threads leave finished steps. It outlives its session while any is under way. */
-struct mailbox *mailbox_new(void);
-int mailbox_fd(const struct mailbox *mailbox);
-void mailbox_deliver(struct mailbox *mailbox);
-void mailbox_unref(struct mailbox *mailbox);
+struct completion_queue *completion_queue_new(void);
+int completion_queue_fd(const struct completion_queue *completions);
+void completion_queue_deliver(struct completion_queue *completions);
+void completion_queue_unref(struct completion_queue *completions);
 
 /* These fill in the endpoint's part for HTTP. */
 int webdav_prepare(struct endpoint *endpoint, const char *token_file, struct error *err);

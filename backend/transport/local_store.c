@@ -14,8 +14,8 @@
 #include "util/hash.h"
 #include "util/mem.h"
 
-#define DRAFT_PREFIX ".draft-"
-#define DRAFT_LIFE_MS DAY_MS
+#define TEMP_PREFIX ".draft-"
+#define TEMP_LIFE_MS DAY_MS
 #define WRITEBACK_BYTES MIB
 #define UNCACHED_BYTES (256 * KIB)
 #define OPEN_DIRECTORY (O_RDONLY | O_DIRECTORY | O_CLOEXEC)
@@ -116,7 +116,7 @@ static int open_parent_or_above(const char *root, const char *path, const char *
     return fd;
 }
 
-int shelf_open(const char *root, const char *path, int *fd, uint64_t *size)
+int local_store_open(const char *root, const char *path, int *fd, uint64_t *size)
 {
     struct stat status;
     int rc = 0;
@@ -150,7 +150,7 @@ static int sync_at(int parent, const char *name)
     return rc;
 }
 
-int shelf_make_directory(const char *root, const char *path)
+int local_store_make_directory(const char *root, const char *path)
 {
     const char *name;
     int rc, parent = open_parent_or_above(root, path, &name);
@@ -165,7 +165,7 @@ int shelf_make_directory(const char *root, const char *path)
 }
 
 /* Not synced: a file that comes back after a power cut is garbage again, and no more. */
-int shelf_remove(const char *root, const char *path, bool is_directory)
+int local_store_remove(const char *root, const char *path, bool is_directory)
 {
     const char *name;
     int rc, parent = open_parent_or_above(root, path, &name);
@@ -177,15 +177,15 @@ int shelf_remove(const char *root, const char *path, bool is_directory)
     return rc;
 }
 
-static void name_draft(struct draft *draft)
+static void name_temp_file(struct temp_file *temp)
 {
     struct id id = id_random();
 
-    snprintf(draft->name, sizeof(draft->name), DRAFT_PREFIX "%s", id_hex(&id).text);
+    snprintf(temp->name, sizeof(temp->name), TEMP_PREFIX "%s", id_hex(&id).text);
 }
 
 /* A file without a name leaves nothing after a crash, but is given one through /proc. */
-static int create_draft(int parent, struct draft *draft)
+static int open_temp_file(int parent, struct temp_file *temp)
 {
     static atomic_bool has_proc;
     int fd;
@@ -197,105 +197,105 @@ static int create_draft(int parent, struct draft *draft)
         if (fd >= 0 || (errno != EOPNOTSUPP && errno != EISDIR))
             return fd;
     }
-    name_draft(draft);
-    return openat(parent, draft->name, O_CREAT | O_EXCL | O_WRONLY | O_CLOEXEC, 0666);
+    name_temp_file(temp);
+    return openat(parent, temp->name, O_CREAT | O_EXCL | O_WRONLY | O_CLOEXEC, 0666);
 }
 
-int shelf_begin(const char *root, const char *path, struct draft *draft)
+int temp_file_create(const char *root, const char *path, struct temp_file *temp)
 {
     const char *name;
     int rc = 0, parent = open_parent(root, path, &name);
 
-    *draft = (struct draft){ 0 };
+    *temp = (struct temp_file){ 0 };
     if (parent < 0)
         return parent;
-    draft->fd = create_draft(parent, draft);
-    if (draft->fd < 0) {
+    temp->fd = open_temp_file(parent, temp);
+    if (temp->fd < 0) {
         rc = last_error();
     } else {
-        draft->open = true;
-        draft->root = xstrdup(root);
-        draft->path = xstrdup(path);
+        temp->open = true;
+        temp->root = xstrdup(root);
+        temp->path = xstrdup(path);
     }
     close(parent);
     return rc;
 }
 
-int shelf_append(struct draft *draft, const void *data, size_t bytes)
+int temp_file_append(struct temp_file *temp, const void *data, size_t bytes)
 {
-    int rc = pwrite_full(draft->fd, data, bytes, draft->size);
+    int rc = pwrite_full(temp->fd, data, bytes, temp->size);
     uint64_t whole;
 
-    draft->size += bytes;
-    whole = draft->size - draft->size % WRITEBACK_BYTES;
-    if (rc == 0 && whole > draft->flushed_bytes) {
+    temp->size += bytes;
+    whole = temp->size - temp->size % WRITEBACK_BYTES;
+    if (rc == 0 && whole > temp->flushed_bytes) {
         /* The disk works while the rest arrives. Its errors show in the sync. */
-        sync_file_range(draft->fd, (off_t)draft->flushed_bytes,
-                        (off_t)(whole - draft->flushed_bytes), SYNC_FILE_RANGE_WRITE);
-        draft->flushed_bytes = whole;
+        sync_file_range(temp->fd, (off_t)temp->flushed_bytes, (off_t)(whole - temp->flushed_bytes),
+                        SYNC_FILE_RANGE_WRITE);
+        temp->flushed_bytes = whole;
     }
     return rc;
 }
 
-static int publish(struct draft *draft, int parent, const char *name)
+static int link_into_place(struct temp_file *temp, int parent, const char *name)
 {
-    if (!draft->name[0]) {
+    if (!temp->name[0]) {
         char self[32];
 
-        snprintf(self, sizeof(self), "/proc/self/fd/%d", draft->fd);
+        snprintf(self, sizeof(self), "/proc/self/fd/%d", temp->fd);
         if (linkat(AT_FDCWD, self, parent, name, AT_SYMLINK_FOLLOW) == 0)
             return 0;
         if (errno != EEXIST)
             return last_error();
         /* Only a rename replaces a file in one step. The old one must not go before the disk
          * knows that the new one has a link. */
-        name_draft(draft);
-        if (linkat(AT_FDCWD, self, parent, draft->name, AT_SYMLINK_FOLLOW) < 0 ||
-            fsync(draft->fd) < 0)
+        name_temp_file(temp);
+        if (linkat(AT_FDCWD, self, parent, temp->name, AT_SYMLINK_FOLLOW) < 0 ||
+            fsync(temp->fd) < 0)
             return last_error();
     }
-    if (renameat(parent, draft->name, parent, name) < 0)
+    if (renameat(parent, temp->name, parent, name) < 0)
         return last_error();
-    draft->name[0] = '\0';
+    temp->name[0] = '\0';
     return 0;
 }
 
-int shelf_commit(struct draft *draft)
+int temp_file_commit(struct temp_file *temp)
 {
     const char *name;
     int rc, parent;
 
-    if (fdatasync(draft->fd) < 0)
+    if (fdatasync(temp->fd) < 0)
         return last_error();
-    parent = open_parent(draft->root, draft->path, &name);
+    parent = open_parent(temp->root, temp->path, &name);
     if (parent < 0)
         return parent;
-    rc = publish(draft, parent, name);
+    rc = link_into_place(temp, parent, name);
     /* The file again, for its link count: without a journal the directory's sync omits that. */
-    if (rc == 0 && (fsync(draft->fd) < 0 || fsync(parent) < 0))
+    if (rc == 0 && (fsync(temp->fd) < 0 || fsync(parent) < 0))
         rc = last_error();
     /* A large fragment is seldom read soon, and its pages serve the next upload better. */
-    if (draft->size >= UNCACHED_BYTES)
-        posix_fadvise(draft->fd, 0, 0, POSIX_FADV_DONTNEED);
+    if (temp->size >= UNCACHED_BYTES)
+        posix_fadvise(temp->fd, 0, 0, POSIX_FADV_DONTNEED);
     close(parent);
     return rc;
 }
 
-void shelf_release(struct draft *draft)
+void temp_file_close(struct temp_file *temp)
 {
     const char *name;
     int parent;
 
-    if (!draft->open)
+    if (!temp->open)
         return;
-    close(draft->fd);
-    if (draft->name[0] && (parent = open_parent(draft->root, draft->path, &name)) >= 0) {
-        unlinkat(parent, draft->name, 0);
+    close(temp->fd);
+    if (temp->name[0] && (parent = open_parent(temp->root, temp->path, &name)) >= 0) {
+        unlinkat(parent, temp->name, 0);
         close(parent);
     }
-    free(draft->root);
-    free(draft->path);
-    *draft = (struct draft){ 0 };
+    free(temp->root);
+    free(temp->path);
+    *temp = (struct temp_file){ 0 };
 }
 
 static uint64_t kernel_id;
@@ -358,14 +358,14 @@ static bool has_stopped_writing(int directory)
     return stopped;
 }
 
-static enum refusal foresee_refusal(int directory, const struct statvfs *space)
+static enum refusal predict_refusal(int directory, const struct statvfs *space)
 {
     if ((space->f_flag & ST_RDONLY) || has_stopped_writing(directory))
         return REFUSAL_READ_ONLY;
     if (faccessat(directory, ".", W_OK, AT_EACCESS) < 0 && (errno == EACCES || errno == EROFS))
         return refusal_of_error(-errno);
-    /* Some filesystems charge a draft and its name an inode each. Those that make inodes as they
-     * go have none left only when they are full. */
+    /* Some filesystems charge a temporary file and its name an inode each. Those that make inodes
+     * as they go have none left only when they are full. */
     if (space->f_files > 0 && space->f_favail < 2 && space->f_bavail > 0)
         return REFUSAL_NO_INODES;
     return REFUSAL_NONE;
@@ -384,11 +384,11 @@ static struct node_facts describe_disk(int fd)
     facts.has_space = space.f_blocks > 0;
     facts.total_bytes = (uint64_t)space.f_blocks * space.f_frsize;
     facts.free_bytes = (uint64_t)space.f_bavail * space.f_frsize;
-    facts.write_refusal = foresee_refusal(fd, &space);
+    facts.write_refusal = predict_refusal(fd, &space);
     return facts;
 }
 
-int shelf_list(const char *root, const char *path, DIR **out, struct node_facts *facts)
+int local_store_list(const char *root, const char *path, DIR **out, struct node_facts *facts)
 {
     int rc, fd = open_directory(root, path);
 
@@ -403,15 +403,15 @@ int shelf_list(const char *root, const char *path, DIR **out, struct node_facts 
     return rc;
 }
 
-/* Where a draft needs a name, a crash can leave it behind. */
-static void sweep_if_stale(DIR *directory, const struct shelf_entry *entry)
+/* Where a temporary file needs a name, a crash can leave it behind. */
+static void remove_if_abandoned(DIR *directory, const struct local_store_entry *entry)
 {
-    if (strncmp(entry->name, DRAFT_PREFIX, strlen(DRAFT_PREFIX)) == 0 &&
-        entry->status.st_mtime < (clock_wall_ms() - DRAFT_LIFE_MS) / SECOND_MS)
+    if (strncmp(entry->name, TEMP_PREFIX, strlen(TEMP_PREFIX)) == 0 &&
+        entry->status.st_mtime < (clock_wall_ms() - TEMP_LIFE_MS) / SECOND_MS)
         unlinkat(dirfd(directory), entry->name, 0);
 }
 
-int shelf_next(DIR *directory, struct shelf_entry *entry)
+int local_store_next(DIR *directory, struct local_store_entry *entry)
 {
     for (;;) {
         const struct dirent *found;
@@ -427,7 +427,7 @@ int shelf_next(DIR *directory, struct shelf_entry *entry)
             if (errno != ENOENT)
                 return error_code(-errno);
         } else if (entry->name[0] == '.') {
-            sweep_if_stale(directory, entry);
+            remove_if_abandoned(directory, entry);
         } else if (S_ISREG(entry->status.st_mode) || S_ISDIR(entry->status.st_mode)) {
             return 1;
         }

@@ -2,7 +2,7 @@
  *
  * (1) Nothing outside `root` is touched: below it no symlink is followed, and a name that begins
  *     with a dot is refused (-EINVAL).
- * (2) A file appears whole or not at all, and is on the disk when shelf_commit() returns.
+ * (2) A file appears whole or not at all, and is on the disk when temp_file_commit() returns.
  * (3) `root` is looked up by every call, so a disk that is unmounted is not written under.
  *
  * A path is relative to `root`, has no final slash, and is "" for `root` itself. Every call may
@@ -15,35 +15,35 @@
 
 #include "backend/transport.h"
 
-int shelf_open(const char *root, const char *path, int *fd, uint64_t *size);
-int shelf_make_directory(const char *root, const char *path);
-int shelf_remove(const char *root, const char *path, bool is_directory);
+int local_store_open(const char *root, const char *path, int *fd, uint64_t *size);
+int local_store_make_directory(const char *root, const char *path);
+int local_store_remove(const char *root, const char *path, bool is_directory);
 
-#define SHELF_DRAFT_NAME_MAX 48
+#define TEMP_NAME_MAX 48
 
 /* A file that is being written. All zeros is none. */
-struct draft {
+struct temp_file {
     bool open;
     int fd;
     uint64_t size, flushed_bytes;
     char *root, *path;
-    char name[SHELF_DRAFT_NAME_MAX]; /* while it has a temporary one */
+    char name[TEMP_NAME_MAX]; /* while it has a temporary one */
 };
 
-int shelf_begin(const char *root, const char *path, struct draft *draft);
-int shelf_append(struct draft *draft, const void *data, size_t bytes);
-int shelf_commit(struct draft *draft);
+int temp_file_create(const char *root, const char *path, struct temp_file *temp);
+int temp_file_append(struct temp_file *temp, const void *data, size_t bytes);
+int temp_file_commit(struct temp_file *temp);
 
-/* Ends every draft, committed or not. Harmless on none. */
-void shelf_release(struct draft *draft);
+/* Ends every temporary file, committed or not. Harmless on none. */
+void temp_file_close(struct temp_file *temp);
 
-struct shelf_entry {
+struct local_store_entry {
     const char *name; /* valid until the next call */
     struct stat status;
 };
 
 /* The caller ends with closedir(). */
-int shelf_list(const char *root, const char *path, DIR **out, struct node_facts *facts);
+int local_store_list(const char *root, const char *path, DIR **out, struct node_facts *facts);
 
 /* Returns 1 with the next file or directory, and 0 at the end. */
-int shelf_next(DIR *directory, struct shelf_entry *entry);
+int local_store_next(DIR *directory, struct local_store_entry *entry);

@@ -1,4 +1,4 @@
-/* The dialect of S3.
+/* The driver for S3.
  *
  * S3 has no directories, but a node must be able to lack one. So MKDIR leaves a marker, an empty
  * key that ends with a slash, and a directory exists if it has a marker or, like one that another
@@ -124,7 +124,7 @@ struct error_code {
 /* Only letters, so that no echo of the request reaches a log. */
 static struct error_code error_code_of(const struct s3_transfer *s3)
 {
-    const char *element = strstr(s3->http.complaint, "<Code>");
+    const char *element = strstr(s3->http.error_body, "<Code>");
     struct error_code code = { "" };
 
     if (element)
@@ -231,7 +231,7 @@ static void send_for_file(struct s3_transfer *s3, enum exchange_kind kind, const
 }
 
 /* Sets `directory` to the request's path, or to what holds it. */
-static void aim(struct s3_transfer *s3, bool at_parent)
+static void set_directory(struct s3_transfer *s3, bool at_parent)
 {
     const char *path = s3->http.path, *slash = strrchr(path, '/');
     int length = (int)(!at_parent ? strlen(path) : slash ? (size_t)(slash - path) : 0);
@@ -317,7 +317,7 @@ static void after_page(struct s3_transfer *s3, int rc)
     }
 }
 
-/* The answer to HEAD has no body to explain a failure, so the listing gets its say. */
+/* The answer to HEAD has no body to explain a failure, so a listing is tried next. */
 static void after_marker(struct s3_transfer *s3, int rc)
 {
     if (rc == 0)
@@ -330,7 +330,7 @@ static void after_marker(struct s3_transfer *s3, int rc)
 
 static void check_directory(struct s3_transfer *s3, bool parent, s3_step_fn *then)
 {
-    aim(s3, parent);
+    set_directory(s3, parent);
     s3->after_check = then;
     if (s3->directory[0])
         send_for_key(s3, EXCHANGE_PLAIN, "HEAD", after_marker, s3->directory);
@@ -359,7 +359,7 @@ static void put_if_parent_exists(struct s3_transfer *s3, int rc)
     } else if (s3->http.transfer.request->method == METHOD_PUT) {
         send_for_file(s3, EXCHANGE_UPLOAD, "PUT", after_put);
     } else {
-        aim(s3, false);
+        set_directory(s3, false);
         send_for_key(s3, EXCHANGE_EMPTY_UPLOAD, "PUT", after_put, s3->directory);
     }
 }
@@ -388,7 +388,7 @@ static bool begin(struct transfer *transfer)
     } else if (method == METHOD_MKDIR) {
         check_directory(s3, false, make_if_absent);
     } else if (s3->http.names_directory) {
-        aim(s3, false);
+        set_directory(s3, false);
         request_page(s3, NULL);
     } else {
         send_for_file(s3, EXCHANGE_PLAIN, method == METHOD_HEAD ? "HEAD" : "DELETE", conclude);

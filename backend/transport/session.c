@@ -17,7 +17,7 @@
 #define AWAY_COUNTED_MS 100
 #define BUSY_FACTOR 4
 #define NARROW_WIDTH 32
-#define TURN_PATIENCE_MS (10 * SECOND_MS)
+#define WIDE_WAIT_MS (10 * SECOND_MS)
 #define SESSION_BUFFER_BYTES (16 * MIB)
 #define BUFFER_MAX_BYTES (256 * KIB)
 
@@ -150,15 +150,15 @@ static struct session *session_new(struct transport *transport)
 /* Fails only for want of descriptors, and is then tried again. */
 static bool open_loop(struct session *session)
 {
-    struct epoll_event event = { .events = EPOLLIN, .data.u64 = LANE_EVENT_NONE };
+    struct epoll_event event = { .events = EPOLLIN, .data.u64 = POOL_EVENT_NONE };
 
     if (session->mailbox)
         return true;
     if (session->epoll_fd < 0 && (session->epoll_fd = epoll_create1(EPOLL_CLOEXEC)) < 0)
         return false;
-    session->mailbox = mailbox_new();
+    session->mailbox = completion_queue_new();
     if (session->mailbox)
-        epoll_ctl(session->epoll_fd, EPOLL_CTL_ADD, mailbox_fd(session->mailbox), &event);
+        epoll_ctl(session->epoll_fd, EPOLL_CTL_ADD, completion_queue_fd(session->mailbox), &event);
     return session->mailbox != NULL;
 }
 
@@ -172,7 +172,7 @@ void session_destroy(struct session *session)
     if (session->epoll_fd >= 0)
         close(session->epoll_fd);
     if (session->mailbox)
-        mailbox_unref(session->mailbox);
+        completion_queue_unref(session->mailbox);
     free(session);
 }
 
@@ -195,12 +195,12 @@ struct session *session_borrow_now(struct transport *transport, size_t width)
     return session;
 }
 
-/* Two wide sessions that each got half of the descriptors they need would both fail, so they take
- * turns. The wait is bounded, because the other one may be the caller's own. */
+/* Two wide sessions that each got half of the descriptors they need would both fail, so one waits
+ * for the other. The wait is bounded, because the other one may be the caller's own. */
 struct session *session_borrow(struct transport *transport, size_t width)
 {
     size_t reserved = width > NARROW_WIDTH ? width : 0;
-    int64_t deadline_ms = clock_ms() + TURN_PATIENCE_MS;
+    int64_t deadline_ms = clock_ms() + WIDE_WAIT_MS;
     struct session *session;
 
     pthread_mutex_lock(&transport->mutex);
@@ -254,7 +254,7 @@ void session_return(struct session *session)
     abandon_all(session, &session->running);
     abandon_all(session, &session->resumed);
     release_ended(session);
-    lanes_return_unused(session);
+    connection_pools_return_unused(session);
     pthread_mutex_lock(&transport->mutex);
     transport->width -= session->reserved_width;
     if (session->reserved_width > 0)
@@ -310,7 +310,7 @@ static void resume(struct transfer *transfer)
 }
 
 /* Returns whether any was resumed, and so may have made a callback. */
-static bool set_going(struct session *session)
+static bool start_transfers(struct session *session)
 {
     bool any = !list_is_empty(&session->resumed);
     struct transfer *transfer;
@@ -351,7 +351,7 @@ static bool is_silent(const struct transfer *transfer)
                transfer->request->timeout_ms;
 }
 
-static void check_clocks(struct session *session)
+static void check_timeouts(struct session *session)
 {
     if (session->now_ms < session->next_check_ms)
         return;
@@ -391,27 +391,27 @@ static int wait_for_events(struct session *session, struct epoll_event *events, 
 }
 
 /* Returns whether anything happened. */
-static bool turn(struct session *session, int64_t wait_us)
+static bool poll_once(struct session *session, int64_t wait_us)
 {
     struct epoll_event events[EVENTS_MAX];
     bool busy = release_ended(session);
     int count;
 
-    busy |= set_going(session);
-    busy |= lanes_run_timers(session, &wait_us);
+    busy |= start_transfers(session);
+    busy |= connection_pools_run_timers(session, &wait_us);
     if (busy || !list_is_empty(&session->ended) || !list_is_empty(&session->resumed))
         wait_us = 0;
     count = wait_for_events(session, events, MIN(wait_us, CHECK_EVERY_MS * 1000));
     session->now_ms = clock_ms() - session->away_ms;
     for (int i = 0; i < count; i++) {
-        if (events[i].data.u64 == LANE_EVENT_NONE)
-            mailbox_deliver(session->mailbox);
+        if (events[i].data.u64 == POOL_EVENT_NONE)
+            completion_queue_deliver(session->mailbox);
         else
-            lanes_handle(session, &events[i]);
+            connection_pools_handle(session, &events[i]);
     }
-    lanes_collect(session);
+    connection_pools_collect(session);
     if (count < EVENTS_MAX) /* Otherwise an answer may be waiting unseen. */
-        check_clocks(session);
+        check_timeouts(session);
     return release_ended(session) || busy || count > 0;
 }
 
@@ -423,7 +423,7 @@ void session_poll(struct session *session, int64_t wait_us)
     session->away_ms += MAX(now_us / 1000 - session->left_ms - AWAY_COUNTED_MS, 0);
     session->now_ms = now_us / 1000 - session->away_ms;
     session->polling = true;
-    while (!turn(session, deadline_us - now_us) && (now_us = clock_us()) < deadline_us)
+    while (!poll_once(session, deadline_us - now_us) && (now_us = clock_us()) < deadline_us)
         continue;
     session->polling = false;
     session->left_ms = clock_ms();

@@ -12,35 +12,35 @@
 #define IDLE_MS (10 * SECOND_MS)
 
 /* The tasks of one key. */
-struct strand {
+struct task_queue {
     uint64_t key;
     struct list tasks;
-    struct list link; /* in the crew's `ready` while it has a task and may take a thread */
+    struct list link; /* in the pool's `ready` while it has a task and may take a thread */
     size_t running;
 };
 
-struct crew {
+struct thread_pool {
     pthread_mutex_t mutex;
     pthread_cond_t work, thread_ended;
-    struct table strands;
+    struct table queues;
     struct list ready;
     size_t threads_per_key, threads, idle;
-    bool summoned; /* a thread is on its way */
+    bool waking; /* a thread is starting or waking */
     bool closing, abandoned;
 };
 
-static void *serve(void *argument);
+static void *run_worker(void *argument);
 
-static void destroy(struct crew *crew)
+static void destroy(struct thread_pool *workers)
 {
-    table_free(&crew->strands);
-    pthread_cond_destroy(&crew->work);
-    pthread_cond_destroy(&crew->thread_ended);
-    pthread_mutex_destroy(&crew->mutex);
-    free(crew);
+    table_free(&workers->queues);
+    pthread_cond_destroy(&workers->work);
+    pthread_cond_destroy(&workers->thread_ended);
+    pthread_mutex_destroy(&workers->mutex);
+    free(workers);
 }
 
-static bool start_thread(struct crew *crew)
+static bool start_thread(struct thread_pool *workers)
 {
     pthread_attr_t attributes;
     sigset_t all, before;
@@ -52,137 +52,138 @@ static bool start_thread(struct crew *crew)
     pthread_attr_setstacksize(&attributes, STACK_BYTES);
     sigfillset(&all);
     pthread_sigmask(SIG_SETMASK, &all, &before);
-    started = pthread_create(&thread, &attributes, serve, crew) == 0;
+    started = pthread_create(&thread, &attributes, run_worker, workers) == 0;
     pthread_sigmask(SIG_SETMASK, &before, NULL);
     pthread_attr_destroy(&attributes);
-    if (!started && crew->threads == 0) {
+    if (!started && workers->threads == 0) {
         log_error("cannot start a thread; raise the limit on processes");
         abort();
     }
-    crew->threads += started;
+    workers->threads += started;
     return started;
 }
 
-/* One thread is called at a time, and calls the next if work is left. So a burst of quick tasks
+/* One thread is woken at a time, and wakes the next if work is left. So a burst of quick tasks
  * is done by a few threads, and only tasks that block get one each. */
-static void summon(struct crew *crew)
+static void wake_worker(struct thread_pool *workers)
 {
-    if (crew->summoned || list_is_empty(&crew->ready))
+    if (workers->waking || list_is_empty(&workers->ready))
         return;
-    if (crew->idle > 0) {
-        crew->summoned = true;
-        pthread_cond_signal(&crew->work);
-    } else if (crew->threads < THREADS_MAX) {
-        crew->summoned = start_thread(crew);
+    if (workers->idle > 0) {
+        workers->waking = true;
+        pthread_cond_signal(&workers->work);
+    } else if (workers->threads < THREADS_MAX) {
+        workers->waking = start_thread(workers);
     }
 }
 
-/* Puts a strand that has changed where it belongs, which may be nowhere. */
-static void file_strand(struct crew *crew, struct strand *strand)
+/* Puts a queue that has changed where it belongs, which may be nowhere. */
+static void requeue(struct thread_pool *workers, struct task_queue *queue)
 {
-    list_remove(&strand->link);
-    if (list_is_empty(&strand->tasks) && strand->running == 0)
-        free(table_remove(&crew->strands, strand->key));
-    else if (!list_is_empty(&strand->tasks) && strand->running < crew->threads_per_key)
-        list_append(&crew->ready, &strand->link);
+    list_remove(&queue->link);
+    if (list_is_empty(&queue->tasks) && queue->running == 0)
+        free(table_remove(&workers->queues, queue->key));
+    else if (!list_is_empty(&queue->tasks) && queue->running < workers->threads_per_key)
+        list_append(&workers->ready, &queue->link);
 }
 
-static void run_next(struct crew *crew)
+static void run_next(struct thread_pool *workers)
 {
-    struct strand *strand = CONTAINER_OF(crew->ready.next, struct strand, link);
-    struct task *task = CONTAINER_OF(list_take_first(&strand->tasks), struct task, link);
+    struct task_queue *queue = CONTAINER_OF(workers->ready.next, struct task_queue, link);
+    struct task *task = CONTAINER_OF(list_take_first(&queue->tasks), struct task, link);
 
-    strand->running++;
-    file_strand(crew, strand);
-    summon(crew);
-    pthread_mutex_unlock(&crew->mutex);
+    queue->running++;
+    requeue(workers, queue);
+    wake_worker(workers);
+    pthread_mutex_unlock(&workers->mutex);
     task->run(task);
-    pthread_mutex_lock(&crew->mutex);
-    strand->running--;
-    file_strand(crew, strand);
+    pthread_mutex_lock(&workers->mutex);
+    queue->running--;
+    requeue(workers, queue);
 }
 
-static void *serve(void *argument)
+static void *run_worker(void *argument)
 {
-    struct crew *crew = argument;
+    struct thread_pool *workers = argument;
     bool wanted = true, last;
 
     pthread_setname_np(pthread_self(), "disk");
-    pthread_mutex_lock(&crew->mutex);
+    pthread_mutex_lock(&workers->mutex);
     for (;;) {
-        crew->summoned = false;
-        while (!list_is_empty(&crew->ready))
-            run_next(crew);
-        if (!wanted || crew->closing)
+        workers->waking = false;
+        while (!list_is_empty(&workers->ready))
+            run_next(workers);
+        if (!wanted || workers->closing)
             break;
-        crew->idle++;
-        wanted = cond_wait_until(&crew->work, &crew->mutex, clock_ms() + IDLE_MS);
-        crew->idle--;
+        workers->idle++;
+        wanted = cond_wait_until(&workers->work, &workers->mutex, clock_ms() + IDLE_MS);
+        workers->idle--;
     }
-    last = --crew->threads == 0 && crew->abandoned;
-    pthread_cond_signal(&crew->thread_ended);
-    pthread_mutex_unlock(&crew->mutex);
+    last = --workers->threads == 0 && workers->abandoned;
+    pthread_cond_signal(&workers->thread_ended);
+    pthread_mutex_unlock(&workers->mutex);
     if (last)
-        destroy(crew);
+        destroy(workers);
     return NULL;
 }
 
-struct crew *crew_new(size_t threads_per_key)
+struct thread_pool *thread_pool_new(size_t threads_per_key)
 {
-    struct crew *crew = xcalloc(1, sizeof(*crew));
+    struct thread_pool *workers = xcalloc(1, sizeof(*workers));
 
-    pthread_mutex_init(&crew->mutex, NULL);
-    cond_init(&crew->work);
-    cond_init(&crew->thread_ended);
-    list_init(&crew->ready);
-    crew->threads_per_key = threads_per_key;
-    return crew;
+    pthread_mutex_init(&workers->mutex, NULL);
+    cond_init(&workers->work);
+    cond_init(&workers->thread_ended);
+    list_init(&workers->ready);
+    workers->threads_per_key = threads_per_key;
+    return workers;
 }
 
-void crew_submit(struct crew *crew, struct task *task)
+void thread_pool_submit(struct thread_pool *workers, struct task *task)
 {
-    struct strand *strand;
+    struct task_queue *queue;
 
-    pthread_mutex_lock(&crew->mutex);
-    strand = table_get(&crew->strands, task->key);
-    if (!strand) {
-        strand = xcalloc(1, sizeof(*strand));
-        strand->key = task->key;
-        list_init(&strand->tasks);
-        list_init(&strand->link);
-        table_put(&crew->strands, task->key, strand);
+    pthread_mutex_lock(&workers->mutex);
+    queue = table_get(&workers->queues, task->key);
+    if (!queue) {
+        queue = xcalloc(1, sizeof(*queue));
+        queue->key = task->key;
+        list_init(&queue->tasks);
+        list_init(&queue->link);
+        table_put(&workers->queues, task->key, queue);
     }
-    list_append(&strand->tasks, &task->link);
-    file_strand(crew, strand);
-    summon(crew);
-    pthread_mutex_unlock(&crew->mutex);
+    list_append(&queue->tasks, &task->link);
+    requeue(workers, queue);
+    wake_worker(workers);
+    pthread_mutex_unlock(&workers->mutex);
 }
 
-bool crew_withdraw(struct crew *crew, struct task *task)
+bool thread_pool_withdraw(struct thread_pool *workers, struct task *task)
 {
     bool waiting;
 
-    pthread_mutex_lock(&crew->mutex);
+    pthread_mutex_lock(&workers->mutex);
     waiting = !list_is_empty(&task->link);
     if (waiting) {
         list_remove(&task->link);
-        file_strand(crew, table_get(&crew->strands, task->key));
+        requeue(workers, table_get(&workers->queues, task->key));
     }
-    pthread_mutex_unlock(&crew->mutex);
+    pthread_mutex_unlock(&workers->mutex);
     return waiting;
 }
 
-void crew_free(struct crew *crew, int64_t deadline_ms)
+void thread_pool_free(struct thread_pool *workers, int64_t deadline_ms)
 {
     bool abandoned;
 
-    pthread_mutex_lock(&crew->mutex);
-    crew->closing = true;
-    pthread_cond_broadcast(&crew->work);
-    while (crew->threads > 0 && cond_wait_until(&crew->thread_ended, &crew->mutex, deadline_ms))
+    pthread_mutex_lock(&workers->mutex);
+    workers->closing = true;
+    pthread_cond_broadcast(&workers->work);
+    while (workers->threads > 0 &&
+           cond_wait_until(&workers->thread_ended, &workers->mutex, deadline_ms))
         continue;
-    abandoned = crew->abandoned = crew->threads > 0;
-    pthread_mutex_unlock(&crew->mutex);
+    abandoned = workers->abandoned = workers->threads > 0;
+    pthread_mutex_unlock(&workers->mutex);
     if (!abandoned)
-        destroy(crew);
+        destroy(workers);
 }

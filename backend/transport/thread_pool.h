@@ -6,19 +6,19 @@
 
 #include "util/list.h"
 
-struct crew;
+struct thread_pool;
 
 struct task {
     void (*run)(struct task *task); /* may free the task */
     uint64_t key;
-    struct list link; /* the crew's own */
+    struct list link; /* the pool's own */
 };
 
-struct crew *crew_new(size_t threads_per_key);
-void crew_submit(struct crew *crew, struct task *task);
+struct thread_pool *thread_pool_new(size_t threads_per_key);
+void thread_pool_submit(struct thread_pool *workers, struct task *task);
 
 /* Takes back a task. Returns false if it is running or has run. */
-bool crew_withdraw(struct crew *crew, struct task *task);
+bool thread_pool_withdraw(struct thread_pool *workers, struct task *task);
 
 /* Waits for the tasks until the deadline; those that hang then finish on their own. */
-void crew_free(struct crew *crew, int64_t deadline_ms);
+void thread_pool_free(struct thread_pool *workers, int64_t deadline_ms);

@@ -11,7 +11,7 @@
 #include "util/mem.h"
 
 #define THREADS_PER_DIRECTORY 4
-#define DISK_PATIENCE_MS (2 * SECOND_MS)
+#define DISK_SHUTDOWN_MS (2 * SECOND_MS)
 #define DESCRIPTOR_BUDGET_MIN 8
 #define DESCRIPTORS_FOR_OTHERS 64
 
@@ -47,7 +47,7 @@ int transport_new(const struct transport_options *options, struct transport **ou
     transport = xcalloc(1, sizeof(*transport));
     transport->token_file = copy_or_null(options ? options->token_file : NULL);
     transport->ca_file = copy_or_null(options ? options->ca_file : NULL);
-    transport->disk_threads = crew_new(THREADS_PER_DIRECTORY);
+    transport->disk_threads = thread_pool_new(THREADS_PER_DIRECTORY);
     transport->descriptor_budget = descriptor_budget();
     pthread_mutex_init(&transport->mutex, NULL);
     cond_init(&transport->width_returned);
@@ -78,10 +78,10 @@ void transport_free(struct transport *transport)
 
     if (!transport)
         return;
-    crew_free(transport->disk_threads, clock_ms() + DISK_PATIENCE_MS);
+    thread_pool_free(transport->disk_threads, clock_ms() + DISK_SHUTDOWN_MS);
     LIST_FOR_EACH (link, &transport->idle_sessions)
         session_destroy(CONTAINER_OF(link, struct session, link));
-    while (lane_close_idle(transport))
+    while (connection_pool_close_idle(transport))
         continue;
     while ((endpoint = table_next(&transport->endpoints, &position)))
         endpoints_free(endpoint);
@@ -106,7 +106,7 @@ static struct shard *shard_with_room(struct transport *transport)
         return transport->shards[count - 1];
     shard = xcalloc(1, sizeof(*shard));
     shard->number = count;
-    list_init(&shard->idle_lanes);
+    list_init(&shard->idle_pools);
     transport->shards =
         xgrow(transport->shards, &transport->shard_capacity, count + 1, sizeof(shard));
     transport->shards[transport->shard_count++] = shard;
@@ -207,7 +207,8 @@ bool descriptors_take(struct session *session, size_t count)
         if (taken)
             transport->descriptors += count;
         pthread_mutex_unlock(&transport->mutex);
-    } while (!taken && (lane_close_idle(transport) || lanes_return_unused(session)));
+    } while (!taken &&
+             (connection_pool_close_idle(transport) || connection_pools_return_unused(session)));
     return taken;
 }
 

@@ -1,4 +1,4 @@
-/* The dialect of liquidnode and of nginx: a little WebDAV, and a JSON index. */
+/* The driver for liquidnode and nginx: a little WebDAV, and a JSON index. */
 #include "backend/transport/autoindex.h"
 #include "backend/transport/http.h"
 #include "backend/transport/protocol.h"

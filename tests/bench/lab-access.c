@@ -49,7 +49,7 @@ struct lab {
 };
 
 /* One request, with a view of the sample that has its own accessor and routes. */
-struct errand {
+struct timed_read {
     enum kind kind;
     struct sample sample;
     struct rig rig;
@@ -91,15 +91,15 @@ static void route(struct rig *rig, uint32_t slot, const char *server)
 }
 
 /* The large code is on all nodes. A small one shows just k slots, on nodes drawn at random. */
-static void place(struct lab *lab, struct errand *errand)
+static void place(struct lab *lab, struct timed_read *job)
 {
-    struct rig *rig = &errand->rig;
+    struct rig *rig = &job->rig;
     const struct code *code = &rig->placement.code;
-    uint32_t first = errand->kind == DEGRADED ? 1 : 0;
+    uint32_t first = job->kind == DEGRADED ? 1 : 0;
 
     rig->slots = xmemdup(rig->slots, code->n * sizeof(*rig->slots));
     for (uint32_t slot = 0; slot < code->n; slot++) {
-        bool small = errand->kind != LIQUID;
+        bool small = job->kind != LIQUID;
         size_t server = small ? rng_below(&lab->rng, lab->server_count) : slot % lab->server_count;
 
         route(rig, slot, lab->servers[server]);
@@ -107,61 +107,61 @@ static void place(struct lab *lab, struct errand *errand)
     }
 }
 
-static void prepare(struct lab *lab, struct errand *errand, enum kind kind, size_t number)
+static void prepare(struct lab *lab, struct timed_read *job, enum kind kind, size_t number)
 {
-    errand->kind = kind;
-    errand->sample = *lab->samples[kind];
-    errand->rig = *errand->sample.rig;
-    errand->sample.rig = &errand->rig;
-    errand->rig.store = lab->accessors[kind][number % ACCESSORS];
-    errand->limiter = lab->limiters[number % ACCESSORS];
-    errand->bytes = bytes_read(lab, kind);
-    errand->offset = rng_below(&lab->rng, errand->sample.size - errand->bytes + 1);
-    place(lab, errand);
+    job->kind = kind;
+    job->sample = *lab->samples[kind];
+    job->rig = *job->sample.rig;
+    job->sample.rig = &job->rig;
+    job->rig.store = lab->accessors[kind][number % ACCESSORS];
+    job->limiter = lab->limiters[number % ACCESSORS];
+    job->bytes = bytes_read(lab, kind);
+    job->offset = rng_below(&lab->rng, job->sample.size - job->bytes + 1);
+    place(lab, job);
 }
 
 static void *perform(void *context)
 {
-    struct errand *errand = context;
-    uint32_t requests = errand->rig.placement.code.k;
+    struct timed_read *job = context;
+    uint32_t requests = job->rig.placement.code.k;
 
-    assert_int_equal(limiter_enter(errand->limiter, requests, &(int64_t){ HOUR_MS }, NULL), 0);
-    errand->fetched_bytes = sample_read(&errand->sample, errand->offset, errand->bytes);
-    limiter_leave(errand->limiter, requests);
-    errand->took_us = clock_us() - errand->due_us;
+    assert_int_equal(limiter_enter(job->limiter, requests, &(int64_t){ HOUR_MS }, NULL), 0);
+    job->fetched_bytes = sample_read(&job->sample, job->offset, job->bytes);
+    limiter_leave(job->limiter, requests);
+    job->took_us = clock_us() - job->due_us;
     return NULL;
 }
 
 /* Starts each at its time, which counts from now, and waits for all. */
-static void dispatch(struct errand *errands, size_t count)
+static void dispatch(struct timed_read *jobs, size_t count)
 {
     int64_t start_us = clock_us();
 
-    for (struct errand *errand = errands; errand < errands + count; errand++) {
-        errand->due_us += start_us;
-        for (int64_t left_us; (left_us = errand->due_us - clock_us()) > 0;)
+    for (struct timed_read *job = jobs; job < jobs + count; job++) {
+        job->due_us += start_us;
+        for (int64_t left_us; (left_us = job->due_us - clock_us()) > 0;)
             usleep((useconds_t)MIN(left_us, 500000));
-        if (pthread_create(&errand->thread, NULL, perform, errand) != 0)
+        if (pthread_create(&job->thread, NULL, perform, job) != 0)
             errx(EXIT_FAILURE, "cannot start a thread");
     }
-    for (struct errand *errand = errands; errand < errands + count; errand++) {
-        pthread_join(errand->thread, NULL);
-        free(errand->rig.slots);
+    for (struct timed_read *job = jobs; job < jobs + count; job++) {
+        pthread_join(job->thread, NULL);
+        free(job->rig.slots);
     }
 }
 
 /* Opens the large code's connections and touches its buffers. */
 static void warm_up(struct lab *lab)
 {
-    struct errand errands[ACCESSORS] = { 0 };
+    struct timed_read jobs[ACCESSORS] = { 0 };
 
     for (size_t i = 0; i < ACCESSORS; i++)
-        prepare(lab, &errands[i], LIQUID, i);
-    dispatch(errands, ACCESSORS);
+        prepare(lab, &jobs[i], LIQUID, i);
+    dispatch(jobs, ACCESSORS);
 }
 
 /* The gaps are exponential, and scaled so that this very run asks for `percent` of the links. */
-static void schedule(struct lab *lab, struct errand *errands, size_t count, uint64_t percent)
+static void schedule(struct lab *lab, struct timed_read *jobs, size_t count, uint64_t percent)
 {
     double rate = (double)(lab->link_rate * lab->server_count * percent) / 100;
     double *times = xcalloc(count, sizeof(*times)), time = 0, bytes = 0;
@@ -169,29 +169,29 @@ static void schedule(struct lab *lab, struct errand *errands, size_t count, uint
     for (size_t i = 0; i < count; i++) {
         times[i] = time;
         time -= log(rng_unit(&lab->rng));
-        bytes += (double)errands[i].bytes;
+        bytes += (double)jobs[i].bytes;
     }
     for (size_t i = 0; i < count; i++)
-        errands[i].due_us = (int64_t)(times[i] / time * bytes / rate * 1e6);
+        jobs[i].due_us = (int64_t)(times[i] / time * bytes / rate * 1e6);
     free(times);
 }
 
 static void measure(struct lab *lab, bool liquid, size_t count, uint64_t percent)
 {
-    struct errand *errands = xcalloc(count, sizeof(*errands));
+    struct timed_read *jobs = xcalloc(count, sizeof(*jobs));
 
     for (size_t i = 0; i < count; i++) {
         enum kind small = i % DEGRADED_ONE_IN == DEGRADED_ONE_IN / 2 ? DEGRADED : NORMAL;
 
-        prepare(lab, &errands[i], liquid ? LIQUID : small, i);
+        prepare(lab, &jobs[i], liquid ? LIQUID : small, i);
     }
-    schedule(lab, errands, count, percent);
-    dispatch(errands, count);
+    schedule(lab, jobs, count, percent);
+    dispatch(jobs, count);
     for (size_t i = 0; i < count; i++)
-        printf("%s\t%" PRIu64 "\t%" PRIu64 "\t%.4f\t%" PRIu64 "\n", kind_names[errands[i].kind],
-               lab->size_mb, percent, (double)errands[i].took_us * 1e-6, errands[i].fetched_bytes);
+        printf("%s\t%" PRIu64 "\t%" PRIu64 "\t%.4f\t%" PRIu64 "\n", kind_names[jobs[i].kind],
+               lab->size_mb, percent, (double)jobs[i].took_us * 1e-6, jobs[i].fetched_bytes);
     fflush(stdout);
-    free(errands);
+    free(jobs);
 }
 
 static uint64_t parse_count(const char *text, uint64_t min, uint64_t max)

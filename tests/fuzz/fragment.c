@@ -27,7 +27,7 @@ static void set_up(void)
 
     rc |= access_open(&reading, store_new(NULL, keys), &placement, &object, &io, NULL);
     assert(rc == 0);
-    reading.trouble[0] = ' '; /* there is no endpoint to name */
+    reading.first_failure[0] = ' '; /* there is no endpoint to name */
     rng_fill(&rng, original, sizeof(original));
     sealer_header(&reading.sealer, SLOT, original);
     for (uint64_t block = 0; block < BLOCKS; block++) {
@@ -37,11 +37,11 @@ static void set_up(void)
     }
 }
 
-static uint8_t *place(struct portion_owner *owner, const struct portion *portion)
+static uint8_t *place(struct fetch_owner *owner, const struct fetch *fetch)
 {
     (void)owner;
-    assert(portion->block < BLOCKS);
-    return rng_below(&rng, 4) == 0 ? NULL : symbols[portion->block];
+    assert(fetch->block < BLOCKS);
+    return rng_below(&rng, 4) == 0 ? NULL : symbols[fetch->block];
 }
 
 static void check_symbol(uint64_t block)
@@ -50,33 +50,33 @@ static void check_symbol(uint64_t block)
            0);
 }
 
-static void audit(struct portion_owner *owner, const struct portion *portion)
+static void on_verified(struct fetch_owner *owner, const struct fetch *fetch)
 {
     (void)owner;
-    check_symbol(portion->block);
+    check_symbol(fetch->block);
 }
 
 static void receive(const uint8_t *file, size_t size, bool whole)
 {
-    struct portion_owner owner = { .access = &reading,
-                                   .place = place,
-                                   .audit = whole ? audit : NULL };
-    struct portion portion;
+    struct fetch_owner owner = { .access = &reading,
+                                 .place = place,
+                                 .on_verified = whole ? on_verified : NULL };
+    struct fetch fetch;
     size_t start = whole ? 0 : FRAGMENT_HEADER_BYTES;
     bool intact =
         size == FRAGMENT_BYTES && memcmp(file + start, original + start, size - start) == 0;
 
-    portion_prepare(&portion, &owner, SLOT, (struct route){ 0 }, 0, BLOCKS);
-    for (size_t at = start; at < size && portion_is_live(&portion);) {
+    fetch_prepare(&fetch, &owner, SLOT, (struct route){ 0 }, 0, BLOCKS);
+    for (size_t at = start; at < size && fetch_is_live(&fetch);) {
         size_t piece = 1 + rng_below(&rng, size - at);
 
-        portion.state = PORTION_RUNNING;
-        if (portion.request.on_data(&portion.request, file + at, piece))
+        fetch.state = FETCH_RUNNING;
+        if (fetch.request.on_data(&fetch.request, file + at, piece))
             at += piece;
     }
-    portion.request.on_done(&portion.request, 0);
-    assert((portion.state == PORTION_DONE) == intact);
-    for (uint64_t block = 0; !whole && block < portion.block; block++)
+    fetch.request.on_done(&fetch.request, 0);
+    assert((fetch.state == FETCH_DONE) == intact);
+    for (uint64_t block = 0; !whole && block < fetch.block; block++)
         check_symbol(block);
 }
 

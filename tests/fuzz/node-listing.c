@@ -1,5 +1,5 @@
 /* A node's listing, as a JSON index and as a page of S3. Where it is cut must make no difference
- * to the verdict, and no entry may have a name that is a path. */
+ * to the result, and no entry may have a name that is a path. */
 #include <assert.h>
 
 #include "backend/transport/s3_page.h"

@@ -38,12 +38,12 @@
 #define TRICKLE_PAUSE_US 100000
 #define FAULT_MAX 32
 
-struct visit {
+struct server_request {
     struct MHD_Connection *connection;
     struct request_path target;
     const char *method;
     char fault[FAULT_MAX];
-    struct draft draft;
+    struct temp_file temp;
     int rc;
 };
 
@@ -54,27 +54,27 @@ struct spoilt_body {
 
 static const char *root;
 
-static void read_fault(struct visit *visit)
+static void read_fault(struct server_request *request)
 {
-    const char *node = visit->target.path;
+    const char *node = request->target.path;
     char *own = xasprintf("%s/%.*s/.fault", root, (int)strcspn(node, "/"), node);
     char *common = xasprintf("%s/.fault", root);
     FILE *file = fopen(access(own, F_OK) == 0 ? own : common, "re");
     char method[FAULT_MAX], part[64];
-    int words = file ? fscanf(file, "%31s %31s %63s", visit->fault, method, part) : 0;
+    int words = file ? fscanf(file, "%31s %31s %63s", request->fault, method, part) : 0;
 
-    if (words < 1 || (words >= 2 && strcmp(method, visit->method) != 0) ||
+    if (words < 1 || (words >= 2 && strcmp(method, request->method) != 0) ||
         (words == 3 && !strstr(node, part)))
-        visit->fault[0] = '\0';
+        request->fault[0] = '\0';
     if (file)
         fclose(file);
     free(own);
     free(common);
 }
 
-static bool has(const struct visit *visit, const char *fault)
+static bool has(const struct server_request *request, const char *fault)
 {
-    return strcmp(visit->fault, fault) == 0;
+    return strcmp(request->fault, fault) == 0;
 }
 
 static ssize_t read_spoilt(void *context, uint64_t position, char *out, size_t capacity)
@@ -98,23 +98,23 @@ static void free_spoilt(void *context)
 }
 
 /* Takes the response. */
-static enum MHD_Result send_response(const struct visit *visit, unsigned status,
+static enum MHD_Result send_response(const struct server_request *request, unsigned status,
                                      struct MHD_Response *response)
 {
-    enum MHD_Result result = MHD_queue_response(visit->connection, status, response);
+    enum MHD_Result result = MHD_queue_response(request->connection, status, response);
 
     MHD_destroy_response(response);
     return result;
 }
 
 /* Takes the bytes. */
-static enum MHD_Result send_bytes(const struct visit *visit, unsigned status, struct buffer *bytes,
-                                  const char *header, const char *value)
+static enum MHD_Result send_bytes(const struct server_request *request, unsigned status,
+                                  struct buffer *bytes, const char *header, const char *value)
 {
     struct MHD_Response *response;
 
-    if (has(visit, "trickle") || has(visit, "reset")) {
-        struct spoilt_body body = { .bytes = *bytes, .trickle = has(visit, "trickle") };
+    if (has(request, "trickle") || has(request, "reset")) {
+        struct spoilt_body body = { .bytes = *bytes, .trickle = has(request, "trickle") };
 
         response = MHD_create_response_from_callback(bytes->size, 4 * KIB, read_spoilt,
                                                      xmemdup(&body, sizeof(body)), free_spoilt);
@@ -122,27 +122,28 @@ static enum MHD_Result send_bytes(const struct visit *visit, unsigned status, st
         response = MHD_create_response_from_buffer(bytes->size, bytes->data, MHD_RESPMEM_MUST_FREE);
     }
     MHD_add_response_header(response, header, value);
-    return send_response(visit, status, response);
+    return send_response(request, status, response);
 }
 
-static enum MHD_Result send_listing(const struct visit *visit)
+static enum MHD_Result send_listing(const struct server_request *request)
 {
     struct buffer text = { 0 };
-    struct shelf_entry entry;
+    struct local_store_entry entry;
     struct node_facts facts;
     DIR *directory;
 
-    if (shelf_list(root, visit->target.path, &directory, &facts) < 0)
-        return reply_status(visit->connection, MHD_HTTP_NOT_FOUND);
+    if (local_store_list(root, request->target.path, &directory, &facts) < 0)
+        return reply_status(request->connection, MHD_HTTP_NOT_FOUND);
     autoindex_begin(&text);
-    for (bool first = true; (first || !has(visit, "cut")) && shelf_next(directory, &entry) > 0;) {
+    for (bool first = true;
+         (first || !has(request, "cut")) && local_store_next(directory, &entry) > 0;) {
         autoindex_add(&text, first, entry.name, &entry.status);
         first = false;
     }
-    if (!has(visit, "cut"))
+    if (!has(request, "cut"))
         autoindex_end(&text);
     closedir(directory);
-    return send_bytes(visit, MHD_HTTP_OK, &text, "Content-Type", "application/json");
+    return send_bytes(request, MHD_HTTP_OK, &text, "Content-Type", "application/json");
 }
 
 static ssize_t read_endless(void *context, uint64_t position, char *out, size_t capacity)
@@ -163,100 +164,103 @@ static ssize_t read_endless(void *context, uint64_t position, char *out, size_t 
     return (ssize_t)bytes;
 }
 
-static enum MHD_Result send_file(const struct visit *visit)
+static enum MHD_Result send_file(const struct server_request *request)
 {
-    const char *wanted = MHD_lookup_connection_value(visit->connection, MHD_HEADER_KIND, "Range");
+    const char *wanted = MHD_lookup_connection_value(request->connection, MHD_HEADER_KIND, "Range");
     struct buffer content = { 0 };
     uint64_t size, offset, bytes;
     enum range_kind kind;
     char range[80];
     int fd;
 
-    if (shelf_open(root, visit->target.path, &fd, &size) < 0)
-        return reply_status(visit->connection, MHD_HTTP_NOT_FOUND);
-    kind = range_parse(has(visit, "ignore-range") ? NULL : wanted, size, &offset, &bytes);
-    if (has(visit, "wrong-range"))
+    if (local_store_open(root, request->target.path, &fd, &size) < 0)
+        return reply_status(request->connection, MHD_HTTP_NOT_FOUND);
+    kind = range_parse(has(request, "ignore-range") ? NULL : wanted, size, &offset, &bytes);
+    if (has(request, "wrong-range"))
         offset = 0;
     if (pread_full(fd, buffer_extend(&content, bytes), bytes, offset) < 0)
         abort();
     close(fd);
     if (kind == RANGE_WHOLE)
-        return send_bytes(visit, MHD_HTTP_OK, &content, "Content-Type", "application/octet-stream");
+        return send_bytes(request, MHD_HTTP_OK, &content, "Content-Type",
+                          "application/octet-stream");
     snprintf(range, sizeof(range), "bytes %ju-%ju/%ju", offset, offset + bytes - 1, size);
-    return send_bytes(visit, kind == RANGE_PART ? 206 : 416, &content, "Content-Range", range);
+    return send_bytes(request, kind == RANGE_PART ? 206 : 416, &content, "Content-Range", range);
 }
 
-static enum MHD_Result send_page(const struct visit *visit)
+static enum MHD_Result send_page(const struct server_request *request)
 {
     struct buffer page = { 0 };
 
     buffer_printf(&page, "<html><body><h1>Please sign in</h1></body></html>\n");
-    return send_bytes(visit, MHD_HTTP_OK, &page, "Content-Type",
-                      has(visit, "page") ? "text/html" : "text/plain");
+    return send_bytes(request, MHD_HTTP_OK, &page, "Content-Type",
+                      has(request, "page") ? "text/html" : "text/plain");
 }
 
-static enum MHD_Result send_archived(const struct visit *visit)
+static enum MHD_Result send_archived(const struct server_request *request)
 {
     struct buffer text = { 0 };
 
     buffer_printf(&text, "<Error><Code>InvalidObjectState</Code></Error>");
-    return send_bytes(visit, strcmp(visit->method, "HEAD") == 0 ? MHD_HTTP_OK : MHD_HTTP_FORBIDDEN,
+    return send_bytes(request,
+                      strcmp(request->method, "HEAD") == 0 ? MHD_HTTP_OK : MHD_HTTP_FORBIDDEN,
                       &text, "x-amz-storage-class", "GLACIER");
 }
 
-static enum MHD_Result answer(struct visit *visit)
+static enum MHD_Result answer(struct server_request *request)
 {
     static atomic_uint flaky_requests;
-    const char *path = visit->target.path;
-    bool removing = strcmp(visit->method, "DELETE") == 0;
-    long status = strtol(visit->fault, NULL, 10);
+    const char *path = request->target.path;
+    bool removing = strcmp(request->method, "DELETE") == 0;
+    long status = strtol(request->fault, NULL, 10);
 
-    for (; has(visit, "hang"); read_fault(visit))
+    for (; has(request, "hang"); read_fault(request))
         usleep(TRICKLE_PAUSE_US);
-    if (has(visit, "flaky") && ++flaky_requests % 3 != 0)
+    if (has(request, "flaky") && ++flaky_requests % 3 != 0)
         status = MHD_HTTP_SERVICE_UNAVAILABLE;
     if (status != 0)
-        return reply_status(visit->connection, (unsigned)status);
-    if (has(visit, "page") || has(visit, "notice"))
-        return send_page(visit);
-    if (has(visit, "empty"))
-        return reply_status(visit->connection, MHD_HTTP_OK);
-    if (has(visit, "archived"))
-        return send_archived(visit);
-    if (has(visit, "endless"))
+        return reply_status(request->connection, (unsigned)status);
+    if (has(request, "page") || has(request, "notice"))
+        return send_page(request);
+    if (has(request, "empty"))
+        return reply_status(request->connection, MHD_HTTP_OK);
+    if (has(request, "archived"))
+        return send_archived(request);
+    if (has(request, "endless"))
         return send_response(
-            visit, MHD_HTTP_OK,
+            request, MHD_HTTP_OK,
             MHD_create_response_from_callback(MHD_SIZE_UNKNOWN, 4 * KIB, read_endless, NULL, NULL));
-    if (has(visit, "forget"))
-        return send_response(visit, MHD_HTTP_CREATED,
+    if (has(request, "forget"))
+        return send_response(request, MHD_HTTP_CREATED,
                              MHD_create_response_from_buffer(0, NULL, MHD_RESPMEM_PERSISTENT));
-    if (strcmp(visit->method, "LIST") == 0)
-        return visit->fault[0] ? send_listing(visit) : reply_listing(visit->connection, root, path);
+    if (strcmp(request->method, "LIST") == 0)
+        return request->fault[0] ? send_listing(request)
+                                 : reply_listing(request->connection, root, path);
     if (removing)
-        visit->rc = shelf_remove(root, path, visit->target.is_directory);
-    else if (strcmp(visit->method, "MKCOL") == 0)
-        visit->rc = shelf_make_directory(root, path);
-    else if (strcmp(visit->method, "PUT") != 0)
-        return send_file(visit);
-    else if (visit->rc == 0)
-        visit->rc = shelf_commit(&visit->draft);
-    return reply_outcome(visit->connection, path, visit->rc, removing ? 204 : 201);
+        request->rc = local_store_remove(root, path, request->target.is_directory);
+    else if (strcmp(request->method, "MKCOL") == 0)
+        request->rc = local_store_make_directory(root, path);
+    else if (strcmp(request->method, "PUT") != 0)
+        return send_file(request);
+    else if (request->rc == 0)
+        request->rc = temp_file_commit(&request->temp);
+    return reply_outcome(request->connection, path, request->rc, removing ? 204 : 201);
 }
 
-static enum MHD_Result arrive(struct visit *visit, const char *url)
+static enum MHD_Result arrive(struct server_request *request, const char *url)
 {
     static _Thread_local unsigned requests; /* There is a thread for each connection. */
 
-    if (!target_parse(url, &visit->target))
+    if (!target_parse(url, &request->target))
         return MHD_NO;
-    if (visit->target.is_directory &&
-        (!strcmp(visit->method, "GET") || !strcmp(visit->method, "HEAD")))
-        visit->method = "LIST";
-    read_fault(visit);
-    if (++requests > 1 && has(visit, "stale"))
+    if (request->target.is_directory &&
+        (!strcmp(request->method, "GET") || !strcmp(request->method, "HEAD")))
+        request->method = "LIST";
+    read_fault(request);
+    if (++requests > 1 && has(request, "stale"))
         return MHD_NO;
-    if (strcmp(visit->method, "PUT") == 0)
-        visit->rc = shelf_begin(root, visit->target.path, &visit->draft);
+    if (strcmp(request->method, "PUT") == 0)
+        request->rc = temp_file_create(root, request->target.path, &request->temp);
     return MHD_YES;
 }
 
@@ -264,22 +268,23 @@ static enum MHD_Result on_request(void *context, struct MHD_Connection *connecti
                                   const char *method, const char *version, const char *body,
                                   size_t *body_bytes, void **state)
 {
-    struct visit *visit = *state;
+    struct server_request *request = *state;
 
     (void)context;
     (void)version;
-    if (!visit) {
-        *state = visit = xmemdup(&(struct visit){ connection, .method = method }, sizeof(*visit));
-        return arrive(visit, url);
+    if (!request) {
+        *state = request =
+            xmemdup(&(struct server_request){ connection, .method = method }, sizeof(*request));
+        return arrive(request, url);
     }
     if (*body_bytes == 0)
-        return answer(visit);
-    for (size_t taken = 0; taken < *body_bytes && has(visit, "trickle"); taken += TRICKLE_BYTES) {
+        return answer(request);
+    for (size_t taken = 0; taken < *body_bytes && has(request, "trickle"); taken += TRICKLE_BYTES) {
         usleep(TRICKLE_PAUSE_US);
-        read_fault(visit);
+        read_fault(request);
     }
-    if (visit->rc == 0 && visit->draft.open)
-        visit->rc = shelf_append(&visit->draft, body, *body_bytes);
+    if (request->rc == 0 && request->temp.open)
+        request->rc = temp_file_append(&request->temp, body, *body_bytes);
     *body_bytes = 0;
     return MHD_YES;
 }
@@ -291,7 +296,7 @@ static void on_completed(void *context, struct MHD_Connection *connection, void 
     (void)connection;
     (void)why;
     if (*state)
-        shelf_release(&((struct visit *)*state)->draft);
+        temp_file_close(&((struct server_request *)*state)->temp);
     free(*state);
     *state = NULL;
 }

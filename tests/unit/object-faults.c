@@ -8,6 +8,7 @@
 
 #include "backend/object/store.h"
 #include "tests/support/sample.h"
+#include "util/clock.h"
 #include "util/mem.h"
 #include "util/rng.h"
 
@@ -161,50 +162,79 @@ TEST(a_write_drops_a_frozen_and_a_crawling_node)
     }
 }
 
-static void *thaw_later(void *server)
+#define WAIT_UNTIL(condition)                                                                      \
+    for (int64_t end_ms = clock_ms() + 20 * SECOND_MS; !(condition); clock_sleep_ms(1))            \
+    assert_true(clock_ms() < end_ms)
+
+/* A write while the server of slot 0 is frozen. */
+struct frozen_write {
+    struct sample copy;
+    struct rig_server *server;
+    int control_writes;
+};
+
+/* Once only the frozen node is left, control writes that can do without it wait until they drop it.
+ * So the write under test has waited for longer than a straggler is given, however long that is. */
+static void *thaw_when_last(void *context)
 {
-    usleep(2500000); /* the fault itself: longer than a straggler is given */
-    rig_signal(server, SIGCONT);
+    struct frozen_write *frozen = context;
+    struct sample *control = &frozen->copy;
+    uint32_t others = control->rig->placement.code.n - 1;
+
+    WAIT_UNTIL(rig_events(control->rig, FRAGMENT_OK) == others);
+    control->options.min_fragments = others;
+    for (int i = 0; i < frozen->control_writes; i++)
+        assert_ok(sample_write(control), &control->err);
+    rig_signal(frozen->server, SIGCONT);
     return NULL;
+}
+
+static void store_while_frozen(struct sample *sample, struct rig_server *server, int control_writes)
+{
+    struct frozen_write frozen = { *sample, server, control_writes };
+    pthread_t thawer;
+
+    pthread_create(&thawer, NULL, thaw_when_last, &frozen);
+    assert_ok(sample_write(sample), &sample->err);
+    pthread_join(thawer, NULL);
+    assert_int_equal(slots_count(&sample->written.written), sample->rig->placement.code.n);
+    assert_int_equal(events(sample, 0, FRAGMENT_SLOW), control_writes);
 }
 
 TEST(a_write_waits_for_a_node_that_it_cannot_do_without)
 {
     struct sample *sample = sample_new(state, RS(3, 2), false, 100 * KIB);
-    pthread_t thawer;
 
     sample->options.min_fragments = 3;
-    pthread_create(&thawer, NULL, thaw_later, freeze_slots(sample, 0, 1));
-    sample_store(sample);
-    pthread_join(thawer, NULL);
+    store_while_frozen(sample, freeze_slots(sample, 0, 1), 2);
 }
 
-TEST(patience_grows_with_the_silences_of_nodes_that_did_answer)
+TEST(the_straggler_limit_grows_with_the_silences_of_nodes_that_did_answer)
 {
-    struct vigil prompt = { 0 }, busy = { 0 };
+    struct straggler_timer prompt = { 0 }, busy = { 0 };
 
-    vigil_pass(&prompt, 10 * MILLISECOND_US, true);
-    vigil_pass(&prompt, SECOND_US, false);
-    assert_false(vigil_is_over(&prompt));
-    vigil_pass(&prompt, SECOND_US, false);
-    assert_true(vigil_is_over(&prompt));
+    straggler_timer_advance(&prompt, 10 * MILLISECOND_US, true);
+    straggler_timer_advance(&prompt, SECOND_US, false);
+    assert_false(straggler_timer_expired(&prompt));
+    straggler_timer_advance(&prompt, SECOND_US, false);
+    assert_true(straggler_timer_expired(&prompt));
 
-    vigil_pass(&busy, 3 * SECOND_US, true);
-    vigil_pass(&busy, 10 * SECOND_US, false);
-    assert_false(vigil_is_over(&busy));
+    straggler_timer_advance(&busy, 3 * SECOND_US, true);
+    straggler_timer_advance(&busy, 10 * SECOND_US, false);
+    assert_false(straggler_timer_expired(&busy));
 }
 
 TEST(a_node_is_slow_only_if_it_stays_behind)
 {
-    struct pace *pace = pace_new();
+    struct latency_tracker *tracker = latency_tracker_new();
     struct id node = id_random();
 
-    assert_false(pace_left_behind(pace, &node, 0));
-    assert_false(pace_left_behind(pace, &node, 100 * MILLISECOND_US));
-    assert_true(pace_left_behind(pace, &node, SECOND_US));
-    pace_kept_up(pace, &node);
-    assert_false(pace_left_behind(pace, &node, 2 * SECOND_US));
-    pace_free(pace);
+    assert_false(latency_left_behind(tracker, &node, 0));
+    assert_false(latency_left_behind(tracker, &node, 100 * MILLISECOND_US));
+    assert_true(latency_left_behind(tracker, &node, SECOND_US));
+    latency_kept_up(tracker, &node);
+    assert_false(latency_left_behind(tracker, &node, 2 * SECOND_US));
+    latency_tracker_free(tracker);
 }
 
 /* While the server is frozen, the socket swallows more of the upload than the ring remembers. */
@@ -213,7 +243,6 @@ TEST(an_upload_that_must_start_over_late_gets_a_second_pass)
     struct sample *sample = sample_new(state, RS(12, 8), true, 6 * MIB);
     struct rig_server *server = move_slots(sample, RIG_FAULTY_NODE, 0, 1);
     struct verify_result result;
-    pthread_t thawer;
 
     set_fault(sample, 0, "stale");
     sample->size = 100;
@@ -221,9 +250,9 @@ TEST(an_upload_that_must_start_over_late_gets_a_second_pass)
     sample->size = 6 * MIB;
     sample->options.min_fragments = 12;
     rig_signal(server, SIGSTOP);
-    pthread_create(&thawer, NULL, thaw_later, server);
-    sample_store(sample);
-    pthread_join(thawer, NULL);
+    store_while_frozen(sample, server, 0);
+    assert_true(sample->io.written_bytes >
+                12 * object_fragment_bytes(&sample->object, &sample->rig->placement.code));
     result = sample_verify(sample);
     assert_int_equal(slots_count(&result.sound), 12);
 }
@@ -264,10 +293,33 @@ TEST(a_repair_and_a_check_get_past_frozen_nodes)
     assert_int_equal(rig_events(sample->rig, FRAGMENT_SILENT), 0);
 }
 
-static void *cancel_later(void *cancel)
+/* Counts the open connections on which a server has a request that it has not read. */
+static unsigned unread_connections(unsigned port)
 {
-    usleep(50000); /* any moment will do */
-    cancel_raise(cancel);
+    FILE *table = fopen("/proc/net/tcp", "r");
+    unsigned count = 0, local_port, unread_bytes;
+    char line[256];
+
+    assert_non_null(table);
+    while (fgets(line, sizeof(line), table))
+        /* NOLINTNEXTLINE(cert-err34-c): the kernel wrote these numbers. 01 is ESTABLISHED. */
+        if (sscanf(line, "%*s %*x:%x %*s 01 %*x:%x", &local_port, &unread_bytes) == 2)
+            count += local_port == port && unread_bytes > 0;
+    fclose(table);
+    return count;
+}
+
+struct pending_cancel {
+    struct cancel cancel;
+    unsigned port, unread_before;
+};
+
+static void *cancel_once_requested(void *context)
+{
+    struct pending_cancel *pending = context;
+
+    WAIT_UNTIL(unread_connections(pending->port) > pending->unread_before);
+    cancel_raise(&pending->cancel);
     return NULL;
 }
 
@@ -276,7 +328,7 @@ TEST(with_all_nodes_frozen_calls_time_out_or_are_cancelled_and_later_work_again)
     struct sample *sample = sample_new(state, RS(3, 2), false, 100 * KIB);
     struct slots all = slots_between(0, 3);
     struct verify_result result;
-    struct cancel cancel = { 0 };
+    struct pending_cancel pending = { .port = sample->rig->servers[0].port };
     struct object stored;
     pthread_t canceller;
 
@@ -289,8 +341,9 @@ TEST(with_all_nodes_frozen_calls_time_out_or_are_cancelled_and_later_work_again)
     assert_int_equal(sample_write(sample), -EHOSTUNREACH);
     assert_int_equal(rig_events(sample->rig, FRAGMENT_SILENT), 2 + 3 + 3);
 
-    sample->io = (struct object_io){ .timeout_ms = INT64_MAX, .cancel = &cancel };
-    pthread_create(&canceller, NULL, cancel_later, &cancel);
+    sample->io = (struct object_io){ .timeout_ms = INT64_MAX, .cancel = &pending.cancel };
+    pending.unread_before = unread_connections(pending.port);
+    pthread_create(&canceller, NULL, cancel_once_requested, &pending);
     assert_int_equal(sample_try_read(sample, 0, sample->size, &sample->io).rc, -EINTR);
     pthread_join(canceller, NULL);
     assert_int_equal(sample_try_read(sample, 0, 1, &sample->io).rc, -EINTR);
@@ -395,7 +448,7 @@ int main(int argc, char **argv)
         SAMPLE_TEST(a_node_that_dies_in_mid_read_is_replaced_from_there_on),
         SAMPLE_TEST(a_write_drops_a_frozen_and_a_crawling_node),
         SAMPLE_TEST(a_write_waits_for_a_node_that_it_cannot_do_without),
-        SAMPLE_TEST(patience_grows_with_the_silences_of_nodes_that_did_answer),
+        SAMPLE_TEST(the_straggler_limit_grows_with_the_silences_of_nodes_that_did_answer),
         SAMPLE_TEST(a_node_is_slow_only_if_it_stays_behind),
         SAMPLE_TEST(an_upload_that_must_start_over_late_gets_a_second_pass),
         SAMPLE_TEST(a_write_that_too_few_take_says_why),

@@ -150,7 +150,7 @@ TEST(an_object_larger_than_the_ring_is_repaired_to_the_same_bytes)
 }
 
 /* Two answers in four are yes, so each rest is one short step. */
-static bool rest_often(struct object_io *io)
+static bool yield_often(struct object_io *io)
 {
     static unsigned asked;
 
@@ -167,9 +167,9 @@ TEST(a_repair_and_a_check_go_on_after_their_rests)
     sample_store(sample);
     sample_delete(sample, 3);
     sample_delete(sample, 4);
-    sample->io.should_rest = rest_often;
+    sample->io.should_yield = yield_often;
     assert_ok(repair(sample, &wanted), &sample->err);
-    assert_true(sample->io.rested_us > 0);
+    assert_true(sample->io.yielded_us > 0);
     assert_in_range(sample->io.read_bytes, sample->size, sample->size * 115 / 100);
     result = sample_verify(sample);
     assert_int_equal(slots_count(&result.sound), 6);

@@ -377,7 +377,7 @@ TEST(a_hung_disk_stalls_only_its_own_node)
     sem_init(&disk_returns, 0, 0);
     for (size_t i = 0; i < ARRAY_COUNT(stuck); i++) {
         stuck[i] = (struct task){ .run = hang, .key = calls[0].endpoint->key };
-        crew_submit(transport->disk_threads, &stuck[i]);
+        thread_pool_submit(transport->disk_threads, &stuck[i]);
     }
     assert_int_equal(transport_call(transport, calls, 2,
                                     &(struct call_limits){ .enough = 1, .grace_ms = SHORT_MS }),
