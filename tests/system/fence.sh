@@ -190,6 +190,22 @@ test_republish_keeps_the_newer_tree_and_spares_the_restored_one() {
     recovery_has old newer
 }
 
+test_a_republish_that_is_cut_short_can_be_run_again() {
+    local file
+    serve_faulty
+    outlive_a_backup
+    unmount
+    restore {0..5}
+    for file in /claim- /data/ /head-; do
+        fault nodes 507 PUT "$file"
+        expect 1 nodes liquidctl republish --force vol
+    done
+    heal nodes
+    await liquidctl republish --force vol
+    recovery_has old
+    test -e found/new
+}
+
 test_nodes_that_go_back_under_a_mount_stop_it_until_the_right_ones_return() {
     outlive_a_backup
     mkdir mnt/unsynced
