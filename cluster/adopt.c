@@ -1,7 +1,7 @@
 /* From the cluster to a roster, and from a roster to the cluster. */
 #include "cluster/formers.h"
+#include "cluster/internal.h"
 #include "cluster/label.h"
-#include "cluster/state.h"
 #include "util/mem.h"
 
 static void take_snapshot(const struct cluster *cluster, struct roster *roster)

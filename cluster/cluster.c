@@ -1,5 +1,5 @@
 /* The cluster's nodes and groups in memory, and the views that others get of them. */
-#include "cluster/state.h"
+#include "cluster/internal.h"
 
 #include <stdio.h>
 

@@ -2,8 +2,8 @@
 
 #include <stdio.h>
 
+#include "cluster/internal.h"
 #include "cluster/label.h"
-#include "cluster/state.h"
 #include "util/mem.h"
 
 #define NOWHERE "/dev/null/left-out"

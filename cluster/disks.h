@@ -2,7 +2,7 @@
  * directory of another one, which must not pass for a new disk or for the node's failure domain. */
 #pragma once
 
-#include "cluster/state.h"
+#include "cluster/internal.h"
 
 /* Not locked. After a probe of every node: notes what the nodes that are up share their filesystems
  * with, and corrects the failure domains of directories whose disks were mounted late. */

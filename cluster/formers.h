@@ -7,7 +7,7 @@
  * The lists change only under both meta_lock() and the cluster's mutex. */
 #pragma once
 
-#include "cluster/state.h"
+#include "cluster/internal.h"
 
 bool slot_has_former(const struct slot *slot, const struct node *node);
 

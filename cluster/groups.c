@@ -1,5 +1,5 @@
 /* Which node holds which slot: new groups, spares, and the end of what is no longer needed. */
-#include "cluster/state.h"
+#include "cluster/internal.h"
 
 #include <assert.h>
 

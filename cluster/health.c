@@ -2,7 +2,7 @@
  *
  * Hard evidence, such as a refused connection, makes a node suspect at once. What load alone could
  * explain only makes reads avoid it until a probe or a trial has settled the matter. */
-#include "cluster/state.h"
+#include "cluster/internal.h"
 
 #include <stdio.h>
 

@@ -1,5 +1,5 @@
 /* Placements: the routes to one object's fragments, and what is learnt on them. */
-#include "cluster/state.h"
+#include "cluster/internal.h"
 
 #include "cluster/formers.h"
 #include "repair/repairer.h"

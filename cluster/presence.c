@@ -1,6 +1,6 @@
 #include "cluster/presence.h"
 
-#include "cluster/state.h"
+#include "cluster/internal.h"
 #include "policy/layout.h"
 #include "util/mem.h"
 

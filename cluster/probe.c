@@ -1,5 +1,5 @@
 /* Asking the nodes whether they are there, and following the disks that have moved. */
-#include "cluster/state.h"
+#include "cluster/internal.h"
 
 #include <stdio.h>
 

@@ -1,5 +1,5 @@
 /* The cluster in the database: nodes with their health, groups, and the history of failures. */
-#include "cluster/state.h"
+#include "cluster/internal.h"
 
 #include "cluster/disks.h"
 #include "cluster/formers.h"

@@ -4,7 +4,7 @@
  * remembers a few of the objects that it refused, and is asked for those again until it serves
  * them or they no longer matter. Nobody knows which other fragments it would refuse, so until then
  * margins count none of them. Reads and repairs still try them all. */
-#include "cluster/state.h"
+#include "cluster/internal.h"
 
 #include "cluster/label.h"
 #include "util/log.h"

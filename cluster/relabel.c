@@ -1,8 +1,8 @@
 #include "cluster/relabel.h"
 
 #include "cluster/fence/fence.h"
+#include "cluster/internal.h"
 #include "cluster/label.h"
-#include "cluster/state.h"
 #include "util/log.h"
 #include "util/mem.h"
 #include "util/text.h"

@@ -6,7 +6,7 @@
  * node's place. */
 #pragma once
 
-#include "cluster/state.h"
+#include "cluster/internal.h"
 
 /* Locked. The label at `site` is that of the node `id`, which is not the one expected there. A
  * node that has not been heard since `asked_ms` is not trusted to be at its own address. Returns

@@ -5,7 +5,7 @@
  *
  * The smallest node sets the capacity. But a disk that other files have filled is at fault, like
  * one that is down: writes go on without a few of those, and repair makes up for it later. */
-#include "cluster/state.h"
+#include "cluster/internal.h"
 
 #include "policy/layout.h"
 #include "util/mem.h"

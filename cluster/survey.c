@@ -1,5 +1,5 @@
 /* Listing what the nodes hold, so that the record of missing fragments is the truth. */
-#include "cluster/state.h"
+#include "cluster/internal.h"
 
 #include <stdio.h>
 

@@ -1,6 +1,6 @@
 /* Trials. Even a crawling or a full node answers a probe, so one that has let a transfer down is
  * trusted again only when it has moved a fair number of bytes, the same way and in good time. */
-#include "cluster/state.h"
+#include "cluster/internal.h"
 
 #include <stdio.h>
 

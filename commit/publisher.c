@@ -2,8 +2,8 @@
 #include <stdio.h>
 
 #include "cluster/cluster.h"
+#include "commit/internal.h"
 #include "commit/readable.h"
-#include "commit/state.h"
 #include "meta/log.h"
 #include "staging/staging.h"
 #include "util/log.h"

@@ -2,7 +2,7 @@
 
 #include "cluster/survey.h"
 #include "commit/follow.h"
-#include "commit/state.h"
+#include "commit/internal.h"
 #include "util/clock.h"
 #include "util/log.h"
 #include "util/mem.h"

@@ -1,6 +1,6 @@
 /* After a commit: nodes that missed it, files that it has outdated, and its settling. */
 #include "cluster/cluster.h"
-#include "commit/state.h"
+#include "commit/internal.h"
 #include "staging/staging.h"
 #include "state/clock.h"
 #include "util/log.h"

@@ -2,7 +2,7 @@
 #include <inttypes.h>
 
 #include "cluster/cluster.h"
-#include "commit/state.h"
+#include "commit/internal.h"
 #include "util/log.h"
 #include "util/table.h"
 

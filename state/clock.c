@@ -1,7 +1,7 @@
 #include "state/clock.h"
 
 #include "util/clock.h"
-#include "volume/state.h"
+#include "volume/internal.h"
 
 #define NOTE_VOLUME_TIME "volume.time_ms"
 #define NOTE_WALL_TIME "volume.wall_ms"

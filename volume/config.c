@@ -11,7 +11,7 @@
 #include "util/clock.h"
 #include "util/log.h"
 #include "util/mem.h"
-#include "volume/state.h"
+#include "volume/internal.h"
 
 #define STAGING_DEFAULT_BYTES (4 * GIB)
 

@@ -9,7 +9,7 @@
 #include "util/mem.h"
 #include "util/target.h"
 #include "util/text.h"
-#include "volume/state.h"
+#include "volume/internal.h"
 
 #define NOTE_WRAPPED_KEY "volume.wrapped_key"
 

@@ -11,7 +11,7 @@
 #include "util/text.h"
 #include "util/trace.h"
 #include "util/units.h"
-#include "volume/state.h"
+#include "volume/internal.h"
 #include "volume/wholeness.h"
 
 static int identify(const struct recovery *recovery, struct volume_seed *seed, struct id *nodes,

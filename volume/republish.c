@@ -1,7 +1,7 @@
 #include "volume/republish.h"
 
 #include "cluster/fence/writer.h"
-#include "commit/state.h"
+#include "commit/internal.h"
 #include "volume/wholeness.h"
 
 #define FORGOTTEN_AT_ONCE 256

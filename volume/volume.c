@@ -11,7 +11,7 @@
 #include "util/log.h"
 #include "util/mem.h"
 #include "volume/directory.h"
-#include "volume/state.h"
+#include "volume/internal.h"
 
 #define NOTE_FOLLOWER "volume.follower"
 

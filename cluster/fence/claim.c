@@ -1,5 +1,5 @@
 /* Claims: how a VOLUME becomes the one writer, and the stamps of its heads. */
-#include "cluster/fence/state.h"
+#include "cluster/fence/internal.h"
 
 #include <inttypes.h>
 

@@ -1,5 +1,5 @@
 /* The fence's life, and the changes to its ledger. */
-#include "cluster/fence/state.h"
+#include "cluster/fence/internal.h"
 
 #include "util/mem.h"
 

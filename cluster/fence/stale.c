@@ -1,6 +1,6 @@
 /* Finding out from the nodes that this VOLUME is stale, and remembering it. */
+#include "cluster/fence/internal.h"
 #include "cluster/fence/numbering.h"
-#include "cluster/fence/state.h"
 
 #include <inttypes.h>
 

@@ -3,7 +3,7 @@
 #include <strings.h>
 #include <sys/stat.h>
 
-#include "cluster/membership/found.h"
+#include "admin/nodes/found.h"
 #include "cmd/mkfs/summary.h"
 #include "util/cli.h"
 #include "util/mem.h"

@@ -1,7 +1,7 @@
 /* At most one call to each recruit, side by side. */
 #pragma once
 
-#include "cluster/membership/enlist.h"
+#include "admin/nodes/enlist.h"
 
 struct volley {
     struct enlistment *enlistment;

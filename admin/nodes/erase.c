@@ -1,9 +1,9 @@
-#include "cluster/membership/erase.h"
+#include "admin/nodes/erase.h"
 
 #include <stdio.h>
 
+#include "cluster/internal.h"
 #include "cluster/label.h"
-#include "cluster/state.h"
 #include "util/mem.h"
 
 #define ERASE_TIMEOUT_MS (30 * SECOND_MS)

@@ -1,4 +1,4 @@
-#include "cluster/membership/recognize.h"
+#include "admin/nodes/recognize.h"
 
 #include "cluster/fence/board.h"
 

@@ -1,4 +1,4 @@
-#include "cluster/membership/volley.h"
+#include "admin/nodes/volley.h"
 
 #include <stdio.h>
 

@@ -1,10 +1,10 @@
-#include "cluster/membership/enlist.h"
+#include "admin/nodes/enlist.h"
 
 #include <stdio.h>
 
+#include "admin/nodes/erase.h"
+#include "admin/nodes/volley.h"
 #include "cluster/label.h"
-#include "cluster/membership/erase.h"
-#include "cluster/membership/volley.h"
 #include "util/log.h"
 #include "util/mem.h"
 #include "util/target.h"

@@ -1,4 +1,4 @@
-#include "cluster/membership/command.h"
+#include "admin/nodes/command.h"
 
 #include "cluster/disks.h"
 #include "cluster/returns.h"

@@ -1,7 +1,7 @@
 /* liquidctl node list. */
 #include <inttypes.h>
 
-#include "cluster/state.h"
+#include "cluster/internal.h"
 #include "util/json.h"
 #include "util/mem.h"
 #include "util/units.h"

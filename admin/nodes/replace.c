@@ -1,6 +1,6 @@
 /* liquidctl node replace: another disk takes a node's slots. */
+#include "admin/nodes/command.h"
 #include "cluster/disks.h"
-#include "cluster/membership/command.h"
 #include "util/json.h"
 #include "util/mem.h"
 #include "util/text.h"

@@ -1,6 +1,6 @@
 /* liquidctl node attach: a disk of this volume is at an address that nothing probes. */
-#include "cluster/membership/command.h"
-#include "cluster/membership/recognize.h"
+#include "admin/nodes/command.h"
+#include "admin/nodes/recognize.h"
 #include "util/mem.h"
 
 static bool is_our_directory(struct command *command, const struct recruit *recruit,

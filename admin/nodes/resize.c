@@ -1,8 +1,8 @@
 /* liquidctl node add and node remove: a new wide group over a new set of nodes. */
 #include <inttypes.h>
 
+#include "admin/nodes/command.h"
 #include "cluster/disks.h"
-#include "cluster/membership/command.h"
 #include "staging/staging.h"
 #include "util/json.h"
 #include "util/mem.h"

@@ -1,7 +1,7 @@
-#include "cluster/membership/found.h"
+#include "admin/nodes/found.h"
 
+#include "admin/nodes/enlist.h"
 #include "cluster/disks.h"
-#include "cluster/membership/enlist.h"
 #include "commit/publisher.h"
 #include "util/mem.h"
 

@@ -1,7 +1,7 @@
 /* What the commands that change the nodes have in common. */
 #pragma once
 
-#include "cluster/membership/enlist.h"
+#include "admin/nodes/enlist.h"
 
 /* While one runs, no other changes which nodes and groups there are, or their roles and slots. */
 struct command {

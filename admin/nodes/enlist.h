@@ -2,7 +2,7 @@
  * label. Until enlist_keep(), all that was written can be taken back. */
 #pragma once
 
-#include "cluster/state.h"
+#include "cluster/internal.h"
 
 enum occupancy {
     OCCUPANCY_ABSENT,   /* its directory does not exist yet */
