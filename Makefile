@@ -27,8 +27,8 @@ WERROR ?= -Werror
 WARNINGS := -Wall -Wextra -Wconversion -Wshadow -Wformat=2 -Wundef -Wvla -Wwrite-strings \
     -Wstrict-prototypes -Wmissing-prototypes -Wpointer-arith $(WERROR)
 # The tests start thousands of processes, and those start faster with a static run-time library.
-sanitize_asan := -fsanitize=address,undefined -fno-sanitize-recover=all -static-libasan -static-libubsan
-sanitize_tsan := -fsanitize=thread -static-libtsan
+sanitize_asan := -DCHECK_LOCK_ORDER -fsanitize=address,undefined -fno-sanitize-recover=all -static-libasan -static-libubsan
+sanitize_tsan := -DCHECK_LOCK_ORDER -fsanitize=thread -static-libtsan
 sanitize_fuzz := -fsanitize=fuzzer-no-link,address,undefined -fno-sanitize-recover=all
 
 # A file named after an instruction set is compiled for it, and called only where the CPU has it.

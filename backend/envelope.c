@@ -66,7 +66,7 @@ void envelope_seal(const struct keyring *keys, enum envelope_kind kind, const ch
     hash128(name, strlen(name), 0, header.name_hash);
     store_le32(header.preface_bytes, (uint32_t)preface_bytes);
     if (header.encrypted)
-        random_bytes(header.salt, sizeof(header.salt));
+        keyring_random(keys, header.salt, sizeof(header.salt));
     buffer_put(out, &header, sizeof(header));
     if (preface)
         buffer_put(out, preface->data, preface->size);

@@ -7,6 +7,7 @@
 
 #include "backend/keyfile.h"
 #include "util/mem.h"
+#include "util/os.h"
 
 #define WRAP_VERSION 1
 
@@ -17,6 +18,7 @@
 #define SCRYPT_MAX_P 4
 
 struct keyring {
+    struct os *os;
     struct id volume;
     bool encrypted;
     uint8_t key[CIPHER_KEY_BYTES];
@@ -74,7 +76,7 @@ int keyring_rewrap(const struct keyring *keys, const char *key_file, struct buff
         return error_set(err, -EKEYREJECTED,
                          "the volume is not encrypted; only mkfs.liquidfs --key-file makes one "
                          "that is");
-    random_bytes(wrap.salt, sizeof(wrap.salt));
+    os_random(keys->os, wrap.salt, sizeof(wrap.salt));
     rc = wrapping_cipher(&wrap, key_file, &cipher, err);
     if (rc < 0)
         return rc;
@@ -122,9 +124,9 @@ static int unwrap(struct keyring *keys, const char *key_file, const struct buffe
     return rc;
 }
 
-static struct keyring *keyring_new(const struct id *volume, bool encrypted)
+static struct keyring *keyring_new(struct os *os, const struct id *volume, bool encrypted)
 {
-    return xmemdup(&(struct keyring){ .volume = *volume, .encrypted = encrypted },
+    return xmemdup(&(struct keyring){ .os = os, .volume = *volume, .encrypted = encrypted },
                    sizeof(struct keyring));
 }
 
@@ -137,19 +139,19 @@ static int return_or_free(struct keyring *keys, int rc, struct keyring **out)
     return rc;
 }
 
-int keyring_create(const struct id *volume, const char *key_file, struct buffer *wrapped,
-                   struct keyring **out, struct error *err)
+int keyring_create(struct os *os, const struct id *volume, const char *key_file,
+                   struct buffer *wrapped, struct keyring **out, struct error *err)
 {
-    struct keyring *keys = keyring_new(volume, key_file != NULL);
+    struct keyring *keys = keyring_new(os, volume, key_file != NULL);
 
     if (!key_file)
         return return_or_free(keys, 0, out);
-    random_bytes(keys->key, sizeof(keys->key));
+    os_random(os, keys->key, sizeof(keys->key));
     return return_or_free(keys, keyring_rewrap(keys, key_file, wrapped, err), out);
 }
 
-int keyring_open(const struct id *volume, const char *key_file, const struct buffer *wrapped,
-                 struct keyring **out, struct error *err)
+int keyring_open(struct os *os, const struct id *volume, const char *key_file,
+                 const struct buffer *wrapped, struct keyring **out, struct error *err)
 {
     bool encrypted = wrapped && wrapped->size > 0;
     struct keyring *keys;
@@ -163,7 +165,7 @@ int keyring_open(const struct id *volume, const char *key_file, const struct buf
                          "key file %s was given, but the volume is not encrypted; leave it out, "
                          "or check that these are the right nodes",
                          key_file);
-    keys = keyring_new(volume, encrypted);
+    keys = keyring_new(os, volume, encrypted);
     return return_or_free(keys, encrypted ? unwrap(keys, key_file, wrapped, err) : 0, out);
 }
 
@@ -172,6 +174,11 @@ void keyring_free(struct keyring *keys)
     if (keys)
         OPENSSL_cleanse(keys, sizeof(*keys));
     free(keys);
+}
+
+void keyring_random(const struct keyring *keys, void *out, size_t bytes)
+{
+    os_random(keys->os, out, bytes);
 }
 
 const struct id *keyring_volume(const struct keyring *keys)

@@ -92,7 +92,7 @@ struct placement {
 /* What the calls share: buffers, solved plans and learnt latencies. Borrows its arguments. */
 struct store;
 
-struct store *store_new(struct transport *transport, const struct keyring *keys);
+struct store *store_new(struct os *os, struct transport *transport, const struct keyring *keys);
 void store_free(struct store *store);
 
 struct object_io {

@@ -2,29 +2,31 @@
 
 #include <fcntl.h>
 #include <libgen.h>
-#include <pthread.h>
 #include <sys/uio.h>
 #include <unistd.h>
 
 #include "util/file.h"
 #include "util/hash.h"
 #include "util/local_disk.h"
+#include "util/lock.h"
 #include "util/mem.h"
+#include "util/os.h"
 
 #define FRAME_BYTES (16 * KIB)
 #define CHECKSUM_BYTES sizeof(uint64_t)
 #define BATCH_FRAMES 128 /* for one system call */
 
 struct spool {
+    struct os *os;
     int fd;
     char *path;
     uint64_t seed;
 
-    pthread_mutex_t sync_lock;
+    struct mutex sync_lock;
     char *unsynced_dir;
     int sync_errno;
 
-    pthread_mutex_t lock; /* guards what follows against the appender, who may read it freely */
+    struct mutex lock; /* guards what follows against the appender, who may read it freely */
     struct spool_mark mark;
     bool checksum_is_stale;
     uint8_t *tail; /* the unfinished frame; NULL in a spool that is only read */
@@ -61,11 +63,14 @@ static uint8_t *batch_end_frame(struct frame_batch *batch)
     return batch->checksums[batch->frames++];
 }
 
-/* `move` is preadv or pwritev. A short transfer is finished part by part, to learn its cause. */
-static int batch_transfer(const struct frame_batch *batch, int fd, uint64_t offset,
-                          ssize_t (*move)(int, const struct iovec *, int, off_t))
+/* A short transfer is finished part by part, to learn its cause. */
+static int batch_transfer(const struct spool *spool, const struct frame_batch *batch,
+                          uint64_t offset, bool writing)
 {
-    ssize_t moved = move(fd, batch->parts, (int)batch->part_count, (off_t)offset);
+    struct os *os = spool->os;
+    int fd = spool->fd, count = (int)batch->part_count;
+    ssize_t moved = writing ? os_pwritev(os, fd, batch->parts, count, (off_t)offset)
+                            : os_preadv(os, fd, batch->parts, count, (off_t)offset);
     size_t done = (size_t)MAX(moved, 0);
     int rc = 0;
 
@@ -73,24 +78,25 @@ static int batch_transfer(const struct frame_batch *batch, int fd, uint64_t offs
         size_t length = batch->parts[i].iov_len, skip = MIN(done, length);
         uint8_t *rest = (uint8_t *)batch->parts[i].iov_base + skip;
 
-        rc = move == preadv ? pread_full(fd, rest, length - skip, offset + skip)
-                            : pwrite_full(fd, rest, length - skip, offset + skip);
+        rc = writing ? pwrite_full(os, fd, rest, length - skip, offset + skip)
+                     : pread_full(os, fd, rest, length - skip, offset + skip);
         done -= skip;
         offset += length;
     }
     return rc;
 }
 
-static struct spool *spool_new(int fd, const char *path, uint64_t seed,
+static struct spool *spool_new(struct os *os, int fd, const char *path, uint64_t seed,
                                const struct spool_mark *mark)
 {
     struct spool *spool = xcalloc(1, sizeof(*spool));
 
+    spool->os = os;
     spool->fd = fd;
     spool->path = xstrdup(path);
     spool->seed = seed;
-    pthread_mutex_init(&spool->lock, NULL);
-    pthread_mutex_init(&spool->sync_lock, NULL);
+    mutex_init(&spool->lock, os, RANK_LEAF);
+    mutex_init(&spool->sync_lock, os, RANK_SPOOL_SYNC);
     if (mark)
         spool->mark = *mark;
     else
@@ -98,44 +104,42 @@ static struct spool *spool_new(int fd, const char *path, uint64_t seed,
     return spool;
 }
 
-int spool_create(const char *path, uint64_t seed, struct spool **out, struct error *err)
+int spool_create(struct os *os, const char *path, uint64_t seed, struct spool **out,
+                 struct error *err)
 {
-    int fd = open(path, O_RDWR | O_CREAT | O_EXCL | O_CLOEXEC, 0600);
+    int fd = os_open(os, path, O_RDWR | O_CREAT | O_EXCL);
     char *copy;
 
     if (fd < 0)
         return local_disk_error(err, errno, "create", path);
-    *out = spool_new(fd, path, seed, NULL);
+    *out = spool_new(os, fd, path, seed, NULL);
     copy = xstrdup(path);
     (*out)->unsynced_dir = xstrdup(dirname(copy));
     free(copy);
     return 0;
 }
 
-int spool_create_temporary(const char *dir, struct spool **out, struct error *err)
+int spool_create_temporary(struct os *os, const char *dir, struct spool **out, struct error *err)
 {
     char *path = xasprintf("%s/scratch.XXXXXX", dir);
-    int rc = 0, fd = open(dir, O_RDWR | O_TMPFILE | O_CLOEXEC, 0600);
+    int rc = 0, fd = os_open(os, dir, O_RDWR | O_TMPFILE);
 
-    /* Not every filesystem has O_TMPFILE. */
-    if (fd < 0 && errno == EOPNOTSUPP && (fd = mkostemp(path, O_CLOEXEC)) >= 0)
-        unlink(path);
     if (fd < 0)
         rc = local_disk_error(err, errno, "create a temporary file in", dir);
     else
-        *out = spool_new(fd, path, 0, NULL);
+        *out = spool_new(os, fd, path, 0, NULL);
     free(path);
     return rc;
 }
 
-int spool_open(const char *path, uint64_t seed, const struct spool_mark *mark, struct spool **out,
-               struct error *err)
+int spool_open(struct os *os, const char *path, uint64_t seed, const struct spool_mark *mark,
+               struct spool **out, struct error *err)
 {
-    int fd = open(path, O_RDONLY | O_CLOEXEC);
+    int fd = os_open(os, path, O_RDONLY);
 
     if (fd < 0)
         return local_disk_error(err, errno, "open", path);
-    *out = spool_new(fd, path, seed, mark);
+    *out = spool_new(os, fd, path, seed, mark);
     return 0;
 }
 
@@ -143,9 +147,9 @@ void spool_close(struct spool *spool)
 {
     if (!spool)
         return;
-    close(spool->fd);
-    pthread_mutex_destroy(&spool->lock);
-    pthread_mutex_destroy(&spool->sync_lock);
+    os_close(spool->os, spool->fd);
+    mutex_destroy(&spool->lock);
+    mutex_destroy(&spool->sync_lock);
     free(spool->unsynced_dir);
     free(spool->tail);
     free(spool->path);
@@ -173,7 +177,7 @@ static int append_batch(struct spool *spool, uint64_t *offset, const uint8_t *da
                                       FRAME_BYTES));
         *offset += take;
     }
-    return batch_transfer(&batch, spool->fd, file_offset(start), pwritev);
+    return batch_transfer(spool, &batch, file_offset(start), true);
 }
 
 int spool_append(struct spool *spool, const void *data, size_t bytes, struct error *err)
@@ -186,17 +190,17 @@ int spool_append(struct spool *spool, const void *data, size_t bytes, struct err
         rc = append_batch(spool, &at, (const uint8_t *)data + (at - start), end - at);
     if (rc < 0) {
         /* Only to give the space back: what lies beyond the mark is never read. */
-        bool trimmed = ftruncate(spool->fd, (off_t)file_offset(start)) == 0;
+        bool trimmed = os_ftruncate(spool->os, spool->fd, (off_t)file_offset(start)) == 0;
 
         (void)trimmed;
         return local_disk_error(err, -rc, "write", spool->path);
     }
-    pthread_mutex_lock(&spool->lock);
+    mutex_lock(&spool->lock);
     if (tail_bytes > 0 && tail_bytes <= bytes)
         memcpy(spool->tail, (const uint8_t *)data + bytes - tail_bytes, tail_bytes);
     spool->mark.size = end;
     spool->checksum_is_stale = true;
-    pthread_mutex_unlock(&spool->lock);
+    mutex_unlock(&spool->lock);
     return 0;
 }
 
@@ -205,18 +209,18 @@ int spool_sync(struct spool *spool, struct error *err)
 {
     int rc = 0;
 
-    pthread_mutex_lock(&spool->sync_lock);
-    if (spool->sync_errno == 0 && fdatasync(spool->fd) < 0)
+    mutex_lock(&spool->sync_lock);
+    if (spool->sync_errno == 0 && os_fdatasync(spool->os, spool->fd) < 0)
         spool->sync_errno = errno;
     if (spool->sync_errno != 0)
         rc = local_disk_error(err, spool->sync_errno, "sync", spool->path);
     else if (spool->unsynced_dir)
-        rc = file_sync_dir(spool->unsynced_dir, err);
+        rc = file_sync_dir(spool->os, spool->unsynced_dir, err);
     if (rc == 0) {
         free(spool->unsynced_dir);
         spool->unsynced_dir = NULL;
     }
-    pthread_mutex_unlock(&spool->sync_lock);
+    mutex_unlock(&spool->sync_lock);
     return rc;
 }
 
@@ -224,7 +228,7 @@ struct spool_mark spool_mark(struct spool *spool)
 {
     struct spool_mark mark;
 
-    pthread_mutex_lock(&spool->lock);
+    mutex_lock(&spool->lock);
     mark = spool->mark;
     if (spool->checksum_is_stale) {
         size_t held = mark.size % FRAME_BYTES;
@@ -234,7 +238,7 @@ struct spool_mark spool_mark(struct spool *spool)
         spool->mark.tail_checksum = mark.tail_checksum;
         spool->checksum_is_stale = false;
     }
-    pthread_mutex_unlock(&spool->lock);
+    mutex_unlock(&spool->lock);
     return mark;
 }
 
@@ -251,7 +255,7 @@ static int read_frames(struct spool *spool, const struct spool_mark *mark, uint6
         if (bytes - at >= FRAME_BYTES)
             batch_end_frame(&batch);
     }
-    rc = batch_transfer(&batch, spool->fd, file_offset(offset), preadv);
+    rc = batch_transfer(spool, &batch, file_offset(offset), false);
     for (size_t i = 0, at = 0; rc == 0 && at < bytes; i++, at += FRAME_BYTES) {
         uint64_t expected = i < batch.frames ? load_le64(batch.checksums[i]) : mark->tail_checksum;
 

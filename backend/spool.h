@@ -7,6 +7,7 @@
 #pragma once
 
 #include "util/error.h"
+#include "util/os.h"
 
 struct spool;
 
@@ -17,14 +18,15 @@ struct spool_mark {
 
 /* `seed` binds the checksums to one object, so that a swapped file is noticed. The file must
  * not exist; the first spool_sync() makes its name durable too. */
-int spool_create(const char *path, uint64_t seed, struct spool **out, struct error *err);
+int spool_create(struct os *os, const char *path, uint64_t seed, struct spool **out,
+                 struct error *err);
 
 /* The same in a file without a name, which is gone once closed. */
-int spool_create_temporary(const char *dir, struct spool **out, struct error *err);
+int spool_create_temporary(struct os *os, const char *dir, struct spool **out, struct error *err);
 
 /* For reading what was there at `mark`. */
-int spool_open(const char *path, uint64_t seed, const struct spool_mark *mark, struct spool **out,
-               struct error *err);
+int spool_open(struct os *os, const char *path, uint64_t seed, const struct spool_mark *mark,
+               struct spool **out, struct error *err);
 void spool_close(struct spool *spool);
 
 /* All or nothing: after a failure such as -ENOSPC the spool is as before. */

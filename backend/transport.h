@@ -37,7 +37,7 @@ struct transport_options {
     const char *token_file, *ca_file;
 };
 
-int transport_new(const struct transport_options *options, struct transport **out,
+int transport_new(struct os *os, const struct transport_options *options, struct transport **out,
                   struct error *err);
 void transport_free(struct transport *transport);
 

@@ -27,13 +27,12 @@ static void take_snapshot(const struct cluster *cluster, struct roster *roster)
         roster->groups[i] = group_record(cluster->groups[i]);
 }
 
-void cluster_roster(struct volume *volume, struct buffer *out)
+void cluster_roster(struct cluster *cluster, struct buffer *out)
 {
-    struct cluster *cluster = volume->cluster;
     struct roster roster;
 
     /* The database's lock keeps out a change that is half made. */
-    meta_lock(volume->meta);
+    meta_lock(cluster->meta);
     cluster_lock(cluster);
     if (cluster->roster.size == 0) {
         take_snapshot(cluster, &roster);
@@ -42,7 +41,7 @@ void cluster_roster(struct volume *volume, struct buffer *out)
     }
     buffer_put(out, cluster->roster.data, cluster->roster.size);
     cluster_unlock(cluster);
-    meta_unlock(volume->meta);
+    meta_unlock(cluster->meta);
 }
 
 struct adoption {
@@ -163,17 +162,18 @@ static int choose_site(struct adoption *adoption, size_t index, const struct add
 static int choose_sites(struct adoption *adoption, const struct address_list *given,
                         struct error *err)
 {
-    struct volume *volume = adoption->cluster->volume;
+    struct cluster *cluster = adoption->cluster;
     struct table by_id = { 0 };
     struct call *labels = NULL;
-    int rc = given->count > 0 ? labels_fetch(volume->transport, given, &labels, err) : 0;
+    int rc = given->count > 0 ? labels_fetch(cluster->shared->transport, given, &labels, err) : 0;
 
     /* Backwards, so that the first of two addresses of one node wins. */
     for (size_t i = given->count; i-- > 0 && rc == 0;) {
         struct error ignored;
         struct id id;
 
-        if (labels[i].rc == 0 && label_open(volume->keys, &labels[i].reply, &id, &ignored) == 0)
+        if (labels[i].rc == 0 &&
+            label_open(cluster->shared->keys, &labels[i].reply, &id, &ignored) == 0)
             table_put(&by_id, hash64(&id, sizeof(id), 0), &given->items[i]);
     }
     for (size_t i = 0; i < adoption->roster.node_count && rc == 0; i++) {
@@ -291,7 +291,7 @@ static int apply(struct adoption *adoption, struct error *err)
 {
     struct cluster *cluster = adoption->cluster;
     const struct roster *roster = &adoption->roster;
-    struct meta *meta = cluster->volume->meta;
+    struct meta *meta = cluster->meta;
     int rc;
 
     if (contradicts(cluster, roster))
@@ -301,7 +301,7 @@ static int apply(struct adoption *adoption, struct error *err)
     meta_lock(meta);
     change_begin(cluster);
     if (cluster->group_count == 0)
-        cluster->history_since_ms = volume_time_ms(cluster->volume);
+        cluster->history_since_ms = volume_time_ms(cluster->shared);
     cluster->charter.shape = roster->charter.shape;
     cluster->charter.last_node = MAX(cluster->charter.last_node, roster->charter.last_node);
     cluster->charter.last_group = MAX(cluster->charter.last_group, roster->charter.last_group);
@@ -319,11 +319,11 @@ static int apply(struct adoption *adoption, struct error *err)
     return meta_explain(meta, rc, err);
 }
 
-int cluster_adopt(struct volume *volume, const struct buffer *roster,
+int cluster_adopt(struct cluster *cluster, const struct buffer *roster,
                   const struct address_list *given, struct error *err)
 {
     static const struct address_list none;
-    struct adoption adoption = { .cluster = volume->cluster };
+    struct adoption adoption = { .cluster = cluster };
     int rc = roster_decode(roster, &adoption.roster, err);
 
     if (rc < 0)
@@ -331,12 +331,12 @@ int cluster_adopt(struct volume *volume, const struct buffer *roster,
     given = given ? given : &none;
     adoption.sites = xcalloc(adoption.roster.node_count, sizeof(*adoption.sites));
     adoption.pinned = xcalloc(adoption.roster.node_count, sizeof(*adoption.pinned));
-    pthread_mutex_lock(&volume->cluster->commands);
+    mutex_lock(&cluster->commands);
     find_keyholders(&adoption, given);
     rc = choose_sites(&adoption, given, err);
     if (rc == 0)
         rc = apply(&adoption, err);
-    pthread_mutex_unlock(&volume->cluster->commands);
+    mutex_unlock(&cluster->commands);
     free(adoption.keyholders);
     free(adoption.sites);
     free(adoption.pinned);

@@ -2,14 +2,15 @@
 
 #include <stdio.h>
 
-#include "util/clock.h"
 #include "util/mem.h"
+#include "util/os.h"
 #include "util/units.h"
 
 /* A longer gap means that this process did not run, which is not the nodes' fault. */
 #define MAX_STEP_MS (2 * CANCEL_POLL_MS)
 
 struct canvasser {
+    struct os *os;
     struct session *session;
     int64_t began_us, quiet_ms;
     size_t left;
@@ -29,7 +30,7 @@ static void conclude(struct request *request, int rc, const char *reason)
     session_cancel(question->canvasser->session, request);
     call->rc = rc;
     call->facts = request->facts;
-    call->took_us = clock_us() - question->canvasser->began_us;
+    call->took_us = os_now_us(question->canvasser->os) - question->canvasser->began_us;
     snprintf(call->reason, sizeof(call->reason), "%s", reason);
     question->canvasser->quiet_ms = 0;
     question->canvasser->left--;
@@ -60,12 +61,12 @@ static void take_name(struct request *request, const char *name, uint64_t size, 
 
 static void await_answers(struct canvasser *canvasser, canvass_over_fn *is_over, void *context)
 {
-    for (int64_t before_ms = clock_ms(), asked_ms = before_ms; canvasser->left > 0;) {
+    for (int64_t before_ms = os_now_ms(canvasser->os), asked_ms = before_ms; canvasser->left > 0;) {
         size_t left = canvasser->left;
         int64_t now_ms;
 
         session_poll(canvasser->session, CANCEL_POLL_MS * 1000);
-        now_ms = clock_ms();
+        now_ms = os_now_ms(canvasser->os);
         if (canvasser->left == left)
             canvasser->quiet_ms += MIN(now_ms - before_ms, MAX_STEP_MS);
         before_ms = now_ms;
@@ -77,14 +78,16 @@ static void await_answers(struct canvasser *canvasser, canvass_over_fn *is_over,
     }
 }
 
-void canvass(struct transport *transport, struct call *calls, size_t count,
+void canvass(struct os *os, struct transport *transport, struct call *calls, size_t count,
              canvass_over_fn *is_over, void *context)
 {
     struct question *questions = xcalloc(count, sizeof(*questions));
-    struct canvasser canvasser = { .session = session_borrow(transport, count), .left = count };
+    struct canvasser canvasser = { .os = os,
+                                   .session = session_borrow(transport, count),
+                                   .left = count };
     char reason[64];
 
-    canvasser.began_us = clock_us();
+    canvasser.began_us = os_now_us(os);
     for (size_t i = 0; i < count; i++) {
         calls[i].rc = CALL_PENDING;
         questions[i].call = &calls[i];
@@ -101,7 +104,7 @@ void canvass(struct transport *transport, struct call *calls, size_t count,
     }
     await_answers(&canvasser, is_over, context);
     snprintf(reason, sizeof(reason), "no answer for %s",
-             units_duration((clock_us() - canvasser.began_us) / 1000).text);
+             units_duration((os_now_us(os) - canvasser.began_us) / 1000).text);
     for (size_t i = 0; i < count; i++)
         if (calls[i].rc == CALL_PENDING)
             conclude(&questions[i].request, -ETIMEDOUT, reason);

@@ -11,5 +11,5 @@
 typedef bool canvass_over_fn(void *context, int64_t quiet_ms);
 
 /* Runs GET and LIST calls until all have ended or `is_over` says so; the rest get -ETIMEDOUT. */
-void canvass(struct transport *transport, struct call *calls, size_t count,
+void canvass(struct os *os, struct transport *transport, struct call *calls, size_t count,
              canvass_over_fn *is_over, void *context);

@@ -10,12 +10,12 @@
 
 void cluster_lock(struct cluster *cluster)
 {
-    pthread_mutex_lock(&cluster->mutex);
+    mutex_lock(&cluster->mutex);
 }
 
 void cluster_unlock(struct cluster *cluster)
 {
-    pthread_mutex_unlock(&cluster->mutex);
+    mutex_unlock(&cluster->mutex);
 }
 
 int site_new(struct cluster *cluster, const char *line, const struct node_address **out,
@@ -26,7 +26,7 @@ int site_new(struct cluster *cluster, const char *line, const struct node_addres
 
     if (rc < 0)
         return rc;
-    rc = transport_endpoint(cluster->volume->transport, &site.address, &site.endpoint, err);
+    rc = transport_endpoint(cluster->shared->transport, &site.address, &site.endpoint, err);
     if (rc < 0) {
         address_free(&site.address);
         return rc;
@@ -168,36 +168,35 @@ struct table nodes_needed(const struct cluster *cluster)
     return needed;
 }
 
-int cluster_open(struct volume *volume, struct error *err)
+int cluster_open(struct shared_state *shared, struct cluster **out, struct error *err)
 {
     struct cluster *cluster = xcalloc(1, sizeof(*cluster));
 
-    cluster->volume = volume;
+    *out = cluster;
+    cluster->shared = shared;
+    cluster->os = shared->os;
+    cluster->meta = shared->meta;
     cluster->version = 1;
     cluster->charter.shape = SHAPE_DEFAULT;
-    pthread_mutex_init(&cluster->commands, NULL);
-    pthread_mutex_init(&cluster->mutex, NULL);
-    cond_init(&cluster->probed);
-    volume->cluster = cluster;
+    mutex_init(&cluster->commands, cluster->os, RANK_NODE_COMMAND);
+    mutex_init(&cluster->mutex, cluster->os, RANK_CLUSTER);
+    cond_init(&cluster->probed, cluster->os);
     return records_load(cluster, err);
 }
 
-void cluster_start(struct volume *volume)
+void cluster_start(struct cluster *cluster)
 {
-    struct cluster *cluster = volume->cluster;
-
     cluster_lock(cluster);
     if (!cluster->prober) {
-        cluster->prober = worker_start("prober", prober_step, cluster);
-        cluster->examiner = worker_start("examiner", examiner_step, cluster);
-        cluster->lister = worker_start("lister", lister_step, cluster);
+        cluster->prober = worker_start(cluster->os, "prober", prober_step, cluster);
+        cluster->examiner = worker_start(cluster->os, "examiner", examiner_step, cluster);
+        cluster->lister = worker_start(cluster->os, "lister", lister_step, cluster);
     }
     cluster_unlock(cluster);
 }
 
-void cluster_stop(struct volume *volume)
+void cluster_stop(struct cluster *cluster)
 {
-    struct cluster *cluster = volume->cluster;
     struct worker *workers[3];
 
     if (!cluster)
@@ -218,10 +217,8 @@ void cluster_stop(struct volume *volume)
     change_end(cluster);
 }
 
-void cluster_close(struct volume *volume)
+void cluster_close(struct cluster *cluster)
 {
-    struct cluster *cluster = volume->cluster;
-
     if (!cluster)
         return;
     for (size_t i = 0; i < cluster->node_count; i++)
@@ -243,19 +240,18 @@ void cluster_close(struct volume *volume)
     free(cluster->groups);
     free(cluster->unknown);
     buffer_free(&cluster->roster);
-    pthread_cond_destroy(&cluster->probed);
-    pthread_mutex_destroy(&cluster->mutex);
-    pthread_mutex_destroy(&cluster->commands);
+    cond_destroy(&cluster->probed);
+    mutex_destroy(&cluster->mutex);
+    mutex_destroy(&cluster->commands);
     free(cluster);
-    volume->cluster = NULL;
 }
 
-uint64_t cluster_version(struct volume *volume)
+uint64_t cluster_version(struct cluster *cluster)
 {
-    return volume->cluster->version;
+    return cluster->version;
 }
 
-static struct peer describe_node(const struct node *node, bool needed)
+static struct peer describe_node(struct os *os, const struct node *node, bool needed)
 {
     struct peer peer = {
         .number = node->number,
@@ -275,7 +271,7 @@ static struct peer describe_node(const struct node *node, bool needed)
     };
 
     if (node->trouble != TROUBLE_NONE) {
-        peer.silent_ms = MAX(node->timer.counted_ms, clock_ms() - node->troubled_ms);
+        peer.silent_ms = MAX(node->timer.counted_ms, os_now_ms(os) - node->troubled_ms);
     } else {
         peer.read_refusal = node->refused.cause;
         peer.write_refusal = node_write_refusal(node);
@@ -284,9 +280,8 @@ static struct peer describe_node(const struct node *node, bool needed)
     return peer;
 }
 
-struct peer *cluster_peers(struct volume *volume, size_t *count)
+struct peer *cluster_peers(struct cluster *cluster, size_t *count)
 {
-    struct cluster *cluster = volume->cluster;
     struct table needed;
     struct peer *peers;
 
@@ -295,7 +290,8 @@ struct peer *cluster_peers(struct volume *volume, size_t *count)
     *count = cluster->node_count;
     peers = xcalloc(*count, sizeof(*peers));
     for (size_t i = 0; i < *count; i++)
-        peers[i] = describe_node(cluster->nodes[i], table_get(&needed, cluster->nodes[i]->number));
+        peers[i] = describe_node(cluster->os, cluster->nodes[i],
+                                 table_get(&needed, cluster->nodes[i]->number));
     cluster_unlock(cluster);
     table_free(&needed);
     return peers;
@@ -419,9 +415,8 @@ static void describe_group(const struct group *group, struct group_state *state)
     state->largest_domain = largest_domain(state);
 }
 
-struct group_state *cluster_groups(struct volume *volume, size_t *count)
+struct group_state *cluster_groups(struct cluster *cluster, size_t *count)
 {
-    struct cluster *cluster = volume->cluster;
     struct group_state *states;
 
     cluster_lock(cluster);
@@ -430,7 +425,7 @@ struct group_state *cluster_groups(struct volume *volume, size_t *count)
     for (size_t i = 0; i < *count; i++)
         describe_group(cluster->groups[i], &states[i]);
     /* A recovery cannot list the disks that its roster lacks until it is the writer. */
-    if (volume->unfinished && returns_has_unknown(cluster))
+    if (cluster->shared->unfinished && returns_has_unknown(cluster))
         for (size_t i = 0; i < *count; i++)
             for (uint32_t slot = 0; slot < states[i].code.n; slot++)
                 back_slot(&states[i], slot, UINT64_MAX);
@@ -458,9 +453,8 @@ void cluster_groups_free(struct group_state *groups, size_t count)
     free(groups);
 }
 
-struct code cluster_code(struct volume *volume)
+struct code cluster_code(struct cluster *cluster)
 {
-    struct cluster *cluster = volume->cluster;
     const struct group *wide;
     struct code code = { 0 };
 

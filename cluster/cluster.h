@@ -10,22 +10,24 @@
 #pragma once
 
 #include "policy/sharing.h"
-#include "volume/volume.h"
+#include "state/shared.h"
 
-int cluster_open(struct volume *volume, struct error *err);
-void cluster_start(struct volume *volume);
-void cluster_stop(struct volume *volume); /* saves the nodes' health, started or not */
-void cluster_close(struct volume *volume);
+struct cluster;
+
+int cluster_open(struct shared_state *shared, struct cluster **out, struct error *err);
+void cluster_start(struct cluster *cluster);
+void cluster_stop(struct cluster *cluster); /* saves the nodes' health, started or not */
+void cluster_close(struct cluster *cluster);
 
 /* Probes every node now and waits, briefly if a few are frozen. Until the first probe has ended,
  * nodes are taken to be as they last were. */
-int cluster_probe(struct volume *volume, const struct cancel *cancel);
+int cluster_probe(struct cluster *cluster, const struct cancel *cancel);
 
 /* Probes, then gives each node that has let a transfer down two tries at another one. */
-int cluster_examine(struct volume *volume, const struct cancel *cancel);
+int cluster_examine(struct cluster *cluster, const struct cancel *cancel);
 
 /* Asks the nodes again for fragments that they have refused to serve. A probe does so too. */
-void cluster_retry_refused(struct volume *volume, const struct cancel *cancel);
+void cluster_retry_refused(struct cluster *cluster, const struct cancel *cancel);
 
 /* Probes, then lists the nodes that are up (with `all` false, only those that may have lost
  * something) and corrects the record of what they hold. With `collect`, orphans become garbage. */
@@ -34,11 +36,11 @@ struct survey {
     struct listing_result found;
 };
 
-int cluster_survey(struct volume *volume, bool all, bool collect, struct survey *out,
+int cluster_survey(struct cluster *cluster, bool all, bool collect, struct survey *out,
                    struct job *job, struct error *err);
 
 /* Changes whenever a node's condition, a slot or a group does. */
-uint64_t cluster_version(struct volume *volume);
+uint64_t cluster_version(struct cluster *cluster);
 
 /* These values are stored. */
 enum node_role {
@@ -81,17 +83,17 @@ struct peer {
 };
 
 /* A copy of every node's state, in the order of their numbers. The caller frees it. */
-struct peer *cluster_peers(struct volume *volume, size_t *count);
+struct peer *cluster_peers(struct cluster *cluster, size_t *count);
 
 /* Looks a node up in such a copy; NULL if it has left. */
 const struct peer *cluster_find_peer(const struct peer *peers, size_t count, uint32_t number);
 
 /* How a call to a node went, for those who make their own. */
-void cluster_report(struct volume *volume, uint32_t number, const struct call *call);
+void cluster_report(struct cluster *cluster, uint32_t number, const struct call *call);
 
 /* The node has acknowledged this file in its directory. If a probe finds that it no longer has
  * it, the node has gone back in time and is listed. */
-void cluster_expect_head(struct volume *volume, uint32_t number, const char *name);
+void cluster_expect_head(struct cluster *cluster, uint32_t number, const char *name);
 
 struct group_state {
     uint32_t number;
@@ -116,7 +118,7 @@ struct group_state {
 
 /* A copy of every group, in the order of their numbers; the first current CLASS_DATA one has the
  * code of new objects. */
-struct group_state *cluster_groups(struct volume *volume, size_t *count);
+struct group_state *cluster_groups(struct cluster *cluster, size_t *count);
 void cluster_groups_free(struct group_state *groups, size_t count);
 
 /* Looks a group up in such a copy; NULL if it has been dropped. */
@@ -124,20 +126,20 @@ const struct group_state *cluster_find_group(const struct group_state *groups, s
                                              uint64_t number);
 
 /* The code of new objects. All zeros while there is no group. */
-struct code cluster_code(struct volume *volume);
+struct code cluster_code(struct cluster *cluster);
 
 /* The volume times at which nodes failed, oldest first; returns how many, at most `capacity`. */
-size_t cluster_failures(struct volume *volume, int64_t *times_ms, size_t capacity);
+size_t cluster_failures(struct cluster *cluster, int64_t *times_ms, size_t capacity);
 
 /* Where a stored object's fragments are. What the placement is told goes to the nodes' health, and
  * to the database if a fragment is absent or corrupt. Cheap enough for every small read. */
-int cluster_place(struct volume *volume, const struct meta_object *object, struct placement **out,
+int cluster_place(struct cluster *cluster, const struct meta_object *object, struct placement **out,
                   struct error *err);
 
 /* A current group for a new object, with the fewest fragments that make it count as stored. If
  * too few nodes are up even after a probe, gives -EHOSTUNREACH, or -ENOSPC if they are full, and
  * names them. */
-int cluster_place_new(struct volume *volume, enum object_class class, struct placement **out,
+int cluster_place_new(struct cluster *cluster, enum object_class class, struct placement **out,
                       uint32_t *group, uint32_t *min_fragments, struct error *err);
 
 /* Call it under meta_lock(), and record the result before unlocking. Takes out of `written` the
@@ -153,59 +155,39 @@ struct space {
     bool known; /* false if no node can tell; the figures are then generous */
 };
 
-struct space cluster_space(struct volume *volume);
+struct space cluster_space(struct cluster *cluster);
 
 /* The roster: the groups, and the nodes' ids, roles and addresses, as they go to the nodes. Equal
  * rosters give equal bytes. */
-void cluster_roster(struct volume *volume, struct buffer *out);
+void cluster_roster(struct cluster *cluster, struct buffer *out);
 
 /* Takes the nodes and groups of a roster, for recovery and followers. A node that is found at one
  * of the `given` addresses, which may be NULL, keeps that address. */
-int cluster_adopt(struct volume *volume, const struct buffer *roster,
+int cluster_adopt(struct cluster *cluster, const struct buffer *roster,
                   const struct address_list *given, struct error *err);
 
 /* The label at this address names that node. If the cluster has no such node, the disk is read all
  * the same, and a writer keeps it as a retired node. */
-void cluster_offer_disk(struct volume *volume, const struct id *id, const struct address *address);
+void cluster_offer_disk(struct cluster *cluster, const struct id *id,
+                        const struct address *address);
 
 /* Whether some node can be unplugged as soon as a commit has settled. */
-bool cluster_awaits_settling(struct volume *volume);
+bool cluster_awaits_settling(struct cluster *cluster);
 
 /* A commit whose roster has this hash128() has settled, and so has all that was uploaded before
  * that volume time. */
-void cluster_note_settled(struct volume *volume, const uint8_t roster_hash[16],
+void cluster_note_settled(struct cluster *cluster, const uint8_t roster_hash[16],
                           int64_t settled_until_ms);
 
 /* Finds out, from their labels, which volume the nodes hold: fills in the id and the wrapped key
  * that seed->key_file opens. `nodes` receives an id for each address, or none. */
-int cluster_identify(const struct address_list *addresses, const struct transport_options *options,
-                     struct volume_seed *seed, struct id *nodes, struct error *err);
+int cluster_identify(struct os *os, const struct address_list *addresses,
+                     const struct transport_options *options, struct volume_seed *seed,
+                     struct id *nodes, struct error *err);
 
 /* Brings the groups in line with the settings size_classes and medium. */
-int cluster_regroup(struct volume *volume, struct error *err);
+int cluster_regroup(struct cluster *cluster, struct error *err);
 
 /* Drops the groups that are empty, retires the nodes that only they needed, and gives spares the
  * slots of lost nodes. The thread does it too. */
-int cluster_tidy(struct volume *volume, struct error *err);
-
-/* The commands of `liquidctl node`. `request` has "nodes": lines as address_format() writes them,
- * and may have "force". Each puts what the user should read in reply's "text". The caller has
- * checked that VOLUME is not stale, and syncs afterwards. */
-int cluster_node_list(struct volume *volume, const json_t *request, json_t *reply, struct job *job,
-                      struct error *err);
-
-/* "old": a location or a node's number, with at most one node; or "blank": true for all those. */
-int cluster_node_replace(struct volume *volume, const json_t *request, json_t *reply,
-                         struct job *job, struct error *err);
-
-/* Takes back disks of this volume, with what they hold. */
-int cluster_node_attach(struct volume *volume, const json_t *request, json_t *reply,
-                        struct job *job, struct error *err);
-
-/* "spare": bool; "k": optional. */
-int cluster_node_add(struct volume *volume, const json_t *request, json_t *reply, struct job *job,
-                     struct error *err);
-
-/* "k": optional. */
-int cluster_node_remove(struct volume *volume, const json_t *request, json_t *reply,
-                        struct job *job, struct error *err);
+int cluster_tidy(struct cluster *cluster, struct error *err);

@@ -19,7 +19,7 @@ struct listed_node {
 };
 
 struct comparison {
-    struct volume *volume;
+    struct cluster *cluster;
     struct roster roster;
     struct listed_node *entries;
     size_t members, displaced_members, other_members, displaced, others;
@@ -88,7 +88,7 @@ enum callees {
 static size_t call_each(const struct comparison *comparison, enum callees callees,
                         struct call pattern)
 {
-    struct transport *transport = comparison->volume->transport;
+    struct transport *transport = comparison->cluster->shared->transport;
     struct call_limits limits = { .timeout_ms = CALL_TIMEOUT_MS, .grace_ms = CALL_GRACE_MS };
     struct call *calls = xcalloc(comparison->roster.node_count, sizeof(*calls));
     size_t count = 0, successes;
@@ -119,7 +119,7 @@ static size_t call_each(const struct comparison *comparison, enum callees callee
 static size_t count_second_names(const struct comparison *comparison)
 {
     struct call call = { .method = METHOD_PUT, .body = "?", .body_bytes = 1 };
-    struct id name = id_random();
+    struct id name = id_random(comparison->cluster->os);
     size_t count;
 
     snprintf(call.path, sizeof(call.path), TRIAL_NAME "-%s", id_hex(&name).text);
@@ -167,10 +167,10 @@ static void leave_out(struct listed_node *entry)
     address_free(&nowhere);
 }
 
-int cluster_confine(struct volume *volume, struct buffer *roster, const struct given_nodes *given,
+int cluster_confine(struct cluster *cluster, struct buffer *roster, const struct given_nodes *given,
                     bool may_write, size_t *left_out, struct error *err)
 {
-    struct comparison comparison = { .volume = volume };
+    struct comparison comparison = { .cluster = cluster };
     int rc = roster_decode(roster, &comparison.roster, err);
 
     *left_out = 0;
@@ -211,9 +211,9 @@ static size_t find_pinned(struct cluster *cluster, struct address_list *addresse
     return others;
 }
 
-int cluster_check_unmixed(struct volume *volume, const struct buffer *roster, struct error *err)
+int cluster_check_unmixed(struct cluster *cluster, const struct buffer *roster, struct error *err)
 {
-    struct comparison comparison = { .volume = volume };
+    struct comparison comparison = { .cluster = cluster };
     struct address_list pinned = { 0 };
     struct id *ids;
     size_t others, originals;
@@ -221,7 +221,7 @@ int cluster_check_unmixed(struct volume *volume, const struct buffer *roster, st
 
     if (rc < 0)
         return rc;
-    others = find_pinned(volume->cluster, &pinned, &ids);
+    others = find_pinned(cluster, &pinned, &ids);
     rc = compare(&comparison, &(struct given_nodes){ &pinned, ids }, err);
     originals = rc == 0 && others > 0 && comparison.displaced > 0
                     ? count_answering(&comparison, ORIGINALS)

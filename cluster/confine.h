@@ -5,7 +5,9 @@
  * first two can be told from the last, the recovery is confined to the nodes that were given. */
 #pragma once
 
-#include "volume/volume.h"
+#include "state/shared.h"
+
+struct cluster;
 
 struct given_nodes {
     const struct address_list *addresses;
@@ -17,9 +19,9 @@ struct given_nodes {
  * that address, so later mounts and recoveries stay confined too.
  *
  * With `may_write` it may put a small file on the displaced nodes, and deletes it again. */
-int cluster_confine(struct volume *volume, struct buffer *roster, const struct given_nodes *given,
+int cluster_confine(struct cluster *cluster, struct buffer *roster, const struct given_nodes *given,
                     bool may_write, size_t *left_out, struct error *err);
 
 /* For a follower that is to become the writer. It has only read so far, so it may have mixed copies
  * with original nodes. Gives -EXDEV if so. It writes as above. */
-int cluster_check_unmixed(struct volume *volume, const struct buffer *roster, struct error *err);
+int cluster_check_unmixed(struct cluster *cluster, const struct buffer *roster, struct error *err);

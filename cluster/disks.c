@@ -8,7 +8,7 @@ const char *disk_system_name(const struct cluster *cluster, const struct node_fa
         return NULL;
     if (facts->disk == facts->root_disk)
         return "the root filesystem";
-    if (facts->disk == transport_disk_of(cluster->volume->lock_fd))
+    if (facts->disk == transport_disk_of(cluster->shared->lock_fd))
         return "the filesystem of VOLUME";
     return NULL;
 }

@@ -95,7 +95,7 @@ void group_free(struct group *group)
 void node_keep_until_settled(struct cluster *cluster, struct node *node)
 {
     node->unsettled = node->dirty = true;
-    node->released_ms = volume_time_ms(cluster->volume);
+    node->released_ms = volume_time_ms(cluster->shared);
 }
 
 /* Changing. Both return whether the slot's list has changed. */
@@ -129,7 +129,7 @@ int formers_learn(struct cluster *cluster, struct node *node, const struct meta_
     bool changed = false;
     int rc = 0;
 
-    meta_lock(cluster->volume->meta);
+    meta_lock(cluster->meta);
     cluster_lock(cluster);
     for (size_t i = 0; i < cluster->group_count && !node->forgotten; i++) {
         struct group *group = cluster->groups[i];
@@ -150,7 +150,7 @@ int formers_learn(struct cluster *cluster, struct node *node, const struct meta_
     cluster_unlock(cluster);
     if (changed)
         rc = formers_review(cluster);
-    meta_unlock(cluster->volume->meta);
+    meta_unlock(cluster->meta);
     return rc;
 }
 
@@ -206,7 +206,7 @@ int formers_review(struct cluster *cluster)
 
         if (!has_formers(group))
             continue;
-        rc = meta_cohorts(cluster->volume->meta, gather_gaps, &gaps);
+        rc = meta_cohorts(cluster->meta, gather_gaps, &gaps);
         if (rc < 0)
             return rc;
         cluster_lock(cluster);
@@ -217,9 +217,8 @@ int formers_review(struct cluster *cluster)
     return 0;
 }
 
-bool cluster_awaits_settling(struct volume *volume)
+bool cluster_awaits_settling(struct cluster *cluster)
 {
-    struct cluster *cluster = volume->cluster;
     bool awaits = false;
 
     cluster_lock(cluster);
@@ -248,20 +247,20 @@ static void release_settled(struct cluster *cluster, int64_t settled_until_ms)
     table_free(&needed);
 }
 
-void cluster_note_settled(struct volume *volume, const uint8_t roster_hash[16],
+void cluster_note_settled(struct cluster *cluster, const uint8_t roster_hash[16],
                           int64_t settled_until_ms)
 {
     struct buffer roster = { 0 };
     uint8_t hash[16];
 
-    meta_lock(volume->meta);
-    cluster_roster(volume, &roster);
+    meta_lock(cluster->meta);
+    cluster_roster(cluster, &roster);
     hash128(roster.data, roster.size, 0, hash);
-    cluster_lock(volume->cluster);
+    cluster_lock(cluster);
     if (memcmp(hash, roster_hash, sizeof(hash)) == 0)
-        release_settled(volume->cluster, settled_until_ms);
-    cluster_unlock(volume->cluster);
-    meta_unlock(volume->meta);
+        release_settled(cluster, settled_until_ms);
+    cluster_unlock(cluster);
+    meta_unlock(cluster->meta);
     buffer_free(&roster);
 }
 
@@ -283,7 +282,7 @@ int formers_save(struct cluster *cluster)
         }
     }
     buffer_put_varint(&note, 0);
-    rc = meta_note_put(cluster->volume->meta, FORMERS_NOTE, note.data, note.size);
+    rc = meta_note_put(cluster->meta, FORMERS_NOTE, note.data, note.size);
     buffer_free(&note);
     return rc;
 }
@@ -304,7 +303,7 @@ static void append_former(struct slot *slot, struct node *node, uint64_t newest_
 int formers_load(struct cluster *cluster)
 {
     struct buffer note = { 0 };
-    int rc = meta_note_get(cluster->volume->meta, FORMERS_NOTE, &note);
+    int rc = meta_note_get(cluster->meta, FORMERS_NOTE, &note);
     struct cursor cursor = cursor_over(note.data, note.size);
 
     for (uint32_t number; (number = (uint32_t)cursor_bounded(&cursor, UINT32_MAX)) != 0;) {

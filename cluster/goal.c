@@ -2,7 +2,7 @@
 
 #include <math.h>
 
-#include "util/clock.h"
+#include "util/os.h"
 
 const struct group_state *goal_main_group(const struct group_state *groups, size_t count)
 {

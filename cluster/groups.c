@@ -136,16 +136,16 @@ void groups_set_wide(struct cluster *cluster, const struct code *code, struct no
     assign_roles(cluster);
 }
 
-static bool choose_narrow(struct volume *volume, struct narrow_code *narrow)
+static bool choose_narrow(struct cluster *cluster, struct narrow_code *narrow)
 {
-    uint32_t k = volume->settings.medium == MEDIUM_HDD ? NARROW_HDD_K : NARROW_DEFAULT_K;
+    uint32_t k = cluster->shared->settings.medium == MEDIUM_HDD ? NARROW_HDD_K : NARROW_DEFAULT_K;
     size_t count;
-    struct group_state *groups = cluster_groups(volume, &count);
+    struct group_state *groups = cluster_groups(cluster, &count);
     const struct group_state *wide = goal_main_group(groups, count);
     bool found = false;
 
     if (wide) {
-        struct plan_request request = goal_request(&volume->settings, wide);
+        struct plan_request request = goal_request(&cluster->shared->settings, wide);
         struct repair_plan plan = plan_make(&request);
 
         found = narrow_choose(&plan, k, narrow);
@@ -180,9 +180,8 @@ static void lay_narrow_groups(struct cluster *cluster, const struct code *code, 
 
 int groups_set_narrow(struct cluster *cluster, struct error *err)
 {
-    struct volume *volume = cluster->volume;
     struct narrow_code narrow = { 0 };
-    bool wanted = volume->settings.size_classes && choose_narrow(volume, &narrow);
+    bool wanted = cluster->shared->settings.size_classes && choose_narrow(cluster, &narrow);
     const struct code code = { .kind = CODEC_REED_SOLOMON, .n = narrow.n, .k = narrow.k };
     bool in_place = false;
     int rc;
@@ -201,18 +200,18 @@ int groups_set_narrow(struct cluster *cluster, struct error *err)
     rc = change_end(cluster);
     if (rc == 0)
         rc = groups_tidy(cluster);
-    return rc < 0 ? meta_explain(volume->meta, rc, err) : 0;
+    return rc < 0 ? meta_explain(cluster->meta, rc, err) : 0;
 }
 
-int cluster_regroup(struct volume *volume, struct error *err)
+int cluster_regroup(struct cluster *cluster, struct error *err)
 {
     int rc;
 
-    if (!volume_is_writer(volume))
+    if (!volume_is_writer(cluster->shared))
         return 0;
-    pthread_mutex_lock(&volume->cluster->commands);
-    rc = groups_set_narrow(volume->cluster, err);
-    pthread_mutex_unlock(&volume->cluster->commands);
+    mutex_lock(&cluster->commands);
+    rc = groups_set_narrow(cluster, err);
+    mutex_unlock(&cluster->commands);
     return rc;
 }
 
@@ -225,8 +224,8 @@ void groups_follow_setting(struct cluster *cluster)
     for (size_t i = 0; i < cluster->group_count; i++)
         has_narrow |= cluster->groups[i]->current && cluster->groups[i]->class == CLASS_SMALL;
     cluster_unlock(cluster);
-    if (has_narrow != (cluster->volume->settings.size_classes != 0) &&
-        cluster_regroup(cluster->volume, &err) < 0)
+    if (has_narrow != (cluster->shared->settings.size_classes != 0) &&
+        cluster_regroup(cluster, &err) < 0)
         log_error("%s", err.message);
 }
 
@@ -304,7 +303,7 @@ int groups_tidy(struct cluster *cluster)
     size_t groups_before;
     int rc = 0;
 
-    meta_lock(cluster->volume->meta);
+    meta_lock(cluster->meta);
     groups_before = cluster->group_count;
     for (size_t i = cluster->group_count; i-- > 0 && rc == 0;) {
         struct group *group = cluster->groups[i];
@@ -324,18 +323,18 @@ int groups_tidy(struct cluster *cluster)
     }
     if (rc == 0)
         rc = forget_unplugged(cluster);
-    meta_unlock(cluster->volume->meta);
+    meta_unlock(cluster->meta);
     return rc;
 }
 
-int cluster_tidy(struct volume *volume, struct error *err)
+int cluster_tidy(struct cluster *cluster, struct error *err)
 {
     int rc;
 
-    if (!volume_is_writer(volume))
+    if (!volume_is_writer(cluster->shared))
         return 0;
-    pthread_mutex_lock(&volume->cluster->commands);
-    rc = groups_tidy(volume->cluster);
-    pthread_mutex_unlock(&volume->cluster->commands);
-    return rc < 0 ? meta_explain(volume->meta, rc, err) : 0;
+    mutex_lock(&cluster->commands);
+    rc = groups_tidy(cluster);
+    mutex_unlock(&cluster->commands);
+    return rc < 0 ? meta_explain(cluster->meta, rc, err) : 0;
 }

@@ -55,7 +55,7 @@ const char *trouble_name(enum node_trouble trouble)
 
 static void probe_soon(struct cluster *cluster, struct node *node, int64_t delay_ms)
 {
-    int64_t due_ms = clock_ms() + delay_ms;
+    int64_t due_ms = os_now_ms(cluster->os) + delay_ms;
 
     if (due_ms < node->probe_due_ms) {
         node->probe_due_ms = due_ms;
@@ -101,7 +101,7 @@ void health_set(struct cluster *cluster, struct node *node, enum node_trouble tr
     enum node_trouble before = node->trouble;
 
     if (trouble == TROUBLE_NONE) {
-        node->heard_ms = clock_ms();
+        node->heard_ms = os_now_ms(cluster->os);
         if (node->doubt == DOUBT_OVERDUE)
             node->doubt = DOUBT_RAISED;
         if (before != TROUBLE_NONE && before != TROUBLE_SLOW)
@@ -124,7 +124,7 @@ void health_set(struct cluster *cluster, struct node *node, enum node_trouble tr
         node->retries = 0;
         refusals_reconsider(cluster, node);
     } else if (before == TROUBLE_NONE) {
-        node->troubled_ms = clock_ms();
+        node->troubled_ms = os_now_ms(cluster->os);
         probe_soon(cluster, node, 0);
     }
     /* A command without threads reports on the nodes itself. */
@@ -137,7 +137,7 @@ void health_set(struct cluster *cluster, struct node *node, enum node_trouble tr
 static void summon(struct cluster *cluster, struct node *node, bool *trial)
 {
     if (!node->trial.read && !node->trial.write)
-        node->trial.due_ms = clock_ms() + node->trial.backoff_ms;
+        node->trial.due_ms = os_now_ms(cluster->os) + node->trial.backoff_ms;
     *trial = true;
     worker_wake(cluster->examiner);
 }
@@ -186,7 +186,7 @@ bool health_transfers_under_way(const struct cluster *cluster)
 
 static struct timer_policy timer_policy(const struct cluster *cluster)
 {
-    const struct settings *settings = &cluster->volume->settings;
+    const struct settings *settings = &cluster->shared->settings;
     const struct group *wide = wide_group(cluster);
 
     return (struct timer_policy){
@@ -291,9 +291,8 @@ static void judge_call(struct cluster *cluster, struct node *node, const struct 
     }
 }
 
-void cluster_report(struct volume *volume, uint32_t number, const struct call *call)
+void cluster_report(struct cluster *cluster, uint32_t number, const struct call *call)
 {
-    struct cluster *cluster = volume->cluster;
     struct node *node;
 
     cluster_lock(cluster);
@@ -303,9 +302,8 @@ void cluster_report(struct volume *volume, uint32_t number, const struct call *c
     cluster_unlock(cluster);
 }
 
-void cluster_expect_head(struct volume *volume, uint32_t number, const char *name)
+void cluster_expect_head(struct cluster *cluster, uint32_t number, const char *name)
 {
-    struct cluster *cluster = volume->cluster;
     struct node *node;
 
     cluster_lock(cluster);

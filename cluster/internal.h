@@ -16,7 +16,7 @@
 #include "cluster/survey.h"
 #include "policy/estimator.h"
 #include "policy/timer.h"
-#include "util/clock.h"
+#include "util/lock.h"
 #include "util/table.h"
 #include "util/worker.h"
 
@@ -157,11 +157,16 @@ struct labels {
 };
 
 struct cluster {
-    struct volume *volume;
-    pthread_mutex_t commands, mutex;
-    pthread_cond_t probed; /* a round or a trial has ended */
+    struct shared_state *shared;
+    struct os *os;
+    struct meta *meta;
+    struct fence *fence;
+
+    struct mutex commands, mutex;
+    struct cond probed; /* a round or a trial has ended */
     struct worker *prober, *examiner, *lister;
     catch_up_fn *catch_up; /* may be NULL */
+    void *catch_up_context;
 
     struct charter charter;
     struct labels labels;

@@ -1,8 +1,8 @@
 #include "cluster/label.h"
 
 #include "cluster/cluster.h"
-#include "util/clock.h"
 #include "util/mem.h"
+#include "util/os.h"
 
 #define FETCH_TIMEOUT_MS (10 * SECOND_MS)
 #define FETCH_GRACE_MS (2 * SECOND_MS)
@@ -179,8 +179,8 @@ static int count_votes(const struct call *calls, size_t count, struct ballot *ba
 }
 
 /* Labels differ in their wrapped keys while a change of the key file has not reached them all. */
-static int open_keys(const struct ballot *ballot, struct volume_seed *seed, struct keyring **keys,
-                     struct error *err)
+static int open_keys(struct os *os, const struct ballot *ballot, struct volume_seed *seed,
+                     struct keyring **keys, struct error *err)
 {
     const struct id *volume = &ballot->candidates[0].volume;
     bool encrypted = ballot->candidates[0].wrapped_key.size > 0;
@@ -194,7 +194,7 @@ static int open_keys(const struct ballot *ballot, struct volume_seed *seed, stru
 
         if (!id_equal(&candidate->volume, volume) || (encrypted && key->size == 0))
             continue;
-        rc = keyring_open(volume, seed->key_file, key, keys, tried++ == 0 ? err : &later);
+        rc = keyring_open(os, volume, seed->key_file, key, keys, tried++ == 0 ? err : &later);
         if (rc == 0) {
             seed->id = *volume;
             if (key->size > 0)
@@ -209,7 +209,7 @@ static int open_keys(const struct ballot *ballot, struct volume_seed *seed, stru
     return error_code(first_rc);
 }
 
-static int identify(const struct call *calls, size_t count, struct volume_seed *seed,
+static int identify(struct os *os, const struct call *calls, size_t count, struct volume_seed *seed,
                     struct id *nodes, struct error *err)
 {
     struct ballot ballot = { .candidates = xcalloc(count, sizeof(*ballot.candidates)) };
@@ -218,7 +218,7 @@ static int identify(const struct call *calls, size_t count, struct volume_seed *
     int rc = count_votes(calls, count, &ballot, err);
 
     if (rc == 0)
-        rc = open_keys(&ballot, seed, &keys, err);
+        rc = open_keys(os, &ballot, seed, &keys, err);
     free(ballot.candidates);
     if (rc < 0)
         return rc;
@@ -234,18 +234,19 @@ static int identify(const struct call *calls, size_t count, struct volume_seed *
     return 0;
 }
 
-int cluster_identify(const struct address_list *addresses, const struct transport_options *options,
-                     struct volume_seed *seed, struct id *nodes, struct error *err)
+int cluster_identify(struct os *os, const struct address_list *addresses,
+                     const struct transport_options *options, struct volume_seed *seed,
+                     struct id *nodes, struct error *err)
 {
     struct transport *transport;
     struct call *calls = NULL;
-    int rc = transport_new(options, &transport, err);
+    int rc = transport_new(os, options, &transport, err);
 
     if (rc < 0)
         return rc;
     rc = labels_fetch(transport, addresses, &calls, err);
     if (rc == 0)
-        rc = identify(calls, addresses->count, seed, nodes, err);
+        rc = identify(os, calls, addresses->count, seed, nodes, err);
     calls_free(calls, addresses->count);
     transport_free(transport);
     return rc;

@@ -2,7 +2,6 @@
 #include "cluster/internal.h"
 
 #include "cluster/formers.h"
-#include "repair/repairer.h"
 #include "util/log.h"
 #include "util/mem.h"
 
@@ -110,7 +109,7 @@ static struct route find_target(struct placement *base, uint32_t slot)
 
     cluster_lock(placement->cluster);
     node = placement->group->slots[slot].node;
-    good = volume_is_writer(placement->cluster->volume) && !has_changed(placement, slot) &&
+    good = volume_is_writer(placement->cluster->shared) && !has_changed(placement, slot) &&
            is_writable(node, placement->tries_full);
     if (good)
         slots_add(&placement->targeted, slot);
@@ -124,7 +123,7 @@ static void judge_upload(struct cluster *cluster, struct node *node, enum fragme
 {
     switch (event) {
     case FRAGMENT_OK:
-        node->heard_ms = clock_ms();
+        node->heard_ms = os_now_ms(cluster->os);
         if (node->write_refusal == REFUSAL_NONE)
             node->trial.backoff_ms = 0;
         break;
@@ -170,7 +169,7 @@ static bool judge_download(struct group_placement *placement, uint32_t slot, str
         if (!expected || node->trouble != TROUBLE_NONE)
             return false;
         health_question(cluster, node);
-        if (cluster->volume->follower) /* the writer deletes without asking it */
+        if (cluster->shared->follower) /* the writer deletes without asking it */
             return false;
         /* The disk may only have moved. Where a thread will look into that, nothing is rebuilt
          * before it has. */
@@ -226,10 +225,8 @@ static void take_report(struct placement *base, uint32_t index, const struct rou
         slots_add(&placement->missing, index);
     cluster_unlock(cluster);
     if (lost &&
-        meta_fragment_lost(cluster->volume->meta, &placement->name, index,
-                           event == FRAGMENT_CORRUPT) == 0 &&
-        cluster->volume->repairer)
-        repairer_wake(cluster->volume);
+        meta_fragment_lost(cluster->meta, &placement->name, index, event == FRAGMENT_CORRUPT) == 0)
+        event_post(&cluster->shared->events, EVENT_FRAGMENTS_MISSING);
 }
 
 /* Under meta_lock(). */
@@ -274,26 +271,26 @@ static int find_missing(struct meta *meta, const struct meta_object *object, str
     return rc == -ENOENT ? 0 : rc;
 }
 
-int cluster_place(struct volume *volume, const struct meta_object *object, struct placement **out,
+int cluster_place(struct cluster *cluster, const struct meta_object *object, struct placement **out,
                   struct error *err)
 {
     struct group_placement *placement = NULL;
     struct group *group;
     int rc = 0;
 
-    meta_lock(volume->meta);
-    group = group_by_number(volume->cluster, object->group);
+    meta_lock(cluster->meta);
+    group = group_by_number(cluster, object->group);
     if (group) {
-        placement = placement_new(volume->cluster, group);
-        rc = find_missing(volume->meta, object, &placement->missing);
+        placement = placement_new(cluster, group);
+        rc = find_missing(cluster->meta, object, &placement->missing);
     }
-    meta_unlock(volume->meta);
+    meta_unlock(cluster->meta);
     if (!placement)
         return error_set(err, -ESTALE, "object %s has left its placement group",
                          id_hex(&object->name).text);
     if (rc < 0) {
         cluster_unplace(&placement->base);
-        return meta_explain(volume->meta, rc, err);
+        return meta_explain(cluster->meta, rc, err);
     }
     placement->object = object->id;
     placement->name = object->name;
@@ -400,7 +397,7 @@ static uint32_t fewest_fragments(const struct group *group)
 
 static bool verdict_is_near(const struct cluster *cluster)
 {
-    int64_t now_ms = clock_ms();
+    int64_t now_ms = os_now_ms(cluster->os);
 
     for (size_t i = 0; i < cluster->node_count; i++) {
         const struct node *node = cluster->nodes[i];
@@ -420,7 +417,7 @@ static bool verdict_is_near(const struct cluster *cluster)
  * nodes, or there is nothing to look after. */
 static bool await_verdicts(struct cluster *cluster)
 {
-    int64_t deadline_ms = clock_ms() + VERDICT_WAIT_MS;
+    int64_t deadline_ms = os_now_ms(cluster->os) + VERDICT_WAIT_MS;
     bool attended;
 
     cluster_lock(cluster);
@@ -438,7 +435,7 @@ static int try_place_new(struct cluster *cluster, enum object_class class, struc
     struct group *group;
     int rc;
 
-    meta_lock(cluster->volume->meta);
+    meta_lock(cluster->meta);
     cluster_lock(cluster);
     rc = choose_group(cluster, class, &group, err);
     if (rc == 0) {
@@ -451,25 +448,23 @@ static int try_place_new(struct cluster *cluster, enum object_class class, struc
         *min_fragments = fewest_fragments(group);
     }
     cluster_unlock(cluster);
-    meta_unlock(cluster->volume->meta);
+    meta_unlock(cluster->meta);
     return rc;
 }
 
-int cluster_place_new(struct volume *volume, enum object_class class, struct placement **out,
+int cluster_place_new(struct cluster *cluster, enum object_class class, struct placement **out,
                       uint32_t *group, uint32_t *min_fragments, struct error *err)
 {
-    struct cluster *cluster = volume->cluster;
-
-    if (!volume_is_writer(volume))
+    if (!volume_is_writer(cluster->shared))
         return error_set(err, -EROFS, "the volume is read-only");
     if (await_verdicts(cluster) &&
         try_place_new(cluster, class, out, group, min_fragments, err) == 0)
         return 0;
-    cluster_probe(volume, &volume->closing);
+    cluster_probe(cluster, &cluster->shared->closing);
     if (try_place_new(cluster, class, out, group, min_fragments, err) == 0)
         return 0;
-    probe_nodes(cluster, PROBE_PATIENT, &volume->closing);
-    trials_run(cluster, true, &volume->closing);
+    probe_nodes(cluster, PROBE_PATIENT, &cluster->shared->closing);
+    trials_run(cluster, true, &cluster->shared->closing);
     return try_place_new(cluster, class, out, group, min_fragments, err);
 }
 

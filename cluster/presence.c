@@ -15,7 +15,7 @@ struct fragment_query {
 };
 
 struct query_round {
-    struct volume *volume;
+    struct cluster *cluster;
     struct call_limits limits;
     struct call *calls;
     struct fragment_query *questions;
@@ -58,7 +58,7 @@ static void add_question(struct query_round *round, struct presence *presence, u
 static void add_object(struct query_round *round, struct presence *presence,
                        enum route_quality quality)
 {
-    struct meta *meta = round->volume->meta;
+    struct meta *meta = round->cluster->meta;
     struct placement *placement;
     struct cohort cohort;
     int rc;
@@ -68,7 +68,7 @@ static void add_object(struct query_round *round, struct presence *presence,
     if (rc == 0)
         rc = meta_cohort_get(meta, presence->object.cohort, &cohort);
     meta_unlock(meta);
-    if (rc < 0 || cluster_place(round->volume, &presence->object, &placement, NULL) < 0)
+    if (rc < 0 || cluster_place(round->cluster, &presence->object, &placement, NULL) < 0)
         return;
     presence->code = placement->code;
     for (uint32_t slot = 0; slot < placement->code.n; slot++) {
@@ -107,9 +107,10 @@ static void run_round(struct query_round *round)
 {
     round->limits.enough = round->count / 2 + 1;
     if (round->count > 0)
-        transport_call(round->volume->transport, round->calls, round->count, &round->limits);
+        transport_call(round->cluster->shared->transport, round->calls, round->count,
+                       &round->limits);
     for (size_t i = 0; i < round->count; i++) {
-        take_answer(round->volume->cluster, &round->questions[i], &round->calls[i]);
+        take_answer(round->cluster, &round->questions[i], &round->calls[i]);
         buffer_free(&round->calls[i].reply);
     }
     round->count = 0;
@@ -127,11 +128,11 @@ static void ask_about_all(struct query_round *round, struct presence_list *list,
     run_round(round);
 }
 
-void presence_ask(struct volume *volume, struct presence_list *list, int64_t timeout_ms,
+void presence_ask(struct cluster *cluster, struct presence_list *list, int64_t timeout_ms,
                   const struct cancel *cancel)
 {
     struct query_round round = {
-        .volume = volume,
+        .cluster = cluster,
         .limits = { .timeout_ms = timeout_ms, .grace_ms = GRACE_MS, .cancel = cancel },
     };
 
@@ -141,10 +142,8 @@ void presence_ask(struct volume *volume, struct presence_list *list, int64_t tim
     free(round.questions);
 }
 
-void presence_doubt_all(struct volume *volume)
+void presence_doubt_all(struct cluster *cluster)
 {
-    struct cluster *cluster = volume->cluster;
-
     cluster_lock(cluster);
     for (size_t i = 0; i < cluster->node_count; i++)
         health_want_listing(cluster, cluster->nodes[i]);

@@ -2,7 +2,9 @@
  * It costs one small request for each fragment. Never call it under meta_lock(). */
 #pragma once
 
-#include "volume/volume.h"
+#include "state/shared.h"
+
+struct cluster;
 
 struct presence {
     struct meta_object object;
@@ -23,7 +25,7 @@ void presence_add(struct presence_list *list, const struct meta_object *object);
 
 /* Nodes in trouble are asked only about objects for which the others do not suffice. A node that
  * denies a fragment is listed soon, which corrects the records. */
-void presence_ask(struct volume *volume, struct presence_list *list, int64_t timeout_ms,
+void presence_ask(struct cluster *cluster, struct presence_list *list, int64_t timeout_ms,
                   const struct cancel *cancel);
 
 /* Whether enough fragments were shown to decode the object. */
@@ -33,4 +35,4 @@ bool presence_suffices(const struct presence *presence);
 bool presence_is_lost(const struct presence *presence);
 
 /* Has every node listed soon, since the records may be wrong about all of them. */
-void presence_doubt_all(struct volume *volume);
+void presence_doubt_all(struct cluster *cluster);

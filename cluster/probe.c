@@ -7,7 +7,6 @@
 #include "cluster/disks.h"
 #include "cluster/label.h"
 #include "cluster/returns.h"
-#include "commit/publisher.h"
 #include "util/log.h"
 #include "util/mem.h"
 
@@ -85,7 +84,7 @@ static void add_probe(struct probe_round *round, struct node *node, uint64_t hel
 static void plan_round(struct probe_round *round)
 {
     struct cluster *cluster = round->cluster;
-    struct meta *meta = cluster->volume->meta;
+    struct meta *meta = cluster->meta;
     uint64_t *held = NULL;
 
     if (round->everyone) {
@@ -93,7 +92,7 @@ static void plan_round(struct probe_round *round)
         held = space_held(cluster);
     }
     cluster_lock(cluster);
-    round->began_ms = clock_ms();
+    round->began_ms = os_now_ms(cluster->os);
     round->probes = xcalloc(cluster->node_count, sizeof(*round->probes));
     round->calls = xcalloc(2 * cluster->node_count, sizeof(*round->calls));
     for (size_t i = 0; i < cluster->node_count; i++)
@@ -138,7 +137,7 @@ static bool round_is_over(void *context, int64_t quiet_ms)
     if (round->cut_short)
         return quiet_ms >= BRIEF_PATIENCE_MS;
     if (busy && !round->urgent)
-        return quiet_ms >= MAX(cluster->volume->settings.io_timeout_ms, PATIENCE_MS);
+        return quiet_ms >= MAX(cluster->shared->settings.io_timeout_ms, PATIENCE_MS);
     return quiet_ms >= PATIENCE_MS;
 }
 
@@ -218,7 +217,7 @@ static void take_success(struct probe_round *round, const struct probe *probe)
     }
     /* A follower may well be allowed only to read. */
     node->facts.write_refusal =
-        cluster->volume->follower ? REFUSAL_NONE : listing->facts.write_refusal;
+        cluster->shared->follower ? REFUSAL_NONE : listing->facts.write_refusal;
     if (went_back)
         node->head[0] = '\0';
     if (went_back || !listing_has(listing, FRAGMENT_DIRECTORY)) {
@@ -262,8 +261,8 @@ static void take_failure(struct cluster *cluster, struct node *node, enum node_t
     node->retries++;
     health_set(cluster, node, trouble, reason);
     node->probe_due_ms = NO_DEADLINE;
-    if (backoff_ms < cluster->volume->settings.probe_interval_ms || is_due_patience(node))
-        node->probe_due_ms = clock_ms() + MIN(backoff_ms, MAX_RETRY_MS);
+    if (backoff_ms < cluster->shared->settings.probe_interval_ms || is_due_patience(node))
+        node->probe_due_ms = os_now_ms(cluster->os) + MIN(backoff_ms, MAX_RETRY_MS);
 }
 
 static void take_answers(struct probe_round *round, const struct probe *probe)
@@ -289,7 +288,7 @@ static void judge_round(struct probe_round *round)
 
     for (struct probe *probe = round->probes; probe < round->probes + round->count; probe++)
         if (probe->label && probe->label->rc == 0)
-            label_open(cluster->volume->keys, &probe->label->reply, &probe->shown,
+            label_open(cluster->shared->keys, &probe->label->reply, &probe->shown,
                        &probe->label_error);
     cluster_lock(cluster);
     for (struct probe *probe = round->probes; probe < round->probes + round->count; probe++)
@@ -299,24 +298,25 @@ static void judge_round(struct probe_round *round)
         if (!id_is_none(&probe->shown) && !id_equal(&probe->shown, &probe->node->id))
             round->unsettled |=
                 returns_follow_label(cluster, probe->site, &probe->shown, round->began_ms);
-    pthread_cond_broadcast(&cluster->probed);
+    cond_broadcast(&cluster->probed);
     cluster_unlock(cluster);
 }
 
 /* Returns whether some nodes should be asked again at once. */
 static bool run_round(struct probe_round round)
 {
-    struct volume *volume = round.cluster->volume;
+    struct cluster *cluster = round.cluster;
 
     plan_round(&round);
     if (round.count > 0)
-        canvass(volume->transport, round.calls, round.call_count, round_is_over, &round);
+        canvass(cluster->os, cluster->shared->transport, round.calls, round.call_count,
+                round_is_over, &round);
     if (!cancelled(round.cancel))
         judge_round(&round);
     calls_free(round.calls, round.call_count);
     free(round.probes);
-    if (round.head_missing && volume->publisher)
-        publisher_wake(volume);
+    if (round.head_missing)
+        event_post(&cluster->shared->events, EVENT_HEAD_MISSING);
     return round.unsettled;
 }
 
@@ -338,7 +338,7 @@ int probe_nodes(struct cluster *cluster, enum probe_scope scope, const struct ca
     if (scope != PROBE_DUE) {
         disks_review(cluster);
         cluster_lock(cluster);
-        health_run_timers(cluster, clock_ms());
+        health_run_timers(cluster, os_now_ms(cluster->os));
         cluster->rounds++;
         worker_wake(cluster->lister);
         cluster_unlock(cluster);
@@ -350,9 +350,9 @@ int probe_nodes(struct cluster *cluster, enum probe_scope scope, const struct ca
  * is still being recovered groups only seem to be empty; but both use the disks that are back. */
 static void look_after(struct cluster *cluster, const struct cancel *cancel)
 {
-    if (cluster->volume->follower || pthread_mutex_trylock(&cluster->commands) != 0)
+    if (cluster->shared->follower || !mutex_try_lock(&cluster->commands))
         return;
-    if (volume_is_writer(cluster->volume) && !cluster->volume->unfinished) {
+    if (volume_is_writer(cluster->shared) && !cluster->shared->unfinished) {
         labels_renew(cluster, false, cancel, NULL);
         groups_tidy(cluster);
     } else {
@@ -360,12 +360,11 @@ static void look_after(struct cluster *cluster, const struct cancel *cancel)
         returns_admit(cluster);
         change_end(cluster);
     }
-    pthread_mutex_unlock(&cluster->commands);
+    mutex_unlock(&cluster->commands);
 }
 
-int cluster_probe(struct volume *volume, const struct cancel *cancel)
+int cluster_probe(struct cluster *cluster, const struct cancel *cancel)
 {
-    struct cluster *cluster = volume->cluster;
     int rc = probe_nodes(cluster, PROBE_URGENT, cancel);
     bool unattended;
 
@@ -376,14 +375,14 @@ int cluster_probe(struct volume *volume, const struct cancel *cancel)
     cluster_unlock(cluster);
     if (unattended)
         trials_run(cluster, false, cancel);
-    cluster_retry_refused(volume, cancel);
+    cluster_retry_refused(cluster, cancel);
     look_after(cluster, cancel);
     return 0;
 }
 
 static int64_t next_round_ms(const struct cluster *cluster)
 {
-    int64_t interval_ms = cluster->volume->settings.probe_interval_ms;
+    int64_t interval_ms = cluster->shared->settings.probe_interval_ms;
     int64_t loss_ms = health_next_loss_ms(cluster);
 
     if (cluster->round_ms == 0)
@@ -403,7 +402,7 @@ static int64_t next_retry_ms(const struct cluster *cluster)
 int64_t prober_step(void *context, const struct cancel *stop)
 {
     struct cluster *cluster = context;
-    int64_t now_ms = clock_ms(), round_ms, due_ms;
+    int64_t now_ms = os_now_ms(cluster->os), round_ms, due_ms;
 
     if (!cluster->regrouped) {
         cluster->regrouped = true;

@@ -3,8 +3,6 @@
 
 #include "cluster/disks.h"
 #include "cluster/formers.h"
-#include "commit/publisher.h"
-#include "repair/repairer.h"
 #include "util/mem.h"
 
 #define CHARTER_NOTE "cluster.charter"
@@ -80,7 +78,7 @@ static void encode_health(const struct node *node, struct buffer *out)
 }
 
 /* Fields that a record lacks read as zeros, and those that a later version adds are ignored. */
-static void decode_health(struct cursor cursor, struct node *node)
+static void decode_health(struct os *os, struct cursor cursor, struct node *node)
 {
     uint64_t flags = cursor_varint(&cursor);
     char *head;
@@ -110,7 +108,7 @@ static void decode_health(struct cursor cursor, struct node *node)
     memcpy(node->head, head, strlen(head) + 1);
     free(head);
     decode_refused(&cursor, &node->refused);
-    node->troubled_ms = clock_ms();
+    node->troubled_ms = os_now_ms(os);
 }
 
 struct loader {
@@ -130,8 +128,8 @@ static int load_node(void *context, const struct meta_node *record)
         return error_prefix(loader->err, "node %u", record->number);
     }
     node = node_add(loader->cluster, record->number, &record->id, record->role, site);
-    decode_health(cursor_over(record->health, record->health_bytes), node);
-    node->released_ms = volume_time_ms(loader->cluster->volume);
+    decode_health(loader->cluster->os, cursor_over(record->health, record->health_bytes), node);
+    node->released_ms = volume_time_ms(loader->cluster->shared);
     node->dirty = false;
     return 0;
 }
@@ -162,12 +160,12 @@ static int load_notes(struct cluster *cluster)
 {
     struct buffer charter = { 0 }, history = { 0 };
     struct cursor cursor;
-    int rc = meta_note_get(cluster->volume->meta, CHARTER_NOTE, &charter);
+    int rc = meta_note_get(cluster->meta, CHARTER_NOTE, &charter);
 
     if (rc == 0) {
         cursor = cursor_over(charter.data, charter.size);
         cluster->charter = charter_decode(&cursor);
-        rc = cursor.failed ? -EIO : meta_note_get(cluster->volume->meta, HISTORY_NOTE, &history);
+        rc = cursor.failed ? -EIO : meta_note_get(cluster->meta, HISTORY_NOTE, &history);
     }
     cursor = cursor_over(history.data, history.size);
     cluster->history_since_ms = (int64_t)cursor_u64(&cursor);
@@ -180,7 +178,7 @@ static int load_notes(struct cluster *cluster)
 
 int records_load(struct cluster *cluster, struct error *err)
 {
-    struct meta *meta = cluster->volume->meta;
+    struct meta *meta = cluster->meta;
     struct loader loader = { .cluster = cluster, .err = err };
     int rc = load_notes(cluster);
 
@@ -214,7 +212,7 @@ static int save_node(struct cluster *cluster, struct node *node)
         return 0;
     record.health = health.data;
     record.health_bytes = health.size;
-    rc = meta_node_put(cluster->volume->meta, &record);
+    rc = meta_node_put(cluster->meta, &record);
     buffer_free(&health);
     return rc;
 }
@@ -242,7 +240,7 @@ struct meta_group group_record(const struct group *group)
 static int save_group(struct cluster *cluster, struct group *group)
 {
     struct meta_group record = group_record(group);
-    int rc = meta_group_put(cluster->volume->meta, &record);
+    int rc = meta_group_put(cluster->meta, &record);
 
     group->dirty = false;
     free((void *)record.slots);
@@ -264,7 +262,7 @@ static int save_groups(struct cluster *cluster)
 
 static int save_notes(struct cluster *cluster)
 {
-    struct meta *meta = cluster->volume->meta;
+    struct meta *meta = cluster->meta;
     struct buffer charter = { 0 }, history = { 0 };
     int rc = 0;
 
@@ -288,7 +286,6 @@ static int save_notes(struct cluster *cluster)
 
 static void announce(struct cluster *cluster)
 {
-    struct volume *volume = cluster->volume;
     bool roster_changed, anything_changed;
 
     cluster_lock(cluster);
@@ -297,30 +294,30 @@ static void announce(struct cluster *cluster)
     cluster->roster_changed = false;
     cluster->announced_version = cluster->version;
     cluster_unlock(cluster);
-    if (anything_changed && volume->repairer)
-        repairer_wake(volume);
-    if (roster_changed && volume->publisher)
-        publisher_wake(volume);
+    if (anything_changed)
+        event_post(&cluster->shared->events, EVENT_CLUSTER_CHANGED);
+    if (roster_changed)
+        event_post(&cluster->shared->events, EVENT_ROSTER_CHANGED);
 }
 
 int records_save(struct cluster *cluster)
 {
     int rc;
 
-    meta_lock(cluster->volume->meta);
+    meta_lock(cluster->meta);
     rc = save_notes(cluster);
     for (size_t i = 0; i < cluster->node_count && rc == 0; i++)
         rc = save_node(cluster, cluster->nodes[i]);
     if (rc == 0)
         rc = save_groups(cluster);
-    meta_unlock(cluster->volume->meta);
+    meta_unlock(cluster->meta);
     announce(cluster);
     return rc;
 }
 
 void change_begin(struct cluster *cluster)
 {
-    meta_lock(cluster->volume->meta);
+    meta_lock(cluster->meta);
     cluster_lock(cluster);
 }
 
@@ -330,7 +327,7 @@ static int save_emptied_slots(struct cluster *cluster, struct group *group)
 
     for (uint32_t slot = 0; slot < group->code.n && rc == 0; slot++) {
         if (group->slots[slot].emptied)
-            rc = meta_slot_emptied(cluster->volume->meta, group->number, slot);
+            rc = meta_slot_emptied(cluster->meta, group->number, slot);
         group->slots[slot].emptied = false;
     }
     return rc;
@@ -344,15 +341,14 @@ int change_end(struct cluster *cluster)
     rc = records_save(cluster);
     for (size_t i = 0; i < cluster->group_count && rc == 0; i++)
         rc = save_emptied_slots(cluster, cluster->groups[i]);
-    meta_unlock(cluster->volume->meta);
+    meta_unlock(cluster->meta);
     return rc;
 }
 
 int group_drop(struct cluster *cluster, struct group *group)
 {
     size_t kept = 0;
-    int rc =
-        group->placements > 0 ? -EBUSY : meta_group_delete(cluster->volume->meta, group->number);
+    int rc = group->placements > 0 ? -EBUSY : meta_group_delete(cluster->meta, group->number);
 
     if (rc < 0)
         return rc;
@@ -382,14 +378,14 @@ int node_forget(struct cluster *cluster, struct node *node)
     cluster->forgotten = node;
     roster_touch(cluster);
     cluster_unlock(cluster);
-    return meta_node_delete(cluster->volume->meta, node->number);
+    return meta_node_delete(cluster->meta, node->number);
 }
 
 /* Failures that are found together, as when a shelf of dead disks is swapped, happened at some
  * time since the last one. Spreading them keeps their number without claiming an endless rate. */
 void history_add(struct cluster *cluster, uint32_t failures)
 {
-    int64_t now_ms = volume_time_ms(cluster->volume);
+    int64_t now_ms = volume_time_ms(cluster->shared);
     int64_t since_ms = MIN(cluster->history_since_ms, now_ms);
 
     for (uint32_t i = 1; i <= failures; i++) {
@@ -402,9 +398,8 @@ void history_add(struct cluster *cluster, uint32_t failures)
     }
 }
 
-size_t cluster_failures(struct volume *volume, int64_t *times_ms, size_t capacity)
+size_t cluster_failures(struct cluster *cluster, int64_t *times_ms, size_t capacity)
 {
-    struct cluster *cluster = volume->cluster;
     size_t count;
 
     cluster_lock(cluster);

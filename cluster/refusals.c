@@ -103,7 +103,7 @@ static struct retry *list_retries(struct cluster *cluster, size_t *count)
 
     *count = 0;
     cluster_lock(cluster);
-    cluster->retry_due_ms = clock_ms() + cluster->volume->settings.probe_interval_ms;
+    cluster->retry_due_ms = os_now_ms(cluster->os) + cluster->shared->settings.probe_interval_ms;
     for (size_t i = 0; i < cluster->node_count; i++) {
         struct node *node = cluster->nodes[i];
 
@@ -122,7 +122,7 @@ static struct retry *list_retries(struct cluster *cluster, size_t *count)
 static bool find_fragment(struct cluster *cluster, const struct retry *retry,
                           char path[FRAGMENT_PATH_MAX])
 {
-    struct meta *meta = cluster->volume->meta;
+    struct meta *meta = cluster->meta;
     const struct group *group = NULL;
     struct meta_object object;
     struct cohort cohort;
@@ -163,10 +163,9 @@ static void judge_retry(struct cluster *cluster, const struct retry *retry)
     }
 }
 
-void cluster_retry_refused(struct volume *volume, const struct cancel *cancel)
+void cluster_retry_refused(struct cluster *cluster, const struct cancel *cancel)
 {
     const struct call_limits limits = { .timeout_ms = RETRY_TIMEOUT_MS, .cancel = cancel };
-    struct cluster *cluster = volume->cluster;
     size_t count, call_count = 0;
     struct retry *retries = list_retries(cluster, &count);
     struct call *calls;
@@ -185,7 +184,7 @@ void cluster_retry_refused(struct volume *volume, const struct cancel *cancel)
             retry->call = &calls[call_count++];
     }
     if (call_count > 0)
-        transport_call(volume->transport, calls, call_count, &limits);
+        transport_call(cluster->shared->transport, calls, call_count, &limits);
     cluster_lock(cluster);
     for (size_t i = 0; i < count; i++)
         judge_retry(cluster, &retries[i]);
@@ -201,8 +200,8 @@ int64_t refusals_step(struct cluster *cluster, const struct cancel *cancel)
     cluster_lock(cluster);
     due_ms = cluster->retry_due_ms;
     cluster_unlock(cluster);
-    if (due_ms > clock_ms())
+    if (due_ms > os_now_ms(cluster->os))
         return due_ms;
-    cluster_retry_refused(cluster->volume, cancel);
-    return clock_ms();
+    cluster_retry_refused(cluster, cancel);
+    return os_now_ms(cluster->os);
 }

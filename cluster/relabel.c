@@ -26,10 +26,10 @@ int labels_load(struct cluster *cluster)
 {
     struct buffer wrapped_key = { 0 };
     int64_t defers = 0;
-    int rc = volume_wrapped_key(cluster->volume, &wrapped_key);
+    int rc = volume_wrapped_key(cluster->shared, &wrapped_key);
 
     if (rc == 0)
-        rc = meta_number_get(cluster->volume->meta, NOTE_DEFERS, &defers);
+        rc = meta_number_get(cluster->meta, NOTE_DEFERS, &defers);
     wrapping_set(&cluster->labels.key, wrapped_key.data, wrapped_key.size);
     cluster->labels.defers = defers != 0;
     buffer_free(&wrapped_key);
@@ -40,11 +40,11 @@ void labels_compare(struct cluster *cluster, struct node *node, const struct buf
                     int64_t asked_ms)
 {
     struct cursor shown;
-    struct id volume;
+    struct id owner;
     bool stale;
 
     if (asked_ms < node->labelled_ms ||
-        envelope_peek(ENVELOPE_LABEL, label, &volume, &shown, NULL) < 0)
+        envelope_peek(ENVELOPE_LABEL, label, &owner, &shown, NULL) < 0)
         return;
     stale = !wrapping_is(&cluster->labels.key, shown.at, shown.left);
     if (stale)
@@ -73,30 +73,28 @@ static struct label_census take_census(const struct cluster *cluster)
     return census;
 }
 
-struct label_census relabel_census(struct volume *volume)
+struct label_census relabel_census(struct cluster *cluster)
 {
     struct label_census census;
 
-    cluster_lock(volume->cluster);
-    census = take_census(volume->cluster);
-    cluster_unlock(volume->cluster);
+    cluster_lock(cluster);
+    census = take_census(cluster);
+    cluster_unlock(cluster);
     return census;
 }
 
-void relabel_other_key(struct volume *volume, struct buffer *out)
+void relabel_other_key(struct cluster *cluster, struct buffer *out)
 {
-    const struct wrapping *other = &volume->cluster->labels.other_key;
+    const struct wrapping *other = &cluster->labels.other_key;
 
-    cluster_lock(volume->cluster);
+    cluster_lock(cluster);
     if (other->bytes > 0)
         buffer_put(out, other->data, other->bytes);
-    cluster_unlock(volume->cluster);
+    cluster_unlock(cluster);
 }
 
-int relabel_expect(struct volume *volume, const struct buffer *wrapped_key)
+int relabel_expect(struct cluster *cluster, const struct buffer *wrapped_key)
 {
-    struct cluster *cluster = volume->cluster;
-
     change_begin(cluster);
     if (!wrapping_is(&cluster->labels.key, wrapped_key->data, wrapped_key->size)) {
         wrapping_set(&cluster->labels.key, wrapped_key->data, wrapped_key->size);
@@ -110,25 +108,24 @@ int relabel_expect(struct volume *volume, const struct buffer *wrapped_key)
     return change_end(cluster);
 }
 
-int relabel_defer(struct volume *volume, bool defer)
+int relabel_defer(struct cluster *cluster, bool defer)
 {
-    cluster_lock(volume->cluster);
-    volume->cluster->labels.defers = defer;
-    cluster_unlock(volume->cluster);
-    return meta_number_put(volume->meta, NOTE_DEFERS, defer);
+    cluster_lock(cluster);
+    cluster->labels.defers = defer;
+    cluster_unlock(cluster);
+    return meta_number_put(cluster->meta, NOTE_DEFERS, defer);
 }
 
 int labels_send(struct cluster *cluster, struct node *const *nodes, size_t count,
                 const struct cancel *cancel)
 {
-    struct volume *volume = cluster->volume;
     const struct call_limits limits = { .timeout_ms = RELABEL_TIMEOUT_MS, .cancel = cancel };
     struct buffer *labels = xcalloc(count, sizeof(*labels)), wrapped_key = { 0 };
     struct call *calls = xcalloc(count, sizeof(*calls));
-    int rc = volume_wrapped_key(volume, &wrapped_key);
+    int rc = volume_wrapped_key(cluster->shared, &wrapped_key);
 
     for (size_t i = 0; i < count; i++) {
-        label_seal(volume->keys, &wrapped_key, &nodes[i]->id, &labels[i]);
+        label_seal(cluster->shared->keys, &wrapped_key, &nodes[i]->id, &labels[i]);
         cluster_lock(cluster);
         calls[i] = label_call(nodes[i]->site->endpoint);
         cluster_unlock(cluster);
@@ -137,14 +134,14 @@ int labels_send(struct cluster *cluster, struct node *const *nodes, size_t count
         calls[i].body_bytes = labels[i].size;
     }
     if (rc == 0)
-        transport_call(volume->transport, calls, count, &limits);
+        transport_call(cluster->shared->transport, calls, count, &limits);
     cluster_lock(cluster);
     for (size_t i = 0; i < count; i++) {
         nodes[i]->label_stale =
             rc < 0 || calls[i].rc < 0 ||
             !wrapping_is(&cluster->labels.key, wrapped_key.data, wrapped_key.size);
         nodes[i]->identified &= !nodes[i]->label_stale;
-        nodes[i]->labelled_ms = clock_ms();
+        nodes[i]->labelled_ms = os_now_ms(cluster->os);
         nodes[i]->dirty = true;
         buffer_free(&labels[i]);
     }
@@ -157,10 +154,10 @@ int labels_send(struct cluster *cluster, struct node *const *nodes, size_t count
 
 /* A label is the one file outside a node's own directory, so it goes only where the right disk has
  * just been seen. */
-static bool can_renew(const struct node *node)
+static bool can_renew(struct os *os, const struct node *node)
 {
     return node->label_stale && node->identified && node->trouble == TROUBLE_NONE &&
-           clock_ms() - node->heard_ms < RELABEL_TIMEOUT_MS;
+           os_now_ms(os) - node->heard_ms < RELABEL_TIMEOUT_MS;
 }
 
 static size_t find_renewable(struct cluster *cluster, struct node **nodes)
@@ -171,7 +168,7 @@ static size_t find_renewable(struct cluster *cluster, struct node **nodes)
     cluster_lock(cluster);
     deferring = take_census(cluster).deferring;
     for (size_t i = 0; i < cluster->node_count && !deferring; i++)
-        if (can_renew(cluster->nodes[i]))
+        if (can_renew(cluster->os, cluster->nodes[i]))
             nodes[count++] = cluster->nodes[i];
     cluster_unlock(cluster);
     return count;
@@ -184,8 +181,13 @@ static int claim_key(struct cluster *cluster, bool wait, const struct cancel *ca
     int rc;
 
     if (atomic_exchange(&cluster->labels.claimed, true))
-        return fence_check(cluster->volume->fence, cancel, err);
-    rc = fence_claim_again(cluster->volume->fence, wait, cancel, err);
+        return fence_check(cluster->fence, cancel, err);
+    /* A commit's lock comes before the one for node commands. */
+    if (wait)
+        mutex_unlock(&cluster->commands);
+    rc = fence_claim_again(cluster->fence, wait, cancel, err);
+    if (wait)
+        mutex_lock(&cluster->commands);
     if (rc < 0)
         cluster->labels.claimed = false;
     return rc;
@@ -212,43 +214,46 @@ int labels_renew(struct cluster *cluster, bool wait, const struct cancel *cancel
     int rc = count > 0 ? claim_key(cluster, wait, cancel, err) : 0;
 
     /* Claiming takes time, so the nodes are chosen anew. */
-    if (rc == 0 && count > 0)
+    if (rc == 0 && count > 0) {
+        free(nodes);
+        nodes = xcalloc(cluster->node_count, sizeof(*nodes));
         count = find_renewable(cluster, nodes);
+    }
     if (rc == 0 && count > 0) {
         if (cluster->prober)
             log_info("rewriting %zu label%s for the current key file", count, plural(count));
-        rc = meta_explain(cluster->volume->meta, labels_send(cluster, nodes, count, cancel), err);
+        rc = meta_explain(cluster->meta, labels_send(cluster, nodes, count, cancel), err);
     }
     free(nodes);
     return rc;
 }
 
-int relabel_now(struct volume *volume, const struct cancel *cancel, struct error *err)
+int relabel_now(struct cluster *cluster, const struct cancel *cancel, struct error *err)
 {
-    struct cluster *cluster = volume->cluster;
     int rc = 0;
 
-    pthread_mutex_lock(&cluster->commands);
+    mutex_lock(&cluster->commands);
     /* After a long wait for the claim, the first pass has not seen its nodes recently enough. */
     for (int pass = 0; pass < 2 && rc == 0; pass++) {
-        rc = meta_explain(volume->meta, probe_nodes(cluster, PROBE_URGENT, cancel), err);
-        if (rc == 0 && volume_is_writer(volume))
+        rc = meta_explain(cluster->meta, probe_nodes(cluster, PROBE_URGENT, cancel), err);
+        if (rc == 0 && volume_is_writer(cluster->shared))
             rc = labels_renew(cluster, true, cancel, err);
-        if (relabel_census(volume).outdated == 0)
+        if (relabel_census(cluster).outdated == 0)
             break;
     }
-    pthread_mutex_unlock(&cluster->commands);
+    mutex_unlock(&cluster->commands);
     return rc;
 }
 
-int relabel_confirm(struct volume *volume, const struct cancel *cancel, struct error *err)
+int relabel_confirm(struct cluster *cluster, const struct cancel *cancel, struct error *err)
 {
-    struct label_census census = relabel_census(volume);
+    struct label_census census = relabel_census(cluster);
 
-    if (!keyring_is_encrypted(volume->keys) || (volume->started && census.outdated == 0))
+    if (!keyring_is_encrypted(cluster->shared->keys) ||
+        (cluster->shared->started && census.outdated == 0))
         return 0;
-    relabel_now(volume, cancel, NULL);
-    census = relabel_census(volume);
+    relabel_now(cluster, cancel, NULL);
+    census = relabel_census(cluster);
     if (census.current > 0 || census.outdated == 0 || census.deferring)
         return 0;
     return error_set(err, -EKEYREJECTED,

@@ -12,7 +12,9 @@
  * Locking: any thread may call. */
 #pragma once
 
-#include "volume/volume.h"
+#include "state/shared.h"
+
+struct cluster;
 
 /* The nodes that hold slots, by their labels as they were last seen. */
 struct label_census {
@@ -21,21 +23,21 @@ struct label_census {
     bool deferring; /* by rule 3 */
 };
 
-struct label_census relabel_census(struct volume *volume);
+struct label_census relabel_census(struct cluster *cluster);
 
 /* Appends the last wrapped key that an authentic label showed in place of ours, if any did. */
-void relabel_other_key(struct volume *volume, struct buffer *out);
+void relabel_other_key(struct cluster *cluster, struct buffer *out);
 
 /* The state directory has a new wrapped key, so every label is outdated until it is seen. Call it
  * in the transaction that stores the key. */
-int relabel_expect(struct volume *volume, const struct buffer *wrapped_key);
+int relabel_expect(struct cluster *cluster, const struct buffer *wrapped_key);
 
 /* Puts rule 3 in force, or ends it. Durable with the next flush. */
-int relabel_defer(struct volume *volume, bool defer);
+int relabel_defer(struct cluster *cluster, bool defer);
 
 /* Reads every label and rewrites those that may be, as the prober does unasked. Fails if the nodes
  * do not take the claim. Never call it under meta_lock(). */
-int relabel_now(struct volume *volume, const struct cancel *cancel, struct error *err);
+int relabel_now(struct cluster *cluster, const struct cancel *cancel, struct error *err);
 
 /* The same if there is any doubt, but fails only if the key file would then recover nothing. */
-int relabel_confirm(struct volume *volume, const struct cancel *cancel, struct error *err);
+int relabel_confirm(struct cluster *cluster, const struct cancel *cancel, struct error *err);

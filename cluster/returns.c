@@ -16,16 +16,16 @@ static void note_unknown(struct cluster *cluster, const struct node_address *sit
     cluster->unknown[at] = (struct unknown_disk){ .id = *id, .site = site };
 }
 
-void cluster_offer_disk(struct volume *volume, const struct id *id, const struct address *address)
+void cluster_offer_disk(struct cluster *cluster, const struct id *id, const struct address *address)
 {
     char *line = address_format(address, true);
     const struct node_address *site;
     struct error ignored;
 
-    if (site_new(volume->cluster, line, &site, &ignored) == 0) {
-        cluster_lock(volume->cluster);
-        note_unknown(volume->cluster, site, id);
-        cluster_unlock(volume->cluster);
+    if (site_new(cluster, line, &site, &ignored) == 0) {
+        cluster_lock(cluster);
+        note_unknown(cluster, site, id);
+        cluster_unlock(cluster);
     }
     free(line);
 }

@@ -1,6 +1,7 @@
 #include "cluster/safety.h"
 
 #include "cluster/cluster.h"
+#include "cluster/internal.h"
 #include "policy/layout.h"
 
 static uint32_t fragments_as_safe(const struct code *from, uint32_t missing, const struct code *to)
@@ -11,7 +12,7 @@ static uint32_t fragments_as_safe(const struct code *from, uint32_t missing, con
     return (uint32_t)MAX((int64_t)to->n - may_lack, 0);
 }
 
-int safety_min_fragments(struct volume *volume, uint64_t original, const struct code *code,
+int safety_min_fragments(struct cluster *cluster, uint64_t original, const struct code *code,
                          uint32_t *out)
 {
     struct placement *placement = NULL;
@@ -19,15 +20,15 @@ int safety_min_fragments(struct volume *volume, uint64_t original, const struct 
     struct cohort cohort;
     int rc;
 
-    meta_lock(volume->meta);
-    rc = meta_object_get(volume->meta, original, &record);
+    meta_lock(cluster->meta);
+    rc = meta_object_get(cluster->meta, original, &record);
     if (rc == 0)
-        rc = meta_cohort_get(volume->meta, record.cohort, &cohort);
+        rc = meta_cohort_get(cluster->meta, record.cohort, &cohort);
     if (rc == 0)
-        rc = cluster_place(volume, &record, &placement, NULL);
+        rc = cluster_place(cluster, &record, &placement, NULL);
     if (rc == 0)
         *out = fragments_as_safe(&placement->code, slots_count(&cohort.missing), code);
     cluster_unplace(placement);
-    meta_unlock(volume->meta);
+    meta_unlock(cluster->meta);
     return rc;
 }

@@ -1,12 +1,14 @@
 /* When a copy is safe enough to take the place of a stored object. */
 #pragma once
 
-#include "volume/volume.h"
+#include "state/shared.h"
+
+struct cluster;
 
 /* The fewest fragments that a copy under `code` needs. It must survive as many losses as the
  * original, or else, where that code cannot, lack no more fragments. The original's fragments on
  * nodes that are away count, since those nodes may return.
  *
  * Gives -ENOENT if the object is gone. Makes no request, and may be called under meta_lock(). */
-int safety_min_fragments(struct volume *volume, uint64_t original, const struct code *code,
+int safety_min_fragments(struct cluster *cluster, uint64_t original, const struct code *code,
                          uint32_t *out);

@@ -70,14 +70,14 @@ static void books_open(struct cluster *cluster, struct books *books)
         .cluster = cluster,
         .accounts = xcalloc(cluster->node_count, sizeof(*books->accounts)),
     };
-    meta_totals(cluster->volume->meta, &totals);
+    meta_totals(cluster->meta, &totals);
     books->garbage_bytes = (double)totals.garbage_bytes;
     for (size_t i = 0; i < cluster->node_count; i++) {
         table_put(&books->by_number, cluster->nodes[i]->number, &books->accounts[i]);
         if (node_holds_slots(cluster->nodes[i]))
             books->accounts[i].held = books->accounts[i].owed = books->garbage_bytes;
     }
-    meta_cohorts(cluster->volume->meta, enter_cohort, books);
+    meta_cohorts(cluster->meta, enter_cohort, books);
 }
 
 static void books_close(struct books *books)
@@ -270,7 +270,7 @@ struct space_forecast space_forecast(struct cluster *cluster, const struct code 
     struct books books;
     struct share share;
 
-    meta_lock(cluster->volume->meta);
+    meta_lock(cluster->meta);
     books_open(cluster, &books);
     cluster_lock(cluster);
     share = share_among(&books, code, nodes, false);
@@ -279,7 +279,7 @@ struct space_forecast space_forecast(struct cluster *cluster, const struct code 
         forecast.tightest = share.tightest->site->address.location;
     }
     cluster_unlock(cluster);
-    meta_unlock(cluster->volume->meta);
+    meta_unlock(cluster->meta);
     forecast.stored_bytes = books.stored_bytes;
     forecast.objects = books.objects;
     books_close(&books);
@@ -319,14 +319,13 @@ static bool is_up_to_date(const struct cluster *cluster, const struct meta_total
            cluster->space_totals.garbage_bytes == totals->garbage_bytes;
 }
 
-struct space cluster_space(struct volume *volume)
+struct space cluster_space(struct cluster *cluster)
 {
-    struct cluster *cluster = volume->cluster;
     struct meta_totals totals = { 0 };
     struct space space;
 
-    meta_lock(volume->meta);
-    meta_totals(volume->meta, &totals);
+    meta_lock(cluster->meta);
+    meta_totals(cluster->meta, &totals);
     if (!is_up_to_date(cluster, &totals)) {
         struct books books;
 
@@ -340,6 +339,6 @@ struct space cluster_space(struct volume *volume)
         books_close(&books);
     }
     space = cluster->space;
-    meta_unlock(volume->meta);
+    meta_unlock(cluster->meta);
     return space;
 }

@@ -7,6 +7,7 @@
 #include "cluster/label.h"
 #include "util/log.h"
 #include "util/mem.h"
+#include "util/os.h"
 #include "util/text.h"
 
 #define LISTINGS_AT_ONCE 16
@@ -25,6 +26,7 @@
 #define SPOT_CHECK_CANDIDATES 16
 
 struct inventory {
+    struct os *os;
     struct request request;
     char path[FRAGMENT_PATH_MAX];
     struct node *node; /* NULL while this entry is free */
@@ -56,7 +58,7 @@ static void take_entry(struct request *request, const char *entry, uint64_t size
     if (++inventory->entries < inventory->expected_entries)
         inventory->deadline_ms += SLOWEST_ENTRY_MS;
     else if (inventory->entries == inventory->expected_entries)
-        inventory->deadline_ms = clock_ms() + inventory->stray_ms;
+        inventory->deadline_ms = os_now_ms(inventory->os) + inventory->stray_ms;
     if (inventory->meta_rc == 0 && !is_directory && fragment_name_parse(entry, &name, &slot))
         inventory->meta_rc = meta_listing_add(inventory->listing, &name, slot, size);
 }
@@ -66,7 +68,7 @@ static void listing_done(struct request *request, int rc)
     struct inventory *inventory = CONTAINER_OF(request, struct inventory, request);
 
     inventory->ended = true;
-    inventory->ended_ms = clock_ms();
+    inventory->ended_ms = os_now_ms(inventory->os);
     inventory->rc = rc;
 }
 
@@ -84,9 +86,10 @@ static int begin_inventory(struct surveyor *surveyor, struct inventory *inventor
             .on_entry = take_entry,
             .on_done = listing_done,
         },
-        .deadline_ms = clock_ms() + 2 * surveyor->timeout_ms,
+        .os = cluster->os,
+        .deadline_ms = os_now_ms(cluster->os) + 2 * surveyor->timeout_ms,
         .expected_entries = surveyor->expected_entries,
-        .stray_ms = STRAY_TIMEOUTS * cluster->volume->settings.io_timeout_ms,
+        .stray_ms = STRAY_TIMEOUTS * cluster->shared->settings.io_timeout_ms,
     };
     snprintf(inventory->path, sizeof(inventory->path), "%s/" FRAGMENT_DIRECTORY "/",
              id_hex(&node->id).text);
@@ -95,7 +98,7 @@ static int begin_inventory(struct surveyor *surveyor, struct inventory *inventor
     inventory->wanted = node->listings_wanted;
     inventory->version = cluster->version;
     cluster_unlock(cluster);
-    rc = meta_listing_begin(cluster->volume->meta, node->number, &inventory->listing);
+    rc = meta_listing_begin(cluster->meta, node->number, &inventory->listing);
     if (rc < 0)
         return rc;
     inventory->node = node;
@@ -107,7 +110,7 @@ static int begin_inventory(struct surveyor *surveyor, struct inventory *inventor
  * and making it anew then fills no stranger's disk. */
 static bool only_fragments_are_gone(struct surveyor *surveyor, const struct inventory *inventory)
 {
-    struct volume *volume = surveyor->cluster->volume;
+    struct cluster *cluster = surveyor->cluster;
     const struct call_limits limits = { .timeout_ms = LISTING_TIMEOUT_MS };
     struct call call = {
         .method = METHOD_LIST,
@@ -117,12 +120,13 @@ static bool only_fragments_are_gone(struct surveyor *surveyor, const struct inve
     bool there;
 
     snprintf(call.path, sizeof(call.path), "%s/", id_hex(&inventory->node->id).text);
-    there = transport_call(volume->transport, &call, 1, &limits) == 1 && call.reply.size > 0;
+    there =
+        transport_call(cluster->shared->transport, &call, 1, &limits) == 1 && call.reply.size > 0;
     buffer_free(&call.reply);
-    if (there && volume_is_writer(volume)) {
+    if (there && volume_is_writer(cluster->shared)) {
         call = (struct call){ .method = METHOD_MKDIR, .endpoint = inventory->request.endpoint };
         memcpy(call.path, inventory->path, strlen(inventory->path) - 1);
-        transport_call(volume->transport, &call, 1, &limits);
+        transport_call(cluster->shared->transport, &call, 1, &limits);
         buffer_free(&call.reply);
     }
     return there;
@@ -136,15 +140,15 @@ static void note_listing(struct surveyor *surveyor, const struct inventory *inve
     struct node *node = inventory->node;
 
     cluster_lock(cluster);
-    node->listing_due_ms = clock_ms() + LISTING_GAP_MS;
+    node->listing_due_ms = os_now_ms(inventory->os) + LISTING_GAP_MS;
     if (whole) {
         node->listings_done = inventory->wanted;
         node->newly_lost = found->lost;
-        node->listed_ms = volume_time_ms(cluster->volume);
+        node->listed_ms = volume_time_ms(cluster->shared);
         node->dirty = true;
     } else {
         node->errors++;
-        node->listing_due_ms += cluster->volume->settings.probe_interval_ms;
+        node->listing_due_ms += cluster->shared->settings.probe_interval_ms;
         health_question(cluster, node);
     }
     if (!inventory->ended && inventory->entries >= inventory->expected_entries)
@@ -188,9 +192,10 @@ static int apply_inventory(struct surveyor *surveyor, const struct inventory *in
                   : formers_learn(cluster, inventory->node, inventory->listing, inventory->version);
 }
 
-void survey_set_catch_up(struct volume *volume, catch_up_fn *catch_up)
+void survey_set_catch_up(struct cluster *cluster, catch_up_fn *catch_up, void *context)
 {
-    volume->cluster->catch_up = catch_up;
+    cluster->catch_up = catch_up;
+    cluster->catch_up_context = context;
 }
 
 /* The node is not to blame, and is listed again later. */
@@ -199,7 +204,8 @@ static void postpone_inventory(struct surveyor *surveyor, struct inventory *inve
     struct cluster *cluster = surveyor->cluster;
 
     cluster_lock(cluster);
-    inventory->node->listing_due_ms = clock_ms() + cluster->volume->settings.probe_interval_ms;
+    inventory->node->listing_due_ms =
+        os_now_ms(inventory->os) + cluster->shared->settings.probe_interval_ms;
     cluster_unlock(cluster);
     surveyor->result->failed++;
     drop_inventory(surveyor, inventory);
@@ -216,7 +222,7 @@ static int end_inventory(struct surveyor *surveyor, struct inventory *inventory,
     if (inventory->ended && inventory->rc == -ENOENT && inventory->entries == 0)
         whole = only_fragments_are_gone(surveyor, inventory);
     if (whole && rc == 0 && cluster->catch_up &&
-        !cluster->catch_up(cluster->volume, inventory->ended_ms, cancel)) {
+        !cluster->catch_up(cluster->catch_up_context, inventory->ended_ms, cancel)) {
         postpone_inventory(surveyor, inventory);
         return 0;
     }
@@ -230,7 +236,8 @@ static int end_inventory(struct surveyor *surveyor, struct inventory *inventory,
 
 static bool is_over(const struct surveyor *surveyor, const struct inventory *inventory)
 {
-    return inventory->ended || inventory->meta_rc < 0 || clock_ms() > inventory->deadline_ms ||
+    return inventory->ended || inventory->meta_rc < 0 ||
+           os_now_ms(inventory->os) > inventory->deadline_ms ||
            inventory->entries > surveyor->expected_entries + MAX_STRAY_ENTRIES;
 }
 
@@ -247,14 +254,14 @@ static int list_nodes(struct surveyor *surveyor, struct node *const *nodes, size
                 rc = begin_inventory(surveyor, idle, nodes[begun++]);
         session_poll(surveyor->session, CANCEL_POLL_MS * 1000);
         for (struct inventory *inventory = first; inventory < end && rc == 0; inventory++) {
-            int64_t before_ms = clock_ms();
+            int64_t before_ms = os_now_ms(first->os);
 
             if (!inventory->node || !is_over(surveyor, inventory))
                 continue;
             rc = end_inventory(surveyor, inventory, job_cancel(job));
             job_progress(job, "listing nodes", ++ended, count);
             for (struct inventory *waiting = first; waiting < end; waiting++)
-                waiting->deadline_ms += clock_ms() - before_ms;
+                waiting->deadline_ms += os_now_ms(first->os) - before_ms;
         }
         if (rc == 0 && cancelled(job_cancel(job)))
             rc = -EINTR;
@@ -271,7 +278,7 @@ enum scope {
     SCOPE_ALL,
 };
 
-static bool is_in_scope(const struct node *node, enum scope scope, int64_t volume_ms)
+static bool is_in_scope(struct os *os, const struct node *node, enum scope scope, int64_t volume_ms)
 {
     /* Nodes differ in their periods, so that they do not all come due in the same hour. */
     int64_t period_ms = LIST_EVERY_MS / 2 + LIST_EVERY_MS / 512 * node->id.bytes[0];
@@ -281,16 +288,15 @@ static bool is_in_scope(const struct node *node, enum scope scope, int64_t volum
         return false;
     if (scope != SCOPE_DUE)
         return wanted || scope == SCOPE_ALL;
-    return node->identified && node->listing_due_ms <= clock_ms() &&
+    return node->identified && node->listing_due_ms <= os_now_ms(os) &&
            (wanted || volume_ms - node->listed_ms > period_ms);
 }
 
 static int survey(struct cluster *cluster, enum scope scope, bool collect, struct survey *out,
                   struct job *job)
 {
-    struct volume *volume = cluster->volume;
     struct surveyor surveyor = { .cluster = cluster, .collect = collect, .result = out };
-    int64_t volume_ms = volume_time_ms(volume);
+    int64_t volume_ms = volume_time_ms(cluster->shared);
     struct meta_totals totals;
     struct node **nodes;
     size_t count = 0;
@@ -299,16 +305,16 @@ static int survey(struct cluster *cluster, enum scope scope, bool collect, struc
     cluster_lock(cluster);
     nodes = xcalloc(cluster->node_count, sizeof(*nodes));
     for (size_t i = 0; i < cluster->node_count; i++)
-        if (is_in_scope(cluster->nodes[i], scope, volume_ms))
+        if (is_in_scope(cluster->os, cluster->nodes[i], scope, volume_ms))
             nodes[count++] = cluster->nodes[i];
     cluster_unlock(cluster);
     if (count > 0)
-        rc = meta_totals(volume->meta, &totals);
+        rc = meta_totals(cluster->meta, &totals);
     if (count > 0 && rc == 0) {
         /* A server may read a whole directory before it sends the first name. */
         surveyor.timeout_ms = LISTING_TIMEOUT_MS + (int64_t)totals.objects;
         surveyor.expected_entries = totals.objects + totals.garbage_names + FEW_STRAY_ENTRIES;
-        surveyor.session = session_borrow(volume->transport, MIN(count, LISTINGS_AT_ONCE));
+        surveyor.session = session_borrow(cluster->shared->transport, MIN(count, LISTINGS_AT_ONCE));
         rc = list_nodes(&surveyor, nodes, count, job);
         session_return(surveyor.session);
         if (rc == 0)
@@ -331,7 +337,7 @@ static int take_stored(void *context, const struct meta_object *object)
 
 static bool next_spot(struct cluster *cluster, struct meta_object *object)
 {
-    struct meta *meta = cluster->volume->meta;
+    struct meta *meta = cluster->meta;
     int found;
 
     *object = (struct meta_object){ 0 };
@@ -346,7 +352,6 @@ static bool next_spot(struct cluster *cluster, struct meta_object *object)
  * those of one object, a different one each time, finds that out for one small request each. */
 static void spot_check(struct cluster *cluster, const struct cancel *cancel)
 {
-    struct volume *volume = cluster->volume;
     struct call_limits limits = { .timeout_ms = 2 * SECOND_MS, .cancel = cancel };
     struct placement *placement;
     struct meta_object object;
@@ -355,7 +360,7 @@ static void spot_check(struct cluster *cluster, const struct cancel *cancel)
     struct id *ids;
     size_t count = 0;
 
-    if (!next_spot(cluster, &object) || cluster_place(volume, &object, &placement, &ignored) < 0)
+    if (!next_spot(cluster, &object) || cluster_place(cluster, &object, &placement, &ignored) < 0)
         return;
     calls = xcalloc(placement->code.n, sizeof(*calls));
     ids = xcalloc(placement->code.n, sizeof(*ids));
@@ -370,7 +375,7 @@ static void spot_check(struct cluster *cluster, const struct cancel *cancel)
     }
     cluster_unplace(placement);
     if (count > 0)
-        transport_call(volume->transport, calls, count, &limits);
+        transport_call(cluster->shared->transport, calls, count, &limits);
     cluster_lock(cluster);
     for (size_t i = 0; i < count; i++) {
         bool wrong = calls[i].rc == -ENOENT ||
@@ -396,24 +401,24 @@ static void want_all_listings(struct cluster *cluster)
     cluster_unlock(cluster);
 }
 
-int cluster_survey(struct volume *volume, bool all, bool collect, struct survey *out,
+int cluster_survey(struct cluster *cluster, bool all, bool collect, struct survey *out,
                    struct job *job, struct error *err)
 {
     int rc;
 
     *out = (struct survey){ 0 };
     if (all)
-        want_all_listings(volume->cluster);
-    rc = cluster_probe(volume, job_cancel(job));
+        want_all_listings(cluster);
+    rc = cluster_probe(cluster, job_cancel(job));
     if (rc == 0) {
-        spot_check(volume->cluster, job_cancel(job));
-        cluster_retry_refused(volume, job_cancel(job));
+        spot_check(cluster, job_cancel(job));
+        cluster_retry_refused(cluster, job_cancel(job));
     }
     if (rc == 0)
-        rc = survey(volume->cluster, all ? SCOPE_ALL : SCOPE_WANTED, collect, out, job);
+        rc = survey(cluster, all ? SCOPE_ALL : SCOPE_WANTED, collect, out, job);
     if (rc == -EINTR)
         return error_set(err, rc, "interrupted");
-    return rc < 0 ? meta_explain(volume->meta, rc, err) : 0;
+    return rc < 0 ? meta_explain(cluster->meta, rc, err) : 0;
 }
 
 int64_t lister_step(void *context, const struct cancel *stop)
@@ -423,7 +428,7 @@ int64_t lister_step(void *context, const struct cancel *stop)
     struct survey result = { 0 };
     uint64_t rounds = cluster->rounds;
 
-    if (rounds >= cluster->spot_round + SPOT_CHECK_ROUNDS && !cluster->volume->follower) {
+    if (rounds >= cluster->spot_round + SPOT_CHECK_ROUNDS && !cluster->shared->follower) {
         cluster->spot_round = rounds;
         spot_check(cluster, stop);
     }

@@ -6,6 +6,7 @@
 
 #include "cluster/label.h"
 #include "util/mem.h"
+#include "util/os.h"
 
 #define TRIAL_BYTES (64 * KIB)
 #define TRIAL_LIMIT_MS (2 * SECOND_MS)
@@ -22,6 +23,7 @@ struct exam {
 };
 
 struct sitting {
+    struct os *os;
     struct exam exams[BATCH];
     size_t count, running;
     int64_t limit_ms, progress_ms;
@@ -50,7 +52,7 @@ static void exam_done(struct request *request, int rc)
 
     exam->rc = rc;
     exam->sitting->running--;
-    exam->sitting->progress_ms = clock_ms();
+    exam->sitting->progress_ms = os_now_ms(exam->sitting->os);
 }
 
 static void enrol(struct sitting *sitting, struct node *node)
@@ -74,7 +76,7 @@ static void enrol(struct sitting *sitting, struct node *node)
         .fill = fill_with_zeros,
         .on_done = exam_done,
     };
-    node->trial.due_ms = clock_ms() + TRIAL_LIMIT_MS;
+    node->trial.due_ms = os_now_ms(sitting->os) + TRIAL_LIMIT_MS;
 }
 
 /* Load slows every node, so the time allowed grows with the best latency among them. */
@@ -99,11 +101,11 @@ static void sit(struct transport *transport, struct sitting *sitting, const stru
     struct session *session = session_borrow(transport, sitting->count);
 
     sitting->running = sitting->count;
-    sitting->progress_ms = clock_ms();
+    sitting->progress_ms = os_now_ms(sitting->os);
     for (size_t i = 0; i < sitting->count; i++)
         session_start(session, &sitting->exams[i].request);
     while (sitting->running > 0 && !cancelled(cancel) &&
-           clock_ms() - sitting->progress_ms < sitting->limit_ms)
+           os_now_ms(sitting->os) - sitting->progress_ms < sitting->limit_ms)
         session_poll(session, CANCEL_POLL_MS * 1000);
     session_return(session);
 }
@@ -152,7 +154,7 @@ static void grade(struct cluster *cluster, const struct exam *exam)
     struct trial *trial = &node->trial;
     bool write = exam->request.method == METHOD_PUT;
     bool answered = exam->rc != -ETIMEDOUT && exam->rc != -EHOSTUNREACH;
-    int64_t longest_ms = cluster->volume->settings.probe_interval_ms;
+    int64_t longest_ms = cluster->shared->settings.probe_interval_ms;
 
     /* The fragment that was to be read may have been deleted since. */
     if (exam->rc == 0 || (answered && !write)) {
@@ -160,7 +162,7 @@ static void grade(struct cluster *cluster, const struct exam *exam)
         return;
     }
     trial->backoff_ms = MIN(MAX(2 * trial->backoff_ms, FIRST_BACKOFF_MS), longest_ms);
-    trial->due_ms = clock_ms() + trial->backoff_ms;
+    trial->due_ms = os_now_ms(cluster->os) + trial->backoff_ms;
     if (exam->rc != -ETIMEDOUT)
         health_question(cluster, node);
     if (answered)
@@ -187,7 +189,7 @@ static int take_if_suitable(void *context, const struct meta_object *object)
     struct cohort cohort;
 
     if (!group || object->state != OBJECT_STORED || object->fragment_bytes < exam->request.length ||
-        meta_cohort_get(substitute->cluster->volume->meta, object->cohort, &cohort) < 0)
+        meta_cohort_get(substitute->cluster->meta, object->cohort, &cohort) < 0)
         return 0;
     for (uint32_t slot = 0; slot < group->code.n; slot++) {
         if (group->slots[slot].node == exam->node && !slots_has(&cohort.missing, slot)) {
@@ -204,8 +206,7 @@ static void vary_fragment(struct cluster *cluster, const struct exam *exam)
     struct substitute substitute = { .cluster = cluster, .exam = exam };
 
     if (exam->request.method != METHOD_GET || exam->rc != -ETIMEDOUT ||
-        meta_objects(cluster->volume->meta, 0, SUBSTITUTE_CANDIDATES, take_if_suitable,
-                     &substitute) <= 0)
+        meta_objects(cluster->meta, 0, SUBSTITUTE_CANDIDATES, take_if_suitable, &substitute) <= 0)
         return;
     cluster_lock(cluster);
     memcpy(exam->node->trial.path, substitute.path, sizeof(substitute.path));
@@ -226,6 +227,7 @@ static bool try_batch(struct cluster *cluster, size_t *next, int64_t due_by_ms,
             continue;
         if (!sitting) {
             sitting = xcalloc(1, sizeof(*sitting));
+            sitting->os = cluster->os;
             sitting->limit_ms = time_allowed_ms(cluster);
         }
         enrol(sitting, node);
@@ -233,15 +235,15 @@ static bool try_batch(struct cluster *cluster, size_t *next, int64_t due_by_ms,
     cluster_unlock(cluster);
     if (!sitting)
         return false;
-    sit(cluster->volume->transport, sitting, cancel);
-    remove_trial_files(cluster->volume->transport, sitting);
+    sit(cluster->shared->transport, sitting, cancel);
+    remove_trial_files(cluster->shared->transport, sitting);
     for (size_t i = 0; i < sitting->count; i++)
         vary_fragment(cluster, &sitting->exams[i]);
     cluster_lock(cluster);
     for (size_t i = 0; i < sitting->count && !cancelled(cancel); i++)
         grade(cluster, &sitting->exams[i]);
     worker_wake(cluster->prober);
-    pthread_cond_broadcast(&cluster->probed);
+    cond_broadcast(&cluster->probed);
     cluster_unlock(cluster);
     free(sitting);
     return !cancelled(cancel);
@@ -252,7 +254,7 @@ int64_t trials_run(struct cluster *cluster, bool all, const struct cancel *cance
     int64_t due_ms = NO_DEADLINE;
     size_t next = 0;
 
-    while (try_batch(cluster, &next, all ? NO_DEADLINE : clock_ms(), cancel))
+    while (try_batch(cluster, &next, all ? NO_DEADLINE : os_now_ms(cluster->os), cancel))
         continue;
     cluster_lock(cluster);
     for (size_t i = 0; i < cluster->node_count; i++)
@@ -262,18 +264,19 @@ int64_t trials_run(struct cluster *cluster, bool all, const struct cancel *cance
     return due_ms;
 }
 
-int cluster_examine(struct volume *volume, const struct cancel *cancel)
+int cluster_examine(struct cluster *cluster, const struct cancel *cancel)
 {
-    int rc = cluster_probe(volume, cancel);
+    int rc = cluster_probe(cluster, cancel);
 
     for (int i = 0; i < 2 && rc == 0; i++)
-        trials_run(volume->cluster, true, cancel);
+        trials_run(cluster, true, cancel);
     return cancelled(cancel) ? -EINTR : rc;
 }
 
 int64_t examiner_step(void *context, const struct cancel *stop)
 {
-    int64_t trial_ms = trials_run(context, false, stop), retry_ms = refusals_step(context, stop);
+    struct cluster *cluster = context;
+    int64_t trial_ms = trials_run(cluster, false, stop), retry_ms = refusals_step(context, stop);
 
-    return MAX(MIN(trial_ms, retry_ms) - clock_ms(), 1);
+    return MAX(MIN(trial_ms, retry_ms) - os_now_ms(cluster->os), 1);
 }

@@ -1,7 +1,6 @@
 /* One commit: from the cut, through the log's objects and the head, to the fence. */
 #include "commit/internal.h"
 #include "commit/readable.h"
-#include "repair/gc/collector.h"
 #include "staging/staging.h"
 #include "staging/upload.h"
 #include "util/mem.h"
@@ -12,7 +11,6 @@
 
 struct commit {
     struct publisher *publisher;
-    struct volume *volume;
     struct job *job;
     struct error *err;
     bool checkpoint;
@@ -35,11 +33,11 @@ static int upload_log(struct commit *commit, struct error *err)
     if (commit->head.count == HEAD_ENTRIES_MAX)
         return error_set(err, -EFBIG, "the metadata is too large for one head; raise staging_size");
     job_progress(commit->job, "publishing the metadata", 0, 0);
-    if (upload_spool(commit->volume, commit->spool, &record, cancel, err) < 0) {
+    if (upload_spool(commit->publisher->staging, commit->spool, &record, cancel, err) < 0) {
         record = (struct meta_object){ .class = CLASS_LOG };
-        rc = upload_check_nodes(commit->volume, CLASS_LOG, err);
+        rc = upload_check_nodes(commit->publisher->staging, CLASS_LOG, err);
         if (rc == 0)
-            rc = upload_spool(commit->volume, commit->spool, &record, cancel, err);
+            rc = upload_spool(commit->publisher->staging, commit->spool, &record, cancel, err);
     }
     if (rc == 0)
         head_append(&commit->head,
@@ -53,7 +51,7 @@ static int take_records(void *context, const uint8_t *records, size_t bytes)
 {
     struct commit *commit = context;
     uint64_t limit_bytes =
-        MIN(LOG_OBJECT_BYTES, (uint64_t)commit->volume->settings.staging_bytes / 4);
+        MIN(LOG_OBJECT_BYTES, (uint64_t)commit->publisher->shared->settings.staging_bytes / 4);
     struct error *err = &commit->spool_err;
     int rc = 0;
 
@@ -62,7 +60,8 @@ static int take_records(void *context, const uint8_t *records, size_t bytes)
     if (bytes == 0)
         return 0;
     if (!commit->spool)
-        rc = spool_create_temporary(commit->volume->dir, &commit->spool, err);
+        rc = spool_create_temporary(commit->publisher->os, commit->publisher->shared->dir,
+                                    &commit->spool, err);
     if (rc == 0)
         rc = spool_append(commit->spool, records, bytes, err);
     if (rc == 0 && spool_mark(commit->spool).size >= limit_bytes)
@@ -72,12 +71,12 @@ static int take_records(void *context, const uint8_t *records, size_t bytes)
 
 static int write_log(struct commit *commit)
 {
-    struct meta *meta = commit->volume->meta;
+    struct meta *meta = commit->publisher->meta;
     bool changes = true;
     int rc = meta_cut_dump_tree(commit->cut, commit->checkpoint, take_records, commit, commit->err);
 
     if (rc == 0)
-        rc = staging_drain(commit->volume, commit->job, commit->err);
+        rc = staging_drain(commit->publisher->staging, commit->job, commit->err);
     if (rc == 0)
         rc = meta_cut_dump_objects(commit->cut, commit->checkpoint, take_records, commit,
                                    commit->err);
@@ -102,7 +101,7 @@ static void complete_head(struct commit *commit)
     head->roster = same_roster && !ledger->inherited && !publisher->distrusts_head
                        ? ledger->head.roster
                        : head->stamp;
-    head->wall_ms = MAX(clock_wall_ms(), 0);
+    head->wall_ms = MAX(os_wall_ms(commit->publisher->os), 0);
     head->kept_generation = ledger->kept_generation;
     if (commit->checkpoint)
         head->checkpoint_count = head->count;
@@ -151,7 +150,7 @@ static int send_head(struct commit *commit, struct board *board)
 static int check_base(struct commit *commit, const struct board *board)
 {
     bool readable;
-    int rc = log_is_readable(commit->volume, &commit->head, board, &readable, commit->err);
+    int rc = log_is_readable(commit->publisher, &commit->head, board, &readable, commit->err);
 
     if (rc == 0 && !readable)
         return error_set(commit->err, -ENOLINK, "the nodes that answer lack the earlier commits");
@@ -191,16 +190,16 @@ static int drop_other_logs(struct meta *meta, const struct head *head)
 static int conclude(struct commit *commit)
 {
     struct publisher *publisher = commit->publisher;
-    struct meta *meta = commit->volume->meta;
+    struct meta *meta = commit->publisher->meta;
     int rc;
 
     meta_lock(meta);
     rc = fence_note_published(publisher->fence, &commit->head, &commit->roster,
                               meta_cut_era(commit->cut), commit->durable, commit->err);
-    pthread_mutex_lock(&publisher->mutex);
+    mutex_lock(&publisher->mutex);
     if (commit->checkpoint)
         publisher->distrusts_log = false;
-    pthread_mutex_unlock(&publisher->mutex);
+    mutex_unlock(&publisher->mutex);
     if (rc == 0)
         rc = meta_explain(meta, meta_cut_published(commit->cut), commit->err);
     if (rc == 0)
@@ -236,26 +235,25 @@ static int publish(struct commit *commit)
 static int prepare(struct commit *commit)
 {
     const struct cancel *cancel = job_cancel(commit->job);
-    int rc = fence_known_stale(commit->volume->fence, commit->err);
+    int rc = fence_known_stale(commit->publisher->fence, commit->err);
 
     if (rc == 0)
-        rc = upload_check_nodes(commit->volume, CLASS_LOG, commit->err);
+        rc = upload_check_nodes(commit->publisher->staging, CLASS_LOG, commit->err);
     return rc < 0 ? rc : fence_claim(commit->publisher->fence, cancel, commit->err);
 }
 
 int commit_run(struct publisher *publisher, enum commit_kind kind, struct job *job,
                struct error *err)
 {
-    struct volume *volume = publisher->volume;
     bool checkpoint = kind != COMMIT_DELTA;
-    struct commit commit = { publisher, volume, job, err, .checkpoint = checkpoint };
+    struct commit commit = { publisher, job, err, .checkpoint = checkpoint };
     const char *work = checkpoint ? "checkpoint" : "commit";
     int rc = prepare(&commit);
 
     if (rc < 0)
         return rc;
-    staging_recheck(volume, job_cancel(job));
-    rc = staging_cut(volume, &commit.cut, job, err);
+    staging_recheck(publisher->staging, job_cancel(job));
+    rc = staging_cut(publisher->staging, &commit.cut, job, err);
     if (rc < 0)
         return rc;
     trace_begin(work, 0);
@@ -263,18 +261,18 @@ int commit_run(struct publisher *publisher, enum commit_kind kind, struct job *j
         commit.head = head_copy(&fence_ledger(publisher->fence)->head);
     rc = write_log(&commit);
     if (rc == 0 && kind == COMMIT_OPTIONAL_CHECKPOINT &&
-        log_should_stay(volume, &fence_ledger(publisher->fence)->head, &commit.head))
+        log_should_stay(publisher, &fence_ledger(publisher->fence)->head, &commit.head))
         rc = error_set(err, -ECANCELED, "the checkpoint is less safe than the log");
     if (rc == 0)
         rc = publish(&commit);
     if (rc < 0 && !commit.sent)
-        drop_other_logs(volume->meta, &fence_ledger(publisher->fence)->head);
+        drop_other_logs(publisher->meta, &fence_ledger(publisher->fence)->head);
     meta_cut_free(commit.cut);
-    staging_end_cut(volume);
+    staging_end_cut(publisher->staging);
     spool_close(commit.spool);
     head_free(&commit.head);
     buffer_free(&commit.roster);
     if (rc == 0)
-        collector_wake(volume);
+        event_post(&publisher->shared->events, EVENT_COMMITTED);
     return trace_end(work, 0, rc);
 }

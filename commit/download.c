@@ -1,6 +1,7 @@
 #include "commit/download.h"
 
 #include "cluster/cluster.h"
+#include "commit/internal.h"
 
 /* A placement that notes how each slot did, and otherwise leaves everything to the cluster's. */
 struct download {
@@ -48,10 +49,11 @@ static int take_bytes(void *context, uint64_t offset __attribute__((unused)), co
 }
 
 /* A node that is down proves nothing by lacking a fragment: its disk may only be unmounted. */
-static void discount_down_nodes(struct download *download, struct volume *volume, uint32_t number)
+static void discount_down_nodes(struct download *download, struct publisher *publisher,
+                                uint32_t number)
 {
     size_t count;
-    struct group_state *groups = cluster_groups(volume, &count);
+    struct group_state *groups = cluster_groups(publisher->cluster, &count);
     const struct group_state *group = cluster_find_group(groups, count, number);
 
     if (group)
@@ -73,8 +75,9 @@ static enum obstacle find_obstacle(const struct download *download)
     return refused > 0 && bad + silent <= spare ? OBSTACLE_REFUSED : OBSTACLE_ABSENT;
 }
 
-int download_log_entry(struct volume *volume, const struct log_entry *entry, struct spool *spool,
-                       enum obstacle *obstacle, struct job *job, struct error *err)
+int download_log_entry(struct publisher *publisher, const struct log_entry *entry,
+                       struct spool *spool, enum obstacle *obstacle, struct job *job,
+                       struct error *err)
 {
     struct meta_object record = { .class = CLASS_LOG,
                                   .state = OBJECT_STORED,
@@ -84,21 +87,21 @@ int download_log_entry(struct volume *volume, const struct log_entry *entry, str
         .base = { .source = find_source, .next_source = find_next_source, .report = take_report },
         .spool = spool
     };
-    struct object_io io = volume_io(volume, job_cancel(job));
-    int rc = cluster_place(volume, &record, &download.inner, err);
+    struct object_io io = volume_io(publisher->shared, job_cancel(job));
+    int rc = cluster_place(publisher->cluster, &record, &download.inner, err);
 
     /* The head names a placement group that its roster lacks. */
     *obstacle = rc == -ESTALE ? OBSTACLE_DAMAGE : OBSTACLE_OTHER;
     if (rc < 0)
         return rc;
     download.base.code = download.inner->code;
-    rc = object_read(volume->store, &download.base, &entry->object, 0, entry->object.size,
-                     take_bytes, &download, &io, err);
+    rc = object_read(publisher->shared->store, &download.base, &entry->object, 0,
+                     entry->object.size, take_bytes, &download, &io, err);
     cluster_unplace(download.inner);
     if (download.spool_err.code < 0) {
         *err = download.spool_err;
     } else if (rc == -EIO || rc == -EBADMSG) {
-        discount_down_nodes(&download, volume, entry->group);
+        discount_down_nodes(&download, publisher, entry->group);
         *obstacle = find_obstacle(&download);
     }
     return rc;

@@ -2,7 +2,9 @@
 #pragma once
 
 #include "cluster/fence/head.h"
-#include "volume/volume.h"
+#include "state/shared.h"
+
+struct publisher;
 
 /* Why a commit cannot be read. */
 enum obstacle {
@@ -13,5 +15,6 @@ enum obstacle {
 };
 
 /* Appends the object's records to `spool`. Sets *obstacle if it fails. */
-int download_log_entry(struct volume *volume, const struct log_entry *entry, struct spool *spool,
-                       enum obstacle *obstacle, struct job *job, struct error *err);
+int download_log_entry(struct publisher *publisher, const struct log_entry *entry,
+                       struct spool *spool, enum obstacle *obstacle, struct job *job,
+                       struct error *err);

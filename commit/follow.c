@@ -4,6 +4,7 @@
 
 #include "cluster/cluster.h"
 #include "cluster/fence/numbering.h"
+#include "commit/internal.h"
 #include "util/log.h"
 #include "util/mem.h"
 #include "util/table.h"
@@ -13,7 +14,7 @@
 #define FEED_BYTES MIB
 
 struct search {
-    struct volume *volume;
+    struct publisher *publisher;
     struct following *following;
     struct board board;
     struct head head;
@@ -56,7 +57,7 @@ static int replay_spool(struct search *search, struct spool *spool, bool whole)
 {
     struct following *following = search->following;
     struct meta_replay *replay;
-    int rc = meta_replay_begin(search->volume->meta, whole, whole ? NULL : following->changed,
+    int rc = meta_replay_begin(search->publisher->meta, whole, whole ? NULL : following->changed,
                                following->context, &replay, search->err);
 
     if (rc < 0)
@@ -70,7 +71,7 @@ static int replay_spool(struct search *search, struct spool *spool, bool whole)
 
 static int install(struct search *search, struct spool *spool, bool whole)
 {
-    struct meta *meta = search->volume->meta;
+    struct meta *meta = search->publisher->meta;
     struct notice top;
     int rc = 0;
 
@@ -83,7 +84,7 @@ static int install(struct search *search, struct spool *spool, bool whole)
         search->following->passed_over = board_highest(&search->board, false, NULL, &top) &&
                                          stamp_compare(&top.stamp, &search->head.stamp) > 0;
         search->following->whole |= whole;
-        rc = fence_note_replayed(search->volume->fence, &search->head, search->err);
+        rc = fence_note_replayed(search->publisher->fence, &search->head, search->err);
     }
     meta_unlock(meta);
     return rc;
@@ -91,7 +92,8 @@ static int install(struct search *search, struct spool *spool, bool whole)
 
 static int adopt(struct search *search, const struct buffer *roster)
 {
-    return cluster_adopt(search->volume, roster, search->following->given.addresses, search->err);
+    return cluster_adopt(search->publisher->cluster, roster, search->following->given.addresses,
+                         search->err);
 }
 
 /* All is fetched first: the database is locked only while it changes, and never waits for a node.
@@ -99,19 +101,19 @@ static int adopt(struct search *search, const struct buffer *roster)
  */
 static int replay_head(struct search *search)
 {
-    struct volume *volume = search->volume;
-    const struct head *head = &search->head, *base = &fence_ledger(volume->fence)->head;
+    struct publisher *publisher = search->publisher;
+    const struct head *head = &search->head, *base = &fence_ledger(publisher->fence)->head;
     struct following *following = search->following;
     struct spool *spool = NULL;
     size_t last =
         base->count ? head_find(head, &base->entries[base->count - 1].object.name) : head->count;
     bool whole = last == head->count;
-    int rc = spool_create_temporary(volume->dir, &spool, search->err);
+    int rc = spool_create_temporary(publisher->os, publisher->shared->dir, &spool, search->err);
 
     following->obstacle = OBSTACLE_OTHER;
     for (size_t i = whole ? 0 : last + 1; rc == 0 && i < head->count; i++) {
         job_progress(following->job, "reading the metadata", i, head->count);
-        rc = download_log_entry(volume, &head->entries[i], spool, &following->obstacle,
+        rc = download_log_entry(publisher, &head->entries[i], spool, &following->obstacle,
                                 following->job, search->err);
     }
     if (rc == 0)
@@ -124,7 +126,9 @@ static int replay_head(struct search *search)
     /* Again, now that nothing refers to the groups that it no longer has. */
     if (rc == 0 && search->roster.size > 0)
         rc = adopt(search, &search->roster);
-    return rc < 0 ? rc : volume_refresh_settings(volume, search->err);
+    return rc < 0
+               ? rc
+               : event_wait(&publisher->shared->events, EVENT_SETTINGS_OUTDATED, NULL, search->err);
 }
 
 /* Appends a head or a roster. Any node that has not answered may have it whole. */
@@ -192,7 +196,7 @@ static void list_all(struct search *search)
     struct table known = { 0 };
 
     board_close(board);
-    *board = board_open(search->volume, true, job_cancel(following->job));
+    *board = board_open(search->publisher->cluster, true, job_cancel(following->job));
     for (size_t i = 0; i < board->count; i++)
         table_put(&known, load_le64(&board->sites[i].id), board);
     for (size_t i = 0; given && i < given->count; i++) {
@@ -201,8 +205,9 @@ static void list_all(struct search *search)
 
         if (id_is_none(id) || table_get(&known, load_le64(id)))
             continue;
-        cluster_offer_disk(search->volume, id, &given->items[i]);
-        if (transport_endpoint(search->volume->transport, &given->items[i], &endpoint, NULL) == 0)
+        cluster_offer_disk(search->publisher->cluster, id, &given->items[i]);
+        if (transport_endpoint(search->publisher->shared->transport, &given->items[i], &endpoint,
+                               NULL) == 0)
             board_add(board, endpoint, id, 0);
     }
     table_free(&known);
@@ -217,8 +222,9 @@ static int get_roster(struct search *search, struct buffer *roster, size_t *left
     int rc = get_file(search, &search->board, &notice, roster);
 
     if (rc == 0 && following->given.addresses)
-        rc = judge_records(following, cluster_confine(search->volume, roster, &following->given,
-                                                      following->may_write, left_out, search->err));
+        rc = judge_records(following,
+                           cluster_confine(search->publisher->cluster, roster, &following->given,
+                                           following->may_write, left_out, search->err));
     return rc;
 }
 
@@ -236,7 +242,7 @@ static int adopt_roster(struct search *search)
     buffer_free(&search->roster);
     search->roster = roster;
     search->roster_stamp = search->head.roster;
-    cluster_probe(search->volume, search->board.cancel);
+    cluster_probe(search->publisher->cluster, search->board.cancel);
     return 0;
 }
 
@@ -279,13 +285,13 @@ static int stop_at_unknown(void *context, const struct cohort *cohort)
     return !cluster_find_group(known->groups, known->count, cohort->group);
 }
 
-static bool has_objects_without_group(struct volume *volume)
+static bool has_objects_without_group(struct publisher *publisher)
 {
     struct known_groups known;
     bool found;
 
-    known.groups = cluster_groups(volume, &known.count);
-    found = meta_cohorts(volume->meta, stop_at_unknown, &known) > 0;
+    known.groups = cluster_groups(publisher->cluster, &known.count);
+    found = meta_cohorts(publisher->meta, stop_at_unknown, &known) > 0;
     cluster_groups_free(known.groups, known.count);
     return found;
 }
@@ -293,7 +299,7 @@ static bool has_objects_without_group(struct volume *volume)
 static bool has_log_without_group(struct search *search)
 {
     size_t count;
-    struct group_state *groups = cluster_groups(search->volume, &count);
+    struct group_state *groups = cluster_groups(search->publisher->cluster, &count);
     bool found = false;
 
     for (size_t i = 0; i < search->head.count; i++)
@@ -324,7 +330,7 @@ static int replay_older_head(struct search *search)
 
     if (rc == 0)
         rc = replay_head(search);
-    if (rc == 0 && has_objects_without_group(search->volume)) {
+    if (rc == 0 && has_objects_without_group(search->publisher)) {
         borrowed = true;
         rc = adopt_own_roster(search);
         if (rc < 0 && search->following->obstacle != OBSTACLE_OTHER) {
@@ -385,7 +391,7 @@ static void note_highest(struct search *search)
 /* The nodes show nothing newer than the ledger's head. */
 static int confirm_base(struct search *search)
 {
-    const struct head *base = &fence_ledger(search->volume->fence)->head;
+    const struct head *base = &fence_ledger(search->publisher->fence)->head;
     bool answered = false;
 
     for (size_t i = 0; base->count > 0 && i < search->board.count; i++) {
@@ -447,12 +453,12 @@ static int replay_stamp(struct search *search, const struct stamp *stamp, uint64
     return replay_older_head(search);
 }
 
-static struct search search_begin(struct volume *volume, struct following *following,
+static struct search search_begin(struct publisher *publisher, struct following *following,
                                   struct error *err)
 {
-    const struct head *base = &fence_ledger(volume->fence)->head;
+    const struct head *base = &fence_ledger(publisher->fence)->head;
 
-    return (struct search){ volume, following, .head.stamp = base->stamp,
+    return (struct search){ publisher, following, .head.stamp = base->stamp,
                             .roster_stamp = base->roster, .err = err };
 }
 
@@ -463,9 +469,9 @@ static void search_end(struct search *search)
     buffer_free(&search->roster);
 }
 
-int follow_newest(struct volume *volume, struct following *following, struct error *err)
+int follow_newest(struct publisher *publisher, struct following *following, struct error *err)
 {
-    struct search search = search_begin(volume, following, err);
+    struct search search = search_begin(publisher, following, err);
     int rc = follow(&search);
 
     if (rc < 0 && following->rollback && search.head.count > 0)
@@ -474,10 +480,10 @@ int follow_newest(struct volume *volume, struct following *following, struct err
     return rc;
 }
 
-int follow_commit(struct volume *volume, uint64_t number, struct following *following,
+int follow_commit(struct publisher *publisher, uint64_t number, struct following *following,
                   struct error *err)
 {
-    struct search search = search_begin(volume, following, err);
+    struct search search = search_begin(publisher, following, err);
     struct stamp stamp;
     int rc = find_nodes(&search);
 
@@ -533,10 +539,10 @@ static int visit_commit(struct search *search, struct shown_commit *commit, comm
     return visit(context, commit, search->err);
 }
 
-int follow_each(struct volume *volume, struct following *following, commit_fn *visit, void *context,
-                struct error *err)
+int follow_each(struct publisher *publisher, struct following *following, commit_fn *visit,
+                void *context, struct error *err)
 {
-    struct search search = search_begin(volume, following, err);
+    struct search search = search_begin(publisher, following, err);
     int rc = find_nodes(&search);
     size_t count;
     struct shown_commit *commits = shown_commits(&search.board, &count);
@@ -548,11 +554,11 @@ int follow_each(struct volume *volume, struct following *following, commit_fn *v
     return rc;
 }
 
-bool follow_board(struct volume *volume, struct board *board, struct following *following,
+bool follow_board(struct publisher *publisher, struct board *board, struct following *following,
                   struct error *err)
 {
-    struct search search = search_begin(volume, following, err);
-    const struct stamp *base = &fence_ledger(volume->fence)->head.stamp;
+    struct search search = search_begin(publisher, following, err);
+    const struct stamp *base = &fence_ledger(publisher->fence)->head.stamp;
     int rc = fetch_head(&search, board, base, NULL, false);
 
     if (rc > 0 && stamp_compare(&search.head.roster, &search.roster_stamp) == 0)

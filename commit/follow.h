@@ -27,15 +27,15 @@ struct following {
 };
 
 /* Asks every node. */
-int follow_newest(struct volume *volume, struct following *following, struct error *err);
+int follow_newest(struct publisher *publisher, struct following *following, struct error *err);
 
 /* The same, from only the nodes of `board`, which is listed. Returns false if that did not
  * suffice, or the roster has changed. */
-bool follow_board(struct volume *volume, struct board *board, struct following *following,
+bool follow_board(struct publisher *publisher, struct board *board, struct following *following,
                   struct error *err);
 
 /* The next two are for a new VOLUME. The numbers are those of cluster/fence/numbering.h. */
-int follow_commit(struct volume *volume, uint64_t number, struct following *following,
+int follow_commit(struct publisher *publisher, uint64_t number, struct following *following,
                   struct error *err);
 
 struct shown_commit {
@@ -48,5 +48,5 @@ struct shown_commit {
 
 /* Replays every commit in turn, oldest first. A visitor's failure ends the walk. */
 typedef int commit_fn(void *context, const struct shown_commit *commit, struct error *err);
-int follow_each(struct volume *volume, struct following *following, commit_fn *visit, void *context,
-                struct error *err);
+int follow_each(struct publisher *publisher, struct following *following, commit_fn *visit,
+                void *context, struct error *err);

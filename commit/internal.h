@@ -11,7 +11,7 @@
 
 #include "cluster/fence/writer.h"
 #include "commit/publisher.h"
-#include "util/clock.h"
+#include "util/lock.h"
 
 /* A published commit, on its way to being safe to delete by. */
 struct milestone {
@@ -22,8 +22,13 @@ struct milestone {
 };
 
 struct publisher {
-    struct volume *volume;
+    struct shared_state *shared;
+    struct os *os;
+    struct meta *meta;
+    struct cluster *cluster;
     struct fence *fence;
+    struct staging *staging;
+
     struct worker *_Atomic worker;
     int64_t opened_ms;
     _Atomic uint64_t commits_begun;
@@ -38,7 +43,7 @@ struct publisher {
     uint64_t seen_version;
     int64_t tried_ms, retry_ms, spread_ms, spread_last_ms, verify_ms;
 
-    pthread_mutex_t mutex;
+    struct mutex mutex;
     struct milestone settled, settling;
     struct error failure; /* a code of 0 for none */
 };

@@ -43,7 +43,7 @@ enum purpose {
 static bool log_outweighs(struct publisher *publisher, uint64_t factor)
 {
     const struct head *head = &fence_ledger(publisher->fence)->head;
-    uint64_t overhead_bytes = cluster_code(publisher->volume).k * DISK_BLOCK_BYTES;
+    uint64_t overhead_bytes = cluster_code(publisher->cluster).k * DISK_BLOCK_BYTES;
     uint64_t checkpoint_bytes = 0, delta_bytes = 0;
 
     for (size_t i = 0; i < head->count; i++)
@@ -56,7 +56,7 @@ static bool log_outweighs(struct publisher *publisher, uint64_t factor)
 static int find_needs(struct publisher *publisher, struct needs *needs, struct error *err)
 {
     const struct ledger *ledger = fence_ledger(publisher->fence);
-    struct meta *meta = publisher->volume->meta;
+    struct meta *meta = publisher->meta;
     struct staging_status staging;
     bool readable = false;
     int rc = meta_has_tree_changes(meta, &needs->changes);
@@ -65,10 +65,10 @@ static int find_needs(struct publisher *publisher, struct needs *needs, struct e
         rc = meta_has_changes(meta, &needs->garbage);
     if (rc < 0)
         return meta_explain(meta, rc, err);
-    rc = log_is_readable(publisher->volume, &ledger->head, NULL, &readable, err);
+    rc = log_is_readable(publisher, &ledger->head, NULL, &readable, err);
     if (rc < 0)
         return rc;
-    staging_status(publisher->volume, &staging);
+    staging_status(publisher->staging, &staging);
     needs->changes |= staging.staged_bytes > 0 || ledger->head.count == 0 ||
                       !upkeep_roster_is_published(publisher, NULL);
     needs->checkpoint = !readable || publisher->distrusts_log;
@@ -98,25 +98,25 @@ static enum commit_kind choose_kind(struct publisher *publisher, enum purpose pu
     if (needs->checkpoint || purpose == FOR_NEW_LOG)
         return COMMIT_CHECKPOINT;
     if (wants_checkpoint(publisher, purpose, needs) &&
-        !log_should_stay(publisher->volume, &fence_ledger(publisher->fence)->head, NULL))
+        !log_should_stay(publisher, &fence_ledger(publisher->fence)->head, NULL))
         return COMMIT_OPTIONAL_CHECKPOINT;
     return COMMIT_DELTA;
 }
 
-bool publisher_may_tidy(struct volume *volume)
+bool publisher_may_tidy(struct publisher *publisher)
 {
-    return fence_is_claimed(volume->fence) ||
-           clock_ms() - volume->publisher->opened_ms >= QUIET_START_MS;
+    return fence_is_claimed(publisher->fence) ||
+           os_now_ms(publisher->os) - publisher->opened_ms >= QUIET_START_MS;
 }
 
 void publisher_note_outcome(struct publisher *publisher, int rc, const struct error *err)
 {
-    pthread_mutex_lock(&publisher->mutex);
+    mutex_lock(&publisher->mutex);
     if (rc == 0)
         publisher->failure.code = 0;
     else if (rc != -EINTR && rc != -ESTALE)
         publisher->failure = *err;
-    pthread_mutex_unlock(&publisher->mutex);
+    mutex_unlock(&publisher->mutex);
 }
 
 static bool has_lost_commit(const struct publisher *publisher)
@@ -133,8 +133,8 @@ static int commit_with_retries(struct publisher *publisher, enum commit_kind kin
     for (int contest = 1; rc == -EALREADY && contest < CONTESTS; contest++) {
         uint32_t random;
 
-        random_bytes(&random, sizeof(random));
-        clock_sleep_ms(random % (uint32_t)(contest * CONTEST_PAUSE_MS));
+        os_random(publisher->os, &random, sizeof(random));
+        os_sleep_ms(publisher->os, random % (uint32_t)(contest * CONTEST_PAUSE_MS));
         rc = commit_run(publisher, kind, job, err);
     }
     /* The sound parts of a damaged staged object have moved since that cut, and may be all. */
@@ -152,7 +152,7 @@ static int commit_if_needed(struct publisher *publisher, enum purpose purpose, s
     int rc = find_needs(publisher, &needs, err);
     enum commit_kind kind = rc == 0 ? choose_kind(publisher, purpose, &needs) : COMMIT_DELTA;
     bool for_garbage = needs.garbage && purpose != FOR_SYNC &&
-                       (purpose != IN_BACKGROUND || publisher_may_tidy(publisher->volume));
+                       (purpose != IN_BACKGROUND || publisher_may_tidy(publisher));
 
     /* The right nodes may be back. */
     if (rc == 0 && fence_known_stale(publisher->fence, NULL) < 0)
@@ -164,20 +164,19 @@ static int commit_if_needed(struct publisher *publisher, enum purpose purpose, s
         (purpose == FOR_SYNC || purpose == IN_BACKGROUND))
         rc = 0;
     if (rc == 0 && needs.changes)
-        meta_number_put(publisher->volume->meta, NOTE_PENDING_SINCE, 0);
+        meta_number_put(publisher->meta, NOTE_PENDING_SINCE, 0);
     publisher_note_outcome(publisher, rc, err);
     return rc;
 }
 
-static int take_turn_and_commit(struct volume *volume, enum purpose purpose, struct job *job,
+static int take_turn_and_commit(struct publisher *publisher, enum purpose purpose, struct job *job,
                                 struct error *err)
 {
-    struct publisher *publisher = volume->publisher;
     uint64_t begun_before = publisher->commits_begun;
     struct error *outcome = &publisher->outcome;
     int rc;
 
-    if (!volume_is_writer(volume))
+    if (!volume_is_writer(publisher->shared))
         return purpose == FOR_SYNC ? 0 : error_set(err, -EROFS, "this volume is read-only");
     rc = fence_take_turn(publisher->fence, job_cancel(job), err);
     if (rc < 0)
@@ -192,19 +191,20 @@ static int take_turn_and_commit(struct volume *volume, enum purpose purpose, str
     if (rc < 0 && err)
         *err = *outcome;
     fence_end_turn(publisher->fence);
-    if (rc == 0 && !volume->started)
-        staging_tend(volume, job_cancel(job));
+    if (rc == 0 && !publisher->shared->started)
+        staging_tend(publisher->staging, job_cancel(job));
     return rc;
 }
 
-int publisher_sync(struct volume *volume, struct job *job, struct error *err)
+int publisher_sync(struct publisher *publisher, struct job *job, struct error *err)
 {
-    return take_turn_and_commit(volume, FOR_SYNC, job, err);
+    return take_turn_and_commit(publisher, FOR_SYNC, job, err);
 }
 
-int publisher_commit(struct volume *volume, bool checkpoint, struct job *job, struct error *err)
+int publisher_commit(struct publisher *publisher, bool checkpoint, struct job *job,
+                     struct error *err)
 {
-    return take_turn_and_commit(volume, checkpoint ? FOR_SHORT_LOG : FOR_SPACE, job, err);
+    return take_turn_and_commit(publisher, checkpoint ? FOR_SHORT_LOG : FOR_SPACE, job, err);
 }
 
 /* Like verify_commit(), on a board of its own. Fewer than a majority may hold a whole commit. */
@@ -237,48 +237,47 @@ static int confirm_last_commit(struct publisher *publisher, bool brief, const st
 }
 
 /* Returns whether a commit still waits for settle_time. */
-static bool note_settled(struct volume *volume, const struct cancel *cancel)
+static bool note_settled(struct publisher *publisher, const struct cancel *cancel)
 {
     uint64_t era;
     bool settling;
 
-    publisher_safe_era(volume, cancel, &era, &settling);
+    publisher_safe_era(publisher, cancel, &era, &settling);
     return settling;
 }
 
-int publisher_confirm(struct volume *volume, bool unmounting, struct job *job, struct error *err)
+int publisher_confirm(struct publisher *publisher, bool unmounting, struct job *job,
+                      struct error *err)
 {
-    struct publisher *publisher = volume->publisher;
-    int rc = publisher_sync(volume, job, err);
+    int rc = publisher_sync(publisher, job, err);
 
-    if (rc < 0 || !volume_is_writer(volume))
+    if (rc < 0 || !volume_is_writer(publisher->shared))
         return rc;
     rc = confirm_last_commit(publisher, unmounting, job_cancel(job), err);
     if (unmounting && (rc == -EHOSTUNREACH || rc == -ENODATA))
         return 0;
     if (rc == -ENOLINK || rc == -ENODATA) {
-        rc = take_turn_and_commit(volume, FOR_NEW_LOG, job, err);
+        rc = take_turn_and_commit(publisher, FOR_NEW_LOG, job, err);
         if (rc == 0)
             rc = confirm_last_commit(publisher, false, job_cancel(job), err);
     }
     if (rc < 0)
         return rc;
     /* VOLUME must remember the commit after a crash, or it could not tell if the nodes lose it. */
-    note_settled(volume, job_cancel(job));
-    return volume_flush(volume, err);
+    note_settled(publisher, job_cancel(job));
+    return staging_flush(publisher->staging, err);
 }
 
 /* A daemon verifies its commit by itself from time to time, so a status need not wait for that. */
-void publisher_examine(struct volume *volume, const struct cancel *cancel)
+void publisher_examine(struct publisher *publisher, const struct cancel *cancel)
 {
-    struct publisher *publisher = volume->publisher;
     struct board board;
     struct head head;
     struct error err;
 
-    if (volume->follower)
+    if (publisher->shared->follower)
         return;
-    if (!volume->started) {
+    if (!publisher->shared->started) {
         verify_last_commit(publisher, false, cancel, &err);
         return;
     }
@@ -289,13 +288,12 @@ void publisher_examine(struct volume *volume, const struct cancel *cancel)
     head_free(&head);
 }
 
-int publisher_spread(struct volume *volume, const struct cancel *cancel, struct error *err)
+int publisher_spread(struct publisher *publisher, const struct cancel *cancel, struct error *err)
 {
-    struct publisher *publisher = volume->publisher;
     struct board board;
     int rc;
 
-    if (!volume_is_writer(volume))
+    if (!volume_is_writer(publisher->shared))
         return 0;
     rc = fence_take_turn(publisher->fence, cancel, err);
     if (rc < 0)
@@ -314,42 +312,41 @@ int publisher_spread(struct volume *volume, const struct cancel *cancel, struct 
     return rc;
 }
 
-int publisher_release_rollback(struct volume *volume, struct job *job, struct error *err)
+int publisher_release_rollback(struct publisher *publisher, struct job *job, struct error *err)
 {
-    struct publisher *publisher = volume->publisher;
     int rc = fence_take_turn(publisher->fence, job_cancel(job), err);
 
     if (rc < 0)
         return rc;
     rc = fence_release_rollback(publisher->fence, err);
     fence_end_turn(publisher->fence);
-    return rc < 0 ? rc : publisher_commit(volume, false, job, err);
+    return rc < 0 ? rc : publisher_commit(publisher, false, job, err);
 }
 
 /* How long changes have waited, across mounts. The time counts from when they were first seen. */
-static int64_t note_pending(struct volume *volume)
+static int64_t note_pending(struct publisher *publisher)
 {
-    int64_t now_ms = MAX(volume_time_ms(volume), 1), since_ms = 0;
+    int64_t now_ms = MAX(volume_time_ms(publisher->shared), 1), since_ms = 0;
     bool changes = false;
 
-    if (volume->follower)
+    if (publisher->shared->follower)
         return 0;
-    meta_lock(volume->meta);
-    meta_has_tree_changes(volume->meta, &changes);
-    meta_number_get(volume->meta, NOTE_PENDING_SINCE, &since_ms);
+    meta_lock(publisher->meta);
+    meta_has_tree_changes(publisher->meta, &changes);
+    meta_number_get(publisher->meta, NOTE_PENDING_SINCE, &since_ms);
     if (changes != (since_ms != 0)) {
         since_ms = changes ? now_ms : 0;
-        meta_number_put(volume->meta, NOTE_PENDING_SINCE, since_ms);
+        meta_number_put(publisher->meta, NOTE_PENDING_SINCE, since_ms);
     }
-    meta_unlock(volume->meta);
+    meta_unlock(publisher->meta);
     return changes ? MAX(now_ms - since_ms, 1) : 0;
 }
 
 static void commit_when_due(struct publisher *publisher, bool urgent, const struct cancel *stop)
 {
-    struct volume *volume = publisher->volume;
-    int64_t interval_ms = volume->settings.commit_interval_ms, now_ms = clock_ms();
-    int64_t waited_ms = note_pending(volume);
+    int64_t interval_ms = publisher->shared->settings.commit_interval_ms,
+            now_ms = os_now_ms(publisher->os);
+    int64_t waited_ms = note_pending(publisher);
     bool due =
         waited_ms > 0 ? waited_ms >= interval_ms : now_ms - publisher->tried_ms >= interval_ms;
     struct error err;
@@ -357,13 +354,14 @@ static void commit_when_due(struct publisher *publisher, bool urgent, const stru
     if (!(publisher->retry_ms ? now_ms >= publisher->retry_ms : due || urgent))
         return;
     publisher->retry_ms = 0;
-    if (take_turn_and_commit(volume, IN_BACKGROUND, &(struct job){ .cancel = stop }, &err) < 0) {
+    if (take_turn_and_commit(publisher, IN_BACKGROUND, &(struct job){ .cancel = stop }, &err) < 0) {
         publisher->retry_ms =
-            clock_ms() + (err.code == -EHOSTUNREACH ? MIN(interval_ms, RETRY_MS) : interval_ms);
+            os_now_ms(publisher->os) +
+            (err.code == -EHOSTUNREACH ? MIN(interval_ms, RETRY_MS) : interval_ms);
         if (err.code != -EINTR)
             log_warning("cannot commit: %s", err.message);
     }
-    publisher->tried_ms = clock_ms();
+    publisher->tried_ms = os_now_ms(publisher->os);
 }
 
 /* A wish for a commit is granted at once only if the nodes' copy is unsafe or out of date in its
@@ -375,104 +373,105 @@ static bool is_urgent(struct publisher *publisher)
 
 static void look_after_commit(struct publisher *publisher, const struct cancel *stop)
 {
-    struct volume *volume = publisher->volume;
     int64_t wait_ms = MINUTE_MS;
     struct error err;
 
-    if (publisher_spread(volume, stop, &err) == 0) {
+    if (publisher_spread(publisher, stop, &err) == 0) {
         wait_ms = SPREAD_INTERVAL_MS;
-        if (note_settled(volume, stop))
-            wait_ms = MIN(wait_ms, MAX(volume->settings.settle_ms, SECOND_MS));
-        if (clock_ms() >= publisher->verify_ms) {
-            publisher->verify_ms = clock_ms() + SPREAD_INTERVAL_MS;
+        if (note_settled(publisher, stop))
+            wait_ms = MIN(wait_ms, MAX(publisher->shared->settings.settle_ms, SECOND_MS));
+        if (os_now_ms(publisher->os) >= publisher->verify_ms) {
+            publisher->verify_ms = os_now_ms(publisher->os) + SPREAD_INTERVAL_MS;
             verify_last_commit(publisher, false, stop, &err);
         }
     }
-    publisher->spread_last_ms = clock_ms();
-    publisher->spread_ms = clock_ms() + wait_ms;
+    publisher->spread_last_ms = os_now_ms(publisher->os);
+    publisher->spread_ms = os_now_ms(publisher->os) + wait_ms;
 }
 
 static int64_t step(void *context, const struct cancel *stop)
 {
     struct publisher *publisher = context;
-    struct volume *volume = publisher->volume;
-    uint64_t version = cluster_version(volume);
+    uint64_t version = cluster_version(publisher->cluster);
     bool woken = atomic_exchange(&publisher->woken, false) || version != publisher->seen_version;
 
-    if (fence_known_stale(volume->fence, NULL) < 0 && fence_check(volume->fence, stop, NULL) < 0)
+    if (fence_known_stale(publisher->fence, NULL) < 0 &&
+        fence_check(publisher->fence, stop, NULL) < 0)
         return fence_is_superseded(publisher->fence) ? WORKER_IDLE : RETRY_MS;
     publisher->seen_version = version;
     commit_when_due(publisher, woken && is_urgent(publisher), stop);
     upkeep_settle_roster(publisher, stop);
     if (woken)
         publisher->spread_ms = MIN(publisher->spread_ms, publisher->spread_last_ms + SECOND_MS);
-    if (clock_ms() >= publisher->spread_ms)
+    if (os_now_ms(publisher->os) >= publisher->spread_ms)
         look_after_commit(publisher, stop);
-    return MIN(SECOND_MS, MAX(volume->settings.commit_interval_ms / 4, 10));
+    return MIN(SECOND_MS, MAX(publisher->shared->settings.commit_interval_ms / 4, 10));
 }
 
-void publisher_wake(struct volume *volume)
+void publisher_wake(struct publisher *publisher)
 {
-    if (!volume->publisher)
+    if (!publisher)
         return;
-    volume->publisher->woken = true;
-    worker_wake(volume->publisher->worker);
+    publisher->woken = true;
+    worker_wake(publisher->worker);
 }
 
-void publisher_status(struct volume *volume, struct publisher_status *out)
+void publisher_status(struct publisher *publisher, struct publisher_status *out)
 {
-    struct publisher *publisher = volume->publisher;
     struct head head = fence_copy_ledger(publisher->fence).head;
     struct error why;
 
-    *out = (struct publisher_status){ .pending_ms = note_pending(volume) };
+    *out = (struct publisher_status){ .pending_ms = note_pending(publisher) };
     out->number = fence_commit_number(publisher->fence, &head.stamp);
     out->generation = head.stamp.generation;
     out->sequence = head.stamp.sequence;
-    out->age_ms = head.count > 0 ? MAX(clock_wall_ms() - head.wall_ms, 0) : 0;
+    out->age_ms = head.count > 0 ? MAX(os_wall_ms(publisher->os) - head.wall_ms, 0) : 0;
     head_free(&head);
     out->stale = fence_known_stale(publisher->fence, &why) < 0;
     out->went_back = fence_went_back(publisher->fence);
     out->commit_lost = has_lost_commit(publisher);
-    pthread_mutex_lock(&publisher->mutex);
+    mutex_lock(&publisher->mutex);
     if (!out->stale)
         why = publisher->failure;
     if (why.code < 0)
         snprintf(out->stalled, sizeof(out->stalled), "%s", why.message);
-    pthread_mutex_unlock(&publisher->mutex);
+    mutex_unlock(&publisher->mutex);
 }
 
-int publisher_open(struct volume *volume, struct error *err __attribute__((unused)))
+int publisher_open(struct shared_state *shared, struct cluster *cluster, struct fence *fence,
+                   struct staging *staging, struct publisher **out,
+                   struct error *err __attribute__((unused)))
 {
     struct publisher *publisher = xcalloc(1, sizeof(*publisher));
 
-    volume->publisher = publisher;
-    publisher->volume = volume;
-    publisher->fence = volume->fence;
-    publisher->opened_ms = publisher->tried_ms = clock_ms();
-    pthread_mutex_init(&publisher->mutex, NULL);
+    *out = publisher;
+    publisher->shared = shared;
+    publisher->os = shared->os;
+    publisher->meta = shared->meta;
+    publisher->cluster = cluster;
+    publisher->fence = fence;
+    publisher->staging = staging;
+    publisher->opened_ms = publisher->tried_ms = os_now_ms(publisher->os);
+    mutex_init(&publisher->mutex, publisher->os, RANK_PUBLISHER);
     return 0;
 }
 
-void publisher_start(struct volume *volume)
+void publisher_start(struct publisher *publisher)
 {
-    if (volume_is_writer(volume))
-        volume->publisher->worker = worker_start("commit", step, volume->publisher);
+    if (volume_is_writer(publisher->shared))
+        publisher->worker = worker_start(publisher->os, "commit", step, publisher);
 }
 
-void publisher_stop(struct volume *volume)
+void publisher_stop(struct publisher *publisher)
 {
-    worker_stop(volume->publisher->worker);
+    worker_stop(publisher->worker);
 }
 
-void publisher_close(struct volume *volume)
+void publisher_close(struct publisher *publisher)
 {
-    struct publisher *publisher = volume->publisher;
-
     if (!publisher)
         return;
     worker_free(publisher->worker);
-    pthread_mutex_destroy(&publisher->mutex);
+    mutex_destroy(&publisher->mutex);
     free(publisher);
-    volume->publisher = NULL;
 }

@@ -3,47 +3,55 @@
  * Locking: any thread may call, but never under meta_lock(), except publisher_wake(). */
 #pragma once
 
-#include "volume/volume.h"
+#include "state/shared.h"
 
-int publisher_open(struct volume *volume, struct error *err);
-void publisher_start(struct volume *volume);
-void publisher_stop(struct volume *volume);
-void publisher_close(struct volume *volume);
+struct cluster;
+struct fence;
+struct staging;
+struct publisher;
+
+int publisher_open(struct shared_state *shared, struct cluster *cluster, struct fence *fence,
+                   struct staging *staging, struct publisher **out, struct error *err);
+void publisher_start(struct publisher *publisher);
+void publisher_stop(struct publisher *publisher);
+void publisher_close(struct publisher *publisher);
 
 /* Returns 0 once all that was written before the call, metadata and roster too, is on the nodes.
  * With nothing to publish it writes nothing and needs no quorum. Fails in bounded time, naming
  * the nodes that it needs; -ESTALE if the nodes show that this VOLUME is stale. */
-int publisher_sync(struct volume *volume, struct job *job, struct error *err);
+int publisher_sync(struct publisher *publisher, struct job *job, struct error *err);
 
 /* A user's sync: like publisher_sync(), and then asks the nodes whether a recovery would give that
  * commit. What they have lost of it is published again. One who is `unmounting` is not held up by
  * nodes that are only away, if there was nothing to publish. */
-int publisher_confirm(struct volume *volume, bool unmounting, struct job *job, struct error *err);
+int publisher_confirm(struct publisher *publisher, bool unmounting, struct job *job,
+                      struct error *err);
 
 /* Like publisher_sync(), but also commits for the sake of garbage that waits for a cut. With
  * `checkpoint` it leaves a log that is one checkpoint. */
-int publisher_commit(struct volume *volume, bool checkpoint, struct job *job, struct error *err);
+int publisher_commit(struct publisher *publisher, bool checkpoint, struct job *job,
+                     struct error *err);
 
 /* Gives the current roster, claim and head to the nodes that lack them. */
-int publisher_spread(struct volume *volume, const struct cancel *cancel, struct error *err);
+int publisher_spread(struct publisher *publisher, const struct cancel *cancel, struct error *err);
 
 /* Asks for a commit soon, without waiting: the roster has changed, or a node lacks the head. */
-void publisher_wake(struct volume *volume);
+void publisher_wake(struct publisher *publisher);
 
 /* Brings publisher_status() up to date with the nodes, after a probe. It writes nothing. */
-void publisher_examine(struct volume *volume, const struct cancel *cancel);
+void publisher_examine(struct publisher *publisher, const struct cancel *cancel);
 
 /* Whether the background may free space. A mount that only reads leaves that for its first ten
  * minutes, so that a short look at a volume changes nothing. */
-bool publisher_may_tidy(struct volume *volume);
+bool publisher_may_tidy(struct publisher *publisher);
 
 /* The latest era whose garbage may go: its commit is published and has settled. Returns false if
  * there is none. `settling` tells whether a later one only waits for settle_time. */
-bool publisher_safe_era(struct volume *volume, const struct cancel *cancel, uint64_t *era,
+bool publisher_safe_era(struct publisher *publisher, const struct cancel *cancel, uint64_t *era,
                         bool *settling);
 
 /* Lets go of what a rollback has kept of the newer commits. */
-int publisher_release_rollback(struct volume *volume, struct job *job, struct error *err);
+int publisher_release_rollback(struct publisher *publisher, struct job *job, struct error *err);
 
 struct publisher_status {
     uint64_t number, generation, sequence;
@@ -56,4 +64,4 @@ struct publisher_status {
                                                           stale; otherwise empty */
 };
 
-void publisher_status(struct volume *volume, struct publisher_status *out);
+void publisher_status(struct publisher *publisher, struct publisher_status *out);

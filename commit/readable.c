@@ -2,6 +2,7 @@
 
 #include "cluster/cluster.h"
 #include "cluster/safety.h"
+#include "commit/internal.h"
 #include "policy/layout.h"
 #include "util/table.h"
 
@@ -48,24 +49,24 @@ static void take_absent_for_gone(struct count *count, const struct board *board)
     table_free(&present);
 }
 
-int log_is_readable(struct volume *volume, const struct head *head, const struct board *board,
+int log_is_readable(struct publisher *publisher, const struct head *head, const struct board *board,
                     bool *readable, struct error *err)
 {
-    struct count count = { .meta = volume->meta, .head = head };
+    struct count count = { .meta = publisher->meta, .head = head };
     int rc;
 
-    count.any_group = log_should_stay(volume, head, NULL);
-    count.groups = cluster_groups(volume, &count.group_count);
+    count.any_group = log_should_stay(publisher, head, NULL);
+    count.groups = cluster_groups(publisher->cluster, &count.group_count);
     if (board)
         take_absent_for_gone(&count, board);
-    rc = meta_objects_of_log(volume->meta, count_if_readable, &count);
+    rc = meta_objects_of_log(publisher->meta, count_if_readable, &count);
     cluster_groups_free(count.groups, count.group_count);
     *readable = head->count > 0 && count.readable == head->count;
-    return meta_explain(volume->meta, rc, err);
+    return meta_explain(publisher->meta, rc, err);
 }
 
 struct log_comparison {
-    struct volume *volume;
+    struct publisher *publisher;
     const struct head *head, *checkpoint;
     struct code code;
     uint32_t needed, fragments;
@@ -79,19 +80,20 @@ static int compare_object(void *context, const struct meta_object *object)
     uint32_t needed;
 
     if (head_find(head, &object->name) < head->count &&
-        safety_min_fragments(comparison->volume, object->id, &comparison->code, &needed) == 0)
+        safety_min_fragments(comparison->publisher->cluster, object->id, &comparison->code,
+                             &needed) == 0)
         comparison->needed = MAX(comparison->needed, needed);
     if (checkpoint && head_find(checkpoint, &object->name) < checkpoint->count &&
-        meta_cohort_get(comparison->volume->meta, object->cohort, &cohort) == 0)
+        meta_cohort_get(comparison->publisher->meta, object->cohort, &cohort) == 0)
         comparison->fragments =
             MIN(comparison->fragments, comparison->code.n - slots_count(&cohort.missing));
     return 0;
 }
 
-static uint32_t count_unwritable_slots(struct volume *volume)
+static uint32_t count_unwritable_slots(struct publisher *publisher)
 {
     size_t count, at = 0;
-    struct group_state *groups = cluster_groups(volume, &count);
+    struct group_state *groups = cluster_groups(publisher->cluster, &count);
     uint32_t slots;
 
     while (at < count && !(groups[at].current && groups[at].class == CLASS_DATA))
@@ -101,13 +103,15 @@ static uint32_t count_unwritable_slots(struct volume *volume)
     return slots;
 }
 
-bool log_should_stay(struct volume *volume, const struct head *head, const struct head *checkpoint)
+bool log_should_stay(struct publisher *publisher, const struct head *head,
+                     const struct head *checkpoint)
 {
-    struct log_comparison comparison = { volume, head, checkpoint, .code = cluster_code(volume) };
+    struct log_comparison comparison = { publisher, head, checkpoint,
+                                         .code = cluster_code(publisher->cluster) };
 
     if (head->count - head->checkpoint_count >= DELTAS_IN_AN_OUTAGE)
         return false;
-    comparison.fragments = comparison.code.n - (checkpoint ? 0 : count_unwritable_slots(volume));
-    meta_objects_of_log(volume->meta, compare_object, &comparison);
+    comparison.fragments = comparison.code.n - (checkpoint ? 0 : count_unwritable_slots(publisher));
+    meta_objects_of_log(publisher->meta, compare_object, &comparison);
     return comparison.fragments < comparison.needed;
 }

@@ -3,9 +3,9 @@
 #include "cluster/survey.h"
 #include "commit/follow.h"
 #include "commit/internal.h"
-#include "util/clock.h"
 #include "util/log.h"
 #include "util/mem.h"
+#include "util/os.h"
 #include "util/worker.h"
 
 #define SAMPLE_NODES 3              /* asked at a time, since a head goes to all that are up */
@@ -13,6 +13,13 @@
 #define CHANGES_MAX_BYTES (4 * MIB) /* beyond which the watcher is told that all has changed */
 
 struct tracker {
+    struct shared_state *shared;
+    struct os *os;
+    struct meta *meta;
+    struct cluster *cluster;
+    struct fence *fence;
+    struct publisher *publisher;
+
     struct worker *worker;
     meta_changed_fn *changed;
     void *context;
@@ -48,113 +55,125 @@ static void tell_watcher(const struct tracker *tracker, const struct following *
     }
 }
 
-static bool follow_sample(struct volume *volume, struct following *following, struct error *err)
+static bool follow_sample(struct tracker *tracker, struct following *following, struct error *err)
 {
-    struct board board = board_open(volume, false, job_cancel(following->job));
+    struct board board = board_open(tracker->cluster, false, job_cancel(following->job));
     bool sufficed;
 
     board_sample(&board, SAMPLE_NODES);
     board_list(&board);
-    sufficed = follow_board(volume, &board, following, err);
+    sufficed = follow_board(tracker->publisher, &board, following, err);
     board_close(&board);
     return sufficed;
 }
 
-static int follow_all(struct volume *volume, struct following *following, struct error *err)
+static int follow_all(struct tracker *tracker, struct following *following, struct error *err)
 {
-    int64_t began_ms = clock_ms();
-    int rc = follow_newest(volume, following, err);
+    int64_t began_ms = os_now_ms(tracker->os);
+    int rc = follow_newest(tracker->publisher, following, err);
 
     if (rc == 0)
-        volume->tracker->current_ms = began_ms;
-    volume->tracker->looked_ms = began_ms;
+        tracker->current_ms = began_ms;
+    tracker->looked_ms = began_ms;
     return rc;
 }
 
 /* With `sample`, -EAGAIN means that every node must be asked. */
-static int update(struct volume *volume, bool sample, const struct cancel *cancel,
+static int update(struct tracker *tracker, bool sample, const struct cancel *cancel,
                   struct error *err)
 {
     struct buffer changes = { 0 };
     struct following following = { .job = &(struct job){ .cancel = cancel },
                                    .changed = remember_change,
                                    .context = &changes };
-    int rc = fence_take_turn(volume->fence, cancel, err);
+    int rc = fence_take_turn(tracker->fence, cancel, err);
 
     if (rc < 0)
         return rc;
     if (sample)
-        rc = follow_sample(volume, &following, err) ? 0 : -EAGAIN;
+        rc = follow_sample(tracker, &following, err) ? 0 : -EAGAIN;
     else
-        rc = follow_all(volume, &following, err);
+        rc = follow_all(tracker, &following, err);
     if (rc == 0 || !sample)
-        publisher_note_outcome(volume->publisher, rc, err);
-    fence_end_turn(volume->fence);
-    tell_watcher(volume->tracker, &following, &changes);
+        publisher_note_outcome(tracker->publisher, rc, err);
+    fence_end_turn(tracker->fence);
+    tell_watcher(tracker, &following, &changes);
     buffer_free(&changes);
     return rc;
 }
 
-int tracker_update(struct volume *volume, const struct cancel *cancel, struct error *err)
+int tracker_update(struct tracker *tracker, const struct cancel *cancel, struct error *err)
 {
-    return volume->follower ? update(volume, false, cancel, err ? err : &(struct error){ 0 }) : 0;
+    return tracker->shared->follower
+               ? update(tracker, false, cancel, err ? err : &(struct error){ 0 })
+               : 0;
 }
 
 /* Listings that end together share one look. A VOLUME that is being made keeps to its commit. */
-static bool catch_up(struct volume *volume, int64_t since_ms, const struct cancel *cancel)
+static bool catch_up(void *context, int64_t since_ms, const struct cancel *cancel)
 {
-    if (!volume->follower || volume->unfinished)
+    struct tracker *tracker = context;
+
+    if (!tracker->shared->follower || tracker->shared->unfinished)
         return true;
-    if (volume->tracker->looked_ms > since_ms)
-        return volume->tracker->current_ms > since_ms;
-    return tracker_update(volume, cancel, NULL) == 0;
+    if (tracker->looked_ms > since_ms)
+        return tracker->current_ms > since_ms;
+    return tracker_update(tracker, cancel, NULL) == 0;
 }
 
 static int64_t step(void *context, const struct cancel *stop)
 {
-    struct volume *volume = context;
-    struct tracker *tracker = volume->tracker;
+    struct tracker *tracker = context;
     struct error err;
-    bool sufficed = update(volume, true, stop, &err) == 0;
+    bool sufficed = update(tracker, true, stop, &err) == 0;
 
     if (tracker->steps_to_wait > 0) {
         tracker->steps_to_wait--;
     } else if (!sufficed) {
-        if (update(volume, false, stop, &err) < 0 && !cancelled(stop))
+        if (update(tracker, false, stop, &err) < 0 && !cancelled(stop))
             log_warning("cannot follow the writer: %s", err.message);
         tracker->steps_to_wait = FULL_LOOK_STEPS;
     }
-    return volume->settings.follow_interval_ms;
+    return tracker->shared->settings.follow_interval_ms;
 }
 
-int tracker_open(struct volume *volume, struct error *err __attribute__((unused)))
+int tracker_open(struct shared_state *shared, struct cluster *cluster, struct fence *fence,
+                 struct publisher *publisher, struct tracker **out,
+                 struct error *err __attribute__((unused)))
 {
-    volume->tracker = xcalloc(1, sizeof(*volume->tracker));
-    survey_set_catch_up(volume, catch_up);
+    struct tracker *tracker = xcalloc(1, sizeof(*tracker));
+
+    *out = tracker;
+    tracker->shared = shared;
+    tracker->os = shared->os;
+    tracker->meta = shared->meta;
+    tracker->cluster = cluster;
+    tracker->fence = fence;
+    tracker->publisher = publisher;
+    survey_set_catch_up(cluster, catch_up, tracker);
     return 0;
 }
 
-void tracker_watch(struct volume *volume, meta_changed_fn *changed, void *context)
+void tracker_watch(struct tracker *tracker, meta_changed_fn *changed, void *context)
 {
-    volume->tracker->changed = changed;
-    volume->tracker->context = context;
+    tracker->changed = changed;
+    tracker->context = context;
 }
 
-void tracker_start(struct volume *volume)
+void tracker_start(struct tracker *tracker)
 {
-    if (volume->follower)
-        volume->tracker->worker = worker_start("follow", step, volume);
+    if (tracker->shared->follower)
+        tracker->worker = worker_start(tracker->os, "follow", step, tracker);
 }
 
-void tracker_stop(struct volume *volume)
+void tracker_stop(struct tracker *tracker)
 {
-    worker_stop(volume->tracker->worker);
+    worker_stop(tracker->worker);
 }
 
-void tracker_close(struct volume *volume)
+void tracker_close(struct tracker *tracker)
 {
-    if (volume->tracker)
-        worker_free(volume->tracker->worker);
-    free(volume->tracker);
-    volume->tracker = NULL;
+    if (tracker)
+        worker_free(tracker->worker);
+    free(tracker);
 }

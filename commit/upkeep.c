@@ -23,7 +23,7 @@ bool upkeep_roster_is_published(struct publisher *publisher, struct buffer *rost
     bool same;
 
     roster = roster ? roster : &own;
-    cluster_roster(publisher->volume, roster);
+    cluster_roster(publisher->cluster, roster);
     hash128(roster->data, roster->size, 0, hash);
     ledger = fence_copy_ledger(publisher->fence);
     same = memcmp(hash, ledger.roster_hash, sizeof(hash)) == 0;
@@ -73,9 +73,9 @@ void upkeep_tidy(struct publisher *publisher, struct board *board, size_t slack)
     struct tidying tidying = { .kept_generation = fence_ledger(publisher->fence)->kept_generation };
     size_t most = 0;
 
-    pthread_mutex_lock(&publisher->mutex);
+    mutex_lock(&publisher->mutex);
     tidying.settled = publisher->settled;
-    pthread_mutex_unlock(&publisher->mutex);
+    mutex_unlock(&publisher->mutex);
     for (const struct site *site = board->sites; site < board->sites + board->count; site++) {
         size_t outdated = 0;
 
@@ -113,7 +113,7 @@ static bool is_still_there(struct publisher *publisher, const struct milestone *
         if (rc == -EHOSTUNREACH) {
             log_warning("nodes have lost a commit before syncing it; publishing it again");
             publisher->distrusts_head = true;
-            publisher_wake(publisher->volume);
+            publisher_wake(publisher);
         }
     }
     board_close(&board);
@@ -123,15 +123,15 @@ static bool is_still_there(struct publisher *publisher, const struct milestone *
 static bool has_settled(struct publisher *publisher, const struct milestone *milestone,
                         const struct cancel *cancel)
 {
-    struct volume *volume = publisher->volume;
-    int64_t settle_ms = volume->settings.settle_ms;
-    int64_t since_ms = MAX(milestone->published_ms, volume_time_certain_ms(volume));
+    int64_t settle_ms = publisher->shared->settings.settle_ms;
+    int64_t since_ms = MAX(milestone->published_ms, volume_time_certain_ms(publisher->shared));
 
-    if (staging_settled_until(volume) <= milestone->published_ms)
+    if (staging_settled_until(publisher->staging) <= milestone->published_ms)
         return false;
     if (milestone->durable || settle_ms == 0)
         return true;
-    return !publisher->distrusts_head && volume_time_ms(volume) - since_ms >= settle_ms &&
+    return !publisher->distrusts_head &&
+           volume_time_ms(publisher->shared) - since_ms >= settle_ms &&
            is_still_there(publisher, milestone, cancel);
 }
 
@@ -140,34 +140,33 @@ static bool advance(struct publisher *publisher, const struct cancel *cancel, bo
 {
     struct milestone next;
 
-    pthread_mutex_lock(&publisher->mutex);
+    mutex_lock(&publisher->mutex);
     if (stamp_compare(&publisher->settling.head, &publisher->settled.head) <= 0)
         publisher->settling = latest_milestone(publisher->fence);
     next = publisher->settling;
     *waiting = stamp_compare(&next.head, &publisher->settled.head) > 0;
-    pthread_mutex_unlock(&publisher->mutex);
+    mutex_unlock(&publisher->mutex);
     if (!*waiting || !has_settled(publisher, &next, cancel))
         return false;
-    pthread_mutex_lock(&publisher->mutex);
+    mutex_lock(&publisher->mutex);
     if (stamp_compare(&next.head, &publisher->settled.head) > 0)
         publisher->settled = next;
-    pthread_mutex_unlock(&publisher->mutex);
+    mutex_unlock(&publisher->mutex);
     fence_note_settled(publisher->fence, &next.head);
     return true;
 }
 
-bool publisher_safe_era(struct volume *volume, const struct cancel *cancel, uint64_t *era,
+bool publisher_safe_era(struct publisher *publisher, const struct cancel *cancel, uint64_t *era,
                         bool *settling)
 {
-    struct publisher *publisher = volume->publisher;
     bool any;
 
     while (advance(publisher, cancel, settling))
         continue;
-    pthread_mutex_lock(&publisher->mutex);
+    mutex_lock(&publisher->mutex);
     *era = publisher->settled.era;
     any = publisher->settled.head.generation > 0;
-    pthread_mutex_unlock(&publisher->mutex);
+    mutex_unlock(&publisher->mutex);
     return any;
 }
 
@@ -176,16 +175,16 @@ static void report_settled(struct publisher *publisher)
     struct ledger ledger;
     bool settled;
 
-    if (!cluster_awaits_settling(publisher->volume))
+    if (!cluster_awaits_settling(publisher->cluster))
         return;
-    pthread_mutex_lock(&publisher->mutex);
+    mutex_lock(&publisher->mutex);
     ledger = fence_copy_ledger(publisher->fence);
     settled = publisher->settled.head.generation > 0 &&
               stamp_compare(&publisher->settled.roster, &ledger.head.roster) == 0;
-    pthread_mutex_unlock(&publisher->mutex);
+    mutex_unlock(&publisher->mutex);
     if (settled)
-        cluster_note_settled(publisher->volume, ledger.roster_hash,
-                             staging_settled_until(publisher->volume));
+        cluster_note_settled(publisher->cluster, ledger.roster_hash,
+                             staging_settled_until(publisher->staging));
     head_free(&ledger.head);
 }
 
@@ -193,22 +192,22 @@ void upkeep_settle_roster(struct publisher *publisher, const struct cancel *canc
 {
     bool waiting;
 
-    while (cluster_awaits_settling(publisher->volume) && advance(publisher, cancel, &waiting))
+    while (cluster_awaits_settling(publisher->cluster) && advance(publisher, cancel, &waiting))
         continue;
     report_settled(publisher);
 }
 
 void upkeep_note_commit(struct publisher *publisher)
 {
-    bool all_settled = staging_settled_until(publisher->volume) == INT64_MAX;
+    bool all_settled = staging_settled_until(publisher->staging) == INT64_MAX;
 
-    pthread_mutex_lock(&publisher->mutex);
+    mutex_lock(&publisher->mutex);
     if (publisher->distrusts_head)
         publisher->settling = (struct milestone){ 0 };
     if (all_settled &&
-        (fence_ledger(publisher->fence)->durable || publisher->volume->settings.settle_ms == 0))
+        (fence_ledger(publisher->fence)->durable || publisher->shared->settings.settle_ms == 0))
         publisher->settled = latest_milestone(publisher->fence);
-    pthread_mutex_unlock(&publisher->mutex);
+    mutex_unlock(&publisher->mutex);
     publisher->distrusts_head = false;
     report_settled(publisher);
 }

@@ -4,6 +4,7 @@
 #include "cluster/cluster.h"
 #include "commit/internal.h"
 #include "util/log.h"
+#include "util/mem.h"
 #include "util/table.h"
 
 #define SAMPLE_BYTES MIB
@@ -40,7 +41,7 @@ static void excuse_absent(const struct board *board, struct presence_list *log)
 {
     struct table present = { 0 };
     size_t count;
-    struct group_state *groups = cluster_groups(board->volume, &count);
+    struct group_state *groups = cluster_groups(board->cluster, &count);
 
     for (struct site *site = board->sites; site < board->sites + board->count; site++)
         if (!site->failed)
@@ -77,15 +78,15 @@ static void distrust(struct publisher *publisher, const struct head *head, atomi
     struct head last;
     bool news;
 
-    pthread_mutex_lock(&publisher->mutex);
+    mutex_lock(&publisher->mutex);
     last = fence_copy_ledger(publisher->fence).head;
     news = stamp_compare(&head->stamp, &last.stamp) == 0 && !atomic_exchange(part, true);
-    pthread_mutex_unlock(&publisher->mutex);
+    mutex_unlock(&publisher->mutex);
     head_free(&last);
-    if (news && publisher->volume->started) {
+    if (news && publisher->shared->started) {
         log_warning("the nodes have lost commit %" PRIu64 "; publishing it again",
                     head->stamp.sequence);
-        publisher_wake(publisher->volume);
+        publisher_wake(publisher);
     }
 }
 
@@ -134,20 +135,20 @@ static int discard(void *context, uint64_t offset, const uint8_t *data, size_t b
     return 0;
 }
 
-static int read_sample(struct volume *volume, const struct log_entry *entry,
+static int read_sample(struct publisher *publisher, const struct log_entry *entry,
                        const struct cancel *cancel, struct error *err)
 {
     struct meta_object record = { .class = CLASS_LOG,
                                   .state = OBJECT_STORED,
                                   .name = entry->object.name,
                                   .group = entry->group };
-    struct object_io io = volume_io(volume, cancel);
+    struct object_io io = volume_io(publisher->shared, cancel);
     struct placement *placement;
-    int rc = cluster_place(volume, &record, &placement, err);
+    int rc = cluster_place(publisher->cluster, &record, &placement, err);
 
     if (rc < 0)
         return rc;
-    rc = object_read(volume->store, placement, &entry->object, 0,
+    rc = object_read(publisher->shared->store, placement, &entry->object, 0,
                      MIN(entry->object.size, SAMPLE_BYTES), discard, NULL, &io, err);
     cluster_unplace(placement);
     return rc;
@@ -156,10 +157,10 @@ static int read_sample(struct volume *volume, const struct log_entry *entry,
 int verify_log_reads(struct publisher *publisher, const struct head *head,
                      const struct cancel *cancel, struct error *err)
 {
-    int rc = head->count > 0 ? read_sample(publisher->volume, head->entries, cancel, err) : 0;
+    int rc = head->count > 0 ? read_sample(publisher, head->entries, cancel, err) : 0;
 
     if (rc == 0 && head->count > 1)
-        rc = read_sample(publisher->volume, &head->entries[head->count - 1], cancel, err);
+        rc = read_sample(publisher, &head->entries[head->count - 1], cancel, err);
     if (rc == 0 || rc == -EINTR)
         return rc;
     distrust(publisher, head, &publisher->distrusts_log);

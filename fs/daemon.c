@@ -48,7 +48,8 @@ static int open_volume(struct daemon *daemon, const char *path, struct error *er
     bool told = false;
     int rc;
 
-    while ((rc = volume_open(daemon->request->volume, &options, &daemon->volume, err)) == -EBUSY &&
+    while ((rc = volume_open(&system_os, daemon->request->volume, &options, &daemon->volume,
+                             err)) == -EBUSY &&
            clock_ms() < began_ms + BUSY_WAIT_MS && mountpoint_check_unmounted(path, err) == 0) {
         if (!told && clock_ms() >= began_ms + BUSY_NOTICE_MS) {
             log_info("waiting for another process to finish with %s", path);
@@ -164,7 +165,7 @@ static int64_t watch_last_sync(void *context, const struct cancel *stop)
 static void sync_for_a_while(struct files *files)
 {
     struct last_sync last = { .deadline_ms = clock_ms() + LAST_SYNC_MS };
-    struct worker *watcher = worker_start("last-sync", watch_last_sync, &last);
+    struct worker *watcher = worker_start(&system_os, "last-sync", watch_last_sync, &last);
     struct error err = { 0 };
     int rc = files_publish(files, &last.cancel, &err);
 

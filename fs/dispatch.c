@@ -7,6 +7,7 @@
 
 #include "util/clock.h"
 #include "util/list.h"
+#include "util/lock.h"
 #include "util/mem.h"
 
 /* A write that waits for room keeps its thread, and up to 1 MiB of data with it. */
@@ -23,8 +24,8 @@ struct dispatcher {
     struct fuse_session *fuse;
     bool may_spin;
 
-    pthread_mutex_t mutex;
-    pthread_cond_t wake_idle, wake_watchdog;
+    struct mutex mutex;
+    struct cond wake_idle, wake_watchdog;
     struct list listeners; /* the threads that wait for a request */
     unsigned threads, idle;
     unsigned listening; /* or woken, and about to */
@@ -55,7 +56,7 @@ static int add_listener(struct dispatcher *dispatcher)
 
     if (dispatcher->idle > dispatcher->wakeups) {
         dispatcher->wakeups++;
-        pthread_cond_signal(&dispatcher->wake_idle);
+        cond_signal(&dispatcher->wake_idle);
     } else {
         rc = dispatcher->threads < THREADS_MAX ? pthread_create(&thread, NULL, serve, dispatcher)
                                                : EAGAIN;
@@ -73,8 +74,8 @@ static void begin_stopping(struct dispatcher *dispatcher, int rc)
     if (!dispatcher->stopping)
         dispatcher->rc = rc;
     dispatcher->stopping = true;
-    pthread_cond_broadcast(&dispatcher->wake_idle);
-    pthread_cond_signal(&dispatcher->wake_watchdog);
+    cond_broadcast(&dispatcher->wake_idle);
+    cond_signal(&dispatcher->wake_watchdog);
 }
 
 /* Returns false if the thread is not needed again. */
@@ -90,7 +91,7 @@ static bool wait_until_needed(struct fuse_thread *self)
         return false;
     dispatcher->idle++;
     while (dispatcher->wakeups == 0 && !dispatcher->stopping)
-        pthread_cond_wait(&dispatcher->wake_idle, &dispatcher->mutex);
+        cond_wait(&dispatcher->wake_idle, &dispatcher->mutex);
     dispatcher->idle--;
     dispatcher->wakeups -= dispatcher->wakeups > 0;
     return true;
@@ -120,19 +121,19 @@ static void listen_once(struct fuse_thread *self)
     int rc;
 
     list_append(&dispatcher->listeners, &self->link);
-    pthread_mutex_unlock(&dispatcher->mutex);
+    mutex_unlock(&dispatcher->mutex);
     rc = receive(self, alone);
-    pthread_mutex_lock(&dispatcher->mutex);
+    mutex_lock(&dispatcher->mutex);
     list_remove(&self->link);
     dispatcher->listening--;
     dispatcher->requests++;
     if (dispatcher->watchdog_sleeps)
-        pthread_cond_signal(&dispatcher->wake_watchdog);
+        cond_signal(&dispatcher->wake_watchdog);
     if (rc > 0) {
-        pthread_mutex_unlock(&dispatcher->mutex);
+        mutex_unlock(&dispatcher->mutex);
         self->slow_request = false;
         fuse_session_process_buf(dispatcher->fuse, &self->request);
-        pthread_mutex_lock(&dispatcher->mutex);
+        mutex_lock(&dispatcher->mutex);
     } else if (rc != -EINTR && rc != -EAGAIN) {
         begin_stopping(dispatcher, rc);
     }
@@ -144,13 +145,13 @@ static void *serve(void *argument)
     struct fuse_thread self = { .dispatcher = dispatcher, .thread = pthread_self() };
 
     current = &self;
-    pthread_mutex_lock(&dispatcher->mutex);
+    mutex_lock(&dispatcher->mutex);
     for (bool needed = true; needed && !dispatcher->stopping; needed = wait_until_needed(&self))
         listen_once(&self);
     free(self.request.mem);
     current = NULL;
     dispatcher->threads--;
-    pthread_mutex_unlock(&dispatcher->mutex);
+    mutex_unlock(&dispatcher->mutex);
     return NULL;
 }
 
@@ -159,10 +160,10 @@ void dispatcher_may_block(void)
     struct dispatcher *dispatcher = current->dispatcher;
 
     current->slow_request = true;
-    pthread_mutex_lock(&dispatcher->mutex);
+    mutex_lock(&dispatcher->mutex);
     if (dispatcher->listening == 0)
         add_listener(dispatcher);
-    pthread_mutex_unlock(&dispatcher->mutex);
+    mutex_unlock(&dispatcher->mutex);
 }
 
 /* Adds a listener whenever a round has passed with none, and with no request taken. */
@@ -204,22 +205,22 @@ int dispatcher_run(struct dispatcher *dispatcher)
     sigaction(WAKE_SIGNAL, &wake, NULL);
     pthread_sigmask(SIG_UNBLOCK, &wake.sa_mask, NULL);
     pthread_setname_np(pthread_self(), "fuse"); /* the threads that it starts inherit that */
-    pthread_mutex_lock(&dispatcher->mutex);
+    mutex_lock(&dispatcher->mutex);
     rc = add_listener(dispatcher);
     if (rc == 0) {
         run_watchdog(dispatcher);
         stop_threads(dispatcher);
         rc = dispatcher->rc;
     }
-    pthread_mutex_unlock(&dispatcher->mutex);
+    mutex_unlock(&dispatcher->mutex);
     return rc;
 }
 
 void dispatcher_stop(struct dispatcher *dispatcher)
 {
-    pthread_mutex_lock(&dispatcher->mutex);
+    mutex_lock(&dispatcher->mutex);
     begin_stopping(dispatcher, 0);
-    pthread_mutex_unlock(&dispatcher->mutex);
+    mutex_unlock(&dispatcher->mutex);
 }
 
 struct dispatcher *dispatcher_new(struct fuse_session *fuse)
@@ -230,17 +231,17 @@ struct dispatcher *dispatcher_new(struct fuse_session *fuse)
     dispatcher->fuse = fuse;
     dispatcher->may_spin =
         sched_getaffinity(0, sizeof(processors), &processors) < 0 || CPU_COUNT(&processors) > 1;
-    pthread_mutex_init(&dispatcher->mutex, NULL);
-    cond_init(&dispatcher->wake_idle);
-    cond_init(&dispatcher->wake_watchdog);
+    mutex_init(&dispatcher->mutex, &system_os, RANK_LEAF);
+    cond_init(&dispatcher->wake_idle, &system_os);
+    cond_init(&dispatcher->wake_watchdog, &system_os);
     list_init(&dispatcher->listeners);
     return dispatcher;
 }
 
 void dispatcher_free(struct dispatcher *dispatcher)
 {
-    pthread_cond_destroy(&dispatcher->wake_idle);
-    pthread_cond_destroy(&dispatcher->wake_watchdog);
-    pthread_mutex_destroy(&dispatcher->mutex);
+    cond_destroy(&dispatcher->wake_idle);
+    cond_destroy(&dispatcher->wake_watchdog);
+    mutex_destroy(&dispatcher->mutex);
     free(dispatcher);
 }

@@ -1,10 +1,10 @@
 #include "fs/interrupts.h"
 
-#include <pthread.h>
 #include <signal.h>
 #include <stdio.h>
 #include <string.h>
 
+#include "util/lock.h"
 #include "util/mem.h"
 #include "util/worker.h"
 
@@ -17,7 +17,7 @@
 
 struct interrupts {
     struct worker *worker;
-    pthread_mutex_t mutex;
+    struct mutex mutex;
     struct list signalled; /* polled, since the kernel reports only a request's first signal */
 };
 
@@ -45,7 +45,7 @@ static int64_t step(void *context, const struct cancel *stop)
     bool idle;
 
     (void)stop;
-    pthread_mutex_lock(&interrupts->mutex);
+    mutex_lock(&interrupts->mutex);
     LIST_FOR_EACH (link, &interrupts->signalled) {
         struct interruptible *wait = CONTAINER_OF(link, struct interruptible, link);
 
@@ -55,7 +55,7 @@ static int64_t step(void *context, const struct cancel *stop)
         }
     }
     idle = list_is_empty(&interrupts->signalled);
-    pthread_mutex_unlock(&interrupts->mutex);
+    mutex_unlock(&interrupts->mutex);
     return idle ? WORKER_IDLE : CANCEL_POLL_MS;
 }
 
@@ -63,16 +63,16 @@ struct interrupts *interrupts_new(void)
 {
     struct interrupts *interrupts = xcalloc(1, sizeof(*interrupts));
 
-    pthread_mutex_init(&interrupts->mutex, NULL);
+    mutex_init(&interrupts->mutex, &system_os, RANK_LEAF);
     list_init(&interrupts->signalled);
-    interrupts->worker = worker_start("interrupts", step, interrupts);
+    interrupts->worker = worker_start(&system_os, "interrupts", step, interrupts);
     return interrupts;
 }
 
 void interrupts_free(struct interrupts *interrupts)
 {
     worker_free(interrupts->worker);
-    pthread_mutex_destroy(&interrupts->mutex);
+    mutex_destroy(&interrupts->mutex);
     free(interrupts);
 }
 
@@ -87,9 +87,9 @@ static void on_signal(fuse_req_t req, void *context)
     if (wait->signalled)
         return;
     wait->signalled = true;
-    pthread_mutex_lock(&interrupts->mutex);
+    mutex_lock(&interrupts->mutex);
     list_append(&interrupts->signalled, &wait->link);
-    pthread_mutex_unlock(&interrupts->mutex);
+    mutex_unlock(&interrupts->mutex);
     worker_wake(interrupts->worker);
 }
 
@@ -109,7 +109,7 @@ void interruptible_end(fuse_req_t req, struct interruptible *wait)
     fuse_req_interrupt_func(req, NULL, NULL);
     if (!wait->signalled)
         return;
-    pthread_mutex_lock(&wait->interrupts->mutex);
+    mutex_lock(&wait->interrupts->mutex);
     list_remove(&wait->link);
-    pthread_mutex_unlock(&wait->interrupts->mutex);
+    mutex_unlock(&wait->interrupts->mutex);
 }

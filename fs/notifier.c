@@ -3,6 +3,7 @@
 #include <pthread.h>
 #include <string.h>
 
+#include "util/lock.h"
 #include "util/mem.h"
 #include "util/worker.h"
 
@@ -25,7 +26,7 @@ struct notifier {
     struct files *files;
     struct worker *worker;
 
-    pthread_mutex_t mutex;
+    struct mutex mutex;
     struct invalidations queue;
 
     atomic_bool stopped;
@@ -65,10 +66,10 @@ static int64_t step(void *context, const struct cancel *stop)
     struct invalidations changes;
 
     (void)stop;
-    pthread_mutex_lock(&notifier->mutex);
+    mutex_lock(&notifier->mutex);
     changes = notifier->queue;
     notifier->queue = (struct invalidations){ 0 };
-    pthread_mutex_unlock(&notifier->mutex);
+    mutex_unlock(&notifier->mutex);
     for (size_t i = 0; i < changes.count; i++) {
         const struct invalidation *change = &changes.items[i];
 
@@ -89,7 +90,7 @@ void notifier_changed(void *context, uint64_t ino, const char *name)
     struct notifier *notifier = context;
     struct invalidations *queue = &notifier->queue;
 
-    pthread_mutex_lock(&notifier->mutex);
+    mutex_lock(&notifier->mutex);
     if (ino == 0 || queue->count == QUEUE_MAX) {
         queue->everything = true;
     } else {
@@ -97,7 +98,7 @@ void notifier_changed(void *context, uint64_t ino, const char *name)
             xgrow(queue->items, &queue->capacity, queue->count + 1, sizeof(*queue->items));
         queue->items[queue->count++] = (struct invalidation){ ino, name ? xstrdup(name) : NULL };
     }
-    pthread_mutex_unlock(&notifier->mutex);
+    mutex_unlock(&notifier->mutex);
     worker_wake(notifier->worker);
 }
 
@@ -107,9 +108,9 @@ struct notifier *notifier_new(struct fuse_session *session, struct files *files)
 
     notifier->session = session;
     notifier->files = files;
-    pthread_mutex_init(&notifier->mutex, NULL);
+    mutex_init(&notifier->mutex, &system_os, RANK_LEAF);
     pthread_rwlock_init(&notifier->sending, NULL);
-    notifier->worker = worker_start("notifier", step, notifier);
+    notifier->worker = worker_start(&system_os, "notifier", step, notifier);
     return notifier;
 }
 
@@ -128,6 +129,6 @@ void notifier_free(struct notifier *notifier)
         free(notifier->queue.items[i].name);
     free(notifier->queue.items);
     pthread_rwlock_destroy(&notifier->sending);
-    pthread_mutex_destroy(&notifier->mutex);
+    mutex_destroy(&notifier->mutex);
     free(notifier);
 }

@@ -99,7 +99,7 @@ static int add_setting(struct mount_options *options, char *assignment, struct e
     int rc;
 
     remove_quotes(assignment);
-    settings_init(&trial);
+    settings_init(&system_os, &trial);
     rc = settings_assign(&trial, assignment, err);
     settings_free(&trial);
     if (rc < 0)

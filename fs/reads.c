@@ -3,6 +3,7 @@
 #include "fs/filesystem.h"
 #include "fs/interrupts.h"
 #include "util/clock.h"
+#include "util/lock.h"
 #include "util/mem.h"
 #include "util/worker.h"
 
@@ -19,7 +20,7 @@ struct read_request {
 };
 
 struct read_queue {
-    pthread_mutex_t mutex;
+    struct mutex mutex;
     struct list waiting;
     unsigned threads;
     struct worker *canceller;
@@ -45,7 +46,7 @@ static int64_t answer_cancelled(void *context, const struct cancel *stop)
     bool idle;
 
     (void)stop;
-    pthread_mutex_lock(&queue->mutex);
+    mutex_lock(&queue->mutex);
     LIST_FOR_EACH (link, &queue->waiting) {
         struct read_request *request = CONTAINER_OF(link, struct read_request, link);
 
@@ -55,7 +56,7 @@ static int64_t answer_cancelled(void *context, const struct cancel *stop)
         }
     }
     idle = list_is_empty(&queue->waiting);
-    pthread_mutex_unlock(&queue->mutex);
+    mutex_unlock(&queue->mutex);
     return idle ? WORKER_IDLE : CANCEL_POLL_MS;
 }
 
@@ -63,23 +64,23 @@ struct read_queue *read_queue_new(void)
 {
     struct read_queue *queue = xcalloc(1, sizeof(*queue));
 
-    pthread_mutex_init(&queue->mutex, NULL);
+    mutex_init(&queue->mutex, &system_os, RANK_READ_QUEUE);
     list_init(&queue->waiting);
-    queue->canceller = worker_start("read-queue", answer_cancelled, queue);
+    queue->canceller = worker_start(&system_os, "read-queue", answer_cancelled, queue);
     return queue;
 }
 
 void read_queue_free(struct read_queue *queue)
 {
     worker_free(queue->canceller);
-    pthread_mutex_destroy(&queue->mutex);
+    mutex_destroy(&queue->mutex);
     free(queue);
 }
 
 /* Returns the request, or NULL if it must wait for one of the threads that are reading. */
 static struct read_request *admit(struct read_queue *queue, struct read_request *request)
 {
-    pthread_mutex_lock(&queue->mutex);
+    mutex_lock(&queue->mutex);
     if (queue->threads < READING_THREADS_MAX) {
         queue->threads++;
     } else {
@@ -88,7 +89,7 @@ static struct read_request *admit(struct read_queue *queue, struct read_request 
         list_append(&queue->waiting, &request->link);
         request = NULL;
     }
-    pthread_mutex_unlock(&queue->mutex);
+    mutex_unlock(&queue->mutex);
     return request;
 }
 
@@ -97,12 +98,12 @@ static struct read_request *take_next(struct read_queue *queue)
 {
     struct read_request *next = NULL;
 
-    pthread_mutex_lock(&queue->mutex);
+    mutex_lock(&queue->mutex);
     if (list_is_empty(&queue->waiting))
         queue->threads--;
     else
         next = CONTAINER_OF(list_take_first(&queue->waiting), struct read_request, link);
-    pthread_mutex_unlock(&queue->mutex);
+    mutex_unlock(&queue->mutex);
     return next;
 }
 

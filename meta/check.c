@@ -4,7 +4,7 @@
 #include <stdio.h>
 
 #include "meta/internal.h"
-#include "util/clock.h"
+#include "util/os.h"
 
 #define LOST_AND_FOUND "lost+found"
 
@@ -29,7 +29,7 @@ static bool find_lost_and_found(struct meta *meta, struct inode *out)
 
     if (rc == -ENOENT && meta_inode_get(meta, META_ROOT, out) == 0) {
         out->mode = S_IFDIR | 0700;
-        rc = meta_make(meta, META_ROOT, LOST_AND_FOUND, NULL, clock_wall(), out);
+        rc = meta_make(meta, META_ROOT, LOST_AND_FOUND, NULL, os_wall(meta->os), out);
     }
     return rc == 0 && S_ISDIR(out->mode);
 }
@@ -43,7 +43,7 @@ static bool adopt(struct meta *meta, uint64_t ino, const struct entry *former)
 
     if (!find_lost_and_found(meta, &row.attr) || db_inode_load(meta, row.attr.ino, &row) < 0)
         return false;
-    row.attr.mtime = row.attr.ctime = clock_wall();
+    row.attr.mtime = row.attr.ctime = os_wall(meta->os);
     db_inode_save(meta, &row);
     snprintf(name, sizeof(name), "#%" PRIu64, ino);
     for (unsigned copy = 2; db_entry_find(meta, row.attr.ino, name, &entry); copy++)

@@ -10,6 +10,7 @@
 #include "util/hash.h"
 #include "util/local_disk.h"
 #include "util/mem.h"
+#include "util/os.h"
 #include "util/wire.h"
 
 #define RESERVE_BYTES (8 * MIB)
@@ -24,6 +25,7 @@ enum reserve_state {
 };
 
 struct db_disk {
+    struct os *os;
     sqlite3_vfs vfs;
     sqlite3_vfs *system;
     char name[32];
@@ -113,11 +115,17 @@ static int file_read(sqlite3_file *base, void *out, int bytes, sqlite3_int64 off
 /* Gives up a little at a time, so that other writers to the disk cannot take it all. */
 static bool spend_reserve(struct db_disk *disk)
 {
+    int fd = os_open(disk->os, disk->reserve_path, O_RDWR | O_NOFOLLOW);
     struct stat status;
+    bool spent;
 
     disk->reserve = RESERVE_SPENT;
-    return stat(disk->reserve_path, &status) == 0 && status.st_size > 0 &&
-           truncate(disk->reserve_path, MAX(status.st_size - (off_t)(256 * KIB), 0)) == 0;
+    if (fd < 0)
+        return false;
+    spent = os_fstat(disk->os, fd, &status) == 0 && status.st_size > 0 &&
+            os_ftruncate(disk->os, fd, MAX(status.st_size - (off_t)(256 * KIB), 0)) == 0;
+    os_close(disk->os, fd);
+    return spent;
 }
 
 static int file_write(sqlite3_file *base, const void *data, int bytes, sqlite3_int64 offset)
@@ -240,7 +248,7 @@ static int file_open(sqlite3_vfs *vfs, const char *path, sqlite3_file *base, int
 
     *file = (struct file){ .disk = disk, .kind = FILE_OTHER };
     if (!path) {
-        struct id id = id_random();
+        struct id id = id_random(disk->os);
 
         /* SQLite's file names end in two NULs. */
         path = file->temporary_path = xasprintf("%s-%s%c", disk->path, id_hex(&id).text, '\0');
@@ -261,39 +269,39 @@ static uint64_t free_space(const struct db_disk *disk)
 {
     struct statvfs space;
 
-    if (statvfs(disk->dir, &space) < 0 || space.f_blocks == 0)
+    if (os_statvfs(disk->os, disk->dir, &space) < 0 || space.f_blocks == 0)
         return UINT64_MAX / 2;
     return (uint64_t)space.f_bavail * space.f_frsize;
 }
 
 static void refill_reserve(struct db_disk *disk, uint64_t spare_bytes)
 {
-    int fd = open(disk->reserve_path, O_RDWR | O_CREAT | O_NOFOLLOW | O_CLOEXEC, 0600);
+    int fd = os_open(disk->os, disk->reserve_path, O_RDWR | O_CREAT | O_NOFOLLOW);
     struct stat status;
 
     if (fd < 0)
         return;
-    if (fstat(fd, &status) == 0) {
+    if (os_fstat(disk->os, fd, &status) == 0) {
         uint64_t bytes = MIN((uint64_t)status.st_size + spare_bytes, RESERVE_BYTES);
 
-        if (posix_fallocate(fd, 0, (off_t)bytes) == 0 && bytes == RESERVE_BYTES)
+        if (os_fallocate(disk->os, fd, (off_t)bytes) == 0 && bytes == RESERVE_BYTES)
             disk->reserve = RESERVE_WHOLE;
     }
-    close(fd);
+    os_close(disk->os, fd);
 }
 
-struct db_disk *db_disk_new(const char *dir)
+struct db_disk *db_disk_new(struct os *os, const char *dir)
 {
     struct db_disk *disk = xcalloc(1, sizeof(*disk));
-    char *absolute = realpath(dir, NULL);
+    char *absolute = os_realpath(os, dir);
 
+    disk->os = os;
     disk->dir = absolute ? absolute : xstrdup(dir);
     disk->path = xasprintf("%s/" DB_FILE, disk->dir);
     disk->reserve_path = xasprintf("%s/meta.reserve", disk->dir);
     snprintf(disk->name, sizeof(disk->name), "liquidfs-%p", (void *)disk);
 
-    /* This one keeps other processes out, and so needs no file for the log's index. */
-    disk->system = sqlite3_vfs_find("unix-excl");
+    disk->system = sqlite3_vfs_find(os->sqlite_vfs);
     disk->vfs = *disk->system;
     disk->vfs.zName = disk->name;
     disk->vfs.szOsFile += (int)sizeof(struct file);
@@ -353,9 +361,9 @@ int db_disk_check(const struct db_disk *disk, uint64_t bytes, struct error *err)
 
     if (rc == 0)
         rc = local_disk_check(disk->dir, bytes, err);
-    if (rc == 0 && faccessat(AT_FDCWD, disk->path, W_OK, AT_EACCESS) < 0)
+    if (rc == 0 && os_access(disk->os, disk->path, W_OK) < 0)
         rc = local_disk_error(err, errno, "write to", disk->path);
-    if (rc == 0 && faccessat(AT_FDCWD, log, R_OK | W_OK, AT_EACCESS) < 0 && errno != ENOENT)
+    if (rc == 0 && os_access(disk->os, log, R_OK | W_OK) < 0 && errno != ENOENT)
         rc = local_disk_error(err, errno, "write to", log);
     free(log);
     return rc;
@@ -368,9 +376,9 @@ void db_disk_erase(struct db_disk *disk)
     for (size_t i = 0; i < ARRAY_COUNT(suffixes); i++) {
         char *path = xasprintf("%s%s", disk->path, suffixes[i]);
 
-        unlink(path);
+        os_unlink(disk->os, path);
         free(path);
     }
-    unlink(disk->reserve_path);
+    os_unlink(disk->os, disk->reserve_path);
     disk->reserve = RESERVE_UNKNOWN;
 }

@@ -11,6 +11,7 @@
 #include <sqlite3.h>
 
 #include "util/error.h"
+#include "util/os.h"
 
 #define DB_FILE "meta.db"
 #define DB_PAGE_BYTES 4096
@@ -22,7 +23,7 @@
 
 struct db_disk;
 
-struct db_disk *db_disk_new(const char *dir);
+struct db_disk *db_disk_new(struct os *os, const char *dir);
 
 /* After the last connection has been closed. */
 void db_disk_free(struct db_disk *disk);

@@ -1,7 +1,6 @@
 /* What the files of meta/ share. All of it needs the lock, and fails as meta/db.h describes. */
 #pragma once
 
-#include <pthread.h>
 #include <sys/stat.h>
 
 #include "meta/db.h"
@@ -9,7 +8,9 @@
 #include "meta/nodes.h"
 #include "meta/tree.h"
 #include "util/list.h"
+#include "util/lock.h"
 #include "util/mem.h"
+#include "util/os.h"
 
 #define FIRST_COOKIE 3
 #define NUMBER_LIMIT (UINT64_C(1) << 62) /* above every inode number and cookie */
@@ -44,7 +45,8 @@ struct reference_change {
 };
 
 struct meta {
-    pthread_mutex_t mutex;
+    struct os *os;
+    struct mutex mutex;
     struct db_disk *disk;
     struct db db;
     struct id volume;

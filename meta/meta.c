@@ -1,13 +1,12 @@
 /* Opening, locking and flushing. The writer is always inside a transaction. */
 #include <fcntl.h>
-#include <sched.h>
 #include <unistd.h>
 
 #include "meta/internal.h"
-#include "util/clock.h"
 #include "util/file.h"
 #include "util/local_disk.h"
 #include "util/log.h"
+#include "util/os.h"
 
 #define CACHE_BYTES (32 * MIB)
 
@@ -25,18 +24,15 @@ static void configure_library(void)
     sqlite3_config(SQLITE_CONFIG_MEMSTATUS, 0);
 }
 
-static struct meta *meta_new(const char *dir)
+static struct meta *meta_new(struct os *os, const char *dir)
 {
     static pthread_once_t once = PTHREAD_ONCE_INIT;
     struct meta *meta = xcalloc(1, sizeof(*meta));
-    pthread_mutexattr_t attributes;
 
     pthread_once(&once, configure_library);
-    pthread_mutexattr_init(&attributes);
-    pthread_mutexattr_settype(&attributes, PTHREAD_MUTEX_RECURSIVE);
-    pthread_mutex_init(&meta->mutex, &attributes);
-    pthread_mutexattr_destroy(&attributes);
-    meta->disk = db_disk_new(dir);
+    meta->os = os;
+    mutex_init_recursive(&meta->mutex, os, RANK_META);
+    meta->disk = db_disk_new(os, dir);
     meta->inodes = db_inodes_new();
     list_init(&meta->listings);
     return meta;
@@ -48,7 +44,7 @@ void meta_close(struct meta *meta)
         return;
     db_close(&meta->db);
     db_disk_free(meta->disk);
-    pthread_mutex_destroy(&meta->mutex);
+    mutex_destroy(&meta->mutex);
     free(meta->inodes);
     free(meta);
 }
@@ -77,7 +73,7 @@ static void start_writing(struct meta *meta)
 
 static int fill_new(struct meta *meta, struct error *err)
 {
-    struct timespec now = clock_wall();
+    struct timespec now = os_wall(meta->os);
     struct inode_row root = {
         .attr = { .ino = META_ROOT,
                   .mode = S_IFDIR | 0755,
@@ -102,11 +98,12 @@ static int fill_new(struct meta *meta, struct error *err)
     return meta_flush(meta, err);
 }
 
-int meta_create(const char *dir, const struct id *volume, struct meta **out, struct error *err)
+int meta_create(struct os *os, const char *dir, const struct id *volume, struct meta **out,
+                struct error *err)
 {
-    struct meta *meta = meta_new(dir);
+    struct meta *meta = meta_new(os, dir);
     const char *path = db_disk_path(meta->disk);
-    int fd = open(path, O_WRONLY | O_CREAT | O_EXCL | O_CLOEXEC, 0600);
+    int fd = os_open(os, path, O_WRONLY | O_CREAT | O_EXCL);
     int rc;
 
     if (fd < 0) {
@@ -114,11 +111,11 @@ int meta_create(const char *dir, const struct id *volume, struct meta **out, str
         meta_close(meta);
         return rc;
     }
-    close(fd);
+    os_close(os, fd);
     meta->volume = *volume;
     rc = fill_new(meta, err);
     if (rc == 0)
-        rc = file_sync_dir(dir, err);
+        rc = file_sync_dir(os, dir, err);
     if (rc < 0) {
         db_close(&meta->db);
         db_disk_erase(meta->disk);
@@ -132,7 +129,7 @@ int meta_create(const char *dir, const struct id *volume, struct meta **out, str
 static bool log_exists(const struct meta *meta)
 {
     char *path = xasprintf("%s-wal", db_disk_path(meta->disk));
-    bool exists = access(path, F_OK) == 0;
+    bool exists = os_access(meta->os, path, F_OK) == 0;
 
     free(path);
     return exists;
@@ -175,14 +172,14 @@ static int explain_absence(const char *dir, struct error *err)
                      dir);
 }
 
-int meta_open(const char *dir, bool scratch, struct meta **out, struct error *err)
+int meta_open(struct os *os, const char *dir, bool scratch, struct meta **out, struct error *err)
 {
-    struct meta *meta = meta_new(dir);
+    struct meta *meta = meta_new(os, dir);
     const char *path = db_disk_path(meta->disk);
     int rc;
 
     meta->scratch = scratch;
-    if (faccessat(AT_FDCWD, path, scratch ? R_OK : R_OK | W_OK, AT_EACCESS) == 0)
+    if (os_access(os, path, scratch ? R_OK : R_OK | W_OK) == 0)
         rc = load(meta, err);
     else if (errno == ENOENT || errno == ENOTDIR)
         rc = explain_absence(dir, err);
@@ -202,12 +199,12 @@ const struct id *meta_volume_id(const struct meta *meta)
 
 void meta_lock(struct meta *meta)
 {
-    pthread_mutex_lock(&meta->mutex);
+    mutex_lock(&meta->mutex);
 }
 
 void meta_unlock(struct meta *meta)
 {
-    pthread_mutex_unlock(&meta->mutex);
+    mutex_unlock(&meta->mutex);
 }
 
 int db_leave(struct meta *meta, int rc)
@@ -232,7 +229,7 @@ void db_pause(struct meta *meta)
     if (meta->db.failure)
         return;
     db_leave(meta, 0);
-    sched_yield();
+    os_sleep_us(meta->os, 0);
     meta_lock(meta);
 }
 

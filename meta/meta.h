@@ -25,10 +25,11 @@
 struct meta;
 
 /* Makes the database in an existing directory, with an empty root that the caller owns. */
-int meta_create(const char *dir, const struct id *volume, struct meta **out, struct error *err);
+int meta_create(struct os *os, const char *dir, const struct id *volume, struct meta **out,
+                struct error *err);
 
 /* With `scratch`, changes work but are never flushed, so the volume stays as it was. */
-int meta_open(const char *dir, bool scratch, struct meta **out, struct error *err);
+int meta_open(struct os *os, const char *dir, bool scratch, struct meta **out, struct error *err);
 
 /* Drops what was not flushed. */
 void meta_close(struct meta *meta);

@@ -4,6 +4,9 @@
 
 #include "policy/regulator.h"
 #include "repair/margin.h"
+#include "util/lock.h"
+
+struct repairer;
 
 enum work {
     WORK_NONE,
@@ -41,17 +44,17 @@ struct backlog {
 
 /* Plans take milliseconds and seldom change. Any thread may use these. */
 struct backlog_plans {
-    pthread_mutex_t mutex;
+    struct mutex mutex;
     struct repair_plan plans[16];
     size_t made;
 };
 
-int backlog_take(struct volume *volume, struct backlog_plans *plans, struct backlog **out,
+int backlog_take(struct repairer *repairer, struct backlog_plans *plans, struct backlog **out,
                  struct error *err);
 void backlog_free(struct backlog *backlog);
 
 /* Stores each group's credit and pace, from which the next backlog goes on. */
-int backlog_save(struct volume *volume, const struct backlog *backlog);
+int backlog_save(struct repairer *repairer, const struct backlog *backlog);
 
 /* How long until the group has earned `bytes` of repair; INT64_MAX for never. */
 int64_t backlog_wait_ms(const struct group_backlog *group, uint64_t bytes);

@@ -1,8 +1,9 @@
 #include "repair/choice.h"
 
+#include "repair/internal.h"
 #include "repair/replacement.h"
-#include "util/clock.h"
 #include "util/mem.h"
+#include "util/os.h"
 
 #define FIRST_RETRY_MS (SECOND_MS / 2)
 #define LONGEST_RETRY_MS (6 * HOUR_MS)
@@ -94,14 +95,15 @@ static int take(struct object_search *search, enum work work, struct group_backl
 }
 
 /* The metadata's objects are small, and everything else depends on them. */
-static int choose_log(struct volume *volume, struct backlog *backlog, struct object_search *search)
+static int choose_log(struct repairer *repairer, struct backlog *backlog,
+                      struct object_search *search)
 {
     for (size_t g = 0; g < backlog->count; g++) {
         for (size_t i = 0; i < backlog->groups[g].count; i++) {
             const struct backlog_entry *entry = &backlog->groups[g].entries[i];
             int rc =
                 entry->class == CLASS_LOG && entry->work == WORK_REPAIR
-                    ? meta_cohort_objects(volume->meta, entry->cohort, first_not_deferred, search)
+                    ? meta_cohort_objects(repairer->meta, entry->cohort, first_not_deferred, search)
                     : 0;
 
             if (rc != 0)
@@ -112,15 +114,15 @@ static int choose_log(struct volume *volume, struct backlog *backlog, struct obj
 }
 
 /* A bad symbol makes a disk suspect of more, so its fragment does not wait its turn. */
-static int choose_corrupt(struct volume *volume, struct object_search *search)
+static int choose_corrupt(struct repairer *repairer, struct object_search *search)
 {
-    int rc = meta_objects_corrupt(volume->meta, first_not_deferred, search);
+    int rc = meta_objects_corrupt(repairer->meta, first_not_deferred, search);
 
     return rc <= 0 ? rc : take(search, WORK_REPAIR, NULL, false);
 }
 
 /* Finds the group's head. Returns 1 and its entry if there is one. */
-static int find_head(struct volume *volume, const struct group_backlog *group,
+static int find_head(struct repairer *repairer, const struct group_backlog *group,
                      struct object_search *search, const struct backlog_entry **out)
 {
     int rc = 0;
@@ -128,20 +130,21 @@ static int find_head(struct volume *volume, const struct group_backlog *group,
     for (size_t i = 0; rc == 0 && i < group->count; i++) {
         *out = &group->entries[i];
         if (backlog_is_queued(*out))
-            rc = meta_cohort_objects(volume->meta, (*out)->cohort, first_not_deferred, search);
+            rc = meta_cohort_objects(repairer->meta, (*out)->cohort, first_not_deferred, search);
     }
     return rc;
 }
 
 /* Of the heads that are due, the one that survives the fewest further losses. */
-static int choose_head(struct volume *volume, struct backlog *backlog, struct object_search *search)
+static int choose_head(struct repairer *repairer, struct backlog *backlog,
+                       struct object_search *search)
 {
     uint32_t thinnest = UINT32_MAX;
 
     for (size_t g = 0; g < backlog->count; g++) {
         struct group_backlog *group = &backlog->groups[g];
         const struct backlog_entry *entry = NULL;
-        int rc = find_head(volume, group, search, &entry);
+        int rc = find_head(repairer, group, search, &entry);
         int64_t wait_ms;
 
         if (rc < 0)
@@ -158,8 +161,8 @@ static int choose_head(struct volume *volume, struct backlog *backlog, struct ob
     return thinnest != UINT32_MAX;
 }
 
-int choose_repair(struct volume *volume, struct backlog *backlog, const struct deferrals *deferrals,
-                  struct choice *out)
+int choose_repair(struct repairer *repairer, struct backlog *backlog,
+                  const struct deferrals *deferrals, struct choice *out)
 {
     struct object_search search = { .deferrals = deferrals,
                                     .now_ms = backlog->now_ms,
@@ -167,11 +170,11 @@ int choose_repair(struct volume *volume, struct backlog *backlog, const struct d
     int rc;
 
     *out = (struct choice){ .wait_ms = INT64_MAX };
-    rc = choose_log(volume, backlog, &search);
+    rc = choose_log(repairer, backlog, &search);
     if (rc == 0)
-        rc = choose_head(volume, backlog, &search);
+        rc = choose_head(repairer, backlog, &search);
     if (rc >= 0 && !out->urgent)
-        rc = choose_corrupt(volume, &search);
+        rc = choose_corrupt(repairer, &search);
     return MIN(rc, 0);
 }
 
@@ -208,7 +211,7 @@ static int thinnest_first(const void *a, const void *b)
 }
 
 /* Adds the queued objects that are, or are not, the metadata's. Returns 1 at the limit. */
-static int select_queued(struct volume *volume, const struct backlog *backlog, bool logs,
+static int select_queued(struct repairer *repairer, const struct backlog *backlog, bool logs,
                          struct selection *selection)
 {
     struct backlog_entry *entries = NULL;
@@ -229,38 +232,38 @@ static int select_queued(struct volume *volume, const struct backlog *backlog, b
         qsort(entries, count, sizeof(*entries), thinnest_first);
     for (size_t i = 0; rc == 0 && i < count; i++) {
         selection->work = entries[i].work;
-        rc = meta_cohort_objects(volume->meta, entries[i].cohort, select_object, selection);
+        rc = meta_cohort_objects(repairer->meta, entries[i].cohort, select_object, selection);
     }
     free(entries);
     return rc;
 }
 
-int choose_all(struct volume *volume, const struct backlog *backlog,
+int choose_all(struct repairer *repairer, const struct backlog *backlog,
                const struct deferrals *deferrals, size_t limit, struct chore **out, size_t *count)
 {
     struct selection selection = { deferrals, backlog->now_ms, .limit = limit };
-    int rc = select_queued(volume, backlog, true, &selection);
+    int rc = select_queued(repairer, backlog, true, &selection);
 
     selection.work = WORK_REPAIR;
     if (rc == 0)
-        rc = meta_objects_corrupt(volume->meta, select_object, &selection);
+        rc = meta_objects_corrupt(repairer->meta, select_object, &selection);
     if (rc == 0)
-        rc = select_queued(volume, backlog, false, &selection);
+        rc = select_queued(repairer, backlog, false, &selection);
     table_free(&selection.chosen);
     *out = selection.chores;
     *count = selection.count;
     return MIN(rc, 0);
 }
 
-int choose_scrub(struct volume *volume, const struct deferrals *deferrals, int64_t now_ms,
+int choose_scrub(struct repairer *repairer, const struct deferrals *deferrals, int64_t now_ms,
                  struct choice *out)
 {
     struct object_search search = { .deferrals = deferrals, .now_ms = now_ms, .choice = out };
-    int64_t interval_ms = volume->settings.scrub_interval_ms, due_in_ms;
+    int64_t interval_ms = repairer->shared->settings.scrub_interval_ms, due_in_ms;
     int rc;
 
     *out = (struct choice){ .wait_ms = INT64_MAX };
-    rc = interval_ms > 0 ? meta_objects_by_scrub(volume->meta, first_not_deferred, &search) : 0;
+    rc = interval_ms > 0 ? meta_objects_by_scrub(repairer->meta, first_not_deferred, &search) : 0;
     if (rc <= 0)
         return rc;
     /* The last quarter of the interval is for spreading out objects that were written together. */

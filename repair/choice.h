@@ -28,15 +28,15 @@ struct choice {
 };
 
 /* What is due at each group's pace. */
-int choose_repair(struct volume *volume, struct backlog *backlog, const struct deferrals *deferrals,
-                  struct choice *out);
+int choose_repair(struct repairer *repairer, struct backlog *backlog,
+                  const struct deferrals *deferrals, struct choice *out);
 
 /* The first `limit` objects, due or not: the metadata's, the corrupt, then the thinnest margins.
  * The caller frees them, after a failure too. */
-int choose_all(struct volume *volume, const struct backlog *backlog,
+int choose_all(struct repairer *repairer, const struct backlog *backlog,
                const struct deferrals *deferrals, size_t limit, struct chore **out, size_t *count);
 
 /* The object that was verified longest ago, if it is time. Sets only the object and `wait_ms`,
  * which is 0 if it is due. */
-int choose_scrub(struct volume *volume, const struct deferrals *deferrals, int64_t now_ms,
+int choose_scrub(struct repairer *repairer, const struct deferrals *deferrals, int64_t now_ms,
                  struct choice *out);

@@ -1,5 +1,6 @@
 #include "repair/chore.h"
 
+#include "repair/internal.h"
 #include "repair/mend.h"
 #include "repair/replacement.h"
 
@@ -26,50 +27,50 @@ static uint64_t total_get(struct meta *meta, const char *key)
     return (uint64_t)value;
 }
 
-void totals_add_scrubbed(struct volume *volume, uint64_t bytes)
+void totals_add_scrubbed(struct repairer *repairer, uint64_t bytes)
 {
-    total_add(volume->meta, NOTE_SCRUBBED, bytes);
+    total_add(repairer->meta, NOTE_SCRUBBED, bytes);
 }
 
-struct repair_totals totals_get(struct volume *volume)
+struct repair_totals totals_get(struct repairer *repairer)
 {
     return (struct repair_totals){
-        .objects = total_get(volume->meta, NOTE_OBJECTS),
-        .read_bytes = total_get(volume->meta, NOTE_READ),
-        .written_bytes = total_get(volume->meta, NOTE_WRITTEN),
-        .scrubbed_bytes = total_get(volume->meta, NOTE_SCRUBBED),
+        .objects = total_get(repairer->meta, NOTE_OBJECTS),
+        .read_bytes = total_get(repairer->meta, NOTE_READ),
+        .written_bytes = total_get(repairer->meta, NOTE_WRITTEN),
+        .scrubbed_bytes = total_get(repairer->meta, NOTE_SCRUBBED),
     };
 }
 
 /* An object that cannot move yet is repaired where it is. */
-static int move_or_repair(struct volume *volume, const struct meta_object *object,
+static int move_or_repair(struct repairer *repairer, const struct meta_object *object,
                           struct repair_tally *tally, struct object_io *io, struct error *err)
 {
-    int rc = mend_move(volume, object, io, err);
+    int rc = mend_move(repairer, object, io, err);
 
     if (rc == 0)
         tally->moved++;
     else if (rc != -EINTR && rc != -ESTALE && rc != -EINPROGRESS &&
-             mend_repair(volume, object, io, NULL) == 0)
+             mend_repair(repairer, object, io, NULL) == 0)
         tally->repaired++;
     return rc;
 }
 
-int chore_do(struct volume *volume, const struct chore *chore, struct object_io *io,
+int chore_do(struct repairer *repairer, const struct chore *chore, struct object_io *io,
              struct repair_tally *tally)
 {
     struct error err;
     int rc;
 
     if (chore->work == WORK_MOVE)
-        rc = move_or_repair(volume, &chore->object, tally, io, &err);
-    else if ((rc = mend_repair(volume, &chore->object, io, &err)) == 0)
+        rc = move_or_repair(repairer, &chore->object, tally, io, &err);
+    else if ((rc = mend_repair(repairer, &chore->object, io, &err)) == 0)
         tally->repaired++;
     tally->read_bytes += io->read_bytes;
     tally->written_bytes += io->written_bytes;
-    total_add(volume->meta, NOTE_OBJECTS, rc == 0);
-    total_add(volume->meta, NOTE_READ, io->read_bytes);
-    total_add(volume->meta, NOTE_WRITTEN, io->written_bytes);
+    total_add(repairer->meta, NOTE_OBJECTS, rc == 0);
+    total_add(repairer->meta, NOTE_READ, io->read_bytes);
+    total_add(repairer->meta, NOTE_WRITTEN, io->written_bytes);
     if (rc == -EINPROGRESS)
         return 0;
     if (rc < 0 && rc != -EINTR && rc != -ESTALE && rc != -ENODATA) {
@@ -82,11 +83,11 @@ int chore_do(struct volume *volume, const struct chore *chore, struct object_io 
     return rc;
 }
 
-int chore_conclude_move(struct volume *volume, uint64_t *object, const struct cancel *cancel,
+int chore_conclude_move(struct repairer *repairer, uint64_t *object, const struct cancel *cancel,
                         struct repair_tally *tally)
 {
     struct replacement *move =
-        cancelled(cancel) ? NULL : replacements_take_due(repairer_moves(volume));
+        cancelled(cancel) ? NULL : replacements_take_due(repairer_moves(repairer));
     struct error err;
     int rc;
 
@@ -96,7 +97,7 @@ int chore_conclude_move(struct volume *volume, uint64_t *object, const struct ca
     rc = replacement_conclude(move, cancel, &err);
     if (rc >= 0) {
         tally->moved++;
-        total_add(volume->meta, NOTE_OBJECTS, 1);
+        total_add(repairer->meta, NOTE_OBJECTS, 1);
     } else if (rc != -EINTR && rc != -ESTALE) {
         tally->failed++;
         tally->failure = err;

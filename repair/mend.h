@@ -2,18 +2,20 @@
  * adds what it moved to `io`. */
 #pragma once
 
-#include "volume/volume.h"
+#include "state/shared.h"
+
+struct repairer;
 
 /* Rebuilds the missing fragments that have a live node to go to. -ENODATA if there are none. */
-int mend_repair(struct volume *volume, const struct meta_object *record, struct object_io *io,
+int mend_repair(struct repairer *repairer, const struct meta_object *record, struct object_io *io,
                 struct error *err);
 
 /* Writes it to a current group under a new name, unless it would be less safe there. -EINPROGRESS
  * if the copy has yet to settle; it then waits among repairer_moves(). */
-int mend_move(struct volume *volume, const struct meta_object *record, struct object_io *io,
+int mend_move(struct repairer *repairer, const struct meta_object *record, struct object_io *io,
               struct error *err);
 
 /* Verifies every fragment that should be there. The bad ones go on record, and so do
  * those that a node keeps failing to read. `failed` is left with those that got no verdict. */
-int mend_scrub(struct volume *volume, const struct meta_object *record,
+int mend_scrub(struct repairer *repairer, const struct meta_object *record,
                struct verify_result *result, struct object_io *io, struct error *err);

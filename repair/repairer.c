@@ -6,10 +6,11 @@
 #include "cluster/fence/fence.h"
 #include "policy/throttle.h"
 #include "repair/choice.h"
+#include "repair/internal.h"
 #include "repair/mend.h"
 #include "repair/replacement.h"
 #include "repair/sprint.h"
-#include "util/clock.h"
+#include "util/lock.h"
 #include "util/log.h"
 #include "util/mem.h"
 #include "util/text.h"
@@ -18,25 +19,6 @@
 #define LONGEST_SLEEP_MS MINUTE_MS
 #define SETTLE_POLL_MS (SECOND_MS / 2)
 #define TURN_POLL_MS 5
-
-struct repairer {
-    struct volume *volume;
-    struct worker *_Atomic worker;
-    struct backlog_plans plans;
-    struct replacements moves;
-    atomic_bool working, yielding;
-
-    /* Held by the thread for one object, or by repairer_run() for all. Guards what follows. */
-    pthread_mutex_t turn;
-    atomic_uint runs; /* the thread stands back while there are any */
-    struct deferrals deferrals, scrub_deferrals;
-    uint64_t cluster_version;
-    struct throttle throttle;
-    int64_t next_scrub_ms;
-
-    pthread_mutex_t failure_mutex;
-    char failure[ERROR_MESSAGE_BYTES];
-};
 
 /* The background thread's I/O for one object, which pauses when the throttle says so. */
 struct throttled_io {
@@ -48,19 +30,20 @@ struct throttled_io {
 
 static void set_failure(struct repairer *repairer, const char *text)
 {
-    pthread_mutex_lock(&repairer->failure_mutex);
+    mutex_lock(&repairer->failure_mutex);
     text_format(repairer->failure, sizeof(repairer->failure), "%s", text);
-    pthread_mutex_unlock(&repairer->failure_mutex);
+    mutex_unlock(&repairer->failure_mutex);
 }
 
 static int64_t rest_ms(const struct repairer *repairer)
 {
-    return throttle_rest_ms(&repairer->throttle, repairer->volume->user_io_ms, clock_us());
+    return throttle_rest_ms(&repairer->throttle, repairer->shared->user_io_ms,
+                            os_now_us(repairer->os));
 }
 
 static void throttled_io_note_work(struct throttled_io *work)
 {
-    int64_t now_us = clock_us();
+    int64_t now_us = os_now_us(work->repairer->os);
 
     if (!work->resting)
         throttle_note_work(&work->repairer->throttle, work->noted_us, now_us);
@@ -72,15 +55,14 @@ static bool throttled_io_should_yield(struct object_io *io)
 {
     struct throttled_io *work = CONTAINER_OF(io, struct throttled_io, io);
     struct repairer *repairer = work->repairer;
-    struct volume *volume = repairer->volume;
     bool wanted;
 
     throttled_io_note_work(work);
-    wanted = work->resting
-                 ? rest_ms(repairer) > 0
-                 : throttle_wants_break(&repairer->throttle, volume->user_io_ms, work->noted_us);
-    work->resting =
-        wanted && repairer->runs == 0 && cluster_version(volume) == repairer->cluster_version;
+    wanted = work->resting ? rest_ms(repairer) > 0
+                           : throttle_wants_break(&repairer->throttle, repairer->shared->user_io_ms,
+                                                  work->noted_us);
+    work->resting = wanted && repairer->runs == 0 &&
+                    cluster_version(repairer->cluster) == repairer->cluster_version;
     repairer->yielding = work->resting && repairer->working;
     return work->resting;
 }
@@ -88,9 +70,9 @@ static bool throttled_io_should_yield(struct object_io *io)
 static struct throttled_io throttled_io_begin(struct repairer *repairer, bool urgent,
                                               const struct cancel *stop)
 {
-    struct throttled_io work = { .io = volume_io(repairer->volume, stop),
+    struct throttled_io work = { .io = volume_io(repairer->shared, stop),
                                  .repairer = repairer,
-                                 .noted_us = clock_us() };
+                                 .noted_us = os_now_us(repairer->os) };
 
     work.io.should_yield = urgent ? NULL : throttled_io_should_yield;
     return work;
@@ -106,13 +88,13 @@ static void repair_chosen(struct repairer *repairer, const struct choice *choice
     int rc;
 
     repairer->working = true;
-    rc = chore_do(repairer->volume, &choice->chore, &work.io, &tally);
+    rc = chore_do(repairer, &choice->chore, &work.io, &tally);
     repairer->working = false;
     throttled_io_note_work(&work);
     if (rc == 0)
         deferrals_remove(&repairer->deferrals, object->id);
     else if (rc != -EINTR)
-        deferrals_add(&repairer->deferrals, object->id, volume_time_ms(repairer->volume));
+        deferrals_add(&repairer->deferrals, object->id, volume_time_ms(repairer->shared));
     if (rc == 0 && choice->payer)
         choice->payer->credit_bytes -= (double)object->packed_bytes;
     if (tally.failed > 0) {
@@ -127,7 +109,7 @@ static void conclude_moves(struct repairer *repairer, const struct cancel *stop)
     struct repair_tally tally = { 0 };
     uint64_t object;
 
-    while (chore_conclude_move(repairer->volume, &object, stop, &tally) != -EAGAIN)
+    while (chore_conclude_move(repairer, &object, stop, &tally) != -EAGAIN)
         continue;
     if (tally.failed > 0) {
         log_warning("%s", tally.failure.message);
@@ -145,7 +127,7 @@ static int64_t repair_next(struct repairer *repairer, struct backlog *backlog,
 
     if (replacements_are_full(&repairer->moves))
         return SETTLE_POLL_MS;
-    if (choose_repair(repairer->volume, backlog, &repairer->deferrals, &choice) < 0)
+    if (choose_repair(repairer, backlog, &repairer->deferrals, &choice) < 0)
         return LONGEST_SLEEP_MS;
     if (!choice.passed_over)
         set_failure(repairer, "");
@@ -169,32 +151,31 @@ static uint64_t stored_bytes(const struct backlog *backlog)
 static void scrub_chosen(struct repairer *repairer, const struct meta_object *object,
                          const struct cancel *stop)
 {
-    struct volume *volume = repairer->volume;
     struct throttled_io work = throttled_io_begin(repairer, false, stop);
     struct verify_result result = { 0 };
     struct error err;
 
-    if (mend_scrub(volume, object, &result, &work.io, &err) == 0 &&
+    if (mend_scrub(repairer, object, &result, &work.io, &err) == 0 &&
         slots_count(&result.sound) > 0 && slots_count(&result.failed) == 0) {
-        meta_object_scrubbed(volume->meta, &object->name, volume_time_ms(volume));
+        meta_object_scrubbed(repairer->meta, &object->name, volume_time_ms(repairer->shared));
         deferrals_remove(&repairer->scrub_deferrals, object->id);
     } else {
-        deferrals_add(&repairer->scrub_deferrals, object->id, volume_time_ms(volume));
+        deferrals_add(&repairer->scrub_deferrals, object->id, volume_time_ms(repairer->shared));
     }
     throttled_io_note_work(&work);
-    totals_add_scrubbed(volume, work.io.read_bytes);
+    totals_add_scrubbed(repairer, work.io.read_bytes);
 }
 
 /* Paced so that everything takes a quarter of the interval. */
 static int64_t scrub_next(struct repairer *repairer, const struct backlog *backlog,
                           const struct cancel *stop)
 {
-    struct volume *volume = repairer->volume;
-    int64_t started_ms = clock_ms(), quarter_ms = volume->settings.scrub_interval_ms / 4, wait_ms;
+    int64_t started_ms = os_now_ms(repairer->os),
+            quarter_ms = repairer->shared->settings.scrub_interval_ms / 4, wait_ms;
     struct choice choice;
     double share;
 
-    if (choose_scrub(volume, &repairer->scrub_deferrals, backlog->now_ms, &choice) < 0)
+    if (choose_scrub(repairer, &repairer->scrub_deferrals, backlog->now_ms, &choice) < 0)
         return LONGEST_SLEEP_MS;
     repairer->next_scrub_ms = MIN(repairer->next_scrub_ms, started_ms + quarter_ms);
     wait_ms = MAX(choice.wait_ms, repairer->next_scrub_ms - started_ms);
@@ -224,12 +205,12 @@ static int64_t next_look_ms(const struct backlog *backlog)
 
 static int64_t take_turn(struct repairer *repairer, const struct cancel *stop)
 {
-    uint64_t version = cluster_version(repairer->volume);
+    uint64_t version = cluster_version(repairer->cluster);
     struct backlog *backlog;
     struct error err;
     int64_t wait_ms, look_ms;
 
-    if (repairer_backlog(repairer->volume, &backlog, &err) < 0) {
+    if (repairer_backlog(repairer, &backlog, &err) < 0) {
         log_error("repair has stopped: %s", err.message);
         set_failure(repairer, err.message);
         return LONGEST_SLEEP_MS;
@@ -243,7 +224,7 @@ static int64_t take_turn(struct repairer *repairer, const struct cancel *stop)
 
         wait_ms = MIN(wait_ms, scrub_wait_ms);
     }
-    backlog_save(repairer->volume, backlog);
+    backlog_save(repairer, backlog);
     look_ms = next_look_ms(backlog);
     backlog_free(backlog);
     return MIN(wait_ms, look_ms);
@@ -254,29 +235,28 @@ static int64_t step(void *context, const struct cancel *stop)
     struct repairer *repairer = context;
     int64_t wait_ms;
 
-    if (repairer->runs > 0 || fence_known_stale(repairer->volume->fence, NULL) < 0 ||
-        pthread_mutex_trylock(&repairer->turn) != 0)
+    if (repairer->runs > 0 || fence_known_stale(repairer->fence, NULL) < 0 ||
+        !mutex_try_lock(&repairer->turn))
         return LONGEST_SLEEP_MS;
     conclude_moves(repairer, stop);
     wait_ms = take_turn(repairer, stop);
-    pthread_mutex_unlock(&repairer->turn);
+    mutex_unlock(&repairer->turn);
     return replacements_count(&repairer->moves) > 0 ? MIN(wait_ms, SETTLE_POLL_MS) : wait_ms;
 }
 
 static int await_turn(struct repairer *repairer, struct job *job, struct error *err)
 {
-    while (pthread_mutex_trylock(&repairer->turn) != 0) {
+    while (!mutex_try_lock(&repairer->turn)) {
         if (cancelled(job_cancel(job)))
             return error_set(err, -EINTR, "the repair was interrupted");
-        clock_sleep_ms(TURN_POLL_MS);
+        os_sleep_ms(repairer->os, TURN_POLL_MS);
     }
     return 0;
 }
 
-int repairer_run(struct volume *volume, struct repair_tally *out, struct job *job,
+int repairer_run(struct repairer *repairer, struct repair_tally *out, struct job *job,
                  struct error *err)
 {
-    struct repairer *repairer = volume->repairer;
     int rc;
 
     *out = (struct repair_tally){ 0 };
@@ -285,101 +265,104 @@ int repairer_run(struct volume *volume, struct repair_tally *out, struct job *jo
     if (rc == 0) {
         repairer->yielding = false;
         repairer->working = true;
-        rc = sprint_run(volume, out, job, err);
+        rc = sprint_run(repairer, out, job, err);
         repairer->working = false;
-        pthread_mutex_unlock(&repairer->turn);
+        mutex_unlock(&repairer->turn);
     }
     repairer->runs--;
     if (rc == 0)
         set_failure(repairer, out->failure.message);
-    repairer_wake(volume);
-    return rc < 0 ? rc : repairer_reschedule(volume, err);
+    repairer_wake(repairer);
+    return rc < 0 ? rc : repairer_reschedule(repairer, err);
 }
 
-struct replacements *repairer_moves(struct volume *volume)
+struct replacements *repairer_moves(struct repairer *repairer)
 {
-    return &volume->repairer->moves;
+    return &repairer->moves;
 }
 
-int repairer_backlog(struct volume *volume, struct backlog **out, struct error *err)
+int repairer_backlog(struct repairer *repairer, struct backlog **out, struct error *err)
 {
-    return backlog_take(volume, &volume->repairer->plans, out, err);
+    return backlog_take(repairer, &repairer->plans, out, err);
 }
 
-int repairer_reschedule(struct volume *volume, struct error *err)
+int repairer_reschedule(struct repairer *repairer, struct error *err)
 {
     struct backlog *backlog;
     int rc;
 
-    if (volume->repairer->worker)
+    if (repairer->worker)
         return 0;
-    rc = repairer_backlog(volume, &backlog, err);
+    rc = repairer_backlog(repairer, &backlog, err);
     if (rc < 0)
         return rc;
-    rc = backlog_save(volume, backlog);
+    rc = backlog_save(repairer, backlog);
     backlog_free(backlog);
-    return meta_explain(volume->meta, rc, err);
+    return meta_explain(repairer->meta, rc, err);
 }
 
-void repairer_status(struct volume *volume, struct repairer_status *out)
+void repairer_status(struct repairer *repairer, struct repairer_status *out)
 {
-    struct repairer *repairer = volume->repairer;
-
     *out = (struct repairer_status){
-        .totals = totals_get(volume),
+        .totals = totals_get(repairer),
         .working = repairer->working,
         .yielding = repairer->yielding,
     };
-    pthread_mutex_lock(&repairer->failure_mutex);
+    mutex_lock(&repairer->failure_mutex);
     memcpy(out->failure, repairer->failure, sizeof(out->failure));
-    pthread_mutex_unlock(&repairer->failure_mutex);
+    mutex_unlock(&repairer->failure_mutex);
 }
 
-int repairer_open(struct volume *volume, struct error *err)
+int repairer_open(struct shared_state *shared, struct cluster *cluster, struct fence *fence,
+                  struct staging *staging, struct publisher *publisher, struct repairer **out,
+                  struct error *err)
 {
     struct repairer *repairer = xcalloc(1, sizeof(*repairer));
 
+    *out = repairer;
+    repairer->shared = shared;
+    repairer->os = shared->os;
+    repairer->meta = shared->meta;
+    repairer->cluster = cluster;
+    repairer->fence = fence;
+    repairer->staging = staging;
+    repairer->publisher = publisher;
     (void)err;
-    repairer->volume = volume;
     repairer->deferrals.moves = &repairer->moves;
-    replacements_init(&repairer->moves);
-    pthread_mutex_init(&repairer->plans.mutex, NULL);
-    pthread_mutex_init(&repairer->turn, NULL);
-    pthread_mutex_init(&repairer->failure_mutex, NULL);
-    volume->repairer = repairer;
+    replacements_init(repairer->os, &repairer->moves);
+    mutex_init(&repairer->plans.mutex, repairer->os, RANK_REPAIRER);
+    mutex_init(&repairer->turn, repairer->os, RANK_REPAIR);
+    mutex_init(&repairer->failure_mutex, repairer->os, RANK_LEAF);
     return 0;
 }
 
-void repairer_start(struct volume *volume)
+void repairer_start(struct repairer *repairer)
 {
-    if (volume_is_writer(volume))
-        volume->repairer->worker = worker_start("repair", step, volume->repairer);
+    if (volume_is_writer(repairer->shared))
+        repairer->worker = worker_start(repairer->os, "repair", step, repairer);
 }
 
-void repairer_stop(struct volume *volume)
+void repairer_stop(struct repairer *repairer)
 {
-    worker_stop(volume->repairer->worker);
+    worker_stop(repairer->worker);
 }
 
-void repairer_wake(struct volume *volume)
+void repairer_wake(struct repairer *repairer)
 {
-    if (volume->repairer)
-        worker_wake(volume->repairer->worker);
+    if (repairer)
+        worker_wake(repairer->worker);
 }
 
-void repairer_close(struct volume *volume)
+void repairer_close(struct repairer *repairer)
 {
-    struct repairer *repairer = volume->repairer;
-
     if (!repairer)
         return;
-    volume->repairer = NULL;
     worker_free(repairer->worker);
     replacements_destroy(&repairer->moves);
     deferrals_clear(&repairer->deferrals);
     deferrals_clear(&repairer->scrub_deferrals);
-    pthread_mutex_destroy(&repairer->plans.mutex);
-    pthread_mutex_destroy(&repairer->turn);
-    pthread_mutex_destroy(&repairer->failure_mutex);
+    mutex_destroy(&repairer->plans.mutex);
+    mutex_destroy(&repairer->turn);
+    mutex_destroy(&repairer->failure_mutex);
     free(repairer);
 }

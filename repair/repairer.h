@@ -1,25 +1,33 @@
 /* The background thread that repairs, moves and scrubs objects, each when its turn comes. */
 #pragma once
 
-#include "volume/volume.h"
+#include "state/shared.h"
 
-int repairer_open(struct volume *volume, struct error *err);
-void repairer_start(struct volume *volume);
-void repairer_stop(struct volume *volume);
-void repairer_close(struct volume *volume);
+struct cluster;
+struct fence;
+struct staging;
+struct publisher;
+struct repairer;
+
+int repairer_open(struct shared_state *shared, struct cluster *cluster, struct fence *fence,
+                  struct staging *staging, struct publisher *publisher, struct repairer **out,
+                  struct error *err);
+void repairer_start(struct repairer *repairer);
+void repairer_stop(struct repairer *repairer);
+void repairer_close(struct repairer *repairer);
 
 /* Something has changed that may bear on the queue. Safe under any lock. */
-void repairer_wake(struct volume *volume);
+void repairer_wake(struct repairer *repairer);
 
 /* The copies of moves that wait for settle_time. */
-struct replacements *repairer_moves(struct volume *volume);
+struct replacements *repairer_moves(struct repairer *repairer);
 
 /* The queue now. The caller frees it. */
 struct backlog;
-int repairer_backlog(struct volume *volume, struct backlog **out, struct error *err);
+int repairer_backlog(struct repairer *repairer, struct backlog **out, struct error *err);
 
 /* Starts the clock on what has just entered the queue, for a volume without the thread. */
-int repairer_reschedule(struct volume *volume, struct error *err);
+int repairer_reschedule(struct repairer *repairer, struct error *err);
 
 struct repair_tally {
     uint64_t repaired, moved, failed; /* objects */
@@ -29,7 +37,7 @@ struct repair_tally {
 
 /* Does all that can be done now, at full speed, and waits for the copies of moves to settle. An
  * object that fails is counted and passed over. */
-int repairer_run(struct volume *volume, struct repair_tally *out, struct job *job,
+int repairer_run(struct repairer *repairer, struct repair_tally *out, struct job *job,
                  struct error *err);
 
 /* Over the volume's life. */
@@ -44,4 +52,4 @@ struct repairer_status {
     char failure[ERROR_MESSAGE_BYTES]; /* why a queued object could not be repaired, or empty */
 };
 
-void repairer_status(struct volume *volume, struct repairer_status *out);
+void repairer_status(struct repairer *repairer, struct repairer_status *out);

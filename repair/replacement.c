@@ -2,18 +2,19 @@
 
 #include "cluster/cluster.h"
 #include "cluster/safety.h"
+#include "repair/internal.h"
 #include "staging/staging.h"
-#include "util/clock.h"
 #include "util/mem.h"
+#include "util/os.h"
 
 #define WAITING_ORIGINALS_MAX 16384
 
-int replacement_new(struct volume *volume, enum object_class class, struct replacement **out,
+int replacement_new(struct repairer *repairer, enum object_class class, struct replacement **out,
                     struct error *err)
 {
-    struct replacement model = { .volume = volume, .class = class };
-    int rc =
-        cluster_place_new(volume, class, &model.to, &model.upload.group, &model.min_fragments, err);
+    struct replacement model = { .repairer = repairer, .class = class };
+    int rc = cluster_place_new(repairer->cluster, class, &model.to, &model.upload.group,
+                               &model.min_fragments, err);
 
     if (rc == 0)
         *out = xmemdup(&model, sizeof(model));
@@ -26,7 +27,7 @@ void replacement_free(struct replacement *replacement)
         return;
     if (replacement->upload.uploading) {
         replacement->upload.uploading = false;
-        meta_garbage_put(replacement->volume->meta, &replacement->upload);
+        meta_garbage_put(replacement->repairer->meta, &replacement->upload);
     }
     cluster_unplace(replacement->to);
     free(replacement->originals);
@@ -37,13 +38,13 @@ void replacement_free(struct replacement *replacement)
 static int check_fragments(const struct replacement *replacement, uint64_t original,
                            uint32_t fragments, uint32_t *needed, struct error *err)
 {
-    struct volume *volume = replacement->volume;
-    int rc = safety_min_fragments(volume, original, &replacement->to->code, needed);
+    struct repairer *repairer = replacement->repairer;
+    int rc = safety_min_fragments(repairer->cluster, original, &replacement->to->code, needed);
 
     if (rc == -ENOENT)
         return error_set(err, -ESTALE, "the object was deleted meanwhile");
     if (rc < 0 || fragments >= *needed)
-        return meta_explain(volume->meta, rc, err);
+        return meta_explain(repairer->meta, rc, err);
     return error_set(err, -EHOSTUNREACH,
                      "it would be less safe in the new group, where %u nodes take a fragment and "
                      "%u must, so it stays where it is; see liquidctl node list",
@@ -82,9 +83,9 @@ int replacement_add(struct replacement *replacement, uint64_t original, struct e
 
 int replacement_name(struct replacement *replacement, uint64_t bytes, struct error *err)
 {
-    struct meta *meta = replacement->volume->meta;
+    struct meta *meta = replacement->repairer->meta;
 
-    replacement->upload.name = replacement->copy.name = id_random();
+    replacement->upload.name = replacement->copy.name = id_random(replacement->repairer->os);
     replacement->upload.fragment_bytes = div_round_up(bytes, replacement->to->code.k);
     replacement->upload.uploading = true;
     return meta_explain(meta, meta_garbage_put(meta, &replacement->upload), err);
@@ -95,7 +96,7 @@ static struct meta_object describe_copy(const struct replacement *replacement)
     struct meta_object record = { .class = replacement->class, .group = replacement->upload.group };
 
     object_into_record(&replacement->copy, &replacement->to->code, &record);
-    record.repaired_ms = record.scrubbed_ms = volume_time_ms(replacement->volume);
+    record.repaired_ms = record.scrubbed_ms = volume_time_ms(replacement->repairer->shared);
     return record;
 }
 
@@ -124,17 +125,17 @@ static int record_move(struct replacement *replacement, const struct slots *miss
     int rc;
 
     record.id = replacement->originals[0];
-    rc = meta_object_store(replacement->volume->meta, &record, missing);
+    rc = meta_object_store(replacement->repairer->meta, &record, missing);
     if (rc < 0)
         return rc;
     replacement->upload.uploading = false;
-    staging_settle(replacement->volume, record.id, &replacement->result.unsettled);
+    staging_settle(replacement->repairer->staging, record.id, &replacement->result.unsettled);
     return 1;
 }
 
 static int count_emptied(const struct replacement *replacement)
 {
-    struct meta *meta = replacement->volume->meta;
+    struct meta *meta = replacement->repairer->meta;
     struct meta_object record;
     int count = 0;
 
@@ -147,7 +148,7 @@ static int count_emptied(const struct replacement *replacement)
 /* What files have dropped since the ranges were read is dead in the copy too. */
 static int record_compaction(struct replacement *replacement, const struct slots *missing)
 {
-    struct meta *meta = replacement->volume->meta;
+    struct meta *meta = replacement->repairer->meta;
     struct meta_object record = describe_copy(replacement);
     uint64_t offset = 0;
     int rc = meta_object_new(meta, replacement->class, &record.id);
@@ -180,34 +181,36 @@ static int take_over(struct replacement *replacement, struct error *err)
         return rc;
     rc = replacement->range_count > 0 ? record_compaction(replacement, &missing)
                                       : record_move(replacement, &missing);
-    return rc < 0 ? meta_explain(replacement->volume->meta, rc, err) : rc;
+    return rc < 0 ? meta_explain(replacement->repairer->meta, rc, err) : rc;
 }
 
 /* An object that has not settled itself may move at once: its staged copy is the one that counts,
  * and stays until the new fragments have settled. */
 static bool must_wait(const struct replacement *replacement)
 {
-    struct volume *volume = replacement->volume;
+    struct repairer *repairer = replacement->repairer;
 
-    if (slots_count(&replacement->result.unsettled) == 0 || volume->settings.settle_ms == 0)
+    if (slots_count(&replacement->result.unsettled) == 0 ||
+        repairer->shared->settings.settle_ms == 0)
         return false;
-    return replacement->range_count > 0 || !staging_is_settling(volume, replacement->originals[0]);
+    return replacement->range_count > 0 ||
+           !staging_is_settling(repairer->staging, replacement->originals[0]);
 }
 
 static void enqueue(struct replacements *waiting, struct replacement *replacement)
 {
-    pthread_mutex_lock(&waiting->mutex);
-    replacement->written_ms = clock_ms();
+    mutex_lock(&waiting->mutex);
+    replacement->written_ms = os_now_ms(replacement->repairer->os);
     list_append(&waiting->queue, &replacement->link);
     for (size_t i = 0; i < replacement->original_count; i++)
         table_put(&waiting->by_original, replacement->originals[i], replacement);
-    pthread_mutex_unlock(&waiting->mutex);
+    mutex_unlock(&waiting->mutex);
 }
 
 int replacements_submit(struct replacements *waiting, struct replacement *replacement,
                         struct error *err)
 {
-    struct meta *meta = replacement->volume->meta;
+    struct meta *meta = replacement->repairer->meta;
     struct slots missing;
     bool waits;
     int rc;
@@ -228,16 +231,17 @@ struct replacement *replacements_take_due(struct replacements *waiting)
 {
     struct replacement *due = NULL;
 
-    pthread_mutex_lock(&waiting->mutex);
+    mutex_lock(&waiting->mutex);
     if (!list_is_empty(&waiting->queue))
         due = CONTAINER_OF(waiting->queue.next, struct replacement, link);
-    if (due && clock_ms() - due->written_ms < due->volume->settings.settle_ms)
+    if (due &&
+        os_now_ms(due->repairer->os) - due->written_ms < due->repairer->shared->settings.settle_ms)
         due = NULL;
     if (due)
         list_remove(&due->link);
     for (size_t i = 0; due && i < due->original_count; i++)
         table_remove(&waiting->by_original, due->originals[i]);
-    pthread_mutex_unlock(&waiting->mutex);
+    mutex_unlock(&waiting->mutex);
     return due;
 }
 
@@ -245,17 +249,17 @@ struct replacement *replacements_take_due(struct replacements *waiting)
 static int read_back(struct replacement *replacement, const struct cancel *cancel,
                      struct error *err)
 {
-    struct volume *volume = replacement->volume;
+    struct repairer *repairer = replacement->repairer;
     struct meta_object record = describe_copy(replacement);
-    struct object_io io = volume_io(volume, cancel);
+    struct object_io io = volume_io(repairer->shared, cancel);
     struct verify_result shown = { 0 };
     struct placement *placement;
-    int rc = cluster_place(volume, &record, &placement, err);
+    int rc = cluster_place(repairer->cluster, &record, &placement, err);
 
     if (rc < 0)
         return rc;
-    rc = object_verify(volume->store, placement, &replacement->copy, &replacement->result.written,
-                       &shown, &io, err);
+    rc = object_verify(repairer->shared->store, placement, &replacement->copy,
+                       &replacement->result.written, &shown, &io, err);
     cluster_unplace(placement);
     replacement->result = (struct write_result){ .written = shown.sound };
     return rc;
@@ -264,7 +268,7 @@ static int read_back(struct replacement *replacement, const struct cancel *cance
 int replacement_conclude(struct replacement *replacement, const struct cancel *cancel,
                          struct error *err)
 {
-    struct meta *meta = replacement->volume->meta;
+    struct meta *meta = replacement->repairer->meta;
     int rc = read_back(replacement, cancel, err);
 
     meta_lock(meta);
@@ -284,9 +288,9 @@ bool replacements_have(struct replacements *waiting, uint64_t original)
 {
     bool found;
 
-    pthread_mutex_lock(&waiting->mutex);
+    mutex_lock(&waiting->mutex);
     found = table_get(&waiting->by_original, original) != NULL;
-    pthread_mutex_unlock(&waiting->mutex);
+    mutex_unlock(&waiting->mutex);
     return found;
 }
 
@@ -294,9 +298,9 @@ size_t replacements_count(struct replacements *waiting)
 {
     size_t count;
 
-    pthread_mutex_lock(&waiting->mutex);
+    mutex_lock(&waiting->mutex);
     count = waiting->by_original.count;
-    pthread_mutex_unlock(&waiting->mutex);
+    mutex_unlock(&waiting->mutex);
     return count;
 }
 
@@ -305,10 +309,10 @@ bool replacements_are_full(struct replacements *waiting)
     return replacements_count(waiting) >= WAITING_ORIGINALS_MAX;
 }
 
-void replacements_init(struct replacements *waiting)
+void replacements_init(struct os *os, struct replacements *waiting)
 {
     *waiting = (struct replacements){ 0 };
-    pthread_mutex_init(&waiting->mutex, NULL);
+    mutex_init(&waiting->mutex, os, RANK_LEAF);
     list_init(&waiting->queue);
 }
 
@@ -317,5 +321,5 @@ void replacements_destroy(struct replacements *waiting)
     LIST_FOR_EACH (link, &waiting->queue)
         replacement_free(CONTAINER_OF(link, struct replacement, link));
     table_free(&waiting->by_original);
-    pthread_mutex_destroy(&waiting->mutex);
+    mutex_destroy(&waiting->mutex);
 }

@@ -10,9 +10,12 @@
  * Locking: one thread at a time has a replacement. Any may use a queue; its mutex comes last. */
 #pragma once
 
+#include "state/shared.h"
 #include "util/list.h"
+#include "util/lock.h"
 #include "util/table.h"
-#include "volume/volume.h"
+
+struct repairer;
 
 /* A range of an original. A compaction's copy is its ranges, one after the other. */
 struct copied_range {
@@ -20,7 +23,7 @@ struct copied_range {
 };
 
 struct replacement {
-    struct volume *volume;
+    struct repairer *repairer;
     enum object_class class;
     struct placement *to;
     uint32_t min_fragments;
@@ -39,7 +42,7 @@ struct replacement {
 };
 
 /* Chooses a current group for the copy. */
-int replacement_new(struct volume *volume, enum object_class class, struct replacement **out,
+int replacement_new(struct repairer *repairer, enum object_class class, struct replacement **out,
                     struct error *err);
 
 /* What was written of a copy that never took over becomes garbage. */
@@ -55,12 +58,12 @@ int replacement_name(struct replacement *replacement, uint64_t bytes, struct err
 
 /* Copies that wait for settle_time, oldest first. */
 struct replacements {
-    pthread_mutex_t mutex;
+    struct mutex mutex;
     struct list queue;
     struct table by_original;
 };
 
-void replacements_init(struct replacements *waiting);
+void replacements_init(struct os *os, struct replacements *waiting);
 void replacements_destroy(struct replacements *waiting);
 
 /* Takes a copy that has been written, whatever the result. Returns the number of originals that it

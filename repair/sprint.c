@@ -5,8 +5,9 @@
 #include "repair/sprint.h"
 
 #include "repair/choice.h"
+#include "repair/internal.h"
 #include "repair/replacement.h"
-#include "util/clock.h"
+#include "util/lock.h"
 #include "util/mem.h"
 
 #define LAP_OBJECTS 16384
@@ -15,7 +16,7 @@
 #define WIDTH_MAX 1280 /* requests at once; beyond that their buffers outgrow what is gained */
 
 struct sprint {
-    struct volume *volume;
+    struct repairer *repairer;
     struct job *job;
 
     /* Fixed for a lap. */
@@ -24,7 +25,7 @@ struct sprint {
     uint64_t cluster_version, total_bytes;
     int64_t end_ms;
 
-    pthread_mutex_t mutex; /* guards what follows */
+    struct mutex mutex; /* guards what follows */
     size_t next;
     uint64_t done_bytes;
     struct deferrals failed;
@@ -33,15 +34,16 @@ struct sprint {
 
 static const struct chore *take_chore(struct sprint *sprint)
 {
-    bool outdated = cluster_version(sprint->volume) != sprint->cluster_version ||
-                    clock_ms() >= sprint->end_ms || replacements_are_full(sprint->failed.moves);
+    bool outdated = cluster_version(sprint->repairer->cluster) != sprint->cluster_version ||
+                    os_now_ms(sprint->repairer->os) >= sprint->end_ms ||
+                    replacements_are_full(sprint->failed.moves);
     const struct chore *chore = NULL;
 
-    pthread_mutex_lock(&sprint->mutex);
+    mutex_lock(&sprint->mutex);
     /* Every lap gets something done, however the nodes flap. */
     if (sprint->next < sprint->count && (!outdated || sprint->next == 0))
         chore = &sprint->chores[sprint->next++];
-    pthread_mutex_unlock(&sprint->mutex);
+    mutex_unlock(&sprint->mutex);
     return cancelled(job_cancel(sprint->job)) ? NULL : chore;
 }
 
@@ -60,32 +62,31 @@ static void tally_add(struct repair_tally *sum, const struct repair_tally *part)
 static void do_chores(struct sprint *sprint, struct job *job)
 {
     for (const struct chore *chore; (chore = take_chore(sprint));) {
-        struct object_io io = volume_io(sprint->volume, job_cancel(sprint->job));
+        struct object_io io = volume_io(sprint->repairer->shared, job_cancel(sprint->job));
         struct repair_tally tally = { 0 };
-        int rc = chore_do(sprint->volume, chore, &io, &tally);
+        int rc = chore_do(sprint->repairer, chore, &io, &tally);
         uint64_t done_bytes;
 
-        pthread_mutex_lock(&sprint->mutex);
+        mutex_lock(&sprint->mutex);
         tally_add(&sprint->tally, &tally);
         if (rc < 0)
             deferrals_add(&sprint->failed, chore->object.id, 0);
         sprint->done_bytes += chore->object.packed_bytes;
         done_bytes = sprint->done_bytes;
-        pthread_mutex_unlock(&sprint->mutex);
+        mutex_unlock(&sprint->mutex);
         job_progress(job, "repairing", MIN(done_bytes, sprint->total_bytes), sprint->total_bytes);
     }
 }
 
-static void *runner_main(void *sprint)
+static void runner_main(void *sprint)
 {
     do_chores(sprint, NULL);
-    return NULL;
 }
 
 /* Half of the descriptors stay for users. A move has requests to two groups at once. */
-static size_t count_runners(struct volume *volume, const struct backlog *backlog)
+static size_t count_runners(struct repairer *repairer, const struct backlog *backlog)
 {
-    size_t room = MIN(WIDTH_MAX, transport_descriptor_budget(volume->transport) / 2);
+    size_t room = MIN(WIDTH_MAX, transport_descriptor_budget(repairer->shared->transport) / 2);
     size_t widest = 1, widest_source = 0;
 
     for (const struct group_state *g = backlog->states; g < backlog->states + backlog->count; g++) {
@@ -102,23 +103,22 @@ static void run_lap(struct sprint *sprint, size_t runners)
     pthread_t others[RUNNERS_MAX];
     size_t started = 0;
 
-    sprint->end_ms = clock_ms() + LAP_MS;
-    while (started + 1 < MIN(runners, sprint->count) &&
-           pthread_create(&others[started], NULL, runner_main, sprint) == 0)
-        started++;
+    sprint->end_ms = os_now_ms(sprint->repairer->os) + LAP_MS;
+    while (started + 1 < MIN(runners, sprint->count))
+        others[started++] = os_thread_start(sprint->repairer->os, "repair", runner_main, sprint);
     do_chores(sprint, sprint->job);
     while (started > 0)
-        pthread_join(others[--started], NULL);
+        os_thread_join(sprint->repairer->os, others[--started]);
 }
 
 static int plan_lap(struct sprint *sprint, size_t *runners, struct error *err)
 {
-    struct volume *volume = sprint->volume;
+    struct repairer *repairer = sprint->repairer;
     struct backlog *backlog;
     int rc;
 
-    sprint->cluster_version = cluster_version(volume);
-    rc = repairer_backlog(volume, &backlog, err);
+    sprint->cluster_version = cluster_version(repairer->cluster);
+    rc = repairer_backlog(repairer, &backlog, err);
     if (rc < 0)
         return rc;
     free(sprint->chores);
@@ -127,10 +127,11 @@ static int plan_lap(struct sprint *sprint, size_t *runners, struct error *err)
     sprint->total_bytes = sprint->done_bytes;
     for (size_t g = 0; g < backlog->count; g++)
         sprint->total_bytes += backlog->groups[g].queued_bytes;
-    *runners = count_runners(volume, backlog);
-    rc = choose_all(volume, backlog, &sprint->failed, LAP_OBJECTS, &sprint->chores, &sprint->count);
+    *runners = count_runners(repairer, backlog);
+    rc = choose_all(repairer, backlog, &sprint->failed, LAP_OBJECTS, &sprint->chores,
+                    &sprint->count);
     backlog_free(backlog);
-    return meta_explain(volume->meta, rc, err);
+    return meta_explain(repairer->meta, rc, err);
 }
 
 static void conclude_moves(struct sprint *sprint)
@@ -138,7 +139,7 @@ static void conclude_moves(struct sprint *sprint)
     uint64_t object;
     int rc;
 
-    while ((rc = chore_conclude_move(sprint->volume, &object, job_cancel(sprint->job),
+    while ((rc = chore_conclude_move(sprint->repairer, &object, job_cancel(sprint->job),
                                      &sprint->tally)) != -EAGAIN)
         if (rc < 0)
             deferrals_add(&sprint->failed, object, 0);
@@ -152,20 +153,21 @@ static void await_move(struct sprint *sprint)
     job_progress(sprint->job, "waiting for settle_time", 0, 0);
     while (replacements_count(sprint->failed.moves) == waiting &&
            !cancelled(job_cancel(sprint->job))) {
-        clock_sleep_ms(CANCEL_POLL_MS);
+        os_sleep_ms(sprint->repairer->os, CANCEL_POLL_MS);
         conclude_moves(sprint);
     }
 }
 
-int sprint_run(struct volume *volume, struct repair_tally *out, struct job *job, struct error *err)
+int sprint_run(struct repairer *repairer, struct repair_tally *out, struct job *job,
+               struct error *err)
 {
-    struct sprint sprint = { .volume = volume,
+    struct sprint sprint = { .repairer = repairer,
                              .job = job,
-                             .mutex = PTHREAD_MUTEX_INITIALIZER,
-                             .failed = { .forever = true, .moves = repairer_moves(volume) } };
+                             .failed = { .forever = true, .moves = repairer_moves(repairer) } };
     size_t runners;
     int rc;
 
+    mutex_init(&sprint.mutex, repairer->os, RANK_LEAF);
     while ((rc = plan_lap(&sprint, &runners, err)) == 0) {
         job_progress(job, "repairing", sprint.done_bytes, sprint.total_bytes);
         if (sprint.count == 0 && replacements_count(sprint.failed.moves) == 0)
@@ -183,6 +185,6 @@ int sprint_run(struct volume *volume, struct repair_tally *out, struct job *job,
     *out = sprint.tally;
     free(sprint.chores);
     deferrals_clear(&sprint.failed);
-    pthread_mutex_destroy(&sprint.mutex);
+    mutex_destroy(&sprint.mutex);
     return rc;
 }

@@ -5,4 +5,5 @@
 #include "repair/repairer.h"
 
 /* As repairer_run(). Nobody else may be repairing meanwhile. */
-int sprint_run(struct volume *volume, struct repair_tally *out, struct job *job, struct error *err);
+int sprint_run(struct repairer *repairer, struct repair_tally *out, struct job *job,
+               struct error *err);

@@ -21,7 +21,7 @@ struct append {
 
 int append_record(struct staging *staging, struct staged *object, struct error *err)
 {
-    struct meta *meta = staging->volume->meta;
+    struct meta *meta = staging->meta;
     struct meta_object record;
     int rc;
 
@@ -47,16 +47,16 @@ static int seal(struct staging *staging, enum staging_lane lane, struct error *e
     int rc;
 
     staging->lanes[lane] = NULL;
-    pthread_mutex_lock(&staging->mutex);
+    mutex_lock(&staging->mutex);
     object->mark = mark;
     object->uploading = true; /* no uploader may take it before the database knows */
-    pthread_mutex_unlock(&staging->mutex);
+    mutex_unlock(&staging->mutex);
     staged_set_state(staging, object, STAGED_SEALED);
     rc = append_record(staging, object, err);
-    pthread_mutex_lock(&staging->mutex);
+    mutex_lock(&staging->mutex);
     object->uploading = false;
-    pthread_cond_broadcast(&staging->changed);
-    pthread_mutex_unlock(&staging->mutex);
+    cond_broadcast(&staging->changed);
+    mutex_unlock(&staging->mutex);
     drain_wake(staging);
     return rc;
 }
@@ -127,7 +127,7 @@ static enum staging_lane stream_lane(struct staging *staging, const struct appen
 
 static enum staging_lane choose_lane(struct staging *staging, const struct append *append)
 {
-    bool classes = staging->volume->settings.size_classes;
+    bool classes = staging->shared->settings.size_classes;
     uint64_t end = append->offset + append->bytes;
 
     if (append->ino == 0)
@@ -149,16 +149,16 @@ static int map(struct meta *meta, const struct append *append, uint64_t object, 
 static int append_to(struct staging *staging, struct staged *object, const struct append *append,
                      struct error *err)
 {
-    struct meta *meta = staging->volume->meta;
+    struct meta *meta = staging->meta;
     uint64_t at = object->mark.size;
     int rc = spool_append(object->spool, append->data, append->bytes, err);
 
     if (rc < 0)
         return rc;
-    pthread_mutex_lock(&staging->mutex);
+    mutex_lock(&staging->mutex);
     object->mark.size += append->bytes;
     staging->bytes[STAGED_OPEN] += append->bytes;
-    pthread_mutex_unlock(&staging->mutex);
+    mutex_unlock(&staging->mutex);
     return meta_explain(meta, map(meta, append, object->id, at), err);
 }
 
@@ -179,47 +179,47 @@ static int append_gated(struct staging *staging, const struct append *append, ui
         rc = seal(staging, lane, err);
     /* Open objects cannot drain, so they get half of the area at most. */
     if (rc == 0 &&
-        staging->bytes[STAGED_OPEN] > (uint64_t)staging->volume->settings.staging_bytes / 2)
+        staging->bytes[STAGED_OPEN] > (uint64_t)staging->shared->settings.staging_bytes / 2)
         rc = append_seal_largest(staging, err);
     return rc;
 }
 
 static int try_append(struct staging *staging, const struct append *append, struct error *err)
 {
-    uint64_t object_bytes = staging_object_bytes(staging->volume);
+    uint64_t object_bytes = staging_object_bytes(staging);
     int rc = -EAGAIN;
 
-    pthread_mutex_lock(&staging->gate);
+    mutex_lock(&staging->gate);
     if ((append->ino == 0 || !room_is_far_ahead(staging)) && room_take(staging, append->bytes))
         rc = append_gated(staging, append, object_bytes, err);
-    pthread_mutex_unlock(&staging->gate);
+    mutex_unlock(&staging->gate);
     return rc;
 }
 
-static int append_or_wait(struct volume *volume, const struct append *append,
+static int append_or_wait(struct staging *staging, const struct append *append,
                           const struct cancel *cancel, struct error *err)
 {
     int rc;
 
-    if (!volume_is_writer(volume))
+    if (!volume_is_writer(staging->shared))
         return error_set(err, -EROFS, "this volume is read-only");
-    if (fence_known_stale(volume->fence, err) < 0)
+    if (fence_known_stale(staging->fence, err) < 0)
         return err->code = -EROFS;
     if (append->bytes == 0)
         return 0;
-    rc = room_admit(volume->staging, append->bytes, cancel, err);
-    while (rc == 0 && (rc = try_append(volume->staging, append, err)) == -EAGAIN)
-        rc = room_wait(volume->staging, append->bytes, cancel, err);
+    rc = room_admit(staging, append->bytes, cancel, err);
+    while (rc == 0 && (rc = try_append(staging, append, err)) == -EAGAIN)
+        rc = room_wait(staging, append->bytes, cancel, err);
     return rc;
 }
 
-int staging_write(struct volume *volume, uint64_t ino, uint64_t offset, const void *data,
+int staging_write(struct staging *staging, uint64_t ino, uint64_t offset, const void *data,
                   size_t bytes, struct timespec now, const struct cancel *cancel, struct error *err)
 {
     struct append append = { data, bytes, offset, .ino = ino, .now = now };
     struct error ignored;
 
-    return append_or_wait(volume, &append, cancel, err ? err : &ignored);
+    return append_or_wait(staging, &append, cancel, err ? err : &ignored);
 }
 
 int append_salvage(struct staging *staging, uint64_t object, uint64_t offset, const void *data,

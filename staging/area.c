@@ -1,7 +1,6 @@
 /* The staged files: their names, their lifetimes, and what a crash left of them. */
 #include "staging/area.h"
 
-#include <dirent.h>
 #include <fcntl.h>
 #include <stdio.h>
 #include <sys/stat.h>
@@ -25,25 +24,25 @@ static char *path_of(const struct staging *staging, uint64_t id)
 
 static uint64_t seed_of(const struct staging *staging, uint64_t id)
 {
-    return hash64(meta_volume_id(staging->volume->meta), ID_BYTES, id);
+    return hash64(meta_volume_id(staging->meta), ID_BYTES, id);
 }
 
 static struct staged *add(struct staging *staging, const struct staged *model)
 {
     struct staged *object = xmemdup(model, sizeof(*model));
 
-    pthread_mutex_lock(&staging->mutex);
+    mutex_lock(&staging->mutex);
     list_append(&staging->objects, &object->link);
     table_put(&staging->by_id, object->id, object);
     staging->bytes[object->state] += object->mark.size;
-    pthread_mutex_unlock(&staging->mutex);
+    mutex_unlock(&staging->mutex);
     return object;
 }
 
 int staged_create(struct staging *staging, enum object_class class, struct staged **out,
                   struct error *err)
 {
-    struct meta *meta = staging->volume->meta;
+    struct meta *meta = staging->meta;
     struct staged model = { .class = class, .users = 1 };
     int rc = meta_explain(meta, meta_object_new(meta, class, &model.id), err);
     char *path;
@@ -51,7 +50,7 @@ int staged_create(struct staging *staging, enum object_class class, struct stage
     if (rc < 0)
         return rc;
     path = path_of(staging, model.id);
-    rc = spool_create(path, seed_of(staging, model.id), &model.spool, err);
+    rc = spool_create(staging->os, path, seed_of(staging, model.id), &model.spool, err);
     free(path);
     if (rc < 0)
         meta_object_drop(meta, model.id);
@@ -62,29 +61,29 @@ int staged_create(struct staging *staging, enum object_class class, struct stage
 
 void staged_set_state(struct staging *staging, struct staged *object, enum staged_state state)
 {
-    pthread_mutex_lock(&staging->mutex);
+    mutex_lock(&staging->mutex);
     staging->bytes[object->state] -= object->mark.size;
     object->state = state;
     staging->bytes[object->state] += object->mark.size;
     if (staging->bytes[STAGED_SEALED] + staging->bytes[STAGED_STORED] == 0)
         staging->stalled_ms = staging->retry_ms = 0;
-    pthread_cond_broadcast(&staging->changed);
-    pthread_mutex_unlock(&staging->mutex);
+    cond_broadcast(&staging->changed);
+    mutex_unlock(&staging->mutex);
 }
 
 void staged_remove(struct staging *staging, struct staged *object)
 {
     char *path = path_of(staging, object->id);
 
-    if (unlink(path) < 0 && errno != ENOENT)
+    if (os_unlink(staging->os, path) < 0 && errno != ENOENT)
         log_warning("cannot remove %s: %m", path);
     free(path);
-    pthread_mutex_lock(&staging->mutex);
+    mutex_lock(&staging->mutex);
     list_remove(&object->link);
     table_remove(&staging->by_id, object->id);
     staging->bytes[object->state] -= object->mark.size;
-    pthread_cond_broadcast(&staging->changed);
-    pthread_mutex_unlock(&staging->mutex);
+    cond_broadcast(&staging->changed);
+    mutex_unlock(&staging->mutex);
     staged_release(staging, object);
 }
 
@@ -100,7 +99,7 @@ struct staged_set staged_hold_all(struct staging *staging, staged_filter_fn *wan
 {
     struct staged_set set = { 0 };
 
-    pthread_mutex_lock(&staging->mutex);
+    mutex_lock(&staging->mutex);
     LIST_FOR_EACH (link, &staging->objects) {
         struct staged *object = CONTAINER_OF(link, struct staged, link);
 
@@ -110,7 +109,7 @@ struct staged_set staged_hold_all(struct staging *staging, staged_filter_fn *wan
         set.items[set.count++] = object;
         object->users++;
     }
-    pthread_mutex_unlock(&staging->mutex);
+    mutex_unlock(&staging->mutex);
     return set;
 }
 
@@ -135,22 +134,22 @@ void staged_release(struct staging *staging, struct staged *object)
     struct spool *idle = NULL;
     bool last;
 
-    pthread_mutex_lock(&staging->mutex);
+    mutex_lock(&staging->mutex);
     last = --object->users == 0;
     if (last || (object->users == 1 && !list_is_empty(&object->link) && may_close(object))) {
         idle = object->spool;
         object->spool = NULL;
     }
-    pthread_mutex_unlock(&staging->mutex);
+    mutex_unlock(&staging->mutex);
     spool_close(idle);
     if (last)
         free(object);
 }
 
 /* A file on a disk that has been unmounted beneath us is not damaged. */
-static int explain_absence(const struct volume *volume, const char *path, struct error *err)
+static int explain_absence(const struct staging *staging, const char *path, struct error *err)
 {
-    int rc = local_disk_check_mounted(volume->dir, volume->lock_fd, err);
+    int rc = local_disk_check_mounted(staging->shared->dir, staging->shared->lock_fd, err);
 
     return rc < 0 ? rc : error_set(err, -EBADMSG, "%s is gone; run liquidfsck", path);
 }
@@ -160,36 +159,37 @@ int staged_spool(struct staging *staging, struct staged *object, struct spool **
 {
     int rc = 0;
 
-    pthread_mutex_lock(&staging->mutex);
+    mutex_lock(&staging->mutex);
     if (!object->spool) {
         char *path = path_of(staging, object->id);
 
-        rc = spool_open(path, seed_of(staging, object->id), &object->mark, &object->spool, err);
+        rc = spool_open(staging->os, path, seed_of(staging, object->id), &object->mark,
+                        &object->spool, err);
         if (rc == -ENOENT)
-            rc = explain_absence(staging->volume, path, err);
+            rc = explain_absence(staging, path, err);
         free(path);
     }
     *out = object->spool;
-    pthread_mutex_unlock(&staging->mutex);
+    mutex_unlock(&staging->mutex);
     return rc;
 }
 
 void staged_note_damage(struct staging *staging, struct staged *object, const struct error *why)
 {
     log_error("%s", why->message);
-    pthread_mutex_lock(&staging->mutex);
+    mutex_lock(&staging->mutex);
     object->damaged = true;
-    pthread_cond_broadcast(&staging->changed);
-    pthread_mutex_unlock(&staging->mutex);
+    cond_broadcast(&staging->changed);
+    mutex_unlock(&staging->mutex);
 }
 
 void area_stall(struct staging *staging, const struct error *why)
 {
-    int64_t now_ms = clock_ms();
+    int64_t now_ms = os_now_ms(staging->os);
 
     if (why)
         log_warning("the staging area cannot drain: %s", why->message);
-    pthread_mutex_lock(&staging->mutex);
+    mutex_lock(&staging->mutex);
     if (why) {
         staging->stall = *why;
         staging->stalled_ms = staging->stalled_ms ? staging->stalled_ms : now_ms;
@@ -198,8 +198,8 @@ void area_stall(struct staging *staging, const struct error *why)
     } else {
         staging->stalled_ms = staging->retry_ms = 0;
     }
-    pthread_cond_broadcast(&staging->changed);
-    pthread_mutex_unlock(&staging->mutex);
+    cond_broadcast(&staging->changed);
+    mutex_unlock(&staging->mutex);
 }
 
 static int load_object(void *context, const struct meta_object *record)
@@ -238,103 +238,104 @@ static int resume_objects(struct staging *staging, struct error *err)
     return rc;
 }
 
+static void remove_if_unknown(void *context, const char *name)
+{
+    struct staging *staging = context;
+    char *end, *path = xasprintf("%s/%s", staging->dir, name);
+    uint64_t id = strtoull(name, &end, 16);
+
+    if (*end != '\0' || !table_get(&staging->by_id, id))
+        os_unlink(staging->os, path);
+    free(path);
+}
+
 static int remove_unknown_files(struct staging *staging, struct error *err)
 {
-    DIR *stream = opendir(staging->dir);
-
-    if (!stream)
+    if (os_list(staging->os, staging->dir, remove_if_unknown, staging) < 0)
         return local_disk_error(err, errno, "list", staging->dir);
-    for (struct dirent *entry; (entry = readdir(stream));) {
-        char *end;
-        uint64_t id = strtoull(entry->d_name, &end, 16);
-
-        if (*end != '\0' || !table_get(&staging->by_id, id))
-            unlinkat(dirfd(stream), entry->d_name, 0);
-    }
-    closedir(stream);
     return 0;
 }
 
 static int prepare_directory(struct staging *staging, struct error *err)
 {
-    if (mkdir(staging->dir, 0700) == 0)
-        return file_sync_dir(staging->volume->dir, err);
+    if (os_mkdir(staging->os, staging->dir) == 0)
+        return file_sync_dir(staging->os, staging->shared->dir, err);
     if (errno != EEXIST)
         return local_disk_error(err, errno, "create", staging->dir);
     return remove_unknown_files(staging, err);
 }
 
-int staging_open(struct volume *volume, struct error *err)
+int staging_open(struct shared_state *shared, struct cluster *cluster, struct fence *fence,
+                 struct staging **out, struct error *err)
 {
     struct staging *staging = xcalloc(1, sizeof(*staging));
     int rc;
 
-    volume->staging = staging;
-    staging->volume = volume;
-    staging->dir = xasprintf("%s/staging", volume->dir);
-    staging->flushed_ms = clock_ms();
-    pthread_mutex_init(&staging->flushing, NULL);
-    pthread_mutex_init(&staging->gate, NULL);
-    pthread_mutex_init(&staging->mutex, NULL);
-    cond_init(&staging->changed);
+    *out = staging;
+    staging->shared = shared;
+    staging->os = shared->os;
+    staging->meta = shared->meta;
+    staging->cluster = cluster;
+    staging->fence = fence;
+    staging->dir = xasprintf("%s/staging", staging->shared->dir);
+    staging->flushed_ms = os_now_ms(staging->os);
+    mutex_init(&staging->flushing, staging->os, RANK_FLUSH);
+    mutex_init(&staging->gate, staging->os, RANK_APPEND);
+    mutex_init(&staging->mutex, staging->os, RANK_STAGING);
+    cond_init(&staging->changed, staging->os);
     list_init(&staging->objects);
     list_init(&staging->settling);
-    rc = meta_explain(volume->meta, meta_objects_staged(volume->meta, load_object, staging), err);
+    rc = meta_explain(staging->meta, meta_objects_staged(staging->meta, load_object, staging), err);
     if (rc == 0)
         rc = settle_load(staging, err);
     if (rc == 0)
         rc = resume_objects(staging, err);
-    if (rc == 0 && volume->access == VOLUME_WRITE)
+    if (rc == 0 && staging->shared->access == VOLUME_WRITE)
         rc = prepare_directory(staging, err);
     return rc;
 }
 
-void staging_tend(struct volume *volume, const struct cancel *cancel)
+void staging_tend(struct staging *staging, const struct cancel *cancel)
 {
-    struct staging *staging = volume->staging;
-
-    pthread_mutex_lock(&staging->gate);
+    mutex_lock(&staging->gate);
     drain_drop_dead(staging);
-    pthread_mutex_unlock(&staging->gate);
+    mutex_unlock(&staging->gate);
     settle_due(staging, cancel);
     release_published(staging);
 }
 
-static int64_t tend_step(void *volume, const struct cancel *stop)
+static int64_t tend_step(void *staging, const struct cancel *stop)
 {
-    staging_tend(volume, stop);
-    return MIN(TEND_INTERVAL_MS, MAX(((struct volume *)volume)->settings.settle_ms / 4, 50));
+    staging_tend(staging, stop);
+    return MIN(TEND_INTERVAL_MS,
+               MAX(((struct staging *)staging)->shared->settings.settle_ms / 4, 50));
 }
 
-void staging_start(struct volume *volume)
+void staging_start(struct staging *staging)
 {
-    struct staging *staging = volume->staging;
-
-    staging->flusher = worker_start("flush", flush_step, staging);
-    if (!volume_is_writer(volume))
+    staging->flusher = worker_start(staging->os, "flush", flush_step, staging);
+    if (!volume_is_writer(staging->shared))
         return;
     for (size_t i = 0; i < UPLOADERS; i++)
-        staging->uploaders[i] = worker_start("upload", drain_step, staging);
-    staging->tender = worker_start("settle", tend_step, volume);
-    staging->committer = worker_start("release", release_step, staging);
+        staging->uploaders[i] = worker_start(staging->os, "upload", drain_step, staging);
+    staging->tender = worker_start(staging->os, "settle", tend_step, staging);
+    staging->committer = worker_start(staging->os, "release", release_step, staging);
 }
 
-void staging_stop(struct volume *volume)
+void staging_stop(struct staging *staging)
 {
-    worker_stop(volume->staging->committer);
-    worker_stop(volume->staging->tender);
+    worker_stop(staging->committer);
+    worker_stop(staging->tender);
     for (size_t i = 0; i < UPLOADERS; i++)
-        worker_stop(volume->staging->uploaders[i]);
-    worker_stop(volume->staging->flusher);
+        worker_stop(staging->uploaders[i]);
+    worker_stop(staging->flusher);
 }
 
-void staging_close(struct volume *volume)
+void staging_close(struct staging *staging)
 {
-    struct staging *staging = volume->staging;
-
     if (!staging)
         return;
-    staging_stop(volume);
+    staging_stop(staging);
     worker_free(staging->committer);
     worker_free(staging->tender);
     for (size_t i = 0; i < UPLOADERS; i++)
@@ -348,38 +349,36 @@ void staging_close(struct volume *volume)
     }
     table_free(&staging->by_id);
     settle_free(staging);
-    pthread_cond_destroy(&staging->changed);
-    pthread_mutex_destroy(&staging->mutex);
-    pthread_mutex_destroy(&staging->gate);
-    pthread_mutex_destroy(&staging->flushing);
+    cond_destroy(&staging->changed);
+    mutex_destroy(&staging->mutex);
+    mutex_destroy(&staging->gate);
+    mutex_destroy(&staging->flushing);
     free(staging->dir);
     free(staging);
-    volume->staging = NULL;
 }
 
 static bool is_on_the_nodes(struct staging *staging, const struct staged *object)
 {
     bool stored;
 
-    pthread_mutex_lock(&staging->mutex);
+    mutex_lock(&staging->mutex);
     stored = object->state >= STAGED_STORED;
-    pthread_mutex_unlock(&staging->mutex);
+    mutex_unlock(&staging->mutex);
     return stored;
 }
 
-int staging_read(struct volume *volume, uint64_t id, uint64_t offset, void *out, size_t bytes,
+int staging_read(struct staging *staging, uint64_t id, uint64_t offset, void *out, size_t bytes,
                  struct error *err)
 {
-    struct staging *staging = volume->staging;
     struct staged *object;
     struct spool *spool;
     int rc;
 
-    pthread_mutex_lock(&staging->mutex);
+    mutex_lock(&staging->mutex);
     object = table_get(&staging->by_id, id);
     if (object)
         object->users++;
-    pthread_mutex_unlock(&staging->mutex);
+    mutex_unlock(&staging->mutex);
     if (!object)
         return error_set(err, -ENOENT, "object %" PRIu64 " is not staged", id);
     rc = staged_spool(staging, object, &spool, err);
@@ -391,12 +390,10 @@ int staging_read(struct volume *volume, uint64_t id, uint64_t offset, void *out,
     return rc;
 }
 
-void staging_status(struct volume *volume, struct staging_status *out)
+void staging_status(struct staging *staging, struct staging_status *out)
 {
-    struct staging *staging = volume->staging;
-
     *out = (struct staging_status){ 0 };
-    pthread_mutex_lock(&staging->mutex);
+    mutex_lock(&staging->mutex);
     out->staged_bytes = staging->bytes[STAGED_OPEN] + staging->bytes[STAGED_SEALED];
     if (staging->stalled_ms)
         text_format(out->stalled, sizeof(out->stalled), "%s", staging->stall.message);
@@ -408,7 +405,7 @@ void staging_status(struct volume *volume, struct staging_status *out)
         if (object->state == STAGED_SEALED && object->damaged)
             snprintf(out->stalled, sizeof(out->stalled), DAMAGE_FORMAT, object->id);
     }
-    pthread_mutex_unlock(&staging->mutex);
+    mutex_unlock(&staging->mutex);
 }
 
 static bool is_only_here(const struct staged *object)
@@ -432,10 +429,10 @@ int staged_read_through(struct staging *staging, struct staged *object, const st
     return rc;
 }
 
-int staging_check(struct volume *volume, staging_damage_fn *damaged, void *context, struct job *job,
-                  struct error *err)
+int staging_check(struct staging *staging, staging_damage_fn *damaged, void *context,
+                  struct job *job, struct error *err)
 {
-    struct staged_set set = staged_hold_all(volume->staging, is_only_here);
+    struct staged_set set = staged_hold_all(staging, is_only_here);
     int rc = 0;
 
     for (size_t i = 0; rc == 0 && i < set.count; i++) {
@@ -443,19 +440,19 @@ int staging_check(struct volume *volume, staging_damage_fn *damaged, void *conte
         struct error why;
 
         job_progress(job, "checking the staging area", i, set.count);
-        rc = staged_read_through(volume->staging, set.items[i], job_cancel(job), &why);
+        rc = staged_read_through(staging, set.items[i], job_cancel(job), &why);
         if (rc == -EBADMSG || rc == -EIO) {
-            rc = meta_object_get(volume->meta, set.items[i]->id, &record);
+            rc = meta_object_get(staging->meta, set.items[i]->id, &record);
             if (rc == 0 && record.staged && record.live_bytes > 0)
                 damaged(context, &record, &why);
-            rc = rc == -ENOENT ? 0 : meta_explain(volume->meta, rc, err);
+            rc = rc == -ENOENT ? 0 : meta_explain(staging->meta, rc, err);
         } else if (rc < 0) {
             /* Such as a wrong owner, which says nothing against the data. */
             error_format(err, rc, "%s", rc == -EINTR ? "interrupted" : why.message);
         }
-        staged_release(volume->staging, set.items[i]);
+        staged_release(staging, set.items[i]);
         set.items[i] = NULL;
     }
-    staged_release_all(volume->staging, &set);
+    staged_release_all(staging, &set);
     return rc;
 }

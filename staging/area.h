@@ -9,8 +9,8 @@
 #include <inttypes.h>
 
 #include "staging/staging.h"
-#include "util/clock.h"
 #include "util/list.h"
+#include "util/lock.h"
 #include "util/table.h"
 
 #define UPLOADERS 2 /* so that one encodes while the nodes sync the other's fragments */
@@ -84,18 +84,23 @@ struct room {
 };
 
 struct staging {
-    struct volume *volume;
+    struct shared_state *shared;
+    struct os *os;
+    struct meta *meta;
+    struct cluster *cluster;
+    struct fence *fence;
+
     char *dir;
     struct worker *flusher, *tender;
     struct worker *_Atomic uploaders[UPLOADERS], *_Atomic committer;
     atomic_bool commit_wanted; /* for however few copies wait for one */
 
-    pthread_mutex_t flushing;
+    struct mutex flushing;
     _Atomic uint64_t flushes_begun;
     uint64_t flushes_done;
     _Atomic int64_t flushed_ms;
 
-    pthread_mutex_t gate;
+    struct mutex gate;
     struct staged *lanes[LANE_COUNT];
     uint64_t lane_writer[LANE_COUNT];
     struct write_stream streams[STREAMS_MAX];
@@ -106,8 +111,8 @@ struct staging {
     struct table by_id;
     uint64_t bytes[STAGED_STATES];
 
-    pthread_mutex_t mutex;
-    pthread_cond_t changed;
+    struct mutex mutex;
+    struct cond changed;
     struct room room;
     unsigned uploads;
     bool uploads_are_fast;        /* as the last large one showed */

@@ -35,22 +35,22 @@ void drain_drop_dead(struct staging *staging)
         struct staged *object = CONTAINER_OF(link, struct staged, link);
 
         if ((object->state == STAGED_SEALED || object->state == STAGED_STORED) &&
-            drop_if_dead(staging->volume->meta, object))
+            drop_if_dead(staging->meta, object))
             staged_retire(staging, object);
     }
 }
 
 static void note_stored(struct staging *staging, struct staged *object, int64_t took_ms)
 {
-    pthread_mutex_lock(&staging->gate);
-    pthread_mutex_lock(&staging->mutex);
+    mutex_lock(&staging->gate);
+    mutex_lock(&staging->mutex);
     object->settled = !settle_is_pending(staging, object->id);
     if (object->mark.size >= BULK_BYTES)
         staging->uploads_are_fast = object->mark.size >= (uint64_t)took_ms * FAST_BYTES_PER_MS;
-    pthread_mutex_unlock(&staging->mutex);
+    mutex_unlock(&staging->mutex);
     if (object->state == STAGED_SEALED)
         staged_set_state(staging, object, STAGED_STORED);
-    pthread_mutex_unlock(&staging->gate);
+    mutex_unlock(&staging->gate);
     area_stall(staging, NULL);
     worker_wake(staging->committer);
 }
@@ -58,22 +58,21 @@ static void note_stored(struct staging *staging, struct staged *object, int64_t 
 static int upload(struct staging *staging, struct staged *object, const struct cancel *cancel,
                   struct error *err)
 {
-    struct volume *volume = staging->volume;
     struct meta_object record = { .id = object->id, .class = object->class };
-    int64_t start_ms = clock_ms();
+    int64_t start_ms = os_now_ms(staging->os);
     struct spool *spool;
-    int rc = fence_known_stale(volume->fence, err);
+    int rc = fence_known_stale(staging->fence, err);
 
-    if (rc == 0 && !fence_has_passed(volume->fence))
-        rc = fence_check(volume->fence, cancel, err);
+    if (rc == 0 && !fence_has_passed(staging->fence))
+        rc = fence_check(staging->fence, cancel, err);
     if (rc == 0)
         rc = staged_spool(staging, object, &spool, err);
     if (rc != 0)
         return rc;
     trace_begin("upload", object->id);
-    rc = trace_end("upload", object->id, upload_spool(volume, spool, &record, cancel, err));
+    rc = trace_end("upload", object->id, upload_spool(staging, spool, &record, cancel, err));
     if (rc == 0)
-        note_stored(staging, object, clock_ms() - start_ms);
+        note_stored(staging, object, os_now_ms(staging->os) - start_ms);
     return rc;
 }
 
@@ -81,11 +80,11 @@ static bool is_dead(struct staging *staging, struct staged *object)
 {
     bool dead;
 
-    pthread_mutex_lock(&staging->gate);
-    if (object->state == STAGED_SEALED && drop_if_dead(staging->volume->meta, object))
+    mutex_lock(&staging->gate);
+    if (object->state == STAGED_SEALED && drop_if_dead(staging->meta, object))
         staged_retire(staging, object);
     dead = object->state != STAGED_SEALED;
-    pthread_mutex_unlock(&staging->gate);
+    mutex_unlock(&staging->gate);
     return dead;
 }
 
@@ -126,12 +125,12 @@ static int take_on(struct staging *staging, struct staged *object, const struct 
 
     object->uploading = true;
     staging->uploads++;
-    pthread_mutex_unlock(&staging->mutex);
+    mutex_unlock(&staging->mutex);
     rc = work_on(staging, object, damaged, cancel, err);
-    pthread_mutex_lock(&staging->mutex);
+    mutex_lock(&staging->mutex);
     object->uploading = false;
     staging->uploads--;
-    pthread_cond_broadcast(&staging->changed);
+    cond_broadcast(&staging->changed);
     return rc;
 }
 
@@ -159,19 +158,19 @@ int64_t drain_step(void *context, const struct cancel *stop)
     int64_t wait_ms;
     int rc = 0;
 
-    pthread_mutex_lock(&staging->mutex);
+    mutex_lock(&staging->mutex);
     object = next_work(staging);
-    wait_ms = object ? MAX(staging->retry_ms - clock_ms(), 0) : WORKER_IDLE;
+    wait_ms = object ? MAX(staging->retry_ms - os_now_ms(staging->os), 0) : WORKER_IDLE;
     if (wait_ms == 0) {
         object->users++;
         rc = take_on(staging, object, stop, &err);
     }
-    pthread_mutex_unlock(&staging->mutex);
+    mutex_unlock(&staging->mutex);
     if (wait_ms == 0) {
         staged_release(staging, object);
         /* A writer that has been taken over should stop taking data before its next commit. */
         if (rc == 0)
-            fence_check(staging->volume->fence, stop, &err);
+            fence_check(staging->fence, stop, &err);
     }
     return wait_ms;
 }
@@ -187,20 +186,21 @@ static int await_object(struct staging *staging, struct staged *object, const st
 {
     int rc = 0, attempts = 0;
 
-    pthread_mutex_lock(&staging->mutex);
+    mutex_lock(&staging->mutex);
     while (rc == 0 && is_waiting(object)) {
         if (cancelled(cancel)) {
             rc = error_set(err, -EINTR, "interrupted");
         } else if (object->uploading || (staging->uploads >= UPLOADERS && !staging->stalled_ms)) {
-            cond_wait_until(&staging->changed, &staging->mutex, clock_ms() + CANCEL_POLL_MS);
+            cond_wait_until(&staging->changed, &staging->mutex,
+                            os_now_ms(staging->os) + CANCEL_POLL_MS);
         } else if (take_on(staging, object, cancel, err) < 0) {
-            pthread_mutex_unlock(&staging->mutex);
+            mutex_unlock(&staging->mutex);
             rc = ++attempts == ATTEMPTS ? err->code
-                                        : upload_check_nodes(staging->volume, object->class, err);
-            pthread_mutex_lock(&staging->mutex);
+                                        : upload_check_nodes(staging, object->class, err);
+            mutex_lock(&staging->mutex);
         }
     }
-    pthread_mutex_unlock(&staging->mutex);
+    mutex_unlock(&staging->mutex);
     return rc;
 }
 
@@ -235,17 +235,17 @@ static bool holds_up_the_cut(const struct staged *object)
     return object->pinned && object->state == STAGED_SEALED;
 }
 
-int staging_drain(struct volume *volume, struct job *job, struct error *err)
+int staging_drain(struct staging *staging, struct job *job, struct error *err)
 {
-    int rc = await_all(volume->staging, holds_up_the_cut, job, err);
-    struct staged_set left = staged_hold_all(volume->staging, holds_up_the_cut);
+    int rc = await_all(staging, holds_up_the_cut, job, err);
+    struct staged_set left = staged_hold_all(staging, holds_up_the_cut);
 
     if (rc == 0 && left.count > 0) {
         /* The disk's trouble may have passed. The next cut then finds nothing left in them. */
         for (size_t i = 0; i < left.count; i++)
-            salvage_object(volume->staging, left.items[i], &(struct error){ 0 });
+            salvage_object(staging, left.items[i], &(struct error){ 0 });
         rc = error_set(err, -EBADMSG, DAMAGE_FORMAT, left.items[0]->id);
     }
-    staged_release_all(volume->staging, &left);
+    staged_release_all(staging, &left);
     return rc;
 }

@@ -22,14 +22,14 @@ static uint64_t unsynced_bytes(struct staging *staging)
 {
     uint64_t bytes = 0;
 
-    pthread_mutex_lock(&staging->mutex);
+    mutex_lock(&staging->mutex);
     LIST_FOR_EACH (link, &staging->objects) {
         const struct staged *object = CONTAINER_OF(link, struct staged, link);
 
         if (needs_sync(object))
             bytes += object->mark.size - object->synced_bytes;
     }
-    pthread_mutex_unlock(&staging->mutex);
+    mutex_unlock(&staging->mutex);
     return bytes;
 }
 
@@ -40,18 +40,18 @@ static int sync_object(struct staging *staging, struct staged *object, struct er
     bool wanted;
     int rc;
 
-    pthread_mutex_lock(&staging->mutex);
+    mutex_lock(&staging->mutex);
     wanted = needs_sync(object);
     size = object->mark.size;
-    pthread_mutex_unlock(&staging->mutex);
+    mutex_unlock(&staging->mutex);
     /* Its file is open, unless the object had settled and the nodes have lost it since. */
     if (!wanted || staged_spool(staging, object, &spool, NULL) < 0)
         return 0;
     rc = spool_sync(spool, err);
-    pthread_mutex_lock(&staging->mutex);
+    mutex_lock(&staging->mutex);
     if (rc == 0)
         object->synced_bytes = MAX(object->synced_bytes, size);
-    pthread_mutex_unlock(&staging->mutex);
+    mutex_unlock(&staging->mutex);
     return rc;
 }
 
@@ -102,17 +102,17 @@ static void remove_retired(struct staging *staging)
         if (object->state == STAGED_GONE)
             staged_remove(staging, object);
     }
-    staging->flushed_ms = clock_ms();
+    staging->flushed_ms = os_now_ms(staging->os);
 }
 
 static int flush(struct staging *staging, struct error *err)
 {
-    struct meta *meta = staging->volume->meta;
+    struct meta *meta = staging->meta;
     int rc;
 
     /* Most of the waiting is done here, while writes go on. A failure shows again below. */
     sync_objects(staging, NULL);
-    pthread_mutex_lock(&staging->gate);
+    mutex_lock(&staging->gate);
     rc = prepare_database(staging, err);
     meta_lock(meta);
     if (rc == 0)
@@ -122,19 +122,18 @@ static int flush(struct staging *staging, struct error *err)
     meta_unlock(meta);
     if (rc == 0)
         remove_retired(staging);
-    pthread_mutex_unlock(&staging->gate);
+    mutex_unlock(&staging->gate);
     return rc;
 }
 
-int staging_flush(struct volume *volume, struct error *err)
+int staging_flush(struct staging *staging, struct error *err)
 {
-    struct staging *staging = volume->staging;
     uint64_t begun_before = staging->flushes_begun;
     int rc = 0;
 
-    if (volume->access == VOLUME_INSPECT)
+    if (staging->shared->access == VOLUME_INSPECT)
         return 0;
-    pthread_mutex_lock(&staging->flushing);
+    mutex_lock(&staging->flushing);
     if (staging->flushes_done <= begun_before) {
         uint64_t number = ++staging->flushes_begun;
 
@@ -142,7 +141,7 @@ int staging_flush(struct volume *volume, struct error *err)
         if (rc == 0)
             staging->flushes_done = number;
     }
-    pthread_mutex_unlock(&staging->flushing);
+    mutex_unlock(&staging->flushing);
     return rc;
 }
 
@@ -160,9 +159,9 @@ static void sync_settled(struct staging *staging, struct staged *object)
         return; /* released meanwhile, or of no use anyway */
     if (spool_sync(spool, &err) < 0)
         log_warning("%s", err.message);
-    pthread_mutex_lock(&staging->mutex);
+    mutex_lock(&staging->mutex);
     object->synced_bytes = object->mark.size;
-    pthread_mutex_unlock(&staging->mutex);
+    mutex_unlock(&staging->mutex);
 }
 
 /* The nodes have these objects, so a failure here does not fail the fsync. */
@@ -176,34 +175,33 @@ static void sync_passed_over(struct staging *staging)
         set.items[i] = NULL;
     }
     if (set.count > 0)
-        file_sync_dir(staging->dir, NULL);
+        file_sync_dir(staging->os, staging->dir, NULL);
     staged_release_all(staging, &set);
 }
 
-int staging_fsync(struct volume *volume, struct error *err)
+int staging_fsync(struct staging *staging, struct error *err)
 {
-    struct staging *staging = volume->staging;
-    int rc = staging_flush(volume, err);
+    int rc = staging_flush(staging, err);
 
-    if (rc < 0 || !volume_is_writer(volume))
+    if (rc < 0 || !volume_is_writer(staging->shared))
         return rc;
-    pthread_mutex_lock(&staging->flushing);
+    mutex_lock(&staging->flushing);
     sync_passed_over(staging);
-    pthread_mutex_unlock(&staging->flushing);
+    mutex_unlock(&staging->flushing);
     return 0;
 }
 
 int64_t flush_step(void *context, const struct cancel *stop)
 {
     struct staging *staging = context;
-    int64_t now_ms = clock_ms(), waited_ms = now_ms - staging->flushed_ms;
+    int64_t now_ms = os_now_ms(staging->os), waited_ms = now_ms - staging->flushed_ms;
     struct error err;
 
-    if (cancelled(stop) || meta_unflushed(staging->volume->meta) == 0) {
+    if (cancelled(stop) || meta_unflushed(staging->meta) == 0) {
         staging->flushed_ms = now_ms;
     } else if (waited_ms >= FLUSH_AFTER_MS) {
-        volume_clock_save(staging->volume);
-        if (staging_flush(staging->volume, &err) < 0)
+        volume_clock_save(staging->shared);
+        if (staging_flush(staging, &err) < 0)
             log_error("%s", err.message);
     }
     return SECOND_MS;
@@ -216,26 +214,26 @@ static int upload_bulk(struct staging *staging, struct job *job, struct error *e
 
     if (unsynced_bytes(staging) < BULK_BYTES)
         return 0;
-    pthread_mutex_lock(&staging->gate);
+    mutex_lock(&staging->gate);
     rc = append_seal(staging, BULK_BYTES / 4, err);
-    pthread_mutex_unlock(&staging->gate);
+    mutex_unlock(&staging->gate);
     return rc < 0 ? rc : drain_sealed(staging, job, err);
 }
 
 static void pin_sealed(struct staging *staging, bool pinned)
 {
-    pthread_mutex_lock(&staging->mutex);
+    mutex_lock(&staging->mutex);
     LIST_FOR_EACH (link, &staging->objects) {
         struct staged *object = CONTAINER_OF(link, struct staged, link);
 
         object->pinned = pinned && object->state == STAGED_SEALED;
     }
-    pthread_mutex_unlock(&staging->mutex);
+    mutex_unlock(&staging->mutex);
 }
 
 static int cut_gated(struct staging *staging, struct meta_cut **out, struct error *err)
 {
-    struct meta *meta = staging->volume->meta;
+    struct meta *meta = staging->meta;
     int rc = append_seal(staging, 0, err);
 
     if (rc < 0)
@@ -246,7 +244,7 @@ static int cut_gated(struct staging *staging, struct meta_cut **out, struct erro
     if (rc == 0)
         rc = meta_explain(meta, settle_save(staging), err);
     if (rc == 0)
-        rc = meta_explain(meta, volume_clock_save(staging->volume), err);
+        rc = meta_explain(meta, volume_clock_save(staging->shared), err);
     if (rc == 0)
         rc = meta_cut(meta, out, err);
     meta_unlock(meta);
@@ -258,33 +256,31 @@ static int cut_gated(struct staging *staging, struct meta_cut **out, struct erro
     return 0;
 }
 
-int staging_cut(struct volume *volume, struct meta_cut **out, struct job *job, struct error *err)
+int staging_cut(struct staging *staging, struct meta_cut **out, struct job *job, struct error *err)
 {
-    struct staging *staging = volume->staging;
     int rc = upload_bulk(staging, job, err);
 
     if (rc < 0)
         return rc;
     sync_objects(staging, NULL);
-    pthread_mutex_lock(&staging->gate);
+    mutex_lock(&staging->gate);
     rc = cut_gated(staging, out, err);
-    pthread_mutex_unlock(&staging->gate);
+    mutex_unlock(&staging->gate);
     return rc;
 }
 
-void staging_end_cut(struct volume *volume)
+void staging_end_cut(struct staging *staging)
 {
-    struct staging *staging = volume->staging;
     struct error err;
     bool retired;
 
-    pthread_mutex_lock(&staging->gate);
+    mutex_lock(&staging->gate);
     pin_sealed(staging, false);
-    pthread_mutex_unlock(&staging->gate);
+    mutex_unlock(&staging->gate);
     release_published(staging);
-    pthread_mutex_lock(&staging->mutex);
+    mutex_lock(&staging->mutex);
     retired = staging->bytes[STAGED_GONE] > 0;
-    pthread_mutex_unlock(&staging->mutex);
-    if (retired && staging_flush(volume, &err) < 0)
+    mutex_unlock(&staging->mutex);
+    if (retired && staging_flush(staging, &err) < 0)
         log_error("%s", err.message);
 }

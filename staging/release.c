@@ -2,7 +2,6 @@
  *
  * Until a commit names an object, only this state directory knows it. A writer that takes the
  * volume over finds an orphan, and deletes it. So the copy stays until that commit. */
-#include "commit/publisher.h"
 #include "staging/area.h"
 #include "util/worker.h"
 
@@ -13,7 +12,7 @@
 
 static void release_if_published(struct staging *staging, struct staged *object)
 {
-    struct meta *meta = staging->volume->meta;
+    struct meta *meta = staging->meta;
     struct meta_object record;
     bool published = false;
     int rc;
@@ -34,26 +33,26 @@ void release_published(struct staging *staging)
 {
     struct staged_set set = staged_hold_all(staging, staged_has_settled);
 
-    pthread_mutex_lock(&staging->gate);
+    mutex_lock(&staging->gate);
     for (size_t i = 0; i < set.count; i++)
         if (set.items[i]->state == STAGED_STORED)
             release_if_published(staging, set.items[i]);
-    pthread_mutex_unlock(&staging->gate);
+    mutex_unlock(&staging->gate);
     staged_release_all(staging, &set);
 }
 
 static bool commit_is_due(struct staging *staging, bool wanted)
 {
-    uint64_t area_bytes = (uint64_t)staging->volume->settings.staging_bytes, waiting_bytes = 0;
+    uint64_t area_bytes = (uint64_t)staging->shared->settings.staging_bytes, waiting_bytes = 0;
 
-    pthread_mutex_lock(&staging->mutex);
+    mutex_lock(&staging->mutex);
     LIST_FOR_EACH (link, &staging->objects) {
         const struct staged *object = CONTAINER_OF(link, struct staged, link);
 
         if (staged_has_settled(object))
             waiting_bytes += object->mark.size;
     }
-    pthread_mutex_unlock(&staging->mutex);
+    mutex_unlock(&staging->mutex);
     return waiting_bytes > (wanted ? 0 : MIN(area_bytes / WAITING_FRACTION, WAITING_BYTES_MAX));
 }
 
@@ -65,9 +64,9 @@ int64_t release_step(void *context, const struct cancel *stop)
     bool wanted;
     int rc;
 
-    pthread_mutex_lock(&staging->mutex);
-    wait_ms = staging->retry_ms - clock_ms();
-    pthread_mutex_unlock(&staging->mutex);
+    mutex_lock(&staging->mutex);
+    wait_ms = staging->retry_ms - os_now_ms(staging->os);
+    mutex_unlock(&staging->mutex);
     if (wait_ms > 0)
         return MIN(wait_ms, SECOND_MS);
     wanted = atomic_exchange(&staging->commit_wanted, false);
@@ -76,7 +75,7 @@ int64_t release_step(void *context, const struct cancel *stop)
     release_published(staging);
     if (!commit_is_due(staging, wanted))
         return SECOND_MS;
-    rc = publisher_sync(staging->volume, &(struct job){ .cancel = stop }, &err);
+    rc = event_wait(&staging->shared->events, EVENT_STAGING_FULL, stop, &err);
     if (rc != -EINTR)
         area_stall(staging, rc < 0 ? &err : NULL);
     return SECOND_MS;

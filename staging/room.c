@@ -2,7 +2,6 @@
 #include <sys/statvfs.h>
 
 #include "cluster/cluster.h"
-#include "repair/gc/collector.h"
 #include "staging/area.h"
 #include "util/local_disk.h"
 #include "util/worker.h"
@@ -18,42 +17,41 @@
 
 static struct room read_room(struct staging *staging, bool now)
 {
-    struct volume *volume = staging->volume;
     struct meta_totals totals = { 0 };
     struct space space;
     struct room room;
     uint32_t k;
 
-    pthread_mutex_lock(&staging->mutex);
+    mutex_lock(&staging->mutex);
     room = staging->room;
-    pthread_mutex_unlock(&staging->mutex);
-    if (!now && room.read_ms && clock_ms() - room.read_ms < ROOM_FRESH_MS)
+    mutex_unlock(&staging->mutex);
+    if (!now && room.read_ms && os_now_ms(staging->os) - room.read_ms < ROOM_FRESH_MS)
         return room;
-    space = cluster_space(volume);
-    k = cluster_code(volume).k;
-    meta_totals(volume->meta, &totals);
-    pthread_mutex_lock(&staging->mutex);
+    space = cluster_space(staging->cluster);
+    k = cluster_code(staging->cluster).k;
+    meta_totals(staging->meta, &totals);
+    mutex_lock(&staging->mutex);
     staging->room.total_bytes = space.total_bytes;
     staging->room.free_bytes = space.free_bytes;
     staging->room.metadata_bytes =
         2 * RECORD_BYTES * (totals.inodes + totals.objects) + LOG_BLOCKS * DISK_BLOCK_BYTES * k;
-    staging->room.read_ms = clock_ms();
+    staging->room.read_ms = os_now_ms(staging->os);
     room = staging->room;
-    pthread_mutex_unlock(&staging->mutex);
+    mutex_unlock(&staging->mutex);
     return room;
 }
 
-static uint64_t object_bytes(const struct volume *volume, const struct room *room)
+static uint64_t object_bytes(const struct staging *staging, const struct room *room)
 {
-    return MIN((uint64_t)volume->settings.object_bytes,
+    return MIN((uint64_t)staging->shared->settings.object_bytes,
                MAX(room->total_bytes / OBJECTS_AT_LEAST, MIB));
 }
 
-uint64_t staging_object_bytes(struct volume *volume)
+uint64_t staging_object_bytes(struct staging *staging)
 {
-    struct room room = read_room(volume->staging, false);
+    struct room room = read_room(staging, false);
 
-    return object_bytes(volume, &room);
+    return object_bytes(staging, &room);
 }
 
 /* What is left once all staged data, two checkpoints and, for a user, one compaction are stored. */
@@ -61,30 +59,30 @@ static uint64_t spare_bytes(struct staging *staging, const struct room *room, bo
 {
     uint64_t needed_bytes;
 
-    pthread_mutex_lock(&staging->mutex);
+    mutex_lock(&staging->mutex);
     needed_bytes = staging->bytes[STAGED_OPEN] + staging->bytes[STAGED_SEALED];
-    pthread_mutex_unlock(&staging->mutex);
+    mutex_unlock(&staging->mutex);
     needed_bytes += needed_bytes / 64; /* tags and padding */
     if (compacting)
         needed_bytes += room->metadata_bytes / 2;
     else
-        needed_bytes += room->metadata_bytes + object_bytes(staging->volume, room) * 65 / 64;
+        needed_bytes += room->metadata_bytes + object_bytes(staging, room) * 65 / 64;
     return room->free_bytes - MIN(needed_bytes, room->free_bytes);
 }
 
-void staging_space(struct volume *volume, uint64_t *total_bytes, uint64_t *free_bytes)
+void staging_space(struct staging *staging, uint64_t *total_bytes, uint64_t *free_bytes)
 {
-    struct room room = read_room(volume->staging, true);
+    struct room room = read_room(staging, true);
 
     *total_bytes = room.total_bytes;
-    *free_bytes = spare_bytes(volume->staging, &room, false);
+    *free_bytes = spare_bytes(staging, &room, false);
 }
 
 void room_forget(struct staging *staging)
 {
-    pthread_mutex_lock(&staging->mutex);
+    mutex_lock(&staging->mutex);
     staging->room.read_ms = 0;
-    pthread_mutex_unlock(&staging->mutex);
+    mutex_unlock(&staging->mutex);
 }
 
 static bool fits_after_asking(struct staging *staging, size_t bytes, bool compacting,
@@ -92,7 +90,7 @@ static bool fits_after_asking(struct staging *staging, size_t bytes, bool compac
 {
     struct room room;
 
-    cluster_probe(staging->volume, cancel);
+    cluster_probe(staging->cluster, cancel);
     room = read_room(staging, true);
     return spare_bytes(staging, &room, compacting) >= bytes;
 }
@@ -110,7 +108,7 @@ static bool fits_at_last(struct staging *staging, size_t bytes, bool compacting,
     for (bool more = !compacting; !fits_after_asking(staging, bytes, compacting, cancel);) {
         if (!more)
             return false;
-        more = collector_reclaim(staging->volume, cancel);
+        more = event_wait(&staging->shared->events, EVENT_NODES_FULL, cancel, &ignored) == 0;
     }
     return true;
 }
@@ -125,19 +123,20 @@ static int admit(struct staging *staging, size_t bytes, bool compacting,
     if (spare_bytes(staging, &room, compacting) >= bytes)
         return 0;
     /* The kernel goes on writing pages back after a refusal; those must fail at once. */
-    meta_totals(staging->volume->meta, &totals);
-    just_refused = !compacting && room.refused_ms && clock_ms() - room.refused_ms < SECOND_MS &&
+    meta_totals(staging->meta, &totals);
+    just_refused = !compacting && room.refused_ms &&
+                   os_now_ms(staging->os) - room.refused_ms < SECOND_MS &&
                    totals.live_bytes >= room.refused_live_bytes;
     if (!just_refused && fits_at_last(staging, bytes, compacting, cancel))
         return 0;
     if (cancelled(cancel))
         return error_set(err, -EINTR, "interrupted");
     if (!just_refused && !compacting) {
-        meta_totals(staging->volume->meta, &totals);
-        pthread_mutex_lock(&staging->mutex);
-        staging->room.refused_ms = clock_ms();
+        meta_totals(staging->meta, &totals);
+        mutex_lock(&staging->mutex);
+        staging->room.refused_ms = os_now_ms(staging->os);
         staging->room.refused_live_bytes = totals.live_bytes;
-        pthread_mutex_unlock(&staging->mutex);
+        mutex_unlock(&staging->mutex);
     }
     return error_set(err, -ENOSPC, "the nodes are full; delete files, or add nodes");
 }
@@ -154,30 +153,30 @@ static uint64_t disk_spare_bytes(const struct staging *staging)
     struct statvfs disk;
     uint64_t free_bytes, kept_bytes;
 
-    if (fstatvfs(staging->volume->lock_fd, &disk) < 0 || disk.f_blocks == 0)
+    if (os_statvfs(staging->os, staging->shared->dir, &disk) < 0 || disk.f_blocks == 0)
         return UINT64_MAX;
     free_bytes = disk.f_bavail * disk.f_frsize;
-    kept_bytes = local_disk_kept_bytes(staging->volume->lock_fd);
+    kept_bytes = local_disk_kept_bytes(staging->shared->lock_fd);
     return free_bytes - MIN(kept_bytes, free_bytes);
 }
 
-uint64_t staging_copy_bytes(struct volume *volume)
+uint64_t staging_copy_bytes(struct staging *staging)
 {
     uint64_t local_bytes =
-        MIN((uint64_t)volume->settings.staging_bytes, disk_spare_bytes(volume->staging));
-    uint64_t full_bytes = staging_object_bytes(volume);
+        MIN((uint64_t)staging->shared->settings.staging_bytes, disk_spare_bytes(staging));
+    uint64_t full_bytes = staging_object_bytes(staging);
 
     local_bytes = MAX(local_bytes / 2, COPY_BYTES_AT_LEAST);
     return MIN(full_bytes, local_bytes);
 }
 
-int staging_admit_copy(struct volume *volume, uint64_t bytes, const struct cancel *cancel,
+int staging_admit_copy(struct staging *staging, uint64_t bytes, const struct cancel *cancel,
                        struct error *err)
 {
-    if (disk_spare_bytes(volume->staging) < bytes)
-        return local_disk_error(err, ENOSPC, "stage data in", volume->dir);
-    room_forget(volume->staging);
-    return admit(volume->staging, bytes, true, cancel, err);
+    if (disk_spare_bytes(staging) < bytes)
+        return local_disk_error(err, ENOSPC, "stage data in", staging->shared->dir);
+    room_forget(staging);
+    return admit(staging, bytes, true, cancel, err);
 }
 
 static uint64_t used_bytes(const struct staging *staging)
@@ -196,23 +195,23 @@ static uint64_t used_bytes(const struct staging *staging)
  * whole backlog is stored, so a writer that filled the area would stand still for all that time. */
 bool room_is_far_ahead(struct staging *staging)
 {
-    uint64_t area_bytes = (uint64_t)staging->volume->settings.staging_bytes;
-    uint64_t limit_bytes = UPLOADERS * (uint64_t)staging->volume->settings.object_bytes;
+    uint64_t area_bytes = (uint64_t)staging->shared->settings.staging_bytes;
+    uint64_t limit_bytes = UPLOADERS * (uint64_t)staging->shared->settings.object_bytes;
     uint64_t backlog_bytes = staging->bytes[STAGED_SEALED];
     bool ahead;
 
-    pthread_mutex_lock(&staging->mutex);
+    mutex_lock(&staging->mutex);
     ahead = !staging->stalled_ms && staging->uploads > 0 &&
             (used_bytes(staging) + backlog_bytes > area_bytes ||
              (staging->uploads_are_fast && backlog_bytes > MAX(limit_bytes, BACKLOG_BYTES)));
-    pthread_mutex_unlock(&staging->mutex);
+    mutex_unlock(&staging->mutex);
     return ahead;
 }
 
 bool room_take(struct staging *staging, size_t bytes)
 {
     uint64_t used = used_bytes(staging);
-    bool full = used > 0 && used + bytes > (uint64_t)staging->volume->settings.staging_bytes;
+    bool full = used > 0 && used + bytes > (uint64_t)staging->shared->settings.staging_bytes;
 
     if (staging->disk_credit_bytes < bytes)
         staging->disk_credit_bytes = MIN(disk_spare_bytes(staging), bytes + DISK_CREDIT_BYTES);
@@ -232,35 +231,34 @@ static bool can_drain(const struct staged *object)
 
 static int wait_for_uploads(struct staging *staging, struct error *err)
 {
-    int64_t now_ms = clock_ms();
+    int64_t now_ms = os_now_ms(staging->os);
     int rc = 0;
 
-    pthread_mutex_lock(&staging->mutex);
+    mutex_lock(&staging->mutex);
     if (staging->stalled_ms &&
-        now_ms - staging->stalled_ms > staging->volume->settings.io_timeout_ms)
+        now_ms - staging->stalled_ms > staging->shared->settings.io_timeout_ms)
         rc = error_set(err, -ENOSPC, "the staging area is full and cannot drain: %s",
                        staging->stall.message);
     else
         cond_wait_until(&staging->changed, &staging->mutex, now_ms + CANCEL_POLL_MS / 4);
-    pthread_mutex_unlock(&staging->mutex);
+    mutex_unlock(&staging->mutex);
     return rc;
 }
 
 int room_wait(struct staging *staging, size_t bytes, const struct cancel *cancel, struct error *err)
 {
-    struct volume *volume = staging->volume;
     struct staged_set draining;
     bool flush, hopeless;
     int rc = 0;
 
     if (cancelled(cancel))
         return error_set(err, -EINTR, "interrupted");
-    if (!volume->started) {
+    if (!staging->shared->started) {
         drain_step(staging, cancel);
-        staging_tend(volume, cancel);
+        staging_tend(staging, cancel);
         release_step(staging, cancel);
     }
-    pthread_mutex_lock(&staging->gate);
+    mutex_lock(&staging->gate);
     drain_drop_dead(staging);
     draining = staged_hold_all(staging, can_drain);
     flush = staging->bytes[STAGED_GONE] > 0;
@@ -269,7 +267,7 @@ int room_wait(struct staging *staging, size_t bytes, const struct cancel *cancel
     hopeless = !flush && draining.count == 0 && staging->bytes[STAGED_OPEN] == 0;
     if (rc == 0 && !flush && draining.count == 0)
         rc = append_seal_largest(staging, err);
-    pthread_mutex_unlock(&staging->gate);
+    mutex_unlock(&staging->gate);
     staged_release_all(staging, &draining);
     if (rc != 0)
         return MIN(rc, 0);
@@ -277,6 +275,6 @@ int room_wait(struct staging *staging, size_t bytes, const struct cancel *cancel
         return error_set(err, -ENOSPC,
                          "the disk that holds %s is full, or damaged files fill the staging area; "
                          "free some space there, and run liquidfsck",
-                         volume->dir);
-    return flush ? staging_flush(volume, err) : wait_for_uploads(staging, err);
+                         staging->shared->dir);
+    return flush ? staging_flush(staging, err) : wait_for_uploads(staging, err);
 }

@@ -37,7 +37,7 @@ static int move_some(struct staging *staging, uint64_t id, struct spool *spool, 
 
 static int move_all(struct staging *staging, uint64_t id, struct spool *spool, struct error *err)
 {
-    struct meta *meta = staging->volume->meta;
+    struct meta *meta = staging->meta;
     uint8_t *chunk = xmalloc(CHUNK_BYTES);
     struct range range = { 0 };
     int rc = 0, found = 0;
@@ -60,8 +60,8 @@ int salvage_object(struct staging *staging, struct staged *object, struct error 
         rc = move_all(staging, object->id, spool, err);
     else if (rc == -EBADMSG)
         rc = 0; /* the whole file is gone */
-    pthread_mutex_lock(&staging->mutex);
+    mutex_lock(&staging->mutex);
     object->salvaged = rc == 0;
-    pthread_mutex_unlock(&staging->mutex);
+    mutex_unlock(&staging->mutex);
     return rc;
 }

@@ -3,7 +3,6 @@
  * The list is kept in the database without its slots, so after a restart all fragments are read. */
 #include "cluster/cluster.h"
 #include "policy/layout.h"
-#include "repair/repairer.h"
 #include "staging/area.h"
 #include "state/clock.h"
 #include "util/log.h"
@@ -40,38 +39,36 @@ static struct settling *find_or_add(struct staging *staging, uint64_t object, in
     return entry;
 }
 
-void staging_settle(struct volume *volume, uint64_t object, const struct slots *unsettled)
+void staging_settle(struct staging *staging, uint64_t object, const struct slots *unsettled)
 {
-    struct staging *staging = volume->staging;
     struct settling *entry;
     struct staged *copy;
     bool is_new;
 
-    if (slots_count(unsettled) == 0 || volume->settings.settle_ms == 0)
+    if (slots_count(unsettled) == 0 || staging->shared->settings.settle_ms == 0)
         return;
-    pthread_mutex_lock(&staging->mutex);
+    mutex_lock(&staging->mutex);
     is_new = !settle_is_pending(staging, object);
-    entry = find_or_add(staging, object, volume_time_ms(volume));
+    entry = find_or_add(staging, object, volume_time_ms(staging->shared));
     if (is_new || slots_count(&entry->slots) > 0)
         slots_add_all(&entry->slots, unsettled);
-    entry->written_ms = volume_time_ms(volume);
+    entry->written_ms = volume_time_ms(staging->shared);
     entry->version = ++staging->settling_version;
     copy = table_get(&staging->by_id, object);
     if (copy)
         copy->settled = false;
-    pthread_mutex_unlock(&staging->mutex);
+    mutex_unlock(&staging->mutex);
 }
 
-bool staging_is_settling(struct volume *volume, uint64_t object)
+bool staging_is_settling(struct staging *staging, uint64_t object)
 {
-    struct staging *staging = volume->staging;
     const struct staged *copy;
     bool settling;
 
-    pthread_mutex_lock(&staging->mutex);
+    mutex_lock(&staging->mutex);
     copy = table_get(&staging->by_id, object);
     settling = copy && copy->state == STAGED_STORED && !copy->settled && !copy->damaged;
-    pthread_mutex_unlock(&staging->mutex);
+    mutex_unlock(&staging->mutex);
     return settling;
 }
 
@@ -91,21 +88,20 @@ static void remove_entry(struct staging *staging, uint64_t object)
     }
 }
 
-int64_t staging_settled_until(struct volume *volume)
+int64_t staging_settled_until(struct staging *staging)
 {
-    struct staging *staging = volume->staging;
     int64_t until_ms = INT64_MAX;
 
-    pthread_mutex_lock(&staging->mutex);
+    mutex_lock(&staging->mutex);
     if (!list_is_empty(&staging->settling))
         until_ms = CONTAINER_OF(staging->settling.next, struct settling, link)->since_ms;
-    pthread_mutex_unlock(&staging->mutex);
+    mutex_unlock(&staging->mutex);
     return until_ms;
 }
 
 int settle_load(struct staging *staging, struct error *err)
 {
-    struct meta *meta = staging->volume->meta;
+    struct meta *meta = staging->meta;
     struct buffer note = { 0 };
     int rc = meta_note_get(meta, NOTE_SETTLING, &note);
     struct cursor cursor = cursor_over(note.data, note.size);
@@ -126,7 +122,7 @@ int settle_save(struct staging *staging)
     int rc = 0;
     bool changed;
 
-    pthread_mutex_lock(&staging->mutex);
+    mutex_lock(&staging->mutex);
     changed = staging->settling_saved != staging->settling_version;
     staging->settling_saved = staging->settling_version;
     for (struct list *link = staging->settling.next; changed && link != &staging->settling;
@@ -137,9 +133,9 @@ int settle_save(struct staging *staging)
         buffer_put_u64(&note, (uint64_t)entry->since_ms);
         buffer_put_u64(&note, (uint64_t)entry->written_ms);
     }
-    pthread_mutex_unlock(&staging->mutex);
+    mutex_unlock(&staging->mutex);
     if (changed)
-        rc = meta_note_put(staging->volume->meta, NOTE_SETTLING, note.data, note.size);
+        rc = meta_note_put(staging->meta, NOTE_SETTLING, note.data, note.size);
     buffer_free(&note);
     return rc == -ENOENT ? 0 : rc;
 }
@@ -151,10 +147,10 @@ void settle_free(struct staging *staging)
     table_free(&staging->settling_by_id);
 }
 
-static bool counts_as_stored(struct volume *volume, uint32_t group, const struct slots *missing)
+static bool counts_as_stored(struct staging *staging, uint32_t group, const struct slots *missing)
 {
     size_t count;
-    struct group_state *groups = cluster_groups(volume, &count);
+    struct group_state *groups = cluster_groups(staging->cluster, &count);
     bool stored = false;
 
     for (size_t i = 0; i < count; i++)
@@ -165,7 +161,7 @@ static bool counts_as_stored(struct volume *volume, uint32_t group, const struct
 }
 
 /* `doubted` are the fragments that were asked for and not shown whole. */
-static enum settle_result judge(struct volume *volume, const struct meta_object *record,
+static enum settle_result judge(struct staging *staging, const struct meta_object *record,
                                 const struct code *code, const struct slots *missing,
                                 const struct slots *doubted, const struct verify_result *result)
 {
@@ -174,19 +170,19 @@ static enum settle_result judge(struct volume *volume, const struct meta_object 
     slots_add_all(&unshown, doubted);
     slots_add_all(&lost, &result->absent);
     slots_add_all(&lost, &result->corrupt);
-    if (!counts_as_stored(volume, record->group, &unshown))
-        return counts_as_stored(volume, record->group, &lost) ? UNDECIDED : FELL_SHORT;
+    if (!counts_as_stored(staging, record->group, &unshown))
+        return counts_as_stored(staging, record->group, &lost) ? UNDECIDED : FELL_SHORT;
     for (uint32_t slot = 0; slot < code->n; slot++)
         if (slots_has(doubted, slot))
-            meta_fragment_lost(volume->meta, &record->name, slot,
+            meta_fragment_lost(staging->meta, &record->name, slot,
                                slots_has(&result->corrupt, slot));
     return SETTLED;
 }
 
-static enum settle_result verify(struct volume *volume, const struct settling *entry,
+static enum settle_result verify(struct staging *staging, const struct settling *entry,
                                  const struct cancel *cancel, struct error *err)
 {
-    struct object_io io = volume_io(volume, cancel);
+    struct object_io io = volume_io(staging->shared, cancel);
     struct verify_result result = { 0 };
     struct slots wanted = { 0 };
     struct placement *placement;
@@ -196,15 +192,15 @@ static enum settle_result verify(struct volume *volume, const struct settling *e
     enum settle_result verdict = UNDECIDED;
     int rc;
 
-    meta_lock(volume->meta);
-    rc = meta_object_get(volume->meta, entry->object, &record);
+    meta_lock(staging->meta);
+    rc = meta_object_get(staging->meta, entry->object, &record);
     if (rc == 0)
-        rc = meta_cohort_get(volume->meta, record.cohort, &cohort);
-    meta_unlock(volume->meta);
+        rc = meta_cohort_get(staging->meta, record.cohort, &cohort);
+    meta_unlock(staging->meta);
     if (rc == -ENOENT)
         return SETTLED;
-    if (meta_explain(volume->meta, rc, err) < 0 ||
-        cluster_place(volume, &record, &placement, err) < 0)
+    if (meta_explain(staging->meta, rc, err) < 0 ||
+        cluster_place(staging->cluster, &record, &placement, err) < 0)
         return UNDECIDED;
     /* The object may have moved to a narrower group since. */
     for (uint32_t slot = 0, all = slots_count(&entry->slots) == 0; slot < placement->code.n; slot++)
@@ -212,9 +208,10 @@ static enum settle_result verify(struct volume *volume, const struct settling *e
             slots_add(&wanted, slot);
     slots_remove_all(&wanted, &cohort.missing);
     object = object_from_record(&record);
-    if (object_verify(volume->store, placement, &object, &wanted, &result, &io, err) == 0) {
+    if (object_verify(staging->shared->store, placement, &object, &wanted, &result, &io, err) ==
+        0) {
         slots_remove_all(&wanted, &result.sound);
-        verdict = judge(volume, &record, &placement->code, &cohort.missing, &wanted, &result);
+        verdict = judge(staging, &record, &placement->code, &cohort.missing, &wanted, &result);
         error_format(err, -EHOSTUNREACH,
                      "too few nodes show object %" PRIu64 " again after settle_time; liquidctl "
                      "node list shows which are down",
@@ -226,13 +223,13 @@ static enum settle_result verify(struct volume *volume, const struct settling *e
 
 static bool take_due(struct staging *staging, struct settling *out)
 {
-    int64_t now_ms = volume_time_ms(staging->volume);
-    int64_t written_by_ms = now_ms - staging->volume->settings.settle_ms;
+    int64_t now_ms = volume_time_ms(staging->shared);
+    int64_t written_by_ms = now_ms - staging->shared->settings.settle_ms;
     bool found = false;
 
-    if (volume_time_certain_ms(staging->volume) > written_by_ms)
+    if (volume_time_certain_ms(staging->shared) > written_by_ms)
         return false;
-    pthread_mutex_lock(&staging->mutex);
+    mutex_lock(&staging->mutex);
     LIST_FOR_EACH (link, &staging->settling) {
         struct settling *entry = CONTAINER_OF(link, struct settling, link);
 
@@ -240,12 +237,12 @@ static bool take_due(struct staging *staging, struct settling *out)
             break;
         found = entry->written_ms <= written_by_ms && entry->retry_ms <= now_ms;
         if (found) {
-            entry->retry_ms = now_ms + MAX(staging->volume->settings.settle_ms / 2, SECOND_MS);
+            entry->retry_ms = now_ms + MAX(staging->shared->settings.settle_ms / 2, SECOND_MS);
             *out = *entry;
             break;
         }
     }
-    pthread_mutex_unlock(&staging->mutex);
+    mutex_unlock(&staging->mutex);
     return found;
 }
 
@@ -258,8 +255,8 @@ static void conclude(struct staging *staging, const struct settling *checked,
     struct staged *copy;
     bool current;
 
-    pthread_mutex_lock(&staging->gate);
-    pthread_mutex_lock(&staging->mutex);
+    mutex_lock(&staging->gate);
+    mutex_lock(&staging->mutex);
     entry = table_get(&staging->settling_by_id, checked->object);
     copy = table_get(&staging->by_id, checked->object);
     current = entry && entry->version == checked->version;
@@ -276,14 +273,14 @@ static void conclude(struct staging *staging, const struct settling *checked,
     }
     current = current && verdict == FELL_SHORT && copy && copy->state == STAGED_STORED &&
               !copy->settled && !copy->damaged;
-    pthread_mutex_unlock(&staging->mutex);
+    mutex_unlock(&staging->mutex);
     if (current) {
         log_warning("nodes have lost object %" PRIu64 " before syncing it; uploading it again",
                     checked->object);
         staged_set_state(staging, copy, STAGED_SEALED);
         drain_wake(staging);
     }
-    pthread_mutex_unlock(&staging->gate);
+    mutex_unlock(&staging->gate);
 }
 
 void settle_due(struct staging *staging, const struct cancel *cancel)
@@ -292,7 +289,7 @@ void settle_due(struct staging *staging, const struct cancel *cancel)
     struct error err;
 
     while (!cancelled(cancel) && take_due(staging, &entry)) {
-        enum settle_result verdict = verify(staging->volume, &entry, cancel, &err);
+        enum settle_result verdict = verify(staging, &entry, cancel, &err);
 
         if (verdict == UNDECIDED) {
             if (err.code != -EINTR)
@@ -301,6 +298,6 @@ void settle_due(struct staging *staging, const struct cancel *cancel)
         }
         conclude(staging, &entry, verdict);
         if (verdict == FELL_SHORT)
-            repairer_wake(staging->volume);
+            event_post(&staging->shared->events, EVENT_FRAGMENTS_MISSING);
     }
 }

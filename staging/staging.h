@@ -11,44 +11,49 @@
 #pragma once
 
 #include "meta/log.h"
-#include "volume/volume.h"
+#include "state/shared.h"
 
-int staging_open(struct volume *volume, struct error *err);
-void staging_start(struct volume *volume);
-void staging_stop(struct volume *volume);
-void staging_close(struct volume *volume);
+struct cluster;
+struct fence;
+struct staging;
+
+int staging_open(struct shared_state *shared, struct cluster *cluster, struct fence *fence,
+                 struct staging **out, struct error *err);
+void staging_start(struct staging *staging);
+void staging_stop(struct staging *staging);
+void staging_close(struct staging *staging);
 
 /* Appends to an open object and maps that range of the file to it, all or nothing. Waits while the
  * area is full and draining. -ENOSPC if the cluster is full, or the area is and cannot drain;
  * -EROFS on a volume that cannot publish. */
-int staging_write(struct volume *volume, uint64_t ino, uint64_t offset, const void *data,
+int staging_write(struct staging *staging, uint64_t ino, uint64_t offset, const void *data,
                   size_t bytes, struct timespec now, const struct cancel *cancel,
                   struct error *err);
 
 /* For a compaction, which gathers a new object in a temporary file of the state directory. The
  * first gives the most that it may hold. The second gives -ENOSPC if the nodes or that disk lack
  * room for it; it may use the room on the nodes that is held back from writes. */
-uint64_t staging_copy_bytes(struct volume *volume);
-int staging_admit_copy(struct volume *volume, uint64_t bytes, const struct cancel *cancel,
+uint64_t staging_copy_bytes(struct staging *staging);
+int staging_admit_copy(struct staging *staging, uint64_t bytes, const struct cancel *cancel,
                        struct error *err);
 
 /* -ENOENT if the object has no staged copy; -EBADMSG if that is damaged. */
-int staging_read(struct volume *volume, uint64_t id, uint64_t offset, void *out, size_t bytes,
+int staging_read(struct staging *staging, uint64_t id, uint64_t offset, void *out, size_t bytes,
                  struct error *err);
 
 /* Syncs what was appended, then flushes the database. Concurrent callers share the work. The
  * background thread does it within a few seconds of any change. */
-int staging_flush(struct volume *volume, struct error *err);
+int staging_flush(struct staging *staging, struct error *err);
 
 /* A flush for a user's fsync. It also syncs the copies that only wait for a commit, so that the
  * data outlives a power cut even if another writer then takes the volume over. */
-int staging_fsync(struct volume *volume, struct error *err);
+int staging_fsync(struct staging *staging, struct error *err);
 
 /* What `df` shows: the cluster's space, less what is staged and what is held back. */
-void staging_space(struct volume *volume, uint64_t *total_bytes, uint64_t *free_bytes);
+void staging_space(struct staging *staging, uint64_t *total_bytes, uint64_t *free_bytes);
 
 /* The size at which an object is sealed: object_size, or less on a cluster with little room. */
-uint64_t staging_object_bytes(struct volume *volume);
+uint64_t staging_object_bytes(struct staging *staging);
 
 struct staging_status {
     uint64_t staged_bytes;             /* not yet on the nodes */
@@ -56,36 +61,42 @@ struct staging_status {
     char stalled[ERROR_MESSAGE_BYTES]; /* why uploads fail; empty if they do not */
 };
 
-void staging_status(struct volume *volume, struct staging_status *out);
+void staging_status(struct staging *staging, struct staging_status *out);
 
 /* Reads every staged copy, and reports each object whose copy cannot be read. The code is
  * -EBADMSG if its bytes are wrong. */
 typedef void staging_damage_fn(void *context, const struct meta_object *object,
                                const struct error *why);
-int staging_check(struct volume *volume, staging_damage_fn *damaged, void *context, struct job *job,
-                  struct error *err);
+int staging_check(struct staging *staging, staging_damage_fn *damaged, void *context,
+                  struct job *job, struct error *err);
 
 /* After a repair or a move to nodes that are not known to sync: checks those fragments again after
  * settle_time, and holds back the deletion of whatever they replace until then. Call it in
  * the stretch of meta_lock() that records them. */
-void staging_settle(struct volume *volume, uint64_t object, const struct slots *unsettled);
+void staging_settle(struct staging *staging, uint64_t object, const struct slots *unsettled);
 
 /* Whether the object's staged copy is still kept because its fragments have not settled. */
-bool staging_is_settling(struct volume *volume, uint64_t object);
+bool staging_is_settling(struct staging *staging, uint64_t object);
 
 /* All that was uploaded before this volume time has settled. INT64_MAX if nothing waits. */
-int64_t staging_settled_until(struct volume *volume);
+int64_t staging_settled_until(struct staging *staging);
 
 /* One round of the background work: checks what is due to settle, and lets staged copies go. */
-void staging_tend(struct volume *volume, const struct cancel *cancel);
+void staging_tend(struct staging *staging, const struct cancel *cancel);
 
 /* Before a commit: asks the nodes for the stored objects that no commit names yet. Those that they
  * have lost go up again. */
-void staging_recheck(struct volume *volume, const struct cancel *cancel);
+void staging_recheck(struct staging *staging, const struct cancel *cancel);
 
 /* A commit's part, for one thread at a time. The first seals every open object and cuts the
  * metadata at that instant. The second waits, and helps, until the objects of the cut are stored.
  * The last follows every cut that succeeded, and removes the copies that may go. */
-int staging_cut(struct volume *volume, struct meta_cut **out, struct job *job, struct error *err);
-int staging_drain(struct volume *volume, struct job *job, struct error *err);
-void staging_end_cut(struct volume *volume);
+int staging_cut(struct staging *staging, struct meta_cut **out, struct job *job, struct error *err);
+int staging_drain(struct staging *staging, struct job *job, struct error *err);
+void staging_end_cut(struct staging *staging);
+
+/* Reads a range of an object, from the staging area or from the nodes. -ESTALE means that it was
+ * compacted or deleted meanwhile: look the extents up again. Otherwise like object_read(). */
+int staging_read_object(struct staging *staging, uint64_t object, uint64_t offset, uint64_t bytes,
+                        object_sink_fn *sink, void *context, struct object_io *io,
+                        struct error *err);

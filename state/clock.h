@@ -1,8 +1,8 @@
 /* Waits that must really have lasted, such as settle_time. */
 #pragma once
 
-#include "volume/volume.h"
+#include "state/shared.h"
 
 /* Between two openings, volume time follows the wall clock, which may have been set forward. Since
  * the time that this returns, it has gained only what has surely passed. Takes meta_lock(). */
-int64_t volume_time_certain_ms(struct volume *volume);
+int64_t volume_time_certain_ms(struct shared_state *shared);

@@ -6,9 +6,9 @@
 #include <syslog.h>
 
 #include "backend/object.h"
-#include "util/clock.h"
 #include "util/file.h"
 #include "util/mem.h"
+#include "util/os.h"
 #include "util/text.h"
 #include "util/units.h"
 
@@ -240,10 +240,10 @@ static void remember(struct settings *settings, const struct definition *setting
 {
     char **given = &settings->given[setting - definitions];
 
-    pthread_mutex_lock(&settings->mutex);
+    mutex_lock(&settings->mutex);
     free(*given);
     *given = text;
-    pthread_mutex_unlock(&settings->mutex);
+    mutex_unlock(&settings->mutex);
 }
 
 static char *trimmed(const char *text, size_t length)
@@ -321,10 +321,10 @@ int settings_assign(struct settings *settings, const char *assignment, struct er
     return rc;
 }
 
-void settings_init(struct settings *settings)
+void settings_init(struct os *os, struct settings *settings)
 {
     *settings = (struct settings){ 0 };
-    pthread_mutex_init(&settings->mutex, NULL);
+    mutex_init(&settings->mutex, os, RANK_LEAF);
     for (size_t i = 0; i < ARRAY_COUNT(definitions); i++)
         settings_set(settings, definitions[i].key, "default", NULL);
 }
@@ -333,7 +333,7 @@ void settings_free(struct settings *settings)
 {
     for (size_t i = 0; i < ARRAY_COUNT(definitions); i++)
         free(settings->given[i]);
-    pthread_mutex_destroy(&settings->mutex);
+    mutex_destroy(&settings->mutex);
 }
 
 void settings_copy(struct settings *settings, struct settings *from)
@@ -353,10 +353,10 @@ char *settings_get_given(struct settings *settings, const char *key)
     const struct definition *setting = find(key);
     char *text = NULL;
 
-    pthread_mutex_lock(&settings->mutex);
+    mutex_lock(&settings->mutex);
     if (setting && settings->given[setting - definitions])
         text = xstrdup(settings->given[setting - definitions]);
-    pthread_mutex_unlock(&settings->mutex);
+    mutex_unlock(&settings->mutex);
     return text;
 }
 

@@ -4,10 +4,10 @@
  * they change on a live mount. They hold the value in force, never "auto". */
 #pragma once
 
-#include <pthread.h>
 #include <stdatomic.h>
 
 #include "util/error.h"
+#include "util/lock.h"
 
 enum fsync_mode {
     FSYNC_LOCAL,
@@ -42,11 +42,11 @@ struct settings {
     _Atomic double durability_years;
     _Atomic int64_t log_level;
 
-    pthread_mutex_t mutex;
+    struct mutex mutex;
     char *given[SETTINGS_MAX]; /* as typed; NULL for the default */
 };
 
-void settings_init(struct settings *settings);
+void settings_init(struct os *os, struct settings *settings);
 void settings_free(struct settings *settings);
 
 /* Replaces every value at once, without passing through the defaults. */

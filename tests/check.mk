@@ -8,7 +8,7 @@ fuzz_targets := $(patsubst %.c,$(OUT)/%,$(wildcard tests/fuzz/*.c))
 test_libraries := $(OUT)/test-support.a $(OUT)/modules.a
 threaded_tests := $(patsubst %.c,$(OUT)/%,$(shell grep -ls 'sanitizers:.*tsan' tests/unit/*.c))
 
-$(OUT)/test-support.a: $(call objects,$(wildcard tests/support/*.c))
+$(OUT)/test-support.a: $(call objects,$(wildcard tests/support/*.c tests/support/*/*.c))
 	$(call quiet,AR)rm -f $@ && $(AR) rcsT $@ $^
 
 $(unit_tests) $(test_tools) $(benchmarks): LDLIBS += -lcmocka

@@ -1,28 +1,20 @@
-/* Time. Deadlines and intervals use the monotonic clock; only timestamps use the wall's. */
+/* The real clocks, for what runs outside a volume. The rest asks the `struct os` that it was given.
+ */
 #pragma once
 
-#include <pthread.h>
-#include <time.h>
+#include "util/os.h"
 
-#include "util/base.h"
+static inline int64_t clock_us(void)
+{
+    return os_now_us(&system_os);
+}
 
-#define SECOND_MS INT64_C(1000)
-#define MINUTE_MS (60 * SECOND_MS)
-#define HOUR_MS (60 * MINUTE_MS)
-#define DAY_MS (24 * HOUR_MS)
-#define YEAR_MS (365 * DAY_MS + 6 * HOUR_MS)
-#define NO_DEADLINE INT64_MAX
+static inline int64_t clock_ms(void)
+{
+    return os_now_ms(&system_os);
+}
 
-int64_t clock_us(void);
-int64_t clock_ms(void);
-struct timespec clock_wall(void);
-int64_t clock_wall_ms(void);
-
-/* A signal may end it early. */
-void clock_sleep_ms(int64_t ms);
-
-/* Makes a condition variable that cond_wait_until() can use. */
-void cond_init(pthread_cond_t *cond);
-
-/* Returns false once clock_ms() has reached the deadline. */
-bool cond_wait_until(pthread_cond_t *cond, pthread_mutex_t *mutex, int64_t deadline_ms);
+static inline void clock_sleep_ms(int64_t ms)
+{
+    os_sleep_ms(&system_os, ms);
+}

@@ -4,11 +4,13 @@
 #include <unistd.h>
 
 #include "util/mem.h"
+#include "util/os.h"
 
-int pread_full(int fd, void *out, size_t bytes, uint64_t offset)
+int pread_full(struct os *os, int fd, void *out, size_t bytes, uint64_t offset)
 {
     for (size_t done = 0; done < bytes;) {
-        ssize_t got = pread(fd, (uint8_t *)out + done, bytes - done, (off_t)(offset + done));
+        struct iovec rest = { (uint8_t *)out + done, bytes - done };
+        ssize_t got = os_preadv(os, fd, &rest, 1, (off_t)(offset + done));
 
         if (got == 0)
             return -ENODATA;
@@ -19,11 +21,11 @@ int pread_full(int fd, void *out, size_t bytes, uint64_t offset)
     return 0;
 }
 
-int pwrite_full(int fd, const void *data, size_t bytes, uint64_t offset)
+int pwrite_full(struct os *os, int fd, const void *data, size_t bytes, uint64_t offset)
 {
     for (size_t done = 0; done < bytes;) {
-        ssize_t put =
-            pwrite(fd, (const uint8_t *)data + done, bytes - done, (off_t)(offset + done));
+        struct iovec rest = { (uint8_t *)data + done, bytes - done };
+        ssize_t put = os_pwritev(os, fd, &rest, 1, (off_t)(offset + done));
 
         if (put < 0 && errno != EINTR)
             return error_code(-errno);
@@ -54,15 +56,15 @@ int file_read(const char *path, size_t max_bytes, struct buffer *out, struct err
     return rc;
 }
 
-int file_sync_dir(const char *path, struct error *err)
+int file_sync_dir(struct os *os, const char *path, struct error *err)
 {
-    int rc = 0, fd = open(path, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+    int rc = 0, fd = os_open(os, path, O_RDONLY | O_DIRECTORY);
 
     if (fd < 0)
         return error_from_errno(err, errno, "cannot open %s", path);
-    if (fsync(fd) < 0)
+    if (os_fsync(os, fd) < 0)
         rc = error_from_errno(err, errno, "cannot sync %s", path);
-    close(fd);
+    os_close(os, fd);
     return rc;
 }
 

@@ -1,30 +1,14 @@
 #include "util/id.h"
 
-#include <errno.h>
-#include <stdio.h>
-#include <stdlib.h>
-#include <sys/random.h>
+#include "util/os.h"
 
 static const char digits[16] = "0123456789abcdef";
 
-void random_bytes(void *out, size_t bytes)
-{
-    for (size_t done = 0; done < bytes;) {
-        ssize_t got = getrandom((uint8_t *)out + done, bytes - done, 0);
-
-        if (got < 0 && errno != EINTR) {
-            perror("getrandom");
-            abort();
-        }
-        done += (size_t)MAX(got, 0);
-    }
-}
-
-struct id id_random(void)
+struct id id_random(struct os *os)
 {
     struct id id;
 
-    random_bytes(&id, sizeof(id));
+    os_random(os, &id, sizeof(id));
     return id;
 }
 

@@ -4,6 +4,7 @@
 #include <string.h>
 
 #include "util/base.h"
+#include "util/os.h"
 
 #define ID_BYTES 16
 #define ID_HEX_LENGTH 32
@@ -16,9 +17,7 @@ struct id_text {
     char text[ID_HEX_LENGTH + 1];
 };
 
-/* From the kernel's generator; fit for keys. */
-void random_bytes(void *out, size_t bytes);
-struct id id_random(void);
+struct id id_random(struct os *os);
 
 /* Lower-case hexadecimal, for use within one expression: printf("%s", id_hex(&id).text). */
 struct id_text id_hex(const struct id *id);

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "util/cancel.h"
+#include "util/os.h"
 
 #define WORKER_IDLE INT64_MAX
 
@@ -11,7 +12,7 @@ struct worker;
 typedef int64_t worker_step_fn(void *context, const struct cancel *stop);
 
 /* The first step is taken at once. The thread receives no signals. */
-struct worker *worker_start(const char *name, worker_step_fn *step, void *context);
+struct worker *worker_start(struct os *os, const char *name, worker_step_fn *step, void *context);
 
 /* Ends the sleep, or the next one if a step is under way. Takes no lock that a step holds. */
 void worker_wake(struct worker *worker);

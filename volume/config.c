@@ -8,9 +8,9 @@
 #include "cluster/goal.h"
 #include "repair/repairer.h"
 #include "staging/staging.h"
-#include "util/clock.h"
 #include "util/log.h"
 #include "util/mem.h"
+#include "util/os.h"
 #include "volume/internal.h"
 
 #define STAGING_DEFAULT_BYTES (4 * GIB)
@@ -51,7 +51,7 @@ static int load_local(struct meta *meta, struct settings *settings, const char *
 
 int config_load(struct volume *volume, struct settings *settings, struct error *err)
 {
-    int rc = meta_settings(volume->meta, load_published, settings);
+    int rc = meta_settings(volume->shared.meta, load_published, settings);
     const char *key;
 
     for (size_t i = 0; rc == 0 && (key = settings_key(i)); i++) {
@@ -60,12 +60,12 @@ int config_load(struct volume *volume, struct settings *settings, struct error *
         if (override)
             rc = settings_set(settings, key, override, NULL);
         else if (settings_is_local(key))
-            rc = load_local(volume->meta, settings, key);
+            rc = load_local(volume->shared.meta, settings, key);
         free(override);
     }
     if (rc == 0)
         log_set_level((int)settings->log_level);
-    return meta_explain(volume->meta, rc, err);
+    return meta_explain(volume->shared.meta, rc, err);
 }
 
 static int add_size(void *context, const struct meta_object *object)
@@ -80,9 +80,9 @@ static int64_t default_staging_bytes(struct volume *volume)
     uint64_t room_bytes = 0;
     struct statvfs disk;
 
-    if (fstatvfs(volume->lock_fd, &disk) < 0)
+    if (os_statvfs(volume->shared.os, volume->shared.dir, &disk) < 0)
         return STAGING_DEFAULT_BYTES;
-    meta_objects_staged(volume->meta, add_size, &room_bytes);
+    meta_objects_staged(volume->shared.meta, add_size, &room_bytes);
     room_bytes += disk.f_bavail * disk.f_frsize;
     return (int64_t)MAX(MIN(room_bytes / 2 / MIB * MIB, STAGING_DEFAULT_BYTES), MIB);
 }
@@ -98,7 +98,7 @@ static int64_t default_object_bytes(const struct settings *settings, uint32_t k)
 void config_work_out(struct volume *volume, struct settings *settings)
 {
     size_t count = 0;
-    struct group_state *groups = cluster_groups(volume, &count);
+    struct group_state *groups = cluster_groups(volume->cluster, &count);
     const struct group_state *main = goal_main_group(groups, count);
 
     if (!settings_is_given(settings, "staging_size"))
@@ -116,14 +116,14 @@ int volume_refresh_settings(struct volume *volume, struct error *err)
     struct settings fresh;
     int rc;
 
-    settings_init(&fresh);
-    meta_lock(volume->meta);
+    settings_init(volume->shared.os, &fresh);
+    meta_lock(volume->shared.meta);
     rc = config_load(volume, &fresh, err);
     if (rc == 0) {
         config_work_out(volume, &fresh);
-        settings_copy(&volume->settings, &fresh);
+        settings_copy(&volume->shared.settings, &fresh);
     }
-    meta_unlock(volume->meta);
+    meta_unlock(volume->shared.meta);
     settings_free(&fresh);
     return rc;
 }
@@ -134,9 +134,10 @@ static int store_one(struct volume *volume, struct settings *parsed, const char 
     int rc;
 
     if (settings_is_local(key))
-        rc = meta_note_put(volume->meta, local_note(key).text, value, value ? strlen(value) : 0);
+        rc = meta_note_put(volume->shared.meta, local_note(key).text, value,
+                           value ? strlen(value) : 0);
     else
-        rc = meta_setting_put(volume->meta, key, value);
+        rc = meta_setting_put(volume->shared.meta, key, value);
     settings_set(&volume->overrides, key, "default", NULL);
     free(value);
     free(key);
@@ -149,13 +150,13 @@ int config_store(struct volume *volume, const char *const *assignments, size_t c
     struct settings parsed;
     int rc = 0;
 
-    settings_init(&parsed);
+    settings_init(volume->shared.os, &parsed);
     for (size_t i = 0; rc == 0 && i < count; i++)
         rc = settings_assign(&parsed, assignments[i], err);
-    meta_lock(volume->meta);
+    meta_lock(volume->shared.meta);
     for (size_t i = 0; rc == 0 && i < count; i++)
-        rc = meta_explain(volume->meta, store_one(volume, &parsed, assignments[i]), err);
-    meta_unlock(volume->meta);
+        rc = meta_explain(volume->shared.meta, store_one(volume, &parsed, assignments[i]), err);
+    meta_unlock(volume->shared.meta);
     settings_free(&parsed);
     return rc;
 }
@@ -180,13 +181,13 @@ static int check_change(struct volume *volume, const char *assignment, struct er
     struct settings parsed;
     int rc;
 
-    settings_init(&parsed);
+    settings_init(volume->shared.os, &parsed);
     rc = settings_assign(&parsed, assignment, err);
     if (rc == 0 && strcmp(key, "key_file") == 0)
         rc = key_check_setting(volume, &parsed, err);
     else if (rc == 0 && settings_is_local(key) && strcmp(key, "health_command") != 0)
         rc = check_path(&parsed, key, err);
-    if (rc == 0 && volume->follower && !settings_is_local(key))
+    if (rc == 0 && volume->shared.follower && !settings_is_local(key))
         rc = error_set(err, -EROFS,
                        "a follower takes %s from the writer; set it there, or mount with -o", key);
     settings_free(&parsed);
@@ -205,8 +206,8 @@ int volume_set(struct volume *volume, const char *const *assignments, size_t cou
         rc = config_store(volume, assignments, count, err);
     if (rc == 0)
         rc = volume_refresh_settings(volume, err);
-    if (rc == 0 && volume_is_writer(volume))
-        rc = cluster_regroup(volume, err);
-    repairer_wake(volume);
+    if (rc == 0 && volume_is_writer(&volume->shared))
+        rc = cluster_regroup(volume->cluster, err);
+    repairer_wake(volume->repairer);
     return rc < 0 ? rc : volume_flush(volume, err);
 }

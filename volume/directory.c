@@ -1,6 +1,5 @@
 #include "volume/directory.h"
 
-#include <dirent.h>
 #include <fcntl.h>
 #include <stdlib.h>
 #include <sys/file.h>
@@ -15,74 +14,89 @@
 
 static int lock(struct volume *volume, const char *dir, struct error *err)
 {
-    volume->dir = realpath(dir, NULL);
-    if (!volume->dir && errno == ENOENT)
+    volume->shared.dir = os_realpath(volume->shared.os, dir);
+    if (!volume->shared.dir && errno == ENOENT)
         return error_set(err, -ENOENT,
                          "there is no volume at %s; check the path, and that its disk is mounted. "
                          "If it is gone for good, see 'man liquidfs-disasters'",
                          dir);
-    if (volume->dir)
-        volume->lock_fd = open(volume->dir, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
-    if (volume->lock_fd < 0)
+    if (volume->shared.dir)
+        volume->shared.lock_fd =
+            os_open(volume->shared.os, volume->shared.dir, O_RDONLY | O_DIRECTORY);
+    if (volume->shared.lock_fd < 0)
         return local_disk_error(err, errno, "open the volume", dir);
-    if (flock(volume->lock_fd, LOCK_EX | LOCK_NB) == 0)
+    if (os_flock(volume->shared.os, volume->shared.lock_fd, LOCK_EX | LOCK_NB) == 0)
         return 0;
     if (errno == EWOULDBLOCK)
         return error_set(err, -EBUSY, "the volume %s is in use; unmount it and try again", dir);
     return error_from_errno(err, errno, "cannot lock the volume %s", dir);
 }
 
+static char *mark_path(const struct volume *volume)
+{
+    return xasprintf("%s/" UNFINISHED_MARK, volume->shared.dir);
+}
+
 static bool is_unfinished(const struct volume *volume)
 {
-    return faccessat(volume->lock_fd, UNFINISHED_MARK, F_OK, AT_SYMLINK_NOFOLLOW) == 0;
+    char *path = mark_path(volume);
+    bool marked = os_access(volume->shared.os, path, F_OK) == 0;
+
+    free(path);
+    return marked;
+}
+
+/* Returns 0, or -1 with errno set. */
+static int set_unfinished(const struct volume *volume, bool unfinished)
+{
+    char *path = mark_path(volume);
+    int rc = unfinished ? os_open(volume->shared.os, path, O_WRONLY | O_CREAT)
+                        : os_unlink(volume->shared.os, path);
+
+    free(path);
+    return unfinished && rc >= 0 ? os_close(volume->shared.os, rc) : rc;
 }
 
 /* VOLUME may be a filesystem of its own, so lost+found is not content. */
-static const char *next_content(DIR *stream)
+static bool is_content(const char *name)
 {
-    static const char *const ignored[] = { ".", "..", "lost+found", UNFINISHED_MARK };
-
-    for (struct dirent *entry; stream && (entry = readdir(stream));) {
-        size_t i = 0;
-
-        while (i < ARRAY_COUNT(ignored) && strcmp(entry->d_name, ignored[i]) != 0)
-            i++;
-        if (i == ARRAY_COUNT(ignored))
-            return entry->d_name;
-    }
-    return NULL;
+    return strcmp(name, "lost+found") != 0 && strcmp(name, UNFINISHED_MARK) != 0;
 }
 
-static DIR *open_stream(int parent_fd, const char *name)
-{
-    int fd = openat(parent_fd, name, O_RDONLY | O_DIRECTORY | O_NOFOLLOW | O_CLOEXEC);
+struct removal {
+    struct os *os;
+    const char *dir;
+};
 
-    return fd < 0 ? NULL : fdopendir(fd);
+/* unlink() takes a symbolic link itself, so none is followed. */
+static void remove_entry(void *context, const char *name)
+{
+    const struct removal *removal = context;
+    char *path = xasprintf("%s/%s", removal->dir, name);
+
+    if (is_content(name) && os_unlink(removal->os, path) < 0 && errno == EISDIR) {
+        os_list(removal->os, path, remove_entry, &(struct removal){ removal->os, path });
+        os_rmdir(removal->os, path);
+    }
+    free(path);
 }
 
-static void remove_content(int parent_fd, const char *dir)
+static void remove_content(const struct volume *volume)
 {
-    DIR *stream = open_stream(parent_fd, dir);
+    os_list(volume->shared.os, volume->shared.dir, remove_entry,
+            &(struct removal){ volume->shared.os, volume->shared.dir });
+}
 
-    if (!stream)
-        return;
-    for (const char *name; (name = next_content(stream));) {
-        if (unlinkat(dirfd(stream), name, 0) == 0)
-            continue;
-        remove_content(dirfd(stream), name);
-        unlinkat(dirfd(stream), name, AT_REMOVEDIR);
-    }
-    closedir(stream);
+static void note_content(void *empty, const char *name)
+{
+    *(bool *)empty &= !is_content(name);
 }
 
 static bool is_empty(const struct volume *volume)
 {
-    DIR *stream = open_stream(volume->lock_fd, ".");
-    bool empty = stream && !next_content(stream);
+    bool empty = true;
 
-    if (stream)
-        closedir(stream);
-    return empty;
+    return os_list(volume->shared.os, volume->shared.dir, note_content, &empty) == 0 && empty;
 }
 
 int directory_open(struct volume *volume, const char *dir, struct error *err)
@@ -106,50 +120,50 @@ static int refuse_existing(const char *dir, struct error *err)
 
 int directory_create(struct volume *volume, const char *dir, struct error *err)
 {
-    int rc, fd;
+    int rc;
 
-    volume->made_dir = mkdir(dir, 0700) == 0;
+    volume->made_dir = os_mkdir(volume->shared.os, dir) == 0;
     if (!volume->made_dir && errno != EEXIST)
         return local_disk_error(err, errno, "create the volume", dir);
     rc = lock(volume, dir, err);
     if (rc < 0)
         return rc == -EBUSY || rc == -ENOTDIR ? refuse_existing(dir, err) : rc;
     if (is_unfinished(volume))
-        remove_content(volume->lock_fd, ".");
+        remove_content(volume);
     if (!is_empty(volume))
         return refuse_existing(dir, err);
-    volume->unfinished = true;
-    fd = openat(volume->lock_fd, UNFINISHED_MARK, O_WRONLY | O_CREAT | O_CLOEXEC, 0600);
-    if (fd < 0 || close(fd) < 0 || fchmod(volume->lock_fd, 0700) < 0)
+    volume->shared.unfinished = true;
+    if (set_unfinished(volume, true) < 0 ||
+        os_fchmod(volume->shared.os, volume->shared.lock_fd, 0700) < 0)
         return local_disk_error(err, errno, "create the volume", dir);
-    return file_sync_dir(volume->dir, err);
+    return file_sync_dir(volume->shared.os, volume->shared.dir, err);
 }
 
 int directory_finish(struct volume *volume, struct error *err)
 {
-    char *parent = xasprintf("%s/..", volume->dir);
-    int rc = file_sync_dir(volume->dir, err);
+    char *parent = xasprintf("%s/..", volume->shared.dir);
+    int rc = file_sync_dir(volume->shared.os, volume->shared.dir, err);
 
     /* The parent may be closed to us for reading; the mark's removal matters more. */
-    file_sync_dir(parent, NULL);
+    file_sync_dir(volume->shared.os, parent, NULL);
     free(parent);
-    if (rc == 0 && unlinkat(volume->lock_fd, UNFINISHED_MARK, 0) < 0)
-        rc = local_disk_error(err, errno, "complete the volume", volume->dir);
+    if (rc == 0 && set_unfinished(volume, false) < 0)
+        rc = local_disk_error(err, errno, "complete the volume", volume->shared.dir);
     if (rc == 0)
-        rc = file_sync_dir(volume->dir, err);
-    volume->unfinished = rc < 0;
+        rc = file_sync_dir(volume->shared.os, volume->shared.dir, err);
+    volume->shared.unfinished = rc < 0;
     return rc;
 }
 
 void directory_close(struct volume *volume)
 {
-    if (volume->unfinished) {
-        remove_content(volume->lock_fd, ".");
-        unlinkat(volume->lock_fd, UNFINISHED_MARK, 0);
+    if (volume->shared.unfinished) {
+        remove_content(volume);
+        set_unfinished(volume, false);
         if (volume->made_dir)
-            rmdir(volume->dir);
+            os_rmdir(volume->shared.os, volume->shared.dir);
     }
-    if (volume->lock_fd >= 0)
-        close(volume->lock_fd);
-    free(volume->dir);
+    if (volume->shared.lock_fd >= 0)
+        os_close(volume->shared.os, volume->shared.lock_fd);
+    free(volume->shared.dir);
 }

@@ -3,9 +3,9 @@
 #include <unistd.h>
 
 #include "cluster/cluster.h"
-#include "util/clock.h"
 #include "util/json.h"
 #include "util/mem.h"
+#include "util/os.h"
 #include "volume/wholeness.h"
 
 #define DRILL_ATTEMPTS 5 /* while the writer deletes what is being read */
@@ -43,7 +43,7 @@ static size_t count_other_nodes(const struct rebuild *rebuild)
 {
     const struct given_nodes *given = &rebuild->following.given;
     size_t count, others = 0;
-    struct peer *peers = cluster_peers(rebuild->volume, &count);
+    struct peer *peers = cluster_peers(rebuild->volume->cluster, &count);
 
     for (const struct peer *peer = peers; peer < peers + count; peer++) {
         bool is_given = false;
@@ -68,7 +68,7 @@ static void inspector_close(struct inspector *inspector, json_t *reply)
     wholeness_free(&inspector->wholeness);
     rebuild_end(&inspector->rebuild);
     if (inspector->dir)
-        rmdir(inspector->dir);
+        os_rmdir(&system_os, inspector->dir);
     free(inspector->dir);
 }
 
@@ -100,7 +100,7 @@ static void put_state(json_t *commit, const char *state, const char *reason)
 static int put_tree(json_t *commit, const struct inspector *inspector, struct error *err)
 {
     const struct wholeness *wholeness = &inspector->wholeness;
-    struct meta *meta = inspector->rebuild.volume->meta;
+    struct meta *meta = inspector->rebuild.volume->shared.meta;
     struct buffer reason = { 0 };
     struct meta_totals totals;
     int rc = meta_explain(meta, meta_totals(meta, &totals), err);
@@ -146,7 +146,8 @@ int inspect_commits(const struct recovery *recovery, json_t *reply, struct job *
 
     inspector.commits = json_put_array(reply, "commits");
     if (rc == 0)
-        rc = follow_each(rebuild->volume, &rebuild->following, add_commit, &inspector, err);
+        rc = follow_each(rebuild->volume->publisher, &rebuild->following, add_commit, &inspector,
+                         err);
     inspector_close(&inspector, reply);
     return rc;
 }
@@ -166,7 +167,7 @@ static int read_everything(struct inspector *inspector, bool of_newest, struct e
             attempt == DRILL_ATTEMPTS)
             return rc;
         following->replayed = false;
-        rc = follow_newest(volume, following, err);
+        rc = follow_newest(volume->publisher, following, err);
         if (rc < 0 || !following->replayed)
             return rc;
     }

@@ -28,5 +28,6 @@ int key_defer_to_labels(struct volume *volume, struct error *err);
 /* After a recovery or a promotion: mends the labels if it may, and says which key files to keep. */
 void key_take_over(struct volume *volume, struct buffer *report, const struct cancel *cancel);
 
-/* Volume time goes on from where it was last saved, by what the wall clock has gained since. */
-int volume_clock_load(struct volume *volume);
+/* For struct events. */
+int volume_handle_event(struct events *events, enum event event, const struct cancel *cancel,
+                        struct error *err);

@@ -11,31 +11,23 @@
 #include "util/text.h"
 #include "volume/internal.h"
 
-#define NOTE_WRAPPED_KEY "volume.wrapped_key"
-
-int volume_wrapped_key(struct volume *volume, struct buffer *out)
-{
-    int rc = meta_note_get(volume->meta, NOTE_WRAPPED_KEY, out);
-
-    return rc == -ENOENT ? 0 : rc;
-}
-
 int key_open(struct volume *volume, struct settings *settings, struct keyring **out,
              struct error *err)
 {
     char *key_file = settings_get_given(settings, "key_file");
     struct buffer wrapped = { 0 };
-    int rc = meta_explain(volume->meta, volume_wrapped_key(volume, &wrapped), err);
+    int rc = meta_explain(volume->shared.meta, volume_wrapped_key(&volume->shared, &wrapped), err);
 
     if (rc == 0)
-        rc = keyring_open(meta_volume_id(volume->meta), key_file, &wrapped, out, err);
+        rc = keyring_open(volume->shared.os, meta_volume_id(volume->shared.meta), key_file,
+                          &wrapped, out, err);
     buffer_free(&wrapped);
     free(key_file);
     return rc;
 }
 
 /* The file may be seconds old. Not every filesystem can sync, so only a lost write counts. */
-static int sync_file(const char *path, struct error *err)
+static int sync_file(struct os *os, const char *path, struct error *err)
 {
     int fd = open(path, O_RDONLY | O_NONBLOCK | O_CLOEXEC), rc = 0;
     char *copy = xstrdup(path);
@@ -44,7 +36,7 @@ static int sync_file(const char *path, struct error *err)
         rc = error_from_errno(err, errno, "key file %s is not safely on its disk", path);
     if (fd >= 0)
         close(fd);
-    file_sync_dir(dirname(copy), NULL);
+    file_sync_dir(os, dirname(copy), NULL);
     free(copy);
     return rc;
 }
@@ -60,12 +52,12 @@ static int make_sure_it_lasts(const struct volume *volume, const char *key_file,
                          "key file %s cannot be found again (%s); each mount reads it, so name a "
                          "file and not a pipe",
                          key_file, strerror(errno));
-    if (target_holds(volume->dir, resolved))
+    if (target_holds(volume->shared.dir, resolved))
         rc = error_set(err, -EKEYREJECTED,
                        "key file %s is inside the volume that it would open; keep it elsewhere",
                        key_file);
     else
-        rc = sync_file(resolved, err);
+        rc = sync_file(volume->shared.os, resolved, err);
     free(resolved);
     return rc;
 }
@@ -91,16 +83,16 @@ int key_store(struct volume *volume, const char *key_file, const struct buffer *
     char *path = path_absolute(key_file), *assignment = xasprintf("key_file=%s", path);
     int rc = make_sure_it_lasts(volume, path, err);
 
-    meta_lock(volume->meta);
+    meta_lock(volume->shared.meta);
     if (rc == 0) {
-        rc = meta_note_put(volume->meta, NOTE_WRAPPED_KEY, wrapped->data, wrapped->size);
+        rc = volume_put_wrapped_key(&volume->shared, wrapped);
         if (rc == 0 && volume->cluster)
-            rc = relabel_expect(volume, wrapped);
-        rc = meta_explain(volume->meta, rc, err);
+            rc = relabel_expect(volume->cluster, wrapped);
+        rc = meta_explain(volume->shared.meta, rc, err);
     }
     if (rc == 0)
         rc = config_store(volume, (const char *[]){ assignment }, 1, err);
-    meta_unlock(volume->meta);
+    meta_unlock(volume->shared.meta);
     free(assignment);
     free(path);
     return rc;
@@ -111,8 +103,8 @@ static bool keep_if_opened(struct volume *volume, const char *key_file, struct b
 {
     struct keyring *keys = NULL;
 
-    if (wrapped->size > 0 &&
-        keyring_open(meta_volume_id(volume->meta), key_file, wrapped, &keys, NULL) < 0)
+    if (wrapped->size > 0 && keyring_open(volume->shared.os, meta_volume_id(volume->shared.meta),
+                                          key_file, wrapped, &keys, NULL) < 0)
         wrapped->size = 0;
     keyring_free(keys);
     return wrapped->size > 0;
@@ -125,18 +117,18 @@ static int choose_wrapped(struct volume *volume, const char *key_file, struct bu
 {
     int rc;
 
-    relabel_other_key(volume, wrapped);
+    relabel_other_key(volume->cluster, wrapped);
     if (keep_if_opened(volume, key_file, wrapped))
         return 0;
-    rc = meta_explain(volume->meta, volume_wrapped_key(volume, wrapped), err);
+    rc = meta_explain(volume->shared.meta, volume_wrapped_key(&volume->shared, wrapped), err);
     if (rc < 0 || keep_if_opened(volume, key_file, wrapped))
         return rc;
-    return keyring_rewrap(volume->keys, key_file, wrapped, err);
+    return keyring_rewrap(volume->shared.keys, key_file, wrapped, err);
 }
 
 static void tell_file(struct volume *volume, const char *words, struct buffer *report)
 {
-    char *path = settings_get(&volume->settings, "key_file");
+    char *path = settings_get(&volume->shared.settings, "key_file");
     char *shown = text_escape(path, strlen(path));
 
     buffer_printf(report, "%s %s. Keep a copy of it on another machine.\n", words, shown);
@@ -147,10 +139,10 @@ static void tell_file(struct volume *volume, const char *words, struct buffer *r
 /* Returns whether every label is on our key file. */
 static bool tell_files_to_keep(struct volume *volume, struct buffer *report)
 {
-    struct label_census census = relabel_census(volume);
+    struct label_census census = relabel_census(volume->cluster);
     uint32_t outdated = census.outdated, away = census.outdated_away;
 
-    if (volume->follower && outdated > 0)
+    if (volume->shared.follower && outdated > 0)
         buffer_printf(report, "A follower changes no label. A recovery needs the writer's key "
                               "file, which is another one: keep that too.\n");
     else if (census.deferring)
@@ -188,22 +180,22 @@ int volume_rekey(struct volume *volume, const char *key_file, struct buffer *rep
 {
     int rc;
 
-    cluster_probe(volume, cancel);
+    cluster_probe(volume->cluster, cancel);
     rc = change_file(volume, key_file, err);
     if (rc == 0)
-        rc = meta_explain(volume->meta, relabel_defer(volume, false), err);
+        rc = meta_explain(volume->shared.meta, relabel_defer(volume->cluster, false), err);
     if (rc == 0)
         rc = volume_flush(volume, err);
     if (rc < 0)
         return rc;
-    rc = relabel_now(volume, cancel, err);
+    rc = relabel_now(volume->cluster, cancel, err);
     tell_file(volume, "The volume now opens with", report);
     if (tell_files_to_keep(volume, report))
         buffer_printf(report, "No other key file is needed here. A follower needs the one that it "
                               "has, until it gets a rekey too.\n");
     if (rc < 0)
         return error_prefix(err, "the labels keep the former key file for now");
-    if (!volume->follower && relabel_census(volume).current == 0)
+    if (!volume->shared.follower && relabel_census(volume->cluster).current == 0)
         return error_set(err, -EHOSTUNREACH,
                          "no label has the new key file, so a recovery needs the former one; bring "
                          "the nodes back and make them writable, then run this again");
@@ -212,12 +204,13 @@ int volume_rekey(struct volume *volume, const char *key_file, struct buffer *rep
 
 int key_defer_to_labels(struct volume *volume, struct error *err)
 {
-    char *key_file = settings_get(&volume->settings, "key_file");
+    char *key_file = settings_get(&volume->shared.settings, "key_file");
     struct buffer wrapped = { 0 };
-    int rc = meta_explain(volume->meta, relabel_defer(volume, true), err);
+    int rc = meta_explain(volume->shared.meta, relabel_defer(volume->cluster, true), err);
 
-    relabel_other_key(volume, &wrapped);
-    if (rc == 0 && relabel_census(volume).deferring && keep_if_opened(volume, key_file, &wrapped))
+    relabel_other_key(volume->cluster, &wrapped);
+    if (rc == 0 && relabel_census(volume->cluster).deferring &&
+        keep_if_opened(volume, key_file, &wrapped))
         rc = key_store(volume, key_file, &wrapped, err);
     buffer_free(&wrapped);
     free(key_file);
@@ -228,10 +221,10 @@ void key_take_over(struct volume *volume, struct buffer *report, const struct ca
 {
     struct buffer other = { 0 };
 
-    if (!keyring_is_encrypted(volume->keys))
+    if (!keyring_is_encrypted(volume->shared.keys))
         return;
-    relabel_now(volume, cancel, NULL);
-    relabel_other_key(volume, &other);
+    relabel_now(volume->cluster, cancel, NULL);
+    relabel_other_key(volume->cluster, &other);
     tell_file(volume, "The volume opens with", report);
     if (tell_files_to_keep(volume, report))
         buffer_printf(report, "%s\n",

@@ -6,8 +6,8 @@
 #include "cluster/cluster.h"
 #include "cluster/label.h"
 #include "commit/publisher.h"
-#include "util/clock.h"
 #include "util/mem.h"
+#include "util/os.h"
 #include "util/text.h"
 #include "util/trace.h"
 #include "util/units.h"
@@ -22,13 +22,13 @@ static int identify(const struct recovery *recovery, struct volume_seed *seed, s
     char *token_file, *ca_file;
     int rc = 0;
 
-    settings_init(&settings);
+    settings_init(recovery->os, &settings);
     for (size_t i = 0; rc == 0 && i < recovery->setting_count; i++)
         rc = settings_assign(&settings, recovery->settings[i], err);
     options.token_file = token_file = settings_get_given(&settings, "token_file");
     options.ca_file = ca_file = settings_get_given(&settings, "ca_file");
     if (rc == 0)
-        rc = cluster_identify(recovery->addresses, &options, seed, nodes, err);
+        rc = cluster_identify(recovery->os, recovery->addresses, &options, seed, nodes, err);
     free(token_file);
     free(ca_file);
     settings_free(&settings);
@@ -36,10 +36,10 @@ static int identify(const struct recovery *recovery, struct volume_seed *seed, s
 }
 
 /* As when VOLUME is left out before a list of directories. */
-static int refuse_if_node(const char *dir, struct error *err)
+static int refuse_if_node(struct os *os, const char *dir, struct error *err)
 {
     char *label = xasprintf("%s/" LABEL_NAME, dir);
-    bool is_node = access(label, F_OK) == 0;
+    bool is_node = os_access(os, label, F_OK) == 0;
 
     free(label);
     if (is_node)
@@ -53,7 +53,7 @@ int rebuild_begin(struct rebuild *rebuild, const struct recovery *recovery, stru
 {
     struct id *ids = xcalloc(recovery->addresses->count + 1, sizeof(*ids));
     struct volume_seed seed = { .key_file = recovery->key_file };
-    int rc = refuse_if_node(recovery->dir, err);
+    int rc = refuse_if_node(recovery->os, recovery->dir, err);
 
     *rebuild = (struct rebuild){ .following = { .job = job,
                                                 .given = { recovery->addresses, ids },
@@ -67,7 +67,7 @@ int rebuild_begin(struct rebuild *rebuild, const struct recovery *recovery, stru
     seed.settings = recovery->settings;
     seed.setting_count = recovery->setting_count;
     if (rc == 0)
-        rc = volume_create(recovery->dir, &seed, &rebuild->volume, err);
+        rc = volume_create(recovery->os, recovery->dir, &seed, &rebuild->volume, err);
     buffer_free(&seed.wrapped_key);
     return rc;
 }
@@ -110,8 +110,9 @@ static int advise(const struct following *following, bool chosen, struct error *
 int rebuild_tree(struct rebuild *rebuild, const struct recovery *recovery, struct error *err)
 {
     struct following *following = &rebuild->following;
-    int rc = recovery->commit ? follow_commit(rebuild->volume, recovery->commit, following, err)
-                              : follow_newest(rebuild->volume, following, err);
+    int rc = recovery->commit
+                 ? follow_commit(rebuild->volume->publisher, recovery->commit, following, err)
+                 : follow_newest(rebuild->volume->publisher, following, err);
 
     return rc < 0 ? advise(following, recovery->commit > 0, err) : 0;
 }
@@ -139,7 +140,7 @@ static int refuse_if_incomplete(struct rebuild *rebuild, struct error *err)
 static int record_log(struct volume *volume, const struct head *head)
 {
     size_t count;
-    struct group_state *groups = cluster_groups(volume, &count);
+    struct group_state *groups = cluster_groups(volume->cluster, &count);
     int rc = 0;
 
     for (size_t i = 0; rc == 0 && i < head->count; i++) {
@@ -148,9 +149,9 @@ static int record_log(struct volume *volume, const struct head *head)
 
         if (!group)
             continue;
-        record.repaired_ms = record.scrubbed_ms = volume_time_ms(volume);
+        record.repaired_ms = record.scrubbed_ms = volume_time_ms(&volume->shared);
         object_into_record(&head->entries[i].object, &group->code, &record);
-        rc = meta_object_store(volume->meta, &record, &(struct slots){ 0 });
+        rc = meta_object_store(volume->shared.meta, &record, &(struct slots){ 0 });
     }
     cluster_groups_free(groups, count);
     return rc;
@@ -161,11 +162,11 @@ static int record_log(struct volume *volume, const struct head *head)
 static int become_writer(struct volume *volume, uint64_t kept_generation, struct error *err)
 {
     const struct ledger *ledger = fence_ledger(volume->fence);
-    struct meta *meta = volume->meta;
+    struct meta *meta = volume->shared.meta;
     struct buffer roster = { 0 };
     int rc;
 
-    cluster_roster(volume, &roster);
+    cluster_roster(volume->cluster, &roster);
     meta_lock(meta);
     rc = record_log(volume, &ledger->head);
     if (rc == 0)
@@ -199,7 +200,7 @@ static int take_over(struct volume *volume, struct following *following, bool ch
     if (rc == 0 && !chosen && !has_older_commit(volume, following) &&
         stamp_compare(&takeover.newest, base) > 0) {
         following->rollback = false;
-        rc = follow_newest(volume, following, err);
+        rc = follow_newest(volume->publisher, following, err);
         if (rc == 0 && stamp_compare(&takeover.newest, base) > 0)
             rc = error_set(err, -EAGAIN, "the nodes with the newest commit went away");
     }
@@ -211,7 +212,8 @@ static int take_over(struct volume *volume, struct following *following, bool ch
         rc = become_writer(volume, keep ? takeover.generation : 0, err);
     /* Which fragments exist is not published. */
     if (rc == 0)
-        rc = cluster_survey(volume, true, false, &(struct survey){ 0 }, following->job, err);
+        rc = cluster_survey(volume->cluster, true, false, &(struct survey){ 0 }, following->job,
+                            err);
     return rc;
 }
 
@@ -247,7 +249,7 @@ static void describe_way_back(struct volume *volume, const struct following *fol
         buffer_printf(report,
                       "A newer commit may be intact on the nodes that are missing. If they return, "
                       "liquidfsck --list-commits shows it.\n");
-    if (!volume->follower && fence_keeps_rollback(volume->fence))
+    if (!volume->shared.follower && fence_keeps_rollback(volume->fence))
         buffer_printf(
             report,
             "The commits that were passed over are kept: liquidfsck --recover --commit N "
@@ -261,11 +263,11 @@ static void describe_tree(struct volume *volume, const struct following *followi
     const struct head *head = &fence_ledger(volume->fence)->head;
     struct meta_totals totals = { 0 };
 
-    meta_totals(volume->meta, &totals);
+    meta_totals(volume->shared.meta, &totals);
     buffer_printf(report, "%s has commit %" PRIu64 ", made %s ago: %" PRIu64 " inode%s, %s.\n",
-                  volume->dir, following->number,
-                  units_duration(MAX(clock_wall_ms() - head->wall_ms, 0)).text, totals.inodes,
-                  plural(totals.inodes), units_size(totals.live_bytes).text);
+                  volume->shared.dir, following->number,
+                  units_duration(MAX(os_wall_ms(volume->shared.os) - head->wall_ms, 0)).text,
+                  totals.inodes, plural(totals.inodes), units_size(totals.live_bytes).text);
     describe_damage(volume, report);
     describe_way_back(volume, following, report);
     if (following->left_out > 0)
@@ -285,7 +287,7 @@ static void announce(struct volume *volume, struct buffer *report, struct job *j
         buffer_printf(report,
                       "Fewer than a majority of the nodes are up, so the others may have a newer "
                       "commit, and the former writer is not fenced yet: keep it stopped.\n");
-    else if (publisher_commit(volume, false, job, &err) < 0)
+    else if (publisher_commit(volume->publisher, false, job, &err) < 0)
         buffer_printf(report, "The former writer is fenced, but this one cannot publish yet: %s\n",
                       err.message);
     else
@@ -336,7 +338,7 @@ int recover_volume(const struct recovery *recovery, struct buffer *report, struc
 /* On nodes that went back in time, a promotion would bury their tree under one that they lack. */
 static int catch_up(struct volume *volume, struct following *following, struct error *err)
 {
-    if (follow_newest(volume, following, err) < 0)
+    if (follow_newest(volume->publisher, following, err) < 0)
         return advise(following, false, err);
     if (following->number > 0)
         return 0;
@@ -349,7 +351,7 @@ static int catch_up(struct volume *volume, struct following *following, struct e
 static int check_unmixed(struct volume *volume, struct job *job, struct error *err)
 {
     const struct notice notice = { NOTICE_ROSTER, fence_ledger(volume->fence)->head.roster };
-    struct board board = board_open(volume, false, job_cancel(job));
+    struct board board = board_open(volume->cluster, false, job_cancel(job));
     struct buffer roster = { 0 };
     int rc;
 
@@ -358,7 +360,7 @@ static int check_unmixed(struct volume *volume, struct job *job, struct error *e
     board_close(&board);
     /* A promotion is also the way to replace a roster that the nodes have lost. */
     if (rc != -EINTR)
-        rc = rc < 0 ? 0 : cluster_check_unmixed(volume, &roster, err);
+        rc = rc < 0 ? 0 : cluster_check_unmixed(volume->cluster, &roster, err);
     buffer_free(&roster);
     return rc;
 }
@@ -369,13 +371,13 @@ int recover_promote(struct volume *volume, struct buffer *report, struct job *jo
     struct following following = { .job = job };
     int rc;
 
-    if (!volume->follower)
+    if (!volume->shared.follower)
         return error_set(err, -EINVAL,
                          "%s is not a follower: it is a writer already, and can be mounted",
-                         volume->dir);
-    if (volume->started || volume->access != VOLUME_WRITE)
-        return error_set(err, -EBUSY, "%s is mounted; unmount it first", volume->dir);
-    cluster_probe(volume, job_cancel(job));
+                         volume->shared.dir);
+    if (volume->shared.started || volume->shared.access != VOLUME_WRITE)
+        return error_set(err, -EBUSY, "%s is mounted; unmount it first", volume->shared.dir);
+    cluster_probe(volume->cluster, job_cancel(job));
     rc = key_defer_to_labels(volume, err);
     if (rc == 0)
         rc = catch_up(volume, &following, err);
@@ -387,7 +389,7 @@ int recover_promote(struct volume *volume, struct buffer *report, struct job *jo
     if (rc == 0)
         rc = volume_flush(volume, err);
     if (rc < 0)
-        return volume->follower ? explain_half_done(volume, err) : rc;
+        return volume->shared.follower ? explain_half_done(volume, err) : rc;
     describe_tree(volume, &following, report);
     announce(volume, report, job);
     return 0;

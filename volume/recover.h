@@ -2,8 +2,10 @@
 #pragma once
 
 #include "commit/follow.h"
+#include "volume/volume.h"
 
 struct recovery {
+    struct os *os;
     const char *dir;
     const struct address_list *addresses;
     const char *key_file;

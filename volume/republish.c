@@ -54,12 +54,12 @@ static int take_back(struct volume *volume, struct job *job, struct error *err)
     if (rc == 0 && !fence_is_claimed(publisher->fence))
         rc = error_set(err, -EHOSTUNREACH, "most nodes went away; bring them back and try again");
     if (rc == 0)
-        rc = meta_explain(volume->meta, keep_former_objects(volume->meta), err);
+        rc = meta_explain(volume->shared.meta, keep_former_objects(volume->shared.meta), err);
     if (rc == 0)
         rc = fence_overrule(publisher->fence, takeover.generation, err);
     if (rc == 0)
         rc = commit_run(publisher, COMMIT_CHECKPOINT, job, err);
-    return rc < 0 ? rc : publisher_confirm(volume, false, job, err);
+    return rc < 0 ? rc : publisher_confirm(publisher, false, job, err);
 }
 
 int volume_republish(struct volume *volume, bool force, struct buffer *report, struct job *job,
@@ -69,7 +69,7 @@ int volume_republish(struct volume *volume, bool force, struct buffer *report, s
 
     if (rc == 0) {
         buffer_printf(report, "This VOLUME is not stale, so a sync is all that it needs.\n");
-        return publisher_confirm(volume, false, job, err);
+        return publisher_confirm(volume->publisher, false, job, err);
     }
     if (rc == -ESTALE)
         rc = fence_check_no_successor(volume->fence, job_cancel(job), err);
@@ -77,11 +77,12 @@ int volume_republish(struct volume *volume, bool force, struct buffer *report, s
         rc = tell_cost(volume, report, job, err);
     if (rc < 0)
         return rc;
-    if (!force || volume->started)
+    if (!force || volume->shared.started)
         return error_set(err, -EPERM,
                          "nothing was changed; to accept that, %srun 'liquidctl republish --force' "
                          "on the VOLUME",
-                         volume->started ? "unmount it with 'liquidctl umount --force', and " : "");
+                         volume->shared.started ? "unmount it with 'liquidctl umount --force', and "
+                                                : "");
     rc = take_back(volume, job, err);
     if (rc == 0)
         buffer_printf(report, "The nodes have this tree now. Their former commits are kept until "

@@ -15,92 +15,100 @@
 
 #define NOTE_FOLLOWER "volume.follower"
 
-/* The automatic settings depend on the code, and the later parts on them. */
-static int open_cluster(struct volume *volume, struct error *err)
-{
-    int rc = cluster_open(volume, err);
-
-    if (rc == 0)
-        config_work_out(volume, &volume->settings);
-    return rc;
-}
-
-/* A part may use those before it. */
-static const struct part {
-    int (*open)(struct volume *volume, struct error *err);
-    void (*start)(struct volume *volume);
-    void (*stop)(struct volume *volume);
-    void (*close)(struct volume *volume);
-} parts[] = {
-    { open_cluster, cluster_start, cluster_stop, cluster_close },
-    { fence_open, NULL, NULL, fence_close },
-    { staging_open, staging_start, staging_stop, staging_close },
-    { publisher_open, publisher_start, publisher_stop, publisher_close },
-    { collector_open, collector_start, collector_stop, collector_close },
-    { tracker_open, tracker_start, tracker_stop, tracker_close },
-    { repairer_open, repairer_start, repairer_stop, repairer_close },
-};
-
-static struct volume *volume_new(enum volume_access access)
+static struct volume *volume_new(struct os *os, enum volume_access access)
 {
     struct volume *volume = xcalloc(1, sizeof(*volume));
 
-    volume->lock_fd = -1;
-    volume->access = access;
-    settings_init(&volume->settings);
-    settings_init(&volume->overrides);
+    volume->shared.os = os;
+    volume->shared.lock_fd = -1;
+    volume->shared.events.handle = volume_handle_event;
+    volume->shared.access = access;
+    settings_init(os, &volume->shared.settings);
+    settings_init(os, &volume->overrides);
     return volume;
 }
 
 static int open_backend(struct volume *volume, struct error *err)
 {
-    char *token_file = settings_get_given(&volume->settings, "token_file");
-    char *ca_file = settings_get_given(&volume->settings, "ca_file");
+    char *token_file = settings_get_given(&volume->shared.settings, "token_file");
+    char *ca_file = settings_get_given(&volume->shared.settings, "ca_file");
     struct transport_options options = { .token_file = token_file, .ca_file = ca_file };
-    int rc = key_open(volume, &volume->settings, &volume->keys, err);
+    int rc = key_open(volume, &volume->shared.settings, &volume->shared.keys, err);
 
     if (rc == 0)
-        rc = transport_new(&options, &volume->transport, err);
+        rc = transport_new(volume->shared.os, &options, &volume->shared.transport, err);
     if (rc == 0)
-        volume->store = store_new(volume->transport, volume->keys);
+        volume->shared.store =
+            store_new(volume->shared.os, volume->shared.transport, volume->shared.keys);
     free(token_file);
     free(ca_file);
     return rc;
 }
 
+/* Each part is given the earlier ones that it uses. One that fails to open must still be closed. */
 static int open_parts(struct volume *volume, struct error *err)
 {
-    int64_t follower = 0;
-    int rc = meta_number_get(volume->meta, NOTE_FOLLOWER, &follower);
+    struct shared_state *shared = &volume->shared;
+    int rc = cluster_open(shared, &volume->cluster, err);
 
-    volume->follower = follower != 0;
-    if (rc == 0)
-        rc = volume_clock_load(volume);
     if (rc < 0)
-        return meta_explain(volume->meta, rc, err);
-    rc = config_load(volume, &volume->settings, err);
+        return rc;
+    /* The automatic settings depend on the code, and the later parts on them. */
+    config_work_out(volume, &shared->settings);
+    rc = fence_open(shared, volume->cluster, &volume->fence, err);
+    if (rc == 0)
+        rc = staging_open(shared, volume->cluster, volume->fence, &volume->staging, err);
+    if (rc == 0)
+        rc = publisher_open(shared, volume->cluster, volume->fence, volume->staging,
+                            &volume->publisher, err);
+    if (rc == 0)
+        rc = tracker_open(shared, volume->cluster, volume->fence, volume->publisher,
+                          &volume->tracker, err);
+    if (rc == 0)
+        rc = repairer_open(shared, volume->cluster, volume->fence, volume->staging,
+                           volume->publisher, &volume->repairer, err);
+    if (rc == 0)
+        rc = collector_open(shared, volume->cluster, volume->fence, volume->staging,
+                            volume->publisher, volume->repairer, &volume->collector, err);
+    return rc;
+}
+
+static int load(struct volume *volume, struct error *err)
+{
+    int64_t follower = 0;
+    int rc = meta_number_get(volume->shared.meta, NOTE_FOLLOWER, &follower);
+
+    volume->shared.follower = follower != 0;
+    if (rc == 0)
+        rc = volume_clock_load(&volume->shared);
+    if (rc < 0)
+        return meta_explain(volume->shared.meta, rc, err);
+    rc = config_load(volume, &volume->shared.settings, err);
     if (rc == 0)
         rc = open_backend(volume, err);
-    for (size_t i = 0; rc == 0 && i < ARRAY_COUNT(parts); i++)
-        rc = parts[i].open(volume, err);
-    return rc;
+    return rc < 0 ? rc : open_parts(volume, err);
 }
 
 static void volume_free(struct volume *volume)
 {
-    for (size_t i = ARRAY_COUNT(parts); i-- > 0;)
-        parts[i].close(volume);
-    if (volume->store)
-        store_free(volume->store);
-    if (volume->transport)
-        transport_free(volume->transport);
-    if (volume->keys)
-        keyring_free(volume->keys);
-    if (volume->meta)
-        meta_close(volume->meta);
+    collector_close(volume->collector);
+    repairer_close(volume->repairer);
+    tracker_close(volume->tracker);
+    publisher_close(volume->publisher);
+    staging_close(volume->staging);
+    fence_close(volume->fence);
+    cluster_close(volume->cluster);
+    if (volume->shared.store)
+        store_free(volume->shared.store);
+    if (volume->shared.transport)
+        transport_free(volume->shared.transport);
+    if (volume->shared.keys)
+        keyring_free(volume->shared.keys);
+    if (volume->shared.meta)
+        meta_close(volume->shared.meta);
     directory_close(volume);
     settings_free(&volume->overrides);
-    settings_free(&volume->settings);
+    settings_free(&volume->shared.settings);
     free(volume);
 }
 
@@ -113,10 +121,10 @@ static int hand_over(struct volume *volume, int rc, struct volume **out)
     return rc;
 }
 
-int volume_open(const char *dir, const struct volume_options *options, struct volume **out,
-                struct error *err)
+int volume_open(struct os *os, const char *dir, const struct volume_options *options,
+                struct volume **out, struct error *err)
 {
-    struct volume *volume = volume_new(options->access);
+    struct volume *volume = volume_new(os, options->access);
     int rc = 0;
 
     for (size_t i = 0; rc == 0 && i < options->setting_count; i++)
@@ -124,36 +132,37 @@ int volume_open(const char *dir, const struct volume_options *options, struct vo
     if (rc == 0)
         rc = directory_open(volume, dir, err);
     if (rc == 0)
-        rc = meta_open(volume->dir, options->access == VOLUME_INSPECT, &volume->meta, err);
+        rc = meta_open(os, volume->shared.dir, options->access == VOLUME_INSPECT,
+                       &volume->shared.meta, err);
     if (rc == 0)
-        rc = open_parts(volume, err);
+        rc = load(volume, err);
     return hand_over(volume, rc, out);
 }
 
 static int plant(struct volume *volume, const struct volume_seed *seed, struct error *err)
 {
-    int rc = meta_number_put(volume->meta, NOTE_FOLLOWER, seed->follower);
+    int rc = meta_number_put(volume->shared.meta, NOTE_FOLLOWER, seed->follower);
 
     if (rc < 0)
-        return meta_explain(volume->meta, rc, err);
+        return meta_explain(volume->shared.meta, rc, err);
     rc = config_store(volume, seed->settings, seed->setting_count, err);
     if (rc == 0 && seed->key_file)
         rc = key_store(volume, seed->key_file, &seed->wrapped_key, err);
     return rc;
 }
 
-int volume_create(const char *dir, const struct volume_seed *seed, struct volume **out,
-                  struct error *err)
+int volume_create(struct os *os, const char *dir, const struct volume_seed *seed,
+                  struct volume **out, struct error *err)
 {
-    struct volume *volume = volume_new(VOLUME_WRITE);
+    struct volume *volume = volume_new(os, VOLUME_WRITE);
     int rc = directory_create(volume, dir, err);
 
     if (rc == 0)
-        rc = meta_create(volume->dir, &seed->id, &volume->meta, err);
+        rc = meta_create(os, volume->shared.dir, &seed->id, &volume->shared.meta, err);
     if (rc == 0)
         rc = plant(volume, seed, err);
     if (rc == 0)
-        rc = open_parts(volume, err);
+        rc = load(volume, err);
     return hand_over(volume, rc, out);
 }
 
@@ -166,25 +175,32 @@ int volume_finish(struct volume *volume, struct error *err)
 
 int volume_become_writer(struct volume *volume, struct error *err)
 {
-    volume->follower = false;
-    return meta_explain(volume->meta, meta_number_put(volume->meta, NOTE_FOLLOWER, 0), err);
+    volume->shared.follower = false;
+    return meta_explain(volume->shared.meta, meta_number_put(volume->shared.meta, NOTE_FOLLOWER, 0),
+                        err);
 }
 
 void volume_start(struct volume *volume)
 {
-    volume->started = true;
-    for (size_t i = 0; i < ARRAY_COUNT(parts); i++)
-        if (parts[i].start)
-            parts[i].start(volume);
+    volume->shared.started = true;
+    cluster_start(volume->cluster);
+    staging_start(volume->staging);
+    publisher_start(volume->publisher);
+    tracker_start(volume->tracker);
+    repairer_start(volume->repairer);
+    collector_start(volume->collector);
 }
 
 void volume_stop(struct volume *volume)
 {
-    cancel_raise(&volume->closing);
-    for (size_t i = ARRAY_COUNT(parts); i-- > 0;)
-        if (parts[i].stop)
-            parts[i].stop(volume);
-    volume->started = false;
+    cancel_raise(&volume->shared.closing);
+    collector_stop(volume->collector);
+    repairer_stop(volume->repairer);
+    tracker_stop(volume->tracker);
+    publisher_stop(volume->publisher);
+    staging_stop(volume->staging);
+    cluster_stop(volume->cluster);
+    volume->shared.started = false;
 }
 
 void volume_close(struct volume *volume)
@@ -194,8 +210,8 @@ void volume_close(struct volume *volume)
     if (!volume)
         return;
     volume_stop(volume);
-    if (!volume->unfinished && volume->access == VOLUME_WRITE) {
-        volume_clock_save(volume);
+    if (!volume->shared.unfinished && volume->shared.access == VOLUME_WRITE) {
+        volume_clock_save(&volume->shared);
         if (volume_flush(volume, &err) < 0)
             log_error("%s", err.message);
     }
@@ -204,5 +220,5 @@ void volume_close(struct volume *volume)
 
 int volume_flush(struct volume *volume, struct error *err)
 {
-    return volume->access == VOLUME_INSPECT ? 0 : staging_flush(volume, err);
+    return volume->shared.access == VOLUME_INSPECT ? 0 : staging_flush(volume->staging, err);
 }

@@ -57,7 +57,7 @@ static int try_reading(struct check *check, const struct meta_object *record, bo
                        struct error *err)
 {
     struct volume *volume = check->volume;
-    struct object_io io = volume_io(volume, job_cancel(check->job));
+    struct object_io io = volume_io(&volume->shared, job_cancel(check->job));
     struct object object = object_from_record(record);
     struct table *verified = &check->wholeness->verified;
     struct placement *placement;
@@ -66,10 +66,11 @@ static int try_reading(struct check *check, const struct meta_object *record, bo
     *reads = table_get(verified, load_le64(&record->name)) != NULL;
     if (*reads)
         return 0;
-    rc = cluster_place(volume, record, &placement, err);
+    rc = cluster_place(volume->cluster, record, &placement, err);
     if (rc < 0)
         return rc;
-    rc = object_read(volume->store, placement, &object, 0, object.size, discard, NULL, &io, err);
+    rc = object_read(volume->shared.store, placement, &object, 0, object.size, discard, NULL, &io,
+                     err);
     cluster_unplace(placement);
     *reads = rc == 0;
     if (*reads) {
@@ -94,7 +95,8 @@ static int note_file(void *context, uint64_t ino)
         return 0;
     table_put(&check->files, ino, check);
     if (known < WHOLENESS_EXAMPLES)
-        meta_paths(check->volume->meta, ino, note_example, &check->wholeness->examples[known]);
+        meta_paths(check->volume->shared.meta, ino, note_example,
+                   &check->wholeness->examples[known]);
     return 0;
 }
 
@@ -102,7 +104,7 @@ static int check_object(struct check *check, const struct meta_object *object, s
 {
     const enum outlook *known = table_get(&check->outlooks, object->cohort);
     enum outlook outlook = known ? *known : OUTLOOK_DAMAGED;
-    struct meta *meta = check->volume->meta;
+    struct meta *meta = check->volume->shared.meta;
     bool whole = outlook != OUTLOOK_DAMAGED;
     int rc = 0;
 
@@ -127,7 +129,7 @@ static int add_to_batch(void *context, const struct meta_object *object)
 
 static int check_objects(struct check *check, struct error *err)
 {
-    struct meta *meta = check->volume->meta;
+    struct meta *meta = check->volume->shared.meta;
     struct meta_totals totals;
     uint64_t done = 0;
     int rc = meta_explain(meta, meta_totals(meta, &totals), err);
@@ -148,7 +150,7 @@ static int check_objects(struct check *check, struct error *err)
 uint32_t wholeness_missing_nodes(struct volume *volume)
 {
     size_t count;
-    struct peer *peers = cluster_peers(volume, &count);
+    struct peer *peers = cluster_peers(volume->cluster, &count);
     uint32_t missing = 0;
 
     for (size_t i = 0; i < count; i++)
@@ -171,8 +173,9 @@ int wholeness_check(struct volume *volume, enum scrutiny scrutiny, struct wholen
 {
     struct survey survey = { 0 };
     struct check *check;
-    int rc =
-        scrutiny == SCRUTINY_RECORDS ? 0 : cluster_survey(volume, true, false, &survey, job, err);
+    int rc = scrutiny == SCRUTINY_RECORDS
+                 ? 0
+                 : cluster_survey(volume->cluster, true, false, &survey, job, err);
 
     forget_findings(wholeness);
     if (rc < 0)
@@ -183,8 +186,9 @@ int wholeness_check(struct volume *volume, enum scrutiny scrutiny, struct wholen
     check->wholeness = wholeness;
     check->job = job;
     check->unlisted_nodes = survey.failed;
-    check->groups = cluster_groups(volume, &check->group_count);
-    rc = meta_explain(volume->meta, meta_cohorts(volume->meta, note_outlook, check), err);
+    check->groups = cluster_groups(volume->cluster, &check->group_count);
+    rc = meta_explain(volume->shared.meta, meta_cohorts(volume->shared.meta, note_outlook, check),
+                      err);
     if (rc == 0)
         rc = check_objects(check, err);
     wholeness->damaged_files = check->files.count;

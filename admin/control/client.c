@@ -23,7 +23,7 @@ int overrides_add(struct overrides *overrides, const char *assignment, struct er
 
     if (overrides->count == ARRAY_COUNT(overrides->items))
         return error_set(err, -E2BIG, "too many settings; give each one once");
-    settings_init(&trial);
+    settings_init(&system_os, &trial);
     rc = settings_assign(&trial, assignment, err);
     settings_free(&trial);
     if (rc == 0)
@@ -93,7 +93,8 @@ int control_run(const char *dir, const struct overrides *overrides, const json_t
 
     *reply = json_object();
     while ((fd = channel_connect(dir)) < 0 &&
-           (rc = volume_open(dir, &options, &volume, err)) == -EBUSY && clock_ms() < deadline_ms) {
+           (rc = volume_open(&system_os, dir, &options, &volume, err)) == -EBUSY &&
+           clock_ms() < deadline_ms) {
         progress_show("waiting for another program to release the volume", 0, 1);
         poll(NULL, 0, BUSY_POLL_MS);
     }

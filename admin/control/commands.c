@@ -3,6 +3,7 @@
 #include <inttypes.h>
 
 #include "admin/fsck/check.h"
+#include "admin/nodes/nodes.h"
 #include "admin/status/status.h"
 #include "cluster/cluster.h"
 #include "cluster/fence/fence.h"
@@ -42,11 +43,11 @@ static int look_at_nodes(struct volume *volume, struct job *job, struct error *e
 {
     struct survey survey;
 
-    if (volume->started)
-        cluster_probe(volume, job_cancel(job));
-    else if (cluster_survey(volume, false, false, &survey, job, err) < 0)
+    if (volume->shared.started)
+        cluster_probe(volume->cluster, job_cancel(job));
+    else if (cluster_survey(volume->cluster, false, false, &survey, job, err) < 0)
         return error_code(err->code);
-    publisher_examine(volume, job_cancel(job));
+    publisher_examine(volume->publisher, job_cancel(job));
     return 0;
 }
 
@@ -99,7 +100,7 @@ static int run_get(struct volume *volume, const json_t *request, json_t *reply, 
 
     (void)request, (void)job, (void)err;
     for (size_t i = 0; (key = settings_key(i)); i++) {
-        char *value = settings_get(&volume->settings, key);
+        char *value = settings_get(&volume->shared.settings, key);
 
         json_put_text(reply, key, value);
         free(value);
@@ -123,7 +124,7 @@ static int run_set(struct volume *volume, const json_t *request, json_t *reply, 
     }
     rc = volume_set(volume, assignments, count, err);
     free(assignments);
-    return rc < 0 ? rc : repairer_reschedule(volume, err);
+    return rc < 0 ? rc : repairer_reschedule(volume->repairer, err);
 }
 
 static int run_sync(struct volume *volume, const json_t *request, json_t *reply, struct job *job,
@@ -133,10 +134,10 @@ static int run_sync(struct volume *volume, const json_t *request, json_t *reply,
     int rc;
 
     (void)reply;
-    if (volume->follower)
-        return unmounting ? 0 : tracker_update(volume, job_cancel(job), err);
-    rc = publisher_confirm(volume, unmounting, job, err);
-    return rc < 0 || unmounting ? rc : relabel_confirm(volume, job_cancel(job), err);
+    if (volume->shared.follower)
+        return unmounting ? 0 : tracker_update(volume->tracker, job_cancel(job), err);
+    rc = publisher_confirm(volume->publisher, unmounting, job, err);
+    return rc < 0 || unmounting ? rc : relabel_confirm(volume->cluster, job_cancel(job), err);
 }
 
 static int run_republish(struct volume *volume, const json_t *request, json_t *reply,
@@ -152,7 +153,7 @@ static int run_republish(struct volume *volume, const json_t *request, json_t *r
 static bool has_old_groups(struct volume *volume)
 {
     size_t count;
-    struct group_state *groups = cluster_groups(volume, &count);
+    struct group_state *groups = cluster_groups(volume->cluster, &count);
     bool found = false;
 
     for (size_t i = 0; i < count; i++)
@@ -165,36 +166,36 @@ static bool has_old_groups(struct volume *volume)
 static int finish_move(struct volume *volume, struct job *job, struct error *err)
 {
     struct collection collection;
-    int rc = collector_run(volume, false, &collection, job, err);
+    int rc = collector_run(volume->collector, false, &collection, job, err);
 
     if (rc == 0)
-        rc = cluster_tidy(volume, err);
-    return rc < 0 ? rc : publisher_sync(volume, job, err);
+        rc = cluster_tidy(volume->cluster, err);
+    return rc < 0 ? rc : publisher_sync(volume->publisher, job, err);
 }
 
 int commands_repair_all(struct volume *volume, struct repair_tally *tally, struct job *job,
                         struct error *err)
 {
     struct survey survey;
-    int rc = cluster_survey(volume, true, false, &survey, job, err);
+    int rc = cluster_survey(volume->cluster, true, false, &survey, job, err);
 
     *tally = (struct repair_tally){ 0 };
     if (rc == 0)
         rc = check_not_superseded(volume, job, err);
     /* Status tells of labels that stay as they are. */
-    if (rc == 0 && relabel_census(volume).outdated > 0)
-        relabel_now(volume, job_cancel(job), NULL);
+    if (rc == 0 && relabel_census(volume->cluster).outdated > 0)
+        relabel_now(volume->cluster, job_cancel(job), NULL);
     if (rc == 0)
-        rc = repairer_run(volume, tally, job, err);
+        rc = repairer_run(volume->repairer, tally, job, err);
     if (rc == 0)
-        rc = cluster_tidy(volume, err);
+        rc = cluster_tidy(volume->cluster, err);
     if (rc == 0)
-        rc = publisher_sync(volume, job, err);
+        rc = publisher_sync(volume->publisher, job, err);
     if (rc == 0 && has_old_groups(volume))
         rc = finish_move(volume, job, err);
     /* With most nodes away this fails, and status says so better. */
     if (rc == 0)
-        publisher_spread(volume, job_cancel(job), NULL);
+        publisher_spread(volume->publisher, job_cancel(job), NULL);
     return rc;
 }
 
@@ -251,17 +252,17 @@ static int run_gc(struct volume *volume, const json_t *request, json_t *reply, s
 {
     struct collection done = { 0 };
     struct buffer text = { 0 };
-    int rc = collector_run(volume, json_flag_at(request, "release"), &done, job, err);
+    int rc = collector_run(volume->collector, json_flag_at(request, "release"), &done, job, err);
     char reason[ERROR_MESSAGE_BYTES];
 
     if (rc == 0)
-        rc = cluster_tidy(volume, err);
+        rc = cluster_tidy(volume->cluster, err);
     if (rc < 0)
         return rc;
     buffer_printf(&text, "Compacted %" PRIu64 " object%s, deleted %" PRIu64 ", and freed %s.\n",
                   done.compacted_objects, plural(done.compacted_objects), done.deleted_objects,
                   units_size(done.freed_bytes).text);
-    collector_reason(volume, reason, sizeof(reason));
+    collector_reason(volume->collector, reason, sizeof(reason));
     if (reason[0])
         buffer_printf(&text, "More will be freed: %s.\n", reason);
     reply_with(reply, &text);
@@ -345,10 +346,10 @@ static int publish_roster(struct volume *volume, json_t *reply, struct job *job,
     int rc = volume_refresh_settings(volume, err);
 
     if (rc == 0)
-        rc = repairer_reschedule(volume, err);
+        rc = repairer_reschedule(volume->repairer, err);
     if (rc == 0)
         rc = volume_flush(volume, err);
-    if (rc < 0 || publisher_sync(volume, job, err) == 0)
+    if (rc < 0 || publisher_sync(volume->publisher, job, err) == 0)
         return rc;
     buffer_printf(&text, "%sThe nodes will learn of this with the next commit: %s.\n",
                   json_text_at(reply, "text"), err->message);
@@ -366,8 +367,9 @@ int commands_run(struct volume *volume, const json_t *request, json_t *reply, st
         return error_set(err, -ENOSYS,
                          "the daemon does not know '%s'; mount again after an upgrade",
                          json_text_at(request, "command"));
-    if (command->effect >= CHANGES_NODES && volume->follower)
-        return error_set(err, -EROFS, "%s is a follower; run this on the writer", volume->dir);
+    if (command->effect >= CHANGES_NODES && volume->shared.follower)
+        return error_set(err, -EROFS, "%s is a follower; run this on the writer",
+                         volume->shared.dir);
     rc = command->effect == CHANGES_ROSTER ? check_not_superseded(volume, job, err) : 0;
     if (rc == 0)
         rc = command->run(volume, request, reply, job, err);

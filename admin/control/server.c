@@ -120,7 +120,7 @@ static int accept_client(struct control_server *server)
     client->channel.fd = fd;
     client->hung_up.parent = &server->stopping;
     client->job = (struct job){ .cancel = &client->hung_up, .progress = send_progress };
-    client->worker = worker_start("command", serve, client);
+    client->worker = worker_start(&system_os, "command", serve, client);
     server->clients[server->client_count++] = client;
     return 0;
 }
@@ -168,11 +168,11 @@ static int64_t step(void *context, const struct cancel *stop)
 int control_server_start(struct volume *volume, const struct control_hooks *hooks,
                          struct control_server **out, struct error *err)
 {
-    int listen_fd = channel_listen(volume->dir), wake_fd;
+    int listen_fd = channel_listen(volume->shared.dir), wake_fd;
     struct control_server *server;
 
     if (listen_fd < 0)
-        return local_disk_error(err, -listen_fd, "make the control socket in", volume->dir);
+        return local_disk_error(err, -listen_fd, "make the control socket in", volume->shared.dir);
     wake_fd = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK);
     if (wake_fd < 0) {
         close(listen_fd);
@@ -184,7 +184,7 @@ int control_server_start(struct volume *volume, const struct control_hooks *hook
     server->listen_fd = listen_fd;
     server->wake_fd = wake_fd;
     server->watch = watch_start(volume);
-    server->worker = worker_start("control", step, server);
+    server->worker = worker_start(&system_os, "control", step, server);
     *out = server;
     return 0;
 }
@@ -193,7 +193,7 @@ void control_server_stop(struct control_server *server)
 {
     if (!server)
         return;
-    channel_unlink(server->volume->dir);
+    channel_unlink(server->volume->shared.dir);
     cancel_raise(&server->stopping);
     eventfd_write(server->wake_fd, 1);
     worker_free(server->worker);

@@ -67,7 +67,7 @@ static int spawn_shell(char *command, char *const *environment, pid_t *pid)
 static void start_command(struct watch *watch, char *command, const struct volume_status *status)
 {
     char *facts[] = {
-        xasprintf("LIQUIDFS_VOLUME=%s", watch->volume->dir),
+        xasprintf("LIQUIDFS_VOLUME=%s", watch->volume->shared.dir),
         xasprintf("LIQUIDFS_HEALTH=%s", health_names[status->health]),
         xasprintf("LIQUIDFS_PREVIOUS_HEALTH=%s", health_names[watch->health]),
         xasprintf("LIQUIDFS_SUMMARY=%s", status->summary),
@@ -111,7 +111,7 @@ static void announce(struct watch *watch, const struct volume_status *status)
         return;
     log_message(status->health == HEALTH_OK ? LOG_INFO : LOG_ERR, "health is %s: %s",
                 health_names[status->health], status->summary);
-    command = settings_get_given(&watch->volume->settings, "health_command");
+    command = settings_get_given(&watch->volume->shared.settings, "health_command");
     if (command)
         start_command(watch, command, status);
     free(command);
@@ -127,7 +127,7 @@ static void write_metrics(const struct volume_status *status, const char *path)
 
     status_metrics(status, &text);
     if (rc == 0)
-        rc = pwrite_full(fd, text.data, text.size, 0);
+        rc = pwrite_full(&system_os, fd, text.data, text.size, 0);
     if (rc == 0 && (fchmod(fd, 0644) < 0 || rename(temporary, path) < 0))
         rc = -errno;
     if (rc < 0)
@@ -151,7 +151,7 @@ static int64_t step(void *context, const struct cancel *stop)
     (void)stop;
     if (command_is_running(watch))
         return COMMAND_POLL_MS;
-    metrics_file = settings_get_given(&volume->settings, "metrics_file");
+    metrics_file = settings_get_given(&volume->shared.settings, "metrics_file");
     status_take(volume, &status, &err);
     announce(watch, &status);
     if (metrics_file)
@@ -159,7 +159,7 @@ static int64_t step(void *context, const struct cancel *stop)
     free(metrics_file);
     status_free(&status);
     return watch->command ? COMMAND_POLL_MS
-                          : MIN(volume->settings.probe_interval_ms, 15 * SECOND_MS);
+                          : MIN(volume->shared.settings.probe_interval_ms, 15 * SECOND_MS);
 }
 
 struct watch *watch_start(struct volume *volume)
@@ -168,7 +168,7 @@ struct watch *watch_start(struct volume *volume)
 
     watch->volume = volume;
     watch->health = HEALTH_OK;
-    watch->worker = worker_start("watch", step, watch);
+    watch->worker = worker_start(&system_os, "watch", step, watch);
     return watch;
 }
 

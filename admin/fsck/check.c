@@ -69,8 +69,10 @@ static int inspect_local(struct inspection *inspection, struct error *err)
 
     job_progress(inspection->job, "checking the database", 0, 1);
     if (rc == 0)
-        rc = meta_check(volume->meta, inspection->mend, found_in_database, inspection, err);
-    return rc < 0 ? rc : staging_check(volume, found_in_staging, inspection, inspection->job, err);
+        rc = meta_check(volume->shared.meta, inspection->mend, found_in_database, inspection, err);
+    return rc < 0
+               ? rc
+               : staging_check(volume->staging, found_in_staging, inspection, inspection->job, err);
 }
 
 static void report_node(struct inspection *inspection, const struct peer *peer)
@@ -118,8 +120,8 @@ static void inspect_refusals(struct inspection *inspection)
     struct peer *peers;
     size_t count;
 
-    cluster_retry_refused(inspection->volume, job_cancel(inspection->job));
-    peers = cluster_peers(inspection->volume, &count);
+    cluster_retry_refused(inspection->volume->cluster, job_cancel(inspection->job));
+    peers = cluster_peers(inspection->volume->cluster, &count);
     for (const struct peer *peer = peers; peer < peers + count; peer++)
         if (peer->needed &&
             (peer->read_refusal != REFUSAL_NONE || peer->write_refusal != REFUSAL_NONE))
@@ -133,11 +135,11 @@ static int inspect_nodes(struct inspection *inspection, struct error *err)
     struct survey survey;
     struct peer *peers;
     size_t count;
-    int rc = cluster_survey(volume, true, false, &survey, inspection->job, err);
+    int rc = cluster_survey(volume->cluster, true, false, &survey, inspection->job, err);
 
     if (rc < 0)
         return rc;
-    peers = cluster_peers(volume, &count);
+    peers = cluster_peers(volume->cluster, &count);
     for (size_t i = 0; i < count; i++) {
         if (peers[i].condition != CONDITION_UP && peers[i].role != ROLE_RETIRED)
             report_node(inspection, &peers[i]);
@@ -149,7 +151,8 @@ static int inspect_nodes(struct inspection *inspection, struct error *err)
         inspection_add(inspection, NOTICE, "listing", "%u node%s could not be listed",
                        survey.failed, plural(survey.failed));
     /* Only the writer can tell an orphan from an upload, and only while it knows that it is one. */
-    if (volume->follower || fence_check(volume->fence, job_cancel(inspection->job), NULL) < 0)
+    if (volume->shared.follower ||
+        fence_check(volume->fence, job_cancel(inspection->job), NULL) < 0)
         return 0;
     inspection->orphans = survey.found.orphans;
     if (inspection->orphans > 0)
@@ -190,7 +193,8 @@ static void credit_rewritten_fragments(struct inspection *inspection)
     json_t *finding;
     size_t index;
 
-    if (meta_objects_corrupt(inspection->volume->meta, count_one, &corrupt) < 0 || corrupt > 0)
+    if (meta_objects_corrupt(inspection->volume->shared.meta, count_one, &corrupt) < 0 ||
+        corrupt > 0)
         return;
     json_array_foreach (inspection->findings, index, finding)
         if (strcmp(json_text_at(finding, "kind"), "fragment") == 0)
@@ -208,7 +212,7 @@ static void mend_nodes(struct inspection *inspection)
     struct error err;
     int rc;
 
-    staging_status(volume, &staging);
+    staging_status(volume->staging, &staging);
     rc = commands_repair_all(volume, &tally, inspection->job, &err);
     if (tally.repaired + tally.moved > 0)
         inspection_add(inspection, MENDED, "repair", "rebuilt %s of %" PRIu64 " object%s",
@@ -221,7 +225,7 @@ static void mend_nodes(struct inspection *inspection)
         inspection_add(inspection, NOTICE, "staging", "uploaded %s from the staging area",
                        units_size(staging.staged_bytes).text);
     if (rc == 0 && inspection->orphans > 0 && !fence_keeps_rollback(volume->fence)) {
-        rc = collector_run(volume, false, &collection, inspection->job, &err);
+        rc = collector_run(volume->collector, false, &collection, inspection->job, &err);
         if (rc == 0)
             inspection_add(inspection, MENDED, "orphans", "deleted the orphaned fragments");
     }
@@ -238,7 +242,7 @@ static int find_root(struct inspection *inspection, const char *path_hex, struct
     if (path_hex[0] && !OPENSSL_hexstr2buf_ex((uint8_t *)path, capacity - 1, &length, path_hex, 0))
         rc = error_set(err, -EINVAL, "the request's path is not hexadecimal");
     else
-        rc = subtree_resolve(inspection->volume->meta, path, &inspection->root, err);
+        rc = subtree_resolve(inspection->volume->shared.meta, path, &inspection->root, err);
     free(path);
     return rc;
 }

@@ -44,15 +44,15 @@ static int verify(struct check_pass *pass, uint64_t id, struct error *err)
 {
     struct inspection *inspection = pass->inspection;
     struct volume *volume = inspection->volume;
-    struct object_io io = volume_io(volume, job_cancel(inspection->job));
+    struct object_io io = volume_io(&volume->shared, job_cancel(inspection->job));
     struct verify_result result = { 0 };
     const struct group_state *group;
     struct meta_object record;
-    int rc = meta_object_get(volume->meta, id, &record);
+    int rc = meta_object_get(volume->shared.meta, id, &record);
 
     if (rc < 0 || record.state != OBJECT_STORED)
-        return rc == -ENOENT ? 0 : meta_explain(volume->meta, rc, err);
-    rc = mend_scrub(volume, &record, &result, &io, err);
+        return rc == -ENOENT ? 0 : meta_explain(volume->shared.meta, rc, err);
+    rc = mend_scrub(volume->repairer, &record, &result, &io, err);
     inspection->checked_bytes += io.read_bytes;
     job_progress(inspection->job, "reading every fragment", ++inspection->checked_objects,
                  pass->total);
@@ -77,7 +77,7 @@ static int gather(void *context, const struct meta_object *object)
 
 static int verify_all(struct check_pass *pass, struct error *err)
 {
-    struct meta *meta = pass->inspection->volume->meta;
+    struct meta *meta = pass->inspection->volume->shared.meta;
     struct id_batch batch = { .count = BATCH };
     int rc = 0;
 
@@ -95,7 +95,7 @@ static int verify_all(struct check_pass *pass, struct error *err)
 static int verify_subtree(struct check_pass *pass, struct error *err)
 {
     struct inspection *inspection = pass->inspection;
-    struct meta *meta = inspection->volume->meta;
+    struct meta *meta = inspection->volume->shared.meta;
     struct number_set ids = { 0 };
     int rc = meta_explain(
         meta, subtree_objects(meta, inspection->root, &ids, job_cancel(inspection->job)), err);
@@ -124,7 +124,7 @@ static int judge_cohorts(struct check_pass *pass)
         for (size_t i = 0; rc == 0 && i < group->count; i++) {
             pass->total += group->entries[i].objects;
             if (!group->entries[i].margin.readable)
-                rc = meta_cohort_objects(inspection->volume->meta, group->entries[i].cohort,
+                rc = meta_cohort_objects(inspection->volume->shared.meta, group->entries[i].cohort,
                                          add_broken, &inspection->broken);
         }
     }
@@ -133,7 +133,7 @@ static int judge_cohorts(struct check_pass *pass)
 
 bool inspection_is_lost(struct inspection *inspection, uint64_t id)
 {
-    struct meta *meta = inspection->volume->meta;
+    struct meta *meta = inspection->volume->shared.meta;
     const struct group_state *group = NULL;
     struct group_state *groups;
     struct meta_object record;
@@ -144,7 +144,7 @@ bool inspection_is_lost(struct inspection *inspection, uint64_t id)
     if (number_set_has(&inspection->corrupt, id))
         return true;
     meta_lock(meta);
-    groups = cluster_groups(inspection->volume, &count);
+    groups = cluster_groups(inspection->volume->cluster, &count);
     if (meta_object_get(meta, id, &record) == 0 && record.state == OBJECT_STORED &&
         meta_cohort_get(meta, record.cohort, &cohort) == 0)
         group = cluster_find_group(groups, count, record.group);
@@ -157,12 +157,12 @@ bool inspection_is_lost(struct inspection *inspection, uint64_t id)
 int inspect_objects(struct inspection *inspection, struct error *err)
 {
     struct check_pass pass = { .inspection = inspection };
-    int rc = repairer_backlog(inspection->volume, &pass.backlog, err);
+    int rc = repairer_backlog(inspection->volume->repairer, &pass.backlog, err);
 
     if (rc < 0)
         return rc;
-    pass.peers = cluster_peers(inspection->volume, &pass.peer_count);
-    rc = meta_explain(inspection->volume->meta, judge_cohorts(&pass), err);
+    pass.peers = cluster_peers(inspection->volume->cluster, &pass.peer_count);
+    rc = meta_explain(inspection->volume->shared.meta, judge_cohorts(&pass), err);
     if (!inspection->deep)
         inspection->checked_objects = pass.total;
     else if (rc == 0)

@@ -3,6 +3,7 @@
 #include <inttypes.h>
 
 #include "admin/fsck/inspection.h"
+#include "staging/staging.h"
 #include "util/clock.h"
 #include "util/json.h"
 #include "util/mem.h"
@@ -25,7 +26,7 @@ static int try_extent(void *context, uint64_t ino, const struct extent *extent)
 {
     struct path_search *search = context;
     struct volume *volume = search->inspection->volume;
-    struct object_io io = volume_io(volume, job_cancel(search->inspection->job));
+    struct object_io io = volume_io(&volume->shared, job_cancel(search->inspection->job));
     int64_t started_ms = clock_ms(), took_ms;
     struct error err;
     int rc = -EIO;
@@ -35,8 +36,8 @@ static int try_extent(void *context, uint64_t ino, const struct extent *extent)
         return 0;
     number_set_add(&search->suspects, ino);
     if (search->failing_ms < io.timeout_ms)
-        rc = volume_read(volume, extent->object, extent->object_offset, extent->length, discard,
-                         NULL, &io, &err);
+        rc = staging_read_object(volume->staging, extent->object, extent->object_offset,
+                                 extent->length, discard, NULL, &io, &err);
     if (rc == 0 || rc == -ESTALE || rc == -EINTR)
         return rc == -EINTR ? rc : 0;
     took_ms = clock_ms() - started_ms;
@@ -56,7 +57,7 @@ static int add_user(void *context, uint64_t ino)
 static int try_users(struct path_search *search)
 {
     struct inspection *inspection = search->inspection;
-    struct meta *meta = inspection->volume->meta;
+    struct meta *meta = inspection->volume->shared.meta;
     struct number_set users = { 0 };
     int rc = 0;
 
@@ -83,7 +84,7 @@ static int add_path(void *context, const char *path)
 
 int inspect_paths(struct inspection *inspection, struct error *err)
 {
-    struct meta *meta = inspection->volume->meta;
+    struct meta *meta = inspection->volume->shared.meta;
     struct path_search search = { .inspection = inspection };
     size_t spared;
     int rc;

@@ -1,5 +1,6 @@
 /* liquidctl node attach: a disk of this volume is at an address that nothing probes. */
 #include "admin/nodes/command.h"
+#include "admin/nodes/nodes.h"
 #include "admin/nodes/recognize.h"
 #include "util/mem.h"
 
@@ -78,7 +79,7 @@ static int identify_all(struct command *command, const struct id **ids, struct e
 static void tell_of_nodes(struct command *command, struct node *const *nodes)
 {
     size_t count;
-    struct peer *peers = cluster_peers(command->volume, &count);
+    struct peer *peers = cluster_peers(command->volume->cluster, &count);
 
     for (size_t i = 0; i < command->line_count; i++) {
         const struct peer *peer = cluster_find_peer(peers, count, nodes[i]->number);
@@ -112,7 +113,7 @@ static int take_back_all(struct command *command, const struct id **ids, struct 
     if (rc == 0) {
         rc = survey_wanted(command->cluster, command->job);
         rc = rc == -EINTR ? error_set(err, rc, "interrupted")
-                          : meta_explain(command->volume->meta, rc, err);
+                          : meta_explain(command->volume->shared.meta, rc, err);
     }
     if (rc == 0)
         tell_of_nodes(command, nodes);

@@ -6,6 +6,7 @@
 #include "util/mem.h"
 #include "util/text.h"
 #include "util/units.h"
+#include "volume/volume.h"
 
 static int read_lines(struct command *command, const json_t *request, struct error *err)
 {
@@ -37,7 +38,7 @@ static int get_ready(struct command *command, struct error *err)
         return error_set(err, rc, "interrupted");
     if (rc == 0)
         rc = groups_tidy(command->cluster);
-    return meta_explain(volume->meta, rc, err);
+    return meta_explain(volume->shared.meta, rc, err);
 }
 
 int command_perform(struct volume *volume, command_fn *body, const json_t *request, json_t *reply,
@@ -46,17 +47,17 @@ int command_perform(struct volume *volume, command_fn *body, const json_t *reque
     struct command command = { .volume = volume, .cluster = volume->cluster, .job = job };
     int rc;
 
-    if (!volume_is_writer(volume))
+    if (!volume_is_writer(&volume->shared))
         return error_set(err, -EROFS, "this VOLUME is read-only; change the nodes on the writer");
     command.force = json_flag_at(request, "force");
-    pthread_mutex_lock(&command.cluster->commands);
+    mutex_lock(&command.cluster->commands);
     rc = read_lines(&command, request, err);
     if (rc == 0)
         rc = get_ready(&command, err);
     if (rc == 0)
         rc = body(&command, request, err);
     enlist_end(&command.enlistment);
-    pthread_mutex_unlock(&command.cluster->commands);
+    mutex_unlock(&command.cluster->commands);
     if (rc == 0)
         rc = volume_flush(volume, err);
     if (rc == 0 && command.text.size > 0)
@@ -156,7 +157,7 @@ int command_relabel(struct command *command, struct node *node, struct error *er
         return error_set(err, -EIO, "cannot write the label of %s; check that it is writable",
                          view.site->address.location);
     probe_nodes(command->cluster, PROBE_URGENT, job_cancel(command->job));
-    return meta_explain(command->volume->meta, rc, err);
+    return meta_explain(command->volume->shared.meta, rc, err);
 }
 
 int command_commit(struct command *command, struct error *err)
@@ -168,7 +169,7 @@ int command_commit(struct command *command, struct error *err)
         enlist_keep(&command->enlistment);
     if (rc == 0)
         rc = groups_tidy(command->cluster);
-    rc = meta_explain(command->volume->meta, rc, err);
+    rc = meta_explain(command->volume->shared.meta, rc, err);
     if (rc == 0)
         rc = volume_refresh_settings(command->volume, err);
     return rc < 0 ? rc : groups_set_narrow(command->cluster, err);

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "admin/nodes/enlist.h"
+#include "volume/volume.h"
 
 /* While one runs, no other changes which nodes and groups there are, or their roles and slots. */
 struct command {

@@ -8,6 +8,7 @@
 #include "util/log.h"
 #include "util/mem.h"
 #include "util/target.h"
+#include "volume/volume.h"
 
 static bool names_a_node(const char *entry, struct id *id)
 {
@@ -108,7 +109,7 @@ static int inspect(struct enlistment *enlistment, struct error *err)
     if (rc == 0)
         rc = volley_read(&labels, -EPROTO, err);
     for (size_t i = 0; i < labels.count && rc == 0; i++)
-        rc = take_label(labels.recruits[i], enlistment->cluster->volume->keys, &labels.calls[i],
+        rc = take_label(labels.recruits[i], enlistment->cluster->shared->keys, &labels.calls[i],
                         err);
     volley_free(&roots);
     volley_free(&labels);
@@ -140,7 +141,7 @@ int enlist_begin(struct enlistment *enlistment, struct cluster *cluster, char *c
         int rc = site_new(cluster, lines[i], &enlistment->recruits[i].site, err);
 
         if (rc == 0)
-            rc = check_outside(enlistment->recruits[i].site, cluster->volume->dir, err);
+            rc = check_outside(enlistment->recruits[i].site, cluster->shared->dir, err);
         if (rc < 0)
             return rc;
     }
@@ -202,7 +203,7 @@ static struct endpoint *parent_endpoint(struct transport *transport, struct addr
 /* Shortens address->location. Failures show when the node's own directory is made. */
 static void make_parents(struct enlistment *enlistment, struct address *address)
 {
-    struct endpoint *parent = parent_endpoint(enlistment->cluster->volume->transport, address);
+    struct endpoint *parent = parent_endpoint(enlistment->cluster->shared->transport, address);
     size_t count = enlistment->parent_count;
     int rc;
 
@@ -270,7 +271,7 @@ static int make_roots(struct enlistment *enlistment, bool with_parents, struct e
 /* The ids of one enlistment count up from a random one, which keeps the roster small. */
 static void draw_ids(struct enlistment *enlistment)
 {
-    struct id id = id_random();
+    struct id id = id_random(enlistment->cluster->shared->os);
 
     for (size_t i = 0; i < enlistment->count; i++) {
         if (!enlistment->recruits[i].passed_over)
@@ -374,7 +375,7 @@ int enlist_erase(struct enlistment *enlistment, struct error *err)
             directories[count++] =
                 (struct node_directory){ recruit->site->endpoint, recruit->directories[j] };
     }
-    rc = erase_directories(enlistment->cluster->volume->transport, directories, count,
+    rc = erase_directories(enlistment->cluster->shared->transport, directories, count,
                            enlistment->job, err);
     free(directories);
     return rc;
@@ -382,11 +383,11 @@ int enlist_erase(struct enlistment *enlistment, struct error *err)
 
 int enlist_label(struct enlistment *enlistment, struct error *err)
 {
-    struct volume *volume = enlistment->cluster->volume;
+    struct shared_state *shared = enlistment->cluster->shared;
     struct buffer *labels = xcalloc(enlistment->count, sizeof(*labels));
     struct volley volley = volley_new(enlistment);
     struct buffer wrapped_key = { 0 };
-    int rc = meta_explain(volume->meta, volume_wrapped_key(volume, &wrapped_key), err);
+    int rc = meta_explain(shared->meta, volume_wrapped_key(shared, &wrapped_key), err);
 
     for (size_t i = 0; i < enlistment->count && rc == 0; i++) {
         struct recruit *recruit = &enlistment->recruits[i];
@@ -394,7 +395,7 @@ int enlist_label(struct enlistment *enlistment, struct error *err)
 
         if (recruit->passed_over)
             continue;
-        label_seal(volume->keys, &wrapped_key, &recruit->id, &labels[i]);
+        label_seal(shared->keys, &wrapped_key, &recruit->id, &labels[i]);
         call = volley_add(&volley, recruit, METHOD_PUT, LABEL_NAME);
         call->body = labels[i].data;
         call->body_bytes = labels[i].size;
@@ -418,9 +419,9 @@ struct node *enlist_node(struct enlistment *enlistment, const struct recruit *re
         node_add(cluster, cluster->charter.last_node + 1, &recruit->id, role, recruit->site);
 
     node->identified = true;
-    node->heard_ms = clock_ms();
+    node->heard_ms = os_now_ms(cluster->shared->os);
     node->facts = recruit->facts;
-    node->listed_ms = volume_time_ms(cluster->volume);
+    node->listed_ms = volume_time_ms(cluster->shared);
     return node;
 }
 
@@ -452,7 +453,7 @@ static void take_back(struct enlistment *enlistment)
         if (recruit->made_root)
             volley_add(&roots, recruit, METHOD_DELETE, "");
     }
-    if (erase_directories(enlistment->cluster->volume->transport, directories, count, NULL, &err) <
+    if (erase_directories(enlistment->cluster->shared->transport, directories, count, NULL, &err) <
         0)
         log_warning("some files may be left behind: %s", err.message);
     volley_send(&roots);

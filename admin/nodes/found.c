@@ -4,6 +4,7 @@
 #include "cluster/disks.h"
 #include "commit/publisher.h"
 #include "util/mem.h"
+#include "volume/volume.h"
 
 #define OCCUPIED_REMEDY                                                                            \
     "if you miss that volume's state directory, check that its disk is mounted, or rebuild it "    \
@@ -77,26 +78,25 @@ static int claim_nodes(struct enlistment *enlistment, struct cluster *cluster,
     return rc < 0 ? rc : enlist_label(enlistment, err);
 }
 
-static int form_groups(struct enlistment *enlistment, const struct founding *founding,
-                       struct error *err)
+static int form_groups(struct volume *volume, struct enlistment *enlistment,
+                       const struct founding *founding, struct error *err)
 {
     struct cluster *cluster = enlistment->cluster;
-    struct volume *volume = cluster->volume;
     struct node **nodes = xcalloc(enlistment->count, sizeof(*nodes));
     int rc;
 
     change_begin(cluster);
     cluster->charter.shape = founding->shape;
-    cluster->history_since_ms = volume_time_ms(volume);
+    cluster->history_since_ms = volume_time_ms(&volume->shared);
     for (size_t i = 0; i < enlistment->count; i++)
         nodes[i] = enlist_node(enlistment, &enlistment->recruits[i], ROLE_MEMBER);
     groups_set_wide(cluster, &founding->code, nodes);
-    rc = meta_explain(volume->meta, change_end(cluster), err);
+    rc = meta_explain(volume->shared.meta, change_end(cluster), err);
     free(nodes);
     disks_review(cluster);
     if (rc == 0)
         rc = volume_refresh_settings(volume, err);
-    return rc < 0 ? rc : cluster_regroup(volume, err);
+    return rc < 0 ? rc : cluster_regroup(cluster, err);
 }
 
 int cluster_found(struct volume *volume, const struct founding *founding, struct job *job,
@@ -106,9 +106,9 @@ int cluster_found(struct volume *volume, const struct founding *founding, struct
     int rc = claim_nodes(&enlistment, volume->cluster, founding, job, err);
 
     if (rc == 0)
-        rc = form_groups(&enlistment, founding, err);
+        rc = form_groups(volume, &enlistment, founding, err);
     if (rc == 0)
-        rc = publisher_sync(volume, job, err);
+        rc = publisher_sync(volume->publisher, job, err);
     if (cancelled(job_cancel(job)))
         rc = error_set(err, -EINTR, "interrupted");
     if (rc == 0)

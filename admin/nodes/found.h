@@ -3,6 +3,7 @@
 
 #include "cluster/cluster.h"
 #include "policy/layout.h"
+#include "volume/volume.h"
 
 struct founding {
     const struct address_list *addresses;

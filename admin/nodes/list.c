@@ -1,6 +1,7 @@
 /* liquidctl node list. */
 #include <inttypes.h>
 
+#include "admin/nodes/nodes.h"
 #include "cluster/internal.h"
 #include "util/json.h"
 #include "util/mem.h"
@@ -113,13 +114,13 @@ int cluster_node_list(struct volume *volume, const json_t *request, json_t *repl
     struct peer *peers;
     json_t *nodes;
     size_t count;
-    int rc = cluster_probe(volume, job_cancel(job));
+    int rc = cluster_probe(volume->cluster, job_cancel(job));
 
     (void)request;
     if (rc < 0)
         return rc == -EINTR ? error_set(err, rc, "interrupted")
-                            : meta_explain(volume->meta, rc, err);
-    peers = cluster_peers(volume, &count);
+                            : meta_explain(volume->shared.meta, rc, err);
+    peers = cluster_peers(volume->cluster, &count);
     nodes = json_put_array(reply, "nodes");
     for (size_t i = 0; i < count; i++)
         json_array_append_new(nodes, describe(&peers[i]));

@@ -5,7 +5,7 @@
 bool recognize_directory(struct volume *volume, struct endpoint *endpoint, const struct id *node,
                          const struct cancel *cancel)
 {
-    struct board board = { .volume = volume, .cancel = cancel };
+    struct board board = { .cluster = volume->cluster, .cancel = cancel };
     struct buffer body = { 0 };
     struct notice notice;
     struct error ignored;

@@ -1,5 +1,6 @@
 /* liquidctl node replace: another disk takes a node's slots. */
 #include "admin/nodes/command.h"
+#include "admin/nodes/nodes.h"
 #include "cluster/disks.h"
 #include "util/json.h"
 #include "util/mem.h"

@@ -2,6 +2,7 @@
 #include <inttypes.h>
 
 #include "admin/nodes/command.h"
+#include "admin/nodes/nodes.h"
 #include "cluster/disks.h"
 #include "staging/staging.h"
 #include "util/json.h"
@@ -37,11 +38,11 @@ static int check_room(struct command *command, const struct proposal *proposal, 
 {
     struct space_forecast forecast =
         space_forecast(command->cluster, &proposal->code, proposal->nodes);
-    uint64_t object_bytes = (uint64_t)command->volume->settings.object_bytes;
+    uint64_t object_bytes = (uint64_t)command->volume->shared.settings.object_bytes;
     struct staging_status staging;
     int64_t short_bytes;
 
-    staging_status(command->volume, &staging);
+    staging_status(command->volume->staging, &staging);
     short_bytes = (int64_t)(staging.staged_bytes + MIN(forecast.stored_bytes, object_bytes)) -
                   forecast.free_bytes;
     if (!forecast.tightest || short_bytes <= 0)
@@ -123,7 +124,7 @@ static void tell_of_move(struct command *command, const struct proposal *proposa
                       "%u of its nodes %s not up. Bring those back, or if they are gone for good, "
                       "replace or remove them.\n",
                       down, down == 1 ? "is" : "are");
-    meta_cohorts(command->volume->meta, count_movers, &movers);
+    meta_cohorts(command->volume->shared.meta, count_movers, &movers);
     if (movers.objects == 0)
         buffer_printf(text, "Nothing has to move.\n");
     else
@@ -340,7 +341,7 @@ static int dismiss(struct command *command, const struct table *leavers, struct 
     struct table needed;
     int rc = 0;
 
-    meta_lock(command->volume->meta);
+    meta_lock(command->volume->shared.meta);
     needed = nodes_needed(command->cluster);
     for (struct node *node; rc == 0 && (node = table_next(leavers, &position));) {
         bool is_needed = table_get(&needed, node->number) || command_view(command, node).unsettled;
@@ -353,7 +354,7 @@ static int dismiss(struct command *command, const struct table *leavers, struct 
             waiting += is_needed;
         given_up += is_needed && node->forgotten;
     }
-    meta_unlock(command->volume->meta);
+    meta_unlock(command->volume->shared.meta);
     table_free(&needed);
     if (waiting > 0)
         buffer_printf(&command->text,
@@ -369,7 +370,7 @@ static int dismiss(struct command *command, const struct table *leavers, struct 
                       leavers->count == 1 ? "It" : "They");
     if (rc == 0)
         rc = records_save(command->cluster);
-    return meta_explain(command->volume->meta, rc, err);
+    return meta_explain(command->volume->shared.meta, rc, err);
 }
 
 static int shrink(struct command *command, const json_t *request, const struct table *leavers,

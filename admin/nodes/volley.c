@@ -38,7 +38,7 @@ static void send_calls(const struct enlistment *enlistment, struct call *calls, 
     };
 
     if (count > 0)
-        transport_call(enlistment->cluster->volume->transport, calls, count, &limits);
+        transport_call(enlistment->cluster->shared->transport, calls, count, &limits);
 }
 
 void volley_send(struct volley *volley)

@@ -49,7 +49,7 @@ static int describe_object(struct inquiry *inquiry, uint64_t id, json_t *objects
     struct meta_object record;
     struct slots missing;
     json_t *object;
-    int rc = meta_object_missing(inquiry->volume->meta, id, &record, &missing);
+    int rc = meta_object_missing(inquiry->volume->shared.meta, id, &record, &missing);
 
     if (rc < 0)
         return rc == -ENOENT ? 0 : rc;
@@ -69,7 +69,7 @@ static int describe_object(struct inquiry *inquiry, uint64_t id, json_t *objects
 static void describe_groups(const struct inquiry *inquiry, json_t *groups)
 {
     size_t count;
-    struct peer *peers = cluster_peers(inquiry->volume, &count);
+    struct peer *peers = cluster_peers(inquiry->volume->cluster, &count);
 
     for (size_t i = 0; i < inquiry->used_groups.count; i++) {
         const struct group_state *group = cluster_find_group(inquiry->groups, inquiry->group_count,
@@ -114,18 +114,18 @@ int status_info(struct volume *volume, uint64_t ino, json_t *info, const struct 
     };
     struct number_set ids = { 0 };
     struct inode inode;
-    int rc = meta_inode_get(volume->meta, ino, &inode);
+    int rc = meta_inode_get(volume->shared.meta, ino, &inode);
 
     if (rc == 0)
-        rc = subtree_objects(volume->meta, ino, &ids, cancel);
+        rc = subtree_objects(volume->shared.meta, ino, &ids, cancel);
     if (rc == 0) {
         json_put_count(info, "inode", ino);
         json_put_count(info, "size_bytes", inode.size);
-        inquiry.groups = cluster_groups(volume, &inquiry.group_count);
+        inquiry.groups = cluster_groups(volume->cluster, &inquiry.group_count);
         rc = describe(&inquiry, &ids, info);
         cluster_groups_free(inquiry.groups, inquiry.group_count);
     }
     number_set_free(&inquiry.used_groups);
     number_set_free(&ids);
-    return meta_explain(volume->meta, rc, err);
+    return meta_explain(volume->shared.meta, rc, err);
 }

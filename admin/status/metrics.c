@@ -2,8 +2,8 @@
 #include <math.h>
 
 #include "admin/status/status.h"
-#include "util/clock.h"
 #include "util/mem.h"
+#include "util/os.h"
 #include "util/text.h"
 
 enum node_figure {

@@ -4,8 +4,8 @@
 #include <stdarg.h>
 
 #include "admin/status/status.h"
-#include "util/clock.h"
 #include "util/json.h"
+#include "util/os.h"
 #include "util/text.h"
 #include "util/units.h"
 

@@ -6,9 +6,10 @@
 #include "cluster/goal.h"
 #include "repair/backlog.h"
 #include "repair/gc/collector.h"
-#include "util/clock.h"
 #include "util/local_disk.h"
 #include "util/mem.h"
+#include "util/os.h"
+#include "volume/volume.h"
 
 double status_seconds(int64_t ms)
 {
@@ -181,7 +182,7 @@ static void count_node(struct node_counts *nodes, const struct peer *peer)
 
 static void take_nodes(struct volume *volume, struct volume_status *status)
 {
-    status->peers = cluster_peers(volume, &status->peer_count);
+    status->peers = cluster_peers(volume->cluster, &status->peer_count);
     for (size_t i = 0; i < status->peer_count; i++)
         count_node(&status->nodes, &status->peers[i]);
 }
@@ -189,7 +190,7 @@ static void take_nodes(struct volume *volume, struct volume_status *status)
 /* The bound for the repair that is configured, not for the one that the goal would like. */
 static double mttdl_years(struct volume *volume, const struct group_backlog *group)
 {
-    const struct settings *settings = &volume->settings;
+    const struct settings *settings = &volume->shared.settings;
     double life_ms = (double)settings->node_life_ms, cap = (double)settings->repair_max_rate;
     double rate = (double)settings->repair_rate, byte_ms = (double)group->total_bytes * SECOND_MS;
     double fastest_ms = cap > 0 ? byte_ms / cap : 0;
@@ -225,7 +226,7 @@ static void take_pace(struct volume *volume, struct repair_status *repair,
             continue;
         losses_a_year += 1 / mttdl_years(volume, g);
         fatal_disk_years =
-            fmin(fatal_disk_years, goal_fatal_disk_years(&volume->settings, g->state));
+            fmin(fatal_disk_years, goal_fatal_disk_years(&volume->shared.settings, g->state));
     }
     repair->has_fatal_disk = isfinite(fatal_disk_years);
     repair->mttdl_years = fmin(1 / (losses_a_year + 1 / fatal_disk_years), 1e300);
@@ -254,20 +255,20 @@ static void take_repair(struct volume *volume, struct volume_status *status,
 {
     struct repair_status *repair = &status->repair;
 
-    repairer_status(volume, &repair->repairer);
+    repairer_status(volume->repairer, &repair->repairer);
     take_pace(volume, repair, backlog);
     repair->state = repair_state(status);
-    repair->fixed = volume->settings.repair_mode == REPAIR_MODE_FIXED;
-    repair->goal_years = volume->settings.durability_years;
-    repair->lost_after_ms = volume->settings.lost_after_ms;
+    repair->fixed = volume->shared.settings.repair_mode == REPAIR_MODE_FIXED;
+    repair->goal_years = volume->shared.settings.durability_years;
+    repair->lost_after_ms = volume->shared.settings.lost_after_ms;
 }
 
 static void take_writing(struct volume *volume, struct volume_status *status)
 {
-    int64_t patience_ms = MAX(10 * volume->settings.commit_interval_ms, 10 * MINUTE_MS);
+    int64_t patience_ms = MAX(10 * volume->shared.settings.commit_interval_ms, 10 * MINUTE_MS);
 
-    staging_status(volume, &status->staging);
-    publisher_status(volume, &status->commit);
+    staging_status(volume->staging, &status->staging);
+    publisher_status(volume->publisher, &status->commit);
     status->commit_overdue = status->commit.pending_ms > patience_ms;
 }
 
@@ -275,14 +276,14 @@ static int take_space(struct volume *volume, struct volume_status *status, struc
 {
     struct space_status *space = &status->space;
     struct meta_totals totals;
-    int rc = meta_totals(volume->meta, &totals);
+    int rc = meta_totals(volume->shared.meta, &totals);
 
     if (rc < 0)
-        return meta_explain(volume->meta, rc, err);
-    staging_space(volume, &space->total_bytes, &space->free_bytes);
-    collector_reason(volume, space->garbage_reason, sizeof(space->garbage_reason));
+        return meta_explain(volume->shared.meta, rc, err);
+    staging_space(volume->staging, &space->total_bytes, &space->free_bytes);
+    collector_reason(volume->collector, space->garbage_reason, sizeof(space->garbage_reason));
     status->inodes = totals.inodes;
-    space->known = cluster_space(volume).known;
+    space->known = cluster_space(volume->cluster).known;
     space->live_bytes = totals.live_bytes;
     space->dead_bytes = totals.size_bytes - totals.live_bytes;
     space->packed_bytes = totals.packed_bytes;
@@ -296,14 +297,15 @@ static int take_space(struct volume *volume, struct volume_status *status, struc
 static void take_local_disk(struct volume *volume, struct volume_status *status)
 {
     uint64_t staged_bytes = status->staging.staged_bytes + status->staging.settling_bytes;
-    uint64_t kept_bytes = local_disk_kept_bytes(volume->lock_fd);
+    uint64_t kept_bytes = local_disk_kept_bytes(volume->shared.lock_fd);
     uint64_t needed_bytes = MIB + kept_bytes - MIN(kept_bytes, staged_bytes);
-    char *staging_dir = xasprintf("%s/staging", volume->dir);
-    int rc = local_disk_check_mounted(volume->dir, volume->lock_fd, &status->local_disk);
+    char *staging_dir = xasprintf("%s/staging", volume->shared.dir);
+    int rc =
+        local_disk_check_mounted(volume->shared.dir, volume->shared.lock_fd, &status->local_disk);
 
     if (rc == 0)
-        rc = meta_check_disk(volume->meta, needed_bytes, &status->local_disk);
-    if (rc == 0 && access(staging_dir, F_OK) == 0)
+        rc = meta_check_disk(volume->shared.meta, needed_bytes, &status->local_disk);
+    if (rc == 0 && os_access(volume->shared.os, staging_dir, F_OK) == 0)
         local_disk_check(staging_dir, 0, &status->local_disk);
     free(staging_dir);
 }
@@ -314,10 +316,10 @@ static int take_figures(struct volume *volume, struct volume_status *status, str
     int rc;
 
     take_nodes(volume, status);
-    rc = repairer_backlog(volume, &backlog, err);
+    rc = repairer_backlog(volume->repairer, &backlog, err);
     if (rc < 0)
         return rc;
-    take_groups(volume->meta, status, backlog);
+    take_groups(volume->shared.meta, status, backlog);
     take_repair(volume, status, backlog);
     backlog_free(backlog);
     take_writing(volume, status);
@@ -330,13 +332,13 @@ int status_take(struct volume *volume, struct volume_status *status, struct erro
     int rc;
 
     *status = (struct volume_status){
-        .dir = volume->dir,
-        .id = *meta_volume_id(volume->meta),
-        .follower = volume->follower,
-        .mounted = volume->started,
-        .encrypted = keyring_is_encrypted(volume->keys),
-        .code = cluster_code(volume),
-        .labels = relabel_census(volume),
+        .dir = volume->shared.dir,
+        .id = *meta_volume_id(volume->shared.meta),
+        .follower = volume->shared.follower,
+        .mounted = volume->shared.started,
+        .encrypted = keyring_is_encrypted(volume->shared.keys),
+        .code = cluster_code(volume->cluster),
+        .labels = relabel_census(volume->cluster),
     };
     rc = take_figures(volume, status, err);
     if (rc == 0) {

@@ -7,6 +7,7 @@
 #include "commit/publisher.h"
 #include "repair/repairer.h"
 #include "staging/staging.h"
+#include "volume/volume.h"
 
 #define HISTOGRAM_BARS 6
 

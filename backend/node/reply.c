@@ -119,7 +119,7 @@ static int file_response(int fd, uint64_t offset, uint64_t bytes, bool with_body
         return 0;
     }
     copy = xmalloc((size_t)MAX(bytes, 1));
-    rc = pread_full(fd, copy, (size_t)bytes, offset);
+    rc = pread_full(&system_os, fd, copy, (size_t)bytes, offset);
     close(fd);
     *out = rc < 0 ? NULL
                   : MHD_create_response_from_buffer_with_free_callback((size_t)bytes, copy, free);

@@ -19,6 +19,7 @@
 #include "util/clock.h"
 #include "util/file.h"
 #include "util/hash.h"
+#include "util/lock.h"
 #include "util/log.h"
 #include "util/mem.h"
 
@@ -34,7 +35,7 @@ struct server {
     struct loop **loops;
     unsigned loop_count;
     struct thread_pool *disk_threads;
-    pthread_mutex_t mutex; /* guards `stopping` together with handing work to the disk threads */
+    struct mutex mutex; /* guards `stopping` together with handing work to the disk threads */
     bool stopping;
 };
 
@@ -156,13 +157,13 @@ static enum MHD_Result submit_disk_task(struct server_request *request)
 
     request->task.run = run_disk_task;
     request->task.key = hash64(path, slash ? (size_t)(slash - path) : 0, 0);
-    pthread_mutex_lock(&server->mutex);
+    mutex_lock(&server->mutex);
     accepted = !server->stopping;
     if (accepted) {
         MHD_suspend_connection(request->connection);
         thread_pool_submit(server->disk_threads, &request->task);
     }
-    pthread_mutex_unlock(&server->mutex);
+    mutex_unlock(&server->mutex);
     return accepted ? MHD_YES : MHD_NO;
 }
 
@@ -272,8 +273,8 @@ static int open_root(struct server *server, const char *directory, struct error 
         return error_from_errno(err, rc == -ENOENT ? ENOTDIR : -rc, "cannot serve %s", directory);
     closedir(listing);
     above = xasprintf("%s/..", server->root);
-    if (made && (rc = file_sync_dir(server->root, err)) == 0)
-        rc = file_sync_dir(above, err);
+    if (made && (rc = file_sync_dir(&system_os, server->root, err)) == 0)
+        rc = file_sync_dir(&system_os, above, err);
     free(above);
     return rc;
 }
@@ -344,7 +345,7 @@ int server_start(const struct server_options *options, struct server **out, stru
     struct listener listener = { .fd = -1 };
     int rc = listener_resolve(options->listen, &listener, err);
 
-    pthread_mutex_init(&server->mutex, NULL);
+    mutex_init(&server->mutex, &system_os, RANK_NODE_SERVER);
     server->disk_threads = thread_pool_new(THREADS_PER_NODE);
     if (rc == 0 && !options->token_file && !options->without_token &&
         !listener_is_loopback(&listener))
@@ -377,16 +378,16 @@ const char *server_url(const struct server *server)
 
 void server_stop(struct server *server)
 {
-    pthread_mutex_lock(&server->mutex);
+    mutex_lock(&server->mutex);
     server->stopping = true;
-    pthread_mutex_unlock(&server->mutex);
+    mutex_unlock(&server->mutex);
 
     /* libmicrohttpd cannot stop while a connection is suspended. */
     thread_pool_free(server->disk_threads, NO_DEADLINE);
     while (server->loop_count > 0)
         loop_stop(server->loops[--server->loop_count]);
     free(server->loops);
-    pthread_mutex_destroy(&server->mutex);
+    mutex_destroy(&server->mutex);
     buffer_free(&server->certificate);
     buffer_free(&server->key);
     free(server->authorization);

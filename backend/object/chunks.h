@@ -8,13 +8,13 @@
 
 /* Compresses `source` into a temporary spool. Leaves *out NULL, for an object that is to be stored
  * as it is, if that would gain too little or there is no room. */
-int chunks_pack(struct spool *source, const struct write_options *options,
+int chunks_pack(struct os *os, struct spool *source, const struct write_options *options,
                 const struct cancel *cancel, struct spool **out, struct error *err);
 
 /* The pages of indexes that were read last. Any thread may use it. */
 struct index_cache;
 
-struct index_cache *index_cache_new(void);
+struct index_cache *index_cache_new(struct os *os);
 void index_cache_free(struct index_cache *cache);
 
 /* An object's packed bytes. */

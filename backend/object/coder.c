@@ -1,8 +1,8 @@
 #include "backend/object/coder.h"
 
-#include <pthread.h>
 #include <stdatomic.h>
 
+#include "util/lock.h"
 #include "util/mem.h"
 
 #define CACHED_PLANS 32
@@ -22,7 +22,7 @@ struct shared_plan {
 };
 
 struct plan_cache {
-    pthread_mutex_t lock;
+    struct mutex lock;
     struct shared_plan *plans[CACHED_PLANS]; /* most recently used first */
 };
 
@@ -68,11 +68,11 @@ static struct shared_plan *plan_solve(const struct plan_key *key, uint32_t n)
     return plan;
 }
 
-struct plan_cache *plan_cache_new(void)
+struct plan_cache *plan_cache_new(struct os *os)
 {
     struct plan_cache *cache = xcalloc(1, sizeof(*cache));
 
-    pthread_mutex_init(&cache->lock, NULL);
+    mutex_init(&cache->lock, os, RANK_LEAF);
     return cache;
 }
 
@@ -80,7 +80,7 @@ void plan_cache_free(struct plan_cache *cache)
 {
     for (size_t i = 0; i < CACHED_PLANS; i++)
         plan_release(cache->plans[i]);
-    pthread_mutex_destroy(&cache->lock);
+    mutex_destroy(&cache->lock);
     free(cache);
 }
 
@@ -96,14 +96,14 @@ static struct shared_plan *cache_find(struct plan_cache *cache, const struct pla
 {
     struct shared_plan *found = NULL;
 
-    pthread_mutex_lock(&cache->lock);
+    mutex_lock(&cache->lock);
     for (size_t i = 0; !found && i < CACHED_PLANS && cache->plans[i]; i++) {
         if (memcmp(&cache->plans[i]->key, key, sizeof(*key)) == 0) {
             found = cache->plans[i];
             put_first(cache, i, found);
         }
     }
-    pthread_mutex_unlock(&cache->lock);
+    mutex_unlock(&cache->lock);
     return found;
 }
 
@@ -111,10 +111,10 @@ static void cache_insert(struct plan_cache *cache, struct shared_plan *plan)
 {
     struct shared_plan *evicted;
 
-    pthread_mutex_lock(&cache->lock);
+    mutex_lock(&cache->lock);
     evicted = cache->plans[CACHED_PLANS - 1];
     put_first(cache, CACHED_PLANS - 1, plan);
-    pthread_mutex_unlock(&cache->lock);
+    mutex_unlock(&cache->lock);
     plan_release(evicted);
 }
 

@@ -8,7 +8,7 @@
 
 struct plan_cache;
 
-struct plan_cache *plan_cache_new(void);
+struct plan_cache *plan_cache_new(struct os *os);
 void plan_cache_free(struct plan_cache *cache);
 
 /* All zeros but for the first two fields is a coder without a plan. */

@@ -1,6 +1,6 @@
 #include "backend/object/fetch.h"
 
-#include "util/clock.h"
+#include "util/os.h"
 
 static void report(struct fetch *fetch, enum fragment_event event, const char *reason)
 {
@@ -86,7 +86,7 @@ static bool on_data(struct request *request, const uint8_t *data, size_t bytes)
 
     if (fetch->latency_us == 0) {
         fetch->latency_us = access_clock_us(access) - fetch->started_us + 1;
-        latency_observe(access->store->pace, fetch->latency_us);
+        latency_observe(access->store->latency, fetch->latency_us);
     }
     while (done < bytes && fetch->state == FETCH_RUNNING) {
         size_t taken = 0;
@@ -125,7 +125,7 @@ static void on_done(struct request *request, int rc)
     } else if (rc < 0) {
         report(fetch, access_event(request, rc), request->reason);
     } else {
-        latency_kept_up(fetch->owner->access->store->pace, &fetch->route.node);
+        latency_kept_up(fetch->owner->access->store->latency, &fetch->route.node);
         report(fetch, FRAGMENT_OK, "");
     }
 }
@@ -194,7 +194,8 @@ void fetch_give_up(struct fetch *fetch, enum fragment_event event)
 
 void fetch_leave_behind(struct fetch *fetch)
 {
-    if (latency_left_behind(fetch->owner->access->store->pace, &fetch->route.node, clock_us()))
+    if (latency_left_behind(fetch->owner->access->store->latency, &fetch->route.node,
+                            os_now_us(fetch->owner->access->store->os)))
         fetch_give_up(fetch, FRAGMENT_SLOW);
     else
         fetch_stop(fetch);

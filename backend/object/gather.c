@@ -7,11 +7,11 @@
 #define LONG_WAIT_US SECOND_US
 
 /* The order in which slots are asked. Within a rank the source slots come first. */
-enum rank {
-    RANK_GOOD,
-    RANK_DOUBTFUL,
-    RANK_LAST_RESORT,
-    RANK_USELESS,
+enum source_rank {
+    SOURCE_GOOD,
+    SOURCE_DOUBTFUL,
+    SOURCE_LAST_RESORT,
+    SOURCE_USELESS,
 };
 
 struct stream {
@@ -168,19 +168,19 @@ static void count_streams(struct gather *gather, struct stream_counts *counts)
     }
 }
 
-static enum rank rank_of(const struct gather *gather, const struct stream *stream)
+static enum source_rank rank_of(const struct gather *gather, const struct stream *stream)
 {
     const struct fetch *fetch = &stream->fetch;
 
     if (fetch->route.quality == ROUTE_NONE || fetch->block > gather->current)
-        return RANK_USELESS;
+        return SOURCE_USELESS;
     if (fetch->state == FETCH_FAILED)
-        return may_retry(gather, fetch) ? RANK_LAST_RESORT : RANK_USELESS;
+        return may_retry(gather, fetch) ? SOURCE_LAST_RESORT : SOURCE_USELESS;
     if (fetch->state == FETCH_STOPPED || (fetch->state == FETCH_UNUSED && stream->avoided))
-        return RANK_LAST_RESORT;
+        return SOURCE_LAST_RESORT;
     if (fetch->state != FETCH_UNUSED)
-        return RANK_USELESS;
-    return fetch->route.quality == ROUTE_GOOD ? RANK_GOOD : RANK_DOUBTFUL;
+        return SOURCE_USELESS;
+    return fetch->route.quality == ROUTE_GOOD ? SOURCE_GOOD : SOURCE_DOUBTFUL;
 }
 
 static uint32_t count_candidates(const struct gather *gather)
@@ -188,13 +188,13 @@ static uint32_t count_candidates(const struct gather *gather)
     uint32_t count = 0;
 
     for (uint32_t slot = 0; slot < gather->n; slot++)
-        count += rank_of(gather, &gather->streams[slot]) != RANK_USELESS;
+        count += rank_of(gather, &gather->streams[slot]) != SOURCE_USELESS;
     return count;
 }
 
 static void start_fetches(struct gather *gather, uint32_t count)
 {
-    for (enum rank rank = RANK_GOOD; rank < RANK_USELESS; rank++) {
+    for (enum source_rank rank = SOURCE_GOOD; rank < SOURCE_USELESS; rank++) {
         for (uint32_t slot = 0; count > 0 && slot < gather->n; slot++) {
             struct fetch *fetch = &gather->streams[slot].fetch;
 
@@ -245,7 +245,7 @@ static bool is_straggler(const struct gather *gather, const struct stream *strea
 static void hedge_if_due(struct gather *gather, struct stream_counts *counts,
                          struct attempt *attempt)
 {
-    struct latency_tracker *tracker = gather->owner.access->store->pace;
+    struct latency_tracker *tracker = gather->owner.access->store->latency;
     int64_t least_us = gather->minimize_reads ? LONG_WAIT_US : 0;
 
     if (gather->straggled_us < least_us + latency_hedge_us(tracker) &&

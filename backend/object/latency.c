@@ -1,8 +1,7 @@
 #include "backend/object/latency.h"
 
-#include <pthread.h>
-
 #include "util/hash.h"
+#include "util/lock.h"
 #include "util/mem.h"
 #include "util/table.h"
 
@@ -14,16 +13,16 @@
 #define STRAGGLER_MIN_US (1800 * MILLISECOND_US)
 
 struct latency_tracker {
-    pthread_mutex_t lock;
+    struct mutex lock;
     int64_t mean_us, deviation_us; /* smoothed, as TCP does for its round trips */
     struct table behind;           /* by node: since when */
 };
 
-struct latency_tracker *latency_tracker_new(void)
+struct latency_tracker *latency_tracker_new(struct os *os)
 {
     struct latency_tracker *tracker = xcalloc(1, sizeof(*tracker));
 
-    pthread_mutex_init(&tracker->lock, NULL);
+    mutex_init(&tracker->lock, os, RANK_LEAF);
     return tracker;
 }
 
@@ -34,16 +33,16 @@ void latency_tracker_free(struct latency_tracker *tracker)
     for (size_t position = 0; (since = table_next(&tracker->behind, &position));)
         free(since);
     table_free(&tracker->behind);
-    pthread_mutex_destroy(&tracker->lock);
+    mutex_destroy(&tracker->lock);
     free(tracker);
 }
 
 void latency_observe(struct latency_tracker *tracker, int64_t latency_us)
 {
-    pthread_mutex_lock(&tracker->lock);
+    mutex_lock(&tracker->lock);
     tracker->deviation_us += (labs(latency_us - tracker->mean_us) - tracker->deviation_us) / 16;
     tracker->mean_us += (latency_us - tracker->mean_us) / 16;
-    pthread_mutex_unlock(&tracker->lock);
+    mutex_unlock(&tracker->lock);
 }
 
 /* Few answers take longer than this. */
@@ -51,9 +50,9 @@ static int64_t usual_limit_us(struct latency_tracker *tracker)
 {
     int64_t limit_us;
 
-    pthread_mutex_lock(&tracker->lock);
+    mutex_lock(&tracker->lock);
     limit_us = tracker->mean_us + 4 * tracker->deviation_us;
-    pthread_mutex_unlock(&tracker->lock);
+    mutex_unlock(&tracker->lock);
     return limit_us;
 }
 
@@ -77,20 +76,20 @@ bool latency_left_behind(struct latency_tracker *tracker, const struct id *node,
     int64_t *since_us;
     bool slow;
 
-    pthread_mutex_lock(&tracker->lock);
+    mutex_lock(&tracker->lock);
     since_us = table_get(&tracker->behind, key);
     slow = since_us && now_us - *since_us >= SLOW_AFTER_US;
     if (!since_us)
         table_put(&tracker->behind, key, xmemdup(&now_us, sizeof(now_us)));
-    pthread_mutex_unlock(&tracker->lock);
+    mutex_unlock(&tracker->lock);
     return slow;
 }
 
 void latency_kept_up(struct latency_tracker *tracker, const struct id *node)
 {
-    pthread_mutex_lock(&tracker->lock);
+    mutex_lock(&tracker->lock);
     free(table_remove(&tracker->behind, hash64(node, sizeof(*node), 0)));
-    pthread_mutex_unlock(&tracker->lock);
+    mutex_unlock(&tracker->lock);
 }
 
 void straggler_timer_advance(struct straggler_timer *timer, int64_t waited_us, bool progress)

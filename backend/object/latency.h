@@ -10,7 +10,7 @@
 
 struct latency_tracker;
 
-struct latency_tracker *latency_tracker_new(void);
+struct latency_tracker *latency_tracker_new(struct os *os);
 void latency_tracker_free(struct latency_tracker *tracker);
 
 /* Takes the time from a request to its first byte. */

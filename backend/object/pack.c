@@ -82,14 +82,14 @@ static int sample(struct packer *packer, bool *promising, struct error *err)
     return 0;
 }
 
-static int pack_all(struct packer *packer, const struct cancel *cancel, struct spool **out,
-                    struct error *err)
+static int pack_all(struct os *os, struct packer *packer, const struct cancel *cancel,
+                    struct spool **out, struct error *err)
 {
     struct buffer index = { 0 };
     struct spool *spool = NULL;
     struct error why;
     uint64_t end = 0;
-    int rc = 0, scratch_rc = spool_create_temporary(packer->options->scratch_dir, &spool, &why);
+    int rc = 0, scratch_rc = spool_create_temporary(os, packer->options->scratch_dir, &spool, &why);
 
     for (uint64_t chunk = 0; scratch_rc == 0 && chunk < packer->chunks; chunk++) {
         size_t bytes;
@@ -115,7 +115,7 @@ static int pack_all(struct packer *packer, const struct cancel *cancel, struct s
     return rc;
 }
 
-int chunks_pack(struct spool *source, const struct write_options *options,
+int chunks_pack(struct os *os, struct spool *source, const struct write_options *options,
                 const struct cancel *cancel, struct spool **out, struct error *err)
 {
     struct packer *packer;
@@ -134,7 +134,7 @@ int chunks_pack(struct spool *source, const struct write_options *options,
     if (packer->zstd)
         rc = sample(packer, &promising, err);
     if (rc == 0 && promising)
-        rc = pack_all(packer, cancel, out, err);
+        rc = pack_all(os, packer, cancel, out, err);
     ZSTD_freeCCtx(packer->zstd);
     free(packer);
     return rc;

@@ -3,9 +3,10 @@
 #include <assert.h>
 #include <sys/mman.h>
 
-#include "util/clock.h"
+#include "util/lock.h"
 #include "util/log.h"
 #include "util/mem.h"
+#include "util/os.h"
 #include "util/slots.h"
 
 #ifdef __SANITIZE_ADDRESS__
@@ -23,9 +24,10 @@
 #define ALIGNMENT (4 * KIB)
 
 struct pool {
+    struct os *os;
     uint8_t *base;
-    pthread_mutex_t lock;
-    pthread_cond_t released;
+    struct mutex lock;
+    struct cond released;
     struct list leases; /* by address */
     size_t bulk_bytes;
     size_t touched_bytes; /* no lease has reached further */
@@ -37,10 +39,11 @@ struct gap {
     struct list *before;
 };
 
-struct pool *pool_new(void)
+struct pool *pool_new(struct os *os)
 {
     struct pool *pool = xcalloc(1, sizeof(*pool));
 
+    pool->os = os;
     pool->base = mmap(NULL, SPAN_BYTES, PROT_READ | PROT_WRITE,
                       MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0);
     if (pool->base == MAP_FAILED) {
@@ -48,8 +51,8 @@ struct pool *pool_new(void)
         abort();
     }
     madvise(pool->base, SPAN_BYTES, MADV_HUGEPAGE);
-    pthread_mutex_init(&pool->lock, NULL);
-    cond_init(&pool->released);
+    mutex_init(&pool->lock, os, RANK_LEAF);
+    cond_init(&pool->released, os);
     list_init(&pool->leases);
     return pool;
 }
@@ -59,8 +62,8 @@ void pool_free(struct pool *pool)
     assert(list_is_empty(&pool->leases));
     ASAN_UNPOISON_MEMORY_REGION(pool->base, pool->touched_bytes);
     munmap(pool->base, SPAN_BYTES);
-    pthread_cond_destroy(&pool->released);
-    pthread_mutex_destroy(&pool->lock);
+    cond_destroy(&pool->released);
+    mutex_destroy(&pool->lock);
     free(pool);
 }
 
@@ -123,10 +126,10 @@ int pool_lease(struct pool *pool, const struct demand *demand, const struct canc
         out->data = xmalloc(out->bytes);
         return 0;
     }
-    pthread_mutex_lock(&pool->lock);
+    mutex_lock(&pool->lock);
     while (!try_lease(pool, demand, out) && !cancelled(cancel))
-        cond_wait_until(&pool->released, &pool->lock, clock_ms() + CANCEL_POLL_MS);
-    pthread_mutex_unlock(&pool->lock);
+        cond_wait_until(&pool->released, &pool->lock, os_now_ms(pool->os) + CANCEL_POLL_MS);
+    mutex_unlock(&pool->lock);
     return out->data ? 0 : -EINTR;
 }
 
@@ -134,11 +137,11 @@ void pool_release(struct pool *pool, struct lease *lease)
 {
     if (lease->is_pooled) {
         ASAN_POISON_MEMORY_REGION(lease->data, lease->bytes);
-        pthread_mutex_lock(&pool->lock);
+        mutex_lock(&pool->lock);
         list_remove(&lease->link);
         pool->bulk_bytes -= lease->is_bulk ? lease->bytes : 0;
-        pthread_cond_broadcast(&pool->released);
-        pthread_mutex_unlock(&pool->lock);
+        cond_broadcast(&pool->released);
+        mutex_unlock(&pool->lock);
     } else {
         free(lease->data);
     }

@@ -11,6 +11,7 @@
 #include "util/cancel.h"
 #include "util/error.h"
 #include "util/list.h"
+#include "util/os.h"
 
 struct pool;
 
@@ -27,7 +28,7 @@ struct lease {
     struct list link;
 };
 
-struct pool *pool_new(void);
+struct pool *pool_new(struct os *os);
 void pool_free(struct pool *pool);
 
 /* Waits until the least is free; fails only with -EINTR. `out` stays in place until released. */

@@ -138,7 +138,7 @@ static int read_direct(struct packed_range *range, struct error *err)
 
     direct_init(&direct, range, count, ROUTE_GOOD);
     if (direct.count == count)
-        rc = direct_run(&direct, range, 2 * latency_hedge_us(range->access->store->pace), err);
+        rc = direct_run(&direct, range, 2 * latency_hedge_us(range->access->store->latency), err);
     free(direct.fetches);
     return rc;
 }
@@ -198,7 +198,8 @@ static int read_some(struct packed_range *range, struct error *err)
     if (range->refused || rc != -EIO)
         return rc;
     rc = read_partial_block(
-        range, range->timed_out ? latency_stall_us(access->store->pace) : access->timeout_us, err);
+        range, range->timed_out ? latency_stall_us(access->store->latency) : access->timeout_us,
+        err);
     if (rc < 0)
         return rc;
     return range->offset >= MIN(block_end, range->end) ? 0 : -EIO;

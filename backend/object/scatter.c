@@ -1,7 +1,7 @@
 #include "backend/object/scatter.h"
 
-#include "util/clock.h"
 #include "util/mem.h"
+#include "util/os.h"
 
 enum upload_state {
     UPLOAD_FAILED, /* or not wanted */
@@ -108,7 +108,7 @@ static size_t fill(struct request *request, uint64_t offset, uint8_t *out, size_
         upload->state = UPLOAD_RUNNING; /* a paused request may have started over */
         scatter->access->io->written_bytes += done;
         scatter->stalled_us = 0;
-        upload->last_sent_us = clock_us();
+        upload->last_sent_us = os_now_us(scatter->access->store->os);
     } else if (offset < request->length) {
         upload->state = UPLOAD_PAUSED;
         scatter->stops++;
@@ -120,7 +120,8 @@ static void conclude(struct fragment_upload *upload, enum fragment_event event, 
 {
     upload->state = event == FRAGMENT_OK ? UPLOAD_DONE : UPLOAD_FAILED;
     access_report(upload->scatter->access, upload->slot, &upload->route, event,
-                  upload->request.refusal, clock_us() - upload->last_sent_us, reason);
+                  upload->request.refusal,
+                  os_now_us(upload->scatter->access->store->os) - upload->last_sent_us, reason);
 }
 
 static void on_done(struct request *request, int rc)
@@ -156,7 +157,7 @@ static void upload_init(struct fragment_upload *upload, struct scatter *scatter,
     if (upload->route.quality != ROUTE_GOOD)
         return;
     upload->state = UPLOAD_READY;
-    upload->last_sent_us = clock_us();
+    upload->last_sent_us = os_now_us(access->store->os);
     fragment_path(&upload->route.node, &access->name, slot, upload->path);
     upload->request =
         (struct request){ .method = METHOD_PUT,

@@ -3,8 +3,8 @@
 #include <stdio.h>
 
 #include "backend/object/chunks.h"
-#include "util/clock.h"
 #include "util/mem.h"
+#include "util/os.h"
 #include "util/text.h"
 
 #define DEFAULT_TIMEOUT_MS (30 * SECOND_MS)
@@ -16,14 +16,15 @@
 #define RING_MIN_ROWS 32
 #define RING_BYTES (4 * MIB)
 
-struct store *store_new(struct transport *transport, const struct keyring *keys)
+struct store *store_new(struct os *os, struct transport *transport, const struct keyring *keys)
 {
-    struct store store = { .transport = transport,
+    struct store store = { .os = os,
+                           .transport = transport,
                            .keys = keys,
-                           .pool = pool_new(),
-                           .plans = plan_cache_new(),
-                           .indexes = index_cache_new(),
-                           .pace = latency_tracker_new() };
+                           .pool = pool_new(os),
+                           .plans = plan_cache_new(os),
+                           .indexes = index_cache_new(os),
+                           .latency = latency_tracker_new(os) };
 
     return xmemdup(&store, sizeof(store));
 }
@@ -32,7 +33,7 @@ void store_free(struct store *store)
 {
     if (!store)
         return;
-    latency_tracker_free(store->pace);
+    latency_tracker_free(store->latency);
     index_cache_free(store->indexes);
     plan_cache_free(store->plans);
     pool_free(store->pool);
@@ -85,10 +86,10 @@ void access_end(struct access *access)
 
 int64_t access_wait(struct access *access)
 {
-    int64_t start_us = clock_us(), waited_us;
+    int64_t start_us = os_now_us(access->store->os), waited_us;
 
     session_poll(access->session, POLL_US);
-    waited_us = clock_us() - start_us;
+    waited_us = os_now_us(access->store->os) - start_us;
     return MIN(waited_us, 2 * POLL_US);
 }
 
@@ -102,16 +103,16 @@ bool access_should_yield(const struct access *access)
 void access_yield(struct access *access)
 {
     while (access_should_yield(access)) {
-        int64_t start_us = clock_us();
+        int64_t start_us = os_now_us(access->store->os);
 
-        clock_sleep_ms(YIELD_STEP_MS);
-        access->io->yielded_us += clock_us() - start_us;
+        os_sleep_ms(access->store->os, YIELD_STEP_MS);
+        access->io->yielded_us += os_now_us(access->store->os) - start_us;
     }
 }
 
 int64_t access_clock_us(const struct access *access)
 {
-    return clock_us() - access->io->yielded_us;
+    return os_now_us(access->store->os) - access->io->yielded_us;
 }
 
 void access_report(struct access *access, uint32_t slot, const struct route *route,

@@ -4,14 +4,16 @@
 #include "backend/object/coder.h"
 #include "backend/object/latency.h"
 #include "backend/object/pool.h"
+#include "util/os.h"
 
 struct store {
+    struct os *os;
     struct transport *transport;
     const struct keyring *keys;
     struct pool *pool;
     struct plan_cache *plans;
     struct index_cache *indexes;
-    struct latency_tracker *pace;
+    struct latency_tracker *latency;
 };
 
 /* The state of one read, write, repair or check of an object. */

@@ -1,9 +1,9 @@
 /* The reading half of chunks.h. */
-#include <pthread.h>
 #include <zlib.h>
 #include <zstd.h>
 
 #include "backend/object/chunks.h"
+#include "util/lock.h"
 #include "util/mem.h"
 
 #define PAGE_ENTRIES 512
@@ -17,7 +17,7 @@ struct index_page {
 };
 
 struct index_cache {
-    pthread_mutex_t lock;
+    struct mutex lock;
     struct index_page *pages[CACHED_PAGES]; /* each page has one place */
 };
 
@@ -37,11 +37,11 @@ struct chunk_run {
     uint8_t packed[CHUNK_BYTES], plain[CHUNK_BYTES];
 };
 
-struct index_cache *index_cache_new(void)
+struct index_cache *index_cache_new(struct os *os)
 {
     struct index_cache *cache = xcalloc(1, sizeof(*cache));
 
-    pthread_mutex_init(&cache->lock, NULL);
+    mutex_init(&cache->lock, os, RANK_LEAF);
     return cache;
 }
 
@@ -49,7 +49,7 @@ void index_cache_free(struct index_cache *cache)
 {
     for (size_t i = 0; i < CACHED_PAGES; i++)
         free(cache->pages[i]);
-    pthread_mutex_destroy(&cache->lock);
+    mutex_destroy(&cache->lock);
     free(cache);
 }
 
@@ -63,12 +63,12 @@ static bool cache_get(struct index_cache *cache, struct index_page *page)
     const struct index_page *held;
     bool found;
 
-    pthread_mutex_lock(&cache->lock);
+    mutex_lock(&cache->lock);
     held = *place_of(cache, page);
     found = held && held->number == page->number && id_equal(&held->name, &page->name);
     if (found)
         *page = *held;
-    pthread_mutex_unlock(&cache->lock);
+    mutex_unlock(&cache->lock);
     return found;
 }
 
@@ -76,10 +76,10 @@ static void cache_put(struct index_cache *cache, const struct index_page *page)
 {
     struct index_page **place = place_of(cache, page);
 
-    pthread_mutex_lock(&cache->lock);
+    mutex_lock(&cache->lock);
     free(*place);
     *place = xmemdup(page, sizeof(*page));
-    pthread_mutex_unlock(&cache->lock);
+    mutex_unlock(&cache->lock);
 }
 
 static uint64_t index_bytes(const struct object *object)

@@ -233,7 +233,7 @@ int object_write(struct store *store, struct placement *placement, struct spool 
                  struct write_result *result, struct object_io *io, struct error *err)
 {
     struct spool *packed;
-    int rc = chunks_pack(source, options, io->cancel, &packed, err);
+    int rc = chunks_pack(store->os, source, options, io->cancel, &packed, err);
 
     *result = (struct write_result){ 0 };
     if (rc < 0)

@@ -2,8 +2,8 @@
 #include <stdio.h>
 
 #include "backend/transport/internal.h"
-#include "util/clock.h"
 #include "util/mem.h"
+#include "util/os.h"
 
 /* A call may take its timeout and, beyond that, the time that its bytes need at this rate. */
 #define SLOWEST_BYTES_PER_SECOND (64 * KIB)
@@ -48,7 +48,7 @@ static void start_next(struct batch *batch, struct endpoint_queue *queue)
 
         list_append(&batch->started, &pending->link);
         queue->started++;
-        pending->start_us = clock_us();
+        pending->start_us = os_now_us(batch->session->transport->os);
         session_start(batch->session, &pending->request);
     }
 }
@@ -61,7 +61,9 @@ static void record(struct pending *pending, int rc, const char *reason)
     list_remove(&pending->link);
     pending->batch->left--;
     call->rc = rc;
-    call->took_us = pending->start_us ? clock_us() - pending->start_us : 0;
+    call->took_us = pending->start_us
+                        ? os_now_us(pending->batch->session->transport->os) - pending->start_us
+                        : 0;
     call->file_bytes = pending->request.file_bytes;
     call->facts = pending->request.facts;
     call->refusal = pending->request.refusal;

@@ -1,8 +1,8 @@
 #include "backend/transport/connection_pool.h"
 
-#include "util/clock.h"
 #include "util/log.h"
 #include "util/mem.h"
+#include "util/os.h"
 
 /* A multi handle keeps a pair of sockets for waking itself. */
 #define POOL_OWN_DESCRIPTORS 2
@@ -54,7 +54,8 @@ static int on_timer(CURLM *multi, long timeout_ms, void *context)
     struct connection_pool *pool = context;
 
     (void)multi;
-    pool->due_us = timeout_ms < 0 ? NO_DEADLINE : clock_us() + timeout_ms * 1000;
+    pool->due_us =
+        timeout_ms < 0 ? NO_DEADLINE : os_now_us(pool->session->transport->os) + timeout_ms * 1000;
     return 0;
 }
 
@@ -90,11 +91,11 @@ bool connection_pool_close_idle(struct transport *transport)
 {
     struct connection_pool *pool = NULL;
 
-    pthread_mutex_lock(&transport->mutex);
-    if (!list_is_empty(&transport->idle_lanes))
+    mutex_lock(&transport->mutex);
+    if (!list_is_empty(&transport->idle_pools))
         pool =
-            take_idle(CONTAINER_OF(transport->idle_lanes.next, struct connection_pool, age_link));
-    pthread_mutex_unlock(&transport->mutex);
+            take_idle(CONTAINER_OF(transport->idle_pools.next, struct connection_pool, age_link));
+    mutex_unlock(&transport->mutex);
     if (!pool)
         return false;
     LIST_FOR_EACH (link, &pool->free_connections) {
@@ -113,8 +114,8 @@ bool connection_pools_return_unused(struct session *session)
 {
     bool any = false;
 
-    pthread_mutex_lock(&session->transport->mutex);
-    LIST_FOR_EACH (link, &session->lanes) {
+    mutex_lock(&session->transport->mutex);
+    LIST_FOR_EACH (link, &session->pools) {
         struct connection_pool *pool = CONTAINER_OF(link, struct connection_pool, link);
 
         if (pool->in_use > 0)
@@ -122,16 +123,16 @@ bool connection_pools_return_unused(struct session *session)
         pool->session = NULL;
         list_remove(link);
         list_append(&pool->shard->idle_pools, link);
-        list_append(&session->transport->idle_lanes, &pool->age_link);
+        list_append(&session->transport->idle_pools, &pool->age_link);
         any = true;
     }
-    pthread_mutex_unlock(&session->transport->mutex);
+    mutex_unlock(&session->transport->mutex);
     return any;
 }
 
 static struct connection_pool *find_pool(const struct session *session, size_t shard_number)
 {
-    LIST_FOR_EACH (link, &session->lanes) {
+    LIST_FOR_EACH (link, &session->pools) {
         struct connection_pool *pool = CONTAINER_OF(link, struct connection_pool, link);
 
         if (pool->shard->number == shard_number)
@@ -147,7 +148,7 @@ static struct connection_pool *take_best_idle(struct session *session, struct sh
     bool wide = session->width >= shard->endpoint_count / 2;
     struct connection_pool *best = NULL;
 
-    pthread_mutex_lock(&session->transport->mutex);
+    mutex_lock(&session->transport->mutex);
     LIST_FOR_EACH (link, &shard->idle_pools) {
         struct connection_pool *pool = CONTAINER_OF(link, struct connection_pool, link);
 
@@ -157,7 +158,7 @@ static struct connection_pool *take_best_idle(struct session *session, struct sh
     }
     if (best)
         take_idle(best);
-    pthread_mutex_unlock(&session->transport->mutex);
+    mutex_unlock(&session->transport->mutex);
     return best;
 }
 
@@ -172,7 +173,7 @@ static struct connection_pool *connection_pool_for(struct session *session, stru
         pool = connection_pool_new(shard);
     if (pool) {
         pool->session = session;
-        list_append(&session->lanes, &pool->link);
+        list_append(&session->pools, &pool->link);
     }
     return pool;
 }
@@ -247,10 +248,10 @@ static void drive(struct connection_pool *pool, curl_socket_t fd, int events)
 
 bool connection_pools_run_timers(struct session *session, int64_t *wait_us)
 {
-    int64_t now_us = clock_us();
+    int64_t now_us = os_now_us(session->transport->os);
     bool any = false;
 
-    LIST_FOR_EACH (link, &session->lanes) {
+    LIST_FOR_EACH (link, &session->pools) {
         struct connection_pool *pool = CONTAINER_OF(link, struct connection_pool, link);
 
         if (pool->due_us <= now_us) {
@@ -281,7 +282,7 @@ void connection_pools_handle(struct session *session, const struct epoll_event *
 
 void connection_pools_collect(struct session *session)
 {
-    LIST_FOR_EACH (link, &session->lanes) {
+    LIST_FOR_EACH (link, &session->pools) {
         struct connection_pool *pool = CONTAINER_OF(link, struct connection_pool, link);
         const CURLMsg *message;
         int left;

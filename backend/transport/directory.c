@@ -10,12 +10,13 @@
 #include "backend/transport/local_store.h"
 #include "backend/transport/thread_pool.h"
 #include "util/file.h"
+#include "util/lock.h"
 #include "util/mem.h"
 
 #define LISTING_STEP_BYTES (16 * KIB)
 
 struct completion_queue {
-    pthread_mutex_t mutex;
+    struct mutex mutex;
     atomic_size_t references;
     int event_fd;
     struct list ops;
@@ -59,7 +60,7 @@ struct completion_queue *completion_queue_new(void)
     if (fd < 0)
         return NULL;
     completions = xcalloc(1, sizeof(*completions));
-    pthread_mutex_init(&completions->mutex, NULL);
+    mutex_init(&completions->mutex, &system_os, RANK_LEAF);
     completions->references = 1;
     completions->event_fd = fd;
     list_init(&completions->ops);
@@ -76,7 +77,7 @@ void completion_queue_unref(struct completion_queue *completions)
     if (--completions->references > 0)
         return;
     close(completions->event_fd);
-    pthread_mutex_destroy(&completions->mutex);
+    mutex_destroy(&completions->mutex);
     free(completions);
 }
 
@@ -126,7 +127,7 @@ static int step_get(struct disk_op *op)
     }
     present = op->file_bytes - op->offset;
     bytes = (size_t)MIN(MIN(op->left_bytes, present), op->step_bytes);
-    rc = pread_full(op->fd, buffer_extend(&op->data, bytes), bytes, op->offset);
+    rc = pread_full(&system_os, op->fd, buffer_extend(&op->data, bytes), bytes, op->offset);
     if (rc < 0) {
         op->data.size = 0;
         return rc;
@@ -193,13 +194,13 @@ static void run_step(struct task *task)
     op->finished = op->rc <= 0;
     if (op->finished)
         close_files(op);
-    pthread_mutex_lock(&completions->mutex);
+    mutex_lock(&completions->mutex);
     wanted = op->transfer != NULL;
     if (wanted && list_is_empty(&completions->ops))
         eventfd_write(completions->event_fd, 1);
     if (wanted)
         list_append(&completions->ops, &op->link);
-    pthread_mutex_unlock(&completions->mutex);
+    mutex_unlock(&completions->mutex);
     if (!wanted)
         discard(task);
 }
@@ -300,13 +301,13 @@ void completion_queue_deliver(struct completion_queue *completions)
     eventfd_t count;
 
     list_init(&arrived);
-    pthread_mutex_lock(&completions->mutex);
+    mutex_lock(&completions->mutex);
     eventfd_read(completions->event_fd, &count);
     LIST_FOR_EACH (link, &completions->ops) {
         list_remove(link);
         list_append(&arrived, link);
     }
-    pthread_mutex_unlock(&completions->mutex);
+    mutex_unlock(&completions->mutex);
     LIST_FOR_EACH (link, &arrived) {
         struct transfer *transfer = CONTAINER_OF(link, struct disk_op, link)->transfer;
 
@@ -327,7 +328,7 @@ static bool begin(struct transfer *transfer)
         return false;
     op = xcalloc(1, sizeof(*op));
     op->task = (struct task){ .run = run_step, .key = transfer->endpoint->key };
-    op->completions = transfer->session->mailbox;
+    op->completions = transfer->session->completions;
     op->completions->references++;
     list_init(&op->link);
     op->transfer = transfer;
@@ -350,11 +351,11 @@ static bool cancel_step(struct thread_pool *workers, struct disk_op *op)
 
     if (thread_pool_withdraw(workers, &op->task))
         return true;
-    pthread_mutex_lock(&op->completions->mutex);
+    mutex_lock(&op->completions->mutex);
     returned = !list_is_empty(&op->link);
     list_remove(&op->link);
     op->transfer = NULL;
-    pthread_mutex_unlock(&op->completions->mutex);
+    mutex_unlock(&op->completions->mutex);
     return returned;
 }
 

@@ -7,10 +7,10 @@
  * its transfers belong to the borrower. Only its completion queue is shared. */
 #pragma once
 
-#include <pthread.h>
-
 #include "backend/transport.h"
 #include "util/list.h"
+#include "util/lock.h"
+#include "util/os.h"
 #include "util/table.h"
 
 /* Endpoints are grouped into shards of this many; connection_pool.h says why. */
@@ -19,19 +19,20 @@
 #define BUFFER_MIN_BYTES (16 * KIB)
 
 struct transport {
+    struct os *os;
     char *token_file, *ca_file;
     struct thread_pool *disk_threads;
     size_t descriptor_budget;
 
-    pthread_mutex_t mutex;
+    struct mutex mutex;
     struct table endpoints;
     struct shard **shards;
     size_t shard_count, shard_capacity;
     struct list idle_sessions;
-    struct list idle_lanes; /* connection pools, the longest idle first */
+    struct list idle_pools; /* connection pools, the longest idle first */
     size_t descriptors;     /* charged to the budget */
     size_t width;           /* of the wide sessions that are out */
-    pthread_cond_t width_returned;
+    struct cond width_returned;
 };
 
 struct shard {
@@ -62,8 +63,8 @@ struct session {
     struct list link; /* while idle */
     size_t width, reserved_width;
     int epoll_fd;
-    struct completion_queue *mailbox;
-    struct list lanes; /* the connection pools that it holds */
+    struct completion_queue *completions;
+    struct list pools; /* the connection pools that it holds */
 
     struct list waiting; /* transfers that have not begun */
     struct list running;

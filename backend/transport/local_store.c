@@ -9,10 +9,10 @@
 #include <sys/syscall.h>
 #include <unistd.h>
 
-#include "util/clock.h"
 #include "util/file.h"
 #include "util/hash.h"
 #include "util/mem.h"
+#include "util/os.h"
 
 #define TEMP_PREFIX ".draft-"
 #define TEMP_LIFE_MS DAY_MS
@@ -179,7 +179,7 @@ int local_store_remove(const char *root, const char *path, bool is_directory)
 
 static void name_temp_file(struct temp_file *temp)
 {
-    struct id id = id_random();
+    struct id id = id_random(&system_os);
 
     snprintf(temp->name, sizeof(temp->name), TEMP_PREFIX "%s", id_hex(&id).text);
 }
@@ -223,7 +223,7 @@ int temp_file_create(const char *root, const char *path, struct temp_file *temp)
 
 int temp_file_append(struct temp_file *temp, const void *data, size_t bytes)
 {
-    int rc = pwrite_full(temp->fd, data, bytes, temp->size);
+    int rc = pwrite_full(&system_os, temp->fd, data, bytes, temp->size);
     uint64_t whole;
 
     temp->size += bytes;
@@ -308,7 +308,7 @@ static void identify_kernel(void)
     if (file_read("/proc/sys/kernel/random/boot_id", KIB, &text, NULL) == 0 && text.size > 0)
         kernel_id = hash64(text.data, text.size, 0);
     else
-        random_bytes(&kernel_id, sizeof(kernel_id));
+        os_random(&system_os, &kernel_id, sizeof(kernel_id));
     buffer_free(&text);
 }
 
@@ -407,7 +407,7 @@ int local_store_list(const char *root, const char *path, DIR **out, struct node_
 static void remove_if_abandoned(DIR *directory, const struct local_store_entry *entry)
 {
     if (strncmp(entry->name, TEMP_PREFIX, strlen(TEMP_PREFIX)) == 0 &&
-        entry->status.st_mtime < (clock_wall_ms() - TEMP_LIFE_MS) / SECOND_MS)
+        entry->status.st_mtime < (os_wall_ms(&system_os) - TEMP_LIFE_MS) / SECOND_MS)
         unlinkat(dirfd(directory), entry->name, 0);
 }
 

@@ -187,7 +187,7 @@ static int64_t backoff_ms(unsigned tries)
     uint64_t least_ms = (uint64_t)FIRST_BACKOFF_MS << (tries - 1);
     struct rng rng;
 
-    random_bytes(&rng, sizeof(rng));
+    os_random(&system_os, &rng, sizeof(rng));
     return (int64_t)(least_ms + rng_below(&rng, least_ms));
 }
 

@@ -6,9 +6,9 @@
 
 #include "backend/transport/connection_pool.h"
 #include "backend/transport/internal.h"
-#include "util/clock.h"
 #include "util/log.h"
 #include "util/mem.h"
+#include "util/os.h"
 #include "util/text.h"
 #include "util/units.h"
 
@@ -139,7 +139,7 @@ static struct session *session_new(struct transport *transport)
 
     session->transport = transport;
     session->epoll_fd = -1;
-    list_init(&session->lanes);
+    list_init(&session->pools);
     list_init(&session->waiting);
     list_init(&session->running);
     list_init(&session->resumed);
@@ -147,19 +147,26 @@ static struct session *session_new(struct transport *transport)
     return session;
 }
 
+/* A driver that the caller has brought works by the clock alone, and has no descriptors. */
+static bool has_own_driver(const struct session *session)
+{
+    return session->transport->os->node_driver != NULL;
+}
+
 /* Fails only for want of descriptors, and is then tried again. */
 static bool open_loop(struct session *session)
 {
     struct epoll_event event = { .events = EPOLLIN, .data.u64 = POOL_EVENT_NONE };
 
-    if (session->mailbox)
+    if (session->completions)
         return true;
     if (session->epoll_fd < 0 && (session->epoll_fd = epoll_create1(EPOLL_CLOEXEC)) < 0)
         return false;
-    session->mailbox = completion_queue_new();
-    if (session->mailbox)
-        epoll_ctl(session->epoll_fd, EPOLL_CTL_ADD, completion_queue_fd(session->mailbox), &event);
-    return session->mailbox != NULL;
+    session->completions = completion_queue_new();
+    if (session->completions)
+        epoll_ctl(session->epoll_fd, EPOLL_CTL_ADD, completion_queue_fd(session->completions),
+                  &event);
+    return session->completions != NULL;
 }
 
 void session_destroy(struct session *session)
@@ -171,8 +178,8 @@ void session_destroy(struct session *session)
     table_free(&session->late_answers);
     if (session->epoll_fd >= 0)
         close(session->epoll_fd);
-    if (session->mailbox)
-        completion_queue_unref(session->mailbox);
+    if (session->completions)
+        completion_queue_unref(session->completions);
     free(session);
 }
 
@@ -180,17 +187,17 @@ struct session *session_borrow_now(struct transport *transport, size_t width)
 {
     struct session *session = NULL;
 
-    pthread_mutex_lock(&transport->mutex);
+    mutex_lock(&transport->mutex);
     if (!list_is_empty(&transport->idle_sessions)) {
         session = CONTAINER_OF(transport->idle_sessions.prev, struct session, link);
         list_remove(&session->link);
     }
-    pthread_mutex_unlock(&transport->mutex);
+    mutex_unlock(&transport->mutex);
     if (!session)
         session = session_new(transport);
     session->width = width;
     session->reserved_width = 0;
-    session->left_ms = clock_ms();
+    session->left_ms = os_now_ms(transport->os);
     session->now_ms = session->left_ms - session->away_ms;
     return session;
 }
@@ -200,16 +207,16 @@ struct session *session_borrow_now(struct transport *transport, size_t width)
 struct session *session_borrow(struct transport *transport, size_t width)
 {
     size_t reserved = width > NARROW_WIDTH ? width : 0;
-    int64_t deadline_ms = clock_ms() + WIDE_WAIT_MS;
+    int64_t deadline_ms = os_now_ms(transport->os) + WIDE_WAIT_MS;
     struct session *session;
 
-    pthread_mutex_lock(&transport->mutex);
+    mutex_lock(&transport->mutex);
     while (reserved > 0 && transport->width > 0 &&
            transport->width + reserved > transport->descriptor_budget / 8 * 7 &&
            cond_wait_until(&transport->width_returned, &transport->mutex, deadline_ms))
         continue;
     transport->width += reserved;
-    pthread_mutex_unlock(&transport->mutex);
+    mutex_unlock(&transport->mutex);
     session = session_borrow_now(transport, width);
     session->reserved_width = reserved;
     return session;
@@ -255,12 +262,12 @@ void session_return(struct session *session)
     abandon_all(session, &session->resumed);
     release_ended(session);
     connection_pools_return_unused(session);
-    pthread_mutex_lock(&transport->mutex);
+    mutex_lock(&transport->mutex);
     transport->width -= session->reserved_width;
     if (session->reserved_width > 0)
-        pthread_cond_broadcast(&transport->width_returned);
+        cond_broadcast(&transport->width_returned);
     list_append(&transport->idle_sessions, &session->link);
-    pthread_mutex_unlock(&transport->mutex);
+    mutex_unlock(&transport->mutex);
 }
 
 void session_start(struct session *session, struct request *request)
@@ -317,7 +324,8 @@ static bool start_transfers(struct session *session)
 
     while ((transfer = first_of(&session->resumed)))
         resume(transfer);
-    while ((transfer = first_of(&session->waiting)) && open_loop(session)) {
+    while ((transfer = first_of(&session->waiting)) &&
+           (has_own_driver(session) || open_loop(session))) {
         if (!transfer->endpoint->driver->begin(transfer))
             break;
         transfer->begun = true;
@@ -380,8 +388,8 @@ static int wait_for_events(struct session *session, struct epoll_event *events, 
     struct timespec wait = { .tv_sec = wait_us / 1000000, .tv_nsec = wait_us % 1000000 * 1000 };
     int count;
 
-    if (!open_loop(session)) {
-        nanosleep(&wait, NULL);
+    if (has_own_driver(session) || !open_loop(session)) {
+        os_sleep_us(session->transport->os, wait_us);
         return 0;
     }
     count = epoll_pwait2(session->epoll_fd, events, EVENTS_MAX, &wait, NULL);
@@ -402,10 +410,10 @@ static bool poll_once(struct session *session, int64_t wait_us)
     if (busy || !list_is_empty(&session->ended) || !list_is_empty(&session->resumed))
         wait_us = 0;
     count = wait_for_events(session, events, MIN(wait_us, CHECK_EVERY_MS * 1000));
-    session->now_ms = clock_ms() - session->away_ms;
+    session->now_ms = os_now_ms(session->transport->os) - session->away_ms;
     for (int i = 0; i < count; i++) {
         if (events[i].data.u64 == POOL_EVENT_NONE)
-            completion_queue_deliver(session->mailbox);
+            completion_queue_deliver(session->completions);
         else
             connection_pools_handle(session, &events[i]);
     }
@@ -417,14 +425,15 @@ static bool poll_once(struct session *session, int64_t wait_us)
 
 void session_poll(struct session *session, int64_t wait_us)
 {
-    int64_t now_us = clock_us();
+    int64_t now_us = os_now_us(session->transport->os);
     int64_t deadline_us = now_us + MIN(MAX(wait_us, 0), DAY_MS * 1000);
 
     session->away_ms += MAX(now_us / 1000 - session->left_ms - AWAY_COUNTED_MS, 0);
     session->now_ms = now_us / 1000 - session->away_ms;
     session->polling = true;
-    while (!poll_once(session, deadline_us - now_us) && (now_us = clock_us()) < deadline_us)
+    while (!poll_once(session, deadline_us - now_us) &&
+           (now_us = os_now_us(session->transport->os)) < deadline_us)
         continue;
     session->polling = false;
-    session->left_ms = clock_ms();
+    session->left_ms = os_now_ms(session->transport->os);
 }

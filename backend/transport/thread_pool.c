@@ -3,6 +3,7 @@
 #include <signal.h>
 
 #include "util/clock.h"
+#include "util/lock.h"
 #include "util/log.h"
 #include "util/mem.h"
 #include "util/table.h"
@@ -20,8 +21,8 @@ struct task_queue {
 };
 
 struct thread_pool {
-    pthread_mutex_t mutex;
-    pthread_cond_t work, thread_ended;
+    struct mutex mutex;
+    struct cond work, thread_ended;
     struct table queues;
     struct list ready;
     size_t threads_per_key, threads, idle;
@@ -34,9 +35,9 @@ static void *run_worker(void *argument);
 static void destroy(struct thread_pool *workers)
 {
     table_free(&workers->queues);
-    pthread_cond_destroy(&workers->work);
-    pthread_cond_destroy(&workers->thread_ended);
-    pthread_mutex_destroy(&workers->mutex);
+    cond_destroy(&workers->work);
+    cond_destroy(&workers->thread_ended);
+    mutex_destroy(&workers->mutex);
     free(workers);
 }
 
@@ -71,7 +72,7 @@ static void wake_worker(struct thread_pool *workers)
         return;
     if (workers->idle > 0) {
         workers->waking = true;
-        pthread_cond_signal(&workers->work);
+        cond_signal(&workers->work);
     } else if (workers->threads < THREADS_MAX) {
         workers->waking = start_thread(workers);
     }
@@ -95,9 +96,9 @@ static void run_next(struct thread_pool *workers)
     queue->running++;
     requeue(workers, queue);
     wake_worker(workers);
-    pthread_mutex_unlock(&workers->mutex);
+    mutex_unlock(&workers->mutex);
     task->run(task);
-    pthread_mutex_lock(&workers->mutex);
+    mutex_lock(&workers->mutex);
     queue->running--;
     requeue(workers, queue);
 }
@@ -108,7 +109,7 @@ static void *run_worker(void *argument)
     bool wanted = true, last;
 
     pthread_setname_np(pthread_self(), "disk");
-    pthread_mutex_lock(&workers->mutex);
+    mutex_lock(&workers->mutex);
     for (;;) {
         workers->waking = false;
         while (!list_is_empty(&workers->ready))
@@ -120,8 +121,8 @@ static void *run_worker(void *argument)
         workers->idle--;
     }
     last = --workers->threads == 0 && workers->abandoned;
-    pthread_cond_signal(&workers->thread_ended);
-    pthread_mutex_unlock(&workers->mutex);
+    cond_signal(&workers->thread_ended);
+    mutex_unlock(&workers->mutex);
     if (last)
         destroy(workers);
     return NULL;
@@ -131,9 +132,9 @@ struct thread_pool *thread_pool_new(size_t threads_per_key)
 {
     struct thread_pool *workers = xcalloc(1, sizeof(*workers));
 
-    pthread_mutex_init(&workers->mutex, NULL);
-    cond_init(&workers->work);
-    cond_init(&workers->thread_ended);
+    mutex_init(&workers->mutex, &system_os, RANK_LEAF);
+    cond_init(&workers->work, &system_os);
+    cond_init(&workers->thread_ended, &system_os);
     list_init(&workers->ready);
     workers->threads_per_key = threads_per_key;
     return workers;
@@ -143,7 +144,7 @@ void thread_pool_submit(struct thread_pool *workers, struct task *task)
 {
     struct task_queue *queue;
 
-    pthread_mutex_lock(&workers->mutex);
+    mutex_lock(&workers->mutex);
     queue = table_get(&workers->queues, task->key);
     if (!queue) {
         queue = xcalloc(1, sizeof(*queue));
@@ -155,20 +156,20 @@ void thread_pool_submit(struct thread_pool *workers, struct task *task)
     list_append(&queue->tasks, &task->link);
     requeue(workers, queue);
     wake_worker(workers);
-    pthread_mutex_unlock(&workers->mutex);
+    mutex_unlock(&workers->mutex);
 }
 
 bool thread_pool_withdraw(struct thread_pool *workers, struct task *task)
 {
     bool waiting;
 
-    pthread_mutex_lock(&workers->mutex);
+    mutex_lock(&workers->mutex);
     waiting = !list_is_empty(&task->link);
     if (waiting) {
         list_remove(&task->link);
         requeue(workers, table_get(&workers->queues, task->key));
     }
-    pthread_mutex_unlock(&workers->mutex);
+    mutex_unlock(&workers->mutex);
     return waiting;
 }
 
@@ -176,14 +177,14 @@ void thread_pool_free(struct thread_pool *workers, int64_t deadline_ms)
 {
     bool abandoned;
 
-    pthread_mutex_lock(&workers->mutex);
+    mutex_lock(&workers->mutex);
     workers->closing = true;
-    pthread_cond_broadcast(&workers->work);
+    cond_broadcast(&workers->work);
     while (workers->threads > 0 &&
            cond_wait_until(&workers->thread_ended, &workers->mutex, deadline_ms))
         continue;
     abandoned = workers->abandoned = workers->threads > 0;
-    pthread_mutex_unlock(&workers->mutex);
+    mutex_unlock(&workers->mutex);
     if (!abandoned)
         destroy(workers);
 }

@@ -20,5 +20,6 @@ void thread_pool_submit(struct thread_pool *workers, struct task *task);
 /* Takes back a task. Returns false if it is running or has run. */
 bool thread_pool_withdraw(struct thread_pool *workers, struct task *task);
 
-/* Waits for the tasks until the deadline; those that hang then finish on their own. */
+/* Waits for the tasks until clock_ms() reaches the deadline; those that hang then finish on their
+ * own. */
 void thread_pool_free(struct thread_pool *workers, int64_t deadline_ms);

@@ -6,9 +6,9 @@
 #include "backend/transport/connection_pool.h"
 #include "backend/transport/internal.h"
 #include "backend/transport/thread_pool.h"
-#include "util/clock.h"
 #include "util/hash.h"
 #include "util/mem.h"
+#include "util/os.h"
 
 #define THREADS_PER_DIRECTORY 4
 #define DISK_SHUTDOWN_MS (2 * SECOND_MS)
@@ -36,7 +36,7 @@ size_t transport_descriptor_budget(const struct transport *transport)
     return transport->descriptor_budget;
 }
 
-int transport_new(const struct transport_options *options, struct transport **out,
+int transport_new(struct os *os, const struct transport_options *options, struct transport **out,
                   struct error *err)
 {
     CURLcode code = curl_global_init(CURL_GLOBAL_DEFAULT);
@@ -45,14 +45,15 @@ int transport_new(const struct transport_options *options, struct transport **ou
     if (code != CURLE_OK)
         return error_set(err, -EIO, "cannot start libcurl: %s", curl_easy_strerror(code));
     transport = xcalloc(1, sizeof(*transport));
+    transport->os = os;
     transport->token_file = copy_or_null(options ? options->token_file : NULL);
     transport->ca_file = copy_or_null(options ? options->ca_file : NULL);
     transport->disk_threads = thread_pool_new(THREADS_PER_DIRECTORY);
     transport->descriptor_budget = descriptor_budget();
-    pthread_mutex_init(&transport->mutex, NULL);
-    cond_init(&transport->width_returned);
+    mutex_init(&transport->mutex, os, RANK_LEAF);
+    cond_init(&transport->width_returned, os);
     list_init(&transport->idle_sessions);
-    list_init(&transport->idle_lanes);
+    list_init(&transport->idle_pools);
     *out = transport;
     return 0;
 }
@@ -78,7 +79,7 @@ void transport_free(struct transport *transport)
 
     if (!transport)
         return;
-    thread_pool_free(transport->disk_threads, clock_ms() + DISK_SHUTDOWN_MS);
+    thread_pool_free(transport->disk_threads, os_now_ms(&system_os) + DISK_SHUTDOWN_MS);
     LIST_FOR_EACH (link, &transport->idle_sessions)
         session_destroy(CONTAINER_OF(link, struct session, link));
     while (connection_pool_close_idle(transport))
@@ -89,8 +90,8 @@ void transport_free(struct transport *transport)
     for (size_t i = 0; i < transport->shard_count; i++)
         free(transport->shards[i]);
     free(transport->shards);
-    pthread_cond_destroy(&transport->width_returned);
-    pthread_mutex_destroy(&transport->mutex);
+    cond_destroy(&transport->width_returned);
+    mutex_destroy(&transport->mutex);
     free(transport->token_file);
     free(transport->ca_file);
     free(transport);
@@ -135,10 +136,11 @@ static int prepare(const struct transport *transport, const struct address *addr
     int rc;
 
     endpoint->location = xstrdup(address->location);
-    if (address->kind == ADDRESS_DIRECTORY) {
+    endpoint->driver = transport->os->node_driver;
+    if (!endpoint->driver && address->kind == ADDRESS_DIRECTORY)
         endpoint->driver = &directory_driver;
+    if (endpoint->driver)
         return 0;
-    }
     endpoint->ca_file = copy_or_null(address->ca_file ? address->ca_file : transport->ca_file);
     if (address->kind == ADDRESS_S3)
         rc = s3_prepare(endpoint, address, err);
@@ -155,7 +157,7 @@ static struct endpoint *intern(struct transport *transport, struct endpoint *can
 {
     struct endpoint *first, *found;
 
-    pthread_mutex_lock(&transport->mutex);
+    mutex_lock(&transport->mutex);
     first = found = table_get(&transport->endpoints, candidate->key);
     while (found && strcmp(found->identity, candidate->identity) != 0)
         found = found->next;
@@ -166,7 +168,7 @@ static struct endpoint *intern(struct transport *transport, struct endpoint *can
         if (found->origin)
             join_shard(transport, found);
     }
-    pthread_mutex_unlock(&transport->mutex);
+    mutex_unlock(&transport->mutex);
     return found;
 }
 
@@ -202,11 +204,11 @@ bool descriptors_take(struct session *session, size_t count)
     bool taken;
 
     do {
-        pthread_mutex_lock(&transport->mutex);
+        mutex_lock(&transport->mutex);
         taken = transport->descriptors + count <= transport->descriptor_budget;
         if (taken)
             transport->descriptors += count;
-        pthread_mutex_unlock(&transport->mutex);
+        mutex_unlock(&transport->mutex);
     } while (!taken &&
              (connection_pool_close_idle(transport) || connection_pools_return_unused(session)));
     return taken;
@@ -214,7 +216,7 @@ bool descriptors_take(struct session *session, size_t count)
 
 void descriptors_give(struct transport *transport, size_t count)
 {
-    pthread_mutex_lock(&transport->mutex);
+    mutex_lock(&transport->mutex);
     transport->descriptors -= count;
-    pthread_mutex_unlock(&transport->mutex);
+    mutex_unlock(&transport->mutex);
 }

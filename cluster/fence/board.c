@@ -4,9 +4,10 @@
 
 #include "backend/envelope.h"
 #include "cluster/cluster.h"
-#include "util/clock.h"
+#include "cluster/internal.h"
 #include "util/log.h"
 #include "util/mem.h"
+#include "util/os.h"
 #include "util/rng.h"
 #include "util/table.h"
 #include "util/text.h"
@@ -53,7 +54,7 @@ static struct call *round_add(struct round *round, struct site *site, enum metho
 
 int64_t board_timeout_ms(const struct board *board)
 {
-    int64_t timeout_ms = board->volume->settings.io_timeout_ms;
+    int64_t timeout_ms = board->cluster->shared->settings.io_timeout_ms;
 
     return board->brief ? MIN(timeout_ms, BRIEF_TIMEOUT_MS) : timeout_ms;
 }
@@ -66,7 +67,7 @@ static void round_run(struct board *board, struct round *round)
                                   .cancel = board->cancel };
 
     if (round->count > 0)
-        transport_call(board->volume->transport, round->calls, round->count, &limits);
+        transport_call(board->cluster->shared->transport, round->calls, round->count, &limits);
 }
 
 static void round_free(struct round *round)
@@ -92,7 +93,7 @@ static void round_run_all(struct board *board, struct round *round)
         if (round->calls[i].rc < 0)
             fail_site(board, round->sites[i], round->calls[i].reason);
         if (round->sites[i]->node && !board->brief && !cancelled(board->cancel))
-            cluster_report(board->volume, round->sites[i]->node, &round->calls[i]);
+            cluster_report(board->cluster, round->sites[i]->node, &round->calls[i]);
     }
 }
 
@@ -102,11 +103,11 @@ void board_add(struct board *board, struct endpoint *endpoint, const struct id *
     board->sites[board->count++] = (struct site){ .node = node, .id = *id, .endpoint = endpoint };
 }
 
-struct board board_open(struct volume *volume, bool silent_too, const struct cancel *cancel)
+struct board board_open(struct cluster *cluster, bool silent_too, const struct cancel *cancel)
 {
-    struct board board = { .volume = volume, .cancel = cancel };
+    struct board board = { .cluster = cluster, .cancel = cancel };
     size_t count;
-    struct peer *peers = cluster_peers(volume, &count);
+    struct peer *peers = cluster_peers(cluster, &count);
 
     board.sites = xcalloc(count, sizeof(*board.sites));
     board.capacity = count;
@@ -121,7 +122,7 @@ void board_sample(struct board *board, size_t count)
 {
     struct rng rng;
 
-    random_bytes(&rng, sizeof(rng));
+    os_random(board->cluster->os, &rng, sizeof(rng));
     count = MIN(count, board->count);
     for (size_t i = 0; i < count; i++) {
         struct site *other = &board->sites[i + rng_below(&rng, board->count - i)];
@@ -230,8 +231,8 @@ static int open_reply(const struct board *board, const struct notice *notice,
     if (call->rc < 0)
         rc = error_set(err, call->rc, "%s", call->reason);
     else
-        rc = envelope_open(board->volume->keys, envelopes[notice->kind], name.text, &call->reply,
-                           body, err);
+        rc = envelope_open(board->cluster->shared->keys, envelopes[notice->kind], name.text,
+                           &call->reply, body, err);
     if (rc == 0 && !notice_is_valid(notice, body->data, body->size))
         rc = error_set(err, -EBADMSG, "it is malformed");
     if (rc < 0)
@@ -253,7 +254,8 @@ int board_get(struct board *board, const struct notice *notice, struct buffer *b
               struct error *err)
 {
     int rc = error_set(err, -ENOENT, "no node that answers has %s", notice_name(notice).text);
-    size_t start = board->count ? (size_t)clock_us() % board->count : 0, next = 0;
+    size_t start = board->count ? (size_t)os_now_us(board->cluster->os) % board->count : 0,
+           next = 0;
 
     for (size_t width = ASKED_AT_ONCE; rc < 0 && next < board->count; width *= 2) {
         struct round round = { 0 };
@@ -280,8 +282,8 @@ void board_put(struct board *board, const struct notice *notice, const struct bu
     struct round round = { 0 };
     struct buffer file = { 0 };
 
-    envelope_seal(board->volume->keys, envelopes[notice->kind], notice_name(notice).text, NULL,
-                  body, &file);
+    envelope_seal(board->cluster->shared->keys, envelopes[notice->kind], notice_name(notice).text,
+                  NULL, body, &file);
     for (struct site *site = board->sites; site < board->sites + board->count; site++) {
         if (!site->failed && !site_shows(site, notice)) {
             struct call *call = round_add(&round, site, METHOD_PUT, notice);
@@ -296,7 +298,7 @@ void board_put(struct board *board, const struct notice *notice, const struct bu
 
         site->durable = round.calls[i].facts.durable;
         if (!site->failed && site->node && notice->kind == NOTICE_HEAD)
-            cluster_expect_head(board->volume, site->node, notice_name(notice).text);
+            cluster_expect_head(board->cluster, site->node, notice_name(notice).text);
     }
     round_free(&round);
     buffer_free(&file);
@@ -352,9 +354,9 @@ bool board_ask_for_log(const struct board *board, const struct head *head,
                        struct presence_list *out)
 {
     int rc =
-        meta_objects_of_log(board->volume->meta, add_if_in_log, &(struct log_search){ head, out });
+        meta_objects_of_log(board->cluster->meta, add_if_in_log, &(struct log_search){ head, out });
 
-    presence_ask(board->volume, out, board_timeout_ms(board), board->cancel);
+    presence_ask(board->cluster, out, board_timeout_ms(board), board->cancel);
     return rc == 0 && out->count == head->count;
 }
 
@@ -362,7 +364,7 @@ static void name_absent(const struct board *board, const struct group_state *gro
                         const struct table *present, struct buffer *out)
 {
     size_t count, named = 0;
-    struct peer *peers = cluster_peers(board->volume, &count);
+    struct peer *peers = cluster_peers(board->cluster, &count);
 
     for (uint32_t slot = 0; slot < group->code.n && named <= NAMED_NODES; slot++) {
         if (table_get(present, group->nodes[slot]))
@@ -412,7 +414,7 @@ static int find_majority(const struct board *board, board_test_fn *test, const v
     for (struct site *site = board->sites; site < board->sites + board->count; site++)
         if (!site->failed && site->node && (!test || test(site, context)))
             table_put(&present, site->node, site);
-    groups = cluster_groups(board->volume, &count);
+    groups = cluster_groups(board->cluster, &count);
     if (count == 0)
         rc = error_set(err, -EHOSTUNREACH, "the volume has no nodes");
     for (size_t i = 0; rc == 0 && i < count; i++)

@@ -5,6 +5,8 @@
 #include "cluster/fence/head.h"
 #include "cluster/presence.h"
 
+struct cluster;
+
 struct site {
     uint32_t node; /* 0 if the cluster does not know it */
     struct id id;
@@ -17,7 +19,7 @@ struct site {
 };
 
 struct board {
-    struct volume *volume;
+    struct cluster *cluster;
     const struct cancel *cancel;
     bool brief; /* nodes get a few seconds, and are not blamed for needing more */
     struct site *sites;
@@ -26,7 +28,7 @@ struct board {
 };
 
 /* Over the nodes that are up; with `silent_too`, also those that have not answered lately. */
-struct board board_open(struct volume *volume, bool silent_too, const struct cancel *cancel);
+struct board board_open(struct cluster *cluster, bool silent_too, const struct cancel *cancel);
 void board_add(struct board *board, struct endpoint *endpoint, const struct id *id, uint32_t node);
 
 /* Keeps only `count` of the nodes, chosen at random. */

@@ -5,10 +5,10 @@
 
 static void raise_floor(struct fence *fence, const struct stamp *stamp)
 {
-    pthread_mutex_lock(&fence->mutex);
+    mutex_lock(&fence->mutex);
     if (stamp_compare(stamp, &fence->ledger.floor) > 0)
         fence->ledger.floor = *stamp;
-    pthread_mutex_unlock(&fence->mutex);
+    mutex_unlock(&fence->mutex);
 }
 
 static bool is_contested(struct fence *fence)
@@ -20,7 +20,7 @@ static bool is_contested(struct fence *fence)
 static int send_claim(struct fence *fence, struct board *board, struct error *err)
 {
     uint64_t generation = MAX(fence->ledger.generation, fence->rival_generation);
-    struct notice claim = { NOTICE_CLAIM, { generation + 1, id_random(), 0 } };
+    struct notice claim = { NOTICE_CLAIM, { generation + 1, id_random(fence->os), 0 } };
     struct buffer body = { 0 };
     const struct stamp *last = &fence->last_sent;
     int rc;
@@ -106,16 +106,16 @@ int fence_claim_again(struct fence *fence, bool wait, const struct cancel *cance
     struct error why;
     int rc;
 
-    if (!wait && !turn_try(&fence->turn))
+    if (!wait && !job_lock_try(&fence->turn))
         return error_set(err, -EBUSY, "a commit is under way");
-    if (wait && turn_take(&fence->turn, cancel, err) < 0)
+    if (wait && job_lock_acquire(&fence->turn, cancel, err) < 0)
         return -EINTR;
     /* Unless this is a retry, and the claim that waits has skipped them already. */
     fence->takes_over =
         fence->last_sent.generation < fence->ledger.floor.generation + TAKEOVER_GENERATIONS;
     fence->claimed = false;
     rc = fence_claim(fence, cancel, &why);
-    turn_end(&fence->turn);
+    job_lock_release(&fence->turn);
     if (rc < 0 && err)
         *err = why;
     return rc;
@@ -150,7 +150,7 @@ static struct stamp highest_valid(struct board *board, bool claims)
 int fence_take_over(struct fence *fence, struct takeover *out, const struct cancel *cancel,
                     struct error *err)
 {
-    struct board board = board_open(fence->volume, true, cancel);
+    struct board board = board_open(fence->cluster, true, cancel);
     struct stamp highest;
     int rc;
 
@@ -159,10 +159,10 @@ int fence_take_over(struct fence *fence, struct takeover *out, const struct canc
     raise_floor(fence, &highest);
     raise_floor(fence, &fence->ledger.head.stamp);
     out->generation = fence->ledger.floor.generation;
-    pthread_mutex_lock(&fence->mutex);
+    mutex_lock(&fence->mutex);
     fence->ledger.generation =
         MAX(fence->ledger.generation, out->generation) + TAKEOVER_GENERATIONS;
-    pthread_mutex_unlock(&fence->mutex);
+    mutex_unlock(&fence->mutex);
     rc = board_quorum(&board, false, err);
     if (rc == 0)
         rc = send_claim(fence, &board, err);
@@ -180,7 +180,7 @@ int fence_take_over(struct fence *fence, struct takeover *out, const struct canc
 
 int fence_check_no_successor(struct fence *fence, const struct cancel *cancel, struct error *err)
 {
-    struct board board = board_open(fence->volume, true, cancel);
+    struct board board = board_open(fence->cluster, true, cancel);
     struct stamp newest;
     int rc;
 

@@ -5,10 +5,14 @@
  * Locking: any thread may call. Calls that ask the nodes must not be made under meta_lock(). */
 #pragma once
 
-#include "volume/volume.h"
+#include "state/shared.h"
 
-int fence_open(struct volume *volume, struct error *err);
-void fence_close(struct volume *volume);
+struct cluster;
+struct fence;
+
+int fence_open(struct shared_state *shared, struct cluster *cluster, struct fence **out,
+               struct error *err);
+void fence_close(struct fence *fence);
 
 /* Asks the nodes, writing nothing. -ESTALE says why VOLUME is stale, and -EHOSTUNREACH that too few
  * answer to tell. A follower always passes. */

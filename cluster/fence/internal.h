@@ -5,7 +5,7 @@
 #pragma once
 
 #include "cluster/fence/writer.h"
-#include "util/turn.h"
+#include "util/lock.h"
 
 /* A takeover may not see the last claims of the writer that it replaces, if they reached only
  * nodes that are down. It skips this many generations so as to be above them too. The gap
@@ -13,15 +13,19 @@
 #define TAKEOVER_GENERATIONS 1024
 
 struct fence {
-    struct volume *volume;
+    struct shared_state *shared;
+    struct os *os;
+    struct meta *meta;
+    struct cluster *cluster;
+
     atomic_bool passed, claimed;
 
-    struct turn turn;
+    struct job_lock turn;
     struct stamp last_sent;
     uint64_t sequence; /* the next head's is higher */
     bool takes_over;   /* the next claim is to make copies of VOLUME stale */
 
-    pthread_mutex_t mutex;
+    struct mutex mutex;
     struct ledger ledger;
     struct stamp settled_head; /* the latest that a power cut cannot take; also needs meta_lock() */
     struct error stale;        /* a code of 0 for none */

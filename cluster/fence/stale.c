@@ -6,6 +6,7 @@
 
 #include "cluster/cluster.h"
 #include "util/log.h"
+#include "util/mem.h"
 
 #define NOTE_STALE "fence.stale" /* the generation that superseded it, or WENT_BACK */
 #define NOTE_SETTLED "fence.settled"
@@ -16,11 +17,11 @@ int fence_known_stale(struct fence *fence, struct error *err)
 {
     int rc;
 
-    pthread_mutex_lock(&fence->mutex);
+    mutex_lock(&fence->mutex);
     rc = fence->stale.code;
     if (rc < 0 && err)
         *err = fence->stale;
-    pthread_mutex_unlock(&fence->mutex);
+    mutex_unlock(&fence->mutex);
     return rc;
 }
 
@@ -67,23 +68,23 @@ static void set_stale(struct fence *fence, int64_t cause, bool superseded)
     bool changed;
 
     explain(cause, &why);
-    pthread_mutex_lock(&fence->mutex);
+    mutex_lock(&fence->mutex);
     changed = !fence->superseded && fence->stale_cause != cause;
     if (changed) {
         fence->stale_cause = cause;
         fence->stale = why;
     }
     fence->superseded |= superseded;
-    pthread_mutex_unlock(&fence->mutex);
+    mutex_unlock(&fence->mutex);
     if (!changed)
         return;
-    if (volume_is_writer(fence->volume))
-        meta_number_put(fence->volume->meta, NOTE_STALE, cause);
+    if (volume_is_writer(fence->shared))
+        meta_number_put(fence->meta, NOTE_STALE, cause);
     if (cause == 0)
-        presence_doubt_all(fence->volume);
-    if (cause == 0 && fence->volume->started)
+        presence_doubt_all(fence->cluster);
+    if (cause == 0 && fence->shared->started)
         log_info("the nodes hold this VOLUME's tree again");
-    else if (fence->volume->started)
+    else if (fence->shared->started)
         log_error("%s", why.message);
 }
 
@@ -92,11 +93,11 @@ static int save_settled(struct fence *fence, const struct stamp *stamp)
     struct buffer note = { 0 };
     int rc;
 
-    pthread_mutex_lock(&fence->mutex);
+    mutex_lock(&fence->mutex);
     fence->settled_head = *stamp;
-    pthread_mutex_unlock(&fence->mutex);
+    mutex_unlock(&fence->mutex);
     stamp_encode(stamp, &note);
-    rc = meta_note_put(fence->volume->meta, NOTE_SETTLED, note.data, note.size);
+    rc = meta_note_put(fence->meta, NOTE_SETTLED, note.data, note.size);
     buffer_free(&note);
     return rc;
 }
@@ -105,17 +106,17 @@ int fence_note_settled(struct fence *fence, const struct stamp *stamp)
 {
     int rc = 0;
 
-    meta_lock(fence->volume->meta);
+    meta_lock(fence->meta);
     if (stamp_compare(stamp, &fence->settled_head) > 0)
         rc = save_settled(fence, stamp);
-    meta_unlock(fence->volume->meta);
+    meta_unlock(fence->meta);
     return rc;
 }
 
 int stale_load(struct fence *fence, struct error *err)
 {
     const struct ledger *ledger = &fence->ledger;
-    struct meta *meta = fence->volume->meta;
+    struct meta *meta = fence->meta;
     struct buffer note = { 0 };
     int64_t cause = 0;
     int rc = 0;
@@ -155,14 +156,14 @@ static enum standing standing_of(struct fence *fence, const struct stamp *stamp)
     const struct ledger *ledger = &fence->ledger;
     enum standing standing = STANDING_PAST;
 
-    pthread_mutex_lock(&fence->mutex);
+    mutex_lock(&fence->mutex);
     if (stamp_compare(stamp, &ledger->floor) > 0)
         standing = ledger_has_sent(ledger, stamp) ? STANDING_HARMLESS : STANDING_RIVAL;
     else if (ledger->inherited && !ledger_has_sent(ledger, &ledger->floor) &&
              stamp_compare(stamp, &ledger->head.stamp) > 0 &&
              stamp->generation > ledger->kept_generation)
         standing = stamp->sequence > 0 ? STANDING_RIVAL : STANDING_HARMLESS;
-    pthread_mutex_unlock(&fence->mutex);
+    mutex_unlock(&fence->mutex);
     return standing;
 }
 
@@ -179,12 +180,12 @@ static void meet_rival(struct fence *fence, const struct notice *notice)
     uint64_t generation = notice->stamp.generation;
     bool equal;
 
-    pthread_mutex_lock(&fence->mutex);
+    mutex_lock(&fence->mutex);
     equal = notice->kind == NOTICE_CLAIM &&
             generation < fence->ledger.generation + TAKEOVER_GENERATIONS / 2;
     if (equal)
         fence->rival_generation = MAX(fence->rival_generation, generation);
-    pthread_mutex_unlock(&fence->mutex);
+    mutex_unlock(&fence->mutex);
     if (!equal)
         set_stale(fence, (int64_t)generation, true);
 }
@@ -257,19 +258,19 @@ static void judge_age(struct fence *fence, const struct board *board, const stru
 
 static void note_number(struct fence *fence, const struct board *board)
 {
-    pthread_mutex_lock(&fence->mutex);
+    mutex_lock(&fence->mutex);
     fence->numbered = fence->ledger.head.stamp;
     fence->number = commit_number(board, &fence->numbered);
-    pthread_mutex_unlock(&fence->mutex);
+    mutex_unlock(&fence->mutex);
 }
 
 uint64_t fence_commit_number(struct fence *fence, const struct stamp *head)
 {
     uint64_t number;
 
-    pthread_mutex_lock(&fence->mutex);
+    mutex_lock(&fence->mutex);
     number = stamp_compare(head, &fence->numbered) == 0 ? fence->number : head->sequence;
-    pthread_mutex_unlock(&fence->mutex);
+    mutex_unlock(&fence->mutex);
     return number;
 }
 
@@ -279,9 +280,9 @@ static int judge(struct fence *fence, struct board *board, struct error *err)
     int rc;
 
     /* Before the listing, which would not show a commit that settles during it. */
-    pthread_mutex_lock(&fence->mutex);
+    mutex_lock(&fence->mutex);
     settled = fence->settled_head;
-    pthread_mutex_unlock(&fence->mutex);
+    mutex_unlock(&fence->mutex);
     board_list(board);
     note_number(fence, board);
     rc = meet_rivals(fence, board, err);
@@ -314,7 +315,7 @@ int fence_look(struct fence *fence, struct board *board, struct error *err)
 int fence_ask_briefly(struct fence *fence, struct board *board, bool silent_too,
                       const struct cancel *cancel, struct error *err)
 {
-    *board = board_open(fence->volume, silent_too, cancel);
+    *board = board_open(fence->cluster, silent_too, cancel);
     board->brief = true;
     return fence_look(fence, board, err);
 }
@@ -324,13 +325,13 @@ int fence_ask(struct fence *fence, struct board *board, const struct cancel *can
 {
     int rc;
 
-    *board = board_open(fence->volume, false, cancel);
+    *board = board_open(fence->cluster, false, cancel);
     rc = look(fence, board, err);
     if (rc != -EHOSTUNREACH)
         return rc;
     board_close(board);
-    cluster_probe(fence->volume, cancel);
-    *board = board_open(fence->volume, false, cancel);
+    cluster_probe(fence->cluster, cancel);
+    *board = board_open(fence->cluster, false, cancel);
     return fence_look(fence, board, err);
 }
 
@@ -340,7 +341,7 @@ int fence_check(struct fence *fence, const struct cancel *cancel, struct error *
     struct board board;
     int rc;
 
-    if (fence->volume->follower)
+    if (fence->shared->follower)
         return 0;
     rc = fence_ask(fence, &board, cancel, &why);
     board_close(&board);
@@ -351,18 +352,18 @@ int fence_check(struct fence *fence, const struct cancel *cancel, struct error *
 
 int fence_check_briefly(struct fence *fence, struct error *err)
 {
-    int64_t began_ms = clock_ms();
+    int64_t began_ms = os_now_ms(fence->os);
     struct board board;
     int rc;
 
-    if (fence->volume->follower)
+    if (fence->shared->follower)
         return 0;
     rc = fence_ask_briefly(fence, &board, true, NULL, err);
     /* Nodes that fail at once may be disks that have changed places. */
     if (board_quorum(&board, false, NULL) < 0 && !fence->superseded &&
-        clock_ms() - began_ms < QUICK_FAILURE_MS) {
+        os_now_ms(fence->os) - began_ms < QUICK_FAILURE_MS) {
         board_close(&board);
-        cluster_probe(fence->volume, NULL);
+        cluster_probe(fence->cluster, NULL);
         rc = fence_ask_briefly(fence, &board, false, NULL, err);
     }
     board_close(&board);

@@ -186,7 +186,7 @@ static int add_assignment(struct invocation *call, const char *assignment, json_
     struct settings parsed;
     int rc;
 
-    settings_init(&parsed);
+    settings_init(&system_os, &parsed);
     rc = settings_assign(&parsed, assignment, err);
     value = settings_get_given(&parsed, key);
     if (rc == 0 &&
@@ -245,9 +245,9 @@ int ctl_rekey(struct invocation *call)
 
 int ctl_follow(struct invocation *call)
 {
-    struct recovery recovery = { .dir = call->operands[0],
-                                 .key_file = call->key_file,
-                                 .follower = true };
+    struct recovery recovery = {
+        .os = &system_os, .dir = call->operands[0], .key_file = call->key_file, .follower = true
+    };
     struct error err;
 
     if (call->operand_count == 1 && !call->nodes_file)

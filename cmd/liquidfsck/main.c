@@ -150,7 +150,8 @@ static int failure(const struct error *err)
 
 static int recover(const struct arguments *args)
 {
-    struct recovery recovery = { .dir = args->operands[0],
+    struct recovery recovery = { .os = &system_os,
+                                 .dir = args->operands[0],
                                  .key_file = args->key_file,
                                  .rollback = args->rollback,
                                  .commit = args->commit,
@@ -167,7 +168,8 @@ static int inspect(const struct arguments *args)
 {
     const char *dir = getenv("TMPDIR");
     struct address_list addresses = { 0 };
-    const struct recovery recovery = { .dir = dir && dir[0] ? dir : TEMPORARY_DIR,
+    const struct recovery recovery = { .os = &system_os,
+                                       .dir = dir && dir[0] ? dir : TEMPORARY_DIR,
                                        .addresses = &addresses,
                                        .key_file = args->key_file,
                                        .settings = args->overrides.items,

@@ -147,17 +147,17 @@ static int create_volume(const struct mkfs_arguments *arguments, struct volume *
                          struct error *err)
 {
     struct volume_seed seed = {
-        .id = id_random(),
+        .id = id_random(&system_os),
         .key_file = arguments->key_file,
         .settings = arguments->settings,
         .setting_count = arguments->setting_count,
     };
     struct keyring *keys;
-    int rc = keyring_create(&seed.id, seed.key_file, &seed.wrapped_key, &keys, err);
+    int rc = keyring_create(&system_os, &seed.id, seed.key_file, &seed.wrapped_key, &keys, err);
 
     if (rc == 0) {
         keyring_free(keys);
-        rc = volume_create(arguments->dir, &seed, out, err);
+        rc = volume_create(&system_os, arguments->dir, &seed, out, err);
     }
     buffer_free(&seed.wrapped_key);
     return rc;

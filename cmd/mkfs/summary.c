@@ -14,7 +14,7 @@
 
 static void print_capacity(struct volume *volume, const struct code *code)
 {
-    struct space space = cluster_space(volume);
+    struct space space = cluster_space(volume->cluster);
 
     if (space.known)
         printf(FIELD "%s, of which %s is free: k times the smallest node\n" MORE
@@ -87,7 +87,7 @@ static void print_durability(struct volume *volume, const struct group_state *gr
                              const struct repair_plan *plan)
 {
     const struct plan_request *request = &plan->request;
-    double fatal_disk_years = goal_fatal_disk_years(&volume->settings, group);
+    double fatal_disk_years = goal_fatal_disk_years(&volume->shared.settings, group);
     double years = 1 / (1 / plan->mttdl_years + 1 / fatal_disk_years);
     bool fatal = isfinite(fatal_disk_years), met = years >= request->goal_years;
 
@@ -110,7 +110,7 @@ static void print_durability(struct volume *volume, const struct group_state *gr
 
 static void print_plan(struct volume *volume, const struct group_state *group)
 {
-    const struct plan_request request = goal_request(&volume->settings, group);
+    const struct plan_request request = goal_request(&volume->shared.settings, group);
     const struct repair_plan plan = plan_make(&request);
 
     if (plan.prompt)
@@ -150,12 +150,13 @@ static void print_settling(struct volume *volume, const struct peer *peers, size
         unsure += !peers[i].facts.durable;
     if (unsure > 0)
         printf(FIELD "%zu node%s may not sync uploads, so data stays staged for another %s\n",
-               "settling", unsure, plural(unsure), units_duration(volume->settings.settle_ms).text);
+               "settling", unsure, plural(unsure),
+               units_duration(volume->shared.settings.settle_ms).text);
 }
 
 static void print_key_warning(struct volume *volume)
 {
-    char *key_file = settings_get(&volume->settings, "key_file");
+    char *key_file = settings_get(&volume->shared.settings, "key_file");
     char *shown = text_escape(key_file, strlen(key_file));
 
     printf("\nThe volume is encrypted with the key in %s.\n"
@@ -168,13 +169,13 @@ static void print_key_warning(struct volume *volume)
 void summary_print(struct volume *volume)
 {
     size_t group_count, peer_count;
-    struct group_state *groups = cluster_groups(volume, &group_count);
-    struct peer *peers = cluster_peers(volume, &peer_count);
+    struct group_state *groups = cluster_groups(volume->cluster, &group_count);
+    struct peer *peers = cluster_peers(volume->cluster, &peer_count);
     const struct group_state *wide = goal_main_group(groups, group_count);
     const struct code *code = &wide->code;
-    char *dir = text_escape(volume->dir, strlen(volume->dir));
+    char *dir = text_escape(volume->shared.dir, strlen(volume->shared.dir));
 
-    printf("Made volume %s in %s\n\n", id_hex(keyring_volume(volume->keys)).text, dir);
+    printf("Made volume %s in %s\n\n", id_hex(keyring_volume(volume->shared.keys)).text, dir);
     printf(FIELD "%s (%u, %u): %u data and %u repair fragment%s per object\n", "code",
            code_name(code), code->n, code->k, code->k, code->n - code->k,
            plural(code->n - code->k));
@@ -184,10 +185,10 @@ void summary_print(struct volume *volume)
     print_disk_losses(&wide->sharing);
     print_domain_losses(wide, &peers[0]);
     print_plan(volume, wide);
-    if (volume->settings.size_classes)
+    if (volume->shared.settings.size_classes)
         print_narrow(groups, group_count);
     print_settling(volume, peers, peer_count);
-    if (keyring_is_encrypted(volume->keys))
+    if (keyring_is_encrypted(volume->shared.keys))
         print_key_warning(volume);
     free(dir);
     free(peers);

@@ -2,12 +2,21 @@
  * or very small. Any thread may call, but never under meta_lock(). */
 #pragma once
 
-#include "volume/volume.h"
+#include "state/shared.h"
 
-int collector_open(struct volume *volume, struct error *err);
-void collector_start(struct volume *volume);
-void collector_stop(struct volume *volume);
-void collector_close(struct volume *volume);
+struct cluster;
+struct fence;
+struct staging;
+struct publisher;
+struct repairer;
+struct collector;
+
+int collector_open(struct shared_state *shared, struct cluster *cluster, struct fence *fence,
+                   struct staging *staging, struct publisher *publisher, struct repairer *repairer,
+                   struct collector **out, struct error *err);
+void collector_start(struct collector *collector);
+void collector_stop(struct collector *collector);
+void collector_close(struct collector *collector);
 
 struct collection {
     uint64_t compacted_objects, deleted_objects, freed_bytes;
@@ -15,14 +24,14 @@ struct collection {
 
 /* Does all of it now, orphans included, and waits. `release` also lets go of what a rollback
  * kept. */
-int collector_run(struct volume *volume, bool release, struct collection *out, struct job *job,
-                  struct error *err);
+int collector_run(struct collector *collector, bool release, struct collection *out,
+                  struct job *job, struct error *err);
 
 /* For a write that finds the cluster full: frees some space now. Returns false if it cannot. */
-bool collector_reclaim(struct volume *volume, const struct cancel *cancel);
+bool collector_reclaim(struct collector *collector, const struct cancel *cancel);
 
 /* A commit has been published. Safe under any lock. */
-void collector_wake(struct volume *volume);
+void collector_wake(struct collector *collector);
 
 /* Why more space has not been freed yet, in words; empty if nothing waits. */
-void collector_reason(struct volume *volume, char *out, size_t capacity);
+void collector_reason(struct collector *collector, char *out, size_t capacity);

@@ -1,11 +1,12 @@
 #include "repair/gc/compact.h"
 
 #include "meta/log.h"
+#include "repair/gc/internal.h"
 #include "staging/staging.h"
 #include "staging/upload.h"
-#include "util/clock.h"
 #include "util/log.h"
 #include "util/mem.h"
+#include "util/os.h"
 #include "util/trace.h"
 
 #define BATCH_OBJECTS 256
@@ -16,7 +17,7 @@
 
 /* The objects for one copy. */
 struct compaction_batch {
-    struct volume *volume;
+    struct collector *collector;
     struct compaction *compaction;
     enum object_class class;
     uint64_t max_bytes, live_bytes, dead_bytes;
@@ -45,10 +46,10 @@ static bool is_sparse(const struct compaction *compaction, const struct meta_obj
     return object->live_bytes * 100 <= object->size * compaction->percent;
 }
 
-static enum object_class class_of_copy(const struct volume *volume,
+static enum object_class class_of_copy(const struct collector *collector,
                                        const struct meta_object *object)
 {
-    return volume->settings.size_classes ? object->class : CLASS_DATA;
+    return collector->shared->settings.size_classes ? object->class : CLASS_DATA;
 }
 
 /* An object that no commit names keeps its staged copy against a takeover. Its bytes would have
@@ -58,10 +59,11 @@ static bool is_candidate(const struct compaction_batch *batch, const struct meta
     const struct compaction *compaction = batch->compaction;
     bool published = false;
 
-    return object->class != CLASS_LOG && class_of_copy(batch->volume, object) == batch->class &&
+    return object->class != CLASS_LOG && class_of_copy(batch->collector, object) == batch->class &&
            !table_get(&compaction->unreadable, object->id) &&
            !replacements_have(compaction->waiting, object->id) &&
-           meta_object_is_published(batch->volume->meta, object->id, &published) == 0 && published;
+           meta_object_is_published(batch->collector->meta, object->id, &published) == 0 &&
+           published;
 }
 
 static int consider(void *context, const struct meta_object *object)
@@ -99,7 +101,7 @@ static int by_id(const void *a, const void *b)
 
 static int choose(struct compaction_batch *batch, struct error *err)
 {
-    struct meta *meta = batch->volume->meta;
+    struct meta *meta = batch->collector->meta;
     const struct compaction *compaction = batch->compaction;
     uint64_t small_bytes = compaction->min_small > 0 ? batch->max_bytes / SMALL_FRACTION : 0;
     size_t passed_over = compaction->unreadable.count + replacements_count(compaction->waiting);
@@ -169,9 +171,9 @@ static int append_span(struct compaction_batch *batch, uint64_t object,
 static int read_span(struct compaction_batch *batch, uint64_t object, struct live_span *span,
                      const struct cancel *cancel, struct error *err)
 {
-    struct object_io io = volume_io(batch->volume, cancel);
-    int rc = volume_read(batch->volume, object, span->start, span->end - span->start, fill_span,
-                         span, &io, err);
+    struct object_io io = volume_io(batch->collector->shared, cancel);
+    int rc = staging_read_object(batch->collector->staging, object, span->start,
+                                 span->end - span->start, fill_span, span, &io, err);
 
     if (rc == 0 || rc == -EINTR)
         return rc;
@@ -187,7 +189,7 @@ static int read_span(struct compaction_batch *batch, uint64_t object, struct liv
 static int gather(struct compaction_batch *batch, const struct meta_object *object,
                   const struct cancel *cancel, struct error *err)
 {
-    struct meta *meta = batch->volume->meta;
+    struct meta *meta = batch->collector->meta;
     struct live_span span = { .room_bytes = batch->max_bytes - spool_mark(batch->spool).size,
                               .room_ranges = RANGES_MAX - batch->replacement->range_count };
     int rc = replacement_add(batch->replacement, object->id, err);
@@ -219,13 +221,13 @@ static int count_result(struct compaction *compaction, int result)
 static int upload(struct compaction_batch *batch, const struct cancel *cancel, struct error *err)
 {
     struct replacement *replacement = batch->replacement;
-    struct write_options options = upload_options(batch->volume, batch->class);
-    struct object_io io = volume_io(batch->volume, cancel);
+    struct write_options options = upload_options(batch->collector->staging, batch->class);
+    struct object_io io = volume_io(batch->collector->shared, cancel);
     int rc = replacement_name(replacement, spool_mark(batch->spool).size, err);
 
     options.min_fragments = replacement->min_fragments;
     if (rc == 0)
-        rc = object_write(batch->volume->store, replacement->to, batch->spool, &options,
+        rc = object_write(batch->collector->shared->store, replacement->to, batch->spool, &options,
                           &replacement->copy, &replacement->result, &io, err);
     if (rc < 0)
         return rc;
@@ -237,11 +239,12 @@ static int upload(struct compaction_batch *batch, const struct cancel *cancel, s
 static int copy_batch(struct compaction_batch *batch, const struct cancel *cancel,
                       struct error *err)
 {
-    int rc =
-        staging_admit_copy(batch->volume, MIN(batch->live_bytes, batch->max_bytes), cancel, err);
+    int rc = staging_admit_copy(batch->collector->staging, MIN(batch->live_bytes, batch->max_bytes),
+                                cancel, err);
 
     if (rc == 0)
-        rc = spool_create_temporary(batch->volume->dir, &batch->spool, err);
+        rc = spool_create_temporary(batch->collector->os, batch->collector->shared->dir,
+                                    &batch->spool, err);
     for (size_t i = 0; rc == 0 && i < batch->count; i++)
         rc = gather(batch, &batch->objects[i], cancel, err);
     if (rc == 0 && batch->replacement->range_count > 0)
@@ -260,7 +263,7 @@ static int compact_class(struct compaction_batch *batch, const struct cancel *ca
 
     if (rc < 0 || batch->count == 0)
         return rc;
-    rc = replacement_new(batch->volume, batch->class, &batch->replacement, err);
+    rc = replacement_new(batch->collector->repairer, batch->class, &batch->replacement, err);
     if (rc == 0)
         rc = choose(batch, err);
     if (rc == 0 && batch->count > 0) {
@@ -272,8 +275,8 @@ static int compact_class(struct compaction_batch *batch, const struct cancel *ca
     return rc;
 }
 
-int compact_batch(struct volume *volume, struct compaction *compaction, const struct cancel *cancel,
-                  struct error *err)
+int compact_batch(struct collector *collector, struct compaction *compaction,
+                  const struct cancel *cancel, struct error *err)
 {
     struct compaction_batch *batch;
     int rc;
@@ -281,9 +284,9 @@ int compact_batch(struct volume *volume, struct compaction *compaction, const st
     if (replacements_are_full(compaction->waiting))
         return 0;
     batch = xcalloc(1, sizeof(*batch));
-    batch->volume = volume;
+    batch->collector = collector;
     batch->compaction = compaction;
-    batch->max_bytes = staging_copy_bytes(volume);
+    batch->max_bytes = staging_copy_bytes(collector->staging);
     batch->class = CLASS_DATA;
     compaction->postponed = false;
     rc = compact_class(batch, cancel, err);
@@ -295,8 +298,8 @@ int compact_batch(struct volume *volume, struct compaction *compaction, const st
     return rc;
 }
 
-int compact_conclude(struct compaction *compaction, bool patient, struct job *job,
-                     struct error *err)
+int compact_conclude(struct collector *collector, struct compaction *compaction, bool patient,
+                     struct job *job, struct error *err)
 {
     int rc = 0;
 
@@ -310,7 +313,7 @@ int compact_conclude(struct compaction *compaction, bool patient, struct job *jo
             rc = count_result(compaction, replacement_conclude(due, job_cancel(job), err));
         } else if (patient) {
             job_progress(job, "waiting for settle_time", 0, 0);
-            clock_sleep_ms(CANCEL_POLL_MS);
+            os_sleep_ms(collector->os, CANCEL_POLL_MS);
         } else {
             break;
         }

@@ -5,6 +5,8 @@
 
 #include "repair/replacement.h"
 
+struct collector;
+
 struct compaction {
     struct replacements *waiting;
     unsigned percent;        /* objects that are at most this live */
@@ -18,9 +20,9 @@ struct compaction {
 };
 
 /* Copies at most one object's worth of live bytes. */
-int compact_batch(struct volume *volume, struct compaction *compaction, const struct cancel *cancel,
-                  struct error *err);
+int compact_batch(struct collector *collector, struct compaction *compaction,
+                  const struct cancel *cancel, struct error *err);
 
 /* Lets the copies take over that have waited for settle_time. If `patient`, waits for all. */
-int compact_conclude(struct compaction *compaction, bool patient, struct job *job,
-                     struct error *err);
+int compact_conclude(struct collector *collector, struct compaction *compaction, bool patient,
+                     struct job *job, struct error *err);

@@ -3,8 +3,9 @@
 #include "cluster/cluster.h"
 #include "cluster/fence/fence.h"
 #include "commit/publisher.h"
-#include "util/clock.h"
+#include "repair/gc/internal.h"
 #include "util/mem.h"
+#include "util/os.h"
 #include "util/table.h"
 
 #define ROUND_CALLS 2048
@@ -15,7 +16,7 @@ _Static_assert(sizeof((struct call){ 0 }.path) >= FRAGMENT_PATH_MAX, "a call mus
 
 /* The DELETE requests for some names. */
 struct purge {
-    struct volume *volume;
+    struct collector *collector;
     struct sweep *sweep;
     struct peer *peers;
     struct table up; /* of those, by number */
@@ -29,11 +30,11 @@ static void purge_open(struct purge *purge)
 {
     size_t count;
 
-    purge->peers = cluster_peers(purge->volume, &count);
+    purge->peers = cluster_peers(purge->collector->cluster, &count);
     for (struct peer *peer = purge->peers; peer < purge->peers + count; peer++)
         if (peer->condition == CONDITION_UP)
             table_put(&purge->up, peer->number, peer);
-    purge->groups = cluster_groups(purge->volume, &purge->group_count);
+    purge->groups = cluster_groups(purge->collector->cluster, &purge->group_count);
 }
 
 static void purge_close(struct purge *purge)
@@ -82,13 +83,14 @@ static int account(struct purge *purge, const struct garbage *garbage, size_t fi
     }
     tally->deleted_objects += garbage->group != 0 && deleted > 0;
     tally->freed_bytes += deleted * garbage->fragment_bytes;
-    return meta_garbage_forget(purge->volume->meta, garbage);
+    return meta_garbage_forget(purge->collector->meta, garbage);
 }
 
-static int delete_round(struct volume *volume, struct sweep *sweep, const struct garbage *garbage,
-                        size_t *count, const struct cancel *cancel, struct error *err)
+static int delete_round(struct collector *collector, struct sweep *sweep,
+                        const struct garbage *garbage, size_t *count, const struct cancel *cancel,
+                        struct error *err)
 {
-    struct purge purge = { .volume = volume, .sweep = sweep };
+    struct purge purge = { .collector = collector, .sweep = sweep };
     size_t starts[ROUND_NAMES + 1] = { 0 }, taken = 0;
     int rc = 0;
 
@@ -98,40 +100,41 @@ static int delete_round(struct volume *volume, struct sweep *sweep, const struct
         starts[++taken] = purge.count;
     }
     if (purge.count > 0)
-        transport_call(volume->transport, purge.calls, purge.count,
-                       &(struct call_limits){ volume->settings.io_timeout_ms, purge.count / 2 + 1,
-                                              GRACE_MS, cancel });
+        transport_call(collector->shared->transport, purge.calls, purge.count,
+                       &(struct call_limits){ collector->shared->settings.io_timeout_ms,
+                                              purge.count / 2 + 1, GRACE_MS, cancel });
     if (cancelled(cancel))
         rc = error_set(err, -EINTR, "interrupted");
     for (size_t i = 0; rc == 0 && i < taken; i++) {
         rc = account(&purge, &garbage[i], starts[i], starts[i + 1]);
-        rc = rc == -ENOENT ? 0 : meta_explain(volume->meta, rc, err);
+        rc = rc == -ENOENT ? 0 : meta_explain(collector->meta, rc, err);
     }
     *count = taken;
     purge_close(&purge);
     return rc;
 }
 
-int sweep_garbage(struct volume *volume, struct sweep *sweep, struct job *job, struct error *err)
+int sweep_garbage(struct collector *collector, struct sweep *sweep, struct job *job,
+                  struct error *err)
 {
     const struct cancel *cancel = job_cancel(job);
     struct garbage garbage[ROUND_NAMES];
     struct meta_totals totals;
     uint64_t era, done = 0;
-    int rc = meta_explain(volume->meta, meta_totals(volume->meta, &totals), err);
+    int rc = meta_explain(collector->meta, meta_totals(collector->meta, &totals), err);
 
     sweep->settling = false;
-    if (rc < 0 || !publisher_safe_era(volume, cancel, &era, &sweep->settling))
+    if (rc < 0 || !publisher_safe_era(collector->publisher, cancel, &era, &sweep->settling))
         return rc;
     for (size_t count = totals.garbage_names; rc == 0 && count > 0; done += count) {
-        rc = meta_garbage_due(volume->meta, era, garbage, ROUND_NAMES, &count);
-        rc = meta_explain(volume->meta, rc, err);
+        rc = meta_garbage_due(collector->meta, era, garbage, ROUND_NAMES, &count);
+        rc = meta_explain(collector->meta, rc, err);
         if (rc < 0 || count == 0)
             break;
         job_progress(job, "deleting", done, totals.garbage_names);
-        rc = fence_check(volume->fence, cancel, err);
+        rc = fence_check(collector->fence, cancel, err);
         if (rc == 0)
-            rc = delete_round(volume, sweep, garbage, &count, cancel, err);
+            rc = delete_round(collector, sweep, garbage, &count, cancel, err);
     }
     return rc;
 }

@@ -9,4 +9,5 @@ struct sweep {
     bool left_orphans;        /* a node that was down or refused keeps some fragments */
 };
 
-int sweep_garbage(struct volume *volume, struct sweep *sweep, struct job *job, struct error *err);
+int sweep_garbage(struct collector *collector, struct sweep *sweep, struct job *job,
+                  struct error *err);

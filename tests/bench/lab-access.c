@@ -72,7 +72,7 @@ static void store_sample(struct lab *lab, enum kind kind, struct code code)
     sample_store(sample);
     lab->samples[kind] = sample;
     for (size_t i = 0; i < ACCESSORS; i++)
-        lab->accessors[kind][i] = store_new(sample->rig->transport, sample->rig->keys);
+        lab->accessors[kind][i] = store_new(&system_os, sample->rig->transport, sample->rig->keys);
 }
 
 static void drop_sample(struct lab *lab, enum kind kind)
@@ -221,7 +221,7 @@ int main(int argc, char **argv)
     lab.server_count = (size_t)argc - 5;
 
     for (size_t i = 0; i < ACCESSORS; i++)
-        lab.limiters[i] = limiter_new();
+        lab.limiters[i] = limiter_new(&system_os);
     store_sample(&lab, LIQUID, RAPTORQ(402, 268));
     store_sample(&lab, NORMAL, RS(2, 1));
     store_sample(&lab, DEGRADED, RS(9, SMALL_K));

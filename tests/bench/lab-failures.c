@@ -76,7 +76,8 @@ static void write_files(struct trial *trial)
     for (uint64_t i = 0; i < trial->scenario->objects; i++) {
         int fd = open_file(trial, i, O_WRONLY | O_CREAT | O_TRUNC);
 
-        if (pwrite_full(fd, trial->expected, trial->object_bytes, 0) < 0 || fsync(fd) < 0)
+        if (pwrite_full(&system_os, fd, trial->expected, trial->object_bytes, 0) < 0 ||
+            fsync(fd) < 0)
             err(EXIT_FAILURE, "cannot write file %" PRIu64, i);
         posix_fadvise(fd, 0, 0, POSIX_FADV_DONTNEED);
         close(fd);
@@ -91,7 +92,7 @@ static void check_files(struct trial *trial, uint64_t lost)
 
     for (uint64_t i = 0; i < trial->scenario->objects; i++) {
         int fd = open_file(trial, i, O_RDONLY);
-        int rc = pread_full(fd, trial->found, trial->object_bytes, 0);
+        int rc = pread_full(&system_os, fd, trial->found, trial->object_bytes, 0);
 
         if (rc == -EIO)
             unreadable++;

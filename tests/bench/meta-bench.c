@@ -65,14 +65,14 @@ static const char *name_of(uint64_t number)
 static struct meta *create(const char *parent, const char *name)
 {
     char *dir = xasprintf("%s/%s", parent, name);
-    struct id volume = id_random();
+    struct id volume = id_random(&system_os);
     struct meta_slot slots[SLOT_COUNT];
     struct meta *meta;
 
     for (uint32_t slot = 0; slot < SLOT_COUNT; slot++)
         slots[slot] = (struct meta_slot){ .node = slot + 1 };
     MUST(mkdir(dir, 0700) < 0 ? -errno : 0);
-    MUST(meta_create(dir, &volume, &meta, &err));
+    MUST(meta_create(&system_os, dir, &volume, &meta, &err));
     MUST(
         meta_group_put(meta, &(struct meta_group){ .number = 1, .n = SLOT_COUNT, .slots = slots }));
     free(dir);
@@ -97,14 +97,14 @@ static void store(struct meta *meta, uint64_t id, uint64_t size, const struct id
 static void make_files(struct meta *meta, uint64_t first, uint64_t count, bool flush_each)
 {
     struct extent extent = { .length = FILE_BYTES };
-    struct id name = id_random();
+    struct id name = id_random(&system_os);
 
     MUST(meta_object_new(meta, CLASS_DATA, &extent.object));
     for (uint64_t i = 0; i < count; i++, extent.object_offset += FILE_BYTES) {
         struct inode inode = { .mode = S_IFREG | 0644 };
 
-        MUST(meta_make(meta, META_ROOT, name_of(first + i), NULL, clock_wall(), &inode));
-        MUST(meta_write(meta, inode.ino, &extent, clock_wall()));
+        MUST(meta_make(meta, META_ROOT, name_of(first + i), NULL, os_wall(&system_os), &inode));
+        MUST(meta_write(meta, inode.ino, &extent, os_wall(&system_os)));
         flush_now_and_then(meta, flush_each ? FLUSH_EVERY - 1 : i);
     }
     store(meta, extent.object, count * FILE_BYTES, &name);
@@ -115,13 +115,13 @@ static void append(struct meta *meta, uint64_t count)
 {
     struct inode inode = { .mode = S_IFREG | 0644 };
     struct extent extent = { .length = FILE_BYTES };
-    struct id name = id_random();
+    struct id name = id_random(&system_os);
 
     MUST(meta_object_new(meta, CLASS_DATA, &extent.object));
-    MUST(meta_make(meta, META_ROOT, "large", NULL, clock_wall(), &inode));
+    MUST(meta_make(meta, META_ROOT, "large", NULL, os_wall(&system_os), &inode));
     for (uint64_t i = 0; i < count; i++) {
         extent.offset = extent.object_offset = i * FILE_BYTES;
-        MUST(meta_write(meta, inode.ino, &extent, clock_wall()));
+        MUST(meta_write(meta, inode.ino, &extent, os_wall(&system_os)));
     }
     store(meta, extent.object, count * FILE_BYTES, &name);
 }
@@ -186,7 +186,7 @@ static void remove_files(struct meta *meta, uint64_t files)
     struct inode inode;
 
     for (uint64_t i = 0; i < files; i++) {
-        MUST(meta_unlink(meta, META_ROOT, name_of(i), false, clock_wall(), &inode));
+        MUST(meta_unlink(meta, META_ROOT, name_of(i), false, os_wall(&system_os), &inode));
         MUST(meta_inode_release(meta, inode.ino));
         flush_now_and_then(meta, i);
     }
@@ -220,7 +220,7 @@ static void bench_tree(const char *parent, uint64_t files)
     report("commit one file", 20);
     meta_close(meta);
     restart();
-    MUST(meta_open(dir, false, &meta, &err));
+    MUST(meta_open(&system_os, dir, false, &meta, &err));
     report("open", 1);
     remove_files(meta, files);
     report("unlink and release", files);

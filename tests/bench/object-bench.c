@@ -41,7 +41,7 @@ static void write_once(struct bench *bench)
 {
     struct sample *sample = bench->sample;
 
-    sample->object.name = id_random();
+    sample->object.name = id_random(&system_os);
     assert_ok(object_write(sample->rig->store, &sample->rig->placement, bench->spool,
                            &sample->options, &sample->object, &sample->written, &sample->io,
                            &sample->err),

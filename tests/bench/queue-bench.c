@@ -34,16 +34,17 @@ static void add_object(struct volume *volume, const struct group_state *group, s
     };
 
     rng_fill(rng, &object.name, sizeof(object.name));
-    must(meta_object_new(volume->meta, CLASS_DATA, &object.id), "make an object");
-    must(meta_object_store(volume->meta, &object, &(struct slots){ 0 }), "store an object");
-    must(meta_object_stage(volume->meta, &(struct meta_object){ .id = object.id }), "unstage it");
+    must(meta_object_new(volume->shared.meta, CLASS_DATA, &object.id), "make an object");
+    must(meta_object_store(volume->shared.meta, &object, &(struct slots){ 0 }), "store an object");
+    must(meta_object_stage(volume->shared.meta, &(struct meta_object){ .id = object.id }),
+         "unstage it");
 }
 
 /* Nodes fail between the objects, so that these lack from one fragment to two thirds of r. */
 static void add_objects(struct volume *volume, uint64_t objects)
 {
     size_t group_count;
-    struct group_state *group = cluster_groups(volume, &group_count);
+    struct group_state *group = cluster_groups(volume->cluster, &group_count);
     uint32_t failures = (group->code.n - group->code.k) * 2 / 3;
     struct rng rng = { 1 };
     uint64_t added = 0;
@@ -51,7 +52,8 @@ static void add_objects(struct volume *volume, uint64_t objects)
     for (uint32_t failure = 0; failure < failures; failure++) {
         for (; added < objects * (failure + 1) / failures; added++)
             add_object(volume, group, &rng);
-        must(meta_slot_emptied(volume->meta, group->number, failure * group->code.n / failures),
+        must(meta_slot_emptied(volume->shared.meta, group->number,
+                               failure * group->code.n / failures),
              "empty a slot");
     }
     cluster_groups_free(group, group_count);
@@ -69,12 +71,11 @@ static void take_status(struct volume *volume, uint64_t objects)
 
 static void choose_next(struct volume *volume, uint64_t objects)
 {
-    static struct backlog_plans plans = { .mutex = PTHREAD_MUTEX_INITIALIZER };
     struct backlog *backlog;
     struct choice choice;
 
-    must(backlog_take(volume, &plans, &backlog, &error), "take the backlog");
-    must(choose_repair(volume, backlog, &(struct deferrals){ 0 }, &choice), "choose");
+    must(repairer_backlog(volume->repairer, &backlog, &error), "take the backlog");
+    must(choose_repair(volume->repairer, backlog, &(struct deferrals){ 0 }, &choice), "choose");
     if (choice.chore.work != WORK_REPAIR || backlog->groups->queued_bytes < objects * OBJECT_BYTES)
         errx(EXIT_FAILURE, "the queue does not hold every object");
     backlog_free(backlog);
@@ -104,9 +105,9 @@ int main(int argc, char **argv)
     }
     must(units_parse_count(argv[2], 1, 100000000, &objects, &error), "count the objects");
     cli_prepare_for_network();
-    must(
-        volume_open(argv[1], &(struct volume_options){ .access = VOLUME_INSPECT }, &volume, &error),
-        "open the volume");
+    must(volume_open(&system_os, argv[1], &(struct volume_options){ .access = VOLUME_INSPECT },
+                     &volume, &error),
+         "open the volume");
     add_objects(volume, objects);
     printf("%.3f ", time_ms(take_status, volume, objects));
     printf("%.3f\n", time_ms(choose_next, volume, objects));

@@ -97,7 +97,8 @@ int main(int argc, char **argv)
     if (argc < 3)
         return cli_usage_error("usage: transport-bench FILE-SIZE NODE...");
     cli_prepare_for_network();
-    if (units_parse_size(argv[1], &bytes, &err) < 0 || transport_new(NULL, &transport, &err) < 0)
+    if (units_parse_size(argv[1], &bytes, &err) < 0 ||
+        transport_new(&system_os, NULL, &transport, &err) < 0)
         return cli_fail(&err);
     rc = address_list_load(&nodes, NULL, (const char *const *)argv + 2, (size_t)argc - 2, &err);
     requests = xcalloc(nodes.count, sizeof(*requests));

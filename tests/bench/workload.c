@@ -81,7 +81,7 @@ static void check_range(const struct file *file, uint64_t offset, uint64_t bytes
 {
     for (uint64_t at = offset, end = offset + bytes; at < end; at += CALL_BYTES) {
         size_t step = MIN(CALL_BYTES, end - at);
-        int rc = pread_full(file->fd, received, step, at);
+        int rc = pread_full(&system_os, file->fd, received, step, at);
 
         if (rc < 0)
             errx(EXIT_FAILURE, "cannot read %s: %s", file->path, strerror(-rc));
@@ -104,7 +104,7 @@ static void write_file(struct file *file, uint64_t bytes, bool durable)
     open_file(file, O_WRONLY | O_CREAT | O_EXCL);
     for (uint64_t at = 0; at < bytes; at += CALL_BYTES) {
         size_t step = MIN(CALL_BYTES, bytes - at);
-        int rc = pwrite_full(file->fd, content(file->base + at, step), step, at);
+        int rc = pwrite_full(&system_os, file->fd, content(file->base + at, step), step, at);
 
         if (rc < 0)
             errx(EXIT_FAILURE, "cannot write %s: %s", file->path, strerror(-rc));

@@ -47,7 +47,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
     uint64_t offset = cursor_varint(&cursor) % (object.size + 1), next = offset;
     uint64_t bytes = cursor_varint(&cursor) % (object.size - offset + 1);
     struct input input = { .packed = { &object, read_input }, .piece_bytes = 1 + flags / 4U };
-    struct index_cache *cache = index_cache_new();
+    struct index_cache *cache = index_cache_new(&system_os);
     struct buffer packed = { 0 };
     struct error err;
 

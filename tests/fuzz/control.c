@@ -21,11 +21,11 @@ static void remove_volume(void)
 
 static void make_volume(void)
 {
-    const struct volume_seed seed = { .id = id_random(), .follower = true };
+    const struct volume_seed seed = { .id = id_random(&system_os), .follower = true };
     char *dir = xasprintf("/tmp/liquidfs-fuzz.%s", id_hex(&seed.id).text);
     struct error err;
 
-    if (volume_create(dir, &seed, &volume, &err) < 0)
+    if (volume_create(&system_os, dir, &seed, &volume, &err) < 0)
         abort();
     atexit(remove_volume);
     free(dir);
@@ -34,7 +34,7 @@ static void make_volume(void)
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 {
     struct channel channel = { .fd = memfd_create("requests", 0) };
-    int rc = pwrite_full(channel.fd, data, size, 0);
+    int rc = pwrite_full(&system_os, channel.fd, data, size, 0);
 
     assert(rc == 0);
     if (!volume)

@@ -17,13 +17,14 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size);
 static void set_up(void)
 {
     struct buffer text = { 0 }, wrapped = { 0 };
-    int fd = memfd_create("key", 0), rc = pwrite_full(fd, "key", 3, 0);
+    int fd = memfd_create("key", 0), rc = pwrite_full(&system_os, fd, "key", 3, 0);
     char key_file[32];
 
     snprintf(key_file, sizeof(key_file), "/proc/self/fd/%d", fd);
     buffer_printf(&text, "some text");
     for (size_t i = 0; i < ARRAY_COUNT(keys); i++) {
-        rc |= keyring_create(&(struct id){ { 1 } }, i ? key_file : NULL, &wrapped, &keys[i], NULL);
+        rc |= keyring_create(&system_os, &(struct id){ { 1 } }, i ? key_file : NULL, &wrapped,
+                             &keys[i], NULL);
         assert(rc == 0);
         envelope_seal(keys[i], ENVELOPE_LABEL, "name", &text, &text, &originals[i]);
     }

@@ -23,9 +23,9 @@ static void set_up(void)
     static struct object_io io;
     static struct keyring *keys;
     struct object object = { .packed_bytes = sizeof(symbols), .symbol_bytes = SYMBOL_BYTES };
-    int rc = keyring_create(&(struct id){ { 1 } }, NULL, NULL, &keys, NULL);
+    int rc = keyring_create(&system_os, &(struct id){ { 1 } }, NULL, NULL, &keys, NULL);
 
-    rc |= access_open(&reading, store_new(NULL, keys), &placement, &object, &io, NULL);
+    rc |= access_open(&reading, store_new(&system_os, NULL, keys), &placement, &object, &io, NULL);
     assert(rc == 0);
     reading.first_failure[0] = ' '; /* there is no endpoint to name */
     rng_fill(&rng, original, sizeof(original));

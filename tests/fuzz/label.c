@@ -15,7 +15,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
     struct error err;
 
     if (!keys)
-        keyring_create(&(struct id){ { 1 } }, NULL, &preface, &keys, &err);
+        keyring_create(&system_os, &(struct id){ { 1 } }, NULL, &preface, &keys, &err);
     buffer_put(&file, data, size);
     if (label_open(keys, &file, &node, &err) == 0)
         assert(!id_is_none(&node));

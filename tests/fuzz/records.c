@@ -69,7 +69,7 @@ static void set_up(void)
     const struct timespec now = { 0 };
 
     must(mkdtemp(dir) ? 0 : -errno);
-    must(meta_create(dir, &object.name, &meta, &err));
+    must(meta_create(&system_os, dir, &object.name, &meta, &err));
     atexit(clean_up);
     for (size_t i = 0; i < ARRAY_COUNT(kinds); i++)
         must(meta_make(meta, MIN(i + 1, 2), (char[]){ (char)('a' + i), '\0' }, "t", now,

@@ -26,7 +26,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
     struct settings settings;
     struct error err;
 
-    settings_init(&settings);
+    settings_init(&system_os, &settings);
     if (!key)
         settings_assign(&settings, text + 1, &err);
     else if (settings_set(&settings, key, text + 1, &err) == 0 && settings_is_given(&settings, key))

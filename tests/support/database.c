@@ -34,11 +34,11 @@ struct database database_new(void)
     struct database database = { .dir = scratch_dir_new() };
     struct meta_slot slots[DATABASE_SLOTS];
     struct meta_group group = { .number = 1, .n = DATABASE_SLOTS, .k = 4, .slots = slots };
-    struct id volume = id_random();
+    struct id volume = id_random(&system_os);
 
     for (uint32_t slot = 0; slot < DATABASE_SLOTS; slot++)
         slots[slot] = (struct meta_slot){ .node = slot + 1 };
-    assert_ok(meta_create(database.dir, &volume, &database.meta, &err), &err);
+    assert_ok(meta_create(&system_os, database.dir, &volume, &database.meta, &err), &err);
     assert_zero(meta_group_put(database.meta, &group));
     return database;
 }
@@ -47,7 +47,7 @@ void database_reopen(struct database *database)
 {
     assert_ok(meta_flush(database->meta, &err), &err);
     meta_close(database->meta);
-    assert_ok(meta_open(database->dir, false, &database->meta, &err), &err);
+    assert_ok(meta_open(&system_os, database->dir, false, &database->meta, &err), &err);
 }
 
 void database_free(struct database *database)
@@ -68,14 +68,14 @@ struct meta_object database_store(struct meta *meta, uint64_t id, uint64_t size)
 {
     struct meta_object object = { .id = id,
                                   .size = size,
-                                  .name = id_random(),
+                                  .name = id_random(&system_os),
                                   .group = 1,
                                   .packed_bytes = size / 2,
                                   .fragment_bytes = DATABASE_FRAGMENT_BYTES,
                                   .symbol_bytes = 64,
                                   .compression = 2 };
 
-    random_bytes(object.hash, sizeof(object.hash));
+    os_random(&system_os, object.hash, sizeof(object.hash));
     if (id == 0)
         assert_zero(meta_object_new(meta, CLASS_DATA, &object.id));
     assert_zero(meta_object_store(meta, &object, &(struct slots){ 0 }));

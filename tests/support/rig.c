@@ -124,7 +124,7 @@ void rig_route(struct rig *rig, uint32_t slot, const struct rig_server *server)
 
 static void make_node(struct rig *rig, uint32_t slot)
 {
-    struct id node = id_random();
+    struct id node = id_random(&system_os);
     char *path = xasprintf("%s/%u/%s/" FRAGMENT_DIRECTORY "/", rig->dir, slot, id_hex(&node).text);
 
     for (char *slash = path + strlen(rig->dir); (slash = strchr(slash + 1, '/')); *slash = '/') {
@@ -140,13 +140,13 @@ static void make_keys(struct rig *rig, bool encrypted)
 {
     char *key_file = xasprintf("%s/key", rig->dir);
     int fd = open(key_file, O_WRONLY | O_CREAT | O_CLOEXEC, 0600);
-    struct id volume = id_random();
+    struct id volume = id_random(&system_os);
     struct error err;
 
-    assert_int_equal(pwrite_full(fd, RIG_KEY, strlen(RIG_KEY), 0), 0);
-    assert_ok(
-        keyring_create(&volume, encrypted ? key_file : NULL, &rig->wrapped_key, &rig->keys, &err),
-        &err);
+    assert_int_equal(pwrite_full(&system_os, fd, RIG_KEY, strlen(RIG_KEY), 0), 0);
+    assert_ok(keyring_create(&system_os, &volume, encrypted ? key_file : NULL, &rig->wrapped_key,
+                             &rig->keys, &err),
+              &err);
     close(fd);
     free(key_file);
 }
@@ -165,8 +165,9 @@ struct rig *rig_new(struct code code, bool encrypted)
     assert_non_null(mkdtemp(rig->dir));
     rig_serve(rig, RIG_NODE);
     make_keys(rig, encrypted);
-    assert_ok(transport_new(&(struct transport_options){ 0 }, &rig->transport, &err), &err);
-    rig->store = store_new(rig->transport, rig->keys);
+    assert_ok(transport_new(&system_os, &(struct transport_options){ 0 }, &rig->transport, &err),
+              &err);
+    rig->store = store_new(&system_os, rig->transport, rig->keys);
     rig->slots = xcalloc(code.n, sizeof(*rig->slots));
     for (uint32_t slot = 0; slot < code.n; slot++)
         make_node(rig, slot);
@@ -224,7 +225,7 @@ struct spool *rig_spool(const struct rig *rig, const void *data, size_t bytes)
     struct spool *spool;
     struct error err;
 
-    assert_ok(spool_create_temporary(rig->dir, &spool, &err), &err);
+    assert_ok(spool_create_temporary(&system_os, rig->dir, &spool, &err), &err);
     assert_ok(spool_append(spool, data, bytes, &err), &err);
     return spool;
 }

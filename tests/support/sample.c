@@ -47,7 +47,7 @@ int sample_write(struct sample *sample)
     struct spool *spool = rig_spool(sample->rig, sample->data, sample->size);
     int rc;
 
-    sample->object = (struct object){ .name = id_random() };
+    sample->object = (struct object){ .name = id_random(&system_os) };
     rc = object_write(sample->rig->store, &sample->rig->placement, spool, &sample->options,
                       &sample->object, &sample->written, &sample->io, &sample->err);
     spool_close(spool);
@@ -123,7 +123,7 @@ void sample_replace(const struct sample *sample, uint32_t slot, const struct buf
     char *path = rig_fragment_file(sample->rig, &sample->object, slot);
     int fd = open(path, O_WRONLY | O_CREAT | O_TRUNC | O_CLOEXEC, 0600);
 
-    assert_int_equal(pwrite_full(fd, fragment->data, fragment->size, 0), 0);
+    assert_int_equal(pwrite_full(&system_os, fd, fragment->data, fragment->size, 0), 0);
     close(fd);
     free(path);
 }

@@ -19,7 +19,7 @@ static bool bump(const char *path, size_t offset)
 
         file.data[offset]++;
         hash128(file.data, checked_bytes, 0, file.data + checked_bytes);
-        done = pwrite_full(fd, file.data, file.size, 0) == 0;
+        done = pwrite_full(&system_os, fd, file.data, file.size, 0) == 0;
     }
     if (fd >= 0)
         close(fd);

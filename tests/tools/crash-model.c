@@ -205,7 +205,7 @@ static bool write_some(struct model *model, size_t name, struct file *file)
     if (rng_below(&model->rng, 2))
         memset(data, data[0] | 1, bytes / 2);
     fd = open(path_of(model, name).text, O_WRONLY);
-    written = fd >= 0 && pwrite_full(fd, data, bytes, offset) == 0;
+    written = fd >= 0 && pwrite_full(&system_os, fd, data, bytes, offset) == 0;
     return fd >= 0 && close(fd) == 0 && written;
 }
 

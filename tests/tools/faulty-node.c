@@ -178,7 +178,7 @@ static enum MHD_Result send_file(const struct server_request *request)
     kind = range_parse(has(request, "ignore-range") ? NULL : wanted, size, &offset, &bytes);
     if (has(request, "wrong-range"))
         offset = 0;
-    if (pread_full(fd, buffer_extend(&content, bytes), bytes, offset) < 0)
+    if (pread_full(&system_os, fd, buffer_extend(&content, bytes), bytes, offset) < 0)
         abort();
     close(fd);
     if (kind == RANGE_WHOLE)

@@ -6,10 +6,11 @@
 #include "cluster/fence/board.h"
 #include "cluster/fence/ledger.h"
 #include "util/cli.h"
+#include "volume/volume.h"
 
 static int send_next(struct volume *volume, struct head *head, struct error *err)
 {
-    struct board board = board_open(volume, true, NULL);
+    struct board board = board_open(volume->cluster, true, NULL);
     struct buffer body = { 0 };
     int rc;
 
@@ -34,9 +35,9 @@ int main(int argc, char **argv)
     if (argc != 2)
         return cli_usage_error("give a VOLUME");
     cli_prepare_for_network();
-    rc = volume_open(argv[1], &options, &volume, &err);
+    rc = volume_open(&system_os, argv[1], &options, &volume, &err);
     if (rc == 0)
-        rc = ledger_load(volume->meta, &ledger, &err);
+        rc = ledger_load(volume->shared.meta, &ledger, &err);
     if (rc == 0)
         rc = send_next(volume, &ledger.head, &err);
     head_free(&ledger.head);

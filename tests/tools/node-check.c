@@ -287,7 +287,8 @@ int main(int argc, char **argv)
         return cli_usage_error("usage: node-check NODE [METHOD PATH]");
     cli_prepare_for_network();
     rng_fill(&(struct rng){ 1 }, pattern, sizeof(pattern));
-    if (transport_new(NULL, &transport, &err) < 0 || address_parse(argv[1], &address, &err) < 0 ||
+    if (transport_new(&system_os, NULL, &transport, &err) < 0 ||
+        address_parse(argv[1], &address, &err) < 0 ||
         transport_endpoint(transport, &address, &node, &err) < 0)
         status = cli_fail(&err);
     else

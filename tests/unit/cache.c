@@ -73,7 +73,7 @@ static enum span_state state_of(struct cache *cache, const struct cache_object *
 TEST(a_reservation_covers_only_the_sectors_that_nobody_has)
 {
     _Atomic int64_t limit = 4 * MIB;
-    struct cache *cache = cache_new(&limit);
+    struct cache *cache = cache_new(&system_os, &limit);
     struct cache_span first, second;
 
     assert_true(cache_reserve(cache, &object, 5000, 5001, false, &first));
@@ -94,7 +94,7 @@ TEST(a_reservation_covers_only_the_sectors_that_nobody_has)
 TEST(an_id_that_stands_for_other_bytes_misses)
 {
     _Atomic int64_t limit = 4 * MIB;
-    struct cache *cache = cache_new(&limit);
+    struct cache *cache = cache_new(&system_os, &limit);
     struct cache_object other = object;
 
     other.stamp++;
@@ -107,7 +107,7 @@ TEST(an_id_that_stands_for_other_bytes_misses)
 TEST(a_wait_ends_with_its_page_and_not_with_the_reservation)
 {
     _Atomic int64_t limit = 4 * MIB;
-    struct cache *cache = cache_new(&limit);
+    struct cache *cache = cache_new(&system_os, &limit);
     struct cache_span reservation, early, late;
 
     assert_true(cache_reserve(cache, &object, 0, MIB, true, &reservation));
@@ -128,7 +128,7 @@ TEST(a_wait_ends_with_its_page_and_not_with_the_reservation)
 TEST(the_limit_holds_and_read_ahead_leaves_room_for_readers)
 {
     _Atomic int64_t limit = 4 * MIB;
-    struct cache *cache = cache_new(&limit);
+    struct cache *cache = cache_new(&system_os, &limit);
     struct cache_span reservation, span;
 
     assert_true(cache_reserve(cache, &object, 0, object.size, true, &reservation));
@@ -145,7 +145,7 @@ TEST(the_limit_holds_and_read_ahead_leaves_room_for_readers)
 TEST(a_page_in_repeated_use_outlives_a_scan)
 {
     _Atomic int64_t limit = 2 * MIB;
-    struct cache *cache = cache_new(&limit);
+    struct cache *cache = cache_new(&system_os, &limit);
 
     fetch(cache, 0, CACHE_PAGE_BYTES);
     for (uint64_t at = MIB; at < 8 * MIB; at += MIB / 2) {
@@ -159,7 +159,7 @@ TEST(a_page_in_repeated_use_outlives_a_scan)
 TEST(a_scan_that_is_read_once_reuses_its_own_pages)
 {
     _Atomic int64_t limit = 64 * MIB;
-    struct cache *cache = cache_new(&limit);
+    struct cache *cache = cache_new(&system_os, &limit);
     struct cache_span span;
 
     for (uint64_t at = 0; at < 8 * MIB; at += MIB) {
@@ -209,7 +209,7 @@ static void *race(void *context)
 TEST(racing_readers_see_only_right_bytes)
 {
     _Atomic int64_t limit = 4 * MIB;
-    struct cache *cache = cache_new(&limit);
+    struct cache *cache = cache_new(&system_os, &limit);
     struct racer racers[THREADS];
     pthread_t threads[THREADS];
 
@@ -228,7 +228,8 @@ TEST(racing_readers_see_only_right_bytes)
 TEST(the_disk_keeps_the_newest_pages)
 {
     _Atomic int64_t limit = 3 * CACHE_PAGE_BYTES;
-    struct disk_cache *disk = disk_cache_new(getenv("TMPDIR") ? getenv("TMPDIR") : "/tmp", &limit);
+    struct disk_cache *disk =
+        disk_cache_new(&system_os, getenv("TMPDIR") ? getenv("TMPDIR") : "/tmp", &limit);
     uint64_t found;
 
     for (uint64_t key = 1; key <= 5; key++)
@@ -245,7 +246,7 @@ TEST(the_disk_keeps_the_newest_pages)
 
 TEST(wide_reads_take_turns_and_narrow_ones_pass)
 {
-    struct limiter *limiter = limiter_new();
+    struct limiter *limiter = limiter_new(&system_os);
     int64_t timeout_ms = 1;
 
     for (int i = 0; i < 3; i++)

@@ -25,12 +25,12 @@ struct fixture {
 
 static struct fixture fixture_new(bool follower)
 {
-    struct volume_seed seed = { .id = id_random(), .follower = follower };
+    struct volume_seed seed = { .id = id_random(&system_os), .follower = follower };
     struct fixture fixture = { .dir = scratch_dir_new() };
     char *path = xasprintf("%s/volume", fixture.dir);
     struct error err;
 
-    assert_ok(volume_create(path, &seed, &fixture.volume, &err), &err);
+    assert_ok(volume_create(&system_os, path, &seed, &fixture.volume, &err), &err);
     assert_ok(volume_finish(fixture.volume, &err), &err);
     fixture.files = files_open(fixture.volume);
     free(path);
@@ -45,7 +45,7 @@ static void fixture_inspect(struct fixture *fixture)
 
     files_close(fixture->files);
     volume_close(fixture->volume);
-    assert_ok(volume_open(path, &options, &fixture->volume, &err), &err);
+    assert_ok(volume_open(&system_os, path, &options, &fixture->volume, &err), &err);
     fixture->files = files_open(fixture->volume);
     free(path);
 }
@@ -100,7 +100,7 @@ TEST(a_follower_refuses_every_change)
     struct fixture fixture = fixture_new(true);
 
     assert_changes_refused(fixture.files,
-                           database_make(fixture.volume->meta, META_ROOT, "file", S_IFREG));
+                           database_make(fixture.volume->shared.meta, META_ROOT, "file", S_IFREG));
     fixture_free(&fixture);
 }
 
@@ -186,7 +186,7 @@ TEST(an_inode_that_a_lookup_returns_outlives_a_concurrent_unlink)
     for (size_t i = 0; i < ARRAY_COUNT(threads); i++)
         pthread_join(threads[i], NULL);
     assert_int_equal(race.deleted_early, 0);
-    assert_int_equal(database_totals(fixture.volume->meta).inodes, 1);
+    assert_int_equal(database_totals(fixture.volume->shared.meta).inodes, 1);
     fixture_free(&fixture);
 }
 

@@ -20,7 +20,7 @@ static struct error err;
 static void set_key(const char *bytes, size_t count)
 {
     assert_int_equal(ftruncate(key_fd, 0), 0);
-    assert_int_equal(pwrite_full(key_fd, bytes, count, 0), 0);
+    assert_int_equal(pwrite_full(&system_os, key_fd, bytes, count, 0), 0);
 }
 
 static void assert_secret(const char *file, size_t file_bytes, const char *secret, size_t bytes)
@@ -36,7 +36,7 @@ static void assert_refused(const char *file, const struct buffer *wrap, int code
 {
     struct keyring *keys;
 
-    assert_int_equal(keyring_open(&volume, file, wrap, &keys, &err), code);
+    assert_int_equal(keyring_open(&system_os, &volume, file, wrap, &keys, &err), code);
     assert_non_null(strstr(err.message, words));
 }
 
@@ -123,11 +123,12 @@ TEST(a_new_key_file_opens_what_was_sealed_before)
     set_key(BYTES("another\r\n"));
     assert_ok(keyring_rewrap(encrypted, key_file, &rewrapped, &err), &err);
     set_key(BYTES("another"));
-    assert_ok(keyring_open(&volume, key_file, &rewrapped, &keys, &err), &err);
+    assert_ok(keyring_open(&system_os, &volume, key_file, &rewrapped, &keys, &err), &err);
     assert_int_equal(open_as(keys, ENVELOPE_HEAD, "name", &file), 0);
     keyring_free(keys);
-    assert_int_equal(keyring_open(&(struct id){ { 2 } }, key_file, &rewrapped, &keys, &err),
-                     -EKEYREJECTED);
+    assert_int_equal(
+        keyring_open(&system_os, &(struct id){ { 2 } }, key_file, &rewrapped, &keys, &err),
+        -EKEYREJECTED);
     assert_int_equal(keyring_rewrap(plain, key_file, &rewrapped, &err), -EKEYREJECTED);
     buffer_free(&rewrapped);
     buffer_free(&file);
@@ -137,7 +138,7 @@ TEST(an_envelope_opens_only_as_what_it_was_sealed_as)
 {
     struct keyring *other;
 
-    assert_ok(keyring_create(&(struct id){ { 2 } }, NULL, NULL, &other, &err), &err);
+    assert_ok(keyring_create(&system_os, &(struct id){ { 2 } }, NULL, NULL, &other, &err), &err);
     for (int secret = 0; secret < 2; secret++) {
         const struct keyring *keys = secret ? encrypted : plain;
         struct buffer file = sealed_by(keys);
@@ -203,8 +204,8 @@ static int set_up(void **state)
     set_key(BYTES("open sesame\n"));
     buffer_printf(&preface, "for all to see");
     buffer_printf(&body, "for the owner alone");
-    assert_ok(keyring_create(&volume, NULL, NULL, &plain, &err), &err);
-    return keyring_create(&volume, key_file, &wrapped, &encrypted, &err);
+    assert_ok(keyring_create(&system_os, &volume, NULL, NULL, &plain, &err), &err);
+    return keyring_create(&system_os, &volume, key_file, &wrapped, &encrypted, &err);
 }
 
 static int tear_down(void **state)

@@ -37,7 +37,7 @@ static void overwrite(const char *dir, const char *name, const struct buffer *by
 {
     int fd = open_in(dir, name);
 
-    assert_zero(pwrite_full(fd, bytes->data, bytes->size, 0));
+    assert_zero(pwrite_full(&system_os, fd, bytes->data, bytes->size, 0));
     assert_zero(ftruncate(fd, (off_t)bytes->size));
     close(fd);
 }
@@ -70,7 +70,7 @@ static void assert_refused(const char *dir, int code, const char *words)
 {
     struct meta *meta;
 
-    assert_int_equal(meta_open(dir, false, &meta, &err), code);
+    assert_int_equal(meta_open(&system_os, dir, false, &meta, &err), code);
     assert_non_null(strstr(err.message, words));
 }
 
@@ -83,7 +83,7 @@ TEST(only_a_volume_of_a_known_format_opens)
     assert_refused(empty, -ENOENT, "is not a liquidfs volume");
     close(open_in(empty, DB_FILE));
     assert_refused(empty, -EINVAL, "is not the database of a liquidfs volume");
-    assert_int_equal(meta_create(empty, &(struct id){ 0 }, &meta, &err), -EEXIST);
+    assert_int_equal(meta_create(&system_os, empty, &(struct id){ 0 }, &meta, &err), -EEXIST);
     tamper(&db, "PRAGMA user_version = 2");
     assert_refused(db.dir, -EPROTONOSUPPORT, "use a newer liquidfs");
     scratch_dir_remove(empty);
@@ -119,7 +119,7 @@ static void crash(struct database *db)
     close_flushed(db);
     child = fork();
     if (child == 0) {
-        int rc = meta_open(db->dir, false, &db->meta, &err);
+        int rc = meta_open(&system_os, db->dir, false, &db->meta, &err);
 
         for (unsigned i = 0; rc == 0 && i < 200; i++)
             rc = make_numbered(db->meta, i) |
@@ -140,7 +140,7 @@ TEST(a_crash_keeps_what_was_flushed_and_inspection_changes_nothing)
     crash(&db);
     for (size_t i = 0; i < 2; i++)
         before[i] = contents(db.dir, files[i]);
-    assert_ok(meta_open(db.dir, true, &db.meta, &err), &err);
+    assert_ok(meta_open(&system_os, db.dir, true, &db.meta, &err), &err);
     assert_zero(make_numbered(db.meta, 100));
     assert_int_equal(meta_cut(db.meta, &cut, &err), -EROFS);
     assert_database_sound(db.meta);
@@ -157,7 +157,7 @@ TEST(a_crash_keeps_what_was_flushed_and_inspection_changes_nothing)
         buffer_free(&after);
         buffer_free(&before[i]);
     }
-    assert_ok(meta_open(db.dir, false, &db.meta, &err), &err);
+    assert_ok(meta_open(&system_os, db.dir, false, &db.meta, &err), &err);
     assert_int_equal(database_totals(db.meta).inodes, 101);
     database_free(&db);
 }
@@ -171,7 +171,7 @@ TEST(a_torn_flush_is_lost_whole)
     log = contents(db.dir, DB_FILE "-wal");
     log.data[log.size - 1] ^= 1;
     overwrite(db.dir, DB_FILE "-wal", &log);
-    assert_ok(meta_open(db.dir, false, &db.meta, &err), &err);
+    assert_ok(meta_open(&system_os, db.dir, false, &db.meta, &err), &err);
     assert_int_equal(database_totals(db.meta).inodes, 51);
     assert_database_sound(db.meta);
     buffer_free(&log);
@@ -188,7 +188,7 @@ static void assert_damage_found(const char *dir, const uint8_t *value)
 {
     struct buffer found = { 0 };
     struct meta *meta;
-    int rc = meta_open(dir, true, &meta, &err);
+    int rc = meta_open(&system_os, dir, true, &meta, &err);
 
     if (rc == 0) {
         rc = meta_xattr_get(meta, META_ROOT, "large", &found);
@@ -319,7 +319,7 @@ static void assert_fault_handled(size_t index)
     database_make(db.meta, e, "g", S_IFREG);
     database_make(db.meta, META_ROOT, "l", S_IFLNK);
     tamper(&db, faults[index].sql);
-    assert_ok(meta_open(db.dir, false, &db.meta, &err), &err);
+    assert_ok(meta_open(&system_os, db.dir, false, &db.meta, &err), &err);
     assert_zero(database_check(db.meta, false, faults[index].finding).mended);
     assert_zero(meta_unflushed(db.meta));
     if (faults[index].mendable) {
@@ -378,7 +378,7 @@ TEST(a_full_disk_refuses_new_files_but_opens_and_deletes)
         skip();
         return;
     }
-    assert_ok(meta_create(db.dir, &(struct id){ 0 }, &db.meta, &err), &err);
+    assert_ok(meta_create(&system_os, db.dir, &(struct id){ 0 }, &db.meta, &err), &err);
     while ((rc = make_numbered(db.meta, files)) == 0)
         if (++files % 1000 == 0)
             assert_ok(meta_flush(db.meta, &err), &err);
@@ -388,7 +388,7 @@ TEST(a_full_disk_refuses_new_files_but_opens_and_deletes)
         fill_disk(db.dir);
         close_flushed(&db);
         fill_disk(db.dir);
-        assert_ok(meta_open(db.dir, false, &db.meta, &err), &err);
+        assert_ok(meta_open(&system_os, db.dir, false, &db.meta, &err), &err);
         assert_int_equal(make_numbered(db.meta, files), -ENOSPC);
         /* Together these flushes write several times the reserve. */
         for (unsigned i = third; i < files; i += 3) {

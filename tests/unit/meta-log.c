@@ -135,7 +135,7 @@ TEST(what_comes_and_goes_between_cuts_leaves_no_record)
 TEST(garbage_alone_asks_for_a_cut_but_is_no_change_to_the_tree)
 {
     struct database db = with_small_tree();
-    struct garbage garbage = { .name = id_random(), .group = 1 };
+    struct garbage garbage = { .name = id_random(&system_os), .group = 1 };
     bool tree_changes;
 
     assert_zero(meta_garbage_put(db.meta, &garbage));
@@ -196,7 +196,8 @@ TEST(an_upload_that_a_cut_waited_for_needs_no_second_cut)
 TEST(a_whole_replay_keeps_what_is_known_of_fragments_and_the_log)
 {
     struct database db = with_small_tree();
-    struct meta_object log = { .class = CLASS_LOG, .name = id_random(), .group = 1 }, object;
+    struct meta_object log = { .class = CLASS_LOG, .name = id_random(&system_os), .group = 1 },
+                       object;
     struct buffer records = small_tree();
     struct cohort cohort;
 

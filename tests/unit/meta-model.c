@@ -387,18 +387,33 @@ static void compare(struct model *model)
     free(live);
 }
 
-static int compare_object(void *context, const struct meta_object *copy)
+static int collect_object(void *copies, const struct meta_object *copy)
+{
+    memcpy(buffer_extend(copies, sizeof(*copy)), copy, sizeof(*copy));
+    return 0;
+}
+
+static void compare_object(struct meta *meta, const struct meta_object *copy)
 {
     struct meta_object object;
 
-    assert_zero(meta_object_get(context, copy->id, &object));
+    assert_zero(meta_object_get(meta, copy->id, &object));
     assert_memory_equal(&copy->name, &object.name, sizeof(object.name));
     assert_memory_equal(copy->hash, object.hash, sizeof(object.hash));
     assert_true(copy->size == object.size && copy->packed_bytes == object.packed_bytes &&
                 copy->fragment_bytes == object.fragment_bytes && copy->group == object.group &&
                 copy->symbol_bytes == object.symbol_bytes &&
                 copy->compression == object.compression && copy->state == OBJECT_STORED);
-    return 0;
+}
+
+static void compare_objects(struct meta *meta, struct meta *follower)
+{
+    struct buffer copies = { 0 };
+
+    assert_zero(meta_objects(follower, 0, SIZE_MAX, collect_object, &copies));
+    for (size_t at = 0; at < copies.size; at += sizeof(struct meta_object))
+        compare_object(meta, (const void *)(copies.data + at));
+    buffer_free(&copies);
 }
 
 static void follow(struct model *model, bool whole, const struct buffer *records,
@@ -412,7 +427,7 @@ static void follow(struct model *model, bool whole, const struct buffer *records
     found = database_describe(follower, model->last_ino);
     assert_string_equal(found, expected);
     free(found);
-    assert_zero(meta_objects(follower, 0, SIZE_MAX, compare_object, model->meta));
+    compare_objects(model->meta, follower);
     totals = database_totals(follower);
     assert_int_equal(totals.inodes, at_cut->inodes);
     assert_int_equal(totals.objects, at_cut->objects);

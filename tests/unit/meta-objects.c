@@ -105,8 +105,9 @@ TEST(an_object_goes_from_staging_to_the_garbage)
 TEST(a_name_that_is_being_uploaded_is_due_only_after_a_restart)
 {
     struct database db = database_new();
-    struct garbage failed = { .name = id_random(), .group = 1, .uploading = true }, done = failed;
-    struct meta_object log = { .class = CLASS_LOG, .name = id_random(), .group = 1 };
+    struct garbage failed = { .name = id_random(&system_os), .group = 1, .uploading = true },
+                   done = failed;
+    struct meta_object log = { .class = CLASS_LOG, .name = id_random(&system_os), .group = 1 };
     size_t count;
 
     done.name = log.name;
@@ -295,8 +296,8 @@ TEST(only_a_name_that_nothing_has_is_an_orphan)
 {
     struct database db = database_new();
     struct meta_object object = database_store(db.meta, 0, 10);
-    struct garbage garbage = { .name = id_random(), .group = 1, .uploading = true };
-    struct id stray = id_random();
+    struct garbage garbage = { .name = id_random(&system_os), .group = 1, .uploading = true };
+    struct id stray = id_random(&system_os);
 
     assert_zero(meta_garbage_put(db.meta, &garbage));
     assert_int_equal(orphans(db.meta, 9, &object.name, true), 0);
@@ -334,7 +335,8 @@ TEST(nodes_groups_and_notes_come_back)
     struct buffer text = { 0 };
     int64_t number;
 
-    assert_zero(meta_node_put(db.meta, &(struct meta_node){ 7, id_random(), "/a", 1, "well", 4 }));
+    assert_zero(meta_node_put(db.meta,
+                              &(struct meta_node){ 7, id_random(&system_os), "/a", 1, "well", 4 }));
     assert_zero(meta_node_put(db.meta, &(struct meta_node){ .number = 2, .address = "/b" }));
     assert_zero(meta_node_put(db.meta, &(struct meta_node){ .number = 3, .address = "/c" }));
     assert_zero(meta_node_delete(db.meta, 3));

@@ -226,8 +226,8 @@ TEST(the_straggler_limit_grows_with_the_silences_of_nodes_that_did_answer)
 
 TEST(a_node_is_slow_only_if_it_stays_behind)
 {
-    struct latency_tracker *tracker = latency_tracker_new();
-    struct id node = id_random();
+    struct latency_tracker *tracker = latency_tracker_new(&system_os);
+    struct id node = id_random(&system_os);
 
     assert_false(latency_left_behind(tracker, &node, 0));
     assert_false(latency_left_behind(tracker, &node, 100 * MILLISECOND_US));
@@ -380,7 +380,7 @@ TEST(bulk_work_stays_within_the_budget_and_leaves_room_for_small_reads)
 {
     const struct demand bulk = { 4 * MIB, 50 * MIB, 402 }, small = { 3 * MIB, 3 * MIB, 402 };
     const struct cancel no_waiting = { .raised = true };
-    struct pool *pool = pool_new();
+    struct pool *pool = pool_new(&system_os);
     struct lease leases[64];
     size_t count = 0, bulk_count, total = 0;
 
@@ -407,7 +407,7 @@ TEST(bulk_work_stays_within_the_budget_and_leaves_room_for_small_reads)
 static void *copy_and_read(void *context)
 {
     struct sample own = *(const struct sample *)context;
-    struct object copy = { .name = id_random() };
+    struct object copy = { .name = id_random(&system_os) };
     struct rng rng = { load_le64(&copy.name) };
 
     assert_ok(object_copy(own.rig->store, &own.rig->placement, &own.object, &own.rig->placement, 1,

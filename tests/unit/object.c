@@ -179,7 +179,7 @@ TEST(nothing_is_written_from_a_source_that_does_not_match_its_hash)
 {
     struct sample *sample = sample_new(state, RS(3, 2), false, 6 * MIB);
     struct slots wanted = slots_between(2, 3);
-    struct object copy = { .name = id_random() };
+    struct object copy = { .name = id_random(&system_os) };
     struct rig *rig = sample->rig;
     struct verify_result result;
 
@@ -200,7 +200,7 @@ TEST(nothing_is_written_from_a_source_that_does_not_match_its_hash)
 TEST(a_copy_to_another_code_holds_the_same_packed_bytes)
 {
     struct sample *sample = sample_new(state, RAPTORQ(40, 26), true, 12 * MIB);
-    struct object copy = { .name = id_random() };
+    struct object copy = { .name = id_random(&system_os) };
     struct rig *rig = sample->rig, narrow;
 
     make_text(sample->data, 4 * MIB);
@@ -446,9 +446,10 @@ TEST(an_encrypted_volume_shows_nothing_and_takes_no_plain_fragment)
     assert_null(memmem(fragment.data + 200, fragment.size - 200, fragment.data + 100, 16));
     buffer_free(&fragment);
 
-    assert_ok(keyring_create(keyring_volume(rig->keys), NULL, NULL, &plain, &sample->err),
-              &sample->err);
-    rig->store = store_new(rig->transport, plain);
+    assert_ok(
+        keyring_create(&system_os, keyring_volume(rig->keys), NULL, NULL, &plain, &sample->err),
+        &sample->err);
+    rig->store = store_new(&system_os, rig->transport, plain);
     sample_store(sample);
     store_free(rig->store);
     keyring_free(plain);
@@ -481,7 +482,7 @@ TEST(a_range_is_widened_only_to_what_is_decoded_anyway)
 TEST(only_a_fragments_own_name_parses)
 {
     const char *const endings[] = { "", ".", ".01", ".8192", ".1.5", ".-1", ".1 ", ".4294967297" };
-    struct id name = id_random(), parsed;
+    struct id name = id_random(&system_os), parsed;
     char path[FRAGMENT_PATH_MAX];
     uint32_t slot;
 

@@ -33,7 +33,7 @@ static void forget(struct references *references, struct kernel *kernel, size_t 
 static void run(size_t exact_limit, bool prompt)
 {
     struct kernel kernel = { 0 };
-    struct references *references = references_new(exact_limit, release, &kernel);
+    struct references *references = references_new(&system_os, exact_limit, release, &kernel);
     struct rng rng = { exact_limit };
 
     for (int step = 0; step < 20000; step++) {
@@ -72,7 +72,7 @@ TEST(past_the_limit_it_goes_late_but_never_early)
 
 TEST(an_inode_without_attributes_needs_no_query_until_it_gets_one)
 {
-    struct references *references = references_new(SIZE_MAX, release, NULL);
+    struct references *references = references_new(&system_os, SIZE_MAX, release, NULL);
 
     references_add(references, 5, false);
     assert_false(references_may_have_xattrs(references, 5));

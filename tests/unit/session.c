@@ -31,7 +31,7 @@ static struct transport *new_transport(void)
     struct transport *transport;
     struct error err;
 
-    assert_ok(transport_new(NULL, &transport, &err), &err);
+    assert_ok(transport_new(&system_os, NULL, &transport, &err), &err);
     return transport;
 }
 

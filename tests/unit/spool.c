@@ -26,7 +26,7 @@ static struct spool *create_with(size_t bytes)
     struct spool *spool;
 
     unlink(path);
-    assert_ok(spool_create(path, SEED, &spool, &err), &err);
+    assert_ok(spool_create(&system_os, path, SEED, &spool, &err), &err);
     assert_ok(spool_append(spool, data, bytes, &err), &err);
     return spool;
 }
@@ -34,7 +34,7 @@ static struct spool *create_with(size_t bytes)
 static struct spool *reopen(struct spool *spool, uint64_t seed, struct spool_mark mark)
 {
     spool_close(spool);
-    assert_ok(spool_open(path, seed, &mark, &spool, &err), &err);
+    assert_ok(spool_open(&system_os, path, seed, &mark, &spool, &err), &err);
     return spool;
 }
 
@@ -55,9 +55,9 @@ static void flip_stored_byte(uint64_t offset)
     int fd = open(path, O_RDWR);
     uint8_t byte;
 
-    assert_int_equal(pread_full(fd, &byte, 1, offset), 0);
+    assert_int_equal(pread_full(&system_os, fd, &byte, 1, offset), 0);
     byte ^= 1;
-    assert_int_equal(pwrite_full(fd, &byte, 1, offset), 0);
+    assert_int_equal(pwrite_full(&system_os, fd, &byte, 1, offset), 0);
     close(fd);
 }
 
@@ -126,7 +126,7 @@ TEST(a_swapped_or_shortened_file_is_refused)
     assert_int_equal(read_back(spool, 0, FRAME_BYTES), 0);
     assert_int_equal(read_back(spool, FRAME_BYTES, 1), -EBADMSG);
     spool_close(spool);
-    assert_int_equal(spool_create(path, SEED, &spool, &err), -EEXIST);
+    assert_int_equal(spool_create(&system_os, path, SEED, &spool, &err), -EEXIST);
 }
 
 TEST(a_failed_append_changes_nothing)
@@ -161,7 +161,7 @@ TEST(the_tail_can_be_read_while_it_grows)
     struct spool *spool;
     pthread_t appender;
 
-    assert_ok(spool_create_temporary(dir, &spool, &err), &err);
+    assert_ok(spool_create_temporary(&system_os, dir, &spool, &err), &err);
     pthread_create(&appender, NULL, append_in_pieces, spool);
     for (uint64_t size = 0; size < 2000000;) {
         size = spool_mark(spool).size;

@@ -9,10 +9,11 @@
 #include <string.h>
 #include <sys/mman.h>
 
-#include "util/clock.h"
 #include "util/hash.h"
 #include "util/list.h"
+#include "util/lock.h"
 #include "util/mem.h"
+#include "util/os.h"
 #include "util/table.h"
 
 #define SLAB_BYTES (2 * MIB) /* one huge page */
@@ -28,7 +29,7 @@ struct cache_page {
     bool listed, read_once;
     bool skip_once; /* it was taken out of turn, so the hand passes it once */
     struct list consumed_link;
-    pthread_cond_t changed;
+    struct cond changed;
 };
 
 struct span_page {
@@ -42,7 +43,8 @@ struct slab {
 };
 
 struct cache {
-    pthread_mutex_t mutex;
+    struct os *os;
+    struct mutex mutex;
     const _Atomic int64_t *limit_bytes;
     struct table pages;
     struct list consumed; /* not pinned */
@@ -66,7 +68,7 @@ static uint32_t sectors_of(const struct cache_page *page, uint64_t offset, uint6
     return (1U << div_round_up(to, CACHE_SECTOR_BYTES)) - (1U << from / CACHE_SECTOR_BYTES);
 }
 
-static struct slab *slab_new(void)
+static struct slab *slab_new(struct os *os)
 {
     /* Twice the size, so that an aligned slab lies within; the rest is never touched. */
     uint8_t *mapping =
@@ -84,7 +86,7 @@ static struct slab *slab_new(void)
     for (size_t i = 0; i < SLAB_PAGES; i++) {
         slab->pages[i].data = data + i * CACHE_PAGE_BYTES;
         list_init(&slab->pages[i].consumed_link);
-        cond_init(&slab->pages[i].changed);
+        cond_init(&slab->pages[i].changed, os);
     }
     return slab;
 }
@@ -109,7 +111,7 @@ static bool drop_last_slab(struct cache *cache)
             return false;
     for (size_t i = 0; i < SLAB_PAGES; i++) {
         evict(cache, &slab->pages[i]);
-        pthread_cond_destroy(&slab->pages[i].changed);
+        cond_destroy(&slab->pages[i].changed);
     }
     munmap(slab->mapping, 2 * SLAB_BYTES);
     free(slab);
@@ -132,7 +134,7 @@ static void shrink_to_limit(struct cache *cache)
 
 static void add_slab(struct cache *cache)
 {
-    struct slab *slab = slab_new();
+    struct slab *slab = slab_new(cache->os);
 
     if (!slab)
         return;
@@ -199,18 +201,19 @@ static void unpin_page(struct cache *cache, struct span_page *held)
 
     if (held->reserved) {
         page->reserved &= ~held->reserved;
-        pthread_cond_broadcast(&page->changed);
+        cond_broadcast(&page->changed);
     }
     cache->pinned_pages -= --page->pins == 0;
     if (page->pins == 0 && page->read_once && page->served_bytes == CACHE_PAGE_BYTES)
         list_append(&cache->consumed, &page->consumed_link);
 }
 
-struct cache *cache_new(const _Atomic int64_t *limit_bytes)
+struct cache *cache_new(struct os *os, const _Atomic int64_t *limit_bytes)
 {
     struct cache *cache = xcalloc(1, sizeof(*cache));
 
-    pthread_mutex_init(&cache->mutex, NULL);
+    cache->os = os;
+    mutex_init(&cache->mutex, os, RANK_CACHE);
     list_init(&cache->consumed);
     cache->limit_bytes = limit_bytes;
     return cache;
@@ -222,7 +225,7 @@ void cache_free(struct cache *cache)
     while (cache->slab_count > 0 && drop_last_slab(cache))
         continue;
     table_free(&cache->pages);
-    pthread_mutex_destroy(&cache->mutex);
+    mutex_destroy(&cache->mutex);
     free(cache->slabs);
     free(cache);
 }
@@ -231,10 +234,10 @@ uint64_t cache_used_bytes(struct cache *cache)
 {
     uint64_t bytes;
 
-    pthread_mutex_lock(&cache->mutex);
+    mutex_lock(&cache->mutex);
     shrink_to_limit(cache);
     bytes = cache->pages.count * CACHE_PAGE_BYTES;
-    pthread_mutex_unlock(&cache->mutex);
+    mutex_unlock(&cache->mutex);
     return bytes;
 }
 
@@ -250,9 +253,9 @@ bool cache_has_page(struct cache *cache, const struct cache_object *object, uint
     uint64_t key = cache_page_key(object, page_start(offset));
     bool found;
 
-    pthread_mutex_lock(&cache->mutex);
+    mutex_lock(&cache->mutex);
     found = table_get(&cache->pages, key) != NULL;
-    pthread_mutex_unlock(&cache->mutex);
+    mutex_unlock(&cache->mutex);
     return found;
 }
 
@@ -273,14 +276,14 @@ int cache_pin(struct cache *cache, const struct cache_object *object, uint64_t o
 
     assert(offset < end && end <= object->size);
     *out = span_over(object, offset, end);
-    pthread_mutex_lock(&cache->mutex);
+    mutex_lock(&cache->mutex);
     shrink_to_limit(cache);
     for (struct cache_page *page; at < end && (page = pin_page(cache, object, at));) {
         page->served_bytes += MIN(end, at + CACHE_PAGE_BYTES) - MAX(offset, at);
         out->pages[out->count++].page = page;
         at += CACHE_PAGE_BYTES;
     }
-    pthread_mutex_unlock(&cache->mutex);
+    mutex_unlock(&cache->mutex);
     if (at >= end)
         return 0;
     cache_release(cache, out);
@@ -300,23 +303,23 @@ enum span_state cache_state(struct cache *cache, const struct cache_span *span)
 {
     enum span_state worst = SPAN_READY;
 
-    pthread_mutex_lock(&cache->mutex);
+    mutex_lock(&cache->mutex);
     for (size_t i = 0; i < span->count; i++) {
         enum span_state state = page_state(span->pages[i].page, span);
 
         worst = MAX(worst, state);
     }
-    pthread_mutex_unlock(&cache->mutex);
+    mutex_unlock(&cache->mutex);
     return worst;
 }
 
 int cache_await(struct cache *cache, const struct cache_span *span, int64_t timeout_ms,
                 const struct cancel *cancel)
 {
-    int64_t began_ms = clock_ms();
+    int64_t began_ms = os_now_ms(cache->os);
     int rc = 0;
 
-    pthread_mutex_lock(&cache->mutex);
+    mutex_lock(&cache->mutex);
     /* Reservations are filled in order, so beginning with the last page usually means one wake-up.
      */
     for (size_t left = span->count; rc == 0 && left > 0;) {
@@ -329,12 +332,12 @@ int cache_await(struct cache *cache, const struct cache_span *span, int64_t time
             rc = -ENODATA;
         else if (cancelled(cancel))
             rc = -EINTR;
-        else if (clock_ms() >= MAX(began_ms, cache->filled_ms) + timeout_ms)
+        else if (os_now_ms(cache->os) >= MAX(began_ms, cache->filled_ms) + timeout_ms)
             rc = -ETIMEDOUT;
         else
-            cond_wait_until(&page->changed, &cache->mutex, clock_ms() + CANCEL_POLL_MS);
+            cond_wait_until(&page->changed, &cache->mutex, os_now_ms(cache->os) + CANCEL_POLL_MS);
     }
-    pthread_mutex_unlock(&cache->mutex);
+    mutex_unlock(&cache->mutex);
     return rc;
 }
 
@@ -371,7 +374,7 @@ bool cache_reserve(struct cache *cache, const struct cache_object *object, uint6
 
     assert(offset < end && end <= object->size);
     *out = span_over(object, offset, end);
-    pthread_mutex_lock(&cache->mutex);
+    mutex_lock(&cache->mutex);
     for (uint64_t at = page_start(offset); at < end && cache->pinned_pages < pin_limit;
          at += CACHE_PAGE_BYTES) {
         struct cache_page *page = pin_page(cache, object, at);
@@ -388,7 +391,7 @@ bool cache_reserve(struct cache *cache, const struct cache_object *object, uint6
             unpin_page(cache, held);
     }
     trim_reservation(cache, out);
-    pthread_mutex_unlock(&cache->mutex);
+    mutex_unlock(&cache->mutex);
     if (out->count == 0)
         cache_release(cache, out);
     return out->count > 0;
@@ -420,25 +423,25 @@ const uint8_t *cache_fill(struct cache *cache, struct cache_span *reservation, u
     copy_reserved(held, offset - page->offset, data, bytes);
     if (offset + bytes < last || !held->reserved)
         return NULL;
-    pthread_mutex_lock(&cache->mutex);
+    mutex_lock(&cache->mutex);
     page->valid |= held->reserved;
     page->reserved &= ~held->reserved;
     whole = page->valid == sectors_of(page, 0, reservation->object.size);
-    cache->filled_ms = clock_ms();
-    pthread_mutex_unlock(&cache->mutex);
-    pthread_cond_broadcast(&page->changed);
+    cache->filled_ms = os_now_ms(cache->os);
+    mutex_unlock(&cache->mutex);
+    cond_broadcast(&page->changed);
     held->reserved = 0;
     return whole ? page->data : NULL;
 }
 
 void cache_release(struct cache *cache, struct cache_span *span)
 {
-    pthread_mutex_lock(&cache->mutex);
+    mutex_lock(&cache->mutex);
     for (size_t i = 0; i < span->count; i++) {
         span->pages[i].page->read_once |= span->read_once;
         unpin_page(cache, &span->pages[i]);
     }
-    pthread_mutex_unlock(&cache->mutex);
+    mutex_unlock(&cache->mutex);
     free(span->pages);
     *span = (struct cache_span){ 0 };
 }

@@ -14,6 +14,7 @@
 #include <sys/uio.h>
 
 #include "util/cancel.h"
+#include "util/os.h"
 
 #define CACHE_SECTOR_BYTES (4 * KIB)
 #define CACHE_PAGE_BYTES (64 * KIB)
@@ -36,7 +37,7 @@ struct cache_span {
 };
 
 /* The limit is borrowed, and may change at any time. */
-struct cache *cache_new(const _Atomic int64_t *limit_bytes);
+struct cache *cache_new(struct os *os, const _Atomic int64_t *limit_bytes);
 void cache_free(struct cache *cache);
 uint64_t cache_used_bytes(struct cache *cache);
 

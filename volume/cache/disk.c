@@ -1,13 +1,14 @@
 #include "volume/cache/disk.h"
 
 #include <fcntl.h>
-#include <pthread.h>
 #include <unistd.h>
 
 #include "util/file.h"
 #include "util/hash.h"
+#include "util/lock.h"
 #include "util/log.h"
 #include "util/mem.h"
+#include "util/os.h"
 #include "util/table.h"
 #include "volume/cache/cache.h"
 
@@ -17,7 +18,8 @@ struct disk_slot {
 };
 
 struct disk_cache {
-    pthread_mutex_t mutex;
+    struct os *os;
+    struct mutex mutex;
     const _Atomic int64_t *limit_bytes;
     char *dir;
     int fd;
@@ -26,11 +28,13 @@ struct disk_cache {
     size_t count, capacity, hand;
 };
 
-struct disk_cache *disk_cache_new(const char *dir, const _Atomic int64_t *limit_bytes)
+struct disk_cache *disk_cache_new(struct os *os, const char *dir,
+                                  const _Atomic int64_t *limit_bytes)
 {
     struct disk_cache *disk = xcalloc(1, sizeof(*disk));
 
-    pthread_mutex_init(&disk->mutex, NULL);
+    disk->os = os;
+    mutex_init(&disk->mutex, os, RANK_LEAF);
     disk->limit_bytes = limit_bytes;
     disk->dir = xstrdup(dir);
     disk->fd = -1;
@@ -51,7 +55,7 @@ static void shrink(struct disk_cache *disk, size_t count)
         return;
     while (disk->count > count)
         vacate(disk, --disk->count);
-    if (ftruncate(disk->fd, (off_t)(count * CACHE_PAGE_BYTES)) < 0)
+    if (os_ftruncate(disk->os, disk->fd, (off_t)(count * CACHE_PAGE_BYTES)) < 0)
         log_warning("cannot shrink the disk cache in %s: %s", disk->dir, strerror(errno));
 }
 
@@ -59,9 +63,9 @@ void disk_cache_free(struct disk_cache *disk)
 {
     shrink(disk, 0);
     if (disk->fd >= 0)
-        close(disk->fd);
+        os_close(disk->os, disk->fd);
     table_free(&disk->by_key);
-    pthread_mutex_destroy(&disk->mutex);
+    mutex_destroy(&disk->mutex);
     free(disk->slots);
     free(disk->dir);
     free(disk);
@@ -79,17 +83,17 @@ uint64_t disk_cache_used_bytes(struct disk_cache *disk)
 {
     uint64_t bytes;
 
-    pthread_mutex_lock(&disk->mutex);
+    mutex_lock(&disk->mutex);
     apply_limit(disk);
     bytes = disk->count * CACHE_PAGE_BYTES;
-    pthread_mutex_unlock(&disk->mutex);
+    mutex_unlock(&disk->mutex);
     return bytes;
 }
 
 static bool open_file(struct disk_cache *disk)
 {
     if (disk->fd < 0)
-        disk->fd = open(disk->dir, O_TMPFILE | O_RDWR | O_CLOEXEC, 0600);
+        disk->fd = os_open(disk->os, disk->dir, O_TMPFILE | O_RDWR);
     if (disk->fd < 0)
         log_warning("cannot keep a disk cache in %s: %s; set disk_cache_dir to another directory",
                     disk->dir, strerror(errno));
@@ -118,7 +122,7 @@ void disk_cache_put(struct disk_cache *disk, uint64_t key, const uint8_t *page, 
     bool placed;
     int rc;
 
-    pthread_mutex_lock(&disk->mutex);
+    mutex_lock(&disk->mutex);
     placed = !table_get(&disk->by_key, key) && take_place(disk, &index);
     if (placed) {
         struct disk_slot slot = { key, hash64(page, bytes, key), index };
@@ -126,8 +130,8 @@ void disk_cache_put(struct disk_cache *disk, uint64_t key, const uint8_t *page, 
         disk->slots[index] = xmemdup(&slot, sizeof(slot));
         table_put(&disk->by_key, key, disk->slots[index]);
     }
-    pthread_mutex_unlock(&disk->mutex);
-    rc = placed ? pwrite_full(disk->fd, page, bytes, index * CACHE_PAGE_BYTES) : 0;
+    mutex_unlock(&disk->mutex);
+    rc = placed ? pwrite_full(disk->os, disk->fd, page, bytes, index * CACHE_PAGE_BYTES) : 0;
     if (rc < 0)
         log_warning("cannot write the disk cache in %s: %s; lower disk_cache_size", disk->dir,
                     strerror(-rc));
@@ -137,11 +141,11 @@ static bool look_up(struct disk_cache *disk, uint64_t key, struct disk_slot *out
 {
     const struct disk_slot *slot;
 
-    pthread_mutex_lock(&disk->mutex);
+    mutex_lock(&disk->mutex);
     slot = table_get(&disk->by_key, key);
     if (slot)
         *out = *slot;
-    pthread_mutex_unlock(&disk->mutex);
+    mutex_unlock(&disk->mutex);
     return slot != NULL;
 }
 
@@ -157,13 +161,13 @@ bool disk_cache_get(struct disk_cache *disk, uint64_t key, uint8_t *page, size_t
 
     if (!look_up(disk, key, &slot))
         return false;
-    if (pread_full(disk->fd, page, bytes, slot.index * CACHE_PAGE_BYTES) == 0 &&
+    if (pread_full(disk->os, disk->fd, page, bytes, slot.index * CACHE_PAGE_BYTES) == 0 &&
         hash64(page, bytes, key) == slot.checksum)
         return true;
-    pthread_mutex_lock(&disk->mutex);
+    mutex_lock(&disk->mutex);
     damaged = table_get(&disk->by_key, key);
     if (damaged)
         vacate(disk, damaged->index);
-    pthread_mutex_unlock(&disk->mutex);
+    mutex_unlock(&disk->mutex);
     return false;
 }

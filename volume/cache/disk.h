@@ -6,11 +6,13 @@
 #pragma once
 
 #include "util/base.h"
+#include "util/os.h"
 
 struct disk_cache;
 
 /* The limit is borrowed, and may change at any time. While it is 0 there is no file. */
-struct disk_cache *disk_cache_new(const char *dir, const _Atomic int64_t *limit_bytes);
+struct disk_cache *disk_cache_new(struct os *os, const char *dir,
+                                  const _Atomic int64_t *limit_bytes);
 void disk_cache_free(struct disk_cache *disk);
 uint64_t disk_cache_used_bytes(struct disk_cache *disk);
 

@@ -1,6 +1,7 @@
 #include "volume/cache/fetcher.h"
 
 #include "cluster/cluster.h"
+#include "staging/staging.h"
 #include "util/mem.h"
 #include "volume/cache/disk.h"
 #include "volume/cache/limiter.h"
@@ -30,7 +31,7 @@ static int deliver(void *context, uint64_t offset, const uint8_t *data, size_t b
 int fetcher_read(struct fetcher *fetcher, uint64_t object, uint64_t offset, uint64_t bytes,
                  object_sink_fn *sink, void *context, const struct object_io *io, struct error *err)
 {
-    uint32_t k = cluster_code(fetcher->volume).k;
+    uint32_t k = cluster_code(fetcher->volume->cluster).k;
     uint32_t requests = (uint32_t)MIN(div_round_up(bytes, CACHE_SECTOR_BYTES), k);
     struct limited_sink delivery = { fetcher->limiter, sink, context };
     struct object_io own = { .timeout_ms = io->timeout_ms, .cancel = io->cancel };
@@ -39,7 +40,8 @@ int fetcher_read(struct fetcher *fetcher, uint64_t object, uint64_t offset, uint
     if (rc < 0)
         return error_set(err, rc == -EINTR ? rc : -EIO,
                          "the nodes do not answer; 'liquidctl status' says which");
-    rc = volume_read(fetcher->volume, object, offset, bytes, deliver, &delivery, &own, err);
+    rc = staging_read_object(fetcher->volume->staging, object, offset, bytes, deliver, &delivery,
+                             &own, err);
     limiter_leave(fetcher->limiter, requests);
     fetcher->node_bytes += own.read_bytes;
     return rc;
@@ -157,13 +159,14 @@ void fetcher_status(struct fetcher *fetcher, json_t *status)
 struct fetcher *fetcher_new(struct volume *volume, struct cache *cache)
 {
     struct fetcher *fetcher = xcalloc(1, sizeof(*fetcher));
-    char *dir = settings_get(&volume->settings, "disk_cache_dir");
+    char *dir = settings_get(&volume->shared.settings, "disk_cache_dir");
 
     fetcher->volume = volume;
     fetcher->cache = cache;
-    fetcher->disk = disk_cache_new(*dir ? dir : volume->dir, &volume->settings.disk_cache_bytes);
+    fetcher->disk = disk_cache_new(volume->shared.os, *dir ? dir : volume->shared.dir,
+                                   &volume->shared.settings.disk_cache_bytes);
     free(dir);
-    fetcher->limiter = limiter_new();
+    fetcher->limiter = limiter_new(volume->shared.os);
     return fetcher;
 }
 

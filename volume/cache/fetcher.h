@@ -33,7 +33,8 @@ int fetcher_run(struct fetcher *fetcher, struct fetch *fetch, const struct objec
 int fetcher_fetch(struct fetcher *fetcher, const struct cache_object *object, uint64_t offset,
                   uint64_t end, const struct object_io *io, struct error *err);
 
-/* Like volume_read(), without the cache, but within the same limit on requests as fetches. */
+/* Like staging_read_object(), without the cache, but within the same limit on requests as fetches.
+ */
 int fetcher_read(struct fetcher *fetcher, uint64_t object, uint64_t offset, uint64_t bytes,
                  object_sink_fn *sink, void *context, const struct object_io *io,
                  struct error *err);

@@ -2,9 +2,10 @@
 
 #include <errno.h>
 
-#include "util/clock.h"
 #include "util/list.h"
+#include "util/lock.h"
 #include "util/mem.h"
+#include "util/os.h"
 
 #define NARROW_REQUESTS 16
 #define REQUESTS_MAX 1000
@@ -14,36 +15,37 @@
 
 struct limiter_waiter {
     struct list link;
-    pthread_cond_t wake;
+    struct cond wake;
 };
 
 struct limiter {
-    pthread_mutex_t mutex;
+    struct os *os;
+    struct mutex mutex;
     struct list waiters;
     uint32_t requests, reads;
     _Atomic int64_t progress_ms;
 };
 
-struct limiter *limiter_new(void)
+struct limiter *limiter_new(struct os *os)
 {
     struct limiter *limiter = xcalloc(1, sizeof(*limiter));
 
-    pthread_mutex_init(&limiter->mutex, NULL);
+    limiter->os = os;
+    mutex_init(&limiter->mutex, os, RANK_LEAF);
     list_init(&limiter->waiters);
     return limiter;
 }
 
 void limiter_free(struct limiter *limiter)
 {
-    pthread_mutex_destroy(&limiter->mutex);
+    mutex_destroy(&limiter->mutex);
     free(limiter);
 }
 
 static void wake_first(struct limiter *limiter)
 {
     if (!list_is_empty(&limiter->waiters))
-        pthread_cond_signal(
-            &CONTAINER_OF(limiter->waiters.next, struct limiter_waiter, link)->wake);
+        cond_signal(&CONTAINER_OF(limiter->waiters.next, struct limiter_waiter, link)->wake);
 }
 
 static bool may_enter(const struct limiter *limiter, const struct limiter_waiter *waiter,
@@ -56,18 +58,18 @@ static bool may_enter(const struct limiter *limiter, const struct limiter_waiter
 int limiter_enter(struct limiter *limiter, uint32_t requests, int64_t *timeout_ms,
                   const struct cancel *cancel)
 {
-    int64_t began_ms = clock_ms(), stalled_ms = 0;
+    int64_t began_ms = os_now_ms(limiter->os), stalled_ms = 0;
     struct limiter_waiter waiter;
     int rc = 0;
 
     if (requests <= NARROW_REQUESTS)
         return 0;
-    cond_init(&waiter.wake);
-    pthread_mutex_lock(&limiter->mutex);
+    cond_init(&waiter.wake, limiter->os);
+    mutex_lock(&limiter->mutex);
     list_append(&limiter->waiters, &waiter.link);
     while (rc == 0 && !may_enter(limiter, &waiter, requests)) {
-        cond_wait_until(&waiter.wake, &limiter->mutex, clock_ms() + CANCEL_POLL_MS);
-        stalled_ms = clock_ms() - MAX(began_ms, limiter->progress_ms);
+        cond_wait_until(&waiter.wake, &limiter->mutex, os_now_ms(limiter->os) + CANCEL_POLL_MS);
+        stalled_ms = os_now_ms(limiter->os) - MAX(began_ms, limiter->progress_ms);
         if (cancelled(cancel))
             rc = -EINTR;
         else if (stalled_ms >= *timeout_ms)
@@ -80,23 +82,23 @@ int limiter_enter(struct limiter *limiter, uint32_t requests, int64_t *timeout_m
     }
     list_remove(&waiter.link);
     wake_first(limiter);
-    pthread_mutex_unlock(&limiter->mutex);
-    pthread_cond_destroy(&waiter.wake);
+    mutex_unlock(&limiter->mutex);
+    cond_destroy(&waiter.wake);
     return rc;
 }
 
 void limiter_note_progress(struct limiter *limiter)
 {
-    limiter->progress_ms = clock_ms();
+    limiter->progress_ms = os_now_ms(limiter->os);
 }
 
 void limiter_leave(struct limiter *limiter, uint32_t requests)
 {
     if (requests <= NARROW_REQUESTS)
         return;
-    pthread_mutex_lock(&limiter->mutex);
+    mutex_lock(&limiter->mutex);
     limiter->requests -= requests;
     limiter->reads--;
     wake_first(limiter);
-    pthread_mutex_unlock(&limiter->mutex);
+    mutex_unlock(&limiter->mutex);
 }

@@ -4,10 +4,11 @@
 #pragma once
 
 #include "util/cancel.h"
+#include "util/os.h"
 
 struct limiter;
 
-struct limiter *limiter_new(void);
+struct limiter *limiter_new(struct os *os);
 void limiter_free(struct limiter *limiter);
 
 /* Gives -EINTR, or -ETIMEDOUT once the reads in flight have made no progress for *timeout_ms.

@@ -1,7 +1,7 @@
 #include "volume/cache/prefetcher.h"
 
-#include "util/clock.h"
 #include "util/list.h"
+#include "util/lock.h"
 #include "util/log.h"
 #include "util/mem.h"
 #include "util/worker.h"
@@ -43,8 +43,8 @@ struct prefetcher {
     struct fetcher *fetcher;
     _Atomic uint64_t bytes;
 
-    pthread_mutex_t mutex;
-    pthread_cond_t joined;
+    struct mutex mutex;
+    struct cond joined;
     struct list queued, running; /* rounds */
     struct prefetch_thread threads[THREADS];
     uint64_t failed_object;
@@ -67,7 +67,7 @@ static void round_free(struct prefetch_round *round)
 static void back_off(struct prefetcher *prefetcher, uint64_t object)
 {
     prefetcher->failed_object = object;
-    prefetcher->failed_ms = clock_ms();
+    prefetcher->failed_ms = os_now_ms(prefetcher->volume->shared.os);
     LIST_FOR_EACH (link, &prefetcher->queued) {
         struct prefetch_round *round = CONTAINER_OF(link, struct prefetch_round, link);
 
@@ -84,7 +84,7 @@ static struct prefetch_round *runnable(struct prefetcher *prefetcher)
     LIST_FOR_EACH (link, &prefetcher->running)
         running_bytes += CONTAINER_OF(link, struct prefetch_round, link)->first_window_bytes;
     if (list_is_empty(&prefetcher->queued) ||
-        running_bytes >= (uint64_t)prefetcher->volume->settings.cache_bytes / 4)
+        running_bytes >= (uint64_t)prefetcher->volume->shared.settings.cache_bytes / 4)
         return NULL;
     return CONTAINER_OF(prefetcher->queued.next, struct prefetch_round, link);
 }
@@ -106,7 +106,7 @@ static struct prefetch_round *next_round(struct prefetch_thread *thread)
     struct prefetcher *prefetcher = thread->prefetcher;
     struct prefetch_round *round;
 
-    pthread_mutex_lock(&prefetcher->mutex);
+    mutex_lock(&prefetcher->mutex);
     round = runnable(prefetcher);
     thread->busy = round != NULL;
     if (round) {
@@ -115,7 +115,7 @@ static struct prefetch_round *next_round(struct prefetch_thread *thread)
         if (runnable(prefetcher))
             wake_a_thread(prefetcher);
     }
-    pthread_mutex_unlock(&prefetcher->mutex);
+    mutex_unlock(&prefetcher->mutex);
     return round;
 }
 
@@ -134,10 +134,11 @@ static bool begin_window(struct prefetch_round *round, int64_t deadline_ms)
     struct list *link;
 
     end_window(round);
-    pthread_mutex_lock(&prefetcher->mutex);
+    mutex_lock(&prefetcher->mutex);
     while (list_is_empty(&round->windows) && round->tail < round->reach &&
-           clock_ms() < deadline_ms && !cancelled(round->stop))
-        cond_wait_until(&prefetcher->joined, &prefetcher->mutex, clock_ms() + CANCEL_POLL_MS);
+           os_now_ms(prefetcher->volume->shared.os) < deadline_ms && !cancelled(round->stop))
+        cond_wait_until(&prefetcher->joined, &prefetcher->mutex,
+                        os_now_ms(prefetcher->volume->shared.os) + CANCEL_POLL_MS);
     link = list_take_first(&round->windows);
     if (link) {
         struct prefetch_window *window = CONTAINER_OF(link, struct prefetch_window, link);
@@ -148,20 +149,21 @@ static bool begin_window(struct prefetch_round *round, int64_t deadline_ms)
         round->reach = round->tail;
     }
     round->fetch.reach = round->reach;
-    pthread_mutex_unlock(&prefetcher->mutex);
+    mutex_unlock(&prefetcher->mutex);
     return round->fetch.reservation.count > 0;
 }
 
 static bool await_window(struct fetch *fetch)
 {
-    return begin_window(CONTAINER_OF(fetch, struct prefetch_round, fetch),
-                        clock_ms() + WINDOW_WAIT_MS);
+    struct prefetch_round *round = CONTAINER_OF(fetch, struct prefetch_round, fetch);
+
+    return begin_window(round, os_now_ms(round->prefetcher->volume->shared.os) + WINDOW_WAIT_MS);
 }
 
 static int64_t step(void *context, const struct cancel *stop)
 {
     struct prefetcher *prefetcher = ((struct prefetch_thread *)context)->prefetcher;
-    struct object_io io = volume_io(prefetcher->volume, stop);
+    struct object_io io = volume_io(&prefetcher->volume->shared, stop);
     struct prefetch_round *round = next_round(context);
     struct error err = { 0 };
     int rc = 0;
@@ -174,12 +176,12 @@ static int64_t step(void *context, const struct cancel *stop)
         rc = fetcher_run(prefetcher->fetcher, &round->fetch, &io, &err);
     if (rc < 0)
         log_debug("cannot read ahead: %s", err.message);
-    pthread_mutex_lock(&prefetcher->mutex);
+    mutex_lock(&prefetcher->mutex);
     if (rc < 0)
         back_off(prefetcher, round->object.id);
     end_window(round);
     round_free(round);
-    pthread_mutex_unlock(&prefetcher->mutex);
+    mutex_unlock(&prefetcher->mutex);
     return 0;
 }
 
@@ -205,7 +207,7 @@ static uint64_t join(struct list *rounds, const struct cache_object *object, uin
         if (round->object.id != object->id || round->object.stamp != object->stamp ||
             round->tail < offset || round->tail >= until)
             continue;
-        pthread_cond_broadcast(&prefetcher->joined);
+        cond_broadcast(&prefetcher->joined);
         if (cache_reserve(prefetcher->cache, object, round->tail, until, true, &reservation) &&
             reservation.offset == round->tail) {
             add_window(round, &reservation);
@@ -227,7 +229,7 @@ static void cut_running_rounds_short(struct prefetcher *prefetcher)
 
         round->reach = round->tail;
     }
-    pthread_cond_broadcast(&prefetcher->joined);
+    cond_broadcast(&prefetcher->joined);
 }
 
 static void queue_round(struct prefetcher *prefetcher, const struct cache_span *reservation,
@@ -253,9 +255,9 @@ void prefetcher_add(struct prefetcher *prefetcher, const struct cache_object *ob
 {
     struct cache_span reservation;
 
-    pthread_mutex_lock(&prefetcher->mutex);
+    mutex_lock(&prefetcher->mutex);
     if (object->id != prefetcher->failed_object ||
-        clock_ms() >= prefetcher->failed_ms + BACK_OFF_MS) {
+        os_now_ms(prefetcher->volume->shared.os) >= prefetcher->failed_ms + BACK_OFF_MS) {
         offset = join(&prefetcher->running, object, offset, end);
         offset = join(&prefetcher->queued, object, offset, end);
         if (offset < end &&
@@ -263,12 +265,12 @@ void prefetcher_add(struct prefetcher *prefetcher, const struct cache_object *ob
             queue_round(prefetcher, &reservation,
                         reach > end && reservation.end >= end ? reach : 0);
     }
-    pthread_mutex_unlock(&prefetcher->mutex);
+    mutex_unlock(&prefetcher->mutex);
 }
 
 void prefetcher_prioritize(struct prefetcher *prefetcher, const struct cache_span *span)
 {
-    pthread_mutex_lock(&prefetcher->mutex);
+    mutex_lock(&prefetcher->mutex);
     LIST_FOR_EACH (link, &prefetcher->queued) {
         const struct prefetch_round *round = CONTAINER_OF(link, struct prefetch_round, link);
         const struct prefetch_window *first =
@@ -280,7 +282,7 @@ void prefetcher_prioritize(struct prefetcher *prefetcher, const struct cache_spa
             list_append(prefetcher->queued.next, link);
         }
     }
-    pthread_mutex_unlock(&prefetcher->mutex);
+    mutex_unlock(&prefetcher->mutex);
 }
 
 uint64_t prefetcher_bytes(struct prefetcher *prefetcher)
@@ -296,13 +298,14 @@ struct prefetcher *prefetcher_new(struct volume *volume, struct cache *cache,
     prefetcher->volume = volume;
     prefetcher->cache = cache;
     prefetcher->fetcher = fetcher;
-    pthread_mutex_init(&prefetcher->mutex, NULL);
-    cond_init(&prefetcher->joined);
+    mutex_init(&prefetcher->mutex, volume->shared.os, RANK_PREFETCHER);
+    cond_init(&prefetcher->joined, volume->shared.os);
     list_init(&prefetcher->queued);
     list_init(&prefetcher->running);
     for (size_t i = 0; i < THREADS; i++) {
         prefetcher->threads[i].prefetcher = prefetcher;
-        prefetcher->threads[i].worker = worker_start("read-ahead", step, &prefetcher->threads[i]);
+        prefetcher->threads[i].worker =
+            worker_start(volume->shared.os, "read-ahead", step, &prefetcher->threads[i]);
     }
     return prefetcher;
 }
@@ -316,7 +319,7 @@ void prefetcher_free(struct prefetcher *prefetcher)
         worker_free(prefetcher->threads[i].worker);
     LIST_FOR_EACH (link, &prefetcher->queued)
         round_free(CONTAINER_OF(link, struct prefetch_round, link));
-    pthread_cond_destroy(&prefetcher->joined);
-    pthread_mutex_destroy(&prefetcher->mutex);
+    cond_destroy(&prefetcher->joined);
+    mutex_destroy(&prefetcher->mutex);
     free(prefetcher);
 }

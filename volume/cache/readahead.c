@@ -1,7 +1,7 @@
 #include "volume/cache/readahead.h"
 
 #include "cluster/cluster.h"
-#include "util/clock.h"
+#include "util/lock.h"
 #include "util/mem.h"
 #include "volume/cache/streams.h"
 
@@ -17,7 +17,7 @@ struct readahead {
 
     /* Held until the planned ranges are reserved, or the stream's next read would fetch it
      * piecemeal. It comes before the database's lock. */
-    pthread_mutex_t mutex;
+    struct mutex mutex;
     struct streams streams;
     struct mapping mapping;
     uint32_t k;
@@ -29,13 +29,13 @@ struct readahead *readahead_new(struct volume *volume, struct prefetcher *prefet
 
     readahead->volume = volume;
     readahead->prefetcher = prefetcher;
-    pthread_mutex_init(&readahead->mutex, NULL);
+    mutex_init(&readahead->mutex, volume->shared.os, RANK_READAHEAD);
     return readahead;
 }
 
 void readahead_free(struct readahead *readahead)
 {
-    pthread_mutex_destroy(&readahead->mutex);
+    mutex_destroy(&readahead->mutex);
     free(readahead);
 }
 
@@ -103,7 +103,7 @@ static struct extent next_extent(struct meta *meta, uint64_t ino, uint64_t offse
 static void prefetch_file(struct readahead *readahead, uint64_t ino,
                           const struct readahead_plan *plan)
 {
-    struct meta *meta = readahead->volume->meta;
+    struct meta *meta = readahead->volume->shared.meta;
     struct mapping *mapping = &readahead->mapping;
 
     for (uint64_t window = plan->offset; window < plan->end; window += plan->window_bytes) {
@@ -137,14 +137,15 @@ static void follow_object(struct readahead *readahead, const struct window_limit
 void readahead_note(struct readahead *readahead, uint64_t ino, uint64_t offset,
                     const struct mapping *mapping)
 {
-    struct settings *settings = &readahead->volume->settings;
-    struct stream_read access = { ino, mapping->file_bytes, offset, mapping->end, clock_ms() };
-    uint32_t k = cluster_code(readahead->volume).k;
+    struct settings *settings = &readahead->volume->shared.settings;
+    struct stream_read access = { ino, mapping->file_bytes, offset, mapping->end,
+                                  os_now_ms(readahead->volume->shared.os) };
+    uint32_t k = cluster_code(readahead->volume->cluster).k;
     struct window_limits limits =
         window_limits(k, settings->medium == MEDIUM_HDD, (uint64_t)settings->cache_bytes);
     struct readahead_plan plan;
 
-    pthread_mutex_lock(&readahead->mutex);
+    mutex_lock(&readahead->mutex);
     readahead->k = k;
     plan = streams_read_file(&readahead->streams, &limits, &access);
     /* The object's windows first: they are the larger, and the file's usually lie within them. */
@@ -152,5 +153,5 @@ void readahead_note(struct readahead *readahead, uint64_t ino, uint64_t offset,
         !mapping->parts[0].staged)
         follow_object(readahead, &limits, &mapping->parts[0], access.now_ms);
     prefetch_file(readahead, ino, &plan);
-    pthread_mutex_unlock(&readahead->mutex);
+    mutex_unlock(&readahead->mutex);
 }

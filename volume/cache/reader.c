@@ -2,8 +2,8 @@
 
 #include "cluster/cluster.h"
 #include "staging/staging.h"
-#include "util/clock.h"
 #include "util/mem.h"
+#include "util/os.h"
 #include "volume/cache/readahead.h"
 #include "volume/volume.h"
 
@@ -43,7 +43,7 @@ struct file_reader *file_reader_new(struct volume *volume)
     struct file_reader *reader = xcalloc(1, sizeof(*reader));
 
     reader->volume = volume;
-    reader->cache = cache_new(&volume->settings.cache_bytes);
+    reader->cache = cache_new(volume->shared.os, &volume->shared.settings.cache_bytes);
     reader->fetcher = fetcher_new(volume, reader->cache);
     reader->prefetcher = prefetcher_new(volume, reader->cache, reader->fetcher);
     reader->readahead = readahead_new(volume, reader->prefetcher);
@@ -72,8 +72,8 @@ json_t *file_reader_status(struct file_reader *reader)
 
 static struct object_io remaining_io(const struct read_attempt *attempt)
 {
-    struct object_io io = volume_io(attempt->reader->volume, attempt->reading->cancel);
-    int64_t left_ms = attempt->deadline_ms - clock_ms();
+    struct object_io io = volume_io(&attempt->reader->volume->shared, attempt->reading->cancel);
+    int64_t left_ms = attempt->deadline_ms - os_now_ms(attempt->reader->volume->shared.os);
 
     io.timeout_ms = MIN(io.timeout_ms, MAX(left_ms, RETRY_TIMEOUT_MS));
     return io;
@@ -140,8 +140,8 @@ static int read_past_cache(struct read_attempt *attempt, const struct mapping_pa
                                   extent->object_offset };
     struct object_io io = remaining_io(attempt);
 
-    if (part->staged && staging_read(volume, extent->object, extent->object_offset, target.data,
-                                     extent->length, attempt->err) == 0)
+    if (part->staged && staging_read(volume->staging, extent->object, extent->object_offset,
+                                     target.data, extent->length, attempt->err) == 0)
         return 0;
     return fetcher_read(attempt->reader->fetcher, extent->object, extent->object_offset,
                         extent->length, copy_to_target, &target, &io, attempt->err);
@@ -154,8 +154,8 @@ static void widen(struct volume *volume, uint64_t id, uint64_t *offset, uint64_t
     struct meta_object record;
     struct object object;
 
-    if (meta_object_get(volume->meta, id, &record) < 0 || record.state != OBJECT_STORED ||
-        cluster_place(volume, &record, &placement, NULL) < 0)
+    if (meta_object_get(volume->shared.meta, id, &record) < 0 || record.state != OBJECT_STORED ||
+        cluster_place(volume->cluster, &record, &placement, NULL) < 0)
         return;
     object = object_from_record(&record);
     object_widen(placement, &object, offset, bytes);
@@ -203,7 +203,7 @@ static bool is_worth_caching(struct file_reader *reader, const struct mapping_pa
 
     if (part->staged)
         return false;
-    if (bytes >= CACHE_PAGE_BYTES / 2 || reader->volume->settings.disk_cache_bytes > 0 ||
+    if (bytes >= CACHE_PAGE_BYTES / 2 || reader->volume->shared.settings.disk_cache_bytes > 0 ||
         cache_has_page(reader->cache, &part->object, offset))
         return true;
     widen(reader->volume, part->object.id, &offset, &bytes);
@@ -225,7 +225,8 @@ static int read_part(struct read_attempt *attempt, const struct mapping_part *pa
     rc = complete_span(attempt, &span);
     if (rc == 0) {
         /* A file that does not fit would only push everything else out. */
-        span.read_once = file_bytes > (uint64_t)attempt->reader->volume->settings.cache_bytes;
+        span.read_once =
+            file_bytes > (uint64_t)attempt->reader->volume->shared.settings.cache_bytes;
         add_span(cache, attempt->reading, extent->offset, &span);
         return 0;
     }
@@ -248,10 +249,10 @@ static int read_mapping(struct read_attempt *attempt, uint64_t offset,
             return rc == -ESTALE || rc == -EINTR ? rc : -EIO;
         offset = extent->offset + extent->length;
         /* The timeout is for nodes that make no progress, not for a read that has many parts. */
-        attempt->deadline_ms = clock_ms() + volume->settings.io_timeout_ms;
+        attempt->deadline_ms = os_now_ms(volume->shared.os) + volume->shared.settings.io_timeout_ms;
     }
     add_hole(attempt->reading, offset, mapping->end);
-    if (volume->follower && !mapping_is_current(volume->meta, mapping))
+    if (volume->shared.follower && !mapping_is_current(volume->shared.meta, mapping))
         return error_set(attempt->err, -ESTALE, "the file keeps changing");
     return 0;
 }
@@ -259,7 +260,7 @@ static int read_mapping(struct read_attempt *attempt, uint64_t offset,
 static int read_once(struct read_attempt *attempt)
 {
     struct file_read *reading = attempt->reading;
-    struct meta *meta = attempt->reader->volume->meta;
+    struct meta *meta = attempt->reader->volume->shared.meta;
     uint64_t at = reading->offset, end = at + reading->bytes;
     struct mapping mapping;
     int rc;
@@ -282,7 +283,7 @@ int file_reader_read(struct file_reader *reader, struct file_read *reading, stru
 {
     _Atomic int64_t *retry_until_ms =
         &reader->retry_until_ms[reading->ino % ARRAY_COUNT(reader->retry_until_ms)];
-    int64_t timeout_ms = reader->volume->settings.io_timeout_ms;
+    int64_t timeout_ms = reader->volume->shared.settings.io_timeout_ms;
     bool is_retry = reading->arrived_ms < *retry_until_ms;
     struct read_attempt attempt = { reader, reading,
                                     reading->arrived_ms + (is_retry ? 0 : timeout_ms), err };
@@ -292,8 +293,9 @@ int file_reader_read(struct file_reader *reader, struct file_read *reading, stru
         file_reader_finish(reader, reading);
         rc = read_once(&attempt);
     }
-    if (rc == -EIO && !is_retry && clock_ms() - reading->arrived_ms >= timeout_ms / 2)
-        *retry_until_ms = clock_ms() + RETRY_TIMEOUT_MS;
+    if (rc == -EIO && !is_retry &&
+        os_now_ms(reader->volume->shared.os) - reading->arrived_ms >= timeout_ms / 2)
+        *retry_until_ms = os_now_ms(reader->volume->shared.os) + RETRY_TIMEOUT_MS;
     return rc == -ESTALE ? -EIO : rc;
 }
 

@@ -10,7 +10,7 @@
 
 int files_check_writable(struct files *files, struct error *err)
 {
-    if (!volume_is_writer(files->volume))
+    if (!volume_is_writer(&files->volume->shared))
         return error_set(err, -EROFS, "this volume is read-only");
     if (fence_known_stale(files->volume->fence, err) == 0)
         return 0;
@@ -45,10 +45,10 @@ struct files *files_open(struct volume *volume)
     struct files *files = xcalloc(1, sizeof(*files));
 
     files->volume = volume;
-    files->meta = volume->meta;
+    files->meta = volume->shared.meta;
     files->reader = file_reader_new(volume);
-    files->references = references_new(EXACT_REFERENCES, delete_orphan, files);
-    pthread_mutex_init(&files->lookup_mutex, NULL);
+    files->references = references_new(volume->shared.os, EXACT_REFERENCES, delete_orphan, files);
+    mutex_init(&files->lookup_mutex, volume->shared.os, RANK_LOOKUP);
     return files;
 }
 
@@ -56,7 +56,7 @@ void files_close(struct files *files)
 {
     if (!files)
         return;
-    pthread_mutex_destroy(&files->lookup_mutex);
+    mutex_destroy(&files->lookup_mutex);
     references_free(files->references);
     file_reader_free(files->reader);
     free(files);
@@ -66,7 +66,7 @@ void files_set_client(struct files *files, const struct files_client *client)
 {
     files->client = *client;
     if (files_follow(files))
-        tracker_watch(files->volume, client->changed, client->context);
+        tracker_watch(files->volume->tracker, client->changed, client->context);
 }
 
 void files_drop_cached(struct files *files, uint64_t ino, uint64_t offset, uint64_t length)
@@ -77,12 +77,12 @@ void files_drop_cached(struct files *files, uint64_t ino, uint64_t offset, uint6
 
 bool files_follow(const struct files *files)
 {
-    return files->volume->follower;
+    return files->volume->shared.follower;
 }
 
 const char *files_state_dir(const struct files *files)
 {
-    return files->volume->dir;
+    return files->volume->shared.dir;
 }
 
 int files_explain(struct files *files, int rc, struct error *err)
@@ -100,7 +100,7 @@ int files_statfs(struct files *files, struct statvfs *out)
 
     if (rc < 0)
         return rc;
-    staging_space(files->volume, &total_bytes, &free_bytes);
+    staging_space(files->volume->staging, &total_bytes, &free_bytes);
     *out = (struct statvfs){ .f_bsize = STATFS_BLOCK_BYTES, .f_frsize = STATFS_BLOCK_BYTES };
     out->f_blocks = total_bytes / STATFS_BLOCK_BYTES;
     out->f_bfree = out->f_bavail = free_bytes / STATFS_BLOCK_BYTES;

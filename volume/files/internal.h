@@ -1,8 +1,7 @@
 /* What the files of volume/files/ share. */
 #pragma once
 
-#include <pthread.h>
-
+#include "util/lock.h"
 #include "volume/files/files.h"
 #include "volume/files/references.h"
 #include "volume/volume.h"
@@ -17,7 +16,7 @@ struct files {
     /* Held from reading an inode until its reference is counted, and while `references` is told of
      * an orphan or of new extended attributes. Otherwise an unlink could delete an inode that a
      * lookup is about to return. It is taken before the database's lock. */
-    pthread_mutex_t lookup_mutex;
+    struct mutex lookup_mutex;
 };
 
 void files_drop_cached(struct files *files, uint64_t ino, uint64_t offset, uint64_t length);

@@ -1,7 +1,7 @@
 /* Finding, making, moving and removing names, and the references that come with them. */
 #include <sys/stat.h>
 
-#include "util/clock.h"
+#include "util/os.h"
 #include "volume/files/internal.h"
 
 #define LISTING_ENDED 1
@@ -18,11 +18,11 @@ int files_lookup(struct files *files, uint64_t dir, const char *name, struct ino
 
     if (strlen(name) > META_NAME_MAX)
         return -ENAMETOOLONG;
-    pthread_mutex_lock(&files->lookup_mutex);
+    mutex_lock(&files->lookup_mutex);
     rc = meta_lookup(files->meta, dir, name, out);
     if (rc == 0)
         add_reference(files, out);
-    pthread_mutex_unlock(&files->lookup_mutex);
+    mutex_unlock(&files->lookup_mutex);
     return rc;
 }
 
@@ -33,11 +33,12 @@ int files_make(struct files *files, const struct caller *caller, uint64_t dir, c
 
     if (rc < 0)
         return rc;
-    pthread_mutex_lock(&files->lookup_mutex);
-    rc = meta_make_as(files->meta, caller, dir, name, target, clock_wall(), inode);
+    mutex_lock(&files->lookup_mutex);
+    rc = meta_make_as(files->meta, caller, dir, name, target, os_wall(files->volume->shared.os),
+                      inode);
     if (rc == 0)
         add_reference(files, inode);
-    pthread_mutex_unlock(&files->lookup_mutex);
+    mutex_unlock(&files->lookup_mutex);
     return rc;
 }
 
@@ -47,11 +48,11 @@ int files_link(struct files *files, uint64_t ino, uint64_t dir, const char *name
 
     if (rc < 0)
         return rc;
-    pthread_mutex_lock(&files->lookup_mutex);
-    rc = meta_link(files->meta, ino, dir, name, clock_wall(), out);
+    mutex_lock(&files->lookup_mutex);
+    rc = meta_link(files->meta, ino, dir, name, os_wall(files->volume->shared.os), out);
     if (rc == 0)
         add_reference(files, out);
-    pthread_mutex_unlock(&files->lookup_mutex);
+    mutex_unlock(&files->lookup_mutex);
     return rc;
 }
 
@@ -93,9 +94,9 @@ int files_list(struct files *files, uint64_t dir, uint64_t after_cookie, files_e
     if (rc == 0 && after_cookie < FILES_LAST_DOT_COOKIE)
         rc = list_dot(&listing, "..", FILES_LAST_DOT_COOKIE, dir == META_ROOT ? dir : inode.parent);
     if (rc == 0) {
-        pthread_mutex_lock(&files->lookup_mutex);
+        mutex_lock(&files->lookup_mutex);
         rc = meta_readdir(files->meta, dir, after_cookie, list_entry, &listing);
-        pthread_mutex_unlock(&files->lookup_mutex);
+        mutex_unlock(&files->lookup_mutex);
     }
     return MIN(rc, 0);
 }
@@ -105,9 +106,9 @@ static void note_name_removed(struct files *files, const struct inode *inode)
 {
     if (inode->nlink > 0)
         return;
-    pthread_mutex_lock(&files->lookup_mutex);
+    mutex_lock(&files->lookup_mutex);
     references_orphan(files->references, inode->ino);
-    pthread_mutex_unlock(&files->lookup_mutex);
+    mutex_unlock(&files->lookup_mutex);
 }
 
 int files_unlink(struct files *files, uint64_t dir, const char *name, bool directory)
@@ -116,7 +117,8 @@ int files_unlink(struct files *files, uint64_t dir, const char *name, bool direc
     int rc = files_check_writable(files, NULL);
 
     if (rc == 0)
-        rc = meta_unlink(files->meta, dir, name, directory, clock_wall(), &inode);
+        rc = meta_unlink(files->meta, dir, name, directory, os_wall(files->volume->shared.os),
+                         &inode);
     if (rc == 0)
         note_name_removed(files, &inode);
     return rc;
@@ -138,7 +140,8 @@ int files_rename(struct files *files, uint64_t dir, const char *name, uint64_t n
     int rc = files_check_writable(files, NULL);
 
     if (rc == 0)
-        rc = meta_rename(files->meta, dir, name, new_dir, new_name, mode, clock_wall(), &replaced);
+        rc = meta_rename(files->meta, dir, name, new_dir, new_name, mode,
+                         os_wall(files->volume->shared.os), &replaced);
     if (rc == 0 && replaced.ino != 0)
         note_name_removed(files, &replaced);
     if (rc == 0 && dir != new_dir) {

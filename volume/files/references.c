@@ -1,7 +1,6 @@
 #include "volume/files/references.h"
 
-#include <pthread.h>
-
+#include "util/lock.h"
 #include "util/mem.h"
 #include "util/table.h"
 
@@ -21,7 +20,7 @@ struct orphan {
 };
 
 struct references {
-    pthread_mutex_t mutex;
+    struct mutex mutex;
     struct table blocks;
     size_t block_limit;
     uint64_t *shared; /* allocated once it is needed */
@@ -31,11 +30,12 @@ struct references {
     void *context;
 };
 
-struct references *references_new(size_t exact_limit, references_fn *release, void *context)
+struct references *references_new(struct os *os, size_t exact_limit, references_fn *release,
+                                  void *context)
 {
     struct references *references = xcalloc(1, sizeof(*references));
 
-    pthread_mutex_init(&references->mutex, NULL);
+    mutex_init(&references->mutex, os, RANK_REFERENCES);
     references->block_limit = exact_limit / BLOCK_INODES;
     references->release = release;
     references->context = context;
@@ -57,7 +57,7 @@ void references_free(struct references *references)
     }
     table_free(&references->blocks);
     table_free(&references->orphans);
-    pthread_mutex_destroy(&references->mutex);
+    mutex_destroy(&references->mutex);
     free(references->shared);
     free(references);
 }
@@ -88,7 +88,7 @@ void references_add(struct references *references, uint64_t ino, bool has_xattrs
 {
     struct counter_block *block;
 
-    pthread_mutex_lock(&references->mutex);
+    mutex_lock(&references->mutex);
     block = block_of(references, ino);
     if (!block && references->blocks.count < references->block_limit) {
         block = xcalloc(1, sizeof(*block));
@@ -105,7 +105,7 @@ void references_add(struct references *references, uint64_t ino, bool has_xattrs
         references->shared[ino % SHARED_COUNTERS]++;
         references->highest_shared_ino = MAX(references->highest_shared_ino, ino);
     }
-    pthread_mutex_unlock(&references->mutex);
+    mutex_unlock(&references->mutex);
 }
 
 /* Returns how many of `count` the inode's exact counter did not have. */
@@ -139,7 +139,7 @@ static void unlock_and_release(struct references *references, uint64_t index, st
     }
     if (known)
         table_put(&references->orphans, index, known);
-    pthread_mutex_unlock(&references->mutex);
+    mutex_unlock(&references->mutex);
     for (struct orphan *next; forgotten; forgotten = next) {
         next = forgotten->next;
         references->release(references->context, forgotten->ino);
@@ -151,7 +151,7 @@ void references_drop(struct references *references, uint64_t ino, uint64_t count
 {
     uint64_t index = ino % SHARED_COUNTERS;
 
-    pthread_mutex_lock(&references->mutex);
+    mutex_lock(&references->mutex);
     count = drop_exact(references, ino, count);
     if (references->shared)
         references->shared[index] -= MIN(count, references->shared[index]);
@@ -163,7 +163,7 @@ void references_orphan(struct references *references, uint64_t ino)
     struct orphan *orphan = xmalloc(sizeof(*orphan));
     uint64_t index = ino % SHARED_COUNTERS;
 
-    pthread_mutex_lock(&references->mutex);
+    mutex_lock(&references->mutex);
     *orphan = (struct orphan){ ino, table_remove(&references->orphans, index) };
     unlock_and_release(references, index, orphan);
 }
@@ -173,10 +173,10 @@ bool references_may_have_xattrs(struct references *references, uint64_t ino)
     const struct counter_block *block;
     bool may;
 
-    pthread_mutex_lock(&references->mutex);
+    mutex_lock(&references->mutex);
     block = block_of(references, ino);
     may = !block || block->counts[ino % BLOCK_INODES] == 0 || block->with_xattrs & bit_of(ino);
-    pthread_mutex_unlock(&references->mutex);
+    mutex_unlock(&references->mutex);
     return may;
 }
 
@@ -184,11 +184,11 @@ void references_note_xattrs(struct references *references, uint64_t ino)
 {
     struct counter_block *block;
 
-    pthread_mutex_lock(&references->mutex);
+    mutex_lock(&references->mutex);
     block = block_of(references, ino);
     if (block)
         block->with_xattrs |= bit_of(ino);
-    pthread_mutex_unlock(&references->mutex);
+    mutex_unlock(&references->mutex);
 }
 
 void references_each(struct references *references, references_fn *visit, void *context)
@@ -197,12 +197,12 @@ void references_each(struct references *references, references_fn *visit, void *
     uint64_t *firsts, highest_shared_ino;
     const struct counter_block *block;
 
-    pthread_mutex_lock(&references->mutex);
+    mutex_lock(&references->mutex);
     firsts = xcalloc(references->blocks.count, sizeof(*firsts));
     for (size_t at = 0; (block = table_next(&references->blocks, &at));)
         firsts[count++] = block->first_ino;
     highest_shared_ino = references->highest_shared_ino;
-    pthread_mutex_unlock(&references->mutex);
+    mutex_unlock(&references->mutex);
     for (size_t i = 0; i < count * BLOCK_INODES; i++)
         visit(context, firsts[i / BLOCK_INODES] + i % BLOCK_INODES);
     for (uint64_t ino = 1; ino <= highest_shared_ino; ino++)

@@ -8,13 +8,15 @@
 #pragma once
 
 #include "util/base.h"
+#include "util/os.h"
 
 struct references;
 
 typedef void references_fn(void *context, uint64_t ino);
 
 /* `release` runs without the mutex, for each orphan that has no reference left. */
-struct references *references_new(size_t exact_limit, references_fn *release, void *context);
+struct references *references_new(struct os *os, size_t exact_limit, references_fn *release,
+                                  void *context);
 void references_free(struct references *references);
 
 void references_add(struct references *references, uint64_t ino, bool has_xattrs);

@@ -1,0 +1,187 @@
+/* A whole volume on fakes of time, randomness, threads, the disk and the network. */
+#include "tests/support/unit.h"
+
+#include "admin/nodes/found.h"
+#include "tests/support/fake/nodes.h"
+#include "util/log.h"
+#include "util/mem.h"
+#include "volume/files/files.h"
+#include "volume/recover.h"
+#include "volume/volume.h"
+
+#define STATE_DIR "/vol"
+#define NODES 6
+#define FILE_BYTES (300 * KIB)
+
+struct world {
+    struct scheduler scheduler;
+    struct fake_server server;
+    struct machine machines[2];
+    struct address_list addresses;
+    uint8_t content[FILE_BYTES];
+    struct error err;
+};
+
+struct mounted {
+    struct volume *volume;
+    struct files *files;
+};
+
+static void make_volume(struct world *world, struct os *os)
+{
+    struct founding founding = { .addresses = &world->addresses, .shape = SHAPE_DEFAULT };
+    struct volume_seed seed = { .id = id_random(os) };
+    struct error *err = &world->err;
+    struct volume *volume;
+
+    assert_ok(layout_code(&founding.shape, NODES, 0, &founding.code, err), err);
+    assert_ok(volume_create(os, STATE_DIR, &seed, &volume, err), err);
+    assert_ok(cluster_found(volume, &founding, NULL, err), err);
+    volume_close(volume);
+}
+
+static struct world *world_new(uint64_t seed)
+{
+    struct world *world = xcalloc(1, sizeof(*world));
+    const char *nodes = "http://server/{1..6}";
+
+    scheduler_open(&world->scheduler, seed);
+    fake_server_open(&world->server, &world->scheduler);
+    for (size_t i = 0; i < ARRAY_COUNT(world->machines); i++) {
+        machine_open(&world->machines[i], &world->scheduler, 8 * GIB);
+        world->machines[i].os.node_driver = &world->server.driver;
+    }
+    rng_fill(&world->scheduler.rng, world->content, FILE_BYTES);
+    assert_ok(address_list_load(&world->addresses, NULL, &nodes, 1, &world->err), &world->err);
+    make_volume(world, &world->machines[0].os);
+    return world;
+}
+
+static void world_free(struct world *world)
+{
+    address_list_free(&world->addresses);
+    for (size_t i = 0; i < ARRAY_COUNT(world->machines); i++)
+        machine_close(&world->machines[i]);
+    fake_server_close(&world->server);
+    scheduler_close(&world->scheduler);
+    free(world);
+}
+
+static struct mounted mount(struct world *world, size_t machine)
+{
+    struct mounted mounted;
+
+    assert_ok(volume_open(&world->machines[machine].os, STATE_DIR, &(struct volume_options){ 0 },
+                          &mounted.volume, &world->err),
+              &world->err);
+    mounted.files = files_open(mounted.volume);
+    volume_start(mounted.volume);
+    return mounted;
+}
+
+static void unmount(struct mounted mounted)
+{
+    volume_stop(mounted.volume);
+    files_close(mounted.files);
+    volume_close(mounted.volume);
+}
+
+static void write_file(struct world *world, struct mounted mounted, const char *name)
+{
+    struct inode inode = { .mode = S_IFREG | 0644 };
+
+    assert_int_equal(
+        files_make(mounted.files, &(struct caller){ 0 }, META_ROOT, name, NULL, &inode), 0);
+    assert_ok(
+        files_write(mounted.files, inode.ino, 0, world->content, FILE_BYTES, NULL, &world->err),
+        &world->err);
+}
+
+static void assert_file(struct world *world, struct mounted mounted, const char *name)
+{
+    struct file_read reading = { .bytes = FILE_BYTES };
+    struct inode inode;
+    size_t at = 0;
+
+    assert_int_equal(files_lookup(mounted.files, META_ROOT, name, &inode), 0);
+    reading.ino = inode.ino;
+    assert_ok(files_read(mounted.files, &reading, &world->err), &world->err);
+    for (size_t i = 0; i < reading.piece_count; at += reading.pieces[i++].iov_len)
+        assert_memory_equal(reading.pieces[i].iov_base, world->content + at,
+                            reading.pieces[i].iov_len);
+    assert_int_equal(at, FILE_BYTES);
+    files_read_end(mounted.files, &reading);
+}
+
+static void recover(struct world *world, size_t machine)
+{
+    struct recovery recovery = { .os = &world->machines[machine].os,
+                                 .dir = STATE_DIR,
+                                 .addresses = &world->addresses };
+    struct buffer report = { 0 };
+
+    assert_ok(recover_volume(&recovery, &report, NULL, &world->err), &world->err);
+    buffer_free(&report);
+}
+
+/* Nobody asks for a commit: only time passes. Returns a digest of all requests to the nodes. */
+static uint64_t write_wait_and_recover(uint64_t seed)
+{
+    struct world *world = world_new(seed);
+    struct mounted mounted = mount(world, 0);
+    uint64_t digest;
+
+    write_file(world, mounted, "file");
+    os_sleep_ms(&world->machines[0].os, 2 * MINUTE_MS);
+    unmount(mounted);
+    recover(world, 1);
+    mounted = mount(world, 1);
+    assert_file(world, mounted, "file");
+    unmount(mounted);
+    digest = world->server.digest;
+    world_free(world);
+    return digest;
+}
+
+TEST(the_background_commit_suffices_to_recover_on_another_machine)
+{
+    for (uint64_t seed = 1; seed <= 5; seed++)
+        write_wait_and_recover(seed);
+}
+
+TEST(a_seed_decides_every_request)
+{
+    uint64_t digest = write_wait_and_recover(7);
+
+    assert_int_equal(write_wait_and_recover(7), digest);
+    assert_int_not_equal(write_wait_and_recover(8), digest);
+}
+
+TEST(a_power_cut_keeps_what_was_fsynced_and_only_that)
+{
+    struct world *world = world_new(1);
+    struct mounted mounted = mount(world, 0);
+    struct inode inode;
+
+    write_file(world, mounted, "synced");
+    assert_ok(files_fsync(mounted.files, NULL, &world->err), &world->err);
+    write_file(world, mounted, "later");
+    machine_copy_synced(&world->machines[1], &world->machines[0]);
+    unmount(mounted);
+    mounted = mount(world, 1);
+    assert_file(world, mounted, "synced");
+    assert_int_equal(files_lookup(mounted.files, META_ROOT, "later", &inode), -ENOENT);
+    unmount(mounted);
+    world_free(world);
+}
+
+int main(void)
+{
+    const struct CMUnitTest tests[] = {
+        cmocka_unit_test(the_background_commit_suffices_to_recover_on_another_machine),
+        cmocka_unit_test(a_seed_decides_every_request),
+        cmocka_unit_test(a_power_cut_keeps_what_was_fsynced_and_only_that),
+    };
+
+    return cmocka_run_group_tests(tests, NULL, NULL);
+}
