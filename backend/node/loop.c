@@ -22,7 +22,7 @@ struct loop {
     atomic_bool stopping;
 };
 
-struct client {
+struct loop_connection {
     struct loop *loop; /* NULL once it has been shut down */
     struct list link;
     int fd;
@@ -32,7 +32,7 @@ static _Thread_local struct loop *current;
 
 void loop_note_opened(struct MHD_Connection *connection, void **context)
 {
-    struct client *new = *context = xmalloc(sizeof(*new));
+    struct loop_connection *new = *context = xmalloc(sizeof(*new));
 
     new->loop = current;
     new->fd = MHD_get_connection_info(connection, MHD_CONNECTION_INFO_CONNECTION_FD)->connect_fd;
@@ -40,12 +40,12 @@ void loop_note_opened(struct MHD_Connection *connection, void **context)
     current->connections++;
 }
 
-static void untrack(struct client *client)
+static void untrack(struct loop_connection *tracked)
 {
-    list_remove(&client->link);
-    if (client->loop)
-        client->loop->connections--;
-    client->loop = NULL;
+    list_remove(&tracked->link);
+    if (tracked->loop)
+        tracked->loop->connections--;
+    tracked->loop = NULL;
 }
 
 void loop_note_closed(void *context)
@@ -54,36 +54,36 @@ void loop_note_closed(void *context)
     free(context);
 }
 
-static struct client *client_of(struct MHD_Connection *connection)
+static struct loop_connection *tracking_of(struct MHD_Connection *connection)
 {
     return MHD_get_connection_info(connection, MHD_CONNECTION_INFO_SOCKET_CONTEXT)->socket_context;
 }
 
 void loop_note_busy(struct MHD_Connection *connection)
 {
-    list_remove(&client_of(connection)->link);
+    list_remove(&tracking_of(connection)->link);
 }
 
 void loop_note_idle(struct MHD_Connection *connection)
 {
-    struct client *client = client_of(connection);
+    struct loop_connection *tracked = tracking_of(connection);
 
-    list_remove(&client->link);
-    if (client->loop)
-        list_append(&client->loop->idle, &client->link);
+    list_remove(&tracked->link);
+    if (tracked->loop)
+        list_append(&tracked->loop->idle, &tracked->link);
 }
 
 /* libmicrohttpd closes the socket when it finds it shut down. */
 static void close_idle_connections(struct loop *loop)
 {
     LIST_FOR_EACH (link, &loop->idle) {
-        struct client *client = CONTAINER_OF(link, struct client, link);
+        struct loop_connection *tracked = CONTAINER_OF(link, struct loop_connection, link);
 
         if (loop->connections <= loop->soft_limit)
             break;
-        if (poll(&(struct pollfd){ client->fd, POLLIN, 0 }, 1, 0) == 0) {
-            shutdown(client->fd, SHUT_RDWR);
-            untrack(client);
+        if (poll(&(struct pollfd){ tracked->fd, POLLIN, 0 }, 1, 0) == 0) {
+            shutdown(tracked->fd, SHUT_RDWR);
+            untrack(tracked);
         }
     }
 }
