@@ -1,6 +1,6 @@
 /* One commit: from the cut, through the log's objects and the head, to the fence. */
 #include "commit/internal.h"
-#include "commit/readable.h"
+#include "commit/log.h"
 #include "staging/staging.h"
 #include "staging/upload.h"
 #include "util/mem.h"

@@ -3,7 +3,7 @@
 
 #include "cluster/cluster.h"
 #include "commit/internal.h"
-#include "commit/readable.h"
+#include "commit/log.h"
 #include "meta/log.h"
 #include "staging/staging.h"
 #include "util/log.h"

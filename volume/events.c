@@ -1,6 +1,6 @@
 /* Which part handles each event. */
 #include "commit/publisher.h"
-#include "commit/tracker.h"
+#include "commit/follower.h"
 #include "repair/gc/collector.h"
 #include "repair/repairer.h"
 #include "volume/internal.h"

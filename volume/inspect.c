@@ -6,7 +6,7 @@
 #include "util/json.h"
 #include "util/mem.h"
 #include "util/os.h"
-#include "volume/wholeness.h"
+#include "volume/damage.h"
 
 #define DRILL_ATTEMPTS 5 /* while the writer deletes what is being read */
 

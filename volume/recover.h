@@ -1,7 +1,7 @@
 /* A VOLUME from the nodes alone: a new writer or a follower, and a follower's promotion. */
 #pragma once
 
-#include "commit/follow.h"
+#include "commit/replay.h"
 #include "volume/volume.h"
 
 struct recovery {

@@ -2,7 +2,7 @@
 
 #include "cluster/fence/writer.h"
 #include "commit/internal.h"
-#include "volume/wholeness.h"
+#include "volume/damage.h"
 
 #define FORGOTTEN_AT_ONCE 256
 

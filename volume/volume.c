@@ -4,7 +4,7 @@
 #include "cluster/cluster.h"
 #include "cluster/fence/fence.h"
 #include "commit/publisher.h"
-#include "commit/tracker.h"
+#include "commit/follower.h"
 #include "repair/gc/collector.h"
 #include "repair/repairer.h"
 #include "staging/staging.h"

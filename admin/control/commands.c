@@ -9,7 +9,7 @@
 #include "cluster/fence/fence.h"
 #include "cluster/relabel.h"
 #include "commit/publisher.h"
-#include "commit/tracker.h"
+#include "commit/follower.h"
 #include "repair/gc/collector.h"
 #include "repair/repairer.h"
 #include "util/json.h"

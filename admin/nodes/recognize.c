@@ -1,6 +1,6 @@
 #include "admin/nodes/recognize.h"
 
-#include "cluster/fence/board.h"
+#include "cluster/fence/quorum.h"
 
 bool recognize_directory(struct volume *volume, struct endpoint *endpoint, const struct id *node,
                          const struct cancel *cancel)

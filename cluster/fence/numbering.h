@@ -6,7 +6,7 @@
  * older one counts COMMIT_NUMBER_REPEAT more. Old heads are deleted first, so no number shifts. */
 #pragma once
 
-#include "cluster/fence/board.h"
+#include "cluster/fence/quorum.h"
 
 #define COMMIT_NUMBER_REPEAT UINT64_C(1000000000)
 

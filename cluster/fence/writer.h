@@ -8,9 +8,9 @@
  * Where nothing else runs on the volume, as in a recovery, the caller has it without asking. */
 #pragma once
 
-#include "cluster/fence/board.h"
+#include "cluster/fence/quorum.h"
 #include "cluster/fence/fence.h"
-#include "cluster/fence/ledger.h"
+#include "cluster/fence/state.h"
 
 int fence_take_turn(struct fence *fence, const struct cancel *cancel, struct error *err);
 void fence_end_turn(struct fence *fence);

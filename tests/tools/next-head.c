@@ -3,8 +3,8 @@
  * on, and was then put back to a snapshot.
  *
  * usage: next-head VOLUME */
-#include "cluster/fence/board.h"
-#include "cluster/fence/ledger.h"
+#include "cluster/fence/quorum.h"
+#include "cluster/fence/state.h"
 #include "util/cli.h"
 #include "volume/volume.h"
 

@@ -1,6 +1,6 @@
 #include "cluster/fence/head.h"
 
-#include "cluster/fence/ledger.h"
+#include "cluster/fence/state.h"
 #include "tests/support/unit.h"
 
 #define WRITER_HEX "02000000000000000000000000000000"

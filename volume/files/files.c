@@ -1,6 +1,6 @@
 /* Opening and closing, and what concerns all files at once. */
 #include "cluster/fence/fence.h"
-#include "commit/tracker.h"
+#include "commit/follower.h"
 #include "staging/staging.h"
 #include "util/mem.h"
 #include "volume/files/internal.h"

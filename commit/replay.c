@@ -1,4 +1,4 @@
-#include "commit/follow.h"
+#include "commit/replay.h"
 
 #include <inttypes.h>
 

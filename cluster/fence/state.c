@@ -1,4 +1,4 @@
-#include "cluster/fence/ledger.h"
+#include "cluster/fence/state.h"
 
 #define NOTE_LEDGER "commit.ledger"
 

@@ -1,7 +1,7 @@
-#include "commit/tracker.h"
+#include "commit/follower.h"
 
 #include "cluster/survey.h"
-#include "commit/follow.h"
+#include "commit/replay.h"
 #include "commit/internal.h"
 #include "util/log.h"
 #include "util/mem.h"

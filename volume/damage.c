@@ -1,4 +1,4 @@
-#include "volume/wholeness.h"
+#include "volume/damage.h"
 
 #include <inttypes.h>
 

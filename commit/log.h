@@ -1,7 +1,7 @@
 /* Whether the log that a head names could be read back, going by the records. */
 #pragma once
 
-#include "cluster/fence/board.h"
+#include "cluster/fence/quorum.h"
 
 struct publisher;
 

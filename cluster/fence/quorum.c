@@ -1,4 +1,4 @@
-#include "cluster/fence/board.h"
+#include "cluster/fence/quorum.h"
 
 #include <stdio.h>
 

@@ -1,4 +1,4 @@
-#include "commit/readable.h"
+#include "commit/log.h"
 
 #include "cluster/cluster.h"
 #include "cluster/safety.h"
