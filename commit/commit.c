@@ -98,9 +98,8 @@ static void complete_head(struct commit *commit)
 
     head->stamp = fence_next_stamp(publisher->fence);
     head->parent = ledger->head.stamp;
-    head->roster = same_roster && !ledger->inherited && !publisher->distrusts_head
-                       ? ledger->head.roster
-                       : head->stamp;
+    head->roster = same_roster && !ledger->inherited && !publisher->head_lost ? ledger->head.roster
+                                                                              : head->stamp;
     head->wall_ms = MAX(os_wall_ms(commit->publisher->os), 0);
     head->kept_generation = ledger->kept_generation;
     if (commit->checkpoint)
@@ -108,49 +107,49 @@ static void complete_head(struct commit *commit)
 }
 
 /* The new head would hide that the nodes have gone back, or have lost the commit before it. */
-static int look_before_sending(struct commit *commit, struct board *board)
+static int look_before_sending(struct commit *commit, struct quorum_view *view)
 {
     struct publisher *publisher = commit->publisher;
-    int rc = fence_ask(publisher->fence, board, job_cancel(commit->job), commit->err);
+    int rc = fence_ask(publisher->fence, view, job_cancel(commit->job), commit->err);
 
     if (rc == 0)
         rc = fence_check_claim(publisher->fence, commit->err);
     if (rc == 0)
-        verify_if_in_doubt(publisher, &fence_ledger(publisher->fence)->head, board, commit->err);
-    if (rc == 0 && publisher->distrusts_log && !commit->checkpoint)
+        verify_if_in_doubt(publisher, &fence_ledger(publisher->fence)->head, view, commit->err);
+    if (rc == 0 && publisher->log_lost && !commit->checkpoint)
         return error_set(commit->err, -ENOLINK, "the nodes have lost the earlier commits");
-    return rc < 0 ? rc : board_quorum(board, false, commit->err);
+    return rc < 0 ? rc : quorum_check(view, false, commit->err);
 }
 
-static int send_head(struct commit *commit, struct board *board)
+static int send_head(struct commit *commit, struct quorum_view *view)
 {
     const struct head *head = &commit->head;
-    const struct notice notice = { NOTICE_HEAD, head->stamp };
+    const struct commit_file file = { FILE_HEAD, head->stamp };
     struct buffer body = { 0 };
     int rc = fence_record(commit->publisher->fence, &head->stamp, commit->err);
 
     if (rc < 0)
         return rc;
-    board_put(board, &(struct notice){ NOTICE_ROSTER, head->roster }, &commit->roster);
+    quorum_put(view, &(struct commit_file){ FILE_ROSTER, head->roster }, &commit->roster);
     head_encode(head, &body);
     commit->sent = true;
-    board_put(board, &notice, &body);
+    quorum_put(view, &file, &body);
     buffer_free(&body);
-    rc = fence_look(commit->publisher->fence, board, commit->err);
-    board_require(board, &notice);
+    rc = fence_look(commit->publisher->fence, view, commit->err);
+    quorum_require(view, &file);
     if (rc == 0)
-        rc = board_quorum(board, false, commit->err);
+        rc = quorum_check(view, false, commit->err);
     if (rc == 0)
         rc = fence_check_claim(commit->publisher->fence, commit->err);
-    commit->durable = rc == 0 && board_quorum(board, true, NULL) == 0;
+    commit->durable = rc == 0 && quorum_check(view, true, NULL) == 0;
     return rc;
 }
 
 /* Only sending the head shows which nodes answer now. */
-static int check_base(struct commit *commit, const struct board *board)
+static int check_base(struct commit *commit, const struct quorum_view *view)
 {
     bool readable;
-    int rc = log_is_readable(commit->publisher, &commit->head, board, &readable, commit->err);
+    int rc = log_is_readable(commit->publisher, &commit->head, view, &readable, commit->err);
 
     if (rc == 0 && !readable)
         return error_set(commit->err, -ENOLINK, "the nodes that answer lack the earlier commits");
@@ -198,7 +197,7 @@ static int conclude(struct commit *commit)
                               meta_cut_era(commit->cut), commit->durable, commit->err);
     mutex_lock(&publisher->mutex);
     if (commit->checkpoint)
-        publisher->distrusts_log = false;
+        publisher->log_lost = false;
     mutex_unlock(&publisher->mutex);
     if (rc == 0)
         rc = meta_explain(meta, meta_cut_published(commit->cut), commit->err);
@@ -211,23 +210,23 @@ static int conclude(struct commit *commit)
 static int publish(struct commit *commit)
 {
     struct publisher *publisher = commit->publisher;
-    struct board board;
+    struct quorum_view view;
     int rc;
 
     complete_head(commit);
-    rc = look_before_sending(commit, &board);
+    rc = look_before_sending(commit, &view);
     if (rc == 0)
-        rc = send_head(commit, &board);
+        rc = send_head(commit, &view);
     if (rc == 0 && !commit->checkpoint)
-        rc = check_base(commit, &board);
+        rc = check_base(commit, &view);
     if (rc == 0)
         rc = conclude(commit);
     if (rc == 0) {
         upkeep_note_commit(publisher);
-        upkeep_spread(publisher, &board);
-        upkeep_tidy(publisher, &board, COMMIT_TIDY_SLACK);
+        upkeep_spread(publisher, &view);
+        upkeep_tidy(publisher, &view, COMMIT_TIDY_SLACK);
     }
-    board_close(&board);
+    quorum_close(&view);
     return rc;
 }
 

@@ -64,19 +64,19 @@ static void discount_down_nodes(struct download *download, struct publisher *pub
     cluster_groups_free(groups, count);
 }
 
-static enum obstacle find_obstacle(const struct download *download)
+static enum failure_cause find_cause(const struct download *download)
 {
     uint32_t spare = download->base.code.n - download->base.code.k;
     uint32_t bad = slots_count(&download->bad), silent = slots_count(&download->silent);
     uint32_t refused = slots_count(&download->refused);
 
     if (bad > spare || silent + refused == 0)
-        return OBSTACLE_DAMAGE;
-    return refused > 0 && bad + silent <= spare ? OBSTACLE_REFUSED : OBSTACLE_ABSENT;
+        return CAUSE_DAMAGE;
+    return refused > 0 && bad + silent <= spare ? CAUSE_REFUSED : CAUSE_ABSENT;
 }
 
 int download_log_entry(struct publisher *publisher, const struct log_entry *entry,
-                       struct spool *spool, enum obstacle *obstacle, struct job *job,
+                       struct spool *spool, enum failure_cause *cause, struct job *job,
                        struct error *err)
 {
     struct meta_object record = { .class = CLASS_LOG,
@@ -91,7 +91,7 @@ int download_log_entry(struct publisher *publisher, const struct log_entry *entr
     int rc = cluster_place(publisher->cluster, &record, &download.inner, err);
 
     /* The head names a placement group that its roster lacks. */
-    *obstacle = rc == -ESTALE ? OBSTACLE_DAMAGE : OBSTACLE_OTHER;
+    *cause = rc == -ESTALE ? CAUSE_DAMAGE : CAUSE_LOCAL;
     if (rc < 0)
         return rc;
     download.base.code = download.inner->code;
@@ -102,7 +102,7 @@ int download_log_entry(struct publisher *publisher, const struct log_entry *entr
         *err = download.spool_err;
     } else if (rc == -EIO || rc == -EBADMSG) {
         discount_down_nodes(&download, publisher, entry->group);
-        *obstacle = find_obstacle(&download);
+        *cause = find_cause(&download);
     }
     return rc;
 }

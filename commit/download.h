@@ -7,14 +7,14 @@
 struct publisher;
 
 /* Why a commit cannot be read. */
-enum obstacle {
-    OBSTACLE_OTHER,   /* nothing that the nodes did: a full disk here, say, or an interrupt */
-    OBSTACLE_REFUSED, /* it may well read once nodes stop answering with errors */
-    OBSTACLE_ABSENT,  /* it may well read once missing nodes return */
-    OBSTACLE_DAMAGE,  /* the nodes that answer prove that it cannot be read */
+enum failure_cause {
+    CAUSE_LOCAL,   /* nothing that the nodes did: a full disk here, say, or an interrupt */
+    CAUSE_REFUSED, /* it may well read once nodes stop answering with errors */
+    CAUSE_ABSENT,  /* it may well read once missing nodes return */
+    CAUSE_DAMAGE,  /* the nodes that answer prove that it cannot be read */
 };
 
-/* Appends the object's records to `spool`. Sets *obstacle if it fails. */
+/* Appends the object's records to `spool`. Sets *cause if it fails. */
 int download_log_entry(struct publisher *publisher, const struct log_entry *entry,
-                       struct spool *spool, enum obstacle *obstacle, struct job *job,
+                       struct spool *spool, enum failure_cause *cause, struct job *job,
                        struct error *err);

@@ -1,8 +1,8 @@
 #include "commit/follower.h"
 
 #include "cluster/survey.h"
-#include "commit/replay.h"
 #include "commit/internal.h"
+#include "commit/replay.h"
 #include "util/log.h"
 #include "util/mem.h"
 #include "util/os.h"
@@ -12,7 +12,7 @@
 #define FULL_LOOK_STEPS 2           /* between two looks at every node */
 #define CHANGES_MAX_BYTES (4 * MIB) /* beyond which the watcher is told that all has changed */
 
-struct tracker {
+struct follower {
     struct shared_state *shared;
     struct os *os;
     struct meta *meta;
@@ -38,142 +38,142 @@ static void remember_change(void *context, uint64_t ino, const char *name)
     buffer_put(changes, name ? name : "", name ? strlen(name) + 1 : 1);
 }
 
-static void tell_watcher(const struct tracker *tracker, const struct following *following,
+static void tell_watcher(const struct follower *follower, const struct replay *replay,
                          const struct buffer *changes)
 {
-    if (!tracker->changed || !following->replayed)
+    if (!follower->changed || !replay->replayed)
         return;
-    if (following->whole || changes->size > CHANGES_MAX_BYTES) {
-        tracker->changed(tracker->context, 0, NULL);
+    if (replay->whole || changes->size > CHANGES_MAX_BYTES) {
+        follower->changed(follower->context, 0, NULL);
         return;
     }
     for (size_t at = 0; at < changes->size;) {
         const char *name = (const char *)changes->data + at + sizeof(uint64_t);
 
-        tracker->changed(tracker->context, load_le64(changes->data + at), *name ? name : NULL);
+        follower->changed(follower->context, load_le64(changes->data + at), *name ? name : NULL);
         at += sizeof(uint64_t) + strlen(name) + 1;
     }
 }
 
-static bool follow_sample(struct tracker *tracker, struct following *following, struct error *err)
+static bool follow_sample(struct follower *follower, struct replay *replay, struct error *err)
 {
-    struct board board = board_open(tracker->cluster, false, job_cancel(following->job));
+    struct quorum_view view = quorum_open(follower->cluster, false, job_cancel(replay->job));
     bool sufficed;
 
-    board_sample(&board, SAMPLE_NODES);
-    board_list(&board);
-    sufficed = follow_board(tracker->publisher, &board, following, err);
-    board_close(&board);
+    quorum_sample(&view, SAMPLE_NODES);
+    quorum_list(&view);
+    sufficed = replay_from_view(follower->publisher, &view, replay, err);
+    quorum_close(&view);
     return sufficed;
 }
 
-static int follow_all(struct tracker *tracker, struct following *following, struct error *err)
+static int follow_all(struct follower *follower, struct replay *replay, struct error *err)
 {
-    int64_t began_ms = os_now_ms(tracker->os);
-    int rc = follow_newest(tracker->publisher, following, err);
+    int64_t began_ms = os_now_ms(follower->os);
+    int rc = replay_newest(follower->publisher, replay, err);
 
     if (rc == 0)
-        tracker->current_ms = began_ms;
-    tracker->looked_ms = began_ms;
+        follower->current_ms = began_ms;
+    follower->looked_ms = began_ms;
     return rc;
 }
 
 /* With `sample`, -EAGAIN means that every node must be asked. */
-static int update(struct tracker *tracker, bool sample, const struct cancel *cancel,
+static int update(struct follower *follower, bool sample, const struct cancel *cancel,
                   struct error *err)
 {
     struct buffer changes = { 0 };
-    struct following following = { .job = &(struct job){ .cancel = cancel },
-                                   .changed = remember_change,
-                                   .context = &changes };
-    int rc = fence_take_turn(tracker->fence, cancel, err);
+    struct replay replay = { .job = &(struct job){ .cancel = cancel },
+                             .changed = remember_change,
+                             .context = &changes };
+    int rc = fence_lock_commits(follower->fence, cancel, err);
 
     if (rc < 0)
         return rc;
     if (sample)
-        rc = follow_sample(tracker, &following, err) ? 0 : -EAGAIN;
+        rc = follow_sample(follower, &replay, err) ? 0 : -EAGAIN;
     else
-        rc = follow_all(tracker, &following, err);
+        rc = follow_all(follower, &replay, err);
     if (rc == 0 || !sample)
-        publisher_note_outcome(tracker->publisher, rc, err);
-    fence_end_turn(tracker->fence);
-    tell_watcher(tracker, &following, &changes);
+        publisher_note_outcome(follower->publisher, rc, err);
+    fence_unlock_commits(follower->fence);
+    tell_watcher(follower, &replay, &changes);
     buffer_free(&changes);
     return rc;
 }
 
-int tracker_update(struct tracker *tracker, const struct cancel *cancel, struct error *err)
+int follower_update(struct follower *follower, const struct cancel *cancel, struct error *err)
 {
-    return tracker->shared->follower
-               ? update(tracker, false, cancel, err ? err : &(struct error){ 0 })
+    return follower->shared->follower
+               ? update(follower, false, cancel, err ? err : &(struct error){ 0 })
                : 0;
 }
 
 /* Listings that end together share one look. A VOLUME that is being made keeps to its commit. */
 static bool catch_up(void *context, int64_t since_ms, const struct cancel *cancel)
 {
-    struct tracker *tracker = context;
+    struct follower *follower = context;
 
-    if (!tracker->shared->follower || tracker->shared->unfinished)
+    if (!follower->shared->follower || follower->shared->unfinished)
         return true;
-    if (tracker->looked_ms > since_ms)
-        return tracker->current_ms > since_ms;
-    return tracker_update(tracker, cancel, NULL) == 0;
+    if (follower->looked_ms > since_ms)
+        return follower->current_ms > since_ms;
+    return follower_update(follower, cancel, NULL) == 0;
 }
 
 static int64_t step(void *context, const struct cancel *stop)
 {
-    struct tracker *tracker = context;
+    struct follower *follower = context;
     struct error err;
-    bool sufficed = update(tracker, true, stop, &err) == 0;
+    bool sufficed = update(follower, true, stop, &err) == 0;
 
-    if (tracker->steps_to_wait > 0) {
-        tracker->steps_to_wait--;
+    if (follower->steps_to_wait > 0) {
+        follower->steps_to_wait--;
     } else if (!sufficed) {
-        if (update(tracker, false, stop, &err) < 0 && !cancelled(stop))
+        if (update(follower, false, stop, &err) < 0 && !cancelled(stop))
             log_warning("cannot follow the writer: %s", err.message);
-        tracker->steps_to_wait = FULL_LOOK_STEPS;
+        follower->steps_to_wait = FULL_LOOK_STEPS;
     }
-    return tracker->shared->settings.follow_interval_ms;
+    return follower->shared->settings.follow_interval_ms;
 }
 
-int tracker_open(struct shared_state *shared, struct cluster *cluster, struct fence *fence,
-                 struct publisher *publisher, struct tracker **out,
-                 struct error *err __attribute__((unused)))
+int follower_open(struct shared_state *shared, struct cluster *cluster, struct fence *fence,
+                  struct publisher *publisher, struct follower **out,
+                  struct error *err __attribute__((unused)))
 {
-    struct tracker *tracker = xcalloc(1, sizeof(*tracker));
+    struct follower *follower = xcalloc(1, sizeof(*follower));
 
-    *out = tracker;
-    tracker->shared = shared;
-    tracker->os = shared->os;
-    tracker->meta = shared->meta;
-    tracker->cluster = cluster;
-    tracker->fence = fence;
-    tracker->publisher = publisher;
-    survey_set_catch_up(cluster, catch_up, tracker);
+    *out = follower;
+    follower->shared = shared;
+    follower->os = shared->os;
+    follower->meta = shared->meta;
+    follower->cluster = cluster;
+    follower->fence = fence;
+    follower->publisher = publisher;
+    survey_set_catch_up(cluster, catch_up, follower);
     return 0;
 }
 
-void tracker_watch(struct tracker *tracker, meta_changed_fn *changed, void *context)
+void follower_watch(struct follower *follower, meta_changed_fn *changed, void *context)
 {
-    tracker->changed = changed;
-    tracker->context = context;
+    follower->changed = changed;
+    follower->context = context;
 }
 
-void tracker_start(struct tracker *tracker)
+void follower_start(struct follower *follower)
 {
-    if (tracker->shared->follower)
-        tracker->worker = worker_start(tracker->os, "follow", step, tracker);
+    if (follower->shared->follower)
+        follower->worker = worker_start(follower->os, "follow", step, follower);
 }
 
-void tracker_stop(struct tracker *tracker)
+void follower_stop(struct follower *follower)
 {
-    worker_stop(tracker->worker);
+    worker_stop(follower->worker);
 }
 
-void tracker_close(struct tracker *tracker)
+void follower_close(struct follower *follower)
 {
-    if (tracker)
-        worker_free(tracker->worker);
-    free(tracker);
+    if (follower)
+        worker_free(follower->worker);
+    free(follower);
 }

@@ -7,17 +7,17 @@
 struct cluster;
 struct fence;
 struct publisher;
-struct tracker;
+struct follower;
 
-int tracker_open(struct shared_state *shared, struct cluster *cluster, struct fence *fence,
-                 struct publisher *publisher, struct tracker **out, struct error *err);
-void tracker_start(struct tracker *tracker);
-void tracker_stop(struct tracker *tracker);
-void tracker_close(struct tracker *tracker);
+int follower_open(struct shared_state *shared, struct cluster *cluster, struct fence *fence,
+                  struct publisher *publisher, struct follower **out, struct error *err);
+void follower_start(struct follower *follower);
+void follower_stop(struct follower *follower);
+void follower_close(struct follower *follower);
 
 /* Catches up now. */
-int tracker_update(struct tracker *tracker, const struct cancel *cancel, struct error *err);
+int follower_update(struct follower *follower, const struct cancel *cancel, struct error *err);
 
 /* Set it before starting. It is told of each change once the commit is in place, without any
  * lock. An ino of 0 means that anything may have changed, even what an object id stands for. */
-void tracker_watch(struct tracker *tracker, meta_changed_fn *changed, void *context);
+void follower_watch(struct follower *follower, meta_changed_fn *changed, void *context);

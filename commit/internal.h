@@ -33,8 +33,8 @@ struct publisher {
     int64_t opened_ms;
     _Atomic uint64_t commits_begun;
     atomic_bool woken;
-    atomic_bool distrusts_head; /* the nodes lost it or its roster before syncing */
-    atomic_bool distrusts_log;  /* they have lost the log, whatever the records say */
+    atomic_bool head_lost; /* the nodes lost it or its roster before syncing */
+    atomic_bool log_lost;  /* they have lost the log, whatever the records say */
 
     /* The turn: */
     struct error outcome; /* of the last commit; a code of 0 for success */
@@ -52,24 +52,24 @@ struct publisher {
 void publisher_note_outcome(struct publisher *publisher, int rc, const struct error *err);
 
 /* verify.c. Whether a recovery from the nodes would give `head`, which is a copy of the ledger's
- * that is older than the board's listing. -ENOLINK if they have lost a part of it, which makes the
+ * that is older than the view's listing. -ENOLINK if they have lost a part of it, which makes the
  * next commit send that again; -ENODATA if that part may be on nodes that are away, and
  * -EHOSTUNREACH if a majority is. */
-int verify_commit(struct publisher *publisher, const struct head *head, struct board *board,
+int verify_commit(struct publisher *publisher, const struct head *head, struct quorum_view *view,
                   struct error *err);
 
-/* The same, but it asks nothing if every node on the board shows the head. */
-int verify_if_in_doubt(struct publisher *publisher, const struct head *head, struct board *board,
-                       struct error *err);
+/* The same, but it asks nothing if every node on the view shows the head. */
+int verify_if_in_doubt(struct publisher *publisher, const struct head *head,
+                       struct quorum_view *view, struct error *err);
 
 /* Reads the start of the oldest and of the newest object of the log, since nodes may show files
  * that they no longer serve, as an archive does. -ENOLINK as above. */
 int verify_log_reads(struct publisher *publisher, const struct head *head,
                      const struct cancel *cancel, struct error *err);
 
-/* upkeep.c. On a board that has passed fence_look(); they need the turn. */
-void upkeep_spread(struct publisher *publisher, struct board *board);
-void upkeep_tidy(struct publisher *publisher, struct board *board, size_t slack);
+/* upkeep.c. On a view that has passed fence_look(); they need the turn. */
+void upkeep_spread(struct publisher *publisher, struct quorum_view *view);
+void upkeep_tidy(struct publisher *publisher, struct quorum_view *view, size_t slack);
 
 /* Whether the roster is the one of the ledger's head. Appends it to `roster` unless NULL. */
 bool upkeep_roster_is_published(struct publisher *publisher, struct buffer *roster);

@@ -32,13 +32,13 @@ static int count_if_readable(void *context, const struct meta_object *object)
     return 0;
 }
 
-static void take_absent_for_gone(struct count *count, const struct board *board)
+static void take_absent_for_gone(struct count *count, const struct quorum_view *view)
 {
     struct table present = { 0 };
 
-    for (struct site *site = board->sites; site < board->sites + board->count; site++)
-        if (!site->failed)
-            table_put(&present, site->node, site);
+    for (struct quorum_node *node = view->nodes; node < view->nodes + view->count; node++)
+        if (!node->failed)
+            table_put(&present, node->number, node);
     for (size_t i = 0; i < count->group_count; i++) {
         struct group_state *group = &count->groups[i];
 
@@ -49,16 +49,16 @@ static void take_absent_for_gone(struct count *count, const struct board *board)
     table_free(&present);
 }
 
-int log_is_readable(struct publisher *publisher, const struct head *head, const struct board *board,
-                    bool *readable, struct error *err)
+int log_is_readable(struct publisher *publisher, const struct head *head,
+                    const struct quorum_view *view, bool *readable, struct error *err)
 {
     struct count count = { .meta = publisher->meta, .head = head };
     int rc;
 
     count.any_group = log_should_stay(publisher, head, NULL);
     count.groups = cluster_groups(publisher->cluster, &count.group_count);
-    if (board)
-        take_absent_for_gone(&count, board);
+    if (view)
+        take_absent_for_gone(&count, view);
     rc = meta_objects_of_log(publisher->meta, count_if_readable, &count);
     cluster_groups_free(count.groups, count.group_count);
     *readable = head->count > 0 && count.readable == head->count;

@@ -71,8 +71,8 @@ static int find_needs(struct publisher *publisher, struct needs *needs, struct e
     staging_status(publisher->staging, &staging);
     needs->changes |= staging.staged_bytes > 0 || ledger->head.count == 0 ||
                       !upkeep_roster_is_published(publisher, NULL);
-    needs->checkpoint = !readable || publisher->distrusts_log;
-    needs->safety = needs->checkpoint || ledger->inherited || publisher->distrusts_head ||
+    needs->checkpoint = !readable || publisher->log_lost;
+    needs->safety = needs->checkpoint || ledger->inherited || publisher->head_lost ||
                     ledger->kept_generation != ledger->head.kept_generation;
     needs->log_is_long = log_outweighs(publisher, 1);
     return 0;
@@ -103,7 +103,7 @@ static enum commit_kind choose_kind(struct publisher *publisher, enum purpose pu
     return COMMIT_DELTA;
 }
 
-bool publisher_may_tidy(struct publisher *publisher)
+bool publisher_may_collect(struct publisher *publisher)
 {
     return fence_is_claimed(publisher->fence) ||
            os_now_ms(publisher->os) - publisher->opened_ms >= QUIET_START_MS;
@@ -121,7 +121,7 @@ void publisher_note_outcome(struct publisher *publisher, int rc, const struct er
 
 static bool has_lost_commit(const struct publisher *publisher)
 {
-    return publisher->distrusts_head || publisher->distrusts_log;
+    return publisher->head_lost || publisher->log_lost;
 }
 
 /* The pauses are random, so that one of two copies of a VOLUME gets ahead. */
@@ -152,7 +152,7 @@ static int commit_if_needed(struct publisher *publisher, enum purpose purpose, s
     int rc = find_needs(publisher, &needs, err);
     enum commit_kind kind = rc == 0 ? choose_kind(publisher, purpose, &needs) : COMMIT_DELTA;
     bool for_garbage = needs.garbage && purpose != FOR_SYNC &&
-                       (purpose != IN_BACKGROUND || publisher_may_tidy(publisher));
+                       (purpose != IN_BACKGROUND || publisher_may_collect(publisher));
 
     /* The right nodes may be back. */
     if (rc == 0 && fence_known_stale(publisher->fence, NULL) < 0)
@@ -169,8 +169,8 @@ static int commit_if_needed(struct publisher *publisher, enum purpose purpose, s
     return rc;
 }
 
-static int take_turn_and_commit(struct publisher *publisher, enum purpose purpose, struct job *job,
-                                struct error *err)
+static int lock_and_commit(struct publisher *publisher, enum purpose purpose, struct job *job,
+                           struct error *err)
 {
     uint64_t begun_before = publisher->commits_begun;
     struct error *outcome = &publisher->outcome;
@@ -178,7 +178,7 @@ static int take_turn_and_commit(struct publisher *publisher, enum purpose purpos
 
     if (!volume_is_writer(publisher->shared))
         return purpose == FOR_SYNC ? 0 : error_set(err, -EROFS, "this volume is read-only");
-    rc = fence_take_turn(publisher->fence, job_cancel(job), err);
+    rc = fence_lock_commits(publisher->fence, job_cancel(job), err);
     if (rc < 0)
         return rc;
     /* A commit that began after the call speaks for it too. */
@@ -190,7 +190,7 @@ static int take_turn_and_commit(struct publisher *publisher, enum purpose purpos
     rc = outcome->code;
     if (rc < 0 && err)
         *err = *outcome;
-    fence_end_turn(publisher->fence);
+    fence_unlock_commits(publisher->fence);
     if (rc == 0 && !publisher->shared->started)
         staging_tend(publisher->staging, job_cancel(job));
     return rc;
@@ -198,27 +198,27 @@ static int take_turn_and_commit(struct publisher *publisher, enum purpose purpos
 
 int publisher_sync(struct publisher *publisher, struct job *job, struct error *err)
 {
-    return take_turn_and_commit(publisher, FOR_SYNC, job, err);
+    return lock_and_commit(publisher, FOR_SYNC, job, err);
 }
 
 int publisher_commit(struct publisher *publisher, bool checkpoint, struct job *job,
                      struct error *err)
 {
-    return take_turn_and_commit(publisher, checkpoint ? FOR_SHORT_LOG : FOR_SPACE, job, err);
+    return lock_and_commit(publisher, checkpoint ? FOR_SHORT_LOG : FOR_SPACE, job, err);
 }
 
-/* Like verify_commit(), on a board of its own. Fewer than a majority may hold a whole commit. */
+/* Like verify_commit(), on a view of its own. Fewer than a majority may hold a whole commit. */
 static int verify_last_commit(struct publisher *publisher, bool brief, const struct cancel *cancel,
                               struct error *err)
 {
     struct head head = fence_copy_ledger(publisher->fence).head;
-    struct board board;
-    int rc = brief ? fence_ask_briefly(publisher->fence, &board, false, cancel, err)
-                   : fence_ask(publisher->fence, &board, cancel, err);
+    struct quorum_view view;
+    int rc = brief ? fence_ask_briefly(publisher->fence, &view, false, cancel, err)
+                   : fence_ask(publisher->fence, &view, cancel, err);
 
     if (rc == 0 || (rc == -EHOSTUNREACH && !brief))
-        rc = verify_commit(publisher, &head, &board, err);
-    board_close(&board);
+        rc = verify_commit(publisher, &head, &view, err);
+    quorum_close(&view);
     head_free(&head);
     return rc;
 }
@@ -242,7 +242,7 @@ static bool note_settled(struct publisher *publisher, const struct cancel *cance
     uint64_t era;
     bool settling;
 
-    publisher_safe_era(publisher, cancel, &era, &settling);
+    publisher_settled_era(publisher, cancel, &era, &settling);
     return settling;
 }
 
@@ -257,7 +257,7 @@ int publisher_confirm(struct publisher *publisher, bool unmounting, struct job *
     if (unmounting && (rc == -EHOSTUNREACH || rc == -ENODATA))
         return 0;
     if (rc == -ENOLINK || rc == -ENODATA) {
-        rc = take_turn_and_commit(publisher, FOR_NEW_LOG, job, err);
+        rc = lock_and_commit(publisher, FOR_NEW_LOG, job, err);
         if (rc == 0)
             rc = confirm_last_commit(publisher, false, job_cancel(job), err);
     }
@@ -271,7 +271,7 @@ int publisher_confirm(struct publisher *publisher, bool unmounting, struct job *
 /* A daemon verifies its commit by itself from time to time, so a status need not wait for that. */
 void publisher_examine(struct publisher *publisher, const struct cancel *cancel)
 {
-    struct board board;
+    struct quorum_view view;
     struct head head;
     struct error err;
 
@@ -282,44 +282,44 @@ void publisher_examine(struct publisher *publisher, const struct cancel *cancel)
         return;
     }
     head = fence_copy_ledger(publisher->fence).head;
-    if (fence_ask_briefly(publisher->fence, &board, false, cancel, &err) == 0)
-        verify_if_in_doubt(publisher, &head, &board, &err);
-    board_close(&board);
+    if (fence_ask_briefly(publisher->fence, &view, false, cancel, &err) == 0)
+        verify_if_in_doubt(publisher, &head, &view, &err);
+    quorum_close(&view);
     head_free(&head);
 }
 
 int publisher_spread(struct publisher *publisher, const struct cancel *cancel, struct error *err)
 {
-    struct board board;
+    struct quorum_view view;
     int rc;
 
     if (!volume_is_writer(publisher->shared))
         return 0;
-    rc = fence_take_turn(publisher->fence, cancel, err);
+    rc = fence_lock_commits(publisher->fence, cancel, err);
     if (rc < 0)
         return rc;
-    rc = fence_ask(publisher->fence, &board, cancel, err);
+    rc = fence_ask(publisher->fence, &view, cancel, err);
     if (rc == 0)
-        verify_if_in_doubt(publisher, &fence_ledger(publisher->fence)->head, &board,
+        verify_if_in_doubt(publisher, &fence_ledger(publisher->fence)->head, &view,
                            &(struct error){ 0 });
     /* A head without its log would only hide an older one that has it. */
-    if (rc == 0 && !publisher->distrusts_log)
-        upkeep_spread(publisher, &board);
+    if (rc == 0 && !publisher->log_lost)
+        upkeep_spread(publisher, &view);
     if (rc == 0 && fence_is_claimed(publisher->fence))
-        upkeep_tidy(publisher, &board, SPREAD_TIDY_SLACK);
-    board_close(&board);
-    fence_end_turn(publisher->fence);
+        upkeep_tidy(publisher, &view, SPREAD_TIDY_SLACK);
+    quorum_close(&view);
+    fence_unlock_commits(publisher->fence);
     return rc;
 }
 
 int publisher_release_rollback(struct publisher *publisher, struct job *job, struct error *err)
 {
-    int rc = fence_take_turn(publisher->fence, job_cancel(job), err);
+    int rc = fence_lock_commits(publisher->fence, job_cancel(job), err);
 
     if (rc < 0)
         return rc;
     rc = fence_release_rollback(publisher->fence, err);
-    fence_end_turn(publisher->fence);
+    fence_unlock_commits(publisher->fence);
     return rc < 0 ? rc : publisher_commit(publisher, false, job, err);
 }
 
@@ -354,7 +354,7 @@ static void commit_when_due(struct publisher *publisher, bool urgent, const stru
     if (!(publisher->retry_ms ? now_ms >= publisher->retry_ms : due || urgent))
         return;
     publisher->retry_ms = 0;
-    if (take_turn_and_commit(publisher, IN_BACKGROUND, &(struct job){ .cancel = stop }, &err) < 0) {
+    if (lock_and_commit(publisher, IN_BACKGROUND, &(struct job){ .cancel = stop }, &err) < 0) {
         publisher->retry_ms =
             os_now_ms(publisher->os) +
             (err.code == -EHOSTUNREACH ? MIN(interval_ms, RETRY_MS) : interval_ms);

@@ -43,12 +43,12 @@ void publisher_examine(struct publisher *publisher, const struct cancel *cancel)
 
 /* Whether the background may free space. A mount that only reads leaves that for its first ten
  * minutes, so that a short look at a volume changes nothing. */
-bool publisher_may_tidy(struct publisher *publisher);
+bool publisher_may_collect(struct publisher *publisher);
 
 /* The latest era whose garbage may go: its commit is published and has settled. Returns false if
  * there is none. `settling` tells whether a later one only waits for settle_time. */
-bool publisher_safe_era(struct publisher *publisher, const struct cancel *cancel, uint64_t *era,
-                        bool *settling);
+bool publisher_settled_era(struct publisher *publisher, const struct cancel *cancel, uint64_t *era,
+                           bool *settling);
 
 /* Lets go of what a rollback has kept of the newer commits. */
 int publisher_release_rollback(struct publisher *publisher, struct job *job, struct error *err);

@@ -15,8 +15,8 @@
 
 struct search {
     struct publisher *publisher;
-    struct following *following;
-    struct board board;
+    struct replay *replay;
+    struct quorum_view view;
     struct head head;
     uint64_t number;           /* of that commit */
     struct stamp roster_stamp; /* of the roster that the cluster has */
@@ -25,17 +25,17 @@ struct search {
 };
 
 /* A replay fails with -EBADMSG for the records, and with anything else for the database. */
-static int judge_records(struct following *following, int rc)
+static int judge_records(struct replay *replay, int rc)
 {
     if (rc == -EBADMSG)
-        following->obstacle = OBSTACLE_DAMAGE;
+        replay->cause = CAUSE_DAMAGE;
     return rc;
 }
 
-static int feed(struct meta_replay *replay, struct spool *spool, struct following *following,
+static int feed(struct meta_replay *records, struct spool *spool, struct replay *replay,
                 struct error *err)
 {
-    struct job *job = following->job;
+    struct job *job = replay->job;
     uint64_t size = spool_mark(spool).size;
     uint8_t *chunk = xmalloc(FEED_BYTES);
     int rc = 0;
@@ -47,7 +47,7 @@ static int feed(struct meta_replay *replay, struct spool *spool, struct followin
         rc = cancelled(job_cancel(job)) ? error_set(err, -EINTR, "interrupted")
                                         : spool_read(spool, at, chunk, bytes, err);
         if (rc == 0)
-            rc = judge_records(following, meta_replay_feed(replay, chunk, bytes, err));
+            rc = judge_records(replay, meta_replay_feed(records, chunk, bytes, err));
     }
     free(chunk);
     return rc;
@@ -55,35 +55,35 @@ static int feed(struct meta_replay *replay, struct spool *spool, struct followin
 
 static int replay_spool(struct search *search, struct spool *spool, bool whole)
 {
-    struct following *following = search->following;
-    struct meta_replay *replay;
-    int rc = meta_replay_begin(search->publisher->meta, whole, whole ? NULL : following->changed,
-                               following->context, &replay, search->err);
+    struct replay *replay = search->replay;
+    struct meta_replay *records;
+    int rc = meta_replay_begin(search->publisher->meta, whole, whole ? NULL : replay->changed,
+                               replay->context, &records, search->err);
 
     if (rc < 0)
         return rc;
-    rc = feed(replay, spool, following, search->err);
+    rc = feed(records, spool, replay, search->err);
     if (rc == 0)
-        return judge_records(following, meta_replay_end(replay, true, search->err));
-    meta_replay_end(replay, false, &(struct error){ 0 });
+        return judge_records(replay, meta_replay_end(records, true, search->err));
+    meta_replay_end(records, false, &(struct error){ 0 });
     return rc;
 }
 
 static int install(struct search *search, struct spool *spool, bool whole)
 {
     struct meta *meta = search->publisher->meta;
-    struct notice top;
+    struct commit_file top;
     int rc = 0;
 
     meta_lock(meta);
     if (spool_mark(spool).size > 0)
         rc = replay_spool(search, spool, whole);
     if (rc == 0) {
-        search->following->replayed = true;
-        search->following->number = search->number;
-        search->following->passed_over = board_highest(&search->board, false, NULL, &top) &&
-                                         stamp_compare(&top.stamp, &search->head.stamp) > 0;
-        search->following->whole |= whole;
+        search->replay->replayed = true;
+        search->replay->number = search->number;
+        search->replay->passed_over = quorum_highest(&search->view, false, NULL, &top) &&
+                                      stamp_compare(&top.stamp, &search->head.stamp) > 0;
+        search->replay->whole |= whole;
         rc = fence_note_replayed(search->publisher->fence, &search->head, search->err);
     }
     meta_unlock(meta);
@@ -92,7 +92,7 @@ static int install(struct search *search, struct spool *spool, bool whole)
 
 static int adopt(struct search *search, const struct buffer *roster)
 {
-    return cluster_adopt(search->publisher->cluster, roster, search->following->given.addresses,
+    return cluster_adopt(search->publisher->cluster, roster, search->replay->given.addresses,
                          search->err);
 }
 
@@ -103,26 +103,25 @@ static int replay_head(struct search *search)
 {
     struct publisher *publisher = search->publisher;
     const struct head *head = &search->head, *base = &fence_ledger(publisher->fence)->head;
-    struct following *following = search->following;
+    struct replay *replay = search->replay;
     struct spool *spool = NULL;
     size_t last =
         base->count ? head_find(head, &base->entries[base->count - 1].object.name) : head->count;
     bool whole = last == head->count;
     int rc = spool_create_temporary(publisher->os, publisher->shared->dir, &spool, search->err);
 
-    following->obstacle = OBSTACLE_OTHER;
+    replay->cause = CAUSE_LOCAL;
     for (size_t i = whole ? 0 : last + 1; rc == 0 && i < head->count; i++) {
-        job_progress(following->job, "reading the metadata", i, head->count);
-        rc = download_log_entry(publisher, &head->entries[i], spool, &following->obstacle,
-                                following->job, search->err);
+        job_progress(replay->job, "reading the metadata", i, head->count);
+        rc = download_log_entry(publisher, &head->entries[i], spool, &replay->cause, replay->job,
+                                search->err);
     }
     if (rc == 0)
         rc = install(search, spool, whole);
     spool_close(spool);
     if (rc < 0 && rc != -EINTR)
         return error_prefix(search->err, "cannot %s commit %" PRIu64,
-                            following->obstacle == OBSTACLE_OTHER ? "take" : "read",
-                            search->number);
+                            replay->cause == CAUSE_LOCAL ? "take" : "read", search->number);
     /* Again, now that nothing refers to the groups that it no longer has. */
     if (rc == 0 && search->roster.size > 0)
         rc = adopt(search, &search->roster);
@@ -132,27 +131,27 @@ static int replay_head(struct search *search)
 }
 
 /* Appends a head or a roster. Any node that has not answered may have it whole. */
-static int get_file(struct search *search, struct board *board, const struct notice *notice,
+static int get_file(struct search *search, struct quorum_view *view, const struct commit_file *file,
                     struct buffer *body)
 {
-    enum obstacle *obstacle = &search->following->obstacle;
-    int rc = board_get(board, notice, body, search->err);
+    enum failure_cause *cause = &search->replay->cause;
+    int rc = quorum_get(view, file, body, search->err);
 
-    *obstacle = OBSTACLE_OTHER;
+    *cause = CAUSE_LOCAL;
     if (rc == 0 || rc == -EINTR || rc == -EPROTONOSUPPORT)
         return rc;
-    *obstacle = OBSTACLE_DAMAGE;
-    for (size_t i = 0; i < board->count; i++)
-        if (board->sites[i].failed)
-            *obstacle = OBSTACLE_ABSENT;
+    *cause = CAUSE_DAMAGE;
+    for (size_t i = 0; i < view->count; i++)
+        if (view->nodes[i].failed)
+            *cause = CAUSE_ABSENT;
     return rc;
 }
 
-static int get_head(struct search *search, struct board *board, const struct stamp *stamp)
+static int get_head(struct search *search, struct quorum_view *view, const struct stamp *stamp)
 {
-    uint64_t number = commit_number(board, stamp);
+    uint64_t number = commit_number(view, stamp);
     struct buffer body = { 0 };
-    int rc = get_file(search, board, &(struct notice){ NOTICE_HEAD, *stamp }, &body);
+    int rc = get_file(search, view, &(struct commit_file){ FILE_HEAD, *stamp }, &body);
 
     if (rc == 0) {
         head_free(&search->head);
@@ -165,42 +164,42 @@ static int get_head(struct search *search, struct board *board, const struct sta
 
 /* Puts the highest valid head between the two bounds in search->head, and returns whether there is
  * one. A name that most nodes show is a commit even if none can produce it. */
-static int fetch_head(struct search *search, struct board *board, const struct stamp *floor,
+static int fetch_head(struct search *search, struct quorum_view *view, const struct stamp *floor,
                       const struct stamp *ceiling, bool strict)
 {
-    struct notice notice;
+    struct commit_file file;
     int rc = 0;
 
-    for (bool more = board_highest(board, false, ceiling, &notice);
-         rc == 0 && more && stamp_compare(&notice.stamp, floor) > 0;
-         more = board_highest(board, false, &notice.stamp, &notice)) {
-        int got = get_head(search, board, &notice.stamp);
+    for (bool more = quorum_highest(view, false, ceiling, &file);
+         rc == 0 && more && stamp_compare(&file.stamp, floor) > 0;
+         more = quorum_highest(view, false, &file.stamp, &file)) {
+        int got = get_head(search, view, &file.stamp);
 
         if (got == 0)
             rc = 1;
         else if (got == -EINTR)
             rc = got;
-        else if (strict && board_mostly_shows(board, &notice))
+        else if (strict && quorum_mostly_shows(view, &file))
             rc = error_prefix(search->err, "cannot read the newest head");
         else
-            search->following->obstacle = OBSTACLE_OTHER;
+            search->replay->cause = CAUSE_LOCAL;
     }
     return rc;
 }
 
 static void list_all(struct search *search)
 {
-    const struct following *following = search->following;
-    const struct address_list *given = following->given.addresses;
-    struct board *board = &search->board;
+    const struct replay *replay = search->replay;
+    const struct address_list *given = replay->given.addresses;
+    struct quorum_view *view = &search->view;
     struct table known = { 0 };
 
-    board_close(board);
-    *board = board_open(search->publisher->cluster, true, job_cancel(following->job));
-    for (size_t i = 0; i < board->count; i++)
-        table_put(&known, load_le64(&board->sites[i].id), board);
+    quorum_close(view);
+    *view = quorum_open(search->publisher->cluster, true, job_cancel(replay->job));
+    for (size_t i = 0; i < view->count; i++)
+        table_put(&known, load_le64(&view->nodes[i].id), view);
     for (size_t i = 0; given && i < given->count; i++) {
-        const struct id *id = &following->given.ids[i];
+        const struct id *id = &replay->given.ids[i];
         struct endpoint *endpoint;
 
         if (id_is_none(id) || table_get(&known, load_le64(id)))
@@ -208,30 +207,30 @@ static void list_all(struct search *search)
         cluster_offer_disk(search->publisher->cluster, id, &given->items[i]);
         if (transport_endpoint(search->publisher->shared->transport, &given->items[i], &endpoint,
                                NULL) == 0)
-            board_add(board, endpoint, id, 0);
+            quorum_add(view, endpoint, id, 0);
     }
     table_free(&known);
-    board_list(board);
+    quorum_list(view);
 }
 
 /* The roster of search->head, as this VOLUME may use it. */
 static int get_roster(struct search *search, struct buffer *roster, size_t *left_out)
 {
-    struct following *following = search->following;
-    struct notice notice = { NOTICE_ROSTER, search->head.roster };
-    int rc = get_file(search, &search->board, &notice, roster);
+    struct replay *replay = search->replay;
+    struct commit_file file = { FILE_ROSTER, search->head.roster };
+    int rc = get_file(search, &search->view, &file, roster);
 
-    if (rc == 0 && following->given.addresses)
-        rc = judge_records(following,
-                           cluster_confine(search->publisher->cluster, roster, &following->given,
-                                           following->may_write, left_out, search->err));
+    if (rc == 0 && replay->given.addresses)
+        rc = judge_records(replay,
+                           cluster_confine(search->publisher->cluster, roster, &replay->given,
+                                           replay->may_write, left_out, search->err));
     return rc;
 }
 
 static int adopt_roster(struct search *search)
 {
     struct buffer roster = { 0 };
-    int rc = get_roster(search, &roster, &search->following->left_out);
+    int rc = get_roster(search, &roster, &search->replay->left_out);
 
     if (rc == 0)
         rc = adopt(search, &roster);
@@ -242,7 +241,7 @@ static int adopt_roster(struct search *search)
     buffer_free(&search->roster);
     search->roster = roster;
     search->roster_stamp = search->head.roster;
-    cluster_probe(search->publisher->cluster, search->board.cancel);
+    cluster_probe(search->publisher->cluster, search->view.cancel);
     return 0;
 }
 
@@ -258,14 +257,14 @@ static int discover(struct search *search, bool strict)
         struct stamp floor = below ? (struct stamp){ 0 } : search->head.stamp;
 
         list_all(search);
-        rc = fetch_head(search, &search->board, &floor, below ? &ceiling : NULL,
+        rc = fetch_head(search, &search->view, &floor, below ? &ceiling : NULL,
                         strict && search->roster_stamp.generation > 0);
         if (rc <= 0 || stamp_compare(&search->head.roster, &search->roster_stamp) == 0)
             break;
         rc = adopt_roster(search);
         /* With no roster yet, an older one also leads to the other nodes. */
-        below = rc < 0 && search->following->obstacle != OBSTACLE_OTHER &&
-                search->roster_stamp.generation == 0;
+        below =
+            rc < 0 && search->replay->cause != CAUSE_LOCAL && search->roster_stamp.generation == 0;
         ceiling = search->head.stamp;
         if (rc < 0 && !below)
             break;
@@ -333,7 +332,7 @@ static int replay_older_head(struct search *search)
     if (rc == 0 && has_objects_without_group(search->publisher)) {
         borrowed = true;
         rc = adopt_own_roster(search);
-        if (rc < 0 && search->following->obstacle != OBSTACLE_OTHER) {
+        if (rc < 0 && search->replay->cause != CAUSE_LOCAL) {
             log_warning("some files lie in a placement group that is no longer known: %s",
                         search->err->message);
             rc = 0;
@@ -342,31 +341,31 @@ static int replay_older_head(struct search *search)
     if (borrowed && search->roster.size > 0)
         restored = adopt(search, &search->roster);
     if (restored < 0)
-        search->following->obstacle = OBSTACLE_OTHER;
+        search->replay->cause = CAUSE_LOCAL;
     return restored < 0 ? restored : rc;
 }
 
 /* Neither a failure here nor a node's refusal is a reason to give a commit up. */
-static bool may_pass_over(const struct following *following)
+static bool may_pass_over(const struct replay *replay)
 {
-    return following->obstacle == OBSTACLE_ABSENT || following->obstacle == OBSTACLE_DAMAGE;
+    return replay->cause == CAUSE_ABSENT || replay->cause == CAUSE_DAMAGE;
 }
 
 static int roll_back(struct search *search)
 {
-    struct following *following = search->following;
+    struct replay *replay = search->replay;
     struct error first = *search->err;
-    enum obstacle first_obstacle = following->obstacle;
+    enum failure_cause first_cause = replay->cause;
     int rc = first.code;
 
-    while (rc < 0 && may_pass_over(following)) {
+    while (rc < 0 && may_pass_over(replay)) {
         struct stamp ceiling = search->head.stamp;
 
-        following->may_be_intact |= following->obstacle == OBSTACLE_ABSENT;
-        rc = fetch_head(search, &search->board, &(struct stamp){ 0 }, &ceiling, false);
+        replay->may_be_intact |= replay->cause == CAUSE_ABSENT;
+        rc = fetch_head(search, &search->view, &(struct stamp){ 0 }, &ceiling, false);
         if (rc == 0) {
             *search->err = first;
-            following->obstacle = first_obstacle;
+            replay->cause = first_cause;
             return error_prefix(search->err, "no commit can be read");
         }
         if (rc > 0)
@@ -377,15 +376,15 @@ static int roll_back(struct search *search)
 
 static int report_no_commit(struct search *search)
 {
-    search->following->obstacle = OBSTACLE_OTHER;
+    search->replay->cause = CAUSE_LOCAL;
     return error_set(search->err, -EHOSTUNREACH, "no node that answers shows a commit%s%s",
-                     search->board.trouble[0] ? "; " : "", search->board.trouble);
+                     search->view.last_error[0] ? "; " : "", search->view.last_error);
 }
 
 static void note_highest(struct search *search)
 {
-    search->following->highest = search->head.stamp;
-    search->following->highest_number = search->number;
+    search->replay->highest = search->head.stamp;
+    search->replay->highest_number = search->number;
 }
 
 /* The nodes show nothing newer than the ledger's head. */
@@ -394,25 +393,25 @@ static int confirm_base(struct search *search)
     const struct head *base = &fence_ledger(search->publisher->fence)->head;
     bool answered = false;
 
-    for (size_t i = 0; base->count > 0 && i < search->board.count; i++) {
-        const struct site *site = &search->board.sites[i];
+    for (size_t i = 0; base->count > 0 && i < search->view.count; i++) {
+        const struct quorum_node *node = &search->view.nodes[i];
 
-        answered |= !site->failed;
-        if (site_shows(site, &(struct notice){ NOTICE_HEAD, base->stamp }))
-            search->following->number = commit_number(&search->board, &base->stamp);
+        answered |= !node->failed;
+        if (quorum_node_shows(node, &(struct commit_file){ FILE_HEAD, base->stamp }))
+            search->replay->number = commit_number(&search->view, &base->stamp);
     }
     return answered ? 0 : report_no_commit(search);
 }
 
 static int follow(struct search *search)
 {
-    struct following *following = search->following;
+    struct replay *replay = search->replay;
     struct stamp tried = search->head.stamp;
     struct error failure = { 0 };
-    enum obstacle obstacle = OBSTACLE_OTHER;
+    enum failure_cause cause = CAUSE_LOCAL;
 
     for (int attempt = 0; attempt < ATTEMPTS; attempt++) {
-        int rc = discover(search, !following->rollback);
+        int rc = discover(search, !replay->rollback);
 
         note_highest(search);
         if (rc < 0)
@@ -421,14 +420,14 @@ static int follow(struct search *search)
             break;
         tried = search->head.stamp;
         rc = replay_head(search);
-        if (rc == 0 || following->obstacle == OBSTACLE_OTHER)
+        if (rc == 0 || replay->cause == CAUSE_LOCAL)
             return rc;
         failure = *search->err;
-        obstacle = following->obstacle;
+        cause = replay->cause;
     }
     if (failure.code == 0)
         return confirm_base(search);
-    following->obstacle = obstacle;
+    replay->cause = cause;
     *search->err = failure;
     return failure.code;
 }
@@ -439,58 +438,58 @@ static int find_nodes(struct search *search)
     int rc = discover(search, false);
 
     note_highest(search);
-    if (rc < 0 && (search->roster.size == 0 || !may_pass_over(search->following)))
+    if (rc < 0 && (search->roster.size == 0 || !may_pass_over(search->replay)))
         return rc;
     return search->head.count > 0 ? 0 : report_no_commit(search);
 }
 
 static int replay_stamp(struct search *search, const struct stamp *stamp, uint64_t number)
 {
-    int rc = get_head(search, &search->board, stamp);
+    int rc = get_head(search, &search->view, stamp);
 
     if (rc < 0)
         return error_prefix(search->err, "cannot read commit %" PRIu64, number);
     return replay_older_head(search);
 }
 
-static struct search search_begin(struct publisher *publisher, struct following *following,
+static struct search search_begin(struct publisher *publisher, struct replay *replay,
                                   struct error *err)
 {
     const struct head *base = &fence_ledger(publisher->fence)->head;
 
-    return (struct search){ publisher, following, .head.stamp = base->stamp,
+    return (struct search){ publisher, replay, .head.stamp = base->stamp,
                             .roster_stamp = base->roster, .err = err };
 }
 
 static void search_end(struct search *search)
 {
-    board_close(&search->board);
+    quorum_close(&search->view);
     head_free(&search->head);
     buffer_free(&search->roster);
 }
 
-int follow_newest(struct publisher *publisher, struct following *following, struct error *err)
+int replay_newest(struct publisher *publisher, struct replay *replay, struct error *err)
 {
-    struct search search = search_begin(publisher, following, err);
+    struct search search = search_begin(publisher, replay, err);
     int rc = follow(&search);
 
-    if (rc < 0 && following->rollback && search.head.count > 0)
+    if (rc < 0 && replay->rollback && search.head.count > 0)
         rc = roll_back(&search);
     search_end(&search);
     return rc;
 }
 
-int follow_commit(struct publisher *publisher, uint64_t number, struct following *following,
+int replay_commit(struct publisher *publisher, uint64_t number, struct replay *replay,
                   struct error *err)
 {
-    struct search search = search_begin(publisher, following, err);
+    struct search search = search_begin(publisher, replay, err);
     struct stamp stamp;
     int rc = find_nodes(&search);
 
-    if (rc == 0 && commit_find(&search.board, number, &stamp)) {
+    if (rc == 0 && commit_find(&search.view, number, &stamp)) {
         rc = replay_stamp(&search, &stamp, number);
     } else if (rc == 0) {
-        following->obstacle = OBSTACLE_OTHER;
+        replay->cause = CAUSE_LOCAL;
         rc = error_set(err, -ENOENT,
                        "no node that answers has commit %" PRIu64
                        "; liquidfsck --list-commits shows those that they have",
@@ -501,19 +500,18 @@ int follow_commit(struct publisher *publisher, uint64_t number, struct following
 }
 
 /* Newest first. The caller frees them. */
-static struct shown_commit *shown_commits(const struct board *board, size_t *count)
+static struct shown_commit *shown_commits(const struct quorum_view *view, size_t *count)
 {
     struct shown_commit *commits = NULL;
-    struct notice notice;
+    struct commit_file file;
     size_t capacity = 0;
 
     *count = 0;
-    for (bool more = board_highest(board, false, NULL, &notice); more;
-         more = board_highest(board, false, &notice.stamp, &notice)) {
+    for (bool more = quorum_highest(view, false, NULL, &file); more;
+         more = quorum_highest(view, false, &file.stamp, &file)) {
         commits = xgrow(commits, &capacity, *count + 1, sizeof(*commits));
-        commits[(*count)++] =
-            (struct shown_commit){ .stamp = notice.stamp,
-                                   .number = commit_number(board, &notice.stamp) };
+        commits[(*count)++] = (struct shown_commit){ .stamp = file.stamp,
+                                                     .number = commit_number(view, &file.stamp) };
     }
     return commits;
 }
@@ -525,27 +523,27 @@ static int visit_commit(struct search *search, struct shown_commit *commit, comm
     bool has_head = stamp_compare(&search->head.stamp, &commit->stamp) == 0;
     struct error failure = *search->err;
 
-    if (rc < 0 && search->following->obstacle == OBSTACLE_OTHER)
+    if (rc < 0 && search->replay->cause == CAUSE_LOCAL)
         return rc;
-    commit->obstacle = search->following->obstacle;
+    commit->cause = search->replay->cause;
     commit->failure = rc < 0 ? &failure : NULL;
     commit->head = has_head ? &search->head : NULL;
     /* The writer may have deleted an old head meanwhile, and a stray name is no commit. */
     if (!has_head) {
         list_all(search);
-        if (!board_mostly_shows(&search->board, &(struct notice){ NOTICE_HEAD, commit->stamp }))
+        if (!quorum_mostly_shows(&search->view, &(struct commit_file){ FILE_HEAD, commit->stamp }))
             return 0;
     }
     return visit(context, commit, search->err);
 }
 
-int follow_each(struct publisher *publisher, struct following *following, commit_fn *visit,
-                void *context, struct error *err)
+int replay_each(struct publisher *publisher, struct replay *replay, commit_fn *visit, void *context,
+                struct error *err)
 {
-    struct search search = search_begin(publisher, following, err);
+    struct search search = search_begin(publisher, replay, err);
     int rc = find_nodes(&search);
     size_t count;
-    struct shown_commit *commits = shown_commits(&search.board, &count);
+    struct shown_commit *commits = shown_commits(&search.view, &count);
 
     while (rc == 0 && count > 0)
         rc = visit_commit(&search, &commits[--count], visit, context);
@@ -554,17 +552,17 @@ int follow_each(struct publisher *publisher, struct following *following, commit
     return rc;
 }
 
-bool follow_board(struct publisher *publisher, struct board *board, struct following *following,
-                  struct error *err)
+bool replay_from_view(struct publisher *publisher, struct quorum_view *view, struct replay *replay,
+                      struct error *err)
 {
-    struct search search = search_begin(publisher, following, err);
+    struct search search = search_begin(publisher, replay, err);
     const struct stamp *base = &fence_ledger(publisher->fence)->head.stamp;
-    int rc = fetch_head(&search, board, base, NULL, false);
+    int rc = fetch_head(&search, view, base, NULL, false);
 
     if (rc > 0 && stamp_compare(&search.head.roster, &search.roster_stamp) == 0)
         rc = replay_head(&search);
     else if (rc == 0)
-        rc = !board_mostly_shows(board, &(struct notice){ NOTICE_HEAD, *base });
+        rc = !quorum_mostly_shows(view, &(struct commit_file){ FILE_HEAD, *base });
     search_end(&search);
     return rc == 0;
 }

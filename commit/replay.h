@@ -7,7 +7,7 @@
 #include "commit/download.h"
 #include "meta/log.h"
 
-struct following {
+struct replay {
     struct job *job;
     struct given_nodes given; /* asked too, whether or not a roster names them; or all NULL */
     bool may_write;           /* for cluster_confine(); nothing else writes to a node */
@@ -20,22 +20,22 @@ struct following {
     uint64_t number;      /* of the ledger's head; 0 if no node shows it */
     struct stamp highest; /* above the ledger's head if that is an older commit */
     uint64_t highest_number;
-    bool passed_over;       /* a node shows a higher head, valid or not */
-    bool may_be_intact;     /* a commit that a rollback passed over */
-    enum obstacle obstacle; /* after a failure */
-    size_t left_out;        /* nodes, by cluster_confine() */
+    bool passed_over;         /* a node shows a higher head, valid or not */
+    bool may_be_intact;       /* a commit that a rollback passed over */
+    enum failure_cause cause; /* after a failure */
+    size_t left_out;          /* nodes, by cluster_confine() */
 };
 
 /* Asks every node. */
-int follow_newest(struct publisher *publisher, struct following *following, struct error *err);
+int replay_newest(struct publisher *publisher, struct replay *replay, struct error *err);
 
-/* The same, from only the nodes of `board`, which is listed. Returns false if that did not
+/* The same, from only the nodes of `view`, which is listed. Returns false if that did not
  * suffice, or the roster has changed. */
-bool follow_board(struct publisher *publisher, struct board *board, struct following *following,
-                  struct error *err);
+bool replay_from_view(struct publisher *publisher, struct quorum_view *view, struct replay *replay,
+                      struct error *err);
 
 /* The next two are for a new VOLUME. The numbers are those of cluster/fence/numbering.h. */
-int follow_commit(struct publisher *publisher, uint64_t number, struct following *following,
+int replay_commit(struct publisher *publisher, uint64_t number, struct replay *replay,
                   struct error *err);
 
 struct shown_commit {
@@ -43,10 +43,10 @@ struct shown_commit {
     uint64_t number;
     const struct head *head;     /* NULL if it cannot be read */
     const struct error *failure; /* NULL if the VOLUME has this commit's tree now */
-    enum obstacle obstacle;      /* of the failure */
+    enum failure_cause cause;    /* of the failure */
 };
 
 /* Replays every commit in turn, oldest first. A visitor's failure ends the walk. */
 typedef int commit_fn(void *context, const struct shown_commit *commit, struct error *err);
-int follow_each(struct publisher *publisher, struct following *following, commit_fn *visit,
-                void *context, struct error *err);
+int replay_each(struct publisher *publisher, struct replay *replay, commit_fn *visit, void *context,
+                struct error *err);

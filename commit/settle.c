@@ -7,12 +7,12 @@
 
 /* How many of each kind a node keeps, from the settled commit down. A rollback may go back to any
  * of these heads, and each may have a roster of its own. */
-static const size_t kept_notices[] = { [NOTICE_ROSTER] = 8, [NOTICE_CLAIM] = 1, [NOTICE_HEAD] = 8 };
+static const size_t kept_files[] = { [FILE_ROSTER] = 8, [FILE_CLAIM] = 1, [FILE_HEAD] = 8 };
 
 struct tidying {
     struct milestone settled;
     uint64_t kept_generation;
-    size_t seen[NOTICE_KINDS];
+    size_t seen[FILE_KINDS];
 };
 
 bool upkeep_roster_is_published(struct publisher *publisher, struct buffer *roster)
@@ -32,43 +32,43 @@ bool upkeep_roster_is_published(struct publisher *publisher, struct buffer *rost
     return same;
 }
 
-void upkeep_spread(struct publisher *publisher, struct board *board)
+void upkeep_spread(struct publisher *publisher, struct quorum_view *view)
 {
     const struct ledger *ledger = fence_ledger(publisher->fence);
-    struct notice claim = { NOTICE_CLAIM, stamp_of_claim(&ledger->floor) };
+    struct commit_file claim = { FILE_CLAIM, stamp_of_claim(&ledger->floor) };
     struct buffer body = { 0 };
 
     if (ledger->inherited || ledger->head.count == 0)
         return;
     claim_encode(&claim.stamp, &body);
-    board_put(board, &claim, &body);
+    quorum_put(view, &claim, &body);
     body.size = 0;
     /* Otherwise a commit is due, and brings both. */
     if (upkeep_roster_is_published(publisher, &body)) {
-        board_put(board, &(struct notice){ NOTICE_ROSTER, ledger->head.roster }, &body);
+        quorum_put(view, &(struct commit_file){ FILE_ROSTER, ledger->head.roster }, &body);
         body.size = 0;
         head_encode(&ledger->head, &body);
-        board_put(board, &(struct notice){ NOTICE_HEAD, ledger->head.stamp }, &body);
+        quorum_put(view, &(struct commit_file){ FILE_HEAD, ledger->head.stamp }, &body);
     }
     buffer_free(&body);
 }
 
 /* Only files below a settled head of ours go, so a late DELETE harms no later writer. */
-static bool is_outdated(void *context, const struct site *site, size_t index)
+static bool is_outdated(void *context, const struct quorum_node *node, size_t index)
 {
     struct tidying *tidying = context;
-    const struct notice *notice = &site->notices[index];
+    const struct commit_file *file = &node->files[index];
     const struct stamp *limit =
-        notice->kind == NOTICE_ROSTER ? &tidying->settled.roster : &tidying->settled.head;
+        file->kind == FILE_ROSTER ? &tidying->settled.roster : &tidying->settled.head;
 
     if (index == 0)
         memset(tidying->seen, 0, sizeof(tidying->seen));
-    return stamp_compare(&notice->stamp, limit) <= 0 &&
-           ++tidying->seen[notice->kind] > kept_notices[notice->kind] &&
-           notice->stamp.generation > tidying->kept_generation;
+    return stamp_compare(&file->stamp, limit) <= 0 &&
+           ++tidying->seen[file->kind] > kept_files[file->kind] &&
+           file->stamp.generation > tidying->kept_generation;
 }
 
-void upkeep_tidy(struct publisher *publisher, struct board *board, size_t slack)
+void upkeep_tidy(struct publisher *publisher, struct quorum_view *view, size_t slack)
 {
     struct tidying tidying = { .kept_generation = fence_ledger(publisher->fence)->kept_generation };
     size_t most = 0;
@@ -76,15 +76,15 @@ void upkeep_tidy(struct publisher *publisher, struct board *board, size_t slack)
     mutex_lock(&publisher->mutex);
     tidying.settled = publisher->settled;
     mutex_unlock(&publisher->mutex);
-    for (const struct site *site = board->sites; site < board->sites + board->count; site++) {
+    for (const struct quorum_node *node = view->nodes; node < view->nodes + view->count; node++) {
         size_t outdated = 0;
 
-        for (size_t i = 0; i < site->count; i++)
-            outdated += is_outdated(&tidying, site, i);
+        for (size_t i = 0; i < node->count; i++)
+            outdated += is_outdated(&tidying, node, i);
         most = MAX(most, outdated);
     }
     if (most > slack)
-        board_delete(board, is_outdated, &tidying);
+        quorum_delete(view, is_outdated, &tidying);
 }
 
 static struct milestone latest_milestone(struct fence *fence)
@@ -102,21 +102,21 @@ static struct milestone latest_milestone(struct fence *fence)
 static bool is_still_there(struct publisher *publisher, const struct milestone *milestone,
                            const struct cancel *cancel)
 {
-    struct board board;
+    struct quorum_view view;
     struct error err;
-    int rc = fence_ask(publisher->fence, &board, cancel, &err);
+    int rc = fence_ask(publisher->fence, &view, cancel, &err);
 
     if (rc == 0) {
-        board_verify(&board, &(struct notice){ NOTICE_HEAD, milestone->head });
-        board_verify(&board, &(struct notice){ NOTICE_ROSTER, milestone->roster });
-        rc = board_quorum(&board, false, &err);
+        quorum_read_back(&view, &(struct commit_file){ FILE_HEAD, milestone->head });
+        quorum_read_back(&view, &(struct commit_file){ FILE_ROSTER, milestone->roster });
+        rc = quorum_check(&view, false, &err);
         if (rc == -EHOSTUNREACH) {
             log_warning("nodes have lost a commit before syncing it; publishing it again");
-            publisher->distrusts_head = true;
+            publisher->head_lost = true;
             publisher_wake(publisher);
         }
     }
-    board_close(&board);
+    quorum_close(&view);
     return rc == 0;
 }
 
@@ -130,8 +130,7 @@ static bool has_settled(struct publisher *publisher, const struct milestone *mil
         return false;
     if (milestone->durable || settle_ms == 0)
         return true;
-    return !publisher->distrusts_head &&
-           volume_time_ms(publisher->shared) - since_ms >= settle_ms &&
+    return !publisher->head_lost && volume_time_ms(publisher->shared) - since_ms >= settle_ms &&
            is_still_there(publisher, milestone, cancel);
 }
 
@@ -156,8 +155,8 @@ static bool advance(struct publisher *publisher, const struct cancel *cancel, bo
     return true;
 }
 
-bool publisher_safe_era(struct publisher *publisher, const struct cancel *cancel, uint64_t *era,
-                        bool *settling)
+bool publisher_settled_era(struct publisher *publisher, const struct cancel *cancel, uint64_t *era,
+                           bool *settling)
 {
     bool any;
 
@@ -202,12 +201,12 @@ void upkeep_note_commit(struct publisher *publisher)
     bool all_settled = staging_settled_until(publisher->staging) == INT64_MAX;
 
     mutex_lock(&publisher->mutex);
-    if (publisher->distrusts_head)
+    if (publisher->head_lost)
         publisher->settling = (struct milestone){ 0 };
     if (all_settled &&
         (fence_ledger(publisher->fence)->durable || publisher->shared->settings.settle_ms == 0))
         publisher->settled = latest_milestone(publisher->fence);
     mutex_unlock(&publisher->mutex);
-    publisher->distrusts_head = false;
+    publisher->head_lost = false;
     report_settled(publisher);
 }

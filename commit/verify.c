@@ -10,42 +10,43 @@
 #define SAMPLE_BYTES MIB
 
 /* A recovery stops at a newer head that most nodes show and none can produce. */
-static bool is_covered(struct board *board, const struct head *head, struct buffer *body)
+static bool is_covered(struct quorum_view *view, const struct head *head, struct buffer *body)
 {
-    struct notice notice;
+    struct commit_file file;
     struct error ignored;
 
-    for (bool more = board_highest(board, false, NULL, &notice);
-         more && stamp_compare(&notice.stamp, &head->stamp) > 0;
-         more = board_highest(board, false, &notice.stamp, &notice))
-        if (board_mostly_shows(board, &notice))
-            return board_get(board, &notice, body, &ignored) < 0;
+    for (bool more = quorum_highest(view, false, NULL, &file);
+         more && stamp_compare(&file.stamp, &head->stamp) > 0;
+         more = quorum_highest(view, false, &file.stamp, &file))
+        if (quorum_mostly_shows(view, &file))
+            return quorum_get(view, &file, body, &ignored) < 0;
     return false;
 }
 
-static bool has_head(struct board *board, const struct head *head)
+static bool has_head(struct quorum_view *view, const struct head *head)
 {
     struct buffer body = { 0 };
     struct error ignored;
     bool has =
-        board_get(board, &(struct notice){ NOTICE_HEAD, head->stamp }, &body, &ignored) == 0 &&
-        board_get(board, &(struct notice){ NOTICE_ROSTER, head->roster }, &body, &ignored) == 0 &&
-        !is_covered(board, head, &body);
+        quorum_get(view, &(struct commit_file){ FILE_HEAD, head->stamp }, &body, &ignored) == 0 &&
+        quorum_get(view, &(struct commit_file){ FILE_ROSTER, head->roster }, &body, &ignored) ==
+            0 &&
+        !is_covered(view, head, &body);
 
     buffer_free(&body);
     return has;
 }
 
 /* A disk that has just been unmounted denies its fragments too, but it fails the listing. */
-static void excuse_absent(const struct board *board, struct presence_list *log)
+static void excuse_absent(const struct quorum_view *view, struct presence_list *log)
 {
     struct table present = { 0 };
     size_t count;
-    struct group_state *groups = cluster_groups(board->cluster, &count);
+    struct group_state *groups = cluster_groups(view->cluster, &count);
 
-    for (struct site *site = board->sites; site < board->sites + board->count; site++)
-        if (!site->failed)
-            table_put(&present, site->node, site);
+    for (struct quorum_node *node = view->nodes; node < view->nodes + view->count; node++)
+        if (!node->failed)
+            table_put(&present, node->number, node);
     for (struct presence *item = log->items; item < log->items + log->count; item++) {
         const struct group_state *group = cluster_find_group(groups, count, item->object.group);
 
@@ -57,12 +58,12 @@ static void excuse_absent(const struct board *board, struct presence_list *log)
     table_free(&present);
 }
 
-static bool has_log(const struct board *board, const struct head *head, bool *lost)
+static bool has_log(const struct quorum_view *view, const struct head *head, bool *lost)
 {
     struct presence_list log = { 0 };
-    bool has = board_ask_for_log(board, head, &log);
+    bool has = quorum_ask_for_log(view, head, &log);
 
-    excuse_absent(board, &log);
+    excuse_absent(view, &log);
     *lost = false;
     for (const struct presence *item = log.items; item < log.items + log.count; item++) {
         has &= presence_suffices(item);
@@ -73,7 +74,7 @@ static bool has_log(const struct board *board, const struct head *head, bool *lo
 }
 
 /* What was found of a head that a commit has replaced meanwhile no longer matters. */
-static void distrust(struct publisher *publisher, const struct head *head, atomic_bool *part)
+static void note_lost(struct publisher *publisher, const struct head *head, atomic_bool *part)
 {
     struct head last;
     bool news;
@@ -90,7 +91,7 @@ static void distrust(struct publisher *publisher, const struct head *head, atomi
     }
 }
 
-int verify_commit(struct publisher *publisher, const struct head *head, struct board *board,
+int verify_commit(struct publisher *publisher, const struct head *head, struct quorum_view *view,
                   struct error *err)
 {
     bool head_shown, log_shown, log_lost;
@@ -98,11 +99,11 @@ int verify_commit(struct publisher *publisher, const struct head *head, struct b
 
     if (head->count == 0)
         return 0;
-    head_shown = has_head(board, head);
-    log_shown = has_log(board, head, &log_lost);
+    head_shown = has_head(view, head);
+    log_shown = has_log(view, head, &log_lost);
     if (head_shown && log_shown)
         return 0;
-    rc = board_quorum(board, false, err);
+    rc = quorum_check(view, false, err);
     if (rc < 0)
         return rc;
     if (head_shown && !log_lost)
@@ -111,21 +112,22 @@ int verify_commit(struct publisher *publisher, const struct head *head, struct b
                          "; 'liquidctl node list' shows which to bring back",
                          head->stamp.sequence);
     if (!head_shown)
-        distrust(publisher, head, &publisher->distrusts_head);
+        note_lost(publisher, head, &publisher->head_lost);
     if (log_lost)
-        distrust(publisher, head, &publisher->distrusts_log);
+        note_lost(publisher, head, &publisher->log_lost);
     return error_set(err, -ENOLINK,
                      "the nodes have lost commit %" PRIu64 ", so keep this VOLUME; 'liquidctl node "
                      "list' shows which nodes lose files",
                      head->stamp.sequence);
 }
 
-int verify_if_in_doubt(struct publisher *publisher, const struct head *head, struct board *board,
-                       struct error *err)
+int verify_if_in_doubt(struct publisher *publisher, const struct head *head,
+                       struct quorum_view *view, struct error *err)
 {
-    for (const struct site *site = board->sites; site < board->sites + board->count; site++)
-        if (!site->failed && !site_shows(site, &(struct notice){ NOTICE_HEAD, head->stamp }))
-            return verify_commit(publisher, head, board, err);
+    for (const struct quorum_node *node = view->nodes; node < view->nodes + view->count; node++)
+        if (!node->failed &&
+            !quorum_node_shows(node, &(struct commit_file){ FILE_HEAD, head->stamp }))
+            return verify_commit(publisher, head, view, err);
     return 0;
 }
 
@@ -163,7 +165,7 @@ int verify_log_reads(struct publisher *publisher, const struct head *head,
         rc = read_sample(publisher, &head->entries[head->count - 1], cancel, err);
     if (rc == 0 || rc == -EINTR)
         return rc;
-    distrust(publisher, head, &publisher->distrusts_log);
+    note_lost(publisher, head, &publisher->log_lost);
     err->code = -ENOLINK;
     return error_prefix(err, "the nodes do not give commit %" PRIu64 " back, so keep this VOLUME",
                         head->stamp.sequence);

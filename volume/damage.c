@@ -19,8 +19,8 @@ enum outlook {
 
 struct check {
     struct volume *volume;
-    enum scrutiny scrutiny;
-    struct wholeness *wholeness;
+    enum scan_depth depth;
+    struct damage_report *damage;
     struct job *job;
     struct group_state *groups;
     size_t group_count;
@@ -59,7 +59,7 @@ static int try_reading(struct check *check, const struct meta_object *record, bo
     struct volume *volume = check->volume;
     struct object_io io = volume_io(&volume->shared, job_cancel(check->job));
     struct object object = object_from_record(record);
-    struct table *verified = &check->wholeness->verified;
+    struct table *verified = &check->damage->verified;
     struct placement *placement;
     int rc;
 
@@ -75,7 +75,7 @@ static int try_reading(struct check *check, const struct meta_object *record, bo
     *reads = rc == 0;
     if (*reads) {
         table_put(verified, load_le64(&record->name), verified);
-        check->wholeness->read_bytes += object.size;
+        check->damage->read_bytes += object.size;
     }
     return rc == -EIO || rc == -EBADMSG ? 0 : rc;
 }
@@ -94,9 +94,8 @@ static int note_file(void *context, uint64_t ino)
     if (table_get(&check->files, ino))
         return 0;
     table_put(&check->files, ino, check);
-    if (known < WHOLENESS_EXAMPLES)
-        meta_paths(check->volume->shared.meta, ino, note_example,
-                   &check->wholeness->examples[known]);
+    if (known < DAMAGE_EXAMPLES)
+        meta_paths(check->volume->shared.meta, ino, note_example, &check->damage->examples[known]);
     return 0;
 }
 
@@ -110,12 +109,11 @@ static int check_object(struct check *check, const struct meta_object *object, s
 
     if (object->class == CLASS_LOG || object->live_bytes == 0)
         return 0;
-    if (whole &&
-        check->scrutiny >= (outlook == OUTLOOK_WHOLE ? SCRUTINY_READING : SCRUTINY_LISTINGS))
+    if (whole && check->depth >= (outlook == OUTLOOK_WHOLE ? SCAN_READING : SCAN_LISTINGS))
         rc = try_reading(check, object, &whole, err);
     if (rc < 0 || whole)
         return rc;
-    check->wholeness->damaged_objects++;
+    check->damage->damaged_objects++;
     return meta_explain(meta, meta_object_users(meta, object->id, note_file, check), err);
 }
 
@@ -147,7 +145,7 @@ static int check_objects(struct check *check, struct error *err)
     return rc;
 }
 
-uint32_t wholeness_missing_nodes(struct volume *volume)
+uint32_t damage_missing_nodes(struct volume *volume)
 {
     size_t count;
     struct peer *peers = cluster_peers(volume->cluster, &count);
@@ -160,30 +158,29 @@ uint32_t wholeness_missing_nodes(struct volume *volume)
     return missing;
 }
 
-static void forget_findings(struct wholeness *wholeness)
+static void forget_findings(struct damage_report *damage)
 {
-    for (size_t i = 0; i < WHOLENESS_EXAMPLES; i++)
-        free(wholeness->examples[i]);
-    *wholeness =
-        (struct wholeness){ .read_bytes = wholeness->read_bytes, .verified = wholeness->verified };
+    for (size_t i = 0; i < DAMAGE_EXAMPLES; i++)
+        free(damage->examples[i]);
+    *damage =
+        (struct damage_report){ .read_bytes = damage->read_bytes, .verified = damage->verified };
 }
 
-int wholeness_check(struct volume *volume, enum scrutiny scrutiny, struct wholeness *wholeness,
-                    struct job *job, struct error *err)
+int damage_scan(struct volume *volume, enum scan_depth depth, struct damage_report *damage,
+                struct job *job, struct error *err)
 {
     struct survey survey = { 0 };
     struct check *check;
-    int rc = scrutiny == SCRUTINY_RECORDS
-                 ? 0
-                 : cluster_survey(volume->cluster, true, false, &survey, job, err);
+    int rc =
+        depth == SCAN_RECORDS ? 0 : cluster_survey(volume->cluster, true, false, &survey, job, err);
 
-    forget_findings(wholeness);
+    forget_findings(damage);
     if (rc < 0)
         return rc;
     check = xcalloc(1, sizeof(*check));
     check->volume = volume;
-    check->scrutiny = scrutiny;
-    check->wholeness = wholeness;
+    check->depth = depth;
+    check->damage = damage;
     check->job = job;
     check->unlisted_nodes = survey.failed;
     check->groups = cluster_groups(volume->cluster, &check->group_count);
@@ -191,8 +188,8 @@ int wholeness_check(struct volume *volume, enum scrutiny scrutiny, struct wholen
                       err);
     if (rc == 0)
         rc = check_objects(check, err);
-    wholeness->damaged_files = check->files.count;
-    wholeness->missing_nodes = wholeness_missing_nodes(volume);
+    damage->damaged_files = check->files.count;
+    damage->missing_nodes = damage_missing_nodes(volume);
     cluster_groups_free(check->groups, check->group_count);
     table_free(&check->outlooks);
     table_free(&check->files);
@@ -200,24 +197,24 @@ int wholeness_check(struct volume *volume, enum scrutiny scrutiny, struct wholen
     return rc;
 }
 
-void wholeness_describe(const struct wholeness *wholeness, struct buffer *out)
+void damage_describe(const struct damage_report *damage, struct buffer *out)
 {
     size_t shown = 0;
 
-    buffer_printf(out, "%" PRIu64 " file%s may give I/O errors", wholeness->damaged_files,
-                  plural(wholeness->damaged_files));
-    for (size_t i = 0; i < WHOLENESS_EXAMPLES; i++)
-        if (wholeness->examples[i])
-            buffer_printf(out, "%s%.120s", shown++ ? ", " : " (", wholeness->examples[i]);
+    buffer_printf(out, "%" PRIu64 " file%s may give I/O errors", damage->damaged_files,
+                  plural(damage->damaged_files));
+    for (size_t i = 0; i < DAMAGE_EXAMPLES; i++)
+        if (damage->examples[i])
+            buffer_printf(out, "%s%.120s", shown++ ? ", " : " (", damage->examples[i]);
     if (shown > 0)
-        buffer_printf(out, "%s)", shown < wholeness->damaged_files ? ", ..." : "");
-    if (wholeness->missing_nodes > 0)
-        buffer_printf(out, " while %u node%s missing", wholeness->missing_nodes,
-                      wholeness->missing_nodes == 1 ? " is" : "s are");
+        buffer_printf(out, "%s)", shown < damage->damaged_files ? ", ..." : "");
+    if (damage->missing_nodes > 0)
+        buffer_printf(out, " while %u node%s missing", damage->missing_nodes,
+                      damage->missing_nodes == 1 ? " is" : "s are");
 }
 
-void wholeness_free(struct wholeness *wholeness)
+void damage_free(struct damage_report *damage)
 {
-    forget_findings(wholeness);
-    table_free(&wholeness->verified);
+    forget_findings(damage);
+    table_free(&damage->verified);
 }

@@ -4,32 +4,32 @@
 #include "util/table.h"
 #include "volume/volume.h"
 
-#define WHOLENESS_EXAMPLES 3
+#define DAMAGE_EXAMPLES 3
 
-enum scrutiny {
-    SCRUTINY_RECORDS,  /* believe the record of missing fragments */
-    SCRUTINY_LISTINGS, /* list the nodes, and read the objects that this leaves in doubt */
-    SCRUTINY_READING,  /* list the nodes, and read every object */
+enum scan_depth {
+    SCAN_RECORDS,  /* believe the record of missing fragments */
+    SCAN_LISTINGS, /* list the nodes, and read the objects that this leaves in doubt */
+    SCAN_READING,  /* list the nodes, and read every object */
 };
 
 /* Start from all zeros. A later check replaces the findings, and reads no object again. */
-struct wholeness {
-    uint64_t damaged_objects;           /* that cannot be decoded now */
-    uint64_t damaged_files;             /* with data in those */
-    char *examples[WHOLENESS_EXAMPLES]; /* some of their paths, escaped; NULL where unused */
-    uint32_t missing_nodes;             /* that hold a slot */
+struct damage_report {
+    uint64_t damaged_objects;        /* that cannot be decoded now */
+    uint64_t damaged_files;          /* with data in those */
+    char *examples[DAMAGE_EXAMPLES]; /* some of their paths, escaped; NULL where unused */
+    uint32_t missing_nodes;          /* that hold a slot */
 
     uint64_t read_bytes;
     struct table verified; /* names of objects */
 };
 
 /* Writes nothing to the nodes. Finding damage is no failure. */
-int wholeness_check(struct volume *volume, enum scrutiny scrutiny, struct wholeness *wholeness,
-                    struct job *job, struct error *err);
+int damage_scan(struct volume *volume, enum scan_depth depth, struct damage_report *damage,
+                struct job *job, struct error *err);
 
 /* How many of the nodes that hold a slot are not up. */
-uint32_t wholeness_missing_nodes(struct volume *volume);
+uint32_t damage_missing_nodes(struct volume *volume);
 
 /* Appends words such as "2 files may give I/O errors (/a, /b)". */
-void wholeness_describe(const struct wholeness *wholeness, struct buffer *out);
-void wholeness_free(struct wholeness *wholeness);
+void damage_describe(const struct damage_report *damage, struct buffer *out);
+void damage_free(struct damage_report *damage);

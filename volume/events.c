@@ -1,6 +1,6 @@
 /* Which part handles each event. */
-#include "commit/publisher.h"
 #include "commit/follower.h"
+#include "commit/publisher.h"
 #include "repair/gc/collector.h"
 #include "repair/repairer.h"
 #include "volume/internal.h"
@@ -34,7 +34,7 @@ int volume_handle_event(struct events *events, enum event event, const struct ca
     case EVENT_NODES_FULL:
         return collector_reclaim(volume->collector, cancel) ? 0 : -ENOSPC;
     case EVENT_FOLLOWER_BEHIND:
-        return tracker_update(volume->tracker, cancel, err);
+        return follower_update(volume->follower, cancel, err);
     }
     return 0;
 }

@@ -12,7 +12,7 @@
 
 struct inspector {
     struct rebuild rebuild;
-    struct wholeness wholeness;
+    struct damage_report damage;
     char *dir;
     json_t *commits;
 };
@@ -41,7 +41,7 @@ static int inspector_open(struct inspector *inspector, const struct recovery *re
 /* Those that answered at an address from the roster. */
 static size_t count_other_nodes(const struct rebuild *rebuild)
 {
-    const struct given_nodes *given = &rebuild->following.given;
+    const struct given_nodes *given = &rebuild->replay.given;
     size_t count, others = 0;
     struct peer *peers = cluster_peers(rebuild->volume->cluster, &count);
 
@@ -62,10 +62,10 @@ static void inspector_close(struct inspector *inspector, json_t *reply)
 
     if (rebuild->volume) {
         json_put_count(reply, "other_nodes", count_other_nodes(rebuild));
-        json_put_count(reply, "missing_nodes", wholeness_missing_nodes(rebuild->volume));
-        json_put_count(reply, "left_out_nodes", rebuild->following.left_out);
+        json_put_count(reply, "missing_nodes", damage_missing_nodes(rebuild->volume));
+        json_put_count(reply, "left_out_nodes", rebuild->replay.left_out);
     }
-    wholeness_free(&inspector->wholeness);
+    damage_free(&inspector->damage);
     rebuild_end(&inspector->rebuild);
     if (inspector->dir)
         os_rmdir(&system_os, inspector->dir);
@@ -99,7 +99,7 @@ static void put_state(json_t *commit, const char *state, const char *reason)
 
 static int put_tree(json_t *commit, const struct inspector *inspector, struct error *err)
 {
-    const struct wholeness *wholeness = &inspector->wholeness;
+    const struct damage_report *damage = &inspector->damage;
     struct meta *meta = inspector->rebuild.volume->shared.meta;
     struct buffer reason = { 0 };
     struct meta_totals totals;
@@ -107,13 +107,13 @@ static int put_tree(json_t *commit, const struct inspector *inspector, struct er
 
     if (rc < 0)
         return rc;
-    if (wholeness->damaged_objects > 0)
-        wholeness_describe(wholeness, &reason);
+    if (damage->damaged_objects > 0)
+        damage_describe(damage, &reason);
     put_state(commit, reason.size ? "incomplete" : "whole",
               reason.size ? (const char *)reason.data : "");
     json_put_count(commit, "inodes", totals.inodes);
     json_put_count(commit, "bytes", totals.live_bytes);
-    json_put_count(commit, "damaged_files", wholeness->damaged_files);
+    json_put_count(commit, "damaged_files", damage->damaged_files);
     buffer_free(&reason);
     return 0;
 }
@@ -128,12 +128,11 @@ static int add_commit(void *context, const struct shown_commit *shown, struct er
     json_array_append_new(inspector->commits, commit);
     put_identity(commit, shown->number, &shown->stamp, shown->head ? shown->head->wall_ms : -1);
     if (shown->failure) {
-        put_state(commit, shown->obstacle == OBSTACLE_DAMAGE ? "unreadable" : "unavailable",
+        put_state(commit, shown->cause == CAUSE_DAMAGE ? "unreadable" : "unavailable",
                   shown->failure->message);
         return 0;
     }
-    rc = wholeness_check(rebuild->volume, SCRUTINY_LISTINGS, &inspector->wholeness,
-                         rebuild->following.job, err);
+    rc = damage_scan(rebuild->volume, SCAN_LISTINGS, &inspector->damage, rebuild->replay.job, err);
     return rc < 0 ? rc : put_tree(commit, inspector, err);
 }
 
@@ -146,8 +145,7 @@ int inspect_commits(const struct recovery *recovery, json_t *reply, struct job *
 
     inspector.commits = json_put_array(reply, "commits");
     if (rc == 0)
-        rc = follow_each(rebuild->volume->publisher, &rebuild->following, add_commit, &inspector,
-                         err);
+        rc = replay_each(rebuild->volume->publisher, &rebuild->replay, add_commit, &inspector, err);
     inspector_close(&inspector, reply);
     return rc;
 }
@@ -157,18 +155,17 @@ int inspect_commits(const struct recovery *recovery, json_t *reply, struct job *
 static int read_everything(struct inspector *inspector, bool of_newest, struct error *err)
 {
     struct volume *volume = inspector->rebuild.volume;
-    struct following *following = &inspector->rebuild.following;
+    struct replay *replay = &inspector->rebuild.replay;
 
     for (int attempt = 1;; attempt++) {
-        int rc =
-            wholeness_check(volume, SCRUTINY_READING, &inspector->wholeness, following->job, err);
+        int rc = damage_scan(volume, SCAN_READING, &inspector->damage, replay->job, err);
 
-        if (rc < 0 || inspector->wholeness.damaged_objects == 0 || !of_newest ||
+        if (rc < 0 || inspector->damage.damaged_objects == 0 || !of_newest ||
             attempt == DRILL_ATTEMPTS)
             return rc;
-        following->replayed = false;
-        rc = follow_newest(volume->publisher, following, err);
-        if (rc < 0 || !following->replayed)
+        replay->replayed = false;
+        rc = replay_newest(volume->publisher, replay, err);
+        if (rc < 0 || !replay->replayed)
             return rc;
     }
 }
@@ -184,8 +181,8 @@ static int drill(struct inspector *inspector, const struct recovery *recovery, j
         rc = read_everything(inspector, !recovery->commit && !recovery->rollback, err);
     if (rc < 0)
         return rc;
-    put_identity(reply, rebuild->following.number, &head->stamp, head->wall_ms);
-    json_put_count(reply, "read_bytes", inspector->wholeness.read_bytes);
+    put_identity(reply, rebuild->replay.number, &head->stamp, head->wall_ms);
+    json_put_count(reply, "read_bytes", inspector->damage.read_bytes);
     return put_tree(reply, inspector, err);
 }
 

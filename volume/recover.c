@@ -11,8 +11,8 @@
 #include "util/text.h"
 #include "util/trace.h"
 #include "util/units.h"
-#include "volume/internal.h"
 #include "volume/damage.h"
+#include "volume/internal.h"
 
 static int identify(const struct recovery *recovery, struct volume_seed *seed, struct id *nodes,
                     struct error *err)
@@ -55,10 +55,10 @@ int rebuild_begin(struct rebuild *rebuild, const struct recovery *recovery, stru
     struct volume_seed seed = { .key_file = recovery->key_file };
     int rc = refuse_if_node(recovery->os, recovery->dir, err);
 
-    *rebuild = (struct rebuild){ .following = { .job = job,
-                                                .given = { recovery->addresses, ids },
-                                                .may_write = !recovery->follower,
-                                                .rollback = recovery->rollback },
+    *rebuild = (struct rebuild){ .replay = { .job = job,
+                                             .given = { recovery->addresses, ids },
+                                             .may_write = !recovery->follower,
+                                             .rollback = recovery->rollback },
                                  .ids = ids };
     if (rc == 0)
         rc = identify(recovery, &seed, ids, err);
@@ -79,60 +79,59 @@ void rebuild_end(struct rebuild *rebuild)
 }
 
 /* A rollback is named only where the nodes have proved the commit unreadable. */
-static const char *way_on(const struct following *following, bool chosen)
+static const char *way_on(const struct replay *replay, bool chosen)
 {
-    if (following->obstacle == OBSTACLE_OTHER)
+    if (replay->cause == CAUSE_LOCAL)
         return "";
-    if (following->left_out > 0)
+    if (replay->left_out > 0)
         return ". The given nodes may be a copy, so no other node was asked. Bring back any "
                "missing nodes. Then give the address of every node, or only addresses that the "
                "volume already uses";
-    if (following->obstacle == OBSTACLE_REFUSED)
+    if (replay->cause == CAUSE_REFUSED)
         return ". Nodes answer with errors, and the commit may be intact. Check the permissions, "
                "the credentials and the disks, and try again. liquidfsck --list-commits shows what "
                "can be read now";
-    if (following->obstacle == OBSTACLE_ABSENT)
+    if (replay->cause == CAUSE_ABSENT)
         return ". The commit may be intact: bring the missing nodes back, and try again. If they "
                "are gone for good, liquidfsck --list-commits shows what can be read without them";
-    if (chosen || following->rollback)
+    if (chosen || replay->rollback)
         return ". liquidfsck --list-commits shows what the nodes still hold";
     return ". The nodes answer, but have lost it. Give the address of any other disk that may "
            "have it. Otherwise liquidfsck --recover --rollback takes an older commit";
 }
 
-static int advise(const struct following *following, bool chosen, struct error *err)
+static int advise(const struct replay *replay, bool chosen, struct error *err)
 {
     if (err->code == -EINTR || err->code == -EPROTONOSUPPORT)
         return error_code(err->code);
-    return error_suffix(err, ". Nothing was changed%s", way_on(following, chosen));
+    return error_suffix(err, ". Nothing was changed%s", way_on(replay, chosen));
 }
 
 int rebuild_tree(struct rebuild *rebuild, const struct recovery *recovery, struct error *err)
 {
-    struct following *following = &rebuild->following;
+    struct replay *replay = &rebuild->replay;
     int rc = recovery->commit
-                 ? follow_commit(rebuild->volume->publisher, recovery->commit, following, err)
-                 : follow_newest(rebuild->volume->publisher, following, err);
+                 ? replay_commit(rebuild->volume->publisher, recovery->commit, replay, err)
+                 : replay_newest(rebuild->volume->publisher, replay, err);
 
-    return rc < 0 ? advise(following, recovery->commit > 0, err) : 0;
+    return rc < 0 ? advise(replay, recovery->commit > 0, err) : 0;
 }
 
 static int refuse_if_incomplete(struct rebuild *rebuild, struct error *err)
 {
-    struct wholeness wholeness = { 0 };
+    struct damage_report damage = { 0 };
     struct buffer cost = { 0 };
-    int rc = wholeness_check(rebuild->volume, SCRUTINY_LISTINGS, &wholeness, rebuild->following.job,
-                             err);
+    int rc = damage_scan(rebuild->volume, SCAN_LISTINGS, &damage, rebuild->replay.job, err);
 
-    if (rc == 0 && wholeness.damaged_objects > 0) {
-        wholeness_describe(&wholeness, &cost);
+    if (rc == 0 && damage.damaged_objects > 0) {
+        damage_describe(&damage, &cost);
         rc = error_set(err, -ENODATA,
                        "commit %" PRIu64 " is incomplete: %s. Nothing was changed. Add --force to "
                        "take it all the same, or choose another with liquidfsck --list-commits",
-                       rebuild->following.number, (const char *)cost.data);
+                       rebuild->replay.number, (const char *)cost.data);
     }
     buffer_free(&cost);
-    wholeness_free(&wholeness);
+    damage_free(&damage);
     return rc;
 }
 
@@ -182,38 +181,36 @@ static int become_writer(struct volume *volume, uint64_t kept_generation, struct
     return rc;
 }
 
-static bool has_older_commit(const struct volume *volume, const struct following *following)
+static bool has_older_commit(const struct volume *volume, const struct replay *replay)
 {
-    return stamp_compare(&following->highest, &fence_ledger(volume->fence)->head.stamp) > 0;
+    return stamp_compare(&replay->highest, &fence_ledger(volume->fence)->head.stamp) > 0;
 }
 
 /* The old writer may publish until it is fenced, so the tree catches up once more after that,
  * unless the user has `chosen` its commit or a rollback has left the newest behind anyway. */
-static int take_over(struct volume *volume, struct following *following, bool chosen,
-                     struct error *err)
+static int take_over(struct volume *volume, struct replay *replay, bool chosen, struct error *err)
 {
     const struct stamp *base = &fence_ledger(volume->fence)->head.stamp;
     struct takeover takeover;
-    int rc = fence_take_over(volume->fence, &takeover, job_cancel(following->job), err);
+    int rc = fence_take_over(volume->fence, &takeover, job_cancel(replay->job), err);
     bool keep;
 
-    if (rc == 0 && !chosen && !has_older_commit(volume, following) &&
+    if (rc == 0 && !chosen && !has_older_commit(volume, replay) &&
         stamp_compare(&takeover.newest, base) > 0) {
-        following->rollback = false;
-        rc = follow_newest(volume->publisher, following, err);
+        replay->rollback = false;
+        rc = replay_newest(volume->publisher, replay, err);
         if (rc == 0 && stamp_compare(&takeover.newest, base) > 0)
             rc = error_set(err, -EAGAIN, "the nodes with the newest commit went away");
     }
     /* Without a majority, there may be newer commits that no node has shown. */
-    keep = (following->rollback || chosen) &&
-           (following->passed_over || stamp_compare(&takeover.newest, base) > 0 ||
+    keep = (replay->rollback || chosen) &&
+           (replay->passed_over || stamp_compare(&takeover.newest, base) > 0 ||
             !fence_is_claimed(volume->fence));
     if (rc == 0)
         rc = become_writer(volume, keep ? takeover.generation : 0, err);
     /* Which fragments exist is not published. */
     if (rc == 0)
-        rc = cluster_survey(volume->cluster, true, false, &(struct survey){ 0 }, following->job,
-                            err);
+        rc = cluster_survey(volume->cluster, true, false, &(struct survey){ 0 }, replay->job, err);
     return rc;
 }
 
@@ -228,24 +225,24 @@ static int explain_half_done(const struct volume *volume, struct error *err)
 
 static void describe_damage(struct volume *volume, struct buffer *report)
 {
-    struct wholeness wholeness = { 0 };
+    struct damage_report damage = { 0 };
     struct error ignored;
 
-    if (wholeness_check(volume, SCRUTINY_RECORDS, &wholeness, NULL, &ignored) == 0 &&
-        wholeness.damaged_objects > 0) {
+    if (damage_scan(volume, SCAN_RECORDS, &damage, NULL, &ignored) == 0 &&
+        damage.damaged_objects > 0) {
         buffer_printf(report, "Its data is incomplete: ");
-        wholeness_describe(&wholeness, report);
+        damage_describe(&damage, report);
         buffer_printf(report, ". liquidfsck on the new VOLUME lists the damaged files.\n");
     }
-    wholeness_free(&wholeness);
+    damage_free(&damage);
 }
 
-static void describe_way_back(struct volume *volume, const struct following *following,
+static void describe_way_back(struct volume *volume, const struct replay *replay,
                               struct buffer *report)
 {
-    if (has_older_commit(volume, following))
-        buffer_printf(report, "Rolled back from commit %" PRIu64 ".\n", following->highest_number);
-    if (following->may_be_intact)
+    if (has_older_commit(volume, replay))
+        buffer_printf(report, "Rolled back from commit %" PRIu64 ".\n", replay->highest_number);
+    if (replay->may_be_intact)
         buffer_printf(report,
                       "A newer commit may be intact on the nodes that are missing. If they return, "
                       "liquidfsck --list-commits shows it.\n");
@@ -257,25 +254,24 @@ static void describe_way_back(struct volume *volume, const struct following *fol
             "Their space is freed by liquidctl gc --release, which gives them up for good.\n");
 }
 
-static void describe_tree(struct volume *volume, const struct following *following,
-                          struct buffer *report)
+static void describe_tree(struct volume *volume, const struct replay *replay, struct buffer *report)
 {
     const struct head *head = &fence_ledger(volume->fence)->head;
     struct meta_totals totals = { 0 };
 
     meta_totals(volume->shared.meta, &totals);
     buffer_printf(report, "%s has commit %" PRIu64 ", made %s ago: %" PRIu64 " inode%s, %s.\n",
-                  volume->shared.dir, following->number,
+                  volume->shared.dir, replay->number,
                   units_duration(MAX(os_wall_ms(volume->shared.os) - head->wall_ms, 0)).text,
                   totals.inodes, plural(totals.inodes), units_size(totals.live_bytes).text);
     describe_damage(volume, report);
-    describe_way_back(volume, following, report);
-    if (following->left_out > 0)
+    describe_way_back(volume, replay, report);
+    if (replay->left_out > 0)
         buffer_printf(report,
                       "The given nodes may be a copy, so %zu other node%s left out and will never "
                       "be contacted. If this is no copy, recover again with every node's "
                       "address.\n",
-                      following->left_out, following->left_out == 1 ? " is" : "s are");
+                      replay->left_out, replay->left_out == 1 ? " is" : "s are");
 }
 
 /* The new writer's first head shows followers, and a later recovery, which tree goes on. */
@@ -306,7 +302,7 @@ static int finish_as_writer(struct rebuild *rebuild, const struct recovery *reco
 
     if (rc < 0)
         return rc;
-    rc = take_over(volume, &rebuild->following, chosen, err);
+    rc = take_over(volume, &rebuild->replay, chosen, err);
     /* The replay has replaced the settings that were given with the writer's. */
     if (rc == 0 && recovery->setting_count > 0)
         rc = volume_set(volume, recovery->settings, recovery->setting_count, err);
@@ -328,7 +324,7 @@ int recover_volume(const struct recovery *recovery, struct buffer *report, struc
         rc = recovery->follower ? volume_finish(rebuild.volume, err)
                                 : finish_as_writer(&rebuild, recovery, err);
     if (rc == 0)
-        describe_tree(rebuild.volume, &rebuild.following, report);
+        describe_tree(rebuild.volume, &rebuild.replay, report);
     if (rc == 0 && !recovery->follower)
         announce(rebuild.volume, report, job);
     rebuild_end(&rebuild);
@@ -336,11 +332,11 @@ int recover_volume(const struct recovery *recovery, struct buffer *report, struc
 }
 
 /* On nodes that went back in time, a promotion would bury their tree under one that they lack. */
-static int catch_up(struct volume *volume, struct following *following, struct error *err)
+static int catch_up(struct volume *volume, struct replay *replay, struct error *err)
 {
-    if (follow_newest(volume->publisher, following, err) < 0)
-        return advise(following, false, err);
-    if (following->number > 0)
+    if (replay_newest(volume->publisher, replay, err) < 0)
+        return advise(replay, false, err);
+    if (replay->number > 0)
         return 0;
     return error_set(err, -ESTALE,
                      "no node that answers has this follower's commit. Nothing was changed. Bring "
@@ -350,14 +346,14 @@ static int catch_up(struct volume *volume, struct following *following, struct e
 
 static int check_unmixed(struct volume *volume, struct job *job, struct error *err)
 {
-    const struct notice notice = { NOTICE_ROSTER, fence_ledger(volume->fence)->head.roster };
-    struct board board = board_open(volume->cluster, false, job_cancel(job));
+    const struct commit_file file = { FILE_ROSTER, fence_ledger(volume->fence)->head.roster };
+    struct quorum_view view = quorum_open(volume->cluster, false, job_cancel(job));
     struct buffer roster = { 0 };
     int rc;
 
-    board_list(&board);
-    rc = board_get(&board, &notice, &roster, err);
-    board_close(&board);
+    quorum_list(&view);
+    rc = quorum_get(&view, &file, &roster, err);
+    quorum_close(&view);
     /* A promotion is also the way to replace a roster that the nodes have lost. */
     if (rc != -EINTR)
         rc = rc < 0 ? 0 : cluster_check_unmixed(volume->cluster, &roster, err);
@@ -368,7 +364,7 @@ static int check_unmixed(struct volume *volume, struct job *job, struct error *e
 int recover_promote(struct volume *volume, struct buffer *report, struct job *job,
                     struct error *err)
 {
-    struct following following = { .job = job };
+    struct replay replay = { .job = job };
     int rc;
 
     if (!volume->shared.follower)
@@ -380,17 +376,17 @@ int recover_promote(struct volume *volume, struct buffer *report, struct job *jo
     cluster_probe(volume->cluster, job_cancel(job));
     rc = key_defer_to_labels(volume, err);
     if (rc == 0)
-        rc = catch_up(volume, &following, err);
+        rc = catch_up(volume, &replay, err);
     if (rc == 0)
         rc = check_unmixed(volume, job, err);
     if (rc < 0)
         return rc;
-    rc = take_over(volume, &following, false, err);
+    rc = take_over(volume, &replay, false, err);
     if (rc == 0)
         rc = volume_flush(volume, err);
     if (rc < 0)
         return volume->shared.follower ? explain_half_done(volume, err) : rc;
-    describe_tree(volume, &following, report);
+    describe_tree(volume, &replay, report);
     announce(volume, report, job);
     return 0;
 }

@@ -30,7 +30,7 @@ int recover_promote(struct volume *volume, struct buffer *report, struct job *jo
 /* The first steps of a recovery, for volume/inspect.h. */
 struct rebuild {
     struct volume *volume; /* a follower, and unfinished: closing removes it */
-    struct following following;
+    struct replay replay;
     struct id *ids;
 };
 

@@ -9,12 +9,12 @@
 static int tell_cost(struct volume *volume, struct buffer *report, struct job *job,
                      struct error *err)
 {
-    struct wholeness wholeness = { 0 };
-    int rc = wholeness_check(volume, SCRUTINY_LISTINGS, &wholeness, job, err);
+    struct damage_report damage = { 0 };
+    int rc = damage_scan(volume, SCAN_LISTINGS, &damage, job, err);
 
-    if (rc == 0 && wholeness.damaged_files > 0) {
+    if (rc == 0 && damage.damaged_files > 0) {
         buffer_printf(report, "The nodes lack data of this VOLUME's tree: ");
-        wholeness_describe(&wholeness, report);
+        damage_describe(&damage, report);
         buffer_printf(report, ". 'liquidfsck' lists them all.\n");
     } else if (rc == 0) {
         buffer_printf(report, "The nodes have all the data of this VOLUME's tree.\n");
@@ -24,7 +24,7 @@ static int tell_cost(struct volume *volume, struct buffer *report, struct job *j
                               "that one first, use 'liquidctl follow'.\n");
     else if (rc == 0)
         buffer_printf(report, "The recovery or promotion that has begun becomes stale instead.\n");
-    wholeness_free(&wholeness);
+    damage_free(&damage);
     return rc;
 }
 

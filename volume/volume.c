@@ -3,8 +3,8 @@
 
 #include "cluster/cluster.h"
 #include "cluster/fence/fence.h"
-#include "commit/publisher.h"
 #include "commit/follower.h"
+#include "commit/publisher.h"
 #include "repair/gc/collector.h"
 #include "repair/repairer.h"
 #include "staging/staging.h"
@@ -62,8 +62,8 @@ static int open_parts(struct volume *volume, struct error *err)
         rc = publisher_open(shared, volume->cluster, volume->fence, volume->staging,
                             &volume->publisher, err);
     if (rc == 0)
-        rc = tracker_open(shared, volume->cluster, volume->fence, volume->publisher,
-                          &volume->tracker, err);
+        rc = follower_open(shared, volume->cluster, volume->fence, volume->publisher,
+                           &volume->follower, err);
     if (rc == 0)
         rc = repairer_open(shared, volume->cluster, volume->fence, volume->staging,
                            volume->publisher, &volume->repairer, err);
@@ -93,7 +93,7 @@ static void volume_free(struct volume *volume)
 {
     collector_close(volume->collector);
     repairer_close(volume->repairer);
-    tracker_close(volume->tracker);
+    follower_close(volume->follower);
     publisher_close(volume->publisher);
     staging_close(volume->staging);
     fence_close(volume->fence);
@@ -186,7 +186,7 @@ void volume_start(struct volume *volume)
     cluster_start(volume->cluster);
     staging_start(volume->staging);
     publisher_start(volume->publisher);
-    tracker_start(volume->tracker);
+    follower_start(volume->follower);
     repairer_start(volume->repairer);
     collector_start(volume->collector);
 }
@@ -196,7 +196,7 @@ void volume_stop(struct volume *volume)
     cancel_raise(&volume->shared.closing);
     collector_stop(volume->collector);
     repairer_stop(volume->repairer);
-    tracker_stop(volume->tracker);
+    follower_stop(volume->follower);
     publisher_stop(volume->publisher);
     staging_stop(volume->staging);
     cluster_stop(volume->cluster);

@@ -20,7 +20,7 @@ struct volume {
     struct staging *staging;
     struct publisher *publisher;
     struct collector *collector;
-    struct tracker *tracker;
+    struct follower *follower;
     struct repairer *repairer;
 
     struct settings overrides; /* of this opening; guarded by meta_lock() */

@@ -8,8 +8,8 @@
 #include "cluster/cluster.h"
 #include "cluster/fence/fence.h"
 #include "cluster/relabel.h"
-#include "commit/publisher.h"
 #include "commit/follower.h"
+#include "commit/publisher.h"
 #include "repair/gc/collector.h"
 #include "repair/repairer.h"
 #include "util/json.h"
@@ -135,7 +135,7 @@ static int run_sync(struct volume *volume, const json_t *request, json_t *reply,
 
     (void)reply;
     if (volume->shared.follower)
-        return unmounting ? 0 : tracker_update(volume->tracker, job_cancel(job), err);
+        return unmounting ? 0 : follower_update(volume->follower, job_cancel(job), err);
     rc = publisher_confirm(volume->publisher, unmounting, job, err);
     return rc < 0 || unmounting ? rc : relabel_confirm(volume->cluster, job_cancel(job), err);
 }

@@ -5,18 +5,18 @@
 bool recognize_directory(struct volume *volume, struct endpoint *endpoint, const struct id *node,
                          const struct cancel *cancel)
 {
-    struct board board = { .cluster = volume->cluster, .cancel = cancel };
+    struct quorum_view view = { .cluster = volume->cluster, .cancel = cancel };
     struct buffer body = { 0 };
-    struct notice notice;
+    struct commit_file file;
     struct error ignored;
     bool more, ours = false;
 
-    board_add(&board, endpoint, node, 0);
-    board_list(&board);
-    for (more = board_highest(&board, true, NULL, &notice); more && !ours;
-         more = board_highest(&board, true, &notice.stamp, &notice))
-        ours = board_get(&board, &notice, &body, &ignored) == 0;
+    quorum_add(&view, endpoint, node, 0);
+    quorum_list(&view);
+    for (more = quorum_highest(&view, true, NULL, &file); more && !ours;
+         more = quorum_highest(&view, true, &file.stamp, &file))
+        ours = quorum_get(&view, &file, &body, &ignored) == 0;
     buffer_free(&body);
-    board_close(&board);
+    quorum_close(&view);
     return ours;
 }

@@ -17,10 +17,10 @@ static bool is_contested(struct fence *fence)
 }
 
 /* A retry sends the same claim again, so that failures do not leave a file each. */
-static int send_claim(struct fence *fence, struct board *board, struct error *err)
+static int send_claim(struct fence *fence, struct quorum_view *view, struct error *err)
 {
     uint64_t generation = MAX(fence->ledger.generation, fence->rival_generation);
-    struct notice claim = { NOTICE_CLAIM, { generation + 1, id_random(fence->os), 0 } };
+    struct commit_file claim = { FILE_CLAIM, { generation + 1, id_random(fence->os), 0 } };
     struct buffer body = { 0 };
     const struct stamp *last = &fence->last_sent;
     int rc;
@@ -34,39 +34,39 @@ static int send_claim(struct fence *fence, struct board *board, struct error *er
     if (rc < 0)
         return rc;
     claim_encode(&claim.stamp, &body);
-    board_put(board, &claim, &body);
+    quorum_put(view, &claim, &body);
     buffer_free(&body);
-    return board_quorum(board, false, err);
+    return quorum_check(view, false, err);
 }
 
 /* The highest number of any commit that this VOLUME has sent or that the nodes show, those that
  * were abandoned or rolled back included. */
-static uint64_t highest_sequence(const struct ledger *ledger, struct board *board)
+static uint64_t highest_sequence(const struct ledger *ledger, struct quorum_view *view)
 {
     uint64_t highest = ledger->head.stamp.sequence;
     struct buffer body = { 0 };
-    struct notice notice;
+    struct commit_file file;
     struct error ignored;
 
     for (size_t i = 0; i < ledger->sent_count; i++)
         highest = MAX(highest, ledger->sent[i].sequence);
-    for (bool more = board_highest(board, false, NULL, &notice); more;
-         more = board_highest(board, false, &notice.stamp, &notice))
-        if (notice.stamp.sequence > highest && notice.stamp.sequence < STAMP_NUMBER_MAX / 2 &&
-            board_get(board, &notice, &body, &ignored) == 0)
-            highest = notice.stamp.sequence;
+    for (bool more = quorum_highest(view, false, NULL, &file); more;
+         more = quorum_highest(view, false, &file.stamp, &file))
+        if (file.stamp.sequence > highest && file.stamp.sequence < STAMP_NUMBER_MAX / 2 &&
+            quorum_get(view, &file, &body, &ignored) == 0)
+            highest = file.stamp.sequence;
     buffer_free(&body);
     return highest;
 }
 
 /* From here on, a lower head can only be one that its writer will find fenced. That writer may
  * still send it, so a commit number is skipped for each generation that the claim passes over. */
-static void confirm_claim(struct fence *fence, struct board *board)
+static void confirm_claim(struct fence *fence, struct quorum_view *view)
 {
     const struct ledger *ledger = &fence->ledger;
     uint64_t skipped = fence->last_sent.generation - ledger->head.stamp.generation - 1;
 
-    fence->sequence = highest_sequence(ledger, board) + skipped;
+    fence->sequence = highest_sequence(ledger, view) + skipped;
     raise_floor(fence, &fence->last_sent);
     fence->claimed = true;
 }
@@ -81,22 +81,22 @@ int fence_check_claim(struct fence *fence, struct error *err)
 
 int fence_claim(struct fence *fence, const struct cancel *cancel, struct error *err)
 {
-    struct board board;
+    struct quorum_view view;
     int rc;
 
     if (fence->claimed && !is_contested(fence))
         return 0;
     fence->claimed = false;
-    rc = fence_ask(fence, &board, cancel, err);
+    rc = fence_ask(fence, &view, cancel, err);
     if (rc == 0)
-        rc = send_claim(fence, &board, err);
+        rc = send_claim(fence, &view, err);
     if (rc == 0)
-        rc = fence_look(fence, &board, err);
+        rc = fence_look(fence, &view, err);
     if (rc == 0)
         rc = fence_check_claim(fence, err);
     if (rc == 0)
-        confirm_claim(fence, &board);
-    board_close(&board);
+        confirm_claim(fence, &view);
+    quorum_close(&view);
     return rc;
 }
 
@@ -106,16 +106,16 @@ int fence_claim_again(struct fence *fence, bool wait, const struct cancel *cance
     struct error why;
     int rc;
 
-    if (!wait && !job_lock_try(&fence->turn))
+    if (!wait && !job_lock_try(&fence->commit_lock))
         return error_set(err, -EBUSY, "a commit is under way");
-    if (wait && job_lock_acquire(&fence->turn, cancel, err) < 0)
+    if (wait && job_lock_acquire(&fence->commit_lock, cancel, err) < 0)
         return -EINTR;
     /* Unless this is a retry, and the claim that waits has skipped them already. */
     fence->takes_over =
         fence->last_sent.generation < fence->ledger.floor.generation + TAKEOVER_GENERATIONS;
     fence->claimed = false;
     rc = fence_claim(fence, cancel, &why);
-    job_lock_release(&fence->turn);
+    job_lock_release(&fence->commit_lock);
     if (rc < 0 && err)
         *err = why;
     return rc;
@@ -134,28 +134,28 @@ struct stamp fence_next_stamp(struct fence *fence)
     return stamp;
 }
 
-static struct stamp highest_valid(struct board *board, bool claims)
+static struct stamp highest_valid(struct quorum_view *view, bool claims)
 {
     struct buffer body = { 0 };
-    struct notice notice;
+    struct commit_file file;
     struct error ignored;
-    bool found = board_highest(board, claims, NULL, &notice);
+    bool found = quorum_highest(view, claims, NULL, &file);
 
-    while (found && board_get(board, &notice, &body, &ignored) < 0)
-        found = board_highest(board, claims, &notice.stamp, &notice);
+    while (found && quorum_get(view, &file, &body, &ignored) < 0)
+        found = quorum_highest(view, claims, &file.stamp, &file);
     buffer_free(&body);
-    return found ? notice.stamp : (struct stamp){ 0 };
+    return found ? file.stamp : (struct stamp){ 0 };
 }
 
 int fence_take_over(struct fence *fence, struct takeover *out, const struct cancel *cancel,
                     struct error *err)
 {
-    struct board board = board_open(fence->cluster, true, cancel);
+    struct quorum_view view = quorum_open(fence->cluster, true, cancel);
     struct stamp highest;
     int rc;
 
-    board_list(&board);
-    highest = highest_valid(&board, true);
+    quorum_list(&view);
+    highest = highest_valid(&view, true);
     raise_floor(fence, &highest);
     raise_floor(fence, &fence->ledger.head.stamp);
     out->generation = fence->ledger.floor.generation;
@@ -163,31 +163,31 @@ int fence_take_over(struct fence *fence, struct takeover *out, const struct canc
     fence->ledger.generation =
         MAX(fence->ledger.generation, out->generation) + TAKEOVER_GENERATIONS;
     mutex_unlock(&fence->mutex);
-    rc = board_quorum(&board, false, err);
+    rc = quorum_check(&view, false, err);
     if (rc == 0)
-        rc = send_claim(fence, &board, err);
+        rc = send_claim(fence, &view, err);
     if (rc == 0)
-        board_list(&board);
-    out->newest = highest_valid(&board, false);
+        quorum_list(&view);
+    out->newest = highest_valid(&view, false);
     if (rc == 0)
-        rc = board_quorum(&board, false, err);
+        rc = quorum_check(&view, false, err);
     fence->claimed = false;
     if (rc == 0)
-        confirm_claim(fence, &board);
-    board_close(&board);
+        confirm_claim(fence, &view);
+    quorum_close(&view);
     return rc == -EHOSTUNREACH ? 0 : rc;
 }
 
 int fence_check_no_successor(struct fence *fence, const struct cancel *cancel, struct error *err)
 {
-    struct board board = board_open(fence->cluster, true, cancel);
+    struct quorum_view view = quorum_open(fence->cluster, true, cancel);
     struct stamp newest;
     int rc;
 
-    board_list(&board);
-    newest = highest_valid(&board, false);
-    rc = board_quorum(&board, false, err);
-    board_close(&board);
+    quorum_list(&view);
+    newest = highest_valid(&view, false);
+    rc = quorum_check(&view, false, err);
+    quorum_close(&view);
     if (rc == 0 && stale_is_rival(fence, &newest))
         return error_set(err, -ESTALE,
                          "this VOLUME is stale for good: another has published commit %" PRIu64

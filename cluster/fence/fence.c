@@ -16,7 +16,7 @@ int fence_open(struct shared_state *shared, struct cluster *cluster, struct fenc
     fence->meta = shared->meta;
     fence->cluster = cluster;
     cluster->fence = fence;
-    job_lock_init(&fence->turn, fence->os, RANK_COMMIT);
+    job_lock_init(&fence->commit_lock, fence->os, RANK_COMMIT);
     mutex_init(&fence->mutex, fence->os, RANK_FENCE);
     rc = ledger_load(fence->meta, &fence->ledger, err);
     return rc < 0 ? rc : stale_load(fence, err);
@@ -28,18 +28,18 @@ void fence_close(struct fence *fence)
         return;
     head_free(&fence->ledger.head);
     mutex_destroy(&fence->mutex);
-    job_lock_destroy(&fence->turn);
+    job_lock_destroy(&fence->commit_lock);
     free(fence);
 }
 
-int fence_take_turn(struct fence *fence, const struct cancel *cancel, struct error *err)
+int fence_lock_commits(struct fence *fence, const struct cancel *cancel, struct error *err)
 {
-    return job_lock_acquire(&fence->turn, cancel, err);
+    return job_lock_acquire(&fence->commit_lock, cancel, err);
 }
 
-void fence_end_turn(struct fence *fence)
+void fence_unlock_commits(struct fence *fence)
 {
-    job_lock_release(&fence->turn);
+    job_lock_release(&fence->commit_lock);
 }
 
 const struct ledger *fence_ledger(const struct fence *fence)

@@ -10,9 +10,9 @@
 #define SYMBOL_MAX_BYTES MIB
 
 static const char *const prefixes[] = {
-    [NOTICE_ROSTER] = "roster-",
-    [NOTICE_CLAIM] = "claim-",
-    [NOTICE_HEAD] = "head-",
+    [FILE_ROSTER] = "roster-",
+    [FILE_CLAIM] = "claim-",
+    [FILE_HEAD] = "head-",
 };
 
 int stamp_compare(const struct stamp *a, const struct stamp *b)
@@ -48,23 +48,22 @@ struct stamp stamp_decode(struct cursor *cursor)
     return stamp;
 }
 
-struct notice_name notice_name(const struct notice *notice)
+struct commit_file_name commit_file_name(const struct commit_file *file)
 {
-    struct notice_name name;
-    int length =
-        snprintf(name.text, sizeof(name.text), "%s%016" PRIx64 "-%s", prefixes[notice->kind],
-                 notice->stamp.generation, id_hex(&notice->stamp.writer).text);
+    struct commit_file_name name;
+    int length = snprintf(name.text, sizeof(name.text), "%s%016" PRIx64 "-%s", prefixes[file->kind],
+                          file->stamp.generation, id_hex(&file->stamp.writer).text);
 
-    if (notice->kind != NOTICE_CLAIM)
+    if (file->kind != FILE_CLAIM)
         snprintf(name.text + length, sizeof(name.text) - (size_t)length, "-%016" PRIx64,
-                 notice->stamp.sequence);
+                 file->stamp.sequence);
     return name;
 }
 
-static bool parse_stamp(const char *text, struct notice *out)
+static bool parse_stamp(const char *text, struct commit_file *out)
 {
     size_t length = NUMBER_DIGITS + 1 + ID_HEX_LENGTH;
-    bool has_sequence = out->kind != NOTICE_CLAIM;
+    bool has_sequence = out->kind != FILE_CLAIM;
 
     if (strlen(text) != length + (has_sequence ? 1 + NUMBER_DIGITS : 0))
         return false;
@@ -75,14 +74,14 @@ static bool parse_stamp(const char *text, struct notice *out)
            (out->stamp.sequence > 0) == has_sequence;
 }
 
-bool notice_parse(const char *name, struct notice *out)
+bool commit_file_parse(const char *name, struct commit_file *out)
 {
-    for (out->kind = 0; out->kind < NOTICE_KINDS; out->kind++) {
+    for (out->kind = 0; out->kind < FILE_KINDS; out->kind++) {
         size_t length = strlen(prefixes[out->kind]);
 
         /* Writing it again rules out every other spelling of the numbers. */
         if (strncmp(name, prefixes[out->kind], length) == 0)
-            return parse_stamp(name + length, out) && strcmp(notice_name(out).text, name) == 0;
+            return parse_stamp(name + length, out) && strcmp(commit_file_name(out).text, name) == 0;
     }
     return false;
 }
@@ -213,9 +212,9 @@ static bool head_matches(const struct stamp *stamp, const uint8_t *body, size_t 
     return matches;
 }
 
-bool notice_is_valid(const struct notice *notice, const uint8_t *body, size_t bytes)
+bool commit_file_is_valid(const struct commit_file *file, const uint8_t *body, size_t bytes)
 {
-    if (notice->kind == NOTICE_CLAIM)
-        return claim_matches(&notice->stamp, body, bytes);
-    return notice->kind == NOTICE_ROSTER || head_matches(&notice->stamp, body, bytes);
+    if (file->kind == FILE_CLAIM)
+        return claim_matches(&file->stamp, body, bytes);
+    return file->kind == FILE_ROSTER || head_matches(&file->stamp, body, bytes);
 }

@@ -19,25 +19,25 @@ struct stamp stamp_of_claim(const struct stamp *stamp);
 void stamp_encode(const struct stamp *stamp, struct buffer *out);
 struct stamp stamp_decode(struct cursor *cursor);
 
-enum notice_kind {
-    NOTICE_ROSTER,
-    NOTICE_CLAIM,
-    NOTICE_HEAD,
-    NOTICE_KINDS,
+enum commit_file_kind {
+    FILE_ROSTER,
+    FILE_CLAIM,
+    FILE_HEAD,
+    FILE_KINDS,
 };
 
 /* One of the small files. A roster has the stamp of the first head that named it. */
-struct notice {
-    enum notice_kind kind;
+struct commit_file {
+    enum commit_file_kind kind;
     struct stamp stamp;
 };
 
-struct notice_name {
+struct commit_file_name {
     char text[80];
 };
 
-struct notice_name notice_name(const struct notice *notice);
-bool notice_parse(const char *name, struct notice *out);
+struct commit_file_name commit_file_name(const struct commit_file *file);
+bool commit_file_parse(const char *name, struct commit_file *out);
 
 struct log_entry {
     uint32_t group;
@@ -68,4 +68,4 @@ void head_free(struct head *head);
 void claim_encode(const struct stamp *stamp, struct buffer *out);
 
 /* Whether `body` is what a file of that name must hold. Rosters are the cluster's to judge. */
-bool notice_is_valid(const struct notice *notice, const uint8_t *body, size_t bytes);
+bool commit_file_is_valid(const struct commit_file *file, const uint8_t *body, size_t bytes);

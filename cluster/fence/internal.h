@@ -20,7 +20,7 @@ struct fence {
 
     atomic_bool passed, claimed;
 
-    struct job_lock turn;
+    struct job_lock commit_lock;
     struct stamp last_sent;
     uint64_t sequence; /* the next head's is higher */
     bool takes_over;   /* the next claim is to make copies of VOLUME stale */

@@ -10,8 +10,8 @@
 
 #define COMMIT_NUMBER_REPEAT UINT64_C(1000000000)
 
-/* Both take a board that is listed. */
-uint64_t commit_number(const struct board *board, const struct stamp *head);
+/* Both take a view that is listed. */
+uint64_t commit_number(const struct quorum_view *view, const struct stamp *head);
 
 /* Returns false if no node shows a head with that number. */
-bool commit_find(const struct board *board, uint64_t number, struct stamp *head);
+bool commit_find(const struct quorum_view *view, uint64_t number, struct stamp *head);

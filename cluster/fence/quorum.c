@@ -18,56 +18,56 @@
 #define LISTING_MAX_BYTES MIB
 #define FILE_MAX_BYTES (16 * MIB)
 #define ASKED_AT_ONCE 3      /* for one file, so that a frozen node costs nothing */
-#define FORGERIES_BORNE 16   /* from one node, whose other files are then ignored */
+#define INVALID_FILES_MAX 16 /* from one node, whose other files are then ignored */
 #define VERIFIED_AT_ONCE 128 /* a wide volume's roster is large */
 #define NAMED_NODES 4
 
-/* Requests to some of a board's nodes. */
+/* Requests to some of a view's nodes. */
 struct round {
     struct call *calls;
-    struct site **sites;
-    size_t count, call_capacity, site_capacity;
+    struct quorum_node **nodes;
+    size_t count, call_capacity, node_capacity;
 };
 
 static const enum envelope_kind envelopes[] = {
-    [NOTICE_ROSTER] = ENVELOPE_ROSTER,
-    [NOTICE_CLAIM] = ENVELOPE_CLAIM,
-    [NOTICE_HEAD] = ENVELOPE_HEAD,
+    [FILE_ROSTER] = ENVELOPE_ROSTER,
+    [FILE_CLAIM] = ENVELOPE_CLAIM,
+    [FILE_HEAD] = ENVELOPE_HEAD,
 };
 
-static struct call *round_add(struct round *round, struct site *site, enum method method,
-                              const struct notice *notice)
+static struct call *round_add(struct round *round, struct quorum_node *node, enum method method,
+                              const struct commit_file *file)
 {
     struct call *call;
 
     round->calls = xgrow(round->calls, &round->call_capacity, round->count + 1, sizeof(*call));
-    round->sites = xgrow(round->sites, &round->site_capacity, round->count + 1, sizeof(site));
-    round->sites[round->count] = site;
+    round->nodes = xgrow(round->nodes, &round->node_capacity, round->count + 1, sizeof(node));
+    round->nodes[round->count] = node;
     call = &round->calls[round->count++];
     *call = (struct call){ .method = method,
-                           .endpoint = site->endpoint,
-                           .max_reply_bytes = notice ? FILE_MAX_BYTES : LISTING_MAX_BYTES };
-    snprintf(call->path, sizeof(call->path), "%s/%s", id_hex(&site->id).text,
-             notice ? notice_name(notice).text : "");
+                           .endpoint = node->endpoint,
+                           .max_reply_bytes = file ? FILE_MAX_BYTES : LISTING_MAX_BYTES };
+    snprintf(call->path, sizeof(call->path), "%s/%s", id_hex(&node->id).text,
+             file ? commit_file_name(file).text : "");
     return call;
 }
 
-int64_t board_timeout_ms(const struct board *board)
+int64_t quorum_timeout_ms(const struct quorum_view *view)
 {
-    int64_t timeout_ms = board->cluster->shared->settings.io_timeout_ms;
+    int64_t timeout_ms = view->cluster->shared->settings.io_timeout_ms;
 
-    return board->brief ? MIN(timeout_ms, BRIEF_TIMEOUT_MS) : timeout_ms;
+    return view->brief ? MIN(timeout_ms, BRIEF_TIMEOUT_MS) : timeout_ms;
 }
 
-static void round_run(struct board *board, struct round *round)
+static void round_run(struct quorum_view *view, struct round *round)
 {
-    struct call_limits limits = { .timeout_ms = board_timeout_ms(board),
+    struct call_limits limits = { .timeout_ms = quorum_timeout_ms(view),
                                   .enough = round->count / 2 + 1,
-                                  .grace_ms = board->brief ? BRIEF_GRACE_MS : GRACE_MS,
-                                  .cancel = board->cancel };
+                                  .grace_ms = view->brief ? BRIEF_GRACE_MS : GRACE_MS,
+                                  .cancel = view->cancel };
 
     if (round->count > 0)
-        transport_call(board->cluster->shared->transport, round->calls, round->count, &limits);
+        transport_call(view->cluster->shared->transport, round->calls, round->count, &limits);
 }
 
 static void round_free(struct round *round)
@@ -75,145 +75,146 @@ static void round_free(struct round *round)
     for (size_t i = 0; i < round->count; i++)
         buffer_free(&round->calls[i].reply);
     free(round->calls);
-    free(round->sites);
+    free(round->nodes);
 }
 
-static void fail_site(struct board *board, struct site *site, const char *reason)
+static void fail_node(struct quorum_view *view, struct quorum_node *node, const char *reason)
 {
-    site->failed = true;
-    text_format(board->trouble, sizeof(board->trouble), "%s: %s", endpoint_location(site->endpoint),
-                reason);
+    node->failed = true;
+    text_format(view->last_error, sizeof(view->last_error), "%s: %s",
+                endpoint_location(node->endpoint), reason);
 }
 
 /* For a round that every node should pass. */
-static void round_run_all(struct board *board, struct round *round)
+static void round_run_all(struct quorum_view *view, struct round *round)
 {
-    round_run(board, round);
+    round_run(view, round);
     for (size_t i = 0; i < round->count; i++) {
         if (round->calls[i].rc < 0)
-            fail_site(board, round->sites[i], round->calls[i].reason);
-        if (round->sites[i]->node && !board->brief && !cancelled(board->cancel))
-            cluster_report(board->cluster, round->sites[i]->node, &round->calls[i]);
+            fail_node(view, round->nodes[i], round->calls[i].reason);
+        if (round->nodes[i]->number && !view->brief && !cancelled(view->cancel))
+            cluster_report(view->cluster, round->nodes[i]->number, &round->calls[i]);
     }
 }
 
-void board_add(struct board *board, struct endpoint *endpoint, const struct id *id, uint32_t node)
+void quorum_add(struct quorum_view *view, struct endpoint *endpoint, const struct id *id,
+                uint32_t number)
 {
-    board->sites = xgrow(board->sites, &board->capacity, board->count + 1, sizeof(*board->sites));
-    board->sites[board->count++] = (struct site){ .node = node, .id = *id, .endpoint = endpoint };
+    view->nodes = xgrow(view->nodes, &view->capacity, view->count + 1, sizeof(*view->nodes));
+    view->nodes[view->count++] =
+        (struct quorum_node){ .number = number, .id = *id, .endpoint = endpoint };
 }
 
-struct board board_open(struct cluster *cluster, bool silent_too, const struct cancel *cancel)
+struct quorum_view quorum_open(struct cluster *cluster, bool silent_too,
+                               const struct cancel *cancel)
 {
-    struct board board = { .cluster = cluster, .cancel = cancel };
+    struct quorum_view view = { .cluster = cluster, .cancel = cancel };
     size_t count;
     struct peer *peers = cluster_peers(cluster, &count);
 
-    board.sites = xcalloc(count, sizeof(*board.sites));
-    board.capacity = count;
+    view.nodes = xcalloc(count, sizeof(*view.nodes));
+    view.capacity = count;
     for (const struct peer *peer = peers; peer < peers + count; peer++)
         if (peer->endpoint && (silent_too || peer->condition == CONDITION_UP))
-            board_add(&board, peer->endpoint, &peer->id, peer->number);
+            quorum_add(&view, peer->endpoint, &peer->id, peer->number);
     free(peers);
-    return board;
+    return view;
 }
 
-void board_sample(struct board *board, size_t count)
+void quorum_sample(struct quorum_view *view, size_t count)
 {
     struct rng rng;
 
-    os_random(board->cluster->os, &rng, sizeof(rng));
-    count = MIN(count, board->count);
+    os_random(view->cluster->os, &rng, sizeof(rng));
+    count = MIN(count, view->count);
     for (size_t i = 0; i < count; i++) {
-        struct site *other = &board->sites[i + rng_below(&rng, board->count - i)];
-        struct site chosen = *other;
+        struct quorum_node *other = &view->nodes[i + rng_below(&rng, view->count - i)];
+        struct quorum_node chosen = *other;
 
-        *other = board->sites[i];
-        board->sites[i] = chosen;
+        *other = view->nodes[i];
+        view->nodes[i] = chosen;
     }
-    board->count = count;
+    view->count = count;
 }
 
-void board_close(struct board *board)
+void quorum_close(struct quorum_view *view)
 {
-    for (size_t i = 0; i < board->count; i++)
-        free(board->sites[i].notices);
-    free(board->sites);
-    *board = (struct board){ 0 };
+    for (size_t i = 0; i < view->count; i++)
+        free(view->nodes[i].files);
+    free(view->nodes);
+    *view = (struct quorum_view){ 0 };
 }
 
 static int highest_first(const void *a, const void *b)
 {
-    const struct notice *left = a, *right = b;
+    const struct commit_file *left = a, *right = b;
     int order = stamp_compare(&right->stamp, &left->stamp);
 
     return order != 0 ? order : (int)right->kind - (int)left->kind;
 }
 
-static void take_listing(struct site *site, const struct buffer *names)
+static void take_listing(struct quorum_node *node, const struct buffer *names)
 {
-    site->count = 0;
+    node->count = 0;
     for (size_t at = 0; at < names->size; at += strlen((const char *)names->data + at) + 1) {
-        site->notices =
-            xgrow(site->notices, &site->capacity, site->count + 1, sizeof(*site->notices));
-        site->count += notice_parse((const char *)names->data + at, &site->notices[site->count]);
+        node->files = xgrow(node->files, &node->capacity, node->count + 1, sizeof(*node->files));
+        node->count += commit_file_parse((const char *)names->data + at, &node->files[node->count]);
     }
-    if (site->count > 1)
-        qsort(site->notices, site->count, sizeof(*site->notices), highest_first);
+    if (node->count > 1)
+        qsort(node->files, node->count, sizeof(*node->files), highest_first);
 }
 
-void board_list(struct board *board)
+void quorum_list(struct quorum_view *view)
 {
     struct round round = { 0 };
 
-    for (size_t i = 0; i < board->count; i++)
-        if (!board->sites[i].failed)
-            round_add(&round, &board->sites[i], METHOD_LIST, NULL);
-    round_run_all(board, &round);
+    for (size_t i = 0; i < view->count; i++)
+        if (!view->nodes[i].failed)
+            round_add(&round, &view->nodes[i], METHOD_LIST, NULL);
+    round_run_all(view, &round);
     for (size_t i = 0; i < round.count; i++)
         if (round.calls[i].rc == 0)
-            take_listing(round.sites[i], &round.calls[i].reply);
+            take_listing(round.nodes[i], &round.calls[i].reply);
     round_free(&round);
 }
 
-bool site_shows(const struct site *site, const struct notice *notice)
+bool quorum_node_shows(const struct quorum_node *node, const struct commit_file *file)
 {
-    return site->count > 0 &&
-           bsearch(notice, site->notices, site->count, sizeof(*notice), highest_first);
+    return node->count > 0 && bsearch(file, node->files, node->count, sizeof(*file), highest_first);
 }
 
-void board_require(struct board *board, const struct notice *notice)
+void quorum_require(struct quorum_view *view, const struct commit_file *file)
 {
-    for (struct site *site = board->sites; site < board->sites + board->count; site++)
-        if (!site->failed && !site_shows(site, notice))
-            fail_site(board, site, "it has lost a file that it acknowledged");
+    for (struct quorum_node *node = view->nodes; node < view->nodes + view->count; node++)
+        if (!node->failed && !quorum_node_shows(node, file))
+            fail_node(view, node, "it has lost a file that it acknowledged");
 }
 
-bool board_mostly_shows(const struct board *board, const struct notice *notice)
+bool quorum_mostly_shows(const struct quorum_view *view, const struct commit_file *file)
 {
     size_t answered = 0, showing = 0;
 
-    for (const struct site *site = board->sites; site < board->sites + board->count; site++) {
-        answered += site->count > 0;
-        showing += site_shows(site, notice);
+    for (const struct quorum_node *node = view->nodes; node < view->nodes + view->count; node++) {
+        answered += node->count > 0;
+        showing += quorum_node_shows(node, file);
     }
     return 2 * showing > answered;
 }
 
-bool board_highest(const struct board *board, bool claims, const struct stamp *ceiling,
-                   struct notice *out)
+bool quorum_highest(const struct quorum_view *view, bool claims, const struct stamp *ceiling,
+                    struct commit_file *out)
 {
-    const struct notice *best = NULL;
+    const struct commit_file *best = NULL;
 
-    for (const struct site *site = board->sites; site < board->sites + board->count; site++) {
-        for (size_t i = 0; !site->failed && i < site->count; i++) {
-            const struct notice *notice = &site->notices[i];
+    for (const struct quorum_node *node = view->nodes; node < view->nodes + view->count; node++) {
+        for (size_t i = 0; !node->failed && i < node->count; i++) {
+            const struct commit_file *file = &node->files[i];
 
-            if (best && stamp_compare(&notice->stamp, &best->stamp) <= 0)
+            if (best && stamp_compare(&file->stamp, &best->stamp) <= 0)
                 break;
-            if ((notice->kind == NOTICE_HEAD || (claims && notice->kind == NOTICE_CLAIM)) &&
-                (!ceiling || stamp_compare(&notice->stamp, ceiling) < 0))
-                best = notice;
+            if ((file->kind == FILE_HEAD || (claims && file->kind == FILE_CLAIM)) &&
+                (!ceiling || stamp_compare(&file->stamp, ceiling) < 0))
+                best = file;
         }
     }
     if (best)
@@ -221,19 +222,19 @@ bool board_highest(const struct board *board, bool claims, const struct stamp *c
     return best != NULL;
 }
 
-static int open_reply(const struct board *board, const struct notice *notice,
+static int open_reply(const struct quorum_view *view, const struct commit_file *file,
                       const struct call *call, struct buffer *body, struct error *err)
 {
-    struct notice_name name = notice_name(notice);
+    struct commit_file_name name = commit_file_name(file);
     int rc;
 
     body->size = 0;
     if (call->rc < 0)
         rc = error_set(err, call->rc, "%s", call->reason);
     else
-        rc = envelope_open(board->cluster->shared->keys, envelopes[notice->kind], name.text,
+        rc = envelope_open(view->cluster->shared->keys, envelopes[file->kind], name.text,
                            &call->reply, body, err);
-    if (rc == 0 && !notice_is_valid(notice, body->data, body->size))
+    if (rc == 0 && !commit_file_is_valid(file, body->data, body->size))
         rc = error_set(err, -EBADMSG, "it is malformed");
     if (rc < 0)
         return error_prefix(err, "%s on %s", name.text, endpoint_location(call->endpoint));
@@ -241,98 +242,97 @@ static int open_reply(const struct board *board, const struct notice *notice,
 }
 
 /* A node that cannot produce a file has not answered: the file may be a true one. */
-static void blame(struct board *board, struct site *site, const struct call *call,
+static void blame(struct quorum_view *view, struct quorum_node *node, const struct call *call,
                   const struct error *why)
 {
     if (call->rc == 0)
         log_warning("ignoring %s", why->message);
-    if (call->rc < 0 || ++site->forgeries > FORGERIES_BORNE)
-        fail_site(board, site, call->rc < 0 ? call->reason : "it shows damaged or forged heads");
+    if (call->rc < 0 || ++node->invalid_files > INVALID_FILES_MAX)
+        fail_node(view, node, call->rc < 0 ? call->reason : "it shows damaged or forged heads");
 }
 
-int board_get(struct board *board, const struct notice *notice, struct buffer *body,
-              struct error *err)
+int quorum_get(struct quorum_view *view, const struct commit_file *file, struct buffer *body,
+               struct error *err)
 {
-    int rc = error_set(err, -ENOENT, "no node that answers has %s", notice_name(notice).text);
-    size_t start = board->count ? (size_t)os_now_us(board->cluster->os) % board->count : 0,
-           next = 0;
+    int rc = error_set(err, -ENOENT, "no node that answers has %s", commit_file_name(file).text);
+    size_t start = view->count ? (size_t)os_now_us(view->cluster->os) % view->count : 0, next = 0;
 
-    for (size_t width = ASKED_AT_ONCE; rc < 0 && next < board->count; width *= 2) {
+    for (size_t width = ASKED_AT_ONCE; rc < 0 && next < view->count; width *= 2) {
         struct round round = { 0 };
 
-        for (; next < board->count && round.count < width; next++) {
-            struct site *site = &board->sites[(start + next) % board->count];
+        for (; next < view->count && round.count < width; next++) {
+            struct quorum_node *node = &view->nodes[(start + next) % view->count];
 
-            if (!site->failed && site_shows(site, notice))
-                round_add(&round, site, METHOD_GET, notice);
+            if (!node->failed && quorum_node_shows(node, file))
+                round_add(&round, node, METHOD_GET, file);
         }
-        round_run(board, &round);
+        round_run(view, &round);
         for (size_t i = 0; rc < 0 && i < round.count; i++) {
-            rc = open_reply(board, notice, &round.calls[i], body, err);
+            rc = open_reply(view, file, &round.calls[i], body, err);
             if (rc < 0)
-                blame(board, round.sites[i], &round.calls[i], err);
+                blame(view, round.nodes[i], &round.calls[i], err);
         }
         round_free(&round);
     }
-    return rc < 0 && cancelled(board->cancel) ? error_set(err, -EINTR, "interrupted") : rc;
+    return rc < 0 && cancelled(view->cancel) ? error_set(err, -EINTR, "interrupted") : rc;
 }
 
-void board_put(struct board *board, const struct notice *notice, const struct buffer *body)
+void quorum_put(struct quorum_view *view, const struct commit_file *file, const struct buffer *body)
 {
     struct round round = { 0 };
-    struct buffer file = { 0 };
+    struct buffer sealed = { 0 };
 
-    envelope_seal(board->cluster->shared->keys, envelopes[notice->kind], notice_name(notice).text,
-                  NULL, body, &file);
-    for (struct site *site = board->sites; site < board->sites + board->count; site++) {
-        if (!site->failed && !site_shows(site, notice)) {
-            struct call *call = round_add(&round, site, METHOD_PUT, notice);
+    envelope_seal(view->cluster->shared->keys, envelopes[file->kind], commit_file_name(file).text,
+                  NULL, body, &sealed);
+    for (struct quorum_node *node = view->nodes; node < view->nodes + view->count; node++) {
+        if (!node->failed && !quorum_node_shows(node, file)) {
+            struct call *call = round_add(&round, node, METHOD_PUT, file);
 
-            call->body = file.data;
-            call->body_bytes = file.size;
+            call->body = sealed.data;
+            call->body_bytes = sealed.size;
         }
     }
-    round_run_all(board, &round);
+    round_run_all(view, &round);
     for (size_t i = 0; i < round.count; i++) {
-        struct site *site = round.sites[i];
+        struct quorum_node *node = round.nodes[i];
 
-        site->durable = round.calls[i].facts.durable;
-        if (!site->failed && site->node && notice->kind == NOTICE_HEAD)
-            cluster_expect_head(board->cluster, site->node, notice_name(notice).text);
+        node->durable = round.calls[i].facts.durable;
+        if (!node->failed && node->number && file->kind == FILE_HEAD)
+            cluster_expect_head(view->cluster, node->number, commit_file_name(file).text);
     }
     round_free(&round);
-    buffer_free(&file);
+    buffer_free(&sealed);
 }
 
-void board_verify(struct board *board, const struct notice *notice)
+void quorum_read_back(struct quorum_view *view, const struct commit_file *file)
 {
     struct buffer body = { 0 };
     struct error err;
 
-    for (size_t next = 0; next < board->count;) {
+    for (size_t next = 0; next < view->count;) {
         struct round round = { 0 };
 
-        for (; next < board->count && round.count < VERIFIED_AT_ONCE; next++)
-            if (!board->sites[next].failed)
-                round_add(&round, &board->sites[next], METHOD_GET, notice);
-        round_run(board, &round);
+        for (; next < view->count && round.count < VERIFIED_AT_ONCE; next++)
+            if (!view->nodes[next].failed)
+                round_add(&round, &view->nodes[next], METHOD_GET, file);
+        round_run(view, &round);
         for (size_t i = 0; i < round.count; i++)
-            if (open_reply(board, notice, &round.calls[i], &body, &err) < 0)
-                fail_site(board, round.sites[i], "it has lost a file that it acknowledged");
+            if (open_reply(view, file, &round.calls[i], &body, &err) < 0)
+                fail_node(view, round.nodes[i], "it has lost a file that it acknowledged");
         round_free(&round);
     }
     buffer_free(&body);
 }
 
-void board_delete(struct board *board, board_doom_fn *doomed, void *context)
+void quorum_delete(struct quorum_view *view, quorum_select_fn *selects, void *context)
 {
     struct round round = { 0 };
 
-    for (struct site *site = board->sites; site < board->sites + board->count; site++)
-        for (size_t i = 0; !site->failed && i < site->count; i++)
-            if (doomed(context, site, i))
-                round_add(&round, site, METHOD_DELETE, &site->notices[i]);
-    round_run(board, &round);
+    for (struct quorum_node *node = view->nodes; node < view->nodes + view->count; node++)
+        for (size_t i = 0; !node->failed && i < node->count; i++)
+            if (selects(context, node, i))
+                round_add(&round, node, METHOD_DELETE, &node->files[i]);
+    round_run(view, &round);
     round_free(&round);
 }
 
@@ -350,21 +350,21 @@ static int add_if_in_log(void *context, const struct meta_object *object)
     return 0;
 }
 
-bool board_ask_for_log(const struct board *board, const struct head *head,
-                       struct presence_list *out)
+bool quorum_ask_for_log(const struct quorum_view *view, const struct head *head,
+                        struct presence_list *out)
 {
     int rc =
-        meta_objects_of_log(board->cluster->meta, add_if_in_log, &(struct log_search){ head, out });
+        meta_objects_of_log(view->cluster->meta, add_if_in_log, &(struct log_search){ head, out });
 
-    presence_ask(board->cluster, out, board_timeout_ms(board), board->cancel);
+    presence_ask(view->cluster, out, quorum_timeout_ms(view), view->cancel);
     return rc == 0 && out->count == head->count;
 }
 
-static void name_absent(const struct board *board, const struct group_state *group,
+static void name_absent(const struct quorum_view *view, const struct group_state *group,
                         const struct table *present, struct buffer *out)
 {
     size_t count, named = 0;
-    struct peer *peers = cluster_peers(board->cluster, &count);
+    struct peer *peers = cluster_peers(view->cluster, &count);
 
     for (uint32_t slot = 0; slot < group->code.n && named <= NAMED_NODES; slot++) {
         if (table_get(present, group->nodes[slot]))
@@ -375,14 +375,14 @@ static void name_absent(const struct board *board, const struct group_state *gro
                               named < NAMED_NODES ? peers[i].location : "...");
         named++;
     }
-    buffer_printf(out, "%s%s%s", board->trouble[0] ? " (" : "", board->trouble,
-                  board->trouble[0] ? ")" : "");
+    buffer_printf(out, "%s%s%s", view->last_error[0] ? " (" : "", view->last_error,
+                  view->last_error[0] ? ")" : "");
     free(peers);
 }
 
 /* A group that is being emptied counts too, so that a writer with the former roster meets a node
  * that knows better. Its nodes that are gone for good are not waited for. */
-static int group_quorum(const struct board *board, const struct group_state *group,
+static int group_quorum(const struct quorum_view *view, const struct group_state *group,
                         const struct table *present, struct error *err)
 {
     uint32_t have = 0, need = group->code.n / 2 + 1;
@@ -395,7 +395,7 @@ static int group_quorum(const struct board *board, const struct group_state *gro
         have += table_get(present, group->nodes[slot]) != NULL;
     if (have >= need)
         return 0;
-    name_absent(board, group, present, &names);
+    name_absent(view, group, present, &names);
     rc = error_set(err, -EHOSTUNREACH,
                    "only %u of %u nodes answer, and a majority must; bring back %u of %s", have,
                    group->code.n, need - have, (const char *)names.data);
@@ -403,7 +403,7 @@ static int group_quorum(const struct board *board, const struct group_state *gro
     return rc;
 }
 
-static int find_majority(const struct board *board, board_test_fn *test, const void *context,
+static int find_majority(const struct quorum_view *view, quorum_test_fn *test, const void *context,
                          struct error *err)
 {
     struct table present = { 0 };
@@ -411,33 +411,33 @@ static int find_majority(const struct board *board, board_test_fn *test, const v
     size_t count;
     int rc = 0;
 
-    for (struct site *site = board->sites; site < board->sites + board->count; site++)
-        if (!site->failed && site->node && (!test || test(site, context)))
-            table_put(&present, site->node, site);
-    groups = cluster_groups(board->cluster, &count);
+    for (struct quorum_node *node = view->nodes; node < view->nodes + view->count; node++)
+        if (!node->failed && node->number && (!test || test(node, context)))
+            table_put(&present, node->number, node);
+    groups = cluster_groups(view->cluster, &count);
     if (count == 0)
         rc = error_set(err, -EHOSTUNREACH, "the volume has no nodes");
     for (size_t i = 0; rc == 0 && i < count; i++)
         if (groups[i].class == CLASS_DATA)
-            rc = group_quorum(board, &groups[i], &present, err);
+            rc = group_quorum(view, &groups[i], &present, err);
     cluster_groups_free(groups, count);
     table_free(&present);
     return rc;
 }
 
-bool board_majority(const struct board *board, board_test_fn *test, const void *context)
+bool quorum_majority(const struct quorum_view *view, quorum_test_fn *test, const void *context)
 {
-    return find_majority(board, test, context, NULL) == 0;
+    return find_majority(view, test, context, NULL) == 0;
 }
 
-static bool has_synced(const struct site *site, const void *context __attribute__((unused)))
+static bool has_synced(const struct quorum_node *node, const void *context __attribute__((unused)))
 {
-    return site->durable;
+    return node->durable;
 }
 
-int board_quorum(const struct board *board, bool durable, struct error *err)
+int quorum_check(const struct quorum_view *view, bool durable, struct error *err)
 {
-    if (cancelled(board->cancel))
+    if (cancelled(view->cancel))
         return error_set(err, -EINTR, "interrupted");
-    return find_majority(board, durable ? has_synced : NULL, NULL, err);
+    return find_majority(view, durable ? has_synced : NULL, NULL, err);
 }

@@ -1,5 +1,5 @@
 /* The heads, claims and rosters that a set of nodes shows, and rounds of requests over that set.
- * A node that fails a round takes no part in the later ones. One thread uses a board. */
+ * A node that fails a round takes no part in the later ones. One thread uses a view. */
 #pragma once
 
 #include "cluster/fence/head.h"
@@ -7,72 +7,75 @@
 
 struct cluster;
 
-struct site {
-    uint32_t node; /* 0 if the cluster does not know it */
+struct quorum_node {
+    uint32_t number; /* 0 if the cluster does not know it */
     struct id id;
     struct endpoint *endpoint;
     bool failed;
-    bool durable;           /* known to have synced the last file that it was given */
-    struct notice *notices; /* highest first */
+    bool durable;              /* known to have synced the last file that it was given */
+    struct commit_file *files; /* highest first */
     size_t count, capacity;
-    unsigned forgeries;
+    unsigned invalid_files;
 };
 
-struct board {
+struct quorum_view {
     struct cluster *cluster;
     const struct cancel *cancel;
     bool brief; /* nodes get a few seconds, and are not blamed for needing more */
-    struct site *sites;
+    struct quorum_node *nodes;
     size_t count, capacity;
-    char trouble[256]; /* the latest failure, with its node */
+    char last_error[256]; /* the latest failure, with its node */
 };
 
 /* Over the nodes that are up; with `silent_too`, also those that have not answered lately. */
-struct board board_open(struct cluster *cluster, bool silent_too, const struct cancel *cancel);
-void board_add(struct board *board, struct endpoint *endpoint, const struct id *id, uint32_t node);
+struct quorum_view quorum_open(struct cluster *cluster, bool silent_too,
+                               const struct cancel *cancel);
+void quorum_add(struct quorum_view *view, struct endpoint *endpoint, const struct id *id,
+                uint32_t number);
 
 /* Keeps only `count` of the nodes, chosen at random. */
-void board_sample(struct board *board, size_t count);
-void board_close(struct board *board);
+void quorum_sample(struct quorum_view *view, size_t count);
+void quorum_close(struct quorum_view *view);
 
-void board_list(struct board *board);
-bool site_shows(const struct site *site, const struct notice *notice);
+void quorum_list(struct quorum_view *view);
+bool quorum_node_shows(const struct quorum_node *node, const struct commit_file *file);
 
 /* Fails the nodes whose last listing lacks a file that they have acknowledged. */
-void board_require(struct board *board, const struct notice *notice);
+void quorum_require(struct quorum_view *view, const struct commit_file *file);
 
 /* Whether more than half of the nodes that answered show it. */
-bool board_mostly_shows(const struct board *board, const struct notice *notice);
+bool quorum_mostly_shows(const struct quorum_view *view, const struct commit_file *file);
 
 /* The highest head, or with `claims` head or claim, below `ceiling` if that is not NULL. */
-bool board_highest(const struct board *board, bool claims, const struct stamp *ceiling,
-                   struct notice *out);
+bool quorum_highest(const struct quorum_view *view, bool claims, const struct stamp *ceiling,
+                    struct commit_file *out);
 
 /* Appends the body, from any node that shows the file and has it whole. */
-int board_get(struct board *board, const struct notice *notice, struct buffer *body,
-              struct error *err);
+int quorum_get(struct quorum_view *view, const struct commit_file *file, struct buffer *body,
+               struct error *err);
 
 /* Sends the file to the nodes that do not show it yet. */
-void board_put(struct board *board, const struct notice *notice, const struct buffer *body);
+void quorum_put(struct quorum_view *view, const struct commit_file *file,
+                const struct buffer *body);
 
 /* Reads the file from every node, and fails those that do not have it whole. */
-void board_verify(struct board *board, const struct notice *notice);
+void quorum_read_back(struct quorum_view *view, const struct commit_file *file);
 
-/* Deletes the files that `doomed` picks. It is asked about each node's files, highest first. */
-typedef bool board_doom_fn(void *context, const struct site *site, size_t index);
-void board_delete(struct board *board, board_doom_fn *doomed, void *context);
+/* Deletes the files that `selects` picks. It is asked about each node's files, highest first. */
+typedef bool quorum_select_fn(void *context, const struct quorum_node *node, size_t index);
+void quorum_delete(struct quorum_view *view, quorum_select_fn *selects, void *context);
 
 /* Asks the nodes for the fragments of the head's log. Returns whether the records know all of its
  * objects. */
-bool board_ask_for_log(const struct board *board, const struct head *head,
-                       struct presence_list *out);
-int64_t board_timeout_ms(const struct board *board);
+bool quorum_ask_for_log(const struct quorum_view *view, const struct head *head,
+                        struct presence_list *out);
+int64_t quorum_timeout_ms(const struct quorum_view *view);
 
 /* Whether the nodes that have not failed and that pass the test are a majority of every wide
  * group. */
-typedef bool board_test_fn(const struct site *site, const void *context);
-bool board_majority(const struct board *board, board_test_fn *test, const void *context);
+typedef bool quorum_test_fn(const struct quorum_node *node, const void *context);
+bool quorum_majority(const struct quorum_view *view, quorum_test_fn *test, const void *context);
 
 /* Whether the nodes that have not failed, or with `durable` have synced, are a majority of every
  * wide group. If not, -EHOSTUNREACH names the others. */
-int board_quorum(const struct board *board, bool durable, struct error *err);
+int quorum_check(const struct quorum_view *view, bool durable, struct error *err);

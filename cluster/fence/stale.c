@@ -175,13 +175,13 @@ bool stale_is_rival(struct fence *fence, const struct stamp *stamp)
 /* A copy of VOLUME that has claimed but sent no head has no newer tree. Giving way to it could
  * leave no writer, since it may be giving way too. So the next commit claims above it, and of all
  * copies, the one that sends the highest head goes on. */
-static void meet_rival(struct fence *fence, const struct notice *notice)
+static void meet_rival(struct fence *fence, const struct commit_file *file)
 {
-    uint64_t generation = notice->stamp.generation;
+    uint64_t generation = file->stamp.generation;
     bool equal;
 
     mutex_lock(&fence->mutex);
-    equal = notice->kind == NOTICE_CLAIM &&
+    equal = file->kind == FILE_CLAIM &&
             generation < fence->ledger.generation + TAKEOVER_GENERATIONS / 2;
     if (equal)
         fence->rival_generation = MAX(fence->rival_generation, generation);
@@ -191,21 +191,21 @@ static void meet_rival(struct fence *fence, const struct notice *notice)
 }
 
 /* A name proves nothing: only a file that is whole and this volume's counts. */
-static int meet_rivals(struct fence *fence, struct board *board, struct error *err)
+static int meet_rivals(struct fence *fence, struct quorum_view *view, struct error *err)
 {
     struct buffer body = { 0 };
-    struct notice notice;
+    struct commit_file file;
     enum standing standing;
     int rc = 0;
 
-    for (bool more = board_highest(board, true, NULL, &notice);
-         rc == 0 && more && (standing = standing_of(fence, &notice.stamp)) != STANDING_PAST;
-         more = board_highest(board, true, &notice.stamp, &notice)) {
-        int got = standing == STANDING_RIVAL ? board_get(board, &notice, &body, err) : -EEXIST;
+    for (bool more = quorum_highest(view, true, NULL, &file);
+         rc == 0 && more && (standing = standing_of(fence, &file.stamp)) != STANDING_PAST;
+         more = quorum_highest(view, true, &file.stamp, &file)) {
+        int got = standing == STANDING_RIVAL ? quorum_get(view, &file, &body, err) : -EEXIST;
 
         if (got == 0)
-            meet_rival(fence, &notice);
-        else if (got == -EPROTONOSUPPORT && board_mostly_shows(board, &notice))
+            meet_rival(fence, &file);
+        else if (got == -EPROTONOSUPPORT && quorum_mostly_shows(view, &file))
             rc = got;
         if (fence->superseded)
             rc = fence_known_stale(fence, err);
@@ -215,24 +215,24 @@ static int meet_rivals(struct fence *fence, struct board *board, struct error *e
 }
 
 /* A node without any head is new, not old. */
-static bool is_behind(const struct site *site, const void *settled)
+static bool is_behind(const struct quorum_node *node, const void *settled)
 {
-    for (size_t i = 0; i < site->count; i++)
-        if (site->notices[i].kind == NOTICE_HEAD)
-            return stamp_compare(&site->notices[i].stamp, settled) < 0;
+    for (size_t i = 0; i < node->count; i++)
+        if (node->files[i].kind == FILE_HEAD)
+            return stamp_compare(&node->files[i].stamp, settled) < 0;
     return false;
 }
 
-static bool is_not_behind(const struct site *site, const void *settled)
+static bool is_not_behind(const struct quorum_node *node, const void *settled)
 {
-    return !is_behind(site, settled);
+    return !is_behind(node, settled);
 }
 
-static bool most_have_the_log(struct fence *fence, const struct board *board)
+static bool most_have_the_log(struct fence *fence, const struct quorum_view *view)
 {
     struct presence_list log = { 0 };
     struct head head = fence_copy_ledger(fence).head;
-    bool have = board_ask_for_log(board, &head, &log);
+    bool have = quorum_ask_for_log(view, &head, &log);
 
     for (size_t i = 0; i < log.count; i++)
         have &= 2 * slots_count(&log.items[i].shown) > log.items[i].code.n;
@@ -244,23 +244,24 @@ static bool most_have_the_log(struct fence *fence, const struct board *board)
 /* A majority took the settled head and had synced it, so no outage or power cut leaves a majority
  * with only older ones. If they still have the log, they have lost a head but not the tree. The
  * verdict is lifted only by a majority too, so that it does not hang on which nodes answer. */
-static void judge_age(struct fence *fence, const struct board *board, const struct stamp *settled)
+static void judge_age(struct fence *fence, const struct quorum_view *view,
+                      const struct stamp *settled)
 {
     if (fence_went_back(fence)) {
-        if (board_majority(board, is_not_behind, settled))
+        if (quorum_majority(view, is_not_behind, settled))
             set_stale(fence, 0, false);
-    } else if (!board_majority(board, is_behind, settled) || most_have_the_log(fence, board)) {
+    } else if (!quorum_majority(view, is_behind, settled) || most_have_the_log(fence, view)) {
         set_stale(fence, 0, false);
-    } else if (!cancelled(board->cancel)) {
+    } else if (!cancelled(view->cancel)) {
         set_stale(fence, WENT_BACK, false);
     }
 }
 
-static void note_number(struct fence *fence, const struct board *board)
+static void note_number(struct fence *fence, const struct quorum_view *view)
 {
     mutex_lock(&fence->mutex);
     fence->numbered = fence->ledger.head.stamp;
-    fence->number = commit_number(board, &fence->numbered);
+    fence->number = commit_number(view, &fence->numbered);
     mutex_unlock(&fence->mutex);
 }
 
@@ -274,7 +275,7 @@ uint64_t fence_commit_number(struct fence *fence, const struct stamp *head)
     return number;
 }
 
-static int judge(struct fence *fence, struct board *board, struct error *err)
+static int judge(struct fence *fence, struct quorum_view *view, struct error *err)
 {
     struct stamp settled;
     int rc;
@@ -283,20 +284,20 @@ static int judge(struct fence *fence, struct board *board, struct error *err)
     mutex_lock(&fence->mutex);
     settled = fence->settled_head;
     mutex_unlock(&fence->mutex);
-    board_list(board);
-    note_number(fence, board);
-    rc = meet_rivals(fence, board, err);
+    quorum_list(view);
+    note_number(fence, view);
+    rc = meet_rivals(fence, view, err);
     if (rc == 0)
-        rc = board_quorum(board, false, err);
+        rc = quorum_check(view, false, err);
     if (rc == 0)
-        judge_age(fence, board, &settled);
-    return rc == 0 && cancelled(board->cancel) ? error_set(err, -EINTR, "interrupted") : rc;
+        judge_age(fence, view, &settled);
+    return rc == 0 && cancelled(view->cancel) ? error_set(err, -EINTR, "interrupted") : rc;
 }
 
 /* Leaves -EHOSTUNREACH as it is, even if VOLUME was stale when the nodes last answered. */
-static int look(struct fence *fence, struct board *board, struct error *err)
+static int look(struct fence *fence, struct quorum_view *view, struct error *err)
 {
-    int rc = fence->superseded ? 0 : judge(fence, board, err);
+    int rc = fence->superseded ? 0 : judge(fence, view, err);
 
     if (rc == 0)
         rc = fence_known_stale(fence, err);
@@ -305,46 +306,46 @@ static int look(struct fence *fence, struct board *board, struct error *err)
     return rc;
 }
 
-int fence_look(struct fence *fence, struct board *board, struct error *err)
+int fence_look(struct fence *fence, struct quorum_view *view, struct error *err)
 {
-    int rc = look(fence, board, err);
+    int rc = look(fence, view, err);
 
     return rc == -EHOSTUNREACH && fence_known_stale(fence, err) < 0 ? -ESTALE : rc;
 }
 
-int fence_ask_briefly(struct fence *fence, struct board *board, bool silent_too,
+int fence_ask_briefly(struct fence *fence, struct quorum_view *view, bool silent_too,
                       const struct cancel *cancel, struct error *err)
 {
-    *board = board_open(fence->cluster, silent_too, cancel);
-    board->brief = true;
-    return fence_look(fence, board, err);
+    *view = quorum_open(fence->cluster, silent_too, cancel);
+    view->brief = true;
+    return fence_look(fence, view, err);
 }
 
-int fence_ask(struct fence *fence, struct board *board, const struct cancel *cancel,
+int fence_ask(struct fence *fence, struct quorum_view *view, const struct cancel *cancel,
               struct error *err)
 {
     int rc;
 
-    *board = board_open(fence->cluster, false, cancel);
-    rc = look(fence, board, err);
+    *view = quorum_open(fence->cluster, false, cancel);
+    rc = look(fence, view, err);
     if (rc != -EHOSTUNREACH)
         return rc;
-    board_close(board);
+    quorum_close(view);
     cluster_probe(fence->cluster, cancel);
-    *board = board_open(fence->cluster, false, cancel);
-    return fence_look(fence, board, err);
+    *view = quorum_open(fence->cluster, false, cancel);
+    return fence_look(fence, view, err);
 }
 
 int fence_check(struct fence *fence, const struct cancel *cancel, struct error *err)
 {
     struct error why;
-    struct board board;
+    struct quorum_view view;
     int rc;
 
     if (fence->shared->follower)
         return 0;
-    rc = fence_ask(fence, &board, cancel, &why);
-    board_close(&board);
+    rc = fence_ask(fence, &view, cancel, &why);
+    quorum_close(&view);
     if (rc < 0 && err)
         *err = why;
     return rc;
@@ -353,19 +354,19 @@ int fence_check(struct fence *fence, const struct cancel *cancel, struct error *
 int fence_check_briefly(struct fence *fence, struct error *err)
 {
     int64_t began_ms = os_now_ms(fence->os);
-    struct board board;
+    struct quorum_view view;
     int rc;
 
     if (fence->shared->follower)
         return 0;
-    rc = fence_ask_briefly(fence, &board, true, NULL, err);
+    rc = fence_ask_briefly(fence, &view, true, NULL, err);
     /* Nodes that fail at once may be disks that have changed places. */
-    if (board_quorum(&board, false, NULL) < 0 && !fence->superseded &&
+    if (quorum_check(&view, false, NULL) < 0 && !fence->superseded &&
         os_now_ms(fence->os) - began_ms < QUICK_FAILURE_MS) {
-        board_close(&board);
+        quorum_close(&view);
         cluster_probe(fence->cluster, NULL);
-        rc = fence_ask_briefly(fence, &board, false, NULL, err);
+        rc = fence_ask_briefly(fence, &view, false, NULL, err);
     }
-    board_close(&board);
+    quorum_close(&view);
     return rc;
 }

@@ -8,12 +8,12 @@
  * Where nothing else runs on the volume, as in a recovery, the caller has it without asking. */
 #pragma once
 
-#include "cluster/fence/quorum.h"
 #include "cluster/fence/fence.h"
+#include "cluster/fence/quorum.h"
 #include "cluster/fence/state.h"
 
-int fence_take_turn(struct fence *fence, const struct cancel *cancel, struct error *err);
-void fence_end_turn(struct fence *fence);
+int fence_lock_commits(struct fence *fence, const struct cancel *cancel, struct error *err);
+void fence_unlock_commits(struct fence *fence);
 
 /* ---- Without the turn ---- */
 
@@ -23,14 +23,14 @@ struct ledger fence_copy_ledger(struct fence *fence);
 /* A majority has synced this head. Nodes that show only older ones have gone back in time. */
 int fence_note_settled(struct fence *fence, const struct stamp *stamp);
 
-/* Lists the board and judges what it shows, with the results of fence_check(). */
-int fence_look(struct fence *fence, struct board *board, struct error *err);
+/* Lists the view and judges what it shows, with the results of fence_check(). */
+int fence_look(struct fence *fence, struct quorum_view *view, struct error *err);
 
-/* The same on a new board, which the caller closes whatever the result. The second waits a few
+/* The same on a new view, which the caller closes whatever the result. The second waits a few
  * seconds at most. */
-int fence_ask(struct fence *fence, struct board *board, const struct cancel *cancel,
+int fence_ask(struct fence *fence, struct quorum_view *view, const struct cancel *cancel,
               struct error *err);
-int fence_ask_briefly(struct fence *fence, struct board *board, bool silent_too,
+int fence_ask_briefly(struct fence *fence, struct quorum_view *view, bool silent_too,
                       const struct cancel *cancel, struct error *err);
 
 /* Succeeds if a majority answers, and no other writer has sent a head. */

@@ -264,7 +264,7 @@ static int compact_in_background(struct collector *collector, struct job *job, s
 
 static bool may_work(struct collector *collector)
 {
-    return publisher_may_tidy(collector->publisher) &&
+    return publisher_may_collect(collector->publisher) &&
            fence_known_stale(collector->fence, NULL) == 0;
 }
 

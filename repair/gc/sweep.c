@@ -124,7 +124,7 @@ int sweep_garbage(struct collector *collector, struct sweep *sweep, struct job *
     int rc = meta_explain(collector->meta, meta_totals(collector->meta, &totals), err);
 
     sweep->settling = false;
-    if (rc < 0 || !publisher_safe_era(collector->publisher, cancel, &era, &sweep->settling))
+    if (rc < 0 || !publisher_settled_era(collector->publisher, cancel, &era, &sweep->settling))
         return rc;
     for (size_t count = totals.garbage_names; rc == 0 && count > 0; done += count) {
         rc = meta_garbage_due(collector->meta, era, garbage, ROUND_NAMES, &count);

@@ -12,15 +12,15 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t bytes)
     size_t length = newline ? (size_t)(newline - data) : 0;
     char *name = xasprintf("%.*s", (int)length, newline ? (const char *)data : "");
     struct buffer own = { 0 };
-    struct notice notice;
+    struct commit_file file;
 
-    if (notice_parse(name, &notice)) {
-        assert(strcmp(notice_name(&notice).text, name) == 0);
-        notice = (struct notice){ NOTICE_CLAIM, stamp_of_claim(&notice.stamp) };
-        claim_encode(&notice.stamp, &own);
-        assert(notice_is_valid(&notice, own.data, own.size));
-        if (notice_is_valid(&notice, data + length + 1, bytes - length - 1))
-            assert(memcmp(data + bytes - ID_BYTES, &notice.stamp.writer, ID_BYTES) == 0);
+    if (commit_file_parse(name, &file)) {
+        assert(strcmp(commit_file_name(&file).text, name) == 0);
+        file = (struct commit_file){ FILE_CLAIM, stamp_of_claim(&file.stamp) };
+        claim_encode(&file.stamp, &own);
+        assert(commit_file_is_valid(&file, own.data, own.size));
+        if (commit_file_is_valid(&file, data + length + 1, bytes - length - 1))
+            assert(memcmp(data + bytes - ID_BYTES, &file.stamp.writer, ID_BYTES) == 0);
     }
     buffer_free(&own);
     free(name);

@@ -13,7 +13,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t bytes)
     if (!head_decode(data, bytes, &head))
         return 0;
     assert(head.checkpoint_count > 0 && head.checkpoint_count <= head.count);
-    assert(notice_is_valid(&(struct notice){ NOTICE_HEAD, head.stamp }, data, bytes));
+    assert(commit_file_is_valid(&(struct commit_file){ FILE_HEAD, head.stamp }, data, bytes));
     head_encode(&head, &first);
     if (head_decode(first.data, first.size, &again))
         head_encode(&again, &second);

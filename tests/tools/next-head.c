@@ -10,17 +10,17 @@
 
 static int send_next(struct volume *volume, struct head *head, struct error *err)
 {
-    struct board board = board_open(volume->cluster, true, NULL);
+    struct quorum_view view = quorum_open(volume->cluster, true, NULL);
     struct buffer body = { 0 };
     int rc;
 
     head->parent = head->stamp;
     head->stamp.sequence++;
     head_encode(head, &body);
-    board_put(&board, &(struct notice){ NOTICE_HEAD, head->stamp }, &body);
-    rc = board_quorum(&board, false, err);
+    quorum_put(&view, &(struct commit_file){ FILE_HEAD, head->stamp }, &body);
+    rc = quorum_check(&view, false, err);
     buffer_free(&body);
-    board_close(&board);
+    quorum_close(&view);
     return rc;
 }
 

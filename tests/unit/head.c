@@ -49,13 +49,13 @@ TEST(a_head_has_the_documented_bytes)
 
 TEST(a_head_is_refused_if_cut_short_or_under_another_name)
 {
-    struct notice own = { NOTICE_HEAD, stamp(1025, 2, 42) };
-    struct notice other = { NOTICE_HEAD, stamp(1025, 2, 43) };
+    struct commit_file own = { FILE_HEAD, stamp(1025, 2, 42) };
+    struct commit_file other = { FILE_HEAD, stamp(1025, 2, 43) };
 
-    assert_true(notice_is_valid(&own, frozen_head, sizeof(frozen_head)));
-    assert_false(notice_is_valid(&other, frozen_head, sizeof(frozen_head)));
+    assert_true(commit_file_is_valid(&own, frozen_head, sizeof(frozen_head)));
+    assert_false(commit_file_is_valid(&other, frozen_head, sizeof(frozen_head)));
     for (size_t bytes = 0; bytes < sizeof(frozen_head); bytes++)
-        assert_false(notice_is_valid(&own, frozen_head, bytes));
+        assert_false(commit_file_is_valid(&own, frozen_head, bytes));
 }
 
 TEST(a_file_has_one_name_and_names_sort_like_stamps)
@@ -70,21 +70,23 @@ TEST(a_file_has_one_name_and_names_sort_like_stamps)
         "claim-",
         "data",
     };
-    const struct notice rising[] = { { NOTICE_HEAD, stamp(9, 2, 16) },
-                                     { NOTICE_HEAD, stamp(9, 2, 17) },
-                                     { NOTICE_HEAD, stamp(9, 3, 1) },
-                                     { NOTICE_HEAD, stamp(16, 1, 1) } };
-    struct notice notice;
+    const struct commit_file rising[] = { { FILE_HEAD, stamp(9, 2, 16) },
+                                          { FILE_HEAD, stamp(9, 2, 17) },
+                                          { FILE_HEAD, stamp(9, 3, 1) },
+                                          { FILE_HEAD, stamp(16, 1, 1) } };
+    struct commit_file file;
 
-    assert_true(notice_parse("roster-0000000000000401-" WRITER_HEX "-000000000000002a", &notice));
-    assert_int_equal(notice.kind, NOTICE_ROSTER);
-    assert_int_equal(notice.stamp.generation, 1025);
-    assert_int_equal(notice.stamp.sequence, 42);
+    assert_true(
+        commit_file_parse("roster-0000000000000401-" WRITER_HEX "-000000000000002a", &file));
+    assert_int_equal(file.kind, FILE_ROSTER);
+    assert_int_equal(file.stamp.generation, 1025);
+    assert_int_equal(file.stamp.sequence, 42);
     for (size_t i = 0; i < ARRAY_COUNT(wrong); i++)
-        assert_false(notice_parse(wrong[i], &notice));
+        assert_false(commit_file_parse(wrong[i], &file));
     for (size_t i = 1; i < ARRAY_COUNT(rising); i++) {
         assert_true(stamp_compare(&rising[i - 1].stamp, &rising[i].stamp) < 0);
-        assert_true(strcmp(notice_name(&rising[i - 1]).text, notice_name(&rising[i]).text) < 0);
+        assert_true(
+            strcmp(commit_file_name(&rising[i - 1]).text, commit_file_name(&rising[i]).text) < 0);
     }
 }
 

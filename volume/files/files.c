@@ -66,7 +66,7 @@ void files_set_client(struct files *files, const struct files_client *client)
 {
     files->client = *client;
     if (files_follow(files))
-        tracker_watch(files->volume->tracker, client->changed, client->context);
+        follower_watch(files->volume->follower, client->changed, client->context);
 }
 
 void files_drop_cached(struct files *files, uint64_t ino, uint64_t offset, uint64_t length)
