@@ -14,7 +14,7 @@ struct commit {
     struct job *job;
     struct error *err;
     bool checkpoint;
-    struct meta_cut *cut;
+    struct meta_dump *cut;
     struct spool *spool; /* the log object that is being written */
     struct error spool_err;
     struct head head;
@@ -73,13 +73,12 @@ static int write_log(struct commit *commit)
 {
     struct meta *meta = commit->publisher->meta;
     bool changes = true;
-    int rc = meta_cut_dump_tree(commit->cut, commit->checkpoint, take_records, commit, commit->err);
+    int rc = meta_dump_tree(commit->cut, commit->checkpoint, take_records, commit, commit->err);
 
     if (rc == 0)
         rc = staging_drain(commit->publisher->staging, commit->job, commit->err);
     if (rc == 0)
-        rc = meta_cut_dump_objects(commit->cut, commit->checkpoint, take_records, commit,
-                                   commit->err);
+        rc = meta_dump_objects(commit->cut, commit->checkpoint, take_records, commit, commit->err);
     if (commit->spool_err.code < 0 && rc == commit->spool_err.code)
         *commit->err = commit->spool_err;
     if (rc == 0)
@@ -194,13 +193,13 @@ static int conclude(struct commit *commit)
 
     meta_lock(meta);
     rc = fence_note_published(publisher->fence, &commit->head, &commit->roster,
-                              meta_cut_era(commit->cut), commit->durable, commit->err);
+                              meta_dump_era(commit->cut), commit->durable, commit->err);
     mutex_lock(&publisher->mutex);
     if (commit->checkpoint)
         publisher->log_lost = false;
     mutex_unlock(&publisher->mutex);
     if (rc == 0)
-        rc = meta_explain(meta, meta_cut_published(commit->cut), commit->err);
+        rc = meta_explain(meta, meta_dump_published(commit->cut), commit->err);
     if (rc == 0)
         rc = meta_explain(meta, drop_other_logs(meta, &commit->head), commit->err);
     meta_unlock(meta);
@@ -266,7 +265,7 @@ int commit_run(struct publisher *publisher, enum commit_kind kind, struct job *j
         rc = publish(&commit);
     if (rc < 0 && !commit.sent)
         drop_other_logs(publisher->meta, &fence_ledger(publisher->fence)->head);
-    meta_cut_free(commit.cut);
+    meta_dump_free(commit.cut);
     staging_end_cut(publisher->staging);
     spool_close(commit.spool);
     head_free(&commit.head);

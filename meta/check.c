@@ -136,7 +136,7 @@ static bool mend_usage(struct meta *meta, uint64_t id, uint64_t unused)
     struct db_rows rows;
 
     (void)unused;
-    db_usage_settle(meta);
+    db_usage_apply_pending(meta);
     db_run(&meta->db, "DELETE FROM usage WHERE object = ?", INT(id));
     if (db_object_load(meta, id, &old) == 0) {
         object = old;

@@ -1,15 +1,14 @@
 #include "meta/db.h"
 
-#include <stdio.h>
-
 #include "util/local_disk.h"
+#include "util/text.h"
 
 static void fail(struct db *db, int code, const char *reason)
 {
     if (db->failure)
         return;
     db->failure = db->last_failure = code;
-    snprintf(db->last_reason, sizeof(db->last_reason), "%s", reason);
+    text_format(db->last_reason, sizeof(db->last_reason), "%s", reason);
 }
 
 static void check(struct db *db, int code)

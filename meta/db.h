@@ -26,7 +26,7 @@ struct db {
 };
 
 enum db_role {
-    DB_WRITER,    /* the only one that writes or checkpoints */
+    DB_WRITER,    /* the only one that writes, or empties the write-ahead log */
     DB_VIEW,      /* sees what was committed when it was opened */
     DB_TEMPORARY, /* an empty database of its own */
 };

@@ -61,7 +61,7 @@ static uint64_t checksum(const struct file *file, const uint8_t *page, sqlite3_i
                   (uint64_t)(file->kind == FILE_LOG ? offset : offset / DB_PAGE_BYTES + 1));
 }
 
-/* SQLite sums a frame of the log before we stamp its page, so it must always see zeros there. */
+/* SQLite sums a frame of the WAL before we stamp its page, so it must always see zeros there. */
 static bool verify(const struct file *file, uint8_t *page, sqlite3_int64 offset)
 {
     bool sound = load_le64(page + CHECKED_BYTES) == checksum(file, page, offset);
@@ -87,7 +87,7 @@ static int read_checked(sqlite3_file *base, void *out, int bytes, sqlite3_int64 
         return bad_page(file);
     if (rc != SQLITE_OK)
         return rc;
-    /* Whole frames are read after a crash, when a torn one is just the end of the log. */
+    /* Whole frames are read after a crash, when a torn one is just the end of the WAL. */
     if (file->kind == FILE_LOG && bytes == FRAME_HEADER_BYTES + DB_PAGE_BYTES) {
         verify(file, (uint8_t *)out + FRAME_HEADER_BYTES, offset + FRAME_HEADER_BYTES);
         return SQLITE_OK;
@@ -312,7 +312,7 @@ struct db_disk *db_disk_new(struct os *os, const char *dir)
 
 void db_disk_free(struct db_disk *disk)
 {
-    /* The log has just gone, and the next opening will want its space again. */
+    /* The WAL has just gone, and the next opening will want its space again. */
     if (db_disk_is_tight(disk))
         refill_reserve(disk, free_space(disk));
     sqlite3_vfs_unregister(&disk->vfs);
@@ -356,16 +356,16 @@ bool db_disk_has_room(struct db_disk *disk, uint64_t bytes)
 /* Only the reserve may be opened: closing the database would drop our lock on it. */
 int db_disk_check(const struct db_disk *disk, uint64_t bytes, struct error *err)
 {
-    char *log = xasprintf("%s-wal", disk->path);
+    char *wal = xasprintf("%s-wal", disk->path);
     int rc = local_disk_check_file(disk->reserve_path, err);
 
     if (rc == 0)
         rc = local_disk_check(disk->dir, bytes, err);
     if (rc == 0 && os_access(disk->os, disk->path, W_OK) < 0)
         rc = local_disk_error(err, errno, "write to", disk->path);
-    if (rc == 0 && os_access(disk->os, log, R_OK | W_OK) < 0 && errno != ENOENT)
-        rc = local_disk_error(err, errno, "write to", log);
-    free(log);
+    if (rc == 0 && os_access(disk->os, wal, R_OK | W_OK) < 0 && errno != ENOENT)
+        rc = local_disk_error(err, errno, "write to", wal);
+    free(wal);
     return rc;
 }
 

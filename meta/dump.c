@@ -1,10 +1,9 @@
-/* Remembering what changed, and turning it into records.
+/* Tracking what has changed, and dumping it as records.
  *
- * Inodes and entries are numbered in the order in which they are made. So those made since the
- * last published cut are found by their numbers, and those made since the last cut of any fate,
- * which no record can have mentioned, change and vanish without a trace. Only a change to
- * something older leaves a row in `change`. A delta therefore applies on top of the last published
- * cut and on top of any abandoned one since. */
+ * Inodes, entries and objects are numbered in the order in which they are made, so a dump finds the
+ * new ones by their numbers. Only a change to something that an earlier dump may have emitted needs
+ * a row in `change`. That dump may have reached the nodes even if it was never reported published.
+ * So a delta applies on top of the last published dump, and on top of any later one. */
 #include "meta/internal.h"
 #include "meta/records.h"
 
@@ -21,7 +20,7 @@ enum objects_phase {
     OBJECTS_DUMPED,
 };
 
-struct meta_cut {
+struct meta_dump {
     struct meta *meta;
     struct db view;
     uint64_t era;
@@ -39,13 +38,13 @@ static void remember(struct meta *meta, enum change_kind kind, uint64_t owner, s
 
 static void object_changed(struct meta *meta, uint64_t id)
 {
-    const struct meta_cut *cut = meta->cut;
+    const struct meta_dump *dump = meta->dump;
 
-    if (id >= meta->counters.at_cut.object)
+    if (id >= meta->counters.dumped.object)
         return;
-    /* A cut emits objects as they are later on, so until then their changes belong to it. */
+    /* A dump emits its objects after the tree. Until it does, it covers their changes too. */
     remember(meta, CHANGE_OBJECT, id, INT(0),
-             cut && cut->phase == OBJECTS_WAITING ? cut->era : meta->counters.era);
+             dump && dump->phase == OBJECTS_WAITING ? dump->era : meta->counters.era);
 }
 
 void db_changed(struct meta *meta, enum change_kind kind, uint64_t owner, struct db_value key)
@@ -54,16 +53,16 @@ void db_changed(struct meta *meta, enum change_kind kind, uint64_t owner, struct
         return;
     if (kind == CHANGE_OBJECT)
         object_changed(meta, owner);
-    else if (kind == CHANGE_SETTING || owner < meta->counters.at_cut.ino)
+    else if (kind == CHANGE_SETTING || owner < meta->counters.dumped.ino)
         remember(meta, kind, owner, key, meta->counters.era);
 }
 
-bool db_cut_needs(const struct meta *meta, const struct meta_object *object)
+bool db_dump_needs(const struct meta *meta, const struct meta_object *object)
 {
-    const struct meta_cut *cut = meta->cut;
+    const struct meta_dump *dump = meta->dump;
 
-    return cut && cut->phase != OBJECTS_DUMPED && object->id < cut->next.object &&
-           (object->state == OBJECT_STORED || table_get(&cut->unstored, object->id));
+    return dump && dump->phase != OBJECTS_DUMPED && object->id < dump->next.object &&
+           (object->state == OBJECT_STORED || table_get(&dump->unstored, object->id));
 }
 
 #define DEAD_OBJECTS "object INDEXED BY object_dead WHERE state != 0 AND class != 2 AND live = 0"
@@ -106,8 +105,8 @@ int meta_has_changes(struct meta *meta, bool *out)
     return db_leave(meta, 0);
 }
 
-/* Starting from the generation separates writers that know nothing of each other's numbers. The
- * gap does that where a tree has used up more numbers than its generations provide. */
+/* Each generation starts a range of its own, so writers that know nothing of each other use
+ * different numbers. A tree that has outgrown its range leaves a gap of the same size instead. */
 static uint64_t skip(uint64_t next, uint64_t base_generation, uint64_t generation)
 {
     uint64_t gap = MIN(generation - base_generation, GENERATIONS_MAX) * NUMBERS_PER_GENERATION;
@@ -137,91 +136,91 @@ static void drop_dead_objects(struct meta *meta)
 
 static int note_unstored(void *context, const struct meta_object *object)
 {
-    struct meta_cut *cut = context;
+    struct meta_dump *dump = context;
 
-    table_put(&cut->unstored, object->id, cut);
+    table_put(&dump->unstored, object->id, dump);
     return 0;
 }
 
-static int walk_unstored(struct meta_cut *cut, meta_object_fn *visit, bool live_only)
+static int walk_unstored(struct meta_dump *dump, meta_object_fn *visit, bool live_only)
 {
-    return db_objects_visit(db_query(&cut->meta->db,
+    return db_objects_visit(db_query(&dump->meta->db,
                                      "SELECT " OBJECT_COLUMNS " FROM object INDEXED BY "
                                      "object_unstored WHERE state != 2 AND live >= ?",
                                      INT(live_only)),
-                            visit, cut);
+                            visit, dump);
 }
 
-static int take(struct meta_cut *cut, struct error *err)
+static int begin(struct meta_dump *dump, struct error *err)
 {
-    struct meta *meta = cut->meta;
+    struct meta *meta = dump->meta;
     struct counters *counters = &meta->counters;
     int rc;
 
     if (meta->scratch)
         return error_set(err, -EROFS, "the volume is open for inspection only");
-    if (meta->cut || meta->replaying)
+    if (meta->dump || meta->replaying)
         return error_set(err, -EBUSY, "another commit is being made; try again");
     db_write_back(meta);
     drop_dead_objects(meta);
-    walk_unstored(cut, note_unstored, true);
-    cut->era = counters->era++;
-    cut->next = counters->at_cut = counters->next;
-    cut->published = counters->published;
+    walk_unstored(dump, note_unstored, true);
+    dump->era = counters->era++;
+    dump->next = counters->dumped = counters->next;
+    dump->published = counters->published;
     rc = meta_flush(meta, err);
     if (rc < 0)
         return rc;
-    db_open(&cut->view, meta->disk, DB_VIEW);
-    if (cut->view.failure)
-        return db_explain(&cut->view, err);
-    meta->cut = cut;
+    db_open(&dump->view, meta->disk, DB_VIEW);
+    if (dump->view.failure)
+        return db_explain(&dump->view, err);
+    meta->dump = dump;
     return 0;
 }
 
-int meta_cut(struct meta *meta, struct meta_cut **out, struct error *err)
+int meta_dump_begin(struct meta *meta, struct meta_dump **out, struct error *err)
 {
-    struct meta_cut *cut = xcalloc(1, sizeof(*cut));
+    struct meta_dump *dump = xcalloc(1, sizeof(*dump));
     int rc;
 
-    cut->meta = meta;
+    dump->meta = meta;
     meta_lock(meta);
-    rc = take(cut, err);
+    rc = begin(dump, err);
     meta_unlock(meta);
     if (rc < 0)
-        meta_cut_free(cut);
+        meta_dump_free(dump);
     else
-        *out = cut;
+        *out = dump;
     return rc;
 }
 
-uint64_t meta_cut_era(const struct meta_cut *cut)
+uint64_t meta_dump_era(const struct meta_dump *dump)
 {
-    return cut->era;
+    return dump->era;
 }
 
-void meta_cut_free(struct meta_cut *cut)
+void meta_dump_free(struct meta_dump *dump)
 {
-    if (!cut)
+    if (!dump)
         return;
-    meta_lock(cut->meta);
-    if (cut->meta->cut == cut)
-        cut->meta->cut = NULL;
-    meta_unlock(cut->meta);
-    db_close(&cut->view);
-    table_free(&cut->unstored);
-    free(cut);
+    meta_lock(dump->meta);
+    if (dump->meta->dump == dump)
+        dump->meta->dump = NULL;
+    meta_unlock(dump->meta);
+    db_close(&dump->view);
+    table_free(&dump->unstored);
+    free(dump);
 }
 
-int meta_cut_published(struct meta_cut *cut)
+int meta_dump_published(struct meta_dump *dump)
 {
-    struct meta *meta = cut->meta;
+    struct meta *meta = dump->meta;
 
     meta_lock(meta);
-    db_run(&meta->db, "DELETE FROM change WHERE era <= ?", INT(cut->era));
-    meta->counters.published = cut->next;
-    meta->counters.published_era = cut->era;
+    db_run(&meta->db, "DELETE FROM change WHERE era <= ?", INT(dump->era));
+    meta->counters.published = dump->next;
+    meta->counters.published_era = dump->era;
     meta->db.wrote = true;
-    cut->phase = OBJECTS_DUMPED;
+    dump->phase = OBJECTS_DUMPED;
     return db_leave(meta, 0);
 }
 
@@ -286,7 +285,7 @@ static const struct pass tree_passes[] = {
 };
 
 /* ?1 is the last id that the pass has emitted, ?2 the first that was never published, and ?3 the
- * first after the cut. */
+ * first after the dump. */
 static const struct pass object_passes[] = {
     { RECORD_OBJECT_DELETE, false,
       "SELECT owner FROM change WHERE kind = 5 AND owner > ?1 "
@@ -348,20 +347,20 @@ static int finish(struct output *output, int rc, struct error *err)
     return rc < 0 ? rc : output->rc;
 }
 
-int meta_cut_dump_tree(struct meta_cut *cut, bool whole, meta_records_fn *emit, void *context,
-                       struct error *err)
+int meta_dump_tree(struct meta_dump *dump, bool whole, meta_records_fn *emit, void *context,
+                   struct error *err)
 {
     struct output output = { .emit = emit, .context = context };
-    struct numbers since = whole ? (struct numbers){ 0 } : cut->published;
+    struct numbers since = whole ? (struct numbers){ 0 } : dump->published;
 
-    if (!cut->view.handle)
+    if (!dump->view.handle)
         return error_set(err, -EINVAL, "the tree of this commit has been written out already");
     if (err)
         err->code = 0;
     buffer_put_varint(&output.body, RECORDS_FORMAT);
-    buffer_put_varint(&output.body, cut->next.ino);
-    buffer_put_varint(&output.body, cut->next.cookie);
-    buffer_put_varint(&output.body, cut->next.object);
+    buffer_put_varint(&output.body, dump->next.ino);
+    buffer_put_varint(&output.body, dump->next.cookie);
+    buffer_put_varint(&output.body, dump->next.object);
     end_record(&output, RECORD_START);
     for (const struct pass *pass = tree_passes; pass < tree_passes + ARRAY_COUNT(tree_passes);
          pass++) {
@@ -369,25 +368,25 @@ int meta_cut_dump_tree(struct meta_cut *cut, bool whole, meta_records_fn *emit, 
 
         if (whole && !pass->in_whole)
             continue;
-        rows = db_query(&cut->view, pass->sql, INT(since.ino), INT(since.cookie), INT(whole));
+        rows = db_query(&dump->view, pass->sql, INT(since.ino), INT(since.cookie), INT(whole));
         while (output.rc == 0 && db_next(&rows)) {
             put_row(&output, pass->type, &rows);
             drain(&output, CHUNK_BYTES);
         }
         db_done(&rows);
     }
-    db_close(&cut->view);
-    return finish(&output, cut->view.failure ? db_explain(&cut->view, err) : 0, err);
+    db_close(&dump->view);
+    return finish(&output, dump->view.failure ? db_explain(&dump->view, err) : 0, err);
 }
 
 static int refuse_if_needed(void *context, const struct meta_object *object)
 {
-    const struct meta_cut *cut = context;
+    const struct meta_dump *dump = context;
 
-    return table_get(&cut->unstored, object->id) ? -EAGAIN : 0;
+    return table_get(&dump->unstored, object->id) ? -EAGAIN : 0;
 }
 
-static int dump_object_pass(struct meta_cut *cut, const struct pass *pass, uint64_t since,
+static int dump_object_pass(struct meta_dump *dump, const struct pass *pass, uint64_t since,
                             struct output *output)
 {
     size_t count = BATCH_OBJECTS;
@@ -397,30 +396,30 @@ static int dump_object_pass(struct meta_cut *cut, const struct pass *pass, uint6
     while (rc == 0 && output->rc == 0 && count == BATCH_OBJECTS) {
         struct db_rows rows;
 
-        meta_lock(cut->meta);
-        rows = db_query(&cut->meta->db, pass->sql, INT(last), INT(since), INT(cut->next.object));
+        meta_lock(dump->meta);
+        rows = db_query(&dump->meta->db, pass->sql, INT(last), INT(since), INT(dump->next.object));
         for (count = 0; count < BATCH_OBJECTS && db_next(&rows); count++) {
             last = db_u64(&rows, 0);
             put_row(output, pass->type, &rows);
         }
         db_done(&rows);
-        rc = db_leave(cut->meta, 0);
+        rc = db_leave(dump->meta, 0);
         drain(output, CHUNK_BYTES);
     }
     return rc;
 }
 
-int meta_cut_dump_objects(struct meta_cut *cut, bool whole, meta_records_fn *emit, void *context,
-                          struct error *err)
+int meta_dump_objects(struct meta_dump *dump, bool whole, meta_records_fn *emit, void *context,
+                      struct error *err)
 {
     struct output output = { .emit = emit, .context = context };
-    struct meta *meta = cut->meta;
+    struct meta *meta = dump->meta;
     int rc;
 
     meta_lock(meta);
-    rc = walk_unstored(cut, refuse_if_needed, false);
+    rc = walk_unstored(dump, refuse_if_needed, false);
     if (rc == 0)
-        cut->phase = OBJECTS_DUMPING;
+        dump->phase = OBJECTS_DUMPING;
     rc = db_leave(meta, rc);
     if (rc == -EAGAIN)
         return error_set(err, rc, "some data is not on the nodes yet; try again");
@@ -428,7 +427,7 @@ int meta_cut_dump_objects(struct meta_cut *cut, bool whole, meta_records_fn *emi
         err->code = 0;
     for (size_t i = 0; rc == 0 && i < ARRAY_COUNT(object_passes); i++)
         if (!whole || object_passes[i].in_whole)
-            rc = dump_object_pass(cut, &object_passes[i], whole ? 0 : cut->published.object,
+            rc = dump_object_pass(dump, &object_passes[i], whole ? 0 : dump->published.object,
                                   &output);
     return finish(&output, meta_explain(meta, rc, err), err);
 }

@@ -31,7 +31,8 @@ struct numbers {
 
 /* Stored at each flush. */
 struct counters {
-    struct numbers next, at_cut, published;
+    struct numbers next;
+    struct numbers dumped, published; /* `next` at the last dump, and at the last published one */
     uint64_t era, published_era;
     uint64_t next_log_object, next_cohort;
     uint64_t tick; /* orders listings and the changes to objects' fragments */
@@ -56,12 +57,12 @@ struct meta {
 
     struct counters counters, stored_counters;
     uint64_t unflushed;
-    int log_frames;
+    int wal_frames;
     unsigned room_credit; /* calls that may add something before the disk is asked again */
 
     struct inode_cache *inodes;
     struct reference_change pending; /* not yet in the tables; its delta is 0 if there is none */
-    struct meta_cut *cut;
+    struct meta_dump *dump;
     struct list listings;
 };
 
@@ -83,7 +84,7 @@ int db_schema_check(struct meta *meta, struct error *err);
 void db_counters_load(struct db *db, struct counters *out);
 void db_counters_store(struct meta *meta);
 
-/* cut.c. These values are stored, and appear in its SQL. */
+/* dump.c. These values are stored, and appear in its SQL. */
 enum change_kind {
     CHANGE_SETTING = 0, /* 0, key */
     CHANGE_INODE = 1,   /* ino, 0 */
@@ -95,8 +96,8 @@ enum change_kind {
 
 void db_changed(struct meta *meta, enum change_kind kind, uint64_t owner, struct db_value key);
 
-/* Whether the present cut has yet to emit the record of this object. */
-bool db_cut_needs(const struct meta *meta, const struct meta_object *object);
+/* Whether the present dump has yet to emit the record of this object. */
+bool db_dump_needs(const struct meta *meta, const struct meta_object *object);
 
 /* notes.c */
 void db_setting_put(struct meta *meta, const char *key, const char *value);
@@ -160,10 +161,10 @@ void db_extent_remove(struct meta *meta, struct inode *inode, const struct exten
 bool db_extent_before(struct meta *meta, uint64_t ino, uint64_t limit, struct extent *out);
 void db_extents_drop(struct meta *meta, uint64_t ino);
 
-/* usage.c. Until it is settled, a change shows in neither the table nor any count of live bytes. */
+/* usage.c. A pending change shows in neither the table nor any count of live bytes. */
 void db_usage_change(struct meta *meta, uint64_t object, uint64_t offset, uint64_t length,
                      int delta);
-void db_usage_settle(struct meta *meta);
+void db_usage_apply_pending(struct meta *meta);
 
 /* Where the last byte that is referred to ends. */
 uint64_t db_usage_end(struct meta *meta, uint64_t object);
@@ -193,7 +194,7 @@ uint64_t db_cohort_for(struct meta *meta, const struct meta_object *object,
                        const struct slots *missing);
 void db_cohort_count(struct meta *meta, const struct meta_object *object, int delta);
 
-/* Returns whether that was news. */
+/* Returns whether the record changed. */
 bool db_fragment_set(struct meta *meta, const struct meta_object *object, uint32_t slot,
                      bool missing);
 

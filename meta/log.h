@@ -1,45 +1,48 @@
 /* The tree as put and delete records, for its copy on the nodes. meta/meta.h has the common rules.
  *
- * Records cover inodes, names, extended attributes, extents, settings, the objects that hold
- * files' data, and the counters that number them. Every change is remembered, with the era in
- * which it was made, until a cut of that era or a later one is published. A cut that is abandoned,
- * or lost in a crash, therefore loses nothing. There is one cut at a time. */
+ * A dump emits the tree of one instant as records: all of it, or what has changed. A replay applies
+ * them. Records cover inodes, names, extended attributes, extents, settings, the objects that hold
+ * files' data, and the counters that number them.
+ *
+ * An era is the time from one dump to the next. Every change is remembered with its era, until the
+ * dump of that era or of a later one is published. So a dump that is abandoned, or lost in a crash,
+ * loses nothing. There is one dump at a time. */
 #pragma once
 
 #include "meta/meta.h"
 
-struct meta_cut;
+struct meta_dump;
 
 /* Receives whole records, at most a few MiB at a time. Runs without the lock. */
 typedef int meta_records_fn(void *context, const uint8_t *records, size_t bytes);
 
-/* Whether there is anything to publish, or garbage that waits for a cut. */
+/* Whether there is anything to publish, or garbage that waits for a dump. */
 int meta_has_changes(struct meta *meta, bool *out);
 
 /* Whether the nodes lack anything of the tree, its settings or the objects of its files. */
 int meta_has_tree_changes(struct meta *meta, bool *out);
 
-/* Whether the last published cut has this stored object, under its present name. */
+/* Whether the last published dump has this stored object, under its present name. */
 int meta_object_is_published(struct meta *meta, uint64_t id, bool *out);
 
 /* Ends the era. Drops the sealed and stored objects of files that no extent refers to, flushes,
  * and keeps a view of this instant. The caller has sealed and synced every open object. */
-int meta_cut(struct meta *meta, struct meta_cut **out, struct error *err);
-uint64_t meta_cut_era(const struct meta_cut *cut);
+int meta_dump_begin(struct meta *meta, struct meta_dump **out, struct error *err);
+uint64_t meta_dump_era(const struct meta_dump *dump);
 
-/* Emits the tree at the cut, or with `whole` false what changed since the last published one, and
+/* Emits the tree at the dump, or with `whole` false what changed since the last published one, and
  * lets the view go. Other calls go on meanwhile. */
-int meta_cut_dump_tree(struct meta_cut *cut, bool whole, meta_records_fn *emit, void *context,
-                       struct error *err);
+int meta_dump_tree(struct meta_dump *dump, bool whole, meta_records_fn *emit, void *context,
+                   struct error *err);
 
 /* Emits, in the same way, the objects as they are now. Call it once all that were sealed at the
- * cut are stored, or it gives -EAGAIN. It flushes nothing, and needs nothing flushed. */
-int meta_cut_dump_objects(struct meta_cut *cut, bool whole, meta_records_fn *emit, void *context,
-                          struct error *err);
+ * dump are stored, or it gives -EAGAIN. It flushes nothing, and needs nothing flushed. */
+int meta_dump_objects(struct meta_dump *dump, bool whole, meta_records_fn *emit, void *context,
+                      struct error *err);
 
 /* The nodes have it: forgets the changes that it covers. */
-int meta_cut_published(struct meta_cut *cut);
-void meta_cut_free(struct meta_cut *cut);
+int meta_dump_published(struct meta_dump *dump);
+void meta_dump_free(struct meta_dump *dump);
 
 /* Tells a follower's kernel what to forget. `name` is NULL for the inode's attributes and data.
  * A whole replay makes one call, with an ino of 0. */

@@ -10,8 +10,8 @@
 
 #define CACHE_BYTES (32 * MIB)
 
-/* What a log of this length adds to the database fits the reserve. */
-#define CHECKPOINT_FRAMES 2000
+/* SQLite's write-ahead log (WAL) is emptied at this length, so what it adds fits the reserve. */
+#define WAL_MAX_FRAMES 2000
 
 /* Guesses at what a flush will need of the disk. The reserve covers their error. */
 #define ROOM_BASE_BYTES MIB
@@ -49,11 +49,11 @@ void meta_close(struct meta *meta)
     free(meta);
 }
 
-static int note_log_size(void *context, sqlite3 *handle, const char *name, int frames)
+static int note_wal_size(void *context, sqlite3 *handle, const char *name, int frames)
 {
     (void)handle;
     (void)name;
-    ((struct meta *)context)->log_frames = frames;
+    ((struct meta *)context)->wal_frames = frames;
     return SQLITE_OK;
 }
 
@@ -63,12 +63,12 @@ static void start_writing(struct meta *meta)
         xasprintf("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL;"
                   "PRAGMA secure_delete = OFF; PRAGMA cache_size = %d;"
                   "PRAGMA journal_size_limit = %d; BEGIN",
-                  (int)(CACHE_BYTES / DB_PAGE_BYTES), 2 * CHECKPOINT_FRAMES * DB_PAGE_BYTES);
+                  (int)(CACHE_BYTES / DB_PAGE_BYTES), 2 * WAL_MAX_FRAMES * DB_PAGE_BYTES);
 
     db_script(&meta->db, pragmas);
     free(pragmas);
     if (!meta->db.failure)
-        sqlite3_wal_hook(meta->db.handle, note_log_size, meta);
+        sqlite3_wal_hook(meta->db.handle, note_wal_size, meta);
 }
 
 static int fill_new(struct meta *meta, struct error *err)
@@ -126,7 +126,7 @@ int meta_create(struct os *os, const char *dir, const struct id *volume, struct 
     return 0;
 }
 
-static bool log_exists(const struct meta *meta)
+static bool wal_exists(const struct meta *meta)
 {
     char *path = xasprintf("%s-wal", db_disk_path(meta->disk));
     bool exists = os_access(meta->os, path, F_OK) == 0;
@@ -137,14 +137,14 @@ static bool log_exists(const struct meta *meta)
 
 static int load(struct meta *meta, struct error *err)
 {
-    bool keep_log = meta->scratch && log_exists(meta);
+    bool keep_wal = meta->scratch && wal_exists(meta);
     struct db_rows rows;
     int rc;
 
     db_open(&meta->db, meta->disk, DB_WRITER);
     if (meta->db.failure)
         return db_explain(&meta->db, err);
-    sqlite3_db_config(meta->db.handle, SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, keep_log, NULL);
+    sqlite3_db_config(meta->db.handle, SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, keep_wal, NULL);
     rc = db_schema_check(meta, err);
     if (rc < 0)
         return rc;
@@ -235,7 +235,7 @@ void db_pause(struct meta *meta)
 
 void db_write_back(struct meta *meta)
 {
-    db_usage_settle(meta);
+    db_usage_apply_pending(meta);
     db_inodes_write_back(meta);
 }
 
@@ -255,25 +255,25 @@ int db_need_room(struct meta *meta, size_t bytes)
     return 0;
 }
 
-/* One that fails, or that a view holds up, is tried again at the next flush. */
-static void checkpoint(struct meta *meta)
+/* If it fails, or a view holds it up, it is tried again at the next flush. */
+static void checkpoint_wal(struct meta *meta)
 {
     int code =
         sqlite3_wal_checkpoint_v2(meta->db.handle, "main", SQLITE_CHECKPOINT_PASSIVE, NULL, NULL);
 
     if (code != SQLITE_OK)
-        log_warning("cannot fold the log into %s: %s; check its disk and run liquidctl sync",
-                    db_disk_path(meta->disk), sqlite3_errstr(code));
+        log_warning(
+            "cannot fold the write-ahead log into %s: %s; check its disk and run liquidctl sync",
+            db_disk_path(meta->disk), sqlite3_errstr(code));
 }
 
-static void commit(struct meta *meta)
+static void flush(struct meta *meta)
 {
     db_write_back(meta);
     db_counters_store(meta);
     db_run(&meta->db, "COMMIT");
-    if (!meta->db.failure &&
-        (meta->log_frames >= CHECKPOINT_FRAMES || db_disk_is_tight(meta->disk)))
-        checkpoint(meta);
+    if (!meta->db.failure && (meta->wal_frames >= WAL_MAX_FRAMES || db_disk_is_tight(meta->disk)))
+        checkpoint_wal(meta);
     db_run(&meta->db, "BEGIN");
     if (!meta->db.failure) {
         meta->db.wrote = false;
@@ -285,7 +285,7 @@ int meta_flush(struct meta *meta, struct error *err)
 {
     meta_lock(meta);
     if (!meta->scratch && !meta->replaying)
-        commit(meta);
+        flush(meta);
     return meta_explain(meta, db_leave(meta, 0), err);
 }
 
@@ -322,7 +322,7 @@ int meta_check_disk(const struct meta *meta, uint64_t bytes, struct error *err)
 int meta_totals(struct meta *meta, struct meta_totals *out)
 {
     meta_lock(meta);
-    db_usage_settle(meta);
+    db_usage_apply_pending(meta);
     *out = meta->counters.totals;
     return db_leave(meta, 0);
 }

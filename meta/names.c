@@ -67,7 +67,7 @@ static void count_entry(struct meta *meta, const struct entry *entry, int delta)
 {
     struct inode_row row;
 
-    if (entry->cookie < meta->counters.at_cut.cookie)
+    if (entry->cookie < meta->counters.dumped.cookie)
         db_changed(meta, CHANGE_ENTRY, entry->dir, INT(entry->cookie));
     if (db_inode_load(meta, entry->ino, &row) < 0)
         return;

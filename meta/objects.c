@@ -55,13 +55,13 @@ int db_objects_visit(struct db_rows rows, meta_object_fn *visit, void *context)
 int db_object_load(struct meta *meta, uint64_t id, struct meta_object *out)
 {
     if (meta->pending.object == id)
-        db_usage_settle(meta);
+        db_usage_apply_pending(meta);
     return db_object_first(db_query(&meta->db, SELECT_OBJECTS "WHERE id = ?", INT(id)), out);
 }
 
 int db_object_named(struct meta *meta, const struct id *name, struct meta_object *out)
 {
-    db_usage_settle(meta);
+    db_usage_apply_pending(meta);
     return db_object_first(
         db_query(&meta->db, SELECT_OBJECTS "WHERE name = ? AND cohort != 0", ID(name)), out);
 }
@@ -253,7 +253,7 @@ int meta_object_drop(struct meta *meta, uint64_t id)
     rc = db_object_load(meta, id, &object);
     if (rc < 0 || object.live_bytes > 0)
         return db_leave(meta, rc < 0 ? rc : -EBUSY);
-    if (db_cut_needs(meta, &object))
+    if (db_dump_needs(meta, &object))
         return db_leave(meta, object.state == OBJECT_STORED ? 0 : -EBUSY);
     db_object_drop(meta, &object);
     return db_leave(meta, 0);
@@ -263,7 +263,7 @@ static int walk(struct meta *meta, const char *sql, const struct db_value *value
                 meta_object_fn *visit, void *context)
 {
     meta_lock(meta);
-    db_usage_settle(meta);
+    db_usage_apply_pending(meta);
     return db_leave(meta, db_objects_visit(db_query_with(&meta->db, sql, values), visit, context));
 }
 

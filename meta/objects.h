@@ -57,8 +57,8 @@ int meta_object_stage(struct meta *meta, const struct meta_object *object);
 int meta_object_store(struct meta *meta, struct meta_object *object, const struct slots *missing);
 
 /* Removes an object that no extent refers to, and puts its name in the garbage; otherwise gives
- * -EBUSY. One that the present cut may refer to stays: if it is stored, the call succeeds and the
- * next cut drops it. */
+ * -EBUSY. One that the present dump may refer to stays: if it is stored, the call succeeds and the
+ * next dump drops it. */
 int meta_object_drop(struct meta *meta, uint64_t id);
 
 /* With `keep`, the names of the objects that exist now never enter the garbage, since a commit that
@@ -155,7 +155,7 @@ struct garbage {
     uint32_t node, slot; /* or, if the group is 0, just this fragment */
     bool uploading;
     uint64_t fragment_bytes;
-    uint64_t era; /* it may go once the cut of this era is published */
+    uint64_t era; /* it may go once the dump of this era is published */
 };
 
 /* For a name before its upload starts, so that no listing takes it for an orphan; and again,

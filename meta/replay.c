@@ -93,7 +93,7 @@ int meta_replay_begin(struct meta *meta, bool whole, meta_changed_fn *changed, v
     struct meta_replay *replay;
 
     meta_lock(meta);
-    if (meta->cut || meta->replaying) {
+    if (meta->dump || meta->replaying) {
         meta_unlock(meta);
         return error_set(err, -EBUSY, "a commit is being made or replayed; try again");
     }
@@ -180,7 +180,7 @@ static void conclude(struct meta_replay *replay)
     db_write_back(replay->meta);
     sweep_objects(replay);
     check_tree(replay);
-    counters->published = counters->at_cut = counters->next;
+    counters->published = counters->dumped = counters->next;
 }
 
 static void roll_back(struct meta_replay *replay)

@@ -84,7 +84,7 @@ static uint64_t store_runs(struct db *db, uint64_t object, const struct runs *ol
     return gained_bytes;
 }
 
-void db_usage_settle(struct meta *meta)
+void db_usage_apply_pending(struct meta *meta)
 {
     struct db *db = &meta->db;
     uint64_t object = meta->pending.object, gained_bytes;
@@ -120,7 +120,7 @@ void db_usage_change(struct meta *meta, uint64_t object, uint64_t offset, uint64
     } else if (alike && pending->start == offset + length) {
         pending->start = offset;
     } else {
-        db_usage_settle(meta);
+        db_usage_apply_pending(meta);
         *pending = (struct reference_change){ object, offset, offset + length, delta };
     }
     meta->db.wrote = true;
@@ -128,7 +128,7 @@ void db_usage_change(struct meta *meta, uint64_t object, uint64_t offset, uint64
 
 uint64_t db_usage_end(struct meta *meta, uint64_t object)
 {
-    db_usage_settle(meta);
+    db_usage_apply_pending(meta);
     return db_number(&meta->db, "SELECT stop FROM usage WHERE object = ? ORDER BY start DESC",
                      INT(object));
 }

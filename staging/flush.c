@@ -231,7 +231,7 @@ static void pin_sealed(struct staging *staging, bool pinned)
     mutex_unlock(&staging->mutex);
 }
 
-static int cut_gated(struct staging *staging, struct meta_cut **out, struct error *err)
+static int cut_gated(struct staging *staging, struct meta_dump **out, struct error *err)
 {
     struct meta *meta = staging->meta;
     int rc = append_seal(staging, 0, err);
@@ -246,7 +246,7 @@ static int cut_gated(struct staging *staging, struct meta_cut **out, struct erro
     if (rc == 0)
         rc = meta_explain(meta, volume_clock_save(staging->shared), err);
     if (rc == 0)
-        rc = meta_cut(meta, out, err);
+        rc = meta_dump_begin(meta, out, err);
     meta_unlock(meta);
     if (rc < 0)
         return rc;
@@ -256,7 +256,7 @@ static int cut_gated(struct staging *staging, struct meta_cut **out, struct erro
     return 0;
 }
 
-int staging_cut(struct staging *staging, struct meta_cut **out, struct job *job, struct error *err)
+int staging_cut(struct staging *staging, struct meta_dump **out, struct job *job, struct error *err)
 {
     int rc = upload_bulk(staging, job, err);
 

@@ -91,7 +91,8 @@ void staging_recheck(struct staging *staging, const struct cancel *cancel);
 /* A commit's part, for one thread at a time. The first seals every open object and cuts the
  * metadata at that instant. The second waits, and helps, until the objects of the cut are stored.
  * The last follows every cut that succeeded, and removes the copies that may go. */
-int staging_cut(struct staging *staging, struct meta_cut **out, struct job *job, struct error *err);
+int staging_cut(struct staging *staging, struct meta_dump **out, struct job *job,
+                struct error *err);
 int staging_drain(struct staging *staging, struct job *job, struct error *err);
 void staging_end_cut(struct staging *staging);
 

@@ -133,13 +133,13 @@ static int write_records(void *context, const uint8_t *records, size_t bytes)
 
 static void commit(struct meta *meta, bool whole, FILE *log)
 {
-    struct meta_cut *cut;
+    struct meta_dump *dump;
 
-    MUST(meta_cut(meta, &cut, &err));
-    MUST(meta_cut_dump_tree(cut, whole, write_records, log, &err));
-    MUST(meta_cut_dump_objects(cut, whole, write_records, log, &err));
-    MUST(meta_cut_published(cut));
-    meta_cut_free(cut);
+    MUST(meta_dump_begin(meta, &dump, &err));
+    MUST(meta_dump_tree(dump, whole, write_records, log, &err));
+    MUST(meta_dump_objects(dump, whole, write_records, log, &err));
+    MUST(meta_dump_published(dump));
+    meta_dump_free(dump);
 }
 
 static void replay(const char *parent, FILE *log)

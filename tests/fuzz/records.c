@@ -32,12 +32,12 @@ static int gather(void *context, const uint8_t *records, size_t bytes)
 
 static void checkpoint(struct buffer *out)
 {
-    struct meta_cut *cut;
+    struct meta_dump *dump;
 
-    must(meta_cut(meta, &cut, &err));
-    must(meta_cut_dump_tree(cut, true, gather, out, &err));
-    must(meta_cut_dump_objects(cut, true, gather, out, &err));
-    meta_cut_free(cut);
+    must(meta_dump_begin(meta, &dump, &err));
+    must(meta_dump_tree(dump, true, gather, out, &err));
+    must(meta_dump_objects(dump, true, gather, out, &err));
+    meta_dump_free(dump);
 }
 
 static int replay(bool whole, const uint8_t *records, size_t bytes, size_t piece_bytes)

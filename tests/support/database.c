@@ -110,13 +110,13 @@ int database_gather(void *context, const uint8_t *records, size_t bytes)
 struct buffer database_commit(struct meta *meta, bool whole)
 {
     struct buffer records = { 0 };
-    struct meta_cut *cut;
+    struct meta_dump *dump;
 
-    assert_ok(meta_cut(meta, &cut, &err), &err);
-    assert_ok(meta_cut_dump_tree(cut, whole, database_gather, &records, &err), &err);
-    assert_ok(meta_cut_dump_objects(cut, whole, database_gather, &records, &err), &err);
-    assert_zero(meta_cut_published(cut));
-    meta_cut_free(cut);
+    assert_ok(meta_dump_begin(meta, &dump, &err), &err);
+    assert_ok(meta_dump_tree(dump, whole, database_gather, &records, &err), &err);
+    assert_ok(meta_dump_objects(dump, whole, database_gather, &records, &err), &err);
+    assert_zero(meta_dump_published(dump));
+    meta_dump_free(dump);
     return records;
 }
 

@@ -135,14 +135,14 @@ TEST(a_crash_keeps_what_was_flushed_and_inspection_changes_nothing)
     static const char *const files[] = { DB_FILE, DB_FILE "-wal" };
     struct database db = database_new();
     struct buffer before[2];
-    struct meta_cut *cut;
+    struct meta_dump *dump;
 
     crash(&db);
     for (size_t i = 0; i < 2; i++)
         before[i] = contents(db.dir, files[i]);
     assert_ok(meta_open(&system_os, db.dir, true, &db.meta, &err), &err);
     assert_zero(make_numbered(db.meta, 100));
-    assert_int_equal(meta_cut(db.meta, &cut, &err), -EROFS);
+    assert_int_equal(meta_dump_begin(db.meta, &dump, &err), -EROFS);
     assert_database_sound(db.meta);
     meta_close(db.meta);
     for (size_t i = 0; i < 2; i++) {

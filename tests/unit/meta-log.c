@@ -150,22 +150,22 @@ TEST(a_cut_waits_for_its_objects_and_keeps_them)
     struct database db = with_small_tree(), copy = with_small_tree();
     struct meta_object object = { .state = OBJECT_SEALED, .size = 10 };
     struct buffer records = { 0 };
-    struct meta_cut *cut, *second;
+    struct meta_dump *dump, *second;
 
     assert_zero(meta_object_new(db.meta, CLASS_DATA, &object.id));
     assert_zero(meta_write(db.meta, 4, &(struct extent){ 0, 10, object.id, 0 }, SOME_TIME));
     assert_zero(meta_object_stage(db.meta, &object));
-    assert_ok(meta_cut(db.meta, &cut, &err), &err);
-    assert_int_equal(meta_cut(db.meta, &second, &err), -EBUSY);
+    assert_ok(meta_dump_begin(db.meta, &dump, &err), &err);
+    assert_int_equal(meta_dump_begin(db.meta, &second, &err), -EBUSY);
     assert_zero(meta_truncate(db.meta, 4, 0, SOME_TIME));
     assert_int_equal(meta_object_drop(db.meta, object.id), -EBUSY);
     assert_zero(meta_object_drop(db.meta, 1));
-    assert_ok(meta_cut_dump_tree(cut, false, database_gather, &records, &err), &err);
-    assert_int_equal(meta_cut_dump_objects(cut, false, database_gather, &records, &err), -EAGAIN);
+    assert_ok(meta_dump_tree(dump, false, database_gather, &records, &err), &err);
+    assert_int_equal(meta_dump_objects(dump, false, database_gather, &records, &err), -EAGAIN);
     database_store(db.meta, object.id, 10);
-    assert_ok(meta_cut_dump_objects(cut, false, database_gather, &records, &err), &err);
-    assert_zero(meta_cut_published(cut));
-    meta_cut_free(cut);
+    assert_ok(meta_dump_objects(dump, false, database_gather, &records, &err), &err);
+    assert_zero(meta_dump_published(dump));
+    meta_dump_free(dump);
     assert_zero(database_replay(copy.meta, false, &records));
     assert_int_equal(database_totals(copy.meta).live_bytes, 60);
     assert_int_equal(database_totals(db.meta).garbage_names, 0);
@@ -178,16 +178,16 @@ TEST(an_upload_that_a_cut_waited_for_needs_no_second_cut)
 {
     struct database db = with_small_tree();
     struct buffer records = { 0 };
-    struct meta_cut *cut;
+    struct meta_dump *dump;
     uint64_t id;
 
     assert_zero(meta_object_new(db.meta, CLASS_DATA, &id));
     assert_zero(meta_write(db.meta, 4, &(struct extent){ 0, 10, id, 0 }, SOME_TIME));
-    assert_ok(meta_cut(db.meta, &cut, &err), &err);
+    assert_ok(meta_dump_begin(db.meta, &dump, &err), &err);
     database_store(db.meta, id, 10);
-    assert_ok(meta_cut_dump_objects(cut, false, database_gather, &records, &err), &err);
-    assert_zero(meta_cut_published(cut));
-    meta_cut_free(cut);
+    assert_ok(meta_dump_objects(dump, false, database_gather, &records, &err), &err);
+    assert_zero(meta_dump_published(dump));
+    meta_dump_free(dump);
     assert_false(has_changes(db.meta));
     buffer_free(&records);
     database_free(&db);
@@ -322,7 +322,7 @@ struct race {
     atomic_bool done;
 };
 
-/* A file and its object come in one stretch under the lock, so no cut sees half of them. */
+/* A file and its object come in one stretch under the lock, so no dump sees half of them. */
 static void *make_files(void *context)
 {
     struct race *race = context;

@@ -417,7 +417,7 @@ static void compare_objects(struct meta *meta, struct meta *follower)
 }
 
 static void follow(struct model *model, bool whole, const struct buffer *records,
-                   const char *expected, const struct meta_totals *at_cut)
+                   const char *expected, const struct meta_totals *dumped)
 {
     struct meta *follower = model->follower.meta;
     struct meta_totals totals;
@@ -429,9 +429,9 @@ static void follow(struct model *model, bool whole, const struct buffer *records
     free(found);
     compare_objects(model->meta, follower);
     totals = database_totals(follower);
-    assert_int_equal(totals.inodes, at_cut->inodes);
-    assert_int_equal(totals.objects, at_cut->objects);
-    assert_int_equal(totals.live_bytes, at_cut->live_bytes);
+    assert_int_equal(totals.inodes, dumped->inodes);
+    assert_int_equal(totals.objects, dumped->objects);
+    assert_int_equal(totals.live_bytes, dumped->live_bytes);
     assert_int_equal(totals.garbage_names, 0);
 }
 
@@ -441,25 +441,25 @@ static void commit(struct model *model)
     bool whole = draw(model, 8) == 0, arrives = draw(model, 5) > 0;
     struct buffer records = { 0 };
     struct meta_totals totals;
-    struct meta_cut *cut;
+    struct meta_dump *dump;
     char *expected;
 
     close_object(model);
-    assert_ok(meta_cut(model->meta, &cut, &err), &err);
+    assert_ok(meta_dump_begin(model->meta, &dump, &err), &err);
     expected = database_describe(model->meta, model->last_ino);
     totals = database_totals(model->meta);
     change(model, draw(model, 12));
     if (draw(model, 2))
         assert_ok(meta_flush(model->meta, &err), &err);
-    assert_ok(meta_cut_dump_tree(cut, whole, database_gather, &records, &err), &err);
+    assert_ok(meta_dump_tree(dump, whole, database_gather, &records, &err), &err);
     change(model, draw(model, 12));
-    assert_ok(meta_cut_dump_objects(cut, whole, database_gather, &records, &err), &err);
+    assert_ok(meta_dump_objects(dump, whole, database_gather, &records, &err), &err);
     if (arrives)
         follow(model, whole, &records, expected, &totals);
     change(model, draw(model, 12));
     if (arrives && draw(model, 4) > 0)
-        assert_zero(meta_cut_published(cut));
-    meta_cut_free(cut);
+        assert_zero(meta_dump_published(dump));
+    meta_dump_free(dump);
     buffer_free(&records);
     free(expected);
 }
