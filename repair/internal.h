@@ -3,7 +3,7 @@
 
 #include "policy/throttle.h"
 #include "repair/backlog.h"
-#include "repair/choice.h"
+#include "repair/schedule.h"
 #include "repair/replacement.h"
 #include "util/lock.h"
 

@@ -1,7 +1,7 @@
 /* Writes: which open object takes them, and when it is sealed. */
 #include "cluster/fence/fence.h"
 #include "meta/tree.h"
-#include "staging/area.h"
+#include "staging/internal.h"
 
 #define SMALL_FILE_BYTES (256 * KIB)
 #define STREAM_FROM_BYTES MIB

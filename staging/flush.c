@@ -1,5 +1,5 @@
 /* Making changes durable in VOLUME, and the instant of a commit. */
-#include "staging/area.h"
+#include "staging/internal.h"
 #include "util/file.h"
 #include "util/log.h"
 

@@ -2,7 +2,7 @@
 #include <inttypes.h>
 
 #include "cluster/cluster.h"
-#include "staging/area.h"
+#include "staging/internal.h"
 #include "staging/staging.h"
 #include "state/shared.h"
 #include "util/mem.h"

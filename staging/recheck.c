@@ -2,7 +2,7 @@
 #include <inttypes.h>
 
 #include "cluster/presence.h"
-#include "staging/area.h"
+#include "staging/internal.h"
 #include "util/log.h"
 #include "util/mem.h"
 

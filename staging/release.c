@@ -2,7 +2,7 @@
  *
  * Until a commit names an object, only this state directory knows it. A writer that takes the
  * volume over finds an orphan, and deletes it. So the copy stays until that commit. */
-#include "staging/area.h"
+#include "staging/internal.h"
 #include "util/worker.h"
 
 /* Of copies that wait for a commit. With more, the kernel would write most of a fast stream to the

@@ -3,7 +3,7 @@
  * The list is kept in the database without its slots, so after a restart all fragments are read. */
 #include "cluster/cluster.h"
 #include "policy/layout.h"
-#include "staging/area.h"
+#include "staging/internal.h"
 #include "state/clock.h"
 #include "util/log.h"
 #include "util/mem.h"

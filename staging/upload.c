@@ -1,7 +1,7 @@
 #include "staging/upload.h"
 
 #include "cluster/cluster.h"
-#include "staging/area.h"
+#include "staging/internal.h"
 
 struct upload {
     struct placement *placement;

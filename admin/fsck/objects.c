@@ -3,7 +3,7 @@
 #include "cluster/cluster.h"
 #include "policy/layout.h"
 #include "repair/backlog.h"
-#include "repair/mend.h"
+#include "repair/scrub.h"
 #include "repair/repairer.h"
 #include "util/json.h"
 #include "util/mem.h"

@@ -7,7 +7,7 @@
 
 #include "admin/status/status.h"
 #include "cluster/cluster.h"
-#include "repair/choice.h"
+#include "repair/schedule.h"
 #include "util/cli.h"
 #include "util/clock.h"
 #include "util/rng.h"

@@ -2,7 +2,7 @@
 #include <sys/statvfs.h>
 
 #include "cluster/cluster.h"
-#include "staging/area.h"
+#include "staging/internal.h"
 #include "util/local_disk.h"
 #include "util/worker.h"
 

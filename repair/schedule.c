@@ -1,4 +1,4 @@
-#include "repair/choice.h"
+#include "repair/schedule.h"
 
 #include "repair/internal.h"
 #include "repair/replacement.h"

@@ -1,6 +1,6 @@
 /* A damaged staged object can never be uploaded. Once its sound parts have moved to a new one, it
  * holds up commits only as long as a file refers to a damaged part. */
-#include "staging/area.h"
+#include "staging/internal.h"
 #include "util/mem.h"
 
 #define CHUNK_BYTES (256 * KIB)

@@ -1,6 +1,6 @@
 /* Sealed objects on their way to the nodes. */
 #include "cluster/fence/fence.h"
-#include "staging/area.h"
+#include "staging/internal.h"
 #include "staging/upload.h"
 #include "util/trace.h"
 #include "util/worker.h"

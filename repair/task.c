@@ -1,7 +1,7 @@
-#include "repair/chore.h"
+#include "repair/task.h"
 
 #include "repair/internal.h"
-#include "repair/mend.h"
+#include "repair/scrub.h"
 #include "repair/replacement.h"
 
 #define NOTE_OBJECTS "repair.objects"

@@ -2,9 +2,9 @@
  * object's start and finish overlap with another's transfer. Their memory is the store's, which is
  * bounded. A lap ends early when the nodes change, and after a while in any case, since something
  * more urgent may have entered the queue. */
-#include "repair/sprint.h"
+#include "repair/parallel.h"
 
-#include "repair/choice.h"
+#include "repair/schedule.h"
 #include "repair/internal.h"
 #include "repair/replacement.h"
 #include "util/lock.h"

@@ -1,4 +1,4 @@
-#include "repair/mend.h"
+#include "repair/scrub.h"
 
 #include <inttypes.h>
 

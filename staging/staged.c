@@ -1,5 +1,5 @@
 /* The staged files: their names, their lifetimes, and what a crash left of them. */
-#include "staging/area.h"
+#include "staging/internal.h"
 
 #include <fcntl.h>
 #include <stdio.h>

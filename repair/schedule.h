@@ -1,7 +1,7 @@
 /* Which object the repairer takes next. */
 #pragma once
 
-#include "repair/chore.h"
+#include "repair/task.h"
 #include "util/table.h"
 
 /* Objects that failed, and wait ever longer for another try, so that they hold up no others.
