@@ -76,7 +76,7 @@ static int write_log(struct commit *commit)
     int rc = meta_dump_tree(commit->cut, commit->checkpoint, take_records, commit, commit->err);
 
     if (rc == 0)
-        rc = staging_drain(commit->publisher->staging, commit->job, commit->err);
+        rc = staging_upload_cut(commit->publisher->staging, commit->job, commit->err);
     if (rc == 0)
         rc = meta_dump_objects(commit->cut, commit->checkpoint, take_records, commit, commit->err);
     if (commit->spool_err.code < 0 && rc == commit->spool_err.code)

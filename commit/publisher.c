@@ -192,7 +192,7 @@ static int lock_and_commit(struct publisher *publisher, enum purpose purpose, st
         *err = *outcome;
     fence_unlock_commits(publisher->fence);
     if (rc == 0 && !publisher->shared->started)
-        staging_tend(publisher->staging, job_cancel(job));
+        staging_maintain(publisher->staging, job_cancel(job));
     return rc;
 }
 

@@ -3,8 +3,8 @@
 
 #include "policy/throttle.h"
 #include "repair/backlog.h"
-#include "repair/schedule.h"
 #include "repair/replacement.h"
+#include "repair/schedule.h"
 #include "util/lock.h"
 
 struct repairer {

@@ -4,9 +4,9 @@
  * more urgent may have entered the queue. */
 #include "repair/parallel.h"
 
-#include "repair/schedule.h"
 #include "repair/internal.h"
 #include "repair/replacement.h"
+#include "repair/schedule.h"
 #include "util/lock.h"
 #include "util/mem.h"
 

@@ -5,11 +5,11 @@
 
 #include "cluster/fence/fence.h"
 #include "policy/throttle.h"
-#include "repair/schedule.h"
 #include "repair/internal.h"
-#include "repair/scrub.h"
-#include "repair/replacement.h"
 #include "repair/parallel.h"
+#include "repair/replacement.h"
+#include "repair/schedule.h"
+#include "repair/scrub.h"
 #include "util/lock.h"
 #include "util/log.h"
 #include "util/mem.h"
@@ -155,7 +155,7 @@ static void scrub_chosen(struct repairer *repairer, const struct meta_object *ob
     struct verify_result result = { 0 };
     struct error err;
 
-    if (mend_scrub(repairer, object, &result, &work.io, &err) == 0 &&
+    if (repairer_scrub(repairer, object, &result, &work.io, &err) == 0 &&
         slots_count(&result.sound) > 0 && slots_count(&result.failed) == 0) {
         meta_object_scrubbed(repairer->meta, &object->name, volume_time_ms(repairer->shared));
         deferrals_remove(&repairer->scrub_deferrals, object->id);

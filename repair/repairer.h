@@ -53,3 +53,8 @@ struct repairer_status {
 };
 
 void repairer_status(struct repairer *repairer, struct repairer_status *out);
+
+/* Verifies every fragment that should be there. The bad ones go on record, and so do
+ * those that a node keeps failing to read. `failed` is left with those that got no verdict. */
+int repairer_scrub(struct repairer *repairer, const struct meta_object *record,
+                   struct verify_result *result, struct object_io *io, struct error *err);

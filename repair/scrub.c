@@ -251,8 +251,8 @@ static int judge_failures(struct repairer *repairer, const struct meta_object *r
     return 0;
 }
 
-int mend_scrub(struct repairer *repairer, const struct meta_object *record,
-               struct verify_result *result, struct object_io *io, struct error *err)
+int repairer_scrub(struct repairer *repairer, const struct meta_object *record,
+                   struct verify_result *result, struct object_io *io, struct error *err)
 {
     /* Also those on record as missing: one that was cut short or is bad may hold good symbols. */
     struct slots wanted = slots_that_are_up(repairer, record->group);

@@ -14,8 +14,3 @@ int mend_repair(struct repairer *repairer, const struct meta_object *record, str
  * if the copy has yet to settle; it then waits among repairer_moves(). */
 int mend_move(struct repairer *repairer, const struct meta_object *record, struct object_io *io,
               struct error *err);
-
-/* Verifies every fragment that should be there. The bad ones go on record, and so do
- * those that a node keeps failing to read. `failed` is left with those that got no verdict. */
-int mend_scrub(struct repairer *repairer, const struct meta_object *record,
-               struct verify_result *result, struct object_io *io, struct error *err);

@@ -1,8 +1,8 @@
 #include "repair/task.h"
 
 #include "repair/internal.h"
-#include "repair/scrub.h"
 #include "repair/replacement.h"
+#include "repair/scrub.h"
 
 #define NOTE_OBJECTS "repair.objects"
 #define NOTE_READ "repair.read_bytes"

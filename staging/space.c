@@ -255,7 +255,7 @@ int room_wait(struct staging *staging, size_t bytes, const struct cancel *cancel
         return error_set(err, -EINTR, "interrupted");
     if (!staging->shared->started) {
         drain_step(staging, cancel);
-        staging_tend(staging, cancel);
+        staging_maintain(staging, cancel);
         release_step(staging, cancel);
     }
     mutex_lock(&staging->gate);

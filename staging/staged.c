@@ -295,7 +295,7 @@ int staging_open(struct shared_state *shared, struct cluster *cluster, struct fe
     return rc;
 }
 
-void staging_tend(struct staging *staging, const struct cancel *cancel)
+void staging_maintain(struct staging *staging, const struct cancel *cancel)
 {
     mutex_lock(&staging->gate);
     drain_drop_dead(staging);
@@ -306,7 +306,7 @@ void staging_tend(struct staging *staging, const struct cancel *cancel)
 
 static int64_t tend_step(void *staging, const struct cancel *stop)
 {
-    staging_tend(staging, stop);
+    staging_maintain(staging, stop);
     return MIN(TEND_INTERVAL_MS,
                MAX(((struct staging *)staging)->shared->settings.settle_ms / 4, 50));
 }

@@ -82,7 +82,7 @@ bool staging_is_settling(struct staging *staging, uint64_t object);
 int64_t staging_settled_until(struct staging *staging);
 
 /* One round of the background work: checks what is due to settle, and lets staged copies go. */
-void staging_tend(struct staging *staging, const struct cancel *cancel);
+void staging_maintain(struct staging *staging, const struct cancel *cancel);
 
 /* Before a commit: asks the nodes for the stored objects that no commit names yet. Those that they
  * have lost go up again. */
@@ -93,7 +93,7 @@ void staging_recheck(struct staging *staging, const struct cancel *cancel);
  * The last follows every cut that succeeded, and removes the copies that may go. */
 int staging_cut(struct staging *staging, struct meta_dump **out, struct job *job,
                 struct error *err);
-int staging_drain(struct staging *staging, struct job *job, struct error *err);
+int staging_upload_cut(struct staging *staging, struct job *job, struct error *err);
 void staging_end_cut(struct staging *staging);
 
 /* Reads a range of an object, from the staging area or from the nodes. -ESTALE means that it was

@@ -235,7 +235,7 @@ static bool holds_up_the_cut(const struct staged *object)
     return object->pinned && object->state == STAGED_SEALED;
 }
 
-int staging_drain(struct staging *staging, struct job *job, struct error *err)
+int staging_upload_cut(struct staging *staging, struct job *job, struct error *err)
 {
     int rc = await_all(staging, holds_up_the_cut, job, err);
     struct staged_set left = staged_hold_all(staging, holds_up_the_cut);

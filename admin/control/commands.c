@@ -11,7 +11,7 @@
 #include "commit/follower.h"
 #include "commit/publisher.h"
 #include "repair/gc/collector.h"
-#include "repair/repairer.h"
+#include "repair/repair_all.h"
 #include "util/json.h"
 #include "util/mem.h"
 #include "util/text.h"
@@ -150,55 +150,6 @@ static int run_republish(struct volume *volume, const json_t *request, json_t *r
     return rc;
 }
 
-static bool has_old_groups(struct volume *volume)
-{
-    size_t count;
-    struct group_state *groups = cluster_groups(volume->cluster, &count);
-    bool found = false;
-
-    for (size_t i = 0; i < count; i++)
-        found |= !groups[i].current;
-    cluster_groups_free(groups, count);
-    return found;
-}
-
-/* An old group goes once the commit that leaves it is published and its fragments are deleted. */
-static int finish_move(struct volume *volume, struct job *job, struct error *err)
-{
-    struct collection collection;
-    int rc = collector_run(volume->collector, false, &collection, job, err);
-
-    if (rc == 0)
-        rc = cluster_tidy(volume->cluster, err);
-    return rc < 0 ? rc : publisher_sync(volume->publisher, job, err);
-}
-
-int commands_repair_all(struct volume *volume, struct repair_tally *tally, struct job *job,
-                        struct error *err)
-{
-    struct survey survey;
-    int rc = cluster_survey(volume->cluster, true, false, &survey, job, err);
-
-    *tally = (struct repair_tally){ 0 };
-    if (rc == 0)
-        rc = check_not_superseded(volume, job, err);
-    /* Status tells of labels that stay as they are. */
-    if (rc == 0 && relabel_census(volume->cluster).outdated > 0)
-        relabel_now(volume->cluster, job_cancel(job), NULL);
-    if (rc == 0)
-        rc = repairer_run(volume->repairer, tally, job, err);
-    if (rc == 0)
-        rc = cluster_tidy(volume->cluster, err);
-    if (rc == 0)
-        rc = publisher_sync(volume->publisher, job, err);
-    if (rc == 0 && has_old_groups(volume))
-        rc = finish_move(volume, job, err);
-    /* With most nodes away this fails, and status says so better. */
-    if (rc == 0)
-        publisher_spread(volume->publisher, job_cancel(job), NULL);
-    return rc;
-}
-
 static void tell_tally(const struct repair_tally *tally, struct buffer *text)
 {
     if (tally->repaired + tally->moved == 0) {
@@ -234,7 +185,7 @@ static int run_repair(struct volume *volume, const json_t *request, json_t *repl
     struct volume_status status = { 0 };
     struct buffer text = { 0 };
     struct repair_tally tally;
-    int rc = commands_repair_all(volume, &tally, job, err);
+    int rc = repair_all(volume->repairer, volume->collector, &tally, job, err);
 
     (void)request;
     tell_tally(&tally, &text);

@@ -10,8 +10,3 @@ enum volume_access commands_access(const json_t *request);
 /* `reply` may have a "text" for the user, also after a failure. */
 int commands_run(struct volume *volume, const json_t *request, json_t *reply, struct job *job,
                  struct error *err);
-
-/* Repairs all that can be repaired, finishes a move, and brings every node's head up to date. */
-struct repair_tally;
-int commands_repair_all(struct volume *volume, struct repair_tally *tally, struct job *job,
-                        struct error *err);

@@ -4,13 +4,12 @@
 #include <openssl/crypto.h>
 #include <stdarg.h>
 
-#include "admin/control/commands.h"
 #include "admin/fsck/inspection.h"
 #include "admin/status/status.h"
 #include "cluster/cluster.h"
 #include "cluster/fence/fence.h"
 #include "repair/gc/collector.h"
-#include "repair/repairer.h"
+#include "repair/repair_all.h"
 #include "staging/staging.h"
 #include "util/json.h"
 #include "util/mem.h"
@@ -213,7 +212,7 @@ static void mend_nodes(struct inspection *inspection)
     int rc;
 
     staging_status(volume->staging, &staging);
-    rc = commands_repair_all(volume, &tally, inspection->job, &err);
+    rc = repair_all(volume->repairer, volume->collector, &tally, inspection->job, &err);
     if (tally.repaired + tally.moved > 0)
         inspection_add(inspection, MENDED, "repair", "rebuilt %s of %" PRIu64 " object%s",
                        units_size(tally.written_bytes).text, tally.repaired + tally.moved,

@@ -3,7 +3,6 @@
 #include "cluster/cluster.h"
 #include "policy/layout.h"
 #include "repair/backlog.h"
-#include "repair/scrub.h"
 #include "repair/repairer.h"
 #include "util/json.h"
 #include "util/mem.h"
@@ -52,7 +51,7 @@ static int verify(struct check_pass *pass, uint64_t id, struct error *err)
 
     if (rc < 0 || record.state != OBJECT_STORED)
         return rc == -ENOENT ? 0 : meta_explain(volume->shared.meta, rc, err);
-    rc = mend_scrub(volume->repairer, &record, &result, &io, err);
+    rc = repairer_scrub(volume->repairer, &record, &result, &io, err);
     inspection->checked_bytes += io.read_bytes;
     job_progress(inspection->job, "reading every fragment", ++inspection->checked_objects,
                  pass->total);

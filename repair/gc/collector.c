@@ -98,7 +98,7 @@ static int commit_and_delete(struct collector *collector, bool patient, struct c
         job_progress(job, "waiting for settle_time", 0, 0);
         os_sleep_ms(collector->os, CANCEL_POLL_MS);
         if (!collector->shared->started)
-            staging_tend(collector->staging, job_cancel(job));
+            staging_maintain(collector->staging, job_cancel(job));
     }
     return rc;
 }

@@ -1,0 +1,60 @@
+#include "repair/repair_all.h"
+
+#include "cluster/cluster.h"
+#include "cluster/fence/fence.h"
+#include "cluster/relabel.h"
+#include "commit/publisher.h"
+#include "repair/internal.h"
+
+static bool has_old_groups(struct repairer *repairer)
+{
+    size_t count;
+    struct group_state *groups = cluster_groups(repairer->cluster, &count);
+    bool found = false;
+
+    for (size_t i = 0; i < count; i++)
+        found |= !groups[i].current;
+    cluster_groups_free(groups, count);
+    return found;
+}
+
+/* An old group goes once the commit that leaves it is published and its fragments are deleted. */
+static int finish_move(struct repairer *repairer, struct collector *collector, struct job *job,
+                       struct error *err)
+{
+    struct collection collection;
+    int rc = collector_run(collector, false, &collection, job, err);
+
+    if (rc == 0)
+        rc = cluster_tidy(repairer->cluster, err);
+    return rc < 0 ? rc : publisher_sync(repairer->publisher, job, err);
+}
+
+int repair_all(struct repairer *repairer, struct collector *collector, struct repair_tally *tally,
+               struct job *job, struct error *err)
+{
+    struct survey survey;
+    int rc = cluster_survey(repairer->cluster, true, false, &survey, job, err);
+
+    *tally = (struct repair_tally){ 0 };
+    if (rc < 0)
+        return rc;
+    /* Only another writer stops a repair; nodes that do not answer are its very reason. */
+    rc = fence_check(repairer->fence, job_cancel(job), err);
+    if (rc == -ESTALE || rc == -EPROTONOSUPPORT)
+        return rc;
+    /* Status tells of labels that stay as they are. */
+    if (relabel_census(repairer->cluster).outdated > 0)
+        relabel_now(repairer->cluster, job_cancel(job), NULL);
+    rc = repairer_run(repairer, tally, job, err);
+    if (rc == 0)
+        rc = cluster_tidy(repairer->cluster, err);
+    if (rc == 0)
+        rc = publisher_sync(repairer->publisher, job, err);
+    if (rc == 0 && has_old_groups(repairer))
+        rc = finish_move(repairer, collector, job, err);
+    /* With most nodes away this fails, and status says so better. */
+    if (rc == 0)
+        publisher_spread(repairer->publisher, job_cancel(job), NULL);
+    return rc;
+}
