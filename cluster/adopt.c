@@ -7,7 +7,7 @@
 static void take_snapshot(const struct cluster *cluster, struct roster *roster)
 {
     *roster = (struct roster){
-        .charter = cluster->charter,
+        .header = cluster->header,
         .nodes = xcalloc(cluster->node_count, sizeof(*roster->nodes)),
         .groups = xcalloc(cluster->group_count, sizeof(*roster->groups)),
         .node_count = cluster->node_count,
@@ -298,13 +298,14 @@ static int apply(struct adoption *adoption, struct error *err)
         return error_set(err, -ESTALE,
                          "the roster contradicts this VOLUME, as it can after a rollback; "
                          "remove the VOLUME and make it again from the nodes");
+    cluster_lock_membership(cluster);
     meta_lock(meta);
     change_begin(cluster);
     if (cluster->group_count == 0)
         cluster->history_since_ms = volume_time_ms(cluster->shared);
-    cluster->charter.shape = roster->charter.shape;
-    cluster->charter.last_node = MAX(cluster->charter.last_node, roster->charter.last_node);
-    cluster->charter.last_group = MAX(cluster->charter.last_group, roster->charter.last_group);
+    cluster->header.shape = roster->header.shape;
+    cluster->header.last_node = MAX(cluster->header.last_node, roster->header.last_node);
+    cluster->header.last_group = MAX(cluster->header.last_group, roster->header.last_group);
     cluster->notes_dirty = true;
     adopt_nodes(adoption);
     for (size_t i = 0; i < cluster->group_count; i++)
@@ -316,6 +317,7 @@ static int apply(struct adoption *adoption, struct error *err)
     if (rc == 0)
         rc = drop_unlisted(cluster, roster);
     meta_unlock(meta);
+    cluster_unlock_membership(cluster);
     return meta_explain(meta, rc, err);
 }
 
@@ -331,12 +333,12 @@ int cluster_adopt(struct cluster *cluster, const struct buffer *roster,
     given = given ? given : &none;
     adoption.sites = xcalloc(adoption.roster.node_count, sizeof(*adoption.sites));
     adoption.pinned = xcalloc(adoption.roster.node_count, sizeof(*adoption.pinned));
-    mutex_lock(&cluster->commands);
+    job_lock_acquire(&cluster->commands, NULL, NULL);
     find_keyholders(&adoption, given);
     rc = choose_sites(&adoption, given, err);
     if (rc == 0)
         rc = apply(&adoption, err);
-    mutex_unlock(&cluster->commands);
+    job_lock_release(&cluster->commands);
     free(adoption.keyholders);
     free(adoption.sites);
     free(adoption.pinned);

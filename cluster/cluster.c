@@ -18,6 +18,16 @@ void cluster_unlock(struct cluster *cluster)
     mutex_unlock(&cluster->mutex);
 }
 
+void cluster_lock_membership(struct cluster *cluster)
+{
+    mutex_lock(&cluster->membership);
+}
+
+void cluster_unlock_membership(struct cluster *cluster)
+{
+    mutex_unlock(&cluster->membership);
+}
+
 int site_new(struct cluster *cluster, const char *line, const struct node_address **out,
              struct error *err)
 {
@@ -106,7 +116,7 @@ struct node *node_add(struct cluster *cluster, uint32_t number, const struct id 
     for (; at > 0 && cluster->nodes[at - 1]->number > number; at--)
         cluster->nodes[at] = cluster->nodes[at - 1];
     cluster->nodes[at] = node;
-    cluster->charter.last_node = MAX(cluster->charter.last_node, number);
+    cluster->header.last_node = MAX(cluster->header.last_node, number);
     cluster->notes_dirty = true;
     roster_touch(cluster);
     return node;
@@ -133,7 +143,7 @@ struct group *group_add(struct cluster *cluster, uint32_t number, enum object_cl
     for (; at > 0 && cluster->groups[at - 1]->number > number; at--)
         cluster->groups[at] = cluster->groups[at - 1];
     cluster->groups[at] = group;
-    cluster->charter.last_group = MAX(cluster->charter.last_group, number);
+    cluster->header.last_group = MAX(cluster->header.last_group, number);
     cluster->notes_dirty = true;
     roster_touch(cluster);
     return group;
@@ -177,8 +187,9 @@ int cluster_open(struct shared_state *shared, struct cluster **out, struct error
     cluster->os = shared->os;
     cluster->meta = shared->meta;
     cluster->version = 1;
-    cluster->charter.shape = SHAPE_DEFAULT;
-    mutex_init(&cluster->commands, cluster->os, RANK_NODE_COMMAND);
+    cluster->header.shape = SHAPE_DEFAULT;
+    job_lock_init(&cluster->commands, cluster->os, RANK_NODE_COMMAND);
+    mutex_init_recursive(&cluster->membership, cluster->os, RANK_MEMBERSHIP);
     mutex_init(&cluster->mutex, cluster->os, RANK_CLUSTER);
     cond_init(&cluster->probed, cluster->os);
     return records_load(cluster, err);
@@ -242,7 +253,8 @@ void cluster_close(struct cluster *cluster)
     buffer_free(&cluster->roster);
     cond_destroy(&cluster->probed);
     mutex_destroy(&cluster->mutex);
-    mutex_destroy(&cluster->commands);
+    mutex_destroy(&cluster->membership);
+    job_lock_destroy(&cluster->commands);
     free(cluster);
 }
 

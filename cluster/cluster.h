@@ -39,6 +39,11 @@ struct survey {
 int cluster_survey(struct cluster *cluster, bool all, bool collect, struct survey *out,
                    struct job *job, struct error *err);
 
+/* Keeps the nodes and groups, their roles and their slots as they are. Its holder may take it
+ * again, and must make no request to a node. */
+void cluster_lock_membership(struct cluster *cluster);
+void cluster_unlock_membership(struct cluster *cluster);
+
 /* Changes whenever a node's condition, a slot or a group does. */
 uint64_t cluster_version(struct cluster *cluster);
 
@@ -142,9 +147,10 @@ int cluster_place(struct cluster *cluster, const struct meta_object *object, str
 int cluster_place_new(struct cluster *cluster, enum object_class class, struct placement **out,
                       uint32_t *group, uint32_t *min_fragments, struct error *err);
 
-/* Call it under meta_lock(), and record the result before unlocking. Takes out of `written` the
- * slots whose node has changed since the placement was made, and puts all but `written` in
- * `missing`. For a new object, fails like cluster_place_new() if that is too few to count. */
+/* Call it under cluster_lock_membership(), and record the result before unlocking. Takes out of
+ * `written` the slots whose node has changed since the placement was made, and puts all but
+ * `written` in `missing`. For a new object, fails like cluster_place_new() if that is too few to
+ * count. */
 int cluster_confirm(struct placement *placement, struct slots *written, struct slots *missing,
                     struct error *err);
 void cluster_unplace(struct placement *placement);

@@ -129,6 +129,7 @@ int formers_learn(struct cluster *cluster, struct node *node, const struct meta_
     bool changed = false;
     int rc = 0;
 
+    cluster_lock_membership(cluster);
     meta_lock(cluster->meta);
     cluster_lock(cluster);
     for (size_t i = 0; i < cluster->group_count && !node->forgotten; i++) {
@@ -151,6 +152,7 @@ int formers_learn(struct cluster *cluster, struct node *node, const struct meta_
     if (changed)
         rc = formers_review(cluster);
     meta_unlock(cluster->meta);
+    cluster_unlock_membership(cluster);
     return rc;
 }
 

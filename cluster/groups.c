@@ -121,7 +121,7 @@ static void make_current(struct cluster *cluster, enum object_class class, const
             has_nodes(cluster->groups[i], nodes))
             group = cluster->groups[i];
     if (!group) {
-        group = group_add(cluster, cluster->charter.last_group + 1, class, code);
+        group = group_add(cluster, cluster->header.last_group + 1, class, code);
         for (uint32_t slot = 0; slot < code->n; slot++)
             group->slots[slot].node = nodes[slot];
     }
@@ -209,9 +209,9 @@ int cluster_regroup(struct cluster *cluster, struct error *err)
 
     if (!volume_is_writer(cluster->shared))
         return 0;
-    mutex_lock(&cluster->commands);
+    job_lock_acquire(&cluster->commands, NULL, NULL);
     rc = groups_set_narrow(cluster, err);
-    mutex_unlock(&cluster->commands);
+    job_lock_release(&cluster->commands);
     return rc;
 }
 
@@ -303,6 +303,7 @@ int groups_tidy(struct cluster *cluster)
     size_t groups_before;
     int rc = 0;
 
+    cluster_lock_membership(cluster);
     meta_lock(cluster->meta);
     groups_before = cluster->group_count;
     for (size_t i = cluster->group_count; i-- > 0 && rc == 0;) {
@@ -324,6 +325,7 @@ int groups_tidy(struct cluster *cluster)
     if (rc == 0)
         rc = forget_unplugged(cluster);
     meta_unlock(cluster->meta);
+    cluster_unlock_membership(cluster);
     return rc;
 }
 
@@ -333,8 +335,8 @@ int cluster_tidy(struct cluster *cluster, struct error *err)
 
     if (!volume_is_writer(cluster->shared))
         return 0;
-    mutex_lock(&cluster->commands);
+    job_lock_acquire(&cluster->commands, NULL, NULL);
     rc = groups_tidy(cluster);
-    mutex_unlock(&cluster->commands);
+    job_lock_release(&cluster->commands);
     return rc < 0 ? meta_explain(cluster->meta, rc, err) : 0;
 }

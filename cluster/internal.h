@@ -13,7 +13,6 @@
 #pragma once
 
 #include "cluster/roster.h"
-#include "cluster/survey.h"
 #include "policy/estimator.h"
 #include "policy/timer.h"
 #include "util/lock.h"
@@ -153,22 +152,21 @@ struct wrapping {
 struct labels {
     struct wrapping key, other_key;
     bool defers;
-    atomic_bool claimed; /* for `key`, in this opening */
+    _Atomic uint64_t key_version;     /* rises with each new `key` */
+    _Atomic uint64_t claimed_version; /* the last for which the nodes took a claim */
 };
 
 struct cluster {
     struct shared_state *shared;
     struct os *os;
     struct meta *meta;
-    struct fence *fence;
 
-    struct mutex commands, mutex;
+    struct job_lock commands;
+    struct mutex membership, mutex;
     struct cond probed; /* a round or a trial has ended */
     struct worker *prober, *examiner, *lister;
-    catch_up_fn *catch_up; /* may be NULL */
-    void *catch_up_context;
 
-    struct charter charter;
+    struct roster_header header;
     struct labels labels;
     struct node **nodes; /* in the order of their numbers, like the groups */
     struct group **groups;
@@ -350,8 +348,7 @@ void labels_compare(struct cluster *cluster, struct node *node, const struct buf
  * that is under way gives -EBUSY. */
 int labels_send(struct cluster *cluster, struct node *const *nodes, size_t count,
                 const struct cancel *cancel);
-int labels_renew(struct cluster *cluster, bool wait, const struct cancel *cancel,
-                 struct error *err);
+void labels_renew(struct cluster *cluster, const struct cancel *cancel);
 
 /* placement.c */
 

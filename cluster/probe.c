@@ -350,17 +350,17 @@ int probe_nodes(struct cluster *cluster, enum probe_scope scope, const struct ca
  * is still being recovered groups only seem to be empty; but both use the disks that are back. */
 static void look_after(struct cluster *cluster, const struct cancel *cancel)
 {
-    if (cluster->shared->follower || !mutex_try_lock(&cluster->commands))
+    if (cluster->shared->follower || !job_lock_try(&cluster->commands))
         return;
     if (volume_is_writer(cluster->shared) && !cluster->shared->unfinished) {
-        labels_renew(cluster, false, cancel, NULL);
+        labels_renew(cluster, cancel);
         groups_tidy(cluster);
     } else {
         change_begin(cluster);
         returns_admit(cluster);
         change_end(cluster);
     }
-    mutex_unlock(&cluster->commands);
+    job_lock_release(&cluster->commands);
 }
 
 int cluster_probe(struct cluster *cluster, const struct cancel *cancel)

@@ -5,7 +5,7 @@
 #include "cluster/formers.h"
 #include "util/mem.h"
 
-#define CHARTER_NOTE "cluster.charter"
+#define HEADER_NOTE "cluster.charter"
 #define HISTORY_NOTE "cluster.failures"
 
 /* These values are stored. */
@@ -158,20 +158,20 @@ static int load_group(void *context, const struct meta_group *record)
 
 static int load_notes(struct cluster *cluster)
 {
-    struct buffer charter = { 0 }, history = { 0 };
+    struct buffer header = { 0 }, history = { 0 };
     struct cursor cursor;
-    int rc = meta_note_get(cluster->meta, CHARTER_NOTE, &charter);
+    int rc = meta_note_get(cluster->meta, HEADER_NOTE, &header);
 
     if (rc == 0) {
-        cursor = cursor_over(charter.data, charter.size);
-        cluster->charter = charter_decode(&cursor);
+        cursor = cursor_over(header.data, header.size);
+        cluster->header = roster_header_decode(&cursor);
         rc = cursor.failed ? -EIO : meta_note_get(cluster->meta, HISTORY_NOTE, &history);
     }
     cursor = cursor_over(history.data, history.size);
     cluster->history_since_ms = (int64_t)cursor_u64(&cursor);
     while (cursor.left >= sizeof(uint64_t) && cluster->failure_count < ESTIMATOR_HISTORY)
         cluster->failures_ms[cluster->failure_count++] = (int64_t)cursor_u64(&cursor);
-    buffer_free(&charter);
+    buffer_free(&header);
     buffer_free(&history);
     return rc == -ENOENT ? 0 : rc;
 }
@@ -263,23 +263,23 @@ static int save_groups(struct cluster *cluster)
 static int save_notes(struct cluster *cluster)
 {
     struct meta *meta = cluster->meta;
-    struct buffer charter = { 0 }, history = { 0 };
+    struct buffer header = { 0 }, history = { 0 };
     int rc = 0;
 
     cluster_lock(cluster);
     if (cluster->notes_dirty) {
-        charter_encode(&cluster->charter, &charter);
+        roster_header_encode(&cluster->header, &header);
         buffer_put_u64(&history, (uint64_t)cluster->history_since_ms);
         for (size_t i = 0; i < cluster->failure_count; i++)
             buffer_put_u64(&history, (uint64_t)cluster->failures_ms[i]);
     }
     cluster->notes_dirty = false;
     cluster_unlock(cluster);
-    if (charter.size > 0)
-        rc = meta_note_put(meta, CHARTER_NOTE, charter.data, charter.size);
-    if (charter.size > 0 && rc == 0)
+    if (header.size > 0)
+        rc = meta_note_put(meta, HEADER_NOTE, header.data, header.size);
+    if (header.size > 0 && rc == 0)
         rc = meta_note_put(meta, HISTORY_NOTE, history.data, history.size);
-    buffer_free(&charter);
+    buffer_free(&header);
     buffer_free(&history);
     return rc;
 }
@@ -317,6 +317,7 @@ int records_save(struct cluster *cluster)
 
 void change_begin(struct cluster *cluster)
 {
+    cluster_lock_membership(cluster);
     meta_lock(cluster->meta);
     cluster_lock(cluster);
 }
@@ -342,6 +343,7 @@ int change_end(struct cluster *cluster)
     for (size_t i = 0; i < cluster->group_count && rc == 0; i++)
         rc = save_emptied_slots(cluster, cluster->groups[i]);
     meta_unlock(cluster->meta);
+    cluster_unlock_membership(cluster);
     return rc;
 }
 

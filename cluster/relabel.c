@@ -1,6 +1,5 @@
 #include "cluster/relabel.h"
 
-#include "cluster/fence/fence.h"
 #include "cluster/internal.h"
 #include "cluster/label.h"
 #include "util/log.h"
@@ -32,6 +31,7 @@ int labels_load(struct cluster *cluster)
         rc = meta_number_get(cluster->meta, NOTE_DEFERS, &defers);
     wrapping_set(&cluster->labels.key, wrapped_key.data, wrapped_key.size);
     cluster->labels.defers = defers != 0;
+    cluster->labels.key_version = 1;
     buffer_free(&wrapped_key);
     return rc;
 }
@@ -54,9 +54,9 @@ void labels_compare(struct cluster *cluster, struct node *node, const struct buf
 }
 
 /* Locked. */
-static struct label_census take_census(const struct cluster *cluster)
+static struct label_counts count_labels(const struct cluster *cluster)
 {
-    struct label_census census = { 0 };
+    struct label_counts counts = { 0 };
 
     for (size_t i = 0; i < cluster->node_count; i++) {
         const struct node *node = cluster->nodes[i];
@@ -64,23 +64,23 @@ static struct label_census take_census(const struct cluster *cluster)
 
         if (!node_holds_slots(node))
             continue;
-        census.current += up && !node->label_stale;
-        census.outdated += up && node->label_stale;
-        census.outdated_away += !up && node->label_stale;
+        counts.current += up && !node->label_stale;
+        counts.outdated += up && node->label_stale;
+        counts.outdated_away += !up && node->label_stale;
     }
-    census.deferring =
-        cluster->labels.defers && census.outdated > 0 && census.outdated >= census.current;
-    return census;
+    counts.deferring =
+        cluster->labels.defers && counts.outdated > 0 && counts.outdated >= counts.current;
+    return counts;
 }
 
-struct label_census relabel_census(struct cluster *cluster)
+struct label_counts relabel_counts(struct cluster *cluster)
 {
-    struct label_census census;
+    struct label_counts counts;
 
     cluster_lock(cluster);
-    census = take_census(cluster);
+    counts = count_labels(cluster);
     cluster_unlock(cluster);
-    return census;
+    return counts;
 }
 
 void relabel_other_key(struct cluster *cluster, struct buffer *out)
@@ -99,7 +99,7 @@ int relabel_expect(struct cluster *cluster, const struct buffer *wrapped_key)
     if (!wrapping_is(&cluster->labels.key, wrapped_key->data, wrapped_key->size)) {
         wrapping_set(&cluster->labels.key, wrapped_key->data, wrapped_key->size);
         cluster->labels.other_key.bytes = 0;
-        cluster->labels.claimed = false;
+        cluster->labels.key_version++;
         for (size_t i = 0; i < cluster->node_count; i++) {
             cluster->nodes[i]->label_stale = cluster->nodes[i]->dirty = true;
             cluster->nodes[i]->identified = false;
@@ -160,36 +160,36 @@ static bool can_renew(struct os *os, const struct node *node)
            os_now_ms(os) - node->heard_ms < RELABEL_TIMEOUT_MS;
 }
 
+/* `nodes` may be NULL. */
 static size_t find_renewable(struct cluster *cluster, struct node **nodes)
 {
     size_t count = 0;
     bool deferring;
 
     cluster_lock(cluster);
-    deferring = take_census(cluster).deferring;
-    for (size_t i = 0; i < cluster->node_count && !deferring; i++)
-        if (can_renew(cluster->os, cluster->nodes[i]))
-            nodes[count++] = cluster->nodes[i];
+    deferring = count_labels(cluster).deferring;
+    for (size_t i = 0; i < cluster->node_count && !deferring; i++) {
+        if (!can_renew(cluster->os, cluster->nodes[i]))
+            continue;
+        if (nodes)
+            nodes[count] = cluster->nodes[i];
+        count++;
+    }
     cluster_unlock(cluster);
     return count;
 }
 
 /* One claim serves for a wrapped key. Later on, it is enough that nobody has taken over. */
-static int claim_key(struct cluster *cluster, bool wait, const struct cancel *cancel,
+static int claim_key(struct cluster *cluster, enum event claim, const struct cancel *cancel,
                      struct error *err)
 {
-    int rc;
+    uint64_t version = cluster->labels.key_version;
+    bool claimed = cluster->labels.claimed_version == version;
+    int rc = event_wait(&cluster->shared->events, claimed ? EVENT_FENCE_CHECK_NEEDED : claim,
+                        cancel, err);
 
-    if (atomic_exchange(&cluster->labels.claimed, true))
-        return fence_check(cluster->fence, cancel, err);
-    /* A commit's lock comes before the one for node commands. */
-    if (wait)
-        mutex_unlock(&cluster->commands);
-    rc = fence_claim_again(cluster->fence, wait, cancel, err);
-    if (wait)
-        mutex_lock(&cluster->commands);
-    if (rc < 0)
-        cluster->labels.claimed = false;
+    if (rc == 0 && !claimed)
+        cluster->labels.claimed_version = version;
     return rc;
 }
 
@@ -206,20 +206,14 @@ static bool most_are_up(struct cluster *cluster)
     return 2 * up > holders;
 }
 
-int labels_renew(struct cluster *cluster, bool wait, const struct cancel *cancel, struct error *err)
+/* Requires `commands`, and a claim_key() that has just succeeded. */
+static int rewrite_outdated(struct cluster *cluster, const struct cancel *cancel, struct error *err)
 {
     struct node **nodes = xcalloc(cluster->node_count, sizeof(*nodes));
-    /* The prober comes here every second, and a claim that fails probes every node. */
-    size_t count = wait || most_are_up(cluster) ? find_renewable(cluster, nodes) : 0;
-    int rc = count > 0 ? claim_key(cluster, wait, cancel, err) : 0;
+    size_t count = find_renewable(cluster, nodes);
+    int rc = 0;
 
-    /* Claiming takes time, so the nodes are chosen anew. */
-    if (rc == 0 && count > 0) {
-        free(nodes);
-        nodes = xcalloc(cluster->node_count, sizeof(*nodes));
-        count = find_renewable(cluster, nodes);
-    }
-    if (rc == 0 && count > 0) {
+    if (count > 0) {
         if (cluster->prober)
             log_info("rewriting %zu label%s for the current key file", count, plural(count));
         rc = meta_explain(cluster->meta, labels_send(cluster, nodes, count, cancel), err);
@@ -228,33 +222,55 @@ int labels_renew(struct cluster *cluster, bool wait, const struct cancel *cancel
     return rc;
 }
 
+void labels_renew(struct cluster *cluster, const struct cancel *cancel)
+{
+    /* The prober comes here every second, and a claim that fails probes every node. */
+    if (most_are_up(cluster) && find_renewable(cluster, NULL) > 0 &&
+        claim_key(cluster, EVENT_CLAIM_IF_IDLE, cancel, NULL) == 0)
+        rewrite_outdated(cluster, cancel, NULL);
+}
+
+/* A claim waits for the commit lock, which must be taken before `commands`. */
+static int renew_waiting(struct cluster *cluster, const struct cancel *cancel, struct error *err)
+{
+    int rc = claim_key(cluster, EVENT_CLAIM_NEEDED, cancel, err);
+
+    if (rc == 0)
+        rc = job_lock_acquire(&cluster->commands, cancel, err);
+    if (rc < 0)
+        return rc;
+    /* The key file may have changed again during the wait. */
+    if (cluster->labels.claimed_version == cluster->labels.key_version)
+        rc = rewrite_outdated(cluster, cancel, err);
+    job_lock_release(&cluster->commands);
+    return rc;
+}
+
 int relabel_now(struct cluster *cluster, const struct cancel *cancel, struct error *err)
 {
     int rc = 0;
 
-    mutex_lock(&cluster->commands);
     /* After a long wait for the claim, the first pass has not seen its nodes recently enough. */
     for (int pass = 0; pass < 2 && rc == 0; pass++) {
         rc = meta_explain(cluster->meta, probe_nodes(cluster, PROBE_URGENT, cancel), err);
-        if (rc == 0 && volume_is_writer(cluster->shared))
-            rc = labels_renew(cluster, true, cancel, err);
-        if (relabel_census(cluster).outdated == 0)
+        if (rc == 0 && volume_is_writer(cluster->shared) && find_renewable(cluster, NULL) > 0)
+            rc = renew_waiting(cluster, cancel, err);
+        if (relabel_counts(cluster).outdated == 0)
             break;
     }
-    mutex_unlock(&cluster->commands);
     return rc;
 }
 
 int relabel_confirm(struct cluster *cluster, const struct cancel *cancel, struct error *err)
 {
-    struct label_census census = relabel_census(cluster);
+    struct label_counts counts = relabel_counts(cluster);
 
     if (!keyring_is_encrypted(cluster->shared->keys) ||
-        (cluster->shared->started && census.outdated == 0))
+        (cluster->shared->started && counts.outdated == 0))
         return 0;
     relabel_now(cluster, cancel, NULL);
-    census = relabel_census(cluster);
-    if (census.current > 0 || census.outdated == 0 || census.deferring)
+    counts = relabel_counts(cluster);
+    if (counts.current > 0 || counts.outdated == 0 || counts.deferring)
         return 0;
     return error_set(err, -EKEYREJECTED,
                      "no label can be rewritten for the volume's key file, so a recovery needs the "

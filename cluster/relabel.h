@@ -17,13 +17,13 @@
 struct cluster;
 
 /* The nodes that hold slots, by their labels as they were last seen. */
-struct label_census {
+struct label_counts {
     uint32_t current, outdated; /* of the nodes that are up */
     uint32_t outdated_away;
     bool deferring; /* by rule 3 */
 };
 
-struct label_census relabel_census(struct cluster *cluster);
+struct label_counts relabel_counts(struct cluster *cluster);
 
 /* Appends the last wrapped key that an authentic label showed in place of ours, if any did. */
 void relabel_other_key(struct cluster *cluster, struct buffer *out);

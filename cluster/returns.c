@@ -97,7 +97,7 @@ struct node *returns_take_back(struct cluster *cluster, const struct node_addres
     struct node *node = node_by_id(cluster, id);
 
     if (!node)
-        node = node_add(cluster, cluster->charter.last_node + 1, id, ROLE_RETIRED, site);
+        node = node_add(cluster, cluster->header.last_node + 1, id, ROLE_RETIRED, site);
     else if (node->site != site)
         node_move(cluster, node, site);
     health_set(cluster, node, TROUBLE_NONE, NULL);

@@ -12,27 +12,27 @@
 #define NODE_MIN_BYTES (ID_BYTES + 3)
 #define GROUP_MIN_BYTES 10
 
-void charter_encode(const struct charter *charter, struct buffer *out)
+void roster_header_encode(const struct roster_header *header, struct buffer *out)
 {
-    buffer_put_varint(out, charter->shape.data);
-    buffer_put_varint(out, charter->shape.total);
-    buffer_put_varint(out, charter->shape.codec);
-    buffer_put_varint(out, charter->last_node);
-    buffer_put_varint(out, charter->last_group);
+    buffer_put_varint(out, header->shape.data);
+    buffer_put_varint(out, header->shape.total);
+    buffer_put_varint(out, header->shape.codec);
+    buffer_put_varint(out, header->last_node);
+    buffer_put_varint(out, header->last_group);
 }
 
-struct charter charter_decode(struct cursor *cursor)
+struct roster_header roster_header_decode(struct cursor *cursor)
 {
-    struct charter charter;
+    struct roster_header header;
 
-    charter.shape.data = (uint32_t)cursor_bounded(cursor, SLOTS_MAX);
-    charter.shape.total = (uint32_t)cursor_bounded(cursor, SLOTS_MAX);
-    charter.shape.codec = (uint32_t)cursor_bounded(cursor, CODEC_REED_SOLOMON);
-    charter.last_node = (uint32_t)cursor_bounded(cursor, ROSTER_MAX_NUMBER);
-    charter.last_group = (uint32_t)cursor_bounded(cursor, ROSTER_MAX_NUMBER);
-    if (charter.shape.data == 0 || charter.shape.data >= charter.shape.total)
+    header.shape.data = (uint32_t)cursor_bounded(cursor, SLOTS_MAX);
+    header.shape.total = (uint32_t)cursor_bounded(cursor, SLOTS_MAX);
+    header.shape.codec = (uint32_t)cursor_bounded(cursor, CODEC_REED_SOLOMON);
+    header.last_node = (uint32_t)cursor_bounded(cursor, ROSTER_MAX_NUMBER);
+    header.last_group = (uint32_t)cursor_bounded(cursor, ROSTER_MAX_NUMBER);
+    if (header.shape.data == 0 || header.shape.data >= header.shape.total)
         cursor->failed = true;
-    return charter;
+    return header;
 }
 
 /* Every node keeps a roster of all nodes, so its size counts n times. Numbers and ids are written
@@ -74,7 +74,7 @@ void roster_encode(const struct roster *roster, struct buffer *out)
     struct buffer plain = { 0 };
     size_t room, packed;
 
-    charter_encode(&roster->charter, &plain);
+    roster_header_encode(&roster->header, &plain);
     encode_nodes(roster, &plain);
     buffer_put_varint(&plain, roster->group_count);
     for (size_t i = 0; i < roster->group_count; i++)
@@ -116,7 +116,7 @@ static bool decode_nodes(struct cursor *cursor, struct roster *roster)
 
     roster->nodes = xcalloc(count, sizeof(*roster->nodes));
     while (roster->node_count < count && !cursor->failed) {
-        uint32_t step = (uint32_t)cursor_bounded(cursor, roster->charter.last_node - node.number);
+        uint32_t step = (uint32_t)cursor_bounded(cursor, roster->header.last_node - node.number);
 
         if (step == 0)
             return false;
@@ -189,7 +189,7 @@ static bool decode_groups(struct cursor *cursor, struct roster *roster)
     while (sound && roster->group_count < count) {
         struct meta_group *group = &roster->groups[roster->group_count++];
 
-        group->number = (uint32_t)cursor_bounded(cursor, roster->charter.last_group);
+        group->number = (uint32_t)cursor_bounded(cursor, roster->header.last_group);
         sound = group->number > previous && decode_code(cursor, group) &&
                 decode_slots(cursor, roster, group, seen_in);
         previous = group->number;
@@ -223,7 +223,7 @@ int roster_decode(const struct buffer *bytes, struct roster *out, struct error *
     sound = version == ROSTER_VERSION && unpack(&cursor, &plain);
     if (sound) {
         cursor = cursor_over(plain.data, plain.size);
-        out->charter = charter_decode(&cursor);
+        out->header = roster_header_decode(&cursor);
         sound = decode_nodes(&cursor, out) && decode_groups(&cursor, out) && cursor.left == 0;
     }
     buffer_free(&plain);

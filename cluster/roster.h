@@ -9,7 +9,7 @@
 #define ROSTER_MAX_NUMBER (UINT32_MAX - 1)
 
 /* What goes beyond the nodes and groups of the day. */
-struct charter {
+struct roster_header {
     struct shape shape;
     uint32_t last_node, last_group; /* numbers are never reused */
 };
@@ -23,14 +23,14 @@ struct roster_node {
 
 /* Nodes and groups are in the order of their numbers. It owns all that it points to. */
 struct roster {
-    struct charter charter;
+    struct roster_header header;
     struct roster_node *nodes;
     struct meta_group *groups;
     size_t node_count, group_count;
 };
 
-void charter_encode(const struct charter *charter, struct buffer *out);
-struct charter charter_decode(struct cursor *cursor);
+void roster_header_encode(const struct roster_header *header, struct buffer *out);
+struct roster_header roster_header_decode(struct cursor *cursor);
 
 void roster_encode(const struct roster *roster, struct buffer *out);
 

@@ -45,6 +45,8 @@ struct surveyor {
     bool collect;
     uint64_t expected_entries;
     int64_t timeout_ms;
+    int64_t update_ms; /* when a follower last began to update its tree */
+    int update_rc;
     struct survey *result;
     struct inventory inventories[LISTINGS_AT_ONCE];
 };
@@ -192,10 +194,21 @@ static int apply_inventory(struct surveyor *surveyor, const struct inventory *in
                   : formers_learn(cluster, inventory->node, inventory->listing, inventory->version);
 }
 
-void survey_set_catch_up(struct cluster *cluster, catch_up_fn *catch_up, void *context)
+/* A listing lacks what the writer has rightly deleted, so a follower may compare it only with a
+ * tree that is no older. Listings that end together share one update of the tree. A VOLUME that is
+ * still being made keeps to its commit. */
+static bool tree_is_as_new(struct surveyor *surveyor, int64_t listed_ms,
+                           const struct cancel *cancel)
 {
-    cluster->catch_up = catch_up;
-    cluster->catch_up_context = context;
+    struct shared_state *shared = surveyor->cluster->shared;
+
+    if (!shared->follower || shared->unfinished)
+        return true;
+    if (surveyor->update_ms <= listed_ms) {
+        surveyor->update_ms = os_now_ms(shared->os);
+        surveyor->update_rc = event_wait(&shared->events, EVENT_FOLLOWER_BEHIND, cancel, NULL);
+    }
+    return surveyor->update_rc == 0;
 }
 
 /* The node is not to blame, and is listed again later. */
@@ -214,15 +227,13 @@ static void postpone_inventory(struct surveyor *surveyor, struct inventory *inve
 static int end_inventory(struct surveyor *surveyor, struct inventory *inventory,
                          const struct cancel *cancel)
 {
-    struct cluster *cluster = surveyor->cluster;
     struct listing_result found = { 0 };
     bool whole = inventory->ended && inventory->rc == 0;
     int rc = inventory->meta_rc;
 
     if (inventory->ended && inventory->rc == -ENOENT && inventory->entries == 0)
         whole = only_fragments_are_gone(surveyor, inventory);
-    if (whole && rc == 0 && cluster->catch_up &&
-        !cluster->catch_up(cluster->catch_up_context, inventory->ended_ms, cancel)) {
+    if (whole && rc == 0 && !tree_is_as_new(surveyor, inventory->ended_ms, cancel)) {
         postpone_inventory(surveyor, inventory);
         return 0;
     }

@@ -1,6 +1,5 @@
 #include "commit/follower.h"
 
-#include "cluster/survey.h"
 #include "commit/internal.h"
 #include "commit/replay.h"
 #include "util/log.h"
@@ -24,8 +23,6 @@ struct follower {
     meta_changed_fn *changed;
     void *context;
     unsigned steps_to_wait;
-    _Atomic int64_t looked_ms;  /* when the last look at every node began, */
-    _Atomic int64_t current_ms; /* and the last that succeeded */
 };
 
 static void remember_change(void *context, uint64_t ino, const char *name)
@@ -67,17 +64,6 @@ static bool follow_sample(struct follower *follower, struct replay *replay, stru
     return sufficed;
 }
 
-static int follow_all(struct follower *follower, struct replay *replay, struct error *err)
-{
-    int64_t began_ms = os_now_ms(follower->os);
-    int rc = replay_newest(follower->publisher, replay, err);
-
-    if (rc == 0)
-        follower->current_ms = began_ms;
-    follower->looked_ms = began_ms;
-    return rc;
-}
-
 /* With `sample`, -EAGAIN means that every node must be asked. */
 static int update(struct follower *follower, bool sample, const struct cancel *cancel,
                   struct error *err)
@@ -93,7 +79,7 @@ static int update(struct follower *follower, bool sample, const struct cancel *c
     if (sample)
         rc = follow_sample(follower, &replay, err) ? 0 : -EAGAIN;
     else
-        rc = follow_all(follower, &replay, err);
+        rc = replay_newest(follower->publisher, &replay, err);
     if (rc == 0 || !sample)
         publisher_note_outcome(follower->publisher, rc, err);
     fence_unlock_commits(follower->fence);
@@ -107,18 +93,6 @@ int follower_update(struct follower *follower, const struct cancel *cancel, stru
     return follower->shared->follower
                ? update(follower, false, cancel, err ? err : &(struct error){ 0 })
                : 0;
-}
-
-/* Listings that end together share one look. A VOLUME that is being made keeps to its commit. */
-static bool catch_up(void *context, int64_t since_ms, const struct cancel *cancel)
-{
-    struct follower *follower = context;
-
-    if (!follower->shared->follower || follower->shared->unfinished)
-        return true;
-    if (follower->looked_ms > since_ms)
-        return follower->current_ms > since_ms;
-    return follower_update(follower, cancel, NULL) == 0;
 }
 
 static int64_t step(void *context, const struct cancel *stop)
@@ -150,7 +124,6 @@ int follower_open(struct shared_state *shared, struct cluster *cluster, struct f
     follower->cluster = cluster;
     follower->fence = fence;
     follower->publisher = publisher;
-    survey_set_catch_up(cluster, catch_up, follower);
     return 0;
 }
 

@@ -44,7 +44,7 @@ int repair_all(struct repairer *repairer, struct collector *collector, struct re
     if (rc == -ESTALE || rc == -EPROTONOSUPPORT)
         return rc;
     /* Status tells of labels that stay as they are. */
-    if (relabel_census(repairer->cluster).outdated > 0)
+    if (relabel_counts(repairer->cluster).outdated > 0)
         relabel_now(repairer->cluster, job_cancel(job), NULL);
     rc = repairer_run(repairer, tally, job, err);
     if (rc == 0)

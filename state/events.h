@@ -13,11 +13,14 @@ enum event {
     EVENT_COMMITTED,
 
     /* For event_wait(). These are handled on the caller's thread, and may take long. */
-    EVENT_FLUSH_NEEDED,      /* what the database was told must be durable */
-    EVENT_SETTINGS_OUTDATED, /* a commit was replayed */
-    EVENT_STAGING_FULL,      /* of copies that only a commit can release */
-    EVENT_NODES_FULL,        /* -ENOSPC if nothing could be freed */
-    EVENT_FOLLOWER_BEHIND,   /* an object is no longer where its record says */
+    EVENT_FLUSH_NEEDED,       /* what the database was told must be durable */
+    EVENT_SETTINGS_OUTDATED,  /* a commit was replayed */
+    EVENT_STAGING_FULL,       /* of copies that only a commit can release */
+    EVENT_NODES_FULL,         /* -ENOSPC if nothing could be freed */
+    EVENT_FOLLOWER_BEHIND,    /* the tree may be older than what the nodes hold */
+    EVENT_FENCE_CHECK_NEEDED, /* labels are about to be rewritten */
+    EVENT_CLAIM_NEEDED,       /* the same, and for a new key file */
+    EVENT_CLAIM_IF_IDLE,      /* the same, but -EBUSY while a commit is under way */
 };
 
 struct events {

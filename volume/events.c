@@ -1,4 +1,5 @@
 /* Which part handles each event. */
+#include "cluster/fence/fence.h"
 #include "commit/follower.h"
 #include "commit/publisher.h"
 #include "repair/gc/collector.h"
@@ -33,6 +34,11 @@ int volume_handle_event(struct events *events, enum event event, const struct ca
         return publisher_sync(volume->publisher, &(struct job){ .cancel = cancel }, err);
     case EVENT_NODES_FULL:
         return collector_reclaim(volume->collector, cancel) ? 0 : -ENOSPC;
+    case EVENT_FENCE_CHECK_NEEDED:
+        return fence_check(volume->fence, cancel, err);
+    case EVENT_CLAIM_NEEDED:
+    case EVENT_CLAIM_IF_IDLE:
+        return fence_claim_again(volume->fence, event == EVENT_CLAIM_NEEDED, cancel, err);
     case EVENT_FOLLOWER_BEHIND:
         return follower_update(volume->follower, cancel, err);
     }

@@ -83,6 +83,8 @@ int key_store(struct volume *volume, const char *key_file, const struct buffer *
     char *path = path_absolute(key_file), *assignment = xasprintf("key_file=%s", path);
     int rc = make_sure_it_lasts(volume, path, err);
 
+    if (volume->cluster)
+        cluster_lock_membership(volume->cluster);
     meta_lock(volume->shared.meta);
     if (rc == 0) {
         rc = volume_put_wrapped_key(&volume->shared, wrapped);
@@ -93,6 +95,8 @@ int key_store(struct volume *volume, const char *key_file, const struct buffer *
     if (rc == 0)
         rc = config_store(volume, (const char *[]){ assignment }, 1, err);
     meta_unlock(volume->shared.meta);
+    if (volume->cluster)
+        cluster_unlock_membership(volume->cluster);
     free(assignment);
     free(path);
     return rc;
@@ -139,13 +143,13 @@ static void tell_file(struct volume *volume, const char *words, struct buffer *r
 /* Returns whether every label is on our key file. */
 static bool tell_files_to_keep(struct volume *volume, struct buffer *report)
 {
-    struct label_census census = relabel_census(volume->cluster);
-    uint32_t outdated = census.outdated, away = census.outdated_away;
+    struct label_counts counts = relabel_counts(volume->cluster);
+    uint32_t outdated = counts.outdated, away = counts.outdated_away;
 
     if (volume->shared.follower && outdated > 0)
         buffer_printf(report, "A follower changes no label. A recovery needs the writer's key "
                               "file, which is another one: keep that too.\n");
-    else if (census.deferring)
+    else if (counts.deferring)
         buffer_printf(report,
                       "A recovery needs the former writer's key file, which is another one: keep "
                       "that too. Then run 'liquidctl rekey' here with the file that is to stay.\n");
@@ -195,7 +199,7 @@ int volume_rekey(struct volume *volume, const char *key_file, struct buffer *rep
                               "has, until it gets a rekey too.\n");
     if (rc < 0)
         return error_prefix(err, "the labels keep the former key file for now");
-    if (!volume->shared.follower && relabel_census(volume->cluster).current == 0)
+    if (!volume->shared.follower && relabel_counts(volume->cluster).current == 0)
         return error_set(err, -EHOSTUNREACH,
                          "no label has the new key file, so a recovery needs the former one; bring "
                          "the nodes back and make them writable, then run this again");
@@ -209,7 +213,7 @@ int key_defer_to_labels(struct volume *volume, struct error *err)
     int rc = meta_explain(volume->shared.meta, relabel_defer(volume->cluster, true), err);
 
     relabel_other_key(volume->cluster, &wrapped);
-    if (rc == 0 && relabel_census(volume->cluster).deferring &&
+    if (rc == 0 && relabel_counts(volume->cluster).deferring &&
         keep_if_opened(volume, key_file, &wrapped))
         rc = key_store(volume, key_file, &wrapped, err);
     buffer_free(&wrapped);

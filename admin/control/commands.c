@@ -260,7 +260,7 @@ static const struct command {
     { "info", run_info, LOOKS },
     { "get", run_get, LOOKS },
     { "check", check_volume, LOOKS },
-    { "node list", cluster_node_list, LOOKS },
+    { "node list", nodes_list, LOOKS },
     { "set", run_set, CHANGES_VOLUME },
     { "sync", run_sync, CHANGES_VOLUME },
     { "rekey", run_rekey, CHANGES_VOLUME },
@@ -269,10 +269,10 @@ static const struct command {
     { "repair", run_repair, CHANGES_NODES },
     { "gc", run_gc, CHANGES_NODES },
     { "republish", run_republish, CHANGES_NODES },
-    { "node replace", cluster_node_replace, CHANGES_ROSTER },
-    { "node attach", cluster_node_attach, CHANGES_ROSTER },
-    { "node add", cluster_node_add, CHANGES_ROSTER },
-    { "node remove", cluster_node_remove, CHANGES_ROSTER },
+    { "node replace", nodes_replace, CHANGES_ROSTER },
+    { "node attach", nodes_attach, CHANGES_ROSTER },
+    { "node add", nodes_add, CHANGES_ROSTER },
+    { "node remove", nodes_remove, CHANGES_ROSTER },
 };
 
 static const struct command *find(const json_t *request)

@@ -140,8 +140,8 @@ static int attach(struct command *command, const json_t *request, struct error *
     return rc;
 }
 
-int cluster_node_attach(struct volume *volume, const json_t *request, json_t *reply,
-                        struct job *job, struct error *err)
+int nodes_attach(struct volume *volume, const json_t *request, json_t *reply, struct job *job,
+                 struct error *err)
 {
     return command_perform(volume, attach, request, reply, job, err);
 }

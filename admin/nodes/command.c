@@ -50,14 +50,16 @@ int command_perform(struct volume *volume, command_fn *body, const json_t *reque
     if (!volume_is_writer(&volume->shared))
         return error_set(err, -EROFS, "this VOLUME is read-only; change the nodes on the writer");
     command.force = json_flag_at(request, "force");
-    mutex_lock(&command.cluster->commands);
+    rc = job_lock_acquire(&command.cluster->commands, job_cancel(job), err);
+    if (rc < 0)
+        return rc;
     rc = read_lines(&command, request, err);
     if (rc == 0)
         rc = get_ready(&command, err);
     if (rc == 0)
         rc = body(&command, request, err);
     enlist_end(&command.enlistment);
-    mutex_unlock(&command.cluster->commands);
+    job_lock_release(&command.cluster->commands);
     if (rc == 0)
         rc = volume_flush(volume, err);
     if (rc == 0 && command.text.size > 0)

@@ -416,7 +416,7 @@ struct node *enlist_node(struct enlistment *enlistment, const struct recruit *re
 {
     struct cluster *cluster = enlistment->cluster;
     struct node *node =
-        node_add(cluster, cluster->charter.last_node + 1, &recruit->id, role, recruit->site);
+        node_add(cluster, cluster->header.last_node + 1, &recruit->id, role, recruit->site);
 
     node->identified = true;
     node->heard_ms = os_now_ms(cluster->shared->os);

@@ -107,8 +107,8 @@ static void put_table(struct buffer *text, const struct peer *peers, const json_
     }
 }
 
-int cluster_node_list(struct volume *volume, const json_t *request, json_t *reply, struct job *job,
-                      struct error *err)
+int nodes_list(struct volume *volume, const json_t *request, json_t *reply, struct job *job,
+               struct error *err)
 {
     struct buffer text = { 0 };
     struct peer *peers;

@@ -310,8 +310,8 @@ static int replace(struct command *command, const json_t *request, struct error 
     return replace_one(command, old, err);
 }
 
-int cluster_node_replace(struct volume *volume, const json_t *request, json_t *reply,
-                         struct job *job, struct error *err)
+int nodes_replace(struct volume *volume, const json_t *request, json_t *reply, struct job *job,
+                  struct error *err)
 {
     return command_perform(volume, replace, request, reply, job, err);
 }

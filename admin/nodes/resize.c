@@ -25,7 +25,7 @@ static int propose_code(struct command *command, const json_t *request, struct p
 
     if (json_object_get(request, "k") && k == 0)
         return error_set(err, -EINVAL, "k must be at least 1");
-    proposal->shape = command->cluster->charter.shape;
+    proposal->shape = command->cluster->header.shape;
     proposal->former_code = wide_group(command->cluster)->code;
     rc = layout_code(&proposal->shape, proposal->count, k, &proposal->code, err);
     if (rc == 0 && k == 0)
@@ -82,7 +82,7 @@ static int check(struct command *command, const struct proposal *proposal, struc
 /* Changing. */
 static void enact(struct cluster *cluster, const struct proposal *proposal)
 {
-    cluster->charter.shape = proposal->shape;
+    cluster->header.shape = proposal->shape;
     cluster->notes_dirty = true;
     groups_set_wide(cluster, &proposal->code, proposal->nodes);
 }
@@ -307,8 +307,8 @@ static int add(struct command *command, const json_t *request, struct error *err
     return rc;
 }
 
-int cluster_node_add(struct volume *volume, const json_t *request, json_t *reply, struct job *job,
-                     struct error *err)
+int nodes_add(struct volume *volume, const json_t *request, json_t *reply, struct job *job,
+              struct error *err)
 {
     return command_perform(volume, add, request, reply, job, err);
 }
@@ -341,6 +341,7 @@ static int dismiss(struct command *command, const struct table *leavers, struct 
     struct table needed;
     int rc = 0;
 
+    cluster_lock_membership(command->cluster);
     meta_lock(command->volume->shared.meta);
     needed = nodes_needed(command->cluster);
     for (struct node *node; rc == 0 && (node = table_next(leavers, &position));) {
@@ -355,6 +356,7 @@ static int dismiss(struct command *command, const struct table *leavers, struct 
         given_up += is_needed && node->forgotten;
     }
     meta_unlock(command->volume->shared.meta);
+    cluster_unlock_membership(command->cluster);
     table_free(&needed);
     if (waiting > 0)
         buffer_printf(&command->text,
@@ -425,8 +427,8 @@ static int remove_nodes(struct command *command, const json_t *request, struct e
     return rc;
 }
 
-int cluster_node_remove(struct volume *volume, const json_t *request, json_t *reply,
-                        struct job *job, struct error *err)
+int nodes_remove(struct volume *volume, const json_t *request, json_t *reply, struct job *job,
+                 struct error *err)
 {
     return command_perform(volume, remove_nodes, request, reply, job, err);
 }

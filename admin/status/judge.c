@@ -208,7 +208,7 @@ static bool judge_writing(struct verdict *verdict)
 
 static bool judge_labels(struct verdict *verdict)
 {
-    const struct label_census *labels = &verdict->status->labels;
+    const struct label_counts *labels = &verdict->status->labels;
 
     if (labels->outdated == 0 || verdict->status->follower)
         return false;

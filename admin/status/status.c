@@ -338,7 +338,7 @@ int status_take(struct volume *volume, struct volume_status *status, struct erro
         .mounted = volume->shared.started,
         .encrypted = keyring_is_encrypted(volume->shared.keys),
         .code = cluster_code(volume->cluster),
-        .labels = relabel_census(volume->cluster),
+        .labels = relabel_counts(volume->cluster),
     };
     rc = take_figures(volume, status, err);
     if (rc == 0) {

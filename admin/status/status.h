@@ -95,7 +95,7 @@ struct volume_status {
     struct group_status *groups;
     size_t peer_count, group_count;
     struct node_counts nodes;
-    struct label_census labels;
+    struct label_counts labels;
     struct object_counts objects;
     struct repair_status repair;
     struct staging_status staging;

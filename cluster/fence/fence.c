@@ -1,7 +1,6 @@
 /* The fence's life, and the changes to its ledger. */
 #include "cluster/fence/internal.h"
 
-#include "cluster/internal.h"
 #include "util/mem.h"
 
 int fence_open(struct shared_state *shared, struct cluster *cluster, struct fence **out,
@@ -15,7 +14,6 @@ int fence_open(struct shared_state *shared, struct cluster *cluster, struct fenc
     fence->os = shared->os;
     fence->meta = shared->meta;
     fence->cluster = cluster;
-    cluster->fence = fence;
     job_lock_init(&fence->commit_lock, fence->os, RANK_COMMIT);
     mutex_init(&fence->mutex, fence->os, RANK_FENCE);
     rc = ledger_load(fence->meta, &fence->ledger, err);

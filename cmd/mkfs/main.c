@@ -3,7 +3,7 @@
 #include <strings.h>
 #include <sys/stat.h>
 
-#include "admin/nodes/found.h"
+#include "admin/nodes/create.h"
 #include "cmd/mkfs/summary.h"
 #include "util/cli.h"
 #include "util/mem.h"
@@ -131,16 +131,16 @@ static int parse_arguments(int argc, char **argv, struct mkfs_arguments *argumen
     return 0;
 }
 
-static int choose_code(const struct mkfs_arguments *arguments, struct founding *founding,
+static int choose_code(const struct mkfs_arguments *arguments, struct first_nodes *first,
                        struct error *err)
 {
-    size_t n = founding->addresses->count;
+    size_t n = first->addresses->count;
 
     if (arguments->shape.codec == CODEC_REED_SOLOMON && n > CODEC_REED_SOLOMON_MAX_N)
         return error_set(err, -EINVAL, "Reed-Solomon spans at most %d nodes; use --code raptorq",
                          CODEC_REED_SOLOMON_MAX_N);
-    founding->shape = arguments->shape;
-    return layout_code(&founding->shape, n, arguments->k, &founding->code, err);
+    first->shape = arguments->shape;
+    return layout_code(&first->shape, n, arguments->k, &first->code, err);
 }
 
 static int create_volume(const struct mkfs_arguments *arguments, struct volume **out,
@@ -166,7 +166,7 @@ static int create_volume(const struct mkfs_arguments *arguments, struct volume *
 static int make(const struct mkfs_arguments *arguments, struct error *err)
 {
     struct address_list addresses = { 0 };
-    struct founding founding = {
+    struct first_nodes first = {
         .addresses = &addresses,
         .erasing = arguments->force ? announce_erasure : NULL,
     };
@@ -176,11 +176,11 @@ static int make(const struct mkfs_arguments *arguments, struct error *err)
     struct job *job = cli_job();
 
     if (rc == 0)
-        rc = choose_code(arguments, &founding, err);
+        rc = choose_code(arguments, &first, err);
     if (rc == 0)
         rc = create_volume(arguments, &volume, err);
     if (rc == 0)
-        rc = cluster_found(volume, &founding, job, err);
+        rc = nodes_create(volume, &first, job, err);
     progress_clear();
     if (rc == 0)
         summary_print(volume);

@@ -147,7 +147,7 @@ static struct roster sample_roster(uint32_t n)
 {
     struct meta_slot *slots = xcalloc(n, sizeof(*slots));
     struct roster roster = {
-        .charter = { .shape = SHAPE_DEFAULT, .last_node = n + 1, .last_group = 7 },
+        .header = { .shape = SHAPE_DEFAULT, .last_node = n + 1, .last_group = 7 },
         .nodes = xcalloc(n + 1, sizeof(*roster.nodes)),
         .groups = xcalloc(1, sizeof(*roster.groups)),
         .node_count = n + 1,
@@ -178,7 +178,7 @@ TEST(a_roster_comes_back_as_it_was_and_takes_a_few_bytes_per_node)
     roster_encode(&roster, &bytes);
     assert_in_range(bytes.size, 1, 5 * 3010);
     assert_ok(roster_decode(&bytes, &back, &err), &err);
-    assert_memory_equal(&back.charter, &roster.charter, sizeof(back.charter));
+    assert_memory_equal(&back.header, &roster.header, sizeof(back.header));
     assert_int_equal(back.node_count, 3011);
     for (size_t i = 0; i < back.node_count; i++) {
         assert_int_equal(back.nodes[i].number, roster.nodes[i].number);
@@ -196,7 +196,7 @@ TEST(a_roster_comes_back_as_it_was_and_takes_a_few_bytes_per_node)
 
 TEST(a_roster_is_laid_out_as_the_manual_says)
 {
-    static const char plain[] = "\2\3\0\5\4" /* the charter */
+    static const char plain[] = "\2\3\0\5\4" /* the header */
                                 "\2"
                                 "\2\xff\0\0\0\0\0\0\0\0\0\0\0\0\0\0\7\0\2/a"
                                 "\3\2\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0\2/b"
@@ -247,10 +247,10 @@ static bool spoil(struct roster *roster, int how)
         roster->groups[0].current = false;
         return true;
     case 6:
-        roster->charter.last_node = 2;
+        roster->header.last_node = 2;
         return true;
     case 7:
-        roster->charter.shape.total = 0;
+        roster->header.shape.total = 0;
         return true;
     default:
         return false;

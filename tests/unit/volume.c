@@ -1,7 +1,7 @@
 /* A whole volume on fakes of time, randomness, threads, the disk and the network. */
 #include "tests/support/unit.h"
 
-#include "admin/nodes/found.h"
+#include "admin/nodes/create.h"
 #include "tests/support/fake/nodes.h"
 #include "util/log.h"
 #include "util/mem.h"
@@ -29,14 +29,14 @@ struct mounted {
 
 static void make_volume(struct world *world, struct os *os)
 {
-    struct founding founding = { .addresses = &world->addresses, .shape = SHAPE_DEFAULT };
+    struct first_nodes first = { .addresses = &world->addresses, .shape = SHAPE_DEFAULT };
     struct volume_seed seed = { .id = id_random(os) };
     struct error *err = &world->err;
     struct volume *volume;
 
-    assert_ok(layout_code(&founding.shape, NODES, 0, &founding.code, err), err);
+    assert_ok(layout_code(&first.shape, NODES, 0, &first.code, err), err);
     assert_ok(volume_create(os, STATE_DIR, &seed, &volume, err), err);
-    assert_ok(cluster_found(volume, &founding, NULL, err), err);
+    assert_ok(nodes_create(volume, &first, NULL, err), err);
     volume_close(volume);
 }
 

@@ -5,7 +5,7 @@
 #include "policy/layout.h"
 #include "volume/volume.h"
 
-struct founding {
+struct first_nodes {
     const struct address_list *addresses;
     struct shape shape;
     struct code code;
@@ -17,5 +17,5 @@ struct founding {
 
 /* Labels the nodes, publishes the first commit and finishes the volume. After a failure the nodes
  * are as they were, unless erasing had begun. */
-int cluster_found(struct volume *volume, const struct founding *founding, struct job *job,
-                  struct error *err);
+int nodes_create(struct volume *volume, const struct first_nodes *first, struct job *job,
+                 struct error *err);

@@ -1,4 +1,4 @@
-#include "admin/nodes/found.h"
+#include "admin/nodes/create.h"
 
 #include "admin/nodes/enlist.h"
 #include "cluster/disks.h"
@@ -33,7 +33,7 @@ static int compare_ids(const void *a, const void *b)
     return memcmp(a, b, sizeof(struct id));
 }
 
-static void name_victims(const struct enlistment *enlistment, const struct founding *founding)
+static void name_victims(const struct enlistment *enlistment, const struct first_nodes *first)
 {
     struct id *volumes = xcalloc(enlistment->count, sizeof(*volumes));
     size_t count = 0;
@@ -49,48 +49,48 @@ static void name_victims(const struct enlistment *enlistment, const struct found
     for (size_t start = 0, end = 0; start < count; start = end) {
         while (end < count && id_equal(&volumes[end], &volumes[start]))
             end++;
-        founding->erasing(id_is_none(&volumes[start]) ? NULL : &volumes[start], end - start);
+        first->erasing(id_is_none(&volumes[start]) ? NULL : &volumes[start], end - start);
     }
     free(volumes);
 }
 
 static int claim_nodes(struct enlistment *enlistment, struct cluster *cluster,
-                       const struct founding *founding, struct job *job, struct error *err)
+                       const struct first_nodes *first, struct job *job, struct error *err)
 {
-    size_t count = founding->addresses->count;
+    size_t count = first->addresses->count;
     char **lines = xcalloc(count, sizeof(*lines));
     int rc;
 
     for (size_t i = 0; i < count; i++)
-        lines[i] = address_format(&founding->addresses->items[i], true);
+        lines[i] = address_format(&first->addresses->items[i], true);
     rc = enlist_begin(enlistment, cluster, lines, count, job, err);
     for (size_t i = 0; i < count; i++)
         free(lines[i]);
     free(lines);
     if (rc == 0)
-        rc = check_occupants(enlistment, founding->erasing, err);
+        rc = check_occupants(enlistment, first->erasing, err);
     if (rc == 0)
         rc = enlist_prepare(enlistment, err);
-    if (rc == 0 && founding->erasing) {
-        name_victims(enlistment, founding);
+    if (rc == 0 && first->erasing) {
+        name_victims(enlistment, first);
         rc = enlist_erase(enlistment, err);
     }
     return rc < 0 ? rc : enlist_label(enlistment, err);
 }
 
 static int form_groups(struct volume *volume, struct enlistment *enlistment,
-                       const struct founding *founding, struct error *err)
+                       const struct first_nodes *first, struct error *err)
 {
     struct cluster *cluster = enlistment->cluster;
     struct node **nodes = xcalloc(enlistment->count, sizeof(*nodes));
     int rc;
 
     change_begin(cluster);
-    cluster->charter.shape = founding->shape;
+    cluster->header.shape = first->shape;
     cluster->history_since_ms = volume_time_ms(&volume->shared);
     for (size_t i = 0; i < enlistment->count; i++)
         nodes[i] = enlist_node(enlistment, &enlistment->recruits[i], ROLE_MEMBER);
-    groups_set_wide(cluster, &founding->code, nodes);
+    groups_set_wide(cluster, &first->code, nodes);
     rc = meta_explain(volume->shared.meta, change_end(cluster), err);
     free(nodes);
     disks_review(cluster);
@@ -99,14 +99,14 @@ static int form_groups(struct volume *volume, struct enlistment *enlistment,
     return rc < 0 ? rc : cluster_regroup(cluster, err);
 }
 
-int cluster_found(struct volume *volume, const struct founding *founding, struct job *job,
-                  struct error *err)
+int nodes_create(struct volume *volume, const struct first_nodes *first, struct job *job,
+                 struct error *err)
 {
     struct enlistment enlistment;
-    int rc = claim_nodes(&enlistment, volume->cluster, founding, job, err);
+    int rc = claim_nodes(&enlistment, volume->cluster, first, job, err);
 
     if (rc == 0)
-        rc = form_groups(volume, &enlistment, founding, err);
+        rc = form_groups(volume, &enlistment, first, err);
     if (rc == 0)
         rc = publisher_sync(volume->publisher, job, err);
     if (cancelled(job_cancel(job)))
