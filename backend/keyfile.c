@@ -1,12 +1,15 @@
 #include "backend/keyfile.h"
 
 #include <fcntl.h>
+#include <libgen.h>
 #include <openssl/asn1.h>
 #include <openssl/crypto.h>
 #include <string.h>
 #include <unistd.h>
 
+#include "util/file.h"
 #include "util/mem.h"
+#include "util/target.h"
 
 #define BYTE_ORDER_MARK 0xfeff
 #define UTF8_MAX_BYTES 4
@@ -142,4 +145,39 @@ int keyfile_read(const char *path, struct secret *out, struct error *err)
                      "key file %s is empty; it must hold a passphrase or random bytes, such as "
                      "those of `head -c 32 /dev/urandom`",
                      path);
+}
+
+/* The file may be seconds old. Not every filesystem can sync, so only a lost write counts. */
+static int sync_file(const char *path, struct error *err)
+{
+    int fd = open(path, O_RDONLY | O_NONBLOCK | O_CLOEXEC), rc = 0;
+    char *copy = xstrdup(path);
+
+    if (fd >= 0 && fsync(fd) < 0 && (errno == EIO || errno == ENOSPC || errno == EDQUOT))
+        rc = error_from_errno(err, errno, "key file %s is not safely on its disk", path);
+    if (fd >= 0)
+        close(fd);
+    file_sync_dir(&system_os, dirname(copy), NULL);
+    free(copy);
+    return rc;
+}
+
+int keyfile_make_durable(const char *path, const char *state_dir, struct error *err)
+{
+    char *resolved = realpath(path, NULL);
+    int rc;
+
+    if (!resolved)
+        return error_set(err, -EKEYREJECTED,
+                         "key file %s cannot be found again (%s); each mount reads it, so name a "
+                         "file and not a pipe",
+                         path, strerror(errno));
+    if (target_holds(state_dir, resolved))
+        rc = error_set(err, -EKEYREJECTED,
+                       "key file %s is inside the volume that it would open; keep it elsewhere",
+                       path);
+    else
+        rc = sync_file(resolved, err);
+    free(resolved);
+    return rc;
 }

@@ -8,7 +8,6 @@
 #include "admin/control/server.h"
 #include "fs/mount.h"
 #include "fs/mountpoint.h"
-#include "fs/notifier.h"
 #include "util/cli.h"
 #include "util/clock.h"
 #include "util/log.h"
@@ -33,7 +32,6 @@ struct daemon {
     struct files *files;
     struct filesystem fs;
     struct mount mount;
-    struct control_hooks hooks;
     sigset_t signals;
 };
 
@@ -69,7 +67,7 @@ static int prepare(struct daemon *daemon, struct error *err)
     if (rc == 0)
         rc = open_volume(daemon, path, err);
     if (rc == 0)
-        daemon->files = files_open(daemon->volume);
+        daemon->files = volume_files(daemon->volume);
     free(resolved);
     return rc;
 }
@@ -90,22 +88,6 @@ static void warn_if_stale(struct daemon *daemon)
 static int release_orphans(struct daemon *daemon, struct error *err)
 {
     return daemon->request->options.read_only ? 0 : files_delete_orphans(daemon->files, err);
-}
-
-static void add_status(void *context, json_t *status)
-{
-    struct daemon *daemon = context;
-
-    json_object_set_new(status, "cache", files_cache_status(daemon->files));
-}
-
-/* The only name that mending makes is the one under which it gathers lost files. */
-static void invalidate(void *context)
-{
-    struct daemon *daemon = context;
-
-    notifier_changed(daemon->fs.notifier, META_ROOT, "lost+found");
-    notifier_changed(daemon->fs.notifier, 0, NULL);
 }
 
 static void announce(struct daemon *daemon)
@@ -212,8 +194,7 @@ static int run_mounted(struct daemon *daemon, struct error *err)
 
     filesystem_open(&daemon->fs, daemon->files, daemon->mount.fuse);
     volume_start(daemon->volume);
-    daemon->hooks = (struct control_hooks){ daemon, add_status, invalidate };
-    rc = control_server_start(daemon->volume, &daemon->hooks, &server, err);
+    rc = control_server_start(daemon->volume, &server, err);
     if (rc == 0)
         rc = serve(daemon, err);
     filesystem_stop(&daemon->fs);
@@ -221,8 +202,7 @@ static int run_mounted(struct daemon *daemon, struct error *err)
                 mountpoint_shows(daemon->mountpoint, files_state_dir(daemon->files)));
     if (rc == 0)
         rc = finish(daemon, err);
-    if (server)
-        control_server_stop(server);
+    control_server_stop(server);
     volume_stop(daemon->volume);
     filesystem_close(&daemon->fs);
     return rc;
@@ -246,7 +226,6 @@ static int run(const struct mount_request *request, int ready_fd)
                           &request->options, &err);
     if (rc == 0)
         rc = run_mounted(&daemon, &err);
-    files_close(daemon.files);
     volume_close(daemon.volume);
     free(daemon.mountpoint);
     return rc < 0 ? cli_fail(&err) : EXIT_SUCCESS;

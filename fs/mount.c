@@ -10,13 +10,14 @@
 #include "util/log.h"
 #include "util/mem.h"
 #include "util/mounts.h"
+#include "util/text.h"
 
 PRINTF_LIKE(2, 0)
 static void log_for_fuse(enum fuse_log_level level, const char *format, va_list args)
 {
     char text[1024];
 
-    vsnprintf(text, sizeof(text), format, args);
+    text_vformat(text, sizeof(text), format, args);
     text[strcspn(text, "\n")] = '\0';
     log_message(MIN((int)level, LOG_INFO), "%s", text);
 }

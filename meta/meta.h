@@ -65,6 +65,16 @@ int meta_note_put(struct meta *meta, const char *key, const void *value, size_t 
 int meta_number_get(struct meta *meta, const char *key, int64_t *value);
 int meta_number_put(struct meta *meta, const char *key, int64_t value);
 
+/* Puts several notes and settings in one transaction. NULL data removes one. */
+struct meta_value {
+    const char *key;
+    const void *data; /* for a setting, a string */
+    size_t bytes;
+    bool is_setting;
+};
+
+int meta_put_all(struct meta *meta, const struct meta_value *values, size_t count);
+
 /* Kept as things change, so it costs the same on any volume. */
 struct meta_totals {
     uint64_t inodes;

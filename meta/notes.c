@@ -13,9 +13,14 @@ void db_setting_put(struct meta *meta, const char *key, const char *value)
     db_changed(meta, CHANGE_SETTING, 0, TEXT(key));
 }
 
+static bool setting_fits(const char *key, const char *value)
+{
+    return *key && strlen(key) <= META_NAME_MAX && (!value || strlen(value) <= META_SETTING_MAX);
+}
+
 int meta_setting_put(struct meta *meta, const char *key, const char *value)
 {
-    if (!*key || strlen(key) > META_NAME_MAX || (value && strlen(value) > META_SETTING_MAX))
+    if (!setting_fits(key, value))
         return -EINVAL;
     meta_lock(meta);
     db_setting_put(meta, key, value);
@@ -80,4 +85,19 @@ int meta_number_put(struct meta *meta, const char *key, int64_t value)
 
     store_le64(note, (uint64_t)value);
     return meta_note_put(meta, key, note, sizeof(note));
+}
+
+int meta_put_all(struct meta *meta, const struct meta_value *values, size_t count)
+{
+    for (const struct meta_value *value = values; value < values + count; value++)
+        if (value->is_setting && !setting_fits(value->key, value->data))
+            return -EINVAL;
+    meta_lock(meta);
+    for (const struct meta_value *value = values; value < values + count; value++) {
+        if (value->is_setting)
+            db_setting_put(meta, value->key, value->data);
+        else
+            meta_note_put(meta, value->key, value->data, value->bytes);
+    }
+    return db_leave(meta, 0);
 }

@@ -1,8 +1,5 @@
 #include "state/clock.h"
 
-#include "state/shared.h"
-#include "util/os.h"
-
 #define NOTE_VOLUME_TIME "volume.time_ms"
 #define NOTE_WALL_TIME "volume.wall_ms"
 #define NOTE_UPTIME "volume.uptime_ms"
@@ -26,16 +23,17 @@ int64_t volume_time_certain_ms(struct shared_state *shared)
 
 int volume_clock_save(struct shared_state *shared)
 {
-    int rc;
+    uint8_t times[3][sizeof(int64_t)];
+    const struct meta_value notes[] = {
+        { .key = NOTE_VOLUME_TIME, .data = times[0], .bytes = sizeof(times[0]) },
+        { .key = NOTE_WALL_TIME, .data = times[1], .bytes = sizeof(times[1]) },
+        { .key = NOTE_UPTIME, .data = times[2], .bytes = sizeof(times[2]) },
+    };
 
-    meta_lock(shared->meta);
-    rc = meta_number_put(shared->meta, NOTE_VOLUME_TIME, volume_time_ms(shared));
-    if (rc == 0)
-        rc = meta_number_put(shared->meta, NOTE_WALL_TIME, os_wall_ms(shared->os));
-    if (rc == 0)
-        rc = meta_number_put(shared->meta, NOTE_UPTIME, os_now_ms(shared->os));
-    meta_unlock(shared->meta);
-    return rc;
+    store_le64(times[0], (uint64_t)volume_time_ms(shared));
+    store_le64(times[1], (uint64_t)os_wall_ms(shared->os));
+    store_le64(times[2], (uint64_t)os_now_ms(shared->os));
+    return meta_put_all(shared->meta, notes, ARRAY_COUNT(notes));
 }
 
 int volume_clock_load(struct shared_state *shared)

@@ -1,4 +1,4 @@
-/* How a part of a volume reaches one in a later folder. volume/events.c says who handles each. */
+/* How a part of a volume reaches one in a later folder. volume/volume.c says who handles each. */
 #pragma once
 
 #include "util/cancel.h"

@@ -15,8 +15,9 @@ enum volume_access {
 
 struct shared_state {
     struct os *os;
-    char *dir; /* absolute */
-    int lock_fd;
+    char *dir;     /* the state directory, as an absolute path */
+    int lock_fd;   /* that directory, open and locked */
+    bool made_dir; /* by this opening */
     enum volume_access access;
     bool follower;
     bool unfinished; /* it is still being made or recovered */
@@ -61,9 +62,9 @@ int volume_clock_load(struct shared_state *shared);
 /* Once this is flushed, no crash or change of the wall clock undoes the time so far. */
 int volume_clock_save(struct shared_state *shared);
 
-/* The volume key, wrapped; empty on a plain volume. Getting appends to `out`. */
+/* The volume key, wrapped; empty on a plain volume. Appends to `out`. */
+#define NOTE_WRAPPED_KEY "volume.wrapped_key"
 int volume_wrapped_key(struct shared_state *shared, struct buffer *out);
-int volume_put_wrapped_key(struct shared_state *shared, const struct buffer *wrapped);
 
 /* For a call into backend/object.h. */
 struct object_io volume_io(struct shared_state *shared, const struct cancel *cancel);

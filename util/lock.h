@@ -21,6 +21,7 @@ enum lock_rank {
     RANK_SPOOL_SYNC, /* one sync of a staged file */
     RANK_LOOKUP,     /* from reading an inode to counting the reference to it */
     RANK_READAHEAD,  /* while a file's next extents are looked up */
+    RANK_CONFIG,     /* one load or store of the settings */
     RANK_MEMBERSHIP, /* keeps the nodes, groups and slots as they are */
     RANK_META,       /* one call into meta/ */
 

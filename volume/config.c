@@ -1,19 +1,47 @@
-/* Settings as a volume keeps them: stored, overridden for one opening, or worked out. */
+#include "volume/config.h"
+
 #include <libgen.h>
 #include <stdio.h>
-#include <sys/statvfs.h>
 #include <unistd.h>
 
+#include "backend/keyfile.h"
 #include "cluster/cluster.h"
 #include "cluster/goal.h"
-#include "repair/repairer.h"
-#include "staging/staging.h"
+#include "util/file.h"
 #include "util/log.h"
 #include "util/mem.h"
-#include "util/os.h"
-#include "volume/internal.h"
 
 #define STAGING_DEFAULT_BYTES (4 * GIB)
+
+struct config {
+    struct shared_state *shared;
+
+    /* Held while settings are loaded or stored, so that an older load never undoes a newer one. */
+    struct mutex mutex;
+    struct settings overrides;
+};
+
+struct config *config_new(struct shared_state *shared)
+{
+    struct config *config = xcalloc(1, sizeof(*config));
+
+    config->shared = shared;
+    mutex_init(&config->mutex, shared->os, RANK_CONFIG);
+    settings_init(shared->os, &config->overrides);
+    return config;
+}
+
+void config_free(struct config *config)
+{
+    settings_free(&config->overrides);
+    mutex_destroy(&config->mutex);
+    free(config);
+}
+
+int config_override(struct config *config, const char *assignment, struct error *err)
+{
+    return settings_assign(&config->overrides, assignment, err);
+}
 
 struct note_name {
     char text[64];
@@ -49,23 +77,22 @@ static int load_local(struct meta *meta, struct settings *settings, const char *
     return rc == -ENOENT ? 0 : rc;
 }
 
-int config_load(struct volume *volume, struct settings *settings, struct error *err)
+static int load_given(struct config *config, struct settings *settings)
 {
-    int rc = meta_settings(volume->shared.meta, load_published, settings);
+    struct meta *meta = config->shared->meta;
+    int rc = meta_settings(meta, load_published, settings);
     const char *key;
 
     for (size_t i = 0; rc == 0 && (key = settings_key(i)); i++) {
-        char *override = settings_get_given(&volume->overrides, key);
+        char *override = settings_get_given(&config->overrides, key);
 
         if (override)
             rc = settings_set(settings, key, override, NULL);
         else if (settings_is_local(key))
-            rc = load_local(volume->shared.meta, settings, key);
+            rc = load_local(meta, settings, key);
         free(override);
     }
-    if (rc == 0)
-        log_set_level((int)settings->log_level);
-    return meta_explain(volume->shared.meta, rc, err);
+    return rc;
 }
 
 static int add_size(void *context, const struct meta_object *object)
@@ -75,14 +102,14 @@ static int add_size(void *context, const struct meta_object *object)
 }
 
 /* Half of the room that the staging area could have, counting what it holds now. */
-static int64_t default_staging_bytes(struct volume *volume)
+static int64_t default_staging_bytes(struct shared_state *shared)
 {
     uint64_t room_bytes = 0;
     struct statvfs disk;
 
-    if (os_statvfs(volume->shared.os, volume->shared.dir, &disk) < 0)
+    if (os_statvfs(shared->os, shared->dir, &disk) < 0)
         return STAGING_DEFAULT_BYTES;
-    meta_objects_staged(volume->shared.meta, add_size, &room_bytes);
+    meta_objects_staged(shared->meta, add_size, &room_bytes);
     room_bytes += disk.f_bavail * disk.f_frsize;
     return (int64_t)MAX(MIN(room_bytes / 2 / MIB * MIB, STAGING_DEFAULT_BYTES), MIB);
 }
@@ -95,14 +122,15 @@ static int64_t default_object_bytes(const struct settings *settings, uint32_t k)
     return (int64_t)MIN(MAX(bytes, 32 * MIB), GIB);
 }
 
-void config_work_out(struct volume *volume, struct settings *settings)
+static void choose_automatic(struct shared_state *shared, struct cluster *cluster,
+                             struct settings *settings)
 {
     size_t count = 0;
-    struct group_state *groups = cluster_groups(volume->cluster, &count);
+    struct group_state *groups = cluster_groups(cluster, &count);
     const struct group_state *main = goal_main_group(groups, count);
 
     if (!settings_is_given(settings, "staging_size"))
-        settings->staging_bytes = default_staging_bytes(volume);
+        settings->staging_bytes = default_staging_bytes(shared);
     if (!settings_is_given(settings, "object_size"))
         settings->object_bytes = default_object_bytes(settings, main ? main->code.k : 0);
     settings->object_bytes = MIN(settings->object_bytes, settings->staging_bytes / 2);
@@ -111,103 +139,147 @@ void config_work_out(struct volume *volume, struct settings *settings)
     cluster_groups_free(groups, count);
 }
 
-int volume_refresh_settings(struct volume *volume, struct error *err)
+int config_load(struct config *config, struct cluster *cluster, struct error *err)
 {
+    struct shared_state *shared = config->shared;
     struct settings fresh;
     int rc;
 
-    settings_init(volume->shared.os, &fresh);
-    meta_lock(volume->shared.meta);
-    rc = config_load(volume, &fresh, err);
+    settings_init(shared->os, &fresh);
+    mutex_lock(&config->mutex);
+    rc = load_given(config, &fresh);
+    if (rc == 0 && cluster)
+        choose_automatic(shared, cluster, &fresh);
     if (rc == 0) {
-        config_work_out(volume, &fresh);
-        settings_copy(&volume->shared.settings, &fresh);
+        settings_copy(&shared->settings, &fresh);
+        log_set_level((int)fresh.log_level);
     }
-    meta_unlock(volume->shared.meta);
+    mutex_unlock(&config->mutex);
     settings_free(&fresh);
-    return rc;
+    return meta_explain(shared->meta, rc, err);
 }
 
-static int store_one(struct volume *volume, struct settings *parsed, const char *assignment)
-{
-    char *key = settings_key_of(assignment), *value = settings_get_given(parsed, key);
-    int rc;
+/* One setting on its way into the database. */
+struct stored_setting {
+    char *key, *value;
+    struct note_name note;
+};
 
-    if (settings_is_local(key))
-        rc = meta_note_put(volume->shared.meta, local_note(key).text, value,
-                           value ? strlen(value) : 0);
-    else
-        rc = meta_setting_put(volume->shared.meta, key, value);
-    settings_set(&volume->overrides, key, "default", NULL);
-    free(value);
-    free(key);
-    return rc == -ENOENT ? 0 : rc;
-}
-
-int config_store(struct volume *volume, const char *const *assignments, size_t count,
-                 struct error *err)
+/* Stores the pairs, and with them the wrapped key unless that is NULL. */
+static int store(struct config *config, const char *const *assignments, size_t count,
+                 const struct buffer *wrapped, struct error *err)
 {
+    struct meta *meta = config->shared->meta;
+    struct stored_setting *stored = xcalloc(count, sizeof(*stored));
+    struct meta_value *values = xcalloc(count + 1, sizeof(*values));
     struct settings parsed;
     int rc = 0;
 
-    settings_init(volume->shared.os, &parsed);
-    for (size_t i = 0; rc == 0 && i < count; i++)
-        rc = settings_assign(&parsed, assignments[i], err);
-    meta_lock(volume->shared.meta);
-    for (size_t i = 0; rc == 0 && i < count; i++)
-        rc = meta_explain(volume->shared.meta, store_one(volume, &parsed, assignments[i]), err);
-    meta_unlock(volume->shared.meta);
+    settings_init(config->shared->os, &parsed);
+    for (size_t i = 0; i < count && (rc = settings_assign(&parsed, assignments[i], err)) == 0;
+         i++) {
+        char *key = settings_key_of(assignments[i]), *value = settings_get_given(&parsed, key);
+        bool local = settings_is_local(key);
+
+        stored[i] = (struct stored_setting){ key, value, local_note(key) };
+        values[i] = (struct meta_value){ local ? stored[i].note.text : key, value,
+                                         value ? strlen(value) : 0, !local };
+    }
+    if (wrapped)
+        values[count] =
+            (struct meta_value){ NOTE_WRAPPED_KEY, wrapped->data, wrapped->size, false };
+    mutex_lock(&config->mutex);
+    if (rc == 0)
+        rc = meta_explain(meta, meta_put_all(meta, values, wrapped ? count + 1 : count), err);
+    for (size_t i = 0; i < count; i++) {
+        if (rc == 0)
+            settings_set(&config->overrides, stored[i].key, "default", NULL);
+        free(stored[i].key);
+        free(stored[i].value);
+    }
+    mutex_unlock(&config->mutex);
     settings_free(&parsed);
+    free(values);
+    free(stored);
+    return rc;
+}
+
+int config_store(struct config *config, const char *const *assignments, size_t count,
+                 struct error *err)
+{
+    return store(config, assignments, count, NULL, err);
+}
+
+int config_store_key(struct config *config, const char *key_file, const struct buffer *wrapped,
+                     struct error *err)
+{
+    char *path = path_absolute(key_file), *assignment = xasprintf("key_file=%s", path);
+    int rc = store(config, (const char *[]){ assignment }, 1, wrapped, err);
+
+    free(assignment);
+    free(path);
+    return rc;
+}
+
+int config_open_key(struct shared_state *shared, struct settings *settings, struct keyring **out,
+                    struct error *err)
+{
+    char *key_file = settings_get_given(settings, "key_file");
+    struct buffer wrapped = { 0 };
+    int rc = meta_explain(shared->meta, volume_wrapped_key(shared, &wrapped), err);
+
+    if (rc == 0)
+        rc = keyring_open(shared->os, meta_volume_id(shared->meta), key_file, &wrapped, out, err);
+    buffer_free(&wrapped);
+    free(key_file);
+    return rc;
+}
+
+/* A key_file that does not open the volume would lock its owner out. */
+static int check_key_file(struct shared_state *shared, struct settings *parsed, struct error *err)
+{
+    char *key_file = settings_get_given(parsed, "key_file");
+    struct keyring *keys = NULL;
+    int rc = config_open_key(shared, parsed, &keys, err);
+
+    if (rc == 0 && key_file)
+        rc = keyfile_make_durable(key_file, shared->dir, err);
+    keyring_free(keys);
+    free(key_file);
     return rc;
 }
 
 /* A mistyped path would otherwise show only in the log, or at the next mount. */
-static int check_path(struct settings *parsed, const char *key, struct error *err)
+static int check_path(struct os *os, struct settings *parsed, const char *key, struct error *err)
 {
     char *path = settings_get_given(parsed, key);
     bool is_made = strcmp(key, "metrics_file") == 0 || strcmp(key, "disk_cache_dir") == 0;
     const char *needed = path && is_made ? dirname(path) : path;
     int rc = 0;
 
-    if (needed && access(needed, is_made ? X_OK : R_OK) < 0)
+    if (needed && os_access(os, needed, is_made ? X_OK : R_OK) < 0)
         rc = error_from_errno(err, errno, "%s: cannot use %s", key, needed);
     free(path);
     return rc;
 }
 
-static int check_change(struct volume *volume, const char *assignment, struct error *err)
+int config_check(struct config *config, const char *assignment, struct error *err)
 {
+    struct shared_state *shared = config->shared;
     char *key = settings_key_of(assignment);
     struct settings parsed;
     int rc;
 
-    settings_init(volume->shared.os, &parsed);
+    settings_init(shared->os, &parsed);
     rc = settings_assign(&parsed, assignment, err);
     if (rc == 0 && strcmp(key, "key_file") == 0)
-        rc = key_check_setting(volume, &parsed, err);
+        rc = check_key_file(shared, &parsed, err);
     else if (rc == 0 && settings_is_local(key) && strcmp(key, "health_command") != 0)
-        rc = check_path(&parsed, key, err);
-    if (rc == 0 && volume->shared.follower && !settings_is_local(key))
+        rc = check_path(shared->os, &parsed, key, err);
+    if (rc == 0 && shared->follower && !settings_is_local(key))
         rc = error_set(err, -EROFS,
                        "a follower takes %s from the writer; set it there, or mount with -o", key);
     settings_free(&parsed);
     free(key);
     return rc;
-}
-
-int volume_set(struct volume *volume, const char *const *assignments, size_t count,
-               struct error *err)
-{
-    int rc = 0;
-
-    for (size_t i = 0; rc == 0 && i < count; i++)
-        rc = check_change(volume, assignments[i], err);
-    if (rc == 0)
-        rc = config_store(volume, assignments, count, err);
-    if (rc == 0)
-        rc = volume_refresh_settings(volume, err);
-    if (rc == 0 && volume_is_writer(&volume->shared))
-        rc = cluster_regroup(volume->cluster, err);
-    repairer_wake(volume->repairer);
-    return rc < 0 ? rc : volume_flush(volume, err);
 }

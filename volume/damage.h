@@ -2,6 +2,7 @@
 #pragma once
 
 #include "util/table.h"
+#include "volume/parts.h"
 #include "volume/volume.h"
 
 #define DAMAGE_EXAMPLES 3

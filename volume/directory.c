@@ -1,9 +1,7 @@
 #include "volume/directory.h"
 
 #include <fcntl.h>
-#include <stdlib.h>
 #include <sys/file.h>
-#include <sys/stat.h>
 #include <unistd.h>
 
 #include "util/file.h"
@@ -12,49 +10,48 @@
 
 #define UNFINISHED_MARK "liquidfs-unfinished"
 
-static int lock(struct volume *volume, const char *dir, struct error *err)
+static int lock(struct shared_state *shared, const char *dir, struct error *err)
 {
-    volume->shared.dir = os_realpath(volume->shared.os, dir);
-    if (!volume->shared.dir && errno == ENOENT)
+    shared->dir = os_realpath(shared->os, dir);
+    if (!shared->dir && errno == ENOENT)
         return error_set(err, -ENOENT,
                          "there is no volume at %s; check the path, and that its disk is mounted. "
                          "If it is gone for good, see 'man liquidfs-disasters'",
                          dir);
-    if (volume->shared.dir)
-        volume->shared.lock_fd =
-            os_open(volume->shared.os, volume->shared.dir, O_RDONLY | O_DIRECTORY);
-    if (volume->shared.lock_fd < 0)
+    if (shared->dir)
+        shared->lock_fd = os_open(shared->os, shared->dir, O_RDONLY | O_DIRECTORY);
+    if (shared->lock_fd < 0)
         return local_disk_error(err, errno, "open the volume", dir);
-    if (os_flock(volume->shared.os, volume->shared.lock_fd, LOCK_EX | LOCK_NB) == 0)
+    if (os_flock(shared->os, shared->lock_fd, LOCK_EX | LOCK_NB) == 0)
         return 0;
     if (errno == EWOULDBLOCK)
         return error_set(err, -EBUSY, "the volume %s is in use; unmount it and try again", dir);
     return error_from_errno(err, errno, "cannot lock the volume %s", dir);
 }
 
-static char *mark_path(const struct volume *volume)
+static char *mark_path(const struct shared_state *shared)
 {
-    return xasprintf("%s/" UNFINISHED_MARK, volume->shared.dir);
+    return xasprintf("%s/" UNFINISHED_MARK, shared->dir);
 }
 
-static bool is_unfinished(const struct volume *volume)
+static bool is_unfinished(const struct shared_state *shared)
 {
-    char *path = mark_path(volume);
-    bool marked = os_access(volume->shared.os, path, F_OK) == 0;
+    char *path = mark_path(shared);
+    bool marked = os_access(shared->os, path, F_OK) == 0;
 
     free(path);
     return marked;
 }
 
 /* Returns 0, or -1 with errno set. */
-static int set_unfinished(const struct volume *volume, bool unfinished)
+static int set_unfinished(const struct shared_state *shared, bool unfinished)
 {
-    char *path = mark_path(volume);
-    int rc = unfinished ? os_open(volume->shared.os, path, O_WRONLY | O_CREAT)
-                        : os_unlink(volume->shared.os, path);
+    char *path = mark_path(shared);
+    int rc =
+        unfinished ? os_open(shared->os, path, O_WRONLY | O_CREAT) : os_unlink(shared->os, path);
 
     free(path);
-    return unfinished && rc >= 0 ? os_close(volume->shared.os, rc) : rc;
+    return unfinished && rc >= 0 ? os_close(shared->os, rc) : rc;
 }
 
 /* VOLUME may be a filesystem of its own, so lost+found is not content. */
@@ -81,10 +78,9 @@ static void remove_entry(void *context, const char *name)
     free(path);
 }
 
-static void remove_content(const struct volume *volume)
+static void remove_content(const struct shared_state *shared)
 {
-    os_list(volume->shared.os, volume->shared.dir, remove_entry,
-            &(struct removal){ volume->shared.os, volume->shared.dir });
+    os_list(shared->os, shared->dir, remove_entry, &(struct removal){ shared->os, shared->dir });
 }
 
 static void note_content(void *empty, const char *name)
@@ -92,18 +88,18 @@ static void note_content(void *empty, const char *name)
     *(bool *)empty &= !is_content(name);
 }
 
-static bool is_empty(const struct volume *volume)
+static bool is_empty(const struct shared_state *shared)
 {
     bool empty = true;
 
-    return os_list(volume->shared.os, volume->shared.dir, note_content, &empty) == 0 && empty;
+    return os_list(shared->os, shared->dir, note_content, &empty) == 0 && empty;
 }
 
-int directory_open(struct volume *volume, const char *dir, struct error *err)
+int directory_open(struct shared_state *shared, const char *dir, struct error *err)
 {
-    int rc = lock(volume, dir, err);
+    int rc = lock(shared, dir, err);
 
-    if (rc == 0 && is_unfinished(volume))
+    if (rc == 0 && is_unfinished(shared))
         return error_set(err, -EINVAL,
                          "the volume %s was never completed; run the command that was making it "
                          "again",
@@ -118,52 +114,51 @@ static int refuse_existing(const char *dir, struct error *err)
                      dir);
 }
 
-int directory_create(struct volume *volume, const char *dir, struct error *err)
+int directory_create(struct shared_state *shared, const char *dir, struct error *err)
 {
     int rc;
 
-    volume->made_dir = os_mkdir(volume->shared.os, dir) == 0;
-    if (!volume->made_dir && errno != EEXIST)
+    shared->made_dir = os_mkdir(shared->os, dir) == 0;
+    if (!shared->made_dir && errno != EEXIST)
         return local_disk_error(err, errno, "create the volume", dir);
-    rc = lock(volume, dir, err);
+    rc = lock(shared, dir, err);
     if (rc < 0)
         return rc == -EBUSY || rc == -ENOTDIR ? refuse_existing(dir, err) : rc;
-    if (is_unfinished(volume))
-        remove_content(volume);
-    if (!is_empty(volume))
+    if (is_unfinished(shared))
+        remove_content(shared);
+    if (!is_empty(shared))
         return refuse_existing(dir, err);
-    volume->shared.unfinished = true;
-    if (set_unfinished(volume, true) < 0 ||
-        os_fchmod(volume->shared.os, volume->shared.lock_fd, 0700) < 0)
+    shared->unfinished = true;
+    if (set_unfinished(shared, true) < 0 || os_fchmod(shared->os, shared->lock_fd, 0700) < 0)
         return local_disk_error(err, errno, "create the volume", dir);
-    return file_sync_dir(volume->shared.os, volume->shared.dir, err);
+    return file_sync_dir(shared->os, shared->dir, err);
 }
 
-int directory_finish(struct volume *volume, struct error *err)
+int directory_finish(struct shared_state *shared, struct error *err)
 {
-    char *parent = xasprintf("%s/..", volume->shared.dir);
-    int rc = file_sync_dir(volume->shared.os, volume->shared.dir, err);
+    char *parent = xasprintf("%s/..", shared->dir);
+    int rc = file_sync_dir(shared->os, shared->dir, err);
 
     /* The parent may be closed to us for reading; the mark's removal matters more. */
-    file_sync_dir(volume->shared.os, parent, NULL);
+    file_sync_dir(shared->os, parent, NULL);
     free(parent);
-    if (rc == 0 && set_unfinished(volume, false) < 0)
-        rc = local_disk_error(err, errno, "complete the volume", volume->shared.dir);
+    if (rc == 0 && set_unfinished(shared, false) < 0)
+        rc = local_disk_error(err, errno, "complete the volume", shared->dir);
     if (rc == 0)
-        rc = file_sync_dir(volume->shared.os, volume->shared.dir, err);
-    volume->shared.unfinished = rc < 0;
+        rc = file_sync_dir(shared->os, shared->dir, err);
+    shared->unfinished = rc < 0;
     return rc;
 }
 
-void directory_close(struct volume *volume)
+void directory_close(struct shared_state *shared)
 {
-    if (volume->shared.unfinished) {
-        remove_content(volume);
-        set_unfinished(volume, false);
-        if (volume->made_dir)
-            os_rmdir(volume->shared.os, volume->shared.dir);
+    if (shared->unfinished) {
+        remove_content(shared);
+        set_unfinished(shared, false);
+        if (shared->made_dir)
+            os_rmdir(shared->os, shared->dir);
     }
-    if (volume->shared.lock_fd >= 0)
-        os_close(volume->shared.os, volume->shared.lock_fd);
-    free(volume->shared.dir);
+    if (shared->lock_fd >= 0)
+        os_close(shared->os, shared->lock_fd);
+    free(shared->dir);
 }

@@ -12,7 +12,7 @@
 #include "util/trace.h"
 #include "util/units.h"
 #include "volume/damage.h"
-#include "volume/internal.h"
+#include "volume/rekey.h"
 
 static int identify(const struct recovery *recovery, struct volume_seed *seed, struct id *nodes,
                     struct error *err)

@@ -1,7 +1,10 @@
 /* A VOLUME from the nodes alone: a new writer or a follower, and a follower's promotion. */
 #pragma once
 
+#include <jansson.h>
+
 #include "commit/replay.h"
+#include "volume/parts.h"
 #include "volume/volume.h"
 
 struct recovery {

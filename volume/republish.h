@@ -2,6 +2,7 @@
  * gone back in time, or a takeover was cut short. */
 #pragma once
 
+#include "volume/parts.h"
 #include "volume/volume.h"
 
 /* Appends what that costs to `report`. Without `force`, or on a mount, it then fails and changes

@@ -1,6 +1,7 @@
 /* Opening, starting, stopping and closing a volume's parts, in the right order. */
 #include "volume/volume.h"
 
+#include "backend/keyfile.h"
 #include "cluster/cluster.h"
 #include "cluster/fence/fence.h"
 #include "commit/follower.h"
@@ -10,10 +11,51 @@
 #include "staging/staging.h"
 #include "util/log.h"
 #include "util/mem.h"
+#include "volume/config.h"
 #include "volume/directory.h"
-#include "volume/internal.h"
+#include "volume/files/open.h"
+#include "volume/parts.h"
 
 #define NOTE_FOLLOWER "volume.follower"
+
+/* A part that is not open yet finds out for itself when it starts. */
+static int handle_event(struct events *events, enum event event, const struct cancel *cancel,
+                        struct error *err)
+{
+    struct volume *volume = CONTAINER_OF(events, struct volume, shared.events);
+
+    switch (event) {
+    case EVENT_FRAGMENTS_MISSING:
+    case EVENT_CLUSTER_CHANGED:
+        if (volume->repairer)
+            repairer_wake(volume->repairer);
+        break;
+    case EVENT_ROSTER_CHANGED:
+    case EVENT_HEAD_MISSING:
+        if (volume->publisher)
+            publisher_wake(volume->publisher);
+        break;
+    case EVENT_COMMITTED:
+        collector_wake(volume->collector);
+        break;
+    case EVENT_FLUSH_NEEDED:
+        return volume_flush(volume, err);
+    case EVENT_SETTINGS_OUTDATED:
+        return volume_refresh_settings(volume, err);
+    case EVENT_STAGING_FULL:
+        return publisher_sync(volume->publisher, &(struct job){ .cancel = cancel }, err);
+    case EVENT_NODES_FULL:
+        return collector_reclaim(volume->collector, cancel) ? 0 : -ENOSPC;
+    case EVENT_FENCE_CHECK_NEEDED:
+        return fence_check(volume->fence, cancel, err);
+    case EVENT_CLAIM_NEEDED:
+    case EVENT_CLAIM_IF_IDLE:
+        return fence_claim_again(volume->fence, event == EVENT_CLAIM_NEEDED, cancel, err);
+    case EVENT_FOLLOWER_BEHIND:
+        return follower_update(volume->follower, cancel, err);
+    }
+    return 0;
+}
 
 static struct volume *volume_new(struct os *os, enum volume_access access)
 {
@@ -21,25 +63,24 @@ static struct volume *volume_new(struct os *os, enum volume_access access)
 
     volume->shared.os = os;
     volume->shared.lock_fd = -1;
-    volume->shared.events.handle = volume_handle_event;
+    volume->shared.events.handle = handle_event;
     volume->shared.access = access;
     settings_init(os, &volume->shared.settings);
-    settings_init(os, &volume->overrides);
+    volume->config = config_new(&volume->shared);
     return volume;
 }
 
-static int open_backend(struct volume *volume, struct error *err)
+static int open_backend(struct shared_state *shared, struct error *err)
 {
-    char *token_file = settings_get_given(&volume->shared.settings, "token_file");
-    char *ca_file = settings_get_given(&volume->shared.settings, "ca_file");
+    char *token_file = settings_get_given(&shared->settings, "token_file");
+    char *ca_file = settings_get_given(&shared->settings, "ca_file");
     struct transport_options options = { .token_file = token_file, .ca_file = ca_file };
-    int rc = key_open(volume, &volume->shared.settings, &volume->shared.keys, err);
+    int rc = config_open_key(shared, &shared->settings, &shared->keys, err);
 
     if (rc == 0)
-        rc = transport_new(volume->shared.os, &options, &volume->shared.transport, err);
+        rc = transport_new(shared->os, &options, &shared->transport, err);
     if (rc == 0)
-        volume->shared.store =
-            store_new(volume->shared.os, volume->shared.transport, volume->shared.keys);
+        shared->store = store_new(shared->os, shared->transport, shared->keys);
     free(token_file);
     free(ca_file);
     return rc;
@@ -54,8 +95,9 @@ static int open_parts(struct volume *volume, struct error *err)
     if (rc < 0)
         return rc;
     /* The automatic settings depend on the code, and the later parts on them. */
-    config_work_out(volume, &shared->settings);
-    rc = fence_open(shared, volume->cluster, &volume->fence, err);
+    rc = config_load(volume->config, volume->cluster, err);
+    if (rc == 0)
+        rc = fence_open(shared, volume->cluster, &volume->fence, err);
     if (rc == 0)
         rc = staging_open(shared, volume->cluster, volume->fence, &volume->staging, err);
     if (rc == 0)
@@ -70,27 +112,32 @@ static int open_parts(struct volume *volume, struct error *err)
     if (rc == 0)
         rc = collector_open(shared, volume->cluster, volume->fence, volume->staging,
                             volume->publisher, volume->repairer, &volume->collector, err);
+    if (rc == 0)
+        volume->files = files_open(shared, volume->cluster, volume->fence, volume->staging,
+                                   volume->publisher, volume->follower);
     return rc;
 }
 
 static int load(struct volume *volume, struct error *err)
 {
+    struct shared_state *shared = &volume->shared;
     int64_t follower = 0;
-    int rc = meta_number_get(volume->shared.meta, NOTE_FOLLOWER, &follower);
+    int rc = meta_number_get(shared->meta, NOTE_FOLLOWER, &follower);
 
-    volume->shared.follower = follower != 0;
+    shared->follower = follower != 0;
     if (rc == 0)
-        rc = volume_clock_load(&volume->shared);
+        rc = volume_clock_load(shared);
     if (rc < 0)
-        return meta_explain(volume->shared.meta, rc, err);
-    rc = config_load(volume, &volume->shared.settings, err);
+        return meta_explain(shared->meta, rc, err);
+    rc = config_load(volume->config, NULL, err);
     if (rc == 0)
-        rc = open_backend(volume, err);
+        rc = open_backend(shared, err);
     return rc < 0 ? rc : open_parts(volume, err);
 }
 
 static void volume_free(struct volume *volume)
 {
+    files_close(volume->files);
     collector_close(volume->collector);
     repairer_close(volume->repairer);
     follower_close(volume->follower);
@@ -106,13 +153,13 @@ static void volume_free(struct volume *volume)
         keyring_free(volume->shared.keys);
     if (volume->shared.meta)
         meta_close(volume->shared.meta);
-    directory_close(volume);
-    settings_free(&volume->overrides);
+    directory_close(&volume->shared);
+    config_free(volume->config);
     settings_free(&volume->shared.settings);
     free(volume);
 }
 
-static int hand_over(struct volume *volume, int rc, struct volume **out)
+static int finish_opening(struct volume *volume, int rc, struct volume **out)
 {
     if (rc < 0)
         volume_free(volume);
@@ -128,26 +175,28 @@ int volume_open(struct os *os, const char *dir, const struct volume_options *opt
     int rc = 0;
 
     for (size_t i = 0; rc == 0 && i < options->setting_count; i++)
-        rc = settings_assign(&volume->overrides, options->settings[i], err);
+        rc = config_override(volume->config, options->settings[i], err);
     if (rc == 0)
-        rc = directory_open(volume, dir, err);
+        rc = directory_open(&volume->shared, dir, err);
     if (rc == 0)
         rc = meta_open(os, volume->shared.dir, options->access == VOLUME_INSPECT,
                        &volume->shared.meta, err);
     if (rc == 0)
         rc = load(volume, err);
-    return hand_over(volume, rc, out);
+    return finish_opening(volume, rc, out);
 }
 
-static int plant(struct volume *volume, const struct volume_seed *seed, struct error *err)
+static int store_seed(struct volume *volume, const struct volume_seed *seed, struct error *err)
 {
     int rc = meta_number_put(volume->shared.meta, NOTE_FOLLOWER, seed->follower);
 
     if (rc < 0)
         return meta_explain(volume->shared.meta, rc, err);
-    rc = config_store(volume, seed->settings, seed->setting_count, err);
+    rc = config_store(volume->config, seed->settings, seed->setting_count, err);
     if (rc == 0 && seed->key_file)
-        rc = key_store(volume, seed->key_file, &seed->wrapped_key, err);
+        rc = keyfile_make_durable(seed->key_file, volume->shared.dir, err);
+    if (rc == 0 && seed->key_file)
+        rc = config_store_key(volume->config, seed->key_file, &seed->wrapped_key, err);
     return rc;
 }
 
@@ -155,22 +204,22 @@ int volume_create(struct os *os, const char *dir, const struct volume_seed *seed
                   struct volume **out, struct error *err)
 {
     struct volume *volume = volume_new(os, VOLUME_WRITE);
-    int rc = directory_create(volume, dir, err);
+    int rc = directory_create(&volume->shared, dir, err);
 
     if (rc == 0)
         rc = meta_create(os, volume->shared.dir, &seed->id, &volume->shared.meta, err);
     if (rc == 0)
-        rc = plant(volume, seed, err);
+        rc = store_seed(volume, seed, err);
     if (rc == 0)
         rc = load(volume, err);
-    return hand_over(volume, rc, out);
+    return finish_opening(volume, rc, out);
 }
 
 int volume_finish(struct volume *volume, struct error *err)
 {
     int rc = volume_flush(volume, err);
 
-    return rc < 0 ? rc : directory_finish(volume, err);
+    return rc < 0 ? rc : directory_finish(&volume->shared, err);
 }
 
 int volume_become_writer(struct volume *volume, struct error *err)
@@ -178,6 +227,11 @@ int volume_become_writer(struct volume *volume, struct error *err)
     volume->shared.follower = false;
     return meta_explain(volume->shared.meta, meta_number_put(volume->shared.meta, NOTE_FOLLOWER, 0),
                         err);
+}
+
+struct files *volume_files(struct volume *volume)
+{
+    return volume->files;
 }
 
 void volume_start(struct volume *volume)
@@ -189,11 +243,13 @@ void volume_start(struct volume *volume)
     follower_start(volume->follower);
     repairer_start(volume->repairer);
     collector_start(volume->collector);
+    files_start(volume->files);
 }
 
 void volume_stop(struct volume *volume)
 {
     cancel_raise(&volume->shared.closing);
+    files_stop(volume->files);
     collector_stop(volume->collector);
     repairer_stop(volume->repairer);
     follower_stop(volume->follower);
@@ -221,4 +277,26 @@ void volume_close(struct volume *volume)
 int volume_flush(struct volume *volume, struct error *err)
 {
     return volume->shared.access == VOLUME_INSPECT ? 0 : staging_flush(volume->staging, err);
+}
+
+int volume_refresh_settings(struct volume *volume, struct error *err)
+{
+    return config_load(volume->config, volume->cluster, err);
+}
+
+int volume_set(struct volume *volume, const char *const *assignments, size_t count,
+               struct error *err)
+{
+    int rc = 0;
+
+    for (size_t i = 0; rc == 0 && i < count; i++)
+        rc = config_check(volume->config, assignments[i], err);
+    if (rc == 0)
+        rc = config_store(volume->config, assignments, count, err);
+    if (rc == 0)
+        rc = volume_refresh_settings(volume, err);
+    if (rc == 0 && volume_is_writer(&volume->shared))
+        rc = cluster_regroup(volume->cluster, err);
+    repairer_wake(volume->repairer);
+    return rc < 0 ? rc : volume_flush(volume, err);
 }

@@ -1,31 +1,10 @@
 /* An open volume: its database, its nodes, and the parts that keep its data alive. The daemon,
- * liquidctl, liquidfsck and mkfs all work through it.
- *
- * Each part has an open function, which sends nothing and starts no thread, and a close function,
- * which accepts a part that was never opened. Start and stop govern its background threads;
- * without them, its calls do their work on the caller's thread.
- *
- * Locks are taken in this order: a command's own, staging, the database, the cluster. */
+ * liquidctl, liquidfsck and mkfs all work through it. */
 #pragma once
-
-#include <jansson.h>
 
 #include "state/shared.h"
 
-struct volume {
-    struct shared_state shared;
-
-    struct cluster *cluster;
-    struct fence *fence;
-    struct staging *staging;
-    struct publisher *publisher;
-    struct collector *collector;
-    struct follower *follower;
-    struct repairer *repairer;
-
-    struct settings overrides; /* of this opening; guarded by meta_lock() */
-    bool made_dir;
-};
+struct volume;
 
 struct volume_options {
     enum volume_access access;
@@ -44,6 +23,9 @@ int volume_create(struct os *os, const char *dir, const struct volume_seed *seed
                   struct volume **out, struct error *err);
 int volume_finish(struct volume *volume, struct error *err);
 
+/* Its files, for a front end. They last until it is closed. */
+struct files *volume_files(struct volume *volume);
+
 /* Starts the background threads. Stopping cancels what they do and waits for them. */
 void volume_start(struct volume *volume);
 void volume_stop(struct volume *volume);
@@ -51,7 +33,7 @@ void volume_stop(struct volume *volume);
 /* Stops, flushes and frees. It does not wait for the nodes: that is publisher_sync(). */
 void volume_close(struct volume *volume);
 
-/* Makes all that was done so far durable in VOLUME. Never call it under meta_lock(). */
+/* Makes all that was done so far durable in VOLUME. */
 int volume_flush(struct volume *volume, struct error *err);
 
 /* Reads the settings from the database again, and works out those that are automatic. Call it
@@ -61,11 +43,6 @@ int volume_refresh_settings(struct volume *volume, struct error *err);
 /* Keeps the KEY=VALUE pairs, all or none, and puts them in force. */
 int volume_set(struct volume *volume, const char *const *assignments, size_t count,
                struct error *err);
-
-/* Wraps the volume key with another file, here and in the nodes' labels. Once the file is in force
- * here, `report` says which files to keep, even on a failure. */
-int volume_rekey(struct volume *volume, const char *key_file, struct buffer *report,
-                 const struct cancel *cancel, struct error *err);
 
 /* Makes a follower the writer, as far as this VOLUME knows. */
 int volume_become_writer(struct volume *volume, struct error *err);

@@ -1,6 +1,7 @@
 /* Runs a command on a volume: in its daemon if it is mounted, and otherwise here. */
 #pragma once
 
+#include <jansson.h>
 #include <limits.h>
 #include <sys/types.h>
 

@@ -17,6 +17,7 @@
 #include "util/text.h"
 #include "util/units.h"
 #include "volume/recover.h"
+#include "volume/rekey.h"
 #include "volume/republish.h"
 
 typedef int command_fn(struct volume *volume, const json_t *request, json_t *reply, struct job *job,

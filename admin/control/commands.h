@@ -2,6 +2,9 @@
  * volume and in the asking program for one that is not. A request names its "command". */
 #pragma once
 
+#include <jansson.h>
+
+#include "volume/parts.h"
 #include "volume/volume.h"
 
 /* How an unmounted volume must be opened for the request. */

@@ -14,6 +14,7 @@
 #include "util/local_disk.h"
 #include "util/mem.h"
 #include "util/worker.h"
+#include "volume/parts.h"
 
 #define CLIENTS_MAX 32
 #define PROGRESS_INTERVAL_MS 100
@@ -31,7 +32,6 @@ struct client {
 
 struct control_server {
     struct volume *volume;
-    struct control_hooks hooks;
     struct watch *watch;
     int listen_fd, wake_fd;
     struct worker *worker;
@@ -61,8 +61,6 @@ static void send_progress(struct job *job, const char *label, uint64_t done, uin
 static void answer(struct client *client, const json_t *request)
 {
     struct control_server *server = client->server;
-    const struct control_hooks *hooks = &server->hooks;
-    const char *command = json_text_at(request, "command");
     json_t *message = json_object(), *reply = json_put_object(message, "reply");
     struct error err = { 0 };
     int rc = commands_run(server->volume, request, reply, &client->job, &err);
@@ -71,10 +69,6 @@ static void answer(struct client *client, const json_t *request)
         json_put_text(message, "error", err.message[0] ? err.message : strerror(-rc));
         json_put_count(message, "code", (uint64_t)-rc);
     }
-    if (rc == 0 && hooks->status && strcmp(command, "status") == 0)
-        hooks->status(hooks->context, reply);
-    if (hooks->invalidate && json_flag_at(reply, "tree_changed"))
-        hooks->invalidate(hooks->context);
     if (commands_access(request) == VOLUME_WRITE)
         watch_wake(server->watch);
     channel_send(&client->channel, message);
@@ -165,8 +159,7 @@ static int64_t step(void *context, const struct cancel *stop)
     return fds[count].revents && accept_client(server) < 0 ? CANCEL_POLL_MS : 0;
 }
 
-int control_server_start(struct volume *volume, const struct control_hooks *hooks,
-                         struct control_server **out, struct error *err)
+int control_server_start(struct volume *volume, struct control_server **out, struct error *err)
 {
     int listen_fd = channel_listen(volume->shared.dir), wake_fd;
     struct control_server *server;
@@ -180,7 +173,6 @@ int control_server_start(struct volume *volume, const struct control_hooks *hook
     }
     server = xcalloc(1, sizeof(*server));
     server->volume = volume;
-    server->hooks = *hooks;
     server->listen_fd = listen_fd;
     server->wake_fd = wake_fd;
     server->watch = watch_start(volume);

@@ -2,6 +2,7 @@
  * health_command for it, and keeps metrics_file up to date. */
 #pragma once
 
+#include "volume/parts.h"
 #include "volume/volume.h"
 
 struct watch;

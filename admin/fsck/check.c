@@ -16,6 +16,7 @@
 #include "util/text.h"
 #include "util/trace.h"
 #include "util/units.h"
+#include "volume/files/files.h"
 
 #define FINDINGS_MAX 10000
 
@@ -284,8 +285,10 @@ static int run(struct inspection *inspection, const json_t *request, json_t *rep
     inspection->lost_paths = json_put_array(reply, "lost_paths");
     if (rc == 0)
         rc = inspect(inspection, err);
-    if (inspection->counts[MENDED] > 0)
-        json_object_set_new(reply, "tree_changed", json_true());
+    if (inspection->counts[MENDED] > 0) {
+        files_invalidate(inspection->volume->files, META_ROOT, "lost+found");
+        files_invalidate(inspection->volume->files, 0, NULL);
+    }
     if (rc == 0 && inspection->mend && !inspection->local)
         mend_nodes(inspection);
     if (cancelled(job_cancel(inspection->job)))

@@ -4,6 +4,9 @@
  * root, in hexadecimal, since it need not be UTF-8). Finding damage is no failure. */
 #pragma once
 
+#include <jansson.h>
+
+#include "volume/parts.h"
 #include "volume/volume.h"
 
 int check_volume(struct volume *volume, const json_t *request, json_t *reply, struct job *job,

@@ -1,7 +1,10 @@
 /* What the commands that change the nodes have in common. */
 #pragma once
 
+#include <jansson.h>
+
 #include "admin/nodes/enlist.h"
+#include "volume/parts.h"
 #include "volume/volume.h"
 
 /* While one runs, no other changes which nodes and groups there are, or their roles and slots. */

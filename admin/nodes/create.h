@@ -3,6 +3,7 @@
 
 #include "cluster/cluster.h"
 #include "policy/layout.h"
+#include "volume/parts.h"
 #include "volume/volume.h"
 
 struct first_nodes {

@@ -1,5 +1,8 @@
 #pragma once
 
+#include <jansson.h>
+
+#include "volume/parts.h"
 #include "volume/volume.h"
 
 /* The commands of `liquidctl node`. `request` has "nodes": lines as address_format() writes them,

@@ -1,6 +1,7 @@
 /* Telling whose a disk is when its label cannot. */
 #pragma once
 
+#include "volume/parts.h"
 #include "volume/volume.h"
 
 /* Whether the directory of that node has a head or a claim that this volume sealed. */

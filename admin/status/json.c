@@ -141,6 +141,17 @@ static void put_space(json_t *object, const struct space_status *space)
     json_put_text(object, "garbage_reason", space->garbage_reason);
 }
 
+static void put_cache(json_t *object, const struct cache_status *cache)
+{
+    json_put_count(object, "memory_bytes", cache->memory_bytes);
+    json_put_count(object, "read_bytes", cache->read_bytes);
+    json_put_count(object, "hit_bytes", cache->hit_bytes);
+    json_put_count(object, "read_ahead_bytes", cache->read_ahead_bytes);
+    json_put_count(object, "disk_bytes", cache->disk_bytes);
+    json_put_count(object, "disk_read_bytes", cache->disk_read_bytes);
+    json_put_count(object, "node_read_bytes", cache->node_read_bytes);
+}
+
 void status_to_json(const struct volume_status *status, json_t *out)
 {
     json_t *groups, *warnings;
@@ -170,4 +181,6 @@ void status_to_json(const struct volume_status *status, json_t *out)
     warnings = json_put_array(out, "warnings");
     for (size_t i = 0; i < status->warning_count; i++)
         json_array_append_new(warnings, json_text(status->warnings[i]));
+    if (status->mounted)
+        put_cache(json_put_object(out, "cache"), &status->cache);
 }

@@ -9,6 +9,7 @@
 #include "util/local_disk.h"
 #include "util/mem.h"
 #include "util/os.h"
+#include "volume/files/files.h"
 #include "volume/volume.h"
 
 double status_seconds(int64_t ms)
@@ -339,6 +340,7 @@ int status_take(struct volume *volume, struct volume_status *status, struct erro
         .encrypted = keyring_is_encrypted(volume->shared.keys),
         .code = cluster_code(volume->cluster),
         .labels = relabel_counts(volume->cluster),
+        .cache = files_cache_status(volume->files),
     };
     rc = take_figures(volume, status, err);
     if (rc == 0) {

@@ -2,11 +2,15 @@
  * one struct. It becomes JSON only to leave the process; liquidctl(1) lists the keys. */
 #pragma once
 
+#include <jansson.h>
+
 #include "cluster/cluster.h"
 #include "cluster/relabel.h"
 #include "commit/publisher.h"
 #include "repair/repairer.h"
 #include "staging/staging.h"
+#include "volume/cache/status.h"
+#include "volume/parts.h"
 #include "volume/volume.h"
 
 #define HISTOGRAM_BARS 6
@@ -102,6 +106,7 @@ struct volume_status {
     struct publisher_status commit;
     bool commit_overdue;
     struct space_status space;
+    struct cache_status cache;
     struct error local_disk; /* why the state directory takes no new data; a code of 0 if it does */
 
     /* The verdict, which follows from the rest alone. */

@@ -2,8 +2,11 @@
  * What is removed during a walk is passed over. */
 #pragma once
 
+#include <jansson.h>
+
 #include "meta/tree.h"
 #include "util/number_set.h"
+#include "volume/parts.h"
 #include "volume/volume.h"
 
 /* Runs without any lock. Returns 0 to go on; anything else ends the walk and is returned. */

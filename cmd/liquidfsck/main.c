@@ -289,7 +289,6 @@ static int check(const struct arguments *args)
     int rc = control_run(target.volume, &args->overrides, request, &reply, &err), status;
     const char *result = json_text_at(reply, "result");
 
-    json_object_del(reply, "tree_changed");
     if (rc < 0)
         print_findings(args->json ? NULL : json_at(reply, "findings"));
     else if (args->json)

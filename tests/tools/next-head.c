@@ -3,9 +3,12 @@
  * on, and was then put back to a snapshot.
  *
  * usage: next-head VOLUME */
+#include <stdlib.h>
+
 #include "cluster/fence/quorum.h"
 #include "cluster/fence/state.h"
 #include "util/cli.h"
+#include "volume/parts.h"
 #include "volume/volume.h"
 
 static int send_next(struct volume *volume, struct head *head, struct error *err)

@@ -13,6 +13,7 @@
 #include "meta/acl.h"
 #include "tests/support/database.h"
 #include "util/mem.h"
+#include "volume/parts.h"
 #include "volume/volume.h"
 
 static const struct caller root = { .umask = 022 };
@@ -32,7 +33,7 @@ static struct fixture fixture_new(bool follower)
 
     assert_ok(volume_create(&system_os, path, &seed, &fixture.volume, &err), &err);
     assert_ok(volume_finish(fixture.volume, &err), &err);
-    fixture.files = files_open(fixture.volume);
+    fixture.files = volume_files(fixture.volume);
     free(path);
     return fixture;
 }
@@ -43,16 +44,14 @@ static void fixture_inspect(struct fixture *fixture)
     char *path = xstrdup(files_state_dir(fixture->files));
     struct error err;
 
-    files_close(fixture->files);
     volume_close(fixture->volume);
     assert_ok(volume_open(&system_os, path, &options, &fixture->volume, &err), &err);
-    fixture->files = files_open(fixture->volume);
+    fixture->files = volume_files(fixture->volume);
     free(path);
 }
 
 static void fixture_free(struct fixture *fixture)
 {
-    files_close(fixture->files);
     volume_close(fixture->volume);
     scratch_dir_remove(fixture->dir);
 }

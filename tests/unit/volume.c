@@ -74,15 +74,13 @@ static struct mounted mount(struct world *world, size_t machine)
     assert_ok(volume_open(&world->machines[machine].os, STATE_DIR, &(struct volume_options){ 0 },
                           &mounted.volume, &world->err),
               &world->err);
-    mounted.files = files_open(mounted.volume);
+    mounted.files = volume_files(mounted.volume);
     volume_start(mounted.volume);
     return mounted;
 }
 
 static void unmount(struct mounted mounted)
 {
-    volume_stop(mounted.volume);
-    files_close(mounted.files);
     volume_close(mounted.volume);
 }
 

@@ -7,7 +7,8 @@
 #include "volume/cache/limiter.h"
 
 struct fetcher {
-    struct volume *volume;
+    struct cluster *cluster;
+    struct staging *staging;
     struct cache *cache;
     struct disk_cache *disk;
     struct limiter *limiter;
@@ -31,7 +32,7 @@ static int deliver(void *context, uint64_t offset, const uint8_t *data, size_t b
 int fetcher_read(struct fetcher *fetcher, uint64_t object, uint64_t offset, uint64_t bytes,
                  object_sink_fn *sink, void *context, const struct object_io *io, struct error *err)
 {
-    uint32_t k = cluster_code(fetcher->volume->cluster).k;
+    uint32_t k = cluster_code(fetcher->cluster).k;
     uint32_t requests = (uint32_t)MIN(div_round_up(bytes, CACHE_SECTOR_BYTES), k);
     struct limited_sink delivery = { fetcher->limiter, sink, context };
     struct object_io own = { .timeout_ms = io->timeout_ms, .cancel = io->cancel };
@@ -40,8 +41,8 @@ int fetcher_read(struct fetcher *fetcher, uint64_t object, uint64_t offset, uint
     if (rc < 0)
         return error_set(err, rc == -EINTR ? rc : -EIO,
                          "the nodes do not answer; 'liquidctl status' says which");
-    rc = staging_read_object(fetcher->volume->staging, object, offset, bytes, deliver, &delivery,
-                             &own, err);
+    rc =
+        staging_read_object(fetcher->staging, object, offset, bytes, deliver, &delivery, &own, err);
     limiter_leave(fetcher->limiter, requests);
     fetcher->node_bytes += own.read_bytes;
     return rc;
@@ -148,25 +149,26 @@ int fetcher_fetch(struct fetcher *fetcher, const struct cache_object *object, ui
     return rc;
 }
 
-void fetcher_status(struct fetcher *fetcher, json_t *status)
+void fetcher_status(struct fetcher *fetcher, struct cache_status *status)
 {
-    json_object_update_new(status, json_pack("{sI sI sI}", "disk_bytes",
-                                             (json_int_t)disk_cache_used_bytes(fetcher->disk),
-                                             "disk_read_bytes", (json_int_t)fetcher->disk_bytes,
-                                             "node_read_bytes", (json_int_t)fetcher->node_bytes));
+    status->disk_bytes = disk_cache_used_bytes(fetcher->disk);
+    status->disk_read_bytes = fetcher->disk_bytes;
+    status->node_read_bytes = fetcher->node_bytes;
 }
 
-struct fetcher *fetcher_new(struct volume *volume, struct cache *cache)
+struct fetcher *fetcher_new(struct shared_state *shared, struct cluster *cluster,
+                            struct staging *staging, struct cache *cache)
 {
     struct fetcher *fetcher = xcalloc(1, sizeof(*fetcher));
-    char *dir = settings_get(&volume->shared.settings, "disk_cache_dir");
+    char *dir = settings_get(&shared->settings, "disk_cache_dir");
 
-    fetcher->volume = volume;
+    fetcher->cluster = cluster;
+    fetcher->staging = staging;
     fetcher->cache = cache;
-    fetcher->disk = disk_cache_new(volume->shared.os, *dir ? dir : volume->shared.dir,
-                                   &volume->shared.settings.disk_cache_bytes);
+    fetcher->disk =
+        disk_cache_new(shared->os, *dir ? dir : shared->dir, &shared->settings.disk_cache_bytes);
     free(dir);
-    fetcher->limiter = limiter_new(volume->shared.os);
+    fetcher->limiter = limiter_new(shared->os);
     return fetcher;
 }
 

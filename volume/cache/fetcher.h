@@ -2,10 +2,13 @@
  * thread may call. */
 #pragma once
 
+#include "state/shared.h"
 #include "volume/cache/cache.h"
-#include "volume/volume.h"
+#include "volume/cache/status.h"
 
+struct cluster;
 struct fetcher;
+struct staging;
 
 struct fetch {
     struct cache_span reservation;
@@ -22,7 +25,8 @@ struct fetch {
     bool abandoned;
 };
 
-struct fetcher *fetcher_new(struct volume *volume, struct cache *cache);
+struct fetcher *fetcher_new(struct shared_state *shared, struct cluster *cluster,
+                            struct staging *staging, struct cache *cache);
 void fetcher_free(struct fetcher *fetcher);
 
 /* Fills the reservation, which the caller releases. */
@@ -39,5 +43,5 @@ int fetcher_read(struct fetcher *fetcher, uint64_t object, uint64_t offset, uint
                  object_sink_fn *sink, void *context, const struct object_io *io,
                  struct error *err);
 
-/* Adds its figures to a JSON object. */
-void fetcher_status(struct fetcher *fetcher, json_t *status);
+/* Fills in the figures of the disk cache and the nodes. */
+void fetcher_status(struct fetcher *fetcher, struct cache_status *status);

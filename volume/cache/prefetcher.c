@@ -38,12 +38,14 @@ struct prefetch_thread {
 };
 
 struct prefetcher {
-    struct volume *volume;
+    struct shared_state *shared;
+    struct os *os;
     struct cache *cache;
     struct fetcher *fetcher;
     _Atomic uint64_t bytes;
 
     struct mutex mutex;
+    bool started;
     struct cond joined;
     struct list queued, running; /* rounds */
     struct prefetch_thread threads[THREADS];
@@ -63,11 +65,17 @@ static void round_free(struct prefetch_round *round)
     free(round);
 }
 
-/* Needs the mutex. */
+static bool is_backing_off(const struct prefetcher *prefetcher, uint64_t object)
+{
+    return object == prefetcher->failed_object &&
+           os_now_ms(prefetcher->os) < prefetcher->failed_ms + BACK_OFF_MS;
+}
+
+/* Requires the mutex. */
 static void back_off(struct prefetcher *prefetcher, uint64_t object)
 {
     prefetcher->failed_object = object;
-    prefetcher->failed_ms = os_now_ms(prefetcher->volume->shared.os);
+    prefetcher->failed_ms = os_now_ms(prefetcher->os);
     LIST_FOR_EACH (link, &prefetcher->queued) {
         struct prefetch_round *round = CONTAINER_OF(link, struct prefetch_round, link);
 
@@ -84,7 +92,7 @@ static struct prefetch_round *runnable(struct prefetcher *prefetcher)
     LIST_FOR_EACH (link, &prefetcher->running)
         running_bytes += CONTAINER_OF(link, struct prefetch_round, link)->first_window_bytes;
     if (list_is_empty(&prefetcher->queued) ||
-        running_bytes >= (uint64_t)prefetcher->volume->shared.settings.cache_bytes / 4)
+        running_bytes >= (uint64_t)prefetcher->shared->settings.cache_bytes / 4)
         return NULL;
     return CONTAINER_OF(prefetcher->queued.next, struct prefetch_round, link);
 }
@@ -136,9 +144,9 @@ static bool begin_window(struct prefetch_round *round, int64_t deadline_ms)
     end_window(round);
     mutex_lock(&prefetcher->mutex);
     while (list_is_empty(&round->windows) && round->tail < round->reach &&
-           os_now_ms(prefetcher->volume->shared.os) < deadline_ms && !cancelled(round->stop))
+           os_now_ms(prefetcher->os) < deadline_ms && !cancelled(round->stop))
         cond_wait_until(&prefetcher->joined, &prefetcher->mutex,
-                        os_now_ms(prefetcher->volume->shared.os) + CANCEL_POLL_MS);
+                        os_now_ms(prefetcher->os) + CANCEL_POLL_MS);
     link = list_take_first(&round->windows);
     if (link) {
         struct prefetch_window *window = CONTAINER_OF(link, struct prefetch_window, link);
@@ -157,14 +165,15 @@ static bool await_window(struct fetch *fetch)
 {
     struct prefetch_round *round = CONTAINER_OF(fetch, struct prefetch_round, fetch);
 
-    return begin_window(round, os_now_ms(round->prefetcher->volume->shared.os) + WINDOW_WAIT_MS);
+    return begin_window(round, os_now_ms(round->prefetcher->os) + WINDOW_WAIT_MS);
 }
 
 static int64_t step(void *context, const struct cancel *stop)
 {
-    struct prefetcher *prefetcher = ((struct prefetch_thread *)context)->prefetcher;
-    struct object_io io = volume_io(&prefetcher->volume->shared, stop);
-    struct prefetch_round *round = next_round(context);
+    struct prefetch_thread *thread = context;
+    struct prefetcher *prefetcher = thread->prefetcher;
+    struct object_io io = volume_io(prefetcher->shared, stop);
+    struct prefetch_round *round = next_round(thread);
     struct error err = { 0 };
     int rc = 0;
 
@@ -256,8 +265,7 @@ void prefetcher_add(struct prefetcher *prefetcher, const struct cache_object *ob
     struct cache_span reservation;
 
     mutex_lock(&prefetcher->mutex);
-    if (object->id != prefetcher->failed_object ||
-        os_now_ms(prefetcher->volume->shared.os) >= prefetcher->failed_ms + BACK_OFF_MS) {
+    if (prefetcher->started && !is_backing_off(prefetcher, object->id)) {
         offset = join(&prefetcher->running, object, offset, end);
         offset = join(&prefetcher->queued, object, offset, end);
         if (offset < end &&
@@ -290,36 +298,50 @@ uint64_t prefetcher_bytes(struct prefetcher *prefetcher)
     return prefetcher->bytes;
 }
 
-struct prefetcher *prefetcher_new(struct volume *volume, struct cache *cache,
+struct prefetcher *prefetcher_new(struct shared_state *shared, struct cache *cache,
                                   struct fetcher *fetcher)
 {
     struct prefetcher *prefetcher = xcalloc(1, sizeof(*prefetcher));
 
-    prefetcher->volume = volume;
+    prefetcher->shared = shared;
+    prefetcher->os = shared->os;
     prefetcher->cache = cache;
     prefetcher->fetcher = fetcher;
-    mutex_init(&prefetcher->mutex, volume->shared.os, RANK_PREFETCHER);
-    cond_init(&prefetcher->joined, volume->shared.os);
+    mutex_init(&prefetcher->mutex, shared->os, RANK_PREFETCHER);
+    cond_init(&prefetcher->joined, shared->os);
     list_init(&prefetcher->queued);
     list_init(&prefetcher->running);
-    for (size_t i = 0; i < THREADS; i++) {
-        prefetcher->threads[i].prefetcher = prefetcher;
-        prefetcher->threads[i].worker =
-            worker_start(volume->shared.os, "read-ahead", step, &prefetcher->threads[i]);
-    }
     return prefetcher;
 }
 
 void prefetcher_free(struct prefetcher *prefetcher)
 {
-    /* One thread may wake another until all have stopped. */
-    for (size_t i = 0; i < THREADS; i++)
-        worker_stop(prefetcher->threads[i].worker);
-    for (size_t i = 0; i < THREADS; i++)
-        worker_free(prefetcher->threads[i].worker);
-    LIST_FOR_EACH (link, &prefetcher->queued)
-        round_free(CONTAINER_OF(link, struct prefetch_round, link));
     cond_destroy(&prefetcher->joined);
     mutex_destroy(&prefetcher->mutex);
     free(prefetcher);
+}
+
+void prefetcher_start(struct prefetcher *prefetcher)
+{
+    for (struct prefetch_thread *thread = prefetcher->threads;
+         thread < prefetcher->threads + THREADS; thread++) {
+        thread->prefetcher = prefetcher;
+        thread->worker = worker_start(prefetcher->os, "read-ahead", step, thread);
+    }
+    mutex_lock(&prefetcher->mutex);
+    prefetcher->started = true;
+    mutex_unlock(&prefetcher->mutex);
+}
+
+void prefetcher_stop(struct prefetcher *prefetcher)
+{
+    if (!prefetcher->started)
+        return;
+    mutex_lock(&prefetcher->mutex);
+    prefetcher->started = false;
+    LIST_FOR_EACH (link, &prefetcher->queued)
+        round_free(CONTAINER_OF(link, struct prefetch_round, link));
+    mutex_unlock(&prefetcher->mutex);
+    for (size_t i = 0; i < THREADS; i++)
+        worker_free(prefetcher->threads[i].worker);
 }

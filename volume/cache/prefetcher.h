@@ -12,11 +12,13 @@
 
 struct prefetcher;
 
-struct prefetcher *prefetcher_new(struct volume *volume, struct cache *cache,
+struct prefetcher *prefetcher_new(struct shared_state *shared, struct cache *cache,
                                   struct fetcher *fetcher);
-
-/* Cancels what is being read ahead. */
 void prefetcher_free(struct prefetcher *prefetcher);
+
+/* It reads ahead only while it is started. Stopping cancels what is under way. */
+void prefetcher_start(struct prefetcher *prefetcher);
+void prefetcher_stop(struct prefetcher *prefetcher);
 
 /* Queues what the cache lacks of the range and nobody else is fetching. The reader is expected to
  * go on up to `reach`. If that is beyond `end`, it ends a sector or the object. */

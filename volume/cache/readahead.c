@@ -12,24 +12,27 @@
 #define REQUEST_COST_BYTES (64 * KIB)
 
 struct readahead {
-    struct volume *volume;
+    struct shared_state *shared;
+    struct cluster *cluster;
     struct prefetcher *prefetcher;
 
     /* Held until the planned ranges are reserved, or the stream's next read would fetch it
-     * piecemeal. It comes before the database's lock. */
+     * piecemeal. */
     struct mutex mutex;
     struct streams streams;
     struct mapping mapping;
     uint32_t k;
 };
 
-struct readahead *readahead_new(struct volume *volume, struct prefetcher *prefetcher)
+struct readahead *readahead_new(struct shared_state *shared, struct cluster *cluster,
+                                struct prefetcher *prefetcher)
 {
     struct readahead *readahead = xcalloc(1, sizeof(*readahead));
 
-    readahead->volume = volume;
+    readahead->shared = shared;
+    readahead->cluster = cluster;
     readahead->prefetcher = prefetcher;
-    mutex_init(&readahead->mutex, volume->shared.os, RANK_READAHEAD);
+    mutex_init(&readahead->mutex, shared->os, RANK_READAHEAD);
     return readahead;
 }
 
@@ -103,7 +106,7 @@ static struct extent next_extent(struct meta *meta, uint64_t ino, uint64_t offse
 static void prefetch_file(struct readahead *readahead, uint64_t ino,
                           const struct readahead_plan *plan)
 {
-    struct meta *meta = readahead->volume->shared.meta;
+    struct meta *meta = readahead->shared->meta;
     struct mapping *mapping = &readahead->mapping;
 
     for (uint64_t window = plan->offset; window < plan->end; window += plan->window_bytes) {
@@ -137,10 +140,10 @@ static void follow_object(struct readahead *readahead, const struct window_limit
 void readahead_note(struct readahead *readahead, uint64_t ino, uint64_t offset,
                     const struct mapping *mapping)
 {
-    struct settings *settings = &readahead->volume->shared.settings;
+    struct settings *settings = &readahead->shared->settings;
     struct stream_read access = { ino, mapping->file_bytes, offset, mapping->end,
-                                  os_now_ms(readahead->volume->shared.os) };
-    uint32_t k = cluster_code(readahead->volume->cluster).k;
+                                  os_now_ms(readahead->shared->os) };
+    uint32_t k = cluster_code(readahead->cluster).k;
     struct window_limits limits =
         window_limits(k, settings->medium == MEDIUM_HDD, (uint64_t)settings->cache_bytes);
     struct readahead_plan plan;

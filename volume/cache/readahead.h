@@ -7,7 +7,8 @@
 
 struct readahead;
 
-struct readahead *readahead_new(struct volume *volume, struct prefetcher *prefetcher);
+struct readahead *readahead_new(struct shared_state *shared, struct cluster *cluster,
+                                struct prefetcher *prefetcher);
 void readahead_free(struct readahead *readahead);
 
 /* Tells it of a read from `offset` on, before that is served. Does not wait for the nodes. */

@@ -3,9 +3,7 @@
 #include "cluster/cluster.h"
 #include "staging/staging.h"
 #include "util/mem.h"
-#include "util/os.h"
 #include "volume/cache/readahead.h"
-#include "volume/volume.h"
 
 /* What a reader that has already waited out the timeout still allows the nodes. */
 #define RETRY_TIMEOUT_MS SECOND_MS
@@ -14,7 +12,9 @@
 #define ATTEMPTS_MAX 16
 
 struct file_reader {
-    struct volume *volume;
+    struct shared_state *shared;
+    struct cluster *cluster;
+    struct staging *staging;
     struct cache *cache;
     struct fetcher *fetcher;
     struct prefetcher *prefetcher;
@@ -38,15 +38,18 @@ struct copy_target {
     uint64_t offset;
 };
 
-struct file_reader *file_reader_new(struct volume *volume)
+struct file_reader *file_reader_new(struct shared_state *shared, struct cluster *cluster,
+                                    struct staging *staging)
 {
     struct file_reader *reader = xcalloc(1, sizeof(*reader));
 
-    reader->volume = volume;
-    reader->cache = cache_new(volume->shared.os, &volume->shared.settings.cache_bytes);
-    reader->fetcher = fetcher_new(volume, reader->cache);
-    reader->prefetcher = prefetcher_new(volume, reader->cache, reader->fetcher);
-    reader->readahead = readahead_new(volume, reader->prefetcher);
+    reader->shared = shared;
+    reader->cluster = cluster;
+    reader->staging = staging;
+    reader->cache = cache_new(shared->os, &shared->settings.cache_bytes);
+    reader->fetcher = fetcher_new(shared, cluster, staging, reader->cache);
+    reader->prefetcher = prefetcher_new(shared, reader->cache, reader->fetcher);
+    reader->readahead = readahead_new(shared, cluster, reader->prefetcher);
     return reader;
 }
 
@@ -59,21 +62,34 @@ void file_reader_free(struct file_reader *reader)
     free(reader);
 }
 
-json_t *file_reader_status(struct file_reader *reader)
+void file_reader_start(struct file_reader *reader)
 {
-    json_t *status = json_pack(
-        "{sI sI sI sI}", "memory_bytes", (json_int_t)cache_used_bytes(reader->cache), "read_bytes",
-        (json_int_t)reader->read_bytes, "hit_bytes", (json_int_t)reader->hit_bytes,
-        "read_ahead_bytes", (json_int_t)prefetcher_bytes(reader->prefetcher));
+    prefetcher_start(reader->prefetcher);
+}
 
-    fetcher_status(reader->fetcher, status);
+void file_reader_stop(struct file_reader *reader)
+{
+    prefetcher_stop(reader->prefetcher);
+}
+
+struct cache_status file_reader_status(struct file_reader *reader)
+{
+    struct cache_status status = {
+        .memory_bytes = cache_used_bytes(reader->cache),
+        .read_bytes = reader->read_bytes,
+        .hit_bytes = reader->hit_bytes,
+        .read_ahead_bytes = prefetcher_bytes(reader->prefetcher),
+    };
+
+    fetcher_status(reader->fetcher, &status);
     return status;
 }
 
 static struct object_io remaining_io(const struct read_attempt *attempt)
 {
-    struct object_io io = volume_io(&attempt->reader->volume->shared, attempt->reading->cancel);
-    int64_t left_ms = attempt->deadline_ms - os_now_ms(attempt->reader->volume->shared.os);
+    struct shared_state *shared = attempt->reader->shared;
+    struct object_io io = volume_io(shared, attempt->reading->cancel);
+    int64_t left_ms = attempt->deadline_ms - os_now_ms(shared->os);
 
     io.timeout_ms = MIN(io.timeout_ms, MAX(left_ms, RETRY_TIMEOUT_MS));
     return io;
@@ -135,27 +151,27 @@ static int copy_to_target(void *context, uint64_t offset, const uint8_t *data, s
 static int read_past_cache(struct read_attempt *attempt, const struct mapping_part *part)
 {
     const struct extent *extent = &part->extent;
-    struct volume *volume = attempt->reader->volume;
+    struct file_reader *reader = attempt->reader;
     struct copy_target target = { add_own(attempt->reading, extent->offset, extent->length),
                                   extent->object_offset };
     struct object_io io = remaining_io(attempt);
 
-    if (part->staged && staging_read(volume->staging, extent->object, extent->object_offset,
+    if (part->staged && staging_read(reader->staging, extent->object, extent->object_offset,
                                      target.data, extent->length, attempt->err) == 0)
         return 0;
-    return fetcher_read(attempt->reader->fetcher, extent->object, extent->object_offset,
-                        extent->length, copy_to_target, &target, &io, attempt->err);
+    return fetcher_read(reader->fetcher, extent->object, extent->object_offset, extent->length,
+                        copy_to_target, &target, &io, attempt->err);
 }
 
 /* Grows a range to all that the nodes' reader will decode for it anyway. */
-static void widen(struct volume *volume, uint64_t id, uint64_t *offset, uint64_t *bytes)
+static void widen(struct file_reader *reader, uint64_t id, uint64_t *offset, uint64_t *bytes)
 {
     struct placement *placement;
     struct meta_object record;
     struct object object;
 
-    if (meta_object_get(volume->shared.meta, id, &record) < 0 || record.state != OBJECT_STORED ||
-        cluster_place(volume->cluster, &record, &placement, NULL) < 0)
+    if (meta_object_get(reader->shared->meta, id, &record) < 0 || record.state != OBJECT_STORED ||
+        cluster_place(reader->cluster, &record, &placement, NULL) < 0)
         return;
     object = object_from_record(&record);
     object_widen(placement, &object, offset, bytes);
@@ -168,7 +184,7 @@ static int fetch_missing(struct read_attempt *attempt, const struct cache_span *
     struct object_io io = remaining_io(attempt);
     int rc;
 
-    widen(attempt->reader->volume, span->object.id, &offset, &bytes);
+    widen(attempt->reader, span->object.id, &offset, &bytes);
     end = MIN(offset + bytes, span->object.size);
     rc = fetcher_fetch(attempt->reader->fetcher, &span->object, offset, end, &io, attempt->err);
     return rc == -EIO && (offset < span->offset || end > span->end) ? -ENODATA : rc;
@@ -203,10 +219,10 @@ static bool is_worth_caching(struct file_reader *reader, const struct mapping_pa
 
     if (part->staged)
         return false;
-    if (bytes >= CACHE_PAGE_BYTES / 2 || reader->volume->shared.settings.disk_cache_bytes > 0 ||
+    if (bytes >= CACHE_PAGE_BYTES / 2 || reader->shared->settings.disk_cache_bytes > 0 ||
         cache_has_page(reader->cache, &part->object, offset))
         return true;
-    widen(reader->volume, part->object.id, &offset, &bytes);
+    widen(reader, part->object.id, &offset, &bytes);
     return bytes > part->extent.length;
 }
 
@@ -214,19 +230,19 @@ static int read_part(struct read_attempt *attempt, const struct mapping_part *pa
                      uint64_t file_bytes)
 {
     const struct extent *extent = &part->extent;
-    struct cache *cache = attempt->reader->cache;
+    struct file_reader *reader = attempt->reader;
+    struct cache *cache = reader->cache;
     struct cache_span span;
     int rc;
 
-    if (!is_worth_caching(attempt->reader, part) ||
+    if (!is_worth_caching(reader, part) ||
         cache_pin(cache, &part->object, extent->object_offset,
                   extent->object_offset + extent->length, &span) < 0)
         return read_past_cache(attempt, part);
     rc = complete_span(attempt, &span);
     if (rc == 0) {
         /* A file that does not fit would only push everything else out. */
-        span.read_once =
-            file_bytes > (uint64_t)attempt->reader->volume->shared.settings.cache_bytes;
+        span.read_once = file_bytes > (uint64_t)reader->shared->settings.cache_bytes;
         add_span(cache, attempt->reading, extent->offset, &span);
         return 0;
     }
@@ -237,7 +253,7 @@ static int read_part(struct read_attempt *attempt, const struct mapping_part *pa
 static int read_mapping(struct read_attempt *attempt, uint64_t offset,
                         const struct mapping *mapping)
 {
-    struct volume *volume = attempt->reader->volume;
+    struct shared_state *shared = attempt->reader->shared;
 
     for (size_t i = 0; i < mapping->count; i++) {
         const struct extent *extent = &mapping->parts[i].extent;
@@ -249,10 +265,10 @@ static int read_mapping(struct read_attempt *attempt, uint64_t offset,
             return rc == -ESTALE || rc == -EINTR ? rc : -EIO;
         offset = extent->offset + extent->length;
         /* The timeout is for nodes that make no progress, not for a read that has many parts. */
-        attempt->deadline_ms = os_now_ms(volume->shared.os) + volume->shared.settings.io_timeout_ms;
+        attempt->deadline_ms = os_now_ms(shared->os) + shared->settings.io_timeout_ms;
     }
     add_hole(attempt->reading, offset, mapping->end);
-    if (volume->shared.follower && !mapping_is_current(volume->shared.meta, mapping))
+    if (shared->follower && !mapping_is_current(shared->meta, mapping))
         return error_set(attempt->err, -ESTALE, "the file keeps changing");
     return 0;
 }
@@ -260,7 +276,7 @@ static int read_mapping(struct read_attempt *attempt, uint64_t offset,
 static int read_once(struct read_attempt *attempt)
 {
     struct file_read *reading = attempt->reading;
-    struct meta *meta = attempt->reader->volume->shared.meta;
+    struct meta *meta = attempt->reader->shared->meta;
     uint64_t at = reading->offset, end = at + reading->bytes;
     struct mapping mapping;
     int rc;
@@ -283,7 +299,7 @@ int file_reader_read(struct file_reader *reader, struct file_read *reading, stru
 {
     _Atomic int64_t *retry_until_ms =
         &reader->retry_until_ms[reading->ino % ARRAY_COUNT(reader->retry_until_ms)];
-    int64_t timeout_ms = reader->volume->shared.settings.io_timeout_ms;
+    int64_t timeout_ms = reader->shared->settings.io_timeout_ms;
     bool is_retry = reading->arrived_ms < *retry_until_ms;
     struct read_attempt attempt = { reader, reading,
                                     reading->arrived_ms + (is_retry ? 0 : timeout_ms), err };
@@ -294,8 +310,8 @@ int file_reader_read(struct file_reader *reader, struct file_read *reading, stru
         rc = read_once(&attempt);
     }
     if (rc == -EIO && !is_retry &&
-        os_now_ms(reader->volume->shared.os) - reading->arrived_ms >= timeout_ms / 2)
-        *retry_until_ms = os_now_ms(reader->volume->shared.os) + RETRY_TIMEOUT_MS;
+        os_now_ms(reader->shared->os) - reading->arrived_ms >= timeout_ms / 2)
+        *retry_until_ms = os_now_ms(reader->shared->os) + RETRY_TIMEOUT_MS;
     return rc == -ESTALE ? -EIO : rc;
 }
 

@@ -6,15 +6,16 @@
  * Locking: any thread may call. */
 #pragma once
 
-#include <jansson.h>
-
 #include "util/error.h"
 #include "volume/cache/cache.h"
+#include "volume/cache/status.h"
 
 #define FILE_READ_PAGES_MAX 48
 
+struct cluster;
 struct file_reader;
-struct volume;
+struct shared_state;
+struct staging;
 
 struct file_read {
     /* The request: */
@@ -33,13 +34,17 @@ struct file_read {
     uint8_t *buffer;
 };
 
-struct file_reader *file_reader_new(struct volume *volume);
+struct file_reader *file_reader_new(struct shared_state *shared, struct cluster *cluster,
+                                    struct staging *staging);
 void file_reader_free(struct file_reader *reader);
+
+/* The threads that read ahead. Reads work without them too. */
+void file_reader_start(struct file_reader *reader);
+void file_reader_stop(struct file_reader *reader);
 
 /* The caller fills in the request and zeroes the rest, and calls file_reader_finish() whatever the
  * result. Gives -ENOENT if the file is gone, -EINTR or -EIO. */
 int file_reader_read(struct file_reader *reader, struct file_read *reading, struct error *err);
 void file_reader_finish(struct file_reader *reader, struct file_read *reading);
 
-/* The cache's figures, as a new JSON object. */
-json_t *file_reader_status(struct file_reader *reader);
+struct cache_status file_reader_status(struct file_reader *reader);

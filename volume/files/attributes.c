@@ -1,6 +1,5 @@
 /* An inode's mode, owners, size and times, and its extended attributes. */
 #include "meta/acl.h"
-#include "util/os.h"
 #include "volume/files/internal.h"
 
 #define TRUSTED_PREFIX "trusted."
@@ -14,9 +13,7 @@ int files_setattr(struct files *files, uint64_t ino, unsigned fields, struct ino
 {
     int rc = files_check_writable(files, NULL);
 
-    return rc < 0
-               ? rc
-               : meta_setattr(files->meta, ino, fields, os_wall(files->volume->shared.os), inode);
+    return rc < 0 ? rc : meta_setattr(files->meta, ino, fields, os_wall(files->os), inode);
 }
 
 int files_readlink(struct files *files, uint64_t ino, char target[META_SYMLINK_MAX + 1])
@@ -89,10 +86,9 @@ int files_setxattr(struct files *files, const struct caller *caller, uint64_t in
     mutex_lock(&files->lookup_mutex);
     references_note_xattrs(files->references, ino);
     if (strcmp(name, ACL_ACCESS_NAME) == 0)
-        rc = meta_access_acl_set(files->meta, caller, ino, &acl, os_wall(files->volume->shared.os));
+        rc = meta_access_acl_set(files->meta, caller, ino, &acl, os_wall(files->os));
     else
-        rc = meta_xattr_set(files->meta, ino, name, value, bytes, flags,
-                            os_wall(files->volume->shared.os));
+        rc = meta_xattr_set(files->meta, ino, name, value, bytes, flags, os_wall(files->os));
     mutex_unlock(&files->lookup_mutex);
     return rc;
 }
@@ -104,7 +100,7 @@ int files_removexattr(struct files *files, uint64_t ino, const char *name)
     if (rc == 0)
         rc = check_name(name);
     if (rc == 0)
-        rc = meta_xattr_remove(files->meta, ino, name, os_wall(files->volume->shared.os));
+        rc = meta_xattr_remove(files->meta, ino, name, os_wall(files->os));
     /* As on ext4, it is no error to remove an ACL that is not there. */
     return rc == -ENODATA && is_acl(name) ? 0 : rc;
 }

@@ -4,14 +4,13 @@
 
 #include "commit/publisher.h"
 #include "staging/staging.h"
-#include "util/os.h"
 #include "volume/files/internal.h"
 
 #define SEEK_BATCH 256
 
 int files_read(struct files *files, struct file_read *reading, struct error *err)
 {
-    files->volume->shared.user_io_ms = os_now_ms(files->volume->shared.os);
+    files->shared->user_io_ms = os_now_ms(files->os);
     return file_reader_read(files->reader, reading, err);
 }
 
@@ -27,37 +26,32 @@ int files_write(struct files *files, uint64_t ino, uint64_t offset, const void *
 
     if (rc < 0)
         return rc;
-    files->volume->shared.user_io_ms = os_now_ms(files->volume->shared.os);
-    return staging_write(files->volume->staging, ino, offset, data, bytes,
-                         os_wall(files->volume->shared.os), cancel, err);
+    files->shared->user_io_ms = os_now_ms(files->os);
+    return staging_write(files->staging, ino, offset, data, bytes, os_wall(files->os), cancel, err);
 }
 
 int files_fsync(struct files *files, const struct cancel *cancel, struct error *err)
 {
-    struct volume *volume = files->volume;
     int rc;
 
-    if (!volume_is_writer(&volume->shared))
+    if (!volume_is_writer(files->shared))
         return 0;
-    if (volume->shared.settings.fsync != FSYNC_CLUSTER)
-        return staging_fsync(volume->staging, err);
-    rc = volume_flush(volume, err);
-    return rc < 0
-               ? rc
-               : publisher_sync(files->volume->publisher, &(struct job){ .cancel = cancel }, err);
+    if (files->shared->settings.fsync != FSYNC_CLUSTER)
+        return staging_fsync(files->staging, err);
+    rc = staging_flush(files->staging, err);
+    return rc < 0 ? rc : publisher_sync(files->publisher, &(struct job){ .cancel = cancel }, err);
 }
 
 int files_publish(struct files *files, const struct cancel *cancel, struct error *err)
 {
-    return publisher_confirm(files->volume->publisher, true, &(struct job){ .cancel = cancel },
-                             err);
+    return publisher_confirm(files->publisher, true, &(struct job){ .cancel = cancel }, err);
 }
 
 uint64_t files_staged_bytes(struct files *files)
 {
     struct staging_status status;
 
-    staging_status(files->volume->staging, &status);
+    staging_status(files->staging, &status);
     return status.staged_bytes;
 }
 
@@ -69,7 +63,7 @@ static int check_room(struct files *files, uint64_t ino, uint64_t length)
     struct inode inode;
     int rc = meta_inode_get(files->meta, ino, &inode);
 
-    staging_space(files->volume->staging, &total_bytes, &free_bytes);
+    staging_space(files->staging, &total_bytes, &free_bytes);
     return rc == 0 && length > free_bytes + inode.mapped_bytes ? -ENOSPC : rc;
 }
 
@@ -84,9 +78,7 @@ int files_fallocate(struct files *files, uint64_t ino, int mode, uint64_t offset
         rc = -EOPNOTSUPP;
     if (rc == 0 && !(mode & FALLOC_FL_PUNCH_HOLE))
         rc = check_room(files, ino, length);
-    return rc < 0 ? rc
-                  : meta_allocate(files->meta, ino, offset, length, flags,
-                                  os_wall(files->volume->shared.os));
+    return rc < 0 ? rc : meta_allocate(files->meta, ino, offset, length, flags, os_wall(files->os));
 }
 
 int files_clone(struct files *files, uint64_t from, uint64_t from_offset, uint64_t to,
@@ -97,7 +89,7 @@ int files_clone(struct files *files, uint64_t from, uint64_t from_offset, uint64
     *cloned = 0;
     for (uint64_t step = 1; rc == 0 && step > 0 && *cloned < length;) {
         rc = meta_clone(files->meta, from, from_offset + *cloned, to, to_offset + *cloned,
-                        length - *cloned, os_wall(files->volume->shared.os), &step);
+                        length - *cloned, os_wall(files->os), &step);
         *cloned += rc == 0 ? step : 0;
     }
     return *cloned > 0 ? 0 : rc;

@@ -18,12 +18,6 @@
 #include "volume/cache/reader.h"
 
 struct files;
-struct volume;
-
-/* Opening starts the threads that read ahead. Close it after volume_stop(), and before
- * volume_close(). Both accept a volume that was never started. */
-struct files *files_open(struct volume *volume);
-void files_close(struct files *files);
 
 /* For a client that caches. Both functions are called without any lock. */
 struct files_client {
@@ -40,6 +34,9 @@ struct files_client {
 
 /* Call it before volume_start(). */
 void files_set_client(struct files *files, const struct files_client *client);
+
+/* Tells the client of a change that was made past this interface; see `changed`. */
+void files_invalidate(struct files *files, uint64_t ino, const char *name);
 
 /* Whether the tree follows a writer elsewhere. */
 bool files_follow(const struct files *files);
@@ -58,9 +55,7 @@ int files_check_current(struct files *files, struct error *err);
 int files_explain(struct files *files, int rc, struct error *err);
 
 int files_statfs(struct files *files, struct statvfs *out);
-
-/* The read cache's figures, as a new JSON object. */
-json_t *files_cache_status(struct files *files);
+struct cache_status files_cache_status(struct files *files);
 
 /* ---- Names. The first four give references. ---- */
 

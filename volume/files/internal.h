@@ -1,22 +1,32 @@
 /* What the files of volume/files/ share. */
 #pragma once
 
-#include "util/lock.h"
+#include "state/shared.h"
 #include "volume/files/files.h"
 #include "volume/files/references.h"
-#include "volume/volume.h"
 
 struct files {
-    struct volume *volume;
+    struct shared_state *shared;
+    struct os *os;
     struct meta *meta;
+    struct fence *fence;
+    struct staging *staging;
+    struct publisher *publisher;
+    struct follower *follower;
+
     struct file_reader *reader;
     struct files_client client;
     struct references *references;
 
     /* Held from reading an inode until its reference is counted, and while `references` is told of
      * an orphan or of new extended attributes. Otherwise an unlink could delete an inode that a
-     * lookup is about to return. It is taken before the database's lock. */
+     * lookup is about to return. */
     struct mutex lookup_mutex;
 };
 
-void files_drop_cached(struct files *files, uint64_t ino, uint64_t offset, uint64_t length);
+static inline void files_drop_cached(struct files *files, uint64_t ino, uint64_t offset,
+                                     uint64_t length)
+{
+    if (files->client.drop_cached)
+        files->client.drop_cached(files->client.context, ino, offset, length);
+}

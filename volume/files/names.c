@@ -1,7 +1,6 @@
 /* Finding, making, moving and removing names, and the references that come with them. */
 #include <sys/stat.h>
 
-#include "util/os.h"
 #include "volume/files/internal.h"
 
 #define LISTING_ENDED 1
@@ -34,8 +33,7 @@ int files_make(struct files *files, const struct caller *caller, uint64_t dir, c
     if (rc < 0)
         return rc;
     mutex_lock(&files->lookup_mutex);
-    rc = meta_make_as(files->meta, caller, dir, name, target, os_wall(files->volume->shared.os),
-                      inode);
+    rc = meta_make_as(files->meta, caller, dir, name, target, os_wall(files->os), inode);
     if (rc == 0)
         add_reference(files, inode);
     mutex_unlock(&files->lookup_mutex);
@@ -49,7 +47,7 @@ int files_link(struct files *files, uint64_t ino, uint64_t dir, const char *name
     if (rc < 0)
         return rc;
     mutex_lock(&files->lookup_mutex);
-    rc = meta_link(files->meta, ino, dir, name, os_wall(files->volume->shared.os), out);
+    rc = meta_link(files->meta, ino, dir, name, os_wall(files->os), out);
     if (rc == 0)
         add_reference(files, out);
     mutex_unlock(&files->lookup_mutex);
@@ -117,8 +115,7 @@ int files_unlink(struct files *files, uint64_t dir, const char *name, bool direc
     int rc = files_check_writable(files, NULL);
 
     if (rc == 0)
-        rc = meta_unlink(files->meta, dir, name, directory, os_wall(files->volume->shared.os),
-                         &inode);
+        rc = meta_unlink(files->meta, dir, name, directory, os_wall(files->os), &inode);
     if (rc == 0)
         note_name_removed(files, &inode);
     return rc;
@@ -140,8 +137,8 @@ int files_rename(struct files *files, uint64_t dir, const char *name, uint64_t n
     int rc = files_check_writable(files, NULL);
 
     if (rc == 0)
-        rc = meta_rename(files->meta, dir, name, new_dir, new_name, mode,
-                         os_wall(files->volume->shared.os), &replaced);
+        rc = meta_rename(files->meta, dir, name, new_dir, new_name, mode, os_wall(files->os),
+                         &replaced);
     if (rc == 0 && replaced.ino != 0)
         note_name_removed(files, &replaced);
     if (rc == 0 && dir != new_dir) {

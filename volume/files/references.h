@@ -4,7 +4,7 @@
  * Counts are exact for a limited number of inodes. The rest share a fixed set of counters, which
  * can only make an inode go later, never early.
  *
- * Locking: any thread may call. The mutex is taken last. */
+ * Locking: any thread may call. */
 #pragma once
 
 #include "util/base.h"

@@ -1,105 +1,23 @@
-/* The volume key as VOLUME keeps it: wrapped, beside the path of the file that opens it. */
-#include <fcntl.h>
-#include <libgen.h>
-#include <unistd.h>
+#include "volume/rekey.h"
 
+#include "backend/keyfile.h"
 #include "cluster/cluster.h"
 #include "cluster/relabel.h"
-#include "util/file.h"
 #include "util/mem.h"
-#include "util/target.h"
 #include "util/text.h"
-#include "volume/internal.h"
+#include "volume/config.h"
+#include "volume/parts.h"
 
-int key_open(struct volume *volume, struct settings *settings, struct keyring **out,
-             struct error *err)
+/* The labels count as outdated before the key changes. A crash in between then asks for a key file
+ * that is not needed, and never hides the need for one. */
+static int store_key(struct volume *volume, const char *key_file, const struct buffer *wrapped,
+                     struct error *err)
 {
-    char *key_file = settings_get_given(settings, "key_file");
-    struct buffer wrapped = { 0 };
-    int rc = meta_explain(volume->shared.meta, volume_wrapped_key(&volume->shared, &wrapped), err);
+    int rc = keyfile_make_durable(key_file, volume->shared.dir, err);
 
     if (rc == 0)
-        rc = keyring_open(volume->shared.os, meta_volume_id(volume->shared.meta), key_file,
-                          &wrapped, out, err);
-    buffer_free(&wrapped);
-    free(key_file);
-    return rc;
-}
-
-/* The file may be seconds old. Not every filesystem can sync, so only a lost write counts. */
-static int sync_file(struct os *os, const char *path, struct error *err)
-{
-    int fd = open(path, O_RDONLY | O_NONBLOCK | O_CLOEXEC), rc = 0;
-    char *copy = xstrdup(path);
-
-    if (fd >= 0 && fsync(fd) < 0 && (errno == EIO || errno == ENOSPC || errno == EDQUOT))
-        rc = error_from_errno(err, errno, "key file %s is not safely on its disk", path);
-    if (fd >= 0)
-        close(fd);
-    file_sync_dir(os, dirname(copy), NULL);
-    free(copy);
-    return rc;
-}
-
-/* The key file must outlast this command, a power cut, the mount and VOLUME. */
-static int make_sure_it_lasts(const struct volume *volume, const char *key_file, struct error *err)
-{
-    char *resolved = realpath(key_file, NULL);
-    int rc;
-
-    if (!resolved)
-        return error_set(err, -EKEYREJECTED,
-                         "key file %s cannot be found again (%s); each mount reads it, so name a "
-                         "file and not a pipe",
-                         key_file, strerror(errno));
-    if (target_holds(volume->shared.dir, resolved))
-        rc = error_set(err, -EKEYREJECTED,
-                       "key file %s is inside the volume that it would open; keep it elsewhere",
-                       key_file);
-    else
-        rc = sync_file(volume->shared.os, resolved, err);
-    free(resolved);
-    return rc;
-}
-
-/* A key_file that does not open the volume would lock its owner out. */
-int key_check_setting(struct volume *volume, struct settings *settings, struct error *err)
-{
-    char *key_file = settings_get_given(settings, "key_file");
-    struct keyring *keys = NULL;
-    int rc = key_open(volume, settings, &keys, err);
-
-    if (rc == 0 && key_file)
-        rc = make_sure_it_lasts(volume, key_file, err);
-    keyring_free(keys);
-    free(key_file);
-    return rc;
-}
-
-/* One transaction has the wrapped key, the path of its file and what that means for the labels. */
-int key_store(struct volume *volume, const char *key_file, const struct buffer *wrapped,
-              struct error *err)
-{
-    char *path = path_absolute(key_file), *assignment = xasprintf("key_file=%s", path);
-    int rc = make_sure_it_lasts(volume, path, err);
-
-    if (volume->cluster)
-        cluster_lock_membership(volume->cluster);
-    meta_lock(volume->shared.meta);
-    if (rc == 0) {
-        rc = volume_put_wrapped_key(&volume->shared, wrapped);
-        if (rc == 0 && volume->cluster)
-            rc = relabel_expect(volume->cluster, wrapped);
-        rc = meta_explain(volume->shared.meta, rc, err);
-    }
-    if (rc == 0)
-        rc = config_store(volume, (const char *[]){ assignment }, 1, err);
-    meta_unlock(volume->shared.meta);
-    if (volume->cluster)
-        cluster_unlock_membership(volume->cluster);
-    free(assignment);
-    free(path);
-    return rc;
+        rc = meta_explain(volume->shared.meta, relabel_expect(volume->cluster, wrapped), err);
+    return rc < 0 ? rc : config_store_key(volume->config, key_file, wrapped, err);
 }
 
 /* Empties `wrapped` unless the file opens it. */
@@ -172,7 +90,7 @@ static int change_file(struct volume *volume, const char *key_file, struct error
     int rc = choose_wrapped(volume, key_file, &wrapped, err);
 
     if (rc == 0)
-        rc = key_store(volume, key_file, &wrapped, err);
+        rc = store_key(volume, key_file, &wrapped, err);
     if (rc == 0)
         rc = volume_refresh_settings(volume, err);
     buffer_free(&wrapped);
@@ -215,7 +133,7 @@ int key_defer_to_labels(struct volume *volume, struct error *err)
     relabel_other_key(volume->cluster, &wrapped);
     if (rc == 0 && relabel_counts(volume->cluster).deferring &&
         keep_if_opened(volume, key_file, &wrapped))
-        rc = key_store(volume, key_file, &wrapped, err);
+        rc = store_key(volume, key_file, &wrapped, err);
     buffer_free(&wrapped);
     free(key_file);
     return rc;

@@ -1,4 +1,6 @@
 /* Opening and closing, and what concerns all files at once. */
+#include "volume/files/open.h"
+
 #include "cluster/fence/fence.h"
 #include "commit/follower.h"
 #include "staging/staging.h"
@@ -10,9 +12,9 @@
 
 int files_check_writable(struct files *files, struct error *err)
 {
-    if (!volume_is_writer(&files->volume->shared))
+    if (!volume_is_writer(files->shared))
         return error_set(err, -EROFS, "this volume is read-only");
-    if (fence_known_stale(files->volume->fence, err) == 0)
+    if (fence_known_stale(files->fence, err) == 0)
         return 0;
     if (err)
         err->code = -EROFS;
@@ -21,7 +23,7 @@ int files_check_writable(struct files *files, struct error *err)
 
 int files_check_current(struct files *files, struct error *err)
 {
-    return fence_check_briefly(files->volume->fence, err);
+    return fence_check_briefly(files->fence, err);
 }
 
 /* A failure leaves the inode to files_delete_orphans(), and the database reports it by itself. */
@@ -40,16 +42,35 @@ int files_delete_orphans(struct files *files, struct error *err)
     return files_explain(files, meta_inodes_release_all(files->meta), err);
 }
 
-struct files *files_open(struct volume *volume)
+struct files *files_open(struct shared_state *shared, struct cluster *cluster, struct fence *fence,
+                         struct staging *staging, struct publisher *publisher,
+                         struct follower *follower)
 {
-    struct files *files = xcalloc(1, sizeof(*files));
+    struct files *files = xmalloc(sizeof(*files));
 
-    files->volume = volume;
-    files->meta = volume->shared.meta;
-    files->reader = file_reader_new(volume);
-    files->references = references_new(volume->shared.os, EXACT_REFERENCES, delete_orphan, files);
-    mutex_init(&files->lookup_mutex, volume->shared.os, RANK_LOOKUP);
+    *files = (struct files){
+        .shared = shared,
+        .os = shared->os,
+        .meta = shared->meta,
+        .fence = fence,
+        .staging = staging,
+        .publisher = publisher,
+        .follower = follower,
+        .reader = file_reader_new(shared, cluster, staging),
+        .references = references_new(shared->os, EXACT_REFERENCES, delete_orphan, files),
+    };
+    mutex_init(&files->lookup_mutex, shared->os, RANK_LOOKUP);
     return files;
+}
+
+void files_start(struct files *files)
+{
+    file_reader_start(files->reader);
+}
+
+void files_stop(struct files *files)
+{
+    file_reader_stop(files->reader);
 }
 
 void files_close(struct files *files)
@@ -66,23 +87,23 @@ void files_set_client(struct files *files, const struct files_client *client)
 {
     files->client = *client;
     if (files_follow(files))
-        follower_watch(files->volume->follower, client->changed, client->context);
+        follower_watch(files->follower, client->changed, client->context);
 }
 
-void files_drop_cached(struct files *files, uint64_t ino, uint64_t offset, uint64_t length)
+void files_invalidate(struct files *files, uint64_t ino, const char *name)
 {
-    if (files->client.drop_cached)
-        files->client.drop_cached(files->client.context, ino, offset, length);
+    if (files->client.changed)
+        files->client.changed(files->client.context, ino, name);
 }
 
 bool files_follow(const struct files *files)
 {
-    return files->volume->shared.follower;
+    return files->shared->follower;
 }
 
 const char *files_state_dir(const struct files *files)
 {
-    return files->volume->shared.dir;
+    return files->shared->dir;
 }
 
 int files_explain(struct files *files, int rc, struct error *err)
@@ -100,7 +121,7 @@ int files_statfs(struct files *files, struct statvfs *out)
 
     if (rc < 0)
         return rc;
-    staging_space(files->volume->staging, &total_bytes, &free_bytes);
+    staging_space(files->staging, &total_bytes, &free_bytes);
     *out = (struct statvfs){ .f_bsize = STATFS_BLOCK_BYTES, .f_frsize = STATFS_BLOCK_BYTES };
     out->f_blocks = total_bytes / STATFS_BLOCK_BYTES;
     out->f_bfree = out->f_bavail = free_bytes / STATFS_BLOCK_BYTES;
@@ -111,7 +132,7 @@ int files_statfs(struct files *files, struct statvfs *out)
     return 0;
 }
 
-json_t *files_cache_status(struct files *files)
+struct cache_status files_cache_status(struct files *files)
 {
     return file_reader_status(files->reader);
 }

@@ -1,5 +1,11 @@
-/* From the records and the settings to what backend/ takes. */
 #include "state/shared.h"
+
+int volume_wrapped_key(struct shared_state *shared, struct buffer *out)
+{
+    int rc = meta_note_get(shared->meta, NOTE_WRAPPED_KEY, out);
+
+    return rc == -ENOENT ? 0 : rc;
+}
 
 struct object_io volume_io(struct shared_state *shared, const struct cancel *cancel)
 {
