@@ -4,6 +4,7 @@
 #include <stdio.h>
 
 #include "meta/internal.h"
+#include "meta/objects.h"
 #include "util/os.h"
 
 #define LOST_AND_FOUND "lost+found"
@@ -325,22 +326,39 @@ static int apply_rule(struct meta *meta, struct db *view, const struct rule *rul
     return rc;
 }
 
+static int apply_rules(struct meta *meta, struct db *view, bool mend, meta_finding_fn *found,
+                       void *context)
+{
+    uint64_t bad_reads = db_disk_bad_reads(meta->disk);
+    int rc = 0;
+
+    for (size_t i = 0; rc == 0 && i < ARRAY_COUNT(rules); i++) {
+        rc = apply_rule(meta, view, &rules[i], mend, found, context);
+        /* SQLite's own check describes such a page and goes on. */
+        if (db_disk_bad_reads(meta->disk) > bad_reads)
+            db_damaged(view, "a page fails its checksum");
+    }
+    return rc;
+}
+
 int meta_check(struct meta *meta, bool mend, meta_finding_fn *found, void *context,
                struct error *err)
 {
-    uint64_t bad_reads = db_disk_bad_reads(meta->disk);
     struct db view;
     int rc;
 
     meta_lock(meta);
+    /* That migration is never flushed, so a view would lack its tables. */
+    if (meta->scratch && meta->migrated) {
+        db_write_back(meta);
+        db_counters_store(meta);
+        rc = apply_rules(meta, &meta->db, false, found, context);
+        return meta_explain(meta, db_leave(meta, rc), err);
+    }
     db_open(&view, meta->disk, DB_VIEW);
     rc = db_leave(meta, 0);
-    for (size_t i = 0; rc == 0 && i < ARRAY_COUNT(rules); i++) {
-        rc = apply_rule(meta, &view, &rules[i], mend, found, context);
-        /* SQLite's own check describes such a page and goes on. */
-        if (db_disk_bad_reads(meta->disk) > bad_reads)
-            db_damaged(&view, "a page fails its checksum");
-    }
+    if (rc == 0)
+        rc = apply_rules(meta, &view, mend, found, context);
     db_close(&view);
     return view.failure ? db_explain(&view, err) : meta_explain(meta, rc, err);
 }

@@ -1,5 +1,6 @@
 /* Which fragments are missing. */
 #include "meta/internal.h"
+#include "meta/objects.h"
 
 #define COHORT_COLUMNS "id, grp, class, missing, objects, packed_bytes, fragment_bytes"
 

@@ -224,19 +224,95 @@ int meta_dump_published(struct meta_dump *dump)
     return db_leave(meta, 0);
 }
 
-/* A query whose columns are the fields of one type of record. */
+/* Each of these turns a row of the queries below into a record. */
+typedef void row_fn(struct records *out, const struct db_rows *row);
+
+static void put_setting(struct records *out, const struct db_rows *row)
+{
+    record_setting(out, db_text(row, 0), db_text(row, 1));
+}
+
+static void put_deleted_setting(struct records *out, const struct db_rows *row)
+{
+    record_setting_delete(out, db_text(row, 0));
+}
+
+static void put_inode(struct records *out, const struct db_rows *row)
+{
+    struct inode_row inode = db_inode_from_row(row);
+
+    record_inode(out, &inode.attr, db_text(row, sqlite3_column_count(row->statement) - 1));
+}
+
+static void put_deleted_inode(struct records *out, const struct db_rows *row)
+{
+    record_inode_delete(out, db_u64(row, 0));
+}
+
+static void put_entry(struct records *out, const struct db_rows *row)
+{
+    struct entry entry;
+
+    db_entry_from_row(row, &entry);
+    record_entry(out, &entry);
+}
+
+static void put_deleted_entry(struct records *out, const struct db_rows *row)
+{
+    record_entry_delete(out, db_u64(row, 0), db_u64(row, 1));
+}
+
+static void put_xattr(struct records *out, const struct db_rows *row)
+{
+    size_t bytes;
+    const void *value = db_blob(row, 2, &bytes);
+
+    record_xattr(out, db_u64(row, 0), db_text(row, 1), value, bytes);
+}
+
+static void put_deleted_xattr(struct records *out, const struct db_rows *row)
+{
+    record_xattr_delete(out, db_u64(row, 0), db_text(row, 1));
+}
+
+static void put_extent(struct records *out, const struct db_rows *row)
+{
+    struct extent extent = { .offset = db_u64(row, 1),
+                             .length = db_u64(row, 2),
+                             .object = db_u64(row, 3),
+                             .object_offset = db_u64(row, 4) };
+
+    record_extent(out, db_u64(row, 0), &extent);
+}
+
+static void put_deleted_extent(struct records *out, const struct db_rows *row)
+{
+    record_extent_delete(out, db_u64(row, 0), db_u64(row, 1));
+}
+
+static void put_object(struct records *out, const struct db_rows *row)
+{
+    struct meta_object object;
+
+    db_object_from_row(row, &object);
+    record_object(out, &object);
+}
+
+static void put_deleted_object(struct records *out, const struct db_rows *row)
+{
+    record_object_delete(out, db_u64(row, 0));
+}
+
 struct pass {
-    enum record_type type;
+    row_fn *put;
     bool in_whole; /* with numbers of 0, such a pass finds everything */
     const char *sql;
 };
 
-#define INODE_FIELDS                                                                               \
-    "ino, mode, uid, gid, rdev, size, atime, atime_ns, mtime, mtime_ns, ctime, ctime_ns, "         \
-    "iif(mode & 0xf000 = 0xa000, (SELECT target FROM symlink s WHERE s.ino = inode.ino), x'')"
-#define EXTENT_FIELDS "ino, start, length, object, object_start"
-#define OBJECT_FIELDS                                                                              \
-    "id, class, size, name, grp, packed_bytes, fragment_bytes, symbol_bytes, compression, hash"
+#define INODE_AND_TARGET                                                                           \
+    INODE_COLUMNS ", iif(mode & 0xf000 = 0xa000, "                                                 \
+                  "(SELECT target FROM symlink s WHERE s.ino = inode.ino), x'')"
+#define EXTENT_COLUMNS "ino, start, length, object, object_start"
 
 /* Deleting an inode deletes its parts, so they need no records of their own. */
 #define DELETED_PARTS(kind, match)                                                                 \
@@ -246,93 +322,71 @@ struct pass {
 /* ?1 and ?2 are the first inode number and the first cookie that were never published, and ?3 is
  * true for the whole tree. */
 static const struct pass tree_passes[] = {
-    { RECORD_SETTING_DELETE, false,
+    { put_deleted_setting, false,
       "SELECT key FROM change c WHERE kind = 0 "
       "AND NOT EXISTS (SELECT 1 FROM setting s WHERE s.key = c.key)" },
-    { RECORD_SETTING, true,
+    { put_setting, true,
       "SELECT key, value FROM setting WHERE ?3 OR key IN (SELECT key FROM change WHERE kind = 0)" },
 
-    { RECORD_INODE, false,
-      "SELECT " INODE_FIELDS " FROM change CROSS JOIN inode ON ino = owner "
+    { put_inode, false,
+      "SELECT " INODE_AND_TARGET " FROM change CROSS JOIN inode ON ino = owner "
       "WHERE kind = 1 AND owner < ?1" },
-    { RECORD_INODE, true, "SELECT " INODE_FIELDS " FROM inode WHERE ino >= ?1" },
+    { put_inode, true, "SELECT " INODE_AND_TARGET " FROM inode WHERE ino >= ?1" },
 
-    { RECORD_ENTRY_DELETE, false, DELETED_PARTS("2", "entry WHERE dir = owner AND cookie = key") },
-    { RECORD_ENTRY, false,
+    { put_deleted_entry, false, DELETED_PARTS("2", "entry WHERE dir = owner AND cookie = key") },
+    { put_entry, false,
       "SELECT " ENTRY_COLUMNS " FROM change CROSS JOIN entry ON dir = owner AND cookie = key "
       "WHERE kind = 2 AND key < ?2" },
-    { RECORD_ENTRY, false,
+    { put_entry, false,
       "SELECT " ENTRY_COLUMNS " FROM change CROSS JOIN entry ON dir = owner AND cookie >= ?2 "
       "WHERE kind = 1 AND owner < ?1" },
-    { RECORD_ENTRY, true,
-      "SELECT " ENTRY_COLUMNS " FROM entry WHERE dir >= ?1 ORDER BY dir, cookie" },
+    { put_entry, true, "SELECT " ENTRY_COLUMNS " FROM entry WHERE dir >= ?1 ORDER BY dir, cookie" },
 
-    { RECORD_INODE_DELETE, false,
+    { put_deleted_inode, false,
       "SELECT owner FROM change WHERE kind = 1 "
       "AND NOT EXISTS (SELECT 1 FROM inode WHERE ino = owner)" },
 
-    { RECORD_XATTR_DELETE, false, DELETED_PARTS("3", "xattr WHERE ino = owner AND name = key") },
-    { RECORD_XATTR, false,
+    { put_deleted_xattr, false, DELETED_PARTS("3", "xattr WHERE ino = owner AND name = key") },
+    { put_xattr, false,
       "SELECT ino, name, value FROM change CROSS JOIN xattr ON ino = owner AND name = key "
       "WHERE kind = 3 AND owner < ?1" },
-    { RECORD_XATTR, true, "SELECT ino, name, value FROM xattr WHERE ino >= ?1" },
+    { put_xattr, true, "SELECT ino, name, value FROM xattr WHERE ino >= ?1" },
 
-    { RECORD_EXTENT_DELETE, false, DELETED_PARTS("4", "extent WHERE ino = owner AND start = key") },
-    { RECORD_EXTENT, false,
-      "SELECT " EXTENT_FIELDS " FROM change CROSS JOIN extent ON ino = owner AND start = key "
+    { put_deleted_extent, false, DELETED_PARTS("4", "extent WHERE ino = owner AND start = key") },
+    { put_extent, false,
+      "SELECT " EXTENT_COLUMNS " FROM change CROSS JOIN extent ON ino = owner AND start = key "
       "WHERE kind = 4 AND owner < ?1" },
-    { RECORD_EXTENT, true, "SELECT " EXTENT_FIELDS " FROM extent WHERE ino >= ?1" },
+    { put_extent, true, "SELECT " EXTENT_COLUMNS " FROM extent WHERE ino >= ?1" },
 };
 
 /* ?1 is the last id that the pass has emitted, ?2 the first that was never published, and ?3 the
  * first after the dump. */
 static const struct pass object_passes[] = {
-    { RECORD_OBJECT_DELETE, false,
+    { put_deleted_object, false,
       "SELECT owner FROM change WHERE kind = 5 AND owner > ?1 "
       "AND NOT EXISTS (SELECT 1 FROM object WHERE id = owner) ORDER BY owner" },
-    { RECORD_OBJECT, false,
-      "SELECT " OBJECT_FIELDS " FROM change CROSS JOIN object ON id = owner "
+    { put_object, false,
+      "SELECT " OBJECT_COLUMNS " FROM change CROSS JOIN object ON id = owner "
       "WHERE kind = 5 AND owner > ?1 AND owner < ?2 AND state = 2 ORDER BY owner" },
-    { RECORD_OBJECT, true,
-      "SELECT " OBJECT_FIELDS " FROM object NOT INDEXED "
+    { put_object, true,
+      "SELECT " OBJECT_COLUMNS " FROM object NOT INDEXED "
       "WHERE id > max(?1, ?2 - 1) AND id < ?3 AND state = 2 ORDER BY id" },
 };
 
 struct output {
     meta_records_fn *emit;
     void *context;
-    struct buffer records, body;
+    struct records records;
     int rc; /* of `emit` */
 };
 
-static void end_record(struct output *output, enum record_type type)
-{
-    buffer_put_u8(&output->records, (uint8_t)type);
-    buffer_put_blob(&output->records, output->body.data, output->body.size);
-    output->body.size = 0;
-}
-
-static void put_row(struct output *output, enum record_type type, const struct db_rows *rows)
-{
-    for (int column = 0, count = sqlite3_column_count(rows->statement); column < count; column++) {
-        if (sqlite3_column_type(rows->statement, column) == SQLITE_INTEGER) {
-            buffer_put_varint(&output->body, db_u64(rows, column));
-        } else {
-            size_t bytes;
-            const void *data = db_blob(rows, column, &bytes);
-
-            buffer_put_blob(&output->body, data, bytes);
-        }
-    }
-    end_record(output, type);
-}
-
 static void drain(struct output *output, size_t min_bytes)
 {
-    if (output->rc != 0 || output->records.size < min_bytes)
+    if (output->rc != 0 || output->records.stream.size < min_bytes)
         return;
-    output->rc = output->emit(output->context, output->records.data, output->records.size);
-    output->records.size = 0;
+    output->rc =
+        output->emit(output->context, output->records.stream.data, output->records.stream.size);
+    output->records.stream.size = 0;
 }
 
 /* `rc` is the database's result, already in words. */
@@ -340,8 +394,7 @@ static int finish(struct output *output, int rc, struct error *err)
 {
     if (rc == 0)
         drain(output, 1);
-    buffer_free(&output->records);
-    buffer_free(&output->body);
+    records_free(&output->records);
     if (rc == 0 && output->rc < 0 && err && err->code != output->rc)
         return error_from_errno(err, -output->rc, "cannot write out the volume's metadata");
     return rc < 0 ? rc : output->rc;
@@ -357,11 +410,7 @@ int meta_dump_tree(struct meta_dump *dump, bool whole, meta_records_fn *emit, vo
         return error_set(err, -EINVAL, "the tree of this commit has been written out already");
     if (err)
         err->code = 0;
-    buffer_put_varint(&output.body, RECORDS_FORMAT);
-    buffer_put_varint(&output.body, dump->next.ino);
-    buffer_put_varint(&output.body, dump->next.cookie);
-    buffer_put_varint(&output.body, dump->next.object);
-    end_record(&output, RECORD_START);
+    record_start(&output.records, &dump->next);
     for (const struct pass *pass = tree_passes; pass < tree_passes + ARRAY_COUNT(tree_passes);
          pass++) {
         struct db_rows rows;
@@ -370,7 +419,7 @@ int meta_dump_tree(struct meta_dump *dump, bool whole, meta_records_fn *emit, vo
             continue;
         rows = db_query(&dump->view, pass->sql, INT(since.ino), INT(since.cookie), INT(whole));
         while (output.rc == 0 && db_next(&rows)) {
-            put_row(&output, pass->type, &rows);
+            pass->put(&output.records, &rows);
             drain(&output, CHUNK_BYTES);
         }
         db_done(&rows);
@@ -400,7 +449,7 @@ static int dump_object_pass(struct meta_dump *dump, const struct pass *pass, uin
         rows = db_query(&dump->meta->db, pass->sql, INT(last), INT(since), INT(dump->next.object));
         for (count = 0; count < BATCH_OBJECTS && db_next(&rows); count++) {
             last = db_u64(&rows, 0);
-            put_row(output, pass->type, &rows);
+            pass->put(&output->records, &rows);
         }
         db_done(&rows);
         rc = db_leave(dump->meta, 0);

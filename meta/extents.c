@@ -1,5 +1,6 @@
 /* The map from files to objects. A file's extents never overlap, and end within its size. */
 #include "meta/internal.h"
+#include "meta/objects.h"
 
 #define EXTENT_COLUMNS "start, length, object, object_start"
 #define BATCH_EXTENTS 256

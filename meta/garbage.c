@@ -1,5 +1,6 @@
 /* Names that wait to be deleted from the nodes. */
 #include "meta/internal.h"
+#include "meta/objects.h"
 
 #define MATCHING "name = ? AND grp = ? AND node = ? AND slot = ?"
 

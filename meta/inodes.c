@@ -60,7 +60,7 @@ void db_inodes_write_back(struct meta *meta)
             write_back(meta, &cache->slots[64 * i + (size_t)__builtin_ctzll(*word)]);
 }
 
-static struct cached_inode *claim_slot(struct meta *meta, uint64_t ino)
+static struct cached_inode *take_slot(struct meta *meta, uint64_t ino)
 {
     struct cached_inode *slot = slot_of(meta, ino);
 
@@ -84,16 +84,10 @@ static struct timespec read_time(const struct db_rows *rows, int column)
     return (struct timespec){ db_i64(rows, column), db_i64(rows, column + 1) };
 }
 
-void db_inode_read(struct meta *meta, const struct db_rows *rows, struct inode_row *out)
+struct inode_row db_inode_from_row(const struct db_rows *rows)
 {
-    uint64_t ino = db_u64(rows, 0);
-
-    if (slot_of(meta, ino)->row.attr.ino == ino) {
-        *out = slot_of(meta, ino)->row;
-        return;
-    }
-    *out = (struct inode_row){
-        .attr = { .ino = ino,
+    return (struct inode_row){
+        .attr = { .ino = db_u64(rows, 0),
                   .mode = db_u32(rows, 1),
                   .uid = db_u32(rows, 2),
                   .gid = db_u32(rows, 3),
@@ -108,6 +102,17 @@ void db_inode_read(struct meta *meta, const struct db_rows *rows, struct inode_r
         .subdirectories = db_u32(rows, 15),
         .xattr_bytes = db_u32(rows, 16),
     };
+}
+
+void db_inode_read(struct meta *meta, const struct db_rows *rows, struct inode_row *out)
+{
+    uint64_t ino = db_u64(rows, 0);
+
+    if (slot_of(meta, ino)->row.attr.ino == ino) {
+        *out = slot_of(meta, ino)->row;
+        return;
+    }
+    *out = db_inode_from_row(rows);
     derive(out);
 }
 
@@ -130,13 +135,13 @@ int db_inode_load(struct meta *meta, uint64_t ino, struct inode_row *out)
     db_done(&rows);
     if (!found)
         return -ENOENT;
-    claim_slot(meta, ino)->row = *out;
+    take_slot(meta, ino)->row = *out;
     return 0;
 }
 
 void db_inode_save(struct meta *meta, struct inode_row *row)
 {
-    struct cached_inode *slot = claim_slot(meta, row->attr.ino);
+    struct cached_inode *slot = take_slot(meta, row->attr.ino);
     size_t index = row->attr.ino % CACHE_SLOTS;
 
     derive(row);

@@ -5,7 +5,6 @@
 
 #include "meta/db.h"
 #include "meta/log.h"
-#include "meta/nodes.h"
 #include "meta/tree.h"
 #include "util/list.h"
 #include "util/lock.h"
@@ -16,6 +15,8 @@
 #define NUMBER_LIMIT (UINT64_C(1) << 62) /* above every inode number and cookie */
 #define DIRECTORY_BYTES 4096
 #define SECOND_NS 1000000000
+#define CACHE_BYTES (32 * MIB)
+#define ROOM_BASE_BYTES MIB /* what any flush may need of the disk */
 
 /* Each VOLUME numbers its log objects itself, so their ids lie above all that records can hold. */
 #define FIRST_LOG_OBJECT (UINT64_C(1) << 48)
@@ -23,6 +24,10 @@
 
 /* During a replay: an object whose record is still to come, or that is to be swept away. */
 #define OBJECT_AWAITED ((enum object_state)3)
+
+struct garbage;
+struct meta_object;
+struct slots;
 
 /* The next numbers to be given out. */
 struct numbers {
@@ -52,7 +57,8 @@ struct meta {
     struct db db;
     struct id volume;
     bool scratch;
-    bool broken; /* a change has failed */
+    bool migrated; /* it had an older format when it was opened */
+    bool broken;   /* a change has failed */
     bool replaying;
 
     struct counters counters, stored_counters;
@@ -66,11 +72,8 @@ struct meta {
     struct list listings;
 };
 
-/* meta.c. Every public call ends in db_leave(), which unlocks and turns a failure into -EIO. */
+/* call.c. Every public call ends in db_leave(), which unlocks and turns a failure into -EIO. */
 int db_leave(struct meta *meta, int rc);
-
-/* Brings the tables up to date with what is held back in memory, the counters aside. */
-void db_write_back(struct meta *meta);
 
 /* -ENOSPC if the disk is so full that only deleting should go on. */
 int db_need_room(struct meta *meta, size_t bytes);
@@ -78,9 +81,20 @@ int db_need_room(struct meta *meta, size_t bytes);
 /* Between the batches of a long job: unlocks, lets others in, and locks again. */
 void db_pause(struct meta *meta);
 
+/* open.c. Brings the tables up to date with what is held back in memory, the counters aside. */
+void db_write_back(struct meta *meta);
+
+/* features.c. For an operation that is itself the use. */
+void db_feature_use(struct meta *meta, enum feature feature);
+
 /* schema.c */
 void db_schema_create(struct meta *meta);
-int db_schema_check(struct meta *meta, struct error *err);
+
+/* Gives the database's format, and refuses one that is newer than ours. */
+int db_schema_check(struct meta *meta, size_t *format, struct error *err);
+
+/* From `format` to ours, within the open transaction. Returns whether there was anything to do. */
+bool db_schema_migrate(struct meta *meta, size_t format);
 void db_counters_load(struct db *db, struct counters *out);
 void db_counters_store(struct meta *meta);
 
@@ -120,7 +134,8 @@ void db_inodes_write_back(struct meta *meta);
 void db_inodes_forget(struct meta *meta);
 int db_inode_load(struct meta *meta, uint64_t ino, struct inode_row *out);
 
-/* From a row that starts with INODE_COLUMNS, unless the cache knows better. */
+/* Both take a row that starts with INODE_COLUMNS. The second prefers what the cache has. */
+struct inode_row db_inode_from_row(const struct db_rows *rows);
 void db_inode_read(struct meta *meta, const struct db_rows *rows, struct inode_row *out);
 void db_inode_add(struct meta *meta, struct inode_row *row, const char *target);
 void db_inode_save(struct meta *meta, struct inode_row *row);
@@ -138,6 +153,8 @@ struct entry {
 #define ENTRY_COLUMNS "dir, cookie, ino, name"
 
 int db_name_check(const char *name);
+
+void db_entry_from_row(const struct db_rows *rows, struct entry *out);
 
 /* Takes the first row, of ENTRY_COLUMNS, and ends the query. */
 bool db_entry_first(struct db_rows rows, struct entry *out);
@@ -174,9 +191,12 @@ uint64_t db_usage_end(struct meta *meta, uint64_t object);
     "id, class, state, size, live, staged, staged_checksum, name, grp, packed_bytes, "             \
     "fragment_bytes, symbol_bytes, compression, hash, cohort, repaired_ms, scrubbed_ms"
 
+void db_object_from_row(const struct db_rows *rows, struct meta_object *out);
+
 /* Each takes a query of OBJECT_COLUMNS, and ends it. */
 int db_object_first(struct db_rows rows, struct meta_object *out);
-int db_objects_visit(struct db_rows rows, meta_object_fn *visit, void *context);
+int db_objects_visit(struct db_rows rows, int (*visit)(void *, const struct meta_object *),
+                     void *context);
 
 int db_object_load(struct meta *meta, uint64_t id, struct meta_object *out);
 int db_object_named(struct meta *meta, const struct id *name, struct meta_object *out);

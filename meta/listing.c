@@ -1,6 +1,7 @@
 /* Comparing what a node holds with the records. The entries wait in a temporary database of their
  * own, so adding one needs no lock; the comparison goes in batches, and lets others in between. */
 #include "meta/internal.h"
+#include "meta/nodes.h"
 
 #define BATCH_ROWS 512
 

@@ -17,9 +17,9 @@
 #pragma once
 
 #include "util/error.h"
+#include "util/features.h"
 #include "util/wire.h"
 
-#define META_FORMAT 1
 #define META_SETTING_MAX 65536 /* bytes of a value */
 
 struct meta;
@@ -28,7 +28,9 @@ struct meta;
 int meta_create(struct os *os, const char *dir, const struct id *volume, struct meta **out,
                 struct error *err);
 
-/* With `scratch`, changes work but are never flushed, so the volume stays as it was. */
+/* Migrates a database of an older format. Refuses a newer format, or an unknown feature, with
+ * -EPROTONOSUPPORT. With `scratch`, changes work but are never flushed, a migration included, so
+ * the volume stays as it was. */
 int meta_open(struct os *os, const char *dir, bool scratch, struct meta **out, struct error *err);
 
 /* Drops what was not flushed. */
@@ -51,6 +53,14 @@ int meta_explain(struct meta *meta, int rc, struct error *err);
 /* Fails, with the cause and the remedy, if the database could not be written now, or its disk has
  * less than `bytes` free. Writes nothing. */
 int meta_check_disk(const struct meta *meta, uint64_t bytes, struct error *err);
+
+/* Says that the volume uses a feature from now on. Call it before the first change that depends on
+ * it: no flush then has that change without the feature, and every later head names it. */
+int meta_feature_use(struct meta *meta, enum feature feature);
+
+/* The same, for those that a head names. */
+int meta_features_add(struct meta *meta, const struct features *features);
+int meta_features(struct meta *meta, struct features *out, struct error *err);
 
 /* Settings are published with the tree. A NULL value removes one. */
 typedef int meta_setting_fn(void *context, const char *key, const char *value);

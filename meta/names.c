@@ -19,16 +19,20 @@ static void set_name(struct entry *entry, const char *name)
     entry->name[length] = '\0';
 }
 
+void db_entry_from_row(const struct db_rows *rows, struct entry *out)
+{
+    out->dir = db_u64(rows, 0);
+    out->cookie = db_u64(rows, 1);
+    out->ino = db_u64(rows, 2);
+    set_name(out, db_text(rows, 3));
+}
+
 bool db_entry_first(struct db_rows rows, struct entry *out)
 {
     bool found = db_next(&rows);
 
-    if (found) {
-        out->dir = db_u64(&rows, 0);
-        out->cookie = db_u64(&rows, 1);
-        out->ino = db_u64(&rows, 2);
-        set_name(out, db_text(&rows, 3));
-    }
+    if (found)
+        db_entry_from_row(&rows, out);
     db_done(&rows);
     return found;
 }

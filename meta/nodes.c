@@ -1,4 +1,5 @@
 /* Nodes and placement groups. A group's slots are pairs of little-endian node numbers. */
+#include "meta/nodes.h"
 #include "meta/internal.h"
 
 int meta_node_put(struct meta *meta, const struct meta_node *node)

@@ -1,4 +1,5 @@
 /* The life of an object: open, sealed, stored, perhaps moved, and dropped. */
+#include "meta/objects.h"
 #include "meta/internal.h"
 
 #define NOTE_KEPT_OBJECTS "objects.kept_below"
@@ -6,7 +7,7 @@
 
 #define SELECT_OBJECTS "SELECT " OBJECT_COLUMNS " FROM object "
 
-static void read_object(const struct db_rows *rows, struct meta_object *out)
+void db_object_from_row(const struct db_rows *rows, struct meta_object *out)
 {
     *out = (struct meta_object){
         .id = db_u64(rows, 0),
@@ -34,7 +35,7 @@ int db_object_first(struct db_rows rows, struct meta_object *out)
     bool found = db_next(&rows);
 
     if (found)
-        read_object(&rows, out);
+        db_object_from_row(&rows, out);
     db_done(&rows);
     return found ? 0 : -ENOENT;
 }
@@ -45,7 +46,7 @@ int db_objects_visit(struct db_rows rows, meta_object_fn *visit, void *context)
     int rc = 0;
 
     while (rc == 0 && db_next(&rows)) {
-        read_object(&rows, &object);
+        db_object_from_row(&rows, &object);
         rc = visit(context, &object);
     }
     db_done(&rows);

@@ -1,4 +1,4 @@
-/* Opening, locking and flushing. The writer is always inside a transaction. */
+/* Opening and flushing. The writer is always inside a transaction. */
 #include <fcntl.h>
 #include <unistd.h>
 
@@ -8,17 +8,11 @@
 #include "util/log.h"
 #include "util/os.h"
 
-#define CACHE_BYTES (32 * MIB)
-
 /* SQLite's write-ahead log (WAL) is emptied at this length, so what it adds fits the reserve. */
 #define WAL_MAX_FRAMES 2000
 
-/* Guesses at what a flush will need of the disk. The reserve covers their error. */
-#define ROOM_BASE_BYTES MIB
-#define ROOM_PER_CHANGE_BYTES 512
-#define ROOM_CREDIT 256
-
-static void configure_library(void)
+/* SQLite accepts this only before its first use in the process. */
+__attribute__((constructor)) static void configure_library(void)
 {
     /* Counting its memory costs SQLite a global lock for each allocation. */
     sqlite3_config(SQLITE_CONFIG_MEMSTATUS, 0);
@@ -26,10 +20,8 @@ static void configure_library(void)
 
 static struct meta *meta_new(struct os *os, const char *dir)
 {
-    static pthread_once_t once = PTHREAD_ONCE_INIT;
     struct meta *meta = xcalloc(1, sizeof(*meta));
 
-    pthread_once(&once, configure_library);
     meta->os = os;
     mutex_init_recursive(&meta->mutex, os, RANK_META);
     meta->disk = db_disk_new(os, dir);
@@ -139,16 +131,18 @@ static int load(struct meta *meta, struct error *err)
 {
     bool keep_wal = meta->scratch && wal_exists(meta);
     struct db_rows rows;
+    size_t format;
     int rc;
 
     db_open(&meta->db, meta->disk, DB_WRITER);
     if (meta->db.failure)
         return db_explain(&meta->db, err);
     sqlite3_db_config(meta->db.handle, SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, keep_wal, NULL);
-    rc = db_schema_check(meta, err);
+    rc = db_schema_check(meta, &format, err);
     if (rc < 0)
         return rc;
     start_writing(meta);
+    meta->migrated = db_schema_migrate(meta, format);
     rows = db_query(&meta->db, "SELECT id FROM volume");
     if (db_next(&rows))
         db_copy(&rows, 0, meta->volume.bytes, ID_BYTES);
@@ -158,7 +152,11 @@ static int load(struct meta *meta, struct error *err)
     db_run(&meta->db, "UPDATE garbage SET uploading = 0, era = ? WHERE uploading = 1",
            INT(meta->counters.era));
     meta->db.wrote = false;
-    return meta->db.failure ? db_explain(&meta->db, err) : 0;
+    if (meta->db.failure)
+        return db_explain(&meta->db, err);
+    rc = meta_features(meta, &(struct features){ 0 }, err);
+    /* A view sees only what was flushed, and needs the new tables. */
+    return rc == 0 && meta->migrated ? meta_flush(meta, err) : rc;
 }
 
 /* The mount point of a disk that is not mounted looks like this, and a recovery into it would make
@@ -197,62 +195,10 @@ const struct id *meta_volume_id(const struct meta *meta)
     return &meta->volume;
 }
 
-void meta_lock(struct meta *meta)
-{
-    mutex_lock(&meta->mutex);
-}
-
-void meta_unlock(struct meta *meta)
-{
-    mutex_unlock(&meta->mutex);
-}
-
-int db_leave(struct meta *meta, int rc)
-{
-    struct db *db = &meta->db;
-
-    if (db->failure) {
-        /* After some failures SQLite rolls the whole transaction back. */
-        meta->broken |= db->wrote || meta->replaying || sqlite3_get_autocommit(db->handle);
-        if (!meta->broken)
-            db->failure = 0;
-        rc = -EIO;
-    }
-    meta->unflushed += db->wrote;
-    db->wrote = false;
-    meta_unlock(meta);
-    return rc;
-}
-
-void db_pause(struct meta *meta)
-{
-    if (meta->db.failure)
-        return;
-    db_leave(meta, 0);
-    os_sleep_us(meta->os, 0);
-    meta_lock(meta);
-}
-
 void db_write_back(struct meta *meta)
 {
     db_usage_apply_pending(meta);
     db_inodes_write_back(meta);
-}
-
-int db_need_room(struct meta *meta, size_t bytes)
-{
-    uint64_t cost = 1 + bytes / ROOM_PER_CHANGE_BYTES;
-    uint64_t flush_bytes = MIN(meta->unflushed * ROOM_PER_CHANGE_BYTES, CACHE_BYTES);
-
-    if (meta->scratch)
-        return 0;
-    if (meta->room_credit < cost) {
-        if (!db_disk_has_room(meta->disk, ROOM_BASE_BYTES + flush_bytes))
-            return -ENOSPC;
-        meta->room_credit = ROOM_CREDIT;
-    }
-    meta->room_credit -= (unsigned)MIN(cost, meta->room_credit);
-    return 0;
 }
 
 /* If it fails, or a view holds it up, it is tried again at the next flush. */
@@ -297,21 +243,6 @@ uint64_t meta_unflushed(struct meta *meta)
     count = meta->unflushed;
     meta_unlock(meta);
     return count;
-}
-
-int meta_explain(struct meta *meta, int rc, struct error *err)
-{
-    if (rc >= 0)
-        return rc;
-    meta_lock(meta);
-    if (rc == -EIO && meta->db.last_failure)
-        db_explain(&meta->db, err);
-    else if (rc == -ENOSPC)
-        local_disk_format(err, ENOSPC, "add to", db_disk_path(meta->disk));
-    else
-        error_format_errno(err, -rc, "the volume's database refused a request");
-    meta_unlock(meta);
-    return rc;
 }
 
 int meta_check_disk(const struct meta *meta, uint64_t bytes, struct error *err)

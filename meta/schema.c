@@ -1,13 +1,11 @@
-/* The tables, their version, and the counters that are kept in memory between flushes. */
-#include <inttypes.h>
-
+/* The tables, their migrations, and the counters that are kept in memory between flushes. */
 #include "meta/internal.h"
 
 #define APPLICATION_ID 0x4c514653 /* "LQFS" */
 
 /* Classes, states and kinds of change appear as their stored values, here and in queries, since
  * only a literal lets SQLite use a partial index. */
-static const char schema[] =
+static const char first_tables[] =
     "CREATE TABLE volume (id BLOB) STRICT;"
     "CREATE TABLE counter (name TEXT PRIMARY KEY, value INTEGER) STRICT, WITHOUT ROWID;"
     "CREATE TABLE setting (key TEXT PRIMARY KEY, value TEXT) STRICT, WITHOUT ROWID;"
@@ -64,6 +62,15 @@ static const char schema[] =
     "CREATE TABLE change (kind INTEGER, owner INTEGER, key ANY, era INTEGER,"
     "  PRIMARY KEY (kind, owner, key)) STRICT, WITHOUT ROWID;";
 
+/* Entry i takes a database from format i to format i + 1. A new database goes through them all. To
+ * change the tables, append an entry: one that was released never changes. */
+static const char *const migrations[] = {
+    first_tables,
+    "CREATE TABLE feature (name TEXT PRIMARY KEY) STRICT, WITHOUT ROWID",
+};
+
+#define FORMAT ARRAY_COUNT(migrations)
+
 static const struct {
     const char *name;
     size_t offset;
@@ -112,14 +119,24 @@ void db_counters_store(struct meta *meta)
     meta->stored_counters = meta->counters;
 }
 
+bool db_schema_migrate(struct meta *meta, size_t format)
+{
+    char *pragmas;
+
+    if (format == FORMAT)
+        return false;
+    while (format < FORMAT)
+        db_script(&meta->db, migrations[format++]);
+    pragmas =
+        xasprintf("PRAGMA application_id = %d; PRAGMA user_version = %zu", APPLICATION_ID, FORMAT);
+    db_script(&meta->db, pragmas);
+    free(pragmas);
+    return true;
+}
+
 void db_schema_create(struct meta *meta)
 {
-    char *version = xasprintf("PRAGMA application_id = %d; PRAGMA user_version = %d",
-                              APPLICATION_ID, META_FORMAT);
-
-    db_script(&meta->db, version);
-    free(version);
-    db_script(&meta->db, schema);
+    db_schema_migrate(meta, 0);
     db_run(&meta->db, "INSERT INTO volume VALUES (?)", ID(&meta->volume));
     meta->counters = (struct counters){
         .next = { .ino = META_ROOT + 1, .cookie = FIRST_COOKIE, .object = 1 },
@@ -129,23 +146,23 @@ void db_schema_create(struct meta *meta)
     };
 }
 
-int db_schema_check(struct meta *meta, struct error *err)
+int db_schema_check(struct meta *meta, size_t *format, struct error *err)
 {
     const char *path = db_disk_path(meta->disk);
     uint64_t application = db_number(&meta->db, "PRAGMA application_id");
-    uint64_t format = db_number(&meta->db, "PRAGMA user_version");
 
+    *format = db_number(&meta->db, "PRAGMA user_version");
     if (meta->db.failure)
         return db_explain(&meta->db, err);
-    if (application != APPLICATION_ID || format == 0)
+    if (application != APPLICATION_ID || *format == 0)
         return error_set(err, -EINVAL,
                          "%s is not the database of a liquidfs volume; if it was one, rebuild it "
                          "from the nodes with liquidfsck --recover",
                          path);
-    if (format > META_FORMAT)
+    if (*format > FORMAT)
         return error_set(err, -EPROTONOSUPPORT,
-                         "%s has format %" PRIu64 ", and this liquidfs knows only format %d; "
+                         "%s has format %zu, and this liquidfs knows only formats up to %zu; "
                          "use a newer liquidfs",
-                         path, format, META_FORMAT);
+                         path, *format, FORMAT);
     return 0;
 }

@@ -2,6 +2,7 @@
  * filled and left alone has one row, however many files it holds. Changes to adjacent ranges, as
  * appending and deleting a tree make them, are gathered in memory and applied as one. */
 #include "meta/internal.h"
+#include "meta/objects.h"
 
 struct run {
     uint64_t start, end;

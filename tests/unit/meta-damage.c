@@ -84,9 +84,29 @@ TEST(only_a_volume_of_a_known_format_opens)
     close(open_in(empty, DB_FILE));
     assert_refused(empty, -EINVAL, "is not the database of a liquidfs volume");
     assert_int_equal(meta_create(&system_os, empty, &(struct id){ 0 }, &meta, &err), -EEXIST);
-    tamper(&db, "PRAGMA user_version = 2");
+    tamper(&db, "PRAGMA user_version = 1000");
     assert_refused(db.dir, -EPROTONOSUPPORT, "use a newer liquidfs");
     scratch_dir_remove(empty);
+    database_free(&db);
+}
+
+TEST(a_feature_is_kept_and_an_unknown_one_is_refused_by_name)
+{
+    struct database db = database_new();
+    struct buffer records = database_commit(db.meta, true);
+    struct features features;
+
+    assert_ok(meta_features(db.meta, &features, &err), &err);
+    assert_int_equal(features_count(&features), 0);
+    assert_zero(meta_feature_use(db.meta, FEATURE_TEST));
+    assert_zero(meta_feature_use(db.meta, FEATURE_TEST));
+    assert_zero(database_replay(db.meta, true, &records));
+    database_reopen(&db);
+    assert_ok(meta_features(db.meta, &features, &err), &err);
+    assert_true(features.has[FEATURE_TEST]);
+    tamper(&db, "INSERT INTO feature VALUES ('time-travel' || char(27))");
+    assert_refused(db.dir, -EPROTONOSUPPORT, "the feature 'time-travel\\x1b'");
+    buffer_free(&records);
     database_free(&db);
 }
 
@@ -410,6 +430,7 @@ int main(void)
 {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(only_a_volume_of_a_known_format_opens),
+        cmocka_unit_test(a_feature_is_kept_and_an_unknown_one_is_refused_by_name),
         cmocka_unit_test(a_part_of_a_page_is_read_and_checked_like_the_whole),
         cmocka_unit_test(a_crash_keeps_what_was_flushed_and_inspection_changes_nothing),
         cmocka_unit_test(a_torn_flush_is_lost_whole),

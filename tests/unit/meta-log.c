@@ -339,7 +339,7 @@ static void *make_files(void *context)
     return NULL;
 }
 
-TEST(cuts_and_checks_run_beside_a_writer)
+TEST(dumps_and_checks_run_beside_a_writer)
 {
     struct database db = database_new(), copy = database_new();
     struct race race = { .meta = db.meta };
@@ -376,7 +376,7 @@ int main(void)
         cmocka_unit_test(a_whole_replay_keeps_what_is_known_of_fragments_and_the_log),
         cmocka_unit_test(a_follower_hears_what_to_forget_and_may_change_its_mind),
         cmocka_unit_test(bad_records_change_nothing),
-        cmocka_unit_test(cuts_and_checks_run_beside_a_writer),
+        cmocka_unit_test(dumps_and_checks_run_beside_a_writer),
     };
 
     return cmocka_run_group_tests(tests, NULL, NULL);
