@@ -274,6 +274,7 @@ static struct peer describe_node(struct os *os, const struct node *node, bool ne
         .role = node->role,
         .condition = node_condition(node),
         .trouble = node->trouble,
+        .lacks_only_label = node_lacks_only_label(node),
         .needed = needed || (!node_is_gone(node) && (node->unsettled || node_awaits_listing(node))),
         .facts = node->facts,
         .latency_us = node->latency_us,
@@ -360,20 +361,46 @@ static uint64_t device_key(const struct node *node)
     return known ? hash64(site->domain, strlen(site->domain), 0) : 0;
 }
 
-/* Slots are on one disk if they share a filesystem or a device. It has the number of the first. */
-static void number_disks(const struct group *group, uint32_t *disks)
+void nodes_number_disks(struct node *const *nodes, uint32_t count, uint32_t *disks)
 {
     struct table filesystems = { 0 }, devices = { 0 };
 
-    for (uint32_t slot = 0; slot < group->code.n; slot++) {
-        const struct node *node = group->slots[slot].node;
-
-        disks[slot] = slot;
-        disks[slot] = number_for(&filesystems, node->facts.disk, &disks[slot]);
-        disks[slot] = number_for(&devices, device_key(node), &disks[slot]);
+    for (uint32_t i = 0; i < count; i++) {
+        disks[i] = i;
+        disks[i] = number_for(&filesystems, nodes[i]->facts.disk, &disks[i]);
+        disks[i] = number_for(&devices, device_key(nodes[i]), &disks[i]);
     }
     table_free(&filesystems);
     table_free(&devices);
+}
+
+uint32_t *group_disks(const struct group *group)
+{
+    struct node **nodes = group_nodes(group);
+    uint32_t *disks = xcalloc(group->code.n, sizeof(*disks));
+
+    nodes_number_disks(nodes, group->code.n, disks);
+    free(nodes);
+    return disks;
+}
+
+/* A node without its label may be intact: its directory is still there, or it had a disk that no
+ * node shows now, and an empty mount point looks just like a new disk. */
+static void describe_given_up(const struct group *group, struct group_state *state)
+{
+    struct slots mounted = { 0 };
+
+    for (uint32_t slot = 0; slot < group->code.n; slot++)
+        if (group->slots[slot].node->trouble == TROUBLE_NONE)
+            slots_add(&mounted, state->disks[slot]);
+    for (uint32_t slot = 0; slot < group->code.n; slot++) {
+        const struct node *node = group->slots[slot].node;
+        bool unmounted = node->trouble == TROUBLE_BLANK && node->loss == LOSS_NONE &&
+                         node->housing.apart && !slots_has(&mounted, state->disks[slot]);
+
+        if (node_is_gone(node) && !unmounted && !node_lacks_only_label(node))
+            slots_add(&state->given_up, slot);
+    }
 }
 
 static void describe_refusals(const struct node *node, uint32_t slot, struct group_state *state)
@@ -405,8 +432,7 @@ static void describe_group(const struct group *group, struct group_state *state)
     state->domains = xcalloc(group->code.n, sizeof(*state->domains));
     state->domain_count = group_domains(group, state->domains);
     state->backed_until = xcalloc(group->code.n, sizeof(*state->backed_until));
-    state->disks = xcalloc(group->code.n, sizeof(*state->disks));
-    number_disks(group, state->disks);
+    state->disks = group_disks(group);
     state->sharing = sharing_of(state->disks, group->code.n, code_tolerance(&group->code));
     for (uint32_t slot = 0; slot < group->code.n; slot++) {
         const struct node *node = group->slots[slot].node;
@@ -424,6 +450,7 @@ static void describe_group(const struct group *group, struct group_state *state)
             if (each->node->trouble == TROUBLE_NONE)
                 back_slot(state, slot, each->newest_object);
     }
+    describe_given_up(group, state);
     state->largest_domain = largest_domain(state);
 }
 

@@ -78,6 +78,7 @@ struct peer {
     enum node_role role;
     enum node_condition condition;
     enum node_trouble trouble;
+    bool lacks_only_label; /* it is blank or foreign, but its directory is there */
     enum refusal read_refusal, write_refusal; /* of a node that is up */
     char reason[REASON_BYTES]; /* for the trouble, or else for the first of those, in words */
     bool needed;               /* it holds a slot, or a slot or the commit on the nodes needs it */
@@ -107,7 +108,8 @@ struct group_state {
     struct code code;
     struct slots down;       /* whose node is not up */
     struct slots gone;       /* of those: lost, blank or foreign */
-    struct slots lost;       /* of those: lost */
+    struct slots given_up;   /* of those: with no sign that its fragments are still there */
+    struct slots lost;       /* of the gone: lost */
     struct slots full;       /* up, but takes no writes */
     struct slots unreadable; /* up, but refuses to serve some fragments */
     struct slots failing;    /* unreadable, or refuses writes for a cause other than room */

@@ -83,6 +83,7 @@ struct node {
     enum node_loss loss;
     enum node_doubt doubt;
     bool identified;     /* its label was read, and nothing has happened since to question that */
+    bool unlabelled;     /* the last probe that failed found its directory, but no sound label */
     bool label_stale;    /* it has another wrapped key than ours, or may have */
     int64_t labelled_ms; /* when it was last sent a label */
     char reason[REASON_BYTES];  /* for the trouble, or else for refusing writes */
@@ -228,6 +229,11 @@ void roster_touch(struct cluster *cluster);
 /* Locked. Fills in each slot's domain, and returns how many there are. */
 uint32_t group_domains(const struct group *group, uint32_t *domains);
 
+/* Locked. Nodes are on one disk if they share a filesystem or a device. It has the index of the
+ * first of them. The caller frees a group's. */
+void nodes_number_disks(struct node *const *nodes, uint32_t count, uint32_t *disks);
+uint32_t *group_disks(const struct group *group);
+
 /* Locked, or under meta_lock(). The nodes that hold a slot or that one needs, keyed by number. */
 struct table nodes_needed(const struct cluster *cluster);
 
@@ -240,6 +246,11 @@ static inline void node_raise_doubt(struct node *node)
 static inline bool node_holds_slots(const struct node *node)
 {
     return node->role == ROLE_MEMBER || node->role == ROLE_LEAVING;
+}
+
+static inline bool node_lacks_only_label(const struct node *node)
+{
+    return node->unlabelled && (node->trouble == TROUBLE_BLANK || node->trouble == TROUBLE_FOREIGN);
 }
 
 static inline bool node_awaits_listing(const struct node *node)

@@ -154,6 +154,12 @@ static bool is_silence(int rc)
     return rc == -EHOSTUNREACH || rc == -ETIMEDOUT;
 }
 
+static bool lacks_only_label(const struct probe *probe)
+{
+    return probe->listing->rc == 0 && probe->label &&
+           (probe->label->rc == -ENOENT || probe->label_error.code == -EBADMSG);
+}
+
 /* The trouble that the answers show, and why. */
 static enum node_trouble diagnose(const struct probe *probe, const char **reason)
 {
@@ -170,7 +176,8 @@ static enum node_trouble diagnose(const struct probe *probe, const char **reason
         return TROUBLE_FOREIGN;
     }
     if (label && label->rc == -ENOENT) {
-        *reason = "is its disk mounted? It has no label";
+        *reason = lacks_only_label(probe) ? "its data is there, but its label is gone"
+                                          : "is its disk mounted? It has no label";
         return TROUBLE_BLANK;
     }
     if (listing->rc == -ENOENT) {
@@ -278,6 +285,8 @@ static void take_answers(struct probe_round *round, const struct probe *probe)
         round->unsettled = true;
         health_question(round->cluster, probe->node);
     } else if (trouble != TROUBLE_SILENT || !gets_another_chance(round, probe)) {
+        round->cluster->version += probe->node->unlabelled != lacks_only_label(probe);
+        probe->node->unlabelled = lacks_only_label(probe);
         take_failure(round->cluster, probe->node, trouble, reason);
     }
 }

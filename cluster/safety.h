@@ -2,6 +2,7 @@
 #pragma once
 
 #include "state/shared.h"
+#include "util/slots.h"
 
 struct cluster;
 
@@ -12,3 +13,8 @@ struct cluster;
  * Gives -ENOENT if the object is gone. Makes no request, and may be called under meta_lock(). */
 int safety_min_fragments(struct cluster *cluster, uint64_t original, const struct code *code,
                          uint32_t *out);
+
+/* The same rule in disks, for a copy in that group that lacks `missing`. It asks more than the
+ * count of fragments does only where nodes share disks. An object that is gone passes. */
+bool safety_holds_in_disks(struct cluster *cluster, uint64_t original, uint32_t group,
+                           const struct slots *missing);

@@ -57,7 +57,7 @@ struct margin margin_of(const struct group_state *group, const struct slots *mis
     margin.reachable = margin.readable || decodes_with_former_nodes(group, missing, &group->down);
     margin.withheld =
         margin.reachable && !margin.readable && !decodes_with_former_nodes(group, missing, &away);
-    margin.lost = !margin.reachable && !decodes_with_former_nodes(group, missing, &group->gone);
+    margin.lost = !margin.reachable && !decodes_with_former_nodes(group, missing, &group->given_up);
     return margin;
 }
 

@@ -36,13 +36,20 @@ void replacement_free(struct replacement *replacement)
 }
 
 static int check_fragments(const struct replacement *replacement, uint64_t original,
-                           uint32_t fragments, uint32_t *needed, struct error *err)
+                           const struct slots *missing, uint32_t *needed, struct error *err)
 {
     struct repairer *repairer = replacement->repairer;
+    uint32_t fragments = replacement->to->code.n - slots_count(missing);
     int rc = safety_min_fragments(repairer->cluster, original, &replacement->to->code, needed);
 
     if (rc == -ENOENT)
         return error_set(err, -ESTALE, "the object was deleted meanwhile");
+    if (rc == 0 && fragments >= *needed &&
+        !safety_holds_in_disks(repairer->cluster, original, replacement->upload.group, missing))
+        return error_set(err, -EHOSTUNREACH,
+                         "it would survive the loss of fewer disks in the new group, where only %u "
+                         "nodes take a fragment, so it stays where it is; see liquidctl node list",
+                         fragments);
     if (rc < 0 || fragments >= *needed)
         return meta_explain(repairer->meta, rc, err);
     return error_set(err, -EHOSTUNREACH,
@@ -51,26 +58,29 @@ static int check_fragments(const struct replacement *replacement, uint64_t origi
                      fragments, *needed);
 }
 
-static uint32_t count_targets(struct placement *placement)
+static int check_targets(const struct replacement *replacement, uint64_t original, uint32_t *needed,
+                         struct error *err)
 {
-    uint32_t count = 0;
+    struct placement *placement = replacement->to;
+    struct slots missing = { 0 };
 
     for (uint32_t slot = 0; slot < placement->code.n; slot++)
-        count += placement->target(placement, slot).quality == ROUTE_GOOD;
-    return count;
+        if (placement->target(placement, slot).quality != ROUTE_GOOD)
+            slots_add(&missing, slot);
+    return check_fragments(replacement, original, &missing, needed, err);
 }
 
 int replacement_check(const struct replacement *replacement, uint64_t original, struct error *err)
 {
     uint32_t needed;
 
-    return check_fragments(replacement, original, count_targets(replacement->to), &needed, err);
+    return check_targets(replacement, original, &needed, err);
 }
 
 int replacement_add(struct replacement *replacement, uint64_t original, struct error *err)
 {
     uint32_t needed = 0;
-    int rc = check_fragments(replacement, original, count_targets(replacement->to), &needed, err);
+    int rc = check_targets(replacement, original, &needed, err);
 
     if (rc < 0)
         return rc;
@@ -111,8 +121,7 @@ static int confirm(struct replacement *replacement, struct slots *missing, struc
     for (size_t i = 0; rc == 0 && i < replacement->original_count; i++) {
         uint32_t needed;
 
-        rc = check_fragments(replacement, replacement->originals[i], slots_count(written), &needed,
-                             err);
+        rc = check_fragments(replacement, replacement->originals[i], missing, &needed, err);
         if (rc == -ESTALE && ++gone < replacement->original_count)
             rc = 0;
     }

@@ -1,6 +1,7 @@
 /* liquidctl node replace: another disk takes a node's slots. */
 #include "admin/nodes/command.h"
 #include "admin/nodes/nodes.h"
+#include "admin/nodes/survival.h"
 #include "cluster/disks.h"
 #include "util/json.h"
 #include "util/mem.h"
@@ -62,6 +63,44 @@ static int check_disk(struct command *command, const struct recruit *recruit,
                      housing.alone ? "a disk of its own" : "another disk");
 }
 
+/* With stand-ins for the recruits, which are in the order of `old`. */
+static int check_survival(struct command *command, struct node *const *old, struct error *err)
+{
+    const struct enlistment *enlistment = &command->enlistment;
+    const struct group *wide = wide_group(command->cluster);
+    struct node *stand_ins = xcalloc(enlistment->count, sizeof(*stand_ins));
+    struct node **nodes = group_nodes(wide);
+    int rc;
+
+    for (size_t i = 0; i < enlistment->count; i++) {
+        stand_ins[i].site = enlistment->recruits[i].site;
+        stand_ins[i].facts = enlistment->recruits[i].facts;
+        for (uint32_t slot = 0; slot < wide->code.n; slot++)
+            nodes[slot] = nodes[slot] == old[i] ? &stand_ins[i] : nodes[slot];
+    }
+    rc = survival_check(command, &wide->code, nodes, false, err);
+    free(nodes);
+    free(stand_ins);
+    return rc;
+}
+
+/* Where check_disk() has nothing to go by. */
+static void warn_of_unknown_disks(struct command *command)
+{
+    const struct enlistment *enlistment = &command->enlistment;
+    bool unknown = false;
+
+    for (size_t i = 0; i < enlistment->count; i++)
+        unknown |= !enlistment->recruits[i].passed_over &&
+                   enlistment->recruits[i].facts.disk == 0 &&
+                   enlistment->recruits[i].site->address.kind == ADDRESS_HTTP;
+    if (unknown && !command->force)
+        buffer_printf(&command->text,
+                      "The server does not say which filesystem a node is on, so check there that "
+                      "the disk is mounted.\nIf the old disk was only unmounted, mount it now: it "
+                      "is recognised and used again.\n");
+}
+
 /* Whether it is the node's own disk, whose label may be missing or damaged. */
 static bool is_own_disk(const struct recruit *recruit, const struct node *node)
 {
@@ -82,6 +121,8 @@ static int prepare(struct command *command, struct node *const *old, struct erro
     for (size_t i = 0; i < enlistment->count && rc == 0; i++)
         if (!enlistment->recruits[i].passed_over)
             rc = check_disk(command, &enlistment->recruits[i], old[i], err);
+    if (rc == 0)
+        rc = check_survival(command, old, err);
     return rc < 0 ? rc : enlist_label(enlistment, err);
 }
 
@@ -161,6 +202,7 @@ static int replace_these_blank(struct command *command, struct node *const *old,
                       "Replaced %zu blank node%s. The missing fragments are rebuilt in the "
                       "background;\n'liquidctl repair' does it now.\n",
                       replaced, plural(replaced));
+    warn_of_unknown_disks(command);
     return rc;
 }
 
@@ -200,6 +242,8 @@ static int promote(struct command *command, struct node *old, const struct recru
     int rc = check_disk(command, recruit, old, err);
     struct node *heir;
 
+    if (rc == 0)
+        rc = check_survival(command, &old, err);
     if (rc < 0)
         return rc;
     change_begin(command->cluster);
@@ -285,6 +329,8 @@ static int replace_one(struct command *command, struct node *old, struct error *
     else
         rc = install(command, &old, err);
     tell_of_successor(command, &before, recruit->site);
+    if (before.trouble == TROUBLE_BLANK)
+        warn_of_unknown_disks(command);
     return rc;
 }
 

@@ -3,6 +3,7 @@
 
 #include "admin/nodes/command.h"
 #include "admin/nodes/nodes.h"
+#include "admin/nodes/survival.h"
 #include "cluster/disks.h"
 #include "staging/staging.h"
 #include "util/json.h"
@@ -15,6 +16,7 @@ struct proposal {
     size_t count;
     struct shape shape;
     struct code code, former_code;
+    bool asks_for_less; /* safety: it has fewer nodes, or a k of the user's choice */
 };
 
 static int propose_code(struct command *command, const json_t *request, struct proposal *proposal,
@@ -27,6 +29,7 @@ static int propose_code(struct command *command, const json_t *request, struct p
         return error_set(err, -EINVAL, "k must be at least 1");
     proposal->shape = command->cluster->header.shape;
     proposal->former_code = wide_group(command->cluster)->code;
+    proposal->asks_for_less = k > 0 || proposal->count < proposal->former_code.n;
     rc = layout_code(&proposal->shape, proposal->count, k, &proposal->code, err);
     if (rc == 0 && k == 0)
         layout_keep_tolerance(&proposal->code, &proposal->former_code);
@@ -76,6 +79,9 @@ static int check(struct command *command, const struct proposal *proposal, struc
 {
     int rc = check_nodes_up(command, proposal, err);
 
+    if (rc == 0)
+        rc =
+            survival_check(command, &proposal->code, proposal->nodes, proposal->asks_for_less, err);
     return rc < 0 ? rc : check_room(command, proposal, err);
 }
 
@@ -108,6 +114,7 @@ static void tell_of_move(struct command *command, const struct proposal *proposa
 {
     const struct code *code = &proposal->code, *former = &proposal->former_code;
     struct movers movers = { .cluster = command->cluster };
+    struct sharing sharing = survival_of(command->cluster, code, proposal->nodes);
     struct buffer *text = &command->text;
     uint32_t down = 0;
 
@@ -117,6 +124,9 @@ static void tell_of_move(struct command *command, const struct proposal *proposa
                   code_name(code), code->n, code->k, (double)code->n / code->k,
                   code_tolerance(code), plural(code_tolerance(code)), code_name(former), former->n,
                   former->k, (double)former->n / former->k, code_tolerance(former));
+    if (sharing.largest > 1 && sharing.disks > 1)
+        buffer_printf(text, "The nodes share %u disks, of which any %u may be lost.\n",
+                      sharing.disks, sharing.survived);
     for (size_t i = 0; i < proposal->count; i++)
         down += command_view(command, proposal->nodes[i]).trouble != TROUBLE_NONE;
     if (down > 0)
@@ -205,12 +215,7 @@ static void enrol(struct command *command, struct node **nodes, enum node_role r
 /* A new node may be meant to be there, so this is no reason to refuse it. */
 static void warn_of_system_disks(struct command *command)
 {
-    bool unusual;
-
-    cluster_lock(command->cluster);
-    unusual = disk_housing(command->cluster, NULL).apart;
-    cluster_unlock(command->cluster);
-    for (size_t i = 0; i < command->enlistment.count && unusual && !command->force; i++) {
+    for (size_t i = 0; i < command->enlistment.count; i++) {
         const struct recruit *recruit = &command->enlistment.recruits[i];
         const char *system = disk_system_name(command->cluster, &recruit->facts);
 
@@ -294,15 +299,18 @@ static int add_members(struct command *command, const json_t *request, struct er
 
 static int add(struct command *command, const json_t *request, struct error *err)
 {
-    bool spare = json_flag_at(request, "spare");
+    bool spare = json_flag_at(request, "spare"), most_are_apart;
     int rc;
 
     if (command->line_count == 0)
         return error_set(err, -EINVAL, "name the nodes to add");
     if (spare && json_object_get(request, "k"))
         return error_set(err, -EINVAL, "a spare does not change the code, so it takes no k");
+    cluster_lock(command->cluster);
+    most_are_apart = disk_housing(command->cluster, NULL).apart;
+    cluster_unlock(command->cluster);
     rc = spare ? add_spares(command, err) : add_members(command, request, err);
-    if (rc == 0)
+    if (rc == 0 && most_are_apart && !command->force)
         warn_of_system_disks(command);
     return rc;
 }

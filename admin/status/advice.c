@@ -10,6 +10,7 @@ struct affected {
 
 struct problems {
     struct affected troubles[TROUBLE_FOREIGN + 1];
+    struct affected unlabelled;
     struct affected reads[REFUSAL_COUNT], writes[REFUSAL_COUNT];
 };
 
@@ -41,7 +42,8 @@ static struct problems find_problems(const struct volume_status *status)
          peer++) {
         if (peer->role != ROLE_MEMBER && peer->role != ROLE_LEAVING)
             continue;
-        include(&problems.troubles[peer->trouble], peer);
+        include(peer->lacks_only_label ? &problems.unlabelled : &problems.troubles[peer->trouble],
+                peer);
         include(&problems.reads[peer->read_refusal], peer);
         include(&problems.writes[peer->write_refusal], peer);
     }
@@ -113,6 +115,13 @@ static void mend_missing(const struct problems *problems, bool may_replace, cons
                 text, "If the disks are new or wiped, run 'liquidctl node replace --blank %s'. ",
                 target);
     }
+    if (problems->unlabelled.count > 0) {
+        name_nodes(text, &problems->unlabelled, "has", "have");
+        buffer_printf(text,
+                      " data, but no sound label. Run 'liquidctl node attach %s NODE' for "
+                      "each, which writes a new one. ",
+                      target);
+    }
     if (troubles[TROUBLE_FOREIGN].count > 0) {
         name_nodes(text, &troubles[TROUBLE_FOREIGN], "shows", "show");
         buffer_printf(
@@ -140,7 +149,8 @@ void advice_mend_nodes(const struct volume_status *status, const char *target, s
         buffer_printf(text,
                       "'liquidfsck -y --deep %s' rewrites the fragments that lie on bad sectors. ",
                       target);
-    if (all_reads && nodes->suspect + nodes->lost + nodes->unwritable > nodes->blank)
+    if (all_reads && nodes->suspect + nodes->lost + nodes->unwritable >
+                         problems.troubles[TROUBLE_BLANK].count + problems.unlabelled.count)
         buffer_printf(
             text, "Replace a node whose disk has failed with 'liquidctl node replace %s OLD NEW'. ",
             target);

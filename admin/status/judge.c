@@ -65,8 +65,8 @@ static void advise_on_files(struct verdict *verdict)
 
     if (status->objects.lost + status->objects.unavailable > status->objects.withheld)
         buffer_printf(&verdict->action,
-                      "If you still have a disk that was replaced or removed, or one that is now "
-                      "at another address, run 'liquidctl node attach %s NODE'. ",
+                      "If you still have a disk that was replaced or removed, mount it where it "
+                      "was. For a disk at another address, run 'liquidctl node attach %s NODE'. ",
                       verdict->target);
     if (status->objects.lost > 0 && status_proves_losses(status))
         buffer_printf(&verdict->action,

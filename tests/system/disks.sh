@@ -245,6 +245,15 @@ test_a_disk_that_lost_only_its_label_is_not_taken_for_blank() {
     whole_on 3
 }
 
+test_status_tells_a_missing_or_damaged_label_from_a_missing_disk() {
+    volume_with_a_file 3
+    rm nodes/0/label
+    : >nodes/1/label
+    status_is '.health == "at-risk" and (.action | test("^Node .* 1 more have data.*node attach"))'
+    liquidctl node attach vol "$(url)/{0..1}"
+    whole_on 3
+}
+
 # What a command leaves that is killed before it writes the label.
 leave_directories() { mkdir -p "nodes/$1/0123456789abcdef0123456789abcdef/data"; } # NODE
 
@@ -349,6 +358,30 @@ test_an_unmounted_disk_behind_liquidnode_is_not_replaced() { serve && refuses_a_
 test_a_new_node_on_the_system_disk_draws_a_warning() {
     volume_on_disks "$WORK/nodes"
     expect 0 'unlike most nodes.*not mounted\?' liquidctl node add --spare vol "$WORK/nodes/spare"
+}
+
+test_unmounted_disks_are_no_loss_of_data() {
+    volume_on_disks "$WORK/nodes"
+    mount_volume
+    put file 100000
+    unmount
+    umount nodes/{0..2}
+    status_is '.health == "at-risk" and .objects.lost == 0 and .objects.unavailable == 1'
+    liquidctl node replace --blank --force vol
+    status_is '.health == "data-lost" and (.action | test("mount it where it was"))'
+    plug_in 0 1 2
+    expect 1 'gone back in time.*republish' liquidctl repair vol
+    expect 0 'have all the data' liquidctl republish --force vol
+    liquidctl repair vol
+    mount_volume
+    diff -r copy mnt
+}
+
+test_a_replacement_behind_nginx_says_that_the_disk_may_be_unmounted() {
+    serve_nginx
+    make_volume 3
+    destroy nodes/0
+    expect 0 'does not say which filesystem.*mount it now' liquidctl node replace --blank vol
 }
 
 test_disks_that_are_mounted_late_are_their_own_failure_domains() {

@@ -136,8 +136,9 @@ test_a_node_that_takes_no_writes_is_still_read_and_is_filled_later() {
     fault nodes/0 507 PUT
     put new 500000
     node_is 0 '.state == "up" and .full'
+    unmount
     mv nodes/1 away
-    remount -o "$OFTEN"
+    mount_volume -o "$OFTEN"
     cmp copy/old mnt/old
     mv away nodes/1
     heal nodes/0

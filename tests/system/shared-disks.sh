@@ -67,4 +67,39 @@ test_the_odds_say_that_they_leave_out_a_host_whose_loss_is_fatal() {
     status_is '.warnings | any(test("One failure domain holds more nodes"))'
 }
 
+test_new_nodes_in_empty_mount_points_are_refused() {
+    make_on_disks "$WORK/nodes" 1 1 1 1 1 1
+    mkdir new{1..6}
+    expect 1 '6 nodes would be on the disk.*0 disks in place of 2.*not mounted\?' \
+        liquidctl node add vol "$WORK/new{1..6}/n"
+    assert_eq "$(find new{1..6} -mindepth 1)" '' 'what was written'
+    expect 1 '1 disk in place of 2' liquidctl node add vol "$WORK/new{1..3}/n"
+    expect 0 'unlike most nodes' liquidctl node add --spare vol "$WORK/new{1..6}/spare"
+    expect 0 'share 7 disks, of which any 0' liquidctl node add --force vol "$WORK/new{1..6}/n"
+}
+
+test_no_replacement_or_removal_makes_one_disk_fatal_unasked() {
+    make_on_disks "$WORK/nodes" 3 3 3 3
+    liquidctl node replace vol "$WORK/nodes/1/n1" "$WORK/nodes/2/n4"
+    expect 1 '0 disks in place of 1' liquidctl node replace vol "$WORK/nodes/1/n2" "$WORK/nodes/2/n5"
+    expect 1 '0 disks in place of 1' liquidctl node remove vol "$WORK/nodes/3/n{1..3}"
+    destroy nodes/1/n2
+    expect 0 Replaced liquidctl node replace vol "$WORK/nodes/1/n2" "$WORK/nodes/2/n5"
+}
+
+# Ten of twelve fragments survive as many nodes as six of six did, but fewer disks.
+test_a_move_waits_for_a_disk_that_is_away() {
+    make_on_disks "$WORK/nodes" 1 1 1 1 1 1
+    mount_volume
+    random_file mnt/file 100K
+    unmount
+    liquidctl node add vol "$WORK/nodes/{1..6}/n2"
+    mkdir away
+    mv nodes/1/* away
+    expect 1 'fewer disks' liquidctl repair vol
+    mv away/* nodes/1
+    liquidctl repair vol
+    status_is '.objects.moving == 0 and .margin.nodes == 2'
+}
+
 run_tests "$@"

@@ -54,7 +54,7 @@ TEST(an_object_is_not_lost_while_silent_nodes_may_return)
     group.down = range(4, 1);
     assert_false(margin_of(&group, &missing).readable);
     assert_false(margin_of(&group, &missing).lost);
-    group.gone = group.down;
+    group.given_up = group.down;
     assert_true(margin_of(&group, &missing).lost);
 }
 
