@@ -1,3 +1,5 @@
+#include "util/hash.h"
+
 #include "util/hash_kernel.h"
 
 HASH_KERNEL(hash_baseline);

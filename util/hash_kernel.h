@@ -9,7 +9,7 @@
 #endif
 #include <xxhash.h>
 
-#include "util/hash.h"
+#include "util/base.h"
 
 struct hash_kernel {
     uint64_t (*hash64)(const void *data, size_t bytes, uint64_t seed);
