@@ -1,5 +1,5 @@
 # The tests, the fuzzers and the linters.
-.PHONY: check test-programs fuzz fuzzers lint lint-format lint-tidy lint-shell format
+.PHONY: check test-programs fuzz fuzzers lint lint-layout lint-format lint-tidy lint-shell format
 
 unit_tests := $(patsubst %.c,$(OUT)/%,$(wildcard tests/unit/*.c))
 test_tools := $(patsubst tests/tools/%.c,$(OUT)/tests/%,$(wildcard tests/tools/*.c))
@@ -52,6 +52,14 @@ lint-format:
 lint-shell:
 	@shellcheck $(shell_files)
 
+# It needs only the symbols of the engine's files, so they are not optimized.
+engine_sources := $(filter-out util/% codec/% policy/% admin/% fs/% sim/%,$(module_sources))
+lint-layout: $(engine_sources:%.c=build/layout/%.o)
+	@tests/lint-layout build/layout $(LAYERS) cmd
+build/layout/%.o: %.c
+	@mkdir -p $(@D)
+	@$(CC) $(call source_flags,$<) -O0 -MMD -MP -c -o $@ $<
+
 lint-tidy: $(patsubst %.c,build/tidy/%.ok,$(filter %.c,$(c_files)))
 build/tidy/%.ok: %.c .clang-tidy
 	@mkdir -p $(@D)
@@ -59,7 +67,7 @@ build/tidy/%.ok: %.c .clang-tidy
 	$(call quiet,TIDY)clang-tidy --quiet $< -- $(call source_flags,$<) 2>$@.log \
 	    || { cat $@.log; exit 1; }
 	@touch $@
--include $(shell find build/tidy -name '*.d' 2>/dev/null)
+-include $(shell find build/tidy build/layout -name '*.d' 2>/dev/null)
 
 format:
 	clang-format -i $(c_files)
