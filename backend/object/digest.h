@@ -1,6 +1,7 @@
 /* An object's hash, taken piece by piece. Like util/hash.h it is compiled for wide vectors too. */
 #pragma once
 
+#include "util/hash.h"
 #include "util/hash_kernel.h"
 
 struct digest {

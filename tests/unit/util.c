@@ -1,6 +1,7 @@
 #include "tests/support/unit.h"
 
 #include "util/clock.h"
+#include "util/hash.h"
 #include "util/hash_kernel.h"
 #include "util/json.h"
 #include "util/mem.h"
