@@ -74,6 +74,15 @@ int meta_note_put(struct meta *meta, const char *key, const void *value, size_t 
 /* A note that is one number; 0 if it was never put. */
 int meta_number_get(struct meta *meta, const char *key, int64_t *value);
 int meta_number_put(struct meta *meta, const char *key, int64_t value);
+int meta_number_add(struct meta *meta, const char *key, uint64_t amount);
+
+/* Puts several in one transaction. */
+struct meta_number {
+    const char *key;
+    int64_t value;
+};
+
+int meta_numbers_put(struct meta *meta, const struct meta_number *numbers, size_t count);
 
 /* Puts several notes and settings in one transaction. NULL data removes one. */
 struct meta_value {

@@ -101,3 +101,27 @@ int meta_put_all(struct meta *meta, const struct meta_value *values, size_t coun
     }
     return db_leave(meta, 0);
 }
+
+int meta_number_add(struct meta *meta, const char *key, uint64_t amount)
+{
+    int64_t value;
+    int rc;
+
+    if (amount == 0)
+        return 0;
+    meta_lock(meta);
+    rc = meta_number_get(meta, key, &value);
+    if (rc == 0)
+        rc = meta_number_put(meta, key, value + (int64_t)amount);
+    return db_leave(meta, rc);
+}
+
+int meta_numbers_put(struct meta *meta, const struct meta_number *numbers, size_t count)
+{
+    int rc = 0;
+
+    meta_lock(meta);
+    for (size_t i = 0; rc == 0 && i < count; i++)
+        rc = meta_number_put(meta, numbers[i].key, numbers[i].value);
+    return db_leave(meta, rc);
+}

@@ -235,6 +235,28 @@ int meta_object_store(struct meta *meta, struct meta_object *object, const struc
     return db_leave(meta, rc);
 }
 
+int meta_object_store_copy(struct meta *meta, struct meta_object *copy, const struct slots *missing,
+                           const struct object_range *ranges, size_t count)
+{
+    uint64_t offset = 0;
+    int rc;
+
+    meta_lock(meta);
+    rc = meta_object_new(meta, copy->class, &copy->id);
+    if (rc == 0)
+        rc = meta_object_store(meta, copy, missing);
+    copy->staged = false;
+    if (rc == 0)
+        rc = meta_object_stage(meta, copy);
+    for (const struct object_range *range = ranges; rc == 0 && range < ranges + count; range++) {
+        rc = meta_object_relocate(meta, range->object, range->offset, range->length, copy->id,
+                                  offset);
+        rc = rc == -ENOENT ? 0 : rc;
+        offset += range->length;
+    }
+    return db_leave(meta, rc);
+}
+
 void db_object_drop(struct meta *meta, const struct meta_object *object)
 {
     db_object_replace(meta, object, NULL);

@@ -90,6 +90,16 @@ int meta_object_users(struct meta *meta, uint64_t id, meta_ino_fn *visit, void *
 int meta_object_relocate(struct meta *meta, uint64_t id, uint64_t offset, uint64_t length,
                          uint64_t new_id, uint64_t new_offset);
 
+struct object_range {
+    uint64_t object, offset, length;
+};
+
+/* Records a compaction: adds a stored object that consists of these ranges, one after the other,
+ * and relocates each. What files have dropped since the ranges were read is dead in the copy too.
+ * Sets copy->id. */
+int meta_object_store_copy(struct meta *meta, struct meta_object *copy, const struct slots *missing,
+                           const struct object_range *ranges, size_t count);
+
 struct cohort {
     uint64_t id;
     uint32_t group;
