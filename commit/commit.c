@@ -76,7 +76,7 @@ static int write_log(struct commit *commit)
     int rc = meta_dump_tree(commit->cut, commit->checkpoint, take_records, commit, commit->err);
 
     if (rc == 0)
-        rc = staging_upload_cut(commit->publisher->staging, commit->job, commit->err);
+        rc = staging_upload_dump(commit->publisher->staging, commit->job, commit->err);
     if (rc == 0)
         rc = meta_dump_objects(commit->cut, commit->checkpoint, take_records, commit, commit->err);
     if (commit->spool_err.code < 0 && rc == commit->spool_err.code)
@@ -251,7 +251,7 @@ int commit_run(struct publisher *publisher, enum commit_kind kind, struct job *j
     if (rc < 0)
         return rc;
     staging_recheck(publisher->staging, job_cancel(job));
-    rc = staging_cut(publisher->staging, &commit.cut, job, err);
+    rc = staging_begin_dump(publisher->staging, &commit.cut, job, err);
     if (rc < 0)
         return rc;
     trace_begin(work, 0);
@@ -266,7 +266,7 @@ int commit_run(struct publisher *publisher, enum commit_kind kind, struct job *j
     if (rc < 0 && !commit.sent)
         drop_other_logs(publisher->meta, &fence_ledger(publisher->fence)->head);
     meta_dump_free(commit.cut);
-    staging_end_cut(publisher->staging);
+    staging_end_dump(publisher->staging);
     spool_close(commit.spool);
     head_free(&commit.head);
     buffer_free(&commit.roster);

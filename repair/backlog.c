@@ -4,9 +4,7 @@
 #include <stdio.h>
 
 #include "cluster/goal.h"
-#include "repair/internal.h"
 #include "util/mem.h"
-#include "util/os.h"
 
 /* Rates are stored per day, so that the slow ones of small volumes do not round to nothing. */
 #define SECONDS_A_DAY 86400.0
@@ -102,15 +100,15 @@ static int copy_cohort(void *context, const struct cohort *cohort)
 }
 
 /* The cohorts are copied first, so that no margin is solved under the database's lock. */
-static int add_entries(struct repairer *repairer, struct backlog *backlog)
+static int add_entries(const struct repair_env *env, struct backlog *backlog)
 {
     struct cohort_list cohorts = { 0 };
     int rc;
 
-    meta_lock(repairer->meta);
-    backlog->states = cluster_groups(repairer->cluster, &backlog->count);
-    rc = meta_cohorts(repairer->meta, copy_cohort, &cohorts);
-    meta_unlock(repairer->meta);
+    cluster_lock_membership(env->cluster);
+    backlog->states = cluster_groups(env->cluster, &backlog->count);
+    rc = meta_cohorts(env->meta, copy_cohort, &cohorts);
+    cluster_unlock_membership(env->cluster);
     backlog->groups = xcalloc(backlog->count, sizeof(*backlog->groups));
     for (size_t g = 0; g < backlog->count; g++) {
         backlog->groups[g].state = &backlog->states[g];
@@ -131,31 +129,31 @@ static int most_missing_first(const void *a, const void *b)
     return (left->cohort > right->cohort) - (left->cohort < right->cohort);
 }
 
-static void load_estimator(struct repairer *repairer, struct backlog *backlog)
+static void load_estimator(const struct repair_env *env, struct backlog *backlog)
 {
     const struct group_state *main = goal_main_group(backlog->states, backlog->count);
     int64_t times_ms[ESTIMATOR_HISTORY];
-    size_t count = cluster_failures(repairer->cluster, times_ms, ARRAY_COUNT(times_ms));
+    size_t count = cluster_failures(env->cluster, times_ms, ARRAY_COUNT(times_ms));
 
     backlog->estimator.nodes = main ? main->code.n : 1;
-    backlog->estimator.node_life_ms = repairer->shared->settings.node_life_ms;
+    backlog->estimator.node_life_ms = env->shared->settings.node_life_ms;
     for (size_t i = 0; i < count; i++)
         estimator_add(&backlog->estimator, MIN(times_ms[i], backlog->now_ms));
 }
 
 /* Credit accrues at the pace that was in force, not at the new one: a quiet year followed by one
  * failure has earned nothing. */
-static int load_credit(struct repairer *repairer, struct group_backlog *group,
+static int load_credit(const struct repair_env *env, struct group_backlog *group,
                        const struct repair_backlog *queue, int64_t now_ms)
 {
     int64_t credit_bytes = 0, bytes_a_day = 0, since_ms = 0;
     struct repair_backlog before = *queue;
-    int rc = meta_number_get(repairer->meta, key_of(group, "credit").text, &credit_bytes);
+    int rc = meta_number_get(env->meta, key_of(group, "credit").text, &credit_bytes);
 
     if (rc == 0)
-        rc = meta_number_get(repairer->meta, key_of(group, "rate").text, &bytes_a_day);
+        rc = meta_number_get(env->meta, key_of(group, "rate").text, &bytes_a_day);
     if (rc == 0)
-        rc = meta_number_get(repairer->meta, key_of(group, "since").text, &since_ms);
+        rc = meta_number_get(env->meta, key_of(group, "since").text, &since_ms);
     before.credit_bytes = (double)credit_bytes;
     group->credit_bytes = regulator_earn(
         &before, &(struct repair_pace){ .bytes_per_second = (double)bytes_a_day / SECONDS_A_DAY },
@@ -164,23 +162,24 @@ static int load_credit(struct repairer *repairer, struct group_backlog *group,
 }
 
 /* A move gains nothing by waiting, and a narrow code cannot afford to. */
-static bool is_hasty(const struct group_backlog *group, const struct regulator *regulator)
+static bool is_prompt(const struct group_backlog *group, const struct regulator *regulator)
 {
     bool rate_is_set = regulator->fixed && regulator->fixed_rate > 0;
 
     return !rate_is_set && (!group->state->current || group->state->class == CLASS_SMALL);
 }
 
-static int set_pace(struct repairer *repairer, struct backlog *backlog, struct group_backlog *group)
+static int set_pace(const struct repair_env *env, struct backlog *backlog,
+                    struct group_backlog *group)
 {
     struct backlog_cohort *cohorts = xcalloc(group->count, sizeof(*cohorts));
     struct repair_backlog queue = { .cohorts = cohorts, .total_bytes = (double)group->total_bytes };
     const struct regulator regulator = {
         .plan = &group->plan,
         .estimator = &backlog->estimator,
-        .fixed = repairer->shared->settings.repair_mode == REPAIR_MODE_FIXED,
-        .fixed_rate = (double)repairer->shared->settings.repair_rate,
-        .max_rate = (double)repairer->shared->settings.repair_max_rate,
+        .fixed = env->shared->settings.repair_mode == REPAIR_MODE_FIXED,
+        .fixed_rate = (double)env->shared->settings.repair_rate,
+        .max_rate = (double)env->shared->settings.repair_max_rate,
     };
     int rc;
 
@@ -188,36 +187,36 @@ static int set_pace(struct repairer *repairer, struct backlog *backlog, struct g
         if (backlog_is_queued(&group->entries[i]))
             cohorts[queue.count++] = (struct backlog_cohort){ group->entries[i].missing,
                                                               (double)group->entries[i].bytes };
-    rc = load_credit(repairer, group, &queue, backlog->now_ms);
+    rc = load_credit(env, group, &queue, backlog->now_ms);
     queue.credit_bytes = group->credit_bytes;
     group->pace = regulator_pace(&regulator, &queue, backlog->now_ms);
-    if (queue.count > 0 && is_hasty(group, &regulator))
+    if (queue.count > 0 && is_prompt(group, &regulator))
         group->pace.bytes_per_second = regulator.max_rate > 0 ? regulator.max_rate : INFINITY;
     group->pace.urgent &= queue.count > 0 && cohorts[0].missing > 0;
     free(cohorts);
     return rc;
 }
 
-int backlog_take(struct repairer *repairer, struct backlog_plans *plans, struct backlog **out,
+int backlog_take(const struct repair_env *env, struct backlog_plans *plans, struct backlog **out,
                  struct error *err)
 {
     struct backlog *backlog = xcalloc(1, sizeof(*backlog));
-    int rc = add_entries(repairer, backlog);
+    int rc = add_entries(env, backlog);
 
-    backlog->now_ms = volume_time_ms(repairer->shared);
-    load_estimator(repairer, backlog);
+    backlog->now_ms = volume_time_ms(env->shared);
+    load_estimator(env, backlog);
     for (size_t g = 0; rc == 0 && g < backlog->count; g++) {
         struct group_backlog *group = &backlog->groups[g];
-        struct plan_request request = goal_request(&repairer->shared->settings, group->state);
+        struct plan_request request = goal_request(&env->shared->settings, group->state);
 
         if (group->count > 0)
             qsort(group->entries, group->count, sizeof(*group->entries), most_missing_first);
         group->plan = plan_for(plans, &request);
-        rc = set_pace(repairer, backlog, group);
+        rc = set_pace(env, backlog, group);
     }
     if (rc < 0) {
         backlog_free(backlog);
-        return error_code(meta_explain(repairer->meta, rc, err));
+        return error_code(meta_explain(env->meta, rc, err));
     }
     *out = backlog;
     return 0;
@@ -236,27 +235,28 @@ static int save_group(struct meta *meta, const struct group_backlog *group, int6
 {
     double rate = group->pace.bytes_per_second;
     int64_t bytes_a_day = isfinite(rate) ? (int64_t)fmin(ceil(rate * SECONDS_A_DAY), 0x1p62) : 0;
+    struct group_key keys[] = { key_of(group, "rate"), key_of(group, "credit"),
+                                key_of(group, "since") };
+    const struct meta_number numbers[] = {
+        { keys[0].text, bytes_a_day },
+        { keys[1].text, bytes_a_day ? (int64_t)ceil(fmax(group->credit_bytes, 0)) : 0 },
+        { keys[2].text, now_ms },
+    };
     int64_t stored = 0;
-    int rc = meta_number_get(meta, key_of(group, "rate").text, &stored);
+    int rc = meta_number_get(meta, keys[0].text, &stored);
 
     /* An idle volume writes nothing. */
     if (rc < 0 || (stored == 0 && bytes_a_day == 0))
         return rc;
-    rc = meta_number_put(meta, key_of(group, "rate").text, bytes_a_day);
-    if (rc == 0)
-        rc = meta_number_put(meta, key_of(group, "credit").text,
-                             bytes_a_day ? (int64_t)ceil(fmax(group->credit_bytes, 0)) : 0);
-    return rc < 0 ? rc : meta_number_put(meta, key_of(group, "since").text, now_ms);
+    return meta_numbers_put(meta, numbers, ARRAY_COUNT(numbers));
 }
 
-int backlog_save(struct repairer *repairer, const struct backlog *backlog)
+int backlog_save(const struct repair_env *env, const struct backlog *backlog)
 {
     int rc = 0;
 
-    meta_lock(repairer->meta);
     for (size_t g = 0; rc == 0 && g < backlog->count; g++)
-        rc = save_group(repairer->meta, &backlog->groups[g], backlog->now_ms);
-    meta_unlock(repairer->meta);
+        rc = save_group(env->meta, &backlog->groups[g], backlog->now_ms);
     return rc;
 }
 

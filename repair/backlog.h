@@ -3,10 +3,9 @@
 #pragma once
 
 #include "policy/regulator.h"
+#include "repair/env.h"
 #include "repair/margin.h"
 #include "util/lock.h"
-
-struct repairer;
 
 enum work {
     WORK_NONE,
@@ -49,12 +48,12 @@ struct backlog_plans {
     size_t made;
 };
 
-int backlog_take(struct repairer *repairer, struct backlog_plans *plans, struct backlog **out,
+int backlog_take(const struct repair_env *env, struct backlog_plans *plans, struct backlog **out,
                  struct error *err);
 void backlog_free(struct backlog *backlog);
 
 /* Stores each group's credit and pace, from which the next backlog goes on. */
-int backlog_save(struct repairer *repairer, const struct backlog *backlog);
+int backlog_save(const struct repair_env *env, const struct backlog *backlog);
 
 /* How long until the group has earned `bytes` of repair; INT64_MAX for never. */
 int64_t backlog_wait_ms(const struct group_backlog *group, uint64_t bytes);

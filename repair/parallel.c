@@ -1,26 +1,26 @@
-/* The queue is read once for a whole lap of objects, which a few threads then share, so that one
+/* The queue is read once for a whole batch of objects, which a few threads then share, so that one
  * object's start and finish overlap with another's transfer. Their memory is the store's, which is
- * bounded. A lap ends early when the nodes change, and after a while in any case, since something
+ * bounded. A batch ends early when the nodes change, and after a while in any case, since something
  * more urgent may have entered the queue. */
 #include "repair/parallel.h"
 
-#include "repair/internal.h"
-#include "repair/replacement.h"
 #include "repair/schedule.h"
 #include "util/lock.h"
 #include "util/mem.h"
 
-#define LAP_OBJECTS 16384
-#define LAP_MS (10 * SECOND_MS)
-#define RUNNERS_MAX 4
+#define BATCH_OBJECTS 16384
+#define BATCH_MS (10 * SECOND_MS)
+#define THREADS_MAX 4
 #define WIDTH_MAX 1280 /* requests at once; beyond that their buffers outgrow what is gained */
 
-struct sprint {
-    struct repairer *repairer;
+struct parallel {
+    const struct repair_env *env;
+    struct backlog_plans *plans;
+    struct replacements *moves;
     struct job *job;
 
-    /* Fixed for a lap. */
-    struct chore *chores;
+    /* Fixed for a batch. */
+    struct repair_task *tasks;
     size_t count;
     uint64_t cluster_version, total_bytes;
     int64_t end_ms;
@@ -32,19 +32,18 @@ struct sprint {
     struct repair_tally tally;
 };
 
-static const struct chore *take_chore(struct sprint *sprint)
+static const struct repair_task *take_task(struct parallel *run)
 {
-    bool outdated = cluster_version(sprint->repairer->cluster) != sprint->cluster_version ||
-                    os_now_ms(sprint->repairer->os) >= sprint->end_ms ||
-                    replacements_are_full(sprint->failed.moves);
-    const struct chore *chore = NULL;
+    bool outdated = cluster_version(run->env->cluster) != run->cluster_version ||
+                    os_now_ms(run->env->os) >= run->end_ms || replacements_are_full(run->moves);
+    const struct repair_task *task = NULL;
 
-    mutex_lock(&sprint->mutex);
-    /* Every lap gets something done, however the nodes flap. */
-    if (sprint->next < sprint->count && (!outdated || sprint->next == 0))
-        chore = &sprint->chores[sprint->next++];
-    mutex_unlock(&sprint->mutex);
-    return cancelled(job_cancel(sprint->job)) ? NULL : chore;
+    mutex_lock(&run->mutex);
+    /* Every batch gets something done, however the nodes flap. */
+    if (run->next < run->count && (!outdated || run->next == 0))
+        task = &run->tasks[run->next++];
+    mutex_unlock(&run->mutex);
+    return cancelled(job_cancel(run->job)) ? NULL : task;
 }
 
 static void tally_add(struct repair_tally *sum, const struct repair_tally *part)
@@ -59,34 +58,34 @@ static void tally_add(struct repair_tally *sum, const struct repair_tally *part)
 }
 
 /* Only the thread that was given the job may report to it; the others pass NULL. */
-static void do_chores(struct sprint *sprint, struct job *job)
+static void run_tasks(struct parallel *run, struct job *job)
 {
-    for (const struct chore *chore; (chore = take_chore(sprint));) {
-        struct object_io io = volume_io(sprint->repairer->shared, job_cancel(sprint->job));
+    for (const struct repair_task *task; (task = take_task(run));) {
+        struct object_io io = volume_io(run->env->shared, job_cancel(run->job));
         struct repair_tally tally = { 0 };
-        int rc = chore_do(sprint->repairer, chore, &io, &tally);
+        int rc = task_run(run->env, run->moves, task, &io, &tally);
         uint64_t done_bytes;
 
-        mutex_lock(&sprint->mutex);
-        tally_add(&sprint->tally, &tally);
+        mutex_lock(&run->mutex);
+        tally_add(&run->tally, &tally);
         if (rc < 0)
-            deferrals_add(&sprint->failed, chore->object.id, 0);
-        sprint->done_bytes += chore->object.packed_bytes;
-        done_bytes = sprint->done_bytes;
-        mutex_unlock(&sprint->mutex);
-        job_progress(job, "repairing", MIN(done_bytes, sprint->total_bytes), sprint->total_bytes);
+            deferrals_add(&run->failed, task->object.id, 0);
+        run->done_bytes += task->object.packed_bytes;
+        done_bytes = run->done_bytes;
+        mutex_unlock(&run->mutex);
+        job_progress(job, "repairing", MIN(done_bytes, run->total_bytes), run->total_bytes);
     }
 }
 
-static void runner_main(void *sprint)
+static void thread_main(void *run)
 {
-    do_chores(sprint, NULL);
+    run_tasks(run, NULL);
 }
 
 /* Half of the descriptors stay for users. A move has requests to two groups at once. */
-static size_t count_runners(struct repairer *repairer, const struct backlog *backlog)
+static size_t count_threads(const struct repair_env *env, const struct backlog *backlog)
 {
-    size_t room = MIN(WIDTH_MAX, transport_descriptor_budget(repairer->shared->transport) / 2);
+    size_t room = MIN(WIDTH_MAX, transport_descriptor_budget(env->shared->transport) / 2);
     size_t widest = 1, widest_source = 0;
 
     for (const struct group_state *g = backlog->states; g < backlog->states + backlog->count; g++) {
@@ -95,96 +94,97 @@ static size_t count_runners(struct repairer *repairer, const struct backlog *bac
         else
             widest_source = MAX(widest_source, g->code.k);
     }
-    return MIN(MAX(room / (widest + widest_source), 1), RUNNERS_MAX);
+    return MIN(MAX(room / (widest + widest_source), 1), THREADS_MAX);
 }
 
-static void run_lap(struct sprint *sprint, size_t runners)
+static void run_batch(struct parallel *run, size_t threads)
 {
-    pthread_t others[RUNNERS_MAX];
+    pthread_t others[THREADS_MAX];
     size_t started = 0;
 
-    sprint->end_ms = os_now_ms(sprint->repairer->os) + LAP_MS;
-    while (started + 1 < MIN(runners, sprint->count))
-        others[started++] = os_thread_start(sprint->repairer->os, "repair", runner_main, sprint);
-    do_chores(sprint, sprint->job);
+    run->end_ms = os_now_ms(run->env->os) + BATCH_MS;
+    while (started + 1 < MIN(threads, run->count))
+        others[started++] = os_thread_start(run->env->os, "repair", thread_main, run);
+    run_tasks(run, run->job);
     while (started > 0)
-        os_thread_join(sprint->repairer->os, others[--started]);
+        os_thread_join(run->env->os, others[--started]);
 }
 
-static int plan_lap(struct sprint *sprint, size_t *runners, struct error *err)
+static int plan_batch(struct parallel *run, size_t *threads, struct error *err)
 {
-    struct repairer *repairer = sprint->repairer;
+    const struct repair_env *env = run->env;
     struct backlog *backlog;
     int rc;
 
-    sprint->cluster_version = cluster_version(repairer->cluster);
-    rc = repairer_backlog(repairer, &backlog, err);
+    run->cluster_version = cluster_version(env->cluster);
+    rc = backlog_take(env, run->plans, &backlog, err);
     if (rc < 0)
         return rc;
-    free(sprint->chores);
-    sprint->chores = NULL;
-    sprint->next = 0;
-    sprint->total_bytes = sprint->done_bytes;
+    free(run->tasks);
+    run->tasks = NULL;
+    run->next = 0;
+    run->total_bytes = run->done_bytes;
     for (size_t g = 0; g < backlog->count; g++)
-        sprint->total_bytes += backlog->groups[g].queued_bytes;
-    *runners = count_runners(repairer, backlog);
-    rc = choose_all(repairer, backlog, &sprint->failed, LAP_OBJECTS, &sprint->chores,
-                    &sprint->count);
+        run->total_bytes += backlog->groups[g].queued_bytes;
+    *threads = count_threads(env, backlog);
+    rc = schedule_all(env, backlog, &run->failed, BATCH_OBJECTS, &run->tasks, &run->count);
     backlog_free(backlog);
-    return meta_explain(repairer->meta, rc, err);
+    return meta_explain(env->meta, rc, err);
 }
 
-static void conclude_moves(struct sprint *sprint)
+static void conclude_moves(struct parallel *run)
 {
     uint64_t object;
     int rc;
 
-    while ((rc = chore_conclude_move(sprint->repairer, &object, job_cancel(sprint->job),
-                                     &sprint->tally)) != -EAGAIN)
+    while ((rc = task_conclude_move(run->env, run->moves, &object, job_cancel(run->job),
+                                    &run->tally)) != -EAGAIN)
         if (rc < 0)
-            deferrals_add(&sprint->failed, object, 0);
+            deferrals_add(&run->failed, object, 0);
 }
 
 /* Until another copy has been concluded. */
-static void await_move(struct sprint *sprint)
+static void await_move(struct parallel *run)
 {
-    size_t waiting = replacements_count(sprint->failed.moves);
+    size_t waiting = replacements_count(run->moves);
 
-    job_progress(sprint->job, "waiting for settle_time", 0, 0);
-    while (replacements_count(sprint->failed.moves) == waiting &&
-           !cancelled(job_cancel(sprint->job))) {
-        os_sleep_ms(sprint->repairer->os, CANCEL_POLL_MS);
-        conclude_moves(sprint);
+    job_progress(run->job, "waiting for settle_time", 0, 0);
+    while (replacements_count(run->moves) == waiting && !cancelled(job_cancel(run->job))) {
+        os_sleep_ms(run->env->os, CANCEL_POLL_MS);
+        conclude_moves(run);
     }
 }
 
-int sprint_run(struct repairer *repairer, struct repair_tally *out, struct job *job,
-               struct error *err)
+int parallel_repair(const struct repair_env *env, struct backlog_plans *plans,
+                    struct replacements *moves, struct repair_tally *out, struct job *job,
+                    struct error *err)
 {
-    struct sprint sprint = { .repairer = repairer,
-                             .job = job,
-                             .failed = { .forever = true, .moves = repairer_moves(repairer) } };
-    size_t runners;
+    struct parallel run = { .env = env,
+                            .plans = plans,
+                            .moves = moves,
+                            .job = job,
+                            .failed = { .forever = true, .moves = moves } };
+    size_t threads;
     int rc;
 
-    mutex_init(&sprint.mutex, repairer->os, RANK_LEAF);
-    while ((rc = plan_lap(&sprint, &runners, err)) == 0) {
-        job_progress(job, "repairing", sprint.done_bytes, sprint.total_bytes);
-        if (sprint.count == 0 && replacements_count(sprint.failed.moves) == 0)
+    mutex_init(&run.mutex, env->os, RANK_LEAF);
+    while ((rc = plan_batch(&run, &threads, err)) == 0) {
+        job_progress(job, "repairing", run.done_bytes, run.total_bytes);
+        if (run.count == 0 && replacements_count(run.failed.moves) == 0)
             break;
-        if (sprint.count == 0 || replacements_are_full(sprint.failed.moves))
-            await_move(&sprint);
+        if (run.count == 0 || replacements_are_full(run.failed.moves))
+            await_move(&run);
         else
-            run_lap(&sprint, runners);
-        conclude_moves(&sprint);
+            run_batch(&run, threads);
+        conclude_moves(&run);
         if (cancelled(job_cancel(job))) {
             rc = error_set(err, -EINTR, "the repair was interrupted");
             break;
         }
     }
-    *out = sprint.tally;
-    free(sprint.chores);
-    deferrals_clear(&sprint.failed);
-    mutex_destroy(&sprint.mutex);
+    *out = run.tally;
+    free(run.tasks);
+    deferrals_clear(&run.failed);
+    mutex_destroy(&run.mutex);
     return rc;
 }

@@ -4,12 +4,11 @@
 #include "cluster/fence/fence.h"
 #include "cluster/relabel.h"
 #include "commit/publisher.h"
-#include "repair/internal.h"
 
-static bool has_old_groups(struct repairer *repairer)
+static bool has_old_groups(const struct repair_env *env)
 {
     size_t count;
-    struct group_state *groups = cluster_groups(repairer->cluster, &count);
+    struct group_state *groups = cluster_groups(env->cluster, &count);
     bool found = false;
 
     for (size_t i = 0; i < count; i++)
@@ -19,42 +18,43 @@ static bool has_old_groups(struct repairer *repairer)
 }
 
 /* An old group goes once the commit that leaves it is published and its fragments are deleted. */
-static int finish_move(struct repairer *repairer, struct collector *collector, struct job *job,
+static int finish_move(const struct repair_env *env, struct collector *collector, struct job *job,
                        struct error *err)
 {
     struct collection collection;
     int rc = collector_run(collector, false, &collection, job, err);
 
     if (rc == 0)
-        rc = cluster_tidy(repairer->cluster, err);
-    return rc < 0 ? rc : publisher_sync(repairer->publisher, job, err);
+        rc = cluster_tidy(env->cluster, err);
+    return rc < 0 ? rc : publisher_sync(env->publisher, job, err);
 }
 
 int repair_all(struct repairer *repairer, struct collector *collector, struct repair_tally *tally,
                struct job *job, struct error *err)
 {
+    const struct repair_env *env = repairer_env(repairer);
     struct survey survey;
-    int rc = cluster_survey(repairer->cluster, true, false, &survey, job, err);
+    int rc = cluster_survey(env->cluster, true, false, &survey, job, err);
 
     *tally = (struct repair_tally){ 0 };
     if (rc < 0)
         return rc;
     /* Only another writer stops a repair; nodes that do not answer are its very reason. */
-    rc = fence_check(repairer->fence, job_cancel(job), err);
+    rc = fence_check(env->fence, job_cancel(job), err);
     if (rc == -ESTALE || rc == -EPROTONOSUPPORT)
         return rc;
     /* Status tells of labels that stay as they are. */
-    if (relabel_counts(repairer->cluster).outdated > 0)
-        relabel_now(repairer->cluster, job_cancel(job), NULL);
+    if (relabel_counts(env->cluster).outdated > 0)
+        relabel_now(env->cluster, job_cancel(job), NULL);
     rc = repairer_run(repairer, tally, job, err);
     if (rc == 0)
-        rc = cluster_tidy(repairer->cluster, err);
+        rc = cluster_tidy(env->cluster, err);
     if (rc == 0)
-        rc = publisher_sync(repairer->publisher, job, err);
-    if (rc == 0 && has_old_groups(repairer))
-        rc = finish_move(repairer, collector, job, err);
+        rc = publisher_sync(env->publisher, job, err);
+    if (rc == 0 && has_old_groups(env))
+        rc = finish_move(env, collector, job, err);
     /* With most nodes away this fails, and status says so better. */
     if (rc == 0)
-        publisher_spread(repairer->publisher, job_cancel(job), NULL);
+        publisher_spread(env->publisher, job_cancel(job), NULL);
     return rc;
 }

@@ -1,16 +1,12 @@
 #include "repair/repairer.h"
 
 #include <math.h>
-#include <stdio.h>
 
 #include "cluster/fence/fence.h"
 #include "policy/throttle.h"
-#include "repair/internal.h"
 #include "repair/parallel.h"
-#include "repair/replacement.h"
 #include "repair/schedule.h"
 #include "repair/scrub.h"
-#include "util/lock.h"
 #include "util/log.h"
 #include "util/mem.h"
 #include "util/text.h"
@@ -18,14 +14,32 @@
 
 #define LONGEST_SLEEP_MS MINUTE_MS
 #define SETTLE_POLL_MS (SECOND_MS / 2)
-#define TURN_POLL_MS 5
+
+struct repairer {
+    struct repair_env env;
+    struct worker *_Atomic worker;
+    struct backlog_plans plans;
+    struct replacements moves;
+    atomic_bool working, yielding;
+    atomic_uint commands; /* calls of repairer_run(); the thread stands back for them */
+
+    /* Held by the thread for one object, or by repairer_run() for all. Guards what follows. */
+    struct job_lock lock;
+    struct deferrals deferrals, scrub_deferrals;
+    uint64_t cluster_version;
+    struct throttle throttle;
+    int64_t next_scrub_ms;
+
+    struct mutex failure_mutex;
+    char failure[ERROR_MESSAGE_BYTES];
+};
 
 /* The background thread's I/O for one object, which pauses when the throttle says so. */
 struct throttled_io {
     struct object_io io;
     struct repairer *repairer;
     int64_t noted_us; /* the throttle knows of the work up to here */
-    bool resting;
+    bool paused;
 };
 
 static void set_failure(struct repairer *repairer, const char *text)
@@ -35,17 +49,25 @@ static void set_failure(struct repairer *repairer, const char *text)
     mutex_unlock(&repairer->failure_mutex);
 }
 
-static int64_t rest_ms(const struct repairer *repairer)
+static void report_failure(struct repairer *repairer, const struct repair_tally *tally)
 {
-    return throttle_rest_ms(&repairer->throttle, repairer->shared->user_io_ms,
-                            os_now_us(repairer->os));
+    if (tally->failed > 0) {
+        log_warning("%s", tally->failure.message);
+        set_failure(repairer, tally->failure.message);
+    }
+}
+
+static int64_t pause_ms(const struct repairer *repairer)
+{
+    return throttle_rest_ms(&repairer->throttle, repairer->env.shared->user_io_ms,
+                            os_now_us(repairer->env.os));
 }
 
 static void throttled_io_note_work(struct throttled_io *work)
 {
-    int64_t now_us = os_now_us(work->repairer->os);
+    int64_t now_us = os_now_us(work->repairer->env.os);
 
-    if (!work->resting)
+    if (!work->paused)
         throttle_note_work(&work->repairer->throttle, work->noted_us, now_us);
     work->noted_us = now_us;
 }
@@ -58,49 +80,46 @@ static bool throttled_io_should_yield(struct object_io *io)
     bool wanted;
 
     throttled_io_note_work(work);
-    wanted = work->resting ? rest_ms(repairer) > 0
-                           : throttle_wants_break(&repairer->throttle, repairer->shared->user_io_ms,
-                                                  work->noted_us);
-    work->resting = wanted && repairer->runs == 0 &&
-                    cluster_version(repairer->cluster) == repairer->cluster_version;
-    repairer->yielding = work->resting && repairer->working;
-    return work->resting;
+    wanted = work->paused ? pause_ms(repairer) > 0
+                          : throttle_wants_break(&repairer->throttle,
+                                                 repairer->env.shared->user_io_ms, work->noted_us);
+    work->paused = wanted && repairer->commands == 0 &&
+                   cluster_version(repairer->env.cluster) == repairer->cluster_version;
+    repairer->yielding = work->paused && repairer->working;
+    return work->paused;
 }
 
 static struct throttled_io throttled_io_begin(struct repairer *repairer, bool urgent,
                                               const struct cancel *stop)
 {
-    struct throttled_io work = { .io = volume_io(repairer->shared, stop),
+    struct throttled_io work = { .io = volume_io(repairer->env.shared, stop),
                                  .repairer = repairer,
-                                 .noted_us = os_now_us(repairer->os) };
+                                 .noted_us = os_now_us(repairer->env.os) };
 
     work.io.should_yield = urgent ? NULL : throttled_io_should_yield;
     return work;
 }
 
 /* A failure defers the object. */
-static void repair_chosen(struct repairer *repairer, const struct choice *choice,
+static void repair_chosen(struct repairer *repairer, const struct next_task *next,
                           const struct cancel *stop)
 {
-    const struct meta_object *object = &choice->chore.object;
-    struct throttled_io work = throttled_io_begin(repairer, choice->urgent, stop);
+    const struct meta_object *object = &next->task.object;
+    struct throttled_io work = throttled_io_begin(repairer, next->urgent, stop);
     struct repair_tally tally = { 0 };
     int rc;
 
     repairer->working = true;
-    rc = chore_do(repairer, &choice->chore, &work.io, &tally);
+    rc = task_run(&repairer->env, &repairer->moves, &next->task, &work.io, &tally);
     repairer->working = false;
     throttled_io_note_work(&work);
     if (rc == 0)
         deferrals_remove(&repairer->deferrals, object->id);
     else if (rc != -EINTR)
-        deferrals_add(&repairer->deferrals, object->id, volume_time_ms(repairer->shared));
-    if (rc == 0 && choice->payer)
-        choice->payer->credit_bytes -= (double)object->packed_bytes;
-    if (tally.failed > 0) {
-        log_warning("%s", tally.failure.message);
-        set_failure(repairer, tally.failure.message);
-    }
+        deferrals_add(&repairer->deferrals, object->id, volume_time_ms(repairer->env.shared));
+    if (rc == 0 && next->group)
+        next->group->credit_bytes -= (double)object->packed_bytes;
+    report_failure(repairer, &tally);
 }
 
 /* An object whose copy the nodes have lost is still queued, and is moved again. */
@@ -109,33 +128,30 @@ static void conclude_moves(struct repairer *repairer, const struct cancel *stop)
     struct repair_tally tally = { 0 };
     uint64_t object;
 
-    while (chore_conclude_move(repairer, &object, stop, &tally) != -EAGAIN)
+    while (task_conclude_move(&repairer->env, &repairer->moves, &object, stop, &tally) != -EAGAIN)
         continue;
-    if (tally.failed > 0) {
-        log_warning("%s", tally.failure.message);
-        set_failure(repairer, tally.failure.message);
-    }
+    report_failure(repairer, &tally);
 }
 
 /* Returns how long to wait before the next. */
 static int64_t repair_next(struct repairer *repairer, struct backlog *backlog,
                            const struct cancel *stop)
 {
-    struct choice choice;
+    struct next_task next;
     int64_t wait_ms;
     bool due;
 
     if (replacements_are_full(&repairer->moves))
         return SETTLE_POLL_MS;
-    if (choose_repair(repairer, backlog, &repairer->deferrals, &choice) < 0)
+    if (schedule_repair(&repairer->env, backlog, &repairer->deferrals, &next) < 0)
         return LONGEST_SLEEP_MS;
-    if (!choice.passed_over)
+    if (!next.passed_over)
         set_failure(repairer, "");
-    due = choice.chore.work != WORK_NONE;
-    wait_ms = !due ? choice.wait_ms : choice.urgent ? 0 : rest_ms(repairer);
+    due = next.task.work != WORK_NONE;
+    wait_ms = !due ? next.wait_ms : next.urgent ? 0 : pause_ms(repairer);
     repairer->yielding = due && wait_ms > 0;
     if (wait_ms == 0)
-        repair_chosen(repairer, &choice, stop);
+        repair_chosen(repairer, &next, stop);
     return wait_ms;
 }
 
@@ -157,33 +173,34 @@ static void scrub_chosen(struct repairer *repairer, const struct meta_object *ob
 
     if (repairer_scrub(repairer, object, &result, &work.io, &err) == 0 &&
         slots_count(&result.sound) > 0 && slots_count(&result.failed) == 0) {
-        meta_object_scrubbed(repairer->meta, &object->name, volume_time_ms(repairer->shared));
+        meta_object_scrubbed(repairer->env.meta, &object->name,
+                             volume_time_ms(repairer->env.shared));
         deferrals_remove(&repairer->scrub_deferrals, object->id);
     } else {
-        deferrals_add(&repairer->scrub_deferrals, object->id, volume_time_ms(repairer->shared));
+        deferrals_add(&repairer->scrub_deferrals, object->id, volume_time_ms(repairer->env.shared));
     }
     throttled_io_note_work(&work);
-    totals_add_scrubbed(repairer, work.io.read_bytes);
+    totals_add_scrubbed(&repairer->env, work.io.read_bytes);
 }
 
 /* Paced so that everything takes a quarter of the interval. */
 static int64_t scrub_next(struct repairer *repairer, const struct backlog *backlog,
                           const struct cancel *stop)
 {
-    int64_t started_ms = os_now_ms(repairer->os),
-            quarter_ms = repairer->shared->settings.scrub_interval_ms / 4, wait_ms;
-    struct choice choice;
+    int64_t started_ms = os_now_ms(repairer->env.os),
+            quarter_ms = repairer->env.shared->settings.scrub_interval_ms / 4, wait_ms;
+    struct next_task next;
     double share;
 
-    if (choose_scrub(repairer, &repairer->scrub_deferrals, backlog->now_ms, &choice) < 0)
+    if (schedule_scrub(&repairer->env, &repairer->scrub_deferrals, backlog->now_ms, &next) < 0)
         return LONGEST_SLEEP_MS;
     repairer->next_scrub_ms = MIN(repairer->next_scrub_ms, started_ms + quarter_ms);
-    wait_ms = MAX(choice.wait_ms, repairer->next_scrub_ms - started_ms);
-    wait_ms = wait_ms > 0 ? wait_ms : rest_ms(repairer);
+    wait_ms = MAX(next.wait_ms, repairer->next_scrub_ms - started_ms);
+    wait_ms = wait_ms > 0 ? wait_ms : pause_ms(repairer);
     if (wait_ms > 0)
         return wait_ms;
-    scrub_chosen(repairer, &choice.chore.object, stop);
-    share = (double)choice.chore.object.packed_bytes / fmax((double)stored_bytes(backlog), 1);
+    scrub_chosen(repairer, &next.task.object, stop);
+    share = (double)next.task.object.packed_bytes / fmax((double)stored_bytes(backlog), 1);
     repairer->next_scrub_ms = started_ms + (int64_t)(fmin(share, 1) * (double)quarter_ms);
     return 0;
 }
@@ -203,9 +220,9 @@ static int64_t next_look_ms(const struct backlog *backlog)
     return (int64_t)fmax(look_ms, 5);
 }
 
-static int64_t take_turn(struct repairer *repairer, const struct cancel *stop)
+static int64_t work_on_backlog(struct repairer *repairer, const struct cancel *stop)
 {
-    uint64_t version = cluster_version(repairer->cluster);
+    uint64_t version = cluster_version(repairer->env.cluster);
     struct backlog *backlog;
     struct error err;
     int64_t wait_ms, look_ms;
@@ -224,7 +241,7 @@ static int64_t take_turn(struct repairer *repairer, const struct cancel *stop)
 
         wait_ms = MIN(wait_ms, scrub_wait_ms);
     }
-    backlog_save(repairer, backlog);
+    backlog_save(&repairer->env, backlog);
     look_ms = next_look_ms(backlog);
     backlog_free(backlog);
     return MIN(wait_ms, look_ms);
@@ -235,23 +252,13 @@ static int64_t step(void *context, const struct cancel *stop)
     struct repairer *repairer = context;
     int64_t wait_ms;
 
-    if (repairer->runs > 0 || fence_known_stale(repairer->fence, NULL) < 0 ||
-        !mutex_try_lock(&repairer->turn))
+    if (repairer->commands > 0 || fence_known_stale(repairer->env.fence, NULL) < 0 ||
+        !job_lock_try(&repairer->lock))
         return LONGEST_SLEEP_MS;
     conclude_moves(repairer, stop);
-    wait_ms = take_turn(repairer, stop);
-    mutex_unlock(&repairer->turn);
+    wait_ms = work_on_backlog(repairer, stop);
+    job_lock_release(&repairer->lock);
     return replacements_count(&repairer->moves) > 0 ? MIN(wait_ms, SETTLE_POLL_MS) : wait_ms;
-}
-
-static int await_turn(struct repairer *repairer, struct job *job, struct error *err)
-{
-    while (!mutex_try_lock(&repairer->turn)) {
-        if (cancelled(job_cancel(job)))
-            return error_set(err, -EINTR, "the repair was interrupted");
-        os_sleep_ms(repairer->os, TURN_POLL_MS);
-    }
-    return 0;
 }
 
 int repairer_run(struct repairer *repairer, struct repair_tally *out, struct job *job,
@@ -260,30 +267,38 @@ int repairer_run(struct repairer *repairer, struct repair_tally *out, struct job
     int rc;
 
     *out = (struct repair_tally){ 0 };
-    repairer->runs++;
-    rc = await_turn(repairer, job, err);
+    repairer->commands++;
+    rc = job_lock_acquire(&repairer->lock, job_cancel(job), err);
     if (rc == 0) {
         repairer->yielding = false;
         repairer->working = true;
-        rc = sprint_run(repairer, out, job, err);
+        rc = parallel_repair(&repairer->env, &repairer->plans, &repairer->moves, out, job, err);
         repairer->working = false;
-        mutex_unlock(&repairer->turn);
+        job_lock_release(&repairer->lock);
+    } else {
+        error_format(err, rc, "the repair was interrupted");
     }
-    repairer->runs--;
+    repairer->commands--;
     if (rc == 0)
         set_failure(repairer, out->failure.message);
     repairer_wake(repairer);
     return rc < 0 ? rc : repairer_reschedule(repairer, err);
 }
 
-struct replacements *repairer_moves(struct repairer *repairer)
+const struct repair_env *repairer_env(const struct repairer *repairer)
 {
-    return &repairer->moves;
+    return &repairer->env;
+}
+
+int repairer_scrub(struct repairer *repairer, const struct meta_object *record,
+                   struct verify_result *result, struct object_io *io, struct error *err)
+{
+    return scrub_object(&repairer->env, record, result, io, err);
 }
 
 int repairer_backlog(struct repairer *repairer, struct backlog **out, struct error *err)
 {
-    return backlog_take(repairer, &repairer->plans, out, err);
+    return backlog_take(&repairer->env, &repairer->plans, out, err);
 }
 
 int repairer_reschedule(struct repairer *repairer, struct error *err)
@@ -296,15 +311,15 @@ int repairer_reschedule(struct repairer *repairer, struct error *err)
     rc = repairer_backlog(repairer, &backlog, err);
     if (rc < 0)
         return rc;
-    rc = backlog_save(repairer, backlog);
+    rc = backlog_save(&repairer->env, backlog);
     backlog_free(backlog);
-    return meta_explain(repairer->meta, rc, err);
+    return meta_explain(repairer->env.meta, rc, err);
 }
 
 void repairer_status(struct repairer *repairer, struct repairer_status *out)
 {
     *out = (struct repairer_status){
-        .totals = totals_get(repairer),
+        .totals = totals_get(&repairer->env),
         .working = repairer->working,
         .yielding = repairer->yielding,
     };
@@ -313,33 +328,23 @@ void repairer_status(struct repairer *repairer, struct repairer_status *out)
     mutex_unlock(&repairer->failure_mutex);
 }
 
-int repairer_open(struct shared_state *shared, struct cluster *cluster, struct fence *fence,
-                  struct staging *staging, struct publisher *publisher, struct repairer **out,
-                  struct error *err)
+struct repairer *repairer_open(const struct repair_env *env)
 {
     struct repairer *repairer = xcalloc(1, sizeof(*repairer));
 
-    *out = repairer;
-    repairer->shared = shared;
-    repairer->os = shared->os;
-    repairer->meta = shared->meta;
-    repairer->cluster = cluster;
-    repairer->fence = fence;
-    repairer->staging = staging;
-    repairer->publisher = publisher;
-    (void)err;
+    repairer->env = *env;
     repairer->deferrals.moves = &repairer->moves;
-    replacements_init(repairer->os, &repairer->moves);
-    mutex_init(&repairer->plans.mutex, repairer->os, RANK_REPAIRER);
-    mutex_init(&repairer->turn, repairer->os, RANK_REPAIR);
-    mutex_init(&repairer->failure_mutex, repairer->os, RANK_LEAF);
-    return 0;
+    replacements_init(repairer->env.os, &repairer->moves);
+    mutex_init(&repairer->plans.mutex, repairer->env.os, RANK_REPAIRER);
+    job_lock_init(&repairer->lock, repairer->env.os, RANK_REPAIR);
+    mutex_init(&repairer->failure_mutex, repairer->env.os, RANK_LEAF);
+    return repairer;
 }
 
 void repairer_start(struct repairer *repairer)
 {
-    if (volume_is_writer(repairer->shared))
-        repairer->worker = worker_start(repairer->os, "repair", step, repairer);
+    if (volume_is_writer(repairer->env.shared))
+        repairer->worker = worker_start(repairer->env.os, "repair", step, repairer);
 }
 
 void repairer_stop(struct repairer *repairer)
@@ -349,8 +354,7 @@ void repairer_stop(struct repairer *repairer)
 
 void repairer_wake(struct repairer *repairer)
 {
-    if (repairer)
-        worker_wake(repairer->worker);
+    worker_wake(repairer->worker);
 }
 
 void repairer_close(struct repairer *repairer)
@@ -362,7 +366,7 @@ void repairer_close(struct repairer *repairer)
     deferrals_clear(&repairer->deferrals);
     deferrals_clear(&repairer->scrub_deferrals);
     mutex_destroy(&repairer->plans.mutex);
-    mutex_destroy(&repairer->turn);
+    job_lock_destroy(&repairer->lock);
     mutex_destroy(&repairer->failure_mutex);
     free(repairer);
 }

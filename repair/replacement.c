@@ -2,19 +2,16 @@
 
 #include "cluster/cluster.h"
 #include "cluster/safety.h"
-#include "repair/internal.h"
 #include "staging/staging.h"
 #include "util/mem.h"
-#include "util/os.h"
 
 #define WAITING_ORIGINALS_MAX 16384
 
-int replacement_new(struct repairer *repairer, enum object_class class, struct replacement **out,
+int replacement_new(const struct repair_env *env, enum object_class class, struct replacement **out,
                     struct error *err)
 {
-    struct replacement model = { .repairer = repairer, .class = class };
-    int rc = cluster_place_new(repairer->cluster, class, &model.to, &model.upload.group,
-                               &model.min_fragments, err);
+    struct replacement model = { .env = env };
+    int rc = upload_begin(env->staging, class, &model.upload, err);
 
     if (rc == 0)
         *out = xmemdup(&model, sizeof(model));
@@ -25,11 +22,7 @@ void replacement_free(struct replacement *replacement)
 {
     if (!replacement)
         return;
-    if (replacement->upload.uploading) {
-        replacement->upload.uploading = false;
-        meta_garbage_put(replacement->repairer->meta, &replacement->upload);
-    }
-    cluster_unplace(replacement->to);
+    upload_end(&replacement->upload);
     free(replacement->originals);
     free(replacement->ranges);
     free(replacement);
@@ -38,20 +31,21 @@ void replacement_free(struct replacement *replacement)
 static int check_fragments(const struct replacement *replacement, uint64_t original,
                            const struct slots *missing, uint32_t *needed, struct error *err)
 {
-    struct repairer *repairer = replacement->repairer;
-    uint32_t fragments = replacement->to->code.n - slots_count(missing);
-    int rc = safety_min_fragments(repairer->cluster, original, &replacement->to->code, needed);
+    const struct repair_env *env = replacement->env;
+    uint32_t fragments = replacement->upload.placement->code.n - slots_count(missing);
+    int rc =
+        safety_min_fragments(env->cluster, original, &replacement->upload.placement->code, needed);
 
     if (rc == -ENOENT)
         return error_set(err, -ESTALE, "the object was deleted meanwhile");
     if (rc == 0 && fragments >= *needed &&
-        !safety_holds_in_disks(repairer->cluster, original, replacement->upload.group, missing))
+        !safety_holds_in_disks(env->cluster, original, replacement->upload.garbage.group, missing))
         return error_set(err, -EHOSTUNREACH,
                          "it would survive the loss of fewer disks in the new group, where only %u "
                          "nodes take a fragment, so it stays where it is; see liquidctl node list",
                          fragments);
     if (rc < 0 || fragments >= *needed)
-        return meta_explain(repairer->meta, rc, err);
+        return meta_explain(env->meta, rc, err);
     return error_set(err, -EHOSTUNREACH,
                      "it would be less safe in the new group, where %u nodes take a fragment and "
                      "%u must, so it stays where it is; see liquidctl node list",
@@ -61,7 +55,7 @@ static int check_fragments(const struct replacement *replacement, uint64_t origi
 static int check_targets(const struct replacement *replacement, uint64_t original, uint32_t *needed,
                          struct error *err)
 {
-    struct placement *placement = replacement->to;
+    struct placement *placement = replacement->upload.placement;
     struct slots missing = { 0 };
 
     for (uint32_t slot = 0; slot < placement->code.n; slot++)
@@ -84,38 +78,20 @@ int replacement_add(struct replacement *replacement, uint64_t original, struct e
 
     if (rc < 0)
         return rc;
-    replacement->min_fragments = MAX(replacement->min_fragments, needed);
+    replacement->upload.options.min_fragments =
+        MAX(replacement->upload.options.min_fragments, needed);
     replacement->originals = xgrow(replacement->originals, &replacement->original_capacity,
                                    replacement->original_count + 1, sizeof(original));
     replacement->originals[replacement->original_count++] = original;
     return 0;
 }
 
-int replacement_name(struct replacement *replacement, uint64_t bytes, struct error *err)
-{
-    struct meta *meta = replacement->repairer->meta;
-
-    replacement->upload.name = replacement->copy.name = id_random(replacement->repairer->os);
-    replacement->upload.fragment_bytes = div_round_up(bytes, replacement->to->code.k);
-    replacement->upload.uploading = true;
-    return meta_explain(meta, meta_garbage_put(meta, &replacement->upload), err);
-}
-
-static struct meta_object describe_copy(const struct replacement *replacement)
-{
-    struct meta_object record = { .class = replacement->class, .group = replacement->upload.group };
-
-    object_into_record(&replacement->copy, &replacement->to->code, &record);
-    record.repaired_ms = record.scrubbed_ms = volume_time_ms(replacement->repairer->shared);
-    return record;
-}
-
 /* The originals may have been repaired since the copy was begun, and its nodes may have changed.
  * Gives -ESTALE if no original is left. */
 static int confirm(struct replacement *replacement, struct slots *missing, struct error *err)
 {
-    struct slots *written = &replacement->result.written;
-    int rc = cluster_confirm(replacement->to, written, missing, err);
+    struct slots *written = &replacement->upload.result.written;
+    int rc = cluster_confirm(replacement->upload.placement, written, missing, err);
     size_t gone = 0;
 
     for (size_t i = 0; rc == 0 && i < replacement->original_count; i++) {
@@ -128,59 +104,34 @@ static int confirm(struct replacement *replacement, struct slots *missing, struc
     return rc;
 }
 
+/* Both return the number of originals that are wholly replaced. */
 static int record_move(struct replacement *replacement, const struct slots *missing)
 {
-    struct meta_object record = describe_copy(replacement);
-    int rc;
+    struct meta_object record = upload_describe(&replacement->upload, replacement->originals[0]);
+    int rc = meta_object_store(replacement->env->meta, &record, missing);
 
-    record.id = replacement->originals[0];
-    rc = meta_object_store(replacement->repairer->meta, &record, missing);
     if (rc < 0)
         return rc;
-    replacement->upload.uploading = false;
-    staging_settle(replacement->repairer->staging, record.id, &replacement->result.unsettled);
+    staging_add_unsettled(replacement->env->staging, record.id,
+                          &replacement->upload.result.unsettled);
     return 1;
 }
 
-static int count_emptied(const struct replacement *replacement)
-{
-    struct meta *meta = replacement->repairer->meta;
-    struct meta_object record;
-    int count = 0;
-
-    for (size_t i = 0; i < replacement->original_count; i++)
-        if (meta_object_get(meta, replacement->originals[i], &record) == 0)
-            count += record.live_bytes == 0;
-    return count;
-}
-
-/* What files have dropped since the ranges were read is dead in the copy too. */
 static int record_compaction(struct replacement *replacement, const struct slots *missing)
 {
-    struct meta *meta = replacement->repairer->meta;
-    struct meta_object record = describe_copy(replacement);
-    uint64_t offset = 0;
-    int rc = meta_object_new(meta, replacement->class, &record.id);
+    struct meta *meta = replacement->env->meta;
+    struct meta_object record = upload_describe(&replacement->upload, 0);
+    int emptied = 0;
+    int rc = meta_object_store_copy(meta, &record, missing, replacement->ranges,
+                                    replacement->range_count);
 
-    if (rc == 0)
-        rc = meta_object_store(meta, &record, missing);
-    if (rc < 0)
-        return rc;
-    replacement->upload.uploading = false;
-    record.staged = false;
-    rc = meta_object_stage(meta, &record);
-    for (size_t i = 0; rc == 0 && i < replacement->range_count; i++) {
-        const struct copied_range *range = &replacement->ranges[i];
-
-        rc = meta_object_relocate(meta, range->object, range->offset, range->length, record.id,
-                                  offset);
-        rc = rc == -ENOENT ? 0 : rc;
-        offset += range->length;
-    }
-    return rc < 0 ? rc : count_emptied(replacement);
+    for (size_t i = 0; rc == 0 && i < replacement->original_count; i++)
+        if (meta_object_get(meta, replacement->originals[i], &record) == 0)
+            emptied += record.live_bytes == 0;
+    return rc < 0 ? rc : emptied;
 }
 
-/* Under meta_lock(). */
+/* Within staging_begin_record(). */
 static int take_over(struct replacement *replacement, struct error *err)
 {
     struct slots missing;
@@ -190,26 +141,29 @@ static int take_over(struct replacement *replacement, struct error *err)
         return rc;
     rc = replacement->range_count > 0 ? record_compaction(replacement, &missing)
                                       : record_move(replacement, &missing);
-    return rc < 0 ? meta_explain(replacement->repairer->meta, rc, err) : rc;
+    if (rc < 0)
+        return meta_explain(replacement->env->meta, rc, err);
+    replacement->upload.garbage.uploading = false;
+    return rc;
 }
 
 /* An object that has not settled itself may move at once: its staged copy is the one that counts,
  * and stays until the new fragments have settled. */
 static bool must_wait(const struct replacement *replacement)
 {
-    struct repairer *repairer = replacement->repairer;
+    const struct repair_env *env = replacement->env;
 
-    if (slots_count(&replacement->result.unsettled) == 0 ||
-        repairer->shared->settings.settle_ms == 0)
+    if (slots_count(&replacement->upload.result.unsettled) == 0 ||
+        env->shared->settings.settle_ms == 0)
         return false;
     return replacement->range_count > 0 ||
-           !staging_is_settling(repairer->staging, replacement->originals[0]);
+           !staging_is_settling(env->staging, replacement->originals[0]);
 }
 
 static void enqueue(struct replacements *waiting, struct replacement *replacement)
 {
     mutex_lock(&waiting->mutex);
-    replacement->written_ms = os_now_ms(replacement->repairer->os);
+    replacement->written_ms = os_now_ms(replacement->env->os);
     list_append(&waiting->queue, &replacement->link);
     for (size_t i = 0; i < replacement->original_count; i++)
         table_put(&waiting->by_original, replacement->originals[i], replacement);
@@ -219,15 +173,15 @@ static void enqueue(struct replacements *waiting, struct replacement *replacemen
 int replacements_submit(struct replacements *waiting, struct replacement *replacement,
                         struct error *err)
 {
-    struct meta *meta = replacement->repairer->meta;
+    struct staging *staging = replacement->env->staging;
     struct slots missing;
     bool waits;
     int rc;
 
-    meta_lock(meta);
+    staging_begin_record(staging);
     waits = must_wait(replacement);
     rc = waits ? confirm(replacement, &missing, err) : take_over(replacement, err);
-    meta_unlock(meta);
+    staging_end_record(staging);
     if (waits && rc == 0) {
         enqueue(waiting, replacement);
         return -EINPROGRESS;
@@ -243,8 +197,7 @@ struct replacement *replacements_take_due(struct replacements *waiting)
     mutex_lock(&waiting->mutex);
     if (!list_is_empty(&waiting->queue))
         due = CONTAINER_OF(waiting->queue.next, struct replacement, link);
-    if (due &&
-        os_now_ms(due->repairer->os) - due->written_ms < due->repairer->shared->settings.settle_ms)
+    if (due && os_now_ms(due->env->os) - due->written_ms < due->env->shared->settings.settle_ms)
         due = NULL;
     if (due)
         list_remove(&due->link);
@@ -258,37 +211,38 @@ struct replacement *replacements_take_due(struct replacements *waiting)
 static int read_back(struct replacement *replacement, const struct cancel *cancel,
                      struct error *err)
 {
-    struct repairer *repairer = replacement->repairer;
-    struct meta_object record = describe_copy(replacement);
-    struct object_io io = volume_io(repairer->shared, cancel);
+    const struct repair_env *env = replacement->env;
+    struct meta_object record = upload_describe(&replacement->upload, 0);
+    struct object_io io = volume_io(env->shared, cancel);
     struct verify_result shown = { 0 };
     struct placement *placement;
-    int rc = cluster_place(repairer->cluster, &record, &placement, err);
+    int rc = cluster_place(env->cluster, &record, &placement, err);
 
     if (rc < 0)
         return rc;
-    rc = object_verify(repairer->shared->store, placement, &replacement->copy,
-                       &replacement->result.written, &shown, &io, err);
+    rc = object_verify(env->shared->store, placement, &replacement->upload.object,
+                       &replacement->upload.result.written, &shown, &io, err);
     cluster_unplace(placement);
-    replacement->result = (struct write_result){ .written = shown.sound };
+    replacement->upload.result = (struct write_result){ .written = shown.sound };
     return rc;
 }
 
 int replacement_conclude(struct replacement *replacement, const struct cancel *cancel,
                          struct error *err)
 {
-    struct meta *meta = replacement->repairer->meta;
+    struct staging *staging = replacement->env->staging;
     int rc = read_back(replacement, cancel, err);
 
-    meta_lock(meta);
+    staging_begin_record(staging);
     if (rc == 0)
         rc = take_over(replacement, err);
-    meta_unlock(meta);
+    staging_end_record(staging);
     if (rc == -EHOSTUNREACH)
         error_format(err, rc,
                      "only %u of %u nodes show the new copy again after settle_time, so the old "
                      "one stays in use; see liquidctl node list",
-                     slots_count(&replacement->result.written), replacement->to->code.n);
+                     slots_count(&replacement->upload.result.written),
+                     replacement->upload.placement->code.n);
     replacement_free(replacement);
     return rc;
 }

@@ -10,31 +10,18 @@
  * Locking: one thread at a time has a replacement. Any may use a queue; its mutex comes last. */
 #pragma once
 
-#include "state/shared.h"
+#include "repair/env.h"
+#include "staging/upload.h"
 #include "util/list.h"
 #include "util/lock.h"
 #include "util/table.h"
 
-struct repairer;
-
-/* A range of an original. A compaction's copy is its ranges, one after the other. */
-struct copied_range {
-    uint64_t object, offset, length;
-};
-
 struct replacement {
-    struct repairer *repairer;
-    enum object_class class;
-    struct placement *to;
-    uint32_t min_fragments;
-    struct garbage upload;
+    const struct repair_env *env;
+    struct upload upload; /* of the copy; the caller writes it */
     uint64_t *originals;
     size_t original_count, original_capacity;
-
-    /* Filled in by whoever writes the copy: */
-    struct object copy;
-    struct write_result result;
-    struct copied_range *ranges; /* none for a move */
+    struct object_range *ranges; /* what a compaction copied, in order; none for a move */
     size_t range_count, range_capacity;
 
     struct list link;
@@ -42,7 +29,7 @@ struct replacement {
 };
 
 /* Chooses a current group for the copy. */
-int replacement_new(struct repairer *repairer, enum object_class class, struct replacement **out,
+int replacement_new(const struct repair_env *env, enum object_class class, struct replacement **out,
                     struct error *err);
 
 /* What was written of a copy that never took over becomes garbage. */
@@ -52,9 +39,6 @@ void replacement_free(struct replacement *replacement);
  * -ESTALE if the object is gone. The second also makes it one of the originals. */
 int replacement_check(const struct replacement *replacement, uint64_t original, struct error *err);
 int replacement_add(struct replacement *replacement, uint64_t original, struct error *err);
-
-/* Names the copy. Call it before the first byte is written. */
-int replacement_name(struct replacement *replacement, uint64_t bytes, struct error *err);
 
 /* Copies that wait for settle_time, oldest first. */
 struct replacements {

@@ -1,9 +1,6 @@
 #include "repair/schedule.h"
 
-#include "repair/internal.h"
-#include "repair/replacement.h"
 #include "util/mem.h"
-#include "util/os.h"
 
 #define FIRST_RETRY_MS (SECOND_MS / 2)
 #define LONGEST_RETRY_MS (6 * HOUR_MS)
@@ -66,7 +63,7 @@ static int64_t deferred_ms(const struct deferrals *deferrals, uint64_t object, i
 struct object_search {
     const struct deferrals *deferrals;
     int64_t now_ms;
-    struct choice *choice;
+    struct next_task *next;
     struct meta_object found;
 };
 
@@ -76,35 +73,33 @@ static int first_not_deferred(void *context, const struct meta_object *object)
     int64_t wait_ms = deferred_ms(search->deferrals, object->id, search->now_ms);
 
     if (wait_ms > 0) {
-        search->choice->passed_over = true;
-        search->choice->wait_ms = MIN(search->choice->wait_ms, wait_ms);
+        search->next->passed_over = true;
+        search->next->wait_ms = MIN(search->next->wait_ms, wait_ms);
         return 0;
     }
     search->found = *object;
     return 1;
 }
 
-static int take(struct object_search *search, enum work work, struct group_backlog *payer,
+static int take(struct object_search *search, enum work work, struct group_backlog *group,
                 bool urgent)
 {
-    search->choice->chore.work = work;
-    search->choice->chore.object = search->found;
-    search->choice->payer = payer;
-    search->choice->urgent = urgent;
+    search->next->task = (struct repair_task){ work, search->found };
+    search->next->group = group;
+    search->next->urgent = urgent;
     return 1;
 }
 
 /* The metadata's objects are small, and everything else depends on them. */
-static int choose_log(struct repairer *repairer, struct backlog *backlog,
+static int choose_log(const struct repair_env *env, struct backlog *backlog,
                       struct object_search *search)
 {
     for (size_t g = 0; g < backlog->count; g++) {
         for (size_t i = 0; i < backlog->groups[g].count; i++) {
             const struct backlog_entry *entry = &backlog->groups[g].entries[i];
-            int rc =
-                entry->class == CLASS_LOG && entry->work == WORK_REPAIR
-                    ? meta_cohort_objects(repairer->meta, entry->cohort, first_not_deferred, search)
-                    : 0;
+            int rc = entry->class == CLASS_LOG && entry->work == WORK_REPAIR
+                         ? meta_cohort_objects(env->meta, entry->cohort, first_not_deferred, search)
+                         : 0;
 
             if (rc != 0)
                 return rc < 0 ? rc : take(search, WORK_REPAIR, NULL, true);
@@ -113,38 +108,38 @@ static int choose_log(struct repairer *repairer, struct backlog *backlog,
     return 0;
 }
 
-/* A bad symbol makes a disk suspect of more, so its fragment does not wait its turn. */
-static int choose_corrupt(struct repairer *repairer, struct object_search *search)
+/* A bad symbol makes a disk suspect of more, so its fragment does not wait for credit. */
+static int choose_corrupt(const struct repair_env *env, struct object_search *search)
 {
-    int rc = meta_objects_corrupt(repairer->meta, first_not_deferred, search);
+    int rc = meta_objects_corrupt(env->meta, first_not_deferred, search);
 
     return rc <= 0 ? rc : take(search, WORK_REPAIR, NULL, false);
 }
 
-/* Finds the group's head. Returns 1 and its entry if there is one. */
-static int find_head(struct repairer *repairer, const struct group_backlog *group,
-                     struct object_search *search, const struct backlog_entry **out)
+/* Finds the group's first object. Returns 1 and its entry if there is one. */
+static int find_first(const struct repair_env *env, const struct group_backlog *group,
+                      struct object_search *search, const struct backlog_entry **out)
 {
     int rc = 0;
 
     for (size_t i = 0; rc == 0 && i < group->count; i++) {
         *out = &group->entries[i];
         if (backlog_is_queued(*out))
-            rc = meta_cohort_objects(repairer->meta, (*out)->cohort, first_not_deferred, search);
+            rc = meta_cohort_objects(env->meta, (*out)->cohort, first_not_deferred, search);
     }
     return rc;
 }
 
-/* Of the heads that are due, the one that survives the fewest further losses. */
-static int choose_head(struct repairer *repairer, struct backlog *backlog,
-                       struct object_search *search)
+/* Of the groups' first objects that are due, the one that survives the fewest further losses. */
+static int choose_due(const struct repair_env *env, struct backlog *backlog,
+                      struct object_search *search)
 {
     uint32_t thinnest = UINT32_MAX;
 
     for (size_t g = 0; g < backlog->count; g++) {
         struct group_backlog *group = &backlog->groups[g];
         const struct backlog_entry *entry = NULL;
-        int rc = find_head(repairer, group, search, &entry);
+        int rc = find_first(env, group, search, &entry);
         int64_t wait_ms;
 
         if (rc < 0)
@@ -152,7 +147,7 @@ static int choose_head(struct repairer *repairer, struct backlog *backlog,
         if (rc == 0)
             continue;
         wait_ms = backlog_wait_ms(group, search->found.packed_bytes);
-        search->choice->wait_ms = MIN(search->choice->wait_ms, wait_ms);
+        search->next->wait_ms = MIN(search->next->wait_ms, wait_ms);
         if (wait_ms == 0 && entry->margin.nodes < thinnest) {
             thinnest = entry->margin.nodes;
             take(search, entry->work, group, group->pace.urgent);
@@ -161,20 +156,20 @@ static int choose_head(struct repairer *repairer, struct backlog *backlog,
     return thinnest != UINT32_MAX;
 }
 
-int choose_repair(struct repairer *repairer, struct backlog *backlog,
-                  const struct deferrals *deferrals, struct choice *out)
+int schedule_repair(const struct repair_env *env, struct backlog *backlog,
+                    const struct deferrals *deferrals, struct next_task *out)
 {
     struct object_search search = { .deferrals = deferrals,
                                     .now_ms = backlog->now_ms,
-                                    .choice = out };
+                                    .next = out };
     int rc;
 
-    *out = (struct choice){ .wait_ms = INT64_MAX };
-    rc = choose_log(repairer, backlog, &search);
+    *out = (struct next_task){ .wait_ms = INT64_MAX };
+    rc = choose_log(env, backlog, &search);
     if (rc == 0)
-        rc = choose_head(repairer, backlog, &search);
+        rc = choose_due(env, backlog, &search);
     if (rc >= 0 && !out->urgent)
-        rc = choose_corrupt(repairer, &search);
+        rc = choose_corrupt(env, &search);
     return MIN(rc, 0);
 }
 
@@ -183,7 +178,7 @@ struct selection {
     int64_t now_ms;
     enum work work; /* for the objects that are being visited */
     struct table chosen;
-    struct chore *chores;
+    struct repair_task *tasks;
     size_t count, capacity, limit;
 };
 
@@ -195,9 +190,9 @@ static int select_object(void *context, const struct meta_object *object)
         table_get(&selection->chosen, object->id))
         return 0;
     table_put(&selection->chosen, object->id, selection);
-    selection->chores = xgrow(selection->chores, &selection->capacity, selection->count + 1,
-                              sizeof(*selection->chores));
-    selection->chores[selection->count++] = (struct chore){ selection->work, *object };
+    selection->tasks = xgrow(selection->tasks, &selection->capacity, selection->count + 1,
+                             sizeof(*selection->tasks));
+    selection->tasks[selection->count++] = (struct repair_task){ selection->work, *object };
     return selection->count == selection->limit;
 }
 
@@ -211,7 +206,7 @@ static int thinnest_first(const void *a, const void *b)
 }
 
 /* Adds the queued objects that are, or are not, the metadata's. Returns 1 at the limit. */
-static int select_queued(struct repairer *repairer, const struct backlog *backlog, bool logs,
+static int select_queued(const struct repair_env *env, const struct backlog *backlog, bool logs,
                          struct selection *selection)
 {
     struct backlog_entry *entries = NULL;
@@ -232,43 +227,44 @@ static int select_queued(struct repairer *repairer, const struct backlog *backlo
         qsort(entries, count, sizeof(*entries), thinnest_first);
     for (size_t i = 0; rc == 0 && i < count; i++) {
         selection->work = entries[i].work;
-        rc = meta_cohort_objects(repairer->meta, entries[i].cohort, select_object, selection);
+        rc = meta_cohort_objects(env->meta, entries[i].cohort, select_object, selection);
     }
     free(entries);
     return rc;
 }
 
-int choose_all(struct repairer *repairer, const struct backlog *backlog,
-               const struct deferrals *deferrals, size_t limit, struct chore **out, size_t *count)
+int schedule_all(const struct repair_env *env, const struct backlog *backlog,
+                 const struct deferrals *deferrals, size_t limit, struct repair_task **out,
+                 size_t *count)
 {
     struct selection selection = { deferrals, backlog->now_ms, .limit = limit };
-    int rc = select_queued(repairer, backlog, true, &selection);
+    int rc = select_queued(env, backlog, true, &selection);
 
     selection.work = WORK_REPAIR;
     if (rc == 0)
-        rc = meta_objects_corrupt(repairer->meta, select_object, &selection);
+        rc = meta_objects_corrupt(env->meta, select_object, &selection);
     if (rc == 0)
-        rc = select_queued(repairer, backlog, false, &selection);
+        rc = select_queued(env, backlog, false, &selection);
     table_free(&selection.chosen);
-    *out = selection.chores;
+    *out = selection.tasks;
     *count = selection.count;
     return MIN(rc, 0);
 }
 
-int choose_scrub(struct repairer *repairer, const struct deferrals *deferrals, int64_t now_ms,
-                 struct choice *out)
+int schedule_scrub(const struct repair_env *env, const struct deferrals *deferrals, int64_t now_ms,
+                   struct next_task *out)
 {
-    struct object_search search = { .deferrals = deferrals, .now_ms = now_ms, .choice = out };
-    int64_t interval_ms = repairer->shared->settings.scrub_interval_ms, due_in_ms;
+    struct object_search search = { .deferrals = deferrals, .now_ms = now_ms, .next = out };
+    int64_t interval_ms = env->shared->settings.scrub_interval_ms, due_in_ms;
     int rc;
 
-    *out = (struct choice){ .wait_ms = INT64_MAX };
-    rc = interval_ms > 0 ? meta_objects_by_scrub(repairer->meta, first_not_deferred, &search) : 0;
+    *out = (struct next_task){ .wait_ms = INT64_MAX };
+    rc = interval_ms > 0 ? meta_objects_by_scrub(env->meta, first_not_deferred, &search) : 0;
     if (rc <= 0)
         return rc;
     /* The last quarter of the interval is for spreading out objects that were written together. */
     due_in_ms = search.found.scrubbed_ms + interval_ms - interval_ms / 4 - now_ms;
-    out->chore.object = search.found;
+    out->task.object = search.found;
     out->wait_ms = MIN(out->wait_ms, MAX(due_in_ms, 0));
     return 0;
 }

@@ -19,24 +19,25 @@ void deferrals_clear(struct deferrals *deferrals);
 /* The nodes have changed, so every object gets another try soon. */
 void deferrals_shorten(struct deferrals *deferrals, int64_t now_ms);
 
-struct choice {
-    struct chore chore;          /* WORK_NONE if nothing is due */
-    struct group_backlog *payer; /* whose credit it spends, or NULL */
+struct next_task {
+    struct repair_task task;     /* WORK_NONE if nothing is due */
+    struct group_backlog *group; /* whose credit it spends, or NULL */
     bool urgent;
     bool passed_over; /* an object that would be due is deferred */
     int64_t wait_ms;  /* until something may be due */
 };
 
 /* What is due at each group's pace. */
-int choose_repair(struct repairer *repairer, struct backlog *backlog,
-                  const struct deferrals *deferrals, struct choice *out);
+int schedule_repair(const struct repair_env *env, struct backlog *backlog,
+                    const struct deferrals *deferrals, struct next_task *out);
 
 /* The first `limit` objects, due or not: the metadata's, the corrupt, then the thinnest margins.
  * The caller frees them, after a failure too. */
-int choose_all(struct repairer *repairer, const struct backlog *backlog,
-               const struct deferrals *deferrals, size_t limit, struct chore **out, size_t *count);
+int schedule_all(const struct repair_env *env, const struct backlog *backlog,
+                 const struct deferrals *deferrals, size_t limit, struct repair_task **out,
+                 size_t *count);
 
 /* The object that was verified longest ago, if it is time. Sets only the object and `wait_ms`,
  * which is 0 if it is due. */
-int choose_scrub(struct repairer *repairer, const struct deferrals *deferrals, int64_t now_ms,
-                 struct choice *out);
+int schedule_scrub(const struct repair_env *env, const struct deferrals *deferrals, int64_t now_ms,
+                   struct next_task *out);

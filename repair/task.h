@@ -2,22 +2,33 @@
 #pragma once
 
 #include "repair/backlog.h"
-#include "repair/repairer.h"
+#include "repair/replacement.h"
+#include "repair/tally.h"
 
-struct chore {
+struct repair_task {
     enum work work;
     struct meta_object object;
 };
 
 /* Does it, and adds the outcome to `tally` and to the volume's totals. An object that is gone, or
- * has nothing that a node could take, gives an error but counts as no failure. */
-int chore_do(struct repairer *repairer, const struct chore *chore, struct object_io *io,
-             struct repair_tally *tally);
+ * has nothing that a node could take, gives an error but counts as no failure. The copy of a
+ * move waits in `moves` if it has yet to settle. */
+int task_run(const struct repair_env *env, struct replacements *moves,
+             const struct repair_task *task, struct object_io *io, struct repair_tally *tally);
 
 /* Ends the oldest move whose copy has waited for settle_time, and names its object. The outcome is
  * counted in the same way. -EAGAIN if none is due. */
-int chore_conclude_move(struct repairer *repairer, uint64_t *object, const struct cancel *cancel,
-                        struct repair_tally *tally);
+int task_conclude_move(const struct repair_env *env, struct replacements *moves, uint64_t *object,
+                       const struct cancel *cancel, struct repair_tally *tally);
 
-void totals_add_scrubbed(struct repairer *repairer, uint64_t bytes);
-struct repair_totals totals_get(struct repairer *repairer);
+/* What the object lacks now. -ESTALE if it no longer has the name that `record` knows. */
+int task_missing_now(const struct repair_env *env, const struct meta_object *record,
+                     struct slots *missing, struct error *err);
+
+/* An object that is collected under a reader looks damaged, but is only gone. Turns a failure into
+ * -ESTALE if so. */
+int task_unless_vanished(const struct repair_env *env, const struct meta_object *record, int rc,
+                         struct error *err);
+
+void totals_add_scrubbed(const struct repair_env *env, uint64_t bytes);
+struct repair_totals totals_get(const struct repair_env *env);

@@ -1,52 +1,38 @@
-/* Writes: which open object takes them, and when it is sealed. */
-#include "cluster/fence/fence.h"
+#include "staging/append.h"
+
 #include "meta/tree.h"
-#include "staging/internal.h"
+#include "staging/space.h"
+#include "staging/staged.h"
 
 #define SMALL_FILE_BYTES (256 * KIB)
-#define STREAM_FROM_BYTES MIB
+#define LARGE_FILE_BYTES MIB
 
-/* A large file gets a lane of its own once others have cut in this often. Files that follow one
+/* A large file gets a stream of its own once others have cut in this often. Files that follow one
  * another thus share an object, and a commit seals only one. */
-#define INTERRUPTIONS_BORNE 4
-
-struct append {
-    const void *data;
-    size_t bytes;
-    uint64_t offset; /* in the file, or in the object that is salvaged */
-    uint64_t ino;    /* 0 for a salvage */
-    struct timespec now;
-    uint64_t from;
-};
+#define INTERRUPTIONS_MAX 4
 
 int append_record(struct staging *staging, struct staged *object, struct error *err)
 {
-    struct meta *meta = staging->meta;
-    struct meta_object record;
-    int rc;
+    bool open = object->state == STAGED_OPEN;
+    struct meta_object record = {
+        .id = object->id,
+        .state = open ? OBJECT_OPEN : OBJECT_SEALED,
+        .size = object->mark.size,
+        .staged = true,
+        .staged_checksum = (open ? spool_mark(object->spool) : object->mark).tail_checksum,
+    };
 
-    meta_lock(meta);
-    rc = meta_object_get(meta, object->id, &record);
-    if (rc == 0) {
-        record.state = object->state == STAGED_OPEN ? OBJECT_OPEN : OBJECT_SEALED;
-        record.size = object->mark.size;
-        record.staged_checksum = object->state == STAGED_OPEN
-                                     ? spool_mark(object->spool).tail_checksum
-                                     : object->mark.tail_checksum;
-        rc = meta_object_stage(meta, &record);
-    }
-    meta_unlock(meta);
     object->recorded_bytes = object->mark.size;
-    return meta_explain(meta, rc, err);
+    return meta_explain(staging->meta, meta_object_stage(staging->meta, &record), err);
 }
 
-static int seal(struct staging *staging, enum staging_lane lane, struct error *err)
+static int seal(struct staging *staging, enum write_stream stream, struct error *err)
 {
-    struct staged *object = staging->lanes[lane];
+    struct staged *object = staging->open[stream];
     struct spool_mark mark = spool_mark(object->spool);
     int rc;
 
-    staging->lanes[lane] = NULL;
+    staging->open[stream] = NULL;
     mutex_lock(&staging->mutex);
     object->mark = mark;
     object->uploading = true; /* no uploader may take it before the database knows */
@@ -57,7 +43,7 @@ static int seal(struct staging *staging, enum staging_lane lane, struct error *e
     object->uploading = false;
     cond_broadcast(&staging->changed);
     mutex_unlock(&staging->mutex);
-    drain_wake(staging);
+    uploads_wake(staging);
     return rc;
 }
 
@@ -65,9 +51,9 @@ int append_seal(struct staging *staging, uint64_t min_bytes, struct error *err)
 {
     int rc = 0;
 
-    for (enum staging_lane lane = 0; rc == 0 && lane < LANE_COUNT; lane++)
-        if (staging->lanes[lane] && staging->lanes[lane]->mark.size >= min_bytes)
-            rc = seal(staging, lane, err);
+    for (enum write_stream stream = 0; rc == 0 && stream < STREAM_COUNT; stream++)
+        if (staging->open[stream] && staging->open[stream]->mark.size >= min_bytes)
+            rc = seal(staging, stream, err);
     return rc;
 }
 
@@ -75,66 +61,66 @@ int append_seal_largest(struct staging *staging, struct error *err)
 {
     uint64_t largest_bytes = 0;
 
-    for (enum staging_lane lane = 0; lane < LANE_COUNT; lane++)
-        if (staging->lanes[lane])
-            largest_bytes = MAX(largest_bytes, staging->lanes[lane]->mark.size);
+    for (enum write_stream stream = 0; stream < STREAM_COUNT; stream++)
+        if (staging->open[stream])
+            largest_bytes = MAX(largest_bytes, staging->open[stream]->mark.size);
     return append_seal(staging, largest_bytes, err);
 }
 
-static struct write_stream *find_stream(struct staging *staging, uint64_t ino)
+static struct large_file *find_large_file(struct staging *staging, uint64_t ino)
 {
-    struct write_stream *oldest = staging->streams;
+    struct large_file *oldest = staging->large_files;
 
-    for (struct write_stream *stream = oldest; stream < staging->streams + STREAMS_MAX; stream++) {
-        if (stream->ino == ino)
-            return stream;
-        if (stream->last_write < oldest->last_write)
-            oldest = stream;
+    for (struct large_file *file = oldest; file < staging->large_files + LARGE_FILES_MAX; file++) {
+        if (file->ino == ino)
+            return file;
+        if (file->last_write < oldest->last_write)
+            oldest = file;
     }
-    *oldest = (struct write_stream){ .ino = ino, .lane = LANE_MAIN };
+    *oldest = (struct large_file){ .ino = ino, .stream = STREAM_MAIN };
     return oldest;
 }
 
-static enum staging_lane quietest_lane(const struct staging *staging)
+static enum write_stream quietest_stream(const struct staging *staging)
 {
-    uint64_t last_write[LANE_COUNT] = { 0 };
-    enum staging_lane quietest = LANE_MAIN;
+    uint64_t last_write[STREAM_COUNT] = { 0 };
+    enum write_stream quietest = STREAM_MAIN;
 
-    for (const struct write_stream *stream = staging->streams;
-         stream < staging->streams + STREAMS_MAX; stream++)
-        last_write[stream->lane] = MAX(last_write[stream->lane], stream->last_write);
-    for (enum staging_lane lane = LANE_MAIN; lane <= LANE_LAST_STREAM; lane++)
-        if (last_write[lane] < last_write[quietest])
-            quietest = lane;
+    for (const struct large_file *file = staging->large_files;
+         file < staging->large_files + LARGE_FILES_MAX; file++)
+        last_write[file->stream] = MAX(last_write[file->stream], file->last_write);
+    for (enum write_stream stream = STREAM_MAIN; stream <= STREAM_LAST_LARGE; stream++)
+        if (last_write[stream] < last_write[quietest])
+            quietest = stream;
     return quietest;
 }
 
-static enum staging_lane stream_lane(struct staging *staging, const struct append *append)
+static enum write_stream stream_of_large_file(struct staging *staging, const struct append *append)
 {
-    struct write_stream *stream = find_stream(staging, append->ino);
-    bool continues = stream->last_write > 0 && stream->end == append->offset;
+    struct large_file *file = find_large_file(staging, append->ino);
+    bool continues = file->last_write > 0 && file->end == append->offset;
 
-    if (continues && staging->lane_writer[stream->lane] != append->ino &&
-        ++stream->interruptions > INTERRUPTIONS_BORNE) {
-        stream->lane = quietest_lane(staging);
-        stream->interruptions = 0;
+    if (continues && staging->last_writer[file->stream] != append->ino &&
+        ++file->interruptions > INTERRUPTIONS_MAX) {
+        file->stream = quietest_stream(staging);
+        file->interruptions = 0;
     }
-    stream->last_write = ++staging->writes;
-    stream->end = append->offset + append->bytes;
-    staging->lane_writer[stream->lane] = append->ino;
-    return stream->lane;
+    file->last_write = ++staging->writes;
+    file->end = append->offset + append->bytes;
+    staging->last_writer[file->stream] = append->ino;
+    return file->stream;
 }
 
-static enum staging_lane choose_lane(struct staging *staging, const struct append *append)
+static enum write_stream choose_stream(struct staging *staging, const struct append *append)
 {
     bool classes = staging->shared->settings.size_classes;
     uint64_t end = append->offset + append->bytes;
 
     if (append->ino == 0)
-        return LANE_SALVAGED;
-    if (end > STREAM_FROM_BYTES)
-        return stream_lane(staging, append);
-    return classes && end <= SMALL_FILE_BYTES ? LANE_SMALL : LANE_MAIN;
+        return STREAM_SALVAGED;
+    if (end > LARGE_FILE_BYTES)
+        return stream_of_large_file(staging, append);
+    return classes && end <= SMALL_FILE_BYTES ? STREAM_SMALL : STREAM_MAIN;
 }
 
 static int map(struct meta *meta, const struct append *append, uint64_t object, uint64_t at)
@@ -162,68 +148,37 @@ static int append_to(struct staging *staging, struct staged *object, const struc
     return meta_explain(meta, map(meta, append, object->id, at), err);
 }
 
-static int append_gated(struct staging *staging, const struct append *append, uint64_t object_bytes,
-                        struct error *err)
+static int append_locked(struct staging *staging, const struct append *append,
+                         uint64_t object_bytes, struct error *err)
 {
-    enum staging_lane lane = choose_lane(staging, append);
-    struct staged **open = &staging->lanes[lane];
+    enum write_stream stream = choose_stream(staging, append);
+    struct staged **open = &staging->open[stream];
     int rc = 0;
 
     if (*open && (*open)->mark.size > 0 && (*open)->mark.size + append->bytes > object_bytes)
-        rc = seal(staging, lane, err);
+        rc = seal(staging, stream, err);
     if (rc == 0 && !*open)
-        rc = staged_create(staging, lane == LANE_SMALL ? CLASS_SMALL : CLASS_DATA, open, err);
+        rc = staged_create(staging, stream == STREAM_SMALL ? CLASS_SMALL : CLASS_DATA, open, err);
     if (rc == 0)
         rc = append_to(staging, *open, append, err);
     if (rc == 0 && (*open)->mark.size >= object_bytes)
-        rc = seal(staging, lane, err);
-    /* Open objects cannot drain, so they get half of the area at most. */
+        rc = seal(staging, stream, err);
+    /* Open objects cannot be uploaded, so they get half of the area at most. */
     if (rc == 0 &&
         staging->bytes[STAGED_OPEN] > (uint64_t)staging->shared->settings.staging_bytes / 2)
         rc = append_seal_largest(staging, err);
     return rc;
 }
 
-static int try_append(struct staging *staging, const struct append *append, struct error *err)
+int append_try(struct staging *staging, const struct append *append, struct error *err)
 {
     uint64_t object_bytes = staging_object_bytes(staging);
     int rc = -EAGAIN;
 
-    mutex_lock(&staging->gate);
-    if ((append->ino == 0 || !room_is_far_ahead(staging)) && room_take(staging, append->bytes))
-        rc = append_gated(staging, append, object_bytes, err);
-    mutex_unlock(&staging->gate);
+    mutex_lock(&staging->append_lock);
+    if ((append->ino == 0 || !space_backlog_is_long(staging)) &&
+        space_take_local(staging, append->bytes))
+        rc = append_locked(staging, append, object_bytes, err);
+    mutex_unlock(&staging->append_lock);
     return rc;
-}
-
-static int append_or_wait(struct staging *staging, const struct append *append,
-                          const struct cancel *cancel, struct error *err)
-{
-    int rc;
-
-    if (!volume_is_writer(staging->shared))
-        return error_set(err, -EROFS, "this volume is read-only");
-    if (fence_known_stale(staging->fence, err) < 0)
-        return err->code = -EROFS;
-    if (append->bytes == 0)
-        return 0;
-    rc = room_admit(staging, append->bytes, cancel, err);
-    while (rc == 0 && (rc = try_append(staging, append, err)) == -EAGAIN)
-        rc = room_wait(staging, append->bytes, cancel, err);
-    return rc;
-}
-
-int staging_write(struct staging *staging, uint64_t ino, uint64_t offset, const void *data,
-                  size_t bytes, struct timespec now, const struct cancel *cancel, struct error *err)
-{
-    struct append append = { data, bytes, offset, .ino = ino, .now = now };
-    struct error ignored;
-
-    return append_or_wait(staging, &append, cancel, err ? err : &ignored);
-}
-
-int append_salvage(struct staging *staging, uint64_t object, uint64_t offset, const void *data,
-                   size_t bytes, struct error *err)
-{
-    return try_append(staging, &(struct append){ data, bytes, offset, .from = object }, err);
 }

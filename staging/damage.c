@@ -1,10 +1,71 @@
-/* A damaged staged object can never be uploaded. Once its sound parts have moved to a new one, it
- * holds up commits only as long as a file refers to a damaged part. */
-#include "staging/internal.h"
+#include "staging/damage.h"
+
+#include "staging/append.h"
+#include "staging/staged.h"
+#include "util/log.h"
 #include "util/mem.h"
 
+#define CHECK_CHUNK_BYTES MIB
 #define CHUNK_BYTES (256 * KIB)
 #define PAGE_BYTES (4 * KIB)
+
+int damage_read_all(struct staging *staging, struct staged *object, const struct cancel *cancel,
+                    struct error *err)
+{
+    struct spool *spool;
+    int rc = staged_spool(staging, object, &spool, err);
+    uint64_t size = rc == 0 ? spool_mark(spool).size : 0;
+    uint8_t *chunk = xmalloc(CHECK_CHUNK_BYTES);
+
+    for (uint64_t at = 0; rc == 0 && at < size; at += CHECK_CHUNK_BYTES)
+        rc = cancelled(cancel)
+                 ? -EINTR
+                 : spool_read(spool, at, chunk, MIN(CHECK_CHUNK_BYTES, size - at), err);
+    free(chunk);
+    return rc;
+}
+
+static bool is_only_here(const struct staged *object)
+{
+    return object->state < STAGED_STORED || (object->state == STAGED_STORED && !object->settled);
+}
+
+int staging_check(struct staging *staging, staging_damage_fn *damaged, void *context,
+                  struct job *job, struct error *err)
+{
+    struct staged_set set = staged_hold_all(staging, is_only_here);
+    int rc = 0;
+
+    for (size_t i = 0; rc == 0 && i < set.count; i++) {
+        struct meta_object record;
+        struct error why;
+
+        job_progress(job, "checking the staging area", i, set.count);
+        rc = damage_read_all(staging, set.items[i], job_cancel(job), &why);
+        if (rc == -EBADMSG || rc == -EIO) {
+            rc = meta_object_get(staging->meta, set.items[i]->id, &record);
+            if (rc == 0 && record.staged && record.live_bytes > 0)
+                damaged(context, &record, &why);
+            rc = rc == -ENOENT ? 0 : meta_explain(staging->meta, rc, err);
+        } else if (rc < 0) {
+            /* Such as a wrong owner, which says nothing against the data. */
+            error_format(err, rc, "%s", rc == -EINTR ? "interrupted" : why.message);
+        }
+        staged_release(staging, set.items[i]);
+        set.items[i] = NULL;
+    }
+    staged_release_all(staging, &set);
+    return rc;
+}
+
+void damage_note(struct staging *staging, struct staged *object, const struct error *why)
+{
+    log_error("%s", why->message);
+    mutex_lock(&staging->mutex);
+    object->damaged = true;
+    cond_broadcast(&staging->changed);
+    mutex_unlock(&staging->mutex);
+}
 
 struct range {
     uint64_t offset, end;
@@ -32,7 +93,8 @@ static int move_some(struct staging *staging, uint64_t id, struct spool *spool, 
         sound = spool_read(spool, offset, chunk, bytes, NULL) == 0;
     }
     range->offset += bytes;
-    return sound ? append_salvage(staging, id, offset, chunk, bytes, err) : 0;
+    return sound ? append_try(staging, &(struct append){ chunk, bytes, offset, .from = id }, err)
+                 : 0;
 }
 
 static int move_all(struct staging *staging, uint64_t id, struct spool *spool, struct error *err)
@@ -51,7 +113,7 @@ static int move_all(struct staging *staging, uint64_t id, struct spool *spool, s
     return rc < 0 ? rc : meta_explain(meta, MIN(found, 0), err);
 }
 
-int salvage_object(struct staging *staging, struct staged *object, struct error *err)
+int damage_salvage(struct staging *staging, struct staged *object, struct error *err)
 {
     struct spool *spool;
     int rc = staged_spool(staging, object, &spool, err);

@@ -1,5 +1,8 @@
-/* Making changes durable in VOLUME, and the instant of a commit. */
-#include "staging/internal.h"
+#include "staging/flush.h"
+
+#include "staging/append.h"
+#include "staging/settle.h"
+#include "staging/staged.h"
 #include "util/file.h"
 #include "util/log.h"
 
@@ -7,18 +10,18 @@
 
 static bool is_unsynced(const struct staged *object)
 {
-    return object->state != STAGED_GONE && !object->salvaged &&
+    return object->state != STAGED_RETIRED && !object->salvaged &&
            object->synced_bytes < object->mark.size;
 }
 
-/* A flush passes over what has settled on the nodes, so most of a fast stream never reaches the
+/* A flush skips what has settled on the nodes, so most of a fast write never reaches the
  * local disk. */
 static bool needs_sync(const struct staged *object)
 {
     return is_unsynced(object) && !staged_has_settled(object);
 }
 
-static uint64_t unsynced_bytes(struct staging *staging)
+uint64_t flush_unsynced_bytes(struct staging *staging)
 {
     uint64_t bytes = 0;
 
@@ -55,8 +58,8 @@ static int sync_object(struct staging *staging, struct staged *object, struct er
     return rc;
 }
 
-/* The newest first: the oldest may be on the nodes by the time their turn comes. */
-static int sync_objects(struct staging *staging, struct error *err)
+/* The newest first: the oldest may be on the nodes before they are reached. */
+int flush_sync_files(struct staging *staging, struct error *err)
 {
     struct staged_set set = staged_hold_all(staging, needs_sync);
     int rc = 0;
@@ -67,22 +70,15 @@ static int sync_objects(struct staging *staging, struct error *err)
     return rc;
 }
 
-/* What cannot be synced here may still reach the nodes, after which flushes work again. */
-static int sync_or_seal(struct staging *staging, struct error *err)
+int flush_prepare(struct staging *staging, struct error *err)
 {
-    int rc = sync_objects(staging, err);
+    int rc = flush_sync_files(staging, err);
 
+    /* What cannot be synced here may still reach the nodes, after which flushes work again. */
     if (rc < 0)
         append_seal(staging, 0, NULL);
-    return rc;
-}
-
-static int prepare_database(struct staging *staging, struct error *err)
-{
-    int rc = sync_or_seal(staging, err);
-
-    for (enum staging_lane lane = 0; rc == 0 && lane < LANE_COUNT; lane++) {
-        struct staged *object = staging->lanes[lane];
+    for (enum write_stream stream = 0; rc == 0 && stream < STREAM_COUNT; stream++) {
+        struct staged *object = staging->open[stream];
 
         if (object && object->recorded_bytes != object->mark.size)
             rc = append_record(staging, object, err);
@@ -90,16 +86,16 @@ static int prepare_database(struct staging *staging, struct error *err)
     if (rc < 0)
         return rc;
     LIST_FOR_EACH (link, &staging->objects)
-        CONTAINER_OF(link, struct staged, link)->known = true;
-    return 0;
+        CONTAINER_OF(link, struct staged, link)->flushed = true;
+    return meta_explain(staging->meta, settle_save(staging), err);
 }
 
-static void remove_retired(struct staging *staging)
+void flush_finish(struct staging *staging)
 {
     LIST_FOR_EACH (link, &staging->objects) {
         struct staged *object = CONTAINER_OF(link, struct staged, link);
 
-        if (object->state == STAGED_GONE)
+        if (object->state == STAGED_RETIRED)
             staged_remove(staging, object);
     }
     staging->flushed_ms = os_now_ms(staging->os);
@@ -107,22 +103,16 @@ static void remove_retired(struct staging *staging)
 
 static int flush(struct staging *staging, struct error *err)
 {
-    struct meta *meta = staging->meta;
     int rc;
 
-    /* Most of the waiting is done here, while writes go on. A failure shows again below. */
-    sync_objects(staging, NULL);
-    mutex_lock(&staging->gate);
-    rc = prepare_database(staging, err);
-    meta_lock(meta);
+    flush_sync_files(staging, NULL);
+    mutex_lock(&staging->append_lock);
+    rc = flush_prepare(staging, err);
     if (rc == 0)
-        rc = meta_explain(meta, settle_save(staging), err);
+        rc = meta_flush(staging->meta, err);
     if (rc == 0)
-        rc = meta_flush(meta, err);
-    meta_unlock(meta);
-    if (rc == 0)
-        remove_retired(staging);
-    mutex_unlock(&staging->gate);
+        flush_finish(staging);
+    mutex_unlock(&staging->append_lock);
     return rc;
 }
 
@@ -133,7 +123,7 @@ int staging_flush(struct staging *staging, struct error *err)
 
     if (staging->shared->access == VOLUME_INSPECT)
         return 0;
-    mutex_lock(&staging->flushing);
+    mutex_lock(&staging->flush_lock);
     if (staging->flushes_done <= begun_before) {
         uint64_t number = ++staging->flushes_begun;
 
@@ -141,11 +131,11 @@ int staging_flush(struct staging *staging, struct error *err)
         if (rc == 0)
             staging->flushes_done = number;
     }
-    mutex_unlock(&staging->flushing);
+    mutex_unlock(&staging->flush_lock);
     return rc;
 }
 
-static bool was_passed_over(const struct staged *object)
+static bool was_skipped(const struct staged *object)
 {
     return is_unsynced(object) && staged_has_settled(object);
 }
@@ -165,9 +155,9 @@ static void sync_settled(struct staging *staging, struct staged *object)
 }
 
 /* The nodes have these objects, so a failure here does not fail the fsync. */
-static void sync_passed_over(struct staging *staging)
+static void sync_skipped(struct staging *staging)
 {
-    struct staged_set set = staged_hold_all(staging, was_passed_over);
+    struct staged_set set = staged_hold_all(staging, was_skipped);
 
     for (size_t i = 0; i < set.count; i++) {
         sync_settled(staging, set.items[i]);
@@ -185,9 +175,9 @@ int staging_fsync(struct staging *staging, struct error *err)
 
     if (rc < 0 || !volume_is_writer(staging->shared))
         return rc;
-    mutex_lock(&staging->flushing);
-    sync_passed_over(staging);
-    mutex_unlock(&staging->flushing);
+    mutex_lock(&staging->flush_lock);
+    sync_skipped(staging);
+    mutex_unlock(&staging->flush_lock);
     return 0;
 }
 
@@ -205,82 +195,4 @@ int64_t flush_step(void *context, const struct cancel *stop)
             log_error("%s", err.message);
     }
     return SECOND_MS;
-}
-
-/* The cut flushes. Bulk data goes to the nodes first, so that it need not go to this disk too. */
-static int upload_bulk(struct staging *staging, struct job *job, struct error *err)
-{
-    int rc;
-
-    if (unsynced_bytes(staging) < BULK_BYTES)
-        return 0;
-    mutex_lock(&staging->gate);
-    rc = append_seal(staging, BULK_BYTES / 4, err);
-    mutex_unlock(&staging->gate);
-    return rc < 0 ? rc : drain_sealed(staging, job, err);
-}
-
-static void pin_sealed(struct staging *staging, bool pinned)
-{
-    mutex_lock(&staging->mutex);
-    LIST_FOR_EACH (link, &staging->objects) {
-        struct staged *object = CONTAINER_OF(link, struct staged, link);
-
-        object->pinned = pinned && object->state == STAGED_SEALED;
-    }
-    mutex_unlock(&staging->mutex);
-}
-
-static int cut_gated(struct staging *staging, struct meta_dump **out, struct error *err)
-{
-    struct meta *meta = staging->meta;
-    int rc = append_seal(staging, 0, err);
-
-    if (rc < 0)
-        return rc;
-    drain_drop_dead(staging);
-    rc = prepare_database(staging, err);
-    meta_lock(meta);
-    if (rc == 0)
-        rc = meta_explain(meta, settle_save(staging), err);
-    if (rc == 0)
-        rc = meta_explain(meta, volume_clock_save(staging->shared), err);
-    if (rc == 0)
-        rc = meta_dump_begin(meta, out, err);
-    meta_unlock(meta);
-    if (rc < 0)
-        return rc;
-    pin_sealed(staging, true);
-    drain_drop_dead(staging);
-    remove_retired(staging);
-    return 0;
-}
-
-int staging_cut(struct staging *staging, struct meta_dump **out, struct job *job, struct error *err)
-{
-    int rc = upload_bulk(staging, job, err);
-
-    if (rc < 0)
-        return rc;
-    sync_objects(staging, NULL);
-    mutex_lock(&staging->gate);
-    rc = cut_gated(staging, out, err);
-    mutex_unlock(&staging->gate);
-    return rc;
-}
-
-void staging_end_cut(struct staging *staging)
-{
-    struct error err;
-    bool retired;
-
-    mutex_lock(&staging->gate);
-    pin_sealed(staging, false);
-    mutex_unlock(&staging->gate);
-    release_published(staging);
-    mutex_lock(&staging->mutex);
-    retired = staging->bytes[STAGED_GONE] > 0;
-    mutex_unlock(&staging->mutex);
-    if (retired && staging_flush(staging, &err) < 0)
-        log_error("%s", err.message);
 }

@@ -1,13 +1,42 @@
 /* Reading an object wherever it is, while it may be uploaded, moved or dropped underneath. */
-#include <inttypes.h>
-
 #include "cluster/cluster.h"
-#include "staging/internal.h"
-#include "staging/staging.h"
-#include "state/shared.h"
+#include "staging/staged.h"
 #include "util/mem.h"
 
 #define STAGED_CHUNK_BYTES (256 * KIB)
+
+static bool is_on_the_nodes(struct staging *staging, const struct staged *object)
+{
+    bool stored;
+
+    mutex_lock(&staging->mutex);
+    stored = object->state >= STAGED_STORED;
+    mutex_unlock(&staging->mutex);
+    return stored;
+}
+
+int staging_read(struct staging *staging, uint64_t id, uint64_t offset, void *out, size_t bytes,
+                 struct error *err)
+{
+    struct staged *object;
+    struct spool *spool;
+    int rc;
+
+    mutex_lock(&staging->mutex);
+    object = table_get(&staging->by_id, id);
+    if (object)
+        object->users++;
+    mutex_unlock(&staging->mutex);
+    if (!object)
+        return error_set(err, -ENOENT, "object %" PRIu64 " is not staged", id);
+    rc = staged_spool(staging, object, &spool, err);
+    if (rc == 0)
+        rc = spool_read(spool, offset, out, bytes, err);
+    if (rc < 0 && is_on_the_nodes(staging, object))
+        rc = error_set(err, -ENOENT, "object %" PRIu64 " has no sound staged copy", id);
+    staged_release(staging, object);
+    return rc;
+}
 
 /* What is still to be delivered, so that a second attempt goes on where the first one ended. */
 struct read_progress {

@@ -1,9 +1,8 @@
-/* Fragments on nodes that may not have synced them, until those nodes show them again.
- *
- * The list is kept in the database without its slots, so after a restart all fragments are read. */
+#include "staging/settle.h"
+
 #include "cluster/cluster.h"
 #include "policy/layout.h"
-#include "staging/internal.h"
+#include "staging/staged.h"
 #include "state/clock.h"
 #include "util/log.h"
 #include "util/mem.h"
@@ -22,7 +21,7 @@ struct settling {
 enum settle_result {
     SETTLED,
     UNDECIDED,
-    FELL_SHORT,
+    LOST,
 };
 
 static struct settling *find_or_add(struct staging *staging, uint64_t object, int64_t now_ms)
@@ -39,7 +38,7 @@ static struct settling *find_or_add(struct staging *staging, uint64_t object, in
     return entry;
 }
 
-void staging_settle(struct staging *staging, uint64_t object, const struct slots *unsettled)
+void staging_add_unsettled(struct staging *staging, uint64_t object, const struct slots *unsettled)
 {
     struct settling *entry;
     struct staged *copy;
@@ -60,14 +59,18 @@ void staging_settle(struct staging *staging, uint64_t object, const struct slots
     mutex_unlock(&staging->mutex);
 }
 
+/* `copy` may be NULL. Needs the mutex. */
+static bool can_upload_again(const struct staged *copy)
+{
+    return copy && copy->state == STAGED_STORED && !copy->settled && !copy->damaged;
+}
+
 bool staging_is_settling(struct staging *staging, uint64_t object)
 {
-    const struct staged *copy;
     bool settling;
 
     mutex_lock(&staging->mutex);
-    copy = table_get(&staging->by_id, object);
-    settling = copy && copy->state == STAGED_STORED && !copy->settled && !copy->damaged;
+    settling = can_upload_again(table_get(&staging->by_id, object));
     mutex_unlock(&staging->mutex);
     return settling;
 }
@@ -88,14 +91,17 @@ static void remove_entry(struct staging *staging, uint64_t object)
     }
 }
 
+/* The append lock keeps this from falling between a record and its staging_add_unsettled(). */
 int64_t staging_settled_until(struct staging *staging)
 {
     int64_t until_ms = INT64_MAX;
 
+    mutex_lock(&staging->append_lock);
     mutex_lock(&staging->mutex);
     if (!list_is_empty(&staging->settling))
         until_ms = CONTAINER_OF(staging->settling.next, struct settling, link)->since_ms;
     mutex_unlock(&staging->mutex);
+    mutex_unlock(&staging->append_lock);
     return until_ms;
 }
 
@@ -147,15 +153,13 @@ void settle_free(struct staging *staging)
     table_free(&staging->settling_by_id);
 }
 
-static bool counts_as_stored(struct staging *staging, uint32_t group, const struct slots *missing)
+static bool counts_as_stored(struct staging *staging, uint32_t number, const struct slots *missing)
 {
     size_t count;
     struct group_state *groups = cluster_groups(staging->cluster, &count);
-    bool stored = false;
+    const struct group_state *group = cluster_find_group(groups, count, number);
+    bool stored = group && layout_is_stored(&group->code, group->domains, missing);
 
-    for (size_t i = 0; i < count; i++)
-        if (groups[i].number == group)
-            stored = layout_is_stored(&groups[i].code, groups[i].domains, missing);
     cluster_groups_free(groups, count);
     return stored;
 }
@@ -171,7 +175,7 @@ static enum settle_result judge(struct staging *staging, const struct meta_objec
     slots_add_all(&lost, &result->absent);
     slots_add_all(&lost, &result->corrupt);
     if (!counts_as_stored(staging, record->group, &unshown))
-        return counts_as_stored(staging, record->group, &lost) ? UNDECIDED : FELL_SHORT;
+        return counts_as_stored(staging, record->group, &lost) ? UNDECIDED : LOST;
     for (uint32_t slot = 0; slot < code->n; slot++)
         if (slots_has(doubted, slot))
             meta_fragment_lost(staging->meta, &record->name, slot,
@@ -184,20 +188,14 @@ static enum settle_result verify(struct staging *staging, const struct settling 
 {
     struct object_io io = volume_io(staging->shared, cancel);
     struct verify_result result = { 0 };
-    struct slots wanted = { 0 };
+    struct slots wanted = { 0 }, missing;
     struct placement *placement;
     struct meta_object record;
-    struct cohort cohort = { 0 };
     struct object object;
     enum settle_result verdict = UNDECIDED;
-    int rc;
+    int rc = meta_object_missing(staging->meta, entry->object, &record, &missing);
 
-    meta_lock(staging->meta);
-    rc = meta_object_get(staging->meta, entry->object, &record);
-    if (rc == 0)
-        rc = meta_cohort_get(staging->meta, record.cohort, &cohort);
-    meta_unlock(staging->meta);
-    if (rc == -ENOENT)
+    if (rc == -ENOENT || (rc == 0 && record.state != OBJECT_STORED))
         return SETTLED;
     if (meta_explain(staging->meta, rc, err) < 0 ||
         cluster_place(staging->cluster, &record, &placement, err) < 0)
@@ -206,12 +204,12 @@ static enum settle_result verify(struct staging *staging, const struct settling 
     for (uint32_t slot = 0, all = slots_count(&entry->slots) == 0; slot < placement->code.n; slot++)
         if (all || slots_has(&entry->slots, slot))
             slots_add(&wanted, slot);
-    slots_remove_all(&wanted, &cohort.missing);
+    slots_remove_all(&wanted, &missing);
     object = object_from_record(&record);
     if (object_verify(staging->shared->store, placement, &object, &wanted, &result, &io, err) ==
         0) {
         slots_remove_all(&wanted, &result.sound);
-        verdict = judge(staging, &record, &placement->code, &cohort.missing, &wanted, &result);
+        verdict = judge(staging, &record, &placement->code, &missing, &wanted, &result);
         error_format(err, -EHOSTUNREACH,
                      "too few nodes show object %" PRIu64 " again after settle_time; liquidctl "
                      "node list shows which are down",
@@ -246,8 +244,8 @@ static bool take_due(struct staging *staging, struct settling *out)
     return found;
 }
 
-/* An object that fell short goes up again from its staged copy. Without one, it is the repairer's,
- * and deletions wait for that. */
+/* An object that the nodes have lost goes up again from its staged copy. Without one, it is the
+ * repairer's, and deletions wait for that. */
 static void conclude(struct staging *staging, const struct settling *checked,
                      enum settle_result verdict)
 {
@@ -255,7 +253,7 @@ static void conclude(struct staging *staging, const struct settling *checked,
     struct staged *copy;
     bool current;
 
-    mutex_lock(&staging->gate);
+    mutex_lock(&staging->append_lock);
     mutex_lock(&staging->mutex);
     entry = table_get(&staging->settling_by_id, checked->object);
     copy = table_get(&staging->by_id, checked->object);
@@ -271,19 +269,18 @@ static void conclude(struct staging *staging, const struct settling *checked,
         if (staging->bytes[STAGED_SEALED] == 0)
             staging->stalled_ms = staging->retry_ms = 0;
     }
-    current = current && verdict == FELL_SHORT && copy && copy->state == STAGED_STORED &&
-              !copy->settled && !copy->damaged;
+    current = current && verdict == LOST && can_upload_again(copy);
     mutex_unlock(&staging->mutex);
     if (current) {
         log_warning("nodes have lost object %" PRIu64 " before syncing it; uploading it again",
                     checked->object);
         staged_set_state(staging, copy, STAGED_SEALED);
-        drain_wake(staging);
+        uploads_wake(staging);
     }
-    mutex_unlock(&staging->gate);
+    mutex_unlock(&staging->append_lock);
 }
 
-void settle_due(struct staging *staging, const struct cancel *cancel)
+void settle_check_due(struct staging *staging, const struct cancel *cancel)
 {
     struct settling entry;
     struct error err;
@@ -293,11 +290,11 @@ void settle_due(struct staging *staging, const struct cancel *cancel)
 
         if (verdict == UNDECIDED) {
             if (err.code != -EINTR)
-                area_stall(staging, &err);
+                uploads_set_stalled(staging, &err);
             return;
         }
         conclude(staging, &entry, verdict);
-        if (verdict == FELL_SHORT)
+        if (verdict == LOST)
             event_post(&staging->shared->events, EVENT_FRAGMENTS_MISSING);
     }
 }

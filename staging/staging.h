@@ -6,8 +6,9 @@
  *     it is told first.
  * (3) The area stays within staging_size, and leaves the database room on its disk.
  *
- * Locking: any thread may call, but never under meta_lock(), except staging_settle() and
- * staging_is_settling(). */
+ * A write goes through write.c, append.c, uploader.c, settle.c and release.c, in that order.
+ *
+ * Locking: any thread may call, holding no lock from RANK_FLUSH on, unless a comment says so. */
 #pragma once
 
 #include "meta/log.h"
@@ -24,15 +25,17 @@ void staging_stop(struct staging *staging);
 void staging_close(struct staging *staging);
 
 /* Appends to an open object and maps that range of the file to it, all or nothing. Waits while the
- * area is full and draining. -ENOSPC if the cluster is full, or the area is and cannot drain;
- * -EROFS on a volume that cannot publish. */
+ * area is full and uploads work. -ENOSPC if the nodes are full, or the area is and uploads fail;
+ * -EROFS on a volume that cannot publish. It may run a commit or a garbage collection to make
+ * space, so the caller holds no lock at all. */
 int staging_write(struct staging *staging, uint64_t ino, uint64_t offset, const void *data,
                   size_t bytes, struct timespec now, const struct cancel *cancel,
                   struct error *err);
 
 /* For a compaction, which gathers a new object in a temporary file of the state directory. The
  * first gives the most that it may hold. The second gives -ENOSPC if the nodes or that disk lack
- * room for it; it may use the room on the nodes that is held back from writes. */
+ * room for it; it may use the room on the nodes that is held back from writes. Neither raises
+ * an event. */
 uint64_t staging_copy_bytes(struct staging *staging);
 int staging_admit_copy(struct staging *staging, uint64_t bytes, const struct cancel *cancel,
                        struct error *err);
@@ -71,11 +74,12 @@ int staging_check(struct staging *staging, staging_damage_fn *damaged, void *con
                   struct job *job, struct error *err);
 
 /* After a repair or a move to nodes that are not known to sync: checks those fragments again after
- * settle_time, and holds back the deletion of whatever they replace until then. Call it in
- * the stretch of meta_lock() that records them. */
-void staging_settle(struct staging *staging, uint64_t object, const struct slots *unsettled);
+ * settle_time, and holds back the deletion of whatever they replace until then. Call it within
+ * the staging_begin_record() that records them. */
+void staging_add_unsettled(struct staging *staging, uint64_t object, const struct slots *unsettled);
 
-/* Whether the object's staged copy is still kept because its fragments have not settled. */
+/* Whether the object's staged copy is still kept because its fragments have not settled. The
+ * answer holds until staging_end_record(). */
 bool staging_is_settling(struct staging *staging, uint64_t object);
 
 /* All that was uploaded before this volume time has settled. INT64_MAX if nothing waits. */
@@ -89,12 +93,12 @@ void staging_maintain(struct staging *staging, const struct cancel *cancel);
 void staging_recheck(struct staging *staging, const struct cancel *cancel);
 
 /* A commit's part, for one thread at a time. The first seals every open object and cuts the
- * metadata at that instant. The second waits, and helps, until the objects of the cut are stored.
- * The last follows every cut that succeeded, and removes the copies that may go. */
-int staging_cut(struct staging *staging, struct meta_dump **out, struct job *job,
-                struct error *err);
-int staging_upload_cut(struct staging *staging, struct job *job, struct error *err);
-void staging_end_cut(struct staging *staging);
+ * metadata at that instant. The second waits, and helps, until the objects of the dump are stored.
+ * The last follows every dump that succeeded, and removes the copies that may go. */
+int staging_begin_dump(struct staging *staging, struct meta_dump **out, struct job *job,
+                       struct error *err);
+int staging_upload_dump(struct staging *staging, struct job *job, struct error *err);
+void staging_end_dump(struct staging *staging);
 
 /* Reads a range of an object, from the staging area or from the nodes. -ESTALE means that it was
  * compacted or deleted meanwhile: look the extents up again. Otherwise like object_read(). */

@@ -1,59 +1,105 @@
 #include "staging/upload.h"
 
 #include "cluster/cluster.h"
-#include "staging/internal.h"
+#include "staging/space.h"
 
-struct upload {
-    struct placement *placement;
-    struct write_options options;
-    struct garbage claim; /* on the name, until an object has it */
-    struct object object;
-    struct write_result result;
-};
+int upload_begin(struct staging *staging, enum object_class class, struct upload *out,
+                 struct error *err)
+{
+    *out = (struct upload){
+        .staging = staging,
+        .class = class,
+        .options = { .compression = COMPRESSION_ZSTD, .scratch_dir = staging->dir },
+    };
+    if (class != CLASS_LOG) {
+        out->options.compression = (enum compression)staging->shared->settings.compression;
+        out->options.level = (int)staging->shared->settings.compression_level;
+    }
+    return cluster_place_new(staging->cluster, class, &out->placement, &out->garbage.group,
+                             &out->options.min_fragments, err);
+}
+
+int upload_name(struct upload *upload, uint64_t bytes, struct error *err)
+{
+    struct meta *meta = upload->staging->meta;
+
+    upload->garbage.name = upload->object.name = id_random(upload->staging->os);
+    upload->garbage.fragment_bytes = div_round_up(bytes, upload->placement->code.k);
+    upload->garbage.uploading = true;
+    return meta_explain(meta, meta_garbage_put(meta, &upload->garbage), err);
+}
+
+int upload_write(struct upload *upload, struct spool *spool, const struct cancel *cancel,
+                 struct error *err)
+{
+    struct shared_state *shared = upload->staging->shared;
+    struct object_io io = volume_io(shared, cancel);
+    int rc = upload_name(upload, spool_mark(spool).size, err);
+
+    return rc < 0 ? rc
+                  : object_write(shared->store, upload->placement, spool, &upload->options,
+                                 &upload->object, &upload->result, &io, err);
+}
+
+struct meta_object upload_describe(const struct upload *upload, uint64_t id)
+{
+    struct meta_object record = { .id = id,
+                                  .class = upload->class,
+                                  .group = upload->garbage.group };
+
+    object_into_record(&upload->object, &upload->placement->code, &record);
+    record.repaired_ms = record.scrubbed_ms = volume_time_ms(upload->staging->shared);
+    return record;
+}
+
+void upload_end(struct upload *upload)
+{
+    if (upload->garbage.uploading) {
+        upload->garbage.uploading = false;
+        meta_garbage_put(upload->staging->meta, &upload->garbage);
+    }
+    cluster_unplace(upload->placement);
+}
+
+void staging_begin_record(struct staging *staging)
+{
+    mutex_lock(&staging->append_lock);
+    cluster_lock_membership(staging->cluster);
+}
+
+void staging_end_record(struct staging *staging)
+{
+    cluster_unlock_membership(staging->cluster);
+    mutex_unlock(&staging->append_lock);
+}
 
 int upload_check_nodes(struct staging *staging, enum object_class class, struct error *err)
 {
-    struct placement *placement;
-    uint32_t group, min_fragments;
-    int rc = cluster_place_new(staging->cluster, class, &placement, &group, &min_fragments, err);
+    struct upload upload;
+    int rc = upload_begin(staging, class, &upload, err);
 
     if (rc == 0)
-        cluster_unplace(placement);
+        upload_end(&upload);
     return rc;
 }
 
-struct write_options upload_options(struct staging *staging, enum object_class class)
+static int record_upload(struct upload *upload, struct meta_object *record, struct error *err)
 {
-    struct write_options options = { .compression = COMPRESSION_ZSTD, .scratch_dir = staging->dir };
-
-    if (class != CLASS_LOG) {
-        options.compression = (enum compression)staging->shared->settings.compression;
-        options.level = (int)staging->shared->settings.compression_level;
-    }
-    return options;
-}
-
-static int record_upload(struct staging *staging, struct upload *upload, struct meta_object *record,
-                         struct error *err)
-{
+    struct staging *staging = upload->staging;
     struct slots missing;
     int rc;
 
-    meta_lock(staging->meta);
+    *record = upload_describe(upload, record->id);
+    staging_begin_record(staging);
     rc = cluster_confirm(upload->placement, &upload->result.written, &missing, err);
-    if (rc == 0 && record->class != CLASS_LOG)
-        rc = meta_explain(staging->meta, meta_object_get(staging->meta, record->id, record), err);
-    if (rc == 0) {
-        object_into_record(&upload->object, &upload->placement->code, record);
-        record->group = upload->claim.group;
-        record->repaired_ms = record->scrubbed_ms = volume_time_ms(staging->shared);
+    if (rc == 0)
         rc = meta_explain(staging->meta, meta_object_store(staging->meta, record, &missing), err);
-    }
     if (rc == 0) {
+        upload->garbage.uploading = false;
         slots_remove_all(&upload->result.unsettled, &missing);
-        staging_settle(staging, record->id, &upload->result.unsettled);
+        staging_add_unsettled(staging, record->id, &upload->result.unsettled);
     }
-    meta_unlock(staging->meta);
+    staging_end_record(staging);
     if (rc == 0 && slots_count(&missing) > 0)
         event_post(&staging->shared->events, EVENT_FRAGMENTS_MISSING);
     return rc;
@@ -62,27 +108,15 @@ static int record_upload(struct staging *staging, struct upload *upload, struct 
 int upload_spool(struct staging *staging, struct spool *spool, struct meta_object *record,
                  const struct cancel *cancel, struct error *err)
 {
-    struct upload upload = { .options = upload_options(staging, record->class) };
-    struct object_io io = volume_io(staging->shared, cancel);
-    int rc = cluster_place_new(staging->cluster, record->class, &upload.placement,
-                               &upload.claim.group, &upload.options.min_fragments, err);
+    struct upload upload;
+    int rc = upload_begin(staging, record->class, &upload, err);
 
     if (rc < 0)
         return rc;
-    upload.claim.name = upload.object.name = id_random(staging->os);
-    upload.claim.fragment_bytes = div_round_up(spool_mark(spool).size, upload.placement->code.k);
-    upload.claim.uploading = true;
-    rc = meta_explain(staging->meta, meta_garbage_put(staging->meta, &upload.claim), err);
+    rc = upload_write(&upload, spool, cancel, err);
     if (rc == 0)
-        rc = object_write(staging->shared->store, upload.placement, spool, &upload.options,
-                          &upload.object, &upload.result, &io, err);
-    if (rc == 0)
-        rc = record_upload(staging, &upload, record, err);
-    if (rc < 0) {
-        upload.claim.uploading = false;
-        meta_garbage_put(staging->meta, &upload.claim);
-    }
-    room_forget(staging);
-    cluster_unplace(upload.placement);
+        rc = record_upload(&upload, record, err);
+    upload_end(&upload);
+    space_invalidate(staging);
     return rc;
 }

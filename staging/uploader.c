@@ -1,6 +1,8 @@
-/* Sealed objects on their way to the nodes. */
+#include "staging/uploader.h"
+
 #include "cluster/fence/fence.h"
-#include "staging/internal.h"
+#include "staging/damage.h"
+#include "staging/settle.h"
 #include "staging/upload.h"
 #include "util/trace.h"
 #include "util/worker.h"
@@ -8,41 +10,9 @@
 #define ATTEMPTS 2                   /* by one who waits for the object */
 #define FAST_BYTES_PER_MS (50 * KIB) /* for each uploader */
 
-void drain_wake(struct staging *staging)
-{
-    for (size_t i = 0; i < UPLOADERS; i++)
-        worker_wake(staging->uploaders[i]);
-}
-
-/* A pinned object that died after the cut is still needed; one that the cut dropped is not. */
-static bool drop_if_dead(struct meta *meta, const struct staged *object)
-{
-    struct meta_object record;
-    bool dropped;
-    int rc;
-
-    meta_lock(meta);
-    rc = meta_object_get(meta, object->id, &record);
-    dropped = rc == -ENOENT || (rc == 0 && record.state == OBJECT_SEALED && !object->pinned &&
-                                record.live_bytes == 0 && meta_object_drop(meta, object->id) == 0);
-    meta_unlock(meta);
-    return dropped;
-}
-
-void drain_drop_dead(struct staging *staging)
-{
-    LIST_FOR_EACH (link, &staging->objects) {
-        struct staged *object = CONTAINER_OF(link, struct staged, link);
-
-        if ((object->state == STAGED_SEALED || object->state == STAGED_STORED) &&
-            drop_if_dead(staging->meta, object))
-            staged_retire(staging, object);
-    }
-}
-
 static void note_stored(struct staging *staging, struct staged *object, int64_t took_ms)
 {
-    mutex_lock(&staging->gate);
+    mutex_lock(&staging->append_lock);
     mutex_lock(&staging->mutex);
     object->settled = !settle_is_pending(staging, object->id);
     if (object->mark.size >= BULK_BYTES)
@@ -50,9 +20,9 @@ static void note_stored(struct staging *staging, struct staged *object, int64_t 
     mutex_unlock(&staging->mutex);
     if (object->state == STAGED_SEALED)
         staged_set_state(staging, object, STAGED_STORED);
-    mutex_unlock(&staging->gate);
-    area_stall(staging, NULL);
-    worker_wake(staging->committer);
+    mutex_unlock(&staging->append_lock);
+    uploads_set_stalled(staging, NULL);
+    worker_wake(staging->releaser);
 }
 
 static int upload(struct staging *staging, struct staged *object, const struct cancel *cancel,
@@ -80,45 +50,45 @@ static bool is_dead(struct staging *staging, struct staged *object)
 {
     bool dead;
 
-    mutex_lock(&staging->gate);
-    if (object->state == STAGED_SEALED && drop_if_dead(staging->meta, object))
-        staged_retire(staging, object);
+    mutex_lock(&staging->append_lock);
+    if (object->state == STAGED_SEALED)
+        staged_drop_if_dead(staging, object);
     dead = object->state != STAGED_SEALED;
-    mutex_unlock(&staging->gate);
+    mutex_unlock(&staging->append_lock);
     return dead;
 }
 
-static bool has_work(const struct staged *object)
+static bool needs_uploader(const struct staged *object)
 {
     return object->state == STAGED_SEALED && !object->uploading && !object->salvaged;
 }
 
 /* The caller has set object->uploading. */
-static int work_on(struct staging *staging, struct staged *object, bool damaged,
-                   const struct cancel *cancel, struct error *err)
+static int upload_or_salvage(struct staging *staging, struct staged *object, bool damaged,
+                             const struct cancel *cancel, struct error *err)
 {
     int rc = 0;
 
     if (!is_dead(staging, object))
         rc = damaged ? -EBADMSG : upload(staging, object, cancel, err);
     /* A sector that the disk cannot read is damage like any other. */
-    if (rc == -EIO && staged_read_through(staging, object, cancel, NULL) == -EIO)
+    if (rc == -EIO && damage_read_all(staging, object, cancel, NULL) == -EIO)
         rc = -EBADMSG;
     if (rc == -EBADMSG) {
         if (!damaged)
-            staged_note_damage(staging, object, err);
-        rc = salvage_object(staging, object, err);
+            damage_note(staging, object, err);
+        rc = damage_salvage(staging, object, err);
     }
     if (rc < 0 && is_dead(staging, object))
         rc = 0;
     if (rc < 0 && rc != -EINTR)
-        area_stall(staging, err);
+        uploads_set_stalled(staging, err);
     return rc;
 }
 
 /* Called, and returns, with the mutex held. */
-static int take_on(struct staging *staging, struct staged *object, const struct cancel *cancel,
-                   struct error *err)
+static int take_and_upload(struct staging *staging, struct staged *object,
+                           const struct cancel *cancel, struct error *err)
 {
     bool damaged = object->damaged;
     int rc;
@@ -126,7 +96,7 @@ static int take_on(struct staging *staging, struct staged *object, const struct 
     object->uploading = true;
     staging->uploads++;
     mutex_unlock(&staging->mutex);
-    rc = work_on(staging, object, damaged, cancel, err);
+    rc = upload_or_salvage(staging, object, damaged, cancel, err);
     mutex_lock(&staging->mutex);
     object->uploading = false;
     staging->uploads--;
@@ -135,22 +105,22 @@ static int take_on(struct staging *staging, struct staged *object, const struct 
 }
 
 /* Sound objects first: their uploads make the room that a salvage needs. */
-static struct staged *next_work(struct staging *staging)
+static struct staged *next_upload(struct staging *staging)
 {
     struct staged *damaged = NULL;
 
     LIST_FOR_EACH (link, &staging->objects) {
         struct staged *object = CONTAINER_OF(link, struct staged, link);
 
-        if (has_work(object) && !object->damaged)
+        if (needs_uploader(object) && !object->damaged)
             return object;
-        if (has_work(object) && !damaged)
+        if (needs_uploader(object) && !damaged)
             damaged = object;
     }
     return damaged;
 }
 
-int64_t drain_step(void *context, const struct cancel *stop)
+int64_t uploader_step(void *context, const struct cancel *stop)
 {
     struct staging *staging = context;
     struct staged *object;
@@ -159,11 +129,11 @@ int64_t drain_step(void *context, const struct cancel *stop)
     int rc = 0;
 
     mutex_lock(&staging->mutex);
-    object = next_work(staging);
+    object = next_upload(staging);
     wait_ms = object ? MAX(staging->retry_ms - os_now_ms(staging->os), 0) : WORKER_IDLE;
     if (wait_ms == 0) {
         object->users++;
-        rc = take_on(staging, object, stop, &err);
+        rc = take_and_upload(staging, object, stop, &err);
     }
     mutex_unlock(&staging->mutex);
     if (wait_ms == 0) {
@@ -180,9 +150,9 @@ static bool is_waiting(const struct staged *object)
     return object->state == STAGED_SEALED && !object->salvaged;
 }
 
-/* Where uploaders run and succeed, they are left to it. */
-static int await_object(struct staging *staging, struct staged *object, const struct cancel *cancel,
-                        struct error *err)
+/* Uploads it on this thread, unless every uploader is busy and succeeding. */
+static int wait_for_object(struct staging *staging, struct staged *object,
+                           const struct cancel *cancel, struct error *err)
 {
     int rc = 0, attempts = 0;
 
@@ -193,7 +163,7 @@ static int await_object(struct staging *staging, struct staged *object, const st
         } else if (object->uploading || (staging->uploads >= UPLOADERS && !staging->stalled_ms)) {
             cond_wait_until(&staging->changed, &staging->mutex,
                             os_now_ms(staging->os) + CANCEL_POLL_MS);
-        } else if (take_on(staging, object, cancel, err) < 0) {
+        } else if (take_and_upload(staging, object, cancel, err) < 0) {
             mutex_unlock(&staging->mutex);
             rc = ++attempts == ATTEMPTS ? err->code
                                         : upload_check_nodes(staging, object->class, err);
@@ -204,8 +174,8 @@ static int await_object(struct staging *staging, struct staged *object, const st
     return rc;
 }
 
-static int await_all(struct staging *staging, staged_filter_fn *wanted, struct job *job,
-                     struct error *err)
+int uploader_wait_for(struct staging *staging, staged_filter_fn *wanted, struct job *job,
+                      struct error *err)
 {
     struct staged_set set = staged_hold_all(staging, wanted);
     uint64_t done_bytes = 0, total_bytes = 0;
@@ -215,37 +185,17 @@ static int await_all(struct staging *staging, staged_filter_fn *wanted, struct j
         total_bytes += set.items[i]->mark.size;
     for (size_t i = 0; rc == 0 && i < set.count; i++) {
         job_progress(job, "uploading", done_bytes, total_bytes);
-        rc = await_object(staging, set.items[i], job_cancel(job), err);
+        rc = wait_for_object(staging, set.items[i], job_cancel(job), err);
         done_bytes += set.items[i]->mark.size;
         staged_release(staging, set.items[i]);
         set.items[i] = NULL;
     }
     staged_release_all(staging, &set);
-    drain_wake(staging);
+    uploads_wake(staging);
     return rc;
 }
 
-int drain_sealed(struct staging *staging, struct job *job, struct error *err)
+int uploader_wait_sealed(struct staging *staging, struct job *job, struct error *err)
 {
-    return await_all(staging, is_waiting, job, err);
-}
-
-static bool holds_up_the_cut(const struct staged *object)
-{
-    return object->pinned && object->state == STAGED_SEALED;
-}
-
-int staging_upload_cut(struct staging *staging, struct job *job, struct error *err)
-{
-    int rc = await_all(staging, holds_up_the_cut, job, err);
-    struct staged_set left = staged_hold_all(staging, holds_up_the_cut);
-
-    if (rc == 0 && left.count > 0) {
-        /* The disk's trouble may have passed. The next cut then finds nothing left in them. */
-        for (size_t i = 0; i < left.count; i++)
-            salvage_object(staging, left.items[i], &(struct error){ 0 });
-        rc = error_set(err, -EBADMSG, DAMAGE_FORMAT, left.items[0]->id);
-    }
-    staged_release_all(staging, &left);
-    return rc;
+    return uploader_wait_for(staging, is_waiting, job, err);
 }

@@ -86,6 +86,22 @@ static int open_backend(struct shared_state *shared, struct error *err)
     return rc;
 }
 
+static void open_repair(struct volume *volume)
+{
+    const struct repair_env env = {
+        .shared = &volume->shared,
+        .os = volume->shared.os,
+        .meta = volume->shared.meta,
+        .cluster = volume->cluster,
+        .fence = volume->fence,
+        .staging = volume->staging,
+        .publisher = volume->publisher,
+    };
+
+    volume->repairer = repairer_open(&env);
+    volume->collector = collector_open(&env);
+}
+
 /* Each part is given the earlier ones that it uses. One that fails to open must still be closed. */
 static int open_parts(struct volume *volume, struct error *err)
 {
@@ -107,11 +123,7 @@ static int open_parts(struct volume *volume, struct error *err)
         rc = follower_open(shared, volume->cluster, volume->fence, volume->publisher,
                            &volume->follower, err);
     if (rc == 0)
-        rc = repairer_open(shared, volume->cluster, volume->fence, volume->staging,
-                           volume->publisher, &volume->repairer, err);
-    if (rc == 0)
-        rc = collector_open(shared, volume->cluster, volume->fence, volume->staging,
-                            volume->publisher, volume->repairer, &volume->collector, err);
+        open_repair(volume);
     if (rc == 0)
         volume->files = files_open(shared, volume->cluster, volume->fence, volume->staging,
                                    volume->publisher, volume->follower);

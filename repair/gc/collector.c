@@ -8,8 +8,6 @@
 #include "cluster/fence/fence.h"
 #include "commit/publisher.h"
 #include "repair/gc/compact.h"
-#include "repair/gc/internal.h"
-#include "repair/gc/sweep.h"
 #include "staging/staging.h"
 #include "util/lock.h"
 #include "util/log.h"
@@ -30,25 +28,40 @@
 #define THOROUGH_PERCENT 90
 #define LAZY_SMALL_OBJECTS 32
 
+struct collector {
+    struct repair_env env;
+    struct worker *_Atomic worker;
+    struct worker *orphan_finder;
+    struct job_lock lock;         /* for compacting and deleting */
+    struct replacements waiting;  /* copies of compactions; concluded under the lock */
+    atomic_bool postponed;        /* as the last compaction found */
+    struct compaction background; /* these belong to the worker */
+    int64_t compacted_ms, unreadable_since_ms;
+
+    struct mutex mutex;
+    bool settling;
+    struct error failure; /* a code of 0 for none */
+};
+
 static void look_for_orphans_within(struct collector *collector, int64_t delay_ms)
 {
-    int64_t due_ms = 0, wanted_ms = volume_time_ms(collector->shared) + delay_ms;
+    int64_t due_ms = 0, wanted_ms = volume_time_ms(collector->env.shared) + delay_ms;
 
-    if (meta_number_get(collector->meta, NOTE_ORPHANS_DUE, &due_ms) == 0 &&
+    if (meta_number_get(collector->env.meta, NOTE_ORPHANS_DUE, &due_ms) == 0 &&
         (due_ms == 0 || due_ms > wanted_ms))
-        meta_number_put(collector->meta, NOTE_ORPHANS_DUE, wanted_ms);
+        meta_number_put(collector->env.meta, NOTE_ORPHANS_DUE, wanted_ms);
 }
 
-/* One node can draw a listing out, so this never runs in the turn. */
+/* One node can draw a listing out, so this never runs under the collector's lock. */
 static int find_orphans(struct collector *collector, struct job *job, struct error *err)
 {
     struct survey survey = { 0 };
     int rc = 0;
 
-    if (!fence_keeps_rollback(collector->fence))
-        rc = cluster_survey(collector->cluster, true, true, &survey, job, err);
-    meta_number_put(collector->meta, NOTE_ORPHANS_DUE,
-                    volume_time_ms(collector->shared) + ORPHANS_INTERVAL_MS);
+    if (!fence_keeps_rollback(collector->env.fence))
+        rc = cluster_survey(collector->env.cluster, true, true, &survey, job, err);
+    meta_number_put(collector->env.meta, NOTE_ORPHANS_DUE,
+                    volume_time_ms(collector->env.shared) + ORPHANS_INTERVAL_MS);
     if (rc < 0 || survey.failed > 0)
         look_for_orphans_within(collector, ORPHANS_SOON_MS);
     return rc;
@@ -57,7 +70,7 @@ static int find_orphans(struct collector *collector, struct job *job, struct err
 static int delete_due(struct collector *collector, struct sweep *sweep, struct job *job,
                       struct error *err)
 {
-    int rc = sweep_garbage(collector, sweep, job, err);
+    int rc = sweep_garbage(&collector->env, sweep, job, err);
 
     if (sweep->left_orphans)
         look_for_orphans_within(collector, ORPHANS_SOON_MS);
@@ -74,43 +87,43 @@ static bool has_garbage(struct collector *collector)
 {
     struct meta_totals totals = { 0 };
 
-    return meta_totals(collector->meta, &totals) == 0 && totals.garbage_names > 0;
+    return meta_totals(collector->env.meta, &totals) == 0 && totals.garbage_names > 0;
 }
 
-/* Commits and deletes. If `patient`, it sits out settle_time for the garbage that needs it. */
-static int commit_and_delete(struct collector *collector, bool patient, struct collection *tally,
+/* Commits and deletes. With `wait`, it waits out settle_time for the garbage that needs it. */
+static int commit_and_delete(struct collector *collector, bool wait, struct collection *tally,
                              struct job *job, struct error *err)
 {
-    int64_t settle_ms = collector->shared->settings.settle_ms;
-    int64_t deadline_ms =
-        os_now_ms(collector->os) + 2 * settle_ms + collector->shared->settings.io_timeout_ms;
+    int64_t settle_ms = collector->env.shared->settings.settle_ms;
+    int64_t deadline_ms = os_now_ms(collector->env.os) + 2 * settle_ms +
+                          collector->env.shared->settings.io_timeout_ms;
     struct sweep sweep = { .tally = tally };
-    int rc = publisher_commit(collector->publisher, false, job, err);
+    int rc = publisher_commit(collector->env.publisher, false, job, err);
 
-    while (rc == 0 && (rc = delete_due(collector, &sweep, job, err)) == 0 && patient &&
+    while (rc == 0 && (rc = delete_due(collector, &sweep, job, err)) == 0 && wait &&
            sweep.settling && has_garbage(collector)) {
         if (cancelled(job_cancel(job)))
             return error_set(err, -EINTR, "interrupted");
-        if (os_now_ms(collector->os) > deadline_ms)
+        if (os_now_ms(collector->env.os) > deadline_ms)
             return error_set(err, -ETIMEDOUT,
                              "the nodes do not show the last commit again after settle_time, so "
                              "what it replaces stays; see liquidctl status");
         job_progress(job, "waiting for settle_time", 0, 0);
-        os_sleep_ms(collector->os, CANCEL_POLL_MS);
-        if (!collector->shared->started)
-            staging_maintain(collector->staging, job_cancel(job));
+        os_sleep_ms(collector->env.os, CANCEL_POLL_MS);
+        if (!collector->env.shared->started)
+            staging_maintain(collector->env.staging, job_cancel(job));
     }
     return rc;
 }
 
-/* Copies a batch. If `patient`, it also waits until every copy has taken over. */
-static int compact(struct collector *collector, struct compaction *compaction, bool patient,
+/* Copies a batch. With `wait`, it also waits until every copy has taken over. */
+static int compact(struct collector *collector, struct compaction *compaction, bool wait,
                    struct job *job, struct error *err)
 {
-    int rc = compact_batch(collector, compaction, job_cancel(job), err);
+    int rc = compact_batch(&collector->env, compaction, job_cancel(job), err);
 
     collector->postponed = compaction->postponed;
-    return rc < 0 ? rc : compact_conclude(collector, compaction, patient, job, err);
+    return rc < 0 ? rc : compact_conclude(&collector->env, compaction, wait, job, err);
 }
 
 bool collector_reclaim(struct collector *collector, const struct cancel *cancel)
@@ -119,12 +132,12 @@ bool collector_reclaim(struct collector *collector, const struct cancel *cancel)
     struct job job = { .cancel = cancel };
     struct collection tally = { 0 };
     struct error err;
-    int rc = job_lock_acquire(&collector->turn, cancel, &err);
+    int rc = job_lock_acquire(&collector->lock, cancel, &err);
     bool in_part;
 
     if (rc < 0)
         return false;
-    rc = compact_conclude(collector, &compaction, true, &job, &err);
+    rc = compact_conclude(&collector->env, &compaction, true, &job, &err);
     if (rc == 0)
         rc = commit_and_delete(collector, true, &tally, &job, &err);
     if (rc == 0 && tally.freed_bytes == 0) {
@@ -138,7 +151,7 @@ bool collector_reclaim(struct collector *collector, const struct cancel *cancel)
         look_for_orphans_within(collector, ORPHANS_SOON_MS);
     in_part = rc == 0 && compaction.taken > compaction.emptied + compaction.unreadable.count;
     table_free(&compaction.unreadable);
-    job_lock_release(&collector->turn);
+    job_lock_release(&collector->lock);
     /* An object that is larger than one copy frees nothing until its last part has been copied. */
     return tally.freed_bytes > 0 || in_part;
 }
@@ -159,7 +172,7 @@ static int compact_some(struct collector *collector, struct compaction *compacti
         return rc;
     if (idle && !full && !waited)
         return 1;
-    rc = compact_conclude(collector, compaction, idle, job, err);
+    rc = compact_conclude(&collector->env, compaction, idle, job, err);
     if (rc < 0)
         return rc;
     trace_begin("compaction", 0);
@@ -168,7 +181,7 @@ static int compact_some(struct collector *collector, struct compaction *compacti
         return error_set(err, -ENOSPC,
                          "there is no room to compact, on the nodes or on the disk that holds %s; "
                          "delete some files",
-                         collector->shared->dir);
+                         collector->env.shared->dir);
     return rc;
 }
 
@@ -178,7 +191,7 @@ static int compact_all(struct collector *collector, struct collection *out, stru
     struct compaction compaction = { &collector->waiting, .percent = THOROUGH_PERCENT,
                                      .min_small = 2 };
     struct meta_totals totals;
-    int rc = meta_explain(collector->meta, meta_totals(collector->meta, &totals), err);
+    int rc = meta_explain(collector->env.meta, meta_totals(collector->env.meta, &totals), err);
 
     /* The bound is for a volume that is being written meanwhile. */
     while (rc == 0 && compaction.emptied <= 2 * totals.objects) {
@@ -198,10 +211,10 @@ static int collect(struct collector *collector, struct collection *out, struct j
     if (rc == 0)
         rc = compact_all(collector, out, job, err);
     if (rc == 0)
-        rc = publisher_commit(collector->publisher, true, job, err);
+        rc = publisher_commit(collector->env.publisher, true, job, err);
     if (rc == 0)
         rc = commit_and_delete(collector, true, out, job, err);
-    return rc < 0 ? rc : publisher_spread(collector->publisher, job_cancel(job), err);
+    return rc < 0 ? rc : publisher_spread(collector->env.publisher, job_cancel(job), err);
 }
 
 int collector_run(struct collector *collector, bool release, struct collection *out,
@@ -210,42 +223,42 @@ int collector_run(struct collector *collector, bool release, struct collection *
     int rc;
 
     *out = (struct collection){ 0 };
-    if (!volume_is_writer(collector->shared))
+    if (!volume_is_writer(collector->env.shared))
         return error_set(err, -EROFS, "this volume is read-only; run gc on the writer");
-    rc = fence_check(collector->fence, job_cancel(job), err);
+    rc = fence_check(collector->env.fence, job_cancel(job), err);
     if (rc == 0 && release)
-        rc = meta_explain(collector->meta, meta_objects_keep(collector->meta, false), err);
+        rc = meta_explain(collector->env.meta, meta_objects_keep(collector->env.meta, false), err);
     if (rc == 0 && release)
-        rc = publisher_release_rollback(collector->publisher, job, err);
+        rc = publisher_release_rollback(collector->env.publisher, job, err);
     if (rc == 0)
         rc = find_orphans(collector, job, err);
     if (rc == 0)
-        rc = job_lock_acquire(&collector->turn, job_cancel(job), err);
+        rc = job_lock_acquire(&collector->lock, job_cancel(job), err);
     if (rc < 0)
         return rc;
     rc = collect(collector, out, job, err);
-    job_lock_release(&collector->turn);
-    return rc < 0 ? rc : staging_flush(collector->staging, err);
+    job_lock_release(&collector->lock);
+    return rc < 0 ? rc : staging_flush(collector->env.staging, err);
 }
 
 static int compact_when_idle(struct collector *collector, struct job *job, struct error *err)
 {
     struct compaction *compaction = &collector->background;
     uint64_t total_bytes, free_bytes;
-    int64_t now_ms = os_now_ms(collector->os);
+    int64_t now_ms = os_now_ms(collector->env.os);
 
-    if (now_ms - collector->shared->user_io_ms < USER_IDLE_MS &&
+    if (now_ms - collector->env.shared->user_io_ms < USER_IDLE_MS &&
         now_ms - collector->compacted_ms < YIELD_AT_MOST_MS)
         return 0;
     collector->compacted_ms = now_ms;
-    if (now_ms - collector->forgiven_ms >= UNREADABLE_RETRY_MS) {
+    if (now_ms - collector->unreadable_since_ms >= UNREADABLE_RETRY_MS) {
         table_free(&compaction->unreadable);
         compaction->unreadable = (struct table){ 0 };
-        collector->forgiven_ms = now_ms;
+        collector->unreadable_since_ms = now_ms;
     }
-    staging_space(collector->staging, &total_bytes, &free_bytes);
+    staging_space(collector->env.staging, &total_bytes, &free_bytes);
     compaction->percent = free_bytes < total_bytes / 10 ? THOROUGH_PERCENT : LAZY_PERCENT;
-    compaction->min_dead_bytes = staging_object_bytes(collector->staging) / 8;
+    compaction->min_dead_bytes = staging_object_bytes(collector->env.staging) / 8;
     compaction->min_small = LAZY_SMALL_OBJECTS;
     return compact(collector, compaction, false, job, err);
 }
@@ -254,18 +267,19 @@ static int compact_in_background(struct collector *collector, struct job *job, s
 {
     struct compaction *compaction = &collector->background;
     uint64_t emptied = compaction->emptied;
-    int rc = compact_conclude(collector, compaction, false, job, err);
+    int rc = compact_conclude(&collector->env, compaction, false, job, err);
 
     if (rc == 0)
         rc = compact_when_idle(collector, job, err);
-    return compaction->emptied > emptied ? publisher_commit(collector->publisher, false, job, err)
-                                         : rc;
+    return compaction->emptied > emptied
+               ? publisher_commit(collector->env.publisher, false, job, err)
+               : rc;
 }
 
 static bool may_work(struct collector *collector)
 {
-    return publisher_may_collect(collector->publisher) &&
-           fence_known_stale(collector->fence, NULL) == 0;
+    return publisher_may_collect(collector->env.publisher) &&
+           fence_known_stale(collector->env.fence, NULL) == 0;
 }
 
 static int64_t orphans_step(void *context, const struct cancel *stop)
@@ -277,8 +291,8 @@ static int64_t orphans_step(void *context, const struct cancel *stop)
     if (!may_work(collector))
         return STEP_MS;
     look_for_orphans_within(collector, ORPHANS_INTERVAL_MS);
-    meta_number_get(collector->meta, NOTE_ORPHANS_DUE, &due_ms);
-    if (volume_time_ms(collector->shared) >= due_ms &&
+    meta_number_get(collector->env.meta, NOTE_ORPHANS_DUE, &due_ms);
+    if (volume_time_ms(collector->env.shared) >= due_ms &&
         find_orphans(collector, &(struct job){ .cancel = stop }, &err) < 0 && err.code != -EINTR)
         log_warning("cannot look for orphans: %s", err.message);
     return STEP_MS;
@@ -293,17 +307,17 @@ static int64_t step(void *context, const struct cancel *stop)
     struct error err;
     int rc;
 
-    if (!may_work(collector) || job_lock_acquire(&collector->turn, stop, NULL) < 0)
+    if (!may_work(collector) || job_lock_acquire(&collector->lock, stop, NULL) < 0)
         return STEP_MS;
     rc = delete_due(collector, &sweep, &job, &err);
     if (rc == 0)
         rc = compact_in_background(collector, &job, &err);
-    job_lock_release(&collector->turn);
+    job_lock_release(&collector->lock);
     if (rc < 0 && rc != -EINTR)
         log_warning("cannot free space: %s", err.message);
     if (rc < 0)
         return MINUTE_MS;
-    return sweep.settling ? MIN(STEP_MS, MAX(collector->shared->settings.settle_ms / 4, 50))
+    return sweep.settling ? MIN(STEP_MS, MAX(collector->env.shared->settings.settle_ms / 4, 50))
                           : STEP_MS;
 }
 
@@ -313,12 +327,12 @@ void collector_reason(struct collector *collector, char *out, size_t capacity)
     struct error failure;
     bool settling;
 
-    publisher_status(collector->publisher, &status);
+    publisher_status(collector->env.publisher, &status);
     mutex_lock(&collector->mutex);
     failure = collector->failure;
     settling = collector->settling;
     mutex_unlock(&collector->mutex);
-    if (fence_keeps_rollback(collector->fence) && !collector->shared->follower)
+    if (fence_keeps_rollback(collector->env.fence) && !collector->env.shared->follower)
         snprintf(out, capacity,
                  "the commits that a rollback passed over are kept until liquidctl gc --release "
                  "gives them up");
@@ -326,7 +340,7 @@ void collector_reason(struct collector *collector, char *out, size_t capacity)
         snprintf(out, capacity,
                  "compaction would make data less safe, so it waits until the nodes that are down "
                  "or full are back, replaced or removed");
-    else if (!has_garbage(collector) || collector->shared->follower)
+    else if (!has_garbage(collector) || collector->env.shared->follower)
         snprintf(out, capacity, "%s", "");
     else if (status.stalled[0] || failure.code < 0)
         snprintf(out, capacity, "%s", status.stalled[0] ? status.stalled : failure.message);
@@ -336,35 +350,25 @@ void collector_reason(struct collector *collector, char *out, size_t capacity)
         snprintf(out, capacity, "it goes after the next commit, or with liquidctl gc");
 }
 
-int collector_open(struct shared_state *shared, struct cluster *cluster, struct fence *fence,
-                   struct staging *staging, struct publisher *publisher, struct repairer *repairer,
-                   struct collector **out, struct error *err __attribute__((unused)))
+struct collector *collector_open(const struct repair_env *env)
 {
     struct collector *collector = xcalloc(1, sizeof(*collector));
 
-    *out = collector;
-    collector->shared = shared;
-    collector->os = shared->os;
-    collector->meta = shared->meta;
-    collector->cluster = cluster;
-    collector->fence = fence;
-    collector->staging = staging;
-    collector->publisher = publisher;
-    collector->repairer = repairer;
-    collector->compacted_ms = os_now_ms(collector->os);
+    collector->env = *env;
+    collector->compacted_ms = os_now_ms(collector->env.os);
     collector->background.waiting = &collector->waiting;
-    replacements_init(collector->os, &collector->waiting);
-    job_lock_init(&collector->turn, collector->os, RANK_COLLECTION);
-    mutex_init(&collector->mutex, collector->os, RANK_LEAF);
-    return 0;
+    replacements_init(collector->env.os, &collector->waiting);
+    job_lock_init(&collector->lock, collector->env.os, RANK_COLLECTION);
+    mutex_init(&collector->mutex, collector->env.os, RANK_LEAF);
+    return collector;
 }
 
 void collector_start(struct collector *collector)
 {
-    if (!volume_is_writer(collector->shared))
+    if (!volume_is_writer(collector->env.shared))
         return;
-    collector->worker = worker_start(collector->os, "collect", step, collector);
-    collector->orphan_finder = worker_start(collector->os, "orphans", orphans_step, collector);
+    collector->worker = worker_start(collector->env.os, "collect", step, collector);
+    collector->orphan_finder = worker_start(collector->env.os, "orphans", orphans_step, collector);
 }
 
 void collector_wake(struct collector *collector)
@@ -387,6 +391,6 @@ void collector_close(struct collector *collector)
     table_free(&collector->background.unreadable);
     replacements_destroy(&collector->waiting);
     mutex_destroy(&collector->mutex);
-    job_lock_destroy(&collector->turn);
+    job_lock_destroy(&collector->lock);
     free(collector);
 }

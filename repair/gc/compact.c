@@ -1,23 +1,20 @@
 #include "repair/gc/compact.h"
 
 #include "meta/log.h"
-#include "repair/gc/internal.h"
 #include "staging/staging.h"
-#include "staging/upload.h"
 #include "util/log.h"
 #include "util/mem.h"
-#include "util/os.h"
 #include "util/trace.h"
 
 #define BATCH_OBJECTS 256
 #define SMALL_FRACTION 8 /* of an object's full size */
 #define SPAN_BYTES (16 * MIB)
 #define GAP_BYTES (4 * MIB) /* of dead bytes that are cheaper to read than to skip */
-#define RANGES_MAX 65536    /* in one copy, which takes over under the database's lock */
+#define RANGES_MAX 65536    /* in one copy, which takes over in one transaction */
 
 /* The objects for one copy. */
 struct compaction_batch {
-    struct collector *collector;
+    const struct repair_env *env;
     struct compaction *compaction;
     enum object_class class;
     uint64_t max_bytes, live_bytes, dead_bytes;
@@ -28,15 +25,11 @@ struct compaction_batch {
     struct spool *spool;
 };
 
-struct live_range {
-    uint64_t offset, length;
-};
-
 /* Live ranges that one read covers. */
 struct live_span {
-    uint64_t start, end;
+    uint64_t object, start, end;
     uint64_t room_bytes, room_ranges; /* what the copy can still take */
-    struct live_range *ranges;
+    struct object_range *ranges;
     size_t count, capacity;
     uint8_t *data;
 };
@@ -46,10 +39,10 @@ static bool is_sparse(const struct compaction *compaction, const struct meta_obj
     return object->live_bytes * 100 <= object->size * compaction->percent;
 }
 
-static enum object_class class_of_copy(const struct collector *collector,
+static enum object_class class_of_copy(const struct repair_env *env,
                                        const struct meta_object *object)
 {
-    return collector->shared->settings.size_classes ? object->class : CLASS_DATA;
+    return env->shared->settings.size_classes ? object->class : CLASS_DATA;
 }
 
 /* An object that no commit names keeps its staged copy against a takeover. Its bytes would have
@@ -59,29 +52,39 @@ static bool is_candidate(const struct compaction_batch *batch, const struct meta
     const struct compaction *compaction = batch->compaction;
     bool published = false;
 
-    return object->class != CLASS_LOG && class_of_copy(batch->collector, object) == batch->class &&
+    return object->class != CLASS_LOG && class_of_copy(batch->env, object) == batch->class &&
            !table_get(&compaction->unreadable, object->id) &&
            !replacements_have(compaction->waiting, object->id) &&
-           meta_object_is_published(batch->collector->meta, object->id, &published) == 0 &&
-           published;
+           meta_object_is_published(batch->env->meta, object->id, &published) == 0 && published;
 }
 
-static int consider(void *context, const struct meta_object *object)
+static void consider(struct compaction_batch *batch, const struct meta_object *object)
 {
-    struct compaction_batch *batch = context;
-
     if (!is_candidate(batch, object) ||
         (batch->count > 0 && batch->live_bytes + object->live_bytes > batch->max_bytes))
-        return 0;
+        return;
     if (batch->replacement && replacement_check(batch->replacement, object->id, NULL) < 0) {
         batch->compaction->postponed = true;
-        return 0;
+        return;
     }
     batch->live_bytes += object->live_bytes;
     if (is_sparse(batch->compaction, object))
         batch->dead_bytes += object->size - object->live_bytes;
     batch->objects[batch->count++] = *object;
-    return batch->count == BATCH_OBJECTS;
+}
+
+struct object_list {
+    struct meta_object *items;
+    size_t count, capacity;
+};
+
+static int append_object(void *context, const struct meta_object *object)
+{
+    struct object_list *list = context;
+
+    list->items = xgrow(list->items, &list->capacity, list->count + 1, sizeof(*object));
+    list->items[list->count++] = *object;
+    return 0;
 }
 
 static bool is_worthwhile(const struct compaction_batch *batch)
@@ -101,20 +104,23 @@ static int by_id(const void *a, const void *b)
 
 static int choose(struct compaction_batch *batch, struct error *err)
 {
-    struct meta *meta = batch->collector->meta;
+    struct meta *meta = batch->env->meta;
     const struct compaction *compaction = batch->compaction;
     uint64_t small_bytes = compaction->min_small > 0 ? batch->max_bytes / SMALL_FRACTION : 0;
     size_t passed_over = compaction->unreadable.count + replacements_count(compaction->waiting);
-    int rc;
+    struct object_list sparse = { 0 };
+    int rc = meta_objects_sparse(meta, compaction->percent, small_bytes,
+                                 BATCH_OBJECTS + passed_over, append_object, &sparse);
 
     batch->count = batch->live_bytes = batch->dead_bytes = 0;
-    rc = meta_objects_sparse(meta, compaction->percent, small_bytes, BATCH_OBJECTS + passed_over,
-                             consider, batch);
+    for (size_t i = 0; i < sparse.count && batch->count < BATCH_OBJECTS; i++)
+        consider(batch, &sparse.items[i]);
+    free(sparse.items);
     if (!is_worthwhile(batch))
         batch->count = 0;
     /* Files stay in the order in which they were written. */
     qsort(batch->objects, batch->count, sizeof(*batch->objects), by_id);
-    return meta_explain(meta, MIN(rc, 0), err);
+    return meta_explain(meta, rc, err);
 }
 
 static int extend_span(void *context, uint64_t offset, uint64_t length)
@@ -136,7 +142,7 @@ static int extend_span(void *context, uint64_t offset, uint64_t length)
     span->room_bytes -= span->end - offset;
     span->room_ranges--;
     span->ranges = xgrow(span->ranges, &span->capacity, span->count + 1, sizeof(*span->ranges));
-    span->ranges[span->count++] = (struct live_range){ offset, span->end - offset };
+    span->ranges[span->count++] = (struct object_range){ span->object, offset, span->end - offset };
     return 0;
 }
 
@@ -148,31 +154,30 @@ static int fill_span(void *context, uint64_t offset, const uint8_t *data, size_t
     return 0;
 }
 
-static int append_span(struct compaction_batch *batch, uint64_t object,
-                       const struct live_span *span, struct error *err)
+static int append_span(struct compaction_batch *batch, const struct live_span *span,
+                       struct error *err)
 {
     struct replacement *replacement = batch->replacement;
     int rc = 0;
 
     for (size_t i = 0; rc == 0 && i < span->count; i++) {
-        const struct live_range *range = &span->ranges[i];
+        const struct object_range *range = &span->ranges[i];
 
         rc = spool_append(batch->spool, span->data + (range->offset - span->start), range->length,
                           err);
         replacement->ranges = xgrow(replacement->ranges, &replacement->range_capacity,
                                     replacement->range_count + 1, sizeof(*replacement->ranges));
-        replacement->ranges[replacement->range_count++] =
-            (struct copied_range){ object, range->offset, range->length };
+        replacement->ranges[replacement->range_count++] = *range;
     }
     return rc;
 }
 
 /* Returns 1 if the object is to be passed over. */
-static int read_span(struct compaction_batch *batch, uint64_t object, struct live_span *span,
+static int read_span(struct compaction_batch *batch, struct live_span *span,
                      const struct cancel *cancel, struct error *err)
 {
-    struct object_io io = volume_io(batch->collector->shared, cancel);
-    int rc = staging_read_object(batch->collector->staging, object, span->start,
+    struct object_io io = volume_io(batch->env->shared, cancel);
+    int rc = staging_read_object(batch->env->staging, span->object, span->start,
                                  span->end - span->start, fill_span, span, &io, err);
 
     if (rc == 0 || rc == -EINTR)
@@ -180,7 +185,7 @@ static int read_span(struct compaction_batch *batch, uint64_t object, struct liv
     /* -ESTALE: its files were deleted meanwhile, and a commit has dropped it. */
     if (rc != -ESTALE) {
         log_warning("cannot compact an object: %s", err->message);
-        table_put(&batch->compaction->unreadable, object, batch->compaction);
+        table_put(&batch->compaction->unreadable, span->object, batch->compaction);
     }
     return 1;
 }
@@ -189,8 +194,9 @@ static int read_span(struct compaction_batch *batch, uint64_t object, struct liv
 static int gather(struct compaction_batch *batch, const struct meta_object *object,
                   const struct cancel *cancel, struct error *err)
 {
-    struct meta *meta = batch->collector->meta;
-    struct live_span span = { .room_bytes = batch->max_bytes - spool_mark(batch->spool).size,
+    struct meta *meta = batch->env->meta;
+    struct live_span span = { .object = object->id,
+                              .room_bytes = batch->max_bytes - spool_mark(batch->spool).size,
                               .room_ranges = RANGES_MAX - batch->replacement->range_count };
     int rc = replacement_add(batch->replacement, object->id, err);
 
@@ -202,9 +208,9 @@ static int gather(struct compaction_batch *batch, const struct meta_object *obje
         rc = meta_object_live_ranges(meta, object->id, span.end, extend_span, &span);
         rc = rc == -ENOENT ? 0 : meta_explain(meta, MIN(rc, 0), err);
         if (rc == 0 && span.count > 0)
-            rc = read_span(batch, object->id, &span, cancel, err);
+            rc = read_span(batch, &span, cancel, err);
         if (rc == 0 && span.count > 0)
-            rc = append_span(batch, object->id, &span, err);
+            rc = append_span(batch, &span, err);
     } while (rc == 0 && span.count > 0);
     free(span.ranges);
     free(span.data);
@@ -218,44 +224,31 @@ static int count_result(struct compaction *compaction, int result)
     return result > 0 || result == -EINPROGRESS || result == -ESTALE ? 0 : result;
 }
 
-static int upload(struct compaction_batch *batch, const struct cancel *cancel, struct error *err)
-{
-    struct replacement *replacement = batch->replacement;
-    struct write_options options = upload_options(batch->collector->staging, batch->class);
-    struct object_io io = volume_io(batch->collector->shared, cancel);
-    int rc = replacement_name(replacement, spool_mark(batch->spool).size, err);
-
-    options.min_fragments = replacement->min_fragments;
-    if (rc == 0)
-        rc = object_write(batch->collector->shared->store, replacement->to, batch->spool, &options,
-                          &replacement->copy, &replacement->result, &io, err);
-    if (rc < 0)
-        return rc;
-    batch->replacement = NULL;
-    return count_result(batch->compaction,
-                        replacements_submit(batch->compaction->waiting, replacement, err));
-}
-
 static int copy_batch(struct compaction_batch *batch, const struct cancel *cancel,
                       struct error *err)
 {
-    int rc = staging_admit_copy(batch->collector->staging, MIN(batch->live_bytes, batch->max_bytes),
+    struct replacement *copy = batch->replacement;
+    int rc = staging_admit_copy(batch->env->staging, MIN(batch->live_bytes, batch->max_bytes),
                                 cancel, err);
 
     if (rc == 0)
-        rc = spool_create_temporary(batch->collector->os, batch->collector->shared->dir,
-                                    &batch->spool, err);
+        rc = spool_create_temporary(batch->env->os, batch->env->shared->dir, &batch->spool, err);
     for (size_t i = 0; rc == 0 && i < batch->count; i++)
         rc = gather(batch, &batch->objects[i], cancel, err);
-    if (rc == 0 && batch->replacement->range_count > 0)
-        rc = upload(batch, cancel, err);
+    if (rc == 0 && copy->range_count > 0)
+        rc = upload_write(&copy->upload, batch->spool, cancel, err);
+    if (rc == 0 && copy->range_count > 0) {
+        batch->replacement = NULL;
+        rc = count_result(batch->compaction,
+                          replacements_submit(batch->compaction->waiting, copy, err));
+    }
     if (rc == 0)
         batch->compaction->taken += batch->count;
     spool_close(batch->spool);
     return rc;
 }
 
-/* The nodes are only asked once there is work. What they can take then narrows the choice. */
+/* The nodes are only asked once there is work. What they can take then narrows the next. */
 static int compact_class(struct compaction_batch *batch, const struct cancel *cancel,
                          struct error *err)
 {
@@ -263,7 +256,7 @@ static int compact_class(struct compaction_batch *batch, const struct cancel *ca
 
     if (rc < 0 || batch->count == 0)
         return rc;
-    rc = replacement_new(batch->collector->repairer, batch->class, &batch->replacement, err);
+    rc = replacement_new(batch->env, batch->class, &batch->replacement, err);
     if (rc == 0)
         rc = choose(batch, err);
     if (rc == 0 && batch->count > 0) {
@@ -275,7 +268,7 @@ static int compact_class(struct compaction_batch *batch, const struct cancel *ca
     return rc;
 }
 
-int compact_batch(struct collector *collector, struct compaction *compaction,
+int compact_batch(const struct repair_env *env, struct compaction *compaction,
                   const struct cancel *cancel, struct error *err)
 {
     struct compaction_batch *batch;
@@ -284,9 +277,9 @@ int compact_batch(struct collector *collector, struct compaction *compaction,
     if (replacements_are_full(compaction->waiting))
         return 0;
     batch = xcalloc(1, sizeof(*batch));
-    batch->collector = collector;
+    batch->env = env;
     batch->compaction = compaction;
-    batch->max_bytes = staging_copy_bytes(collector->staging);
+    batch->max_bytes = staging_copy_bytes(env->staging);
     batch->class = CLASS_DATA;
     compaction->postponed = false;
     rc = compact_class(batch, cancel, err);
@@ -298,7 +291,7 @@ int compact_batch(struct collector *collector, struct compaction *compaction,
     return rc;
 }
 
-int compact_conclude(struct collector *collector, struct compaction *compaction, bool patient,
+int compact_conclude(const struct repair_env *env, struct compaction *compaction, bool wait,
                      struct job *job, struct error *err)
 {
     int rc = 0;
@@ -311,9 +304,9 @@ int compact_conclude(struct collector *collector, struct compaction *compaction,
         due = replacements_take_due(compaction->waiting);
         if (due) {
             rc = count_result(compaction, replacement_conclude(due, job_cancel(job), err));
-        } else if (patient) {
+        } else if (wait) {
             job_progress(job, "waiting for settle_time", 0, 0);
-            os_sleep_ms(collector->os, CANCEL_POLL_MS);
+            os_sleep_ms(env->os, CANCEL_POLL_MS);
         } else {
             break;
         }

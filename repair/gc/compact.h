@@ -5,8 +5,6 @@
 
 #include "repair/replacement.h"
 
-struct collector;
-
 struct compaction {
     struct replacements *waiting;
     unsigned percent;        /* objects that are at most this live */
@@ -20,9 +18,9 @@ struct compaction {
 };
 
 /* Copies at most one object's worth of live bytes. */
-int compact_batch(struct collector *collector, struct compaction *compaction,
+int compact_batch(const struct repair_env *env, struct compaction *compaction,
                   const struct cancel *cancel, struct error *err);
 
-/* Lets the copies take over that have waited for settle_time. If `patient`, waits for all. */
-int compact_conclude(struct collector *collector, struct compaction *compaction, bool patient,
+/* Lets the copies take over that have waited for settle_time. With `wait`, that is all of them. */
+int compact_conclude(const struct repair_env *env, struct compaction *compaction, bool wait,
                      struct job *job, struct error *err);

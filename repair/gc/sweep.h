@@ -1,7 +1,11 @@
 /* Deleting from the nodes the garbage that a settled commit has left behind. */
 #pragma once
 
-#include "repair/gc/collector.h"
+#include "repair/env.h"
+
+struct collection {
+    uint64_t compacted_objects, deleted_objects, freed_bytes;
+};
 
 struct sweep {
     struct collection *tally; /* added to */
@@ -9,5 +13,5 @@ struct sweep {
     bool left_orphans;        /* a node that was down or refused keeps some fragments */
 };
 
-int sweep_garbage(struct collector *collector, struct sweep *sweep, struct job *job,
+int sweep_garbage(const struct repair_env *env, struct sweep *sweep, struct job *job,
                   struct error *err);

@@ -7,6 +7,7 @@
 
 #include "admin/status/status.h"
 #include "cluster/cluster.h"
+#include "repair/repairer.h"
 #include "repair/schedule.h"
 #include "util/cli.h"
 #include "util/clock.h"
@@ -72,11 +73,12 @@ static void take_status(struct volume *volume, uint64_t objects)
 static void choose_next(struct volume *volume, uint64_t objects)
 {
     struct backlog *backlog;
-    struct choice choice;
+    struct next_task next;
 
     must(repairer_backlog(volume->repairer, &backlog, &error), "take the backlog");
-    must(choose_repair(volume->repairer, backlog, &(struct deferrals){ 0 }, &choice), "choose");
-    if (choice.chore.work != WORK_REPAIR || backlog->groups->queued_bytes < objects * OBJECT_BYTES)
+    must(schedule_repair(repairer_env(volume->repairer), backlog, &(struct deferrals){ 0 }, &next),
+         "choose");
+    if (next.task.work != WORK_REPAIR || backlog->groups->queued_bytes < objects * OBJECT_BYTES)
         errx(EXIT_FAILURE, "the queue does not hold every object");
     backlog_free(backlog);
 }
