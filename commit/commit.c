@@ -1,20 +1,22 @@
-/* One commit: from the cut, through the log's objects and the head, to the fence. */
-#include "commit/internal.h"
+#include "commit/commit.h"
+
+#include "commit/heads.h"
 #include "commit/log.h"
+#include "commit/settle.h"
 #include "staging/staging.h"
 #include "staging/upload.h"
 #include "util/mem.h"
 #include "util/trace.h"
 
 #define LOG_OBJECT_BYTES (32 * MIB)
-#define COMMIT_TIDY_SLACK 24 /* outdated files on a node, before a commit itself deletes them */
+#define COMMIT_PRUNE_SLACK 24 /* outdated files on a node, before a commit itself deletes them */
 
 struct commit {
     struct publisher *publisher;
     struct job *job;
     struct error *err;
     bool checkpoint;
-    struct meta_dump *cut;
+    struct meta_dump *dump;
     struct spool *spool; /* the log object that is being written */
     struct error spool_err;
     struct head head;
@@ -25,6 +27,7 @@ struct commit {
 static int upload_log(struct commit *commit, struct error *err)
 {
     const struct cancel *cancel = job_cancel(commit->job);
+    struct staging *staging = commit->publisher->staging;
     struct meta_object record = { .class = CLASS_LOG };
     int rc = 0;
 
@@ -33,11 +36,11 @@ static int upload_log(struct commit *commit, struct error *err)
     if (commit->head.count == HEAD_ENTRIES_MAX)
         return error_set(err, -EFBIG, "the metadata is too large for one head; raise staging_size");
     job_progress(commit->job, "publishing the metadata", 0, 0);
-    if (upload_spool(commit->publisher->staging, commit->spool, &record, cancel, err) < 0) {
+    if (upload_spool(staging, commit->spool, &record, cancel, err) < 0) {
         record = (struct meta_object){ .class = CLASS_LOG };
-        rc = upload_check_nodes(commit->publisher->staging, CLASS_LOG, err);
+        rc = upload_check_nodes(staging, CLASS_LOG, err);
         if (rc == 0)
-            rc = upload_spool(commit->publisher->staging, commit->spool, &record, cancel, err);
+            rc = upload_spool(staging, commit->spool, &record, cancel, err);
     }
     if (rc == 0)
         head_append(&commit->head,
@@ -50,8 +53,8 @@ static int upload_log(struct commit *commit, struct error *err)
 static int take_records(void *context, const uint8_t *records, size_t bytes)
 {
     struct commit *commit = context;
-    uint64_t limit_bytes =
-        MIN(LOG_OBJECT_BYTES, (uint64_t)commit->publisher->shared->settings.staging_bytes / 4);
+    const struct shared_state *shared = commit->publisher->shared;
+    uint64_t limit_bytes = MIN(LOG_OBJECT_BYTES, (uint64_t)shared->settings.staging_bytes / 4);
     struct error *err = &commit->spool_err;
     int rc = 0;
 
@@ -60,8 +63,7 @@ static int take_records(void *context, const uint8_t *records, size_t bytes)
     if (bytes == 0)
         return 0;
     if (!commit->spool)
-        rc = spool_create_temporary(commit->publisher->os, commit->publisher->shared->dir,
-                                    &commit->spool, err);
+        rc = spool_create_temporary(shared->os, shared->dir, &commit->spool, err);
     if (rc == 0)
         rc = spool_append(commit->spool, records, bytes, err);
     if (rc == 0 && spool_mark(commit->spool).size >= limit_bytes)
@@ -71,14 +73,14 @@ static int take_records(void *context, const uint8_t *records, size_t bytes)
 
 static int write_log(struct commit *commit)
 {
-    struct meta *meta = commit->publisher->meta;
+    struct meta *meta = commit->publisher->shared->meta;
     bool changes = true;
-    int rc = meta_dump_tree(commit->cut, commit->checkpoint, take_records, commit, commit->err);
+    int rc = meta_dump_tree(commit->dump, commit->checkpoint, take_records, commit, commit->err);
 
     if (rc == 0)
         rc = staging_upload_dump(commit->publisher->staging, commit->job, commit->err);
     if (rc == 0)
-        rc = meta_dump_objects(commit->cut, commit->checkpoint, take_records, commit, commit->err);
+        rc = meta_dump_objects(commit->dump, commit->checkpoint, take_records, commit, commit->err);
     if (commit->spool_err.code < 0 && rc == commit->spool_err.code)
         *commit->err = commit->spool_err;
     if (rc == 0)
@@ -91,22 +93,22 @@ static int write_log(struct commit *commit)
 static void complete_head(struct commit *commit)
 {
     struct publisher *publisher = commit->publisher;
-    const struct ledger *ledger = fence_ledger(publisher->fence);
+    struct commit_info last = fence_last_commit(publisher->fence);
     struct head *head = &commit->head;
-    bool same_roster = upkeep_roster_is_published(publisher, &commit->roster);
+    bool same_roster = roster_is_published(publisher, &commit->roster);
 
     head->stamp = fence_next_stamp(publisher->fence);
-    head->parent = ledger->head.stamp;
-    head->roster = same_roster && !ledger->inherited && !publisher->head_lost ? ledger->head.roster
-                                                                              : head->stamp;
-    head->wall_ms = MAX(os_wall_ms(commit->publisher->os), 0);
-    head->kept_generation = ledger->kept_generation;
+    head->parent = last.head;
+    head->roster =
+        same_roster && !last.inherited && !publisher->head_lost ? last.roster : head->stamp;
+    head->wall_ms = MAX(os_wall_ms(publisher->shared->os), 0);
+    head->kept_generation = fence_kept_generation(publisher->fence);
     if (commit->checkpoint)
         head->checkpoint_count = head->count;
 }
 
 /* The new head would hide that the nodes have gone back, or have lost the commit before it. */
-static int look_before_sending(struct commit *commit, struct quorum_view *view)
+static int check_before_sending(struct commit *commit, struct quorum_view *view)
 {
     struct publisher *publisher = commit->publisher;
     int rc = fence_ask(publisher->fence, view, job_cancel(commit->job), commit->err);
@@ -114,7 +116,7 @@ static int look_before_sending(struct commit *commit, struct quorum_view *view)
     if (rc == 0)
         rc = fence_check_claim(publisher->fence, commit->err);
     if (rc == 0)
-        verify_if_in_doubt(publisher, &fence_ledger(publisher->fence)->head, view, commit->err);
+        verify_if_in_doubt(publisher, fence_head(publisher->fence), view);
     if (rc == 0 && publisher->log_lost && !commit->checkpoint)
         return error_set(commit->err, -ENOLINK, "the nodes have lost the earlier commits");
     return rc < 0 ? rc : quorum_check(view, false, commit->err);
@@ -134,7 +136,7 @@ static int send_head(struct commit *commit, struct quorum_view *view)
     commit->sent = true;
     quorum_put(view, &file, &body);
     buffer_free(&body);
-    rc = fence_look(commit->publisher->fence, view, commit->err);
+    rc = fence_ask_again(commit->publisher->fence, view, commit->err);
     quorum_require(view, &file);
     if (rc == 0)
         rc = quorum_check(view, false, commit->err);
@@ -148,7 +150,8 @@ static int send_head(struct commit *commit, struct quorum_view *view)
 static int check_base(struct commit *commit, const struct quorum_view *view)
 {
     bool readable;
-    int rc = log_is_readable(commit->publisher, &commit->head, view, &readable, commit->err);
+    int rc = log_is_readable(commit->publisher->shared->meta, commit->publisher->cluster,
+                             &commit->head, view, &readable, commit->err);
 
     if (rc == 0 && !readable)
         return error_set(commit->err, -ENOLINK, "the nodes that answer lack the earlier commits");
@@ -185,25 +188,18 @@ static int drop_other_logs(struct meta *meta, const struct head *head)
 }
 
 /* Needs no flush: after a crash, the same changes go out again on top of the former head. */
-static int conclude(struct commit *commit)
+static int note_published(struct commit *commit)
 {
     struct publisher *publisher = commit->publisher;
-    struct meta *meta = commit->publisher->meta;
-    int rc;
+    struct meta *meta = publisher->shared->meta;
+    int rc = fence_note_published(publisher->fence, commit->dump, &commit->head, &commit->roster,
+                                  commit->durable, commit->err);
 
-    meta_lock(meta);
-    rc = fence_note_published(publisher->fence, &commit->head, &commit->roster,
-                              meta_dump_era(commit->cut), commit->durable, commit->err);
     mutex_lock(&publisher->mutex);
     if (commit->checkpoint)
         publisher->log_lost = false;
     mutex_unlock(&publisher->mutex);
-    if (rc == 0)
-        rc = meta_explain(meta, meta_dump_published(commit->cut), commit->err);
-    if (rc == 0)
-        rc = meta_explain(meta, drop_other_logs(meta, &commit->head), commit->err);
-    meta_unlock(meta);
-    return rc;
+    return rc < 0 ? rc : meta_explain(meta, drop_other_logs(meta, &commit->head), commit->err);
 }
 
 static int publish(struct commit *commit)
@@ -213,17 +209,17 @@ static int publish(struct commit *commit)
     int rc;
 
     complete_head(commit);
-    rc = look_before_sending(commit, &view);
+    rc = check_before_sending(commit, &view);
     if (rc == 0)
         rc = send_head(commit, &view);
     if (rc == 0 && !commit->checkpoint)
         rc = check_base(commit, &view);
     if (rc == 0)
-        rc = conclude(commit);
+        rc = note_published(commit);
     if (rc == 0) {
-        upkeep_note_commit(publisher);
-        upkeep_spread(publisher, &view);
-        upkeep_tidy(publisher, &view, COMMIT_TIDY_SLACK);
+        settle_note_commit(publisher);
+        heads_spread(publisher, &view);
+        heads_prune(publisher, &view, COMMIT_PRUNE_SLACK);
     }
     quorum_close(&view);
     return rc;
@@ -251,21 +247,22 @@ int commit_run(struct publisher *publisher, enum commit_kind kind, struct job *j
     if (rc < 0)
         return rc;
     staging_recheck(publisher->staging, job_cancel(job));
-    rc = staging_begin_dump(publisher->staging, &commit.cut, job, err);
+    rc = staging_begin_dump(publisher->staging, &commit.dump, job, err);
     if (rc < 0)
         return rc;
     trace_begin(work, 0);
     if (!checkpoint)
-        commit.head = head_copy(&fence_ledger(publisher->fence)->head);
+        commit.head = head_copy(fence_head(publisher->fence));
     rc = write_log(&commit);
     if (rc == 0 && kind == COMMIT_OPTIONAL_CHECKPOINT &&
-        log_should_stay(publisher, &fence_ledger(publisher->fence)->head, &commit.head))
+        log_should_stay(publisher->shared->meta, publisher->cluster, fence_head(publisher->fence),
+                        &commit.head))
         rc = error_set(err, -ECANCELED, "the checkpoint is less safe than the log");
     if (rc == 0)
         rc = publish(&commit);
     if (rc < 0 && !commit.sent)
-        drop_other_logs(publisher->meta, &fence_ledger(publisher->fence)->head);
-    meta_dump_free(commit.cut);
+        drop_other_logs(publisher->shared->meta, fence_head(publisher->fence));
+    meta_dump_free(commit.dump);
     staging_end_dump(publisher->staging);
     spool_close(commit.spool);
     head_free(&commit.head);

@@ -1,6 +1,6 @@
 #include "commit/follower.h"
 
-#include "commit/internal.h"
+#include "commit/publisher.h"
 #include "commit/replay.h"
 #include "util/log.h"
 #include "util/mem.h"
@@ -13,8 +13,6 @@
 
 struct follower {
     struct shared_state *shared;
-    struct os *os;
-    struct meta *meta;
     struct cluster *cluster;
     struct fence *fence;
     struct publisher *publisher;
@@ -35,7 +33,7 @@ static void remember_change(void *context, uint64_t ino, const char *name)
     buffer_put(changes, name ? name : "", name ? strlen(name) + 1 : 1);
 }
 
-static void tell_watcher(const struct follower *follower, const struct replay *replay,
+static void tell_watcher(const struct follower *follower, const struct commit_replay *replay,
                          const struct buffer *changes)
 {
     if (!follower->changed || !replay->replayed)
@@ -52,14 +50,16 @@ static void tell_watcher(const struct follower *follower, const struct replay *r
     }
 }
 
-static bool follow_sample(struct follower *follower, struct replay *replay, struct error *err)
+static bool follow_sample(struct follower *follower, struct commit_replay *replay,
+                          struct error *err)
 {
-    struct quorum_view view = quorum_open(follower->cluster, false, job_cancel(replay->job));
+    struct quorum_view view =
+        quorum_open(follower->shared, follower->cluster, false, job_cancel(replay->job));
     bool sufficed;
 
     quorum_sample(&view, SAMPLE_NODES);
     quorum_list(&view);
-    sufficed = replay_from_view(follower->publisher, &view, replay, err);
+    sufficed = replay_from_view(&view, replay, err);
     quorum_close(&view);
     return sufficed;
 }
@@ -69,9 +69,12 @@ static int update(struct follower *follower, bool sample, const struct cancel *c
                   struct error *err)
 {
     struct buffer changes = { 0 };
-    struct replay replay = { .job = &(struct job){ .cancel = cancel },
-                             .changed = remember_change,
-                             .context = &changes };
+    struct commit_replay replay = { follower->shared,
+                                    follower->cluster,
+                                    follower->fence,
+                                    .job = &(struct job){ .cancel = cancel },
+                                    .changed = remember_change,
+                                    .context = &changes };
     int rc = fence_lock_commits(follower->fence, cancel, err);
 
     if (rc < 0)
@@ -79,7 +82,7 @@ static int update(struct follower *follower, bool sample, const struct cancel *c
     if (sample)
         rc = follow_sample(follower, &replay, err) ? 0 : -EAGAIN;
     else
-        rc = replay_newest(follower->publisher, &replay, err);
+        rc = replay_newest(&replay, err);
     if (rc == 0 || !sample)
         publisher_note_outcome(follower->publisher, rc, err);
     fence_unlock_commits(follower->fence);
@@ -119,8 +122,6 @@ int follower_open(struct shared_state *shared, struct cluster *cluster, struct f
 
     *out = follower;
     follower->shared = shared;
-    follower->os = shared->os;
-    follower->meta = shared->meta;
     follower->cluster = cluster;
     follower->fence = fence;
     follower->publisher = publisher;
@@ -136,7 +137,7 @@ void follower_watch(struct follower *follower, meta_changed_fn *changed, void *c
 void follower_start(struct follower *follower)
 {
     if (follower->shared->follower)
-        follower->worker = worker_start(follower->os, "follow", step, follower);
+        follower->worker = worker_start(follower->shared->os, "follow", step, follower);
 }
 
 void follower_stop(struct follower *follower)

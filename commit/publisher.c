@@ -1,9 +1,13 @@
 /* When to commit, and when to make it a checkpoint. */
+#include "commit/publisher.h"
+
 #include <stdio.h>
 
 #include "cluster/cluster.h"
-#include "commit/internal.h"
+#include "commit/commit.h"
+#include "commit/heads.h"
 #include "commit/log.h"
+#include "commit/settle.h"
 #include "meta/log.h"
 #include "staging/staging.h"
 #include "util/log.h"
@@ -17,10 +21,10 @@
 #define DELTAS_AT_MOST 128 /* every head lists them all */
 #define SPREAD_INTERVAL_MS (10 * MINUTE_MS)
 #define RETRY_MS (5 * SECOND_MS)
-#define CONTESTS 8 /* with a copy of VOLUME, before a commit gives up */
+#define CONTESTS 8 /* with a copy of the state directory, before a commit gives up */
 #define CONTEST_PAUSE_MS 200
 #define QUIET_START_MS (10 * MINUTE_MS)
-#define SPREAD_TIDY_SLACK 8 /* outdated files on a node, before the background deletes them */
+#define SPREAD_PRUNE_SLACK 8 /* outdated files on a node, before the background deletes them */
 
 /* Reasons for a commit. */
 struct needs {
@@ -42,7 +46,7 @@ enum purpose {
 /* Whether the changes in the log cost `factor` times what a checkpoint does. */
 static bool log_outweighs(struct publisher *publisher, uint64_t factor)
 {
-    const struct head *head = &fence_ledger(publisher->fence)->head;
+    const struct head *head = fence_head(publisher->fence);
     uint64_t overhead_bytes = cluster_code(publisher->cluster).k * DISK_BLOCK_BYTES;
     uint64_t checkpoint_bytes = 0, delta_bytes = 0;
 
@@ -55,8 +59,8 @@ static bool log_outweighs(struct publisher *publisher, uint64_t factor)
 
 static int find_needs(struct publisher *publisher, struct needs *needs, struct error *err)
 {
-    const struct ledger *ledger = fence_ledger(publisher->fence);
-    struct meta *meta = publisher->meta;
+    const struct head *head = fence_head(publisher->fence);
+    struct meta *meta = publisher->shared->meta;
     struct staging_status staging;
     bool readable = false;
     int rc = meta_has_tree_changes(meta, &needs->changes);
@@ -65,15 +69,16 @@ static int find_needs(struct publisher *publisher, struct needs *needs, struct e
         rc = meta_has_changes(meta, &needs->garbage);
     if (rc < 0)
         return meta_explain(meta, rc, err);
-    rc = log_is_readable(publisher, &ledger->head, NULL, &readable, err);
+    rc = log_is_readable(publisher->shared->meta, publisher->cluster, head, NULL, &readable, err);
     if (rc < 0)
         return rc;
     staging_status(publisher->staging, &staging);
-    needs->changes |= staging.staged_bytes > 0 || ledger->head.count == 0 ||
-                      !upkeep_roster_is_published(publisher, NULL);
+    needs->changes |=
+        staging.staged_bytes > 0 || head->count == 0 || !roster_is_published(publisher, NULL);
     needs->checkpoint = !readable || publisher->log_lost;
-    needs->safety = needs->checkpoint || ledger->inherited || publisher->head_lost ||
-                    ledger->kept_generation != ledger->head.kept_generation;
+    needs->safety = needs->checkpoint || fence_last_commit(publisher->fence).inherited ||
+                    publisher->head_lost ||
+                    fence_kept_generation(publisher->fence) != head->kept_generation;
     needs->log_is_long = log_outweighs(publisher, 1);
     return 0;
 }
@@ -82,7 +87,7 @@ static int find_needs(struct publisher *publisher, struct needs *needs, struct e
 static bool wants_checkpoint(struct publisher *publisher, enum purpose purpose,
                              const struct needs *needs)
 {
-    const struct head *head = &fence_ledger(publisher->fence)->head;
+    const struct head *head = fence_head(publisher->fence);
 
     if (purpose == FOR_SHORT_LOG)
         return needs->changes || head->count > head->checkpoint_count;
@@ -98,7 +103,8 @@ static enum commit_kind choose_kind(struct publisher *publisher, enum purpose pu
     if (needs->checkpoint || purpose == FOR_NEW_LOG)
         return COMMIT_CHECKPOINT;
     if (wants_checkpoint(publisher, purpose, needs) &&
-        !log_should_stay(publisher, &fence_ledger(publisher->fence)->head, NULL))
+        !log_should_stay(publisher->shared->meta, publisher->cluster, fence_head(publisher->fence),
+                         NULL))
         return COMMIT_OPTIONAL_CHECKPOINT;
     return COMMIT_DELTA;
 }
@@ -106,7 +112,7 @@ static enum commit_kind choose_kind(struct publisher *publisher, enum purpose pu
 bool publisher_may_collect(struct publisher *publisher)
 {
     return fence_is_claimed(publisher->fence) ||
-           os_now_ms(publisher->os) - publisher->opened_ms >= QUIET_START_MS;
+           os_now_ms(publisher->shared->os) - publisher->opened_ms >= QUIET_START_MS;
 }
 
 void publisher_note_outcome(struct publisher *publisher, int rc, const struct error *err)
@@ -124,7 +130,7 @@ static bool has_lost_commit(const struct publisher *publisher)
     return publisher->head_lost || publisher->log_lost;
 }
 
-/* The pauses are random, so that one of two copies of a VOLUME gets ahead. */
+/* The pauses are random, so that one of two copies of a state directory gets ahead. */
 static int commit_with_retries(struct publisher *publisher, enum commit_kind kind, struct job *job,
                                struct error *err)
 {
@@ -133,11 +139,11 @@ static int commit_with_retries(struct publisher *publisher, enum commit_kind kin
     for (int contest = 1; rc == -EALREADY && contest < CONTESTS; contest++) {
         uint32_t random;
 
-        os_random(publisher->os, &random, sizeof(random));
-        os_sleep_ms(publisher->os, random % (uint32_t)(contest * CONTEST_PAUSE_MS));
+        os_random(publisher->shared->os, &random, sizeof(random));
+        os_sleep_ms(publisher->shared->os, random % (uint32_t)(contest * CONTEST_PAUSE_MS));
         rc = commit_run(publisher, kind, job, err);
     }
-    /* The sound parts of a damaged staged object have moved since that cut, and may be all. */
+    /* The sound parts of a damaged staged object have moved since that dump, and may be all. */
     if (rc == -EBADMSG)
         rc = commit_run(publisher, kind, job, err);
     if (rc == -ECANCELED)
@@ -164,7 +170,7 @@ static int commit_if_needed(struct publisher *publisher, enum purpose purpose, s
         (purpose == FOR_SYNC || purpose == IN_BACKGROUND))
         rc = 0;
     if (rc == 0 && needs.changes)
-        meta_number_put(publisher->meta, NOTE_PENDING_SINCE, 0);
+        meta_number_put(publisher->shared->meta, NOTE_PENDING_SINCE, 0);
     publisher_note_outcome(publisher, rc, err);
     return rc;
 }
@@ -207,11 +213,16 @@ int publisher_commit(struct publisher *publisher, bool checkpoint, struct job *j
     return lock_and_commit(publisher, checkpoint ? FOR_SHORT_LOG : FOR_SPACE, job, err);
 }
 
+int publisher_checkpoint(struct publisher *publisher, struct job *job, struct error *err)
+{
+    return lock_and_commit(publisher, FOR_NEW_LOG, job, err);
+}
+
 /* Like verify_commit(), on a view of its own. Fewer than a majority may hold a whole commit. */
 static int verify_last_commit(struct publisher *publisher, bool brief, const struct cancel *cancel,
                               struct error *err)
 {
-    struct head head = fence_copy_ledger(publisher->fence).head;
+    struct head head = fence_copy_head(publisher->fence);
     struct quorum_view view;
     int rc = brief ? fence_ask_briefly(publisher->fence, &view, false, cancel, err)
                    : fence_ask(publisher->fence, &view, cancel, err);
@@ -227,7 +238,7 @@ static int verify_last_commit(struct publisher *publisher, bool brief, const str
 static int confirm_last_commit(struct publisher *publisher, bool brief, const struct cancel *cancel,
                                struct error *err)
 {
-    struct head head = fence_copy_ledger(publisher->fence).head;
+    struct head head = fence_copy_head(publisher->fence);
     int rc = verify_last_commit(publisher, brief, cancel, err);
 
     if (rc == 0)
@@ -236,14 +247,17 @@ static int confirm_last_commit(struct publisher *publisher, bool brief, const st
     return rc;
 }
 
-/* Returns whether a commit still waits for settle_time. */
-static bool note_settled(struct publisher *publisher, const struct cancel *cancel)
+bool publisher_settled_era(struct publisher *publisher, const struct cancel *cancel, uint64_t *era,
+                           bool *settling)
 {
-    uint64_t era;
-    bool settling;
+    bool any;
 
-    publisher_settled_era(publisher, cancel, &era, &settling);
-    return settling;
+    *settling = settle_commits(publisher, cancel);
+    mutex_lock(&publisher->mutex);
+    *era = publisher->settled.era;
+    any = publisher->settled.head.generation > 0;
+    mutex_unlock(&publisher->mutex);
+    return any;
 }
 
 int publisher_confirm(struct publisher *publisher, bool unmounting, struct job *job,
@@ -257,14 +271,14 @@ int publisher_confirm(struct publisher *publisher, bool unmounting, struct job *
     if (unmounting && (rc == -EHOSTUNREACH || rc == -ENODATA))
         return 0;
     if (rc == -ENOLINK || rc == -ENODATA) {
-        rc = lock_and_commit(publisher, FOR_NEW_LOG, job, err);
+        rc = publisher_checkpoint(publisher, job, err);
         if (rc == 0)
             rc = confirm_last_commit(publisher, false, job_cancel(job), err);
     }
     if (rc < 0)
         return rc;
-    /* VOLUME must remember the commit after a crash, or it could not tell if the nodes lose it. */
-    note_settled(publisher, job_cancel(job));
+    /* The commit must be remembered after a crash, or nothing would tell if the nodes lose it. */
+    settle_commits(publisher, job_cancel(job));
     return staging_flush(publisher->staging, err);
 }
 
@@ -281,9 +295,9 @@ void publisher_examine(struct publisher *publisher, const struct cancel *cancel)
         verify_last_commit(publisher, false, cancel, &err);
         return;
     }
-    head = fence_copy_ledger(publisher->fence).head;
+    head = fence_copy_head(publisher->fence);
     if (fence_ask_briefly(publisher->fence, &view, false, cancel, &err) == 0)
-        verify_if_in_doubt(publisher, &head, &view, &err);
+        verify_if_in_doubt(publisher, &head, &view);
     quorum_close(&view);
     head_free(&head);
 }
@@ -300,13 +314,12 @@ int publisher_spread(struct publisher *publisher, const struct cancel *cancel, s
         return rc;
     rc = fence_ask(publisher->fence, &view, cancel, err);
     if (rc == 0)
-        verify_if_in_doubt(publisher, &fence_ledger(publisher->fence)->head, &view,
-                           &(struct error){ 0 });
+        verify_if_in_doubt(publisher, fence_head(publisher->fence), &view);
     /* A head without its log would only hide an older one that has it. */
     if (rc == 0 && !publisher->log_lost)
-        upkeep_spread(publisher, &view);
+        heads_spread(publisher, &view);
     if (rc == 0 && fence_is_claimed(publisher->fence))
-        upkeep_tidy(publisher, &view, SPREAD_TIDY_SLACK);
+        heads_prune(publisher, &view, SPREAD_PRUNE_SLACK);
     quorum_close(&view);
     fence_unlock_commits(publisher->fence);
     return rc;
@@ -323,7 +336,8 @@ int publisher_release_rollback(struct publisher *publisher, struct job *job, str
     return rc < 0 ? rc : publisher_commit(publisher, false, job, err);
 }
 
-/* How long changes have waited, across mounts. The time counts from when they were first seen. */
+/* How long changes have waited, across mounts. The time counts from when they were first seen.
+ * A race with a commit can only leave too early a time, which the next commit clears. */
 static int64_t note_pending(struct publisher *publisher)
 {
     int64_t now_ms = MAX(volume_time_ms(publisher->shared), 1), since_ms = 0;
@@ -331,21 +345,19 @@ static int64_t note_pending(struct publisher *publisher)
 
     if (publisher->shared->follower)
         return 0;
-    meta_lock(publisher->meta);
-    meta_has_tree_changes(publisher->meta, &changes);
-    meta_number_get(publisher->meta, NOTE_PENDING_SINCE, &since_ms);
+    meta_has_tree_changes(publisher->shared->meta, &changes);
+    meta_number_get(publisher->shared->meta, NOTE_PENDING_SINCE, &since_ms);
     if (changes != (since_ms != 0)) {
         since_ms = changes ? now_ms : 0;
-        meta_number_put(publisher->meta, NOTE_PENDING_SINCE, since_ms);
+        meta_number_put(publisher->shared->meta, NOTE_PENDING_SINCE, since_ms);
     }
-    meta_unlock(publisher->meta);
     return changes ? MAX(now_ms - since_ms, 1) : 0;
 }
 
 static void commit_when_due(struct publisher *publisher, bool urgent, const struct cancel *stop)
 {
-    int64_t interval_ms = publisher->shared->settings.commit_interval_ms,
-            now_ms = os_now_ms(publisher->os);
+    struct os *os = publisher->shared->os;
+    int64_t interval_ms = publisher->shared->settings.commit_interval_ms, now_ms = os_now_ms(os);
     int64_t waited_ms = note_pending(publisher);
     bool due =
         waited_ms > 0 ? waited_ms >= interval_ms : now_ms - publisher->tried_ms >= interval_ms;
@@ -356,37 +368,37 @@ static void commit_when_due(struct publisher *publisher, bool urgent, const stru
     publisher->retry_ms = 0;
     if (lock_and_commit(publisher, IN_BACKGROUND, &(struct job){ .cancel = stop }, &err) < 0) {
         publisher->retry_ms =
-            os_now_ms(publisher->os) +
-            (err.code == -EHOSTUNREACH ? MIN(interval_ms, RETRY_MS) : interval_ms);
+            os_now_ms(os) + (err.code == -EHOSTUNREACH ? MIN(interval_ms, RETRY_MS) : interval_ms);
         if (err.code != -EINTR)
             log_warning("cannot commit: %s", err.message);
     }
-    publisher->tried_ms = os_now_ms(publisher->os);
+    publisher->tried_ms = os_now_ms(os);
 }
 
 /* A wish for a commit is granted at once only if the nodes' copy is unsafe or out of date in its
  * roster; changes to the tree keep to commit_interval. */
 static bool is_urgent(struct publisher *publisher)
 {
-    return has_lost_commit(publisher) || !upkeep_roster_is_published(publisher, NULL);
+    return has_lost_commit(publisher) || !roster_is_published(publisher, NULL);
 }
 
-static void look_after_commit(struct publisher *publisher, const struct cancel *stop)
+static void spread_and_verify(struct publisher *publisher, const struct cancel *stop)
 {
+    struct os *os = publisher->shared->os;
     int64_t wait_ms = MINUTE_MS;
     struct error err;
 
     if (publisher_spread(publisher, stop, &err) == 0) {
         wait_ms = SPREAD_INTERVAL_MS;
-        if (note_settled(publisher, stop))
+        if (settle_commits(publisher, stop))
             wait_ms = MIN(wait_ms, MAX(publisher->shared->settings.settle_ms, SECOND_MS));
-        if (os_now_ms(publisher->os) >= publisher->verify_ms) {
-            publisher->verify_ms = os_now_ms(publisher->os) + SPREAD_INTERVAL_MS;
+        if (os_now_ms(os) >= publisher->verify_ms) {
+            publisher->verify_ms = os_now_ms(os) + SPREAD_INTERVAL_MS;
             verify_last_commit(publisher, false, stop, &err);
         }
     }
-    publisher->spread_last_ms = os_now_ms(publisher->os);
-    publisher->spread_ms = os_now_ms(publisher->os) + wait_ms;
+    publisher->spread_last_ms = os_now_ms(os);
+    publisher->spread_ms = os_now_ms(os) + wait_ms;
 }
 
 static int64_t step(void *context, const struct cancel *stop)
@@ -400,32 +412,30 @@ static int64_t step(void *context, const struct cancel *stop)
         return fence_is_superseded(publisher->fence) ? WORKER_IDLE : RETRY_MS;
     publisher->seen_version = version;
     commit_when_due(publisher, woken && is_urgent(publisher), stop);
-    upkeep_settle_roster(publisher, stop);
+    settle_roster(publisher, stop);
     if (woken)
         publisher->spread_ms = MIN(publisher->spread_ms, publisher->spread_last_ms + SECOND_MS);
-    if (os_now_ms(publisher->os) >= publisher->spread_ms)
-        look_after_commit(publisher, stop);
+    if (os_now_ms(publisher->shared->os) >= publisher->spread_ms)
+        spread_and_verify(publisher, stop);
     return MIN(SECOND_MS, MAX(publisher->shared->settings.commit_interval_ms / 4, 10));
 }
 
 void publisher_wake(struct publisher *publisher)
 {
-    if (!publisher)
-        return;
     publisher->woken = true;
     worker_wake(publisher->worker);
 }
 
 void publisher_status(struct publisher *publisher, struct publisher_status *out)
 {
-    struct head head = fence_copy_ledger(publisher->fence).head;
+    struct head head = fence_copy_head(publisher->fence);
     struct error why;
 
     *out = (struct publisher_status){ .pending_ms = note_pending(publisher) };
     out->number = fence_commit_number(publisher->fence, &head.stamp);
     out->generation = head.stamp.generation;
     out->sequence = head.stamp.sequence;
-    out->age_ms = head.count > 0 ? MAX(os_wall_ms(publisher->os) - head.wall_ms, 0) : 0;
+    out->age_ms = head.count > 0 ? MAX(os_wall_ms(publisher->shared->os) - head.wall_ms, 0) : 0;
     head_free(&head);
     out->stale = fence_known_stale(publisher->fence, &why) < 0;
     out->went_back = fence_went_back(publisher->fence);
@@ -446,20 +456,18 @@ int publisher_open(struct shared_state *shared, struct cluster *cluster, struct 
 
     *out = publisher;
     publisher->shared = shared;
-    publisher->os = shared->os;
-    publisher->meta = shared->meta;
     publisher->cluster = cluster;
     publisher->fence = fence;
     publisher->staging = staging;
-    publisher->opened_ms = publisher->tried_ms = os_now_ms(publisher->os);
-    mutex_init(&publisher->mutex, publisher->os, RANK_PUBLISHER);
+    publisher->opened_ms = publisher->tried_ms = os_now_ms(shared->os);
+    mutex_init(&publisher->mutex, shared->os, RANK_PUBLISHER);
     return 0;
 }
 
 void publisher_start(struct publisher *publisher)
 {
     if (volume_is_writer(publisher->shared))
-        publisher->worker = worker_start(publisher->os, "commit", step, publisher);
+        publisher->worker = worker_start(publisher->shared->os, "commit", step, publisher);
 }
 
 void publisher_stop(struct publisher *publisher)

@@ -1,6 +1,6 @@
 /* Commits: the metadata's copy on the nodes.
  *
- * Locking: any thread may call, but never under meta_lock(), except publisher_wake(). */
+ * Locking: any thread may call. */
 #pragma once
 
 #include "state/shared.h"
@@ -18,7 +18,7 @@ void publisher_close(struct publisher *publisher);
 
 /* Returns 0 once all that was written before the call, metadata and roster too, is on the nodes.
  * With nothing to publish it writes nothing and needs no quorum. Fails in bounded time, naming
- * the nodes that it needs; -ESTALE if the nodes show that this VOLUME is stale. */
+ * the nodes that it needs; -ESTALE if the nodes show that the state directory is stale. */
 int publisher_sync(struct publisher *publisher, struct job *job, struct error *err);
 
 /* A user's sync: like publisher_sync(), and then asks the nodes whether a recovery would give that
@@ -27,10 +27,13 @@ int publisher_sync(struct publisher *publisher, struct job *job, struct error *e
 int publisher_confirm(struct publisher *publisher, bool unmounting, struct job *job,
                       struct error *err);
 
-/* Like publisher_sync(), but also commits for the sake of garbage that waits for a cut. With
+/* Like publisher_sync(), but also commits for the sake of garbage that waits for a dump. With
  * `checkpoint` it leaves a log that is one checkpoint. */
 int publisher_commit(struct publisher *publisher, bool checkpoint, struct job *job,
                      struct error *err);
+
+/* Publishes a checkpoint, whatever the nodes have. */
+int publisher_checkpoint(struct publisher *publisher, struct job *job, struct error *err);
 
 /* Gives the current roster, claim and head to the nodes that lack them. */
 int publisher_spread(struct publisher *publisher, const struct cancel *cancel, struct error *err);
@@ -65,3 +68,6 @@ struct publisher_status {
 };
 
 void publisher_status(struct publisher *publisher, struct publisher_status *out);
+
+/* Keeps the result of a commit, or of a follower's replay, for `stalled`. */
+void publisher_note_outcome(struct publisher *publisher, int rc, const struct error *err);

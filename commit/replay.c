@@ -3,8 +3,7 @@
 #include <inttypes.h>
 
 #include "cluster/cluster.h"
-#include "cluster/fence/numbering.h"
-#include "commit/internal.h"
+
 #include "util/log.h"
 #include "util/mem.h"
 #include "util/table.h"
@@ -14,8 +13,7 @@
 #define FEED_BYTES MIB
 
 struct search {
-    struct publisher *publisher;
-    struct replay *replay;
+    struct commit_replay *replay;
     struct quorum_view view;
     struct head head;
     uint64_t number;           /* of that commit */
@@ -25,14 +23,14 @@ struct search {
 };
 
 /* A replay fails with -EBADMSG for the records, and with anything else for the database. */
-static int judge_records(struct replay *replay, int rc)
+static int blame_records(struct commit_replay *replay, int rc)
 {
     if (rc == -EBADMSG)
         replay->cause = CAUSE_DAMAGE;
     return rc;
 }
 
-static int feed(struct meta_replay *records, struct spool *spool, struct replay *replay,
+static int feed(struct meta_replay *records, struct spool *spool, struct commit_replay *replay,
                 struct error *err)
 {
     struct job *job = replay->job;
@@ -47,77 +45,75 @@ static int feed(struct meta_replay *records, struct spool *spool, struct replay 
         rc = cancelled(job_cancel(job)) ? error_set(err, -EINTR, "interrupted")
                                         : spool_read(spool, at, chunk, bytes, err);
         if (rc == 0)
-            rc = judge_records(replay, meta_replay_feed(records, chunk, bytes, err));
+            rc = blame_records(replay, meta_replay_feed(records, chunk, bytes, err));
     }
     free(chunk);
     return rc;
 }
 
-static int replay_spool(struct search *search, struct spool *spool, bool whole)
+/* The records and their head go into the database in one transaction. */
+static int apply(struct search *search, struct spool *spool, bool whole)
 {
-    struct replay *replay = search->replay;
-    struct meta_replay *records;
-    int rc = meta_replay_begin(search->publisher->meta, whole, whole ? NULL : replay->changed,
-                               replay->context, &records, search->err);
-
-    if (rc < 0)
-        return rc;
-    rc = feed(records, spool, replay, search->err);
-    if (rc == 0)
-        return judge_records(replay, meta_replay_end(records, true, search->err));
-    meta_replay_end(records, false, &(struct error){ 0 });
-    return rc;
-}
-
-static int install(struct search *search, struct spool *spool, bool whole)
-{
-    struct meta *meta = search->publisher->meta;
-    struct commit_file top;
+    struct commit_replay *replay = search->replay;
+    struct meta_replay *records = NULL;
     int rc = 0;
 
-    meta_lock(meta);
     if (spool_mark(spool).size > 0)
-        rc = replay_spool(search, spool, whole);
-    if (rc == 0) {
-        search->replay->replayed = true;
-        search->replay->number = search->number;
-        search->replay->passed_over = quorum_highest(&search->view, false, NULL, &top) &&
-                                      stamp_compare(&top.stamp, &search->head.stamp) > 0;
-        search->replay->whole |= whole;
-        rc = fence_note_replayed(search->publisher->fence, &search->head, search->err);
+        rc = meta_replay_begin(replay->shared->meta, whole, whole ? NULL : replay->changed,
+                               replay->context, &records, search->err);
+    if (rc < 0)
+        return rc;
+    rc = records ? feed(records, spool, replay, search->err) : 0;
+    if (rc < 0) {
+        meta_replay_end(records, false, &(struct error){ 0 });
+        return rc;
     }
-    meta_unlock(meta);
-    return rc;
+    return blame_records(replay,
+                         fence_note_replayed(replay->fence, records, &search->head, search->err));
+}
+
+static void note_replayed(struct search *search, bool whole)
+{
+    struct commit_replay *replay = search->replay;
+    struct commit_file top = COMMIT_FILE_TOP;
+
+    replay->replayed = true;
+    replay->whole |= whole;
+    replay->number = search->number;
+    replay->passed_over = quorum_next(&search->view, false, &top) &&
+                          stamp_compare(&top.stamp, &search->head.stamp) > 0;
 }
 
 static int adopt(struct search *search, const struct buffer *roster)
 {
-    return cluster_adopt(search->publisher->cluster, roster, search->replay->given.addresses,
+    return cluster_adopt(search->replay->cluster, roster, search->replay->given.addresses,
                          search->err);
 }
 
 /* All is fetched first: the database is locked only while it changes, and never waits for a node.
- * A log that goes on from the ledger's is replayed from there, and any other from its checkpoint.
+ * A log that goes on from the last commit's is replayed from there, and any other from its
+ * checkpoint.
  */
 static int replay_head(struct search *search)
 {
-    struct publisher *publisher = search->publisher;
-    const struct head *head = &search->head, *base = &fence_ledger(publisher->fence)->head;
-    struct replay *replay = search->replay;
+    struct commit_replay *replay = search->replay;
+    const struct head *head = &search->head, *base = fence_head(replay->fence);
     struct spool *spool = NULL;
     size_t last =
         base->count ? head_find(head, &base->entries[base->count - 1].object.name) : head->count;
     bool whole = last == head->count;
-    int rc = spool_create_temporary(publisher->os, publisher->shared->dir, &spool, search->err);
+    int rc = spool_create_temporary(replay->shared->os, replay->shared->dir, &spool, search->err);
 
     replay->cause = CAUSE_LOCAL;
     for (size_t i = whole ? 0 : last + 1; rc == 0 && i < head->count; i++) {
         job_progress(replay->job, "reading the metadata", i, head->count);
-        rc = download_log_entry(publisher, &head->entries[i], spool, &replay->cause, replay->job,
-                                search->err);
+        rc = log_read(replay->shared, replay->cluster, &head->entries[i], UINT64_MAX, spool,
+                      &replay->cause, job_cancel(replay->job), search->err);
     }
     if (rc == 0)
-        rc = install(search, spool, whole);
+        rc = apply(search, spool, whole);
+    if (rc == 0)
+        note_replayed(search, whole);
     spool_close(spool);
     if (rc < 0 && rc != -EINTR)
         return error_prefix(search->err, "cannot %s commit %" PRIu64,
@@ -125,9 +121,8 @@ static int replay_head(struct search *search)
     /* Again, now that nothing refers to the groups that it no longer has. */
     if (rc == 0 && search->roster.size > 0)
         rc = adopt(search, &search->roster);
-    return rc < 0
-               ? rc
-               : event_wait(&publisher->shared->events, EVENT_SETTINGS_OUTDATED, NULL, search->err);
+    return rc < 0 ? rc
+                  : event_wait(&replay->shared->events, EVENT_SETTINGS_OUTDATED, NULL, search->err);
 }
 
 /* Appends a head or a roster. Any node that has not answered may have it whole. */
@@ -167,12 +162,11 @@ static int get_head(struct search *search, struct quorum_view *view, const struc
 static int fetch_head(struct search *search, struct quorum_view *view, const struct stamp *floor,
                       const struct stamp *ceiling, bool strict)
 {
-    struct commit_file file;
+    struct commit_file file =
+        ceiling ? (struct commit_file){ FILE_HEAD, *ceiling } : COMMIT_FILE_TOP;
     int rc = 0;
 
-    for (bool more = quorum_highest(view, false, ceiling, &file);
-         rc == 0 && more && stamp_compare(&file.stamp, floor) > 0;
-         more = quorum_highest(view, false, &file.stamp, &file)) {
+    while (rc == 0 && quorum_next(view, false, &file) && stamp_compare(&file.stamp, floor) > 0) {
         int got = get_head(search, view, &file.stamp);
 
         if (got == 0)
@@ -189,13 +183,13 @@ static int fetch_head(struct search *search, struct quorum_view *view, const str
 
 static void list_all(struct search *search)
 {
-    const struct replay *replay = search->replay;
+    const struct commit_replay *replay = search->replay;
     const struct address_list *given = replay->given.addresses;
     struct quorum_view *view = &search->view;
     struct table known = { 0 };
 
     quorum_close(view);
-    *view = quorum_open(search->publisher->cluster, true, job_cancel(replay->job));
+    *view = quorum_open(replay->shared, replay->cluster, true, job_cancel(replay->job));
     for (size_t i = 0; i < view->count; i++)
         table_put(&known, load_le64(&view->nodes[i].id), view);
     for (size_t i = 0; given && i < given->count; i++) {
@@ -204,26 +198,24 @@ static void list_all(struct search *search)
 
         if (id_is_none(id) || table_get(&known, load_le64(id)))
             continue;
-        cluster_offer_disk(search->publisher->cluster, id, &given->items[i]);
-        if (transport_endpoint(search->publisher->shared->transport, &given->items[i], &endpoint,
-                               NULL) == 0)
+        cluster_offer_disk(replay->cluster, id, &given->items[i]);
+        if (transport_endpoint(replay->shared->transport, &given->items[i], &endpoint, NULL) == 0)
             quorum_add(view, endpoint, id, 0);
     }
     table_free(&known);
     quorum_list(view);
 }
 
-/* The roster of search->head, as this VOLUME may use it. */
+/* The roster of search->head, as this state directory may use it. */
 static int get_roster(struct search *search, struct buffer *roster, size_t *left_out)
 {
-    struct replay *replay = search->replay;
+    struct commit_replay *replay = search->replay;
     struct commit_file file = { FILE_ROSTER, search->head.roster };
     int rc = get_file(search, &search->view, &file, roster);
 
     if (rc == 0 && replay->given.addresses)
-        rc = judge_records(replay,
-                           cluster_confine(search->publisher->cluster, roster, &replay->given,
-                                           replay->may_write, left_out, search->err));
+        rc = blame_records(replay, cluster_confine(replay->cluster, roster, &replay->given,
+                                                   replay->may_write, left_out, search->err));
     return rc;
 }
 
@@ -241,7 +233,7 @@ static int adopt_roster(struct search *search)
     buffer_free(&search->roster);
     search->roster = roster;
     search->roster_stamp = search->head.roster;
-    cluster_probe(search->publisher->cluster, search->view.cancel);
+    cluster_probe(search->replay->cluster, search->view.cancel);
     return 0;
 }
 
@@ -284,13 +276,13 @@ static int stop_at_unknown(void *context, const struct cohort *cohort)
     return !cluster_find_group(known->groups, known->count, cohort->group);
 }
 
-static bool has_objects_without_group(struct publisher *publisher)
+static bool has_objects_without_group(const struct commit_replay *replay)
 {
     struct known_groups known;
     bool found;
 
-    known.groups = cluster_groups(publisher->cluster, &known.count);
-    found = meta_cohorts(publisher->meta, stop_at_unknown, &known) > 0;
+    known.groups = cluster_groups(replay->cluster, &known.count);
+    found = meta_cohorts(replay->shared->meta, stop_at_unknown, &known) > 0;
     cluster_groups_free(known.groups, known.count);
     return found;
 }
@@ -298,7 +290,7 @@ static bool has_objects_without_group(struct publisher *publisher)
 static bool has_log_without_group(struct search *search)
 {
     size_t count;
-    struct group_state *groups = cluster_groups(search->publisher->cluster, &count);
+    struct group_state *groups = cluster_groups(search->replay->cluster, &count);
     bool found = false;
 
     for (size_t i = 0; i < search->head.count; i++)
@@ -329,7 +321,7 @@ static int replay_older_head(struct search *search)
 
     if (rc == 0)
         rc = replay_head(search);
-    if (rc == 0 && has_objects_without_group(search->publisher)) {
+    if (rc == 0 && has_objects_without_group(search->replay)) {
         borrowed = true;
         rc = adopt_own_roster(search);
         if (rc < 0 && search->replay->cause != CAUSE_LOCAL) {
@@ -346,14 +338,14 @@ static int replay_older_head(struct search *search)
 }
 
 /* Neither a failure here nor a node's refusal is a reason to give a commit up. */
-static bool may_pass_over(const struct replay *replay)
+static bool may_pass_over(const struct commit_replay *replay)
 {
     return replay->cause == CAUSE_ABSENT || replay->cause == CAUSE_DAMAGE;
 }
 
 static int roll_back(struct search *search)
 {
-    struct replay *replay = search->replay;
+    struct commit_replay *replay = search->replay;
     struct error first = *search->err;
     enum failure_cause first_cause = replay->cause;
     int rc = first.code;
@@ -387,10 +379,10 @@ static void note_highest(struct search *search)
     search->replay->highest_number = search->number;
 }
 
-/* The nodes show nothing newer than the ledger's head. */
+/* The nodes show nothing newer than the last commit's head. */
 static int confirm_base(struct search *search)
 {
-    const struct head *base = &fence_ledger(search->publisher->fence)->head;
+    const struct head *base = fence_head(search->replay->fence);
     bool answered = false;
 
     for (size_t i = 0; base->count > 0 && i < search->view.count; i++) {
@@ -405,7 +397,7 @@ static int confirm_base(struct search *search)
 
 static int follow(struct search *search)
 {
-    struct replay *replay = search->replay;
+    struct commit_replay *replay = search->replay;
     struct stamp tried = search->head.stamp;
     struct error failure = { 0 };
     enum failure_cause cause = CAUSE_LOCAL;
@@ -452,13 +444,12 @@ static int replay_stamp(struct search *search, const struct stamp *stamp, uint64
     return replay_older_head(search);
 }
 
-static struct search search_begin(struct publisher *publisher, struct replay *replay,
-                                  struct error *err)
+static struct search search_begin(struct commit_replay *replay, struct error *err)
 {
-    const struct head *base = &fence_ledger(publisher->fence)->head;
+    const struct head *base = fence_head(replay->fence);
 
-    return (struct search){ publisher, replay, .head.stamp = base->stamp,
-                            .roster_stamp = base->roster, .err = err };
+    return (struct search){ replay, .head.stamp = base->stamp, .roster_stamp = base->roster,
+                            .err = err };
 }
 
 static void search_end(struct search *search)
@@ -468,9 +459,9 @@ static void search_end(struct search *search)
     buffer_free(&search->roster);
 }
 
-int replay_newest(struct publisher *publisher, struct replay *replay, struct error *err)
+int replay_newest(struct commit_replay *replay, struct error *err)
 {
-    struct search search = search_begin(publisher, replay, err);
+    struct search search = search_begin(replay, err);
     int rc = follow(&search);
 
     if (rc < 0 && replay->rollback && search.head.count > 0)
@@ -479,10 +470,9 @@ int replay_newest(struct publisher *publisher, struct replay *replay, struct err
     return rc;
 }
 
-int replay_commit(struct publisher *publisher, uint64_t number, struct replay *replay,
-                  struct error *err)
+int replay_commit(uint64_t number, struct commit_replay *replay, struct error *err)
 {
-    struct search search = search_begin(publisher, replay, err);
+    struct search search = search_begin(replay, err);
     struct stamp stamp;
     int rc = find_nodes(&search);
 
@@ -503,12 +493,10 @@ int replay_commit(struct publisher *publisher, uint64_t number, struct replay *r
 static struct shown_commit *shown_commits(const struct quorum_view *view, size_t *count)
 {
     struct shown_commit *commits = NULL;
-    struct commit_file file;
     size_t capacity = 0;
 
     *count = 0;
-    for (bool more = quorum_highest(view, false, NULL, &file); more;
-         more = quorum_highest(view, false, &file.stamp, &file)) {
+    for (struct commit_file file = COMMIT_FILE_TOP; quorum_next(view, false, &file);) {
         commits = xgrow(commits, &capacity, *count + 1, sizeof(*commits));
         commits[(*count)++] = (struct shown_commit){ .stamp = file.stamp,
                                                      .number = commit_number(view, &file.stamp) };
@@ -537,10 +525,9 @@ static int visit_commit(struct search *search, struct shown_commit *commit, comm
     return visit(context, commit, search->err);
 }
 
-int replay_each(struct publisher *publisher, struct replay *replay, commit_fn *visit, void *context,
-                struct error *err)
+int replay_each(struct commit_replay *replay, commit_fn *visit, void *context, struct error *err)
 {
-    struct search search = search_begin(publisher, replay, err);
+    struct search search = search_begin(replay, err);
     int rc = find_nodes(&search);
     size_t count;
     struct shown_commit *commits = shown_commits(&search.view, &count);
@@ -552,11 +539,10 @@ int replay_each(struct publisher *publisher, struct replay *replay, commit_fn *v
     return rc;
 }
 
-bool replay_from_view(struct publisher *publisher, struct quorum_view *view, struct replay *replay,
-                      struct error *err)
+bool replay_from_view(struct quorum_view *view, struct commit_replay *replay, struct error *err)
 {
-    struct search search = search_begin(publisher, replay, err);
-    const struct stamp *base = &fence_ledger(publisher->fence)->head.stamp;
+    struct search search = search_begin(replay, err);
+    const struct stamp *base = &fence_head(replay->fence)->stamp;
     int rc = fetch_head(&search, view, base, NULL, false);
 
     if (rc > 0 && stamp_compare(&search.head.roster, &search.roster_stamp) == 0)

@@ -1,105 +1,20 @@
-/* After a commit: nodes that missed it, files that it has outdated, and its settling. */
+#include "commit/settle.h"
+
 #include "cluster/cluster.h"
-#include "commit/internal.h"
 #include "staging/staging.h"
 #include "state/clock.h"
 #include "util/log.h"
 
-/* How many of each kind a node keeps, from the settled commit down. A rollback may go back to any
- * of these heads, and each may have a roster of its own. */
-static const size_t kept_files[] = { [FILE_ROSTER] = 8, [FILE_CLAIM] = 1, [FILE_HEAD] = 8 };
-
-struct tidying {
-    struct milestone settled;
-    uint64_t kept_generation;
-    size_t seen[FILE_KINDS];
-};
-
-bool upkeep_roster_is_published(struct publisher *publisher, struct buffer *roster)
+static struct commit_info last_own_commit(struct fence *fence)
 {
-    uint8_t hash[HASH128_BYTES];
-    struct buffer own = { 0 };
-    struct ledger ledger;
-    bool same;
+    struct commit_info last = fence_last_commit(fence);
 
-    roster = roster ? roster : &own;
-    cluster_roster(publisher->cluster, roster);
-    hash128(roster->data, roster->size, 0, hash);
-    ledger = fence_copy_ledger(publisher->fence);
-    same = memcmp(hash, ledger.roster_hash, sizeof(hash)) == 0;
-    head_free(&ledger.head);
-    buffer_free(&own);
-    return same;
-}
-
-void upkeep_spread(struct publisher *publisher, struct quorum_view *view)
-{
-    const struct ledger *ledger = fence_ledger(publisher->fence);
-    struct commit_file claim = { FILE_CLAIM, stamp_of_claim(&ledger->floor) };
-    struct buffer body = { 0 };
-
-    if (ledger->inherited || ledger->head.count == 0)
-        return;
-    claim_encode(&claim.stamp, &body);
-    quorum_put(view, &claim, &body);
-    body.size = 0;
-    /* Otherwise a commit is due, and brings both. */
-    if (upkeep_roster_is_published(publisher, &body)) {
-        quorum_put(view, &(struct commit_file){ FILE_ROSTER, ledger->head.roster }, &body);
-        body.size = 0;
-        head_encode(&ledger->head, &body);
-        quorum_put(view, &(struct commit_file){ FILE_HEAD, ledger->head.stamp }, &body);
-    }
-    buffer_free(&body);
-}
-
-/* Only files below a settled head of ours go, so a late DELETE harms no later writer. */
-static bool is_outdated(void *context, const struct quorum_node *node, size_t index)
-{
-    struct tidying *tidying = context;
-    const struct commit_file *file = &node->files[index];
-    const struct stamp *limit =
-        file->kind == FILE_ROSTER ? &tidying->settled.roster : &tidying->settled.head;
-
-    if (index == 0)
-        memset(tidying->seen, 0, sizeof(tidying->seen));
-    return stamp_compare(&file->stamp, limit) <= 0 &&
-           ++tidying->seen[file->kind] > kept_files[file->kind] &&
-           file->stamp.generation > tidying->kept_generation;
-}
-
-void upkeep_tidy(struct publisher *publisher, struct quorum_view *view, size_t slack)
-{
-    struct tidying tidying = { .kept_generation = fence_ledger(publisher->fence)->kept_generation };
-    size_t most = 0;
-
-    mutex_lock(&publisher->mutex);
-    tidying.settled = publisher->settled;
-    mutex_unlock(&publisher->mutex);
-    for (const struct quorum_node *node = view->nodes; node < view->nodes + view->count; node++) {
-        size_t outdated = 0;
-
-        for (size_t i = 0; i < node->count; i++)
-            outdated += is_outdated(&tidying, node, i);
-        most = MAX(most, outdated);
-    }
-    if (most > slack)
-        quorum_delete(view, is_outdated, &tidying);
-}
-
-static struct milestone latest_milestone(struct fence *fence)
-{
-    struct ledger ledger = fence_copy_ledger(fence);
-    struct milestone latest = { ledger.era, ledger.head.stamp, ledger.head.roster,
-                                ledger.published_ms, ledger.durable };
-
-    head_free(&ledger.head);
-    return ledger.inherited ? (struct milestone){ 0 } : latest;
+    return last.inherited ? (struct commit_info){ 0 } : last;
 }
 
 /* Whether a majority still has the head and its roster whole. If they answer and have not, the
  * next commit sends both again. */
-static bool is_still_there(struct publisher *publisher, const struct milestone *milestone,
+static bool is_still_there(struct publisher *publisher, const struct commit_info *commit,
                            const struct cancel *cancel)
 {
     struct quorum_view view;
@@ -107,41 +22,41 @@ static bool is_still_there(struct publisher *publisher, const struct milestone *
     int rc = fence_ask(publisher->fence, &view, cancel, &err);
 
     if (rc == 0) {
-        quorum_read_back(&view, &(struct commit_file){ FILE_HEAD, milestone->head });
-        quorum_read_back(&view, &(struct commit_file){ FILE_ROSTER, milestone->roster });
+        quorum_read_back(&view, &(struct commit_file){ FILE_HEAD, commit->head });
+        quorum_read_back(&view, &(struct commit_file){ FILE_ROSTER, commit->roster });
         rc = quorum_check(&view, false, &err);
         if (rc == -EHOSTUNREACH) {
             log_warning("nodes have lost a commit before syncing it; publishing it again");
             publisher->head_lost = true;
-            publisher_wake(publisher);
+            event_post(&publisher->shared->events, EVENT_HEAD_MISSING);
         }
     }
     quorum_close(&view);
     return rc == 0;
 }
 
-static bool has_settled(struct publisher *publisher, const struct milestone *milestone,
+static bool has_settled(struct publisher *publisher, const struct commit_info *commit,
                         const struct cancel *cancel)
 {
     int64_t settle_ms = publisher->shared->settings.settle_ms;
-    int64_t since_ms = MAX(milestone->published_ms, volume_time_certain_ms(publisher->shared));
+    int64_t since_ms = MAX(commit->published_ms, volume_time_certain_ms(publisher->shared));
 
-    if (staging_settled_until(publisher->staging) <= milestone->published_ms)
+    if (staging_settled_until(publisher->staging) <= commit->published_ms)
         return false;
-    if (milestone->durable || settle_ms == 0)
+    if (commit->durable || settle_ms == 0)
         return true;
     return !publisher->head_lost && volume_time_ms(publisher->shared) - since_ms >= settle_ms &&
-           is_still_there(publisher, milestone, cancel);
+           is_still_there(publisher, commit, cancel);
 }
 
 /* The oldest commit that waits is followed to its end, or steady commits would never settle. */
 static bool advance(struct publisher *publisher, const struct cancel *cancel, bool *waiting)
 {
-    struct milestone next;
+    struct commit_info next;
 
     mutex_lock(&publisher->mutex);
     if (stamp_compare(&publisher->settling.head, &publisher->settled.head) <= 0)
-        publisher->settling = latest_milestone(publisher->fence);
+        publisher->settling = last_own_commit(publisher->fence);
     next = publisher->settling;
     *waiting = stamp_compare(&next.head, &publisher->settled.head) > 0;
     mutex_unlock(&publisher->mutex);
@@ -155,57 +70,49 @@ static bool advance(struct publisher *publisher, const struct cancel *cancel, bo
     return true;
 }
 
-bool publisher_settled_era(struct publisher *publisher, const struct cancel *cancel, uint64_t *era,
-                           bool *settling)
+bool settle_commits(struct publisher *publisher, const struct cancel *cancel)
 {
-    bool any;
+    bool waiting;
 
-    while (advance(publisher, cancel, settling))
+    while (advance(publisher, cancel, &waiting))
         continue;
-    mutex_lock(&publisher->mutex);
-    *era = publisher->settled.era;
-    any = publisher->settled.head.generation > 0;
-    mutex_unlock(&publisher->mutex);
-    return any;
+    return waiting;
 }
 
 static void report_settled(struct publisher *publisher)
 {
-    struct ledger ledger;
+    struct commit_info last;
     bool settled;
 
     if (!cluster_awaits_settling(publisher->cluster))
         return;
     mutex_lock(&publisher->mutex);
-    ledger = fence_copy_ledger(publisher->fence);
+    last = fence_last_commit(publisher->fence);
     settled = publisher->settled.head.generation > 0 &&
-              stamp_compare(&publisher->settled.roster, &ledger.head.roster) == 0;
+              stamp_compare(&publisher->settled.roster, &last.roster) == 0;
     mutex_unlock(&publisher->mutex);
     if (settled)
-        cluster_note_settled(publisher->cluster, ledger.roster_hash,
+        cluster_note_settled(publisher->cluster, last.roster_hash,
                              staging_settled_until(publisher->staging));
-    head_free(&ledger.head);
 }
 
-void upkeep_settle_roster(struct publisher *publisher, const struct cancel *cancel)
+void settle_roster(struct publisher *publisher, const struct cancel *cancel)
 {
-    bool waiting;
-
-    while (cluster_awaits_settling(publisher->cluster) && advance(publisher, cancel, &waiting))
-        continue;
+    if (cluster_awaits_settling(publisher->cluster))
+        settle_commits(publisher, cancel);
     report_settled(publisher);
 }
 
-void upkeep_note_commit(struct publisher *publisher)
+void settle_note_commit(struct publisher *publisher)
 {
+    struct commit_info last = fence_last_commit(publisher->fence);
     bool all_settled = staging_settled_until(publisher->staging) == INT64_MAX;
 
     mutex_lock(&publisher->mutex);
     if (publisher->head_lost)
-        publisher->settling = (struct milestone){ 0 };
-    if (all_settled &&
-        (fence_ledger(publisher->fence)->durable || publisher->shared->settings.settle_ms == 0))
-        publisher->settled = latest_milestone(publisher->fence);
+        publisher->settling = (struct commit_info){ 0 };
+    if (all_settled && (last.durable || publisher->shared->settings.settle_ms == 0))
+        publisher->settled = last;
     mutex_unlock(&publisher->mutex);
     publisher->head_lost = false;
     report_settled(publisher);

@@ -224,6 +224,14 @@ int meta_dump_published(struct meta_dump *dump)
     return db_leave(meta, 0);
 }
 
+int meta_dump_published_with_note(struct meta_dump *dump, const char *key,
+                                  const struct buffer *note)
+{
+    meta_lock(dump->meta);
+    meta_note_put(dump->meta, key, note->data, note->size);
+    return db_leave(dump->meta, meta_dump_published(dump));
+}
+
 /* Each of these turns a row of the queries below into a record. */
 typedef void row_fn(struct records *out, const struct db_rows *row);
 

@@ -42,6 +42,10 @@ int meta_dump_objects(struct meta_dump *dump, bool whole, meta_records_fn *emit,
 
 /* The nodes have it: forgets the changes that it covers. */
 int meta_dump_published(struct meta_dump *dump);
+
+/* The same, in one transaction with a note that says which commit it was. */
+int meta_dump_published_with_note(struct meta_dump *dump, const char *key,
+                                  const struct buffer *note);
 void meta_dump_free(struct meta_dump *dump);
 
 /* Tells a follower's kernel what to forget. `name` is NULL for the inode's attributes and data.
@@ -55,6 +59,7 @@ typedef void meta_changed_fn(void *context, uint64_t ino, const char *name);
  * fragment. `changed` may be NULL. */
 struct meta_replay;
 
+/* A note that the caller puts before the end is part of the same transaction. */
 int meta_replay_begin(struct meta *meta, bool whole, meta_changed_fn *changed, void *context,
                       struct meta_replay **out, struct error *err);
 

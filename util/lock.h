@@ -16,14 +16,15 @@ enum lock_rank {
     RANK_NODE_COMMAND, /* one change to the set of nodes */
 
     /* Held across the local disk. */
-    RANK_FLUSH,      /* one flush of the staging area and the database */
-    RANK_APPEND,     /* from appending bytes to recording their extent */
-    RANK_SPOOL_SYNC, /* one sync of a staged file */
-    RANK_LOOKUP,     /* from reading an inode to counting the reference to it */
-    RANK_READAHEAD,  /* while a file's next extents are looked up */
-    RANK_CONFIG,     /* one load or store of the settings */
-    RANK_MEMBERSHIP, /* keeps the nodes, groups and slots as they are */
-    RANK_META,       /* one call into meta/ */
+    RANK_FLUSH,         /* one flush of the staging area and the database */
+    RANK_APPEND,        /* from appending bytes to recording their extent */
+    RANK_SPOOL_SYNC,    /* one sync of a staged file */
+    RANK_LOOKUP,        /* from reading an inode to counting the reference to it */
+    RANK_READAHEAD,     /* while a file's next extents are looked up */
+    RANK_CONFIG,        /* one load or store of the settings */
+    RANK_MEMBERSHIP,    /* keeps the nodes, groups and slots as they are */
+    RANK_FENCE_SETTLED, /* while the settled head is saved */
+    RANK_META,          /* one call into meta/ */
 
     /* Held briefly, for a part's own fields. */
     RANK_REFERENCES,

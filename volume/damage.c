@@ -11,13 +11,13 @@
 
 #define BATCH 256
 
-enum outlook {
-    OUTLOOK_WHOLE,
-    OUTLOOK_DOUBTFUL, /* only reading tells */
-    OUTLOOK_DAMAGED,
+enum readability {
+    READABLE,
+    MAYBE_READABLE, /* only reading tells */
+    UNREADABLE,
 };
 
-struct check {
+struct damage_scan {
     struct volume *volume;
     enum scan_depth depth;
     struct damage_report *damage;
@@ -25,24 +25,24 @@ struct check {
     struct group_state *groups;
     size_t group_count;
     uint32_t unlisted_nodes; /* up, and on record as having everything */
-    struct table outlooks;   /* by cohort */
+    struct table cohorts;    /* the readability of each */
     struct table files;      /* the damaged ones */
     struct meta_object batch[BATCH];
     size_t batch_count;
 };
 
-static int note_outlook(void *context, const struct cohort *cohort)
+static int judge_cohort(void *context, const struct cohort *cohort)
 {
-    static enum outlook whole = OUTLOOK_WHOLE, doubtful = OUTLOOK_DOUBTFUL;
-    struct check *check = context;
+    static enum readability whole = READABLE, doubtful = MAYBE_READABLE;
+    struct damage_scan *scan = context;
     const struct group_state *group =
-        cluster_find_group(check->groups, check->group_count, cohort->group);
+        cluster_find_group(scan->groups, scan->group_count, cohort->group);
     struct margin margin = group ? margin_of(group, &cohort->missing) : (struct margin){ 0 };
 
-    if (margin.readable && margin.nodes >= check->unlisted_nodes)
-        table_put(&check->outlooks, cohort->id, &whole);
+    if (margin.readable && margin.nodes >= scan->unlisted_nodes)
+        table_put(&scan->cohorts, cohort->id, &whole);
     else if (margin.reachable)
-        table_put(&check->outlooks, cohort->id, &doubtful);
+        table_put(&scan->cohorts, cohort->id, &doubtful);
     return 0;
 }
 
@@ -53,13 +53,13 @@ static int discard(void *context, uint64_t offset, const uint8_t *data, size_t b
 }
 
 /* Sets *reads. Fails only for a reason that says nothing about the object. */
-static int try_reading(struct check *check, const struct meta_object *record, bool *reads,
+static int try_reading(struct damage_scan *scan, const struct meta_object *record, bool *reads,
                        struct error *err)
 {
-    struct volume *volume = check->volume;
-    struct object_io io = volume_io(&volume->shared, job_cancel(check->job));
+    struct volume *volume = scan->volume;
+    struct object_io io = volume_io(&volume->shared, job_cancel(scan->job));
     struct object object = object_from_record(record);
-    struct table *verified = &check->damage->verified;
+    struct table *verified = &scan->damage->verified;
     struct placement *placement;
     int rc;
 
@@ -75,7 +75,7 @@ static int try_reading(struct check *check, const struct meta_object *record, bo
     *reads = rc == 0;
     if (*reads) {
         table_put(verified, load_le64(&record->name), verified);
-        check->damage->read_bytes += object.size;
+        scan->damage->read_bytes += object.size;
     }
     return rc == -EIO || rc == -EBADMSG ? 0 : rc;
 }
@@ -88,58 +88,59 @@ static int note_example(void *context, const char *path)
 
 static int note_file(void *context, uint64_t ino)
 {
-    struct check *check = context;
-    size_t known = check->files.count;
+    struct damage_scan *scan = context;
+    size_t known = scan->files.count;
 
-    if (table_get(&check->files, ino))
+    if (table_get(&scan->files, ino))
         return 0;
-    table_put(&check->files, ino, check);
+    table_put(&scan->files, ino, scan);
     if (known < DAMAGE_EXAMPLES)
-        meta_paths(check->volume->shared.meta, ino, note_example, &check->damage->examples[known]);
+        meta_paths(scan->volume->shared.meta, ino, note_example, &scan->damage->examples[known]);
     return 0;
 }
 
-static int check_object(struct check *check, const struct meta_object *object, struct error *err)
+static int check_object(struct damage_scan *scan, const struct meta_object *object,
+                        struct error *err)
 {
-    const enum outlook *known = table_get(&check->outlooks, object->cohort);
-    enum outlook outlook = known ? *known : OUTLOOK_DAMAGED;
-    struct meta *meta = check->volume->shared.meta;
-    bool whole = outlook != OUTLOOK_DAMAGED;
+    const enum readability *known = table_get(&scan->cohorts, object->cohort);
+    enum readability readability = known ? *known : UNREADABLE;
+    struct meta *meta = scan->volume->shared.meta;
+    bool whole = readability != UNREADABLE;
     int rc = 0;
 
     if (object->class == CLASS_LOG || object->live_bytes == 0)
         return 0;
-    if (whole && check->depth >= (outlook == OUTLOOK_WHOLE ? SCAN_READING : SCAN_LISTINGS))
-        rc = try_reading(check, object, &whole, err);
+    if (whole && scan->depth >= (readability == READABLE ? SCAN_READING : SCAN_LISTINGS))
+        rc = try_reading(scan, object, &whole, err);
     if (rc < 0 || whole)
         return rc;
-    check->damage->damaged_objects++;
-    return meta_explain(meta, meta_object_users(meta, object->id, note_file, check), err);
+    scan->damage->damaged_objects++;
+    return meta_explain(meta, meta_object_users(meta, object->id, note_file, scan), err);
 }
 
 static int add_to_batch(void *context, const struct meta_object *object)
 {
-    struct check *check = context;
+    struct damage_scan *scan = context;
 
-    check->batch[check->batch_count++] = *object;
+    scan->batch[scan->batch_count++] = *object;
     return 0;
 }
 
-static int check_objects(struct check *check, struct error *err)
+static int check_objects(struct damage_scan *scan, struct error *err)
 {
-    struct meta *meta = check->volume->shared.meta;
+    struct meta *meta = scan->volume->shared.meta;
     struct meta_totals totals;
     uint64_t done = 0;
     int rc = meta_explain(meta, meta_totals(meta, &totals), err);
 
-    for (check->batch_count = BATCH; rc == 0 && check->batch_count == BATCH;) {
-        uint64_t after = check->batch[BATCH - 1].id;
+    for (scan->batch_count = BATCH; rc == 0 && scan->batch_count == BATCH;) {
+        uint64_t after = scan->batch[BATCH - 1].id;
 
-        check->batch_count = 0;
-        rc = meta_explain(meta, meta_objects(meta, after, BATCH, add_to_batch, check), err);
-        for (size_t i = 0; rc == 0 && i < check->batch_count; i++) {
-            job_progress(check->job, "checking the data", done++, totals.objects);
-            rc = check_object(check, &check->batch[i], err);
+        scan->batch_count = 0;
+        rc = meta_explain(meta, meta_objects(meta, after, BATCH, add_to_batch, scan), err);
+        for (size_t i = 0; rc == 0 && i < scan->batch_count; i++) {
+            job_progress(scan->job, "checking the data", done++, totals.objects);
+            rc = check_object(scan, &scan->batch[i], err);
         }
     }
     return rc;
@@ -170,30 +171,30 @@ int damage_scan(struct volume *volume, enum scan_depth depth, struct damage_repo
                 struct job *job, struct error *err)
 {
     struct survey survey = { 0 };
-    struct check *check;
+    struct damage_scan *scan;
     int rc =
         depth == SCAN_RECORDS ? 0 : cluster_survey(volume->cluster, true, false, &survey, job, err);
 
     forget_findings(damage);
     if (rc < 0)
         return rc;
-    check = xcalloc(1, sizeof(*check));
-    check->volume = volume;
-    check->depth = depth;
-    check->damage = damage;
-    check->job = job;
-    check->unlisted_nodes = survey.failed;
-    check->groups = cluster_groups(volume->cluster, &check->group_count);
-    rc = meta_explain(volume->shared.meta, meta_cohorts(volume->shared.meta, note_outlook, check),
+    scan = xcalloc(1, sizeof(*scan));
+    scan->volume = volume;
+    scan->depth = depth;
+    scan->damage = damage;
+    scan->job = job;
+    scan->unlisted_nodes = survey.failed;
+    scan->groups = cluster_groups(volume->cluster, &scan->group_count);
+    rc = meta_explain(volume->shared.meta, meta_cohorts(volume->shared.meta, judge_cohort, scan),
                       err);
     if (rc == 0)
-        rc = check_objects(check, err);
-    damage->damaged_files = check->files.count;
+        rc = check_objects(scan, err);
+    damage->damaged_files = scan->files.count;
     damage->missing_nodes = damage_missing_nodes(volume);
-    cluster_groups_free(check->groups, check->group_count);
-    table_free(&check->outlooks);
-    table_free(&check->files);
-    free(check);
+    cluster_groups_free(scan->groups, scan->group_count);
+    table_free(&scan->cohorts);
+    table_free(&scan->files);
+    free(scan);
     return rc;
 }
 

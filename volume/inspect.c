@@ -1,7 +1,5 @@
 #include "volume/inspect.h"
 
-#include <unistd.h>
-
 #include "cluster/cluster.h"
 #include "util/json.h"
 #include "util/mem.h"
@@ -13,6 +11,7 @@
 struct inspector {
     struct rebuild rebuild;
     struct damage_report damage;
+    struct os *os;
     char *dir;
     json_t *commits;
 };
@@ -21,10 +20,11 @@ static int inspector_open(struct inspector *inspector, const struct recovery *re
                           struct job *job, struct error *err)
 {
     struct recovery temporary = *recovery;
-    char *dir = xasprintf("%s/liquidfsck.XXXXXX", recovery->dir);
+    struct id name = id_random(recovery->os);
+    char *dir = xasprintf("%s/liquidfsck.%.12s", recovery->dir, id_hex(&name).text);
 
-    *inspector = (struct inspector){ 0 };
-    if (!mkdtemp(dir)) {
+    *inspector = (struct inspector){ .os = recovery->os };
+    if (os_mkdir(recovery->os, dir) < 0) {
         int rc = error_from_errno(err, errno,
                                   "cannot make a temporary VOLUME in %s (set TMPDIR "
                                   "to use another directory)",
@@ -68,7 +68,7 @@ static void inspector_close(struct inspector *inspector, json_t *reply)
     damage_free(&inspector->damage);
     rebuild_end(&inspector->rebuild);
     if (inspector->dir)
-        os_rmdir(&system_os, inspector->dir);
+        os_rmdir(inspector->os, inspector->dir);
     free(inspector->dir);
 }
 
@@ -145,17 +145,16 @@ int inspect_commits(const struct recovery *recovery, json_t *reply, struct job *
 
     inspector.commits = json_put_array(reply, "commits");
     if (rc == 0)
-        rc = replay_each(rebuild->volume->publisher, &rebuild->replay, add_commit, &inspector, err);
+        rc = replay_each(&rebuild->replay, add_commit, &inspector, err);
     inspector_close(&inspector, reply);
     return rc;
 }
 
-/* What a live writer has deleted meanwhile is no damage, so the drill moves on to its new commit.
- */
+/* What a live writer has deleted meanwhile is no damage: the drill goes on with its new commit. */
 static int read_everything(struct inspector *inspector, bool of_newest, struct error *err)
 {
     struct volume *volume = inspector->rebuild.volume;
-    struct replay *replay = &inspector->rebuild.replay;
+    struct commit_replay *replay = &inspector->rebuild.replay;
 
     for (int attempt = 1;; attempt++) {
         int rc = damage_scan(volume, SCAN_READING, &inspector->damage, replay->job, err);
@@ -164,7 +163,7 @@ static int read_everything(struct inspector *inspector, bool of_newest, struct e
             attempt == DRILL_ATTEMPTS)
             return rc;
         replay->replayed = false;
-        rc = replay_newest(volume->publisher, replay, err);
+        rc = replay_newest(replay, err);
         if (rc < 0 || !replay->replayed)
             return rc;
     }
@@ -174,7 +173,7 @@ static int drill(struct inspector *inspector, const struct recovery *recovery, j
                  struct error *err)
 {
     struct rebuild *rebuild = &inspector->rebuild;
-    const struct head *head = &fence_ledger(rebuild->volume->fence)->head;
+    const struct head *head = fence_head(rebuild->volume->fence);
     int rc = rebuild_tree(rebuild, recovery, err);
 
     if (rc == 0)

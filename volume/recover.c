@@ -48,6 +48,11 @@ static int refuse_if_node(struct os *os, const char *dir, struct error *err)
     return 0;
 }
 
+static struct commit_replay replay_into(struct volume *volume, struct job *job)
+{
+    return (struct commit_replay){ &volume->shared, volume->cluster, volume->fence, .job = job };
+}
+
 int rebuild_begin(struct rebuild *rebuild, const struct recovery *recovery, struct job *job,
                   struct error *err)
 {
@@ -55,11 +60,7 @@ int rebuild_begin(struct rebuild *rebuild, const struct recovery *recovery, stru
     struct volume_seed seed = { .key_file = recovery->key_file };
     int rc = refuse_if_node(recovery->os, recovery->dir, err);
 
-    *rebuild = (struct rebuild){ .replay = { .job = job,
-                                             .given = { recovery->addresses, ids },
-                                             .may_write = !recovery->follower,
-                                             .rollback = recovery->rollback },
-                                 .ids = ids };
+    *rebuild = (struct rebuild){ .ids = ids };
     if (rc == 0)
         rc = identify(recovery, &seed, ids, err);
     /* It is a follower until it has the tree, so that no part of it writes to the nodes. */
@@ -69,7 +70,13 @@ int rebuild_begin(struct rebuild *rebuild, const struct recovery *recovery, stru
     if (rc == 0)
         rc = volume_create(recovery->os, recovery->dir, &seed, &rebuild->volume, err);
     buffer_free(&seed.wrapped_key);
-    return rc;
+    if (rc < 0)
+        return rc;
+    rebuild->replay = replay_into(rebuild->volume, job);
+    rebuild->replay.given = (struct given_nodes){ recovery->addresses, ids };
+    rebuild->replay.may_write = !recovery->follower;
+    rebuild->replay.rollback = recovery->rollback;
+    return 0;
 }
 
 void rebuild_end(struct rebuild *rebuild)
@@ -79,7 +86,7 @@ void rebuild_end(struct rebuild *rebuild)
 }
 
 /* A rollback is named only where the nodes have proved the commit unreadable. */
-static const char *way_on(const struct replay *replay, bool chosen)
+static const char *remedy(const struct commit_replay *replay, bool chosen)
 {
     if (replay->cause == CAUSE_LOCAL)
         return "";
@@ -100,19 +107,18 @@ static const char *way_on(const struct replay *replay, bool chosen)
            "have it. Otherwise liquidfsck --recover --rollback takes an older commit";
 }
 
-static int advise(const struct replay *replay, bool chosen, struct error *err)
+static int advise(const struct commit_replay *replay, bool chosen, struct error *err)
 {
     if (err->code == -EINTR || err->code == -EPROTONOSUPPORT)
         return error_code(err->code);
-    return error_suffix(err, ". Nothing was changed%s", way_on(replay, chosen));
+    return error_suffix(err, ". Nothing was changed%s", remedy(replay, chosen));
 }
 
 int rebuild_tree(struct rebuild *rebuild, const struct recovery *recovery, struct error *err)
 {
-    struct replay *replay = &rebuild->replay;
-    int rc = recovery->commit
-                 ? replay_commit(rebuild->volume->publisher, recovery->commit, replay, err)
-                 : replay_newest(rebuild->volume->publisher, replay, err);
+    struct commit_replay *replay = &rebuild->replay;
+    int rc = recovery->commit ? replay_commit(recovery->commit, replay, err)
+                              : replay_newest(replay, err);
 
     return rc < 0 ? advise(replay, recovery->commit > 0, err) : 0;
 }
@@ -157,40 +163,39 @@ static int record_log(struct volume *volume, const struct head *head)
 }
 
 /* The roster counts as published, so that a volume with too few nodes to write can be read and
- * unmounted. The first commit sends it anyway. */
-static int become_writer(struct volume *volume, uint64_t kept_generation, struct error *err)
+ * unmounted. The first commit sends it anyway. Nothing else runs, so one flush has all these steps.
+ */
+static int become_writer(struct volume *volume, uint64_t generation, uint64_t kept_generation,
+                         struct error *err)
 {
-    const struct ledger *ledger = fence_ledger(volume->fence);
+    const struct head *head = fence_head(volume->fence);
     struct meta *meta = volume->shared.meta;
     struct buffer roster = { 0 };
-    int rc;
+    int rc = record_log(volume, head);
 
+    if (rc == 0)
+        rc = meta_skip_numbers(meta, head->stamp.generation, generation);
+    if (rc == 0)
+        rc = meta_objects_keep(meta, kept_generation > 0 || fence_keeps_rollback(volume->fence));
+    if (rc < 0)
+        return meta_explain(meta, rc, err);
     cluster_roster(volume->cluster, &roster);
-    meta_lock(meta);
-    rc = record_log(volume, &ledger->head);
-    if (rc == 0)
-        rc = meta_skip_numbers(meta, ledger->head.stamp.generation, ledger->generation);
-    if (rc == 0)
-        rc = meta_objects_keep(meta, MAX(ledger->kept_generation, kept_generation) > 0);
-    rc = rc < 0 ? meta_explain(meta, rc, err)
-                : fence_inherit(volume->fence, &roster, kept_generation, err);
-    if (rc == 0)
-        rc = volume_become_writer(volume, err);
-    meta_unlock(meta);
+    rc = fence_inherit(volume->fence, &roster, kept_generation, err);
     buffer_free(&roster);
-    return rc;
+    return rc < 0 ? rc : volume_become_writer(volume, err);
 }
 
-static bool has_older_commit(const struct volume *volume, const struct replay *replay)
+static bool has_older_commit(const struct volume *volume, const struct commit_replay *replay)
 {
-    return stamp_compare(&replay->highest, &fence_ledger(volume->fence)->head.stamp) > 0;
+    return stamp_compare(&replay->highest, &fence_head(volume->fence)->stamp) > 0;
 }
 
 /* The old writer may publish until it is fenced, so the tree catches up once more after that,
  * unless the user has `chosen` its commit or a rollback has left the newest behind anyway. */
-static int take_over(struct volume *volume, struct replay *replay, bool chosen, struct error *err)
+static int take_over(struct volume *volume, struct commit_replay *replay, bool chosen,
+                     struct error *err)
 {
-    const struct stamp *base = &fence_ledger(volume->fence)->head.stamp;
+    const struct stamp *base = &fence_head(volume->fence)->stamp;
     struct takeover takeover;
     int rc = fence_take_over(volume->fence, &takeover, job_cancel(replay->job), err);
     bool keep;
@@ -198,7 +203,7 @@ static int take_over(struct volume *volume, struct replay *replay, bool chosen, 
     if (rc == 0 && !chosen && !has_older_commit(volume, replay) &&
         stamp_compare(&takeover.newest, base) > 0) {
         replay->rollback = false;
-        rc = replay_newest(volume->publisher, replay, err);
+        rc = replay_newest(replay, err);
         if (rc == 0 && stamp_compare(&takeover.newest, base) > 0)
             rc = error_set(err, -EAGAIN, "the nodes with the newest commit went away");
     }
@@ -207,7 +212,7 @@ static int take_over(struct volume *volume, struct replay *replay, bool chosen, 
            (replay->passed_over || stamp_compare(&takeover.newest, base) > 0 ||
             !fence_is_claimed(volume->fence));
     if (rc == 0)
-        rc = become_writer(volume, keep ? takeover.generation : 0, err);
+        rc = become_writer(volume, takeover.generation, keep ? takeover.former_generation : 0, err);
     /* Which fragments exist is not published. */
     if (rc == 0)
         rc = cluster_survey(volume->cluster, true, false, &(struct survey){ 0 }, replay->job, err);
@@ -237,7 +242,7 @@ static void describe_damage(struct volume *volume, struct buffer *report)
     damage_free(&damage);
 }
 
-static void describe_way_back(struct volume *volume, const struct replay *replay,
+static void describe_rollback(struct volume *volume, const struct commit_replay *replay,
                               struct buffer *report)
 {
     if (has_older_commit(volume, replay))
@@ -254,9 +259,10 @@ static void describe_way_back(struct volume *volume, const struct replay *replay
             "Their space is freed by liquidctl gc --release, which gives them up for good.\n");
 }
 
-static void describe_tree(struct volume *volume, const struct replay *replay, struct buffer *report)
+static void describe_tree(struct volume *volume, const struct commit_replay *replay,
+                          struct buffer *report)
 {
-    const struct head *head = &fence_ledger(volume->fence)->head;
+    const struct head *head = fence_head(volume->fence);
     struct meta_totals totals = { 0 };
 
     meta_totals(volume->shared.meta, &totals);
@@ -265,7 +271,7 @@ static void describe_tree(struct volume *volume, const struct replay *replay, st
                   units_duration(MAX(os_wall_ms(volume->shared.os) - head->wall_ms, 0)).text,
                   totals.inodes, plural(totals.inodes), units_size(totals.live_bytes).text);
     describe_damage(volume, report);
-    describe_way_back(volume, replay, report);
+    describe_rollback(volume, replay, report);
     if (replay->left_out > 0)
         buffer_printf(report,
                       "The given nodes may be a copy, so %zu other node%s left out and will never "
@@ -292,7 +298,7 @@ static void announce(struct volume *volume, struct buffer *report, struct job *j
     key_take_over(volume, report, job_cancel(job));
 }
 
-/* Nothing else runs on the volume, so the fence's turn is ours without asking. */
+/* Nothing else runs on the volume, so the commit lock is not needed. */
 static int finish_as_writer(struct rebuild *rebuild, const struct recovery *recovery,
                             struct error *err)
 {
@@ -332,9 +338,9 @@ int recover_volume(const struct recovery *recovery, struct buffer *report, struc
 }
 
 /* On nodes that went back in time, a promotion would bury their tree under one that they lack. */
-static int catch_up(struct volume *volume, struct replay *replay, struct error *err)
+static int catch_up(struct commit_replay *replay, struct error *err)
 {
-    if (replay_newest(volume->publisher, replay, err) < 0)
+    if (replay_newest(replay, err) < 0)
         return advise(replay, false, err);
     if (replay->number > 0)
         return 0;
@@ -346,8 +352,8 @@ static int catch_up(struct volume *volume, struct replay *replay, struct error *
 
 static int check_unmixed(struct volume *volume, struct job *job, struct error *err)
 {
-    const struct commit_file file = { FILE_ROSTER, fence_ledger(volume->fence)->head.roster };
-    struct quorum_view view = quorum_open(volume->cluster, false, job_cancel(job));
+    const struct commit_file file = { FILE_ROSTER, fence_head(volume->fence)->roster };
+    struct quorum_view view = quorum_open(&volume->shared, volume->cluster, false, job_cancel(job));
     struct buffer roster = { 0 };
     int rc;
 
@@ -364,7 +370,7 @@ static int check_unmixed(struct volume *volume, struct job *job, struct error *e
 int recover_promote(struct volume *volume, struct buffer *report, struct job *job,
                     struct error *err)
 {
-    struct replay replay = { .job = job };
+    struct commit_replay replay = replay_into(volume, job);
     int rc;
 
     if (!volume->shared.follower)
@@ -376,7 +382,7 @@ int recover_promote(struct volume *volume, struct buffer *report, struct job *jo
     cluster_probe(volume->cluster, job_cancel(job));
     rc = key_defer_to_labels(volume, err);
     if (rc == 0)
-        rc = catch_up(volume, &replay, err);
+        rc = catch_up(&replay, err);
     if (rc == 0)
         rc = check_unmixed(volume, job, err);
     if (rc < 0)

@@ -1,4 +1,5 @@
-/* A VOLUME from the nodes alone: a new writer or a follower, and a follower's promotion. */
+/* A state directory from the nodes alone: a new writer or a follower, and a follower's promotion.
+ */
 #pragma once
 
 #include <jansson.h>
@@ -20,7 +21,7 @@ struct recovery {
     bool force;      /* even if its data is incomplete */
 };
 
-/* Makes the VOLUME, and appends what the user should read to `report`. A failure leaves no VOLUME,
+/* Makes the directory, and appends what the user should read to `report`. A failure leaves none,
  * and changes nothing on the nodes unless its message says so. A new writer fences the old one if
  * enough nodes are up to take its claim, and otherwise before it first publishes. */
 int recover_volume(const struct recovery *recovery, struct buffer *report, struct job *job,
@@ -33,11 +34,11 @@ int recover_promote(struct volume *volume, struct buffer *report, struct job *jo
 /* The first steps of a recovery, for volume/inspect.h. */
 struct rebuild {
     struct volume *volume; /* a follower, and unfinished: closing removes it */
-    struct replay replay;
+    struct commit_replay replay;
     struct id *ids;
 };
 
-/* Makes an empty VOLUME for the volume that the nodes hold. End it whatever the result. */
+/* Makes an empty state directory for the volume that the nodes hold. End it whatever the result. */
 int rebuild_begin(struct rebuild *rebuild, const struct recovery *recovery, struct job *job,
                   struct error *err);
 

@@ -1,13 +1,13 @@
 #include "volume/republish.h"
 
 #include "cluster/fence/writer.h"
-#include "commit/internal.h"
+#include "commit/publisher.h"
 #include "volume/damage.h"
 
 #define FORGOTTEN_AT_ONCE 256
 
-static int tell_cost(struct volume *volume, struct buffer *report, struct job *job,
-                     struct error *err)
+static int describe_cost(struct volume *volume, struct buffer *report, struct job *job,
+                         struct error *err)
 {
     struct damage_report damage = { 0 };
     int rc = damage_scan(volume, SCAN_LISTINGS, &damage, job, err);
@@ -44,21 +44,21 @@ static int keep_former_objects(struct meta *meta)
     return rc;
 }
 
-/* The volume is not started, so the turn is ours without asking, and nothing is collected. */
+/* The volume is not started, so the commit lock is not needed, and nothing is collected. */
 static int take_back(struct volume *volume, struct job *job, struct error *err)
 {
     struct publisher *publisher = volume->publisher;
     struct takeover takeover;
-    int rc = fence_take_over(publisher->fence, &takeover, job_cancel(job), err);
+    int rc = fence_take_over(volume->fence, &takeover, job_cancel(job), err);
 
-    if (rc == 0 && !fence_is_claimed(publisher->fence))
+    if (rc == 0 && !fence_is_claimed(volume->fence))
         rc = error_set(err, -EHOSTUNREACH, "most nodes went away; bring them back and try again");
     if (rc == 0)
         rc = meta_explain(volume->shared.meta, keep_former_objects(volume->shared.meta), err);
     if (rc == 0)
-        rc = fence_overrule(publisher->fence, takeover.generation, err);
+        rc = fence_overrule(volume->fence, takeover.former_generation, err);
     if (rc == 0)
-        rc = commit_run(publisher, COMMIT_CHECKPOINT, job, err);
+        rc = publisher_checkpoint(publisher, job, err);
     return rc < 0 ? rc : publisher_confirm(publisher, false, job, err);
 }
 
@@ -74,7 +74,7 @@ int volume_republish(struct volume *volume, bool force, struct buffer *report, s
     if (rc == -ESTALE)
         rc = fence_check_no_successor(volume->fence, job_cancel(job), err);
     if (rc == 0)
-        rc = tell_cost(volume, report, job, err);
+        rc = describe_cost(volume, report, job, err);
     if (rc < 0)
         return rc;
     if (!force || volume->shared.started)

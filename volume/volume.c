@@ -3,7 +3,7 @@
 
 #include "backend/keyfile.h"
 #include "cluster/cluster.h"
-#include "cluster/fence/fence.h"
+#include "cluster/fence/writer.h"
 #include "commit/follower.h"
 #include "commit/publisher.h"
 #include "repair/gc/collector.h"

@@ -5,18 +5,14 @@
 bool recognize_directory(struct volume *volume, struct endpoint *endpoint, const struct id *node,
                          const struct cancel *cancel)
 {
-    struct quorum_view view = { .cluster = volume->cluster, .cancel = cancel };
-    struct buffer body = { 0 };
-    struct commit_file file;
-    struct error ignored;
-    bool more, ours = false;
+    struct quorum_view view = { .shared = &volume->shared,
+                                .cluster = volume->cluster,
+                                .cancel = cancel };
+    bool ours;
 
     quorum_add(&view, endpoint, node, 0);
     quorum_list(&view);
-    for (more = quorum_highest(&view, true, NULL, &file); more && !ours;
-         more = quorum_highest(&view, true, &file.stamp, &file))
-        ours = quorum_get(&view, &file, &body, &ignored) == 0;
-    buffer_free(&body);
+    ours = quorum_highest_valid(&view, true).generation > 0;
     quorum_close(&view);
     return ours;
 }

@@ -1,4 +1,4 @@
-/* Heads, claims and the names of the small files on a node, as liquidfs-commits(5) describes them.
+/* Heads, claims and the names of the commit files on a node, as liquidfs-commits(5) describes them.
  * No I/O; what is decoded is untrusted. */
 #pragma once
 
@@ -26,11 +26,15 @@ enum commit_file_kind {
     FILE_KINDS,
 };
 
-/* One of the small files. A roster has the stamp of the first head that named it. */
+/* The name of a head, a claim or a roster. A roster has the stamp of the first head that named it.
+ */
 struct commit_file {
     enum commit_file_kind kind;
     struct stamp stamp;
 };
+
+/* Above every real file, to begin a walk with quorum_next(). */
+#define COMMIT_FILE_TOP ((struct commit_file){ .stamp.generation = UINT64_MAX })
 
 struct commit_file_name {
     char text[80];
@@ -42,6 +46,17 @@ bool commit_file_parse(const char *name, struct commit_file *out);
 struct log_entry {
     uint32_t group;
     struct object object;
+};
+
+/* A commit that counts, without its log. All zeros is none. */
+struct commit_info {
+    struct stamp head, roster;
+    uint8_t roster_hash[HASH128_BYTES];
+    bool inherited; /* another writer published it, so the rest says nothing */
+
+    uint64_t era;         /* of its dump: see meta/log.h */
+    int64_t published_ms; /* in volume time */
+    bool durable;         /* a majority is known to have synced its head */
 };
 
 /* All zeros is no head. */

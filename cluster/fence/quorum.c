@@ -4,7 +4,7 @@
 
 #include "backend/envelope.h"
 #include "cluster/cluster.h"
-#include "cluster/internal.h"
+
 #include "util/log.h"
 #include "util/mem.h"
 #include "util/os.h"
@@ -17,9 +17,9 @@
 #define BRIEF_TIMEOUT_MS (3 * SECOND_MS)
 #define LISTING_MAX_BYTES MIB
 #define FILE_MAX_BYTES (16 * MIB)
-#define ASKED_AT_ONCE 3      /* for one file, so that a frozen node costs nothing */
-#define INVALID_FILES_MAX 16 /* from one node, whose other files are then ignored */
-#define VERIFIED_AT_ONCE 128 /* a wide volume's roster is large */
+#define ASKED_AT_ONCE 3       /* for one file, so that a frozen node costs nothing */
+#define INVALID_FILES_MAX 16  /* from one node, whose other files are then ignored */
+#define READ_BACK_AT_ONCE 128 /* a wide volume's roster is large */
 #define NAMED_NODES 4
 
 /* Requests to some of a view's nodes. */
@@ -52,22 +52,22 @@ static struct call *round_add(struct round *round, struct quorum_node *node, enu
     return call;
 }
 
-int64_t quorum_timeout_ms(const struct quorum_view *view)
+static int64_t request_timeout_ms(const struct quorum_view *view)
 {
-    int64_t timeout_ms = view->cluster->shared->settings.io_timeout_ms;
+    int64_t timeout_ms = view->shared->settings.io_timeout_ms;
 
     return view->brief ? MIN(timeout_ms, BRIEF_TIMEOUT_MS) : timeout_ms;
 }
 
 static void round_run(struct quorum_view *view, struct round *round)
 {
-    struct call_limits limits = { .timeout_ms = quorum_timeout_ms(view),
+    struct call_limits limits = { .timeout_ms = request_timeout_ms(view),
                                   .enough = round->count / 2 + 1,
                                   .grace_ms = view->brief ? BRIEF_GRACE_MS : GRACE_MS,
                                   .cancel = view->cancel };
 
     if (round->count > 0)
-        transport_call(view->cluster->shared->transport, round->calls, round->count, &limits);
+        transport_call(view->shared->transport, round->calls, round->count, &limits);
 }
 
 static void round_free(struct round *round)
@@ -105,15 +105,13 @@ void quorum_add(struct quorum_view *view, struct endpoint *endpoint, const struc
         (struct quorum_node){ .number = number, .id = *id, .endpoint = endpoint };
 }
 
-struct quorum_view quorum_open(struct cluster *cluster, bool silent_too,
-                               const struct cancel *cancel)
+struct quorum_view quorum_open(struct shared_state *shared, struct cluster *cluster,
+                               bool silent_too, const struct cancel *cancel)
 {
-    struct quorum_view view = { .cluster = cluster, .cancel = cancel };
+    struct quorum_view view = { .shared = shared, .cluster = cluster, .cancel = cancel };
     size_t count;
     struct peer *peers = cluster_peers(cluster, &count);
 
-    view.nodes = xcalloc(count, sizeof(*view.nodes));
-    view.capacity = count;
     for (const struct peer *peer = peers; peer < peers + count; peer++)
         if (peer->endpoint && (silent_too || peer->condition == CONDITION_UP))
             quorum_add(&view, peer->endpoint, &peer->id, peer->number);
@@ -125,7 +123,7 @@ void quorum_sample(struct quorum_view *view, size_t count)
 {
     struct rng rng;
 
-    os_random(view->cluster->os, &rng, sizeof(rng));
+    os_random(view->shared->os, &rng, sizeof(rng));
     count = MIN(count, view->count);
     for (size_t i = 0; i < count; i++) {
         struct quorum_node *other = &view->nodes[i + rng_below(&rng, view->count - i)];
@@ -201,25 +199,32 @@ bool quorum_mostly_shows(const struct quorum_view *view, const struct commit_fil
     return 2 * showing > answered;
 }
 
-bool quorum_highest(const struct quorum_view *view, bool claims, const struct stamp *ceiling,
-                    struct commit_file *out)
+bool quorum_next(const struct quorum_view *view, bool claims, struct commit_file *file)
 {
     const struct commit_file *best = NULL;
 
     for (const struct quorum_node *node = view->nodes; node < view->nodes + view->count; node++) {
         for (size_t i = 0; !node->failed && i < node->count; i++) {
-            const struct commit_file *file = &node->files[i];
+            const struct commit_file *listed = &node->files[i];
 
-            if (best && stamp_compare(&file->stamp, &best->stamp) <= 0)
+            if (best && stamp_compare(&listed->stamp, &best->stamp) <= 0)
                 break;
-            if ((file->kind == FILE_HEAD || (claims && file->kind == FILE_CLAIM)) &&
-                (!ceiling || stamp_compare(&file->stamp, ceiling) < 0))
-                best = file;
+            if ((listed->kind == FILE_HEAD || (claims && listed->kind == FILE_CLAIM)) &&
+                stamp_compare(&listed->stamp, &file->stamp) < 0)
+                best = listed;
         }
     }
     if (best)
-        *out = *best;
+        *file = *best;
     return best != NULL;
+}
+
+struct stamp quorum_highest_valid(struct quorum_view *view, bool claims)
+{
+    for (struct commit_file file = COMMIT_FILE_TOP; quorum_next(view, claims, &file);)
+        if (quorum_get(view, &file, NULL, &(struct error){ 0 }) == 0)
+            return file.stamp;
+    return (struct stamp){ 0 };
 }
 
 static int open_reply(const struct quorum_view *view, const struct commit_file *file,
@@ -232,8 +237,8 @@ static int open_reply(const struct quorum_view *view, const struct commit_file *
     if (call->rc < 0)
         rc = error_set(err, call->rc, "%s", call->reason);
     else
-        rc = envelope_open(view->cluster->shared->keys, envelopes[file->kind], name.text,
-                           &call->reply, body, err);
+        rc = envelope_open(view->shared->keys, envelopes[file->kind], name.text, &call->reply, body,
+                           err);
     if (rc == 0 && !commit_file_is_valid(file, body->data, body->size))
         rc = error_set(err, -EBADMSG, "it is malformed");
     if (rc < 0)
@@ -255,7 +260,9 @@ int quorum_get(struct quorum_view *view, const struct commit_file *file, struct 
                struct error *err)
 {
     int rc = error_set(err, -ENOENT, "no node that answers has %s", commit_file_name(file).text);
-    size_t start = view->count ? (size_t)os_now_us(view->cluster->os) % view->count : 0, next = 0;
+    size_t start = view->count ? (size_t)os_now_us(view->shared->os) % view->count : 0;
+    size_t next = 0;
+    struct buffer unwanted = { 0 };
 
     for (size_t width = ASKED_AT_ONCE; rc < 0 && next < view->count; width *= 2) {
         struct round round = { 0 };
@@ -268,12 +275,13 @@ int quorum_get(struct quorum_view *view, const struct commit_file *file, struct 
         }
         round_run(view, &round);
         for (size_t i = 0; rc < 0 && i < round.count; i++) {
-            rc = open_reply(view, file, &round.calls[i], body, err);
+            rc = open_reply(view, file, &round.calls[i], body ? body : &unwanted, err);
             if (rc < 0)
                 blame(view, round.nodes[i], &round.calls[i], err);
         }
         round_free(&round);
     }
+    buffer_free(&unwanted);
     return rc < 0 && cancelled(view->cancel) ? error_set(err, -EINTR, "interrupted") : rc;
 }
 
@@ -282,8 +290,8 @@ void quorum_put(struct quorum_view *view, const struct commit_file *file, const 
     struct round round = { 0 };
     struct buffer sealed = { 0 };
 
-    envelope_seal(view->cluster->shared->keys, envelopes[file->kind], commit_file_name(file).text,
-                  NULL, body, &sealed);
+    envelope_seal(view->shared->keys, envelopes[file->kind], commit_file_name(file).text, NULL,
+                  body, &sealed);
     for (struct quorum_node *node = view->nodes; node < view->nodes + view->count; node++) {
         if (!node->failed && !quorum_node_shows(node, file)) {
             struct call *call = round_add(&round, node, METHOD_PUT, file);
@@ -312,7 +320,7 @@ void quorum_read_back(struct quorum_view *view, const struct commit_file *file)
     for (size_t next = 0; next < view->count;) {
         struct round round = { 0 };
 
-        for (; next < view->count && round.count < VERIFIED_AT_ONCE; next++)
+        for (; next < view->count && round.count < READ_BACK_AT_ONCE; next++)
             if (!view->nodes[next].failed)
                 round_add(&round, &view->nodes[next], METHOD_GET, file);
         round_run(view, &round);
@@ -354,20 +362,41 @@ bool quorum_ask_for_log(const struct quorum_view *view, const struct head *head,
                         struct presence_list *out)
 {
     int rc =
-        meta_objects_of_log(view->cluster->meta, add_if_in_log, &(struct log_search){ head, out });
+        meta_objects_of_log(view->shared->meta, add_if_in_log, &(struct log_search){ head, out });
 
-    presence_ask(view->cluster, out, quorum_timeout_ms(view), view->cancel);
+    presence_ask(view->cluster, out, request_timeout_ms(view), view->cancel);
     return rc == 0 && out->count == head->count;
 }
 
+static struct slots failing_slots(const struct quorum_view *view, const struct group_state *group,
+                                  quorum_test_fn *test, const void *context)
+{
+    struct table passed = { 0 };
+    struct slots slots = { 0 };
+
+    for (struct quorum_node *node = view->nodes; node < view->nodes + view->count; node++)
+        if (!node->failed && node->number && (!test || test(node, context)))
+            table_put(&passed, node->number, node);
+    for (uint32_t slot = 0; slot < group->code.n; slot++)
+        if (!table_get(&passed, group->nodes[slot]))
+            slots_add(&slots, slot);
+    table_free(&passed);
+    return slots;
+}
+
+struct slots quorum_absent_slots(const struct quorum_view *view, const struct group_state *group)
+{
+    return failing_slots(view, group, NULL, NULL);
+}
+
 static void name_absent(const struct quorum_view *view, const struct group_state *group,
-                        const struct table *present, struct buffer *out)
+                        const struct slots *absent, struct buffer *out)
 {
     size_t count, named = 0;
     struct peer *peers = cluster_peers(view->cluster, &count);
 
     for (uint32_t slot = 0; slot < group->code.n && named <= NAMED_NODES; slot++) {
-        if (table_get(present, group->nodes[slot]))
+        if (!slots_has(absent, slot))
             continue;
         for (size_t i = 0; i < count; i++)
             if (peers[i].number == group->nodes[slot])
@@ -383,19 +412,17 @@ static void name_absent(const struct quorum_view *view, const struct group_state
 /* A group that is being emptied counts too, so that a writer with the former roster meets a node
  * that knows better. Its nodes that are gone for good are not waited for. */
 static int group_quorum(const struct quorum_view *view, const struct group_state *group,
-                        const struct table *present, struct error *err)
+                        const struct slots *absent, struct error *err)
 {
-    uint32_t have = 0, need = group->code.n / 2 + 1;
+    uint32_t have = group->code.n - slots_count(absent), need = group->code.n / 2 + 1;
     struct buffer names = { 0 };
     int rc;
 
     if (!group->current)
         need = MIN(need, group->code.n - slots_count(&group->gone));
-    for (uint32_t slot = 0; slot < group->code.n; slot++)
-        have += table_get(present, group->nodes[slot]) != NULL;
     if (have >= need)
         return 0;
-    name_absent(view, group, present, &names);
+    name_absent(view, group, absent, &names);
     rc = error_set(err, -EHOSTUNREACH,
                    "only %u of %u nodes answer, and a majority must; bring back %u of %s", have,
                    group->code.n, need - have, (const char *)names.data);
@@ -406,22 +433,21 @@ static int group_quorum(const struct quorum_view *view, const struct group_state
 static int find_majority(const struct quorum_view *view, quorum_test_fn *test, const void *context,
                          struct error *err)
 {
-    struct table present = { 0 };
     struct group_state *groups;
     size_t count;
     int rc = 0;
 
-    for (struct quorum_node *node = view->nodes; node < view->nodes + view->count; node++)
-        if (!node->failed && node->number && (!test || test(node, context)))
-            table_put(&present, node->number, node);
     groups = cluster_groups(view->cluster, &count);
     if (count == 0)
         rc = error_set(err, -EHOSTUNREACH, "the volume has no nodes");
-    for (size_t i = 0; rc == 0 && i < count; i++)
-        if (groups[i].class == CLASS_DATA)
-            rc = group_quorum(view, &groups[i], &present, err);
+    for (size_t i = 0; rc == 0 && i < count; i++) {
+        if (groups[i].class == CLASS_DATA) {
+            struct slots absent = failing_slots(view, &groups[i], test, context);
+
+            rc = group_quorum(view, &groups[i], &absent, err);
+        }
+    }
     cluster_groups_free(groups, count);
-    table_free(&present);
     return rc;
 }
 
@@ -440,4 +466,27 @@ int quorum_check(const struct quorum_view *view, bool durable, struct error *err
     if (cancelled(view->cancel))
         return error_set(err, -EINTR, "interrupted");
     return find_majority(view, durable ? has_synced : NULL, NULL, err);
+}
+
+uint64_t commit_number(const struct quorum_view *view, const struct stamp *head)
+{
+    struct commit_file file = COMMIT_FILE_TOP;
+    uint64_t number = head->sequence;
+
+    while (quorum_next(view, false, &file) && stamp_compare(&file.stamp, head) > 0)
+        if (file.stamp.sequence == head->sequence)
+            number += COMMIT_NUMBER_REPEAT;
+    return number;
+}
+
+bool commit_find(const struct quorum_view *view, uint64_t number, struct stamp *head)
+{
+    for (struct commit_file file = COMMIT_FILE_TOP; quorum_next(view, false, &file);) {
+        if (file.stamp.sequence % COMMIT_NUMBER_REPEAT == number % COMMIT_NUMBER_REPEAT &&
+            commit_number(view, &file.stamp) == number) {
+            *head = file.stamp;
+            return true;
+        }
+    }
+    return false;
 }

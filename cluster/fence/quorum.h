@@ -1,11 +1,11 @@
-/* The heads, claims and rosters that a set of nodes shows, and rounds of requests over that set.
- * A node that fails a round takes no part in the later ones. One thread uses a view. */
+/* A quorum view: the heads, claims and rosters that a set of nodes lists, and requests to all of
+ * those nodes at once. A node that fails one request gets no more. One thread uses a view. */
 #pragma once
 
 #include "cluster/fence/head.h"
 #include "cluster/presence.h"
 
-struct cluster;
+struct group_state;
 
 struct quorum_node {
     uint32_t number; /* 0 if the cluster does not know it */
@@ -19,6 +19,7 @@ struct quorum_node {
 };
 
 struct quorum_view {
+    struct shared_state *shared;
     struct cluster *cluster;
     const struct cancel *cancel;
     bool brief; /* nodes get a few seconds, and are not blamed for needing more */
@@ -28,8 +29,8 @@ struct quorum_view {
 };
 
 /* Over the nodes that are up; with `silent_too`, also those that have not answered lately. */
-struct quorum_view quorum_open(struct cluster *cluster, bool silent_too,
-                               const struct cancel *cancel);
+struct quorum_view quorum_open(struct shared_state *shared, struct cluster *cluster,
+                               bool silent_too, const struct cancel *cancel);
 void quorum_add(struct quorum_view *view, struct endpoint *endpoint, const struct id *id,
                 uint32_t number);
 
@@ -46,11 +47,14 @@ void quorum_require(struct quorum_view *view, const struct commit_file *file);
 /* Whether more than half of the nodes that answered show it. */
 bool quorum_mostly_shows(const struct quorum_view *view, const struct commit_file *file);
 
-/* The highest head, or with `claims` head or claim, below `ceiling` if that is not NULL. */
-bool quorum_highest(const struct quorum_view *view, bool claims, const struct stamp *ceiling,
-                    struct commit_file *out);
+/* Steps `file` down to the next lower head that a node lists, or with `claims` head or claim.
+ * Returns false at the end. */
+bool quorum_next(const struct quorum_view *view, bool claims, struct commit_file *file);
 
-/* Appends the body, from any node that shows the file and has it whole. */
+/* The highest such file that is valid; all zeros if there is none. */
+struct stamp quorum_highest_valid(struct quorum_view *view, bool claims);
+
+/* Gets the body from any node that lists the file and has it whole. `body` may be NULL. */
 int quorum_get(struct quorum_view *view, const struct commit_file *file, struct buffer *body,
                struct error *err);
 
@@ -61,7 +65,7 @@ void quorum_put(struct quorum_view *view, const struct commit_file *file,
 /* Reads the file from every node, and fails those that do not have it whole. */
 void quorum_read_back(struct quorum_view *view, const struct commit_file *file);
 
-/* Deletes the files that `selects` picks. It is asked about each node's files, highest first. */
+/* Deletes the files that the callback picks. It is asked about each node's files, highest first. */
 typedef bool quorum_select_fn(void *context, const struct quorum_node *node, size_t index);
 void quorum_delete(struct quorum_view *view, quorum_select_fn *selects, void *context);
 
@@ -69,7 +73,9 @@ void quorum_delete(struct quorum_view *view, quorum_select_fn *selects, void *co
  * objects. */
 bool quorum_ask_for_log(const struct quorum_view *view, const struct head *head,
                         struct presence_list *out);
-int64_t quorum_timeout_ms(const struct quorum_view *view);
+
+/* The group's slots whose nodes have failed, or are not in the view. */
+struct slots quorum_absent_slots(const struct quorum_view *view, const struct group_state *group);
 
 /* Whether the nodes that have not failed and that pass the test are a majority of every wide
  * group. */
@@ -79,3 +85,13 @@ bool quorum_majority(const struct quorum_view *view, quorum_test_fn *test, const
 /* Whether the nodes that have not failed, or with `durable` have synced, are a majority of every
  * wide group. If not, -EHOSTUNREACH names the others. */
 int quorum_check(const struct quorum_view *view, bool durable, struct error *err);
+
+/* The number by which people know a commit. It is the head's sequence number, but two heads can
+ * share that: the first release repeated them after a rollback, and a new writer cannot see a head
+ * on absent nodes. The newest of those keeps the plain number, and each older one counts
+ * COMMIT_NUMBER_REPEAT more. Old heads are deleted first, so no number shifts. */
+#define COMMIT_NUMBER_REPEAT UINT64_C(1000000000)
+uint64_t commit_number(const struct quorum_view *view, const struct stamp *head);
+
+/* Returns false if no node lists a head with that number. */
+bool commit_find(const struct quorum_view *view, uint64_t number, struct stamp *head);

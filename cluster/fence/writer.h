@@ -1,44 +1,32 @@
 /* The fence, for those who publish or replay commits.
  *
- * (1) A claim or head is durably in the ledger before it is sent.
+ * (1) A claim or head is durably on record in the state directory before it is sent.
  * (2) A head is sent only under a claim that a majority took before the heads were last read.
  * (3) A commit counts only if a majority, asked after taking its head, shows nothing higher.
  *
- * Locking: the turn is held for a whole commit or replay, and only its holder changes the ledger.
- * Where nothing else runs on the volume, as in a recovery, the caller has it without asking. */
+ * Locking: all but the first three calls need the commit lock, which is held for a whole commit or
+ * replay. Where nothing else runs on the volume, as in a recovery, it need not be taken. */
 #pragma once
 
 #include "cluster/fence/fence.h"
 #include "cluster/fence/quorum.h"
-#include "cluster/fence/state.h"
+#include "meta/log.h"
 
 int fence_lock_commits(struct fence *fence, const struct cancel *cancel, struct error *err);
 void fence_unlock_commits(struct fence *fence);
 
-/* ---- Without the turn ---- */
+/* Sends a new claim, which makes every earlier copy of the state directory stale. Without `wait`, a
+ * commit that is under way gives -EBUSY. */
+int fence_claim_again(struct fence *fence, bool wait, const struct cancel *cancel,
+                      struct error *err);
 
-/* The caller ends with head_free() on its head. */
-struct ledger fence_copy_ledger(struct fence *fence);
+/* The last commit's head. The pointer stays valid, and follows later commits. */
+const struct head *fence_head(const struct fence *fence);
 
-/* A majority has synced this head. Nodes that show only older ones have gone back in time. */
-int fence_note_settled(struct fence *fence, const struct stamp *stamp);
+/* A rollback keeps what the generations up to this one wrote; 0 for none. */
+uint64_t fence_kept_generation(const struct fence *fence);
 
-/* Lists the view and judges what it shows, with the results of fence_check(). */
-int fence_look(struct fence *fence, struct quorum_view *view, struct error *err);
-
-/* The same on a new view, which the caller closes whatever the result. The second waits a few
- * seconds at most. */
-int fence_ask(struct fence *fence, struct quorum_view *view, const struct cancel *cancel,
-              struct error *err);
-int fence_ask_briefly(struct fence *fence, struct quorum_view *view, bool silent_too,
-                      const struct cancel *cancel, struct error *err);
-
-/* Succeeds if a majority answers, and no other writer has sent a head. */
-int fence_check_no_successor(struct fence *fence, const struct cancel *cancel, struct error *err);
-
-/* ---- With the turn: the steps of a commit, in their order ---- */
-
-const struct ledger *fence_ledger(const struct fence *fence);
+/* ---- The steps of a commit, in their order ---- */
 
 /* Does nothing if it has a claim that nobody contests. */
 int fence_claim(struct fence *fence, const struct cancel *cancel, struct error *err);
@@ -46,23 +34,29 @@ int fence_claim(struct fence *fence, const struct cancel *cancel, struct error *
 /* The stamp for a new head. No two calls give the same. */
 struct stamp fence_next_stamp(struct fence *fence);
 
-/* Makes the stamp durable in the ledger; see (1). */
-int fence_record(struct fence *fence, const struct stamp *stamp, struct error *err);
-
-/* -EALREADY if a look has shown that a copy of VOLUME contests the claim. Claiming again helps. */
+/* -EALREADY if the nodes have shown that a copy contests the claim. Claiming again helps. */
 int fence_check_claim(struct fence *fence, struct error *err);
 
-/* The commit counts. `durable` says that a majority is known to have synced its head. */
-int fence_note_published(struct fence *fence, const struct head *head, const struct buffer *roster,
-                         uint64_t era, bool durable, struct error *err);
+/* Puts the stamp on record; see (1). */
+int fence_record(struct fence *fence, const struct stamp *stamp, struct error *err);
 
-/* ---- With the turn: following and taking over. The ledger is durable with the next flush. ---- */
+/* The commit counts: notes that, and that the dump is published, in one transaction. `durable` says
+ * that a majority is known to have synced the head. */
+int fence_note_published(struct fence *fence, struct meta_dump *dump, const struct head *head,
+                         const struct buffer *roster, bool durable, struct error *err);
 
-/* The tree is now that of another writer's head. */
-int fence_note_replayed(struct fence *fence, const struct head *head, struct error *err);
+/* Gives the claim to the nodes that lack it. */
+void fence_resend_claim(struct fence *fence, struct quorum_view *view);
+
+/* ---- Following and taking over. What these note is durable with the next flush. ---- */
+
+/* Ends the replay of another writer's commit, and notes its head in the same transaction.
+ * `records` is NULL if the commit had none. */
+int fence_note_replayed(struct fence *fence, struct meta_replay *records, const struct head *head,
+                        struct error *err);
 
 struct takeover {
-    uint64_t generation; /* the highest before ours */
+    uint64_t former_generation, generation; /* the highest before ours, and ours */
     struct stamp newest; /* of the valid heads that the nodes showed afterwards */
 };
 
@@ -71,9 +65,9 @@ struct takeover {
 int fence_take_over(struct fence *fence, struct takeover *out, const struct cancel *cancel,
                     struct error *err);
 
-/* One of these follows a takeover. The first is for a VOLUME that has replayed a commit, and counts
- * `roster` as published. The second is for a stale one, which it makes current. Both keep what the
- * generations up to `kept_generation` wrote, until the third. */
+/* One of the first two follows a takeover. The first is for a replayed tree, and counts `roster` as
+ * published. The second makes a stale state directory current. Both keep what the generations up
+ * to `kept_generation` wrote, until the third. */
 int fence_inherit(struct fence *fence, const struct buffer *roster, uint64_t kept_generation,
                   struct error *err);
 int fence_overrule(struct fence *fence, uint64_t kept_generation, struct error *err);

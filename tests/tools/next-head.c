@@ -5,15 +5,15 @@
  * usage: next-head VOLUME */
 #include <stdlib.h>
 
+#include "cluster/fence/fence.h"
 #include "cluster/fence/quorum.h"
-#include "cluster/fence/state.h"
 #include "util/cli.h"
 #include "volume/parts.h"
 #include "volume/volume.h"
 
 static int send_next(struct volume *volume, struct head *head, struct error *err)
 {
-    struct quorum_view view = quorum_open(volume->cluster, true, NULL);
+    struct quorum_view view = quorum_open(&volume->shared, volume->cluster, true, NULL);
     struct buffer body = { 0 };
     int rc;
 
@@ -31,7 +31,7 @@ int main(int argc, char **argv)
 {
     const struct volume_options options = { .access = VOLUME_INSPECT };
     struct volume *volume = NULL;
-    struct ledger ledger = { 0 };
+    struct head head = { 0 };
     struct error err;
     int rc;
 
@@ -40,10 +40,10 @@ int main(int argc, char **argv)
     cli_prepare_for_network();
     rc = volume_open(&system_os, argv[1], &options, &volume, &err);
     if (rc == 0)
-        rc = ledger_load(volume->shared.meta, &ledger, &err);
+        head = fence_copy_head(volume->fence);
     if (rc == 0)
-        rc = send_next(volume, &ledger.head, &err);
-    head_free(&ledger.head);
+        rc = send_next(volume, &head, &err);
+    head_free(&head);
     volume_close(volume);
     return rc < 0 ? cli_fail(&err) : EXIT_SUCCESS;
 }

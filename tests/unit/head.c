@@ -90,35 +90,35 @@ TEST(a_file_has_one_name_and_names_sort_like_stamps)
     }
 }
 
-static bool has_sent(const struct ledger *ledger, struct stamp which)
+static bool has_sent(const struct fence_state *remembered, struct stamp which)
 {
-    return ledger_has_sent(ledger, &which);
+    return fence_state_has_sent(remembered, &which);
 }
 
-TEST(a_ledger_owns_only_what_it_recorded_and_stays_bounded)
+TEST(the_fence_owns_only_what_it_recorded_and_stays_bounded)
 {
-    struct ledger ledger = { 0 };
+    struct fence_state remembered = { 0 };
     struct stamp head = stamp(3, 1, 7);
 
-    ledger_record(&ledger, &head);
-    assert_true(has_sent(&ledger, stamp(3, 1, 0)));
-    assert_true(has_sent(&ledger, stamp(3, 1, 7)));
-    assert_false(has_sent(&ledger, stamp(3, 1, 8)));
-    assert_false(has_sent(&ledger, stamp(3, 2, 0)));
+    fence_state_record(&remembered, &head);
+    assert_true(has_sent(&remembered, stamp(3, 1, 0)));
+    assert_true(has_sent(&remembered, stamp(3, 1, 7)));
+    assert_false(has_sent(&remembered, stamp(3, 1, 8)));
+    assert_false(has_sent(&remembered, stamp(3, 2, 0)));
     for (uint64_t generation = 4; generation < 100; generation++) {
         struct stamp claim = stamp(generation, 1, 0);
 
-        ledger_record(&ledger, &claim);
+        fence_state_record(&remembered, &claim);
     }
-    assert_int_equal(ledger.sent_count, LEDGER_SENT_MAX);
-    assert_true(has_sent(&ledger, head));
+    assert_int_equal(remembered.sent_count, FENCE_SENT_MAX);
+    assert_true(has_sent(&remembered, head));
     for (uint64_t generation = 4; generation < 100; generation++) {
-        assert_true(has_sent(&ledger, stamp(generation, 1, 0)));
-        assert_false(has_sent(&ledger, stamp(generation, 1, 1)));
+        assert_true(has_sent(&remembered, stamp(generation, 1, 0)));
+        assert_false(has_sent(&remembered, stamp(generation, 1, 1)));
     }
-    assert_false(has_sent(&ledger, stamp(99, 2, 0)));
-    assert_false(has_sent(&ledger, stamp(100, 1, 0)));
-    assert_int_equal(ledger.generation, 99);
+    assert_false(has_sent(&remembered, stamp(99, 2, 0)));
+    assert_false(has_sent(&remembered, stamp(100, 1, 0)));
+    assert_int_equal(remembered.generation, 99);
 }
 
 int main(void)
@@ -127,7 +127,7 @@ int main(void)
         cmocka_unit_test(a_head_has_the_documented_bytes),
         cmocka_unit_test(a_head_is_refused_if_cut_short_or_under_another_name),
         cmocka_unit_test(a_file_has_one_name_and_names_sort_like_stamps),
-        cmocka_unit_test(a_ledger_owns_only_what_it_recorded_and_stays_bounded),
+        cmocka_unit_test(the_fence_owns_only_what_it_recorded_and_stays_bounded),
     };
 
     return cmocka_run_group_tests(tests, NULL, NULL);

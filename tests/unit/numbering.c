@@ -1,4 +1,4 @@
-#include "cluster/fence/numbering.h"
+#include "cluster/fence/quorum.h"
 
 #include "tests/support/unit.h"
 

@@ -1,0 +1,14 @@
+/* A published commit has settled once the nodes have surely synced it and all that it refers to.
+ * Only then may what it replaces be deleted. */
+#pragma once
+
+#include "commit/internal.h"
+
+/* A commit was just published. Needs the commit lock. */
+void settle_note_commit(struct publisher *publisher);
+
+/* Reads back the commits whose settle_time is over. Returns whether one still waits. */
+bool settle_commits(struct publisher *publisher, const struct cancel *cancel);
+
+/* Tells the cluster once its roster has settled, if a node waits for that to be unplugged. */
+void settle_roster(struct publisher *publisher, const struct cancel *cancel);
