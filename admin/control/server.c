@@ -8,7 +8,7 @@
 
 #include "admin/control/channel.h"
 #include "admin/control/commands.h"
-#include "admin/control/watch.h"
+#include "admin/status/monitor.h"
 #include "util/clock.h"
 #include "util/json.h"
 #include "util/local_disk.h"

@@ -4,7 +4,7 @@
 #include <openssl/crypto.h>
 #include <stdarg.h>
 
-#include "admin/fsck/inspection.h"
+#include "admin/fsck/checker.h"
 #include "admin/status/status.h"
 #include "cluster/cluster.h"
 #include "cluster/fence/fence.h"

@@ -1,5 +1,5 @@
 /* Finds the objects that may not be readable, and with --deep the fragments that are bad. */
-#include "admin/fsck/inspection.h"
+#include "admin/fsck/checker.h"
 #include "cluster/cluster.h"
 #include "policy/layout.h"
 #include "repair/backlog.h"

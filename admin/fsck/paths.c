@@ -2,7 +2,7 @@
  * be decoded may still lie wholly on nodes that are left; only reading it tells. */
 #include <inttypes.h>
 
-#include "admin/fsck/inspection.h"
+#include "admin/fsck/checker.h"
 #include "staging/staging.h"
 #include "util/clock.h"
 #include "util/json.h"

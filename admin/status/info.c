@@ -1,6 +1,6 @@
 /* Where one file or subtree is stored, and how safe it is. */
 #include "admin/status/status.h"
-#include "admin/status/subtree.h"
+#include "admin/subtree.h"
 #include "cluster/cluster.h"
 #include "repair/margin.h"
 #include "util/json.h"

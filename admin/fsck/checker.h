@@ -1,7 +1,7 @@
 /* One run of liquidfsck over a volume: what it looks at, and what it has found. */
 #pragma once
 
-#include "admin/status/subtree.h"
+#include "admin/subtree.h"
 
 enum severity {
     NOTICE,

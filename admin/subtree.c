@@ -1,4 +1,4 @@
-#include "admin/status/subtree.h"
+#include "admin/subtree.h"
 
 #include <sys/stat.h>
 

@@ -1,4 +1,4 @@
-#include "admin/control/watch.h"
+#include "admin/status/monitor.h"
 
 #include <fcntl.h>
 #include <signal.h>
