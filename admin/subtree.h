@@ -2,12 +2,9 @@
  * What is removed during a walk is passed over. */
 #pragma once
 
-#include <jansson.h>
-
 #include "meta/tree.h"
+#include "util/cancel.h"
 #include "util/number_set.h"
-#include "volume/parts.h"
-#include "volume/volume.h"
 
 /* Runs without any lock. Returns 0 to go on; anything else ends the walk and is returned. */
 typedef int subtree_extent_fn(void *context, uint64_t ino, const struct extent *extent);

@@ -16,6 +16,7 @@
 #include "util/mem.h"
 #include "util/text.h"
 #include "util/units.h"
+#include "volume/parts.h"
 #include "volume/recover.h"
 #include "volume/rekey.h"
 #include "volume/republish.h"
@@ -89,9 +90,10 @@ static int run_info(struct volume *volume, const json_t *request, json_t *reply,
 {
     int rc = look_at_nodes(volume, job, err);
 
-    return rc < 0
-               ? rc
-               : status_info(volume, json_count_at(request, "inode"), reply, job_cancel(job), err);
+    if (rc < 0)
+        return rc;
+    return status_info(volume->shared.meta, volume->cluster, json_count_at(request, "inode"), reply,
+                       job_cancel(job), err);
 }
 
 static int run_get(struct volume *volume, const json_t *request, json_t *reply, struct job *job,
@@ -164,8 +166,8 @@ static void tell_tally(const struct repair_tally *tally, struct buffer *text)
                   units_size(tally->written_bytes).text);
 }
 
-static int judge_repair(const struct volume_status *status, const struct repair_tally *tally,
-                        struct buffer *text, struct error *err)
+static int check_repaired(const struct volume_status *status, const struct repair_tally *tally,
+                          struct buffer *text, struct error *err)
 {
     uint64_t degraded = status->objects.degraded;
 
@@ -193,7 +195,7 @@ static int run_repair(struct volume *volume, const json_t *request, json_t *repl
     if (rc == 0)
         rc = status_take(volume, &status, err);
     if (rc == 0)
-        rc = judge_repair(&status, &tally, &text, err);
+        rc = check_repaired(&status, &tally, &text, err);
     reply_with(reply, &text);
     status_free(&status);
     return rc;
@@ -244,11 +246,12 @@ static int run_promote(struct volume *volume, const json_t *request, json_t *rep
     return rc;
 }
 
+/* Each includes those before it. */
 enum effect {
-    LOOKS,
-    CHANGES_VOLUME,
-    CHANGES_NODES,
-    CHANGES_ROSTER,
+    LOOKS,          /* the volume is opened for inspection */
+    CHANGES_VOLUME, /* a follower may run it too */
+    CHANGES_NODES,  /* only the writer may */
+    CHANGES_ROSTER, /* the writer must be the current one, and publishes the change */
 };
 
 static const struct command {

@@ -1,10 +1,11 @@
 /* What liquidctl and liquidfsck can ask of a volume. The same code runs in the daemon for a mounted
- * volume and in the asking program for one that is not. A request names its "command". */
+ * volume and in the asking program for one that is not. A request names its "command".
+ *
+ * A new command is a row in the table of commands.c, and one in that of cmd/liquidctl/main.c. */
 #pragma once
 
 #include <jansson.h>
 
-#include "volume/parts.h"
 #include "volume/volume.h"
 
 /* How an unmounted volume must be opened for the request. */

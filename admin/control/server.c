@@ -32,7 +32,7 @@ struct client {
 
 struct control_server {
     struct volume *volume;
-    struct watch *watch;
+    struct monitor *monitor;
     int listen_fd, wake_fd;
     struct worker *worker;
     struct cancel stopping;
@@ -70,7 +70,7 @@ static void answer(struct client *client, const json_t *request)
         json_put_count(message, "code", (uint64_t)-rc);
     }
     if (commands_access(request) == VOLUME_WRITE)
-        watch_wake(server->watch);
+        monitor_wake(server->monitor);
     channel_send(&client->channel, message);
 }
 
@@ -175,7 +175,7 @@ int control_server_start(struct volume *volume, struct control_server **out, str
     server->volume = volume;
     server->listen_fd = listen_fd;
     server->wake_fd = wake_fd;
-    server->watch = watch_start(volume);
+    server->monitor = monitor_start(volume);
     server->worker = worker_start(&system_os, "control", step, server);
     *out = server;
     return 0;
@@ -192,7 +192,7 @@ void control_server_stop(struct control_server *server)
     close(server->listen_fd);
     while (server->client_count > 0)
         drop_client(server, 0);
-    watch_stop(server->watch);
+    monitor_stop(server->monitor);
     close(server->wake_fd);
     free(server);
 }

@@ -1,8 +1,6 @@
 /* The control socket in VOLUME, through which liquidctl and liquidfsck reach a mounted volume. */
 #pragma once
 
-#include <jansson.h>
-
 #include "volume/volume.h"
 
 struct control_server;

@@ -6,7 +6,6 @@
 
 #include <jansson.h>
 
-#include "volume/parts.h"
 #include "volume/volume.h"
 
 int check_volume(struct volume *volume, const json_t *request, json_t *reply, struct job *job,

@@ -1,7 +1,10 @@
 /* One run of liquidfsck over a volume: what it looks at, and what it has found. */
 #pragma once
 
-#include "admin/subtree.h"
+#include <jansson.h>
+
+#include "state/shared.h"
+#include "util/number_set.h"
 
 enum severity {
     NOTICE,
@@ -9,33 +12,47 @@ enum severity {
     MENDED,
 };
 
-struct inspection {
-    struct volume *volume;
+struct finding {
+    enum severity severity;
+    const char *kind, *message;
+    const char *node, *fragment, *cause; /* each may be NULL */
+};
+
+struct checker {
+    struct shared_state *shared;
+    struct meta *meta;
+    struct cluster *cluster;
+    struct fence *fence;
+    struct staging *staging;
+    struct repairer *repairer;
+    struct collector *collector;
+    struct files *files;
+
     struct job *job;
     bool mend, deep, local;
     uint64_t root; /* of the subtree */
 
-    json_t *findings, *damaged_paths;
-    json_t *lost_paths; /* of the damaged: those in objects that the records call lost */
-    uint64_t counts[MENDED + 1];
-    uint64_t checked_objects, checked_bytes, orphans;
-    uint64_t bad_fragments;
-    struct number_set broken; /* objects of which some part may not be readable */
-    struct number_set
-        corrupt; /* of those: the ones whose only copy is staged, and has wrong bytes */
+    struct finding *findings;
+    size_t finding_count, finding_capacity;
+    uint64_t counts[MENDED + 1]; /* also of the findings that were too many to keep */
+    uint64_t checked_objects, checked_bytes, orphans, bad_fragments;
+
+    struct number_set broken;  /* objects of which some part may not be readable */
+    struct number_set corrupt; /* of those: their only copy is staged, and has wrong bytes */
+
+    /* Each path ends with a NUL. The lost are those of the damaged that no node can bring back. */
+    struct buffer damaged_paths, lost_paths;
 };
 
-/* Returns the finding, for more keys. Past a limit it is only counted, and the result is NULL,
- * which jansson's setters accept. */
-json_t *inspection_add(struct inspection *inspection, enum severity severity, const char *kind,
-                       const char *format, ...) PRINTF_LIKE(4, 5);
+void checker_free(struct checker *checker);
 
-/* Every object against the listings or, if deep, symbol by symbol. */
-int inspect_objects(struct inspection *inspection, struct error *err);
+void checker_report(struct checker *checker, enum severity severity, const char *kind,
+                    const char *format, ...) PRINTF_LIKE(4, 5);
 
-/* Whether the records leave too few fragments of the object, even with the silent nodes';
- * or its only copy is corrupt. */
-bool inspection_is_lost(struct inspection *inspection, uint64_t id);
+/* The same with details. The node and the fragment are copied; the kind and the cause are literals.
+ */
+void checker_report_node(struct checker *checker, const struct finding *details, const char *format,
+                         ...) PRINTF_LIKE(3, 4);
 
-/* Names the files that the broken objects leave unreadable. */
-int inspect_paths(struct inspection *inspection, struct error *err);
+/* Adds the findings and the paths. */
+void checker_to_json(const struct checker *checker, json_t *out);

@@ -14,12 +14,14 @@
 #include "util/log.h"
 #include "util/mem.h"
 #include "util/worker.h"
+#include "volume/parts.h"
 
 #define COMMAND_LIMIT_MS MINUTE_MS
 #define COMMAND_POLL_MS 50
 
-struct watch {
+struct monitor {
     struct volume *volume;
+    struct settings *settings;
     struct worker *worker;
     enum health health; /* as last announced */
     pid_t command;      /* 0 unless health_command is running */
@@ -64,58 +66,59 @@ static int spawn_shell(char *command, char *const *environment, pid_t *pid)
 }
 
 /* The facts go through the environment, so no name is ever parsed by the shell. */
-static void start_command(struct watch *watch, char *command, const struct volume_status *status)
+static void start_command(struct monitor *monitor, char *command,
+                          const struct volume_status *status)
 {
     char *facts[] = {
-        xasprintf("LIQUIDFS_VOLUME=%s", watch->volume->shared.dir),
+        xasprintf("LIQUIDFS_VOLUME=%s", status->dir),
         xasprintf("LIQUIDFS_HEALTH=%s", health_names[status->health]),
-        xasprintf("LIQUIDFS_PREVIOUS_HEALTH=%s", health_names[watch->health]),
+        xasprintf("LIQUIDFS_PREVIOUS_HEALTH=%s", health_names[monitor->health]),
         xasprintf("LIQUIDFS_SUMMARY=%s", status->summary),
         xasprintf("LIQUIDFS_ACTION=%s", status->action),
     };
     char **environment = environment_with(facts, ARRAY_COUNT(facts));
-    int number = spawn_shell(command, environment, &watch->command);
+    int number = spawn_shell(command, environment, &monitor->command);
 
     if (number != 0) {
         log_error("cannot run health_command: %s", strerror(number));
-        watch->command = 0;
+        monitor->command = 0;
     }
-    watch->command_deadline_ms = clock_ms() + COMMAND_LIMIT_MS;
+    monitor->command_deadline_ms = clock_ms() + COMMAND_LIMIT_MS;
     for (size_t i = 0; i < ARRAY_COUNT(facts); i++)
         free(facts[i]);
     free(environment);
 }
 
-static bool command_is_running(struct watch *watch)
+static bool command_is_running(struct monitor *monitor)
 {
     int status = 0;
 
-    if (watch->command == 0)
+    if (monitor->command == 0)
         return false;
-    if (waitpid(watch->command, &status, WNOHANG) == 0) {
-        if (clock_ms() > watch->command_deadline_ms)
-            kill(-watch->command, SIGKILL);
+    if (waitpid(monitor->command, &status, WNOHANG) == 0) {
+        if (clock_ms() > monitor->command_deadline_ms)
+            kill(-monitor->command, SIGKILL);
         return true;
     }
     if (status != 0)
         log_warning("health_command failed, or ran for more than a minute");
-    watch->command = 0;
+    monitor->command = 0;
     return false;
 }
 
-static void announce(struct watch *watch, const struct volume_status *status)
+static void announce(struct monitor *monitor, const struct volume_status *status)
 {
     char *command;
 
-    if (status->health == watch->health)
+    if (status->health == monitor->health)
         return;
     log_message(status->health == HEALTH_OK ? LOG_INFO : LOG_ERR, "health is %s: %s",
                 health_names[status->health], status->summary);
-    command = settings_get_given(&watch->volume->shared.settings, "health_command");
+    command = settings_get_given(monitor->settings, "health_command");
     if (command)
-        start_command(watch, command, status);
+        start_command(monitor, command, status);
     free(command);
-    watch->health = status->health;
+    monitor->health = status->health;
 }
 
 /* By a rename, so that a collector never reads half a file. */
@@ -142,43 +145,43 @@ static void write_metrics(const struct volume_status *status, const char *path)
 
 static int64_t step(void *context, const struct cancel *stop)
 {
-    struct watch *watch = context;
-    struct volume *volume = watch->volume;
+    struct monitor *monitor = context;
     char *metrics_file;
     struct error err;
     struct volume_status status;
 
     (void)stop;
-    if (command_is_running(watch))
+    if (command_is_running(monitor))
         return COMMAND_POLL_MS;
-    metrics_file = settings_get_given(&volume->shared.settings, "metrics_file");
-    status_take(volume, &status, &err);
-    announce(watch, &status);
+    metrics_file = settings_get_given(monitor->settings, "metrics_file");
+    status_take(monitor->volume, &status, &err);
+    announce(monitor, &status);
     if (metrics_file)
         write_metrics(&status, metrics_file);
     free(metrics_file);
     status_free(&status);
-    return watch->command ? COMMAND_POLL_MS
-                          : MIN(volume->shared.settings.probe_interval_ms, 15 * SECOND_MS);
+    return monitor->command ? COMMAND_POLL_MS
+                            : MIN(monitor->settings->probe_interval_ms, 15 * SECOND_MS);
 }
 
-struct watch *watch_start(struct volume *volume)
+struct monitor *monitor_start(struct volume *volume)
 {
-    struct watch *watch = xcalloc(1, sizeof(*watch));
+    struct monitor *monitor = xcalloc(1, sizeof(*monitor));
 
-    watch->volume = volume;
-    watch->health = HEALTH_OK;
-    watch->worker = worker_start(&system_os, "watch", step, watch);
-    return watch;
+    monitor->volume = volume;
+    monitor->settings = &volume->shared.settings;
+    monitor->health = HEALTH_OK;
+    monitor->worker = worker_start(&system_os, "monitor", step, monitor);
+    return monitor;
 }
 
-void watch_wake(struct watch *watch)
+void monitor_wake(struct monitor *monitor)
 {
-    worker_wake(watch->worker);
+    worker_wake(monitor->worker);
 }
 
-void watch_stop(struct watch *watch)
+void monitor_stop(struct monitor *monitor)
 {
-    worker_free(watch->worker);
-    free(watch);
+    worker_free(monitor->worker);
+    free(monitor);
 }

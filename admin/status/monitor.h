@@ -2,13 +2,12 @@
  * health_command for it, and keeps metrics_file up to date. */
 #pragma once
 
-#include "volume/parts.h"
 #include "volume/volume.h"
 
-struct watch;
+struct monitor;
 
-struct watch *watch_start(struct volume *volume);
+struct monitor *monitor_start(struct volume *volume);
 
 /* Something may have changed; look now. */
-void watch_wake(struct watch *watch);
-void watch_stop(struct watch *watch);
+void monitor_wake(struct monitor *monitor);
+void monitor_stop(struct monitor *monitor);

@@ -1,13 +1,13 @@
-/* A status for people, in the manner of `zpool status`. */
+#include "admin/status/print.h"
+
 #include <inttypes.h>
 #include <math.h>
-#include <stdarg.h>
 
-#include "admin/status/status.h"
 #include "util/json.h"
 #include "util/os.h"
 #include "util/text.h"
 #include "util/units.h"
+#include "util/wire.h"
 
 #define LABEL_WIDTH 10
 #define TEXT_WIDTH 78

@@ -10,7 +10,7 @@
 #include "util/mem.h"
 #include "util/os.h"
 #include "volume/files/files.h"
-#include "volume/volume.h"
+#include "volume/parts.h"
 
 double status_seconds(int64_t ms)
 {
@@ -181,17 +181,16 @@ static void count_node(struct node_counts *nodes, const struct peer *peer)
     nodes->bad_symbols += peer->bad_symbols;
 }
 
-static void take_nodes(struct volume *volume, struct volume_status *status)
+static void take_nodes(struct cluster *cluster, struct volume_status *status)
 {
-    status->peers = cluster_peers(volume->cluster, &status->peer_count);
+    status->peers = cluster_peers(cluster, &status->peer_count);
     for (size_t i = 0; i < status->peer_count; i++)
         count_node(&status->nodes, &status->peers[i]);
 }
 
 /* The bound for the repair that is configured, not for the one that the goal would like. */
-static double mttdl_years(struct volume *volume, const struct group_backlog *group)
+static double mttdl_years(const struct settings *settings, const struct group_backlog *group)
 {
-    const struct settings *settings = &volume->shared.settings;
     double life_ms = (double)settings->node_life_ms, cap = (double)settings->repair_max_rate;
     double rate = (double)settings->repair_rate, byte_ms = (double)group->total_bytes * SECOND_MS;
     double fastest_ms = cap > 0 ? byte_ms / cap : 0;
@@ -207,7 +206,7 @@ static double mttdl_years(struct volume *volume, const struct group_backlog *gro
     return group->plan.mttdl_years;
 }
 
-static void take_pace(struct volume *volume, struct repair_status *repair,
+static void take_pace(const struct settings *settings, struct repair_status *repair,
                       const struct backlog *backlog)
 {
     double losses_a_year = 0, fatal_disk_years = INFINITY;
@@ -225,9 +224,8 @@ static void take_pace(struct volume *volume, struct repair_status *repair,
         repair->lazy |= g->state->current && !g->plan.prompt;
         if (!g->state->current && g->count == 0)
             continue;
-        losses_a_year += 1 / mttdl_years(volume, g);
-        fatal_disk_years =
-            fmin(fatal_disk_years, goal_fatal_disk_years(&volume->shared.settings, g->state));
+        losses_a_year += 1 / mttdl_years(settings, g);
+        fatal_disk_years = fmin(fatal_disk_years, goal_fatal_disk_years(settings, g->state));
     }
     repair->has_fatal_disk = isfinite(fatal_disk_years);
     repair->mttdl_years = fmin(1 / (losses_a_year + 1 / fatal_disk_years), 1e300);
@@ -251,40 +249,42 @@ static enum repair_state repair_state(const struct volume_status *status)
     return status->repair.full_speed ? REPAIR_REPAIRING : REPAIR_WAITING;
 }
 
-static void take_repair(struct volume *volume, struct volume_status *status,
-                        const struct backlog *backlog)
+static void take_repair(struct repairer *repairer, const struct settings *settings,
+                        struct volume_status *status, const struct backlog *backlog)
 {
     struct repair_status *repair = &status->repair;
 
-    repairer_status(volume->repairer, &repair->repairer);
-    take_pace(volume, repair, backlog);
+    repairer_status(repairer, &repair->repairer);
+    take_pace(settings, repair, backlog);
     repair->state = repair_state(status);
-    repair->fixed = volume->shared.settings.repair_mode == REPAIR_MODE_FIXED;
-    repair->goal_years = volume->shared.settings.durability_years;
-    repair->lost_after_ms = volume->shared.settings.lost_after_ms;
+    repair->fixed = settings->repair_mode == REPAIR_MODE_FIXED;
+    repair->goal_years = settings->durability_years;
+    repair->lost_after_ms = settings->lost_after_ms;
 }
 
-static void take_writing(struct volume *volume, struct volume_status *status)
+static void take_writing(struct staging *staging, struct publisher *publisher,
+                         const struct settings *settings, struct volume_status *status)
 {
-    int64_t patience_ms = MAX(10 * volume->shared.settings.commit_interval_ms, 10 * MINUTE_MS);
+    int64_t patience_ms = MAX(10 * settings->commit_interval_ms, 10 * MINUTE_MS);
 
-    staging_status(volume->staging, &status->staging);
-    publisher_status(volume->publisher, &status->commit);
+    staging_status(staging, &status->staging);
+    publisher_status(publisher, &status->commit);
     status->commit_overdue = status->commit.pending_ms > patience_ms;
 }
 
-static int take_space(struct volume *volume, struct volume_status *status, struct error *err)
+static int take_space(struct meta *meta, struct cluster *cluster, struct staging *staging,
+                      struct collector *collector, struct volume_status *status, struct error *err)
 {
     struct space_status *space = &status->space;
     struct meta_totals totals;
-    int rc = meta_totals(volume->shared.meta, &totals);
+    int rc = meta_totals(meta, &totals);
 
     if (rc < 0)
-        return meta_explain(volume->shared.meta, rc, err);
-    staging_space(volume->staging, &space->total_bytes, &space->free_bytes);
-    collector_reason(volume->collector, space->garbage_reason, sizeof(space->garbage_reason));
+        return meta_explain(meta, rc, err);
+    staging_space(staging, &space->total_bytes, &space->free_bytes);
+    collector_reason(collector, space->garbage_reason, sizeof(space->garbage_reason));
     status->inodes = totals.inodes;
-    space->known = cluster_space(volume->cluster).known;
+    space->known = cluster_space(cluster).known;
     space->live_bytes = totals.live_bytes;
     space->dead_bytes = totals.size_bytes - totals.live_bytes;
     space->packed_bytes = totals.packed_bytes;
@@ -295,37 +295,38 @@ static int take_space(struct volume *volume, struct volume_status *status, struc
 }
 
 /* Staged data is no obstacle, since it makes room as it goes to the nodes. */
-static void take_local_disk(struct volume *volume, struct volume_status *status)
+static void take_local_disk(const struct shared_state *shared, struct volume_status *status)
 {
     uint64_t staged_bytes = status->staging.staged_bytes + status->staging.settling_bytes;
-    uint64_t kept_bytes = local_disk_kept_bytes(volume->shared.lock_fd);
+    uint64_t kept_bytes = local_disk_kept_bytes(shared->lock_fd);
     uint64_t needed_bytes = MIB + kept_bytes - MIN(kept_bytes, staged_bytes);
-    char *staging_dir = xasprintf("%s/staging", volume->shared.dir);
-    int rc =
-        local_disk_check_mounted(volume->shared.dir, volume->shared.lock_fd, &status->local_disk);
+    char *staging_dir = xasprintf("%s/staging", shared->dir);
+    int rc = local_disk_check_mounted(shared->dir, shared->lock_fd, &status->local_disk);
 
     if (rc == 0)
-        rc = meta_check_disk(volume->shared.meta, needed_bytes, &status->local_disk);
-    if (rc == 0 && os_access(volume->shared.os, staging_dir, F_OK) == 0)
+        rc = meta_check_disk(shared->meta, needed_bytes, &status->local_disk);
+    if (rc == 0 && os_access(shared->os, staging_dir, F_OK) == 0)
         local_disk_check(staging_dir, 0, &status->local_disk);
     free(staging_dir);
 }
 
 static int take_figures(struct volume *volume, struct volume_status *status, struct error *err)
 {
+    const struct settings *settings = &volume->shared.settings;
     struct backlog *backlog;
     int rc;
 
-    take_nodes(volume, status);
+    take_nodes(volume->cluster, status);
     rc = repairer_backlog(volume->repairer, &backlog, err);
     if (rc < 0)
         return rc;
     take_groups(volume->shared.meta, status, backlog);
-    take_repair(volume, status, backlog);
+    take_repair(volume->repairer, settings, status, backlog);
     backlog_free(backlog);
-    take_writing(volume, status);
-    take_local_disk(volume, status);
-    return take_space(volume, status, err);
+    take_writing(volume->staging, volume->publisher, settings, status);
+    take_local_disk(&volume->shared, status);
+    return take_space(volume->shared.meta, volume->cluster, volume->staging, volume->collector,
+                      status, err);
 }
 
 int status_take(struct volume *volume, struct volume_status *status, struct error *err)

@@ -10,7 +10,6 @@
 #include "repair/repairer.h"
 #include "staging/staging.h"
 #include "volume/cache/status.h"
-#include "volume/parts.h"
 #include "volume/volume.h"
 
 #define HISTOGRAM_BARS 6
@@ -134,15 +133,10 @@ void status_to_json(const struct volume_status *status, json_t *out);
 void status_metrics(const struct volume_status *status, struct buffer *out);
 
 /* Where the file, or all below the directory, is stored, and how safe it is. */
-int status_info(struct volume *volume, uint64_t ino, json_t *info, const struct cancel *cancel,
-                struct error *err);
+int status_info(struct meta *meta, struct cluster *cluster, uint64_t ino, json_t *info,
+                const struct cancel *cancel, struct error *err);
 
 const char *status_class_name(enum object_class class);
 
 /* INT64_MAX, which means never, gives infinity. */
 double status_seconds(int64_t ms);
-
-/* For a client, which has only the JSON. To standard output: all of a status, or just its health
- * and what that means. */
-void status_print(const json_t *status);
-void status_print_verdict(const json_t *status);

@@ -4,12 +4,24 @@
 #include "admin/control/client.h"
 #include "util/target.h"
 
+enum ctl_option {
+    OPTION_JSON,
+    OPTION_SPARE,
+    OPTION_BLANK,
+    OPTION_RELEASE,
+    OPTION_FORCE,
+    OPTION_K,
+    OPTION_NODES,
+    OPTION_KEY_FILE,
+    OPTION_COUNT,
+};
+
 struct invocation {
     const char *command; /* "status", "node add" and so on */
     const char *const *operands;
     size_t operand_count;
-    bool json, spare, blank, release, force;
-    const char *k, *nodes_file, *key_file;
+    const char *options[OPTION_COUNT]; /* each one's value: "" for a flag, NULL if not given */
+    json_t *flags; /* those that were given, by name; they go along with the request */
     struct overrides overrides;
 };
 
@@ -24,9 +36,8 @@ int ctl_rekey(struct invocation *call);
 int ctl_follow(struct invocation *call);
 int ctl_sync(struct invocation *call);
 int ctl_umount(struct invocation *call);
-int ctl_node_list(struct invocation *call);
 int ctl_node_replace(struct invocation *call);
 int ctl_node_change(struct invocation *call);
 
-/* For a command that has only flags. */
+/* For a command that has only flags, and whose reply is text. */
 int ctl_plain(struct invocation *call);

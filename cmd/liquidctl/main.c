@@ -1,88 +1,85 @@
-/* liquidctl's command line. */
+/* liquidctl's command line. The table of commands also gives the help, and the help gives the
+ * shell's completion. */
 #include "cmd/liquidctl/ctl.h"
 #include "util/cli.h"
 #include "util/mem.h"
 #include "util/text.h"
 
 #define MANY SIZE_MAX
+#define SYNOPSIS_WIDTH 32
 
-static const char usage[] =
-    "Usage: liquidctl COMMAND [OPTION]... TARGET [ARGUMENT]...\n"
-    "Manage a liquidfs volume. TARGET is a mount point or a VOLUME, mounted or not.\n"
-    "\n"
-    "  status [--json] TARGET          health, its consequence and the next command\n"
-    "  sync TARGET                     put all that was written on the nodes\n"
-    "  umount [--force] MOUNTPOINT     sync, unmount and wait for the daemon to end\n"
-    "  info [--json] PATH              where a file lives and what it survives\n"
-    "  get [--json] TARGET [KEY]       show settings\n"
-    "  set TARGET KEY=VALUE...         change settings, at once and for good\n"
-    "  repair TARGET                   repair and move everything now, and wait\n"
-    "  gc [--release] TARGET           compact and free space now, and wait\n"
-    "  metrics TARGET                  print metrics for Prometheus\n"
-    "  rekey TARGET FILE               open the volume with another key file from now on\n"
-    "\n"
-    "  node list [--json] TARGET\n"
-    "  node replace [--force] TARGET OLD [NEW]\n"
-    "                                  without NEW, the same address has an empty disk\n"
-    "  node replace --blank [--force] TARGET\n"
-    "                                  the same for every blank node\n"
-    "  node attach [--nodes FILE] TARGET [NODE]...\n"
-    "                                  take back disks of this volume, with what they hold\n"
-    "  node add [--spare] [--force] [--k K] [--nodes FILE] TARGET [NODE]...\n"
-    "  node remove [--force] [--k K] [--nodes FILE] TARGET [NODE]...\n"
-    "\n"
-    "  follow [--nodes FILE] VOLUME [NODE]...\n"
-    "                                  make a read-only VOLUME that follows the writer\n"
-    "  promote VOLUME                  make a follower the writer, and fence the old one\n"
-    "  republish [--force] VOLUME      keep its tree after the nodes went back in time\n"
-    "\n"
-    "For a volume that is not mounted:\n"
-    "  --key-file FILE                 its key, if not where VOLUME remembers it\n"
-    "  -o KEY=VALUE                    use this setting to open it\n"
-    "\n"
-    "See liquidctl(1) and liquidfs-settings(5).\n";
-
-static const struct option options[] = {
-    { "json", no_argument, NULL, 'j' },
-    { "spare", no_argument, NULL, 's' },
-    { "blank", no_argument, NULL, 'b' },
-    { "release", no_argument, NULL, 'r' },
-    { "force", no_argument, NULL, 'f' },
-    { "k", required_argument, NULL, 'k' },
-    { "nodes", required_argument, NULL, 'n' },
-    { "key-file", required_argument, NULL, 'K' },
-    { 0 },
-};
-
-static const struct command {
-    const char *name;
+/* A command takes the options that its synopsis names, and -o and --key-file. A further row with
+ * the same name shows another form. A newline after a summary ends a section of the help. */
+static const struct ctl_command {
+    const char *name, *synopsis, *summary;
     int (*run)(struct invocation *call);
-    const char *options; /* besides -o and --key-file */
     size_t min_operands, max_operands;
-    const char *operands;
 } commands[] = {
-    { "status", ctl_status, "j", 1, 1, "TARGET" },
-    { "sync", ctl_sync, "", 1, 1, "TARGET" },
-    { "umount", ctl_umount, "f", 1, 1, "MOUNTPOINT" },
-    { "info", ctl_info, "j", 1, 1, "PATH" },
-    { "get", ctl_get, "j", 1, 2, "TARGET [KEY]" },
-    { "set", ctl_set, "", 2, MANY, "TARGET KEY=VALUE..." },
-    { "repair", ctl_plain, "", 1, 1, "TARGET" },
-    { "gc", ctl_plain, "r", 1, 1, "TARGET" },
-    { "metrics", ctl_plain, "", 1, 1, "TARGET" },
-    { "rekey", ctl_rekey, "", 2, 2, "TARGET FILE" },
-    { "follow", ctl_follow, "n", 1, MANY, "VOLUME [NODE]..." },
-    { "promote", ctl_plain, "", 1, 1, "VOLUME" },
-    { "republish", ctl_plain, "f", 1, 1, "VOLUME" },
-    { "node list", ctl_node_list, "j", 1, 1, "TARGET" },
-    { "node replace", ctl_node_replace, "bf", 1, MANY, "TARGET OLD [NEW]" },
-    { "node attach", ctl_node_change, "n", 1, MANY, "TARGET NODE..." },
-    { "node add", ctl_node_change, "sknf", 1, MANY, "TARGET NODE..." },
-    { "node remove", ctl_node_change, "knf", 1, MANY, "TARGET NODE..." },
+    { "status", "[--json] TARGET", "health, its consequence and the next command", ctl_status, 1,
+      1 },
+    { "sync", "TARGET", "put all that was written on the nodes", ctl_sync, 1, 1 },
+    { "umount", "[--force] MOUNTPOINT", "sync, unmount and wait for the daemon to end", ctl_umount,
+      1, 1 },
+    { "info", "[--json] PATH", "where a file lives and what it survives", ctl_info, 1, 1 },
+    { "get", "[--json] TARGET [KEY]", "show settings", ctl_get, 1, 2 },
+    { "set", "TARGET KEY=VALUE...", "change settings, and keep them", ctl_set, 2, MANY },
+    { "repair", "TARGET", "repair and move everything now, and wait", ctl_plain, 1, 1 },
+    { "gc", "[--release] TARGET", "compact and free space now, and wait", ctl_plain, 1, 1 },
+    { "metrics", "TARGET", "print metrics for Prometheus", ctl_plain, 1, 1 },
+    { "rekey", "TARGET FILE", "open the volume with another key file from now on\n", ctl_rekey, 2,
+      2 },
+
+    { "node list", "[--json] TARGET", "each node's role, state, space and errors", ctl_plain, 1,
+      1 },
+    { "node replace", "[--force] TARGET OLD [NEW]",
+      "without NEW, the same address has an empty disk", ctl_node_replace, 1, MANY },
+    { "node replace", "--blank [--force] TARGET", "the same for every blank node", ctl_node_replace,
+      1, MANY },
+    { "node attach", "[--nodes FILE] TARGET [NODE]...",
+      "take back disks of this volume, with what they hold", ctl_node_change, 1, MANY },
+    { "node add", "[--spare] [--force] [--k K] [--nodes FILE] TARGET [NODE]...",
+      "widen the code over more nodes, or add spares", ctl_node_change, 1, MANY },
+    { "node remove", "[--force] [--k K] [--nodes FILE] TARGET [NODE]...",
+      "move all data off these nodes\n", ctl_node_change, 1, MANY },
+
+    { "follow", "[--nodes FILE] VOLUME [NODE]...",
+      "make a read-only VOLUME that follows the writer", ctl_follow, 1, MANY },
+    { "promote", "VOLUME", "make a follower the writer, and fence the old one", ctl_plain, 1, 1 },
+    { "republish", "[--force] VOLUME", "keep its tree after the nodes went back in time\n",
+      ctl_plain, 1, 1 },
 };
 
-/* `given` collects the letters of the options that only some commands take. */
-static int parse_options(int argc, char **argv, struct invocation *call, bool given[UINT8_MAX])
+static const struct option options[OPTION_COUNT + 1] = {
+    { "json", no_argument, NULL, OPTION_JSON },
+    { "spare", no_argument, NULL, OPTION_SPARE },
+    { "blank", no_argument, NULL, OPTION_BLANK },
+    { "release", no_argument, NULL, OPTION_RELEASE },
+    { "force", no_argument, NULL, OPTION_FORCE },
+    { "k", required_argument, NULL, OPTION_K },
+    { "nodes", required_argument, NULL, OPTION_NODES },
+    { "key-file", required_argument, NULL, OPTION_KEY_FILE },
+};
+
+static void write_usage(struct buffer *text)
+{
+    buffer_printf(
+        text, "Usage: liquidctl COMMAND [OPTION]... TARGET [ARGUMENT]...\n"
+              "Manage a liquidfs volume. TARGET is a mount point or a VOLUME, mounted or not.\n\n");
+    for (const struct ctl_command *row = commands; row < commands + ARRAY_COUNT(commands); row++) {
+        int padding = SYNOPSIS_WIDTH - (int)(strlen(row->name) + 1 + strlen(row->synopsis));
+
+        buffer_printf(text, "  %s %s%s%*s%s\n", row->name, row->synopsis, padding < 2 ? "\n  " : "",
+                      padding < 2 ? SYNOPSIS_WIDTH : padding, "", row->summary);
+    }
+    buffer_printf(text,
+                  "For a volume that is not mounted:\n"
+                  "  --key-file FILE                 its key, if not where VOLUME remembers it\n"
+                  "  -o KEY=VALUE                    use this setting to open it\n"
+                  "\n"
+                  "See liquidctl(1) and liquidfs-settings(5).\n");
+}
+
+static int parse_options(int argc, char **argv, const char *usage, struct invocation *call)
 {
     struct error err;
 
@@ -91,81 +88,121 @@ static int parse_options(int argc, char **argv, struct invocation *call, bool gi
             return EXIT_USAGE;
         if (option == 'o' && overrides_add(&call->overrides, optarg, &err) < 0)
             return cli_usage_error("%s", err.message);
-        if (option == 'k')
-            call->k = optarg;
-        if (option == 'n' && call->nodes_file)
+        if (option == OPTION_NODES && call->options[option])
             return cli_usage_error("--nodes is given twice; join the lists into one");
-        if (option == 'n')
-            call->nodes_file = optarg;
-        if (option == 'K')
-            call->key_file = optarg;
-        given[option] = option != 'K';
+        if (option < OPTION_COUNT)
+            call->options[option] = optarg ? optarg : "";
     }
-    call->json = given['j'];
-    call->spare = given['s'];
-    call->blank = given['b'];
-    call->release = given['r'];
-    call->force = given['f'];
     call->operands = (const char *const *)argv + optind;
     call->operand_count = (size_t)(argc - optind);
-    return 0;
+    return call->operand_count > 0 ? 0 : cli_usage_error("name a command, such as 'status'");
 }
 
-/* Takes the command's one or two words off the operands. */
-static const struct command *take_command(struct invocation *call)
+static const struct ctl_command *find_command(const char *name)
 {
-    const char *names[ARRAY_COUNT(commands)], *meant, *first = call->operands[0];
-    size_t words =
-        call->operand_count > 1 && text_closest(first, (const char *[]){ "node" }, 1) ? 2 : 1;
-    char name[128];
-
-    snprintf(name, sizeof(name), "%s%s%s", first, words == 2 ? " " : "",
-             words == 2 ? call->operands[1] : "");
-    call->operands += words;
-    call->operand_count -= words;
-    for (size_t i = 0; i < ARRAY_COUNT(commands); i++) {
-        names[i] = commands[i].name;
-        if (strcmp(names[i], name) == 0)
+    for (size_t i = 0; i < ARRAY_COUNT(commands); i++)
+        if (strcmp(commands[i].name, name) == 0)
             return &commands[i];
-    }
-    meant = text_closest(name, names, ARRAY_COUNT(names));
-    if (meant)
-        cli_usage_error("unknown command '%s'; did you mean '%s'?", name, meant);
-    else if (strncmp(name, "node", 4) == 0)
-        cli_usage_error("'node' is followed by list, replace, add or remove");
-    else
-        cli_usage_error("unknown command '%s'", name);
     return NULL;
 }
 
-static int check_call(const struct command *command, const struct invocation *call,
-                      const bool given[UINT8_MAX])
+/* Appends the second words of the commands whose first is `word`, or is close to it. */
+static void list_subcommands(const char *word, struct buffer *list)
 {
-    for (const struct option *option = options; option->name; option++)
-        if (given[option->val] && !strchr(command->options, option->val))
+    for (const struct ctl_command *row = commands; row < commands + ARRAY_COUNT(commands); row++) {
+        const char *space = strchr(row->name, ' ');
+        char *first = xasprintf("%.*s", (int)strcspn(row->name, " "), row->name);
+
+        if (space && row == find_command(row->name) &&
+            text_closest(word, (const char *[]){ first }, 1))
+            buffer_printf(list, "%s%s", list->size > 0 ? "," : "", space);
+        free(first);
+    }
+}
+
+static void refuse_unknown(const char *name, const char *first, const struct buffer *subcommands)
+{
+    const char *names[ARRAY_COUNT(commands)], *meant;
+
+    for (size_t i = 0; i < ARRAY_COUNT(commands); i++)
+        names[i] = commands[i].name;
+    meant = text_closest(name, names, ARRAY_COUNT(names));
+    if (meant)
+        cli_usage_error("unknown command '%s'; did you mean '%s'?", name, meant);
+    else if (subcommands->size > 0)
+        cli_usage_error("'%s' is followed by one of:%s", first, (const char *)subcommands->data);
+    else
+        cli_usage_error("unknown command '%s'", name);
+}
+
+/* Takes the command's one or two words off the operands. */
+static const struct ctl_command *take_command(struct invocation *call)
+{
+    const char *first = call->operands[0];
+    struct buffer subcommands = { 0 };
+    const struct ctl_command *command;
+    size_t words;
+    char *name;
+
+    if (!find_command(first))
+        list_subcommands(first, &subcommands);
+    words = subcommands.size > 0 && call->operand_count > 1 ? 2 : 1;
+    name = words == 2 ? xasprintf("%s %s", first, call->operands[1]) : xstrdup(first);
+    command = find_command(name);
+    if (!command)
+        refuse_unknown(name, first, &subcommands);
+    call->operands += words;
+    call->operand_count -= words;
+    buffer_free(&subcommands);
+    free(name);
+    return command;
+}
+
+static bool takes_option(const struct ctl_command *command, const struct option *option)
+{
+    size_t length = strlen(option->name);
+
+    for (const struct ctl_command *row = commands; row < commands + ARRAY_COUNT(commands); row++)
+        for (const char *at = row->synopsis; (at = strstr(at, "--")); at += 2)
+            if (strcmp(row->name, command->name) == 0 && strcspn(at + 2, " ]") == length &&
+                strncmp(at + 2, option->name, length) == 0)
+                return true;
+    return option->val == OPTION_KEY_FILE;
+}
+
+static int run(struct invocation *call)
+{
+    const struct ctl_command *command = take_command(call);
+    struct error err;
+
+    if (!command)
+        return EXIT_USAGE;
+    for (const struct option *option = options; option->name; option++) {
+        if (call->options[option->val] && !takes_option(command, option))
             return cli_usage_error("'%s' has no option --%s", command->name, option->name);
+        if (call->options[option->val] && option->has_arg == no_argument)
+            json_object_set_new(call->flags, option->name, json_true());
+    }
     if (call->operand_count < command->min_operands || call->operand_count > command->max_operands)
-        return cli_usage_error("'%s' takes %s", command->name, command->operands);
-    return 0;
+        return cli_usage_error("'%s' takes %s", command->name, command->synopsis);
+    if (overrides_add_key_file(&call->overrides, call->options[OPTION_KEY_FILE], &err) < 0)
+        return cli_fail(&err);
+    call->command = command->name;
+    cli_prepare_for_network();
+    return cli_finish(command->run(call), EXIT_FAILURE);
 }
 
 int main(int argc, char **argv)
 {
-    struct invocation call = { 0 };
-    bool given[UINT8_MAX] = { 0 };
-    const struct command *command;
-    struct error err;
+    struct invocation call = { .flags = json_object() };
+    struct buffer usage = { 0 };
+    int status;
 
-    if (parse_options(argc, argv, &call, given) != 0)
-        return EXIT_USAGE;
-    if (call.operand_count == 0)
-        return cli_usage_error("name a command, such as 'status'");
-    command = take_command(&call);
-    if (!command || check_call(command, &call, given) != 0)
-        return EXIT_USAGE;
-    if (overrides_add_key_file(&call.overrides, call.key_file, &err) < 0)
-        return cli_fail(&err);
-    call.command = command->name;
-    cli_prepare_for_network();
-    return cli_finish(command->run(&call), EXIT_FAILURE);
+    write_usage(&usage);
+    status = parse_options(argc, argv, (const char *)usage.data, &call);
+    buffer_free(&usage);
+    if (status == 0)
+        status = run(&call);
+    json_decref(call.flags);
+    return status;
 }

@@ -31,7 +31,7 @@ static int check_outside(const struct invocation *call, const struct address_lis
 static int add_nodes(const struct invocation *call, json_t *lines, const char *const *words,
                      size_t count, struct error *err)
 {
-    const char *file = call->nodes_file;
+    const char *file = call->options[OPTION_NODES];
     struct address_list list = { 0 };
     int rc = file || count > 0 ? address_list_load(&list, file, words, count, err) : 0;
 
@@ -55,11 +55,6 @@ static int send_unless_failed(const struct invocation *call, json_t *request, in
         return ctl_tell(call, request);
     json_decref(request);
     return cli_fail(err);
-}
-
-int ctl_node_list(struct invocation *call)
-{
-    return ctl_tell(call, json_object());
 }
 
 static bool is_number(const char *word)
@@ -93,17 +88,18 @@ static int put_old(json_t *request, const char *word, struct error *err)
 
 int ctl_node_replace(struct invocation *call)
 {
+    bool blank = call->options[OPTION_BLANK] != NULL;
     json_t *request, *lines;
     struct error err;
     int rc = 0;
 
-    if (call->blank != (call->operand_count == 1))
+    if (blank != (call->operand_count == 1))
         return cli_usage_error("'node replace' takes either TARGET OLD [NEW] or --blank TARGET");
-    request = json_pack("{s:b, s:b}", "blank", call->blank, "force", call->force);
+    request = json_object();
     lines = json_put_array(request, "nodes");
-    if (!call->blank)
+    if (!blank)
         rc = put_old(request, call->operands[1], &err);
-    if (rc == 0 && !call->blank)
+    if (rc == 0 && !blank)
         rc = add_nodes(call, lines, call->operands + 2, call->operand_count - 2, &err);
     if (rc == 0 && json_array_size(lines) > 1)
         rc = error_set(&err, -EINVAL, "one node replaces one node; name a single NEW");
@@ -135,12 +131,13 @@ int ctl_node_change(struct invocation *call)
     uint64_t k = 0;
     int rc;
 
-    if (call->operand_count == 1 && !call->nodes_file)
+    if (call->operand_count == 1 && !call->options[OPTION_NODES])
         return cli_usage_error("'%s' needs at least one node", call->command);
-    if (call->k && units_parse_count(call->k, 1, SLOTS_MAX, &k, &err) < 0)
+    if (call->options[OPTION_K] &&
+        units_parse_count(call->options[OPTION_K], 1, SLOTS_MAX, &k, &err) < 0)
         return cli_usage_error("--k: %s", err.message);
-    request = json_pack("{s:b, s:b}", "spare", call->spare, "force", call->force);
-    if (call->k)
+    request = json_object();
+    if (call->options[OPTION_K])
         json_put_count(request, "k", k);
     rc = add_operands(call, json_put_array(request, "nodes"), &err);
     return send_unless_failed(call, request, rc, &err);

@@ -2,7 +2,7 @@
 #include <inttypes.h>
 #include <sys/stat.h>
 
-#include "admin/status/status.h"
+#include "admin/status/print.h"
 #include "cmd/liquidctl/ctl.h"
 #include "util/cli.h"
 #include "util/file.h"
@@ -26,6 +26,7 @@ static json_t *ask(const struct invocation *call, json_t *request)
         return NULL;
     }
     target = target_find(call->operands[0]);
+    json_object_update(request, call->flags);
     json_put_text(request, "command", call->command);
     if (control_run(target.volume, &call->overrides, request, &reply, &err) < 0) {
         fputs(json_text_at(reply, "text"), stdout);
@@ -43,9 +44,9 @@ static int show(const struct invocation *call, json_t *reply, void (*print)(cons
 {
     if (!reply)
         return EXIT_FAILURE;
-    if (call->json)
+    if (call->options[OPTION_JSON])
         json_object_del(reply, "text");
-    (call->json ? json_print : print)(reply);
+    (call->options[OPTION_JSON] ? json_print : print)(reply);
     json_decref(reply);
     return EXIT_SUCCESS;
 }
@@ -62,7 +63,7 @@ int ctl_tell(const struct invocation *call, json_t *request)
 
 int ctl_plain(struct invocation *call)
 {
-    return ctl_tell(call, json_pack("{s:b, s:b}", "release", call->release, "force", call->force));
+    return ctl_tell(call, json_object());
 }
 
 int ctl_status(struct invocation *call)
@@ -245,15 +246,16 @@ int ctl_rekey(struct invocation *call)
 
 int ctl_follow(struct invocation *call)
 {
-    struct recovery recovery = {
-        .os = &system_os, .dir = call->operands[0], .key_file = call->key_file, .follower = true
-    };
+    struct recovery recovery = { .os = &system_os,
+                                 .dir = call->operands[0],
+                                 .key_file = call->options[OPTION_KEY_FILE],
+                                 .follower = true };
     struct error err;
 
-    if (call->operand_count == 1 && !call->nodes_file)
+    if (call->operand_count == 1 && !call->options[OPTION_NODES])
         return cli_usage_error("'follow' needs the address of at least one node");
-    if (control_recover(&recovery, &call->overrides, call->nodes_file, call->operands + 1,
-                        call->operand_count - 1, &err) < 0)
+    if (control_recover(&recovery, &call->overrides, call->options[OPTION_NODES],
+                        call->operands + 1, call->operand_count - 1, &err) < 0)
         return cli_fail(&err);
     return EXIT_SUCCESS;
 }

@@ -84,7 +84,7 @@ int ctl_umount(struct invocation *call)
                   call->operands[0]);
     } else if (sync_volume(call, true) == EXIT_SUCCESS) {
         status = unmount(&target);
-    } else if (!call->force) {
+    } else if (!call->options[OPTION_FORCE]) {
         log_error("%s stays mounted; --force unmounts it and keeps the changes in VOLUME",
                   target.mountpoint);
     } else if (unmount(&target) == EXIT_SUCCESS) {

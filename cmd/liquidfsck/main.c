@@ -3,7 +3,7 @@
 #include <stdio.h>
 
 #include "admin/control/client.h"
-#include "admin/status/status.h"
+#include "admin/status/print.h"
 #include "cmd/liquidfsck/commits.h"
 #include "util/cli.h"
 #include "util/json.h"
