@@ -21,6 +21,7 @@ struct shared_state {
     enum volume_access access;
     bool follower;
     bool unfinished; /* it is still being made or recovered */
+    bool retried;    /* an earlier attempt at that was killed */
     bool started;
     struct cancel closing; /* raised when the volume stops */
 

@@ -19,6 +19,8 @@ struct config {
     /* Held while settings are loaded or stored, so that an older load never undoes a newer one. */
     struct mutex mutex;
     struct settings overrides;
+
+    _Atomic uint64_t key_file_version; /* that last opened the volume; 0 for none, or a pipe */
 };
 
 struct config *config_new(struct shared_state *shared)
@@ -221,7 +223,7 @@ int config_store_key(struct config *config, const char *key_file, const struct b
     return rc;
 }
 
-int config_open_key(struct shared_state *shared, struct settings *settings, struct keyring **out,
+static int open_key(struct shared_state *shared, struct settings *settings, struct keyring **out,
                     struct error *err)
 {
     char *key_file = settings_get_given(settings, "key_file");
@@ -235,12 +237,57 @@ int config_open_key(struct shared_state *shared, struct settings *settings, stru
     return rc;
 }
 
+/* A number that changes whenever the file does; 0 if there is no regular file. */
+static uint64_t file_version(struct os *os, const char *path)
+{
+    struct stat file;
+    uint64_t identity[3];
+
+    if (!path || os_stat(os, path, &file) < 0 || !S_ISREG(file.st_mode))
+        return 0;
+    identity[0] = file.st_dev;
+    identity[1] = file.st_ino;
+    identity[2] = (uint64_t)file.st_size;
+    return hash64(&file.st_ctim, sizeof(file.st_ctim), hash64(identity, sizeof(identity), 0)) | 1;
+}
+
+int config_open_key(struct config *config, struct keyring **out, struct error *err)
+{
+    struct shared_state *shared = config->shared;
+    char *key_file = settings_get_given(&shared->settings, "key_file");
+    uint64_t version = file_version(shared->os, key_file);
+    int rc = open_key(shared, &shared->settings, out, err);
+
+    if (rc == 0)
+        config->key_file_version = version;
+    free(key_file);
+    return rc;
+}
+
+enum key_file_state config_key_file_state(struct config *config)
+{
+    char *key_file = settings_get_given(&config->shared->settings, "key_file");
+    uint64_t version = file_version(config->shared->os, key_file);
+    struct keyring *keys = NULL;
+    struct error ignored;
+    int rc;
+
+    free(key_file);
+    if (version == config->key_file_version)
+        return KEY_FILE_OK;
+    if (version == 0)
+        return KEY_FILE_MISSING;
+    rc = config_open_key(config, &keys, &ignored);
+    keyring_free(keys);
+    return rc == -EKEYREJECTED ? KEY_FILE_WRONG : KEY_FILE_OK;
+}
+
 /* A key_file that does not open the volume would lock its owner out. */
 static int check_key_file(struct shared_state *shared, struct settings *parsed, struct error *err)
 {
     char *key_file = settings_get_given(parsed, "key_file");
     struct keyring *keys = NULL;
-    int rc = config_open_key(shared, parsed, &keys, err);
+    int rc = open_key(shared, parsed, &keys, err);
 
     if (rc == 0 && key_file)
         rc = keyfile_make_durable(key_file, shared->dir, err);

@@ -27,6 +27,14 @@ int config_store(struct config *config, const char *const *assignments, size_t c
 int config_store_key(struct config *config, const char *key_file, const struct buffer *wrapped,
                      struct error *err);
 
-/* Opens the volume key with the key_file of `settings`. */
-int config_open_key(struct shared_state *shared, struct settings *settings, struct keyring **out,
-                    struct error *err);
+/* Opens the volume key with the key_file in force. */
+int config_open_key(struct config *config, struct keyring **out, struct error *err);
+
+enum key_file_state {
+    KEY_FILE_OK, /* or the volume is plain, or the key came through a pipe */
+    KEY_FILE_MISSING,
+    KEY_FILE_WRONG,
+};
+
+/* Whether the next mount would open with it. It reads the file only if that has changed. */
+enum key_file_state config_key_file_state(struct config *config);

@@ -124,7 +124,8 @@ int directory_create(struct shared_state *shared, const char *dir, struct error 
     rc = lock(shared, dir, err);
     if (rc < 0)
         return rc == -EBUSY || rc == -ENOTDIR ? refuse_existing(dir, err) : rc;
-    if (is_unfinished(shared))
+    shared->retried = is_unfinished(shared);
+    if (shared->retried)
         remove_content(shared);
     if (!is_empty(shared))
         return refuse_existing(dir, err);

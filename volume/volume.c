@@ -70,12 +70,12 @@ static struct volume *volume_new(struct os *os, enum volume_access access)
     return volume;
 }
 
-static int open_backend(struct shared_state *shared, struct error *err)
+static int open_backend(struct shared_state *shared, struct config *config, struct error *err)
 {
     char *token_file = settings_get_given(&shared->settings, "token_file");
     char *ca_file = settings_get_given(&shared->settings, "ca_file");
     struct transport_options options = { .token_file = token_file, .ca_file = ca_file };
-    int rc = config_open_key(shared, &shared->settings, &shared->keys, err);
+    int rc = config_open_key(config, &shared->keys, err);
 
     if (rc == 0)
         rc = transport_new(shared->os, &options, &shared->transport, err);
@@ -143,7 +143,7 @@ static int load(struct volume *volume, struct error *err)
         return meta_explain(shared->meta, rc, err);
     rc = config_load(volume->config, NULL, err);
     if (rc == 0)
-        rc = open_backend(shared, err);
+        rc = open_backend(shared, volume->config, err);
     return rc < 0 ? rc : open_parts(volume, err);
 }
 

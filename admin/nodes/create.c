@@ -9,6 +9,9 @@
 #define OCCUPIED_REMEDY                                                                            \
     "if you miss that volume's state directory, check that its disk is mounted, or rebuild it "    \
     "with 'liquidfsck --recover'. Otherwise use other nodes, or --force to erase it for good"
+#define RETRY_REMEDY                                                                               \
+    "an earlier command that was making this VOLUME was killed. If that was mkfs on these nodes, " \
+    "run this again with --force. If it was a recovery, run the recovery again instead"
 
 static bool is_erasable(const struct recruit *recruit)
 {
@@ -17,10 +20,11 @@ static bool is_erasable(const struct recruit *recruit)
 
 static int check_occupants(const struct enlistment *enlistment, bool force, struct error *err)
 {
+    const char *remedy = enlistment->cluster->shared->retried ? RETRY_REMEDY : OCCUPIED_REMEDY;
+
     for (size_t i = 0; i < enlistment->count; i++) {
         const struct recruit *recruit = &enlistment->recruits[i];
-        int rc =
-            force && is_erasable(recruit) ? 0 : recruit_check_empty(recruit, OCCUPIED_REMEDY, err);
+        int rc = force && is_erasable(recruit) ? 0 : recruit_check_empty(recruit, remedy, err);
 
         if (rc < 0)
             return rc;

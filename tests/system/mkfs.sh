@@ -129,4 +129,19 @@ test_an_interrupt_undoes_it_all() {
     [[ ! -e vol ]]
 }
 
+test_after_a_kill_it_names_the_way_on() {
+    serve_faulty
+    mkdir nodes/3
+    fault nodes/3 hang PUT
+    spawn mkfs mkfs.liquidfs vol "$(url)/{0..4}"
+    await test -e nodes/4/label
+    stop mkfs
+    stop nodes
+    heal nodes/3
+    serve_faulty
+    expect 1 'was killed.*again with --force' mkfs.liquidfs vol "$(url)/{0..4}"
+    mkfs.liquidfs --force vol "$(url)/{0..4}"
+    status_is '.health == "ok"'
+}
+
 run_tests "$@"
