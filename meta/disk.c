@@ -357,10 +357,10 @@ bool db_disk_has_room(struct db_disk *disk, uint64_t bytes)
 int db_disk_check(const struct db_disk *disk, uint64_t bytes, struct error *err)
 {
     char *wal = xasprintf("%s-wal", disk->path);
-    int rc = local_disk_check_file(disk->reserve_path, err);
+    int rc = local_disk_check_file(disk->os, disk->reserve_path, err);
 
     if (rc == 0)
-        rc = local_disk_check(disk->dir, bytes, err);
+        rc = local_disk_check(disk->os, disk->dir, bytes, err);
     if (rc == 0 && os_access(disk->os, disk->path, W_OK) < 0)
         rc = local_disk_error(err, errno, "write to", disk->path);
     if (rc == 0 && os_access(disk->os, wal, R_OK | W_OK) < 0 && errno != ENOENT)

@@ -113,7 +113,7 @@ uint64_t space_on_disk_bytes(const struct staging *staging)
     if (os_statvfs(staging->os, staging->shared->dir, &disk) < 0 || disk.f_blocks == 0)
         return UINT64_MAX;
     free_bytes = disk.f_bavail * disk.f_frsize;
-    kept_bytes = local_disk_kept_bytes(staging->shared->lock_fd);
+    kept_bytes = local_disk_kept_bytes(staging->os, staging->shared->dir);
     return free_bytes - MIN(kept_bytes, free_bytes);
 }
 

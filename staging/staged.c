@@ -160,7 +160,8 @@ void staged_release(struct staging *staging, struct staged *object)
 /* A file on a disk that has been unmounted beneath us is not damaged. */
 static int explain_absence(const struct staging *staging, const char *path, struct error *err)
 {
-    int rc = local_disk_check_mounted(staging->shared->dir, staging->shared->lock_fd, err);
+    int rc =
+        local_disk_check_mounted(staging->os, staging->shared->dir, staging->shared->lock_fd, err);
 
     return rc < 0 ? rc : error_set(err, -EBADMSG, "%s is gone; run liquidfsck", path);
 }

@@ -66,29 +66,29 @@ static int explain(const char *path, int number, struct error *err)
     return number == EACCES || number == EPERM ? explain_denial(path, number, err) : 0;
 }
 
-int local_disk_check(const char *dir, uint64_t bytes, struct error *err)
+int local_disk_check(struct os *os, const char *dir, uint64_t bytes, struct error *err)
 {
     struct statvfs space;
 
-    if (statvfs(dir, &space) < 0)
+    if (os_statvfs(os, dir, &space) < 0)
         return local_disk_error(err, errno, "use", dir);
     if (space.f_flag & ST_RDONLY)
         return explain(dir, EROFS, err);
-    if (faccessat(AT_FDCWD, dir, W_OK | X_OK, AT_EACCESS) < 0)
+    if (os_access(os, dir, W_OK | X_OK) < 0)
         return local_disk_error(err, errno, "write to", dir);
     if (lacks_inodes(&space) || (space.f_blocks > 0 && space.f_bavail * space.f_frsize < bytes))
         return explain(dir, ENOSPC, err);
     return 0;
 }
 
-int local_disk_check_file(const char *path, struct error *err)
+int local_disk_check_file(struct os *os, const char *path, struct error *err)
 {
-    int fd = open(path, O_WRONLY | O_NONBLOCK | O_CLOEXEC), number = errno;
+    int fd = os_open(os, path, O_WRONLY | O_NONBLOCK), number = errno;
     char *copy;
     int rc;
 
     if (fd >= 0)
-        close(fd);
+        os_close(os, fd);
     if (fd >= 0 || (number != EROFS && number != EIO))
         return 0;
     copy = xstrdup(path);
@@ -97,13 +97,14 @@ int local_disk_check_file(const char *path, struct error *err)
     return rc;
 }
 
-int local_disk_check_mounted(const char *dir, int fd, struct error *err)
+int local_disk_check_mounted(struct os *os, const char *dir, int fd, struct error *err)
 {
     struct stat opened, named;
 
-    if (fstat(fd, &opened) < 0)
+    if (os_fstat(os, fd, &opened) < 0)
         return error_from_errno(err, errno, "the disk that holds %s has failed", dir);
-    if (stat(dir, &named) == 0 && named.st_dev == opened.st_dev && named.st_ino == opened.st_ino)
+    if (os_stat(os, dir, &named) == 0 && named.st_dev == opened.st_dev &&
+        named.st_ino == opened.st_ino)
         return 0;
     return error_set(err, -ENXIO,
                      "%s is no longer where it was; mount its disk again, or move it back", dir);
@@ -131,9 +132,11 @@ int local_disk_format(struct error *err, int number, const char *verb, const cha
     return error_format(err, rc, "cannot %s %s: %s", verb, path, why.message);
 }
 
-uint64_t local_disk_kept_bytes(int fd)
+uint64_t local_disk_kept_bytes(struct os *os, const char *dir)
 {
     struct statvfs space;
 
-    return fstatvfs(fd, &space) < 0 ? 0 : MIN(space.f_blocks * space.f_frsize / 4, KEPT_MAX_BYTES);
+    return os_statvfs(os, dir, &space) < 0
+               ? 0
+               : MIN(space.f_blocks * space.f_frsize / 4, KEPT_MAX_BYTES);
 }

@@ -298,15 +298,16 @@ static int take_space(struct meta *meta, struct cluster *cluster, struct staging
 static void take_local_disk(const struct shared_state *shared, struct volume_status *status)
 {
     uint64_t staged_bytes = status->staging.staged_bytes + status->staging.settling_bytes;
-    uint64_t kept_bytes = local_disk_kept_bytes(shared->lock_fd);
+    uint64_t kept_bytes = local_disk_kept_bytes(shared->os, shared->dir);
     uint64_t needed_bytes = MIB + kept_bytes - MIN(kept_bytes, staged_bytes);
     char *staging_dir = xasprintf("%s/staging", shared->dir);
-    int rc = local_disk_check_mounted(shared->dir, shared->lock_fd, &status->local_disk);
+    int rc =
+        local_disk_check_mounted(shared->os, shared->dir, shared->lock_fd, &status->local_disk);
 
     if (rc == 0)
         rc = meta_check_disk(shared->meta, needed_bytes, &status->local_disk);
     if (rc == 0 && os_access(shared->os, staging_dir, F_OK) == 0)
-        local_disk_check(staging_dir, 0, &status->local_disk);
+        local_disk_check(shared->os, staging_dir, 0, &status->local_disk);
     free(staging_dir);
 }
 
