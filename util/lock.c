@@ -8,30 +8,33 @@
 #define CHECK_LOCK_ORDER 0
 #endif
 
-#define HELD_MAX 32
+static _Thread_local struct held_locks own_locks, *lent_locks;
 
-/* The locks that this thread holds, in the order in which it took them. */
-static _Thread_local struct {
-    const void *lock;
-    enum lock_rank rank;
-} held[HELD_MAX];
-static _Thread_local size_t held_count;
+void held_locks_use(struct held_locks *locks)
+{
+    lent_locks = locks;
+}
 
-/* The index of its latest entry, or held_count. */
+static struct held_locks *held(void)
+{
+    return lent_locks ? lent_locks : &own_locks;
+}
+
+/* The index of its latest entry, or the count. */
 static size_t find_held(const void *lock)
 {
-    for (size_t i = held_count; i-- > 0;)
-        if (held[i].lock == lock)
+    for (size_t i = held()->count; i-- > 0;)
+        if (held()->entries[i].lock == lock)
             return i;
-    return held_count;
+    return held()->count;
 }
 
 static void check_order(enum lock_rank rank)
 {
-    for (size_t i = 0; CHECK_LOCK_ORDER && i < held_count; i++) {
-        if (held[i].rank >= rank) {
+    for (size_t i = 0; CHECK_LOCK_ORDER && i < held()->count; i++) {
+        if (held()->entries[i].rank >= rank) {
             fprintf(stderr, "a lock of rank %u is taken under one of rank %u; see util/lock.h\n",
-                    rank, held[i].rank);
+                    rank, held()->entries[i].rank);
             abort();
         }
     }
@@ -41,19 +44,19 @@ static void note_taken(const void *lock, enum lock_rank rank)
 {
     if (!CHECK_LOCK_ORDER)
         return;
-    assert(held_count < HELD_MAX);
-    held[held_count].lock = lock;
-    held[held_count++].rank = rank;
+    assert(held()->count < HELD_LOCKS_MAX);
+    held()->entries[held()->count].lock = lock;
+    held()->entries[held()->count++].rank = rank;
 }
 
 static void note_released(const void *lock)
 {
     if (!CHECK_LOCK_ORDER)
         return;
-    assert(find_held(lock) < held_count);
-    for (size_t i = find_held(lock); i + 1 < held_count; i++)
-        held[i] = held[i + 1];
-    held_count--;
+    assert(find_held(lock) < held()->count);
+    for (size_t i = find_held(lock); i + 1 < held()->count; i++)
+        held()->entries[i] = held()->entries[i + 1];
+    held()->count--;
 }
 
 void mutex_init(struct mutex *mutex, struct os *os, enum lock_rank rank)
@@ -75,7 +78,7 @@ void mutex_destroy(struct mutex *mutex)
 
 void mutex_lock(struct mutex *mutex)
 {
-    if (CHECK_LOCK_ORDER && !(mutex->recursive && find_held(mutex) < held_count))
+    if (CHECK_LOCK_ORDER && !(mutex->recursive && find_held(mutex) < held()->count))
         check_order(mutex->rank);
     mutex->os->lock(mutex->os, &mutex->native);
     note_taken(mutex, mutex->rank);

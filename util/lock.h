@@ -43,6 +43,20 @@ enum lock_rank {
     RANK_WORKER, /* so that a thread can be woken under any lock */
 };
 
+#define HELD_LOCKS_MAX 32
+
+/* The locks that a thread holds, in the order in which it took them. All zeros is none. */
+struct held_locks {
+    struct {
+        const void *lock;
+        enum lock_rank rank;
+    } entries[HELD_LOCKS_MAX];
+    size_t count;
+};
+
+/* For an os whose threads share one of the system's: says whose turn it is. NULL ends that. */
+void held_locks_use(struct held_locks *locks);
+
 struct mutex {
     struct os *os;
     enum lock_rank rank;

@@ -1,9 +1,13 @@
 /* A whole volume on fakes of time, randomness, threads, the disk and the network. */
 #include "tests/support/unit.h"
 
+#include <fcntl.h>
+
 #include "admin/nodes/create.h"
-#include "tests/support/fake/nodes.h"
-#include "util/log.h"
+#include "tests/support/fake/machine.h"
+#include "tests/support/fake/network.h"
+#include "tests/support/fake/scheduler.h"
+#include "util/file.h"
 #include "util/mem.h"
 #include "volume/files/files.h"
 #include "volume/recover.h"
@@ -14,9 +18,9 @@
 #define FILE_BYTES (300 * KIB)
 
 struct world {
-    struct scheduler scheduler;
-    struct fake_server server;
+    struct network network;
     struct machine machines[2];
+    struct os *os[2]; /* a process on each */
     struct address_list addresses;
     uint8_t content[FILE_BYTES];
     struct error err;
@@ -45,15 +49,19 @@ static struct world *world_new(uint64_t seed)
     struct world *world = xcalloc(1, sizeof(*world));
     const char *nodes = "http://server/{1..6}";
 
-    scheduler_open(&world->scheduler, seed);
-    fake_server_open(&world->server, &world->scheduler);
+    scheduler_open(seed);
+    network_open(&world->network);
     for (size_t i = 0; i < ARRAY_COUNT(world->machines); i++) {
-        machine_open(&world->machines[i], &world->scheduler, 8 * GIB);
-        world->machines[i].os.node_driver = &world->server.driver;
+        machine_init(&world->machines[i], &world->network, 8 * GIB);
+        world->os[i] = &process_new(&world->machines[i])->os;
     }
-    rng_fill(&world->scheduler.rng, world->content, FILE_BYTES);
-    assert_ok(address_list_load(&world->addresses, NULL, &nodes, 1, &world->err), &world->err);
-    make_volume(world, &world->machines[0].os);
+    rng_fill(scheduler_rng(), world->content, FILE_BYTES);
+    assert_ok(address_list_load(&world->addresses, NULL, &nodes, 1, &world->err),
+              &world->err);
+    for (size_t i = 0; i < NODES; i++)
+        network_new_node(&world->network, world->addresses.items[i].location,
+                         network_new_disk(&world->network, 64 * GIB));
+    make_volume(world, world->os[0]);
     return world;
 }
 
@@ -61,9 +69,9 @@ static void world_free(struct world *world)
 {
     address_list_free(&world->addresses);
     for (size_t i = 0; i < ARRAY_COUNT(world->machines); i++)
-        machine_close(&world->machines[i]);
-    fake_server_close(&world->server);
-    scheduler_close(&world->scheduler);
+        machine_destroy(&world->machines[i]);
+    network_close(&world->network);
+    scheduler_close();
     free(world);
 }
 
@@ -71,7 +79,7 @@ static struct mounted mount(struct world *world, size_t machine)
 {
     struct mounted mounted;
 
-    assert_ok(volume_open(&world->machines[machine].os, STATE_DIR, &(struct volume_options){ 0 },
+    assert_ok(volume_open(world->os[machine], STATE_DIR, &(struct volume_options){ 0 },
                           &mounted.volume, &world->err),
               &world->err);
     mounted.files = volume_files(mounted.volume);
@@ -113,7 +121,7 @@ static void assert_file(struct world *world, struct mounted mounted, const char 
 
 static void recover(struct world *world, size_t machine)
 {
-    struct recovery recovery = { .os = &world->machines[machine].os,
+    struct recovery recovery = { .os = world->os[machine],
                                  .dir = STATE_DIR,
                                  .addresses = &world->addresses };
     struct buffer report = { 0 };
@@ -130,13 +138,13 @@ static uint64_t write_wait_and_recover(uint64_t seed)
     uint64_t digest;
 
     write_file(world, mounted, "file");
-    os_sleep_ms(&world->machines[0].os, 2 * MINUTE_MS);
+    os_sleep_ms(world->os[0], 2 * MINUTE_MS);
     unmount(mounted);
     recover(world, 1);
     mounted = mount(world, 1);
     assert_file(world, mounted, "file");
     unmount(mounted);
-    digest = world->server.digest;
+    digest = world->network.digest;
     world_free(world);
     return digest;
 }
@@ -155,22 +163,41 @@ TEST(a_seed_decides_every_request)
     assert_int_not_equal(write_wait_and_recover(8), digest);
 }
 
-TEST(a_power_cut_keeps_what_was_fsynced_and_only_that)
+/* Writes "old", syncs it, writes "new" over it, and cuts the power. Returns what is left. */
+static char cut_after_overwriting(uint64_t seed, bool synced)
 {
-    struct world *world = world_new(1);
-    struct mounted mounted = mount(world, 0);
-    struct inode inode;
+    struct machine machine;
+    struct os *os;
+    char left = 0;
+    int fd;
 
-    write_file(world, mounted, "synced");
-    assert_ok(files_fsync(mounted.files, NULL, &world->err), &world->err);
-    write_file(world, mounted, "later");
-    machine_copy_synced(&world->machines[1], &world->machines[0]);
-    unmount(mounted);
-    mounted = mount(world, 1);
-    assert_file(world, mounted, "synced");
-    assert_int_equal(files_lookup(mounted.files, META_ROOT, "later", &inode), -ENOENT);
-    unmount(mounted);
-    world_free(world);
+    scheduler_open(seed);
+    machine_init(&machine, NULL, MIB);
+    os = &process_new(&machine)->os;
+    fd = os_open(os, "/file", O_RDWR | O_CREAT);
+    assert_int_equal(pwrite_full(os, fd, "old", 3, 0), 0);
+    assert_int_equal(os_fsync(os, fd), 0);
+    assert_int_equal(file_sync_dir(os, "/", NULL), 0);
+    assert_int_equal(pwrite_full(os, fd, "new", 3, 0), 0);
+    if (synced)
+        assert_int_equal(os_fsync(os, fd), 0);
+    machine_cut_power(&machine);
+    os = &process_new(&machine)->os;
+    assert_int_equal(pread_full(os, os_open(os, "/file", O_RDONLY), &left, 1, 0), 0);
+    machine_destroy(&machine);
+    scheduler_close();
+    return left;
+}
+
+TEST(a_power_cut_keeps_what_was_fsynced_and_may_lose_the_rest)
+{
+    unsigned lost = 0;
+
+    for (uint64_t seed = 1; seed <= 20; seed++) {
+        assert_int_equal(cut_after_overwriting(seed, true), 'n');
+        lost += cut_after_overwriting(seed, false) == 'o';
+    }
+    assert_in_range(lost, 1, 19);
 }
 
 int main(void)
@@ -178,7 +205,7 @@ int main(void)
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(the_background_commit_suffices_to_recover_on_another_machine),
         cmocka_unit_test(a_seed_decides_every_request),
-        cmocka_unit_test(a_power_cut_keeps_what_was_fsynced_and_only_that),
+        cmocka_unit_test(a_power_cut_keeps_what_was_fsynced_and_may_lose_the_rest),
     };
 
     return cmocka_run_group_tests(tests, NULL, NULL);

@@ -1,79 +1,136 @@
-/* A disk in memory that knows what was synced. Paths are absolute, and there are no links. */
-#include <fcntl.h>
+#include "tests/support/fake/disk.h"
 
-#include "tests/support/fake/machine.h"
-#include "util/error.h"
+#include <errno.h>
+
+#include "tests/support/fake/scheduler.h"
 #include "util/mem.h"
-#include "util/wire.h"
 
-#define BLOCK_BYTES 4096
+#define SECTOR_BYTES 512
 
-/* A file or a directory. */
-struct fake_file {
-    char *name;
-    struct fake_file *parent; /* NULL for the root, and once it has no name */
-    struct list link, children;
-    bool is_directory, name_is_synced;
-    unsigned opened;
-
-    struct buffer data, synced;
-    size_t clean_bytes; /* of `data`, that `synced` already has */
-};
-
-#define FILE_OF(at) CONTAINER_OF(at, struct fake_file, link)
-
-static int fail_with(int number)
+static size_t contents_read(const struct contents *contents, uint8_t *out, size_t bytes,
+                            size_t offset)
 {
-    errno = number;
-    return -1;
+    size_t stored = MIN(bytes, contents->stored.size - MIN(offset, contents->stored.size));
+
+    if (stored > 0)
+        memcpy(out, contents->stored.data + offset, stored);
+    memset(out + stored, 0, bytes - stored);
+    return MIN(bytes, contents->size - MIN(offset, contents->size));
 }
 
-static struct fake_file *file_new(struct fake_file *parent, const char *name, bool is_directory)
+/* Returns that range, for writing. */
+static uint8_t *contents_open(struct contents *contents, size_t bytes, size_t offset)
 {
-    struct fake_file *file = xcalloc(1, sizeof(*file));
+    struct buffer *stored = &contents->stored;
+    size_t gap = offset - MIN(offset, stored->size);
+
+    if (gap > 0)
+        memset(buffer_extend(stored, gap), 0, gap);
+    if (offset + bytes > stored->size)
+        buffer_extend(stored, offset + bytes - stored->size);
+    return stored->data + offset;
+}
+
+static void contents_resize(struct contents *contents, size_t size)
+{
+    contents->size = size;
+    contents->stored.size = MIN(contents->stored.size, size);
+}
+
+static void contents_copy(struct contents *to, const struct contents *from, size_t start,
+                          size_t end)
+{
+    end = MIN(end, MAX(to->stored.size, from->stored.size));
+    if (start < end)
+        contents_read(from, contents_open(to, end - start, start), end - start, start);
+}
+
+static void mark_dirty(struct disk_file *file, size_t start, size_t end)
+{
+    file->dirty_start = file->dirty_end > 0 ? MIN(file->dirty_start, start) : start;
+    file->dirty_end = MAX(file->dirty_end, end);
+}
+
+static uint64_t blocks_of(size_t size)
+{
+    return div_round_up(size, DISK_BLOCK_BYTES);
+}
+
+struct disk_file *disk_create(struct disk_file *dir, const char *name, bool is_directory)
+{
+    struct disk_file *file = xcalloc(1, sizeof(*file));
 
     file->name = xstrdup(name);
-    file->parent = parent;
+    file->parent = dir;
     file->is_directory = is_directory;
     list_init(&file->link);
     list_init(&file->children);
-    if (parent)
-        list_append(&parent->children, &file->link);
+    list_init(&file->removed);
+    if (dir)
+        list_append(&dir->children, &file->link);
     return file;
 }
 
-static void file_free(struct fake_file *file)
+static void file_free(struct disk_file *file)
 {
-    LIST_FOR_EACH (link, &file->children)
-        file_free(FILE_OF(link));
-    buffer_free(&file->data);
-    buffer_free(&file->synced);
+    for (struct list *link; (link = list_take_first(&file->children));)
+        file_free(DISK_FILE_OF(link));
+    for (struct list *link; (link = list_take_first(&file->removed));)
+        file_free(DISK_FILE_OF(link));
+    buffer_free(&file->now.stored);
+    buffer_free(&file->synced.stored);
     free(file->name);
     free(file);
 }
 
-static void free_if_unused(struct machine *machine, struct fake_file *file)
+static bool is_nameless(const struct disk *disk, const struct disk_file *file)
 {
-    if (!file->parent && file->opened == 0 && file != machine->root)
+    return !file->parent && file != disk->root;
+}
+
+static void release_if_unused(struct disk *disk, struct disk_file *file)
+{
+    if (!is_nameless(disk, file) || file->opened > 0)
+        return;
+    disk_resize(disk, file, 0);
+    if (!file->awaits_removal)
         file_free(file);
 }
 
-static struct fake_file *child_named(struct fake_file *dir, const char *name, size_t length)
+void disk_close(struct disk *disk, struct disk_file *file)
+{
+    file->opened--;
+    release_if_unused(disk, file);
+}
+
+void disk_remove(struct disk *disk, struct disk_file *file)
+{
+    list_remove(&file->link);
+    file->awaits_removal = file->name_is_synced;
+    if (file->awaits_removal)
+        list_append(&file->parent->removed, &file->link);
+    file->parent = NULL;
+    release_if_unused(disk, file);
+}
+
+static struct disk_file *child_named(struct disk_file *dir, const char *name, size_t length)
 {
     if (length == 0 || (length == 1 && name[0] == '.'))
         return dir;
     if (length == 2 && memcmp(name, "..", 2) == 0)
         return dir->parent ? dir->parent : dir;
-    LIST_FOR_EACH (link, &dir->children)
-        if (strncmp(FILE_OF(link)->name, name, length) == 0 && !FILE_OF(link)->name[length])
-            return FILE_OF(link);
+    LIST_FOR_EACH (link, &dir->children) {
+        struct disk_file *child = DISK_FILE_OF(link);
+
+        if (strncmp(child->name, name, length) == 0 && !child->name[length])
+            return child;
+    }
     return NULL;
 }
 
-/* Follows the first `length` bytes of a path. Sets errno if they lead nowhere. */
-static struct fake_file *walk(struct os *os, const char *path, size_t length)
+struct disk_file *disk_find(const struct disk *disk, const char *path, size_t length)
 {
-    struct fake_file *file = machine_of(os)->root;
+    struct disk_file *file = disk->root;
 
     for (size_t at = 0, step; file && at < length; at += step + 1) {
         step = strcspn(path + at, "/");
@@ -83,286 +140,153 @@ static struct fake_file *walk(struct os *os, const char *path, size_t length)
     return file;
 }
 
-static struct fake_file *find(struct os *os, const char *path)
+size_t disk_read(const struct disk_file *file, void *out, size_t bytes, size_t offset)
 {
-    return walk(os, path, strlen(path));
+    bytes = MIN(bytes, file->now.size - MIN(offset, file->now.size));
+    return contents_read(&file->now, out, bytes, offset);
 }
 
-static struct fake_file *create(struct os *os, const char *path, bool is_directory)
+bool disk_resize(struct disk *disk, struct disk_file *file, size_t size)
 {
-    const char *name = strrchr(path, '/') + 1;
-    struct fake_file *dir = walk(os, path, (size_t)(name - path));
+    uint64_t used_blocks = disk->used_blocks - blocks_of(file->now.size) + blocks_of(size);
 
-    return dir ? file_new(dir, name, is_directory) : NULL;
+    if (used_blocks > MAX(disk->blocks, disk->used_blocks))
+        return false;
+    disk->used_blocks = used_blocks;
+    if (size < file->now.size)
+        mark_dirty(file, size, file->now.size);
+    contents_resize(&file->now, size);
+    return true;
 }
 
-static struct fake_file *file_at(struct os *os, int fd)
+bool disk_write(struct disk *disk, struct disk_file *file, const void *data, size_t bytes,
+                size_t offset)
 {
-    return machine_of(os)->descriptors[fd].file;
+    if (bytes == 0)
+        return true;
+    if (!disk_resize(disk, file, MAX(file->now.size, offset + bytes)))
+        return false;
+    memcpy(contents_open(&file->now, bytes, offset), data, bytes);
+    mark_dirty(file, offset, offset + bytes);
+    return true;
 }
 
-static int fake_open(struct os *os, const char *path, int flags)
+static void sync_contents(struct disk_file *file)
 {
-    struct fake_file *file = find(os, path);
-    int fd = 0;
-
-    while (fd < MACHINE_FILES_MAX && file_at(os, fd))
-        fd++;
-    if (fd == MACHINE_FILES_MAX)
-        return fail_with(EMFILE);
-    if (file && flags & O_EXCL)
-        return fail_with(EEXIST);
-    if (file && flags & O_DIRECTORY && !file->is_directory)
-        return fail_with(ENOTDIR);
-    if (file && (flags & O_TMPFILE) == O_TMPFILE)
-        file = file_new(NULL, "", false);
-    else if (!file && flags & O_CREAT)
-        file = create(os, path, false);
-    if (!file)
-        return -1;
-    file->opened++;
-    machine_of(os)->descriptors[fd] = (struct fake_descriptor){ .file = file };
-    return fd;
+    contents_copy(&file->synced, &file->now, file->dirty_start, file->dirty_end);
+    contents_resize(&file->synced, file->now.size);
+    file->dirty_end = 0;
 }
 
-static int fake_close(struct os *os, int fd)
+void disk_sync(struct disk *disk, struct disk_file *file)
 {
-    struct fake_file *file = file_at(os, fd);
-
-    machine_of(os)->descriptors[fd].file = NULL;
-    file->opened--;
-    free_if_unused(machine_of(os), file);
-    return 0;
-}
-
-static void resize(struct buffer *buffer, size_t bytes)
-{
-    size_t more = bytes - MIN(bytes, buffer->size);
-
-    if (more > 0)
-        memset(buffer_extend(buffer, more), 0, more);
-    buffer->size = bytes;
-}
-
-static ssize_t fake_preadv(struct os *os, int fd, const struct iovec *parts, int count,
-                           off_t offset)
-{
-    const struct buffer *data = &file_at(os, fd)->data;
-    size_t at = (size_t)offset;
-
-    for (int i = 0; i < count && at < data->size; i++) {
-        size_t bytes = MIN(parts[i].iov_len, data->size - at);
-
-        memcpy(parts[i].iov_base, data->data + at, bytes);
-        at += bytes;
-    }
-    return (ssize_t)at - offset;
-}
-
-static ssize_t fake_pwritev(struct os *os, int fd, const struct iovec *parts, int count,
-                            off_t offset)
-{
-    struct fake_file *file = file_at(os, fd);
-    size_t at = (size_t)offset;
-
-    file->clean_bytes = MIN(file->clean_bytes, at);
-    for (int i = 0; i < count; at += parts[i++].iov_len) {
-        resize(&file->data, MAX(file->data.size, at + parts[i].iov_len));
-        if (parts[i].iov_len > 0)
-            memcpy(file->data.data + at, parts[i].iov_base, parts[i].iov_len);
-    }
-    return (ssize_t)at - offset;
-}
-
-static int fake_fsync(struct os *os, int fd)
-{
-    struct fake_file *file = file_at(os, fd);
-
     LIST_FOR_EACH (link, &file->children)
-        FILE_OF(link)->name_is_synced = true;
-    file->synced.size = file->clean_bytes;
-    if (file->data.size > file->clean_bytes)
-        buffer_put(&file->synced, file->data.data + file->clean_bytes,
-                   file->data.size - file->clean_bytes);
-    file->clean_bytes = file->data.size;
-    return 0;
+        DISK_FILE_OF(link)->name_is_synced = true;
+    for (struct list *link; (link = list_take_first(&file->removed));) {
+        DISK_FILE_OF(link)->awaits_removal = false;
+        release_if_unused(disk, DISK_FILE_OF(link));
+    }
+    sync_contents(file);
 }
 
-static int fake_ftruncate(struct os *os, int fd, off_t bytes)
+static bool happens(unsigned percent)
 {
-    struct fake_file *file = file_at(os, fd);
-
-    resize(&file->data, (size_t)bytes);
-    file->clean_bytes = MIN(file->clean_bytes, file->data.size);
-    return 0;
+    return rng_below(scheduler_rng(), 100) < percent;
 }
 
-static int fake_fallocate(struct os *os, int fd, off_t bytes)
+/* Nothing, all or nearly all is what real disks leave most often. */
+static unsigned draw_percent_kept(void)
 {
-    return fake_ftruncate(os, fd, MAX(bytes, (off_t)file_at(os, fd)->data.size));
+    static const unsigned percents[] = { 0, 0, 50, 95, 100 };
+
+    return percents[rng_below(scheduler_rng(), ARRAY_COUNT(percents))];
 }
 
-/* There is one user, who may do everything. */
-static int fake_fchmod(struct os *os, int fd, mode_t mode)
+static void tear(struct disk_file *file)
 {
-    (void)os, (void)fd, (void)mode;
-    return 0;
+    unsigned percent = draw_percent_kept();
+    size_t least = MIN(file->now.size, file->synced.size);
+    size_t most = MAX(file->now.size, file->synced.size);
+    size_t size = happens(20)        ? least + rng_below(scheduler_rng(), most - least + 1)
+                  : happens(percent) ? file->now.size
+                                     : file->synced.size;
+
+    for (size_t at = file->dirty_start - file->dirty_start % SECTOR_BYTES;
+         at < MIN(file->dirty_end, file->now.size); at += SECTOR_BYTES)
+        if (happens(percent))
+            contents_copy(&file->synced, &file->now, at, MIN(at + SECTOR_BYTES, file->now.size));
+    contents_resize(&file->synced, size);
+    contents_copy(&file->now, &file->synced, 0, size);
+    contents_resize(&file->now, size);
+    file->dirty_end = 0;
 }
 
-/* Always as with LOCK_EX | LOCK_NB. */
-static int fake_flock(struct os *os, int fd, int operation)
+/* Returns the blocks in use. */
+static uint64_t cut_power(struct disk_file *file)
 {
-    struct fake_descriptor *all = machine_of(os)->descriptors;
+    unsigned percent = draw_percent_kept();
+    uint64_t blocks = 0;
 
-    (void)operation;
-    for (int other = 0; other < MACHINE_FILES_MAX; other++)
-        if (other != fd && all[other].file == all[fd].file && all[other].locked)
-            return fail_with(EWOULDBLOCK);
-    all[fd].locked = true;
-    return 0;
-}
+    assert(file->opened == 0);
+    LIST_FOR_EACH (link, &file->children) {
+        if (!DISK_FILE_OF(link)->name_is_synced && !happens(percent)) {
+            list_remove(link);
+            file_free(DISK_FILE_OF(link));
+        }
+    }
+    for (struct list *link; (link = list_take_first(&file->removed));) {
+        struct disk_file *former = DISK_FILE_OF(link);
 
-static int describe(const struct fake_file *file, struct stat *out)
-{
-    if (!file)
-        return -1;
-    *out = (struct stat){ .st_mode = file->is_directory ? S_IFDIR | 0700 : S_IFREG | 0600,
-                          .st_size = (off_t)file->data.size };
-    return 0;
-}
-
-static int fake_fstat(struct os *os, int fd, struct stat *out)
-{
-    return describe(file_at(os, fd), out);
-}
-
-static int fake_stat(struct os *os, const char *path, struct stat *out)
-{
-    return describe(find(os, path), out);
-}
-
-static uint64_t used_blocks(const struct fake_file *file)
-{
-    uint64_t blocks = div_round_up(file->data.size, BLOCK_BYTES);
-
+        if (happens(percent) || child_named(file, former->name, strlen(former->name))) {
+            file_free(former);
+            continue;
+        }
+        former->parent = file;
+        former->awaits_removal = false;
+        former->now.size = former->synced.size;
+        former->dirty_end = 0;
+        list_append(&file->children, link);
+    }
     LIST_FOR_EACH (link, &file->children)
-        blocks += used_blocks(FILE_OF(link));
-    return blocks;
+        blocks += cut_power(DISK_FILE_OF(link));
+    tear(file);
+    file->name_is_synced = true;
+    return blocks + blocks_of(file->now.size);
 }
 
-static int fake_statvfs(struct os *os, const char *path, struct statvfs *out)
+void disk_cut_power(struct disk *disk)
 {
-    uint64_t blocks = machine_of(os)->disk_bytes / BLOCK_BYTES;
-    uint64_t used = used_blocks(machine_of(os)->root);
-
-    *out = (struct statvfs){ .f_bsize = BLOCK_BYTES, .f_frsize = BLOCK_BYTES, .f_blocks = blocks };
-    out->f_bfree = out->f_bavail = blocks - MIN(used, blocks);
-    return find(os, path) ? 0 : -1;
+    disk->used_blocks = cut_power(disk->root);
 }
 
-static int fake_access(struct os *os, const char *path, int mode)
+static void copy_file(struct disk *disk, struct disk_file *to, const struct disk_file *from)
 {
-    (void)mode;
-    return find(os, path) ? 0 : -1;
-}
-
-static int fake_mkdir(struct os *os, const char *path)
-{
-    if (find(os, path))
-        return fail_with(EEXIST);
-    return create(os, path, true) ? 0 : -1;
-}
-
-/* A removal is on the disk at once, which is the worse case for whoever removes too early. */
-static int remove_name(struct os *os, const char *path, bool is_directory)
-{
-    struct fake_file *file = find(os, path);
-
-    if (!file)
-        return -1;
-    if (file->is_directory != is_directory)
-        return fail_with(is_directory ? ENOTDIR : EISDIR);
-    if (!list_is_empty(&file->children))
-        return fail_with(ENOTEMPTY);
-    list_remove(&file->link);
-    file->parent = NULL;
-    free_if_unused(machine_of(os), file);
-    return 0;
-}
-
-static int fake_rmdir(struct os *os, const char *path)
-{
-    return remove_name(os, path, true);
-}
-
-static int fake_unlink(struct os *os, const char *path)
-{
-    return remove_name(os, path, false);
-}
-
-static char *fake_realpath(struct os *os, const char *path)
-{
-    return find(os, path) ? xstrdup(path) : NULL;
-}
-
-static int fake_list(struct os *os, const char *path, os_entry_fn *visit, void *context)
-{
-    struct fake_file *dir = find(os, path);
-
-    if (!dir || !dir->is_directory)
-        return dir ? fail_with(ENOTDIR) : -1;
-    LIST_FOR_EACH (link, &dir->children)
-        visit(context, FILE_OF(link)->name);
-    return 0;
-}
-
-static void copy_synced(struct fake_file *to, const struct fake_file *from)
-{
-    to->name_is_synced = true;
-    to->clean_bytes = from->synced.size;
-    buffer_put(&to->data, from->synced.data, from->synced.size);
-    buffer_put(&to->synced, from->synced.data, from->synced.size);
+    disk_write(disk, to, from->now.stored.data, from->now.stored.size, 0);
+    disk_resize(disk, to, from->now.size);
     LIST_FOR_EACH (link, &from->children) {
-        const struct fake_file *child = FILE_OF(link);
+        const struct disk_file *child = DISK_FILE_OF(link);
 
-        if (child->name_is_synced)
-            copy_synced(file_new(to, child->name, child->is_directory), child);
+        copy_file(disk, disk_create(to, child->name, child->is_directory), child);
     }
+    disk_sync(disk, to);
 }
 
-void machine_copy_synced(struct machine *to, const struct machine *from)
+void disk_copy(struct disk *to, const struct disk *from)
 {
-    copy_synced(to->root, from->root);
+    uint64_t blocks = to->blocks;
+
+    disk_destroy(to);
+    disk_init(to, UINT64_MAX);
+    copy_file(to, to->root, from->root);
+    to->blocks = blocks;
 }
 
-void fake_disk_open(struct machine *machine)
+void disk_init(struct disk *disk, uint64_t bytes)
 {
-    struct os *os = &machine->os;
-
-    machine->root = file_new(NULL, "", true);
-    os->open = fake_open;
-    os->close = fake_close;
-    os->preadv = fake_preadv;
-    os->pwritev = fake_pwritev;
-    os->fsync = os->fdatasync = fake_fsync;
-    os->ftruncate = fake_ftruncate;
-    os->fallocate = fake_fallocate;
-    os->fchmod = fake_fchmod;
-    os->flock = fake_flock;
-    os->fstat = fake_fstat;
-    os->stat = fake_stat;
-    os->statvfs = fake_statvfs;
-    os->access = fake_access;
-    os->mkdir = fake_mkdir;
-    os->rmdir = fake_rmdir;
-    os->unlink = fake_unlink;
-    os->realpath = fake_realpath;
-    os->list = fake_list;
+    *disk = (struct disk){ .root = disk_create(NULL, "", true), .blocks = bytes / DISK_BLOCK_BYTES };
 }
 
-void fake_disk_close(struct machine *machine)
+void disk_destroy(struct disk *disk)
 {
-    for (int fd = 0; fd < MACHINE_FILES_MAX; fd++)
-        assert(!machine->descriptors[fd].file);
-    file_free(machine->root);
+    file_free(disk->root);
 }

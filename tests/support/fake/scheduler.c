@@ -1,176 +1,331 @@
-/* Each thread is a real one, for the sanitizers' sake, and sleeps on a semaphore until chosen. */
 #include "tests/support/fake/scheduler.h"
 
-#include <semaphore.h>
+#include <assert.h>
 #include <stdio.h>
 
+#include "tests/support/fake/fiber.h"
+#include "util/lock.h"
 #include "util/mem.h"
 
 #define START_US (1000 * SECOND_MS * 1000) /* since a time of 0 often means never */
-#define PREEMPT_ONE_IN 16
+#define THREADS_MAX 512
+#define HOLDS_MAX 256
+#define STALL_ONE_IN 64 /* of the threads that are preempted */
+#define STALL_MAX_US 30000
+#define NEVER UINT64_MAX
 
-struct fake_thread {
-    struct list link;
-    struct scheduler *scheduler;
+struct thread {
+    uint64_t number;
+    const void *group;
+    const void *channel; /* NULL once it was woken */
+    int64_t ready_us;    /* NO_DEADLINE while only a waking can help */
+    uint64_t ready_step;
+    bool frozen;
+    struct rng rng;
+
     const char *name;
     thread_fn *run;
     void *argument;
-    pthread_t handle;
-    sem_t chosen;
-
-    const void *channel; /* NULL once it was woken */
-    int64_t ready_us;    /* NO_DEADLINE while only a waking can help, or after its end */
-    bool ended;
+    struct fiber fiber;
+    struct held_locks locks;
 };
 
-#define THREAD_OF(at) CONTAINER_OF(at, struct fake_thread, link)
+static struct scheduler {
+    struct rng rng;
+    int64_t now_us;
+    uint64_t preempt_one_in, steps, awaited_step, last_number;
+    struct thread *threads[THREADS_MAX], *running;
+    size_t count;
 
-static struct fake_thread *thread_new(struct scheduler *scheduler, const char *name)
+    /* To the system we are one thread, which it lets take a recursive mutex at any time. */
+    struct hold {
+        pthread_mutex_t *mutex;
+        struct thread *thread;
+    } holds[HOLDS_MAX];
+    size_t hold_count, lock_waiters;
+} scheduler;
+
+static struct thread *thread_new(const void *group, const char *name)
 {
-    struct fake_thread *thread = xcalloc(1, sizeof(*thread));
+    struct thread *thread = xcalloc(1, sizeof(*thread));
 
-    thread->scheduler = scheduler;
+    assert(scheduler.count < THREADS_MAX);
+    thread->number = ++scheduler.last_number;
+    thread->group = group;
     thread->name = name;
-    sem_init(&thread->chosen, 0, 0);
-    list_append(&scheduler->threads, &thread->link);
-    return thread;
+    thread->ready_step = NEVER;
+    return scheduler.threads[scheduler.count++] = thread;
 }
 
-static void thread_free(struct fake_thread *thread)
+static void thread_remove(size_t index)
 {
-    list_remove(&thread->link);
-    sem_destroy(&thread->chosen);
+    struct thread *thread = scheduler.threads[index];
+
+    for (size_t i = scheduler.hold_count; i-- > 0;)
+        if (scheduler.holds[i].thread == thread)
+            scheduler.holds[i] = scheduler.holds[--scheduler.hold_count];
+    scheduler.threads[index] = scheduler.threads[--scheduler.count];
+    fiber_destroy(&thread->fiber);
     free(thread);
 }
 
-void scheduler_open(struct scheduler *scheduler, uint64_t seed)
+/* Its index, or the count if it has ended. */
+static size_t thread_find(uint64_t number)
 {
-    *scheduler = (struct scheduler){ .rng = { seed }, .now_us = START_US };
-    list_init(&scheduler->threads);
-    scheduler->running = thread_new(scheduler, "main");
-    scheduler->running->handle = pthread_self();
+    size_t index = 0;
+
+    while (index < scheduler.count && scheduler.threads[index]->number != number)
+        index++;
+    return index;
 }
 
-void scheduler_close(struct scheduler *scheduler)
+void scheduler_open(uint64_t seed)
 {
-    thread_free(scheduler->running);
-    assert(list_is_empty(&scheduler->threads));
+    scheduler = (struct scheduler){ .rng = { seed }, .now_us = START_US, .awaited_step = NEVER };
+    scheduler.preempt_one_in = UINT64_C(8) << rng_below(&scheduler.rng, 6);
+    scheduler.running = thread_new(NULL, "main");
+    scheduler.running->rng.state = rng_next(&scheduler.rng);
 }
 
-static _Noreturn void report_deadlock(struct scheduler *scheduler)
+void scheduler_close(void)
 {
-    LIST_FOR_EACH (link, &scheduler->threads)
-        fprintf(stderr, "deadlock: %s waits for %p\n", THREAD_OF(link)->name,
-                THREAD_OF(link)->channel);
-    abort();
+    held_locks_use(NULL);
+    while (scheduler.count > 0)
+        thread_remove(0);
+}
+
+struct rng *scheduler_rng(void)
+{
+    return &scheduler.rng;
+}
+
+struct rng *scheduler_thread_rng(void)
+{
+    return &scheduler.running->rng;
+}
+
+int64_t scheduler_now_us(void)
+{
+    return scheduler.now_us;
+}
+
+int64_t scheduler_look_at_clock(void)
+{
+    return ++scheduler.now_us;
+}
+
+void scheduler_describe(void)
+{
+    for (size_t i = 0; i < scheduler.count; i++) {
+        const struct thread *thread = scheduler.threads[i];
+
+        fprintf(stderr, "thread %s of %p holds %zu locks and waits for %p%s\n", thread->name,
+                thread->group, thread->locks.count, thread->channel,
+                thread->frozen ? ", frozen" : "");
+    }
 }
 
 /* One of those that are ready first, each with the same chance. */
-static struct fake_thread *choose(struct scheduler *scheduler)
+static struct thread *choose(void)
 {
-    struct fake_thread *chosen = NULL;
+    struct thread *first[THREADS_MAX];
     int64_t first_us = NO_DEADLINE;
-    uint64_t equals = 0;
+    size_t count = 0;
 
-    LIST_FOR_EACH (link, &scheduler->threads) {
-        int64_t ready_us = MAX(THREAD_OF(link)->ready_us, scheduler->now_us);
+    for (size_t i = 0; i < scheduler.count; i++) {
+        struct thread *thread = scheduler.threads[i];
+        int64_t ready_us = MAX(thread->ready_us, scheduler.now_us);
 
-        if (ready_us < first_us) {
-            first_us = ready_us;
-            equals = 0;
-        }
-        if (ready_us == first_us && rng_below(&scheduler->rng, ++equals) == 0)
-            chosen = THREAD_OF(link);
+        if (ready_us > first_us || ready_us == NO_DEADLINE || thread->frozen)
+            continue;
+        if (ready_us < first_us)
+            count = 0;
+        first_us = ready_us;
+        first[count++] = thread;
     }
-    if (first_us == NO_DEADLINE)
-        report_deadlock(scheduler);
-    scheduler->now_us = first_us;
-    return chosen;
+    if (count == 0) {
+        fprintf(stderr, "deadlock\n");
+        scheduler_describe();
+        abort();
+    }
+    scheduler.now_us = first_us;
+    return first[rng_below(&scheduler.rng, count)];
 }
 
-static void await_choice(struct fake_thread *thread)
+static struct fiber *hand_over(struct thread *next)
 {
-    while (sem_wait(&thread->chosen) < 0)
-        continue;
+    scheduler.running = next;
+    held_locks_use(&next->locks);
+    return &next->fiber;
 }
 
-static void switch_threads(struct scheduler *scheduler)
+static void switch_to(struct thread *next)
 {
-    struct fake_thread *self = scheduler->running, *next = choose(scheduler);
-    bool ended = self->ended;
+    struct thread *self = scheduler.running;
+    int saved_errno = errno;
 
-    if (next == self)
-        return;
-    scheduler->running = next;
-    sem_post(&next->chosen);
-    if (!ended)
-        await_choice(self);
+    if (next != self)
+        fiber_switch(&self->fiber, hand_over(next));
+    errno = saved_errno;
 }
 
-bool scheduler_wait(struct scheduler *scheduler, const void *channel, int64_t deadline_us)
+bool scheduler_wait(const void *channel, int64_t deadline_us)
 {
-    struct fake_thread *self = scheduler->running;
+    struct thread *self = scheduler.running;
     bool woken;
 
     self->channel = channel;
     self->ready_us = deadline_us;
-    switch_threads(scheduler);
+    switch_to(choose());
     woken = !self->channel;
     self->channel = NULL;
     return woken;
 }
 
-void scheduler_wake(struct scheduler *scheduler, const void *channel, bool all)
+void scheduler_sleep_us(int64_t us)
 {
-    LIST_FOR_EACH (link, &scheduler->threads) {
-        struct fake_thread *thread = THREAD_OF(link);
+    scheduler_wait(NULL, scheduler.now_us + us);
+}
+
+void scheduler_wake(const void *channel, bool all)
+{
+    for (size_t i = 0; i < scheduler.count; i++) {
+        struct thread *thread = scheduler.threads[i];
 
         if (thread->channel != channel)
             continue;
         thread->channel = NULL;
-        thread->ready_us = scheduler->now_us;
+        thread->ready_us = scheduler.now_us;
         if (!all)
             return;
     }
 }
 
-void scheduler_preempt(struct scheduler *scheduler)
+void scheduler_wait_steps(uint64_t steps, int64_t deadline_us)
 {
-    if (rng_below(&scheduler->rng, PREEMPT_ONE_IN) == 0)
-        scheduler_wait(scheduler, NULL, scheduler->now_us);
+    struct thread *self = scheduler.running;
+
+    self->ready_step = scheduler.steps + steps;
+    scheduler.awaited_step = MIN(scheduler.awaited_step, self->ready_step);
+    scheduler_wait(NULL, deadline_us);
+    self->ready_step = NEVER;
 }
 
-static void thread_main(void *argument)
+void scheduler_step(void)
 {
-    struct fake_thread *thread = argument;
+    struct thread *due = NULL;
 
-    await_choice(thread);
-    thread->run(thread->argument);
-    thread->ended = true;
-    thread->ready_us = NO_DEADLINE;
-    scheduler_wake(thread->scheduler, thread, true);
-    switch_threads(thread->scheduler);
+    if (++scheduler.steps < scheduler.awaited_step)
+        return;
+    scheduler.awaited_step = NEVER;
+    for (size_t i = 0; i < scheduler.count; i++) {
+        struct thread *thread = scheduler.threads[i];
+
+        if (!due && !thread->frozen && thread->ready_step <= scheduler.steps)
+            due = thread;
+        else
+            scheduler.awaited_step = MIN(scheduler.awaited_step, thread->ready_step);
+    }
+    scheduler.running->ready_us = scheduler.now_us;
+    switch_to(due ? due : scheduler.running);
 }
 
-pthread_t scheduler_start(struct scheduler *scheduler, const char *name, thread_fn *run,
-                          void *argument)
+static bool is_held_by_another(const pthread_mutex_t *mutex)
 {
-    struct fake_thread *thread = thread_new(scheduler, name);
+    for (size_t i = 0; i < scheduler.hold_count; i++)
+        if (scheduler.holds[i].mutex == mutex)
+            return scheduler.holds[i].thread != scheduler.running;
+    return false;
+}
 
+/* On a busy machine, a thread may be off the processor for long enough that I/O overtakes it. */
+static void preempt(void)
+{
+    struct rng *rng = &scheduler.rng;
+
+    if (rng_below(rng, scheduler.preempt_one_in) == 0)
+        scheduler_sleep_us(rng_below(rng, STALL_ONE_IN) ? 0
+                                                        : (int64_t)rng_below(rng, STALL_MAX_US));
+}
+
+void scheduler_lock(pthread_mutex_t *mutex)
+{
+    preempt();
+    while (is_held_by_another(mutex) || pthread_mutex_trylock(mutex) != 0) {
+        scheduler.lock_waiters++;
+        scheduler_wait(mutex, NO_DEADLINE);
+        scheduler.lock_waiters--;
+    }
+    assert(scheduler.hold_count < HOLDS_MAX);
+    scheduler.holds[scheduler.hold_count++] = (struct hold){ mutex, scheduler.running };
+}
+
+/* A mutex from mutex_try_lock() has no hold. */
+void scheduler_unlock(pthread_mutex_t *mutex)
+{
+    for (size_t i = scheduler.hold_count; i-- > 0;) {
+        if (scheduler.holds[i].mutex == mutex) {
+            scheduler.holds[i] = scheduler.holds[--scheduler.hold_count];
+            break;
+        }
+    }
+    pthread_mutex_unlock(mutex);
+    if (scheduler.lock_waiters > 0)
+        scheduler_wake(mutex, true);
+}
+
+static void thread_main(void)
+{
+    struct thread *self = scheduler.running;
+
+    self->run(self->argument);
+    scheduler_wake(self, true);
+    thread_remove(thread_find(self->number));
+    fiber_leave(hand_over(choose()));
+}
+
+pthread_t scheduler_start(const void *group, const char *name, thread_fn *run, void *argument)
+{
+    struct thread *thread = thread_new(group, name);
+
+    thread->rng.state = rng_next(&scheduler.running->rng);
     thread->run = run;
     thread->argument = argument;
-    thread->handle = os_thread_start(&system_os, name, thread_main, thread);
-    return thread->handle;
+    fiber_init(&thread->fiber, thread_main);
+    return (pthread_t)thread->number;
 }
 
-void scheduler_join(struct scheduler *scheduler, pthread_t handle)
+void scheduler_switch_to(pthread_t thread)
 {
-    struct list *link = scheduler->threads.next;
+    scheduler.running->ready_us = scheduler.now_us;
+    switch_to(scheduler.threads[thread_find((uint64_t)thread)]);
+}
 
-    while (!pthread_equal(THREAD_OF(link)->handle, handle))
-        link = link->next;
-    while (!THREAD_OF(link)->ended)
-        scheduler_wait(scheduler, THREAD_OF(link), NO_DEADLINE);
-    os_thread_join(&system_os, handle);
-    thread_free(THREAD_OF(link));
+void scheduler_join(pthread_t thread)
+{
+    for (size_t index; (index = thread_find((uint64_t)thread)) < scheduler.count;)
+        scheduler_wait(scheduler.threads[index], NO_DEADLINE);
+}
+
+const void *scheduler_group(void)
+{
+    return scheduler.running->group;
+}
+
+void scheduler_freeze(const void *group, bool frozen)
+{
+    for (size_t i = 0; i < scheduler.count; i++)
+        if (scheduler.threads[i]->group == group)
+            scheduler.threads[i]->frozen = frozen;
+}
+
+void scheduler_kill(const void *group)
+{
+    assert(scheduler.running->group != group);
+    for (size_t i = scheduler.count; i-- > 0;) {
+        if (scheduler.threads[i]->group == group) {
+            scheduler_wake(scheduler.threads[i], true);
+            thread_remove(i);
+        }
+    }
 }

@@ -1,4 +1,5 @@
-/* A machine's disk as SQLite sees it. One connection writes a database, and others may read it. */
+/* A machine's disk as SQLite sees it. One connection writes a database, and others of the same
+ * process may read it. */
 #include <fcntl.h>
 #include <libgen.h>
 #include <stdio.h>
@@ -30,18 +31,18 @@ struct vfs_file {
 
 #define FILE_OF(base) ((struct vfs_file *)(base))
 
-static struct shared_file *share(struct machine *machine, const char *path)
+static struct shared_file *share(struct process *process, const char *path)
 {
     struct shared_file *shared;
 
-    LIST_FOR_EACH (link, &machine->databases) {
+    LIST_FOR_EACH (link, &process->databases) {
         shared = CONTAINER_OF(link, struct shared_file, link);
         if (strcmp(shared->path, path) == 0)
             return shared;
     }
     shared = xcalloc(1, sizeof(*shared));
     shared->path = xstrdup(path);
-    list_append(&machine->databases, &shared->link);
+    list_append(&process->databases, &shared->link);
     return shared;
 }
 
@@ -112,18 +113,23 @@ static int file_truncate(sqlite3_file *base, sqlite3_int64 bytes)
                                                                          : SQLITE_OK;
 }
 
+static bool sync_parent(struct os *os, const char *path)
+{
+    char *copy = xstrdup(path);
+    int rc = file_sync_dir(os, dirname(copy), NULL);
+
+    free(copy);
+    return rc == 0;
+}
+
 /* Like SQLite's own, the first sync of a new log or journal covers its name too. */
 static int file_sync(sqlite3_file *base, int flags)
 {
     struct vfs_file *file = FILE_OF(base);
 
     (void)flags;
-    if (!file->name_is_synced) {
-        char *path = xstrdup(file->shared->path);
-
-        file->name_is_synced = file_sync_dir(file->os, dirname(path), NULL) == 0;
-        free(path);
-    }
+    if (!file->name_is_synced)
+        file->name_is_synced = sync_parent(file->os, file->shared->path);
     return os_fdatasync(file->os, file->fd) < 0 ? SQLITE_IOERR_FSYNC : SQLITE_OK;
 }
 
@@ -152,7 +158,7 @@ static int file_sector_size(sqlite3_file *base)
 static int file_characteristics(sqlite3_file *base)
 {
     (void)base;
-    return 0;
+    return SQLITE_IOCAP_POWERSAFE_OVERWRITE;
 }
 
 static int index_map(sqlite3_file *base, int region, int bytes, int extend, void volatile **out)
@@ -230,7 +236,7 @@ static int vfs_open(sqlite3_vfs *vfs, const char *path, sqlite3_file *base, int 
     if (flags & SQLITE_OPEN_DELETEONCLOSE)
         os_unlink(os, path);
     FILE_OF(base)->name_is_synced = flags & SQLITE_OPEN_MAIN_DB;
-    FILE_OF(base)->shared = share(machine_of(os), path);
+    FILE_OF(base)->shared = share(process_of(os), path);
     FILE_OF(base)->shared->users++;
     base->pMethods = &methods;
     if (out_flags)
@@ -242,10 +248,9 @@ static int vfs_delete(sqlite3_vfs *vfs, const char *path, int sync_directory)
 {
     struct os *os = vfs->pAppData;
 
-    (void)sync_directory;
-    if (os_unlink(os, path) == 0)
-        return SQLITE_OK;
-    return errno == ENOENT ? SQLITE_IOERR_DELETE_NOENT : SQLITE_IOERR_DELETE;
+    if (os_unlink(os, path) < 0)
+        return errno == ENOENT ? SQLITE_IOERR_DELETE_NOENT : SQLITE_IOERR_DELETE;
+    return !sync_directory || sync_parent(os, path) ? SQLITE_OK : SQLITE_IOERR_DIR_FSYNC;
 }
 
 static int vfs_access(sqlite3_vfs *vfs, const char *path, int flags, int *out)
@@ -273,16 +278,16 @@ static int vfs_sleep(sqlite3_vfs *vfs, int us)
 }
 
 /* SQLite's own clock and randomness stay: no query depends on them. */
-void fake_vfs_open(struct machine *machine)
+void vfs_attach(struct process *process)
 {
-    sqlite3_vfs *vfs = &machine->vfs;
+    sqlite3_vfs *vfs = &process->vfs;
 
-    list_init(&machine->databases);
-    snprintf(machine->vfs_name, sizeof(machine->vfs_name), "fake-%p", (void *)machine);
+    list_init(&process->databases);
+    snprintf(process->vfs_name, sizeof(process->vfs_name), "fake-%p", (void *)process);
     *vfs = *sqlite3_vfs_find(NULL);
-    vfs->zName = machine->os.sqlite_vfs = machine->vfs_name;
+    vfs->zName = process->os.sqlite_vfs = process->vfs_name;
     vfs->szOsFile = sizeof(struct vfs_file);
-    vfs->pAppData = &machine->os;
+    vfs->pAppData = &process->os;
     vfs->xOpen = vfs_open;
     vfs->xDelete = vfs_delete;
     vfs->xAccess = vfs_access;
@@ -291,7 +296,7 @@ void fake_vfs_open(struct machine *machine)
     sqlite3_vfs_register(vfs, false);
 }
 
-void fake_vfs_close(struct machine *machine)
+void vfs_detach(struct process *process)
 {
-    sqlite3_vfs_unregister(&machine->vfs);
+    sqlite3_vfs_unregister(&process->vfs);
 }
