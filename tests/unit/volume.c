@@ -56,8 +56,7 @@ static struct world *world_new(uint64_t seed)
         world->os[i] = &process_new(&world->machines[i])->os;
     }
     rng_fill(scheduler_rng(), world->content, FILE_BYTES);
-    assert_ok(address_list_load(&world->addresses, NULL, &nodes, 1, &world->err),
-              &world->err);
+    assert_ok(address_list_load(&world->addresses, NULL, &nodes, 1, &world->err), &world->err);
     for (size_t i = 0; i < NODES; i++)
         network_new_node(&world->network, world->addresses.items[i].location,
                          network_new_disk(&world->network, 64 * GIB));

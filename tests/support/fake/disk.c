@@ -283,7 +283,8 @@ void disk_copy(struct disk *to, const struct disk *from)
 
 void disk_init(struct disk *disk, uint64_t bytes)
 {
-    *disk = (struct disk){ .root = disk_create(NULL, "", true), .blocks = bytes / DISK_BLOCK_BYTES };
+    *disk =
+        (struct disk){ .root = disk_create(NULL, "", true), .blocks = bytes / DISK_BLOCK_BYTES };
 }
 
 void disk_destroy(struct disk *disk)

@@ -35,8 +35,9 @@ static void gather_body(struct fake_transfer *self)
     struct request *request = transfer->request;
 
     while (self->moved_bytes < self->body->size) {
-        size_t bytes = request->fill(request, self->moved_bytes, self->body->data + self->moved_bytes,
-                                     MIN(TRANSPORT_PIECE_MAX, self->body->size - self->moved_bytes));
+        size_t bytes =
+            request->fill(request, self->moved_bytes, self->body->data + self->moved_bytes,
+                          MIN(TRANSPORT_PIECE_MAX, self->body->size - self->moved_bytes));
 
         if (bytes == SIZE_MAX)
             transfer_end(transfer, -EIO, "the body is gone");

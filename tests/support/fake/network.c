@@ -115,7 +115,8 @@ static void note(struct network *network, const struct message *message)
     uint64_t digest = network->digest + message->method + ((uint64_t)-message->rc << 8);
 
     network->requests++;
-    network->digest = hash64(message->path, strlen(message->path), digest + message->node->disk->number);
+    network->digest =
+        hash64(message->path, strlen(message->path), digest + message->node->disk->number);
     if (network->watch)
         network->watch(message);
 }

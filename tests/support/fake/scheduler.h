@@ -29,7 +29,7 @@ int64_t scheduler_look_at_clock(void);
 pthread_t scheduler_start(const void *group, const char *name, thread_fn *run, void *argument);
 void scheduler_join(pthread_t thread);
 void scheduler_switch_to(pthread_t thread); /* which was just started, before any other */
-const void *scheduler_group(void); /* the caller's */
+const void *scheduler_group(void);          /* the caller's */
 void scheduler_freeze(const void *group, bool frozen);
 
 /* Its threads never run again, and what they allocated stays. Not for the caller's own group. */

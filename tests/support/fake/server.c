@@ -13,7 +13,8 @@ static void tell_facts(struct message *message, enum node_fault fault)
         .durable = true,
         .has_space = true,
         .total_bytes = disk->total_bytes,
-        .free_bytes = fault == NODE_FULL ? 0 : disk->total_bytes - MIN(disk->used_bytes, disk->total_bytes),
+        .free_bytes =
+            fault == NODE_FULL ? 0 : disk->total_bytes - MIN(disk->used_bytes, disk->total_bytes),
         .disk = disk->number,
         .root_disk = node->root_disk,
         .write_refusal = fault == NODE_READ_ONLY ? REFUSAL_READ_ONLY : REFUSAL_NONE,

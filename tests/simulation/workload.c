@@ -1,0 +1,338 @@
+#include "tests/simulation/workload.h"
+
+#include "tests/simulation/changes.h"
+#include "tests/simulation/commands.h"
+#include "tests/simulation/fragments.h"
+#include "tests/simulation/promises.h"
+#include "tests/simulation/settings.h"
+#include "tests/simulation/world.h"
+
+#define READ_MAX_BYTES (128 * KIB)
+#define CALL_MAX_US (180 * SECOND_US)
+#define STAGING_SLACK_BYTES MIB
+#define REFUSALS_MAX 12 /* before the user of a stale VOLUME gives up */
+
+struct user {
+    struct site *site;
+    struct files *files;
+    unsigned refusals;
+    bool broken;   /* the database has failed, so it must be mounted again */
+    bool is_sure;  /* that nothing can fail */
+    bool follower; /* the tree changes by itself */
+};
+
+static struct user user_of(struct site *site, struct mount *mount)
+{
+    return (struct user){ .site = site, .files = mount->files, .follower = site->state.follower };
+}
+
+/* A follower's tree may change between two calls, so it is taken until it stands still. */
+static bool look(struct user *user, struct view *view)
+{
+    int rc = view_take(user->files, view);
+
+    for (uint64_t before = 0;
+         user->follower && rc != -EIO && (rc < 0 || view->fingerprint != before);) {
+        before = view->fingerprint;
+        rc = view_take(user->files, view);
+    }
+    require(rc == 0 || user->site->disk_failed, WORKS_WHEN_WELL, "%s cannot list its tree: %s",
+            user->site->name, strerror(-rc));
+    user->broken |= rc < 0;
+    return rc == 0;
+}
+
+static struct version *identify(struct user *user)
+{
+    struct version *version;
+    struct view view;
+
+    if (!look(user, &view))
+        return NULL;
+    version = view_identify(&view);
+    require(version, NO_WRONG_BYTE, "%s shows a tree that never existed", user->site->name);
+    return version;
+}
+
+bool workload_begin(struct site *site, struct mount *mount)
+{
+    struct user user = user_of(site, mount);
+
+    site->version = identify(&user);
+    return site->version != NULL;
+}
+
+/* Returns whether the tree is still the same. */
+static bool keep_up(struct user *user)
+{
+    struct version *before = user->site->version, *now = user->follower ? identify(user) : before;
+
+    if (now && now != before) {
+        promises_check_follower(user->site, now);
+        user->site->version = now;
+    }
+    return now == before;
+}
+
+static void check_outcome(struct user *user, const char *call, int rc, int64_t start_us,
+                          const struct error *err)
+{
+    struct site *site = user->site;
+    int64_t took_us = scheduler_now_us() - MAX(start_us, site->thawed_us);
+    bool is_stale = (rc == -EROFS || rc == -ESTALE) && promises_allow_stale();
+
+    require(took_us < CALL_MAX_US, NOTHING_STALLS, "%s: %s took %lld s", site->name, call,
+            (long long)(took_us / SECOND_US));
+    if (rc == 0)
+        return;
+    tell_detail("%s: %s fails: %s; %s", site->name, call, strerror(-rc), err->message);
+    if (rc == -ENOSPC)
+        count(COUNT_NO_SPACE);
+    if (rc == -EROFS && is_stale) {
+        count(COUNT_STALE_REFUSAL);
+        user->refusals++;
+    }
+    require(!user->is_sure && (is_stale || site->disk_failed || !world_is_calm_since(start_us) ||
+                               (rc == -EALREADY && promises_allow_stale())),
+            WORKS_WHEN_WELL, "%s: %s fails for no reason: %s; %s", site->name, call, strerror(-rc),
+            err->message);
+}
+
+static void check_staging(const struct site *site)
+{
+    const char *path = STATE_DIR "/staging";
+    const struct disk_file *dir = disk_find(&site->machine.disk, path, strlen(path));
+    size_t bytes = 0;
+
+    if (!dir)
+        return;
+    LIST_FOR_EACH (link, &dir->children)
+        bytes += DISK_FILE_OF(link)->now.size;
+    require(bytes <= STAGING_MAX_BYTES + STAGING_SLACK_BYTES, SPACE_IS_BOUNDED,
+            "%s has %zu bytes staged", site->name, bytes);
+}
+
+/* A change happens whole, or not at all. Only a failing disk may leave the user in doubt which. */
+static void change(struct user *user)
+{
+    struct site *site = user->site;
+    struct change change = { .site = site, .files = user->files, .before = site->version };
+    int64_t start_us = scheduler_now_us();
+    int rc = change_make(&change);
+    struct view view;
+
+    check_outcome(user, "the change", rc, start_us, &change.err);
+    if (!look(user, &view))
+        return;
+    if (view.fingerprint == site->version->fingerprint) {
+        require(rc < 0 || change.may_do_nothing, NO_WRONG_BYTE, "%s: the change had no effect",
+                site->name);
+        change.after->refused = true;
+    } else {
+        require(rc == 0 || site->disk_failed, NO_WRONG_BYTE, "%s: a failed change had an effect",
+                site->name);
+        require(view_shows(&view, change.after), NO_WRONG_BYTE,
+                "%s: the change had the wrong effect", site->name);
+        site->version = change.after;
+    }
+    site->state.latest = site->version;
+    check_staging(site);
+}
+
+static void flush(struct user *user)
+{
+    struct site *site = user->site;
+    int64_t start_us = scheduler_now_us();
+    struct error err = { 0 };
+    int rc;
+
+    tell_detail("%s: fsync", site->name);
+    rc = files_fsync(user->files, NULL, &err);
+    check_outcome(user, "fsync", rc, start_us, &err);
+    if (rc == 0)
+        site->state.durable = site->version;
+}
+
+/* Returns 0, a negative errno value, or 1 for bytes that differ from the entry's. */
+static int read_range(struct user *user, const struct entry *file, size_t offset, size_t bytes,
+                      struct error *err)
+{
+    struct file_read reading = { .ino = file->ino,
+                                 .offset = offset,
+                                 .bytes = bytes,
+                                 .arrived_ms = os_now_ms(&user->site->process->os) };
+    size_t end = MAX(offset, MIN(offset + bytes, file->size));
+    int rc = files_read(user->files, &reading, err);
+
+    for (size_t i = 0; rc == 0 && i < reading.piece_count; i++) {
+        const struct iovec *piece = &reading.pieces[i];
+
+        rc = piece->iov_len > end - offset ||
+             (piece->iov_len > 0 &&
+              memcmp(piece->iov_base, file->data + offset, piece->iov_len) != 0);
+        offset += piece->iov_len;
+    }
+    files_read_end(user->files, &reading);
+    return rc == 0 ? offset != end : rc;
+}
+
+static bool read_and_check(struct user *user, size_t path, size_t offset, size_t bytes,
+                           enum scrutiny_of_reads scrutiny)
+{
+    struct site *site = user->site;
+    const struct entry *file = &site->version->entries[path];
+    int64_t start_us = scheduler_now_us();
+    struct error err = { 0 };
+    int rc;
+
+    tell_detail("%s: read %s at %zu for %zu", site->name, path_text(path), offset, bytes);
+    rc = read_range(user, file, offset, bytes, &err);
+    check_outcome(user, "read", 0, start_us, &err);
+    if (rc == 0 || !keep_up(user))
+        return true;
+    require(rc < 0, NO_WRONG_BYTE, "%s: %s has other bytes than in version %u", site->name,
+            path_text(path), site->version->number);
+    count(COUNT_READ_FAILS);
+    tell_detail("%s: %s does not read: %s", site->name, path_text(path), err.message);
+    require(scrutiny != READS_MUST_WORK, OK_IS_EARNED, "%s: %s does not read: %s", site->name,
+            path_text(path), err.message);
+    if (!site->disk_failed && site->mount)
+        require(fragments_explain_loss(site, file, scrutiny == READS_ARE_FINAL) ||
+                    (scrutiny == READS_MAY_FAIL && !world_is_calm_since(start_us)) ||
+                    !keep_up(user),
+                NOTHING_GIVEN_UP, "%s: %s does not read, though enough of it is intact: %s",
+                site->name, path_text(path), err.message);
+    return false;
+}
+
+static void read_something(struct user *user)
+{
+    size_t path = change_pick_file(user->site->version), size;
+
+    if (path == PATHS)
+        return;
+    size = user->site->version->entries[path].size;
+    read_and_check(user, path, one_in(2) ? 0 : below(size + 2),
+                   one_in(2) ? READ_MAX_BYTES : skewed(READ_MAX_BYTES), READS_MAY_FAIL);
+}
+
+static void sync_volume(void *site)
+{
+    command_must_work(site, command(site, TO_THE_END, "sync", NULL));
+}
+
+static void take_step(struct user *user)
+{
+    size_t choice = below(100);
+
+    count(COUNT_OPERATIONS);
+    keep_up(user);
+    if (user->follower || choice < 25)
+        read_something(user);
+    else if (choice < 32)
+        flush(user);
+    else if (choice < 33)
+        world_spawn("sync", sync_volume, user->site);
+    else
+        change(user);
+}
+
+/* Work comes in bursts. A long rest lets the background compact. */
+static int64_t draw_rest_us(const struct user *user)
+{
+    if (user->follower)
+        return up_to_seconds(2);
+    return !one_in(20) ? (int64_t)skewed(100000) : one_in(8) ? up_to_seconds(25) : up_to_seconds(4);
+}
+
+void workload_run(struct site *site)
+{
+    struct user user = user_of(site, site->mount);
+
+    while (!site->stopping && !user.broken) {
+        scheduler_wait(&site->stopping,
+                       world.ending ? NO_DEADLINE : scheduler_now_us() + draw_rest_us(&user));
+        site->working = true;
+        if (!site->stopping && !world.ending)
+            take_step(&user);
+        site->working = false;
+        if (user.refusals > REFUSALS_MAX) {
+            site->wanted = false;
+            site->stopping = true;
+        }
+    }
+}
+
+struct errand {
+    struct site *site;
+    enum scrutiny_of_reads scrutiny;
+    bool remove;
+    size_t count;
+};
+
+static bool read_whole(struct user *user, size_t path, enum scrutiny_of_reads scrutiny)
+{
+    for (size_t offset = 0; offset < user->site->version->entries[path].size;
+         offset += READ_MAX_BYTES)
+        if (!read_and_check(user, path, offset, READ_MAX_BYTES, scrutiny))
+            return false;
+    return true;
+}
+
+static void remove_file(struct user *user, size_t path)
+{
+    struct site *site = user->site;
+    struct change change = { .site = site, .files = user->files, .before = site->version };
+
+    require(change_unlink(&change, path) == 0, WORKS_WHEN_WELL, "%s cannot remove %s", site->name,
+            path_text(path));
+    site->state.latest = site->version = identify(user);
+}
+
+static void read_all(void *argument)
+{
+    struct errand *errand = argument;
+    struct user user = user_of(errand->site, errand->site->mount);
+
+    keep_up(&user);
+    for (size_t path = 0; path < PATHS; path++) {
+        if (!S_ISREG(errand->site->version->entries[path].mode) ||
+            read_whole(&user, path, errand->scrutiny))
+            continue;
+        errand->count++;
+        if (errand->remove)
+            remove_file(&user, path);
+    }
+}
+
+static void make_changes(void *argument)
+{
+    struct errand *errand = argument;
+    struct user user = user_of(errand->site, errand->site->mount);
+
+    user.is_sure = true;
+    for (size_t i = 0; i < errand->count; i++)
+        change(&user);
+}
+
+static void send_on(struct errand *errand, thread_fn *run)
+{
+    struct site *site = errand->site;
+
+    while (site->mount && site->working)
+        scheduler_sleep_us(SECOND_US / 10);
+    require(site_call(site, "user", run, errand), WORKS_WHEN_WELL, "%s is not mounted", site->name);
+}
+
+size_t workload_read_all(struct site *site, enum scrutiny_of_reads scrutiny, bool remove)
+{
+    struct errand errand = { site, scrutiny, remove, 0 };
+
+    send_on(&errand, read_all);
+    return errand.count;
+}
+
+void workload_change(struct site *site, size_t changes)
+{
+    send_on(&(struct errand){ .site = site, .count = changes }, make_changes);
+}
