@@ -95,13 +95,10 @@ static void remove_quotes(char *option)
 /* Checked here, so that a mistake is reported before anything is touched. */
 static int add_setting(struct mount_options *options, char *assignment, struct error *err)
 {
-    struct settings trial;
     int rc;
 
     remove_quotes(assignment);
-    settings_init(&system_os, &trial);
-    rc = settings_assign(&trial, assignment, err);
-    settings_free(&trial);
+    rc = settings_check(&system_os, assignment, err);
     if (rc < 0)
         return rc;
     options->settings = xgrow(options->settings, &options->setting_capacity,

@@ -12,7 +12,7 @@
 #include "util/text.h"
 #include "util/units.h"
 
-enum kind {
+enum setting_kind {
     SIZE,
     RATE,
     TIME,
@@ -30,7 +30,7 @@ struct named_value {
 
 struct definition {
     const char *key;
-    enum kind kind;
+    enum setting_kind kind;
     size_t offset;
     const char *fallback; /* NULL if the volume works the value out */
     int64_t min, max;
@@ -334,6 +334,17 @@ void settings_free(struct settings *settings)
     for (size_t i = 0; i < ARRAY_COUNT(definitions); i++)
         free(settings->given[i]);
     mutex_destroy(&settings->mutex);
+}
+
+int settings_check(struct os *os, const char *assignment, struct error *err)
+{
+    struct settings trial;
+    int rc;
+
+    settings_init(os, &trial);
+    rc = settings_assign(&trial, assignment, err);
+    settings_free(&trial);
+    return rc;
 }
 
 void settings_copy(struct settings *settings, struct settings *from)

@@ -57,6 +57,9 @@ void settings_copy(struct settings *settings, struct settings *from);
 int settings_assign(struct settings *settings, const char *assignment, struct error *err);
 int settings_set(struct settings *settings, const char *key, const char *value, struct error *err);
 
+/* Whether settings_assign() would take it. */
+int settings_check(struct os *os, const char *assignment, struct error *err);
+
 /* The value in force as text that settings_set() takes, to be freed; NULL for an unknown key.
  * This is how key_file, token_file, ca_file, disk_cache_dir, health_command and metrics_file are
  * read; they are empty when not set. */

@@ -18,14 +18,11 @@
 
 int overrides_add(struct overrides *overrides, const char *assignment, struct error *err)
 {
-    struct settings trial;
     int rc;
 
     if (overrides->count == ARRAY_COUNT(overrides->items))
         return error_set(err, -E2BIG, "too many settings; give each one once");
-    settings_init(&system_os, &trial);
-    rc = settings_assign(&trial, assignment, err);
-    settings_free(&trial);
+    rc = settings_check(&system_os, assignment, err);
     if (rc == 0)
         overrides->items[overrides->count++] = assignment;
     return rc;

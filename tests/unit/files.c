@@ -9,9 +9,12 @@
 #include <sys/socket.h>
 #include <unistd.h>
 
+#include "admin/fsck/check.h"
 #include "fs/filesystem.h"
 #include "meta/acl.h"
+#include "meta/internal.h"
 #include "tests/support/database.h"
+#include "util/json.h"
 #include "util/mem.h"
 #include "volume/parts.h"
 #include "volume/volume.h"
@@ -123,6 +126,31 @@ static bool take_two_names(void *context, const char *name, uint64_t cookie,
 {
     (void)name, (void)inode;
     return cookie <= FILES_LAST_DOT_COOKIE || ++*(int *)context <= 2;
+}
+
+static uint64_t mended_miscounts(bool follower)
+{
+    struct fixture fixture = fixture_new(follower);
+    struct meta *meta = fixture.volume->shared.meta;
+    json_t *request = json_pack("{s:b}", "local", true), *reply = json_object();
+    struct error err;
+    uint64_t mended;
+
+    db_run(&meta->db, "UPDATE inode SET subdirectories = 5 WHERE ino = 1");
+    assert_ok(meta_flush(meta, &err), &err);
+    assert_ok(mend_volume(fixture.volume, request, reply, NULL, &err), &err);
+    mended = json_count_at(reply, "mended");
+    assert_int_equal(mended + json_count_at(reply, "damage"), 1);
+    json_decref(reply);
+    json_decref(request);
+    fixture_free(&fixture);
+    return mended;
+}
+
+TEST(the_checker_mends_only_a_volume_that_takes_changes)
+{
+    assert_int_equal(mended_miscounts(false), 1);
+    assert_int_equal(mended_miscounts(true), 0);
 }
 
 TEST(a_listing_gives_references_only_to_the_entries_that_were_taken)
@@ -314,6 +342,7 @@ int main(void)
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(a_follower_refuses_every_change),
         cmocka_unit_test(an_inspection_refuses_every_change_and_keeps_orphans),
+        cmocka_unit_test(the_checker_mends_only_a_volume_that_takes_changes),
         cmocka_unit_test(a_listing_gives_references_only_to_the_entries_that_were_taken),
         cmocka_unit_test(an_inode_that_a_lookup_returns_outlives_a_concurrent_unlink),
         cmocka_unit_test(an_inherited_acl_follows_the_mode_and_a_refused_setattr_changes_nothing),

@@ -49,7 +49,7 @@ int fetcher_read(struct fetcher *fetcher, uint64_t object, uint64_t offset, uint
 }
 
 /* Takes what fits the reservation's next page. */
-static void fill_page(struct fetch *fetch, const uint8_t *data, uint64_t end)
+static void fill_page(struct cache_fetch *fetch, const uint8_t *data, uint64_t end)
 {
     const struct cache_object *object = &fetch->reservation.object;
     uint64_t at = fetch->done, page_offset = at - at % CACHE_PAGE_BYTES;
@@ -64,7 +64,7 @@ static void fill_page(struct fetch *fetch, const uint8_t *data, uint64_t end)
 
 static int fill(void *context, uint64_t offset, const uint8_t *data, size_t bytes)
 {
-    struct fetch *fetch = context;
+    struct cache_fetch *fetch = context;
 
     if (offset != fetch->done ||
         (!fetch->next_reservation && bytes > fetch->reservation.end - offset))
@@ -79,14 +79,14 @@ static int fill(void *context, uint64_t offset, const uint8_t *data, size_t byte
     return 0;
 }
 
-static bool is_on_disk(struct fetch *fetch, uint64_t offset)
+static bool is_on_disk(struct cache_fetch *fetch, uint64_t offset)
 {
     uint64_t key = cache_page_key(&fetch->reservation.object, offset - offset % CACHE_PAGE_BYTES);
 
     return disk_cache_has(fetch->fetcher->disk, key);
 }
 
-static bool fill_from_disk(struct fetch *fetch)
+static bool fill_from_disk(struct cache_fetch *fetch)
 {
     const struct cache_object *object = &fetch->reservation.object;
     uint64_t skipped = fetch->done % CACHE_PAGE_BYTES, offset = fetch->done - skipped;
@@ -105,7 +105,7 @@ static bool fill_from_disk(struct fetch *fetch)
 
 /* One request round, up to the last page that is not on disk: more rounds would cost more than
  * the pages in between. */
-static int fill_from_nodes(struct fetch *fetch, const struct object_io *io, struct error *err)
+static int fill_from_nodes(struct cache_fetch *fetch, const struct object_io *io, struct error *err)
 {
     uint64_t end = fetch->reservation.end;
     int rc;
@@ -122,7 +122,7 @@ static int fill_from_nodes(struct fetch *fetch, const struct object_io *io, stru
     return rc == 0 && fetch->done < end ? error_set(err, -EIO, "a read ended early") : rc;
 }
 
-int fetcher_run(struct fetcher *fetcher, struct fetch *fetch, const struct object_io *io,
+int fetcher_run(struct fetcher *fetcher, struct cache_fetch *fetch, const struct object_io *io,
                 struct error *err)
 {
     int rc = 0;
@@ -139,7 +139,7 @@ int fetcher_run(struct fetcher *fetcher, struct fetch *fetch, const struct objec
 int fetcher_fetch(struct fetcher *fetcher, const struct cache_object *object, uint64_t offset,
                   uint64_t end, const struct object_io *io, struct error *err)
 {
-    struct fetch fetch = { 0 };
+    struct cache_fetch fetch = { 0 };
     int rc;
 
     if (!cache_reserve(fetcher->cache, object, offset, end, false, &fetch.reservation))

@@ -10,14 +10,14 @@ struct cluster;
 struct fetcher;
 struct staging;
 
-struct fetch {
+struct cache_fetch {
     struct cache_span reservation;
 
     /* One set of requests can serve several reservations: the nodes are asked for all up to
      * `reach`, if that lies further on. Each time that a reservation is full, next_reservation()
      * replaces it with the one that follows, or returns false. */
     uint64_t reach;
-    bool (*next_reservation)(struct fetch *fetch);
+    bool (*next_reservation)(struct cache_fetch *fetch);
 
     /* The fetcher's: */
     struct fetcher *fetcher;
@@ -30,7 +30,7 @@ struct fetcher *fetcher_new(struct shared_state *shared, struct cluster *cluster
 void fetcher_free(struct fetcher *fetcher);
 
 /* Fills the reservation, which the caller releases. */
-int fetcher_run(struct fetcher *fetcher, struct fetch *fetch, const struct object_io *io,
+int fetcher_run(struct fetcher *fetcher, struct cache_fetch *fetch, const struct object_io *io,
                 struct error *err);
 
 /* Fetches what the cache lacks of a range and nobody else is fetching. */

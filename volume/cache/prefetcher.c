@@ -27,7 +27,7 @@ struct prefetch_round {
     uint64_t first_window_bytes;
 
     /* Its thread's: */
-    struct fetch fetch;
+    struct cache_fetch fetch;
     const struct cancel *stop;
 };
 
@@ -161,7 +161,7 @@ static bool begin_window(struct prefetch_round *round, int64_t deadline_ms)
     return round->fetch.reservation.count > 0;
 }
 
-static bool await_window(struct fetch *fetch)
+static bool await_window(struct cache_fetch *fetch)
 {
     struct prefetch_round *round = CONTAINER_OF(fetch, struct prefetch_round, fetch);
 
