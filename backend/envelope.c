@@ -5,7 +5,6 @@
 #include "util/hash.h"
 
 #define ENVELOPE_MAGIC "LQEN"
-#define ENVELOPE_VERSION 1
 
 /* As it is stored. The preface, the body, a cipher's tag if encrypted, and a checksum follow.
  * Later formats keep this frame, so that damage or forgery never passes for a newer version. */
@@ -52,11 +51,12 @@ static struct cipher *envelope_cipher(const struct keyring *keys,
     return cipher;
 }
 
-void envelope_seal(const struct keyring *keys, enum envelope_kind kind, const char *name,
-                   const struct buffer *preface, const struct buffer *body, struct buffer *out)
+void envelope_seal_version(const struct keyring *keys, enum envelope_kind kind, uint8_t version,
+                           const char *name, const struct buffer *preface,
+                           const struct buffer *body, struct buffer *out)
 {
     struct envelope_header header = { .magic = ENVELOPE_MAGIC,
-                                      .version = ENVELOPE_VERSION,
+                                      .version = version,
                                       .kind = (uint8_t)kind,
                                       .encrypted = keyring_is_encrypted(keys),
                                       .volume = *keyring_volume(keys) };
@@ -88,6 +88,12 @@ void envelope_seal(const struct keyring *keys, enum envelope_kind kind, const ch
     buffer_put(out, checksum, sizeof(checksum));
 }
 
+void envelope_seal(const struct keyring *keys, enum envelope_kind kind, const char *name,
+                   const struct buffer *preface, const struct buffer *body, struct buffer *out)
+{
+    envelope_seal_version(keys, kind, ENVELOPE_VERSION, name, preface, body, out);
+}
+
 static int parse(enum envelope_kind kind, const struct buffer *file, struct envelope *out,
                  struct error *err)
 {
@@ -114,11 +120,14 @@ static int parse(enum envelope_kind kind, const struct buffer *file, struct enve
 
 static int check_version(const struct envelope_header *header, struct error *err)
 {
-    if (header->version <= ENVELOPE_VERSION)
+    unsigned known = header->kind == ENVELOPE_HEAD ? ENVELOPE_VERSION_FEATURES : ENVELOPE_VERSION;
+
+    if (header->version <= known)
         return 0;
-    return error_set(err, -EPROTONOSUPPORT,
-                     "the %s has format %u, and this liquidfs reads only format %u; upgrade it",
-                     kind_name(header->kind), header->version, ENVELOPE_VERSION);
+    return error_set(
+        err, -EPROTONOSUPPORT,
+        "the %s has format %u, and this liquidfs reads only formats up to %u; upgrade it",
+        kind_name(header->kind), header->version, known);
 }
 
 static bool decrypt(const struct keyring *keys, const struct envelope *envelope, const char *name,

@@ -89,8 +89,9 @@ static int write_log(struct commit *commit)
     return rc == 0 && (changes || commit->checkpoint) ? upload_log(commit, commit->err) : rc;
 }
 
-/* The roster is taken last, so that it has every group that the log speaks of. */
-static void complete_head(struct commit *commit)
+/* The roster is taken after the log, so that it has every group that the log speaks of. The
+ * features are taken last, so that they cover both. */
+static int complete_head(struct commit *commit)
 {
     struct publisher *publisher = commit->publisher;
     struct commit_info last = fence_last_commit(publisher->fence);
@@ -105,6 +106,7 @@ static void complete_head(struct commit *commit)
     head->kept_generation = fence_kept_generation(publisher->fence);
     if (commit->checkpoint)
         head->checkpoint_count = head->count;
+    return meta_features(publisher->shared->meta, &head->features, commit->err);
 }
 
 /* The new head would hide that the nodes have gone back, or have lost the commit before it. */
@@ -206,9 +208,10 @@ static int publish(struct commit *commit)
 {
     struct publisher *publisher = commit->publisher;
     struct quorum_view view;
-    int rc;
+    int rc = complete_head(commit);
 
-    complete_head(commit);
+    if (rc < 0)
+        return rc;
     rc = check_before_sending(commit, &view);
     if (rc == 0)
         rc = send_head(commit, &view);

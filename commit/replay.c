@@ -152,13 +152,17 @@ static int get_head(struct search *search, struct quorum_view *view, const struc
         head_free(&search->head);
         head_decode(body.data, body.size, &search->head);
         search->number = number;
+        /* Already now, since this head's roster may be adopted even if its tree is not. After a
+         * failure here, the database takes neither. */
+        meta_features_add(search->replay->shared->meta, &search->head.features);
     }
     buffer_free(&body);
     return rc;
 }
 
 /* Puts the highest valid head between the two bounds in search->head, and returns whether there is
- * one. A name that most nodes show is a commit even if none can produce it. */
+ * one. A name that most nodes show is a commit even if none can produce it. One of a newer format
+ * is never passed over, `strict` or not. */
 static int fetch_head(struct search *search, struct quorum_view *view, const struct stamp *floor,
                       const struct stamp *ceiling, bool strict)
 {
@@ -173,7 +177,7 @@ static int fetch_head(struct search *search, struct quorum_view *view, const str
             rc = 1;
         else if (got == -EINTR)
             rc = got;
-        else if (strict && quorum_mostly_shows(view, &file))
+        else if ((strict || got == -EPROTONOSUPPORT) && quorum_mostly_shows(view, &file))
             rc = error_prefix(search->err, "cannot read the newest head");
         else
             search->replay->cause = CAUSE_LOCAL;

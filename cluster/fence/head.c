@@ -9,6 +9,10 @@
 #define LOG_OBJECT_MAX_BYTES GIB
 #define SYMBOL_MAX_BYTES MIB
 
+/* Begins the list of features. A head without one begins with its generation, which is never 0. */
+#define FEATURES_MARK 0
+#define FEATURES_MAX 255
+
 static const char *const prefixes[] = {
     [FILE_ROSTER] = "roster-",
     [FILE_CLAIM] = "claim-",
@@ -116,8 +120,47 @@ static struct log_entry entry_decode(struct cursor *cursor)
     return entry;
 }
 
+static void features_encode(const struct features *features, struct buffer *out)
+{
+    if (features_count(features) == 0)
+        return;
+    buffer_put_u8(out, FEATURES_MARK);
+    buffer_put_varint(out, features_count(features));
+    for (enum feature feature = 0; feature < FEATURE_COUNT; feature++)
+        if (features->has[feature])
+            buffer_put_blob(out, feature_name(feature), strlen(feature_name(feature)));
+}
+
+static bool begins_with_features(const uint8_t *body, size_t bytes)
+{
+    return bytes > 0 && body[0] == FEATURES_MARK;
+}
+
+/* They come first, since an unknown one may change all that follows. It fails the cursor too. */
+static int features_decode(struct cursor *cursor, struct features *out, struct error *err)
+{
+    uint64_t count;
+    int rc = 0;
+
+    if (!begins_with_features(cursor->at, cursor->left))
+        return 0;
+    cursor_u8(cursor);
+    count = cursor_bounded(cursor, FEATURES_MAX);
+    cursor->failed |= count == 0;
+    while (count-- > 0 && !cursor->failed) {
+        char *name = cursor_string(cursor, FEATURE_NAME_MAX);
+
+        if (!cursor->failed)
+            rc = features_add_name(out, name, err);
+        cursor->failed |= rc < 0;
+        free(name);
+    }
+    return rc;
+}
+
 void head_encode(const struct head *head, struct buffer *out)
 {
+    features_encode(&head->features, out);
     stamp_encode(&head->stamp, out);
     stamp_encode(&head->parent, out);
     stamp_encode(&head->roster, out);
@@ -141,7 +184,9 @@ bool head_decode(const uint8_t *body, size_t bytes, struct head *out)
 {
     struct cursor cursor = cursor_over(body, bytes);
 
-    *out = (struct head){ .stamp = stamp_decode(&cursor) };
+    *out = (struct head){ 0 };
+    features_decode(&cursor, &out->features, NULL);
+    out->stamp = stamp_decode(&cursor);
     out->parent = stamp_decode(&cursor);
     out->roster = stamp_decode(&cursor);
     out->wall_ms = (int64_t)cursor_u64(&cursor);
@@ -210,6 +255,19 @@ static bool head_matches(const struct stamp *stamp, const uint8_t *body, size_t 
 
     head_free(&head);
     return matches;
+}
+
+bool commit_file_has_features(const struct commit_file *file, const uint8_t *body, size_t bytes)
+{
+    return file->kind == FILE_HEAD && begins_with_features(body, bytes);
+}
+
+int commit_file_check_features(const struct commit_file *file, const uint8_t *body, size_t bytes,
+                               struct error *err)
+{
+    struct cursor cursor = cursor_over(body, bytes);
+
+    return file->kind == FILE_HEAD ? features_decode(&cursor, &(struct features){ 0 }, err) : 0;
 }
 
 bool commit_file_is_valid(const struct commit_file *file, const uint8_t *body, size_t bytes)

@@ -3,6 +3,7 @@
 #pragma once
 
 #include "backend/object.h"
+#include "util/features.h"
 
 #define HEAD_ENTRIES_MAX 65536
 #define STAMP_NUMBER_MAX (UINT64_C(1) << 62)
@@ -61,6 +62,7 @@ struct commit_info {
 
 /* All zeros is no head. */
 struct head {
+    struct features features; /* that the volume has ever used */
     struct stamp stamp, parent, roster;
     int64_t wall_ms;
     uint64_t kept_generation; /* a rollback keeps what generations up to this one wrote */
@@ -71,7 +73,7 @@ struct head {
 
 void head_encode(const struct head *head, struct buffer *out);
 
-/* Returns false, leaving nothing to free, if the bytes are not a head. */
+/* Returns false, leaving nothing to free, if the bytes are not a head that this program knows. */
 bool head_decode(const uint8_t *body, size_t bytes, struct head *out);
 struct head head_copy(const struct head *head);
 void head_append(struct head *head, const struct log_entry *entry);
@@ -81,6 +83,13 @@ size_t head_find(const struct head *head, const struct id *name);
 void head_free(struct head *head);
 
 void claim_encode(const struct stamp *stamp, struct buffer *out);
+
+/* Whether the file is a head that names features. It needs ENVELOPE_VERSION_FEATURES. */
+bool commit_file_has_features(const struct commit_file *file, const uint8_t *body, size_t bytes);
+
+/* -EPROTONOSUPPORT, with the name, if it is a head that names an unknown feature. */
+int commit_file_check_features(const struct commit_file *file, const uint8_t *body, size_t bytes,
+                               struct error *err);
 
 /* Whether `body` is what a file of that name must hold. Rosters are the cluster's to judge. */
 bool commit_file_is_valid(const struct commit_file *file, const uint8_t *body, size_t bytes);

@@ -239,6 +239,8 @@ static int open_reply(const struct quorum_view *view, const struct commit_file *
     else
         rc = envelope_open(view->shared->keys, envelopes[file->kind], name.text, &call->reply, body,
                            err);
+    if (rc == 0)
+        rc = commit_file_check_features(file, body->data, body->size, err);
     if (rc == 0 && !commit_file_is_valid(file, body->data, body->size))
         rc = error_set(err, -EBADMSG, "it is malformed");
     if (rc < 0)
@@ -248,9 +250,11 @@ static int open_reply(const struct quorum_view *view, const struct commit_file *
 
 /* A node that cannot produce a file has not answered: the file may be a true one. */
 static void blame(struct quorum_view *view, struct quorum_node *node, const struct call *call,
-                  const struct error *why)
+                  const struct error *why, struct error *newer)
 {
-    if (call->rc == 0)
+    if (why->code == -EPROTONOSUPPORT && call->rc == 0)
+        *newer = *why;
+    else if (call->rc == 0)
         log_warning("ignoring %s", why->message);
     if (call->rc < 0 || ++node->invalid_files > INVALID_FILES_MAX)
         fail_node(view, node, call->rc < 0 ? call->reason : "it shows damaged or forged heads");
@@ -263,6 +267,7 @@ int quorum_get(struct quorum_view *view, const struct commit_file *file, struct 
     size_t start = view->count ? (size_t)os_now_us(view->shared->os) % view->count : 0;
     size_t next = 0;
     struct buffer unwanted = { 0 };
+    struct error newer = { 0 };
 
     for (size_t width = ASKED_AT_ONCE; rc < 0 && next < view->count; width *= 2) {
         struct round round = { 0 };
@@ -277,11 +282,14 @@ int quorum_get(struct quorum_view *view, const struct commit_file *file, struct 
         for (size_t i = 0; rc < 0 && i < round.count; i++) {
             rc = open_reply(view, file, &round.calls[i], body ? body : &unwanted, err);
             if (rc < 0)
-                blame(view, round.nodes[i], &round.calls[i], err);
+                blame(view, round.nodes[i], &round.calls[i], err, &newer);
         }
         round_free(&round);
     }
     buffer_free(&unwanted);
+    /* That explains the failure better than whichever node was asked last. */
+    if (rc < 0 && newer.code < 0)
+        rc = error_set(err, newer.code, "%s", newer.message);
     return rc < 0 && cancelled(view->cancel) ? error_set(err, -EINTR, "interrupted") : rc;
 }
 
@@ -289,9 +297,12 @@ void quorum_put(struct quorum_view *view, const struct commit_file *file, const 
 {
     struct round round = { 0 };
     struct buffer sealed = { 0 };
+    uint8_t version = commit_file_has_features(file, body->data, body->size)
+                          ? ENVELOPE_VERSION_FEATURES
+                          : ENVELOPE_VERSION;
 
-    envelope_seal(view->shared->keys, envelopes[file->kind], commit_file_name(file).text, NULL,
-                  body, &sealed);
+    envelope_seal_version(view->shared->keys, envelopes[file->kind], version,
+                          commit_file_name(file).text, NULL, body, &sealed);
     for (struct quorum_node *node = view->nodes; node < view->nodes + view->count; node++) {
         if (!node->failed && !quorum_node_shows(node, file)) {
             struct call *call = round_add(&round, node, METHOD_PUT, file);

@@ -47,25 +47,62 @@ recovers_with_random_losses() { # NAME NODES LOSSES [OPTION]...
 
 snapshot() { find nodes -type f -print0 | sort -z | xargs -0 md5sum; }
 
-refuses_a_newer() { # FILE-PATTERN OFFSET-OF-THE-VERSION
+raise_to() { # VERSION FILE-PATTERN OFFSET-OF-THE-VERSION
+    local version
+    for ((version = 1; version < $1; version++)); do
+        find nodes -name "$2" -exec bump-version "$3" {} +
+    done
+}
+
+refuses_a_newer() { # FILE-PATTERN OFFSET-OF-THE-VERSION [VERSION]
+    local version=${3:-2}
     thaw format-1-plain
-    find nodes -name "$1" -exec bump-version "$2" {} +
+    raise_to "$version" "$1" "$2"
     snapshot >before
-    expect 8 'has format 2' liquidfsck --recover new nodes/1
-    expect 8 'has format 2' liquidfsck --recover --rollback new nodes/1
-    expect 1 'has format 2' liquidctl follow new nodes/1
+    expect 8 "has format $version" liquidfsck --recover new nodes/1
+    expect 8 "has format $version" liquidfsck --recover --rollback new nodes/1
+    expect 1 "has format $version" liquidctl follow new nodes/1
     snapshot | diff before -
 }
 
-test_a_newer_head_is_refused() { refuses_a_newer 'head-*' 4; }
+database_format() { od -An -tu4 --endian=big -j 60 -N 4 vol/meta.db | xargs; }
+
+test_an_inspection_does_not_migrate() {
+    thaw format-1-plain
+    md5sum vol/meta.db* >before
+    liquidctl status vol
+    md5sum -c --quiet before
+    assert_eq "$(database_format)" 1
+    liquidctl sync vol
+    (($(database_format) > 1))
+}
+
+# The limit on the size of files kills the program within a write, at a later byte each time.
+test_a_migration_that_is_killed_is_made_again() {
+    local limit status
+    for ((limit = 1000; ; limit += limit / 4 + 1000)); do
+        thaw format-1-plain
+        status=0
+        prlimit --fsize=$limit --core=0 use-feature vol || status=$?
+        ((status != 0)) || break
+        assert_eq "$(kill -l $status)" XFSZ
+        use-feature vol
+        (($(database_format) > 1))
+    done
+    ((limit > 12288)) || fail "no migration was cut short"
+    expect 0 'health: ok' liquidfsck --deep vol
+}
+
+test_a_newer_head_is_refused() { refuses_a_newer 'head-*' 4 3; }
 test_a_volume_that_a_newer_program_took_over_changes_no_node() {
     thaw format-1-plain
     expect 1 '' liquidfsck --recover new nodes/1
-    find nodes \( -name 'head-*' -o -name 'claim-*' \) -exec bump-version 4 {} +
+    raise_to 3 'head-*' 4
+    raise_to 3 'claim-*' 4
     find nodes/2 -path '*/data/*' -type f -delete
     snapshot >before
-    expect 1 'has format 2' liquidctl node add --spare vol nodes/7
-    expect 1 'has format 2' liquidctl repair vol
+    expect 1 'has format 3' liquidctl node add --spare vol nodes/7
+    expect 1 'has format 3' liquidctl repair vol
     snapshot | diff before -
 }
 test_a_newer_roster_is_refused() { refuses_a_newer 'roster-*' 60; }

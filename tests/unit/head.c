@@ -58,6 +58,37 @@ TEST(a_head_is_refused_if_cut_short_or_under_another_name)
         assert_false(commit_file_is_valid(&own, frozen_head, bytes));
 }
 
+TEST(features_come_first_and_an_unknown_one_is_named_whatever_follows)
+{
+    static const uint8_t known[] = { 0, 1, 4, 't', 'e', 's', 't' };
+    static const uint8_t unknown[] = { 0, 2, 4, 't', 'e', 's', 't', 3, 'n', 'e', 'w', 0xff };
+    struct commit_file file = { FILE_HEAD, stamp(1025, 2, 42) };
+    struct buffer bytes = { 0 };
+    struct error err;
+    struct head head;
+
+    assert_false(commit_file_has_features(&file, frozen_head, sizeof(frozen_head)));
+    assert_true(head_decode(frozen_head, sizeof(frozen_head), &head));
+    head.features.has[FEATURE_TEST] = true;
+    head_encode(&head, &bytes);
+    head_free(&head);
+    assert_int_equal(bytes.size, sizeof(known) + sizeof(frozen_head));
+    assert_memory_equal(bytes.data, known, sizeof(known));
+    assert_memory_equal(bytes.data + sizeof(known), frozen_head, sizeof(frozen_head));
+    assert_true(commit_file_has_features(&file, bytes.data, bytes.size));
+    assert_true(head_decode(bytes.data, bytes.size, &head));
+    assert_true(head.features.has[FEATURE_TEST]);
+    for (size_t size = 0; size < bytes.size; size++) {
+        assert_ok(commit_file_check_features(&file, bytes.data, size, &err), &err);
+        assert_false(commit_file_is_valid(&file, bytes.data, size));
+    }
+    assert_int_equal(commit_file_check_features(&file, unknown, sizeof(unknown), &err),
+                     -EPROTONOSUPPORT);
+    assert_non_null(strstr(err.message, "'new'"));
+    head_free(&head);
+    buffer_free(&bytes);
+}
+
 TEST(a_file_has_one_name_and_names_sort_like_stamps)
 {
     static const char *const wrong[] = {
@@ -126,6 +157,7 @@ int main(void)
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(a_head_has_the_documented_bytes),
         cmocka_unit_test(a_head_is_refused_if_cut_short_or_under_another_name),
+        cmocka_unit_test(features_come_first_and_an_unknown_one_is_named_whatever_follows),
         cmocka_unit_test(a_file_has_one_name_and_names_sort_like_stamps),
         cmocka_unit_test(the_fence_owns_only_what_it_recorded_and_stays_bounded),
     };

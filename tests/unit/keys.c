@@ -173,7 +173,7 @@ TEST(damage_never_passes_for_another_volume_or_a_newer_format)
         assert_int_equal(open_as(plain, ENVELOPE_HEAD, "name", &file), -EBADMSG);
         file.data[i] ^= 2;
     }
-    file.data[4]++;
+    file.data[4] = ENVELOPE_VERSION_FEATURES + 1;
     mend_checksum(&file);
     assert_int_equal(open_as(plain, ENVELOPE_HEAD, "name", &file), -EPROTONOSUPPORT);
     buffer_free(&file);
