@@ -16,6 +16,7 @@
 #include "util/mem.h"
 #include "util/text.h"
 #include "util/units.h"
+#include "volume/config.h"
 #include "volume/parts.h"
 #include "volume/recover.h"
 #include "volume/rekey.h"
@@ -140,6 +141,10 @@ static int run_sync(struct volume *volume, const json_t *request, json_t *reply,
     if (volume->shared.follower)
         return unmounting ? 0 : follower_update(volume->follower, job_cancel(job), err);
     rc = publisher_confirm(volume->publisher, unmounting, job, err);
+    if (rc == 0 && config_key_file_state(volume->config) == KEY_FILE_WRONG)
+        return error_set(err, -EKEYREJECTED,
+                         "the key file has changed, and no longer opens the volume; put the former "
+                         "one back, or run 'liquidctl rekey' while it is still mounted");
     return rc < 0 || unmounting ? rc : relabel_confirm(volume->cluster, job_cancel(job), err);
 }
 

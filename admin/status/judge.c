@@ -70,9 +70,10 @@ static void advise_on_files(struct verdict *verdict)
                       verdict->target);
     if (status->objects.lost > 0 && status_proves_losses(status))
         buffer_printf(&verdict->action,
+                      "If you have put files back on a node, 'liquidctl repair %s' finds them. "
                       "Failing that, 'liquidfsck %s' lists the lost files, which you can remove or "
                       "write again.",
-                      verdict->target);
+                      verdict->target, verdict->target);
     else
         buffer_printf(&verdict->action,
                       "'liquidfsck %s' lists the files that cannot be read. Keep them: their data "
@@ -129,6 +130,20 @@ static bool judge_stale(struct verdict *verdict)
                   "Copy out what exists only here. Then use the current VOLUME, or make one with "
                   "'liquidfsck --recover'. If a recovery or a promotion was cut short, "
                   "'liquidctl republish %s' goes on with this one.",
+                  verdict->target);
+    return true;
+}
+
+static bool judge_key_file(struct verdict *verdict)
+{
+    if (verdict->status->key_file != KEY_FILE_WRONG)
+        return false;
+    buffer_printf(&verdict->summary, "The key file has changed, and no longer opens the volume.");
+    say_nodes(verdict);
+    buffer_printf(&verdict->consequence,
+                  "After an unmount, all data is lost unless you have a copy of the former file.");
+    buffer_printf(&verdict->action,
+                  "Keep it mounted. Put the former file back, or run 'liquidctl rekey %s FILE'.",
                   verdict->target);
     return true;
 }
@@ -313,6 +328,12 @@ static void add_warnings(const struct verdict *verdict, struct volume_status *st
                       units_years(goal).text);
     warn(status, &text);
     warn_of_labels(verdict, status);
+    if (status->key_file == KEY_FILE_MISSING)
+        buffer_printf(&text,
+                      "The key file is missing, and the next mount needs it. If you have no copy, "
+                      "run 'liquidctl rekey %s FILE' before you unmount.",
+                      verdict->target);
+    warn(status, &text);
     if (status->nodes.bad_symbols > 0)
         buffer_printf(&text,
                       "Some nodes have returned bad data; 'liquidctl node list %s' names them.",
@@ -343,8 +364,8 @@ void status_judge(struct volume_status *status)
     verdict.target = (const char *)target.data;
     /* A stale VOLUME misses objects that the writer has since collected; they are not lost. */
     if (!judge_went_back(&verdict) && !judge_stale(&verdict) && !judge_unreadable(&verdict) &&
-        !judge_lost_commit(&verdict) && !judge_local_disk(&verdict) && !judge_margin(&verdict) &&
-        !judge_writing(&verdict) && !judge_labels(&verdict))
+        !judge_key_file(&verdict) && !judge_lost_commit(&verdict) && !judge_local_disk(&verdict) &&
+        !judge_margin(&verdict) && !judge_writing(&verdict) && !judge_labels(&verdict))
         judge_healthy(&verdict);
     status->health = verdict.health;
     status->summary = take_sentences(&verdict.summary);

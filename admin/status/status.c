@@ -326,6 +326,7 @@ static int take_figures(struct volume *volume, struct volume_status *status, str
     backlog_free(backlog);
     take_writing(volume->staging, volume->publisher, settings, status);
     take_local_disk(&volume->shared, status);
+    status->key_file = config_key_file_state(volume->config);
     return take_space(volume->shared.meta, volume->cluster, volume->staging, volume->collector,
                       status, err);
 }

@@ -10,6 +10,7 @@
 #include "repair/repairer.h"
 #include "staging/staging.h"
 #include "volume/cache/status.h"
+#include "volume/config.h"
 #include "volume/volume.h"
 
 #define HISTOGRAM_BARS 6
@@ -106,6 +107,7 @@ struct volume_status {
     bool commit_overdue;
     struct space_status space;
     struct cache_status cache;
+    enum key_file_state key_file;
     struct error local_disk; /* why the state directory takes no new data; a code of 0 if it does */
 
     /* The verdict, which follows from the rest alone. */

@@ -172,4 +172,20 @@ test_a_follower_is_told_whether_its_key_file_recovers() {
     each_node_recovers new
 }
 
+test_a_key_file_that_is_overwritten_or_removed_is_noticed_before_the_unmount() {
+    encrypted_volume
+    mount_volume
+    mv old away
+    status_is '.health == "ok" and (.warnings | any(test("key file is missing")))'
+    printf 'first\r\n' >old
+    status_is '.health == "ok" and (.warnings | any(test("key file")) | not)'
+    cp new old
+    status_is '.health == "at-risk" and (.action | test("Keep it mounted.*rekey"))'
+    expect 1 'no longer opens.*stays mounted' liquidctl umount mnt
+    liquidctl rekey mnt old
+    status_is '.health == "ok"'
+    unmount
+    recovers new
+}
+
 run_tests "$@"
