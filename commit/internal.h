@@ -7,6 +7,8 @@
 #include "cluster/fence/writer.h"
 #include "util/lock.h"
 
+#define SETTLING_MAX 8
+
 struct publisher {
     struct shared_state *shared;
     struct cluster *cluster;
@@ -28,7 +30,8 @@ struct publisher {
     int64_t tried_ms, retry_ms, spread_ms, spread_last_ms, verify_ms;
 
     struct mutex mutex;
-    struct commit_info settled;  /* the latest that has */
-    struct commit_info settling; /* the oldest that has not, if it is above that */
-    struct error failure;        /* for the status; a code of 0 for none */
+    struct commit_info settled;                /* the latest commit that has settled, */
+    struct commit_info settling[SETTLING_MAX]; /* and some of the later ones, oldest first */
+    size_t settling_count;
+    struct error failure; /* for the status; a code of 0 for none */
 };

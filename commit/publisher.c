@@ -247,12 +247,19 @@ static int confirm_last_commit(struct publisher *publisher, bool brief, const st
     return rc;
 }
 
+int publisher_settle(struct publisher *publisher, const struct cancel *cancel, struct error *err)
+{
+    int rc = settle_commits(publisher, cancel, err);
+
+    return MIN(rc, 0);
+}
+
 bool publisher_settled_era(struct publisher *publisher, const struct cancel *cancel, uint64_t *era,
                            bool *settling)
 {
     bool any;
 
-    *settling = settle_commits(publisher, cancel);
+    *settling = settle_commits(publisher, cancel, &(struct error){ 0 }) != 0;
     mutex_lock(&publisher->mutex);
     *era = publisher->settled.era;
     any = publisher->settled.head.generation > 0;
@@ -278,7 +285,7 @@ int publisher_confirm(struct publisher *publisher, bool unmounting, struct job *
     if (rc < 0)
         return rc;
     /* The commit must be remembered after a crash, or nothing would tell if the nodes lose it. */
-    settle_commits(publisher, job_cancel(job));
+    settle_commits(publisher, job_cancel(job), &(struct error){ 0 });
     return staging_flush(publisher->staging, err);
 }
 
@@ -390,7 +397,7 @@ static void spread_and_verify(struct publisher *publisher, const struct cancel *
 
     if (publisher_spread(publisher, stop, &err) == 0) {
         wait_ms = SPREAD_INTERVAL_MS;
-        if (settle_commits(publisher, stop))
+        if (settle_commits(publisher, stop, &err) != 0)
             wait_ms = MIN(wait_ms, MAX(publisher->shared->settings.settle_ms, SECOND_MS));
         if (os_now_ms(os) >= publisher->verify_ms) {
             publisher->verify_ms = os_now_ms(os) + SPREAD_INTERVAL_MS;

@@ -48,6 +48,9 @@ void publisher_examine(struct publisher *publisher, const struct cancel *cancel)
  * minutes, so that a short look at a volume changes nothing. */
 bool publisher_may_collect(struct publisher *publisher);
 
+/* Reads back the commits whose settle_time is over. Fails if too few nodes answer. */
+int publisher_settle(struct publisher *publisher, const struct cancel *cancel, struct error *err);
+
 /* The latest era whose garbage may go: its commit is published and has settled. Returns false if
  * there is none. `settling` tells whether a later one only waits for settle_time. */
 bool publisher_settled_era(struct publisher *publisher, const struct cancel *cancel, uint64_t *era,

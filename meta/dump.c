@@ -94,6 +94,16 @@ int meta_object_is_published(struct meta *meta, uint64_t id, bool *out)
     return db_leave(meta, 0);
 }
 
+uint64_t meta_published_era(struct meta *meta)
+{
+    uint64_t era;
+
+    meta_lock(meta);
+    era = meta->counters.published_era;
+    meta_unlock(meta);
+    return era;
+}
+
 int meta_has_changes(struct meta *meta, bool *out)
 {
     meta_lock(meta);

@@ -25,6 +25,9 @@ int meta_has_tree_changes(struct meta *meta, bool *out);
 /* Whether the last published dump has this stored object, under its present name. */
 int meta_object_is_published(struct meta *meta, uint64_t id, bool *out);
 
+/* The era of that dump; 0 if there is none. */
+uint64_t meta_published_era(struct meta *meta);
+
 /* Ends the era. Drops the sealed and stored objects of files that no extent refers to, flushes,
  * and keeps a view of this instant. The caller has sealed and synced every open object. */
 int meta_dump_begin(struct meta *meta, struct meta_dump **out, struct error *err);

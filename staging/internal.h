@@ -48,8 +48,10 @@ struct staged {
 
     /* Both: */
     enum staged_state state;
-    struct spool_mark mark; /* the checksum lags while it is open */
-    bool pinned;            /* the dump under way needs it */
+    struct spool_mark mark;   /* the checksum lags while it is open */
+    bool pinned;              /* the dump under way needs it */
+    uint64_t published_era;   /* of a commit that has the object; 0 if none is known, */
+    struct id published_name; /* and the name that it has there */
 
     /* The append lock: */
     uint64_t recorded_bytes;
@@ -92,7 +94,9 @@ struct staging {
     char *dir;
     struct worker *flusher, *settler;
     struct worker *_Atomic uploaders[UPLOADERS], *_Atomic releaser;
-    atomic_bool commit_wanted; /* for however few copies wait for one */
+    atomic_bool commit_wanted;    /* for however few copies wait for one */
+    _Atomic uint64_t settled_era; /* of the latest commit that has settled */
+    atomic_bool cannot_settle;    /* the last attempt to settle a commit failed */
 
     struct mutex flush_lock;
     _Atomic uint64_t flushes_begun;

@@ -1,5 +1,6 @@
 #include "staging/release.h"
 
+#include "cluster/fence/fence.h"
 #include "staging/settle.h"
 #include "staging/staged.h"
 
@@ -8,35 +9,59 @@
 #define WAITING_BYTES_MAX GIB
 #define WAITING_FRACTION 4 /* of the area */
 
+static bool is_stored(const struct staged *object)
+{
+    return object->state == STAGED_STORED;
+}
+
+/* Notes the first commit that is seen to name the object. Returns whether the copy may go. */
+static bool note_commit(struct staging *staging, struct staged *object, const struct id *name,
+                        bool published)
+{
+    uint64_t era = published ? meta_published_era(staging->meta) : 0;
+    bool may_go;
+
+    mutex_lock(&staging->mutex);
+    if (!published || !object->published_era || !id_equal(&object->published_name, name))
+        object->published_era = era;
+    object->published_name = *name;
+    may_go = published && object->settled && object->published_era <= staging->settled_era;
+    mutex_unlock(&staging->mutex);
+    return may_go;
+}
+
 /* Needs the append lock, under which the object cannot get another name. */
-static void release_if_published(struct staging *staging, struct staged *object)
+static void release_if_safe(struct staging *staging, struct staged *object)
 {
     struct meta *meta = staging->meta;
     struct meta_object record;
-    bool published = false;
+    bool published;
     int rc = meta_object_get(meta, object->id, &record);
 
     if (rc == 0)
         rc = meta_object_is_published(meta, object->id, &published);
+    if (rc == 0 && !note_commit(staging, object, &record.name, published))
+        return;
     record.staged = false;
-    if (rc == 0 && published)
+    if (rc == 0)
         rc = meta_object_stage(meta, &record);
-    if ((rc == 0 && published) || rc == -ENOENT)
+    if (rc == 0 || rc == -ENOENT)
         staged_retire(staging, object);
 }
 
 void release_published(struct staging *staging)
 {
-    struct staged_set set = staged_hold_all(staging, staged_has_settled);
+    struct staged_set set = staged_hold_all(staging, is_stored);
 
     mutex_lock(&staging->append_lock);
     for (size_t i = 0; i < set.count; i++)
         if (set.items[i]->state == STAGED_STORED)
-            release_if_published(staging, set.items[i]);
+            release_if_safe(staging, set.items[i]);
     mutex_unlock(&staging->append_lock);
     staged_release_all(staging, &set);
 }
 
+/* A commit settles no sooner than its objects, so it does not wait for those to settle. */
 static bool commit_is_due(struct staging *staging, bool wanted)
 {
     uint64_t staging_bytes = (uint64_t)staging->shared->settings.staging_bytes, waiting_bytes = 0;
@@ -45,24 +70,31 @@ static bool commit_is_due(struct staging *staging, bool wanted)
     LIST_FOR_EACH (link, &staging->objects) {
         const struct staged *object = CONTAINER_OF(link, struct staged, link);
 
-        if (staged_has_settled(object))
+        if (is_stored(object) && !object->published_era)
             waiting_bytes += object->mark.size;
     }
     mutex_unlock(&staging->mutex);
     return waiting_bytes > (wanted ? 0 : MIN(staging_bytes / WAITING_FRACTION, WAITING_BYTES_MAX));
 }
 
+static int64_t retry_wait_ms(struct staging *staging)
+{
+    int64_t retry_ms;
+
+    mutex_lock(&staging->mutex);
+    retry_ms = staging->retry_ms;
+    mutex_unlock(&staging->mutex);
+    return retry_ms - os_now_ms(staging->os);
+}
+
 int64_t release_step(void *context, const struct cancel *stop)
 {
     struct staging *staging = context;
     struct error err;
-    int64_t wait_ms;
+    int64_t wait_ms = retry_wait_ms(staging);
     bool wanted;
     int rc;
 
-    mutex_lock(&staging->mutex);
-    wait_ms = staging->retry_ms - os_now_ms(staging->os);
-    mutex_unlock(&staging->mutex);
     if (wait_ms > 0)
         return MIN(wait_ms, SECOND_MS);
     wanted = atomic_exchange(&staging->commit_wanted, false);
@@ -77,6 +109,35 @@ int64_t release_step(void *context, const struct cancel *stop)
     return SECOND_MS;
 }
 
+void staging_note_settled(struct staging *staging, uint64_t era)
+{
+    staging->settled_era = era;
+}
+
+static bool waits_only_for_its_commit(const struct staged *object)
+{
+    return staged_has_settled(object) && object->published_era > 0;
+}
+
+/* A commit that cannot settle stalls the area, so that a full one makes writes fail, not hang. */
+static void settle_their_commits(struct staging *staging, const struct cancel *cancel)
+{
+    struct staged_set waiting = staged_hold_all(staging, waits_only_for_its_commit);
+    bool any = waiting.count > 0 && fence_known_stale(staging->fence, NULL) == 0;
+    struct error err;
+    int rc = 0;
+
+    staged_release_all(staging, &waiting);
+    if (any && staging->cannot_settle && retry_wait_ms(staging) > 0)
+        return;
+    if (any)
+        rc = event_wait(&staging->shared->events, EVENT_COMMIT_UNSETTLED, cancel, &err);
+    if (rc != -EINTR && (atomic_exchange(&staging->cannot_settle, rc < 0) || rc < 0))
+        uploads_set_stalled(staging, rc < 0 ? &err : NULL);
+    if (any)
+        release_published(staging);
+}
+
 void staging_maintain(struct staging *staging, const struct cancel *cancel)
 {
     mutex_lock(&staging->append_lock);
@@ -84,4 +145,5 @@ void staging_maintain(struct staging *staging, const struct cancel *cancel)
     mutex_unlock(&staging->append_lock);
     settle_check_due(staging, cancel);
     release_published(staging);
+    settle_their_commits(staging, cancel);
 }

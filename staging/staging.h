@@ -85,6 +85,9 @@ bool staging_is_settling(struct staging *staging, uint64_t object);
 /* All that was uploaded before this volume time has settled. INT64_MAX if nothing waits. */
 int64_t staging_settled_until(struct staging *staging);
 
+/* The commit of this era has settled, so the copies that it names may go. Safe under any lock. */
+void staging_note_settled(struct staging *staging, uint64_t era);
+
 /* One round of the background work: checks what is due to settle, and lets staged copies go. */
 void staging_maintain(struct staging *staging, const struct cancel *cancel);
 

@@ -16,6 +16,7 @@ enum event {
     EVENT_FLUSH_NEEDED,       /* what the database was told must be durable */
     EVENT_SETTINGS_OUTDATED,  /* a commit was replayed */
     EVENT_STAGING_FULL,       /* of copies that only a commit can release */
+    EVENT_COMMIT_UNSETTLED,   /* staged copies wait for a published commit to settle */
     EVENT_NODES_FULL,         /* -ENOSPC if nothing could be freed */
     EVENT_FOLLOWER_BEHIND,    /* the tree may be older than what the nodes hold */
     EVENT_FENCE_CHECK_NEEDED, /* labels are about to be rewritten */

@@ -44,6 +44,8 @@ static int handle_event(struct events *events, enum event event, const struct ca
         return volume_refresh_settings(volume, err);
     case EVENT_STAGING_FULL:
         return publisher_sync(volume->publisher, &(struct job){ .cancel = cancel }, err);
+    case EVENT_COMMIT_UNSETTLED:
+        return publisher_settle(volume->publisher, cancel, err);
     case EVENT_NODES_FULL:
         return collector_reclaim(volume->collector, cancel) ? 0 : -ENOSPC;
     case EVENT_FENCE_CHECK_NEEDED:

@@ -122,6 +122,9 @@ test_a_damaged_staged_object_costs_only_its_damaged_part() {
     assert_eq "$(ls vol/staging)" "" "what is left in the staging area"
 }
 
+has_fragments_above() { [[ -n $(find nodes -path '*/data/*' -size "+$1") ]]; } # SIZE
+has_no_staged_copy() { [[ -z $(ls vol/staging) ]]; }
+
 # nginx does not sync, so a power cut takes from it what it has acknowledged.
 test_staged_copies_and_garbage_wait_for_settle_time() {
     loop_disk nodes 64M
@@ -155,6 +158,48 @@ test_staged_copies_and_garbage_wait_for_settle_time() {
     mount_volume
     has_stream file 300K
     test ! -e mnt/replaced
+}
+
+# The data is on the nodes' disks, but not yet the commit. A takeover then finds an orphan.
+test_a_staged_copy_outlasts_a_commit_that_has_not_settled() {
+    serve_nginx
+    mkfs.liquidfs --set settle_time=100ms --set object_size=1MiB vol "$(url)/{0..2}"
+    mount_volume -o commit_interval=1h,probe_interval=100ms
+    put_stream file 1100K
+    sync mnt/file
+    await has_fragments_above 400k
+    await status_is '.settling_bytes == 0 and .staged_bytes < 1048576'
+    copy=$(find vol/staging -type f -size +900k)
+    liquidctl set mnt settle_time=1h
+    copy_live nodes before-the-commit
+    liquidctl sync mnt
+    unmount
+    test -f "$copy"
+
+    destroy nodes/*
+    cp -a before-the-commit/* nodes
+    expect 1 'has commit' liquidfsck --recover -o settle_time=0 new "$(url)/0"
+    liquidctl gc new
+    expect 1 '' has_fragments_above 400k
+    mount_volume
+    has_stream file 1100K
+}
+
+test_a_commit_that_cannot_settle_stalls_the_staging_area() {
+    serve_nginx
+    mkfs.liquidfs --set settle_time=100ms --set object_size=1MiB vol "$(url)/{0..2}"
+    mount_volume -o commit_interval=1h,probe_interval=100ms
+    put_stream file 1M
+    await has_fragments_above 400k
+    await status_is '.settling_bytes == 0 and .staged_bytes == 0'
+    liquidctl set mnt settle_time=1h
+    liquidctl sync mnt
+    stop nodes
+    liquidctl set mnt settle_time=100ms
+    await status_is '.upload_failure | test("commit back")'
+    serve_nginx
+    await status_is '.upload_failure == ""'
+    await has_no_staged_copy
 }
 
 test_a_stall_in_settling_ends_on_an_idle_volume() {
