@@ -57,12 +57,10 @@ static int look_at_nodes(struct volume *volume, struct job *job, struct error *e
 static int run_status(struct volume *volume, const json_t *request, json_t *reply, struct job *job,
                       struct error *err)
 {
-    struct volume_status status = { 0 };
-    int rc = look_at_nodes(volume, job, err);
+    struct volume_status status;
+    int rc = status_take(volume, &status, err);
 
-    (void)request;
-    if (rc == 0)
-        rc = status_take(volume, &status, err);
+    (void)request, (void)job;
     if (rc == 0)
         status_to_json(&status, reply);
     status_free(&status);
@@ -72,13 +70,11 @@ static int run_status(struct volume *volume, const json_t *request, json_t *repl
 static int run_metrics(struct volume *volume, const json_t *request, json_t *reply, struct job *job,
                        struct error *err)
 {
-    struct volume_status status = { 0 };
+    struct volume_status status;
     struct buffer text = { 0 };
-    int rc = look_at_nodes(volume, job, err);
+    int rc = status_take(volume, &status, err);
 
-    (void)request;
-    if (rc == 0)
-        rc = status_take(volume, &status, err);
+    (void)request, (void)job;
     if (rc == 0)
         status_metrics(&status, &text);
     reply_with(reply, &text);
@@ -89,10 +85,6 @@ static int run_metrics(struct volume *volume, const json_t *request, json_t *rep
 static int run_info(struct volume *volume, const json_t *request, json_t *reply, struct job *job,
                     struct error *err)
 {
-    int rc = look_at_nodes(volume, job, err);
-
-    if (rc < 0)
-        return rc;
     return status_info(volume->shared.meta, volume->cluster, json_count_at(request, "inode"), reply,
                        job_cancel(job), err);
 }
@@ -251,22 +243,22 @@ static int run_promote(struct volume *volume, const json_t *request, json_t *rep
     return rc;
 }
 
-/* Each includes those before it. */
 enum effect {
     LOOKS,          /* the volume is opened for inspection */
+    PROBES,         /* the same, and the nodes are asked first how they are */
     CHANGES_VOLUME, /* a follower may run it too */
     CHANGES_NODES,  /* only the writer may */
     CHANGES_ROSTER, /* the writer must be the current one, and publishes the change */
 };
 
-static const struct command {
+static const struct control_command {
     const char *name;
     command_fn *run;
     enum effect effect;
 } commands[] = {
-    { "status", run_status, LOOKS },
-    { "metrics", run_metrics, LOOKS },
-    { "info", run_info, LOOKS },
+    { "status", run_status, PROBES },
+    { "metrics", run_metrics, PROBES },
+    { "info", run_info, PROBES },
     { "get", run_get, LOOKS },
     { "check", check_volume, LOOKS },
     { "node list", nodes_list, LOOKS },
@@ -284,7 +276,7 @@ static const struct command {
     { "node remove", nodes_remove, CHANGES_ROSTER },
 };
 
-static const struct command *find(const json_t *request)
+static const struct control_command *find(const json_t *request)
 {
     for (size_t i = 0; i < ARRAY_COUNT(commands); i++)
         if (strcmp(commands[i].name, json_text_at(request, "command")) == 0)
@@ -294,9 +286,9 @@ static const struct command *find(const json_t *request)
 
 enum volume_access commands_access(const json_t *request)
 {
-    const struct command *command = find(request);
+    const struct control_command *command = find(request);
 
-    return command && command->effect != LOOKS ? VOLUME_WRITE : VOLUME_INSPECT;
+    return command && command->effect >= CHANGES_VOLUME ? VOLUME_WRITE : VOLUME_INSPECT;
 }
 
 /* The change stands even if the nodes cannot take the roster yet, as when too many are down. */
@@ -320,8 +312,8 @@ static int publish_roster(struct volume *volume, json_t *reply, struct job *job,
 int commands_run(struct volume *volume, const json_t *request, json_t *reply, struct job *job,
                  struct error *err)
 {
-    const struct command *command = find(request);
-    int rc;
+    const struct control_command *command = find(request);
+    int rc = 0;
 
     if (!command)
         return error_set(err, -ENOSYS,
@@ -330,7 +322,10 @@ int commands_run(struct volume *volume, const json_t *request, json_t *reply, st
     if (command->effect >= CHANGES_NODES && volume->shared.follower)
         return error_set(err, -EROFS, "%s is a follower; run this on the writer",
                          volume->shared.dir);
-    rc = command->effect == CHANGES_ROSTER ? check_not_superseded(volume, job, err) : 0;
+    if (command->effect == PROBES)
+        rc = look_at_nodes(volume, job, err);
+    else if (command->effect == CHANGES_ROSTER)
+        rc = check_not_superseded(volume, job, err);
     if (rc == 0)
         rc = command->run(volume, request, reply, job, err);
     return rc == 0 && command->effect == CHANGES_ROSTER ? publish_roster(volume, reply, job, err)
