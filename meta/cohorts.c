@@ -226,7 +226,7 @@ bool db_fragment_set(struct meta *meta, const struct meta_object *object, uint32
     return true;
 }
 
-/* What was just learnt about the object outranks the listings that are under way. */
+/* Listings that are under way began before this change, so they must not undo it. */
 static void outrank_listings(struct meta *meta, uint64_t id)
 {
     db_run(&meta->db, "UPDATE OR FAIL object SET tick = ? WHERE id = ?", INT(++meta->counters.tick),

@@ -180,7 +180,7 @@ static void correct_slot(struct meta_listing *listing, struct place place,
     }
 }
 
-/* Garbage that is another node's fragment does not account for this one. */
+/* Garbage that names a fragment on another node does not count. */
 static bool is_orphan(struct meta *meta, const struct garbage *fragment)
 {
     return db_number(&meta->db,

@@ -7,7 +7,7 @@
 #include "meta/records.h"
 
 #define SLICE_BYTES (256 * KIB)
-#define RECORD_HEAD_MAX 11
+#define RECORD_PREFIX_MAX 11 /* bytes of its type and its length */
 
 static bool has_failed(struct meta_replay *replay)
 {
@@ -33,7 +33,7 @@ static bool apply_next(struct meta_replay *replay, struct cursor *input)
     uint8_t type = cursor_u8(&rest);
     uint64_t bytes = cursor_varint(&rest);
 
-    if (rest.failed ? input->left >= RECORD_HEAD_MAX : bytes > RECORD_BODY_MAX)
+    if (rest.failed ? input->left >= RECORD_PREFIX_MAX : bytes > RECORD_BODY_MAX)
         refuse(replay, "a record is too long");
     fields = cursor_over(cursor_take(&rest, bytes), bytes);
     if (rest.failed || has_failed(replay))

@@ -6,7 +6,7 @@
 
 #define SIM_MAX_SERIES 12
 
-/* x and y are days and bytes a second for the rate; a place from 0 (tail) to 1 (head) and
+/* x and y are days and bytes a second for the rate; a place from 0 (back) to 1 (front) and
  * fragments left for the queue; bytes a second and years for the MTTDL. */
 struct sim_series {
     enum sim_chart chart;

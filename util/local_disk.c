@@ -11,7 +11,7 @@
 
 #define KEPT_MAX_BYTES (256 * MIB)
 
-/* A command needs the database's log, a staged file and a temporary one at once. */
+/* A command needs the database's write-ahead log, a staged file and a temporary one at once. */
 #define INODES_NEEDED 3
 
 /* A filesystem that makes inodes as it goes has none left only when it is full. */
@@ -35,7 +35,7 @@ static int explain_denial(const char *path, int number, struct error *err)
                      path);
 }
 
-/* `path` exists. Returns 0 for a number that is not the disk's or the permissions' doing. */
+/* `path` exists. Returns 0 if neither the disk nor the permissions explain the errno value. */
 static int explain(const char *path, int number, struct error *err)
 {
     struct statvfs space;

@@ -20,7 +20,7 @@ struct stream {
     size_t source_position; /* for next_source() */
     bool avoided;
     bool lagging;     /* another was started in its place, but it may still finish first */
-    bool report_slow; /* it lagged for so long that once is enough to report it */
+    bool report_slow; /* it lagged so long that it is reported at once */
 };
 
 /* What the streams have for the current block. */

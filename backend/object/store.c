@@ -142,7 +142,7 @@ enum fragment_event access_event(const struct request *request, int rc)
     case -ENOENT:
         return reading ? FRAGMENT_ABSENT : FRAGMENT_REFUSED;
     case -ENODATA:
-        /* If it may have been a proxy's answer, a listing must tell. */
+        /* That answer may have come from a proxy, so only a listing can confirm it. */
         if (reading && request->refusal != REFUSAL_NONE)
             return FRAGMENT_ABSENT;
         return reading ? FRAGMENT_CORRUPT : FRAGMENT_REFUSED;
