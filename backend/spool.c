@@ -204,7 +204,8 @@ int spool_append(struct spool *spool, const void *data, size_t bytes, struct err
     return 0;
 }
 
-/* The kernel reports a failed writeback once, to one caller: so syncs take turns, and a failure is remembered. */
+/* The kernel reports a failed writeback once, to one caller: so syncs take turns, and a failure is
+ * remembered. */
 int spool_sync(struct spool *spool, struct error *err)
 {
     int rc = 0;

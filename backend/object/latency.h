@@ -22,7 +22,8 @@ int64_t latency_hedge_us(struct latency_tracker *tracker);
 /* The same while most are outstanding, when the cause is more likely near us than at a node. */
 int64_t latency_stall_us(struct latency_tracker *tracker);
 
-/* A read went on without the node. One such event means little on a busy machine; this returns true once the node has lagged for a while without ever keeping up. */
+/* A read went on without the node. One such event means little on a busy machine; this returns true
+ * once the node has lagged for a while without ever keeping up. */
 bool latency_left_behind(struct latency_tracker *tracker, const struct id *node, int64_t now_us);
 void latency_kept_up(struct latency_tracker *tracker, const struct id *node);
 
