@@ -95,7 +95,7 @@ static int parse_options(int argc, char **argv, const char *usage, struct invoca
     }
     call->operands = (const char *const *)argv + optind;
     call->operand_count = (size_t)(argc - optind);
-    return call->operand_count > 0 ? 0 : cli_usage_error("name a command, such as 'status'");
+    return 0;
 }
 
 static const struct ctl_command *find_command(const char *name)
@@ -172,9 +172,12 @@ static bool takes_option(const struct ctl_command *command, const struct option 
 
 static int run(struct invocation *call)
 {
-    const struct ctl_command *command = take_command(call);
+    const struct ctl_command *command;
     struct error err;
 
+    if (call->operand_count == 0)
+        return cli_usage_error("name a command, such as 'status'");
+    command = take_command(call);
     if (!command)
         return EXIT_USAGE;
     for (const struct option *option = options; option->name; option++) {
