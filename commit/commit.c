@@ -5,7 +5,7 @@
 #include "commit/settle.h"
 #include "staging/staging.h"
 #include "staging/upload.h"
-#include "util/mem.h"
+
 #include "util/trace.h"
 
 #define LOG_OBJECT_BYTES (32 * MIB)
@@ -162,18 +162,15 @@ static int check_base(struct commit *commit, const struct quorum_view *view)
 
 struct outdated_logs {
     const struct head *head;
-    uint64_t *ids;
-    size_t count, capacity;
+    struct buffer ids;
 };
 
 static int note_if_outdated(void *context, const struct meta_object *object)
 {
     struct outdated_logs *logs = context;
 
-    if (head_find(logs->head, &object->name) == logs->head->count) {
-        logs->ids = xgrow(logs->ids, &logs->capacity, logs->count + 1, sizeof(*logs->ids));
-        logs->ids[logs->count++] = object->id;
-    }
+    if (head_find(logs->head, &object->name) == logs->head->count)
+        buffer_put_u64(&logs->ids, object->id);
     return 0;
 }
 
@@ -183,9 +180,9 @@ static int drop_other_logs(struct meta *meta, const struct head *head)
     struct outdated_logs logs = { .head = head };
     int rc = meta_objects_of_log(meta, note_if_outdated, &logs);
 
-    for (size_t i = 0; rc == 0 && i < logs.count; i++)
-        rc = meta_object_drop(meta, logs.ids[i]);
-    free(logs.ids);
+    for (size_t at = 0; rc == 0 && at < logs.ids.size; at += sizeof(uint64_t))
+        rc = meta_object_drop(meta, load_le64(logs.ids.data + at));
+    buffer_free(&logs.ids);
     return rc;
 }
 

@@ -114,18 +114,16 @@ static int64_t step(void *context, const struct cancel *stop)
     return follower->shared->settings.follow_interval_ms;
 }
 
-int follower_open(struct shared_state *shared, struct cluster *cluster, struct fence *fence,
-                  struct publisher *publisher, struct follower **out,
-                  struct error *err __attribute__((unused)))
+struct follower *follower_open(struct shared_state *shared, struct cluster *cluster,
+                               struct fence *fence, struct publisher *publisher)
 {
     struct follower *follower = xcalloc(1, sizeof(*follower));
 
-    *out = follower;
     follower->shared = shared;
     follower->cluster = cluster;
     follower->fence = fence;
     follower->publisher = publisher;
-    return 0;
+    return follower;
 }
 
 void follower_watch(struct follower *follower, meta_changed_fn *changed, void *context)

@@ -9,8 +9,8 @@ struct fence;
 struct publisher;
 struct follower;
 
-int follower_open(struct shared_state *shared, struct cluster *cluster, struct fence *fence,
-                  struct publisher *publisher, struct follower **out, struct error *err);
+struct follower *follower_open(struct shared_state *shared, struct cluster *cluster,
+                               struct fence *fence, struct publisher *publisher);
 void follower_start(struct follower *follower);
 void follower_stop(struct follower *follower);
 void follower_close(struct follower *follower);

@@ -119,22 +119,16 @@ void verify_if_in_doubt(struct publisher *publisher, const struct head *head,
         verify_commit(publisher, head, view, &(struct error){ 0 });
 }
 
-static int read_sample(struct publisher *publisher, const struct log_entry *entry,
-                       const struct cancel *cancel, struct error *err)
-{
-    enum failure_cause cause;
-
-    return log_read(publisher->shared, publisher->cluster, entry, SAMPLE_BYTES, NULL, &cause,
-                    cancel, err);
-}
-
 int verify_log_reads(struct publisher *publisher, const struct head *head,
                      const struct cancel *cancel, struct error *err)
 {
-    int rc = head->count > 0 ? read_sample(publisher, head->entries, cancel, err) : 0;
+    size_t step = MAX(head->count, 2) - 1;
+    enum failure_cause cause;
+    int rc = 0;
 
-    if (rc == 0 && head->count > 1)
-        rc = read_sample(publisher, &head->entries[head->count - 1], cancel, err);
+    for (size_t i = 0; rc == 0 && i < head->count; i += step)
+        rc = log_read(publisher->shared, publisher->cluster, &head->entries[i], SAMPLE_BYTES, NULL,
+                      &cause, cancel, err);
     if (rc == 0 || rc == -EINTR)
         return rc;
     note_lost(publisher, head, &publisher->log_lost);

@@ -218,31 +218,27 @@ int publisher_checkpoint(struct publisher *publisher, struct job *job, struct er
     return lock_and_commit(publisher, FOR_NEW_LOG, job, err);
 }
 
+/* For verify_last_commit(). */
+enum verify_flags {
+    VERIFY_BRIEFLY = 1,
+    VERIFY_READS = 2, /* of a sample of the log too */
+};
+
 /* Like verify_commit(), on a view of its own. Fewer than a majority may hold a whole commit. */
-static int verify_last_commit(struct publisher *publisher, bool brief, const struct cancel *cancel,
-                              struct error *err)
+static int verify_last_commit(struct publisher *publisher, unsigned flags,
+                              const struct cancel *cancel, struct error *err)
 {
     struct head head = fence_copy_head(publisher->fence);
+    bool brief = flags & VERIFY_BRIEFLY;
     struct quorum_view view;
     int rc = brief ? fence_ask_briefly(publisher->fence, &view, false, cancel, err)
                    : fence_ask(publisher->fence, &view, cancel, err);
 
     if (rc == 0 || (rc == -EHOSTUNREACH && !brief))
         rc = verify_commit(publisher, &head, &view, err);
-    quorum_close(&view);
-    head_free(&head);
-    return rc;
-}
-
-/* A user's sync also reads. */
-static int confirm_last_commit(struct publisher *publisher, bool brief, const struct cancel *cancel,
-                               struct error *err)
-{
-    struct head head = fence_copy_head(publisher->fence);
-    int rc = verify_last_commit(publisher, brief, cancel, err);
-
-    if (rc == 0)
+    if (rc == 0 && (flags & VERIFY_READS))
         rc = verify_log_reads(publisher, &head, cancel, err);
+    quorum_close(&view);
     head_free(&head);
     return rc;
 }
@@ -274,13 +270,14 @@ int publisher_confirm(struct publisher *publisher, bool unmounting, struct job *
 
     if (rc < 0 || !volume_is_writer(publisher->shared))
         return rc;
-    rc = confirm_last_commit(publisher, unmounting, job_cancel(job), err);
+    rc = verify_last_commit(publisher, VERIFY_READS | (unmounting ? VERIFY_BRIEFLY : 0),
+                            job_cancel(job), err);
     if (unmounting && (rc == -EHOSTUNREACH || rc == -ENODATA))
         return 0;
     if (rc == -ENOLINK || rc == -ENODATA) {
         rc = publisher_checkpoint(publisher, job, err);
         if (rc == 0)
-            rc = confirm_last_commit(publisher, false, job_cancel(job), err);
+            rc = verify_last_commit(publisher, VERIFY_READS, job_cancel(job), err);
     }
     if (rc < 0)
         return rc;
@@ -299,7 +296,7 @@ void publisher_examine(struct publisher *publisher, const struct cancel *cancel)
     if (publisher->shared->follower)
         return;
     if (!publisher->shared->started) {
-        verify_last_commit(publisher, false, cancel, &err);
+        verify_last_commit(publisher, 0, cancel, &err);
         return;
     }
     head = fence_copy_head(publisher->fence);
@@ -401,7 +398,7 @@ static void spread_and_verify(struct publisher *publisher, const struct cancel *
             wait_ms = MIN(wait_ms, MAX(publisher->shared->settings.settle_ms, SECOND_MS));
         if (os_now_ms(os) >= publisher->verify_ms) {
             publisher->verify_ms = os_now_ms(os) + SPREAD_INTERVAL_MS;
-            verify_last_commit(publisher, false, stop, &err);
+            verify_last_commit(publisher, 0, stop, &err);
         }
     }
     publisher->spread_last_ms = os_now_ms(os);
@@ -455,20 +452,18 @@ void publisher_status(struct publisher *publisher, struct publisher_status *out)
     mutex_unlock(&publisher->mutex);
 }
 
-int publisher_open(struct shared_state *shared, struct cluster *cluster, struct fence *fence,
-                   struct staging *staging, struct publisher **out,
-                   struct error *err __attribute__((unused)))
+struct publisher *publisher_open(struct shared_state *shared, struct cluster *cluster,
+                                 struct fence *fence, struct staging *staging)
 {
     struct publisher *publisher = xcalloc(1, sizeof(*publisher));
 
-    *out = publisher;
     publisher->shared = shared;
     publisher->cluster = cluster;
     publisher->fence = fence;
     publisher->staging = staging;
     publisher->opened_ms = publisher->tried_ms = os_now_ms(shared->os);
     mutex_init(&publisher->mutex, shared->os, RANK_PUBLISHER);
-    return 0;
+    return publisher;
 }
 
 void publisher_start(struct publisher *publisher)

@@ -10,8 +10,8 @@ struct fence;
 struct staging;
 struct publisher;
 
-int publisher_open(struct shared_state *shared, struct cluster *cluster, struct fence *fence,
-                   struct staging *staging, struct publisher **out, struct error *err);
+struct publisher *publisher_open(struct shared_state *shared, struct cluster *cluster,
+                                 struct fence *fence, struct staging *staging);
 void publisher_start(struct publisher *publisher);
 void publisher_stop(struct publisher *publisher);
 void publisher_close(struct publisher *publisher);

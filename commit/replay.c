@@ -265,6 +265,8 @@ static int discover(struct search *search, bool strict)
         if (rc < 0 && !below)
             break;
     }
+    search->replay->highest = search->head.stamp;
+    search->replay->highest_number = search->number;
     return below && rc == 0 ? search->err->code : MIN(rc, 0);
 }
 
@@ -377,12 +379,6 @@ static int report_no_commit(struct search *search)
                      search->view.last_error[0] ? "; " : "", search->view.last_error);
 }
 
-static void note_highest(struct search *search)
-{
-    search->replay->highest = search->head.stamp;
-    search->replay->highest_number = search->number;
-}
-
 /* The nodes show nothing newer than the last commit's head. */
 static int confirm_base(struct search *search)
 {
@@ -409,7 +405,6 @@ static int follow(struct search *search)
     for (int attempt = 0; attempt < ATTEMPTS; attempt++) {
         int rc = discover(search, !replay->rollback);
 
-        note_highest(search);
         if (rc < 0)
             return rc;
         if (stamp_compare(&search->head.stamp, &tried) <= 0)
@@ -433,7 +428,6 @@ static int find_nodes(struct search *search)
 {
     int rc = discover(search, false);
 
-    note_highest(search);
     if (rc < 0 && (search->roster.size == 0 || !may_pass_over(search->replay)))
         return rc;
     return search->head.count > 0 ? 0 : report_no_commit(search);
@@ -493,21 +487,6 @@ int replay_commit(uint64_t number, struct commit_replay *replay, struct error *e
     return rc;
 }
 
-/* Newest first. The caller frees them. */
-static struct shown_commit *shown_commits(const struct quorum_view *view, size_t *count)
-{
-    struct shown_commit *commits = NULL;
-    size_t capacity = 0;
-
-    *count = 0;
-    for (struct commit_file file = COMMIT_FILE_TOP; quorum_next(view, false, &file);) {
-        commits = xgrow(commits, &capacity, *count + 1, sizeof(*commits));
-        commits[(*count)++] = (struct shown_commit){ .stamp = file.stamp,
-                                                     .number = commit_number(view, &file.stamp) };
-    }
-    return commits;
-}
-
 static int visit_commit(struct search *search, struct shown_commit *commit, commit_fn *visit,
                         void *context)
 {
@@ -532,10 +511,15 @@ static int visit_commit(struct search *search, struct shown_commit *commit, comm
 int replay_each(struct commit_replay *replay, commit_fn *visit, void *context, struct error *err)
 {
     struct search search = search_begin(replay, err);
+    struct shown_commit *commits = NULL; /* newest first; a visit may list the nodes again */
+    size_t count = 0, capacity = 0;
     int rc = find_nodes(&search);
-    size_t count;
-    struct shown_commit *commits = shown_commits(&search.view, &count);
 
+    for (struct commit_file file = COMMIT_FILE_TOP; quorum_next(&search.view, false, &file);) {
+        commits = xgrow(commits, &capacity, count + 1, sizeof(*commits));
+        commits[count++] =
+            (struct shown_commit){ file.stamp, .number = commit_number(&search.view, &file.stamp) };
+    }
     while (rc == 0 && count > 0)
         rc = visit_commit(&search, &commits[--count], visit, context);
     free(commits);

@@ -118,18 +118,14 @@ static int open_parts(struct volume *volume, struct error *err)
         rc = fence_open(shared, volume->cluster, &volume->fence, err);
     if (rc == 0)
         rc = staging_open(shared, volume->cluster, volume->fence, &volume->staging, err);
-    if (rc == 0)
-        rc = publisher_open(shared, volume->cluster, volume->fence, volume->staging,
-                            &volume->publisher, err);
-    if (rc == 0)
-        rc = follower_open(shared, volume->cluster, volume->fence, volume->publisher,
-                           &volume->follower, err);
-    if (rc == 0)
-        open_repair(volume);
-    if (rc == 0)
-        volume->files = files_open(shared, volume->cluster, volume->fence, volume->staging,
-                                   volume->publisher, volume->follower);
-    return rc;
+    if (rc < 0)
+        return rc;
+    volume->publisher = publisher_open(shared, volume->cluster, volume->fence, volume->staging);
+    volume->follower = follower_open(shared, volume->cluster, volume->fence, volume->publisher);
+    open_repair(volume);
+    volume->files = files_open(shared, volume->cluster, volume->fence, volume->staging,
+                               volume->publisher, volume->follower);
+    return 0;
 }
 
 static int load(struct volume *volume, struct error *err)
