@@ -85,8 +85,10 @@ static int write_log(struct commit *commit)
         *commit->err = commit->spool_err;
     if (rc == 0)
         rc = meta_explain(meta, meta_has_tree_changes(meta, &changes), commit->err);
-    /* A commit for the roster or the garbage alone needs only a head. */
-    return rc == 0 && (changes || commit->checkpoint) ? upload_log(commit, commit->err) : rc;
+    /* A commit for the roster or the garbage alone needs only a head. A new writer's first also has
+     * the numbers that it skipped. */
+    changes |= commit->checkpoint || fence_last_commit(commit->publisher->fence).inherited;
+    return rc == 0 && changes ? upload_log(commit, commit->err) : rc;
 }
 
 /* The roster is taken after the log, so that it has every group that the log speaks of. The

@@ -10,8 +10,11 @@
 #define CHUNK_BYTES MIB
 #define BATCH_OBJECTS 1024
 
-/* A takeover skips 1024 generations, and so 2^28 numbers. The bound keeps object ids in range. */
-#define NUMBERS_PER_GENERATION (UINT64_C(1) << 18)
+/* A takeover skips 1024 generations, and so 2^28 numbers. After the newest commit, only one that
+ * the former writer was still sending can have used any. So inode numbers then skip only 2^22,
+ * since old programs need them within 32 bits. The bound keeps object ids in range. */
+#define WIDE_RANGE (UINT64_C(1) << 18)
+#define NARROW_RANGE (UINT64_C(1) << 12)
 #define GENERATIONS_MAX (UINT64_C(1) << 26)
 
 enum objects_phase {
@@ -117,20 +120,22 @@ int meta_has_changes(struct meta *meta, bool *out)
 
 /* Each generation starts a range of its own, so writers that know nothing of each other use
  * different numbers. A tree that has outgrown its range leaves a gap of the same size instead. */
-static uint64_t skip(uint64_t next, uint64_t base_generation, uint64_t generation)
+static uint64_t skip(uint64_t next, uint64_t base_generation, uint64_t generation, uint64_t range)
 {
-    uint64_t gap = MIN(generation - base_generation, GENERATIONS_MAX) * NUMBERS_PER_GENERATION;
+    uint64_t gap = MIN(generation - base_generation, GENERATIONS_MAX) * range;
 
-    return MAX(next + gap, MIN(generation, GENERATIONS_MAX) * NUMBERS_PER_GENERATION);
+    return MAX(next + gap, MIN(generation, GENERATIONS_MAX) * range);
 }
 
-int meta_skip_numbers(struct meta *meta, uint64_t base_generation, uint64_t generation)
+int meta_skip_numbers(struct meta *meta, uint64_t base_generation, uint64_t generation,
+                      bool passes_over)
 {
     struct numbers *next = &meta->counters.next;
 
     meta_lock(meta);
-    next->ino = skip(next->ino, base_generation, generation);
-    next->object = skip(next->object, base_generation, generation);
+    next->ino =
+        skip(next->ino, base_generation, generation, passes_over ? WIDE_RANGE : NARROW_RANGE);
+    next->object = skip(next->object, base_generation, generation, WIDE_RANGE);
     meta->db.wrote = true;
     return db_leave(meta, 0);
 }

@@ -74,5 +74,6 @@ int meta_replay_end(struct meta_replay *replay, bool keep, struct error *err);
 /* For a new writer of `generation`, whose tree is a commit of the lower `base_generation`. Leaves a
  * gap for the inodes and objects that other writers numbered since, which a follower may still
  * have open. The gap follows from the generations alone, so it holds even if it is not published.
- */
-int meta_skip_numbers(struct meta *meta, uint64_t base_generation, uint64_t generation);
+ * It is wider if the writer `passes_over` later commits, or may. */
+int meta_skip_numbers(struct meta *meta, uint64_t base_generation, uint64_t generation,
+                      bool passes_over);

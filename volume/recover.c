@@ -170,13 +170,15 @@ static int become_writer(struct volume *volume, uint64_t generation, uint64_t ke
 {
     const struct head *head = fence_head(volume->fence);
     struct meta *meta = volume->shared.meta;
+    bool keeps = kept_generation > 0 || fence_keeps_rollback(volume->fence);
     struct buffer roster = { 0 };
     int rc = record_log(volume, head);
 
     if (rc == 0)
-        rc = meta_skip_numbers(meta, head->stamp.generation, generation);
+        rc = meta_skip_numbers(meta, head->stamp.generation, generation,
+                               keeps || !fence_is_claimed(volume->fence));
     if (rc == 0)
-        rc = meta_objects_keep(meta, kept_generation > 0 || fence_keeps_rollback(volume->fence));
+        rc = meta_objects_keep(meta, keeps);
     if (rc < 0)
         return meta_explain(meta, rc, err);
     cluster_roster(volume->cluster, &roster);

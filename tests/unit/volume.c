@@ -4,6 +4,7 @@
 #include <fcntl.h>
 
 #include "admin/nodes/create.h"
+#include "commit/publisher.h"
 #include "tests/support/fake/machine.h"
 #include "tests/support/fake/network.h"
 #include "tests/support/fake/scheduler.h"
@@ -199,12 +200,50 @@ TEST(a_power_cut_keeps_what_was_fsynced_and_may_lose_the_rest)
     assert_in_range(lost, 1, 19);
 }
 
+/* Recovers into a new directory, and returns the number of a file that is made there. */
+static uint64_t recover_and_make_file(struct world *world, unsigned round, bool synced)
+{
+    char *dir = xasprintf("/round-%u", round);
+    struct recovery recovery = { .os = world->os[1], .dir = dir, .addresses = &world->addresses };
+    struct inode inode = { .mode = S_IFREG | 0644 };
+    struct buffer report = { 0 };
+    struct error *err = &world->err;
+    struct volume *volume;
+
+    assert_ok(recover_volume(&recovery, &report, NULL, err), err);
+    assert_ok(volume_open(recovery.os, dir, &(struct volume_options){ 0 }, &volume, err), err);
+    assert_int_equal(
+        files_make(volume_files(volume), &(struct caller){ 0 }, META_ROOT, dir + 1, NULL, &inode),
+        0);
+    if (synced)
+        assert_ok(publisher_sync(volume->publisher, NULL, err), err);
+    volume_close(volume);
+    buffer_free(&report);
+    free(dir);
+    return inode.ino;
+}
+
+TEST(inode_numbers_rise_by_little_at_each_recovery)
+{
+    struct world *world = world_new(1);
+    uint64_t last = 0;
+
+    for (unsigned round = 0; round < 20; round++) {
+        uint64_t ino = recover_and_make_file(world, round, round % 3 == 0);
+
+        assert_in_range(ino - last, 1 << 22, (1 << 22) + (1 << 16));
+        last = ino;
+    }
+    world_free(world);
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(the_background_commit_suffices_to_recover_on_another_machine),
         cmocka_unit_test(a_seed_decides_every_request),
         cmocka_unit_test(a_power_cut_keeps_what_was_fsynced_and_may_lose_the_rest),
+        cmocka_unit_test(inode_numbers_rise_by_little_at_each_recovery),
     };
 
     return cmocka_run_group_tests(tests, NULL, NULL);
