@@ -237,6 +237,114 @@ TEST(inode_numbers_rise_by_little_at_each_recovery)
     world_free(world);
 }
 
+/* A virtual machine that is put back to a snapshot. The same seed brings a second writer to the
+ * same instant. The nodes then get the heads that the first went on to send, and its clock moves.
+ */
+static struct {
+    struct world *world;
+    uint64_t requests_left; /* until that instant */
+    struct later_file {
+        size_t node;
+        char *path;
+        struct buffer contents;
+    } files[16 * NODES];
+    size_t count;
+    unsigned sent_again, replaced;
+} snapshot;
+
+static struct node_disk *disk_of(struct world *world, size_t node)
+{
+    return network_find_node(&world->network, world->addresses.items[node].location)->disk;
+}
+
+static void keep_commit_files(struct world *world, size_t node)
+{
+    const struct node_disk *disk = disk_of(world, node);
+
+    for (const struct node_file *file = disk->files; file < disk->files + disk->count; file++) {
+        struct later_file *kept = &snapshot.files[snapshot.count];
+
+        if (!strstr(file->path, "/head-") && !strstr(file->path, "/roster-"))
+            continue;
+        assert_true(snapshot.count++ < ARRAY_COUNT(snapshot.files));
+        *kept = (struct later_file){ node, .path = xstrdup(file->path) };
+        buffer_put(&kept->contents, file->contents->data, file->contents->size);
+    }
+}
+
+static void revert(struct world *world)
+{
+    for (struct later_file *file = snapshot.files; file < snapshot.files + snapshot.count; file++) {
+        struct blob *blob = network_new_blob(&world->network, file->contents.size);
+
+        memcpy(blob->data, file->contents.data, blob->size);
+        assert_int_equal(node_disk_put(disk_of(world, file->node), file->path, blob, 0), 0);
+    }
+    world->machines[0].wall_offset_us += HOUR_MS * 1000;
+}
+
+static void watch_for_the_snapshot(const struct message *message)
+{
+    if (snapshot.requests_left > 0) {
+        if (--snapshot.requests_left == 0)
+            revert(snapshot.world);
+        return;
+    }
+    for (struct later_file *file = snapshot.files; file < snapshot.files + snapshot.count; file++) {
+        if (message->method == METHOD_PUT && strstr(message->path, "/head-") &&
+            strcmp(message->path, file->path) == 0) {
+            snapshot.sent_again++;
+            snapshot.replaced +=
+                message->body->size != file->contents.size ||
+                memcmp(message->body->data, file->contents.data, file->contents.size) != 0;
+        }
+    }
+}
+
+/* Returns the result of a mount's second commit. Without a `revert_at`, it counts its requests. */
+static int commit_twice(uint64_t revert_at, uint64_t *requests)
+{
+    struct world *world = snapshot.world = world_new(1);
+    struct mounted mounted;
+    uint64_t before;
+    int rc;
+
+    assert_ok(volume_open(world->os[0], STATE_DIR, &(struct volume_options){ 0 }, &mounted.volume,
+                          &world->err),
+              &world->err);
+    mounted.files = volume_files(mounted.volume);
+    write_file(world, mounted, "first");
+    assert_ok(publisher_sync(mounted.volume->publisher, NULL, &world->err), &world->err);
+    write_file(world, mounted, "second");
+    before = world->network.requests;
+    snapshot.requests_left = revert_at;
+    world->network.watch = revert_at ? watch_for_the_snapshot : NULL;
+    rc = publisher_sync(mounted.volume->publisher, NULL, &world->err);
+    if (!revert_at)
+        *requests = world->network.requests - before;
+    for (size_t node = 0; !revert_at && node < NODES; node++)
+        keep_commit_files(world, node);
+    unmount(mounted);
+    world_free(world);
+    return rc;
+}
+
+TEST(a_writer_put_back_to_any_instant_of_a_commit_replaces_no_head)
+{
+    unsigned stale = 0;
+    uint64_t requests;
+
+    assert_int_equal(commit_twice(0, &requests), 0);
+    for (uint64_t at = 1; at <= requests; at++)
+        stale += commit_twice(at, NULL) == -ESTALE;
+    assert_int_equal(snapshot.replaced, 0);
+    assert_true(stale > 0 && snapshot.sent_again > 0);
+    for (size_t i = 0; i < snapshot.count; i++) {
+        free(snapshot.files[i].path);
+        buffer_free(&snapshot.files[i].contents);
+    }
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -244,6 +352,7 @@ int main(void)
         cmocka_unit_test(a_seed_decides_every_request),
         cmocka_unit_test(a_power_cut_keeps_what_was_fsynced_and_may_lose_the_rest),
         cmocka_unit_test(inode_numbers_rise_by_little_at_each_recovery),
+        cmocka_unit_test(a_writer_put_back_to_any_instant_of_a_commit_replaces_no_head),
     };
 
     return cmocka_run_group_tests(tests, NULL, NULL);
