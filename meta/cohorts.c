@@ -182,13 +182,10 @@ static void add_missing(struct meta *meta, struct cohort *cohort, uint32_t slot)
         merge(meta, cohort, &twin);
 }
 
-int meta_slot_emptied(struct meta *meta, uint32_t group, uint32_t slot)
+void db_cohorts_slot_emptied(struct meta *meta, uint32_t group, uint32_t slot)
 {
     struct cohort cohort = { 0 };
 
-    if (slot >= SLOTS_MAX)
-        return -EINVAL;
-    meta_lock(meta);
     while (first(db_query(&meta->db,
                           "SELECT " COHORT_COLUMNS " FROM cohort NOT INDEXED "
                           "WHERE id > ? AND grp = ? ORDER BY id",
@@ -196,8 +193,6 @@ int meta_slot_emptied(struct meta *meta, uint32_t group, uint32_t slot)
                  &cohort) == 0)
         if (!slots_has(&cohort.missing, slot))
             add_missing(meta, &cohort, slot);
-    db_listings_slot_emptied(meta, group, slot);
-    return db_leave(meta, 0);
 }
 
 static void move(struct meta *meta, const struct meta_object *object, const struct slots *missing)

@@ -82,20 +82,6 @@ void db_extent_remove(struct meta *meta, struct inode *inode, const struct exten
     count_extent(meta, inode, extent, -1);
 }
 
-void db_extents_drop(struct meta *meta, uint64_t ino)
-{
-    struct db_rows rows =
-        db_query(&meta->db, "SELECT " EXTENT_COLUMNS " FROM extent WHERE ino = ?", INT(ino));
-
-    while (db_next(&rows)) {
-        struct extent extent = read_extent(&rows);
-
-        db_usage_change(meta, extent.object, extent.object_offset, extent.length, -1);
-    }
-    db_done(&rows);
-    db_run(&meta->db, "DELETE FROM extent WHERE ino = ?", INT(ino));
-}
-
 static void unmap(struct meta *meta, struct inode *inode, uint64_t start, uint64_t end)
 {
     struct extent old;

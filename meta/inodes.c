@@ -164,6 +164,17 @@ void db_inode_add(struct meta *meta, struct inode_row *row, const char *target)
     meta->counters.totals.inodes++;
 }
 
+static void drop_extents(struct meta *meta, uint64_t ino)
+{
+    struct db_rows rows = db_query(
+        &meta->db, "SELECT object, object_start, length FROM extent WHERE ino = ?", INT(ino));
+
+    while (db_next(&rows))
+        db_usage_change(meta, db_u64(&rows, 0), db_u64(&rows, 1), db_u64(&rows, 2), -1);
+    db_done(&rows);
+    db_run(&meta->db, "DELETE FROM extent WHERE ino = ?", INT(ino));
+}
+
 void db_inode_remove(struct meta *meta, const struct inode_row *row)
 {
     uint64_t ino = row->attr.ino;
@@ -175,7 +186,7 @@ void db_inode_remove(struct meta *meta, const struct inode_row *row)
     if (cached)
         *slot = (struct cached_inode){ 0 };
     if (row->attr.mapped_bytes > 0)
-        db_extents_drop(meta, ino);
+        drop_extents(meta, ino);
     if (row->xattr_bytes > 0)
         db_run(&meta->db, "DELETE FROM xattr WHERE ino = ?", INT(ino));
     if (S_ISLNK(row->attr.mode))

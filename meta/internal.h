@@ -98,7 +98,7 @@ bool db_schema_migrate(struct meta *meta, size_t format);
 void db_counters_load(struct db *db, struct counters *out);
 void db_counters_store(struct meta *meta);
 
-/* dump.c. These values are stored, and appear in its SQL. */
+/* changes.c. These values are stored, and appear in the SQL of dump.c. */
 enum change_kind {
     CHANGE_SETTING = 0, /* 0, key */
     CHANGE_INODE = 1,   /* ino, 0 */
@@ -176,7 +176,6 @@ void db_extent_remove(struct meta *meta, struct inode *inode, const struct exten
 
 /* The last extent that starts below `limit`. */
 bool db_extent_before(struct meta *meta, uint64_t ino, uint64_t limit, struct extent *out);
-void db_extents_drop(struct meta *meta, uint64_t ino);
 
 /* usage.c. A pending change shows in neither the table nor any count of live bytes. */
 void db_usage_change(struct meta *meta, uint64_t object, uint64_t offset, uint64_t length,
@@ -186,10 +185,11 @@ void db_usage_apply_pending(struct meta *meta);
 /* Where the last byte that is referred to ends. */
 uint64_t db_usage_end(struct meta *meta, uint64_t object);
 
-/* objects.c */
+/* object_rows.c */
 #define OBJECT_COLUMNS                                                                             \
     "id, class, state, size, live, staged, staged_checksum, name, grp, packed_bytes, "             \
     "fragment_bytes, symbol_bytes, compression, hash, cohort, repaired_ms, scrubbed_ms"
+#define SELECT_OBJECTS "SELECT " OBJECT_COLUMNS " FROM object "
 
 void db_object_from_row(const struct db_rows *rows, struct meta_object *out);
 
@@ -200,6 +200,8 @@ int db_objects_visit(struct db_rows rows, int (*visit)(void *, const struct meta
 
 int db_object_load(struct meta *meta, uint64_t id, struct meta_object *out);
 int db_object_named(struct meta *meta, const struct id *name, struct meta_object *out);
+
+/* objects.c */
 bool db_object_layout_is_valid(const struct meta_object *object);
 
 /* Keeps the totals and the cohorts' sums. `old` is NULL for a new one, `object` to remove it. */
@@ -218,8 +220,8 @@ void db_cohort_count(struct meta *meta, const struct meta_object *object, int de
 bool db_fragment_set(struct meta *meta, const struct meta_object *object, uint32_t slot,
                      bool missing);
 
-/* listing.c */
-void db_listings_slot_emptied(struct meta *meta, uint32_t group, uint32_t slot);
+/* Every object of the group lacks that fragment now. */
+void db_cohorts_slot_emptied(struct meta *meta, uint32_t group, uint32_t slot);
 
 /* garbage.c */
 void db_garbage_put(struct meta *meta, struct garbage *garbage);

@@ -43,10 +43,15 @@ static struct place *places_find(const struct places *places, uint32_t group, ui
     return NULL;
 }
 
-void db_listings_slot_emptied(struct meta *meta, uint32_t group, uint32_t slot)
+int meta_slot_emptied(struct meta *meta, uint32_t group, uint32_t slot)
 {
+    if (slot >= SLOTS_MAX)
+        return -EINVAL;
+    meta_lock(meta);
+    db_cohorts_slot_emptied(meta, group, slot);
     LIST_FOR_EACH (link, &meta->listings)
         places_add(&CONTAINER_OF(link, struct meta_listing, link)->emptied, group, slot);
+    return db_leave(meta, 0);
 }
 
 int meta_listing_begin(struct meta *meta, uint32_t node, struct meta_listing **out)

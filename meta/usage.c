@@ -138,12 +138,12 @@ int meta_object_live_ranges(struct meta *meta, uint64_t id, uint64_t offset, met
                             void *context)
 {
     uint64_t start = offset, end = offset;
-    struct meta_object object;
     struct db_rows rows;
     int rc;
 
     meta_lock(meta);
-    rc = db_object_load(meta, id, &object);
+    db_usage_apply_pending(meta);
+    rc = db_number(&meta->db, "SELECT 1 FROM object WHERE id = ?", INT(id)) ? 0 : -ENOENT;
     rows = db_query(&meta->db,
                     "SELECT start, stop FROM usage WHERE object = ?1 AND stop > ?2 AND "
                     "start >= coalesce((SELECT start FROM usage WHERE object = ?1 AND start <= ?2 "

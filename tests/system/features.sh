@@ -27,8 +27,9 @@ test_a_feature_is_named_from_its_first_use_and_for_good() {
     assert_eq "$(head_version)" 2
     await test -e seen/after
     unmount seen
+    liquidctl gc vol # replaces the log with a checkpoint
+    assert_eq "$(head_version)" 2
 
-    # A recovery learns the feature from the head, and its first commit is a checkpoint.
     expect 1 'now the writer' liquidfsck --recover --key-file key new "$(url)/1"
     commit_file new recovered
     assert_eq "$(head_version)" 2

@@ -71,6 +71,7 @@ test_an_inspection_does_not_migrate() {
     thaw format-1-plain
     md5sum vol/meta.db* >before
     liquidctl status vol
+    expect 0 'health: ok' liquidfsck vol
     md5sum -c --quiet before
     assert_eq "$(database_format)" 1
     liquidctl sync vol
