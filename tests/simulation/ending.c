@@ -7,6 +7,7 @@
 #include "tests/simulation/world.h"
 #include "util/mem.h"
 
+#define DISTRUST_MAX_US (600 * SECOND_US)
 #define ATTEMPTS 4
 #define ATTEMPT_PAUSE_US (15 * SECOND_US)
 
@@ -46,10 +47,41 @@ static bool is_up_in(const json_t *nodes, const struct bay *bay)
     return false;
 }
 
+static const json_t *find_distrusted(const json_t *nodes)
+{
+    const json_t *node;
+    size_t i;
+
+    json_array_foreach (nodes, i, node) {
+        const struct bay *bay = world_find_bay(json_text_at(node, "location"));
+
+        if (bay && !bay->dead && !has_text(node, "role", "retired") &&
+            !has_text(node, "trouble", "blank") && !has_text(node, "trouble", "foreign") &&
+            !(has_text(node, "trouble", "none") && has_text(node, "read_refusal", "none") &&
+              has_text(node, "write_refusal", "none")))
+            return node;
+    }
+    return NULL;
+}
+
+/* A node that was slow or full has to prove itself, which takes a while. */
+static const json_t *await_nodes(struct site *site)
+{
+    for (int64_t wait_us = SECOND_US;; wait_us *= 2) {
+        const json_t *nodes = list_nodes(site), *node = find_distrusted(nodes);
+
+        if (!node)
+            return nodes;
+        require(wait_us < DISTRUST_MAX_US, NOTHING_STALLS, "%s never trusts a node again: %s",
+                site->name, json_dumps(node, JSON_COMPACT));
+        scheduler_sleep_us(wait_us);
+    }
+}
+
 /* Some are empty, or have only a label. The command refuses those. */
 static void attach_other_disks(struct site *site)
 {
-    const json_t *nodes = list_nodes(site);
+    const json_t *nodes = await_nodes(site);
 
     for (size_t i = 0; i < world.bays.count; i++) {
         struct bay *bay = world.bays.items[i];
@@ -87,7 +119,6 @@ static bool is_stale(struct site *site)
     return json_flag_at(command_surely(site, "status", NULL), "commit.stale");
 }
 
-/* A node that was slow has to prove itself first, which takes a while. */
 static const struct outcome *insist(struct site *site, const char *name, json_t *arguments)
 {
     for (int attempt = 1;; attempt++) {

@@ -70,8 +70,9 @@ static void supervise(void *argument)
         while (!should_start(site))
             await_change(site);
         site->stopping = false;
-        site_run(site, "daemon", run_daemon, site);
         site->starts++;
+        site_run(site, "daemon", run_daemon, site);
+        site->stops++;
         site_announce(site);
         scheduler_wait(&site->wanted, scheduler_now_us() + SECOND_US + up_to_seconds(4));
     }
@@ -194,12 +195,12 @@ bool site_call(struct site *site, const char *name, thread_fn *run, void *argume
 bool site_mount(struct site *site)
 {
     /* A daemon that is on its way out does not count as a try. */
-    unsigned last_start = site->starts + 1 + (site->process != NULL);
+    unsigned starts = site->starts;
 
     site->wanted = true;
     site_announce(site);
     while (site->state.exists && site->wanted && !(site->mount && !site->stopping) &&
-           site->starts < last_start) {
+           site->stops <= starts) {
         scheduler_wake(&site->wanted, true);
         await_change(site);
     }

@@ -54,7 +54,7 @@ struct site {
     bool has_claimed;  /* the nodes, from another writer */
     bool frozen;
     int64_t thawed_us;
-    unsigned starts;
+    unsigned starts, stops; /* of the daemon */
 };
 
 struct site *site_of(const struct process *process);
