@@ -160,6 +160,14 @@ bool roster_is_published(struct publisher *publisher, struct buffer *roster)
     return memcmp(hash, last.roster_hash, sizeof(hash)) == 0;
 }
 
+void heads_scrub(struct publisher *publisher, struct quorum_view *view)
+{
+    const struct head *head = fence_head(publisher->fence);
+
+    quorum_scrub(view, &(struct commit_file){ FILE_ROSTER, head->roster });
+    quorum_scrub(view, &(struct commit_file){ FILE_HEAD, head->stamp });
+}
+
 void heads_spread(struct publisher *publisher, struct quorum_view *view)
 {
     const struct head *head = fence_head(publisher->fence);

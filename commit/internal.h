@@ -27,7 +27,7 @@ struct publisher {
 
     /* The worker's own: */
     uint64_t seen_version;
-    int64_t tried_ms, retry_ms, spread_ms, spread_last_ms, verify_ms;
+    int64_t tried_ms, retry_ms, spread_ms, spread_last_ms, verify_ms, scrub_ms;
 
     struct mutex mutex;
     struct commit_info settled;                /* the latest commit that has settled, */

@@ -20,6 +20,7 @@
 #define DELTAS_AT_LEAST 16 /* objects' worth, so that a small tree is not always rewritten */
 #define DELTAS_AT_MOST 128 /* every head lists them all */
 #define SPREAD_INTERVAL_MS (10 * MINUTE_MS)
+#define SCRUB_INTERVAL_MS DAY_MS
 #define RETRY_MS (5 * SECOND_MS)
 #define CONTESTS 8 /* with a copy of the state directory, before a commit gives up */
 #define CONTEST_PAUSE_MS 200
@@ -306,7 +307,7 @@ void publisher_examine(struct publisher *publisher, const struct cancel *cancel)
     head_free(&head);
 }
 
-int publisher_spread(struct publisher *publisher, const struct cancel *cancel, struct error *err)
+int publisher_spread(struct publisher *publisher, bool scrub, const struct cancel *cancel, struct error *err)
 {
     struct quorum_view view;
     int rc;
@@ -319,6 +320,8 @@ int publisher_spread(struct publisher *publisher, const struct cancel *cancel, s
     rc = fence_ask(publisher->fence, &view, cancel, err);
     if (rc == 0)
         verify_if_in_doubt(publisher, fence_head(publisher->fence), &view);
+    if (rc == 0 && scrub)
+        heads_scrub(publisher, &view);
     /* A head without its log would only hide an older one that has it. */
     if (rc == 0 && !publisher->log_lost)
         heads_spread(publisher, &view);
@@ -389,10 +392,13 @@ static bool is_urgent(struct publisher *publisher)
 static void spread_and_verify(struct publisher *publisher, const struct cancel *stop)
 {
     struct os *os = publisher->shared->os;
+    bool scrub = os_now_ms(os) >= MAX(publisher->scrub_ms, publisher->opened_ms + SPREAD_INTERVAL_MS);
     int64_t wait_ms = MINUTE_MS;
     struct error err;
 
-    if (publisher_spread(publisher, stop, &err) == 0) {
+    if (publisher_spread(publisher, scrub, stop, &err) == 0) {
+        if (scrub)
+            publisher->scrub_ms = os_now_ms(os) + SCRUB_INTERVAL_MS;
         wait_ms = SPREAD_INTERVAL_MS;
         if (settle_commits(publisher, stop, &err) != 0)
             wait_ms = MIN(wait_ms, MAX(publisher->shared->settings.settle_ms, SECOND_MS));

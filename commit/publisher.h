@@ -35,8 +35,9 @@ int publisher_commit(struct publisher *publisher, bool checkpoint, struct job *j
 /* Publishes a checkpoint, whatever the nodes have. */
 int publisher_checkpoint(struct publisher *publisher, struct job *job, struct error *err);
 
-/* Gives the current roster, claim and head to the nodes that lack them. */
-int publisher_spread(struct publisher *publisher, const struct cancel *cancel, struct error *err);
+/* Gives the current roster, claim and head to the nodes that lack them. With `scrub` it reads
+ * every node's roster and head, and replaces those that are damaged. */
+int publisher_spread(struct publisher *publisher, bool scrub, const struct cancel *cancel, struct error *err);
 
 /* Asks for a commit soon, without waiting: the roster has changed, or a node lacks the head. */
 void publisher_wake(struct publisher *publisher);

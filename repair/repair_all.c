@@ -55,6 +55,6 @@ int repair_all(struct repairer *repairer, struct collector *collector, struct re
         rc = finish_move(env, collector, job, err);
     /* With most nodes away this fails, and status says so better. */
     if (rc == 0)
-        publisher_spread(env->publisher, job_cancel(job), NULL);
+        publisher_spread(env->publisher, true, job_cancel(job), NULL);
     return rc;
 }

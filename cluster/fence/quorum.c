@@ -323,7 +323,11 @@ void quorum_put(struct quorum_view *view, const struct commit_file *file, const 
     buffer_free(&sealed);
 }
 
-void quorum_read_back(struct quorum_view *view, const struct commit_file *file)
+typedef void bad_copy_fn(struct quorum_view *view, struct quorum_node *node,
+                         const struct commit_file *file, const struct call *call);
+
+static void read_from_all(struct quorum_view *view, const struct commit_file *file,
+                          bad_copy_fn *on_bad_copy)
 {
     struct buffer body = { 0 };
     struct error err;
@@ -337,10 +341,42 @@ void quorum_read_back(struct quorum_view *view, const struct commit_file *file)
         round_run(view, &round);
         for (size_t i = 0; i < round.count; i++)
             if (open_reply(view, file, &round.calls[i], &body, &err) < 0)
-                fail_node(view, round.nodes[i], "it has lost a file that it acknowledged");
+                on_bad_copy(view, round.nodes[i], file, &round.calls[i]);
         round_free(&round);
     }
     buffer_free(&body);
+}
+
+static void fail_for_loss(struct quorum_view *view, struct quorum_node *node,
+                          const struct commit_file *file, const struct call *call)
+{
+    (void)file, (void)call;
+    fail_node(view, node, "it has lost a file that it acknowledged");
+}
+
+void quorum_read_back(struct quorum_view *view, const struct commit_file *file)
+{
+    read_from_all(view, file, fail_for_loss);
+}
+
+/* A sector that the disk cannot read is damage too. */
+static void unlist(struct quorum_view *view, struct quorum_node *node,
+                   const struct commit_file *file, const struct call *call)
+{
+    size_t kept = 0;
+
+    (void)view;
+    if (call->rc < 0 && call->rc != -EIO)
+        return;
+    for (size_t i = 0; i < node->count; i++)
+        if (highest_first(&node->files[i], file) != 0)
+            node->files[kept++] = node->files[i];
+    node->count = kept;
+}
+
+void quorum_scrub(struct quorum_view *view, const struct commit_file *file)
+{
+    read_from_all(view, file, unlist);
 }
 
 void quorum_delete(struct quorum_view *view, quorum_select_fn *selects, void *context)

@@ -65,6 +65,9 @@ void quorum_put(struct quorum_view *view, const struct commit_file *file,
 /* Reads the file from every node, and fails those that do not have it whole. */
 void quorum_read_back(struct quorum_view *view, const struct commit_file *file);
 
+/* Reads it too, and takes it off the listing of each node whose copy is damaged. */
+void quorum_scrub(struct quorum_view *view, const struct commit_file *file);
+
 /* Deletes the files that the callback picks. It is asked about each node's files, highest first. */
 typedef bool quorum_select_fn(void *context, const struct quorum_node *node, size_t index);
 void quorum_delete(struct quorum_view *view, quorum_select_fn *selects, void *context);

@@ -214,7 +214,7 @@ static int collect(struct collector *collector, struct collection *out, struct j
         rc = publisher_commit(collector->env.publisher, true, job, err);
     if (rc == 0)
         rc = commit_and_delete(collector, true, out, job, err);
-    return rc < 0 ? rc : publisher_spread(collector->env.publisher, job_cancel(job), err);
+    return rc < 0 ? rc : publisher_spread(collector->env.publisher, false, job_cancel(job), err);
 }
 
 int collector_run(struct collector *collector, bool release, struct collection *out,
