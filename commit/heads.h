@@ -22,7 +22,8 @@ int verify_log_reads(struct publisher *publisher, const struct head *head,
 /* Whether the last commit has the present roster. Appends that to `roster` unless NULL. */
 bool roster_is_published(struct publisher *publisher, struct buffer *roster);
 
-/* These need the commit lock. After a scrub, spreading also replaces damaged copies. Pruning waits until a node has more than `slack` outdated files. */
+/* These need the commit lock. After a scrub, spreading also replaces damaged copies. Pruning waits
+ * until a node has more than `slack` outdated files. */
 void heads_scrub(struct publisher *publisher, struct quorum_view *view);
 void heads_spread(struct publisher *publisher, struct quorum_view *view);
 void heads_prune(struct publisher *publisher, struct quorum_view *view, size_t slack);

@@ -307,7 +307,8 @@ void publisher_examine(struct publisher *publisher, const struct cancel *cancel)
     head_free(&head);
 }
 
-int publisher_spread(struct publisher *publisher, bool scrub, const struct cancel *cancel, struct error *err)
+int publisher_spread(struct publisher *publisher, bool scrub, const struct cancel *cancel,
+                     struct error *err)
 {
     struct quorum_view view;
     int rc;
@@ -392,7 +393,8 @@ static bool is_urgent(struct publisher *publisher)
 static void spread_and_verify(struct publisher *publisher, const struct cancel *stop)
 {
     struct os *os = publisher->shared->os;
-    bool scrub = os_now_ms(os) >= MAX(publisher->scrub_ms, publisher->opened_ms + SPREAD_INTERVAL_MS);
+    bool scrub =
+        os_now_ms(os) >= MAX(publisher->scrub_ms, publisher->opened_ms + SPREAD_INTERVAL_MS);
     int64_t wait_ms = MINUTE_MS;
     struct error err;
 

@@ -37,7 +37,8 @@ int publisher_checkpoint(struct publisher *publisher, struct job *job, struct er
 
 /* Gives the current roster, claim and head to the nodes that lack them. With `scrub` it reads
  * every node's roster and head, and replaces those that are damaged. */
-int publisher_spread(struct publisher *publisher, bool scrub, const struct cancel *cancel, struct error *err);
+int publisher_spread(struct publisher *publisher, bool scrub, const struct cancel *cancel,
+                     struct error *err);
 
 /* Asks for a commit soon, without waiting: the roster has changed, or a node lacks the head. */
 void publisher_wake(struct publisher *publisher);

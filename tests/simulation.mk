@@ -5,7 +5,7 @@ SEEDS ?= 1000
 
 simulation_sources := $(wildcard tests/simulation/*.c tests/simulation/*/*.c)
 
-$(OUT)/tests/simulate: LDFLAGS += -Wl,--wrap=log_message,--wrap=EVP_PBE_scrypt
+$(OUT)/tests/simulate: LDFLAGS += -Wl,-z,now,--wrap=log_message,--wrap=EVP_PBE_scrypt
 $(OUT)/tests/simulate: $(call objects,$(simulation_sources)) $(OUT)/test-support.a $(OUT)/modules.a
 	$(link)
 

@@ -141,10 +141,10 @@ static int add_use(void *context, const struct extent *extent, const struct meta
     struct cohort cohort = { 0 };
 
     (void)extent;
-    if (object->state != OBJECT_STORED)
-        return 0;
     meta_cohort_get(search->meta, object->cohort, &cohort);
-    *use = (struct object_use){ .name = object->name,
+    *use = (struct object_use){ .id = object->id,
+                                .name = object->name,
+                                .stored = object->state == OBJECT_STORED,
                                 .staged = object->staged,
                                 .missing = slots_count(&cohort.missing) };
     search->count++;

@@ -64,10 +64,11 @@ int engine_rebuild(struct os *os, const struct rebuild_options *options, json_t 
 /* The setting of that name. */
 const char *engine_key_file(struct mount *mount);
 
-/* An object that holds data of a file, and is on the nodes. */
+/* An object that holds data of a file. */
 struct object_use {
+    uint64_t id;
     struct id name;
-    bool staged, published;
+    bool stored, staged, published;
     uint32_t missing; /* fragments, as far as the volume knows */
 };
 

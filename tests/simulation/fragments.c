@@ -159,6 +159,7 @@ static struct census take_census(const struct stored_object *object)
 
 /* A writer may delete what a commit once named, since the tree that others show is then out of
  * date. It cannot know of the rest, so a stale VOLUME must have its own copy of what was fsynced.
+ * What a move or a compaction wrote has been in a commit under another name.
  */
 static bool may_be_deleted(const struct site *site, const struct entry *file,
                            const struct object_use *use, bool is_last_writer)
@@ -169,7 +170,8 @@ static bool may_be_deleted(const struct site *site, const struct entry *file,
         return true;
     if (is_last_writer)
         return promises_allow_gaps();
-    return use->published || !version_holds(site->state.durable, file->data);
+    return use->published || !table_get(&site->uploads, use->id) ||
+           !version_holds(site->state.durable, file->data);
 }
 
 static bool explain(const struct site *site, const struct entry *file, const struct object_use *use,
@@ -206,7 +208,7 @@ bool fragments_explain_loss(struct site *site, const struct entry *file, bool is
     size_t count = engine_objects_of(site->mount, file->ino, uses);
 
     for (size_t i = 0; i < count; i++)
-        if (explain(site, file, &uses[i], is_last_writer))
+        if (uses[i].stored && explain(site, file, &uses[i], is_last_writer))
             return true;
     return false;
 }
@@ -256,10 +258,11 @@ bool fragments_safety(struct site *site, const struct entry *file, struct file_s
     *out = (struct file_safety){ .margin = INT_MAX, .known_margin = INT_MAX };
     for (size_t i = 0; i < count; i++) {
         const struct stored_object *object = find(&uses[i].name);
-        uint32_t intact = take_census(object).slots[FATE_STORED];
+        uint32_t intact;
 
-        if (uses[i].staged)
+        if (!uses[i].stored || uses[i].staged)
             return false;
+        intact = take_census(object).slots[FATE_STORED];
         out->margin = MIN(out->margin, (int)intact - (int)object->needed);
         out->known_margin = MIN(out->known_margin, (int)MIN(intact, object->n - uses[i].missing) -
                                                        (int)object->needed);

@@ -1,6 +1,10 @@
 /* Runs histories, each in a process of its own, and sums them up. README.md explains them. */
+#include <curl/curl.h>
 #include <inttypes.h>
+#include <malloc.h>
+#include <openssl/evp.h>
 #include <signal.h>
+#include <sqlite3.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
@@ -123,6 +127,20 @@ static bool parse_options(int argc, char **argv, struct run *run)
     return true;
 }
 
+/* What each history would otherwise do for itself. Fresh memory is what costs them most. */
+static void prepare_libraries(void)
+{
+    sqlite3_config(SQLITE_CONFIG_SINGLETHREAD);
+    sqlite3_config(SQLITE_CONFIG_MEMSTATUS, 0);
+    sqlite3_initialize();
+    curl_global_init(CURL_GLOBAL_DEFAULT);
+    EVP_CIPHER_fetch(NULL, "AES-256-GCM", NULL);
+    EVP_MD_fetch(NULL, "SHA256", NULL);
+    mallopt(M_MMAP_THRESHOLD, 32 * MIB);
+    mallopt(M_TRIM_THRESHOLD, GIB);
+    mallopt(M_TOP_PAD, 16 * MIB);
+}
+
 int main(int argc, char **argv)
 {
     struct run run = { .count = 1 };
@@ -140,6 +158,7 @@ int main(int argc, char **argv)
     if (keys_create(&err) < 0)
         return cli_fail(&err);
     setvbuf(stdout, NULL, _IOLBF, 0);
+    prepare_libraries();
     record_open();
     status = run_all(&run);
     keys_remove();

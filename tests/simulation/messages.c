@@ -2,6 +2,7 @@
  * under way. */
 #include <stdarg.h>
 #include <stdio.h>
+#include <stdlib.h>
 
 #include "tests/simulation/world.h"
 #include "util/log.h"
@@ -12,6 +13,14 @@ static const char *const work_names[WORK_KINDS] = {
     [WORK_RECOVERY] = "recovery ",
 };
 
+static void note_origin(struct site *site, enum work work, uint64_t object)
+{
+    if (work == WORK_UPLOAD)
+        table_put(&site->uploads, object, site);
+    else if (work == WORK_MOVE)
+        table_remove(&site->uploads, object);
+}
+
 /* The lines of util/trace.h are "WORK NUMBER begins", and then "ends" or "fails". */
 static void follow_work(struct site *site, const char *text)
 {
@@ -21,6 +30,7 @@ static void follow_work(struct site *site, const char *text)
         if (strncmp(text, work_names[work], strlen(work_names[work])) != 0)
             continue;
         if (strcmp(verb, " begins") == 0) {
+            note_origin(site, work, strtoull(text + strlen(work_names[work]), NULL, 10));
             site->work[work]++;
             scheduler_wake(&site->work[work], true);
         } else if (strcmp(verb, " ends") == 0 || strcmp(verb, " fails") == 0) {

@@ -96,10 +96,12 @@ bool promises_takeover_is_under_way(void)
     return promises.takeovers > 0;
 }
 
-/* A follower may hold a file open by its number, for as long as it likes. */
+/* A follower may hold a file open by its number, for as long as it likes. Two copies of a VOLUME
+ * cannot help giving out the same numbers. */
 static void check_inode_numbers(const struct version *version)
 {
-    for (size_t path = 0; version && path < PATHS && !promises_are_void(); path++) {
+    for (size_t path = 0; version && path < PATHS && !promises_are_void() && !promises.has_copies;
+         path++) {
         const struct entry *entry = &version->entries[path], *former;
 
         if (!entry->ino)

@@ -5,6 +5,7 @@
 #include "tests/simulation/engine.h"
 #include "tests/simulation/model.h"
 #include "tests/support/fake/machine.h"
+#include "util/table.h"
 
 /* What the product brackets with util/trace.h. */
 enum work {
@@ -42,7 +43,8 @@ struct site {
     struct mount *mount;     /* while the daemon serves */
     struct version *version; /* what it shows */
     unsigned work[WORK_KINDS];
-    struct cancel closing;   /* raised when the daemon stops */
+    struct table uploads;  /* ids of the objects that it has uploaded from staging, and not moved */
+    struct cancel closing; /* raised when the daemon stops */
     const char *confined_to; /* if set, it may change only nodes whose address has that in it */
 
     bool wanted, stopping;

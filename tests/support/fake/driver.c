@@ -82,8 +82,8 @@ static void deliver_file(struct fake_transfer *self, const struct message *answe
 
 static void deliver_listing(struct transfer *transfer, const struct message *answer)
 {
-    const struct listed_file *entries = (const struct listed_file *)answer->body->data;
-    size_t count = answer->body->size / sizeof(*entries) / (answer->breaks_off ? 2 : 1);
+    const struct listed_file *entries = (const struct listed_file *)answer->listing.data;
+    size_t count = answer->listing.size / sizeof(*entries) / (answer->breaks_off ? 2 : 1);
 
     for (size_t i = 0; i < count; i++)
         transfer_entry(transfer, entries[i].name, entries[i].size, entries[i].is_directory);

@@ -60,6 +60,7 @@ struct fake_node *network_find_node(const struct network *network, const char *l
 
 void message_free(struct message *message)
 {
+    buffer_free(&message->listing);
     free(message->path);
     free(message);
 }
@@ -133,7 +134,7 @@ static void arrive(struct network *network, struct message *message)
     if (fault == NODE_DOWN || fault == NODE_FROZEN || (fault == NODE_FLAKY && draw(8) == 0)) {
         message->rc = -EHOSTUNREACH;
     } else {
-        server_serve(network, message, fault);
+        server_serve(message, fault);
         note(network, message);
     }
     message->breaks_off = fault == NODE_FLAKY && draw(8) == 0;

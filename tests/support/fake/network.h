@@ -8,6 +8,7 @@
 #include "tests/support/fake/node_disk.h"
 #include "util/list.h"
 #include "util/table.h"
+#include "util/wire.h"
 
 /* A node that does not sync has an upload on its disk within this time. */
 #define NODE_WRITEBACK_US 2000000
@@ -46,7 +47,8 @@ struct message {
     struct fake_node *node;
     enum method method;
     char *path;
-    const struct blob *body; /* of a PUT; or, once served, the file or the listing */
+    const struct blob *body; /* of a PUT; or, once served, the file */
+    struct buffer listing;   /* an array of struct listed_file */
 
     int rc;
     enum refusal refusal;
@@ -54,7 +56,6 @@ struct message {
     bool breaks_off; /* the answer ends halfway */
 };
 
-/* A listing is an array of these. */
 struct listed_file {
     char name[80];
     uint64_t size;
@@ -93,4 +94,4 @@ void network_send(struct network *network, struct message *message);
 void message_free(struct message *message);
 
 /* server.c: does what the message asks, and fills in its answer. */
-void server_serve(struct network *network, struct message *message, enum node_fault fault);
+void server_serve(struct message *message, enum node_fault fault);

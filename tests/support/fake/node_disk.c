@@ -36,14 +36,36 @@ struct node_file *node_disk_find(const struct node_disk *disk, const char *path)
     return at < disk->count && strcmp(disk->files[at].path, path) == 0 ? &disk->files[at] : NULL;
 }
 
-const char *node_file_name_in(const struct node_file *file, const char *directory)
+/* All that is below a directory lies together, and ends before the paths with '0' for its slash. */
+static size_t position_after(const struct node_disk *disk, const char *directory, size_t length,
+                             char next)
+{
+    char path[sizeof(disk->files->path) + 1] = { 0 };
+
+    memcpy(path, directory, length);
+    path[length] = next;
+    return position_of(disk, path);
+}
+
+const struct node_file *node_disk_next_in(const struct node_disk *disk, const char *directory,
+                                          const struct node_file *file)
 {
     size_t length = strlen(directory);
-    const char *name = file->path + length + (length > 0);
+    size_t at = file         ? (size_t)(file - disk->files) + 1
+                : length > 0 ? position_after(disk, directory, length, '/')
+                             : 0;
 
-    if (length > 0 && (strncmp(file->path, directory, length) != 0 || file->path[length] != '/'))
-        return NULL;
-    return strchr(name, '/') ? NULL : name;
+    while (at < disk->count) {
+        const char *path = disk->files[at].path, *slash;
+
+        if (length > 0 && (strncmp(path, directory, length) != 0 || path[length] != '/'))
+            break;
+        slash = strchr(path + length + 1, '/');
+        if (!slash)
+            return &disk->files[at];
+        at = position_after(disk, path, (size_t)(slash - path), '0');
+    }
+    return NULL;
 }
 
 static bool has_directory_for(const struct node_disk *disk, struct node_file file)
@@ -92,7 +114,7 @@ int node_disk_delete(struct node_disk *disk, const char *path)
 
     if (!file)
         return -ENOENT;
-    if (!file->contents && file + 1 < end && node_file_name_in(file + 1, path))
+    if (!file->contents && node_disk_next_in(disk, path, NULL))
         return -ENOTEMPTY;
     disk->used_bytes -= space_for(file->contents);
     memmove(file, file + 1, (size_t)(end - file - 1) * sizeof(*file));

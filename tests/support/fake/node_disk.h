@@ -41,5 +41,6 @@ void node_disk_damage(struct node_disk *disk, struct node_file *file, const stru
 /* Gives `to` the files of `from`, in place of its own. */
 void node_disk_copy(struct node_disk *to, const struct node_disk *from);
 
-/* The file's name in the directory, or NULL if it is not there. "" is the node itself. */
-const char *node_file_name_in(const struct node_file *file, const char *directory);
+/* The directory's next file after `file`, or with NULL its first. "" is the node itself. */
+const struct node_file *node_disk_next_in(const struct node_disk *disk, const char *directory,
+                                          const struct node_file *file);

@@ -21,28 +21,20 @@ static void tell_facts(struct message *message, enum node_fault fault)
     };
 }
 
-static int list(struct network *network, struct message *message)
+static int list(struct message *message)
 {
     const struct node_disk *disk = message->node->disk;
-    const struct node_file *end = disk->files + disk->count;
-    struct listed_file *entry;
-    struct blob *listing;
-    size_t count = 0;
 
     if (message->path[0] && !node_disk_find(disk, message->path))
         return -ENOENT;
-    for (const struct node_file *file = disk->files; file < end; file++)
-        count += node_file_name_in(file, message->path) != NULL;
-    message->body = listing = network_new_blob(network, count * sizeof(*entry));
-    entry = (struct listed_file *)listing->data;
-    for (const struct node_file *file = disk->files; file < end; file++) {
-        const char *name = node_file_name_in(file, message->path);
+    for (const struct node_file *file = NULL;
+         (file = node_disk_next_in(disk, message->path, file));) {
+        const char *slash = strrchr(file->path, '/'), *name = slash ? slash + 1 : file->path;
+        struct listed_file entry = { .size = file->contents ? file->contents->size : 0,
+                                     .is_directory = !file->contents };
 
-        if (!name)
-            continue;
-        *entry = (struct listed_file){ .size = file->contents ? file->contents->size : 0,
-                                       .is_directory = !file->contents };
-        memcpy(entry++->name, name, MIN(strlen(name), sizeof(entry->name) - 1));
+        memcpy(entry.name, name, MIN(strlen(name), sizeof(entry.name) - 1));
+        buffer_put(&message->listing, &entry, sizeof(entry));
     }
     return 0;
 }
@@ -80,12 +72,12 @@ static int change(struct message *message, enum node_fault fault)
     return fault == NODE_FULL ? -ENOSPC : put(message);
 }
 
-void server_serve(struct network *network, struct message *message, enum node_fault fault)
+void server_serve(struct message *message, enum node_fault fault)
 {
     if (fault == NODE_DENYING)
         message->rc = -EACCES;
     else if (message->method == METHOD_LIST)
-        message->rc = list(network, message);
+        message->rc = list(message);
     else if (message->method == METHOD_GET || message->method == METHOD_HEAD)
         message->rc = get(message, fault);
     else
