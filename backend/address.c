@@ -25,6 +25,7 @@ static const struct tag {
         TAG_TEXT,
         TAG_WORD,
         TAG_SIZE,
+        TAG_SYNCS,
         TAG_FILE,
         TAG_URL
     } type;
@@ -33,12 +34,18 @@ static const struct tag {
 } tags[] = {
     { "domain", TAG_TEXT, ANY, offsetof(struct address, domain) },
     { "size", TAG_SIZE, ANY, 0 },
+    { "syncs", TAG_SYNCS, ANY, 0 },
     { "token_file", TAG_FILE, KIND(ADDRESS_HTTP), offsetof(struct address, token_file) },
     { "ca_file", TAG_FILE, REMOTE, offsetof(struct address, ca_file) },
     { "endpoint", TAG_URL, KIND(ADDRESS_S3), offsetof(struct address, endpoint) },
     { "region", TAG_WORD, KIND(ADDRESS_S3), offsetof(struct address, region) },
     { "profile", TAG_TEXT, KIND(ADDRESS_S3), offsetof(struct address, profile) },
 };
+
+static bool holds_text(const struct tag *tag)
+{
+    return tag->type != TAG_SIZE && tag->type != TAG_SYNCS;
+}
 
 static char **field(const struct address *address, const struct tag *tag)
 {
@@ -152,11 +159,34 @@ static int set_text(const struct tag *tag, const char *value, char **out, struct
     return 0;
 }
 
+static int set_size(struct address *address, const char *value, struct error *err)
+{
+    int rc = units_parse_size(value, &address->size_bytes, err);
+
+    if (rc == 0 && address->size_bytes == 0)
+        return error_set(err, -EINVAL, "size= must be more than 0");
+    return rc;
+}
+
+static int set_syncs(struct address *address, const char *value, struct error *err)
+{
+    if (strcasecmp(value, "yes") != 0 && strcasecmp(value, "no") != 0)
+        return error_set(err, -EINVAL, "syncs= must be yes or no");
+    address->syncs = strcasecmp(value, "yes") == 0 ? SYNCS_YES : SYNCS_NO;
+    return 0;
+}
+
+static bool is_given(const struct address *address, const struct tag *tag)
+{
+    if (holds_text(tag))
+        return *field(address, tag) != NULL;
+    return tag->type == TAG_SIZE ? address->size_bytes > 0 : address->syncs != SYNCS_AS_SHOWN;
+}
+
 int address_tag(struct address *address, const char *word, struct error *err)
 {
     const struct tag *tag;
     const char *value;
-    int rc;
 
     if (!address_is_tag(word))
         return error_set(err, -EINVAL,
@@ -170,15 +200,12 @@ int address_tag(struct address *address, const char *word, struct error *err)
         return error_set(err, -EINVAL, "%s= does not apply to %s", tag->name, address->location);
     if (!value[0])
         return error_set(err, -EINVAL, "%s= needs a value, with no blank before it", tag->name);
-    if (tag->type == TAG_SIZE ? address->size_bytes > 0 : *field(address, tag) != NULL)
+    if (is_given(address, tag))
         return error_set(err, -EINVAL, "%s= is given twice", tag->name);
-    if (tag->type != TAG_SIZE)
+    if (holds_text(tag))
         return address_check_length(set_text(tag, value, field(address, tag), err),
                                     field(address, tag), err);
-    rc = units_parse_size(value, &address->size_bytes, err);
-    if (rc == 0 && address->size_bytes == 0)
-        return error_set(err, -EINVAL, "size= must be more than 0");
-    return rc;
+    return tag->type == TAG_SIZE ? set_size(address, value, err) : set_syncs(address, value, err);
 }
 
 int address_parse(const char *line, struct address *out, struct error *err)
@@ -219,13 +246,15 @@ char *address_format(const struct address *address, bool with_files)
 
     put_word(&line, address->location);
     for (const struct tag *tag = tags; tag < tags + ARRAY_COUNT(tags); tag++) {
-        if (tag->type == TAG_SIZE) {
-            if (address->size_bytes > 0)
-                buffer_printf(&line, " size=%" PRIu64, address->size_bytes);
-        } else if (*field(address, tag) && (with_files || tag->type != TAG_FILE)) {
-            buffer_printf(&line, " %s=", tag->name);
+        if (!is_given(address, tag) || (tag->type == TAG_FILE && !with_files))
+            continue;
+        buffer_printf(&line, " %s=", tag->name);
+        if (holds_text(tag))
             put_word(&line, *field(address, tag));
-        }
+        else if (tag->type == TAG_SIZE)
+            buffer_printf(&line, "%" PRIu64, address->size_bytes);
+        else
+            buffer_printf(&line, "%s", address->syncs == SYNCS_YES ? "yes" : "no");
     }
     return (char *)line.data;
 }
@@ -312,7 +341,7 @@ void address_free(struct address *address)
 {
     free(address->location);
     for (const struct tag *tag = tags; tag < tags + ARRAY_COUNT(tags); tag++)
-        if (tag->type != TAG_SIZE)
+        if (holds_text(tag))
             free(*field(address, tag));
     *address = (struct address){ 0 };
 }

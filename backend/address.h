@@ -12,12 +12,20 @@ enum address_kind {
     ADDRESS_DIRECTORY,
 };
 
+/* Whether a node syncs an upload before it answers. */
+enum address_syncs {
+    SYNCS_AS_SHOWN, /* by its answers */
+    SYNCS_YES,
+    SYNCS_NO,
+};
+
 /* A tag that was not given is NULL or 0. No field ever holds a secret. */
 struct address {
     enum address_kind kind;
     char *location; /* canonical: lower-case scheme and host, absolute path, no final slash */
     char *domain;
     uint64_t size_bytes;
+    enum address_syncs syncs;
     char *token_file, *ca_file;
     char *endpoint, *region, *profile; /* S3 */
 };

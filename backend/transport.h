@@ -13,8 +13,8 @@
  *   -EPROTO        it answered nonsense: a wrong length, an ignored Range, a listing cut short
  *   -ENODATA       the file ends before the range does; what there was has been delivered
  *   -EIO           it reported a fault of its own
- *   -EHOSTUNREACH  no answer: refused, reset, or a certificate that does not verify
- *   -ETIMEDOUT     nothing moved for timeout_ms; up to four times as long while the server is
+ *   -EHOSTUNREACH  no answer: an unknown host, refused, reset, or a certificate that does not
+ * verify -ETIMEDOUT     nothing moved for timeout_ms; up to four times as long while the server is
  *                  answering other requests of the session, but late */
 #pragma once
 

@@ -7,6 +7,7 @@
 #include <openssl/crypto.h>
 #include <stdio.h>
 #include <sys/resource.h>
+#include <sys/statvfs.h>
 #include <unistd.h>
 
 #include "backend/node/listener.h"
@@ -28,6 +29,8 @@
 #define IDLE_TIMEOUT_S 600
 #define PEM_MAX_BYTES MIB
 #define REFUSED_BODY_MAX_BYTES MIB
+#define PLAUSIBLE_BODY_BYTES GIB
+#define UNKNOWN_DISK_BYTES (1024 * GIB)
 
 struct server {
     char *root, *url, *authorization;
@@ -106,6 +109,29 @@ static unsigned check_request(struct server_request *request, const char *url)
     return 0;
 }
 
+/* 0 if none is announced. */
+static uint64_t announced_bytes(const struct server_request *request)
+{
+    const char *length = header(request, MHD_HTTP_HEADER_CONTENT_LENGTH);
+    uint64_t bytes = 0;
+
+    return !length || protocol_number(&length, &bytes) ? bytes : UINT64_MAX;
+}
+
+/* Such an upload would fill the disk for all others before it failed. One that only finds too
+ * little free space is read to its end, so that its sender is sure to see the answer. */
+static bool can_never_fit(const struct server_request *request)
+{
+    uint64_t bytes = announced_bytes(request);
+    struct statvfs space;
+
+    if (bytes <= PLAUSIBLE_BODY_BYTES)
+        return false;
+    if (fstatvfs(request->temp.fd, &space) < 0 || space.f_blocks == 0)
+        return bytes > UNKNOWN_DISK_BYTES;
+    return bytes > (uint64_t)space.f_blocks * space.f_frsize;
+}
+
 static struct server_request *request_new(struct server *server, struct MHD_Connection *connection,
                                           const char *url, const char *method)
 {
@@ -118,6 +144,10 @@ static struct server_request *request_new(struct server *server, struct MHD_Conn
     request->refusal = check_request(request, url);
     if (!request->refusal && request->verb == VERB_PUT)
         request->rc = temp_file_create(server->root, request->target.path, &request->temp);
+    if (request->temp.open && can_never_fit(request)) {
+        temp_file_close(&request->temp);
+        request->refusal = MHD_HTTP_INSUFFICIENT_STORAGE;
+    }
     return request;
 }
 
@@ -183,12 +213,11 @@ static enum MHD_Result answer(struct server_request *request)
                          request->verb == VERB_DELETE ? MHD_HTTP_NO_CONTENT : MHD_HTTP_CREATED);
 }
 
-static bool announces_large_body(const struct server_request *request)
+static bool is_not_worth_reading(const struct server_request *request)
 {
-    const char *length = header(request, MHD_HTTP_HEADER_CONTENT_LENGTH);
-    uint64_t bytes;
-
-    return length && protocol_number(&length, &bytes) && bytes > REFUSED_BODY_MAX_BYTES;
+    if (request->refusal)
+        return announced_bytes(request) > REFUSED_BODY_MAX_BYTES;
+    return request->rc < 0 && announced_bytes(request) > PLAUSIBLE_BODY_BYTES;
 }
 
 static enum MHD_Result on_request(void *context, struct MHD_Connection *connection, const char *url,
@@ -203,7 +232,7 @@ static enum MHD_Result on_request(void *context, struct MHD_Connection *connecti
         loop_note_busy(connection);
         /* An answer on this first call closes the connection. */
         *state = request = request_new(context, connection, url, method);
-        return request->refusal && announces_large_body(request) ? answer(request) : MHD_YES;
+        return is_not_worth_reading(request) ? answer(request) : MHD_YES;
     }
     *body_bytes = 0;
     return bytes > 0 ? take_body(request, body, bytes) : answer(request);

@@ -31,6 +31,7 @@ static const struct setting {
       { "AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL" },
       false,
       offsetof(struct aws_settings, endpoint) },
+    { "services", { NULL }, false, offsetof(struct aws_settings, services) },
 };
 
 static char **field(struct aws_settings *settings, const struct setting *setting)
@@ -69,35 +70,67 @@ static char *trim(char *text)
     return text;
 }
 
-static bool names_profile(char *heading, const char *profile)
+/* "[kind name]", or for a profile also "[name]". */
+static bool names_section(char *heading, const char *kind, const char *name)
 {
+    size_t length = strlen(kind);
+
     heading[strcspn(heading, "]")] = '\0';
     heading = trim(heading);
-    if (strncmp(heading, "profile ", strlen("profile ")) == 0)
-        heading = trim(heading + strlen("profile "));
-    return strcmp(heading, profile) == 0;
+    if (strncmp(heading, kind, length) == 0 && isblank((uint8_t)heading[length]))
+        return strcmp(trim(heading + length), name) == 0;
+    return strcmp(kind, "profile") == 0 && strcmp(heading, name) == 0;
 }
 
-/* Keys are taken together or not at all, so that those of two sources never mix. */
-void aws_read_profile(const char *text, const char *profile, struct aws_settings *out)
+/* Keys are taken together or not at all, so that those of two sources never mix. A name without a
+ * value, as in "s3 =", owns the lines that are indented below it; only those of S3 count. Returns
+ * whether the section exists. */
+static bool read_section(const char *text, const char *kind, const char *name,
+                         struct aws_settings *out)
 {
     char *copy = xstrdup(text + (strncmp(text, "\xef\xbb\xbf", 3) == 0 ? 3 : 0)), *rest = copy;
-    bool inside = false, has_keys = out->key_id || out->secret;
+    bool inside = false, found = false, has_keys = out->key_id || out->secret;
+    size_t skip_beyond = SIZE_MAX; /* the indentation of another service's name */
 
     for (char *line; (line = strsep(&rest, "\r\n"));) {
+        size_t indentation = strspn(line, " \t");
         char *value = trim(line);
 
         if (value[0] == '[') {
-            inside = names_profile(value + 1, profile);
-        } else if (inside && strchr(value, '=')) {
+            inside = names_section(value + 1, kind, name);
+            found |= inside;
+            skip_beyond = SIZE_MAX;
+        } else if (inside && isalpha((uint8_t)value[0]) && strchr(value, '=') &&
+                   indentation <= skip_beyond) {
             const char *key = trim(strsep(&value, "="));
 
+            value = trim(value);
+            skip_beyond = value[0] || strcasecmp(key, "s3") == 0 ? SIZE_MAX : indentation;
             for (size_t i = 0; i < ARRAY_COUNT(known); i++)
                 if (strcasecmp(key, known[i].key) == 0 && !(known[i].is_credential && has_keys))
-                    offer(out, &known[i], trim(value));
+                    offer(out, &known[i], value);
         }
     }
     free(copy);
+    return found;
+}
+
+void aws_read_profile(const char *text, const char *profile, struct aws_settings *out)
+{
+    read_section(text, "profile", profile, out);
+}
+
+bool aws_read_services(const char *text, struct aws_settings *out)
+{
+    struct aws_settings section = { 0 };
+    bool found = read_section(text, "services", out->services, &section);
+
+    if (section.endpoint) {
+        free(out->endpoint);
+        out->endpoint = xstrdup(section.endpoint);
+    }
+    aws_settings_free(&section);
+    return found;
 }
 
 /* A service that the system starts has no HOME. */
@@ -113,17 +146,17 @@ static char *path_in_home(const char *name)
 }
 
 static int read_file(const char *override, const char *name, const char *profile,
-                     struct aws_settings *out, struct error *err)
+                     struct buffer *text, struct aws_settings *out, struct error *err)
 {
     const char *given = variable(override);
     char *path = given ? xstrdup(given) : path_in_home(name);
-    struct buffer text = { 0 };
-    int rc = file_read(path, FILE_MAX_BYTES, &text, err);
+    int rc;
 
-    buffer_put_u8(&text, 0);
+    text->size = 0;
+    rc = file_read(path, FILE_MAX_BYTES, text, err);
+    buffer_put_u8(text, 0);
     if (rc == 0)
-        aws_read_profile((const char *)text.data, profile, out);
-    buffer_free(&text);
+        aws_read_profile((const char *)text->data, profile, out);
     free(path);
     return rc == -ENOENT || rc == -ENOTDIR || (rc == -EACCES && out->secret) ? 0 : rc;
 }
@@ -138,7 +171,7 @@ static int check(struct aws_settings *settings, const char *profile, struct erro
                          profile, profile);
     for (size_t i = 0; i < ARRAY_COUNT(known); i++)
         for (const char *at = *field(settings, &known[i]); at && *at; at++)
-            if (*at <= ' ' || *at > '~')
+            if (known[i].variables[0] && (*at <= ' ' || *at > '~'))
                 return error_set(err, -EINVAL, "%s (or %s) holds a blank or a stray character",
                                  known[i].key, known[i].variables[0]);
     return 0;
@@ -146,6 +179,8 @@ static int check(struct aws_settings *settings, const char *profile, struct erro
 
 int aws_load(const char *profile, struct aws_settings *out, struct error *err)
 {
+    struct buffer text = { 0 };
+    bool has_endpoint;
     int rc;
 
     *out = (struct aws_settings){ 0 };
@@ -156,9 +191,17 @@ int aws_load(const char *profile, struct aws_settings *out, struct error *err)
         profile = variable("AWS_PROFILE");
     }
     profile = profile ? profile : "default";
-    rc = read_file("AWS_SHARED_CREDENTIALS_FILE", "credentials", profile, out, err);
+    has_endpoint = out->endpoint != NULL;
+    rc = read_file("AWS_SHARED_CREDENTIALS_FILE", "credentials", profile, &text, out, err);
     if (rc == 0)
-        rc = read_file("AWS_CONFIG_FILE", "config", profile, out, err);
+        rc = read_file("AWS_CONFIG_FILE", "config", profile, &text, out, err);
+    if (rc == 0 && out->services && !has_endpoint &&
+        !aws_read_services((const char *)text.data, out))
+        rc = error_set(err, -EINVAL,
+                       "the profile '%s' has 'services = %s', but ~/.aws/config has no section "
+                       "[services %s]",
+                       profile, out->services, out->services);
+    buffer_free(&text);
     read_environment(out, false);
     if (rc == 0)
         rc = check(out, profile, err);

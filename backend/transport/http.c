@@ -5,10 +5,13 @@
 #include <stdio.h>
 
 #include "backend/transport/protocol.h"
+#include "backend/transport/resolver.h"
 #include "util/mem.h"
+#include "util/rng.h"
 
 #define UNKNOWN_BYTES UINT64_MAX
 #define UNWANTED_MAX_BYTES (64 * KIB)
+#define FIRST_BACKOFF_MS 50
 
 void http_escape(struct buffer *url, const char *text, bool keep_slashes)
 {
@@ -21,6 +24,17 @@ void http_escape(struct buffer *url, const char *text, bool keep_slashes)
     buffer_printf(url, "%s", "");
 }
 
+char *http_url(const char *base, const char *path, bool is_directory)
+{
+    struct buffer url = { 0 };
+
+    buffer_printf(&url, "%s/", base);
+    http_escape(&url, path, true);
+    if (is_directory && path[0])
+        buffer_printf(&url, "/");
+    return (char *)url.data;
+}
+
 char *http_origin(const char *url)
 {
     size_t scheme = strcspn(url, ":") + strlen("://");
@@ -28,13 +42,18 @@ char *http_origin(const char *url)
     return xasprintf("%.*s", (int)(scheme + strcspn(url + scheme, "/")), url);
 }
 
-void http_add_header(struct endpoint *endpoint, const char *name, const char *value)
+static void append(struct curl_slist **list, const char *line)
+{
+    *list = curl_slist_append(*list, line);
+    if (!*list)
+        abort();
+}
+
+void http_add_header(struct curl_slist **headers, const char *name, const char *value)
 {
     char *line = xasprintf("%s:%s%s", name, value[0] ? " " : "", value);
 
-    endpoint->headers = curl_slist_append(endpoint->headers, line);
-    if (!endpoint->headers)
-        abort();
+    append(headers, line);
     free(line);
 }
 
@@ -54,9 +73,12 @@ bool http_header_number(const struct http_transfer *http, const char *name, uint
     return text && protocol_number(&text, out) && *text == '\0';
 }
 
-static bool is_success(long status)
+/* To any other method than PROPFIND, 207 reports failures. */
+static bool is_success(const struct http_transfer *http)
 {
-    return status == 200 || status == 201 || status == 204 || status == 206;
+    if (http->status == HTTP_MULTI_STATUS)
+        return strcmp(http->exchange.verb, "PROPFIND") == 0;
+    return http->status == 200 || http->status == 201 || http->status == 204 || http->status == 206;
 }
 
 static bool wants_range(const struct http_transfer *http)
@@ -95,9 +117,10 @@ static void check_headers(struct http_transfer *http)
 
     curl_easy_getinfo(http->connection->easy, CURLINFO_RESPONSE_CODE, &http->status);
     curl_easy_getinfo(http->connection->easy, CURLINFO_CONTENT_TYPE, &type);
-    if (http->status == 200 && type && strncasecmp(type, "text/html", 9) == 0) {
+    if (http->status == 200 && type && strncasecmp(type, "text/html", 9) == 0 &&
+        !http->exchange.may_get_page) {
         transfer_end(transfer, -EPROTO, "it answered with a web page");
-    } else if (!is_success(http->status)) {
+    } else if (!is_success(http)) {
         return;
     } else if (!wants_range(http)) {
         if (http->status == 206 ||
@@ -128,6 +151,16 @@ static void discard_body(struct http_transfer *http, const char *data, size_t by
                      http->status);
 }
 
+static void feed_sink(struct http_transfer *http, const uint8_t *data, size_t bytes)
+{
+    enum sink_result result = http->exchange.sink(http, data, bytes);
+
+    transfer_moved(&http->transfer);
+    http->unwanted = result == SINK_UNWANTED;
+    if (result == SINK_NONSENSE)
+        transfer_end(&http->transfer, -EPROTO, "its listing makes no sense");
+}
+
 static size_t on_body(char *data, size_t one, size_t bytes, void *context)
 {
     struct http_transfer *http = ((struct http_connection *)context)->owner;
@@ -140,7 +173,10 @@ static size_t on_body(char *data, size_t one, size_t bytes, void *context)
     }
     if (transfer->ended || bytes == 0)
         return 0;
-    if (is_success(http->status) && http->exchange.kind == EXCHANGE_DOWNLOAD) {
+    if (http->unwanted) {
+        if (http->body_bytes > UNWANTED_MAX_BYTES)
+            return 0;
+    } else if (is_success(http) && http->exchange.kind == EXCHANGE_DOWNLOAD) {
         transfer_moved(transfer);
         if (bytes > http->expected_bytes - http->body_bytes) {
             transfer_end(transfer, -EPROTO, "it sent more than was asked for");
@@ -148,10 +184,8 @@ static size_t on_body(char *data, size_t one, size_t bytes, void *context)
             transfer_pause(transfer);
             return CURL_WRITEFUNC_PAUSE;
         }
-    } else if (is_success(http->status) && http->exchange.sink) {
-        transfer_moved(transfer);
-        if (!http->exchange.sink(http, (uint8_t *)data, bytes))
-            transfer_end(transfer, -EPROTO, "its listing makes no sense");
+    } else if (is_success(http) && http->exchange.sink) {
+        feed_sink(http, (uint8_t *)data, bytes);
     } else {
         discard_body(http, data, bytes);
     }
@@ -175,7 +209,7 @@ static size_t on_upload(char *out, size_t one, size_t capacity, void *context)
     bytes = request->fill(request, http->sent_bytes, (uint8_t *)out,
                           (size_t)MIN(capacity, request->length - http->sent_bytes));
     if (bytes == SIZE_MAX)
-        transfer_end(transfer, http->retried ? -EIO : -EHOSTUNREACH, "the upload was broken off");
+        transfer_end(transfer, http->tries > 0 ? -EIO : -EHOSTUNREACH, "the upload was broken off");
     if (transfer->ended)
         return CURL_READFUNC_ABORT;
     if (bytes == 0) {
@@ -196,9 +230,9 @@ static int on_rewind(void *context, curl_off_t offset, int origin)
     return CURL_SEEKFUNC_OK;
 }
 
-static int status_meaning(long status)
+static int status_meaning(const struct http_transfer *http)
 {
-    switch (status) {
+    switch (http->status) {
     case 401:
     case 403:
     case 405:
@@ -215,7 +249,7 @@ static int status_meaning(long status)
     case 507:
         return -ENOSPC;
     default:
-        return is_success(status) ? 0 : status >= 400 ? -EIO : -EPROTO;
+        return is_success(http) ? 0 : http->status >= 400 ? -EIO : -EPROTO;
     }
 }
 
@@ -224,11 +258,13 @@ enum refusal http_refusal(const struct http_transfer *http, int rc)
     return http->status == 429 || http->status == 503 ? REFUSAL_UNAVAILABLE : refusal_of_error(rc);
 }
 
-static const char *status_words(long status, enum method method)
+static const char *status_words(const struct http_transfer *http, int rc)
 {
-    switch (status) {
+    enum method method = http->transfer.request->method;
+
+    switch (http->status) {
     case 401:
-        return "it wants a token, or another one; check token_file";
+        return "it wants a token or a password, or another one; check token_file";
     case 403:
         return method == METHOD_GET || method == METHOD_HEAD || method == METHOD_LIST
                    ? "permission denied"
@@ -244,15 +280,18 @@ static const char *status_words(long status, enum method method)
         return method == METHOD_PUT ? "it reports a failure; its log says whether its disk is "
                                       "read-only, out of inodes or broken"
                                     : "it reports a failure";
+    case 502:
+    case 504:
+        return "its proxy cannot reach it";
     case 503:
         return "it is out of service";
     case 507:
         return "it is full";
     default:
-        if (status_meaning(status) == -ENOENT)
+        if (rc == -ENOENT)
             return "no such file or directory";
-        return status >= 300 && status < 400 ? "it redirects; give the final address"
-                                             : "it reports a failure";
+        return http->status >= 300 && http->status < 400 ? "it redirects; give the final address"
+                                                         : "it reports a failure";
     }
 }
 
@@ -262,7 +301,7 @@ void http_conclude(struct http_transfer *http, int rc)
 
     if (rc < 0)
         transfer_refuse(&http->transfer, rc, http_refusal(http, rc), "%s (HTTP %ld)",
-                        status_words(http->status, request->method), http->status);
+                        status_words(http, rc), http->status);
     else if (request->method == METHOD_HEAD &&
              !http_header_number(http, "Content-Length", &request->file_bytes))
         transfer_end(&http->transfer, -EPROTO, "it did not tell the length of the file");
@@ -270,27 +309,82 @@ void http_conclude(struct http_transfer *http, int rc)
         transfer_succeed(&http->transfer);
 }
 
+/* Returns false if the exchange has to wait, or the transfer has ended. */
+static bool find_host(struct http_transfer *http)
+{
+    struct transfer *transfer = &http->transfer;
+    int64_t timeout_ms = transfer->request->timeout_ms;
+    enum lookup state = LOOKUP_FOUND;
+    char *text = NULL;
+
+    if (transfer->endpoint->host)
+        state = host_look_up(transfer->endpoint->host, &text);
+    curl_slist_free_all(http->addresses);
+    http->addresses = NULL;
+    if (state == LOOKUP_FOUND && text)
+        append(&http->addresses, text);
+    else if (state == LOOKUP_FAILED)
+        transfer_end(transfer, -EHOSTUNREACH, "cannot resolve its name: %s", text);
+    else if (state == LOOKUP_PENDING && timeout_ms > 0 &&
+             transfer->session->now_ms - transfer->begun_ms >= timeout_ms)
+        transfer_end(transfer, -ETIMEDOUT, "no answer from the name server");
+    else if (state == LOOKUP_PENDING)
+        transfer->wake_ms = transfer->session->now_ms + 1;
+    free(text);
+    return state == LOOKUP_FOUND;
+}
+
 static void launch(struct http_transfer *http, bool fresh_connection)
 {
+    CURL *easy = http->connection->easy;
+
     http->status = 0;
     http->body_bytes = http->sent_bytes = 0;
     http->expected_bytes = UNKNOWN_BYTES;
     http->error_body[0] = '\0';
-    http->transfer.paused = false;
-    curl_easy_setopt(http->connection->easy, CURLOPT_FRESH_CONNECT, (long)fresh_connection);
+    http->transfer.paused = http->unwanted = false;
+    if (!find_host(http))
+        return;
+    curl_slist_free_all(http->headers);
+    http->headers = http->protocol->make_headers(http);
+    curl_easy_setopt(easy, CURLOPT_HTTPHEADER, http->headers);
+    curl_easy_setopt(easy, CURLOPT_RESOLVE, http->addresses);
+    curl_easy_setopt(easy, CURLOPT_FRESH_CONNECT, (long)fresh_connection);
     connection_run(http->connection);
+}
+
+/* Returns false if the failure is final. The wait doubles with each try, and is spread so that the
+ * requests to many nodes do not return at once. */
+static bool retry(struct http_transfer *http)
+{
+    struct transfer *transfer = &http->transfer;
+    uint64_t least_ms = (uint64_t)FIRST_BACKOFF_MS << http->tries;
+    struct rng rng;
+
+    if (!http->protocol->may_pass(http) || ++http->tries >= http->protocol->tries)
+        return false;
+    os_random(transfer->session->transport->os, &rng, sizeof(rng));
+    transfer->paused = false;
+    transfer->wake_ms = transfer->session->now_ms + (int64_t)(least_ms + rng_below(&rng, least_ms));
+    return true;
+}
+
+/* Before any of the answer's body was passed on, so that starting over repeats nothing. */
+static bool broke_off(const struct http_transfer *http, CURLcode code)
+{
+    return http->body_bytes == 0 &&
+           (code == CURLE_SEND_ERROR || code == CURLE_RECV_ERROR || code == CURLE_GOT_NOTHING ||
+            code == CURLE_HTTP2 || code == CURLE_HTTP2_STREAM || code == CURLE_SEND_FAIL_REWIND);
 }
 
 /* A server may close a kept connection just as a request is sent. libcurl starts over by itself
  * only in some of those cases. */
-static bool lost_kept_connection(const struct http_transfer *http, CURLcode code)
+static bool had_kept_connection(const struct http_transfer *http)
 {
     long new_connections = 0;
 
     curl_easy_getinfo(http->connection->easy, CURLINFO_NUM_CONNECTS, &new_connections);
-    return new_connections == 0 && http->body_bytes == 0 && !http->reconnected &&
-           (code == CURLE_SEND_ERROR || code == CURLE_RECV_ERROR || code == CURLE_GOT_NOTHING ||
-            code == CURLE_HTTP2 || code == CURLE_HTTP2_STREAM || code == CURLE_SEND_FAIL_REWIND);
+    return new_connections == 0 && !http->reconnected;
 }
 
 static void report_failure(struct http_transfer *http, CURLcode code)
@@ -310,6 +404,17 @@ static void report_failure(struct http_transfer *http, CURLcode code)
         transfer_end(transfer, -EHOSTUNREACH, "cannot connect: %s", strerror((int)number));
     else
         transfer_end(transfer, -EHOSTUNREACH, "%s", curl_easy_strerror(code));
+}
+
+static void handle_failure(struct http_transfer *http, CURLcode code)
+{
+    http->status = 0;
+    if (broke_off(http, code) && had_kept_connection(http)) {
+        http->reconnected = true;
+        launch(http, true);
+    } else if (!broke_off(http, code) || !retry(http)) {
+        report_failure(http, code);
+    }
 }
 
 static void check_lengths(struct http_transfer *http)
@@ -335,20 +440,17 @@ static void on_exchange_done(struct http_connection *connection, CURLcode code)
     if (transfer->ended)
         return;
     /* A refusal counts even if the server then hung up on the rest of an upload. */
-    if (code != CURLE_OK && http->status < 400) {
-        if (!lost_kept_connection(http, code)) {
-            report_failure(http, code);
-            return;
-        }
-        http->reconnected = true;
-        launch(http, true);
+    if (code != CURLE_OK && http->status < 400 && !http->unwanted) {
+        handle_failure(http, code);
         return;
     }
     transfer_answered(transfer);
-    if (is_success(http->status))
+    if (is_success(http))
         check_lengths(http);
+    else if (retry(http))
+        return;
     if (!transfer->ended)
-        http->exchange.then(http, status_meaning(http->status));
+        http->exchange.then(http, status_meaning(http));
 }
 
 static void configure_once(struct http_connection *connection)
@@ -382,7 +484,7 @@ static void trust(CURL *easy, const char *ca_file)
     curl_easy_setopt(easy, CURLOPT_CAINFO, ca_file ? ca_file : directory ? NULL : built->cainfo);
 }
 
-bool http_begin(struct http_transfer *http)
+bool http_begin(struct http_transfer *http, const struct http_protocol *protocol)
 {
     const struct endpoint *endpoint = http->transfer.endpoint;
     struct http_connection *connection = connection_take(http->transfer.session, endpoint);
@@ -391,15 +493,11 @@ bool http_begin(struct http_transfer *http)
         return false;
     if (!connection->endpoint)
         configure_once(connection);
-    if (connection->endpoint != endpoint) {
-        curl_easy_setopt(connection->easy, CURLOPT_HTTPHEADER, endpoint->headers);
-        if (strncmp(endpoint->origin, "https:", 6) == 0)
-            trust(connection->easy, endpoint->ca_file);
-        if (endpoint->bucket || (connection->endpoint && connection->endpoint->bucket))
-            s3_set_signing(endpoint->bucket, connection->easy);
-    }
+    if (connection->endpoint != endpoint && strncmp(endpoint->origin, "https:", 6) == 0)
+        trust(connection->easy, endpoint->ca_file);
     connection->endpoint = endpoint;
     connection->owner = http;
+    http->protocol = protocol;
     http->connection = connection;
     http->path = transfer_path(&http->transfer, &http->names_directory);
     return true;
@@ -438,12 +536,16 @@ void http_send(struct http_transfer *http, const struct exchange *exchange)
     free(http->exchange.url);
     http->exchange = *exchange;
     http->reconnected = false;
+    http->tries = 0;
     curl_easy_setopt(easy, CURLOPT_URL, exchange->url);
+    curl_easy_setopt(easy, CURLOPT_POSTFIELDS, NULL);
     curl_easy_setopt(easy, CURLOPT_HTTPGET, 1L);
     if (has_body || exchange->kind == EXCHANGE_EMPTY_UPLOAD) {
         curl_easy_setopt(easy, CURLOPT_UPLOAD, 1L);
         curl_easy_setopt(easy, CURLOPT_INFILESIZE_LARGE,
                          (curl_off_t)(has_body ? http->transfer.request->length : 0));
+    } else if (exchange->body) {
+        curl_easy_setopt(easy, CURLOPT_POSTFIELDS, exchange->body);
     } else if (strcmp(exchange->verb, "HEAD") == 0) {
         curl_easy_setopt(easy, CURLOPT_NOBODY, 1L);
     }
@@ -451,13 +553,6 @@ void http_send(struct http_transfer *http, const struct exchange *exchange)
     set_range(http);
     size_buffers(http);
     launch(http, false);
-}
-
-void http_retry(struct http_transfer *http, int64_t delay_ms)
-{
-    http->retried = true;
-    http->transfer.paused = false;
-    http->transfer.wake_ms = http->transfer.session->now_ms + MAX(delay_ms, 1);
 }
 
 void http_resume(struct transfer *transfer)
@@ -481,7 +576,11 @@ void http_release(struct transfer *transfer)
     connection_stop(http->connection);
     if (http->exchange.kind == EXCHANGE_UPLOAD) /* This frees the buffer. */
         curl_easy_setopt(http->connection->easy, CURLOPT_UPLOAD_BUFFERSIZE, (long)BUFFER_MIN_BYTES);
+    curl_easy_setopt(http->connection->easy, CURLOPT_HTTPHEADER, NULL);
+    curl_easy_setopt(http->connection->easy, CURLOPT_RESOLVE, NULL);
     connection_give(http->connection);
+    curl_slist_free_all(http->headers);
+    curl_slist_free_all(http->addresses);
     free(http->exchange.url);
     free(http->path);
 }

@@ -22,6 +22,7 @@ struct transport {
     struct os *os;
     char *token_file, *ca_file;
     struct thread_pool *disk_threads;
+    struct resolver *resolver;
     size_t descriptor_budget;
 
     struct mutex mutex;
@@ -42,20 +43,36 @@ struct shard {
     struct list idle_pools;
 };
 
+/* How a WebDAV server lists a directory; webdav.c says what follows from it. */
+enum dialect {
+    DIALECT_UNKNOWN,
+    DIALECT_INDEX,
+    DIALECT_PROPFIND,
+};
+
 struct endpoint {
     const struct driver *driver;
     char *identity, *location;
     uint64_t key;          /* a hash of the identity */
     struct endpoint *next; /* with the same key */
+    enum address_syncs syncs;
 
-    /* HTTP and S3 */
+    /* WebDAV and S3 */
     char *origin;        /* scheme://host:port */
     uint64_t origin_key; /* its hash */
     char *ca_file;
-    struct curl_slist *headers;
+    struct host *host; /* NULL if it needs no lookup */
     struct shard *shard;
     size_t origin_rank; /* among those of its shard */
+
+    /* WebDAV */
+    char *authorization;
+    _Atomic enum dialect dialect;
+    atomic_bool has_drafted;
+
+    /* S3 */
     struct bucket *bucket;
+    const char *bucket_url; /* for messages, since the location does not tell it */
 };
 
 struct session {
@@ -86,7 +103,7 @@ struct transfer {
     bool begun, paused, ended;
     int rc;
     int64_t begun_ms, moved_ms;
-    int64_t wake_ms; /* if not 0, it is backing off until then */
+    int64_t wake_ms; /* if not 0, it does nothing until then */
 };
 
 struct driver {

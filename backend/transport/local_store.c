@@ -9,13 +9,12 @@
 #include <sys/syscall.h>
 #include <unistd.h>
 
+#include "backend/transport/protocol.h"
 #include "util/file.h"
 #include "util/hash.h"
 #include "util/mem.h"
 #include "util/os.h"
 
-#define TEMP_PREFIX ".draft-"
-#define TEMP_LIFE_MS DAY_MS
 #define WRITEBACK_BYTES MIB
 #define UNCACHED_BYTES (256 * KIB)
 #define OPEN_DIRECTORY (O_RDONLY | O_DIRECTORY | O_CLOEXEC)
@@ -139,13 +138,19 @@ int local_store_open(const char *root, const char *path, int *fd, uint64_t *size
     return 0;
 }
 
+/* Some network filesystems refuse, because their servers have changed the directory by now. */
+static int sync_directory(int fd)
+{
+    return fsync(fd) < 0 && errno != EINVAL && errno != ENOTSUP ? last_error() : 0;
+}
+
 static int sync_at(int parent, const char *name)
 {
     int rc, fd = openat(parent, name, OPEN_DIRECTORY | O_NOFOLLOW);
 
     if (fd < 0)
         return last_error();
-    rc = fsync(fd) < 0 ? last_error() : 0;
+    rc = sync_directory(fd);
     close(fd);
     return rc;
 }
@@ -158,8 +163,8 @@ int local_store_make_directory(const char *root, const char *path)
     if (parent < 0)
         return parent;
     rc = mkdirat(parent, name, 0777) < 0 ? last_error() : sync_at(parent, name);
-    if (rc == 0 && fsync(parent) < 0)
-        rc = last_error();
+    if (rc == 0)
+        rc = sync_directory(parent);
     close(parent);
     return rc;
 }
@@ -181,7 +186,7 @@ static void name_temp_file(struct temp_file *temp)
 {
     struct id id = id_random(&system_os);
 
-    snprintf(temp->name, sizeof(temp->name), TEMP_PREFIX "%s", id_hex(&id).text);
+    snprintf(temp->name, sizeof(temp->name), DRAFT_PREFIX "%s", id_hex(&id).text);
 }
 
 /* A file without a name leaves nothing after a crash, but is given one through /proc. */
@@ -272,8 +277,8 @@ int temp_file_commit(struct temp_file *temp)
         return parent;
     rc = link_into_place(temp, parent, name);
     /* The file again, for its link count: without a journal the directory's sync omits that. */
-    if (rc == 0 && (fsync(temp->fd) < 0 || fsync(parent) < 0))
-        rc = last_error();
+    if (rc == 0)
+        rc = fsync(temp->fd) < 0 ? last_error() : sync_directory(parent);
     /* A large fragment is seldom read soon, and its pages serve the next upload better. */
     if (temp->size >= UNCACHED_BYTES)
         posix_fadvise(temp->fd, 0, 0, POSIX_FADV_DONTNEED);
@@ -406,8 +411,8 @@ int local_store_list(const char *root, const char *path, DIR **out, struct node_
 /* Where a temporary file needs a name, a crash can leave it behind. */
 static void remove_if_abandoned(DIR *directory, const struct local_store_entry *entry)
 {
-    if (strncmp(entry->name, TEMP_PREFIX, strlen(TEMP_PREFIX)) == 0 &&
-        entry->status.st_mtime < (os_wall_ms(&system_os) - TEMP_LIFE_MS) / SECOND_MS)
+    if (strncmp(entry->name, DRAFT_PREFIX, strlen(DRAFT_PREFIX)) == 0 &&
+        entry->status.st_mtime < (os_wall_ms(&system_os) - DRAFT_LIFE_MS) / SECOND_MS)
         unlinkat(dirfd(directory), entry->name, 0);
 }
 

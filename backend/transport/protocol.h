@@ -1,6 +1,7 @@
 /* What liquidnode and its clients agree on beyond HTTP; liquidnode(1) describes it. */
 #pragma once
 
+#include "util/clock.h"
 #include "util/error.h"
 
 #define HEADER_DURABLE "Liquid-Durable"
@@ -10,7 +11,12 @@
 #define HEADER_ROOT_DISK "Liquid-Root-Disk"
 #define HEADER_WRITE_REFUSAL "Liquid-Write-Refusal"
 
-/* Reads a token file into the value of an Authorization header, which the caller frees. */
+/* An upload that needs a name before it is whole. One that is older than this was abandoned. */
+#define DRAFT_PREFIX ".draft-"
+#define DRAFT_LIFE_MS DAY_MS
+
+/* Reads a token file, which has one word or "Basic NAME:PASSWORD", into the value of an
+ * Authorization header, which the caller frees. */
 int protocol_load_token(const char *path, char **authorization, struct error *err);
 
 /* Reads decimal digits and moves past them. Fails if there are none, or above INT64_MAX. */

@@ -9,21 +9,22 @@
 #include "backend/transport/aws.h"
 #include "backend/transport/http.h"
 #include "backend/transport/s3_page.h"
+#include "backend/transport/sigv4.h"
+#include "backend/transport/xml.h"
 #include "util/log.h"
 #include "util/mem.h"
-#include "util/rng.h"
 
 #define DEFAULT_REGION "us-east-1"
-#define TRIES_MAX 6
-#define FIRST_BACKOFF_MS 50
 #define EMPTY_PAGES_MAX 1000
 
 struct bucket {
     char *name, *url;
     char *prefix; /* the node's: "", or with a final slash */
-    char *scope;  /* as CURLOPT_AWS_SIGV4 takes it */
+    char *region;
     struct aws_settings settings;
-    atomic_bool warned;
+    bool is_amazon;
+    bool is_named_twice; /* the endpoint seems to have the bucket's name in it */
+    atomic_bool versioning_checked;
 };
 
 struct s3_transfer;
@@ -31,8 +32,7 @@ typedef void s3_step_fn(struct s3_transfer *s3, int rc);
 
 struct s3_transfer {
     struct http_transfer http;
-    s3_step_fn *then; /* after the exchange, and its retries */
-    unsigned tries;
+    s3_step_fn *then; /* after the exchange */
 
     char *directory;         /* the key of the marker that is looked for or listed under */
     s3_step_fn *after_check; /* gets 0 if that directory exists */
@@ -46,6 +46,22 @@ static char *default_endpoint(const char *region)
 {
     return xasprintf("https://s3.%s.amazonaws.com%s", region,
                      strncmp(region, "cn-", 3) == 0 ? ".cn" : "");
+}
+
+static bool has_suffix(const char *text, const char *suffix)
+{
+    size_t length = strlen(text), suffix_length = strlen(suffix);
+
+    return length >= suffix_length && strcmp(text + length - suffix_length, suffix) == 0;
+}
+
+/* As the first label of the host, or as the end of the path. */
+static bool names_bucket(const char *base, const char *name)
+{
+    const char *host = strstr(base, "://") + strlen("://"), *last = strrchr(host, '/');
+
+    return (last && strcmp(last + 1, name) == 0) ||
+           (strncmp(host, name, strlen(name)) == 0 && host[strlen(name)] == '.');
 }
 
 static int locate_bucket(struct bucket *bucket, const struct address *address, struct error *err)
@@ -68,12 +84,13 @@ static int locate_bucket(struct bucket *bucket, const struct address *address, s
     bucket->name = xasprintf("%.*s", (int)strcspn(name, "/"), name);
     bucket->url = xasprintf("%s/%s", base, bucket->name);
     bucket->prefix = slash ? xasprintf("%s/", slash + 1) : xstrdup("");
-    bucket->scope = xasprintf("aws:amz:%s:s3", region);
+    bucket->region = xstrdup(region);
+    bucket->is_amazon = has_suffix(base, ".amazonaws.com") || has_suffix(base, ".amazonaws.com.cn");
+    bucket->is_named_twice = names_bucket(base, bucket->name);
     free(base);
     return 0;
 }
 
-/* "Expect: 100-continue" stays on. It lets the store refuse an upload before the body is spent. */
 int s3_prepare(struct endpoint *endpoint, const struct address *address, struct error *err)
 {
     struct bucket *bucket = endpoint->bucket = xcalloc(1, sizeof(*bucket));
@@ -85,9 +102,7 @@ int s3_prepare(struct endpoint *endpoint, const struct address *address, struct 
         return err ? error_prefix(err, "%s", address->location) : rc;
     endpoint->driver = &s3_driver;
     endpoint->origin = http_origin(bucket->url);
-    http_add_header(endpoint, "x-amz-content-sha256", "UNSIGNED-PAYLOAD");
-    if (bucket->settings.session_token)
-        http_add_header(endpoint, "x-amz-security-token", bucket->settings.session_token);
+    endpoint->bucket_url = bucket->url;
     return 0;
 }
 
@@ -99,17 +114,8 @@ void s3_bucket_free(struct bucket *bucket)
     free(bucket->name);
     free(bucket->url);
     free(bucket->prefix);
-    free(bucket->scope);
+    free(bucket->region);
     free(bucket);
-}
-
-void s3_set_signing(const struct bucket *bucket, CURL *easy)
-{
-    curl_easy_setopt(easy, CURLOPT_USERNAME, bucket ? bucket->settings.key_id : NULL);
-    curl_easy_setopt(easy, CURLOPT_PASSWORD, bucket ? bucket->settings.secret : NULL);
-    curl_easy_setopt(easy, CURLOPT_AWS_SIGV4, bucket ? bucket->scope : NULL);
-    if (!bucket)
-        curl_easy_setopt(easy, CURLOPT_HTTPAUTH, CURLAUTH_BASIC);
 }
 
 static struct bucket *bucket_of(const struct s3_transfer *s3)
@@ -122,9 +128,9 @@ struct error_code {
 };
 
 /* Only letters, so that no echo of the request reaches a log. */
-static struct error_code error_code_of(const struct s3_transfer *s3)
+static struct error_code error_code_of(const struct http_transfer *http)
 {
-    const char *element = strstr(s3->http.error_body, "<Code>");
+    const char *element = strstr(http->error_body, "<Code>");
     struct error_code code = { "" };
 
     if (element)
@@ -132,8 +138,49 @@ static struct error_code error_code_of(const struct s3_transfer *s3)
     return code;
 }
 
-static const char *advice(long status, const char *code)
+/* "Expect: 100-continue" stays on. It lets the store refuse an upload before the body is spent. */
+static struct curl_slist *make_headers(const struct http_transfer *http)
 {
+    const struct bucket *bucket = http->transfer.endpoint->bucket;
+
+    return sigv4_headers(&bucket->settings, bucket->region, http->exchange.verb, http->exchange.url,
+                         os_wall(http->transfer.session->transport->os).tv_sec);
+}
+
+/* A store is many machines behind one name, and the next try may reach another. */
+static bool may_pass(const struct http_transfer *http)
+{
+    struct error_code code = error_code_of(http);
+    long status = http->status;
+
+    return status == 0 || status == 408 || status == 429 || status == 500 ||
+           (status >= 502 && status <= 504) || strcmp(code.text, "RequestTimeout") == 0 ||
+           strcmp(code.text, "OperationAborted") == 0;
+}
+
+static const struct http_protocol s3_protocol = { make_headers, may_pass, .tries = 6 };
+
+/* S3 is only a protocol, and some stores answer before they have synced. Those that are known not
+ * to are Amazon, MinIO and Ceph, whose older gateways show only in the form of a request's id. */
+static bool is_known_to_sync(const struct s3_transfer *s3)
+{
+    const char *server = http_header(&s3->http, "Server");
+    const char *id = http_header(&s3->http, "x-amz-request-id");
+    int ceph_id_length = 0;
+
+    if (id)
+        (void)sscanf(id, "tx%*21[0-9a-f]-%*10[0-9a-f]-%n", &ceph_id_length);
+    return bucket_of(s3)->is_amazon || ceph_id_length == (int)strlen("tx--") + 21 + 10 ||
+           (server && (strcmp(server, "MinIO") == 0 || strstr(server, "Ceph Object Gateway")));
+}
+
+static const char *advice(const struct s3_transfer *s3, const char *code)
+{
+    long status = s3->http.status;
+    bool listing = s3->http.exchange.sink != NULL;
+
+    if (listing && status == 404 && bucket_of(s3)->is_named_twice)
+        return "leave the bucket's name out of the endpoint, or else create the bucket first";
     if (strcmp(code, "NoSuchBucket") == 0)
         return "create the bucket first";
     if (strcmp(code, "RequestTimeTooSkewed") == 0)
@@ -161,10 +208,10 @@ static bool is_archived(const struct s3_transfer *s3, int rc, const char *code)
 static void conclude(struct s3_transfer *s3, int rc)
 {
     struct http_transfer *http = &s3->http;
-    struct error_code code = error_code_of(s3);
-    const char *remedy = advice(http->status, code.text);
+    struct error_code code = error_code_of(http);
+    const char *remedy = advice(s3, code.text);
 
-    http->transfer.request->facts.durable = true;
+    http->transfer.request->facts.durable = is_known_to_sync(s3);
     if (rc < 0 && strstr(code.text, "Token"))
         rc = -EACCES;
     if (is_archived(s3, rc, code.text))
@@ -181,31 +228,16 @@ static void conclude(struct s3_transfer *s3, int rc)
                         remedy ? remedy : "");
 }
 
-/* Doubles with each try, and is spread so that the requests to many nodes do not return at once. */
-static int64_t backoff_ms(unsigned tries)
-{
-    uint64_t least_ms = (uint64_t)FIRST_BACKOFF_MS << (tries - 1);
-    struct rng rng;
-
-    os_random(&system_os, &rng, sizeof(rng));
-    return (int64_t)(least_ms + rng_below(&rng, least_ms));
-}
-
 static void after_exchange(struct http_transfer *http, int rc)
 {
     struct s3_transfer *s3 = (struct s3_transfer *)http;
 
-    if ((http->status == 500 || http->status == 503 || http->status == 429) &&
-        ++s3->tries < TRIES_MAX)
-        http_retry(http, backoff_ms(s3->tries));
-    else
-        s3->then(s3, rc);
+    s3->then(s3, rc);
 }
 
 static void send_exchange(struct s3_transfer *s3, struct exchange *exchange, s3_step_fn *then)
 {
     s3->then = then;
-    s3->tries = 0;
     exchange->then = after_exchange;
     http_send(&s3->http, exchange);
 }
@@ -213,12 +245,9 @@ static void send_exchange(struct s3_transfer *s3, struct exchange *exchange, s3_
 static void send_for_key(struct s3_transfer *s3, enum exchange_kind kind, const char *verb,
                          s3_step_fn *then, const char *key)
 {
-    struct buffer url = { 0 };
+    char *url = http_url(bucket_of(s3)->url, key, false);
 
-    buffer_printf(&url, "%s/", bucket_of(s3)->url);
-    http_escape(&url, key, true);
-    send_exchange(s3, &(struct exchange){ .kind = kind, .verb = verb, .url = (char *)url.data },
-                  then);
+    send_exchange(s3, &(struct exchange){ .kind = kind, .verb = verb, .url = url }, then);
 }
 
 static void send_for_file(struct s3_transfer *s3, enum exchange_kind kind, const char *verb,
@@ -255,14 +284,15 @@ static void on_entry(void *context, const char *name, uint64_t size, bool is_dir
         transfer_entry(transfer, name, size, is_directory);
 }
 
-static bool feed_page(struct http_transfer *http, const uint8_t *data, size_t bytes)
+static enum sink_result feed_page(struct http_transfer *http, const uint8_t *data, size_t bytes)
 {
-    return s3_page_feed(((struct s3_transfer *)http)->page, data, bytes);
+    return s3_page_feed(((struct s3_transfer *)http)->page, data, bytes) ? SINK_TAKEN
+                                                                         : SINK_NONSENSE;
 }
 
 static void after_page(struct s3_transfer *s3, int rc);
 
-/* libcurl signs the query as it is written, so it must be in canonical form, keys sorted. */
+/* The query is signed as it is written, so its keys are sorted. */
 static void request_page(struct s3_transfer *s3, const char *token)
 {
     struct buffer url = { 0 };
@@ -338,18 +368,46 @@ static void check_directory(struct s3_transfer *s3, bool parent, s3_step_fn *the
         request_page(s3, NULL);
 }
 
-/* The version's header shows it, with no need for the right to read the bucket's settings. */
+static bool on_versioning_element(void *context, const char *path, const char *text)
+{
+    if (strcmp(path, "VersioningConfiguration/Status") == 0)
+        *(bool *)context = strcmp(text, "Enabled") == 0;
+    return true;
+}
+
+/* Keys that may not read the setting leave only the version's header to go by. */
+static void after_versioning(struct s3_transfer *s3, int rc)
+{
+    bool enabled = s3->http.status == 403;
+    struct xml_reader *xml = xml_reader_new(NULL, on_versioning_element, &enabled);
+
+    if (rc == 0) {
+        xml_feed(xml, (const uint8_t *)s3->http.error_body, strlen(s3->http.error_body));
+        xml_finish(xml);
+    }
+    xml_reader_free(xml);
+    if (enabled)
+        log_warning("the bucket %s keeps old versions, so deleting frees no space; suspend its "
+                    "versioning, or add a lifecycle rule that expires them",
+                    bucket_of(s3)->name);
+    transfer_succeed(&s3->http.transfer);
+}
+
+/* Some stores name a version without keeping any, so the first one leads to a question. */
 static void after_put(struct s3_transfer *s3, int rc)
 {
     const char *version = rc == 0 ? http_header(&s3->http, "x-amz-version-id") : NULL;
     struct bucket *bucket = bucket_of(s3);
 
-    if (version && version[0] && strcmp(version, "null") != 0 &&
-        !atomic_exchange(&bucket->warned, true))
-        log_warning("the bucket %s keeps old versions, so deleting frees no space; suspend its "
-                    "versioning, or add a lifecycle rule that expires them",
-                    bucket->name);
-    conclude(s3, rc);
+    if (!version || !version[0] || strcmp(version, "null") == 0 ||
+        atomic_exchange(&bucket->versioning_checked, true)) {
+        conclude(s3, rc);
+        return;
+    }
+    s3->http.transfer.request->facts.durable = is_known_to_sync(s3);
+    send_exchange(
+        s3, &(struct exchange){ .verb = "GET", .url = xasprintf("%s?versioning=", bucket->url) },
+        after_versioning);
 }
 
 static void put_if_parent_exists(struct s3_transfer *s3, int rc)
@@ -379,7 +437,7 @@ static bool begin(struct transfer *transfer)
     struct s3_transfer *s3 = (struct s3_transfer *)transfer;
     enum method method = transfer->request->method;
 
-    if (!http_begin(&s3->http))
+    if (!http_begin(&s3->http, &s3_protocol))
         return false;
     if (method == METHOD_GET) {
         send_for_file(s3, EXCHANGE_DOWNLOAD, "GET", conclude);

@@ -54,9 +54,14 @@ PRINTF_LIKE(4, 0)
 static void end_with(struct transfer *transfer, int rc, enum refusal refusal, const char *format,
                      va_list args)
 {
+    const char *asked = transfer->endpoint->bucket_url;
+    char cause[REASON_BYTES];
+
     if (transfer->ended)
         return;
-    text_vformat(transfer->request->reason, sizeof(transfer->request->reason), format, args);
+    text_vformat(cause, sizeof(cause), format, args);
+    text_format(transfer->request->reason, REASON_BYTES, asked ? "%s (at %s)" : "%s%s", cause,
+                asked ? asked : "");
     transfer->request->refusal = refusal;
     transfer->rc = rc;
     transfer_succeed(transfer);
@@ -238,6 +243,8 @@ static bool release_ended(struct session *session)
         free(transfer);
         if (request) {
             request->transfer = NULL;
+            if (request->endpoint->syncs != SYNCS_AS_SHOWN)
+                request->facts.durable = request->endpoint->syncs == SYNCS_YES;
             request->on_done(request, rc);
         }
     }
@@ -326,10 +333,10 @@ static bool start_transfers(struct session *session)
         resume(transfer);
     while ((transfer = first_of(&session->waiting)) &&
            (has_own_driver(session) || open_loop(session))) {
+        transfer->begun_ms = session->now_ms;
         if (!transfer->endpoint->driver->begin(transfer))
             break;
         transfer->begun = true;
-        transfer->begun_ms = session->now_ms;
         transfer_moved(transfer);
         session->progress_ms = session->now_ms;
         if (!transfer->ended)

@@ -5,6 +5,7 @@
 
 #include "backend/transport/connection_pool.h"
 #include "backend/transport/internal.h"
+#include "backend/transport/resolver.h"
 #include "backend/transport/thread_pool.h"
 #include "util/hash.h"
 #include "util/mem.h"
@@ -49,6 +50,7 @@ int transport_new(struct os *os, const struct transport_options *options, struct
     transport->token_file = copy_or_null(options ? options->token_file : NULL);
     transport->ca_file = copy_or_null(options ? options->ca_file : NULL);
     transport->disk_threads = thread_pool_new(THREADS_PER_DIRECTORY);
+    transport->resolver = resolver_new();
     transport->descriptor_budget = descriptor_budget();
     mutex_init(&transport->mutex, os, RANK_LEAF);
     cond_init(&transport->width_returned, os);
@@ -63,7 +65,7 @@ static void endpoints_free(struct endpoint *endpoint)
     for (struct endpoint *next; endpoint; endpoint = next) {
         next = endpoint->next;
         s3_bucket_free(endpoint->bucket);
-        curl_slist_free_all(endpoint->headers);
+        free(endpoint->authorization);
         free(endpoint->identity);
         free(endpoint->location);
         free(endpoint->origin);
@@ -87,6 +89,7 @@ void transport_free(struct transport *transport)
     while ((endpoint = table_next(&transport->endpoints, &position)))
         endpoints_free(endpoint);
     table_free(&transport->endpoints);
+    resolver_free(transport->resolver);
     for (size_t i = 0; i < transport->shard_count; i++)
         free(transport->shards[i]);
     free(transport->shards);
@@ -136,6 +139,7 @@ static int prepare(const struct transport *transport, const struct address *addr
     int rc;
 
     endpoint->location = xstrdup(address->location);
+    endpoint->syncs = address->syncs;
     endpoint->driver = transport->os->node_driver;
     if (!endpoint->driver && address->kind == ADDRESS_DIRECTORY)
         endpoint->driver = &directory_driver;
@@ -146,6 +150,8 @@ static int prepare(const struct transport *transport, const struct address *addr
         rc = s3_prepare(endpoint, address, err);
     else
         rc = webdav_prepare(endpoint, token_file, err);
+    if (rc == 0)
+        endpoint->host = resolver_host(transport->resolver, endpoint->origin);
     if (rc == 0 && endpoint->ca_file && access(endpoint->ca_file, R_OK) < 0)
         rc = error_from_errno(err, errno, "cannot read the certificates in %s", endpoint->ca_file);
     return rc;

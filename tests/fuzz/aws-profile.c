@@ -13,6 +13,8 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
     struct aws_settings settings = { 0 };
 
     aws_read_profile(text, "a", &settings);
+    if (settings.services)
+        aws_read_services(text, &settings);
     assert(!settings.key_id || !strpbrk(settings.key_id, "\r\n"));
     assert(!settings.session_token || !strpbrk(settings.session_token, "\r\n"));
     aws_settings_free(&settings);

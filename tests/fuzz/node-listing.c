@@ -1,7 +1,8 @@
-/* A node's listing, as a JSON index and as a page of S3. Where it is cut must make no difference
- * to the result, and no entry may have a name that is a path. */
+/* A node's listing, as a JSON index, a page of S3 and an answer to PROPFIND. Where it is cut must
+ * make no difference to the result, and no entry may have a name that is a path. */
 #include <assert.h>
 
+#include "backend/transport/propfind.h"
 #include "backend/transport/s3_page.h"
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size);
@@ -39,8 +40,29 @@ static long read_page(const uint8_t *data, size_t size, size_t cut)
     return count;
 }
 
+static void count_property(void *context, const struct propfind_entry *entry)
+{
+    if (entry->name[0] != '.')
+        count_entry(context, entry->name, entry->size, entry->is_directory);
+    assert(!strchr(entry->name, '/'));
+}
+
+static long read_propfind(const uint8_t *data, size_t size, size_t cut)
+{
+    long count = 0;
+    struct propfind *propfind = propfind_new("http://h/p/", count_property, &count);
+
+    propfind_feed(propfind, data, cut);
+    propfind_feed(propfind, data + cut, size - cut);
+    if (propfind_finish(propfind) < 0)
+        count = -1;
+    propfind_free(propfind);
+    return count;
+}
+
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 {
+    assert(read_propfind(data, size, size) == read_propfind(data, size, size / 2));
     assert(read_index(data, size, size) == read_index(data, size, size / 2));
     assert(read_page(data, size, size) == read_page(data, size, size / 2));
     return 0;

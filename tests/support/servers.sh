@@ -48,6 +48,7 @@ make_certificate() {
 
 # serve_nginx [NAME [tls] [token]]: with the shipped configuration. `tls` needs make_certificate
 # and turns on HTTP/2; `token` requires the one in ./token. Requests are logged in NAME.access.
+# $NGINX_HTTP goes into the http block.
 serve_nginx() {
     local name=${1:-nodes} port scheme=http edits=()
     need_program nginx
@@ -61,7 +62,7 @@ serve_nginx() {
     cat >"$WORK/$name.conf" <<-END
 		daemon off; master_process off; pid $WORK/$name.run/pid; error_log stderr;
 		events { worker_connections 4096; }
-		http {
+		http { ${NGINX_HTTP:-}
 		$(printf '%s_temp_path '"$WORK/$name.run;\n" proxy fastcgi uwsgi scgi)
 		$(sed -e "s|/srv/liquidfs|$WORK/$name|; s|:7402|:$port|" "${edits[@]}" \
         -e "s|access_log off|access_log $WORK/$name.access|" "$ROOT/dist/nginx.conf")
@@ -71,6 +72,36 @@ serve_nginx() {
     await listens "$port"
     echo "$scheme://127.0.0.1:$port" >"$WORK/$name.url"
 }
+
+# serve_apache [NAME]: mod_dav with the shipped configuration, in one process.
+serve_apache() {
+    local name=${1:-nodes} port module
+    need_program apache2
+    port=$(port_for "$name")
+    mkdir -p "$WORK/$name" "$WORK/$name.run"
+    ((EUID != 0)) || chown -R www-data "$WORK/$name" "$WORK/$name.run"
+    for module in mpm_event authz_core dav dav_fs; do
+        echo "LoadModule ${module}_module /usr/lib/apache2/modules/mod_$module.so"
+    done >"$WORK/$name.conf"
+    cat >>"$WORK/$name.conf" <<-END
+		ServerRoot $WORK/$name.run
+		ServerName localhost
+		PidFile pid
+		ErrorLog $WORK/$name.log
+		DavLockDB locks
+		User www-data
+		Group www-data
+		ThreadsPerChild 64
+		MaxRequestWorkers 64
+		$(sed "s|/srv/liquidfs|$WORK/$name|; s|:7402|:$port|" "$ROOT/dist/apache.conf")
+	END
+    spawn "$name" apache2 -X -f "$WORK/$name.conf"
+    await listens "$port"
+    echo "http://127.0.0.1:$port" >"$WORK/$name.url"
+}
+
+# make_preload NAME: compiles the C on standard input to NAME.so, for LD_PRELOAD.
+make_preload() { cc -D_GNU_SOURCE -shared -fPIC -o "$WORK/$1.so" -x c -; }
 
 # Keeps the credentials and the endpoint of whoever runs the tests out of them.
 forget_aws() {

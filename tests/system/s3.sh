@@ -19,6 +19,26 @@ keys_come_from_variables_or_profiles() {
     expect 1 'ENOENT.*create the bucket' node-check "$(bucket absent/0)" mkdir ''
 }
 
+the_endpoint_may_be_in_a_section_of_services() {
+    serve elsewhere
+    cat >>aws-config <<-END
+		[default]
+		endpoint_url = $(url elsewhere)
+		services = mine
+		[services mine]
+		sqs =
+		  endpoint_url = $(url elsewhere)/sqs
+		s3 =
+		  endpoint_url = $(url s3)
+	END
+    expect 0 'durable=1' node-check s3://liquid list ''
+    expect 1 "leave the bucket's name out of the endpoint.*at $(url s3)/liquid/liquid" \
+        mkfs.liquidfs vol "s3://liquid/{0..2} endpoint=$(url s3)/liquid"
+    sed -i 's/services mine/services other/' aws-config
+    expect 1 'no section \[services mine\]' node-check s3://liquid list ''
+    sed -i '/^services/d' aws-config
+}
+
 a_copied_directory_needs_no_marker() {
     s3_request /liquid/copied/d/file -X PUT -d ''
     node-check "$(bucket liquid/copied)" put d/other
@@ -95,8 +115,9 @@ namesakes_in_another_store_are_other_nodes() {
 
 test_radosgw() {
     serve_s3
-    node-check "$(bucket liquid/a/prefix)"
+    node-check "$(bucket liquid/a+b/prefix)"
     keys_come_from_variables_or_profiles
+    the_endpoint_may_be_in_a_section_of_services
     a_copied_directory_needs_no_marker
     a_versioned_bucket_draws_a_warning
     a_volume_is_recovered_from_one_prefix

@@ -19,7 +19,8 @@
  *   forget        an upload is acknowledged, without a word on syncing, and thrown away
  *   reset         the connection closes in the middle of the answer's body
  *   stale         a connection closes when its second request arrives
- *   flaky         503 for two requests in three
+ *   flaky         502 and 504 for two requests in three
+ *   dropping      two connections in three close at their first request
  *   300 to 599    that status */
 #include <signal.h>
 #include <stdio.h>
@@ -217,7 +218,7 @@ static enum MHD_Result answer(struct server_request *request)
     for (; has(request, "hang"); read_fault(request))
         usleep(TRICKLE_PAUSE_US);
     if (has(request, "flaky") && ++flaky_requests % 3 != 0)
-        status = MHD_HTTP_SERVICE_UNAVAILABLE;
+        status = flaky_requests % 3 == 1 ? MHD_HTTP_BAD_GATEWAY : MHD_HTTP_GATEWAY_TIMEOUT;
     if (status != 0)
         return reply_status(request->connection, (unsigned)status);
     if (has(request, "page") || has(request, "notice"))
@@ -236,6 +237,8 @@ static enum MHD_Result answer(struct server_request *request)
     if (strcmp(request->method, "LIST") == 0)
         return request->fault[0] ? send_listing(request)
                                  : reply_listing(request->connection, root, path);
+    if (strcmp(request->method, "PROPFIND") == 0)
+        return reply_status(request->connection, MHD_HTTP_NOT_IMPLEMENTED);
     if (removing)
         request->rc = local_store_remove(root, path, request->target.is_directory);
     else if (strcmp(request->method, "MKCOL") == 0)
@@ -250,6 +253,7 @@ static enum MHD_Result answer(struct server_request *request)
 static enum MHD_Result arrive(struct server_request *request, const char *url)
 {
     static _Thread_local unsigned requests; /* There is a thread for each connection. */
+    static atomic_uint connections;
 
     if (!target_parse(url, &request->target))
         return MHD_NO;
@@ -258,6 +262,8 @@ static enum MHD_Result arrive(struct server_request *request, const char *url)
         request->method = "LIST";
     read_fault(request);
     if (++requests > 1 && has(request, "stale"))
+        return MHD_NO;
+    if (requests == 1 && has(request, "dropping") && ++connections % 3 != 0)
         return MHD_NO;
     if (strcmp(request->method, "PUT") == 0)
         request->rc = temp_file_create(root, request->target.path, &request->temp);

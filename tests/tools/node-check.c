@@ -1,6 +1,8 @@
 /* Checks that a node, which must not exist yet, keeps the contract of backend/transport.h. With a
  * method and a path instead, makes that one request and prints how it ended.
  *
+ * NO_BACKSLASH=1 is for a server that takes one for a slash. No name on a node has any.
+ *
  * usage: node-check NODE [get|range|head|put|delete|mkdir|list PATH] */
 #include <stdio.h>
 
@@ -14,6 +16,7 @@
 #define BODY_BYTES (3 * MIB + 17)
 #define TIMEOUT_MS (60 * SECOND_MS)
 #define CROWD 120
+#define ODD_PATH "d/a b%41&?#+\"<\xc3\xa9"
 
 /* A request whose body is a part of `pattern`, and which may pause before every piece. */
 struct stream {
@@ -165,12 +168,13 @@ TEST(a_put_replaces_and_may_be_empty)
 TEST(names_stay_text)
 {
     struct call call = { METHOD_LIST, node, "d", .max_reply_bytes = KIB };
+    const char *path = getenv("NO_BACKSLASH") ? ODD_PATH : ODD_PATH "\\z";
 
-    EXPECT(0, 5, METHOD_PUT, "d/a b%41&?#+\"<\\\xc3\xa9", 0, 5);
+    EXPECT(0, 5, METHOD_PUT, path, 0, 5);
     assert_int_equal(transport_call(transport, &call, 1, &(struct call_limits){ 0 }), 1);
-    assert_string_equal(call.reply.data, "a b%41&?#+\"<\\\xc3\xa9");
+    assert_string_equal(call.reply.data, path + strlen("d/"));
     buffer_free(&call.reply);
-    EXPECT(0, 0, METHOD_DELETE, "d/a b%41&?#+\"<\\\xc3\xa9", 0, 0);
+    EXPECT(0, 0, METHOD_DELETE, path, 0, 0);
 }
 
 TEST(pausing_loses_and_repeats_nothing)

@@ -1,10 +1,19 @@
 /* A listing that is taken for whole can lead to deletions, so every way of being cut counts. */
+#include "backend/transport/propfind.h"
 #include "backend/transport/s3_page.h"
 #include "tests/support/unit.h"
 
 #define PAGE(inside) "<ListBucketResult xmlns=\"x\">" inside "</ListBucketResult>"
 #define LAST "<IsTruncated>false</IsTruncated>"
 #define KEY(key) "<Contents><Key>" key "</Key><Size>7</Size><Owner><ID>1</ID></Owner></Contents>"
+
+#define MULTISTATUS(inside) "<D:multistatus xmlns:D='DAV:'>" inside "</D:multistatus>"
+#define RESPONSE(href, inside) "<D:response><D:href>" href "</D:href>" inside "</D:response>"
+#define PROPERTIES(inside) "<D:propstat><D:prop>" inside "</D:prop></D:propstat>"
+#define LENGTH(bytes) PROPERTIES("<D:getcontentlength>" bytes "</D:getcontentlength>")
+#define COLLECTION PROPERTIES("<D:resourcetype><D:collection/></D:resourcetype>")
+#define STATUS(code) "<D:status>HTTP/1.1 " code " Words</D:status>"
+#define ITSELF RESPONSE("/a%20b/", COLLECTION)
 
 static struct buffer seen;
 
@@ -45,6 +54,29 @@ static bool page_is_whole(const char *text, size_t length)
         buffer_printf(&seen, "keys=%d next=%s", end.has_keys, end.next_token ? end.next_token : "");
     s3_page_free(page);
     return whole;
+}
+
+static void note_property(void *context, const struct propfind_entry *entry)
+{
+    note(context, entry->name, entry->size, entry->is_directory);
+}
+
+static int read_propfind(const char *text, size_t length, size_t step)
+{
+    struct propfind *propfind = propfind_new("http://host/a%20b/", note_property, NULL);
+    int rc;
+
+    forget();
+    for (size_t i = 0; i < length; i += step)
+        propfind_feed(propfind, (const uint8_t *)text + i, MIN(step, length - i));
+    rc = propfind_finish(propfind);
+    propfind_free(propfind);
+    return rc;
+}
+
+static bool propfind_is_whole(const char *text, size_t length)
+{
+    return read_propfind(text, length, 1) == 0;
 }
 
 static void assert_whole_only_at_the_end(bool (*is_whole)(const char *, size_t), const char *text,
@@ -120,6 +152,79 @@ TEST(what_is_no_page_is_refused)
             fail_msg("took %s", texts[i]);
 }
 
+TEST(propfind_gives_entries_however_they_are_spelt)
+{
+    static const char file[] = MULTISTATUS(RESPONSE("/a%20b/", LENGTH("1")));
+
+    assert_whole_only_at_the_end(propfind_is_whole, MULTISTATUS(ITSELF), "");
+    assert_whole_only_at_the_end(
+        propfind_is_whole,
+        MULTISTATUS(RESPONSE("\n https://other:1/a b//x%26&amp;%c3%A9\n", LENGTH(" 7 "))
+                        RESPONSE("/a%20b/d", COLLECTION LENGTH("")) RESPONSE("/%61 b", COLLECTION)
+                            RESPONSE("/a%20b/gone", STATUS("404"))),
+        "x&&\xc3\xa9:7 d/:0 ");
+    assert_whole_only_at_the_end(
+        propfind_is_whole,
+        "<multistatus xmlns='DAV:' xmlns:D='DAV:'>" ITSELF "<response><href>/a b/f</href><propstat>"
+        "<prop><getcontentlength>1</getcontentlength><resourcetype><collection xmlns='x:'/>"
+        "</resourcetype></prop></propstat></response></multistatus>",
+        "f:1 ");
+    assert_int_equal(read_propfind(file, strlen(file), 1), -ENOENT);
+}
+
+TEST(what_is_no_answer_to_propfind_is_refused)
+{
+    static const char *const texts[] = {
+        "<html/>",
+        "<multistatus xmlns:D='DAV:'>" ITSELF "</multistatus>",
+        "<!DOCTYPE a [<!ENTITY b \"c\">]>" MULTISTATUS(ITSELF),
+        MULTISTATUS(""),
+        MULTISTATUS(ITSELF) "Internal Server Error",
+        MULTISTATUS(RESPONSE("/a%20b/f", LENGTH("1"))),
+        MULTISTATUS(ITSELF RESPONSE("/a%20b/", STATUS("507"))),
+        MULTISTATUS(ITSELF RESPONSE("/a%20b/f", STATUS("403"))),
+        MULTISTATUS(ITSELF RESPONSE("/a%20b/f", LENGTH(""))),
+        MULTISTATUS(ITSELF RESPONSE("/a%20b/f", LENGTH("-1"))),
+        MULTISTATUS(ITSELF RESPONSE("/a%20b/f", LENGTH("9223372036854775808"))),
+        MULTISTATUS(ITSELF RESPONSE("/a%20bc", LENGTH("1"))),
+        MULTISTATUS(ITSELF RESPONSE("/other/f", LENGTH("1"))),
+        MULTISTATUS(ITSELF RESPONSE("/a%20b/d/f", LENGTH("1"))),
+        MULTISTATUS(ITSELF RESPONSE("/a%20b/d%2Ff", LENGTH("1"))),
+        MULTISTATUS(ITSELF RESPONSE("/a%20b/f%00", LENGTH("1"))),
+        MULTISTATUS(ITSELF "<D:response>" LENGTH("1") "</D:response>"),
+    };
+
+    for (size_t i = 0; i < ARRAY_COUNT(texts); i++)
+        if (read_propfind(texts[i], strlen(texts[i]), 1) != -EPROTO)
+            fail_msg("took %s", texts[i]);
+}
+
+/* Each of 50,000 pieces is `before`, its number and `after`. */
+static int read_long_propfind(const char *head, const char *before, const char *after,
+                              const char *tail)
+{
+    struct buffer text = { 0 };
+    int rc;
+
+    buffer_printf(&text, "<D:multistatus xmlns:D='DAV:'>%s%s", ITSELF, head);
+    for (int i = 0; i < 50000; i++)
+        buffer_printf(&text, "%s%064d%s", before, i, after);
+    buffer_printf(&text, "%s</D:multistatus>", tail);
+    rc = read_propfind((char *)text.data, text.size, 16 * KIB);
+    buffer_free(&text);
+    return rc;
+}
+
+TEST(a_listing_may_be_long_but_may_not_take_memory)
+{
+    assert_int_equal(read_long_propfind("", "<D:response xmlns:l='DAV:'><D:href>/a b/",
+                                        "</D:href>" LENGTH("1") "</D:response>", ""),
+                     0);
+    assert_int_equal(read_long_propfind("", "<name", "/>", ""), -EPROTO);
+    assert_int_equal(read_long_propfind("<!--", "", "", "-->"), -EPROTO);
+    assert_int_equal(read_long_propfind("<text>", "", "", "</text>"), -EPROTO);
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -127,6 +232,9 @@ int main(void)
         cmocka_unit_test(what_is_no_index_is_refused),
         cmocka_unit_test(a_page_gives_entries_and_hides_the_marker),
         cmocka_unit_test(what_is_no_page_is_refused),
+        cmocka_unit_test(propfind_gives_entries_however_they_are_spelt),
+        cmocka_unit_test(what_is_no_answer_to_propfind_is_refused),
+        cmocka_unit_test(a_listing_may_be_long_but_may_not_take_memory),
     };
 
     return cmocka_run_group_tests(tests, NULL, NULL);
