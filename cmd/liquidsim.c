@@ -2,6 +2,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 
+#include "sim/disks.h"
 #include "sim/plot.h"
 #include "util/cli.h"
 
@@ -25,6 +26,10 @@ static int draw(const struct sim_options *options, const struct sim_result *resu
 
 static int plan(const struct sim_options *options)
 {
+    struct error err;
+
+    if (options->size_count > 0)
+        return sim_report_disks(options, &err) < 0 ? cli_fail(&err) : EXIT_SUCCESS;
     if (!options->csv)
         sim_report_plan(&options->scenario, options->json);
     return draw(options, NULL);

@@ -23,18 +23,18 @@ const char *code_name(const struct code *code)
     return code->kind == CODEC_RAPTORQ ? "RaptorQ" : "Reed-Solomon";
 }
 
-static enum codec_kind choose_codec(const struct shape *shape, size_t n)
+enum codec_kind layout_codec(const struct shape *shape, size_t nodes)
 {
-    if (n > CODEC_REED_SOLOMON_MAX_N)
+    if (nodes > CODEC_REED_SOLOMON_MAX_N)
         return CODEC_RAPTORQ;
     if (shape->codec)
         return (enum codec_kind)shape->codec;
-    return n <= PLAN_REED_SOLOMON_NODES ? CODEC_REED_SOLOMON : CODEC_RAPTORQ;
+    return nodes <= PLAN_REED_SOLOMON_NODES ? CODEC_REED_SOLOMON : CODEC_RAPTORQ;
 }
 
 int layout_code(struct shape *shape, size_t n, uint64_t k, struct code *out, struct error *err)
 {
-    struct code code = { .kind = choose_codec(shape, n), .n = (uint32_t)n };
+    struct code code = { .kind = layout_codec(shape, n), .n = (uint32_t)n };
     uint32_t least_r = code_extra(&code) + 1;
 
     if (n > SLOTS_MAX)
@@ -49,10 +49,8 @@ int layout_code(struct shape *shape, size_t n, uint64_t k, struct code *out, str
                          "k = %" PRIu64 " is impossible on %zu nodes: to survive the loss of one, "
                          "%s needs %u fragment%s beyond k; choose k from 1 to %zu",
                          k, n, code_name(&code), least_r, plural(least_r), n - least_r);
-    if (k > 0) {
-        shape->data = (uint32_t)k;
-        shape->total = code.n;
-    }
+    if (k > 0)
+        *shape = (struct shape){ .data = (uint32_t)k, .total = code.n, .codec = shape->codec };
     code.k = MIN(MAX(code.n * shape->data / shape->total, 1), code.n - least_r);
     *out = code;
     return 0;

@@ -6,17 +6,28 @@
 
 #define LAYOUT_MIN_NODES 2
 
-/* The ratio k / n that a volume aims at, and its choice of codec. Each new code is derived from
- * this and not from the last code, so that rounding errors do not add up as the volume grows. */
+/* The losses that a volume is to survive. */
+struct survive {
+    uint32_t count; /* 0 if the user has not said */
+    bool domains;   /* or else disks */
+};
+
+/* What a volume aims at, and its choice of codec. Each new code is derived from this and not from
+ * the last code, so that rounding errors do not add up as the volume grows. */
 struct shape {
-    uint32_t data, total; /* k is this share of n */
-    uint32_t codec;       /* an enum codec_kind, or 0 to go by the width */
+    uint32_t data, total; /* k is this share of n, unless `survive` is given */
+    uint32_t codec;       /* an enum codec_kind, or 0 to go by the number of nodes */
+    struct survive survive;
+    uint64_t slot_bytes; /* with `survive`: the room that the layout found for a slot, or 0 */
 };
 
 #define SHAPE_DEFAULT ((struct shape){ .data = 2, .total = 3 })
 
-/* The code for `n` nodes. With a `k` of 0, k follows from the shape. Any other `k` is used as it
- * is and changes the shape, or is refused. */
+enum codec_kind layout_codec(const struct shape *shape, size_t nodes);
+
+/* The code for `n` nodes with a slot each; policy/weights.h has the one for a shape with `survive`.
+ * With a `k` of 0, k follows from the shape. Any other `k` is used as it is and changes the shape,
+ * or is refused. */
 int layout_code(struct shape *shape, size_t n, uint64_t k, struct code *out, struct error *err);
 
 /* Lowers k until `code` survives as many losses as `former` did, less one for each node that has

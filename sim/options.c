@@ -17,6 +17,7 @@ const char *const sim_chart_names[SIM_CHART_COUNT] = { "rate", "queue", "mttdl" 
 
 static const char usage[] =
     "Usage: liquidsim plan --nodes N [OPTION]...\n"
+    "       liquidsim plan (--survive N | --survive-domains N) [OPTION]... SIZE...\n"
     "       liquidsim run --nodes N --years Y [OPTION]...\n"
     "Says how safe a cluster is and what its repair costs: plan by formula, run by simulation.\n"
     "\n"
@@ -29,6 +30,9 @@ static const char usage[] =
     "  --domain-size N        nodes in a failure domain (1)\n"
     "  --extra-symbols N      fragments beyond k that decoding needs (0)\n"
     "  --daemon               a volume's policy, extra symbols and timer\n"
+    "For disks of these SIZEs, such as 4TB 8TB 8TB, or 4TB+8TB for two in one failure domain:\n"
+    "  --survive N            the layout that survives the loss of any N disks\n"
+    "  --survive-domains N    the same for failure domains\n"
     "Repair:\n"
     "  --policy NAME          fixed, regulated or reactive (plan: fixed; run: regulated)\n"
     "  --rate RATE            the fixed rate, or the cap of the others, such as 13GiB/s\n"
@@ -67,6 +71,8 @@ enum option_id {
     OPT_DOMAIN_SIZE,
     OPT_EXTRA_SYMBOLS,
     OPT_DAEMON,
+    OPT_SURVIVE,
+    OPT_SURVIVE_DOMAINS,
     OPT_POLICY,
     OPT_RATE,
     OPT_DURABILITY,
@@ -105,6 +111,8 @@ static const struct option long_options[OPT_COUNT + 1] = {
     OPTION(OPT_DOMAIN_SIZE, "domain-size", required_argument),
     OPTION(OPT_EXTRA_SYMBOLS, "extra-symbols", required_argument),
     OPTION(OPT_DAEMON, "daemon", no_argument),
+    OPTION(OPT_SURVIVE, "survive", required_argument),
+    OPTION(OPT_SURVIVE_DOMAINS, "survive-domains", required_argument),
     OPTION(OPT_POLICY, "policy", required_argument),
     OPTION(OPT_RATE, "rate", required_argument),
     OPTION(OPT_DURABILITY, "durability", required_argument),
@@ -254,6 +262,10 @@ static int parse_option(enum option_id id, const char *text, struct sim_options 
         return parse_count(text, 1, &s->domain_size, err);
     case OPT_EXTRA_SYMBOLS:
         return parse_count(text, 0, &s->extra_symbols, err);
+    case OPT_SURVIVE:
+    case OPT_SURVIVE_DOMAINS:
+        options->survive.domains = id == OPT_SURVIVE_DOMAINS;
+        return parse_count(text, 1, &options->survive.count, err);
     case OPT_POLICY:
         index = parse_name(text, sim_policy_names, err);
         s->policy = (enum sim_policy)MAX(index, 0);
@@ -409,6 +421,21 @@ static int check_policy(const struct sim_options *options)
     return 0;
 }
 
+static int check_sizes(const struct sim_options *options, const bool *given)
+{
+    if (options->run)
+        return cli_usage_error("--survive and --survive-domains are for 'liquidsim plan'");
+    if (given[OPT_SURVIVE] == given[OPT_SURVIVE_DOMAINS])
+        return cli_usage_error("with a list of sizes, give either --survive or --survive-domains");
+    if (options->size_count == 0)
+        return cli_usage_error("list the sizes of the disks, such as 4TB 8TB 8TB");
+    for (int id = 0; id < OPT_COUNT; id++)
+        if (given[id] && id != OPT_SURVIVE && id != OPT_SURVIVE_DOMAINS && id != OPT_JSON &&
+            id != OPT_NODE_LIFE)
+            return cli_usage_error("--%s is not for a list of sizes", long_options[id].name);
+    return 0;
+}
+
 int sim_parse_options(int argc, char **argv, struct sim_options *options)
 {
     bool given[OPT_COUNT] = { false };
@@ -429,10 +456,14 @@ int sim_parse_options(int argc, char **argv, struct sim_options *options)
     options->run = strcmp(argv[optind], "run") == 0;
     if (!options->run && strcmp(argv[optind], "plan") != 0)
         return cli_usage_error("unknown command '%s'; it is plan or run", argv[optind]);
-    if (optind + 1 < argc)
-        return cli_usage_error("unexpected argument '%s'", argv[optind + 1]);
+    options->sizes = argv + optind + 1;
+    options->size_count = (size_t)(argc - optind - 1);
+    if (options->size_count > 0 && (options->run || given[OPT_NODES]))
+        return cli_usage_error("unexpected argument '%s'", options->sizes[0]);
 
     fill_defaults(options, given);
+    if (options->size_count > 0 || options->survive.count > 0)
+        return check_sizes(options, given);
     status = check_presence(options, given);
     if (status == 0)
         status = check_cluster(options);

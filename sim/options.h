@@ -1,6 +1,7 @@
 /* liquidsim's command line. */
 #pragma once
 
+#include "policy/layout.h"
 #include "sim/scenario.h"
 
 enum sim_chart {
@@ -20,6 +21,11 @@ struct sim_options {
     bool charts[SIM_CHART_COUNT];
     int64_t window_ms;
     uint32_t versus_n, versus_k; /* a small code to draw beside the scenario's, or 0 */
+
+    /* For a plan of these disks, in place of the scenario's nodes. */
+    char *const *sizes; /* points into argv */
+    size_t size_count;
+    struct survive survive;
 };
 
 /* Returns 0 with a scenario that is fit to plan or run, or EXIT_USAGE after a message. */

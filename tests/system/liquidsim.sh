@@ -18,6 +18,16 @@ test_plan_compares_with_copies_and_small_codes() {
         "$(liquidsim plan --nodes 402 --k 268 --json)"
 }
 
+test_plan_lays_out_a_list_of_sizes() {
+    expect 0 'any 2 disks.*1.17 GiB, which is 100%.*1.17 GiB of 1.56 GiB on disk 6.*disk of 800 MiB' \
+        liquidsim plan --survive 2 200M 200M 400M,400M 800M 1600M
+    holds '.usable_bytes == 7e12 and .bound_bytes == 8e12' \
+        "$(liquidsim plan --json --survive-domains 1 1TB+1TB+1TB+1TB{,,})"
+    expect 1 'nearest possible is --survive 1' liquidsim plan --survive 2 1T 1T
+    expect 1 "'big'" liquidsim plan --survive 1 1T big
+    expect 2 'give either --survive' liquidsim plan 1T 1T
+}
+
 test_every_remedy_meets_the_goal() {
     local json
     expect 0 'not met.*--k 5 would meet it' liquidsim plan --nodes 9 --daemon
