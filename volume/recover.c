@@ -398,3 +398,21 @@ int recover_promote(struct volume *volume, struct buffer *report, struct job *jo
     announce(volume, report, job);
     return 0;
 }
+
+int recover_check_release(struct volume *volume, struct job *job, struct error *err)
+{
+    uint32_t missing;
+
+    if (!volume_is_writer(&volume->shared) || !fence_keeps_rollback(volume->fence))
+        return 0;
+    cluster_probe(volume->cluster, job_cancel(job));
+    missing = damage_missing_nodes(volume);
+    if (missing == 0)
+        return 0;
+    return error_set(
+        err, -EHOSTUNREACH,
+        "%u node%s missing, so a commit that was passed over may be whole even if it "
+        "cannot be read now. Nothing was changed. Bring the nodes back, and see "
+        "'liquidfsck --list-commits'. Or add --force to give those commits up for good",
+        missing, missing == 1 ? " is" : "s are");
+}

@@ -31,6 +31,10 @@ int recover_volume(const struct recovery *recovery, struct buffer *report, struc
 int recover_promote(struct volume *volume, struct buffer *report, struct job *job,
                     struct error *err);
 
+/* Whether the commits that a rollback passed over may be given up. It refuses while nodes are away,
+ * since a commit that looks lost may be whole with them. */
+int recover_check_release(struct volume *volume, struct job *job, struct error *err);
+
 /* The first steps of a recovery, for volume/inspect.h. */
 struct rebuild {
     struct volume *volume; /* a follower, and unfinished: closing removes it */

@@ -203,9 +203,12 @@ static int run_gc(struct volume *volume, const json_t *request, json_t *reply, s
 {
     struct collection done = { 0 };
     struct buffer text = { 0 };
-    int rc = collector_run(volume->collector, json_flag_at(request, "release"), &done, job, err);
+    bool release = json_flag_at(request, "release"), force = json_flag_at(request, "force");
+    int rc = release && !force ? recover_check_release(volume, job, err) : 0;
     char reason[ERROR_MESSAGE_BYTES];
 
+    if (rc == 0)
+        rc = collector_run(volume->collector, release, &done, job, err);
     if (rc == 0)
         rc = cluster_tidy(volume->cluster, err);
     if (rc < 0)

@@ -140,6 +140,20 @@ test_a_rollback_during_an_outage_can_be_undone() {
     has_file new
 }
 
+test_a_release_waits_for_nodes_that_are_away() {
+    two_commits
+    recover --commit "$old" back "$(url)/0"
+    hide 5
+    expect 1 '1 node is missing.*--force' liquidctl gc --release back
+    unhide
+    liquidctl gc back
+    assert_eq "$(state_of "$new")" whole
+    hide 5
+    liquidctl gc --release --force back
+    [[ $(state_of "$new") != whole ]]
+    liquidctl gc --release back
+}
+
 test_nodes_that_refuse_are_no_reason_to_roll_back() {
     serve_faulty
     two_commits

@@ -138,7 +138,7 @@ test_completion_knows_commands_options_settings_and_mounts() {
     install_here
     offers 'liquidctl s' 'set status sync'
     offers 'liquidctl node re' 'remove replace'
-    offers 'liquidctl gc --' '--help --key-file --release --version'
+    offers 'liquidctl gc --' '--force --help --key-file --release --version'
     offers 'liquidctl node add --s' --spare
     offers 'liquidctl node add --k ' ''
     offers 'liquidctl status --json pre' prefix
