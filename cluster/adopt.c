@@ -1,5 +1,5 @@
 /* From the cluster to a roster, and from a roster to the cluster. */
-#include "cluster/formers.h"
+#include "cluster/holders.h"
 #include "cluster/internal.h"
 #include "cluster/label.h"
 #include "util/mem.h"

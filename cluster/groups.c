@@ -3,9 +3,9 @@
 
 #include <assert.h>
 
-#include "cluster/formers.h"
+#include "cluster/holders.h"
 #include "cluster/goal.h"
-#include "cluster/returns.h"
+#include "cluster/discovery.h"
 #include "policy/narrow.h"
 #include "util/log.h"
 #include "util/mem.h"

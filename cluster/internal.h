@@ -113,7 +113,7 @@ struct node {
     struct node *next_forgotten;
 };
 
-/* See cluster/formers.h. */
+/* See cluster/holders.h. */
 struct former {
     struct node *node;
     uint64_t newest_object; /* that it may have a fragment of; UINT64_MAX until it is listed */
@@ -137,7 +137,7 @@ struct group {
     struct slot slots[];
 };
 
-/* It has a label of this volume, but is not in the cluster. See cluster/returns.h. */
+/* It has a label of this volume, but is not in the cluster. See cluster/discovery.h. */
 struct unknown_disk {
     struct id id;
     const struct node_address *site;

@@ -1,7 +1,7 @@
 /* Placements: the routes to one object's fragments, and what is learnt on them. */
 #include "cluster/internal.h"
 
-#include "cluster/formers.h"
+#include "cluster/holders.h"
 #include "util/log.h"
 #include "util/mem.h"
 

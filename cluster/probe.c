@@ -6,7 +6,7 @@
 #include "cluster/canvass.h"
 #include "cluster/disks.h"
 #include "cluster/label.h"
-#include "cluster/returns.h"
+#include "cluster/discovery.h"
 #include "util/log.h"
 #include "util/mem.h"
 

@@ -2,7 +2,7 @@
 #include "cluster/internal.h"
 
 #include "cluster/disks.h"
-#include "cluster/formers.h"
+#include "cluster/holders.h"
 #include "util/mem.h"
 
 #define HEADER_NOTE "cluster.charter"

@@ -3,7 +3,7 @@
 
 #include <stdio.h>
 
-#include "cluster/formers.h"
+#include "cluster/holders.h"
 #include "cluster/label.h"
 #include "util/log.h"
 #include "util/mem.h"

@@ -1,7 +1,7 @@
 #include "admin/nodes/command.h"
 
 #include "cluster/disks.h"
-#include "cluster/returns.h"
+#include "cluster/discovery.h"
 #include "util/json.h"
 #include "util/mem.h"
 #include "util/text.h"

@@ -3,7 +3,7 @@
 
 #include <jansson.h>
 
-#include "admin/nodes/enlist.h"
+#include "cluster/provision.h"
 #include "volume/parts.h"
 #include "volume/volume.h"
 

@@ -1,6 +1,6 @@
 #include "admin/nodes/create.h"
 
-#include "admin/nodes/enlist.h"
+#include "cluster/provision.h"
 #include "cluster/disks.h"
 #include "commit/publisher.h"
 #include "util/mem.h"

@@ -1,7 +1,7 @@
 /* At most one call to each recruit, side by side. */
 #pragma once
 
-#include "admin/nodes/enlist.h"
+#include "cluster/provision.h"
 
 struct volley {
     struct enlistment *enlistment;

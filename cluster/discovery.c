@@ -1,4 +1,4 @@
-#include "cluster/returns.h"
+#include "cluster/discovery.h"
 
 #include "util/log.h"
 #include "util/mem.h"

@@ -1,8 +1,8 @@
-#include "admin/nodes/enlist.h"
+#include "cluster/provision.h"
 
 #include <stdio.h>
 
-#include "admin/nodes/erase.h"
+#include "cluster/erase.h"
 #include "admin/nodes/volley.h"
 #include "cluster/label.h"
 #include "util/log.h"

@@ -1,4 +1,4 @@
-#include "cluster/formers.h"
+#include "cluster/holders.h"
 
 #include "util/log.h"
 #include "util/mem.h"

@@ -1,4 +1,4 @@
-#include "admin/nodes/erase.h"
+#include "cluster/erase.h"
 
 #include <stdio.h>
 

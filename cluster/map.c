@@ -3,8 +3,8 @@
 
 #include <stdio.h>
 
-#include "cluster/formers.h"
-#include "cluster/returns.h"
+#include "cluster/holders.h"
+#include "cluster/discovery.h"
 #include "util/mem.h"
 #include "util/text.h"
 
