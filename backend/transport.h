@@ -121,6 +121,9 @@ void session_cancel(struct session *session, struct request *request);
 void session_poll(struct session *session, int64_t wait_us);
 
 /* A request whose body and answer fit in memory. */
+/* The result of a call that is still under way. */
+#define CALL_PENDING 1
+
 struct call {
     enum method method;
     struct endpoint *endpoint;
@@ -146,9 +149,23 @@ struct call_limits {
      * none has ended for `grace_ms`, so that a frozen node costs little. */
     size_t enough;
     int64_t grace_ms;
+
+    /* Behind a busy server calls wait for one another, so what tells a silent node from a queue is
+     * how long it has been since any call ended. If set, this is told that time every
+     * CANCEL_POLL_MS. Once it returns true, the rest are given up with -ETIMEDOUT. */
+    bool (*is_over)(void *context, int64_t quiet_ms);
+    void *context;
+
+    bool reserves; /* the calls must all run at once, so it waits like session_borrow() */
     const struct cancel *cancel;
 };
 
 /* Runs the calls side by side. Returns how many succeeded. Cancelling ends the rest with -EINTR. */
 size_t transport_call(struct transport *transport, struct call *calls, size_t count,
                       const struct call_limits *limits);
+
+/* The name after `name` in what a LIST call brought, or with NULL the first; then NULL. */
+const char *listing_next(const struct call *listing, const char *name);
+
+/* Frees the replies and the array. */
+void calls_free(struct call *calls, size_t count);

@@ -1,7 +1,9 @@
 /* From the cluster to a roster, and from a roster to the cluster. */
+#include "cluster/cluster.h"
+
+#include "cluster/health.h"
 #include "cluster/holders.h"
-#include "cluster/internal.h"
-#include "cluster/label.h"
+#include "cluster/records.h"
 #include "util/mem.h"
 
 static void take_snapshot(const struct cluster *cluster, struct roster *roster)
@@ -16,12 +18,8 @@ static void take_snapshot(const struct cluster *cluster, struct roster *roster)
     for (size_t i = 0; i < cluster->node_count; i++) {
         const struct node *node = cluster->nodes[i];
 
-        roster->nodes[i] = (struct roster_node){
-            .number = node->number,
-            .id = node->id,
-            .role = node->role,
-            .address = address_format(&node->site->address, false),
-        };
+        roster->nodes[i] = node_record(node);
+        roster->nodes[i].address = address_format(&node->address->parsed, false);
     }
     for (size_t i = 0; i < cluster->group_count; i++)
         roster->groups[i] = group_record(cluster->groups[i]);
@@ -31,8 +29,8 @@ void cluster_roster(struct cluster *cluster, struct buffer *out)
 {
     struct roster roster;
 
-    /* The database's lock keeps out a change that is half made. */
-    meta_lock(cluster->meta);
+    /* The membership lock keeps out a change that is half made. */
+    cluster_lock_membership(cluster);
     cluster_lock(cluster);
     if (cluster->roster.size == 0) {
         take_snapshot(cluster, &roster);
@@ -41,18 +39,35 @@ void cluster_roster(struct cluster *cluster, struct buffer *out)
     }
     buffer_put(out, cluster->roster.data, cluster->roster.size);
     cluster_unlock(cluster);
-    meta_unlock(cluster->meta);
+    cluster_unlock_membership(cluster);
+}
+
+void cluster_note_settled(struct cluster *cluster, const uint8_t roster_hash[16],
+                          int64_t settled_until_ms)
+{
+    struct buffer roster = { 0 };
+    uint8_t hash[16];
+
+    cluster_lock_membership(cluster);
+    cluster_roster(cluster, &roster);
+    hash128(roster.data, roster.size, 0, hash);
+    cluster_lock(cluster);
+    if (memcmp(hash, roster_hash, sizeof(hash)) == 0)
+        holders_release_settled(cluster, settled_until_ms);
+    cluster_unlock(cluster);
+    cluster_unlock_membership(cluster);
+    buffer_free(&roster);
 }
 
 struct adoption {
     struct cluster *cluster;
     struct roster roster;
-    const struct node_address **sites; /* for each of its nodes */
-    bool *pinned;
+    const struct node_address **addresses; /* for each of its nodes */
+    enum address_origin *origins;
 
     /* Addresses with tags that name this machine's files. */
-    const struct address **keyholders;
-    size_t keyholder_count;
+    const struct address **credentials;
+    size_t credential_count;
 };
 
 static const char *server_of(const struct address *address, size_t *length)
@@ -73,49 +88,49 @@ static bool share_server(const struct address *a, const struct address *b)
            memcmp(a_url, b_url, a_length) == 0;
 }
 
-static void add_keyholder(struct adoption *adoption, const struct address *address)
+static void add_credentials(struct adoption *adoption, const struct address *address)
 {
-    size_t count = adoption->keyholder_count;
+    size_t count = adoption->credential_count;
 
     if ((address->token_file || address->ca_file) &&
-        (count == 0 || !share_server(adoption->keyholders[count - 1], address)))
-        adoption->keyholders[adoption->keyholder_count++] = address;
+        (count == 0 || !share_server(adoption->credentials[count - 1], address)))
+        adoption->credentials[adoption->credential_count++] = address;
 }
 
-static void find_keyholders(struct adoption *adoption, const struct address_list *given)
+static void find_credentials(struct adoption *adoption, const struct address_list *given)
 {
     struct cluster *cluster = adoption->cluster;
 
-    adoption->keyholders = xcalloc(given->count + cluster->node_count, sizeof(struct address *));
+    adoption->credentials = xcalloc(given->count + cluster->node_count, sizeof(struct address *));
     for (size_t i = 0; i < given->count; i++)
-        add_keyholder(adoption, &given->items[i]);
+        add_credentials(adoption, &given->items[i]);
     cluster_lock(cluster);
     for (size_t i = 0; i < cluster->node_count; i++)
-        add_keyholder(adoption, &cluster->nodes[i]->site->address);
+        add_credentials(adoption, &cluster->nodes[i]->address->parsed);
     cluster_unlock(cluster);
 }
 
 /* `address` is a copy whose strings are borrowed. Only this machine says which of its files go to
  * a server, whatever a roster claims. */
-static int settle(struct adoption *adoption, struct address address,
-                  const struct node_address *known, const struct node_address **out,
-                  struct error *err)
+static int make_address(struct adoption *adoption, struct address address,
+                        const struct node_address *known, const struct node_address **out,
+                        struct error *err)
 {
     char *line;
     int rc = 0;
 
-    for (size_t i = 0; i < adoption->keyholder_count && !address.token_file && !address.ca_file;
+    for (size_t i = 0; i < adoption->credential_count && !address.token_file && !address.ca_file;
          i++) {
-        if (share_server(adoption->keyholders[i], &address)) {
-            address.token_file = adoption->keyholders[i]->token_file;
-            address.ca_file = adoption->keyholders[i]->ca_file;
+        if (share_server(adoption->credentials[i], &address)) {
+            address.token_file = adoption->credentials[i]->token_file;
+            address.ca_file = adoption->credentials[i]->ca_file;
         }
     }
     line = address_format(&address, true);
     if (known && strcmp(known->line, line) == 0)
         *out = known;
     else
-        rc = site_new(adoption->cluster, line, out, err);
+        rc = node_address_new(adoption->cluster, line, out, err);
     free(line);
     return rc;
 }
@@ -128,10 +143,10 @@ static struct address merge_tags(struct address given, const struct address *lis
     return given;
 }
 
-static int choose_site(struct adoption *adoption, size_t index, const struct address *given,
-                       struct error *err)
+static int choose_address(struct adoption *adoption, size_t index, const struct address *given,
+                          struct error *err)
 {
-    const struct roster_node *entry = &adoption->roster.nodes[index];
+    const struct meta_node *entry = &adoption->roster.nodes[index];
     const struct node_address *known = NULL;
     struct address listed, chosen;
     const struct node *node;
@@ -140,9 +155,9 @@ static int choose_site(struct adoption *adoption, size_t index, const struct add
     cluster_lock(adoption->cluster);
     node = node_by_number(adoption->cluster, entry->number);
     if (node && id_equal(&node->id, &entry->id))
-        known = node->site;
-    if (known && node->pinned && !given)
-        given = &known->address;
+        known = node->address;
+    if (known && node->origin == ORIGIN_GIVEN && !given)
+        given = &known->parsed;
     cluster_unlock(adoption->cluster);
 
     if (address_parse(entry->address, &listed, err) < 0)
@@ -151,16 +166,15 @@ static int choose_site(struct adoption *adoption, size_t index, const struct add
     chosen.token_file = chosen.ca_file = NULL;
     if (given)
         chosen = merge_tags(*given, &listed);
-    adoption->pinned[index] = given && strcmp(given->location, listed.location) != 0;
-    if (given && given->kind == ADDRESS_S3)
-        adoption->pinned[index] = true;
-    rc = settle(adoption, chosen, known, &adoption->sites[index], err);
+    if (given && (given->kind == ADDRESS_S3 || strcmp(given->location, listed.location) != 0))
+        adoption->origins[index] = ORIGIN_GIVEN;
+    rc = make_address(adoption, chosen, known, &adoption->addresses[index], err);
     address_free(&listed);
     return rc;
 }
 
-static int choose_sites(struct adoption *adoption, const struct address_list *given,
-                        struct error *err)
+static int choose_addresses(struct adoption *adoption, const struct address_list *given,
+                            struct error *err)
 {
     struct cluster *cluster = adoption->cluster;
     struct table by_id = { 0 };
@@ -179,7 +193,7 @@ static int choose_sites(struct adoption *adoption, const struct address_list *gi
     for (size_t i = 0; i < adoption->roster.node_count && rc == 0; i++) {
         const struct id *id = &adoption->roster.nodes[i].id;
 
-        rc = choose_site(adoption, i, table_get(&by_id, hash64(id, sizeof(*id), 0)), err);
+        rc = choose_address(adoption, i, table_get(&by_id, hash64(id, sizeof(*id), 0)), err);
     }
     calls_free(labels, given->count);
     table_free(&by_id);
@@ -213,19 +227,20 @@ static void adopt_nodes(struct adoption *adoption)
     for (size_t i = 0; i < cluster->node_count; i++)
         node_set_role(cluster, cluster->nodes[i], ROLE_RETIRED);
     for (size_t i = 0; i < adoption->roster.node_count; i++) {
-        const struct roster_node *entry = &adoption->roster.nodes[i];
+        const struct meta_node *entry = &adoption->roster.nodes[i];
         struct node *node = node_by_number(cluster, entry->number);
 
         if (!node) {
-            node = node_add(cluster, entry->number, &entry->id, entry->role, adoption->sites[i]);
+            node =
+                node_add(cluster, entry->number, &entry->id, entry->role, adoption->addresses[i]);
             health_want_listing(cluster, node);
-            health_question(cluster, node);
-        } else if (node->site != adoption->sites[i]) {
-            node_move(cluster, node, adoption->sites[i]);
-            health_question(cluster, node);
+            health_want_probe(cluster, node);
+        } else if (node->address != adoption->addresses[i]) {
+            node_move(cluster, node, adoption->addresses[i]);
+            health_want_probe(cluster, node);
         }
         node_set_role(cluster, node, entry->role);
-        node->pinned = adoption->pinned[i];
+        node->origin = adoption->origins[i];
     }
 }
 
@@ -245,7 +260,7 @@ static void adopt_group(struct cluster *cluster, const struct meta_group *entry)
 
         if (slot->node && slot->node != node) {
             slot->since = ++cluster->version;
-            slot->emptied = true;
+            slots_add(&group->emptied, i);
         }
         slot->node = node;
         /* Only a listing shows how far the writer has come in filling the slot. */
@@ -291,7 +306,6 @@ static int apply(struct adoption *adoption, struct error *err)
 {
     struct cluster *cluster = adoption->cluster;
     const struct roster *roster = &adoption->roster;
-    struct meta *meta = cluster->meta;
     int rc;
 
     if (contradicts(cluster, roster))
@@ -299,7 +313,6 @@ static int apply(struct adoption *adoption, struct error *err)
                          "the roster contradicts this VOLUME, as it can after a rollback; "
                          "remove the VOLUME and make it again from the nodes");
     cluster_lock_membership(cluster);
-    meta_lock(meta);
     change_begin(cluster);
     if (cluster->group_count == 0)
         cluster->history_since_ms = volume_time_ms(cluster->shared);
@@ -316,9 +329,8 @@ static int apply(struct adoption *adoption, struct error *err)
     rc = change_end(cluster);
     if (rc == 0)
         rc = drop_unlisted(cluster, roster);
-    meta_unlock(meta);
     cluster_unlock_membership(cluster);
-    return meta_explain(meta, rc, err);
+    return meta_explain(cluster->meta, rc, err);
 }
 
 int cluster_adopt(struct cluster *cluster, const struct buffer *roster,
@@ -331,17 +343,17 @@ int cluster_adopt(struct cluster *cluster, const struct buffer *roster,
     if (rc < 0)
         return rc;
     given = given ? given : &none;
-    adoption.sites = xcalloc(adoption.roster.node_count, sizeof(*adoption.sites));
-    adoption.pinned = xcalloc(adoption.roster.node_count, sizeof(*adoption.pinned));
+    adoption.addresses = xcalloc(adoption.roster.node_count, sizeof(*adoption.addresses));
+    adoption.origins = xcalloc(adoption.roster.node_count, sizeof(*adoption.origins));
     job_lock_acquire(&cluster->commands, NULL, NULL);
-    find_keyholders(&adoption, given);
-    rc = choose_sites(&adoption, given, err);
+    find_credentials(&adoption, given);
+    rc = choose_addresses(&adoption, given, err);
     if (rc == 0)
         rc = apply(&adoption, err);
     job_lock_release(&cluster->commands);
-    free(adoption.keyholders);
-    free(adoption.sites);
-    free(adoption.pinned);
+    free(adoption.credentials);
+    free(adoption.addresses);
+    free(adoption.origins);
     roster_free(&adoption.roster);
     return rc;
 }

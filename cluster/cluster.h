@@ -6,7 +6,8 @@
  * the nodes that may have lost something.
  *
  * Locking: any thread may call. The cluster's lock is taken last and never held across I/O. Calls
- * that may ask the nodes or change the groups must not be made under meta_lock(). */
+ * that may ask the nodes or change the groups must not be made under the membership lock, and no
+ * call may be made from a visitor of meta/. */
 #pragma once
 
 #include "policy/sharing.h"
@@ -23,8 +24,8 @@ void cluster_close(struct cluster *cluster);
  * nodes are taken to be as they last were. */
 int cluster_probe(struct cluster *cluster, const struct cancel *cancel);
 
-/* Probes, then gives each node that has let a transfer down two tries at another one. */
-int cluster_examine(struct cluster *cluster, const struct cancel *cancel);
+/* Probes, then gives each node that has failed a transfer two I/O tests. */
+int cluster_test_io(struct cluster *cluster, const struct cancel *cancel);
 
 /* Asks the nodes again for fragments that they have refused to serve. A probe does so too. */
 void cluster_retry_refused(struct cluster *cluster, const struct cancel *cancel);
@@ -70,11 +71,23 @@ enum node_trouble {
     TROUBLE_FOREIGN, /* it shows another volume's label, another node's, or a damaged one */
 };
 
+/* An address, and what follows from it. Immutable, and lasts as long as the volume is open. */
+struct node_address {
+    struct address parsed;
+    const char *location; /* parsed.location */
+    char *line;           /* with every tag */
+    char *domain;
+    struct endpoint *endpoint;
+    struct node_address *next;
+};
+
+/* A node at one instant. */
 struct peer {
     uint32_t number;
     struct id id;
-    struct endpoint *endpoint;     /* where it is now */
-    const char *location, *domain; /* these last as long as the volume is open */
+    const struct node_address *address; /* where it is now; the next three are its fields */
+    struct endpoint *endpoint;
+    const char *location, *domain;
     enum node_role role;
     enum node_condition condition;
     enum node_trouble trouble;
@@ -88,11 +101,27 @@ struct peer {
     uint64_t newly_lost; /* fragments that its latest listing found absent or of the wrong size */
 };
 
+const char *trouble_name(enum node_trouble trouble);
+
 /* A copy of every node's state, in the order of their numbers. The caller frees it. */
 struct peer *cluster_peers(struct cluster *cluster, size_t *count);
 
 /* Looks a node up in such a copy; NULL if it has left. */
 const struct peer *cluster_find_peer(const struct peer *peers, size_t count, uint32_t number);
+
+/* What a node shared its filesystem with, when it was last up. */
+enum disk_use {
+    DISK_UNKNOWN,
+    DISK_SYSTEM, /* the root filesystem or VOLUME */
+    DISK_SHARED, /* only other nodes */
+    DISK_OWN,
+};
+
+/* That of the node; or that of most nodes, if `number` is 0 or the node has never been seen. */
+enum disk_use cluster_disk_use(struct cluster *cluster, uint32_t number);
+
+/* "the root filesystem" or "the filesystem of VOLUME", if the facts show that; otherwise NULL. */
+const char *cluster_system_disk_name(const struct cluster *cluster, const struct node_facts *facts);
 
 /* How a call to a node went, for those who make their own. */
 void cluster_report(struct cluster *cluster, uint32_t number, const struct call *call);
@@ -101,6 +130,7 @@ void cluster_report(struct cluster *cluster, uint32_t number, const struct call 
  * it, the node has gone back in time and is listed. */
 void cluster_expect_head(struct cluster *cluster, uint32_t number, const char *name);
 
+/* A placement group at one instant. */
 struct group_state {
     uint32_t number;
     enum object_class class;
@@ -113,7 +143,7 @@ struct group_state {
     struct slots full;       /* up, but takes no writes */
     struct slots unreadable; /* up, but refuses to serve some fragments */
     struct slots failing;    /* unreadable, or refuses writes for a cause other than room */
-    struct slots backed;     /* with a former node that is up, and may have the fragment */
+    struct slots backed;     /* with an old holder that is up, and may have the fragment */
     uint64_t *backed_until;  /* by slot in `backed`: the highest object id for which that holds */
     uint32_t *nodes;         /* by slot */
     uint32_t *domains;       /* by slot: equal for slots of one failure domain, and below n */
@@ -164,6 +194,14 @@ struct space {
 };
 
 struct space cluster_space(struct cluster *cluster);
+
+/* The bytes of objects that are stored; and the room that would be left, or lack, once they had all
+ * moved to a new wide group. */
+struct space_forecast {
+    uint64_t stored_bytes;
+    int64_t free_bytes;
+    const char *tightest; /* the location of the node with the least room; NULL if none can tell */
+};
 
 /* The roster: the groups, and the nodes' ids, roles and addresses, as they go to the nodes. Equal
  * rosters give equal bytes. */

@@ -3,7 +3,6 @@
 #include <stdio.h>
 
 #include "cluster/internal.h"
-#include "cluster/label.h"
 #include "util/mem.h"
 
 #define NOWHERE "/dev/null/left-out"
@@ -12,7 +11,7 @@
 
 /* One of the roster's nodes. */
 struct listed_node {
-    struct roster_node *node;
+    struct meta_node *node;
     struct address listed;
     const struct address *given; /* or NULL */
     bool displaced;
@@ -122,7 +121,7 @@ static size_t count_second_names(const struct comparison *comparison)
     struct id name = id_random(comparison->cluster->os);
     size_t count;
 
-    snprintf(call.path, sizeof(call.path), TRIAL_NAME "-%s", id_hex(&name).text);
+    snprintf(call.path, sizeof(call.path), IO_TEST_NAME "-%s", id_hex(&name).text);
     call_each(comparison, DISPLACED, call);
     call.body = NULL;
     call.body_bytes = 0;
@@ -162,7 +161,7 @@ static void leave_out(struct listed_node *entry)
                                .location = xasprintf(NOWHERE "/%u", entry->node->number),
                                .domain = address_domain(&entry->listed) };
 
-    free(entry->node->address);
+    free((void *)entry->node->address);
     entry->node->address = address_format(&nowhere, false);
     address_free(&nowhere);
 }
@@ -189,8 +188,9 @@ int cluster_confine(struct cluster *cluster, struct buffer *roster, const struct
     return rc;
 }
 
-/* The addresses are borrowed from the nodes' sites. Returns how many nodes have the roster's. */
-static size_t find_pinned(struct cluster *cluster, struct address_list *addresses, struct id **ids)
+/* The addresses are borrowed from the nodes. Returns how many nodes have the roster's. */
+static size_t find_given_here(struct cluster *cluster, struct address_list *addresses,
+                              struct id **ids)
 {
     size_t others = 0;
 
@@ -200,11 +200,11 @@ static size_t find_pinned(struct cluster *cluster, struct address_list *addresse
     for (size_t i = 0; i < cluster->node_count; i++) {
         const struct node *node = cluster->nodes[i];
 
-        if (node->pinned) {
+        if (node->origin == ORIGIN_GIVEN) {
             (*ids)[addresses->count] = node->id;
-            addresses->items[addresses->count++] = node->site->address;
+            addresses->items[addresses->count++] = node->address->parsed;
         } else {
-            others += strncmp(node->site->address.location, NOWHERE, strlen(NOWHERE)) != 0;
+            others += strncmp(node->address->location, NOWHERE, strlen(NOWHERE)) != 0;
         }
     }
     cluster_unlock(cluster);
@@ -214,15 +214,15 @@ static size_t find_pinned(struct cluster *cluster, struct address_list *addresse
 int cluster_check_unmixed(struct cluster *cluster, const struct buffer *roster, struct error *err)
 {
     struct comparison comparison = { .cluster = cluster };
-    struct address_list pinned = { 0 };
+    struct address_list given = { 0 };
     struct id *ids;
     size_t others, originals;
     int rc = roster_decode(roster, &comparison.roster, err);
 
     if (rc < 0)
         return rc;
-    others = find_pinned(cluster, &pinned, &ids);
-    rc = compare(&comparison, &(struct given_nodes){ &pinned, ids }, err);
+    others = find_given_here(cluster, &given, &ids);
+    rc = compare(&comparison, &(struct given_nodes){ &given, ids }, err);
     originals = rc == 0 && others > 0 && comparison.displaced > 0
                     ? count_answering(&comparison, ORIGINALS)
                     : 0;
@@ -232,7 +232,7 @@ int cluster_check_unmixed(struct cluster *cluster, const struct buffer *roster, 
                        "Nothing was changed. Use liquidfsck --recover, with the addresses of "
                        "only the originals or only the copies");
     comparison_free(&comparison);
-    free(pinned.items);
+    free(given.items);
     free(ids);
     return rc;
 }

@@ -1,9 +1,11 @@
 #include "cluster/discovery.h"
 
+#include "cluster/health.h"
+#include "cluster/holders.h"
 #include "util/log.h"
 #include "util/mem.h"
 
-static void note_unknown(struct cluster *cluster, const struct node_address *site,
+static void note_unknown(struct cluster *cluster, const struct node_address *address,
                          const struct id *id)
 {
     size_t at = 0;
@@ -13,34 +15,34 @@ static void note_unknown(struct cluster *cluster, const struct node_address *sit
     if (at == cluster->unknown_count)
         cluster->unknown = xgrow(cluster->unknown, &cluster->unknown_capacity,
                                  ++cluster->unknown_count, sizeof(*cluster->unknown));
-    cluster->unknown[at] = (struct unknown_disk){ .id = *id, .site = site };
+    cluster->unknown[at] = (struct unknown_disk){ .id = *id, .address = address };
 }
 
-void cluster_offer_disk(struct cluster *cluster, const struct id *id, const struct address *address)
+void cluster_offer_disk(struct cluster *cluster, const struct id *id, const struct address *given)
 {
-    char *line = address_format(address, true);
-    const struct node_address *site;
+    char *line = address_format(given, true);
+    const struct node_address *address;
     struct error ignored;
 
-    if (site_new(cluster, line, &site, &ignored) == 0) {
+    if (node_address_new(cluster, line, &address, &ignored) == 0) {
         cluster_lock(cluster);
-        note_unknown(cluster, site, id);
+        note_unknown(cluster, address, id);
         cluster_unlock(cluster);
     }
     free(line);
 }
 
-static struct node *node_at(const struct cluster *cluster, const struct node_address *site)
+static struct node *node_at(const struct cluster *cluster, const struct node_address *address)
 {
     for (size_t i = 0; i < cluster->node_count; i++)
-        if (cluster->nodes[i]->site == site)
+        if (cluster->nodes[i]->address == address)
             return cluster->nodes[i];
     return NULL;
 }
 
 static bool are_neighbours(const struct node *a, const struct node *b)
 {
-    return a != b && address_same_place(&a->site->address, &b->site->address);
+    return a != b && address_same_place(&a->address->parsed, &b->address->parsed);
 }
 
 static bool shares_address(const struct cluster *cluster, const struct node *node)
@@ -62,51 +64,52 @@ bool node_hides_another(const struct cluster *cluster, const struct node *node)
 
 /* If the owner is at its own address too, this is a clone or a second name, and stays out.
  * Otherwise the two nodes trade addresses, so that every address goes on being probed. */
-bool returns_follow_label(struct cluster *cluster, const struct node_address *site,
-                          const struct id *id, int64_t asked_ms)
+bool discovery_follow_label(struct cluster *cluster, const struct node_address *address,
+                            const struct id *id, int64_t asked_ms)
 {
-    struct node *owner = node_by_id(cluster, id), *tenant = node_at(cluster, site);
+    struct node *owner = node_by_id(cluster, id), *occupant = node_at(cluster, address);
 
     if (!owner)
-        note_unknown(cluster, site, id);
-    if (!owner || !tenant)
+        note_unknown(cluster, address, id);
+    if (!owner || !occupant)
         return false;
-    if (address_same_place(&owner->site->address, &site->address)) {
+    if (address_same_place(&owner->address->parsed, &address->parsed)) {
         if (owner->trouble != TROUBLE_NONE && owner->trouble != TROUBLE_SLOW)
-            health_question(cluster, owner);
+            health_want_probe(cluster, owner);
         return false;
     }
     if (owner->trouble == TROUBLE_NONE || owner->trouble == TROUBLE_SLOW) {
         if (owner->heard_ms < asked_ms)
-            health_question(cluster, owner);
+            health_want_probe(cluster, owner);
         return false;
     }
-    log_info("node %u has moved from %s to %s", owner->number, owner->site->address.location,
-             site->address.location);
+    log_info("node %u has moved from %s to %s", owner->number, owner->address->location,
+             address->location);
     if (!shares_address(cluster, owner))
-        node_move(cluster, tenant, owner->site);
-    node_move(cluster, owner, site);
-    owner->pinned = tenant->pinned = owner->pinned || tenant->pinned;
-    owner->probe_due_ms = tenant->probe_due_ms = 0;
+        node_move(cluster, occupant, owner->address);
+    node_move(cluster, owner, address);
+    if (owner->origin == ORIGIN_GIVEN || occupant->origin == ORIGIN_GIVEN)
+        owner->origin = occupant->origin = ORIGIN_GIVEN;
+    owner->probe_due_ms = occupant->probe_due_ms = 0;
     return true;
 }
 
-struct node *returns_take_back(struct cluster *cluster, const struct node_address *site,
-                               const struct id *id)
+struct node *discovery_take_back(struct cluster *cluster, const struct node_address *address,
+                                 const struct id *id)
 {
     struct node *node = node_by_id(cluster, id);
 
     if (!node)
-        node = node_add(cluster, cluster->header.last_node + 1, id, ROLE_RETIRED, site);
-    else if (node->site != site)
-        node_move(cluster, node, site);
+        node = node_add(cluster, cluster->header.last_node + 1, id, ROLE_RETIRED, address);
+    else if (node->address != address)
+        node_move(cluster, node, address);
     health_set(cluster, node, TROUBLE_NONE, NULL);
-    health_question(cluster, node);
+    health_want_probe(cluster, node);
     health_want_listing(cluster, node);
     return node;
 }
 
-static void enrol_unknown(struct cluster *cluster)
+static void add_unknown_disks(struct cluster *cluster)
 {
     for (size_t i = 0; i < cluster->unknown_count; i++) {
         const struct unknown_disk *disk = &cluster->unknown[i];
@@ -114,10 +117,10 @@ static void enrol_unknown(struct cluster *cluster)
 
         if (node_by_id(cluster, &disk->id) || cluster->node_count >= ADDRESSES_MAX)
             continue;
-        node = returns_take_back(cluster, disk->site, &disk->id);
+        node = discovery_take_back(cluster, disk->address, &disk->id);
         if (cluster->prober)
             log_info("a disk of this volume has returned at %s, and is node %u now",
-                     disk->site->address.location, node->number);
+                     disk->address->location, node->number);
     }
     cluster->unknown_count = 0;
 }
@@ -146,19 +149,19 @@ static void reinstate_retired(struct cluster *cluster)
             continue;
         if (cluster->prober)
             log_info("node %u is at %s, and takes the place of node %u", returned->number,
-                     returned->site->address.location, hidden->number);
+                     returned->address->location, hidden->number);
         slots_hand_over(cluster, hidden, returned, true);
         health_want_listing(cluster, returned);
     }
 }
 
-void returns_admit(struct cluster *cluster)
+void discovery_admit(struct cluster *cluster)
 {
-    enrol_unknown(cluster);
+    add_unknown_disks(cluster);
     reinstate_retired(cluster);
 }
 
-bool returns_has_unknown(const struct cluster *cluster)
+bool discovery_has_unknown(const struct cluster *cluster)
 {
     for (size_t i = 0; i < cluster->unknown_count; i++)
         if (!node_by_id(cluster, &cluster->unknown[i].id))

@@ -3,7 +3,6 @@
 #include <stdio.h>
 
 #include "cluster/internal.h"
-#include "cluster/label.h"
 #include "util/mem.h"
 
 #define ERASE_TIMEOUT_MS (30 * SECOND_MS)
@@ -29,8 +28,7 @@ static void note_failure(struct eraser *eraser, const struct call *call)
 
 static void flush_deletions(struct eraser *eraser)
 {
-    if (eraser->count > 0)
-        transport_call(eraser->transport, eraser->deletions, eraser->count, &eraser->limits);
+    transport_call(eraser->transport, eraser->deletions, eraser->count, &eraser->limits);
     for (size_t i = 0; i < eraser->count; i++) {
         note_failure(eraser, &eraser->deletions[i]);
         buffer_free(&eraser->deletions[i].reply);
@@ -55,13 +53,13 @@ static bool is_fragment(const char *entry)
     struct id name;
     uint32_t slot;
 
-    return fragment_name_parse(entry, &name, &slot) || strcmp(entry, TRIAL_NAME) == 0;
+    return fragment_name_parse(entry, &name, &slot) || strcmp(entry, IO_TEST_NAME) == 0;
 }
 
 /* A word of ours, and then only numbers and ids. */
 static bool is_small_file(const char *entry)
 {
-    static const char *const words[] = { "head", "claim", "roster", TRIAL_NAME };
+    static const char *const words[] = { "head", "claim", "roster", IO_TEST_NAME };
 
     for (size_t i = 0; i < ARRAY_COUNT(words); i++) {
         size_t length = strlen(words[i]);

@@ -1,68 +1,18 @@
-/* Which node holds which slot: new groups, spares, and the end of what is no longer needed. */
-#include "cluster/internal.h"
+#include "cluster/groups.h"
 
 #include <assert.h>
 
-#include "cluster/holders.h"
-#include "cluster/goal.h"
 #include "cluster/discovery.h"
+#include "cluster/goal.h"
+#include "cluster/health.h"
+#include "cluster/holders.h"
+#include "cluster/records.h"
 #include "policy/narrow.h"
 #include "util/log.h"
 #include "util/mem.h"
 
 /* A degraded read costs k seeks, which spinning disks feel most. */
 #define NARROW_HDD_K 4
-
-struct node **group_nodes(const struct group *group)
-{
-    struct node **nodes = xcalloc(group->code.n, sizeof(*nodes));
-
-    for (uint32_t slot = 0; slot < group->code.n; slot++)
-        nodes[slot] = group->slots[slot].node;
-    return nodes;
-}
-
-void node_set_role(struct cluster *cluster, struct node *node, enum node_role role)
-{
-    if (node->role == role)
-        return;
-    node->role = role;
-    node->dirty = true;
-    roster_touch(cluster);
-}
-
-void group_set_current(struct cluster *cluster, struct group *group, bool current)
-{
-    if (group->current == current)
-        return;
-    group->current = current;
-    group->dirty = true;
-    roster_touch(cluster);
-}
-
-void slots_hand_over(struct cluster *cluster, struct node *node, struct node *heir, bool readable)
-{
-    node_set_role(cluster, heir, node->role);
-    node_set_role(cluster, node, ROLE_RETIRED);
-    for (size_t i = 0; i < cluster->group_count; i++) {
-        struct group *group = cluster->groups[i];
-
-        for (struct slot *slot = group->slots; slot < group->slots + group->code.n; slot++) {
-            if (slot->node != node)
-                continue;
-            slot_remove_former(slot, heir);
-            slot->node = heir;
-            slot_add_former(slot, node);
-            slot->since = ++cluster->version;
-            slot->emptied = slot->needs_formers = group->dirty = true;
-        }
-    }
-    if (readable)
-        health_want_listing(cluster, node);
-    else
-        formers_forget(cluster, node);
-    roster_touch(cluster);
-}
 
 static void assign_roles(struct cluster *cluster)
 {
@@ -159,14 +109,14 @@ static void lay_narrow_groups(struct cluster *cluster, const struct code *code, 
     const struct group *wide = wide_group(cluster);
     uint32_t n = wide->code.n;
     uint32_t *domains = xcalloc(n, sizeof(*domains)), *order = xcalloc(n, sizeof(*order));
-    uint64_t *lots = xcalloc(n, sizeof(*lots));
+    uint64_t *hashes = xcalloc(n, sizeof(*hashes));
     struct node **nodes = xcalloc(code->n, sizeof(*nodes));
 
     assert(n > 0);
     group_domains(wide, domains);
     for (uint32_t slot = 0; slot < n; slot++)
-        lots[slot] = hash64(&wide->slots[slot].node->id, sizeof(struct id), 0);
-    layout_interleave(domains, lots, n, order);
+        hashes[slot] = hash64(&wide->slots[slot].node->id, sizeof(struct id), 0);
+    layout_interleave(domains, hashes, n, order);
     for (uint32_t group = 0; group < count; group++) {
         for (uint32_t slot = 0; slot < code->n; slot++)
             nodes[slot] = wide->slots[order[(group * n / count + slot) % n]].node;
@@ -174,7 +124,7 @@ static void lay_narrow_groups(struct cluster *cluster, const struct code *code, 
     }
     free(domains);
     free(order);
-    free(lots);
+    free(hashes);
     free(nodes);
 }
 
@@ -239,14 +189,14 @@ static struct node *choose_spare(const struct cluster *cluster, const struct nod
         struct node *spare = cluster->nodes[i];
         size_t neighbours = 0;
 
-        if (spare->role != ROLE_SPARE || spare->trouble != TROUBLE_NONE || !spare->identified ||
-            node_write_refusal(spare) != REFUSAL_NONE)
+        if (spare->role != ROLE_SPARE || spare->trouble != TROUBLE_NONE ||
+            spare->identity == IDENTITY_UNCONFIRMED || node_write_refusal(spare) != REFUSAL_NONE)
             continue;
         for (size_t j = 0; j < cluster->node_count; j++) {
             const struct node *other = cluster->nodes[j];
 
             neighbours += other != lost && other->role == ROLE_MEMBER &&
-                          strcmp(other->site->domain, spare->site->domain) == 0;
+                          strcmp(other->address->domain, spare->address->domain) == 0;
         }
         if (neighbours < fewest) {
             best = spare;
@@ -256,7 +206,7 @@ static struct node *choose_spare(const struct cluster *cluster, const struct nod
     return best;
 }
 
-static void call_up_spares(struct cluster *cluster)
+static void activate_spares(struct cluster *cluster)
 {
     for (size_t i = 0; i < cluster->node_count; i++) {
         struct node *node = cluster->nodes[i], *spare;
@@ -266,8 +216,8 @@ static void call_up_spares(struct cluster *cluster)
         spare = choose_spare(cluster, node);
         if (!spare)
             return;
-        log_info("spare %s takes the place of %s", spare->site->address.location,
-                 node->site->address.location);
+        log_info("spare %s takes the place of %s", spare->address->location,
+                 node->address->location);
         slots_hand_over(cluster, node, spare, true);
     }
 }
@@ -298,13 +248,20 @@ static int forget_unplugged(struct cluster *cluster)
     return rc;
 }
 
+static bool has_leaving_node(const struct cluster *cluster)
+{
+    for (size_t i = 0; i < cluster->node_count; i++)
+        if (cluster->nodes[i]->role == ROLE_LEAVING)
+            return true;
+    return false;
+}
+
 int groups_tidy(struct cluster *cluster)
 {
     size_t groups_before;
     int rc = 0;
 
     cluster_lock_membership(cluster);
-    meta_lock(cluster->meta);
     groups_before = cluster->group_count;
     for (size_t i = cluster->group_count; i-- > 0 && rc == 0;) {
         struct group *group = cluster->groups[i];
@@ -313,18 +270,18 @@ int groups_tidy(struct cluster *cluster)
             rc = 0;
     }
     if (rc == 0)
-        rc = formers_review(cluster);
+        rc = holders_review(cluster);
     if (rc == 0) {
         change_begin(cluster);
-        if (cluster->group_count != groups_before)
+        /* A crash may have come between dropping a group and retiring its nodes. */
+        if (cluster->group_count != groups_before || has_leaving_node(cluster))
             assign_roles(cluster);
-        returns_admit(cluster);
-        call_up_spares(cluster);
+        discovery_admit(cluster);
+        activate_spares(cluster);
         rc = change_end(cluster);
     }
     if (rc == 0)
         rc = forget_unplugged(cluster);
-    meta_unlock(cluster->meta);
     cluster_unlock_membership(cluster);
     return rc;
 }

@@ -1,8 +1,4 @@
-/* A node's way from up to suspect to lost, and back.
- *
- * Hard evidence, such as a refused connection, makes a node suspect at once. What load alone could
- * explain only makes reads avoid it until a probe or a trial has settled the matter. */
-#include "cluster/internal.h"
+#include "cluster/health.h"
 
 #include <stdio.h>
 
@@ -63,9 +59,9 @@ static void probe_soon(struct cluster *cluster, struct node *node, int64_t delay
     }
 }
 
-void health_question(struct cluster *cluster, struct node *node)
+void health_want_probe(struct cluster *cluster, struct node *node)
 {
-    node->identified = false;
+    node->identity = IDENTITY_UNCONFIRMED;
     probe_soon(cluster, node, node->trouble == TROUBLE_NONE ? 0 : FIRST_RETRY_MS);
 }
 
@@ -89,10 +85,19 @@ static void log_trouble(const struct node *node)
     int level = node->role == ROLE_RETIRED ? LOG_DEBUG : LOG_WARNING;
 
     if (node->trouble == TROUBLE_NONE)
-        log_info("node %s is up again", node->site->address.location);
+        log_info("node %s is up again", node->address->location);
     else
-        log_message(level, "node %s is %s: %s", node->site->address.location,
+        log_message(level, "node %s is %s: %s", node->address->location,
                     trouble_name(node->trouble), node->reason);
+}
+
+/* The node is back from an outage, which may have been all that was wrong. */
+static void retry_refused_reads(struct cluster *cluster, struct node *node)
+{
+    if (node->refused.cause == REFUSAL_UNAVAILABLE)
+        node->refused.cause = REFUSAL_NONE;
+    if (node->refused.count > 0)
+        cluster->retry_due_ms = 0;
 }
 
 void health_set(struct cluster *cluster, struct node *node, enum node_trouble trouble,
@@ -106,7 +111,7 @@ void health_set(struct cluster *cluster, struct node *node, enum node_trouble tr
             node->doubt = DOUBT_RAISED;
         if (before != TROUBLE_NONE && before != TROUBLE_SLOW)
             health_want_listing(cluster, node);
-        if (node->trial.slow) {
+        if (node->speed == SPEED_TOO_SLOW) {
             trouble = TROUBLE_SLOW;
             reason = "it falls far behind the others";
         }
@@ -122,7 +127,7 @@ void health_set(struct cluster *cluster, struct node *node, enum node_trouble tr
         timer_reset(&node->timer);
         node->loss = LOSS_NONE;
         node->retries = 0;
-        refusals_reconsider(cluster, node);
+        retry_refused_reads(cluster, node);
     } else if (before == TROUBLE_NONE) {
         node->troubled_ms = os_now_ms(cluster->os);
         probe_soon(cluster, node, 0);
@@ -131,30 +136,30 @@ void health_set(struct cluster *cluster, struct node *node, enum node_trouble tr
     if (cluster->prober)
         log_trouble(node);
     worker_wake(cluster->prober);
-    worker_wake(cluster->examiner);
+    worker_wake(cluster->tester);
 }
 
-static void summon(struct cluster *cluster, struct node *node, bool *trial)
+static void want_test(struct cluster *cluster, struct node *node, enum io_direction direction)
 {
-    if (!node->trial.read && !node->trial.write)
-        node->trial.due_ms = os_now_ms(cluster->os) + node->trial.backoff_ms;
-    *trial = true;
-    worker_wake(cluster->examiner);
+    if (!node->test.pending)
+        node->test.due_ms = os_now_ms(cluster->os) + node->test.backoff_ms;
+    node->test.pending |= direction;
+    worker_wake(cluster->tester);
 }
 
 void health_lagged(struct cluster *cluster, struct node *node, const char *path, uint64_t bytes)
 {
     if (path) {
-        if (!node->trial.read || bytes > node->trial.bytes) {
-            snprintf(node->trial.path, sizeof(node->trial.path), "%s", path);
-            node->trial.bytes = bytes;
+        if (!(node->test.pending & IO_READ) || bytes > node->test.bytes) {
+            snprintf(node->test.path, sizeof(node->test.path), "%s", path);
+            node->test.bytes = bytes;
         }
-        summon(cluster, node, &node->trial.read);
+        want_test(cluster, node, IO_READ);
         return;
     }
     /* A writer waits long before it gives a fragment up, so this is hard evidence. */
-    summon(cluster, node, &node->trial.write);
-    node->trial.slow = true;
+    want_test(cluster, node, IO_WRITE);
+    node->speed = SPEED_TOO_SLOW;
     if (node->trouble == TROUBLE_NONE)
         health_set(cluster, node, TROUBLE_SLOW, "it fell far behind the others");
 }
@@ -164,14 +169,14 @@ void health_cannot_write(struct cluster *cluster, struct node *node, enum refusa
 {
     enum refusal before = node->write_refusal;
 
-    summon(cluster, node, &node->trial.write);
+    want_test(cluster, node, IO_WRITE);
     node->write_refusal = cause != REFUSAL_NONE ? cause : REFUSAL_IO_ERROR;
     if (node->trouble == TROUBLE_NONE)
         text_format(node->reason, sizeof(node->reason), "%s", reason);
     if (node->write_refusal == before)
         return;
     cluster->version++;
-    log_warning("node %s takes no more fragments: %s", node->site->address.location,
+    log_warning("node %s takes no more fragments: %s", node->address->location,
                 node->facts.write_refusal != REFUSAL_NONE ? refusal_words(node->facts.write_refusal)
                                                           : reason);
 }
@@ -228,7 +233,7 @@ void health_run_timers(struct cluster *cluster, int64_t now_ms)
         node->loss = node_holds_slots(node) ? LOSS_COUNTED : LOSS_UNCOUNTED;
         cluster->version++;
         if (node_holds_slots(node)) {
-            log_warning("node %s is lost, after being %s for %s", node->site->address.location,
+            log_warning("node %s is lost, after being %s for %s", node->address->location,
                         trouble_name(node->trouble), units_duration(node->timer.counted_ms).text);
             failures++;
         }
@@ -260,14 +265,14 @@ static void judge_call(struct cluster *cluster, struct node *node, const struct 
     case 0:
         /* Not every success shows that the right disk is there. */
         if (node->trouble != TROUBLE_NONE && node->trouble != TROUBLE_SLOW)
-            health_question(cluster, node);
+            health_want_probe(cluster, node);
         break;
     case -EINTR:
     case -EEXIST:
         break;
     case -ENOENT:
         if (put || call->method == METHOD_LIST)
-            health_question(cluster, node);
+            health_want_probe(cluster, node);
         break;
     case -EHOSTUNREACH:
         node->errors += node->trouble == TROUBLE_NONE;
@@ -275,7 +280,7 @@ static void judge_call(struct cluster *cluster, struct node *node, const struct 
         break;
     case -ETIMEDOUT:
         node_raise_doubt(node);
-        health_question(cluster, node);
+        health_want_probe(cluster, node);
         /* A small request may only be queued behind our own transfers. Without any, the node has
          * had its time, and the next step must not wait for it all over again. */
         if (put)
@@ -285,7 +290,7 @@ static void judge_call(struct cluster *cluster, struct node *node, const struct 
         break;
     default:
         node->errors++;
-        health_question(cluster, node);
+        health_want_probe(cluster, node);
         if (put)
             health_cannot_write(cluster, node, call->refusal, call->reason);
     }
@@ -297,7 +302,7 @@ void cluster_report(struct cluster *cluster, uint32_t number, const struct call 
 
     cluster_lock(cluster);
     node = node_by_number(cluster, number);
-    if (node && node->site->endpoint == call->endpoint)
+    if (node && node->address->endpoint == call->endpoint)
         judge_call(cluster, node, call);
     cluster_unlock(cluster);
 }

@@ -1,52 +1,53 @@
 #include "cluster/holders.h"
 
+#include "cluster/health.h"
 #include "util/log.h"
 #include "util/mem.h"
 
-#define FORMERS_NOTE "cluster.formers"
-
-static struct former *find_former(const struct slot *slot, const struct node *node)
+static struct old_holder *find_holder(const struct slot *slot, const struct node *node)
 {
-    struct former *former = slot->formers;
+    struct old_holder *holder = slot->old_holders;
 
-    while (former && former->node != node)
-        former = former->next;
-    return former;
+    while (holder && holder->node != node)
+        holder = holder->next;
+    return holder;
 }
 
-bool slot_has_former(const struct slot *slot, const struct node *node)
+bool slot_has_old_holder(const struct slot *slot, const struct node *node)
 {
-    return find_former(slot, node) != NULL;
+    return find_holder(slot, node) != NULL;
 }
 
-struct node *slot_former_up(const struct slot *slot)
+struct node *slot_old_holder_up(const struct slot *slot)
 {
-    for (const struct former *former = slot->formers; former; former = former->next)
-        if (former->node->trouble == TROUBLE_NONE)
-            return former->node;
+    for (const struct old_holder *holder = slot->old_holders; holder; holder = holder->next)
+        if (holder->node->trouble == TROUBLE_NONE)
+            return holder->node;
     return NULL;
 }
 
-bool slot_add_former(struct slot *slot, struct node *node)
+bool slot_add_old_holder(struct slot *slot, struct node *node)
 {
-    struct former former = { .node = node, .newest_object = UINT64_MAX, .next = slot->formers };
+    struct old_holder holder = { .node = node,
+                                 .newest_object = UINT64_MAX,
+                                 .next = slot->old_holders };
 
-    if (node == slot->node || slot_has_former(slot, node))
+    if (node == slot->node || slot_has_old_holder(slot, node))
         return false;
-    slot->formers = xmemdup(&former, sizeof(former));
+    slot->old_holders = xmemdup(&holder, sizeof(holder));
     return true;
 }
 
-bool slot_remove_former(struct slot *slot, const struct node *node)
+bool slot_remove_old_holder(struct slot *slot, const struct node *node)
 {
-    for (struct former **link = &slot->formers; *link; link = &(*link)->next) {
-        struct former *former = *link;
+    for (struct old_holder **link = &slot->old_holders; *link; link = &(*link)->next) {
+        struct old_holder *holder = *link;
 
-        if (former->node != node)
+        if (holder->node != node)
             continue;
-        *link = former->next;
-        free(former);
-        slot->needs_formers &= slot->formers != NULL;
+        *link = holder->next;
+        free(holder);
+        slot->needs_old_holders &= slot->old_holders != NULL;
         return true;
     }
     return false;
@@ -55,16 +56,16 @@ bool slot_remove_former(struct slot *slot, const struct node *node)
 bool slot_take_record(const struct cluster *cluster, struct slot *slot,
                       const struct meta_slot *record)
 {
-    struct node *former = node_by_number(cluster, record->former_node);
-    bool before = slot->needs_formers;
+    struct node *holder = node_by_number(cluster, record->former_node);
+    bool before = slot->needs_old_holders;
 
-    slot_remove_former(slot, slot->node);
-    if (former) {
-        slot_remove_former(slot, former);
-        slot_add_former(slot, former);
+    slot_remove_old_holder(slot, slot->node);
+    if (holder) {
+        slot_remove_old_holder(slot, holder);
+        slot_add_old_holder(slot, holder);
     }
-    slot->needs_formers = former && slot->formers;
-    return slot->needs_formers != before;
+    slot->needs_old_holders = holder && slot->old_holders;
+    return slot->needs_old_holders != before;
 }
 
 static void touch(struct cluster *cluster, struct group *group)
@@ -73,66 +74,92 @@ static void touch(struct cluster *cluster, struct group *group)
     roster_touch(cluster);
 }
 
-void formers_forget(struct cluster *cluster, const struct node *node)
+void holders_forget(struct cluster *cluster, const struct node *node)
 {
     for (size_t i = 0; i < cluster->group_count; i++) {
         struct group *group = cluster->groups[i];
 
         for (uint32_t slot = 0; slot < group->code.n; slot++)
-            if (slot_remove_former(&group->slots[slot], node))
+            if (slot_remove_old_holder(&group->slots[slot], node))
                 touch(cluster, group);
     }
+}
+
+void slots_hand_over(struct cluster *cluster, struct node *node, struct node *successor,
+                     bool readable)
+{
+    node_set_role(cluster, successor, node->role);
+    node_set_role(cluster, node, ROLE_RETIRED);
+    for (size_t i = 0; i < cluster->group_count; i++) {
+        struct group *group = cluster->groups[i];
+
+        for (struct slot *slot = group->slots; slot < group->slots + group->code.n; slot++) {
+            if (slot->node != node)
+                continue;
+            slot_remove_old_holder(slot, successor);
+            slot->node = successor;
+            slot_add_old_holder(slot, node);
+            slot->since = ++cluster->version;
+            slots_add(&group->emptied, (uint32_t)(slot - group->slots));
+            slot->needs_old_holders = group->dirty = true;
+        }
+    }
+    if (readable)
+        health_want_listing(cluster, node);
+    else
+        holders_forget(cluster, node);
+    roster_touch(cluster);
 }
 
 void group_free(struct group *group)
 {
     for (struct slot *slot = group->slots; slot < group->slots + group->code.n; slot++)
-        while (slot->formers)
-            slot_remove_former(slot, slot->formers->node);
+        while (slot->old_holders)
+            slot_remove_old_holder(slot, slot->old_holders->node);
     free(group);
 }
 
 void node_keep_until_settled(struct cluster *cluster, struct node *node)
 {
-    node->unsettled = node->dirty = true;
+    node->release = RELEASE_UNSETTLED;
+    node->dirty = true;
     node->released_ms = volume_time_ms(cluster->shared);
 }
 
-/* Changing. Both return whether the slot's list has changed. */
+/* Requires change_begin(). Both return whether the slot's list has changed. */
 static bool learn_presence(struct group *group, struct slot *slot, struct node *node,
                            uint64_t newest_object)
 {
-    bool added = slot_add_former(slot, node);
-    struct former *former = find_former(slot, node);
+    bool added = slot_add_old_holder(slot, node);
+    struct old_holder *holder = find_holder(slot, node);
 
-    if (former) {
-        group->dirty |= former->newest_object != newest_object;
-        former->newest_object = newest_object;
+    if (holder) {
+        group->dirty |= holder->newest_object != newest_object;
+        holder->newest_object = newest_object;
     }
     return added;
 }
 
 static bool learn_absence(struct cluster *cluster, struct slot *slot, struct node *node)
 {
-    bool was_needed = slot->needs_formers;
+    bool was_needed = slot->needs_old_holders;
 
-    if (!slot_remove_former(slot, node))
+    if (!slot_remove_old_holder(slot, node))
         return false;
     if (was_needed)
         node_keep_until_settled(cluster, node);
     return true;
 }
 
-int formers_learn(struct cluster *cluster, struct node *node, const struct meta_listing *listing,
+int holders_learn(struct cluster *cluster, struct node *node, const struct meta_listing *listing,
                   uint64_t version)
 {
     bool changed = false;
     int rc = 0;
 
     cluster_lock_membership(cluster);
-    meta_lock(cluster->meta);
     cluster_lock(cluster);
-    for (size_t i = 0; i < cluster->group_count && !node->forgotten; i++) {
+    for (size_t i = 0; i < cluster->group_count && !node_is_forgotten(cluster, node); i++) {
         struct group *group = cluster->groups[i];
 
         for (uint32_t index = 0; index < group->code.n; index++) {
@@ -150,8 +177,7 @@ int formers_learn(struct cluster *cluster, struct node *node, const struct meta_
     }
     cluster_unlock(cluster);
     if (changed)
-        rc = formers_review(cluster);
-    meta_unlock(cluster->meta);
+        rc = holders_review(cluster);
     cluster_unlock_membership(cluster);
     return rc;
 }
@@ -171,42 +197,42 @@ static int gather_gaps(void *context, const struct cohort *cohort)
 }
 
 /* A need ends only on firm evidence, and a mere hiccup does not begin one. */
-static bool needs_formers(const struct slot *slot, bool has_gaps)
+static bool needs_old_holders(const struct slot *slot, bool has_gaps)
 {
     const struct node *node = slot->node;
 
-    if (slot->needs_formers)
+    if (slot->needs_old_holders)
         return has_gaps || node->trouble != TROUBLE_NONE || node_awaits_listing(node);
-    return (has_gaps || node_is_gone(node)) && slot_former_up(slot);
+    return (has_gaps || node_is_gone(node)) && slot_old_holder_up(slot);
 }
 
 static void review_slot(struct cluster *cluster, struct group *group, struct slot *slot,
                         bool has_gaps)
 {
-    if (!slot->formers || slot->needs_formers == needs_formers(slot, has_gaps))
+    if (!slot->old_holders || slot->needs_old_holders == needs_old_holders(slot, has_gaps))
         return;
-    slot->needs_formers = !slot->needs_formers;
-    for (struct former *former = slot->formers; former; former = former->next)
-        node_keep_until_settled(cluster, former->node);
+    slot->needs_old_holders = !slot->needs_old_holders;
+    for (struct old_holder *holder = slot->old_holders; holder; holder = holder->next)
+        node_keep_until_settled(cluster, holder->node);
     touch(cluster, group);
 }
 
-static bool has_formers(const struct group *group)
+static bool has_old_holders(const struct group *group)
 {
     for (uint32_t slot = 0; slot < group->code.n; slot++)
-        if (group->slots[slot].formers)
+        if (group->slots[slot].old_holders)
             return true;
     return false;
 }
 
-int formers_review(struct cluster *cluster)
+int holders_review(struct cluster *cluster)
 {
     for (size_t i = 0; i < cluster->group_count; i++) {
         struct group *group = cluster->groups[i];
         struct gaps gaps = { .group = group->number };
         int rc;
 
-        if (!has_formers(group))
+        if (!has_old_holders(group))
             continue;
         rc = meta_cohorts(cluster->meta, gather_gaps, &gaps);
         if (rc < 0)
@@ -225,87 +251,64 @@ bool cluster_awaits_settling(struct cluster *cluster)
 
     cluster_lock(cluster);
     for (size_t i = 0; i < cluster->node_count; i++)
-        awaits |= cluster->nodes[i]->unsettled;
+        awaits |= cluster->nodes[i]->release == RELEASE_UNSETTLED;
     cluster_unlock(cluster);
     return awaits;
 }
 
-static void release_settled(struct cluster *cluster, int64_t settled_until_ms)
+void holders_release_settled(struct cluster *cluster, int64_t settled_until_ms)
 {
     struct table needed = nodes_needed(cluster);
 
     for (size_t i = 0; i < cluster->node_count; i++) {
         struct node *node = cluster->nodes[i];
 
-        if (!node->unsettled || node->released_ms >= settled_until_ms)
+        if (node->release == RELEASE_NONE || node->released_ms >= settled_until_ms)
             continue;
-        node->unsettled = false;
+        node->release = RELEASE_NONE;
         node->dirty = true;
         if (cluster->prober && node->role == ROLE_RETIRED && !node_is_gone(node) &&
             !table_get(&needed, node->number))
-            log_info("node %s is no longer needed, and can be unplugged",
-                     node->site->address.location);
+            log_info("node %s is no longer needed, and can be unplugged", node->address->location);
     }
     table_free(&needed);
 }
 
-void cluster_note_settled(struct cluster *cluster, const uint8_t roster_hash[16],
-                          int64_t settled_until_ms)
+void holders_encode(const struct cluster *cluster, struct buffer *note)
 {
-    struct buffer roster = { 0 };
-    uint8_t hash[16];
-
-    meta_lock(cluster->meta);
-    cluster_roster(cluster, &roster);
-    hash128(roster.data, roster.size, 0, hash);
-    cluster_lock(cluster);
-    if (memcmp(hash, roster_hash, sizeof(hash)) == 0)
-        release_settled(cluster, settled_until_ms);
-    cluster_unlock(cluster);
-    meta_unlock(cluster->meta);
-    buffer_free(&roster);
-}
-
-int formers_save(struct cluster *cluster)
-{
-    struct buffer note = { 0 };
-    int rc;
-
     for (size_t i = 0; i < cluster->group_count; i++) {
         const struct group *group = cluster->groups[i];
 
         for (uint32_t slot = 0; slot < group->code.n; slot++) {
-            for (struct former *each = group->slots[slot].formers; each; each = each->next) {
-                buffer_put_varint(&note, group->number);
-                buffer_put_varint(&note, slot);
-                buffer_put_varint(&note, each->node->number);
-                buffer_put_varint(&note, each->newest_object);
+            for (struct old_holder *each = group->slots[slot].old_holders; each;
+                 each = each->next) {
+                buffer_put_varint(note, group->number);
+                buffer_put_varint(note, slot);
+                buffer_put_varint(note, each->node->number);
+                buffer_put_varint(note, each->newest_object);
             }
         }
     }
-    buffer_put_varint(&note, 0);
-    rc = meta_note_put(cluster->meta, FORMERS_NOTE, note.data, note.size);
-    buffer_free(&note);
-    return rc;
+    buffer_put_varint(note, 0);
 }
 
 /* The order must last, since the first of them is in the roster. */
-static void append_former(struct slot *slot, struct node *node, uint64_t newest_object)
+static void append_holder(struct slot *slot, struct node *node, uint64_t newest_object)
 {
-    struct former **link = &slot->formers;
+    struct old_holder **link = &slot->old_holders;
 
     while (*link && (*link)->node != node)
         link = &(*link)->next;
     if (!*link)
-        *link = xmemdup(&(struct former){ .node = node }, sizeof(**link));
+        *link = xmemdup(&(struct old_holder){ .node = node }, sizeof(**link));
     (*link)->newest_object = newest_object;
 }
 
 /* A release that does not know the note may have changed the nodes and groups since. */
-int formers_load(struct cluster *cluster)
+int holders_load(struct cluster *cluster)
 {
     struct buffer note = { 0 };
-    int rc = meta_note_get(cluster->meta, FORMERS_NOTE, &note);
+    int rc = meta_note_get(cluster->meta, HOLDERS_NOTE, &note);
     struct cursor cursor = cursor_over(note.data, note.size);
 
     for (uint32_t number; (number = (uint32_t)cursor_bounded(&cursor, UINT32_MAX)) != 0;) {
@@ -315,7 +318,7 @@ int formers_load(struct cluster *cluster)
         uint64_t newest_object = cursor_varint(&cursor);
 
         if (group && node && slot < group->code.n && group->slots[slot].node != node)
-            append_former(&group->slots[slot], node, newest_object);
+            append_holder(&group->slots[slot], node, newest_object);
     }
     buffer_free(&note);
     return rc == -ENOENT ? 0 : rc;

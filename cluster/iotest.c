@@ -1,82 +1,43 @@
-/* Trials. Even a crawling or a full node answers a probe, so one that has let a transfer down is
- * trusted again only when it has moved a fair number of bytes, the same way and in good time. */
-#include "cluster/internal.h"
+#include "cluster/iotest.h"
 
 #include <stdio.h>
 
-#include "cluster/label.h"
+#include "cluster/health.h"
 #include "util/mem.h"
-#include "util/os.h"
 
-#define TRIAL_BYTES (64 * KIB)
-#define TRIAL_LIMIT_MS (2 * SECOND_MS)
+#define TEST_BYTES (64 * KIB)
+#define TEST_LIMIT_MS (2 * SECOND_MS)
 #define FIRST_BACKOFF_MS 250
 #define BATCH 256
 #define SUBSTITUTE_CANDIDATES 256
 
-struct exam {
-    struct request request;
-    struct node *node;
-    char path[FRAGMENT_PATH_MAX];
-    int rc;
-    struct sitting *sitting;
+struct test_batch {
+    struct node *nodes[BATCH];
+    struct call calls[BATCH];
+    size_t count;
+    int64_t limit_ms; /* without any answer */
 };
 
-struct sitting {
-    struct os *os;
-    struct exam exams[BATCH];
-    size_t count, running;
-    int64_t limit_ms, progress_ms;
-};
-
-static bool discard(struct request *request, const uint8_t *data, size_t bytes)
+static void add_test(struct test_batch *batch, struct node *node, int64_t now_ms)
 {
-    (void)request;
-    (void)data;
-    (void)bytes;
-    return true;
-}
+    static uint8_t zeros[TEST_BYTES];
+    struct call *call = &batch->calls[batch->count];
 
-static size_t fill_with_zeros(struct request *request, uint64_t offset, uint8_t *out,
-                              size_t capacity)
-{
-    size_t bytes = MIN(capacity, request->length - offset);
-
-    memset(out, 0, bytes);
-    return bytes;
-}
-
-static void exam_done(struct request *request, int rc)
-{
-    struct exam *exam = CONTAINER_OF(request, struct exam, request);
-
-    exam->rc = rc;
-    exam->sitting->running--;
-    exam->sitting->progress_ms = os_now_ms(exam->sitting->os);
-}
-
-static void enrol(struct sitting *sitting, struct node *node)
-{
-    struct exam *exam = &sitting->exams[sitting->count++];
-    bool write = node->trial.write;
-
-    *exam = (struct exam){ .node = node, .rc = -ETIMEDOUT, .sitting = sitting };
-    /* Permissions differ from one directory to the next. */
-    if (write)
-        snprintf(exam->path, sizeof(exam->path), "%s/%s" TRIAL_NAME, id_hex(&node->id).text,
+    batch->nodes[batch->count++] = node;
+    call->endpoint = node->address->endpoint;
+    if (node->test.pending & IO_WRITE) {
+        call->method = METHOD_PUT;
+        call->body = zeros;
+        call->body_bytes = sizeof(zeros);
+        /* Permissions differ from one directory to the next. */
+        snprintf(call->path, sizeof(call->path), "%s/%s" IO_TEST_NAME, id_hex(&node->id).text,
                  node->write_refusal == REFUSAL_DENIED ? FRAGMENT_DIRECTORY "/" : "");
-    else
-        memcpy(exam->path, node->trial.path, sizeof(exam->path));
-    exam->request = (struct request){
-        .method = write ? METHOD_PUT : METHOD_GET,
-        .endpoint = node->site->endpoint,
-        .path = exam->path,
-        .length = write ? TRIAL_BYTES : MIN(node->trial.bytes, TRIAL_BYTES),
-        .on_data = discard,
-        .fill = fill_with_zeros,
-        .on_done = exam_done,
-    };
-    node->trial.due_ms = os_now_ms(sitting->os) + TRIAL_LIMIT_MS;
+    } else {
+        call->method = METHOD_GET;
+        call->first_bytes = call->max_reply_bytes = MIN(node->test.bytes, TEST_BYTES);
+        memcpy(call->path, node->test.path, sizeof(node->test.path));
+    }
+    node->test.due_ms = now_ms + TEST_LIMIT_MS;
 }
 
 /* Load slows every node, so the time allowed grows with the best latency among them. */
@@ -87,196 +48,177 @@ static int64_t time_allowed_ms(const struct cluster *cluster)
     for (size_t i = 0; i < cluster->node_count; i++)
         if (cluster->nodes[i]->trouble == TROUBLE_NONE && cluster->nodes[i]->latency_us > 0)
             best_us = MIN(best_us, cluster->nodes[i]->latency_us);
-    return TRIAL_LIMIT_MS + (best_us == INT32_MAX ? 0 : best_us / 100);
+    return TEST_LIMIT_MS + (best_us == INT32_MAX ? 0 : best_us / 100);
 }
 
-static bool awaits_trial(const struct node *node)
+static bool awaits_test(const struct node *node)
 {
-    return (node->trial.read || node->trial.write) &&
-           (node->trouble == TROUBLE_NONE || node->trouble == TROUBLE_SLOW);
+    return node->test.pending && (node->trouble == TROUBLE_NONE || node->trouble == TROUBLE_SLOW);
 }
 
-static void sit(struct transport *transport, struct sitting *sitting, const struct cancel *cancel)
+static bool batch_is_over(void *context, int64_t quiet_ms)
 {
-    struct session *session = session_borrow(transport, sitting->count);
-
-    sitting->running = sitting->count;
-    sitting->progress_ms = os_now_ms(sitting->os);
-    for (size_t i = 0; i < sitting->count; i++)
-        session_start(session, &sitting->exams[i].request);
-    while (sitting->running > 0 && !cancelled(cancel) &&
-           os_now_ms(sitting->os) - sitting->progress_ms < sitting->limit_ms)
-        session_poll(session, CANCEL_POLL_MS * 1000);
-    session_return(session);
+    return quiet_ms >= ((const struct test_batch *)context)->limit_ms;
 }
 
-static void remove_trial_files(struct transport *transport, const struct sitting *sitting)
+static void remove_test_files(struct transport *transport, const struct test_batch *batch)
 {
-    const struct call_limits limits = { .timeout_ms = TRIAL_LIMIT_MS };
-    struct call *calls = xcalloc(sitting->count, sizeof(*calls));
+    const struct call_limits limits = { .timeout_ms = TEST_LIMIT_MS };
+    struct call *calls = xcalloc(batch->count, sizeof(*calls));
     size_t count = 0;
 
-    for (const struct exam *exam = sitting->exams; exam < sitting->exams + sitting->count; exam++) {
-        if (exam->request.method != METHOD_PUT || exam->rc < 0)
+    for (const struct call *put = batch->calls; put < batch->calls + batch->count; put++) {
+        if (put->method != METHOD_PUT || put->rc < 0)
             continue;
-        calls[count] = (struct call){ .method = METHOD_DELETE, .endpoint = exam->request.endpoint };
-        memcpy(calls[count++].path, exam->path, sizeof(exam->path));
+        calls[count] = (struct call){ .method = METHOD_DELETE, .endpoint = put->endpoint };
+        memcpy(calls[count++].path, put->path, sizeof(put->path));
     }
-    if (count > 0)
-        transport_call(transport, calls, count, &limits);
+    transport_call(transport, calls, count, &limits);
     calls_free(calls, count);
 }
 
 static void pass(struct cluster *cluster, struct node *node, bool write)
 {
-    struct trial *trial = &node->trial;
+    struct io_test *test = &node->test;
 
-    *(write ? &trial->write : &trial->read) = false;
-    trial->due_ms = 0;
+    test->pending &= write ? IO_READ : IO_WRITE;
+    test->due_ms = 0;
     if (write && node->write_refusal != REFUSAL_NONE) {
         /* A fragment may not fit where this did. Only storing one ends the backoff. */
-        trial->backoff_ms = MIN(MAX(2 * trial->backoff_ms, FIRST_BACKOFF_MS), MINUTE_MS);
+        test->backoff_ms = MIN(MAX(2 * test->backoff_ms, FIRST_BACKOFF_MS), MINUTE_MS);
         node->write_refusal = REFUSAL_NONE;
         cluster->version++;
     } else {
-        trial->backoff_ms = 0;
+        test->backoff_ms = 0;
     }
-    if (!trial->read && !trial->write) {
-        node->trial.slow = false;
+    if (!test->pending) {
+        node->speed = SPEED_NORMAL;
         if (node->trouble == TROUBLE_SLOW)
             health_set(cluster, node, TROUBLE_NONE, NULL);
     }
 }
 
-static void grade(struct cluster *cluster, const struct exam *exam)
+static void judge_test(struct cluster *cluster, struct node *node, const struct call *call)
 {
-    struct node *node = exam->node;
-    struct trial *trial = &node->trial;
-    bool write = exam->request.method == METHOD_PUT;
-    bool answered = exam->rc != -ETIMEDOUT && exam->rc != -EHOSTUNREACH;
+    struct io_test *test = &node->test;
+    bool write = call->method == METHOD_PUT;
+    bool answered = call->rc != -ETIMEDOUT && call->rc != -EHOSTUNREACH;
     int64_t longest_ms = cluster->shared->settings.probe_interval_ms;
 
     /* The fragment that was to be read may have been deleted since. */
-    if (exam->rc == 0 || (answered && !write)) {
+    if (call->rc == 0 || (answered && !write)) {
         pass(cluster, node, write);
         return;
     }
-    trial->backoff_ms = MIN(MAX(2 * trial->backoff_ms, FIRST_BACKOFF_MS), longest_ms);
-    trial->due_ms = os_now_ms(cluster->os) + trial->backoff_ms;
-    if (exam->rc != -ETIMEDOUT)
-        health_question(cluster, node);
+    test->backoff_ms = MIN(MAX(2 * test->backoff_ms, FIRST_BACKOFF_MS), longest_ms);
+    test->due_ms = os_now_ms(cluster->os) + test->backoff_ms;
+    if (call->rc != -ETIMEDOUT)
+        health_want_probe(cluster, node);
     if (answered)
-        health_cannot_write(cluster, node, exam->request.refusal, exam->request.reason);
-    if (answered || exam->rc == -ETIMEDOUT)
-        node->trial.slow = !answered;
-    if (node->trouble == TROUBLE_NONE && node->trial.slow)
+        health_cannot_write(cluster, node, call->refusal, call->reason);
+    if (answered || call->rc == -ETIMEDOUT)
+        node->speed = answered ? SPEED_NORMAL : SPEED_TOO_SLOW;
+    if (node->trouble == TROUBLE_NONE && node->speed == SPEED_TOO_SLOW)
         health_set(cluster, node, TROUBLE_SLOW, "it falls far behind the others");
-    else if (node->trouble == TROUBLE_SLOW && !node->trial.slow)
+    else if (node->trouble == TROUBLE_SLOW && node->speed == SPEED_NORMAL)
         health_set(cluster, node, TROUBLE_NONE, NULL);
 }
 
 struct substitute {
     struct cluster *cluster;
-    const struct exam *exam;
+    const struct node *node;
+    const struct call *failed;
     char path[FRAGMENT_PATH_MAX];
 };
 
 static int take_if_suitable(void *context, const struct meta_object *object)
 {
     struct substitute *substitute = context;
-    const struct exam *exam = substitute->exam;
     const struct group *group = group_by_number(substitute->cluster, object->group);
     struct cohort cohort;
 
-    if (!group || object->state != OBJECT_STORED || object->fragment_bytes < exam->request.length ||
+    if (!group || object->state != OBJECT_STORED ||
+        object->fragment_bytes < substitute->failed->first_bytes ||
         meta_cohort_get(substitute->cluster->meta, object->cohort, &cohort) < 0)
         return 0;
-    for (uint32_t slot = 0; slot < group->code.n; slot++) {
-        if (group->slots[slot].node == exam->node && !slots_has(&cohort.missing, slot)) {
-            fragment_path(&exam->node->id, &object->name, slot, substitute->path);
-            return strcmp(substitute->path, exam->path) != 0;
-        }
-    }
-    return 0;
+    return group_fragment_on(group, substitute->node, &object->name, &cohort.missing,
+                             substitute->path) &&
+           strcmp(substitute->path, substitute->failed->path) != 0;
 }
 
-/* Not locked. The fragment may lie on a bad sector, so the next trial reads another. */
-static void vary_fragment(struct cluster *cluster, const struct exam *exam)
+/* The fragment may lie on a bad sector, so the next test reads another. */
+static void vary_fragment(struct cluster *cluster, struct node *node, const struct call *call)
 {
-    struct substitute substitute = { .cluster = cluster, .exam = exam };
+    struct substitute substitute = { .cluster = cluster, .node = node, .failed = call };
 
-    if (exam->request.method != METHOD_GET || exam->rc != -ETIMEDOUT ||
-        meta_objects(cluster->meta, 0, SUBSTITUTE_CANDIDATES, take_if_suitable, &substitute) <= 0)
+    if (call->method != METHOD_GET || call->rc != -ETIMEDOUT)
         return;
-    cluster_lock(cluster);
-    memcpy(exam->node->trial.path, substitute.path, sizeof(substitute.path));
-    cluster_unlock(cluster);
+    cluster_lock_membership(cluster);
+    if (meta_objects(cluster->meta, 0, SUBSTITUTE_CANDIDATES, take_if_suitable, &substitute) > 0) {
+        cluster_lock(cluster);
+        memcpy(node->test.path, substitute.path, sizeof(substitute.path));
+        cluster_unlock(cluster);
+    }
+    cluster_unlock_membership(cluster);
 }
 
-/* Tries a batch of the nodes from `*next` on. Returns false if none was left. */
-static bool try_batch(struct cluster *cluster, size_t *next, int64_t due_by_ms,
-                      const struct cancel *cancel)
+/* The next nodes from `*next` on that are due; NULL if there are none. */
+static struct test_batch *next_batch(struct cluster *cluster, size_t *next, int64_t due_by_ms)
 {
-    struct sitting *sitting = NULL;
+    struct test_batch *batch = NULL;
 
     cluster_lock(cluster);
-    for (; *next < cluster->node_count && (!sitting || sitting->count < BATCH); ++*next) {
+    for (; *next < cluster->node_count && (!batch || batch->count < BATCH); ++*next) {
         struct node *node = cluster->nodes[*next];
 
-        if (!awaits_trial(node) || node->trial.due_ms > due_by_ms)
+        if (!awaits_test(node) || node->test.due_ms > due_by_ms)
             continue;
-        if (!sitting) {
-            sitting = xcalloc(1, sizeof(*sitting));
-            sitting->os = cluster->os;
-            sitting->limit_ms = time_allowed_ms(cluster);
+        if (!batch) {
+            batch = xcalloc(1, sizeof(*batch));
+            batch->limit_ms = time_allowed_ms(cluster);
         }
-        enrol(sitting, node);
+        add_test(batch, node, os_now_ms(cluster->os));
     }
     cluster_unlock(cluster);
-    if (!sitting)
-        return false;
-    sit(cluster->shared->transport, sitting, cancel);
-    remove_trial_files(cluster->shared->transport, sitting);
-    for (size_t i = 0; i < sitting->count; i++)
-        vary_fragment(cluster, &sitting->exams[i]);
+    return batch;
+}
+
+static void run_batch(struct cluster *cluster, struct test_batch *batch,
+                      const struct cancel *cancel)
+{
+    const struct call_limits limits = {
+        .is_over = batch_is_over, .context = batch, .reserves = true, .cancel = cancel
+    };
+
+    transport_call(cluster->shared->transport, batch->calls, batch->count, &limits);
+    remove_test_files(cluster->shared->transport, batch);
+    for (size_t i = 0; i < batch->count; i++) {
+        buffer_free(&batch->calls[i].reply);
+        vary_fragment(cluster, batch->nodes[i], &batch->calls[i]);
+    }
     cluster_lock(cluster);
-    for (size_t i = 0; i < sitting->count && !cancelled(cancel); i++)
-        grade(cluster, &sitting->exams[i]);
+    for (size_t i = 0; i < batch->count && !cancelled(cancel); i++)
+        judge_test(cluster, batch->nodes[i], &batch->calls[i]);
     worker_wake(cluster->prober);
     cond_broadcast(&cluster->probed);
     cluster_unlock(cluster);
-    free(sitting);
-    return !cancelled(cancel);
 }
 
-int64_t trials_run(struct cluster *cluster, bool all, const struct cancel *cancel)
+int64_t io_tests_run(struct cluster *cluster, bool all, const struct cancel *cancel)
 {
     int64_t due_ms = NO_DEADLINE;
+    struct test_batch *batch;
     size_t next = 0;
 
-    while (try_batch(cluster, &next, all ? NO_DEADLINE : os_now_ms(cluster->os), cancel))
-        continue;
+    while (!cancelled(cancel) &&
+           (batch = next_batch(cluster, &next, all ? NO_DEADLINE : os_now_ms(cluster->os)))) {
+        run_batch(cluster, batch, cancel);
+        free(batch);
+    }
     cluster_lock(cluster);
     for (size_t i = 0; i < cluster->node_count; i++)
-        if (awaits_trial(cluster->nodes[i]))
-            due_ms = MIN(due_ms, cluster->nodes[i]->trial.due_ms);
+        if (awaits_test(cluster->nodes[i]))
+            due_ms = MIN(due_ms, cluster->nodes[i]->test.due_ms);
     cluster_unlock(cluster);
     return due_ms;
-}
-
-int cluster_examine(struct cluster *cluster, const struct cancel *cancel)
-{
-    int rc = cluster_probe(cluster, cancel);
-
-    for (int i = 0; i < 2 && rc == 0; i++)
-        trials_run(cluster, true, cancel);
-    return cancelled(cancel) ? -EINTR : rc;
-}
-
-int64_t examiner_step(void *context, const struct cancel *stop)
-{
-    struct cluster *cluster = context;
-    int64_t trial_ms = trials_run(cluster, false, stop), retry_ms = refusals_step(context, stop);
-
-    return MAX(MIN(trial_ms, retry_ms) - os_now_ms(cluster->os), 1);
 }

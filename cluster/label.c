@@ -10,6 +10,18 @@
 /* Each try of a key costs a stretching, so nodes cannot be allowed to ask for many. */
 #define MAX_KEYS_TRIED 4
 
+void wrapped_key_set(struct wrapped_key_bytes *key, const void *data, size_t bytes)
+{
+    key->bytes = MIN(bytes, sizeof(key->data));
+    if (bytes > 0)
+        memcpy(key->data, data, key->bytes);
+}
+
+bool wrapped_key_is(const struct wrapped_key_bytes *key, const void *data, size_t bytes)
+{
+    return key->bytes == bytes && (bytes == 0 || memcmp(key->data, data, bytes) == 0);
+}
+
 void label_seal(const struct keyring *keys, const struct buffer *wrapped_key, const struct id *node,
                 struct buffer *out)
 {
@@ -46,21 +58,6 @@ struct call label_call(struct endpoint *endpoint)
     };
 }
 
-const char *listing_next(const struct call *listing, const char *name)
-{
-    const char *names = (const char *)listing->reply.data;
-    size_t at = name ? (size_t)(name - names) + strlen(name) + 1 : 0;
-
-    return at < listing->reply.size ? names + at : NULL;
-}
-
-void calls_free(struct call *calls, size_t count)
-{
-    for (size_t i = 0; calls && i < count; i++)
-        buffer_free(&calls[i].reply);
-    free(calls);
-}
-
 int labels_fetch(struct transport *transport, const struct address_list *addresses,
                  struct call **out, struct error *err)
 {
@@ -87,32 +84,32 @@ int labels_fetch(struct transport *transport, const struct address_list *address
 }
 
 /* A volume and a wrapped key that some labels show, not yet trusted. */
-struct candidate {
+struct label_vote {
     struct id volume;
     struct buffer wrapped_key; /* points into a label */
     size_t votes;
     const char *location;
 };
 
-struct ballot {
-    struct candidate *candidates;
+struct label_tally {
+    struct label_vote *entries;
     size_t count;
 };
 
-static void ballot_add(struct ballot *ballot, const struct call *call, const struct id *volume,
-                       const struct cursor *preface)
+static void add_vote(struct label_tally *tally, const struct call *call, const struct id *volume,
+                     const struct cursor *preface)
 {
-    for (size_t i = 0; i < ballot->count; i++) {
-        struct candidate *candidate = &ballot->candidates[i];
-        const struct buffer *key = &candidate->wrapped_key;
+    for (size_t i = 0; i < tally->count; i++) {
+        struct label_vote *vote = &tally->entries[i];
+        const struct buffer *key = &vote->wrapped_key;
 
-        if (id_equal(&candidate->volume, volume) && key->size == preface->left &&
+        if (id_equal(&vote->volume, volume) && key->size == preface->left &&
             (key->size == 0 || memcmp(key->data, preface->at, key->size) == 0)) {
-            candidate->votes++;
+            vote->votes++;
             return;
         }
     }
-    ballot->candidates[ballot->count++] = (struct candidate){
+    tally->entries[tally->count++] = (struct label_vote){
         .volume = *volume,
         .wrapped_key = { .data = (uint8_t *)preface->at, .size = preface->left },
         .votes = 1,
@@ -122,23 +119,23 @@ static void ballot_add(struct ballot *ballot, const struct call *call, const str
 
 static int compare_votes(const void *left, const void *right)
 {
-    const struct candidate *a = left, *b = right;
+    const struct label_vote *a = left, *b = right;
 
     return (a->votes < b->votes) - (a->votes > b->votes);
 }
 
-static size_t votes_for(const struct ballot *ballot, const struct id *volume)
+static size_t votes_for(const struct label_tally *tally, const struct id *volume)
 {
     size_t votes = 0;
 
-    for (size_t i = 0; i < ballot->count; i++)
-        if (id_equal(&ballot->candidates[i].volume, volume))
-            votes += ballot->candidates[i].votes;
+    for (size_t i = 0; i < tally->count; i++)
+        if (id_equal(&tally->entries[i].volume, volume))
+            votes += tally->entries[i].votes;
     return votes;
 }
 
 /* Puts first the volume that most labels show. A few strays are outvoted; a mixture is refused. */
-static int count_votes(const struct call *calls, size_t count, struct ballot *ballot,
+static int count_votes(const struct call *calls, size_t count, struct label_tally *tally,
                        struct error *err)
 {
     struct error why = { 0 };
@@ -158,7 +155,7 @@ static int count_votes(const struct call *calls, size_t count, struct ballot *ba
                    0) {
             error_format(&why, problem.code, "%s: %s", location, problem.message);
         } else {
-            ballot_add(ballot, &calls[i], &volume, &preface);
+            add_vote(tally, &calls[i], &volume, &preface);
             labels++;
         }
     }
@@ -167,32 +164,32 @@ static int count_votes(const struct call *calls, size_t count, struct ballot *ba
                          "no volume found on the nodes (%s); check the addresses, and that the "
                          "nodes are up",
                          count ? why.message : "none was given");
-    qsort(ballot->candidates, ballot->count, sizeof(*ballot->candidates), compare_votes);
-    if (2 * votes_for(ballot, &ballot->candidates[0].volume) > labels)
+    qsort(tally->entries, tally->count, sizeof(*tally->entries), compare_votes);
+    if (2 * votes_for(tally, &tally->entries[0].volume) > labels)
         return 0;
     for (size_t i = 1;; i++)
-        if (!id_equal(&ballot->candidates[i].volume, &ballot->candidates[0].volume))
+        if (!id_equal(&tally->entries[i].volume, &tally->entries[0].volume))
             return error_set(err, -EXDEV,
                              "the nodes hold different volumes, as %s and %s do; list the nodes of "
                              "only one",
-                             ballot->candidates[0].location, ballot->candidates[i].location);
+                             tally->entries[0].location, tally->entries[i].location);
 }
 
 /* Labels differ in their wrapped keys while a change of the key file has not reached them all. */
-static int open_keys(struct os *os, const struct ballot *ballot, struct volume_seed *seed,
+static int open_keys(struct os *os, const struct label_tally *tally, struct volume_seed *seed,
                      struct keyring **keys, struct error *err)
 {
-    const struct id *volume = &ballot->candidates[0].volume;
-    bool encrypted = ballot->candidates[0].wrapped_key.size > 0;
+    const struct id *volume = &tally->entries[0].volume;
+    bool encrypted = tally->entries[0].wrapped_key.size > 0;
     int first_rc = 0;
 
-    for (size_t i = 0, tried = 0; i < ballot->count && tried < MAX_KEYS_TRIED; i++) {
-        const struct candidate *candidate = &ballot->candidates[i];
-        const struct buffer *key = &candidate->wrapped_key;
+    for (size_t i = 0, tried = 0; i < tally->count && tried < MAX_KEYS_TRIED; i++) {
+        const struct label_vote *vote = &tally->entries[i];
+        const struct buffer *key = &vote->wrapped_key;
         struct error later;
         int rc;
 
-        if (!id_equal(&candidate->volume, volume) || (encrypted && key->size == 0))
+        if (!id_equal(&vote->volume, volume) || (encrypted && key->size == 0))
             continue;
         rc = keyring_open(os, volume, seed->key_file, key, keys, tried++ == 0 ? err : &later);
         if (rc == 0) {
@@ -212,14 +209,14 @@ static int open_keys(struct os *os, const struct ballot *ballot, struct volume_s
 static int identify(struct os *os, const struct call *calls, size_t count, struct volume_seed *seed,
                     struct id *nodes, struct error *err)
 {
-    struct ballot ballot = { .candidates = xcalloc(count, sizeof(*ballot.candidates)) };
+    struct label_tally tally = { .entries = xcalloc(count, sizeof(*tally.entries)) };
     struct keyring *keys = NULL;
     size_t sound = 0;
-    int rc = count_votes(calls, count, &ballot, err);
+    int rc = count_votes(calls, count, &tally, err);
 
     if (rc == 0)
-        rc = open_keys(os, &ballot, seed, &keys, err);
-    free(ballot.candidates);
+        rc = open_keys(os, &tally, seed, &keys, err);
+    free(tally.entries);
     if (rc < 0)
         return rc;
     for (size_t i = 0; i < count; i++) {

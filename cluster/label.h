@@ -7,6 +7,15 @@
 #define LABEL_NAME "label"
 #define LABEL_MAX_BYTES 4096
 
+/* The volume key, wrapped by some key file. Empty on a plain volume. */
+struct wrapped_key_bytes {
+    uint8_t data[WRAPPED_KEY_MAX_BYTES];
+    size_t bytes;
+};
+
+void wrapped_key_set(struct wrapped_key_bytes *key, const void *data, size_t bytes);
+bool wrapped_key_is(const struct wrapped_key_bytes *key, const void *data, size_t bytes);
+
 /* `wrapped_key` is empty on a plain volume. */
 void label_seal(const struct keyring *keys, const struct buffer *wrapped_key, const struct id *node,
                 struct buffer *out);
@@ -22,9 +31,3 @@ struct call label_call(struct endpoint *endpoint);
  * calls_free(). */
 int labels_fetch(struct transport *transport, const struct address_list *addresses,
                  struct call **out, struct error *err);
-
-/* The name after `name` in what a LIST call brought, or with NULL the first; then NULL. */
-const char *listing_next(const struct call *listing, const char *name);
-
-/* Frees the replies and the array. */
-void calls_free(struct call *calls, size_t count);

@@ -1,14 +1,17 @@
-/* Placements: the routes to one object's fragments, and what is learnt on them. */
-#include "cluster/internal.h"
+#include "cluster/placement.h"
 
+#include "cluster/health.h"
 #include "cluster/holders.h"
+#include "cluster/iotest.h"
+#include "cluster/probe.h"
+#include "cluster/refusals.h"
 #include "util/log.h"
 #include "util/mem.h"
 
 #define NAMED_NODES 5
 
-/* How long a new object waits for the verdict on nodes that have only just come under suspicion. */
-#define VERDICT_WAIT_MS 250
+/* How long a new object waits for the probe of nodes that have only just come under suspicion. */
+#define PROBE_WAIT_MS 250
 
 struct group_placement {
     struct placement base;
@@ -31,7 +34,8 @@ static struct group_placement *placement_of(struct placement *base)
 
 static struct route route_to(const struct node *node, enum route_quality quality)
 {
-    return (struct route){ .quality = quality, .endpoint = node->site->endpoint, .node = node->id };
+    return (
+        struct route){ .quality = quality, .endpoint = node->address->endpoint, .node = node->id };
 }
 
 static bool has_changed(const struct group_placement *placement, uint32_t slot)
@@ -56,10 +60,11 @@ static struct route find_source(struct placement *base, uint32_t index)
 
     cluster_lock(placement->cluster);
     good = !slots_has(&placement->missing, index) && !has_changed(placement, index);
-    node = !good || node_is_gone(slot->node) ? slot_former_up(slot) : NULL;
+    node = !good || node_is_gone(slot->node) ? slot_old_holder_up(slot) : NULL;
     good = good && !node;
     node = node ? node : slot->node;
-    good = good && node->trouble == TROUBLE_NONE && node->doubt == DOUBT_NONE && !node->trial.read;
+    good = good && node->trouble == TROUBLE_NONE && node->doubt == DOUBT_NONE &&
+           !(node->test.pending & IO_READ);
     route = route_to(node, good ? ROUTE_GOOD : ROUTE_DOUBTFUL);
     cluster_unlock(placement->cluster);
     return route;
@@ -70,7 +75,7 @@ static bool may_have(const struct slot *slot, const struct node *node)
 {
     if (node == slot->node)
         return true;
-    if (slot_has_former(slot, node))
+    if (slot_has_old_holder(slot, node))
         return node->loss == LOSS_NONE || node->trouble != TROUBLE_SILENT;
     return node->role == ROLE_RETIRED && node->trouble == TROUBLE_NONE && node_awaits_listing(node);
 }
@@ -94,7 +99,7 @@ static struct route find_next_source(struct placement *base, uint32_t index, siz
         const struct unknown_disk *disk = &cluster->unknown[(*position)++ - cluster->node_count];
 
         if (!node_by_id(cluster, &disk->id))
-            route = (struct route){ ROUTE_DOUBTFUL, disk->site->endpoint, disk->id };
+            route = (struct route){ ROUTE_DOUBTFUL, disk->address->endpoint, disk->id };
     }
     cluster_unlock(cluster);
     return route;
@@ -125,13 +130,13 @@ static void judge_upload(struct cluster *cluster, struct node *node, enum fragme
     case FRAGMENT_OK:
         node->heard_ms = os_now_ms(cluster->os);
         if (node->write_refusal == REFUSAL_NONE)
-            node->trial.backoff_ms = 0;
+            node->test.backoff_ms = 0;
         break;
     case FRAGMENT_SLOW:
         health_lagged(cluster, node, NULL, 0);
         break;
     case FRAGMENT_ABSENT:
-        health_question(cluster, node);
+        health_want_probe(cluster, node);
         break;
     default:
         node->errors += event != FRAGMENT_NO_ROOM;
@@ -151,7 +156,7 @@ static bool judge_download(struct group_placement *placement, uint32_t slot, str
     switch (event) {
     case FRAGMENT_OK:
         if (node->trouble != TROUBLE_NONE && node->trouble != TROUBLE_SLOW)
-            health_question(cluster, node);
+            health_want_probe(cluster, node);
         health_note_latency(node, latency_us);
         health_set(cluster, node, TROUBLE_NONE, NULL);
         return false;
@@ -162,13 +167,13 @@ static bool judge_download(struct group_placement *placement, uint32_t slot, str
     case FRAGMENT_CORRUPT:
         node->bad_symbols++;
         node->dirty = true;
-        log_warning("node %s has a damaged fragment of object %s", node->site->address.location,
+        log_warning("node %s has a damaged fragment of object %s", node->address->location,
                     id_hex(&placement->name).text);
         return expected;
     case FRAGMENT_ABSENT:
         if (!expected || node->trouble != TROUBLE_NONE)
             return false;
-        health_question(cluster, node);
+        health_want_probe(cluster, node);
         if (cluster->shared->follower) /* the writer deletes without asking it */
             return false;
         /* The disk may only have moved. Where a thread will look into that, nothing is rebuilt
@@ -179,7 +184,7 @@ static bool judge_download(struct group_placement *placement, uint32_t slot, str
         return !cluster->prober;
     default:
         node->errors++;
-        health_question(cluster, node);
+        health_want_probe(cluster, node);
         return false;
     }
 }
@@ -190,7 +195,7 @@ static struct node *node_of(const struct cluster *cluster, const struct slot *sl
     struct node *node =
         id_equal(&slot->node->id, &route->node) ? slot->node : node_by_id(cluster, &route->node);
 
-    return node && node->site->endpoint == route->endpoint ? node : NULL;
+    return node && node->address->endpoint == route->endpoint ? node : NULL;
 }
 
 static void take_report(struct placement *base, uint32_t index, const struct route *route,
@@ -208,7 +213,7 @@ static void take_report(struct placement *base, uint32_t index, const struct rou
     node = node_of(cluster, slot, route);
     if (node && event == FRAGMENT_SILENT) {
         node->errors += node->trouble == TROUBLE_NONE;
-        node->identified = false;
+        node->identity = IDENTITY_UNCONFIRMED;
         health_set(cluster, node, TROUBLE_SILENT, reason);
     } else if (node == slot->node && route->quality == ROUTE_GOOD &&
                slots_has(&placement->targeted, index)) {
@@ -229,7 +234,7 @@ static void take_report(struct placement *base, uint32_t index, const struct rou
         event_post(&cluster->shared->events, EVENT_FRAGMENTS_MISSING);
 }
 
-/* Under meta_lock(). */
+/* Requires `membership`. */
 static struct group_placement *placement_new(struct cluster *cluster, struct group *group)
 {
     struct group_placement *placement = xcalloc(1, sizeof(*placement));
@@ -260,14 +265,17 @@ void cluster_unplace(struct placement *placement)
 static int find_missing(struct meta *meta, const struct meta_object *object, struct slots *missing)
 {
     struct meta_object now;
+    struct slots missing_now;
     struct cohort cohort;
     int rc = meta_cohort_get(meta, object->cohort, &cohort);
 
-    if (rc == -ENOENT && meta_object_get(meta, object->id, &now) == 0 &&
-        id_equal(&now.name, &object->name))
-        rc = meta_cohort_get(meta, now.cohort, &cohort);
     if (rc == 0 && cohort.group == object->group)
         *missing = cohort.missing;
+    if (rc != -ENOENT)
+        return rc;
+    rc = meta_object_missing(meta, object->id, &now, &missing_now);
+    if (rc == 0 && id_equal(&now.name, &object->name) && now.group == object->group)
+        *missing = missing_now;
     return rc == -ENOENT ? 0 : rc;
 }
 
@@ -278,13 +286,13 @@ int cluster_place(struct cluster *cluster, const struct meta_object *object, str
     struct group *group;
     int rc = 0;
 
-    meta_lock(cluster->meta);
+    cluster_lock_membership(cluster);
     group = group_by_number(cluster, object->group);
     if (group) {
         placement = placement_new(cluster, group);
         rc = find_missing(cluster->meta, object, &placement->missing);
     }
-    meta_unlock(cluster->meta);
+    cluster_unlock_membership(cluster);
     if (!placement)
         return error_set(err, -ESTALE, "object %s has left its placement group",
                          id_hex(&object->name).text);
@@ -331,8 +339,7 @@ static int explain_shortage(const struct group *group, const struct slots *missi
         if (node->trouble == TROUBLE_NONE && refusal_is_for_room(node->write_refusal))
             slots_remove(&down, slot);
         if (slots_has(missing, slot) && named++ < NAMED_NODES)
-            buffer_printf(&names, "%s%s (%s)", named > 1 ? ", " : "", node->site->address.location,
-                          why);
+            buffer_printf(&names, "%s%s (%s)", named > 1 ? ", " : "", node->address->location, why);
     }
     if (count > NAMED_NODES)
         buffer_printf(&names, " and %u more", count - NAMED_NODES);
@@ -374,8 +381,7 @@ static int choose_group(struct cluster *cluster, enum object_class class, struct
     return group_check_writable(*out, class == CLASS_LOG, err);
 }
 
-/* The fewest fragments with which an upload may still count. cluster_confirm() has the last word.
- */
+/* The fewest fragments with which an upload may still count. cluster_confirm() decides. */
 static uint32_t fewest_fragments(const struct group *group)
 {
     const struct code *code = &group->code;
@@ -395,7 +401,7 @@ static uint32_t fewest_fragments(const struct group *group)
     return MAX(fewest, quorum.min_if_one_domain);
 }
 
-static bool verdict_is_near(const struct cluster *cluster)
+static bool probe_is_awaited(const struct cluster *cluster)
 {
     int64_t now_ms = os_now_ms(cluster->os);
 
@@ -403,26 +409,26 @@ static bool verdict_is_near(const struct cluster *cluster)
         const struct node *node = cluster->nodes[i];
 
         if (node->write_refusal != REFUSAL_NONE && node->trouble == TROUBLE_NONE &&
-            node->trial.backoff_ms == 0)
+            node->test.backoff_ms == 0)
             return true;
         if (node->trouble != TROUBLE_NONE &&
             (cluster->round_ms == 0 ||
-             (node->retries == 0 && now_ms - node->troubled_ms < VERDICT_WAIT_MS)))
+             (node->retries == 0 && now_ms - node->troubled_ms < PROBE_WAIT_MS)))
             return true;
     }
     return false;
 }
 
-/* A hiccup should not cost the next object its fragments. Returns whether a thread looks after the
- * nodes, or there is nothing to look after. */
-static bool await_verdicts(struct cluster *cluster)
+/* A hiccup should not cost the next object its fragments. Returns whether a thread is probing the
+ * nodes, or none awaits a probe. */
+static bool await_probes(struct cluster *cluster)
 {
-    int64_t deadline_ms = os_now_ms(cluster->os) + VERDICT_WAIT_MS;
+    int64_t deadline_ms = os_now_ms(cluster->os) + PROBE_WAIT_MS;
     bool attended;
 
     cluster_lock(cluster);
-    attended = cluster->prober || !verdict_is_near(cluster);
-    while (cluster->prober && verdict_is_near(cluster) &&
+    attended = cluster->prober || !probe_is_awaited(cluster);
+    while (cluster->prober && probe_is_awaited(cluster) &&
            cond_wait_until(&cluster->probed, &cluster->mutex, deadline_ms))
         continue;
     cluster_unlock(cluster);
@@ -435,7 +441,7 @@ static int try_place_new(struct cluster *cluster, enum object_class class, struc
     struct group *group;
     int rc;
 
-    meta_lock(cluster->meta);
+    cluster_lock_membership(cluster);
     cluster_lock(cluster);
     rc = choose_group(cluster, class, &group, err);
     if (rc == 0) {
@@ -448,7 +454,7 @@ static int try_place_new(struct cluster *cluster, enum object_class class, struc
         *min_fragments = fewest_fragments(group);
     }
     cluster_unlock(cluster);
-    meta_unlock(cluster->meta);
+    cluster_unlock_membership(cluster);
     return rc;
 }
 
@@ -457,14 +463,13 @@ int cluster_place_new(struct cluster *cluster, enum object_class class, struct p
 {
     if (!volume_is_writer(cluster->shared))
         return error_set(err, -EROFS, "the volume is read-only");
-    if (await_verdicts(cluster) &&
-        try_place_new(cluster, class, out, group, min_fragments, err) == 0)
+    if (await_probes(cluster) && try_place_new(cluster, class, out, group, min_fragments, err) == 0)
         return 0;
     cluster_probe(cluster, &cluster->shared->closing);
     if (try_place_new(cluster, class, out, group, min_fragments, err) == 0)
         return 0;
-    probe_nodes(cluster, PROBE_PATIENT, &cluster->shared->closing);
-    trials_run(cluster, true, &cluster->shared->closing);
+    probe_nodes(cluster, PROBE_LONG_WAIT, &cluster->shared->closing);
+    io_tests_run(cluster, true, &cluster->shared->closing);
     return try_place_new(cluster, class, out, group, min_fragments, err);
 }
 

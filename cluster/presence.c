@@ -1,6 +1,6 @@
 #include "cluster/presence.h"
 
-#include "cluster/internal.h"
+#include "cluster/health.h"
 #include "policy/layout.h"
 #include "util/mem.h"
 
@@ -18,8 +18,8 @@ struct query_round {
     struct cluster *cluster;
     struct call_limits limits;
     struct call *calls;
-    struct fragment_query *questions;
-    size_t count, call_capacity, question_capacity;
+    struct fragment_query *queries;
+    size_t count, call_capacity, query_capacity;
 };
 
 void presence_add(struct presence_list *list, const struct meta_object *object)
@@ -40,15 +40,15 @@ bool presence_is_lost(const struct presence *presence)
     return !presence_suffices(presence) && slots_count(&presence->denied) > 0;
 }
 
-static void add_question(struct query_round *round, struct presence *presence, uint32_t slot,
-                         const struct route *route)
+static void add_query(struct query_round *round, struct presence *presence, uint32_t slot,
+                      const struct route *route)
 {
     size_t index = round->count++;
 
     round->calls = xgrow(round->calls, &round->call_capacity, round->count, sizeof(struct call));
-    round->questions = xgrow(round->questions, &round->question_capacity, round->count,
-                             sizeof(struct fragment_query));
-    round->questions[index] = (struct fragment_query){ presence, slot, route->node };
+    round->queries =
+        xgrow(round->queries, &round->query_capacity, round->count, sizeof(struct fragment_query));
+    round->queries[index] = (struct fragment_query){ presence, slot, route->node };
     round->calls[index] = (struct call){ .method = METHOD_HEAD, .endpoint = route->endpoint };
     fragment_path(&route->node, &presence->object.name, slot, round->calls[index].path);
 }
@@ -58,46 +58,42 @@ static void add_question(struct query_round *round, struct presence *presence, u
 static void add_object(struct query_round *round, struct presence *presence,
                        enum route_quality quality)
 {
-    struct meta *meta = round->cluster->meta;
     struct placement *placement;
-    struct cohort cohort;
-    int rc;
+    struct slots missing;
 
-    meta_lock(meta);
-    rc = meta_object_get(meta, presence->object.id, &presence->object);
-    if (rc == 0)
-        rc = meta_cohort_get(meta, presence->object.cohort, &cohort);
-    meta_unlock(meta);
-    if (rc < 0 || cluster_place(round->cluster, &presence->object, &placement, NULL) < 0)
+    if (meta_object_missing(round->cluster->meta, presence->object.id, &presence->object,
+                            &missing) < 0 ||
+        presence->object.state != OBJECT_STORED ||
+        cluster_place(round->cluster, &presence->object, &placement, NULL) < 0)
         return;
     presence->code = placement->code;
     for (uint32_t slot = 0; slot < placement->code.n; slot++) {
         struct route route = placement->source(placement, slot);
 
-        if (route.quality >= quality && !slots_has(&cohort.missing, slot) &&
+        if (route.quality >= quality && !slots_has(&missing, slot) &&
             !slots_has(&presence->shown, slot) && !slots_has(&presence->denied, slot))
-            add_question(round, presence, slot, &route);
+            add_query(round, presence, slot, &route);
     }
     cluster_unplace(placement);
 }
 
-static void take_answer(struct cluster *cluster, const struct fragment_query *question,
+static void take_answer(struct cluster *cluster, const struct fragment_query *query,
                         const struct call *call)
 {
-    struct presence *presence = question->presence;
+    struct presence *presence = query->presence;
     struct node *node;
 
     if (call->rc == 0 && call->file_bytes == presence->object.fragment_bytes) {
-        slots_add(&presence->shown, question->slot);
+        slots_add(&presence->shown, query->slot);
         return;
     }
     if (call->rc < 0 && call->rc != -ENOENT)
         return;
     cluster_lock(cluster);
-    node = node_by_id(cluster, &question->node);
+    node = node_by_id(cluster, &query->node);
     /* A disk that is not mounted has no files either. */
     if (node && node->trouble == TROUBLE_NONE) {
-        slots_add(&presence->denied, question->slot);
+        slots_add(&presence->denied, query->slot);
         health_want_listing(cluster, node);
     }
     cluster_unlock(cluster);
@@ -106,11 +102,9 @@ static void take_answer(struct cluster *cluster, const struct fragment_query *qu
 static void run_round(struct query_round *round)
 {
     round->limits.enough = round->count / 2 + 1;
-    if (round->count > 0)
-        transport_call(round->cluster->shared->transport, round->calls, round->count,
-                       &round->limits);
+    transport_call(round->cluster->shared->transport, round->calls, round->count, &round->limits);
     for (size_t i = 0; i < round->count; i++) {
-        take_answer(round->cluster, &round->questions[i], &round->calls[i]);
+        take_answer(round->cluster, &round->queries[i], &round->calls[i]);
         buffer_free(&round->calls[i].reply);
     }
     round->count = 0;
@@ -139,7 +133,7 @@ void presence_ask(struct cluster *cluster, struct presence_list *list, int64_t t
     ask_about_all(&round, list, ROUTE_GOOD);
     ask_about_all(&round, list, ROUTE_DOUBTFUL);
     free(round.calls);
-    free(round.questions);
+    free(round.queries);
 }
 
 void presence_doubt_all(struct cluster *cluster)

@@ -1,5 +1,5 @@
 /* Asking the nodes whether they have the fragments that the records expect, without reading them.
- * It costs one small request for each fragment. Never call it under meta_lock(). */
+ * It costs one small request for each fragment. */
 #pragma once
 
 #include "state/shared.h"

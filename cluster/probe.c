@@ -1,33 +1,30 @@
-/* Asking the nodes whether they are there, and following the disks that have moved. */
-#include "cluster/internal.h"
+#include "cluster/probe.h"
 
 #include <stdio.h>
 
-#include "cluster/canvass.h"
-#include "cluster/disks.h"
-#include "cluster/label.h"
 #include "cluster/discovery.h"
-#include "util/log.h"
+#include "cluster/disks.h"
+#include "cluster/health.h"
+#include "cluster/records.h"
+#include "cluster/space.h"
 #include "util/mem.h"
 
 #define PROBE_MAX_BYTES (4 * MIB)
 
 /* How long a round waits after the last answer, and longer for each node that is still out. Nodes
- * that are known to be in trouble get the brief time, except on every so many tries. */
-#define PATIENCE_MS (4 * SECOND_MS)
-#define BRIEF_PATIENCE_MS 400
-#define PATIENCE_PER_NODE_MS 4
-#define PATIENT_RETRY 8
+ * that are known to be in trouble get the short wait, except on every so many tries. */
+#define LONG_WAIT_MS (4 * SECOND_MS)
+#define SHORT_WAIT_MS 400
+#define WAIT_PER_NODE_MS 4
+#define LONG_WAIT_EVERY 8
 
-#define RETRY_MS 100
 #define MAX_RETRY_MS (10 * SECOND_MS)
 #define EXTRA_ROUNDS 2
-#define MAX_SLEEP_MS SECOND_MS /* settings change without a word to us */
 
 /* One node's part in a round. */
 struct probe {
     struct node *node;
-    const struct node_address *site;
+    const struct node_address *address;
     char head[HEAD_NAME_MAX];
     uint64_t held_bytes;
     struct call *listing, *label; /* the label may be NULL */
@@ -45,24 +42,24 @@ struct probe_round {
     size_t count, call_count;
     const struct cancel *cancel;
     size_t troubled;
-    bool patient;      /* even with the nodes that are in trouble */
+    bool waits_long;   /* even with the nodes that are in trouble */
     bool cut_short;    /* it gave up without waiting that long */
     bool inconclusive; /* it gave up on nodes that may only be busy with our own transfers */
-    bool head_missing, unsettled;
+    bool head_missing, ask_again;
 };
 
-static bool is_due_patience(const struct node *node)
+static bool gets_long_wait(const struct node *node)
 {
-    return node->retries % PATIENT_RETRY == PATIENT_RETRY - 1;
+    return node->retries % LONG_WAIT_EVERY == LONG_WAIT_EVERY - 1;
 }
 
 static void add_probe(struct probe_round *round, struct node *node, uint64_t held_bytes)
 {
     struct probe *probe = &round->probes[round->count++];
-    struct endpoint *endpoint = node->site->endpoint;
+    struct endpoint *endpoint = node->address->endpoint;
 
     probe->node = node;
-    probe->site = node->site;
+    probe->address = node->address;
     probe->held_bytes = held_bytes;
     memcpy(probe->head, node->head, sizeof(probe->head));
     probe->listing = &round->calls[round->call_count++];
@@ -72,23 +69,22 @@ static void add_probe(struct probe_round *round, struct node *node, uint64_t hel
         .max_reply_bytes = PROBE_MAX_BYTES,
     };
     snprintf(probe->listing->path, sizeof(probe->listing->path), "%s/", id_hex(&node->id).text);
-    if (round->urgent || !node->identified) {
+    if (round->urgent || node->identity == IDENTITY_UNCONFIRMED) {
         probe->label = &round->calls[round->call_count++];
         *probe->label = label_call(endpoint);
     }
     round->troubled += node->trouble != TROUBLE_NONE;
-    round->patient |= !round->urgent && is_due_patience(node);
+    round->waits_long |= !round->urgent && gets_long_wait(node);
     node->probe_due_ms = NO_DEADLINE;
 }
 
 static void plan_round(struct probe_round *round)
 {
     struct cluster *cluster = round->cluster;
-    struct meta *meta = cluster->meta;
     uint64_t *held = NULL;
 
     if (round->everyone) {
-        meta_lock(meta);
+        cluster_lock_membership(cluster);
         held = space_held(cluster);
     }
     cluster_lock(cluster);
@@ -98,10 +94,10 @@ static void plan_round(struct probe_round *round)
     for (size_t i = 0; i < cluster->node_count; i++)
         if (held || cluster->nodes[i]->probe_due_ms <= round->began_ms)
             add_probe(round, cluster->nodes[i], held ? held[i] : 0);
-    round->patient |= round->everyone && 2 * round->troubled > round->count;
+    round->waits_long |= round->everyone && 2 * round->troubled > round->count;
     cluster_unlock(cluster);
     if (round->everyone)
-        meta_unlock(meta);
+        cluster_unlock_membership(cluster);
     free(held);
 }
 
@@ -111,7 +107,8 @@ static bool is_pending(const struct probe *probe)
 }
 
 /* While transfers are under way, probes queue behind them, and the transfers themselves find out
- * who is silent. The thread then waits as long as they would; a person gets no verdict instead. */
+ * who is silent. The thread then waits as long as they would; if a person waits, the nodes stay as
+ * they were. */
 static bool round_is_over(void *context, int64_t quiet_ms)
 {
     struct probe_round *round = context;
@@ -120,8 +117,8 @@ static bool round_is_over(void *context, int64_t quiet_ms)
     int64_t latency_us = 0;
     bool busy;
 
-    if (cancelled(round->cancel) || quiet_ms < BRIEF_PATIENCE_MS)
-        return cancelled(round->cancel);
+    if (quiet_ms < SHORT_WAIT_MS)
+        return false;
     cluster_lock(cluster);
     for (const struct probe *probe = round->probes; probe < round->probes + round->count; probe++) {
         pending += is_pending(probe);
@@ -131,14 +128,14 @@ static bool round_is_over(void *context, int64_t quiet_ms)
     busy = trusted > 0 && health_transfers_under_way(cluster);
     cluster_unlock(cluster);
 
-    quiet_ms -= (int64_t)(pending * PATIENCE_PER_NODE_MS) + MIN(4 * latency_us / 1000, SECOND_MS);
-    round->cut_short = trusted == 0 && !round->patient;
+    quiet_ms -= (int64_t)(pending * WAIT_PER_NODE_MS) + MIN(4 * latency_us / 1000, SECOND_MS);
+    round->cut_short = trusted == 0 && !round->waits_long;
     round->inconclusive = busy && round->urgent;
     if (round->cut_short)
-        return quiet_ms >= BRIEF_PATIENCE_MS;
+        return quiet_ms >= SHORT_WAIT_MS;
     if (busy && !round->urgent)
-        return quiet_ms >= MAX(cluster->shared->settings.io_timeout_ms, PATIENCE_MS);
-    return quiet_ms >= PATIENCE_MS;
+        return quiet_ms >= MAX(cluster->shared->settings.io_timeout_ms, LONG_WAIT_MS);
+    return quiet_ms >= LONG_WAIT_MS;
 }
 
 static bool listing_has(const struct call *listing, const char *name)
@@ -199,6 +196,23 @@ static bool has_improved(const struct node_facts *before, const struct node_fact
            (before->write_refusal != REFUSAL_NONE && now->write_refusal == REFUSAL_NONE);
 }
 
+/* The label is the node's own, and authentic. */
+static void compare_label_key(struct labels *labels, struct node *node, const struct buffer *label)
+{
+    enum label_key key = LABEL_CURRENT;
+    struct cursor shown;
+    struct id owner;
+
+    if (envelope_peek(ENVELOPE_LABEL, label, &owner, &shown, NULL) < 0)
+        return;
+    if (!wrapped_key_is(&labels->key, shown.at, shown.left)) {
+        wrapped_key_set(&labels->other_key, shown.at, shown.left);
+        key = LABEL_OUTDATED;
+    }
+    node->dirty |= node->label != key;
+    node->label = key;
+}
+
 static void take_success(struct probe_round *round, const struct probe *probe)
 {
     struct cluster *cluster = round->cluster;
@@ -207,16 +221,19 @@ static void take_success(struct probe_round *round, const struct probe *probe)
     bool went_back = probe->head[0] && strcmp(probe->head, node->head) == 0 &&
                      !listing_has(listing, probe->head);
 
-    round->head_missing |= went_back || (node->trouble != TROUBLE_NONE && !node->trial.slow);
-    node->identified |= probe->label != NULL;
-    if (probe->label)
-        labels_compare(cluster, node, &probe->label->reply, round->began_ms);
+    round->head_missing |=
+        went_back || (node->trouble != TROUBLE_NONE && node->speed == SPEED_NORMAL);
+    if (probe->label) {
+        node->identity = IDENTITY_CONFIRMED;
+        if (round->began_ms >= node->labelled_ms)
+            compare_label_key(&cluster->labels, node, &probe->label->reply);
+    }
     node->doubt = DOUBT_NONE;
     health_note_latency(node, listing->took_us);
     health_set(cluster, node, TROUBLE_NONE, NULL);
     if (node->write_refusal != REFUSAL_NONE && has_improved(&node->facts, &listing->facts)) {
-        node->trial.due_ms = 0;
-        worker_wake(cluster->examiner);
+        node->test.due_ms = 0;
+        worker_wake(cluster->tester);
     }
     if (round->everyone) {
         node->facts = listing->facts;
@@ -230,7 +247,7 @@ static void take_success(struct probe_round *round, const struct probe *probe)
     if (went_back || !listing_has(listing, FRAGMENT_DIRECTORY)) {
         health_want_listing(cluster, node);
         if (!probe->label)
-            health_question(cluster, node);
+            health_want_probe(cluster, node);
     }
 }
 
@@ -247,28 +264,28 @@ static bool gets_another_chance(struct probe_round *round, const struct probe *p
     if (late->rc != -ETIMEDOUT)
         return false;
     if (node->trouble != TROUBLE_NONE)
-        return node->trouble == TROUBLE_SLOW && node->trial.slow && round->cut_short;
+        return node->trouble == TROUBLE_SLOW && node->speed == SPEED_TOO_SLOW && round->cut_short;
     if (round->inconclusive)
         return true;
     if (round->urgent || node->doubt == DOUBT_OVERDUE)
         return false;
     node->doubt = DOUBT_OVERDUE;
-    round->unsettled = true;
-    health_question(round->cluster, node);
+    round->ask_again = true;
+    health_want_probe(round->cluster, node);
     return true;
 }
 
 static void take_failure(struct cluster *cluster, struct node *node, enum node_trouble trouble,
                          const char *reason)
 {
-    int64_t backoff_ms = (int64_t)RETRY_MS << MIN(node->retries, 30);
+    int64_t backoff_ms = (int64_t)PROBE_RETRY_MS << MIN(node->retries, 30);
 
     node->errors += node->trouble == TROUBLE_NONE;
-    node->identified = false;
+    node->identity = IDENTITY_UNCONFIRMED;
     node->retries++;
     health_set(cluster, node, trouble, reason);
     node->probe_due_ms = NO_DEADLINE;
-    if (backoff_ms < cluster->shared->settings.probe_interval_ms || is_due_patience(node))
+    if (backoff_ms < cluster->shared->settings.probe_interval_ms || gets_long_wait(node))
         node->probe_due_ms = os_now_ms(cluster->os) + MIN(backoff_ms, MAX_RETRY_MS);
 }
 
@@ -282,11 +299,13 @@ static void take_answers(struct probe_round *round, const struct probe *probe)
     } else if (trouble != TROUBLE_SILENT && !probe->label) {
         /* Only the label tells a blank disk from one that has moved. */
         node_raise_doubt(probe->node);
-        round->unsettled = true;
-        health_question(round->cluster, probe->node);
+        round->ask_again = true;
+        health_want_probe(round->cluster, probe->node);
     } else if (trouble != TROUBLE_SILENT || !gets_another_chance(round, probe)) {
-        round->cluster->version += probe->node->unlabelled != lacks_only_label(probe);
-        probe->node->unlabelled = lacks_only_label(probe);
+        enum node_remains remains = lacks_only_label(probe) ? REMAINS_DIRECTORY : REMAINS_NONE;
+
+        round->cluster->version += probe->node->remains != remains;
+        probe->node->remains = remains;
         take_failure(round->cluster, probe->node, trouble, reason);
     }
 }
@@ -301,12 +320,12 @@ static void judge_round(struct probe_round *round)
                        &probe->label_error);
     cluster_lock(cluster);
     for (struct probe *probe = round->probes; probe < round->probes + round->count; probe++)
-        if (probe->node->site == probe->site && !probe->node->forgotten)
+        if (probe->node->address == probe->address && !node_is_forgotten(cluster, probe->node))
             take_answers(round, probe);
     for (struct probe *probe = round->probes; probe < round->probes + round->count; probe++)
         if (!id_is_none(&probe->shown) && !id_equal(&probe->shown, &probe->node->id))
-            round->unsettled |=
-                returns_follow_label(cluster, probe->site, &probe->shown, round->began_ms);
+            round->ask_again |=
+                discovery_follow_label(cluster, probe->address, &probe->shown, round->began_ms);
     cond_broadcast(&cluster->probed);
     cluster_unlock(cluster);
 }
@@ -315,18 +334,19 @@ static void judge_round(struct probe_round *round)
 static bool run_round(struct probe_round round)
 {
     struct cluster *cluster = round.cluster;
+    const struct call_limits limits = {
+        .is_over = round_is_over, .context = &round, .reserves = true, .cancel = round.cancel
+    };
 
     plan_round(&round);
-    if (round.count > 0)
-        canvass(cluster->os, cluster->shared->transport, round.calls, round.call_count,
-                round_is_over, &round);
+    transport_call(cluster->shared->transport, round.calls, round.call_count, &limits);
     if (!cancelled(round.cancel))
         judge_round(&round);
     calls_free(round.calls, round.call_count);
     free(round.probes);
     if (round.head_missing)
         event_post(&cluster->shared->events, EVENT_HEAD_MISSING);
-    return round.unsettled;
+    return round.ask_again;
 }
 
 int probe_nodes(struct cluster *cluster, enum probe_scope scope, const struct cancel *cancel)
@@ -335,7 +355,7 @@ int probe_nodes(struct cluster *cluster, enum probe_scope scope, const struct ca
         .cluster = cluster,
         .everyone = scope != PROBE_DUE,
         .urgent = scope == PROBE_URGENT,
-        .patient = scope == PROBE_PATIENT,
+        .waits_long = scope == PROBE_LONG_WAIT,
         .cancel = cancel,
     };
 
@@ -353,81 +373,4 @@ int probe_nodes(struct cluster *cluster, enum probe_scope scope, const struct ca
         cluster_unlock(cluster);
     }
     return records_save(cluster);
-}
-
-/* A command that is under way tidies up after itself. An inspection must not, and in a volume that
- * is still being recovered groups only seem to be empty; but both use the disks that are back. */
-static void look_after(struct cluster *cluster, const struct cancel *cancel)
-{
-    if (cluster->shared->follower || !job_lock_try(&cluster->commands))
-        return;
-    if (volume_is_writer(cluster->shared) && !cluster->shared->unfinished) {
-        labels_renew(cluster, cancel);
-        groups_tidy(cluster);
-    } else {
-        change_begin(cluster);
-        returns_admit(cluster);
-        change_end(cluster);
-    }
-    job_lock_release(&cluster->commands);
-}
-
-int cluster_probe(struct cluster *cluster, const struct cancel *cancel)
-{
-    int rc = probe_nodes(cluster, PROBE_URGENT, cancel);
-    bool unattended;
-
-    if (rc < 0)
-        return rc;
-    cluster_lock(cluster);
-    unattended = !cluster->examiner;
-    cluster_unlock(cluster);
-    if (unattended)
-        trials_run(cluster, false, cancel);
-    cluster_retry_refused(cluster, cancel);
-    look_after(cluster, cancel);
-    return 0;
-}
-
-static int64_t next_round_ms(const struct cluster *cluster)
-{
-    int64_t interval_ms = cluster->shared->settings.probe_interval_ms;
-    int64_t loss_ms = health_next_loss_ms(cluster);
-
-    if (cluster->round_ms == 0)
-        return 0;
-    return cluster->round_ms + MIN(interval_ms, MAX(loss_ms, RETRY_MS));
-}
-
-static int64_t next_retry_ms(const struct cluster *cluster)
-{
-    int64_t due_ms = NO_DEADLINE;
-
-    for (size_t i = 0; i < cluster->node_count; i++)
-        due_ms = MIN(due_ms, cluster->nodes[i]->probe_due_ms);
-    return due_ms;
-}
-
-int64_t prober_step(void *context, const struct cancel *stop)
-{
-    struct cluster *cluster = context;
-    int64_t now_ms = os_now_ms(cluster->os), round_ms, due_ms;
-
-    if (!cluster->regrouped) {
-        cluster->regrouped = true;
-        groups_follow_setting(cluster);
-    }
-    cluster_lock(cluster);
-    round_ms = next_round_ms(cluster);
-    due_ms = next_retry_ms(cluster);
-    cluster_unlock(cluster);
-    due_ms = MIN(due_ms, round_ms);
-    if (due_ms <= now_ms) {
-        probe_nodes(cluster, round_ms <= now_ms ? PROBE_ROUTINE : PROBE_DUE, stop);
-        look_after(cluster, stop);
-        return 1;
-    }
-    records_save(cluster);
-    look_after(cluster, stop);
-    return MIN(due_ms - now_ms, MAX_SLEEP_MS);
 }

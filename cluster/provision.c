@@ -3,12 +3,83 @@
 #include <stdio.h>
 
 #include "cluster/erase.h"
-#include "admin/nodes/volley.h"
-#include "cluster/label.h"
+#include "cluster/map.h"
 #include "util/log.h"
 #include "util/mem.h"
 #include "util/target.h"
-#include "volume/volume.h"
+
+#define CALL_TIMEOUT_MS (15 * SECOND_MS)
+#define ROOT_LISTING_MAX_BYTES (16 * MIB)
+
+static struct call call_to(struct endpoint *endpoint, enum method method, const char *path)
+{
+    struct call call = { .method = method,
+                         .endpoint = endpoint,
+                         .max_reply_bytes = ROOT_LISTING_MAX_BYTES };
+
+    snprintf(call.path, sizeof(call.path), "%s", path);
+    return call;
+}
+
+static void send_calls(const struct provision *provision, struct call *calls, size_t count)
+{
+    const struct call_limits limits = { .timeout_ms = CALL_TIMEOUT_MS,
+                                        .cancel = job_cancel(provision->job) };
+
+    transport_call(provision->cluster->shared->transport, calls, count, &limits);
+}
+
+/* Makes or deletes the directory that an endpoint stands for. */
+static int call_directory(const struct provision *provision, enum method method,
+                          struct endpoint *endpoint)
+{
+    struct call call = call_to(endpoint, method, "");
+
+    send_calls(provision, &call, 1);
+    buffer_free(&call.reply);
+    return call.rc;
+}
+
+static void clear_calls(struct provision *provision)
+{
+    while (provision->call_count > 0)
+        buffer_free(&provision->calls[--provision->call_count].reply);
+    for (size_t i = 0; i < provision->count; i++)
+        provision->candidates[i].call = NULL;
+}
+
+static struct call *add_call(struct provision *provision, struct candidate *candidate,
+                             enum method method, const char *path)
+{
+    candidate->call = &provision->calls[provision->call_count++];
+    *candidate->call = call_to(candidate->address->endpoint, method, path);
+    return candidate->call;
+}
+
+/* Sends the calls that were added, and names the first that fails with anything but `tolerated`. */
+static int run_calls(struct provision *provision, int tolerated, struct error *err)
+{
+    const struct call *first = NULL;
+    char others[48] = "";
+    size_t failed = 0;
+    bool writes;
+
+    send_calls(provision, provision->calls, provision->call_count);
+    for (size_t i = 0; i < provision->call_count; i++)
+        if (provision->calls[i].rc < 0 && provision->calls[i].rc != tolerated && failed++ == 0)
+            first = &provision->calls[i];
+    if (!first)
+        return 0;
+    if (first->rc == -EINTR)
+        return error_set(err, -EINTR, "interrupted");
+    if (failed > 1)
+        snprintf(others, sizeof(others), " (and %zu more)", failed - 1);
+    writes = first->method == METHOD_MKDIR || first->method == METHOD_PUT;
+    return error_set(err, first->rc, "cannot %s node %s%s: %s; %s", writes ? "write to" : "reach",
+                     endpoint_location(first->endpoint), others, first->reason,
+                     writes ? "check that it is writable and has room"
+                            : "check its address, and that its server is running");
+}
 
 static bool names_a_node(const char *entry, struct id *id)
 {
@@ -16,7 +87,7 @@ static bool names_a_node(const char *entry, struct id *id)
 }
 
 /* Returns whether there is a label to read. */
-static bool take_root(struct recruit *recruit, const struct call *listing)
+static bool take_root(struct candidate *candidate, const struct call *listing)
 {
     bool has_label = false;
     size_t capacity = 0;
@@ -26,34 +97,34 @@ static bool take_root(struct recruit *recruit, const struct call *listing)
         has_label |= strcmp(name, LABEL_NAME) == 0;
         if (!names_a_node(name, &id))
             continue;
-        recruit->directories =
-            xgrow(recruit->directories, &capacity, recruit->directory_count + 1, sizeof(id));
-        recruit->directories[recruit->directory_count++] = id;
+        candidate->directories =
+            xgrow(candidate->directories, &capacity, candidate->directory_count + 1, sizeof(id));
+        candidate->directories[candidate->directory_count++] = id;
     }
-    recruit->facts = listing->facts;
-    recruit->occupancy = listing->rc < 0            ? OCCUPANCY_ABSENT
-                         : recruit->directory_count ? OCCUPANCY_REMAINS
-                                                    : OCCUPANCY_EMPTY;
+    candidate->facts = listing->facts;
+    candidate->occupancy = listing->rc < 0              ? OCCUPANCY_ABSENT
+                           : candidate->directory_count ? OCCUPANCY_REMAINS
+                                                        : OCCUPANCY_EMPTY;
     return has_label;
 }
 
 /* A label of a newer format must not pass for a damaged one, which may be erased or replaced. */
-static int take_label(struct recruit *recruit, const struct keyring *keys, const struct call *call,
-                      struct error *err)
+static int take_label(struct candidate *candidate, const struct keyring *keys,
+                      const struct call *call, struct error *err)
 {
     struct error why;
     int rc = call->rc;
 
     if (rc == 0)
-        rc = envelope_peek(ENVELOPE_LABEL, &call->reply, &recruit->volume, NULL, &why);
+        rc = envelope_peek(ENVELOPE_LABEL, &call->reply, &candidate->volume, NULL, &why);
     if (call->rc == 0 && rc == -EPROTONOSUPPORT)
-        return error_set(err, rc, "node %s: %s", recruit->site->address.location, why.message);
-    if (rc == 0 && !id_equal(&recruit->volume, keyring_volume(keys)))
-        recruit->occupancy = OCCUPANCY_VOLUME;
-    else if (rc == 0 && label_open(keys, &call->reply, &recruit->node, &why) == 0)
-        recruit->occupancy = OCCUPANCY_OURS;
-    else if (recruit->directory_count == 0)
-        recruit->occupancy = OCCUPANCY_STRANGER;
+        return error_set(err, rc, "node %s: %s", candidate->address->location, why.message);
+    if (rc == 0 && !id_equal(&candidate->volume, keyring_volume(keys)))
+        candidate->occupancy = OCCUPANCY_VOLUME;
+    else if (rc == 0 && label_open(keys, &call->reply, &candidate->node, &why) == 0)
+        candidate->occupancy = OCCUPANCY_OURS;
+    else if (candidate->directory_count == 0)
+        candidate->occupancy = OCCUPANCY_OTHER_FILE;
     return 0;
 }
 
@@ -65,118 +136,124 @@ static bool lists_only(const struct call *listing, const char *allowed)
     return listing->rc == 0 || listing->rc == -ENOENT;
 }
 
-static bool is_bare_directory(struct enlistment *enlistment, struct recruit *recruit,
+static bool is_bare_directory(struct provision *provision, struct candidate *candidate,
                               const struct id *id)
 {
     char path[FRAGMENT_PATH_MAX];
     bool bare = true;
 
     for (int depth = 0; depth < 2 && bare; depth++) {
-        struct volley volley = volley_new(enlistment);
+        struct call listing;
 
         snprintf(path, sizeof(path), "%s/%s", id_hex(id).text, depth ? FRAGMENT_DIRECTORY "/" : "");
-        volley_add(&volley, recruit, METHOD_LIST, path);
-        volley_send(&volley);
-        bare = lists_only(volley.calls, depth ? NULL : FRAGMENT_DIRECTORY);
-        volley_free(&volley);
+        listing = call_to(candidate->address->endpoint, METHOD_LIST, path);
+        send_calls(provision, &listing, 1);
+        bare = lists_only(&listing, depth ? NULL : FRAGMENT_DIRECTORY);
+        buffer_free(&listing.reply);
     }
     return bare;
 }
 
 /* A command that was killed before it wrote the label has left only directories without files. */
-static void overlook_bare_directories(struct enlistment *enlistment, struct recruit *recruit)
+static void overlook_bare_directories(struct provision *provision, struct candidate *candidate)
 {
-    for (size_t i = 0; i < recruit->directory_count; i++)
-        if (!is_bare_directory(enlistment, recruit, &recruit->directories[i]))
+    for (size_t i = 0; i < candidate->directory_count; i++)
+        if (!is_bare_directory(provision, candidate, &candidate->directories[i]))
             return;
-    recruit->occupancy = OCCUPANCY_EMPTY;
+    candidate->occupancy = OCCUPANCY_EMPTY;
 }
 
-static int inspect(struct enlistment *enlistment, struct error *err)
+static int inspect(struct provision *provision, struct error *err)
 {
-    struct volley roots = volley_new(enlistment), labels = volley_new(enlistment);
+    struct candidate *candidates = provision->candidates;
+    bool *has_label = xcalloc(provision->count, sizeof(*has_label));
     int rc;
 
-    for (size_t i = 0; i < enlistment->count; i++)
-        volley_add(&roots, &enlistment->recruits[i], METHOD_LIST, "");
-    rc = volley_read(&roots, -ENOENT, err);
-    for (size_t i = 0; i < roots.count && rc == 0; i++)
-        if (take_root(roots.recruits[i], &roots.calls[i]))
-            volley_add(&labels, roots.recruits[i], METHOD_GET, LABEL_NAME)->max_reply_bytes =
+    for (size_t i = 0; i < provision->count; i++)
+        add_call(provision, &candidates[i], METHOD_LIST, "");
+    rc = run_calls(provision, -ENOENT, err);
+    for (size_t i = 0; i < provision->count && rc == 0; i++) {
+        has_label[i] = take_root(&candidates[i], candidates[i].call);
+        if (!has_label[i] && candidates[i].occupancy == OCCUPANCY_REMAINS)
+            overlook_bare_directories(provision, &candidates[i]);
+    }
+    clear_calls(provision);
+    for (size_t i = 0; i < provision->count; i++)
+        if (has_label[i])
+            add_call(provision, &candidates[i], METHOD_GET, LABEL_NAME)->max_reply_bytes =
                 LABEL_MAX_BYTES;
-        else if (roots.recruits[i]->occupancy == OCCUPANCY_REMAINS)
-            overlook_bare_directories(enlistment, roots.recruits[i]);
     if (rc == 0)
-        rc = volley_read(&labels, -EPROTO, err);
-    for (size_t i = 0; i < labels.count && rc == 0; i++)
-        rc = take_label(labels.recruits[i], enlistment->cluster->shared->keys, &labels.calls[i],
-                        err);
-    volley_free(&roots);
-    volley_free(&labels);
+        rc = run_calls(provision, -EPROTO, err);
+    for (size_t i = 0; i < provision->count && rc == 0; i++)
+        if (has_label[i])
+            rc = take_label(&candidates[i], provision->cluster->shared->keys, candidates[i].call,
+                            err);
+    clear_calls(provision);
+    free(has_label);
     return rc;
 }
 
 /* People are told that VOLUME may be thrown away and recovered; and no volume can hold itself. */
-static int check_outside(const struct node_address *site, const char *dir, struct error *err)
+static int check_outside(const struct node_address *address, const char *dir, struct error *err)
 {
-    const char *location = site->address.location;
+    const char *location = address->location;
 
-    if (site->address.kind != ADDRESS_DIRECTORY || !target_holds(dir, location))
+    if (address->parsed.kind != ADDRESS_DIRECTORY || !target_holds(dir, location))
         return 0;
     return error_set(err, -EINVAL,
                      "node %s is inside VOLUME or its mount; give it a directory of its own",
                      location);
 }
 
-int enlist_begin(struct enlistment *enlistment, struct cluster *cluster, char *const *lines,
-                 size_t count, struct job *job, struct error *err)
+int provision_inspect(struct provision *provision, char *const *lines, size_t count,
+                      struct error *err)
 {
-    *enlistment = (struct enlistment){
-        .cluster = cluster,
-        .job = job,
-        .recruits = xcalloc(count, sizeof(struct recruit)),
-        .count = count,
-    };
+    struct cluster *cluster = provision->cluster;
+
+    provision->candidates = xcalloc(count, sizeof(*provision->candidates));
+    provision->calls = xcalloc(count, sizeof(*provision->calls));
+    provision->count = count;
     for (size_t i = 0; i < count; i++) {
-        int rc = site_new(cluster, lines[i], &enlistment->recruits[i].site, err);
+        int rc = node_address_new(cluster, lines[i], &provision->candidates[i].address, err);
 
         if (rc == 0)
-            rc = check_outside(enlistment->recruits[i].site, cluster->shared->dir, err);
+            rc = check_outside(provision->candidates[i].address, cluster->shared->dir, err);
         if (rc < 0)
             return rc;
     }
-    return inspect(enlistment, err);
+    return inspect(provision, err);
 }
 
-bool recruit_has_directory(const struct recruit *recruit, const struct id *node)
+bool candidate_has_directory(const struct candidate *candidate, const struct id *node)
 {
-    for (size_t i = 0; i < recruit->directory_count; i++)
-        if (id_equal(&recruit->directories[i], node))
+    for (size_t i = 0; i < candidate->directory_count; i++)
+        if (id_equal(&candidate->directories[i], node))
             return true;
     return false;
 }
 
-bool recruit_is_our_disk(const struct recruit *recruit)
+bool candidate_is_our_disk(const struct candidate *candidate)
 {
-    return recruit->occupancy == OCCUPANCY_OURS && recruit_has_directory(recruit, &recruit->node);
+    return candidate->occupancy == OCCUPANCY_OURS &&
+           candidate_has_directory(candidate, &candidate->node);
 }
 
-int recruit_check_empty(const struct recruit *recruit, const char *remedy, struct error *err)
+int candidate_check_empty(const struct candidate *candidate, const char *remedy, struct error *err)
 {
-    const char *location = recruit->site->address.location;
+    const char *location = candidate->address->location;
 
-    switch (recruit->occupancy) {
+    switch (candidate->occupancy) {
     case OCCUPANCY_OURS:
         return error_set(err, -EEXIST, "node %s already holds data of this volume; %s", location,
                          remedy);
     case OCCUPANCY_VOLUME:
         return error_set(err, -EEXIST, "node %s holds data of another volume, %s; %s", location,
-                         id_hex(&recruit->volume).text, remedy);
+                         id_hex(&candidate->volume).text, remedy);
     case OCCUPANCY_REMAINS:
         return error_set(err, -EEXIST,
                          "node %s holds data of a volume whose label is missing or damaged; %s",
                          location, remedy);
-    case OCCUPANCY_STRANGER:
+    case OCCUPANCY_OTHER_FILE:
         return error_set(err, -EEXIST,
                          "node %s has a file named '" LABEL_NAME "' that is not a liquidfs label; "
                          "move it away, or use another directory",
@@ -201,31 +278,31 @@ static struct endpoint *parent_endpoint(struct transport *transport, struct addr
 }
 
 /* Shortens address->location. Failures show when the node's own directory is made. */
-static void make_parents(struct enlistment *enlistment, struct address *address)
+static void make_parents(struct provision *provision, struct address *address)
 {
-    struct endpoint *parent = parent_endpoint(enlistment->cluster->shared->transport, address);
-    size_t count = enlistment->parent_count;
+    struct endpoint *parent = parent_endpoint(provision->cluster->shared->transport, address);
+    size_t count = provision->parent_count;
     int rc;
 
-    if (!parent || (count > 0 && enlistment->made_parents[count - 1] == parent))
+    if (!parent || (count > 0 && provision->made_parents[count - 1] == parent))
         return;
-    rc = volley_of_one(enlistment, METHOD_MKDIR, parent);
+    rc = call_directory(provision, METHOD_MKDIR, parent);
     if (rc == -ENOENT) {
-        make_parents(enlistment, address);
-        rc = volley_of_one(enlistment, METHOD_MKDIR, parent);
+        make_parents(provision, address);
+        rc = call_directory(provision, METHOD_MKDIR, parent);
     }
     if (rc < 0)
         return;
-    enlistment->made_parents = xgrow(enlistment->made_parents, &enlistment->parent_capacity,
-                                     enlistment->parent_count + 1, sizeof(parent));
-    enlistment->made_parents[enlistment->parent_count++] = parent;
+    provision->made_parents = xgrow(provision->made_parents, &provision->parent_capacity,
+                                    provision->parent_count + 1, sizeof(parent));
+    provision->made_parents[provision->parent_count++] = parent;
 }
 
 /* A local directory gets no parents: they are missing when its disk is not mounted. */
-static int provide_parents(struct enlistment *enlistment, const struct recruit *recruit,
+static int provide_parents(struct provision *provision, const struct candidate *candidate,
                            struct error *err)
 {
-    struct address address = recruit->site->address;
+    struct address address = candidate->address->parsed;
 
     if (address.kind == ADDRESS_DIRECTORY)
         return error_set(err, -ENOENT,
@@ -234,86 +311,88 @@ static int provide_parents(struct enlistment *enlistment, const struct recruit *
                          address.location);
     if (address.kind == ADDRESS_HTTP) {
         address.location = xstrdup(address.location);
-        make_parents(enlistment, &address);
+        make_parents(provision, &address);
         free(address.location);
     }
     return 0;
 }
 
-static int make_roots(struct enlistment *enlistment, bool with_parents, struct error *err)
+static int make_roots(struct provision *provision, bool with_parents, struct error *err)
 {
-    struct volley volley = volley_new(enlistment);
     int rc = 0;
 
-    for (size_t i = 0; i < enlistment->count && rc == 0; i++) {
-        struct recruit *recruit = &enlistment->recruits[i];
+    for (size_t i = 0; i < provision->count && rc == 0; i++) {
+        struct candidate *candidate = &provision->candidates[i];
 
-        if (recruit->occupancy != OCCUPANCY_ABSENT || recruit->passed_over)
+        if (candidate->occupancy != OCCUPANCY_ABSENT || candidate->keeps_id)
             continue;
         if (with_parents)
-            rc = provide_parents(enlistment, recruit, err);
-        volley_add(&volley, recruit, METHOD_MKDIR, "");
+            rc = provide_parents(provision, candidate, err);
+        add_call(provision, candidate, METHOD_MKDIR, "");
     }
     if (rc == 0)
-        rc = volley_write(&volley, -EEXIST, err);
+        rc = run_calls(provision, -EEXIST, err);
     else
-        volley.count = 0;
-    for (size_t i = 0; i < volley.count; i++) {
+        clear_calls(provision);
+    for (size_t i = 0; i < provision->count; i++) {
+        struct candidate *candidate = &provision->candidates[i];
+
+        if (!candidate->call)
+            continue;
         /* A call that was cut short may have taken effect. */
-        volley.recruits[i]->made_root = volley.calls[i].rc != -EEXIST;
-        if (volley.calls[i].rc == 0 || volley.calls[i].rc == -EEXIST)
-            volley.recruits[i]->occupancy = OCCUPANCY_EMPTY;
+        candidate->made_root = candidate->call->rc != -EEXIST;
+        if (candidate->call->rc == 0 || candidate->call->rc == -EEXIST)
+            candidate->occupancy = OCCUPANCY_EMPTY;
     }
-    volley_free(&volley);
+    clear_calls(provision);
     return rc;
 }
 
-/* The ids of one enlistment count up from a random one, which keeps the roster small. */
-static void draw_ids(struct enlistment *enlistment)
+/* The ids of one command count up from a random one, which keeps the roster small. */
+static void draw_ids(struct provision *provision)
 {
-    struct id id = id_random(enlistment->cluster->shared->os);
+    struct id id = id_random(provision->cluster->shared->os);
 
-    for (size_t i = 0; i < enlistment->count; i++) {
-        if (!enlistment->recruits[i].passed_over)
-            enlistment->recruits[i].id = id;
+    for (size_t i = 0; i < provision->count; i++) {
+        if (!provision->candidates[i].keeps_id)
+            provision->candidates[i].id = id;
         store_le32(id.bytes, load_le32(id.bytes) + 1);
     }
 }
 
-static int make_below_ids(struct enlistment *enlistment, const char *below, struct error *err)
+static int make_below_ids(struct provision *provision, const char *below, struct error *err)
 {
-    struct volley volley = volley_new(enlistment);
     char path[FRAGMENT_PATH_MAX];
     int rc;
 
-    for (size_t i = 0; i < enlistment->count; i++) {
-        struct recruit *recruit = &enlistment->recruits[i];
+    for (size_t i = 0; i < provision->count; i++) {
+        struct candidate *candidate = &provision->candidates[i];
 
-        snprintf(path, sizeof(path), "%s%s", id_hex(&recruit->id).text, below);
-        if (!recruit->passed_over)
-            volley_add(&volley, recruit, METHOD_MKDIR, path);
+        snprintf(path, sizeof(path), "%s%s", id_hex(&candidate->id).text, below);
+        if (!candidate->keeps_id)
+            add_call(provision, candidate, METHOD_MKDIR, path);
     }
-    rc = volley_write(&volley, -EEXIST, err);
-    volley_free(&volley);
+    rc = run_calls(provision, -EEXIST, err);
+    clear_calls(provision);
     return rc;
 }
 
-static int check_root(struct recruit *recruit, const struct call *listing,
+static int check_root(struct candidate *candidate, const struct call *listing,
                       const struct table *by_id, struct error *err)
 {
-    const char *location = recruit->site->address.location;
+    const char *location = candidate->address->location;
     bool has_own = false;
     struct id id;
 
-    recruit->facts = listing->facts;
+    candidate->facts = listing->facts;
     for (const char *name = NULL; (name = listing_next(listing, name));) {
-        const struct recruit *owner =
+        const struct candidate *owner =
             names_a_node(name, &id) ? table_get(by_id, load_le64(id.bytes)) : NULL;
 
-        if (owner && owner != recruit)
+        if (owner && owner != candidate)
             return error_set(err, -EEXIST,
                              "%s and %s are the same node, listed twice; give it only once",
-                             location, owner->site->address.location);
+                             location, owner->address->location);
         has_own |= owner != NULL;
     }
     if (!has_own)
@@ -323,154 +402,151 @@ static int check_root(struct recruit *recruit, const struct call *listing,
     return 0;
 }
 
-static int check_distinct(struct enlistment *enlistment, struct error *err)
+static int check_distinct(struct provision *provision, struct error *err)
 {
-    struct volley volley = volley_new(enlistment);
     struct table by_id = { 0 };
     int rc;
 
-    for (size_t i = 0; i < enlistment->count; i++) {
-        struct recruit *recruit = &enlistment->recruits[i];
+    for (size_t i = 0; i < provision->count; i++) {
+        struct candidate *candidate = &provision->candidates[i];
 
-        if (recruit->passed_over)
+        if (candidate->keeps_id)
             continue;
-        table_put(&by_id, load_le64(recruit->id.bytes), recruit);
-        volley_add(&volley, recruit, METHOD_LIST, "");
+        table_put(&by_id, load_le64(candidate->id.bytes), candidate);
+        add_call(provision, candidate, METHOD_LIST, "");
     }
-    rc = volley_read(&volley, 0, err);
-    for (size_t i = 0; i < volley.count && rc == 0; i++)
-        rc = check_root(volley.recruits[i], &volley.calls[i], &by_id, err);
+    rc = run_calls(provision, 0, err);
+    for (size_t i = 0; i < provision->count && rc == 0; i++)
+        if (provision->candidates[i].call)
+            rc = check_root(&provision->candidates[i], provision->candidates[i].call, &by_id, err);
     table_free(&by_id);
-    volley_free(&volley);
+    clear_calls(provision);
     return rc;
 }
 
-int enlist_prepare(struct enlistment *enlistment, struct error *err)
+int provision_prepare(struct provision *provision, struct error *err)
 {
-    int rc = make_roots(enlistment, false, err);
+    int rc = make_roots(provision, false, err);
 
     if (rc == -ENOENT)
-        rc = make_roots(enlistment, true, err);
+        rc = make_roots(provision, true, err);
     if (rc < 0)
         return rc;
-    draw_ids(enlistment);
-    rc = make_below_ids(enlistment, "", err);
+    draw_ids(provision);
+    rc = make_below_ids(provision, "", err);
     if (rc == 0)
-        rc = check_distinct(enlistment, err);
-    return rc < 0 ? rc : make_below_ids(enlistment, "/" FRAGMENT_DIRECTORY, err);
+        rc = check_distinct(provision, err);
+    return rc < 0 ? rc : make_below_ids(provision, "/" FRAGMENT_DIRECTORY, err);
 }
 
-int enlist_erase(struct enlistment *enlistment, struct error *err)
+int provision_erase(struct provision *provision, struct error *err)
 {
     struct node_directory *directories = NULL;
     size_t count = 0, capacity = 0;
     int rc;
 
-    for (size_t i = 0; i < enlistment->count; i++) {
-        const struct recruit *recruit = &enlistment->recruits[i];
+    for (size_t i = 0; i < provision->count; i++) {
+        const struct candidate *candidate = &provision->candidates[i];
 
         directories =
-            xgrow(directories, &capacity, count + recruit->directory_count, sizeof(*directories));
-        for (size_t j = 0; j < recruit->directory_count; j++)
+            xgrow(directories, &capacity, count + candidate->directory_count, sizeof(*directories));
+        for (size_t j = 0; j < candidate->directory_count; j++)
             directories[count++] =
-                (struct node_directory){ recruit->site->endpoint, recruit->directories[j] };
+                (struct node_directory){ candidate->address->endpoint, candidate->directories[j] };
     }
-    rc = erase_directories(enlistment->cluster->shared->transport, directories, count,
-                           enlistment->job, err);
+    rc = erase_directories(provision->cluster->shared->transport, directories, count,
+                           provision->job, err);
     free(directories);
     return rc;
 }
 
-int enlist_label(struct enlistment *enlistment, struct error *err)
+int provision_label(struct provision *provision, struct error *err)
 {
-    struct shared_state *shared = enlistment->cluster->shared;
-    struct buffer *labels = xcalloc(enlistment->count, sizeof(*labels));
-    struct volley volley = volley_new(enlistment);
+    struct shared_state *shared = provision->cluster->shared;
+    struct buffer *labels = xcalloc(provision->count, sizeof(*labels));
     struct buffer wrapped_key = { 0 };
     int rc = meta_explain(shared->meta, volume_wrapped_key(shared, &wrapped_key), err);
 
-    for (size_t i = 0; i < enlistment->count && rc == 0; i++) {
-        struct recruit *recruit = &enlistment->recruits[i];
+    for (size_t i = 0; i < provision->count && rc == 0; i++) {
+        struct candidate *candidate = &provision->candidates[i];
         struct call *call;
 
-        if (recruit->passed_over)
+        if (candidate->keeps_id)
             continue;
-        label_seal(shared->keys, &wrapped_key, &recruit->id, &labels[i]);
-        call = volley_add(&volley, recruit, METHOD_PUT, LABEL_NAME);
+        label_seal(shared->keys, &wrapped_key, &candidate->id, &labels[i]);
+        call = add_call(provision, candidate, METHOD_PUT, LABEL_NAME);
         call->body = labels[i].data;
         call->body_bytes = labels[i].size;
-        recruit->labelled = true;
+        candidate->labelled = true;
     }
     if (rc == 0)
-        rc = volley_write(&volley, 0, err);
-    for (size_t i = 0; i < enlistment->count; i++)
+        rc = run_calls(provision, 0, err);
+    for (size_t i = 0; i < provision->count; i++)
         buffer_free(&labels[i]);
     free(labels);
     buffer_free(&wrapped_key);
-    volley_free(&volley);
+    clear_calls(provision);
     return rc;
 }
 
-struct node *enlist_node(struct enlistment *enlistment, const struct recruit *recruit,
-                         enum node_role role)
+/* Deletes the labels that were written, and so finds out which candidates still answer. */
+static void unlabel(struct provision *provision)
 {
-    struct cluster *cluster = enlistment->cluster;
-    struct node *node =
-        node_add(cluster, cluster->header.last_node + 1, &recruit->id, role, recruit->site);
+    for (size_t i = 0; i < provision->count; i++) {
+        struct candidate *candidate = &provision->candidates[i];
 
-    node->identified = true;
-    node->heard_ms = os_now_ms(cluster->shared->os);
-    node->facts = recruit->facts;
-    node->listed_ms = volume_time_ms(cluster->shared);
-    return node;
+        if (candidate->made_root || !id_is_none(&candidate->id))
+            add_call(provision, candidate, candidate->labelled ? METHOD_DELETE : METHOD_HEAD,
+                     LABEL_NAME);
+    }
+    send_calls(provision, provision->calls, provision->call_count);
+    for (size_t i = 0; i < provision->count; i++) {
+        struct candidate *candidate = &provision->candidates[i];
+        int rc = candidate->call ? candidate->call->rc : 0;
+
+        if (rc == -ETIMEDOUT || rc == -EHOSTUNREACH) {
+            log_warning("some files may be left on a node that does not answer");
+            candidate->id = (struct id){ 0 };
+            candidate->made_root = false;
+        }
+    }
+    clear_calls(provision);
 }
 
-static void take_back(struct enlistment *enlistment)
+static void undo(struct provision *provision)
 {
-    struct node_directory *directories = xcalloc(enlistment->count, sizeof(*directories));
-    struct volley labels = volley_new(enlistment), roots = volley_new(enlistment);
+    struct node_directory *directories = xcalloc(provision->count, sizeof(*directories));
+    struct transport *transport = provision->cluster->shared->transport;
     struct error err;
     size_t count = 0;
 
-    enlistment->job = NULL; /* the job may be what was cancelled */
-    for (size_t i = 0; i < enlistment->count; i++) {
-        struct recruit *recruit = &enlistment->recruits[i];
+    provision->job = NULL; /* the job may be what was cancelled */
+    unlabel(provision);
+    for (size_t i = 0; i < provision->count; i++) {
+        struct candidate *candidate = &provision->candidates[i];
 
-        if (recruit->made_root || !id_is_none(&recruit->id))
-            volley_add(&labels, recruit, recruit->labelled ? METHOD_DELETE : METHOD_HEAD,
-                       LABEL_NAME);
+        if (!id_is_none(&candidate->id))
+            directories[count++] =
+                (struct node_directory){ candidate->address->endpoint, candidate->id };
+        if (candidate->made_root)
+            add_call(provision, candidate, METHOD_DELETE, "");
     }
-    volley_send(&labels);
-    for (size_t i = 0; i < labels.count; i++) {
-        struct recruit *recruit = labels.recruits[i];
-
-        if (labels.calls[i].rc == -ETIMEDOUT || labels.calls[i].rc == -EHOSTUNREACH) {
-            log_warning("some files may be left on a node that does not answer");
-            continue;
-        }
-        if (!id_is_none(&recruit->id))
-            directories[count++] = (struct node_directory){ recruit->site->endpoint, recruit->id };
-        if (recruit->made_root)
-            volley_add(&roots, recruit, METHOD_DELETE, "");
-    }
-    if (erase_directories(enlistment->cluster->shared->transport, directories, count, NULL, &err) <
-        0)
+    if (erase_directories(transport, directories, count, NULL, &err) < 0)
         log_warning("some files may be left behind: %s", err.message);
-    volley_send(&roots);
-    for (size_t i = enlistment->parent_count; i-- > 0;)
-        volley_of_one(enlistment, METHOD_DELETE, enlistment->made_parents[i]);
-    volley_free(&labels);
-    volley_free(&roots);
+    send_calls(provision, provision->calls, provision->call_count);
+    for (size_t i = provision->parent_count; i-- > 0;)
+        call_directory(provision, METHOD_DELETE, provision->made_parents[i]);
     free(directories);
 }
 
-void enlist_end(struct enlistment *enlistment)
+void provision_end(struct provision *provision)
 {
-    if (enlistment->cluster && !enlistment->kept)
-        take_back(enlistment);
-    for (size_t i = 0; i < enlistment->count; i++)
-        free(enlistment->recruits[i].directories);
-    free(enlistment->recruits);
-    free(enlistment->made_parents);
-    *enlistment = (struct enlistment){ 0 };
+    if (!provision->kept)
+        undo(provision);
+    calls_free(provision->calls, provision->call_count);
+    for (size_t i = 0; i < provision->count; i++)
+        free(provision->candidates[i].directories);
+    free(provision->candidates);
+    free(provision->made_parents);
+    *provision = (struct provision){ 0 };
 }

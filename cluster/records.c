@@ -1,12 +1,13 @@
-/* The cluster in the database: nodes with their health, groups, and the history of failures. */
-#include "cluster/internal.h"
+#include "cluster/records.h"
 
 #include "cluster/disks.h"
 #include "cluster/holders.h"
+#include "cluster/map.h"
 #include "util/mem.h"
 
 #define HEADER_NOTE "cluster.charter"
 #define HISTORY_NOTE "cluster.failures"
+#define NOTE_COUNT 3 /* those, and HOLDERS_NOTE */
 
 /* These values are stored. */
 enum health_flag {
@@ -18,9 +19,9 @@ enum health_flag {
     FLAG_DURABLE = 1 << 5,
     FLAG_HAS_SPACE = 1 << 6,
     FLAG_UNSETTLED = 1 << 7,
-    FLAG_HOUSING_KNOWN = 1 << 8,
-    FLAG_APART = 1 << 9,
-    FLAG_ALONE = 1 << 10,
+    FLAG_DISK_KNOWN = 1 << 8,
+    FLAG_NOT_SYSTEM_DISK = 1 << 9,
+    FLAG_OWN_DISK = 1 << 10,
 };
 
 static void encode_refused(const struct refused_reads *reads, struct buffer *out)
@@ -47,18 +48,25 @@ static void decode_refused(struct cursor *cursor, struct refused_reads *reads)
         reads->cause = REFUSAL_NONE;
 }
 
+static unsigned encode_flags(const struct node *node)
+{
+    return (node->origin == ORIGIN_GIVEN ? FLAG_PINNED : 0U) |
+           (node->loss != LOSS_NONE ? FLAG_LOST : 0U) |
+           (node->loss == LOSS_COUNTED ? FLAG_FAILURE_COUNTED : 0U) |
+           (node->label == LABEL_OUTDATED ? FLAG_LABEL_STALE : 0U) |
+           (node_awaits_listing(node) ? FLAG_WANTS_LISTING : 0U) |
+           (node->facts.durable ? FLAG_DURABLE : 0U) |
+           (node->facts.has_space ? FLAG_HAS_SPACE : 0U) |
+           (node->release == RELEASE_UNSETTLED ? FLAG_UNSETTLED : 0U) |
+           (node->disk_use != DISK_UNKNOWN ? FLAG_DISK_KNOWN : 0U) |
+           (node->disk_use >= DISK_SHARED ? FLAG_NOT_SYSTEM_DISK : 0U) |
+           (node->disk_use == DISK_OWN ? FLAG_OWN_DISK : 0U);
+}
+
 static void encode_health(const struct node *node, struct buffer *out)
 {
     const uint64_t fields[] = {
-        (node->pinned ? FLAG_PINNED : 0U) | (node->loss != LOSS_NONE ? FLAG_LOST : 0U) |
-            (node->loss == LOSS_COUNTED ? FLAG_FAILURE_COUNTED : 0U) |
-            (node->label_stale ? FLAG_LABEL_STALE : 0U) |
-            (node_awaits_listing(node) ? FLAG_WANTS_LISTING : 0U) |
-            (node->facts.durable ? FLAG_DURABLE : 0U) |
-            (node->facts.has_space ? FLAG_HAS_SPACE : 0U) |
-            (node->unsettled ? FLAG_UNSETTLED : 0U) |
-            (node->housing.known ? FLAG_HOUSING_KNOWN : 0U) |
-            (node->housing.apart ? FLAG_APART : 0U) | (node->housing.alone ? FLAG_ALONE : 0U),
+        encode_flags(node),
         node->trouble,
         (uint64_t)node->timer.counted_ms,
         (uint64_t)node->listed_ms,
@@ -83,17 +91,18 @@ static void decode_health(struct os *os, struct cursor cursor, struct node *node
     uint64_t flags = cursor_varint(&cursor);
     char *head;
 
-    node->pinned = flags & FLAG_PINNED;
+    node->origin = flags & FLAG_PINNED ? ORIGIN_GIVEN : ORIGIN_ROSTER;
     if (flags & FLAG_LOST)
         node->loss = flags & FLAG_FAILURE_COUNTED ? LOSS_COUNTED : LOSS_UNCOUNTED;
-    node->label_stale = flags & FLAG_LABEL_STALE;
+    node->label = flags & FLAG_LABEL_STALE ? LABEL_OUTDATED : LABEL_CURRENT;
     node->listings_wanted = (flags & FLAG_WANTS_LISTING) != 0;
     node->facts.durable = flags & FLAG_DURABLE;
     node->facts.has_space = flags & FLAG_HAS_SPACE;
-    node->unsettled = flags & FLAG_UNSETTLED;
-    node->housing.known = flags & FLAG_HOUSING_KNOWN;
-    node->housing.apart = flags & FLAG_APART;
-    node->housing.alone = flags & FLAG_ALONE;
+    node->release = flags & FLAG_UNSETTLED ? RELEASE_UNSETTLED : RELEASE_NONE;
+    if (flags & FLAG_NOT_SYSTEM_DISK)
+        node->disk_use = flags & FLAG_OWN_DISK ? DISK_OWN : DISK_SHARED;
+    else if (flags & FLAG_DISK_KNOWN)
+        node->disk_use = DISK_SYSTEM;
     node->trouble = (enum node_trouble)cursor_bounded(&cursor, TROUBLE_FOREIGN);
     node->timer.counted_ms = (int64_t)cursor_bounded(&cursor, INT64_MAX);
     node->listed_ms = (int64_t)cursor_varint(&cursor);
@@ -120,14 +129,14 @@ struct loader {
 static int load_node(void *context, const struct meta_node *record)
 {
     struct loader *loader = context;
-    const struct node_address *site;
+    const struct node_address *address;
     struct node *node;
 
-    if (site_new(loader->cluster, record->address, &site, loader->err) < 0) {
+    if (node_address_new(loader->cluster, record->address, &address, loader->err) < 0) {
         loader->explained = true;
         return error_prefix(loader->err, "node %u", record->number);
     }
-    node = node_add(loader->cluster, record->number, &record->id, record->role, site);
+    node = node_add(loader->cluster, record->number, &record->id, record->role, address);
     decode_health(loader->cluster->os, cursor_over(record->health, record->health_bytes), node);
     node->released_ms = volume_time_ms(loader->cluster->shared);
     node->dirty = false;
@@ -183,38 +192,22 @@ int records_load(struct cluster *cluster, struct error *err)
     int rc = load_notes(cluster);
 
     if (rc == 0)
-        rc = labels_load(cluster);
-    if (rc == 0)
         rc = meta_nodes(meta, load_node, &loader);
     if (rc == 0)
         rc = meta_groups(meta, load_group, &loader);
     if (rc == 0)
-        rc = formers_load(cluster);
+        rc = holders_load(cluster);
     disks_infer(cluster);
     cluster->notes_dirty = cluster->roster_changed = false;
     cluster->announced_version = cluster->version;
     return rc < 0 && !loader.explained ? meta_explain(meta, rc, err) : rc;
 }
 
-static int save_node(struct cluster *cluster, struct node *node)
+struct meta_node node_record(const struct node *node)
 {
-    struct meta_node record = { .number = node->number, .id = node->id, .role = node->role };
-    struct buffer health = { 0 };
-    int rc;
-
-    cluster_lock(cluster);
-    if (node->dirty)
-        encode_health(node, &health);
-    node->dirty = false;
-    record.address = node->site->line;
-    cluster_unlock(cluster);
-    if (health.size == 0)
-        return 0;
-    record.health = health.data;
-    record.health_bytes = health.size;
-    rc = meta_node_put(cluster->meta, &record);
-    buffer_free(&health);
-    return rc;
+    return (struct meta_node){
+        .number = node->number, .id = node->id, .role = node->role, .address = node->address->line
+    };
 }
 
 struct meta_group group_record(const struct group *group)
@@ -224,7 +217,7 @@ struct meta_group group_record(const struct group *group)
     for (uint32_t i = 0; i < group->code.n; i++) {
         slots[i].node = group->slots[i].node->number;
         slots[i].former_node =
-            group->slots[i].needs_formers ? group->slots[i].formers->node->number : 0;
+            group->slots[i].needs_old_holders ? group->slots[i].old_holders->node->number : 0;
     }
     return (struct meta_group){
         .number = group->number,
@@ -237,51 +230,76 @@ struct meta_group group_record(const struct group *group)
     };
 }
 
-static int save_group(struct cluster *cluster, struct group *group)
+static void collect_node(struct node *node, struct meta_cluster_change *change)
 {
-    struct meta_group record = group_record(group);
-    int rc = meta_group_put(cluster->meta, &record);
+    struct meta_node *record = &change->nodes[change->node_count++];
+    struct buffer health = { 0 };
 
+    encode_health(node, &health);
+    *record = node_record(node);
+    record->health = health.data;
+    record->health_bytes = health.size;
+    node->dirty = false;
+}
+
+static void collect_group(struct group *group, struct meta_cluster_change *change)
+{
+    change->groups[change->group_count] = group_record(group);
+    change->emptied[change->group_count++] = group->emptied;
+    group->emptied = (struct slots){ 0 };
     group->dirty = false;
-    free((void *)record.slots);
-    return rc;
 }
 
-static int save_groups(struct cluster *cluster)
+static struct buffer *add_note(struct meta_cluster_change *change, const char *key)
 {
-    bool any = false;
-    int rc = 0;
-
-    for (size_t i = 0; i < cluster->group_count && rc == 0; i++) {
-        any |= cluster->groups[i]->dirty;
-        if (cluster->groups[i]->dirty)
-            rc = save_group(cluster, cluster->groups[i]);
-    }
-    return any && rc == 0 ? formers_save(cluster) : rc;
+    change->notes[change->note_count].key = key;
+    return &change->notes[change->note_count++].value;
 }
 
-static int save_notes(struct cluster *cluster)
+static void collect_notes(struct cluster *cluster, struct meta_cluster_change *change)
 {
-    struct meta *meta = cluster->meta;
-    struct buffer header = { 0 }, history = { 0 };
-    int rc = 0;
+    struct buffer *history = add_note(change, HISTORY_NOTE);
 
-    cluster_lock(cluster);
-    if (cluster->notes_dirty) {
-        roster_header_encode(&cluster->header, &header);
-        buffer_put_u64(&history, (uint64_t)cluster->history_since_ms);
-        for (size_t i = 0; i < cluster->failure_count; i++)
-            buffer_put_u64(&history, (uint64_t)cluster->failures_ms[i]);
-    }
+    roster_header_encode(&cluster->header, add_note(change, HEADER_NOTE));
+    buffer_put_u64(history, (uint64_t)cluster->history_since_ms);
+    for (size_t i = 0; i < cluster->failure_count; i++)
+        buffer_put_u64(history, (uint64_t)cluster->failures_ms[i]);
     cluster->notes_dirty = false;
-    cluster_unlock(cluster);
-    if (header.size > 0)
-        rc = meta_note_put(meta, HEADER_NOTE, header.data, header.size);
-    if (header.size > 0 && rc == 0)
-        rc = meta_note_put(meta, HISTORY_NOTE, history.data, history.size);
-    buffer_free(&header);
-    buffer_free(&history);
-    return rc;
+}
+
+/* Requires both locks. Takes all that is dirty. */
+static void collect_change(struct cluster *cluster, struct meta_cluster_change *change)
+{
+    *change = (struct meta_cluster_change){
+        .nodes = xcalloc(cluster->node_count, sizeof(*change->nodes)),
+        .groups = xcalloc(cluster->group_count, sizeof(*change->groups)),
+        .emptied = xcalloc(cluster->group_count, sizeof(*change->emptied)),
+        .notes = xcalloc(NOTE_COUNT, sizeof(*change->notes)),
+    };
+    for (size_t i = 0; i < cluster->node_count; i++)
+        if (cluster->nodes[i]->dirty)
+            collect_node(cluster->nodes[i], change);
+    for (size_t i = 0; i < cluster->group_count; i++)
+        if (cluster->groups[i]->dirty)
+            collect_group(cluster->groups[i], change);
+    if (change->group_count > 0)
+        holders_encode(cluster, add_note(change, HOLDERS_NOTE));
+    if (cluster->notes_dirty)
+        collect_notes(cluster, change);
+}
+
+static void change_free(struct meta_cluster_change *change)
+{
+    for (size_t i = 0; i < change->node_count; i++)
+        free((void *)change->nodes[i].health);
+    for (size_t i = 0; i < change->group_count; i++)
+        free((void *)change->groups[i].slots);
+    for (size_t i = 0; i < change->note_count; i++)
+        buffer_free(&change->notes[i].value);
+    free(change->nodes);
+    free(change->groups);
+    free(change->emptied);
+    free(change->notes);
 }
 
 static void announce(struct cluster *cluster)
@@ -300,51 +318,30 @@ static void announce(struct cluster *cluster)
         event_post(&cluster->shared->events, EVENT_ROSTER_CHANGED);
 }
 
-int records_save(struct cluster *cluster)
-{
-    int rc;
-
-    meta_lock(cluster->meta);
-    rc = save_notes(cluster);
-    for (size_t i = 0; i < cluster->node_count && rc == 0; i++)
-        rc = save_node(cluster, cluster->nodes[i]);
-    if (rc == 0)
-        rc = save_groups(cluster);
-    meta_unlock(cluster->meta);
-    announce(cluster);
-    return rc;
-}
-
 void change_begin(struct cluster *cluster)
 {
     cluster_lock_membership(cluster);
-    meta_lock(cluster->meta);
     cluster_lock(cluster);
-}
-
-static int save_emptied_slots(struct cluster *cluster, struct group *group)
-{
-    int rc = 0;
-
-    for (uint32_t slot = 0; slot < group->code.n && rc == 0; slot++) {
-        if (group->slots[slot].emptied)
-            rc = meta_slot_emptied(cluster->meta, group->number, slot);
-        group->slots[slot].emptied = false;
-    }
-    return rc;
 }
 
 int change_end(struct cluster *cluster)
 {
+    struct meta_cluster_change change;
     int rc;
 
+    collect_change(cluster, &change);
     cluster_unlock(cluster);
-    rc = records_save(cluster);
-    for (size_t i = 0; i < cluster->group_count && rc == 0; i++)
-        rc = save_emptied_slots(cluster, cluster->groups[i]);
-    meta_unlock(cluster->meta);
+    rc = meta_cluster_save(cluster->meta, &change);
     cluster_unlock_membership(cluster);
+    change_free(&change);
+    announce(cluster);
     return rc;
+}
+
+int records_save(struct cluster *cluster)
+{
+    change_begin(cluster);
+    return change_end(cluster);
 }
 
 int group_drop(struct cluster *cluster, struct group *group)
@@ -374,40 +371,10 @@ int node_forget(struct cluster *cluster, struct node *node)
         if (cluster->nodes[i] != node)
             cluster->nodes[kept++] = cluster->nodes[i];
     cluster->node_count = kept;
-    formers_forget(cluster, node);
-    node->forgotten = true;
+    holders_forget(cluster, node);
     node->next_forgotten = cluster->forgotten;
     cluster->forgotten = node;
     roster_touch(cluster);
     cluster_unlock(cluster);
     return meta_node_delete(cluster->meta, node->number);
-}
-
-/* Failures that are found together, as when a shelf of dead disks is swapped, happened at some
- * time since the last one. Spreading them keeps their number without claiming an endless rate. */
-void history_add(struct cluster *cluster, uint32_t failures)
-{
-    int64_t now_ms = volume_time_ms(cluster->shared);
-    int64_t since_ms = MIN(cluster->history_since_ms, now_ms);
-
-    for (uint32_t i = 1; i <= failures; i++) {
-        if (cluster->failure_count == ESTIMATOR_HISTORY)
-            memmove(cluster->failures_ms, cluster->failures_ms + 1,
-                    --cluster->failure_count * sizeof(cluster->failures_ms[0]));
-        cluster->history_since_ms = since_ms + (now_ms - since_ms) * i / failures;
-        cluster->failures_ms[cluster->failure_count++] = cluster->history_since_ms;
-        cluster->notes_dirty = true;
-    }
-}
-
-size_t cluster_failures(struct cluster *cluster, int64_t *times_ms, size_t capacity)
-{
-    size_t count;
-
-    cluster_lock(cluster);
-    count = MIN(capacity, cluster->failure_count);
-    for (size_t i = 0; i < count; i++)
-        times_ms[i] = cluster->failures_ms[cluster->failure_count - count + i];
-    cluster_unlock(cluster);
-    return count;
 }

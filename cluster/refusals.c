@@ -1,12 +1,6 @@
-/* Nodes that answer probes and list their fragments, but refuse to serve them.
- *
- * A refusal says nothing of the bytes, so the fragment does not go on record as missing. The node
- * remembers a few of the objects that it refused, and is asked for those again until it serves
- * them or they no longer matter. Nobody knows which other fragments it would refuse, so until then
- * margins count none of them. Reads and repairs still try them all. */
-#include "cluster/internal.h"
+#include "cluster/refusals.h"
 
-#include "cluster/label.h"
+#include "cluster/health.h"
 #include "util/log.h"
 #include "util/mem.h"
 #include "util/text.h"
@@ -41,21 +35,7 @@ static void confirm(struct cluster *cluster, struct node *node, enum refusal cau
     node->dirty = true;
     cluster->version++;
     if (cluster->prober)
-        log_warning("node %s refuses to serve fragments: %s", node->site->address.location, reason);
-}
-
-static void retry_soon(struct cluster *cluster)
-{
-    cluster->retry_due_ms = 0;
-    worker_wake(cluster->examiner);
-}
-
-void refusals_reconsider(struct cluster *cluster, struct node *node)
-{
-    if (node->refused.cause == REFUSAL_UNAVAILABLE)
-        node->refused.cause = REFUSAL_NONE;
-    if (node->refused.count > 0)
-        retry_soon(cluster);
+        log_warning("node %s refuses to serve fragments: %s", node->address->location, reason);
 }
 
 void refusals_note(struct cluster *cluster, struct node *node, uint64_t object, enum refusal cause,
@@ -72,10 +52,12 @@ void refusals_note(struct cluster *cluster, struct node *node, uint64_t object, 
         node->dirty = true;
     }
     /* Other errors may be a hiccup, and count only if they happen again. */
-    if (cause == REFUSAL_DENIED || cause == REFUSAL_ARCHIVED)
+    if (cause == REFUSAL_DENIED || cause == REFUSAL_ARCHIVED) {
         confirm(cluster, node, cause, reason);
-    else if (reads->cause == REFUSAL_NONE && node->trouble == TROUBLE_NONE)
-        retry_soon(cluster);
+    } else if (reads->cause == REFUSAL_NONE && node->trouble == TROUBLE_NONE) {
+        cluster->retry_due_ms = 0;
+        worker_wake(cluster->tester);
+    }
 }
 
 static void forget(struct cluster *cluster, struct node *node, uint64_t object)
@@ -92,10 +74,10 @@ static void forget(struct cluster *cluster, struct node *node, uint64_t object)
     reads->cause = REFUSAL_NONE;
     cluster->version++;
     if (cluster->prober)
-        log_info("node %s serves its fragments again", node->site->address.location);
+        log_info("node %s serves its fragments again", node->address->location);
 }
 
-/* Not locked. The caller frees the result. */
+/* The caller frees the result. */
 static struct retry *list_retries(struct cluster *cluster, size_t *count)
 {
     struct retry *retries = NULL;
@@ -110,7 +92,7 @@ static struct retry *list_retries(struct cluster *cluster, size_t *count)
         for (size_t at = 0; node->trouble == TROUBLE_NONE && at < node->refused.count; at++) {
             retries = xgrow(retries, &capacity, *count + 1, sizeof(*retries));
             retries[(*count)++] = (struct retry){ .node = node,
-                                                  .endpoint = node->site->endpoint,
+                                                  .endpoint = node->address->endpoint,
                                                   .object = node->refused.objects[at] };
         }
     }
@@ -118,26 +100,21 @@ static struct retry *list_retries(struct cluster *cluster, size_t *count)
     return retries;
 }
 
-/* Not locked. Returns false if the volume counts on no fragment of the object on that node. */
+/* Returns false if the volume counts on no fragment of the object on that node. */
 static bool find_fragment(struct cluster *cluster, const struct retry *retry,
                           char path[FRAGMENT_PATH_MAX])
 {
-    struct meta *meta = cluster->meta;
     const struct group *group = NULL;
     struct meta_object object;
-    struct cohort cohort;
-    bool found = false;
+    struct slots missing;
+    bool found;
 
-    meta_lock(meta);
-    if (meta_object_get(meta, retry->object, &object) == 0 && object.state == OBJECT_STORED &&
-        meta_cohort_get(meta, object.cohort, &cohort) == 0)
+    cluster_lock_membership(cluster);
+    if (meta_object_missing(cluster->meta, retry->object, &object, &missing) == 0 &&
+        object.state == OBJECT_STORED)
         group = group_by_number(cluster, object.group);
-    for (uint32_t slot = 0; group && !found && slot < group->code.n; slot++) {
-        found = group->slots[slot].node == retry->node && !slots_has(&cohort.missing, slot);
-        if (found)
-            fragment_path(&retry->node->id, &object.name, slot, path);
-    }
-    meta_unlock(meta);
+    found = group && group_fragment_on(group, retry->node, &object.name, &missing, path);
+    cluster_unlock_membership(cluster);
     return found;
 }
 
@@ -152,11 +129,11 @@ static void judge_retry(struct cluster *cluster, const struct retry *retry)
     if (!call || call->rc == 0) {
         forget(cluster, node, retry->object);
     } else if (call->rc == -ENOENT || call->rc == -ENODATA) {
-        health_question(cluster, node);
+        health_want_probe(cluster, node);
         health_want_listing(cluster, node);
         forget(cluster, node, retry->object);
     } else if (call->rc == -EHOSTUNREACH) {
-        health_question(cluster, node);
+        health_want_probe(cluster, node);
         confirm(cluster, node, REFUSAL_UNAVAILABLE, call->reason);
     } else if (call->refusal != REFUSAL_NONE) {
         confirm(cluster, node, call->refusal, call->reason);
@@ -183,8 +160,7 @@ void cluster_retry_refused(struct cluster *cluster, const struct cancel *cancel)
         if (find_fragment(cluster, retry, call->path))
             retry->call = &calls[call_count++];
     }
-    if (call_count > 0)
-        transport_call(cluster->shared->transport, calls, call_count, &limits);
+    transport_call(cluster->shared->transport, calls, call_count, &limits);
     cluster_lock(cluster);
     for (size_t i = 0; i < count; i++)
         judge_retry(cluster, &retries[i]);

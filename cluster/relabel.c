@@ -1,25 +1,14 @@
 #include "cluster/relabel.h"
 
-#include "cluster/internal.h"
-#include "cluster/label.h"
+#include "cluster/map.h"
+#include "cluster/probe.h"
+#include "cluster/records.h"
 #include "util/log.h"
 #include "util/mem.h"
 #include "util/text.h"
 
 #define NOTE_DEFERS "cluster.defers_to_labels"
 #define RELABEL_TIMEOUT_MS (5 * SECOND_MS)
-
-static void wrapping_set(struct wrapping *wrapping, const void *data, size_t bytes)
-{
-    wrapping->bytes = MIN(bytes, sizeof(wrapping->data));
-    if (bytes > 0)
-        memcpy(wrapping->data, data, wrapping->bytes);
-}
-
-static bool wrapping_is(const struct wrapping *wrapping, const void *data, size_t bytes)
-{
-    return wrapping->bytes == bytes && (bytes == 0 || memcmp(wrapping->data, data, bytes) == 0);
-}
 
 int labels_load(struct cluster *cluster)
 {
@@ -29,31 +18,14 @@ int labels_load(struct cluster *cluster)
 
     if (rc == 0)
         rc = meta_number_get(cluster->meta, NOTE_DEFERS, &defers);
-    wrapping_set(&cluster->labels.key, wrapped_key.data, wrapped_key.size);
+    wrapped_key_set(&cluster->labels.key, wrapped_key.data, wrapped_key.size);
     cluster->labels.defers = defers != 0;
     cluster->labels.key_version = 1;
     buffer_free(&wrapped_key);
     return rc;
 }
 
-void labels_compare(struct cluster *cluster, struct node *node, const struct buffer *label,
-                    int64_t asked_ms)
-{
-    struct cursor shown;
-    struct id owner;
-    bool stale;
-
-    if (asked_ms < node->labelled_ms ||
-        envelope_peek(ENVELOPE_LABEL, label, &owner, &shown, NULL) < 0)
-        return;
-    stale = !wrapping_is(&cluster->labels.key, shown.at, shown.left);
-    if (stale)
-        wrapping_set(&cluster->labels.other_key, shown.at, shown.left);
-    node->dirty |= node->label_stale != stale;
-    node->label_stale = stale;
-}
-
-/* Locked. */
+/* Requires the mutex. */
 static struct label_counts count_labels(const struct cluster *cluster)
 {
     struct label_counts counts = { 0 };
@@ -64,9 +36,9 @@ static struct label_counts count_labels(const struct cluster *cluster)
 
         if (!node_holds_slots(node))
             continue;
-        counts.current += up && !node->label_stale;
-        counts.outdated += up && node->label_stale;
-        counts.outdated_away += !up && node->label_stale;
+        counts.current += up && node->label == LABEL_CURRENT;
+        counts.outdated += up && node->label == LABEL_OUTDATED;
+        counts.outdated_away += !up && node->label == LABEL_OUTDATED;
     }
     counts.deferring =
         cluster->labels.defers && counts.outdated > 0 && counts.outdated >= counts.current;
@@ -85,7 +57,7 @@ struct label_counts relabel_counts(struct cluster *cluster)
 
 void relabel_other_key(struct cluster *cluster, struct buffer *out)
 {
-    const struct wrapping *other = &cluster->labels.other_key;
+    const struct wrapped_key_bytes *other = &cluster->labels.other_key;
 
     cluster_lock(cluster);
     if (other->bytes > 0)
@@ -96,13 +68,14 @@ void relabel_other_key(struct cluster *cluster, struct buffer *out)
 int relabel_expect(struct cluster *cluster, const struct buffer *wrapped_key)
 {
     change_begin(cluster);
-    if (!wrapping_is(&cluster->labels.key, wrapped_key->data, wrapped_key->size)) {
-        wrapping_set(&cluster->labels.key, wrapped_key->data, wrapped_key->size);
+    if (!wrapped_key_is(&cluster->labels.key, wrapped_key->data, wrapped_key->size)) {
+        wrapped_key_set(&cluster->labels.key, wrapped_key->data, wrapped_key->size);
         cluster->labels.other_key.bytes = 0;
         cluster->labels.key_version++;
         for (size_t i = 0; i < cluster->node_count; i++) {
-            cluster->nodes[i]->label_stale = cluster->nodes[i]->dirty = true;
-            cluster->nodes[i]->identified = false;
+            cluster->nodes[i]->label = LABEL_OUTDATED;
+            cluster->nodes[i]->dirty = true;
+            cluster->nodes[i]->identity = IDENTITY_UNCONFIRMED;
         }
     }
     return change_end(cluster);
@@ -127,7 +100,7 @@ int labels_send(struct cluster *cluster, struct node *const *nodes, size_t count
     for (size_t i = 0; i < count; i++) {
         label_seal(cluster->shared->keys, &wrapped_key, &nodes[i]->id, &labels[i]);
         cluster_lock(cluster);
-        calls[i] = label_call(nodes[i]->site->endpoint);
+        calls[i] = label_call(nodes[i]->address->endpoint);
         cluster_unlock(cluster);
         calls[i].method = METHOD_PUT;
         calls[i].body = labels[i].data;
@@ -137,10 +110,12 @@ int labels_send(struct cluster *cluster, struct node *const *nodes, size_t count
         transport_call(cluster->shared->transport, calls, count, &limits);
     cluster_lock(cluster);
     for (size_t i = 0; i < count; i++) {
-        nodes[i]->label_stale =
-            rc < 0 || calls[i].rc < 0 ||
-            !wrapping_is(&cluster->labels.key, wrapped_key.data, wrapped_key.size);
-        nodes[i]->identified &= !nodes[i]->label_stale;
+        bool taken = rc == 0 && calls[i].rc == 0 &&
+                     wrapped_key_is(&cluster->labels.key, wrapped_key.data, wrapped_key.size);
+
+        nodes[i]->label = taken ? LABEL_CURRENT : LABEL_OUTDATED;
+        if (!taken)
+            nodes[i]->identity = IDENTITY_UNCONFIRMED;
         nodes[i]->labelled_ms = os_now_ms(cluster->os);
         nodes[i]->dirty = true;
         buffer_free(&labels[i]);
@@ -156,8 +131,8 @@ int labels_send(struct cluster *cluster, struct node *const *nodes, size_t count
  * just been seen. */
 static bool can_renew(struct os *os, const struct node *node)
 {
-    return node->label_stale && node->identified && node->trouble == TROUBLE_NONE &&
-           os_now_ms(os) - node->heard_ms < RELABEL_TIMEOUT_MS;
+    return node->label == LABEL_OUTDATED && node->identity == IDENTITY_CONFIRMED &&
+           node->trouble == TROUBLE_NONE && os_now_ms(os) - node->heard_ms < RELABEL_TIMEOUT_MS;
 }
 
 /* `nodes` may be NULL. */
@@ -180,17 +155,27 @@ static size_t find_renewable(struct cluster *cluster, struct node **nodes)
 }
 
 /* One claim serves for a wrapped key. Later on, it is enough that nobody has taken over. */
+static bool key_is_claimed(const struct cluster *cluster)
+{
+    return cluster->labels.claimed_version == cluster->labels.key_version;
+}
+
 static int claim_key(struct cluster *cluster, enum event claim, const struct cancel *cancel,
                      struct error *err)
 {
     uint64_t version = cluster->labels.key_version;
-    bool claimed = cluster->labels.claimed_version == version;
-    int rc = event_wait(&cluster->shared->events, claimed ? EVENT_FENCE_CHECK_NEEDED : claim,
-                        cancel, err);
+    int rc = event_wait(&cluster->shared->events, claim, cancel, err);
 
-    if (rc == 0 && !claimed)
+    if (rc == 0)
         cluster->labels.claimed_version = version;
     return rc;
+}
+
+static int check_or_claim(struct cluster *cluster, const struct cancel *cancel, struct error *err)
+{
+    if (key_is_claimed(cluster))
+        return event_wait(&cluster->shared->events, EVENT_FENCE_CHECK_NEEDED, cancel, err);
+    return claim_key(cluster, EVENT_CLAIM_IF_IDLE, cancel, err);
 }
 
 static bool most_are_up(struct cluster *cluster)
@@ -206,7 +191,7 @@ static bool most_are_up(struct cluster *cluster)
     return 2 * up > holders;
 }
 
-/* Requires `commands`, and a claim_key() that has just succeeded. */
+/* Requires `commands`, and that the fence has just been passed. */
 static int rewrite_outdated(struct cluster *cluster, const struct cancel *cancel, struct error *err)
 {
     struct node **nodes = xcalloc(cluster->node_count, sizeof(*nodes));
@@ -226,21 +211,23 @@ void labels_renew(struct cluster *cluster, const struct cancel *cancel)
 {
     /* The prober comes here every second, and a claim that fails probes every node. */
     if (most_are_up(cluster) && find_renewable(cluster, NULL) > 0 &&
-        claim_key(cluster, EVENT_CLAIM_IF_IDLE, cancel, NULL) == 0)
+        check_or_claim(cluster, cancel, NULL) == 0)
         rewrite_outdated(cluster, cancel, NULL);
 }
 
 /* A claim waits for the commit lock, which must be taken before `commands`. */
 static int renew_waiting(struct cluster *cluster, const struct cancel *cancel, struct error *err)
 {
-    int rc = claim_key(cluster, EVENT_CLAIM_NEEDED, cancel, err);
+    bool claims = !key_is_claimed(cluster);
+    int rc = claims ? claim_key(cluster, EVENT_CLAIM_NEEDED, cancel, err) : 0;
 
     if (rc == 0)
         rc = job_lock_acquire(&cluster->commands, cancel, err);
     if (rc < 0)
         return rc;
-    /* The key file may have changed again during the wait. */
-    if (cluster->labels.claimed_version == cluster->labels.key_version)
+    if (!claims || !key_is_claimed(cluster))
+        rc = check_or_claim(cluster, cancel, err);
+    if (rc == 0)
         rc = rewrite_outdated(cluster, cancel, err);
     job_lock_release(&cluster->commands);
     return rc;

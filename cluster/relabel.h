@@ -15,6 +15,7 @@
 #include "state/shared.h"
 
 struct cluster;
+struct node;
 
 /* The nodes that hold slots, by their labels as they were last seen. */
 struct label_counts {
@@ -36,8 +37,18 @@ int relabel_expect(struct cluster *cluster, const struct buffer *wrapped_key);
 int relabel_defer(struct cluster *cluster, bool defer);
 
 /* Reads every label and rewrites those that may be, as the prober does unasked. Fails if the nodes
- * do not take the claim. Never call it under meta_lock(). */
+ * do not take the claim. */
 int relabel_now(struct cluster *cluster, const struct cancel *cancel, struct error *err);
 
 /* The same if there is any doubt, but fails only if the key file would then recover nothing. */
 int relabel_confirm(struct cluster *cluster, const struct cancel *cancel, struct error *err);
+
+/* The rest is for cluster/ alone. */
+int labels_load(struct cluster *cluster);
+
+/* Requires `commands`. A node that does not take its label is left with LABEL_OUTDATED. */
+int labels_send(struct cluster *cluster, struct node *const *nodes, size_t count,
+                const struct cancel *cancel);
+
+/* Requires `commands`. Rewrites the outdated labels, unless that would wait for a commit. */
+void labels_renew(struct cluster *cluster, const struct cancel *cancel);

@@ -39,11 +39,11 @@ struct roster_header roster_header_decode(struct cursor *cursor)
  * as differences, which repeat, and therefore compress to almost nothing. */
 static void encode_nodes(const struct roster *roster, struct buffer *out)
 {
-    struct roster_node previous = { 0 };
+    struct meta_node previous = { 0 };
 
     buffer_put_varint(out, roster->node_count);
     for (size_t i = 0; i < roster->node_count; i++) {
-        const struct roster_node *node = &roster->nodes[i];
+        const struct meta_node *node = &roster->nodes[i];
 
         buffer_put_varint(out, node->number - previous.number);
         for (size_t at = 0; at < ID_BYTES; at++)
@@ -112,7 +112,7 @@ static bool ids_differ(const struct roster *roster)
 static bool decode_nodes(struct cursor *cursor, struct roster *roster)
 {
     size_t count = cursor_bounded(cursor, MIN(ROSTER_MAX_NODES, cursor->left / NODE_MIN_BYTES));
-    struct roster_node node = { 0 };
+    struct meta_node node = { 0 };
 
     roster->nodes = xcalloc(count, sizeof(*roster->nodes));
     while (roster->node_count < count && !cursor->failed) {
@@ -123,7 +123,7 @@ static bool decode_nodes(struct cursor *cursor, struct roster *roster)
         node.number += step;
         for (size_t at = 0; at < ID_BYTES; at++)
             node.id.bytes[at] = (uint8_t)(node.id.bytes[at] + cursor_u8(cursor));
-        node.role = (enum node_role)cursor_bounded(cursor, ROLE_RETIRED);
+        node.role = (uint32_t)cursor_bounded(cursor, ROLE_RETIRED);
         node.address = cursor_string(cursor, ADDRESS_MAX_BYTES);
         roster->nodes[roster->node_count++] = node;
     }
@@ -132,12 +132,12 @@ static bool decode_nodes(struct cursor *cursor, struct roster *roster)
 
 static int compare_number(const void *key, const void *element)
 {
-    uint32_t a = *(const uint32_t *)key, b = ((const struct roster_node *)element)->number;
+    uint32_t a = *(const uint32_t *)key, b = ((const struct meta_node *)element)->number;
 
     return (a > b) - (a < b);
 }
 
-static const struct roster_node *find_node(const struct roster *roster, uint32_t number)
+static const struct meta_node *find_node(const struct roster *roster, uint32_t number)
 {
     return bsearch(&number, roster->nodes, roster->node_count, sizeof(*roster->nodes),
                    compare_number);
@@ -152,7 +152,7 @@ static bool decode_slots(struct cursor *cursor, const struct roster *roster,
 
     group->slots = slots;
     for (uint32_t slot = 0; slot < group->n; slot++) {
-        const struct roster_node *node;
+        const struct meta_node *node;
         uint32_t former;
 
         number += (uint32_t)cursor_bounded(cursor, UINT32_MAX);
@@ -236,7 +236,7 @@ int roster_decode(const struct buffer *bytes, struct roster *out, struct error *
 void roster_free(struct roster *roster)
 {
     for (size_t i = 0; i < roster->node_count; i++)
-        free(roster->nodes[i].address);
+        free((void *)roster->nodes[i].address);
     for (size_t i = 0; i < roster->group_count; i++)
         free((void *)roster->groups[i].slots);
     free(roster->nodes);

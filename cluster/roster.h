@@ -8,23 +8,17 @@
 #define ROSTER_MAX_NODES (4 * SLOTS_MAX)
 #define ROSTER_MAX_NUMBER (UINT32_MAX - 1)
 
-/* What goes beyond the nodes and groups of the day. */
+/* The ratio of k to n, and the last numbers that were given out. */
 struct roster_header {
     struct shape shape;
     uint32_t last_node, last_group; /* numbers are never reused */
 };
 
-struct roster_node {
-    uint32_t number;
-    struct id id;
-    enum node_role role;
-    char *address; /* without the tags that name files */
-};
-
-/* Nodes and groups are in the order of their numbers. It owns all that it points to. */
+/* Nodes and groups are in the order of their numbers. Nodes have no health, and their addresses
+ * lack the tags that name files. It owns all that it points to. */
 struct roster {
     struct roster_header header;
-    struct roster_node *nodes;
+    struct meta_node *nodes;
     struct meta_group *groups;
     size_t node_count, group_count;
 };

@@ -1,8 +1,7 @@
 #include "cluster/safety.h"
 
-#include "cluster/cluster.h"
-#include "cluster/internal.h"
-#include "policy/layout.h"
+#include "cluster/disks.h"
+#include "cluster/map.h"
 #include "util/mem.h"
 
 static uint32_t fragments_as_safe(const struct code *from, uint32_t missing, const struct code *to)
@@ -13,24 +12,31 @@ static uint32_t fragments_as_safe(const struct code *from, uint32_t missing, con
     return (uint32_t)MAX((int64_t)to->n - may_lack, 0);
 }
 
+/* Requires `membership` alone. */
+static int find_original(struct cluster *cluster, uint64_t id, const struct group **group,
+                         struct slots *missing)
+{
+    struct meta_object record;
+    int rc = meta_object_missing(cluster->meta, id, &record, missing);
+
+    if (rc < 0 || record.state != OBJECT_STORED)
+        return rc < 0 ? rc : -ENOENT;
+    *group = group_by_number(cluster, record.group);
+    return *group ? 0 : -ESTALE;
+}
+
 int safety_min_fragments(struct cluster *cluster, uint64_t original, const struct code *code,
                          uint32_t *out)
 {
-    struct placement *placement = NULL;
-    struct meta_object record;
-    struct cohort cohort;
+    const struct group *group;
+    struct slots missing;
     int rc;
 
-    meta_lock(cluster->meta);
-    rc = meta_object_get(cluster->meta, original, &record);
+    cluster_lock_membership(cluster);
+    rc = find_original(cluster, original, &group, &missing);
     if (rc == 0)
-        rc = meta_cohort_get(cluster->meta, record.cohort, &cohort);
-    if (rc == 0)
-        rc = cluster_place(cluster, &record, &placement, NULL);
-    if (rc == 0)
-        *out = fragments_as_safe(&placement->code, slots_count(&cohort.missing), code);
-    cluster_unplace(placement);
-    meta_unlock(cluster->meta);
+        *out = fragments_as_safe(&group->code, slots_count(&missing), code);
+    cluster_unlock_membership(cluster);
     return rc;
 }
 
@@ -40,7 +46,7 @@ struct disk_margin {
     bool shared;
 };
 
-/* Locked. */
+/* Requires the mutex. */
 static struct disk_margin disk_margin_of(const struct group *group, const struct slots *missing)
 {
     uint32_t *disks = group_disks(group), n = group->code.n;
@@ -66,22 +72,20 @@ static bool disks_as_safe(struct disk_margin from, struct disk_margin to)
 bool safety_holds_in_disks(struct cluster *cluster, uint64_t original, uint32_t group,
                            const struct slots *missing)
 {
-    const struct group *from = NULL, *to;
-    struct meta_object record;
-    struct cohort cohort;
+    const struct group *from, *to;
+    struct slots lacked;
     bool holds;
 
     if (slots_count(missing) == 0)
         return true;
-    meta_lock(cluster->meta);
-    if (meta_object_get(cluster->meta, original, &record) == 0 &&
-        meta_cohort_get(cluster->meta, record.cohort, &cohort) == 0)
-        from = group_by_number(cluster, record.group);
+    cluster_lock_membership(cluster);
+    if (find_original(cluster, original, &from, &lacked) < 0)
+        from = NULL;
     to = group_by_number(cluster, group);
     cluster_lock(cluster);
-    holds = !from || !to ||
-            disks_as_safe(disk_margin_of(from, &cohort.missing), disk_margin_of(to, missing));
+    holds =
+        !from || !to || disks_as_safe(disk_margin_of(from, &lacked), disk_margin_of(to, missing));
     cluster_unlock(cluster);
-    meta_unlock(cluster->meta);
+    cluster_unlock_membership(cluster);
     return holds;
 }

@@ -10,7 +10,7 @@ struct cluster;
  * original, or else, where that code cannot, lack no more fragments. The original's fragments on
  * nodes that are away count, since those nodes may return.
  *
- * Gives -ENOENT if the object is gone. Makes no request, and may be called under meta_lock(). */
+ * Gives -ENOENT if the object is gone. Makes no request. */
 int safety_min_fragments(struct cluster *cluster, uint64_t original, const struct code *code,
                          uint32_t *out);
 

@@ -1,18 +1,11 @@
-/* How much room the nodes have.
- *
- * A node tells its free space at each probe. What it has been given since then, and what repairs
- * and moves will still bring it, follows from the records.
- *
- * The smallest node sets the capacity. But a disk that other files have filled is at fault, like
- * one that is down: writes go on without a few of those, and repair makes up for it later. */
-#include "cluster/internal.h"
+#include "cluster/space.h"
 
-#include "policy/layout.h"
+#include "cluster/health.h"
 #include "util/mem.h"
 
 #define UNKNOWN_BYTES (UINT64_C(1) << 50)
 
-/* Nodes report what they like; sums of what is believed stay far from overflow. */
+/* Nodes report what they like; sums of what is accepted stay far from overflow. */
 #define LARGEST_NODE_BYTES 0x1p49
 
 /* A symbol of 4 KiB has a tag of 16 bytes. */
@@ -22,83 +15,82 @@
 #define CROWDED_SHARE 0.125
 
 /* A node's bytes by the records. */
-struct account {
-    double held;   /* now */
-    double owed;   /* once every missing fragment is rebuilt */
-    double narrow; /* the part of `owed` in narrow groups that will stay */
+struct node_usage {
+    double held;     /* now */
+    double complete; /* once every missing fragment is rebuilt */
+    double narrow;   /* the part of `complete` in narrow groups that will stay */
 };
 
-struct books {
+struct cluster_usage {
     struct cluster *cluster;
-    struct account *accounts; /* in the order of cluster->nodes */
+    struct node_usage *nodes; /* in the order of cluster->nodes */
     struct table by_number;
     double wide_bytes; /* of the source fragments of all that will end up in the wide group */
     double garbage_bytes;
-    uint64_t stored_bytes, objects;
+    uint64_t stored_bytes;
 };
 
-static int enter_cohort(void *context, const struct cohort *cohort)
+static int add_cohort(void *context, const struct cohort *cohort)
 {
-    struct books *books = context;
-    const struct group *group = group_by_number(books->cluster, cohort->group);
+    struct cluster_usage *usage = context;
+    const struct group *group = group_by_number(usage->cluster, cohort->group);
     double bytes = (double)cohort->fragment_bytes;
     bool stays_narrow;
 
     if (!group)
         return 0;
     stays_narrow = group->current && group->class == CLASS_SMALL;
-    books->stored_bytes += cohort->packed_bytes;
-    books->objects += cohort->objects;
+    usage->stored_bytes += cohort->packed_bytes;
     if (!stays_narrow)
-        books->wide_bytes += bytes * group->code.k;
+        usage->wide_bytes += bytes * group->code.k;
     for (uint32_t slot = 0; slot < group->code.n; slot++) {
-        struct account *account = table_get(&books->by_number, group->slots[slot].node->number);
+        struct node_usage *used = table_get(&usage->by_number, group->slots[slot].node->number);
 
-        account->owed += bytes;
-        account->held += slots_has(&cohort->missing, slot) ? 0 : bytes;
-        account->narrow += stays_narrow ? bytes : 0;
+        used->complete += bytes;
+        used->held += slots_has(&cohort->missing, slot) ? 0 : bytes;
+        used->narrow += stays_narrow ? bytes : 0;
     }
     return 0;
 }
 
-/* Under meta_lock() alone. A database that has failed gives empty books. */
-static void books_open(struct cluster *cluster, struct books *books)
+/* Requires `membership` alone. A database that has failed shows no usage. */
+static void usage_load(struct cluster *cluster, struct cluster_usage *usage)
 {
     struct meta_totals totals = { 0 };
 
-    *books = (struct books){
+    *usage = (struct cluster_usage){
         .cluster = cluster,
-        .accounts = xcalloc(cluster->node_count, sizeof(*books->accounts)),
+        .nodes = xcalloc(cluster->node_count, sizeof(*usage->nodes)),
     };
     meta_totals(cluster->meta, &totals);
-    books->garbage_bytes = (double)totals.garbage_bytes;
+    usage->garbage_bytes = (double)totals.garbage_bytes;
     for (size_t i = 0; i < cluster->node_count; i++) {
-        table_put(&books->by_number, cluster->nodes[i]->number, &books->accounts[i]);
+        table_put(&usage->by_number, cluster->nodes[i]->number, &usage->nodes[i]);
         if (node_holds_slots(cluster->nodes[i]))
-            books->accounts[i].held = books->accounts[i].owed = books->garbage_bytes;
+            usage->nodes[i].held = usage->nodes[i].complete = usage->garbage_bytes;
     }
-    meta_cohorts(cluster->meta, enter_cohort, books);
+    meta_cohorts(cluster->meta, add_cohort, usage);
 }
 
-static void books_close(struct books *books)
+static void usage_free(struct cluster_usage *usage)
 {
-    table_free(&books->by_number);
-    free(books->accounts);
+    table_free(&usage->by_number);
+    free(usage->nodes);
 }
 
 uint64_t *space_held(struct cluster *cluster)
 {
     uint64_t *held = xcalloc(cluster->node_count, sizeof(*held));
-    struct books books;
+    struct cluster_usage usage;
 
-    books_open(cluster, &books);
+    usage_load(cluster, &usage);
     for (size_t i = 0; i < cluster->node_count; i++)
-        held[i] = (uint64_t)books.accounts[i].held;
-    books_close(&books);
+        held[i] = (uint64_t)usage.nodes[i].held;
+    usage_free(&usage);
     return held;
 }
 
-struct tenant {
+struct node_demand {
     const struct node *node;
     bool member;  /* of the group in question */
     bool binding; /* a member whose room limits the group's */
@@ -106,12 +98,13 @@ struct tenant {
 };
 
 /* What each member of a group has, going by the one that has least. */
-struct share {
+struct member_space {
     double total, free;
     const struct node *tightest;
 };
 
-static void share_limit(struct share *share, const struct node *node, double total, double free)
+static void limit_share(struct member_space *share, const struct node *node, double total,
+                        double free)
 {
     share->total = MIN(share->total, total);
     if (!share->tightest || free < share->free) {
@@ -120,14 +113,14 @@ static void share_limit(struct share *share, const struct node *node, double tot
     }
 }
 
-static double believe(uint64_t bytes)
+static double clamp_reported(uint64_t bytes)
 {
     return MIN((double)bytes, LARGEST_NODE_BYTES);
 }
 
 /* What each member on a disk has. */
-struct disk {
-    const struct node *witness;
+struct disk_space {
+    const struct node *reporter; /* the member that was heard from last */
     uint32_t members;
     double total, free;
     double free_if_alone; /* without the files of others */
@@ -135,22 +128,23 @@ struct disk {
 };
 
 /* Returns false if the disk limits nothing. */
-static bool measure_disk(const struct tenant *tenants, size_t count, struct disk *disk)
+static bool measure_disk(const struct node_demand *demands, size_t count, struct disk_space *disk)
 {
     double needs = 0, measured = 0, total, free;
 
-    *disk = (struct disk){ 0 };
-    for (const struct tenant *tenant = tenants; tenant < tenants + count; tenant++) {
-        disk->members += tenant->member;
-        needs += tenant->needs;
-        measured += (double)tenant->node->measured_bytes;
-        if (tenant->binding && (!disk->witness || tenant->node->heard_ms > disk->witness->heard_ms))
-            disk->witness = tenant->node;
+    *disk = (struct disk_space){ 0 };
+    for (const struct node_demand *demand = demands; demand < demands + count; demand++) {
+        disk->members += demand->member;
+        needs += demand->needs;
+        measured += (double)demand->node->measured_bytes;
+        if (demand->binding &&
+            (!disk->reporter || demand->node->heard_ms > disk->reporter->heard_ms))
+            disk->reporter = demand->node;
     }
-    if (!disk->witness || !disk->witness->facts.has_space)
+    if (!disk->reporter || !disk->reporter->facts.has_space)
         return false;
-    total = believe(disk->witness->facts.total_bytes);
-    free = believe(disk->witness->facts.free_bytes);
+    total = clamp_reported(disk->reporter->facts.total_bytes);
+    free = clamp_reported(disk->reporter->facts.free_bytes);
     disk->total = total / disk->members;
     disk->free = (free + measured - needs) / disk->members;
     disk->free_if_alone = (total - needs) / disk->members;
@@ -160,26 +154,27 @@ static bool measure_disk(const struct tenant *tenants, size_t count, struct disk
 
 static int tightest_first(const void *a, const void *b)
 {
-    const struct disk *left = a, *right = b;
+    const struct disk_space *left = a, *right = b;
 
     return (left->free > right->free) - (left->free < right->free);
 }
 
 /* Crowded disks with up to `dispensable` members in all hold nobody back. */
-static void share_disks(struct share *share, struct disk *disks, size_t count, uint32_t dispensable)
+static void limit_by_disks(struct member_space *share, struct disk_space *disks, size_t count,
+                           uint32_t dispensable)
 {
     qsort(disks, count, sizeof(*disks), tightest_first);
-    for (const struct disk *disk = disks; disk < disks + count; disk++) {
-        bool excused = disk->crowded && disk->members <= dispensable && disk + 1 < disks + count;
+    for (const struct disk_space *disk = disks; disk < disks + count; disk++) {
+        bool skipped = disk->crowded && disk->members <= dispensable && disk + 1 < disks + count;
 
-        dispensable -= excused ? disk->members : 0;
-        share_limit(share, disk->witness, disk->total, excused ? disk->free_if_alone : disk->free);
+        dispensable -= skipped ? disk->members : 0;
+        limit_share(share, disk->reporter, disk->total, skipped ? disk->free_if_alone : disk->free);
     }
 }
 
-static uint64_t disk_of(const struct tenant *tenant)
+static uint64_t disk_of(const struct node_demand *demand)
 {
-    return tenant->node->facts.has_space ? tenant->node->facts.disk : 0;
+    return demand->node->facts.has_space ? demand->node->facts.disk : 0;
 }
 
 static int compare_disks(const void *a, const void *b)
@@ -187,26 +182,27 @@ static int compare_disks(const void *a, const void *b)
     return (disk_of(a) > disk_of(b)) - (disk_of(a) < disk_of(b));
 }
 
-static struct share share_out(struct tenant *tenants, size_t count, uint32_t dispensable)
+static struct member_space least_share(struct node_demand *demands, size_t count,
+                                       uint32_t dispensable)
 {
-    struct share share = { .total = LARGEST_NODE_BYTES };
-    struct disk *disks = xcalloc(count, sizeof(*disks));
+    struct member_space share = { .total = LARGEST_NODE_BYTES };
+    struct disk_space *disks = xcalloc(count, sizeof(*disks));
     size_t disk_count = 0;
 
-    qsort(tenants, count, sizeof(*tenants), compare_disks);
+    qsort(demands, count, sizeof(*demands), compare_disks);
     for (size_t start = 0, end; start < count; start = end) {
-        for (end = start + 1; end < count && disk_of(&tenants[start]) != 0; end++)
-            if (disk_of(&tenants[end]) != disk_of(&tenants[start]))
+        for (end = start + 1; end < count && disk_of(&demands[start]) != 0; end++)
+            if (disk_of(&demands[end]) != disk_of(&demands[start]))
                 break;
-        disk_count += measure_disk(tenants + start, end - start, &disks[disk_count]);
+        disk_count += measure_disk(demands + start, end - start, &disks[disk_count]);
     }
-    share_disks(&share, disks, disk_count, dispensable);
+    limit_by_disks(&share, disks, disk_count, dispensable);
     free(disks);
-    for (const struct tenant *tenant = tenants; tenant < tenants + count; tenant++) {
-        double size = believe(tenant->node->site->address.size_bytes);
+    for (const struct node_demand *demand = demands; demand < demands + count; demand++) {
+        double size = clamp_reported(demand->node->address->parsed.size_bytes);
 
-        if (tenant->binding && size > 0)
-            share_limit(&share, tenant->node, size, size - tenant->needs);
+        if (demand->binding && size > 0)
+            limit_share(&share, demand->node, size, size - demand->needs);
     }
     return share;
 }
@@ -221,16 +217,17 @@ static uint32_t dispensable_members(const struct code *code, uint32_t gone)
     return MIN(MAX(may_lack / 2, 1), may_lack - MIN(gone, may_lack));
 }
 
-/* Locked. What the nodes of a group would have once all is repaired and moved there. `meanwhile`
- * is for new writes: no space counts as free that only a move will free, and a few members need
- * not have room. */
-static struct share share_among(const struct books *books, const struct code *code,
-                                struct node *const *members, bool meanwhile)
+/* Requires the mutex. What the nodes of a group would have once all is repaired and moved there.
+ * `for_writes` is for new writes: no space counts as free that only a move will free, and a few
+ * members need not have room. */
+static struct member_space space_per_member(const struct cluster_usage *usage,
+                                            const struct code *code, struct node *const *members,
+                                            bool for_writes)
 {
-    const struct cluster *cluster = books->cluster;
-    struct tenant *tenants = xcalloc(cluster->node_count + code->n, sizeof(*tenants));
+    const struct cluster *cluster = usage->cluster;
+    struct node_demand *demands = xcalloc(cluster->node_count + code->n, sizeof(*demands));
     struct table seen = { 0 };
-    struct share share;
+    struct member_space share;
     size_t count = 0;
     uint32_t gone = 0;
 
@@ -239,17 +236,17 @@ static struct share share_among(const struct books *books, const struct code *co
     for (size_t i = 0; i < code->n + cluster->node_count; i++) {
         bool member = i < code->n;
         struct node *node = member ? members[i] : cluster->nodes[i - code->n];
-        const struct account *account = table_get(&books->by_number, node->number);
-        double needs = member ? books->wide_bytes / code->k : 0;
+        const struct node_usage *used = table_get(&usage->by_number, node->number);
+        double needs = member ? usage->wide_bytes / code->k : 0;
 
         if (table_get(&seen, (uintptr_t)node) || (!member && node_is_gone(node)))
             continue;
         table_put(&seen, (uintptr_t)node, node);
-        if (account && member)
-            needs += account->narrow;
-        if (account && meanwhile)
-            needs = MAX(needs + (member ? books->garbage_bytes : 0), account->owed);
-        tenants[count++] = (struct tenant){
+        if (used && member)
+            needs += used->narrow;
+        if (used && for_writes)
+            needs = MAX(needs + (member ? usage->garbage_bytes : 0), used->complete);
+        demands[count++] = (struct node_demand){
             .node = node,
             .member = member,
             /* A node that is gone holds nobody back, unless there is no other to go by. */
@@ -257,9 +254,9 @@ static struct share share_among(const struct books *books, const struct code *co
             .needs = needs,
         };
     }
-    share = share_out(tenants, count, meanwhile ? dispensable_members(code, gone) : 0);
+    share = least_share(demands, count, for_writes ? dispensable_members(code, gone) : 0);
     table_free(&seen);
-    free(tenants);
+    free(demands);
     return share;
 }
 
@@ -267,39 +264,38 @@ struct space_forecast space_forecast(struct cluster *cluster, const struct code 
                                      struct node *const *nodes)
 {
     struct space_forecast forecast = { 0 };
-    struct books books;
-    struct share share;
+    struct cluster_usage usage;
+    struct member_space share;
 
-    meta_lock(cluster->meta);
-    books_open(cluster, &books);
+    cluster_lock_membership(cluster);
+    usage_load(cluster, &usage);
     cluster_lock(cluster);
-    share = share_among(&books, code, nodes, false);
+    share = space_per_member(&usage, code, nodes, false);
     if (share.tightest) {
         forecast.free_bytes = (int64_t)(share.free * code->k * PAYLOAD_SHARE);
-        forecast.tightest = share.tightest->site->address.location;
+        forecast.tightest = share.tightest->address->location;
     }
     cluster_unlock(cluster);
-    meta_unlock(cluster->meta);
-    forecast.stored_bytes = books.stored_bytes;
-    forecast.objects = books.objects;
-    books_close(&books);
+    cluster_unlock_membership(cluster);
+    forecast.stored_bytes = usage.stored_bytes;
+    usage_free(&usage);
     return forecast;
 }
 
-static struct space measure(const struct books *books)
+static struct space measure(const struct cluster_usage *usage)
 {
-    const struct group *wide = wide_group(books->cluster);
+    const struct group *wide = wide_group(usage->cluster);
     struct space space = {
-        .total_bytes = UNKNOWN_BYTES + books->stored_bytes,
+        .total_bytes = UNKNOWN_BYTES + usage->stored_bytes,
         .free_bytes = UNKNOWN_BYTES,
     };
     struct node **members;
-    struct share share;
+    struct member_space share;
 
     if (!wide)
         return space;
     members = group_nodes(wide);
-    share = share_among(books, &wide->code, members, true);
+    share = space_per_member(usage, &wide->code, members, true);
     if (share.tightest) {
         double scale = wide->code.k * PAYLOAD_SHARE;
 
@@ -324,21 +320,21 @@ struct space cluster_space(struct cluster *cluster)
     struct meta_totals totals = { 0 };
     struct space space;
 
-    meta_lock(cluster->meta);
+    cluster_lock_membership(cluster);
     meta_totals(cluster->meta, &totals);
     if (!is_up_to_date(cluster, &totals)) {
-        struct books books;
+        struct cluster_usage usage;
 
         cluster->space_version = cluster->version;
         cluster->space_round = cluster->rounds;
         cluster->space_totals = totals;
-        books_open(cluster, &books);
+        usage_load(cluster, &usage);
         cluster_lock(cluster);
-        cluster->space = measure(&books);
+        cluster->space = measure(&usage);
         cluster_unlock(cluster);
-        books_close(&books);
+        usage_free(&usage);
     }
     space = cluster->space;
-    meta_unlock(cluster->meta);
+    cluster_unlock_membership(cluster);
     return space;
 }

@@ -1,13 +1,13 @@
-/* Listing what the nodes hold, so that the record of missing fragments is the truth. */
-#include "cluster/internal.h"
+#include "cluster/survey.h"
 
 #include <stdio.h>
 
+#include "cluster/health.h"
 #include "cluster/holders.h"
-#include "cluster/label.h"
+#include "cluster/records.h"
+#include "cluster/refusals.h"
 #include "util/log.h"
 #include "util/mem.h"
-#include "util/os.h"
 #include "util/text.h"
 
 #define LISTINGS_AT_ONCE 16
@@ -25,21 +25,21 @@
 #define SPOT_CHECK_ROUNDS 2
 #define SPOT_CHECK_CANDIDATES 16
 
-struct inventory {
+struct node_listing {
     struct os *os;
     struct request request;
     char path[FRAGMENT_PATH_MAX];
     struct node *node; /* NULL while this entry is free */
     uint32_t wanted;
     uint64_t version; /* the cluster's, when it began */
-    struct meta_listing *listing;
+    struct meta_listing *seen;
     uint64_t entries, expected_entries;
     int64_t deadline_ms, stray_ms, ended_ms;
     bool ended;
     int rc, meta_rc;
 };
 
-struct surveyor {
+struct survey_run {
     struct cluster *cluster;
     struct session *session;
     bool collect;
@@ -48,117 +48,116 @@ struct surveyor {
     int64_t update_ms; /* when a follower last began to update its tree */
     int update_rc;
     struct survey *result;
-    struct inventory inventories[LISTINGS_AT_ONCE];
+    struct node_listing listings[LISTINGS_AT_ONCE];
 };
 
 static void take_entry(struct request *request, const char *entry, uint64_t size, bool is_directory)
 {
-    struct inventory *inventory = CONTAINER_OF(request, struct inventory, request);
+    struct node_listing *listing = CONTAINER_OF(request, struct node_listing, request);
     struct id name;
     uint32_t slot;
 
-    if (++inventory->entries < inventory->expected_entries)
-        inventory->deadline_ms += SLOWEST_ENTRY_MS;
-    else if (inventory->entries == inventory->expected_entries)
-        inventory->deadline_ms = os_now_ms(inventory->os) + inventory->stray_ms;
-    if (inventory->meta_rc == 0 && !is_directory && fragment_name_parse(entry, &name, &slot))
-        inventory->meta_rc = meta_listing_add(inventory->listing, &name, slot, size);
+    if (++listing->entries < listing->expected_entries)
+        listing->deadline_ms += SLOWEST_ENTRY_MS;
+    else if (listing->entries == listing->expected_entries)
+        listing->deadline_ms = os_now_ms(listing->os) + listing->stray_ms;
+    if (listing->meta_rc == 0 && !is_directory && fragment_name_parse(entry, &name, &slot))
+        listing->meta_rc = meta_listing_add(listing->seen, &name, slot, size);
 }
 
 static void listing_done(struct request *request, int rc)
 {
-    struct inventory *inventory = CONTAINER_OF(request, struct inventory, request);
+    struct node_listing *listing = CONTAINER_OF(request, struct node_listing, request);
 
-    inventory->ended = true;
-    inventory->ended_ms = os_now_ms(inventory->os);
-    inventory->rc = rc;
+    listing->ended = true;
+    listing->ended_ms = os_now_ms(listing->os);
+    listing->rc = rc;
 }
 
-static int begin_inventory(struct surveyor *surveyor, struct inventory *inventory,
-                           struct node *node)
+static int begin_listing(struct survey_run *run, struct node_listing *listing, struct node *node)
 {
-    struct cluster *cluster = surveyor->cluster;
+    struct cluster *cluster = run->cluster;
     int rc;
 
-    *inventory = (struct inventory){
+    *listing = (struct node_listing){
         .request = {
             .method = METHOD_LIST,
-            .path = inventory->path,
-            .timeout_ms = surveyor->timeout_ms,
+            .path = listing->path,
+            .timeout_ms = run->timeout_ms,
             .on_entry = take_entry,
             .on_done = listing_done,
         },
         .os = cluster->os,
-        .deadline_ms = os_now_ms(cluster->os) + 2 * surveyor->timeout_ms,
-        .expected_entries = surveyor->expected_entries,
+        .deadline_ms = os_now_ms(cluster->os) + 2 * run->timeout_ms,
+        .expected_entries = run->expected_entries,
         .stray_ms = STRAY_TIMEOUTS * cluster->shared->settings.io_timeout_ms,
     };
-    snprintf(inventory->path, sizeof(inventory->path), "%s/" FRAGMENT_DIRECTORY "/",
+    snprintf(listing->path, sizeof(listing->path), "%s/" FRAGMENT_DIRECTORY "/",
              id_hex(&node->id).text);
     cluster_lock(cluster);
-    inventory->request.endpoint = node->site->endpoint;
-    inventory->wanted = node->listings_wanted;
-    inventory->version = cluster->version;
+    listing->request.endpoint = node->address->endpoint;
+    listing->wanted = node->listings_wanted;
+    listing->version = cluster->version;
     cluster_unlock(cluster);
-    rc = meta_listing_begin(cluster->meta, node->number, &inventory->listing);
+    rc = meta_listing_begin(cluster->meta, node->number, &listing->seen);
     if (rc < 0)
         return rc;
-    inventory->node = node;
-    session_start(surveyor->session, &inventory->request);
+    listing->node = node;
+    session_start(run->session, &listing->request);
     return 0;
 }
 
 /* The directory of fragments is gone. That is an empty listing if the node's own is still there,
  * and making it anew then fills no stranger's disk. */
-static bool only_fragments_are_gone(struct surveyor *surveyor, const struct inventory *inventory)
+static bool only_fragments_are_gone(struct survey_run *run, const struct node_listing *listing)
 {
-    struct cluster *cluster = surveyor->cluster;
+    struct cluster *cluster = run->cluster;
     const struct call_limits limits = { .timeout_ms = LISTING_TIMEOUT_MS };
     struct call call = {
         .method = METHOD_LIST,
-        .endpoint = inventory->request.endpoint,
+        .endpoint = listing->request.endpoint,
         .max_reply_bytes = MIB,
     };
     bool there;
 
-    snprintf(call.path, sizeof(call.path), "%s/", id_hex(&inventory->node->id).text);
+    snprintf(call.path, sizeof(call.path), "%s/", id_hex(&listing->node->id).text);
     there =
         transport_call(cluster->shared->transport, &call, 1, &limits) == 1 && call.reply.size > 0;
     buffer_free(&call.reply);
     if (there && volume_is_writer(cluster->shared)) {
-        call = (struct call){ .method = METHOD_MKDIR, .endpoint = inventory->request.endpoint };
-        memcpy(call.path, inventory->path, strlen(inventory->path) - 1);
+        call = (struct call){ .method = METHOD_MKDIR, .endpoint = listing->request.endpoint };
+        memcpy(call.path, listing->path, strlen(listing->path) - 1);
         transport_call(cluster->shared->transport, &call, 1, &limits);
         buffer_free(&call.reply);
     }
     return there;
 }
 
-static void note_listing(struct surveyor *surveyor, const struct inventory *inventory, bool whole,
+static void note_listing(struct survey_run *run, const struct node_listing *listing, bool whole,
                          const struct listing_result *found)
 {
-    struct cluster *cluster = surveyor->cluster;
-    struct survey *result = surveyor->result;
-    struct node *node = inventory->node;
+    struct cluster *cluster = run->cluster;
+    struct survey *result = run->result;
+    struct node *node = listing->node;
 
     cluster_lock(cluster);
-    node->listing_due_ms = os_now_ms(inventory->os) + LISTING_GAP_MS;
+    node->listing_due_ms = os_now_ms(listing->os) + LISTING_GAP_MS;
     if (whole) {
-        node->listings_done = inventory->wanted;
+        node->listings_done = listing->wanted;
         node->newly_lost = found->lost;
         node->listed_ms = volume_time_ms(cluster->shared);
         node->dirty = true;
     } else {
         node->errors++;
         node->listing_due_ms += cluster->shared->settings.probe_interval_ms;
-        health_question(cluster, node);
+        health_want_probe(cluster, node);
     }
-    if (!inventory->ended && inventory->entries >= inventory->expected_entries)
+    if (!listing->ended && listing->entries >= listing->expected_entries)
         log_warning("node %s lists far more than it should hold; if that is all left over, a "
                     "longer io_timeout lets liquidctl gc delete it",
-                    node->site->address.location);
+                    node->address->location);
     if (found->lost > 0 && cluster->lister)
-        log_warning("node %s has lost %ju fragment%s", node->site->address.location,
+        log_warning("node %s has lost %ju fragment%s", node->address->location,
                     (uintmax_t)found->lost, plural(found->lost));
     cluster->version += found->lost > 0 || found->found > 0;
     cluster_unlock(cluster);
@@ -168,128 +167,127 @@ static void note_listing(struct surveyor *surveyor, const struct inventory *inve
     result->found.orphans += found->orphans;
 }
 
-static void drop_inventory(struct surveyor *surveyor, struct inventory *inventory)
+static void drop_listing(struct survey_run *run, struct node_listing *listing)
 {
-    session_cancel(surveyor->session, &inventory->request);
-    meta_listing_free(inventory->listing);
-    inventory->node = NULL;
+    session_cancel(run->session, &listing->request);
+    meta_listing_free(listing->seen);
+    listing->node = NULL;
 }
 
 /* Nothing is collected from a retired node. Its room is of no use, and it may be all that is left
  * of a commit that a recovery passed over. */
-static int apply_inventory(struct surveyor *surveyor, const struct inventory *inventory,
-                           struct listing_result *found)
+static int apply_listing(struct survey_run *run, const struct node_listing *listing,
+                         struct listing_result *found)
 {
-    struct cluster *cluster = surveyor->cluster;
+    struct cluster *cluster = run->cluster;
     bool retired;
     int rc;
 
     cluster_lock(cluster);
-    retired = inventory->node->role == ROLE_RETIRED;
+    retired = listing->node->role == ROLE_RETIRED;
     cluster_unlock(cluster);
-    rc = meta_listing_apply(inventory->listing, surveyor->collect && !retired, found);
+    rc = meta_listing_apply(listing->seen, run->collect && !retired, found);
     if (retired)
         found->orphans = 0;
-    return rc < 0 ? rc
-                  : formers_learn(cluster, inventory->node, inventory->listing, inventory->version);
+    return rc < 0 ? rc : holders_learn(cluster, listing->node, listing->seen, listing->version);
 }
 
 /* A listing lacks what the writer has rightly deleted, so a follower may compare it only with a
  * tree that is no older. Listings that end together share one update of the tree. A VOLUME that is
  * still being made keeps to its commit. */
-static bool tree_is_as_new(struct surveyor *surveyor, int64_t listed_ms,
-                           const struct cancel *cancel)
+static bool tree_is_as_new(struct survey_run *run, int64_t listed_ms, const struct cancel *cancel)
 {
-    struct shared_state *shared = surveyor->cluster->shared;
+    struct shared_state *shared = run->cluster->shared;
 
     if (!shared->follower || shared->unfinished)
         return true;
-    if (surveyor->update_ms <= listed_ms) {
-        surveyor->update_ms = os_now_ms(shared->os);
-        surveyor->update_rc = event_wait(&shared->events, EVENT_FOLLOWER_BEHIND, cancel, NULL);
+    if (run->update_ms <= listed_ms) {
+        run->update_ms = os_now_ms(shared->os);
+        run->update_rc = event_wait(&shared->events, EVENT_FOLLOWER_BEHIND, cancel, NULL);
     }
-    return surveyor->update_rc == 0;
+    return run->update_rc == 0;
 }
 
 /* The node is not to blame, and is listed again later. */
-static void postpone_inventory(struct surveyor *surveyor, struct inventory *inventory)
+static void postpone_listing(struct survey_run *run, struct node_listing *listing)
 {
-    struct cluster *cluster = surveyor->cluster;
+    struct cluster *cluster = run->cluster;
 
     cluster_lock(cluster);
-    inventory->node->listing_due_ms =
-        os_now_ms(inventory->os) + cluster->shared->settings.probe_interval_ms;
+    listing->node->listing_due_ms =
+        os_now_ms(listing->os) + cluster->shared->settings.probe_interval_ms;
     cluster_unlock(cluster);
-    surveyor->result->failed++;
-    drop_inventory(surveyor, inventory);
+    run->result->failed++;
+    drop_listing(run, listing);
 }
 
-static int end_inventory(struct surveyor *surveyor, struct inventory *inventory,
-                         const struct cancel *cancel)
+static int end_listing(struct survey_run *run, struct node_listing *listing,
+                       const struct cancel *cancel)
 {
     struct listing_result found = { 0 };
-    bool whole = inventory->ended && inventory->rc == 0;
-    int rc = inventory->meta_rc;
+    bool whole = listing->ended && listing->rc == 0;
+    int rc = listing->meta_rc;
 
-    if (inventory->ended && inventory->rc == -ENOENT && inventory->entries == 0)
-        whole = only_fragments_are_gone(surveyor, inventory);
-    if (whole && rc == 0 && !tree_is_as_new(surveyor, inventory->ended_ms, cancel)) {
-        postpone_inventory(surveyor, inventory);
+    if (listing->ended && listing->rc == -ENOENT && listing->entries == 0)
+        whole = only_fragments_are_gone(run, listing);
+    if (whole && rc == 0 && !tree_is_as_new(run, listing->ended_ms, cancel)) {
+        postpone_listing(run, listing);
         return 0;
     }
     if (whole && rc == 0)
-        rc = apply_inventory(surveyor, inventory, &found);
+        rc = apply_listing(run, listing, &found);
     if (rc == 0)
-        note_listing(surveyor, inventory, whole, &found);
-    drop_inventory(surveyor, inventory);
+        note_listing(run, listing, whole, &found);
+    drop_listing(run, listing);
     return rc;
 }
 
-static bool is_over(const struct surveyor *surveyor, const struct inventory *inventory)
+static bool is_over(const struct survey_run *run, const struct node_listing *listing)
 {
-    return inventory->ended || inventory->meta_rc < 0 ||
-           os_now_ms(inventory->os) > inventory->deadline_ms ||
-           inventory->entries > surveyor->expected_entries + MAX_STRAY_ENTRIES;
+    return listing->ended || listing->meta_rc < 0 ||
+           os_now_ms(listing->os) > listing->deadline_ms ||
+           listing->entries > run->expected_entries + MAX_STRAY_ENTRIES;
 }
 
-static int list_nodes(struct surveyor *surveyor, struct node *const *nodes, size_t count,
+static int list_nodes(struct survey_run *run, struct node *const *nodes, size_t count,
                       struct job *job)
 {
-    struct inventory *const first = surveyor->inventories, *const end = first + LISTINGS_AT_ONCE;
+    struct node_listing *const first = run->listings, *const end = first + LISTINGS_AT_ONCE;
     size_t begun = 0, ended = 0;
     int rc = 0;
 
     while (ended < count && rc == 0) {
-        for (struct inventory *idle = first; idle < end && begun < count && rc == 0; idle++)
+        for (struct node_listing *idle = first; idle < end && begun < count && rc == 0; idle++)
             if (!idle->node)
-                rc = begin_inventory(surveyor, idle, nodes[begun++]);
-        session_poll(surveyor->session, CANCEL_POLL_MS * 1000);
-        for (struct inventory *inventory = first; inventory < end && rc == 0; inventory++) {
+                rc = begin_listing(run, idle, nodes[begun++]);
+        session_poll(run->session, CANCEL_POLL_MS * 1000);
+        for (struct node_listing *listing = first; listing < end && rc == 0; listing++) {
             int64_t before_ms = os_now_ms(first->os);
 
-            if (!inventory->node || !is_over(surveyor, inventory))
+            if (!listing->node || !is_over(run, listing))
                 continue;
-            rc = end_inventory(surveyor, inventory, job_cancel(job));
+            rc = end_listing(run, listing, job_cancel(job));
             job_progress(job, "listing nodes", ++ended, count);
-            for (struct inventory *waiting = first; waiting < end; waiting++)
+            for (struct node_listing *waiting = first; waiting < end; waiting++)
                 waiting->deadline_ms += os_now_ms(first->os) - before_ms;
         }
         if (rc == 0 && cancelled(job_cancel(job)))
             rc = -EINTR;
     }
-    for (struct inventory *inventory = first; inventory < end; inventory++)
-        if (inventory->node)
-            drop_inventory(surveyor, inventory);
+    for (struct node_listing *listing = first; listing < end; listing++)
+        if (listing->node)
+            drop_listing(run, listing);
     return rc;
 }
 
-enum scope {
+enum survey_scope {
     SCOPE_DUE, /* the thread's: it leaves a gap between two listings of one node */
     SCOPE_WANTED,
     SCOPE_ALL,
 };
 
-static bool is_in_scope(struct os *os, const struct node *node, enum scope scope, int64_t volume_ms)
+static bool is_in_scope(struct os *os, const struct node *node, enum survey_scope scope,
+                        int64_t volume_ms)
 {
     /* Nodes differ in their periods, so that they do not all come due in the same hour. */
     int64_t period_ms = LIST_EVERY_MS / 2 + LIST_EVERY_MS / 512 * node->id.bytes[0];
@@ -299,14 +297,14 @@ static bool is_in_scope(struct os *os, const struct node *node, enum scope scope
         return false;
     if (scope != SCOPE_DUE)
         return wanted || scope == SCOPE_ALL;
-    return node->identified && node->listing_due_ms <= os_now_ms(os) &&
+    return node->identity == IDENTITY_CONFIRMED && node->listing_due_ms <= os_now_ms(os) &&
            (wanted || volume_ms - node->listed_ms > period_ms);
 }
 
-static int survey(struct cluster *cluster, enum scope scope, bool collect, struct survey *out,
-                  struct job *job)
+static int survey(struct cluster *cluster, enum survey_scope scope, bool collect,
+                  struct survey *out, struct job *job)
 {
-    struct surveyor surveyor = { .cluster = cluster, .collect = collect, .result = out };
+    struct survey_run run = { .cluster = cluster, .collect = collect, .result = out };
     int64_t volume_ms = volume_time_ms(cluster->shared);
     struct meta_totals totals;
     struct node **nodes;
@@ -323,11 +321,11 @@ static int survey(struct cluster *cluster, enum scope scope, bool collect, struc
         rc = meta_totals(cluster->meta, &totals);
     if (count > 0 && rc == 0) {
         /* A server may read a whole directory before it sends the first name. */
-        surveyor.timeout_ms = LISTING_TIMEOUT_MS + (int64_t)totals.objects;
-        surveyor.expected_entries = totals.objects + totals.garbage_names + FEW_STRAY_ENTRIES;
-        surveyor.session = session_borrow(cluster->shared->transport, MIN(count, LISTINGS_AT_ONCE));
-        rc = list_nodes(&surveyor, nodes, count, job);
-        session_return(surveyor.session);
+        run.timeout_ms = LISTING_TIMEOUT_MS + (int64_t)totals.objects;
+        run.expected_entries = totals.objects + totals.garbage_names + FEW_STRAY_ENTRIES;
+        run.session = session_borrow(cluster->shared->transport, MIN(count, LISTINGS_AT_ONCE));
+        rc = list_nodes(&run, nodes, count, job);
+        session_return(run.session);
         if (rc == 0)
             rc = records_save(cluster);
     }
@@ -385,8 +383,7 @@ static void spot_check(struct cluster *cluster, const struct cancel *cancel)
         fragment_path(&route.node, &object.name, slot, calls[count++].path);
     }
     cluster_unplace(placement);
-    if (count > 0)
-        transport_call(cluster->shared->transport, calls, count, &limits);
+    transport_call(cluster->shared->transport, calls, count, &limits);
     cluster_lock(cluster);
     for (size_t i = 0; i < count; i++) {
         bool wrong = calls[i].rc == -ENOENT ||

@@ -3,6 +3,7 @@
 #include "cluster/cluster.h"
 #include "cluster/safety.h"
 #include "policy/layout.h"
+#include "util/mem.h"
 
 #define DELTAS_IN_AN_OUTAGE 1024 /* every head lists them all, so a log cannot grow for ever */
 
@@ -155,10 +156,11 @@ int log_is_readable(struct meta *meta, struct cluster *cluster, const struct hea
 
 struct log_comparison {
     struct meta *meta;
-    struct cluster *cluster;
     const struct head *head, *checkpoint;
     struct code code;
-    uint32_t needed, fragments;
+    uint32_t fragments;
+    uint64_t *ids; /* of the head's objects */
+    size_t id_count;
 };
 
 static int compare_object(void *context, const struct meta_object *object)
@@ -166,11 +168,9 @@ static int compare_object(void *context, const struct meta_object *object)
     struct log_comparison *comparison = context;
     const struct head *head = comparison->head, *checkpoint = comparison->checkpoint;
     struct cohort cohort;
-    uint32_t needed;
 
-    if (head_find(head, &object->name) < head->count &&
-        safety_min_fragments(comparison->cluster, object->id, &comparison->code, &needed) == 0)
-        comparison->needed = MAX(comparison->needed, needed);
+    if (head_find(head, &object->name) < head->count && comparison->id_count < head->count)
+        comparison->ids[comparison->id_count++] = object->id;
     if (checkpoint && head_find(checkpoint, &object->name) < checkpoint->count &&
         meta_cohort_get(comparison->meta, object->cohort, &cohort) == 0)
         comparison->fragments =
@@ -194,12 +194,17 @@ static uint32_t count_unwritable_slots(struct cluster *cluster)
 bool log_should_stay(struct meta *meta, struct cluster *cluster, const struct head *head,
                      const struct head *checkpoint)
 {
-    struct log_comparison comparison = { meta, cluster, head, checkpoint,
-                                         .code = cluster_code(cluster) };
+    struct log_comparison comparison = { meta, head, checkpoint, .code = cluster_code(cluster) };
+    uint32_t most_needed = 0, needed;
 
     if (head->count - head->checkpoint_count >= DELTAS_IN_AN_OUTAGE)
         return false;
     comparison.fragments = comparison.code.n - (checkpoint ? 0 : count_unwritable_slots(cluster));
+    comparison.ids = xcalloc(head->count, sizeof(*comparison.ids));
     meta_objects_of_log(meta, compare_object, &comparison);
-    return comparison.fragments < comparison.needed;
+    for (size_t i = 0; i < comparison.id_count; i++)
+        if (safety_min_fragments(cluster, comparison.ids[i], &comparison.code, &needed) == 0)
+            most_needed = MAX(most_needed, needed);
+    free(comparison.ids);
+    return comparison.fragments < most_needed;
 }

@@ -106,3 +106,30 @@ int meta_groups(struct meta *meta, meta_group_fn *visit, void *context)
     db_done(&rows);
     return db_leave(meta, rc);
 }
+
+static int put_changed_group(struct meta *meta, const struct meta_group *group,
+                             const struct slots *emptied)
+{
+    int rc = meta_group_put(meta, group);
+
+    for (uint32_t slot = 0; slot < group->n && rc == 0; slot++)
+        if (slots_has(emptied, slot))
+            rc = meta_slot_emptied(meta, group->number, slot);
+    return rc;
+}
+
+int meta_cluster_save(struct meta *meta, const struct meta_cluster_change *change)
+{
+    int rc = 0;
+
+    meta_lock(meta);
+    for (size_t i = 0; i < change->note_count && rc == 0; i++)
+        rc = meta_note_put(meta, change->notes[i].key, change->notes[i].value.data,
+                           change->notes[i].value.size);
+    for (size_t i = 0; i < change->node_count && rc == 0; i++)
+        rc = meta_node_put(meta, &change->nodes[i]);
+    for (size_t i = 0; i < change->group_count && rc == 0; i++)
+        rc = put_changed_group(meta, &change->groups[i], &change->emptied[i]);
+    meta_unlock(meta);
+    return rc;
+}

@@ -39,6 +39,22 @@ int meta_group_put(struct meta *meta, const struct meta_group *group);
 int meta_group_delete(struct meta *meta, uint32_t number);
 int meta_groups(struct meta *meta, meta_group_fn *visit, void *context);
 
+struct meta_note {
+    const char *key;
+    struct buffer value;
+};
+
+struct meta_cluster_change {
+    struct meta_node *nodes;
+    struct meta_group *groups;
+    struct slots *emptied; /* for each of those groups, as by meta_slot_emptied() */
+    struct meta_note *notes;
+    size_t node_count, group_count, note_count;
+};
+
+/* Puts all of it in one transaction. */
+int meta_cluster_save(struct meta *meta, const struct meta_cluster_change *change);
+
 /* After meta_listing_apply(), for a slot that the node does not hold: whether it has fragments of
  * that slot all the same. If so, gives the highest id among their objects, the log's left aside. */
 bool meta_listing_shows_slot(const struct meta_listing *listing, uint32_t group, uint32_t slot,

@@ -62,7 +62,7 @@ struct margin margin_of(const struct group_state *group, const struct slots *mis
 }
 
 /* Takes from `backed` the slots whose former nodes end first, and returns where they do. */
-static uint64_t drop_oldest_formers(struct group_state *group)
+static uint64_t drop_oldest_holders(struct group_state *group)
 {
     uint64_t oldest = UINT64_MAX;
 
@@ -82,7 +82,7 @@ uint64_t margin_reach(const struct group_state *group, const struct slots *missi
     uint64_t reach;
 
     do {
-        reach = drop_oldest_formers(&later);
+        reach = drop_oldest_holders(&later);
         *beyond = margin_of(&later, missing);
     } while (beyond->reachable && reach < UINT64_MAX);
     return reach;

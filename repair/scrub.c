@@ -43,7 +43,7 @@ static bool keep_answering(const struct repair_env *env, uint32_t group, struct 
 {
     struct slots down = *slots, up;
 
-    if (slots_count(slots) == 0 || cluster_examine(env->cluster, cancel) < 0)
+    if (slots_count(slots) == 0 || cluster_test_io(env->cluster, cancel) < 0)
         return false;
     up = slots_that_are_up(env, group);
     slots_remove_all(&down, &up);

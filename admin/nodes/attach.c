@@ -4,89 +4,85 @@
 #include "admin/nodes/recognize.h"
 #include "util/mem.h"
 
-static bool is_our_directory(struct command *command, const struct recruit *recruit,
+static bool is_our_directory(struct command *command, const struct candidate *candidate,
                              const struct id *id)
 {
-    bool known;
-
-    cluster_lock(command->cluster);
-    known = node_by_id(command->cluster, id) != NULL;
-    cluster_unlock(command->cluster);
-    return known || recognize_directory(command->volume, recruit->site->endpoint, id,
-                                        job_cancel(command->job));
+    return peer_by_id(command->peers, command->peer_count, id) ||
+           recognize_directory(command->volume, candidate->address->endpoint, id,
+                               job_cancel(command->job));
 }
 
 /* The id of the node whose disk this is, or NULL. */
-static const struct id *identify(struct command *command, const struct recruit *recruit)
+static const struct id *identify(struct command *command, const struct candidate *candidate)
 {
-    if (recruit->occupancy == OCCUPANCY_OURS)
-        return recruit_is_our_disk(recruit) ? &recruit->node : NULL;
-    for (size_t i = 0; i < recruit->directory_count && recruit->occupancy == OCCUPANCY_REMAINS; i++)
-        if (is_our_directory(command, recruit, &recruit->directories[i]))
-            return &recruit->directories[i];
+    if (candidate->occupancy == OCCUPANCY_OURS)
+        return candidate_is_our_disk(candidate) ? &candidate->node : NULL;
+    for (size_t i = 0; i < candidate->directory_count && candidate->occupancy == OCCUPANCY_REMAINS;
+         i++)
+        if (is_our_directory(command, candidate, &candidate->directories[i]))
+            return &candidate->directories[i];
     return NULL;
 }
 
-static int explain_stranger(const struct recruit *recruit, struct error *err)
+static int explain_not_ours(const struct candidate *candidate, struct error *err)
 {
-    int rc = recruit->occupancy == OCCUPANCY_OURS
+    int rc = candidate->occupancy == OCCUPANCY_OURS
                  ? 0
-                 : recruit_check_empty(recruit, "only disks of this one can be attached", err);
+                 : candidate_check_empty(candidate, "only disks of this one can be attached", err);
 
     if (rc < 0)
         return rc;
     return error_set(err, -ENOENT,
                      "%s holds no data of this volume. Is its disk not mounted? Name the directory "
                      "that has the file 'label'",
-                     recruit->site->address.location);
+                     candidate->address->location);
 }
 
-/* Locked. A node has one address, so one that works is not given up for a copy. */
-static int check_not_a_copy(const struct cluster *cluster, const struct recruit *recruit,
-                            const struct id *id, struct error *err)
+/* A node has one address, so one that works is not given up for a copy. */
+static int check_not_a_copy(const struct command *command, const struct candidate *candidate,
+                            struct error *err)
 {
-    const struct node *node = node_by_id(cluster, id);
+    const struct peer *node = peer_by_id(command->peers, command->peer_count, &candidate->node);
 
     if (!node || node->trouble != TROUBLE_NONE || node->role == ROLE_RETIRED ||
-        node->site->endpoint == recruit->site->endpoint)
+        node->address->endpoint == candidate->address->endpoint)
         return 0;
     return error_set(err, -EEXIST,
                      "%s is a copy of node %u, or another name for it, and that node is up at %s; "
                      "to use this address instead, give it as NEW to 'liquidctl node replace'",
-                     recruit->site->address.location, node->number, node->site->address.location);
+                     candidate->address->location, node->number, node->address->location);
 }
 
-static int identify_all(struct command *command, const struct id **ids, struct error *err)
+static int identify_all(struct command *command, struct error *err)
 {
-    struct cluster *cluster = command->cluster;
     int rc = 0;
 
-    for (size_t i = 0; i < command->line_count; i++)
-        ids[i] = identify(command, &command->enlistment.recruits[i]);
-    cluster_lock(cluster);
-    if (cluster->node_count + command->line_count > ADDRESSES_MAX)
-        rc = error_set(err, -E2BIG, "a volume has at most %d nodes", ADDRESSES_MAX);
+    if (command->peer_count + command->line_count > ADDRESSES_MAX)
+        return error_set(err, -E2BIG, "a volume has at most %d nodes", ADDRESSES_MAX);
     for (size_t i = 0; i < command->line_count && rc == 0; i++) {
-        const struct recruit *recruit = &command->enlistment.recruits[i];
+        struct candidate *candidate = &command->provision.candidates[i];
+        const struct id *id = identify(command, candidate);
 
-        rc = ids[i] ? check_not_a_copy(cluster, recruit, ids[i], err)
-                    : explain_stranger(recruit, err);
+        if (!id)
+            return explain_not_ours(candidate, err);
+        candidate->node = *id;
+        candidate->keeps_id = true;
+        rc = check_not_a_copy(command, candidate, err);
     }
-    cluster_unlock(cluster);
     return rc;
 }
 
-static void tell_of_nodes(struct command *command, struct node *const *nodes)
+static void tell_of_nodes(struct command *command)
 {
     size_t count;
     struct peer *peers = cluster_peers(command->volume->cluster, &count);
 
     for (size_t i = 0; i < command->line_count; i++) {
-        const struct peer *peer = cluster_find_peer(peers, count, nodes[i]->number);
+        const struct peer *peer = peer_by_id(peers, count, &command->provision.candidates[i].node);
 
         if (!peer)
             continue;
-        put_location(&command->text, command->enlistment.recruits[i].site);
+        put_location(&command->text, command->provision.candidates[i].address);
         buffer_printf(&command->text, " is node %u. %s\n", peer->number,
                       peer->role != ROLE_RETIRED ? "It is in service."
                       : peer->needed             ? "It is retired, and its fragments are read."
@@ -97,46 +93,20 @@ static void tell_of_nodes(struct command *command, struct node *const *nodes)
     free(peers);
 }
 
-static int take_back_all(struct command *command, const struct id **ids, struct error *err)
-{
-    const struct recruit *recruits = command->enlistment.recruits;
-    struct node **nodes = xcalloc(command->line_count, sizeof(*nodes));
-    int rc;
-
-    change_begin(command->cluster);
-    for (size_t i = 0; i < command->line_count; i++)
-        nodes[i] = command_take_back(command, &recruits[i], ids[i]);
-    rc = command_commit(command, err);
-    for (size_t i = 0; i < command->line_count && rc == 0; i++)
-        if (recruits[i].occupancy != OCCUPANCY_OURS)
-            rc = command_relabel(command, nodes[i], err);
-    if (rc == 0) {
-        rc = survey_wanted(command->cluster, command->job);
-        rc = rc == -EINTR ? error_set(err, rc, "interrupted")
-                          : meta_explain(command->volume->shared.meta, rc, err);
-    }
-    if (rc == 0)
-        tell_of_nodes(command, nodes);
-    free(nodes);
-    return rc;
-}
-
 static int attach(struct command *command, const json_t *request, struct error *err)
 {
-    const struct id **ids;
     int rc;
 
     (void)request;
     if (command->line_count == 0)
         return error_set(err, -EINVAL, "name the nodes to attach");
-    ids = xcalloc(command->line_count, sizeof(*ids));
-    rc = enlist_begin(&command->enlistment, command->cluster, command->lines, command->line_count,
-                      command->job, err);
+    rc = provision_inspect(&command->provision, command->lines, command->line_count, err);
     if (rc == 0)
-        rc = identify_all(command, ids, err);
+        rc = identify_all(command, err);
     if (rc == 0)
-        rc = take_back_all(command, ids, err);
-    free(ids);
+        rc = membership_attach(&command->provision, err);
+    if (rc == 0)
+        tell_of_nodes(command);
     return rc;
 }
 

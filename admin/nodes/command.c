@@ -1,7 +1,5 @@
 #include "admin/nodes/command.h"
 
-#include "cluster/disks.h"
-#include "cluster/discovery.h"
 #include "util/json.h"
 #include "util/mem.h"
 #include "util/text.h"
@@ -26,19 +24,20 @@ static int read_lines(struct command *command, const json_t *request, struct err
     return 0;
 }
 
-static int get_ready(struct command *command, struct error *err)
+static int run_body(struct command *command, command_fn *body, const json_t *request,
+                    struct error *err)
 {
-    struct volume *volume = command->volume;
-    int rc;
+    int rc = membership_begin(command->cluster, job_cancel(command->job), err);
 
-    if (!wide_group(command->cluster))
-        return error_set(err, -EINVAL, "the volume has no nodes");
-    rc = probe_nodes(command->cluster, PROBE_URGENT, job_cancel(command->job));
-    if (rc == -EINTR)
-        return error_set(err, rc, "interrupted");
-    if (rc == 0)
-        rc = groups_tidy(command->cluster);
-    return meta_explain(volume->shared.meta, rc, err);
+    if (rc < 0)
+        return rc;
+    command->peers = cluster_peers(command->cluster, &command->peer_count);
+    command->provision = (struct provision){ .cluster = command->cluster, .job = command->job };
+    rc = body(command, request, err);
+    provision_end(&command->provision);
+    membership_end(command->cluster);
+    free(command->peers);
+    return rc;
 }
 
 int command_perform(struct volume *volume, command_fn *body, const json_t *request, json_t *reply,
@@ -50,16 +49,9 @@ int command_perform(struct volume *volume, command_fn *body, const json_t *reque
     if (!volume_is_writer(&volume->shared))
         return error_set(err, -EROFS, "this VOLUME is read-only; change the nodes on the writer");
     command.force = json_flag_at(request, "force");
-    rc = job_lock_acquire(&command.cluster->commands, job_cancel(job), err);
-    if (rc < 0)
-        return rc;
     rc = read_lines(&command, request, err);
     if (rc == 0)
-        rc = get_ready(&command, err);
-    if (rc == 0)
-        rc = body(&command, request, err);
-    enlist_end(&command.enlistment);
-    job_lock_release(&command.cluster->commands);
+        rc = run_body(&command, body, request, err);
     if (rc == 0)
         rc = volume_flush(volume, err);
     if (rc == 0 && command.text.size > 0)
@@ -71,30 +63,36 @@ int command_perform(struct volume *volume, command_fn *body, const json_t *reque
     return rc;
 }
 
-struct node *node_at_address(const struct cluster *cluster, const struct address *address)
+const struct peer *command_node_at(const struct command *command,
+                                   const struct node_address *address)
 {
-    struct node *found = NULL;
+    const struct peer *found = NULL;
 
-    for (size_t i = 0; i < cluster->node_count; i++) {
-        struct node *node = cluster->nodes[i];
-
-        if (address_same_place(&node->site->address, address) &&
+    for (size_t i = 0; i < command->peer_count; i++)
+        if (address_same_place(&command->peers[i].address->parsed, &address->parsed) &&
             (!found || found->role == ROLE_RETIRED))
-            found = node;
-    }
+            found = &command->peers[i];
     return found;
 }
 
-/* Locked. Likewise for a name that a person gives. Counts those in service that it may mean. */
-static struct node *node_meant(const struct cluster *cluster, const struct address *name,
-                               size_t *in_service)
+const struct peer *peer_by_id(const struct peer *peers, size_t count, const struct id *id)
 {
-    struct node *found = NULL;
+    for (size_t i = 0; i < count; i++)
+        if (id_equal(&peers[i].id, id))
+            return &peers[i];
+    return NULL;
+}
 
-    for (size_t i = 0; i < cluster->node_count; i++) {
-        struct node *node = cluster->nodes[i];
+/* The node that a name from a person means. Counts those in service that it may mean. */
+static const struct peer *node_meant(const struct command *command, const struct address *name,
+                                     size_t *in_service)
+{
+    const struct peer *found = NULL;
 
-        if (!address_answers_to(&node->site->address, name))
+    for (size_t i = 0; i < command->peer_count; i++) {
+        const struct peer *node = &command->peers[i];
+
+        if (!address_answers_to(&node->address->parsed, name))
             continue;
         *in_service += node->role != ROLE_RETIRED;
         if (!found || found->role == ROLE_RETIRED)
@@ -103,7 +101,8 @@ static struct node *node_meant(const struct cluster *cluster, const struct addre
     return found;
 }
 
-int command_find(struct command *command, const char *name, struct node **out, struct error *err)
+int command_find(const struct command *command, const char *name, const struct peer **out,
+                 struct error *err)
 {
     bool by_number = name[0] != '\0' && name[strspn(name, "0123456789")] == '\0';
     struct address address = { 0 };
@@ -114,10 +113,8 @@ int command_find(struct command *command, const char *name, struct node **out, s
 
     if (rc < 0)
         return rc;
-    cluster_lock(command->cluster);
-    *out = by_number ? node_by_number(command->cluster, (uint32_t)number)
-                     : node_meant(command->cluster, &address, &in_service);
-    cluster_unlock(command->cluster);
+    *out = by_number ? cluster_find_peer(command->peers, command->peer_count, (uint32_t)number)
+                     : node_meant(command, &address, &in_service);
     address_free(&address);
     if (!*out)
         return error_set(err, -ENOENT,
@@ -130,66 +127,26 @@ int command_find(struct command *command, const char *name, struct node **out, s
     return 0;
 }
 
-bool line_is_bare(const char *line, const struct node_address *site)
+int command_check_survival(const struct command *command, const struct proposal_forecast *forecast,
+                           bool asks_for_less, struct error *err)
 {
-    char *bare = address_format(&(struct address){ .location = site->address.location }, false);
-    bool same = strcmp(line, bare) == 0;
+    const struct sharing *after = &forecast->sharing;
 
-    free(bare);
-    return same;
+    if (command->force || after->largest <= 1 || after->survived >= forecast->survived_before ||
+        (asks_for_less && after->fatal == 0))
+        return 0;
+    return error_set(
+        err, -EMEDIUMTYPE,
+        "%u nodes would be on the disk of %s, so the data would survive the loss of %u "
+        "disk%s in place of %u. Is a new disk not mounted? Mount it, or choose other "
+        "nodes. --force accepts the risk",
+        after->largest, forecast->crowded, after->survived, plural(after->survived),
+        forecast->survived_before);
 }
 
-struct node *command_take_back(struct command *command, const struct recruit *recruit,
-                               const struct id *id)
+void put_location(struct buffer *text, const struct node_address *address)
 {
-    struct node *node = node_by_id(command->cluster, id);
-    bool keeps_tags = node && line_is_bare(recruit->site->line, node->site);
-
-    node = returns_take_back(command->cluster, keeps_tags ? node->site : recruit->site, id);
-    node->facts = recruit->facts;
-    return node;
-}
-
-int command_relabel(struct command *command, struct node *node, struct error *err)
-{
-    int rc = labels_send(command->cluster, &node, 1, job_cancel(command->job));
-    const struct node view = command_view(command, node);
-
-    if (rc == 0 && view.label_stale)
-        return error_set(err, -EIO, "cannot write the label of %s; check that it is writable",
-                         view.site->address.location);
-    probe_nodes(command->cluster, PROBE_URGENT, job_cancel(command->job));
-    return meta_explain(command->volume->shared.meta, rc, err);
-}
-
-int command_commit(struct command *command, struct error *err)
-{
-    int rc = change_end(command->cluster);
-
-    disks_review(command->cluster);
-    if (rc == 0)
-        enlist_keep(&command->enlistment);
-    if (rc == 0)
-        rc = groups_tidy(command->cluster);
-    rc = meta_explain(command->volume->shared.meta, rc, err);
-    if (rc == 0)
-        rc = volume_refresh_settings(command->volume, err);
-    return rc < 0 ? rc : groups_set_narrow(command->cluster, err);
-}
-
-struct node command_view(struct command *command, const struct node *node)
-{
-    struct node view;
-
-    cluster_lock(command->cluster);
-    view = *node;
-    cluster_unlock(command->cluster);
-    return view;
-}
-
-void put_location(struct buffer *text, const struct node_address *site)
-{
-    char *shown = text_printable(site->address.location, strlen(site->address.location));
+    char *shown = text_printable(address->location, strlen(address->location));
 
     buffer_printf(text, "%s", shown);
     free(shown);

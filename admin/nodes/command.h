@@ -3,7 +3,7 @@
 
 #include <jansson.h>
 
-#include "cluster/provision.h"
+#include "cluster/membership.h"
 #include "volume/parts.h"
 #include "volume/volume.h"
 
@@ -15,7 +15,9 @@ struct command {
     char **lines; /* the request's "nodes" */
     size_t line_count;
     bool force;
-    struct enlistment enlistment;
+    struct peer *peers; /* as they were when it began */
+    size_t peer_count;
+    struct provision provision;
     struct buffer text; /* for the user */
 };
 
@@ -26,26 +28,19 @@ int command_perform(struct volume *volume, command_fn *body, const json_t *reque
                     struct job *job, struct error *err);
 
 /* `name` is a node's number or its address. */
-int command_find(struct command *command, const char *name, struct node **out, struct error *err);
+int command_find(const struct command *command, const char *name, const struct peer **out,
+                 struct error *err);
 
-/* Locked. The node whose address this is, if any; one in service before one that has retired. */
-struct node *node_at_address(const struct cluster *cluster, const struct address *address);
+/* NULL if there is none. Of several at one address, one in service before one that has retired. */
+const struct peer *command_node_at(const struct command *command,
+                                   const struct node_address *address);
+const struct peer *peer_by_id(const struct peer *peers, size_t count, const struct id *id);
 
-/* Whether the line is the site's location and no more. The site then keeps its tags. */
-bool line_is_bare(const char *line, const struct node_address *site);
-
-/* Changing. The node whose disk the recruit is, as returns_take_back() gives it. */
-struct node *command_take_back(struct command *command, const struct recruit *recruit,
-                               const struct id *id);
-
-/* Gives a node whose label is missing or damaged a new one. */
-int command_relabel(struct command *command, struct node *node, struct error *err);
-
-/* Ends a change, and keeps the recruits. */
-int command_commit(struct command *command, struct error *err);
-
-/* A copy that stays as it is. */
-struct node command_view(struct command *command, const struct node *node);
+/* Where nodes share disks, more nodes can mean less safety: six new ones in empty mount points are
+ * all on the root's disk. Unless it is forced, this refuses a group that survives fewer disks than
+ * the present one. If the user `asks_for_less`, it refuses only one that survives none. */
+int command_check_survival(const struct command *command, const struct proposal_forecast *forecast,
+                           bool asks_for_less, struct error *err);
 
 /* Puts into `text` a node's location, safe for a terminal. */
-void put_location(struct buffer *text, const struct node_address *site);
+void put_location(struct buffer *text, const struct node_address *address);

@@ -1,7 +1,6 @@
 #include "admin/nodes/create.h"
 
-#include "cluster/provision.h"
-#include "cluster/disks.h"
+#include "cluster/membership.h"
 #include "commit/publisher.h"
 #include "util/mem.h"
 #include "volume/volume.h"
@@ -13,18 +12,18 @@
     "an earlier command that was making this VOLUME was killed. If that was mkfs on these nodes, " \
     "run this again with --force. If it was a recovery, run the recovery again instead"
 
-static bool is_erasable(const struct recruit *recruit)
+static bool is_erasable(const struct candidate *candidate)
 {
-    return recruit->occupancy == OCCUPANCY_VOLUME || recruit->occupancy == OCCUPANCY_REMAINS;
+    return candidate->occupancy == OCCUPANCY_VOLUME || candidate->occupancy == OCCUPANCY_REMAINS;
 }
 
-static int check_occupants(const struct enlistment *enlistment, bool force, struct error *err)
+static int check_occupants(const struct provision *provision, bool force, const char *remedy,
+                           struct error *err)
 {
-    const char *remedy = enlistment->cluster->shared->retried ? RETRY_REMEDY : OCCUPIED_REMEDY;
-
-    for (size_t i = 0; i < enlistment->count; i++) {
-        const struct recruit *recruit = &enlistment->recruits[i];
-        int rc = force && is_erasable(recruit) ? 0 : recruit_check_empty(recruit, remedy, err);
+    for (size_t i = 0; i < provision->count; i++) {
+        const struct candidate *candidate = &provision->candidates[i];
+        int rc =
+            force && is_erasable(candidate) ? 0 : candidate_check_empty(candidate, remedy, err);
 
         if (rc < 0)
             return rc;
@@ -37,17 +36,17 @@ static int compare_ids(const void *a, const void *b)
     return memcmp(a, b, sizeof(struct id));
 }
 
-static void name_victims(const struct enlistment *enlistment, const struct first_nodes *first)
+static void tell_of_erasure(const struct provision *provision, const struct first_nodes *first)
 {
-    struct id *volumes = xcalloc(enlistment->count, sizeof(*volumes));
+    struct id *volumes = xcalloc(provision->count, sizeof(*volumes));
     size_t count = 0;
 
-    for (size_t i = 0; i < enlistment->count; i++) {
-        const struct recruit *recruit = &enlistment->recruits[i];
+    for (size_t i = 0; i < provision->count; i++) {
+        const struct candidate *candidate = &provision->candidates[i];
 
-        if (recruit->occupancy == OCCUPANCY_VOLUME)
-            volumes[count] = recruit->volume;
-        count += is_erasable(recruit);
+        if (candidate->occupancy == OCCUPANCY_VOLUME)
+            volumes[count] = candidate->volume;
+        count += is_erasable(candidate);
     }
     qsort(volumes, count, sizeof(*volumes), compare_ids);
     for (size_t start = 0, end = 0; start < count; start = end) {
@@ -58,8 +57,8 @@ static void name_victims(const struct enlistment *enlistment, const struct first
     free(volumes);
 }
 
-static int claim_nodes(struct enlistment *enlistment, struct cluster *cluster,
-                       const struct first_nodes *first, struct job *job, struct error *err)
+static int label_nodes(struct provision *provision, const struct first_nodes *first,
+                       const char *remedy, struct error *err)
 {
     size_t count = first->addresses->count;
     char **lines = xcalloc(count, sizeof(*lines));
@@ -67,58 +66,38 @@ static int claim_nodes(struct enlistment *enlistment, struct cluster *cluster,
 
     for (size_t i = 0; i < count; i++)
         lines[i] = address_format(&first->addresses->items[i], true);
-    rc = enlist_begin(enlistment, cluster, lines, count, job, err);
+    rc = provision_inspect(provision, lines, count, err);
     for (size_t i = 0; i < count; i++)
         free(lines[i]);
     free(lines);
     if (rc == 0)
-        rc = check_occupants(enlistment, first->erasing, err);
+        rc = check_occupants(provision, first->erasing, remedy, err);
     if (rc == 0)
-        rc = enlist_prepare(enlistment, err);
+        rc = provision_prepare(provision, err);
     if (rc == 0 && first->erasing) {
-        name_victims(enlistment, first);
-        rc = enlist_erase(enlistment, err);
+        tell_of_erasure(provision, first);
+        rc = provision_erase(provision, err);
     }
-    return rc < 0 ? rc : enlist_label(enlistment, err);
-}
-
-static int form_groups(struct volume *volume, struct enlistment *enlistment,
-                       const struct first_nodes *first, struct error *err)
-{
-    struct cluster *cluster = enlistment->cluster;
-    struct node **nodes = xcalloc(enlistment->count, sizeof(*nodes));
-    int rc;
-
-    change_begin(cluster);
-    cluster->header.shape = first->shape;
-    cluster->history_since_ms = volume_time_ms(&volume->shared);
-    for (size_t i = 0; i < enlistment->count; i++)
-        nodes[i] = enlist_node(enlistment, &enlistment->recruits[i], ROLE_MEMBER);
-    groups_set_wide(cluster, &first->code, nodes);
-    rc = meta_explain(volume->shared.meta, change_end(cluster), err);
-    free(nodes);
-    disks_review(cluster);
-    if (rc == 0)
-        rc = volume_refresh_settings(volume, err);
-    return rc < 0 ? rc : cluster_regroup(cluster, err);
+    return rc < 0 ? rc : provision_label(provision, err);
 }
 
 int nodes_create(struct volume *volume, const struct first_nodes *first, struct job *job,
                  struct error *err)
 {
-    struct enlistment enlistment;
-    int rc = claim_nodes(&enlistment, volume->cluster, first, job, err);
+    const struct proposal proposal = { .shape = first->shape, .code = first->code };
+    struct provision provision = { .cluster = volume->cluster, .job = job };
+    const char *remedy = volume->shared.retried ? RETRY_REMEDY : OCCUPIED_REMEDY;
+    int rc = label_nodes(&provision, first, remedy, err);
 
     if (rc == 0)
-        rc = form_groups(volume, &enlistment, first, err);
+        rc = membership_create(&provision, &proposal, err);
     if (rc == 0)
         rc = publisher_sync(volume->publisher, job, err);
     if (cancelled(job_cancel(job)))
         rc = error_set(err, -EINTR, "interrupted");
     if (rc == 0)
         rc = volume_finish(volume, err);
-    if (rc == 0)
-        enlist_keep(&enlistment);
-    enlist_end(&enlistment);
+    provision.kept = rc == 0;
+    provision_end(&provision);
     return rc;
 }

@@ -2,7 +2,7 @@
 #include <inttypes.h>
 
 #include "admin/nodes/nodes.h"
-#include "cluster/internal.h"
+#include "cluster/cluster.h"
 #include "util/json.h"
 #include "util/mem.h"
 #include "util/units.h"

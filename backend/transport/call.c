@@ -4,12 +4,16 @@
 #include "backend/transport/internal.h"
 #include "util/mem.h"
 #include "util/os.h"
+#include "util/units.h"
 
 /* A call may take its timeout and, beyond that, the time that its bytes need at this rate. */
 #define SLOWEST_BYTES_PER_SECOND (64 * KIB)
 
 /* So that a long list of deletions does not open a connection each. */
 #define CALLS_PER_ENDPOINT 4
+
+/* A longer gap means that this process did not run, which is not the nodes' fault. */
+#define MAX_STEP_MS (2 * CANCEL_POLL_MS)
 
 struct batch {
     struct session *session;
@@ -18,6 +22,7 @@ struct batch {
     struct list started;
     size_t left, answered, succeeded;
     int64_t last_end_ms;
+    int64_t quiet_ms; /* spent polling since a call last ended */
 };
 
 /* The calls to one endpoint. */
@@ -139,6 +144,7 @@ static void enqueue(struct batch *batch, struct pending *pending, struct call *c
         .on_entry = on_entry,
         .on_done = on_done,
     };
+    call->rc = CALL_PENDING;
     call->reply.size = 0;
     list_append(&queue->queued, &pending->link);
     start_next(batch, queue);
@@ -161,47 +167,87 @@ static void drop_slow_calls(struct batch *batch)
     }
 }
 
-/* Returns 0 to go on, or what the calls that are left end with. */
-static int abort_code(const struct batch *batch)
+static void poll_once(struct batch *batch)
 {
     const struct call_limits *limits = batch->limits;
+    struct os *os = batch->session->transport->os;
+    int64_t wait_ms = limits->enough > 0 ? MAX(limits->grace_ms / 4, 1) : CANCEL_POLL_MS;
+    int64_t before_ms = os_now_ms(os);
+    size_t left = batch->left;
 
-    if (cancelled(limits->cancel))
-        return -EINTR;
-    if (limits->enough > 0 && batch->answered >= limits->enough &&
-        batch->session->now_ms - batch->last_end_ms >= limits->grace_ms)
-        return -ETIMEDOUT;
-    return 0;
+    session_poll(batch->session, MIN(wait_ms, CANCEL_POLL_MS) * 1000);
+    batch->quiet_ms =
+        batch->left < left ? 0 : batch->quiet_ms + MIN(os_now_ms(os) - before_ms, MAX_STEP_MS);
+}
+
+/* Returns what the calls that are left end with, and why. */
+static int await_calls(struct batch *batch, char reason[REASON_BYTES])
+{
+    const struct call_limits *limits = batch->limits;
+    const struct session *session = batch->session;
+    int64_t began_ms = session->now_ms, next_check_ms = 0;
+
+    while (batch->left > 0 && !cancelled(limits->cancel)) {
+        if (limits->enough > 0 && batch->answered >= limits->enough &&
+            session->now_ms - batch->last_end_ms >= limits->grace_ms) {
+            snprintf(reason, REASON_BYTES, "no answer, long after the others");
+            return -ETIMEDOUT;
+        }
+        poll_once(batch);
+        if (session->now_ms < next_check_ms)
+            continue;
+        next_check_ms = session->now_ms + CANCEL_POLL_MS;
+        drop_slow_calls(batch);
+        if (limits->is_over && limits->is_over(limits->context, batch->quiet_ms)) {
+            snprintf(reason, REASON_BYTES, "no answer for %s",
+                     units_duration(session->now_ms - began_ms).text);
+            return -ETIMEDOUT;
+        }
+    }
+    snprintf(reason, REASON_BYTES, "interrupted");
+    return -EINTR;
 }
 
 size_t transport_call(struct transport *transport, struct call *calls, size_t count,
                       const struct call_limits *limits)
 {
     struct batch batch = { .limits = limits, .left = count };
-    struct pending *all = xcalloc(MAX(count, 1), sizeof(*all));
-    int64_t wait_ms = limits->enough > 0 ? MAX(limits->grace_ms / 4, 1) : CANCEL_POLL_MS;
-    int64_t next_check_ms = 0;
+    char reason[REASON_BYTES];
+    struct pending *all;
     size_t position = 0;
-    int rc = 0;
+    int rc;
 
-    batch.session = session_borrow_now(transport, count);
+    if (count == 0)
+        return 0;
+    all = xcalloc(count, sizeof(*all));
+    batch.session =
+        limits->reserves ? session_borrow(transport, count) : session_borrow_now(transport, count);
     list_init(&batch.started);
     for (size_t i = 0; i < count; i++)
         enqueue(&batch, &all[i], &calls[i]);
-    while (batch.left > 0 && (rc = abort_code(&batch)) == 0) {
-        session_poll(batch.session, MIN(wait_ms, CANCEL_POLL_MS) * 1000);
-        if (batch.session->now_ms >= next_check_ms) {
-            next_check_ms = batch.session->now_ms + CANCEL_POLL_MS;
-            drop_slow_calls(&batch);
-        }
-    }
+    rc = await_calls(&batch, reason);
     for (size_t i = 0; i < count; i++)
-        if (!list_is_empty(&all[i].link))
-            record(&all[i], rc, rc == -EINTR ? "interrupted" : "no answer, long after the others");
+        if (calls[i].rc == CALL_PENDING)
+            record(&all[i], rc, reason);
     session_return(batch.session);
     for (struct endpoint_queue *queue; (queue = table_next(&batch.queues, &position));)
         free(queue);
     table_free(&batch.queues);
     free(all);
     return batch.succeeded;
+}
+
+const char *listing_next(const struct call *listing, const char *name)
+{
+    const char *names = (const char *)listing->reply.data;
+    size_t at = name ? (size_t)(name - names) + strlen(name) + 1 : 0;
+
+    return at < listing->reply.size ? names + at : NULL;
+}
+
+void calls_free(struct call *calls, size_t count)
+{
+    for (size_t i = 0; calls && i < count; i++)
+        buffer_free(&calls[i].reply);
+    free(calls);
 }

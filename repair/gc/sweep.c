@@ -103,8 +103,10 @@ static int delete_round(const struct repair_env *env, struct sweep *sweep,
     }
     if (deletion.count > 0)
         transport_call(env->shared->transport, deletion.calls, deletion.count,
-                       &(struct call_limits){ env->shared->settings.io_timeout_ms,
-                                              deletion.count / 2 + 1, GRACE_MS, cancel });
+                       &(struct call_limits){ .timeout_ms = env->shared->settings.io_timeout_ms,
+                                              .enough = deletion.count / 2 + 1,
+                                              .grace_ms = GRACE_MS,
+                                              .cancel = cancel });
     if (cancelled(cancel))
         rc = error_set(err, -EINTR, "interrupted");
     for (size_t i = 0; rc == 0 && i < taken; i++) {
