@@ -7,7 +7,7 @@
 #include <sys/sysmacros.h>
 #include <unistd.h>
 
-#include "backend/address_internal.h"
+#include "backend/location.h"
 #include "backend/transport/aws.h"
 #include "util/mem.h"
 #include "util/text.h"

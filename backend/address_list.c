@@ -3,7 +3,7 @@
 #include <inttypes.h>
 #include <string.h>
 
-#include "backend/address_internal.h"
+#include "backend/location.h"
 #include "util/file.h"
 #include "util/hash.h"
 #include "util/mem.h"

@@ -5,7 +5,7 @@
  * tool has copied in, any key at all. */
 #include <stdio.h>
 
-#include "backend/address_internal.h"
+#include "backend/location.h"
 #include "backend/transport/aws.h"
 #include "backend/transport/http.h"
 #include "backend/transport/s3_page.h"

@@ -3,7 +3,7 @@
 #include <stdlib.h>
 #include <string.h>
 
-#include "backend/address_internal.h"
+#include "backend/location.h"
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size);
 

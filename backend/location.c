@@ -4,7 +4,7 @@
 #include <string.h>
 #include <unistd.h>
 
-#include "backend/address_internal.h"
+#include "backend/location.h"
 #include "util/mem.h"
 #include "util/wire.h"
 
