@@ -7,7 +7,7 @@
 #include <sys/sysmacros.h>
 #include <unistd.h>
 
-#include "backend/location.h"
+#include "backend/address.h"
 #include "backend/transport/aws.h"
 #include "util/mem.h"
 #include "util/text.h"
@@ -89,7 +89,7 @@ static const char *copy_word(const char *at, const char *end, char **out)
     return quote ? NULL : at;
 }
 
-int address_split(const char *line, size_t length, struct words *out, struct error *err)
+int address_split(const char *line, size_t length, struct address_words *out, struct error *err)
 {
     const char *at = line, *end = line + length;
     char *text = out->text;
@@ -152,9 +152,9 @@ static int set_text(const struct tag *tag, const char *value, char **out, struct
         if (*at < ' ' || (tag->type == TAG_WORD && !isalnum(*at) && !strchr("-_.", *at)))
             return error_set(err, -EINVAL, "%s= has a character that it cannot hold", tag->name);
     if (tag->type == TAG_FILE)
-        return address_canonical_path(value, out, err);
+        return location_of_path(value, out, err);
     if (tag->type == TAG_URL)
-        return address_canonical_url(value, out, err);
+        return location_of_url(value, out, err);
     *out = xstrdup(value);
     return 0;
 }
@@ -187,6 +187,7 @@ int address_tag(struct address *address, const char *word, struct error *err)
 {
     const struct tag *tag;
     const char *value;
+    int rc;
 
     if (!address_is_tag(word))
         return error_set(err, -EINVAL,
@@ -202,20 +203,22 @@ int address_tag(struct address *address, const char *word, struct error *err)
         return error_set(err, -EINVAL, "%s= needs a value, with no blank before it", tag->name);
     if (is_given(address, tag))
         return error_set(err, -EINVAL, "%s= is given twice", tag->name);
-    if (holds_text(tag))
-        return address_check_length(set_text(tag, value, field(address, tag), err),
-                                    field(address, tag), err);
+    if (holds_text(tag)) {
+        rc = set_text(tag, value, field(address, tag), err);
+        return rc < 0 ? rc : location_check_length(field(address, tag), err);
+    }
     return tag->type == TAG_SIZE ? set_size(address, value, err) : set_syncs(address, value, err);
 }
 
 int address_parse(const char *line, struct address *out, struct error *err)
 {
-    struct words words = { 0 };
+    struct address_words words = { 0 };
     int rc = address_split(line, strlen(line), &words, err);
 
     *out = (struct address){ 0 };
     if (rc == 0)
-        rc = address_locate(words.count > 0 ? words.items[0] : "", false, out, err);
+        rc = location_parse(words.count > 0 ? words.items[0] : "", false, &out->kind,
+                            &out->location, err);
     for (size_t i = 1; rc == 0 && i < words.count; i++)
         rc = address_tag(out, words.items[i], err);
     if (rc < 0)
@@ -302,7 +305,7 @@ static char *host_of_bucket(const struct address *address)
     char *url = NULL, *host;
 
     if (aws_load(address->profile, &settings, NULL) == 0 && settings.endpoint)
-        address_canonical_url(settings.endpoint, &url, NULL);
+        location_of_url(settings.endpoint, &url, NULL);
     host = host_of(url ? url : address->location);
     aws_settings_free(&settings);
     free(url);

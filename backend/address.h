@@ -1,23 +1,10 @@
 /* Nodes as people name them: a URL, s3://bucket/prefix or a directory, then NAME=VALUE tags. */
 #pragma once
 
-#include "util/error.h"
+#include "backend/location.h"
 #include "util/slots.h"
 
 #define ADDRESSES_MAX (2 * SLOTS_MAX)
-
-enum address_kind {
-    ADDRESS_HTTP, /* https too */
-    ADDRESS_S3,
-    ADDRESS_DIRECTORY,
-};
-
-/* Whether a node syncs an upload before it answers. */
-enum address_syncs {
-    SYNCS_AS_SHOWN, /* by its answers */
-    SYNCS_YES,
-    SYNCS_NO,
-};
 
 /* A tag that was not given is NULL or 0. No field ever holds a secret. */
 struct address {
@@ -56,3 +43,22 @@ bool address_answers_to(const struct address *address, const struct address *nam
 int address_list_load(struct address_list *list, const char *file, const char *const *words,
                       size_t word_count, struct error *err);
 void address_list_free(struct address_list *list);
+
+/* Appends the nodes in the contents of a list file. After a failure some may have been added. */
+int address_list_parse(struct address_list *list, const void *data, size_t bytes,
+                       struct error *err);
+
+/* A line has room for a location and every tag at their longest, all of them quoted. */
+#define ADDRESS_LINE_MAX 16384
+#define ADDRESS_WORDS_MAX 16
+
+/* A line's words, without their quotes and without the comment. */
+struct address_words {
+    const char *items[ADDRESS_WORDS_MAX];
+    size_t count;
+    char text[ADDRESS_LINE_MAX + 1];
+};
+
+int address_split(const char *line, size_t length, struct address_words *out, struct error *err);
+bool address_is_tag(const char *word);
+int address_tag(struct address *address, const char *word, struct error *err);

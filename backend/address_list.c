@@ -3,7 +3,7 @@
 #include <inttypes.h>
 #include <string.h>
 
-#include "backend/location.h"
+#include "backend/address.h"
 #include "util/file.h"
 #include "util/hash.h"
 #include "util/mem.h"
@@ -99,7 +99,7 @@ static int add_nodes(struct address_list *list, const char *word, bool bare_name
         char *location = expand(word, &pattern, i);
         struct address address = { 0 };
 
-        rc = address_locate(location, bare_names, &address, err);
+        rc = location_parse(location, bare_names, &address.kind, &address.location, err);
         free(location);
         if (rc == 0) {
             list->items = xgrow(list->items, &list->capacity, list->count + 1, sizeof(address));
@@ -124,7 +124,7 @@ static int add_line(struct address_list *list, const char *line, size_t length, 
                     struct error *err)
 {
     size_t first = list->count;
-    struct words words;
+    struct address_words words;
     int rc = address_split(line, length, &words, err);
 
     for (size_t i = 0; rc == 0 && i < words.count; i++) {

@@ -1,4 +1,3 @@
-/* The canonical form of a node's location. */
 #include <ctype.h>
 #include <curl/curl.h>
 #include <string.h>
@@ -32,7 +31,7 @@ static void put_names(struct buffer *out, const char *path)
     buffer_printf(out, "%s", "");
 }
 
-int address_canonical_path(const char *text, char **out, struct error *err)
+int location_of_path(const char *text, char **out, struct error *err)
 {
     char *here = text[0] == '/' ? xstrdup("") : getcwd(NULL, 0), *whole;
     struct buffer path = { 0 };
@@ -93,7 +92,7 @@ static int put_origin(struct buffer *out, const char *text, size_t length, struc
     return rc;
 }
 
-int address_canonical_url(const char *text, char **out, struct error *err)
+int location_of_url(const char *text, char **out, struct error *err)
 {
     size_t scheme = has_prefix(text, "https://") ? 8 : has_prefix(text, "http://") ? 7 : 0;
     size_t origin = scheme + strcspn(text + scheme, "/");
@@ -141,18 +140,19 @@ static bool looks_like_path(const char *word, bool bare_names)
     return bare_names && word[0] && word[0] != '~' && word[strcspn(word, ":/")] != ':';
 }
 
-static int locate(const char *word, bool bare_names, struct address *out, struct error *err)
+static int locate(const char *word, bool bare_names, enum address_kind *kind, char **out,
+                  struct error *err)
 {
     for (const char *at = word; *at; at++)
         if ((uint8_t)*at < ' ' || *at == 0x7f)
             return error_set(err, -EINVAL, "a node's address cannot hold a control character");
     if (has_prefix(word, "http://") || has_prefix(word, "https://")) {
-        out->kind = ADDRESS_HTTP;
-        return address_canonical_url(word, &out->location, err);
+        *kind = ADDRESS_HTTP;
+        return location_of_url(word, out, err);
     }
     if (has_prefix(word, "s3://")) {
-        out->kind = ADDRESS_S3;
-        return canonical_bucket(word, &out->location, err);
+        *kind = ADDRESS_S3;
+        return canonical_bucket(word, out, err);
     }
     if (has_prefix(word, "file:///"))
         word += strlen("file://");
@@ -161,21 +161,24 @@ static int locate(const char *word, bool bare_names, struct address *out, struct
                          "'%s' is not a node; begin it with http://, https://, "
                          "s3:// or, for a directory, / or ./",
                          strpbrk(word, "@?") ? "..." : word);
-    out->kind = ADDRESS_DIRECTORY;
-    return address_canonical_path(word, &out->location, err);
+    *kind = ADDRESS_DIRECTORY;
+    return location_of_path(word, out, err);
 }
 
-int address_check_length(int rc, char **value, struct error *err)
+int location_check_length(char **value, struct error *err)
 {
-    if (rc < 0 || strlen(*value) <= ADDRESS_VALUE_MAX)
-        return rc;
+    if (strlen(*value) <= ADDRESS_VALUE_MAX)
+        return 0;
     free(*value);
     *value = NULL;
     return error_set(err, -EINVAL, "an address or a tag can have at most %d bytes",
                      ADDRESS_VALUE_MAX);
 }
 
-int address_locate(const char *word, bool bare_names, struct address *out, struct error *err)
+int location_parse(const char *word, bool bare_names, enum address_kind *kind, char **out,
+                   struct error *err)
 {
-    return address_check_length(locate(word, bare_names, out, err), &out->location, err);
+    int rc = locate(word, bare_names, kind, out, err);
+
+    return rc < 0 ? rc : location_check_length(out, err);
 }

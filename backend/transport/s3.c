@@ -76,7 +76,7 @@ static int locate_bucket(struct bucket *bucket, const struct address *address, s
     if (region[strspn(region, "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789-_.")])
         return error_set(err, -EINVAL, "'%s' is not the name of a region", region);
     if (endpoint)
-        rc = address_canonical_url(endpoint, &base, err);
+        rc = location_of_url(endpoint, &base, err);
     else
         base = default_endpoint(region);
     if (rc < 0)

@@ -3,7 +3,7 @@
 #include <stdlib.h>
 #include <string.h>
 
-#include "backend/location.h"
+#include "backend/address.h"
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size);
 

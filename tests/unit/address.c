@@ -1,6 +1,6 @@
 #include <unistd.h>
 
-#include "backend/location.h"
+#include "backend/address.h"
 #include "tests/support/unit.h"
 #include "util/mem.h"
 #include "util/wire.h"
