@@ -27,7 +27,7 @@ const char *survive_option(struct survive survive)
     return survive.domains ? "--survive-domains" : "--survive";
 }
 
-struct search {
+struct weight_search {
     const struct sized_node *nodes;
     size_t count;
     struct survive survive;
@@ -41,7 +41,7 @@ struct search {
     uint64_t *by_disk;  /* scratch */
 };
 
-struct candidate {
+struct weight_candidate {
     uint64_t tried_bytes, slot_bytes; /* the second is the most that those slots have room for */
     uint64_t n, lost;                 /* `lost` is what the code must survive */
     bool keeps_write_margin;
@@ -52,7 +52,7 @@ static uint64_t size_of(const struct sized_node *node)
     return MIN(node->bytes, LARGEST_NODE_BYTES);
 }
 
-static uint32_t place_of(const struct search *search, size_t node)
+static uint32_t place_of(const struct weight_search *search, size_t node)
 {
     return search->survive.domains ? search->nodes[node].domain : search->nodes[node].disk;
 }
@@ -73,7 +73,7 @@ static uint64_t sum(const uint64_t *numbers, size_t count)
     return total;
 }
 
-static void rank_places(struct search *search)
+static void rank_places(struct weight_search *search)
 {
     memset(search->by_place, 0, search->count * sizeof(uint64_t));
     for (size_t i = 0; i < search->count; i++)
@@ -83,7 +83,7 @@ static void rank_places(struct search *search)
 }
 
 /* The nodes of a place share its `cap` by their sizes, but none goes without a slot. */
-static void cap_places(struct search *search, uint64_t cap)
+static void cap_places(struct weight_search *search, uint64_t cap)
 {
     uint64_t *left = search->ranked;
 
@@ -102,7 +102,7 @@ static void cap_places(struct search *search, uint64_t cap)
 
 /* The slots that may be away while a domain is down, if new objects are to survive another disk.
  * Returns 0 where layout_is_stored() asks for no such margin: a code that survives one disk. */
-static uint64_t slots_for_writing(struct search *search, uint64_t n, uint64_t lost)
+static uint64_t slots_for_writing(struct weight_search *search, uint64_t n, uint64_t lost)
 {
     uint64_t *disks = search->by_disk, largest = 0, second = 0, elsewhere = 0, most = 0;
     const struct sized_node *holder = search->nodes;
@@ -128,9 +128,9 @@ static uint64_t slots_for_writing(struct search *search, uint64_t n, uint64_t lo
     return most;
 }
 
-static struct candidate try_slot_size(struct search *search, uint64_t bytes)
+static struct weight_candidate try_slot_size(struct weight_search *search, uint64_t bytes)
 {
-    struct candidate candidate = { .tried_bytes = bytes, .slot_bytes = UINT64_MAX };
+    struct weight_candidate candidate = { .tried_bytes = bytes, .slot_bytes = UINT64_MAX };
 
     for (size_t i = 0; i < search->count; i++)
         search->slots[i] = size_of(&search->nodes[i]) / bytes;
@@ -151,19 +151,19 @@ static struct candidate try_slot_size(struct search *search, uint64_t bytes)
     return candidate;
 }
 
-static uint64_t k_of(const struct search *search, const struct candidate *candidate)
+static uint64_t k_of(const struct weight_search *search, const struct weight_candidate *candidate)
 {
     uint64_t r = candidate->lost + code_extra(&(struct code){ .kind = search->codec });
 
     return candidate->n - MIN(candidate->n, r);
 }
 
-static double space_of(const struct search *search, const struct candidate *candidate)
+static double space_of(const struct weight_search *search, const struct weight_candidate *candidate)
 {
     return (double)k_of(search, candidate) * (double)candidate->slot_bytes;
 }
 
-static const struct sized_node *smallest_node(const struct search *search, uint64_t *largest_bytes)
+static const struct sized_node *smallest_node(const struct weight_search *search, uint64_t *largest_bytes)
 {
     const struct sized_node *smallest = search->nodes;
 
@@ -177,15 +177,15 @@ static const struct sized_node *smallest_node(const struct search *search, uint6
 
 /* Tries ever smaller slots, from one that the smallest node just holds. Returns the first layout
  * with `enough` space, or else the one with the most; its n is 0 if there is none. */
-static struct candidate sweep(struct search *search, double enough)
+static struct weight_candidate sweep(struct weight_search *search, double enough)
 {
     uint64_t widest = search->codec == CODEC_RAPTORQ ? SLOTS_MAX : CODEC_REED_SOLOMON_MAX_N;
     uint64_t ample = MAX(AMPLE_SLOTS, AMPLE_SLOTS_PER_NODE * search->count), largest_bytes;
     uint64_t smallest_bytes = size_of(smallest_node(search, &largest_bytes));
-    struct candidate best = { 0 };
+    struct weight_candidate best = { 0 };
 
     for (uint64_t bytes = smallest_bytes; bytes > 0; bytes = (uint64_t)((double)bytes * STEP)) {
-        struct candidate candidate = try_slot_size(search, bytes);
+        struct weight_candidate candidate = try_slot_size(search, bytes);
         bool one_each = candidate.n == search->count;
 
         if (candidate.n > widest || (candidate.n > ample && best.n > 0))
@@ -200,7 +200,7 @@ static struct candidate sweep(struct search *search, double enough)
 }
 
 /* A commit needs a majority of the nodes, whatever the code. */
-static bool majority_survives_a_domain(struct search *search)
+static bool majority_survives_a_domain(struct weight_search *search)
 {
     for (size_t i = 0; i < search->count; i++)
         search->slots[i] = 1;
@@ -208,9 +208,9 @@ static bool majority_survives_a_domain(struct search *search)
     return 2 * search->ranked[0] < search->count;
 }
 
-static struct candidate find_layout(struct search *search)
+static struct weight_candidate find_layout(struct weight_search *search)
 {
-    struct candidate best;
+    struct weight_candidate best;
 
     search->wants_write_margin = search->survive.domains && majority_survives_a_domain(search);
     best = sweep(search, INFINITY);
@@ -222,7 +222,7 @@ static struct candidate find_layout(struct search *search)
 }
 
 /* Leaves the places ranked by their bytes, and returns how many there are. */
-static uint32_t measure_places(struct search *search)
+static uint32_t measure_places(struct weight_search *search)
 {
     uint32_t places = 0;
 
@@ -260,12 +260,12 @@ static int refuse_small(const struct sized_node *node, struct error *err)
                      node->name, units_size(node->bytes).text);
 }
 
-static int solve(struct search *search, struct weights *out, struct error *err)
+static int solve(struct weight_search *search, struct weights *out, struct error *err)
 {
     uint32_t places = measure_places(search), lost = search->survive.count;
     uint64_t largest_bytes;
     const struct sized_node *smallest = smallest_node(search, &largest_bytes);
-    struct candidate best;
+    struct weight_candidate best;
 
     if (smallest->bytes == 0)
         return error_set(err, -ENOSPC, "%s has no room; make some, or leave it out",
@@ -291,7 +291,7 @@ static int solve(struct search *search, struct weights *out, struct error *err)
 int weights_choose(const struct sized_node *nodes, size_t count, const struct shape *shape,
                    struct weights *out, struct error *err)
 {
-    struct search search = { nodes, count, shape->survive, .codec = layout_codec(shape, count) };
+    struct weight_search search = { nodes, count, shape->survive, .codec = layout_codec(shape, count) };
     int rc;
 
     *out = (struct weights){ 0 };
