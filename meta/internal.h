@@ -72,7 +72,11 @@ struct meta {
     struct list listings;
 };
 
-/* call.c. Every public call ends in db_leave(), which unlocks and turns a failure into -EIO. */
+/* call.c. The lock is recursive. */
+void meta_lock(struct meta *meta);
+void meta_unlock(struct meta *meta);
+
+/* Every public call ends in db_leave(), which unlocks and turns a failure into -EIO. */
 int db_leave(struct meta *meta, int rc);
 
 /* -ENOSPC if the disk is so full that only deleting should go on. */

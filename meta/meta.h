@@ -1,7 +1,7 @@
 /* A volume's database. Nothing in these headers depends on its being SQLite.
  *
- * (1) Changes gather in one transaction until meta_flush(). A crash loses whole calls, and whole
- *     stretches under meta_lock(), never a part of one.
+ * (1) Changes gather in one transaction until meta_flush(). A crash loses whole calls, never a
+ *     part of one.
  * (2) A call that fails for its arguments changes nothing.
  * (3) Every page is checksummed. Damage, like any failure of the database itself, gives -EIO.
  *     After a failed change, memory may disagree with the disk, so every later call fails too.
@@ -13,7 +13,7 @@
  * under the lock and may call readers; it returns 0 to go on, and anything else ends the walk and
  * is returned.
  *
- * Locking: any thread may call. Each call takes the lock, which is recursive. */
+ * Locking: any thread may call. Each call takes the database's own lock. */
 #pragma once
 
 #include "util/error.h"
@@ -37,9 +37,6 @@ int meta_open(struct os *os, const char *dir, bool scratch, struct meta **out, s
 void meta_close(struct meta *meta);
 
 const struct id *meta_volume_id(const struct meta *meta);
-
-void meta_lock(struct meta *meta);
-void meta_unlock(struct meta *meta);
 
 /* Makes all changes durable. Staged bytes must be durable first: call volume_flush() instead. */
 int meta_flush(struct meta *meta, struct error *err);

@@ -1,6 +1,6 @@
 /* Inodes, names, extended attributes and extents. meta/meta.h has the common rules.
  *
- * Each call is a whole operation: nobody sees a part of it, and no caller needs meta_lock().
+ * Each call is a whole operation: nobody sees a part of it.
  * Errors are those of the system call of the same name. Nothing here checks permissions.
  * Each change stamps `now` on the times that POSIX says it touches, parents included. */
 #pragma once

@@ -163,7 +163,8 @@ static double space_of(const struct weight_search *search, const struct weight_c
     return (double)k_of(search, candidate) * (double)candidate->slot_bytes;
 }
 
-static const struct sized_node *smallest_node(const struct weight_search *search, uint64_t *largest_bytes)
+static const struct sized_node *smallest_node(const struct weight_search *search,
+                                              uint64_t *largest_bytes)
 {
     const struct sized_node *smallest = search->nodes;
 
@@ -291,7 +292,8 @@ static int solve(struct weight_search *search, struct weights *out, struct error
 int weights_choose(const struct sized_node *nodes, size_t count, const struct shape *shape,
                    struct weights *out, struct error *err)
 {
-    struct weight_search search = { nodes, count, shape->survive, .codec = layout_codec(shape, count) };
+    struct weight_search search = { nodes, count, shape->survive,
+                                    .codec = layout_codec(shape, count) };
     int rc;
 
     *out = (struct weights){ 0 };

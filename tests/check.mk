@@ -44,7 +44,7 @@ shell_files = $(shell grep -rlIE '^(\#!.*\b(ba)?sh$$|\# shellcheck shell=)' $(so
 
 lint:
 	@dist/install-deps build lint
-	@$(submake) lint-format lint-shell lint-tidy
+	@$(submake) lint-format lint-shell lint-layout lint-tidy
 
 lint-format:
 	@clang-format --dry-run --Werror $(c_files)
