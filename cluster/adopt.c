@@ -135,11 +135,12 @@ static int make_address(struct adoption *adoption, struct address address,
     return rc;
 }
 
-/* What the roster says of a node's domain and size holds wherever the node is reached. */
+/* What the roster says of a node's domain, size and syncing holds wherever the node is reached. */
 static struct address merge_tags(struct address given, const struct address *listed)
 {
     given.domain = given.domain ? given.domain : listed->domain;
     given.size_bytes = given.size_bytes ? given.size_bytes : listed->size_bytes;
+    given.syncs = given.syncs != SYNCS_AS_SHOWN ? given.syncs : listed->syncs;
     return given;
 }
 

@@ -1,5 +1,6 @@
 #include "fs/daemon.h"
 
+#include <dirent.h>
 #include <fcntl.h>
 #include <signal.h>
 #include <sys/wait.h>
@@ -27,6 +28,8 @@
 struct daemon {
     const struct mount_request *request;
     int ready_fd; /* to the process that waits for the mount; -1 in the foreground */
+    int *inherited_fds;
+    size_t inherited_count;
     char *mountpoint;
     struct volume *volume;
     struct files *files;
@@ -90,17 +93,46 @@ static int release_orphans(struct daemon *daemon, struct error *err)
     return daemon->request->options.read_only ? 0 : files_delete_orphans(daemon->files, err);
 }
 
+/* The caller's descriptors stay open until the mount works, since a secret may come through one.
+ * No program that the daemon starts gets them. */
+static void note_inherited(struct daemon *daemon)
+{
+    DIR *listing = opendir("/proc/self/fd");
+    size_t capacity = 0;
+
+    for (const struct dirent *entry; listing && (entry = readdir(listing));) {
+        int fd = (int)strtol(entry->d_name, NULL, 10);
+
+        if (fd <= STDERR_FILENO || fcntl(fd, F_GETFD) != 0)
+            continue;
+        fcntl(fd, F_SETFD, FD_CLOEXEC);
+        daemon->inherited_fds =
+            xgrow(daemon->inherited_fds, &capacity, daemon->inherited_count + 1, sizeof(int));
+        daemon->inherited_fds[daemon->inherited_count++] = fd;
+    }
+    if (listing)
+        closedir(listing);
+}
+
+/* Or a lock or a pipe of the caller would last until the unmount. The numbers stay taken, so that
+ * a setting such as /dev/fd/3 never comes to name a file of the volume. */
+static void let_go_of_inherited(const struct daemon *daemon)
+{
+    int null_fd = open("/dev/null", O_RDWR | O_CLOEXEC);
+
+    for (int fd = STDIN_FILENO; fd <= STDERR_FILENO; fd++)
+        dup2(null_fd, fd);
+    for (size_t i = 0; i < daemon->inherited_count; i++)
+        dup3(null_fd, daemon->inherited_fds[i], O_CLOEXEC);
+    close(null_fd);
+}
+
 static void announce(struct daemon *daemon)
 {
-    int null_fd;
-
     if (daemon->ready_fd >= 0) {
         setsid(); /* only now, so that Ctrl-C can end the wait for a busy volume */
         log_to_syslog();
-        null_fd = open("/dev/null", O_RDWR);
-        for (int fd = STDIN_FILENO; fd <= STDERR_FILENO; fd++)
-            dup2(null_fd, fd);
-        close(null_fd);
+        let_go_of_inherited(daemon);
         if (chdir("/") < 0 || write(daemon->ready_fd, "", 1) < 0)
             log_warning("cannot detach from the mount command: %s", strerror(errno));
         close(daemon->ready_fd);
@@ -193,6 +225,7 @@ static int run_mounted(struct daemon *daemon, struct error *err)
     int rc;
 
     filesystem_open(&daemon->fs, daemon->files, daemon->mount.fuse);
+    daemon->fs.dirsync = daemon->request->options.dirsync;
     volume_start(daemon->volume);
     rc = control_server_start(daemon->volume, &server, err);
     if (rc == 0)
@@ -214,13 +247,17 @@ static int run(const struct mount_request *request, int ready_fd)
     struct error err;
     int rc;
 
+    if (ready_fd >= 0)
+        note_inherited(&daemon);
     cli_prepare_for_network();
     rc = prepare(&daemon, &err);
     block_signals(&daemon.signals);
     if (rc == 0) {
         warn_if_stale(&daemon);
-        rc = release_orphans(&daemon, &err);
+        rc = volume_check_mountpoint(daemon.volume, daemon.mountpoint, &err);
     }
+    if (rc == 0)
+        rc = release_orphans(&daemon, &err);
     if (rc == 0)
         rc = mount_attach(&daemon.mount, &daemon.fs, daemon.files, daemon.mountpoint,
                           &request->options, &err);
@@ -228,6 +265,7 @@ static int run(const struct mount_request *request, int ready_fd)
         rc = run_mounted(&daemon, &err);
     volume_close(daemon.volume);
     free(daemon.mountpoint);
+    free(daemon.inherited_fds);
     return rc < 0 ? cli_fail(&err) : EXIT_SUCCESS;
 }
 

@@ -19,6 +19,7 @@ struct filesystem {
     struct notifier *notifier;
     struct cancel stop_reading, stop_writing;
     double cache_seconds;
+    bool dirsync; /* the mount option, which the kernel leaves to the filesystem */
 };
 
 /* Each answers one request, on any of the dispatcher's threads. */

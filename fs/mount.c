@@ -5,6 +5,7 @@
 #include <pthread.h>
 #include <signal.h>
 #include <stdio.h>
+#include <sys/mount.h>
 #include <unistd.h>
 
 #include "util/log.h"
@@ -63,6 +64,16 @@ static void raise_kernel_read_ahead(const char *mountpoint)
     fclose(file);
 }
 
+/* libfuse 3.14 does not know the option. */
+static int forbid_following_links(const char *mountpoint, struct error *err)
+{
+    struct mount_attr attributes = { .attr_set = MOUNT_ATTR_NOSYMFOLLOW };
+
+    if (mount_setattr(AT_FDCWD, mountpoint, 0, &attributes, sizeof(attributes)) == 0)
+        return 0;
+    return error_from_errno(err, errno, "nosymfollow needs root, and Linux 5.14 or later");
+}
+
 int mount_attach(struct mount *mount, struct filesystem *fs, struct files *files,
                  const char *mountpoint, const struct mount_options *options, struct error *err)
 {
@@ -77,6 +88,11 @@ int mount_attach(struct mount *mount, struct filesystem *fs, struct files *files
                          geteuid() == 0 ? ""
                                         : "; an ordinary user needs fusermount3, and a mount point "
                                           "that they can write to");
+    }
+    if (options->nosymfollow && forbid_following_links(mountpoint, err) < 0) {
+        fuse_session_unmount(mount->fuse);
+        fuse_session_destroy(mount->fuse);
+        return -EPERM;
     }
     raise_kernel_read_ahead(mountpoint);
     mount->dispatcher = dispatcher_new(mount->fuse);

@@ -4,6 +4,7 @@
 #include "fs/dispatch.h"
 #include "fs/filesystem.h"
 #include "fs/interrupts.h"
+#include "util/log.h"
 #include "util/mem.h"
 
 #define BACKGROUND_REQUESTS 64
@@ -78,6 +79,19 @@ static struct fuse_entry_param entry_of(fuse_req_t req, const struct inode *inod
     };
 }
 
+static int sync_for(fuse_req_t req, struct error *err)
+{
+    struct filesystem *fs = fuse_req_userdata(req);
+    struct interruptible wait;
+    int rc;
+
+    dispatcher_may_block();
+    interruptible_begin(fs->interrupts, req, &fs->stop_writing, &wait);
+    rc = files_fsync(fs->files, &wait.cancel, err);
+    interruptible_end(req, &wait);
+    return rc;
+}
+
 /* ---- The filesystem ---- */
 
 static void fs_init(void *context, struct fuse_conn_info *connection)
@@ -119,6 +133,22 @@ static void fs_statfs(fuse_req_t req, fuse_ino_t ino)
 
 /* ---- Names ---- */
 
+/* Ends a change to a directory, whose result so far is `rc`. If it cannot be synced it has still
+ * happened, so the error must not be one that invites another try. `made` is NULL, or an inode of
+ * which the change has taken a reference. */
+static int sync_directory(fuse_req_t req, int rc, const struct inode *made)
+{
+    struct filesystem *fs = fuse_req_userdata(req);
+    struct error err = { 0 };
+
+    if (rc < 0 || !fs->dirsync || sync_for(req, &err) == 0)
+        return rc;
+    log_error("cannot sync a directory: %s", err.message);
+    if (made)
+        files_forget(fs->files, made->ino, 1);
+    return -EIO;
+}
+
 /* Passes the inode's reference on to the kernel, or gives it back. `file` is for a create. */
 static void reply_entry(fuse_req_t req, int rc, const struct inode *inode,
                         struct fuse_file_info *file)
@@ -156,8 +186,9 @@ static void make(fuse_req_t req, fuse_ino_t dir, const char *name, const char *t
                  struct inode inode, struct fuse_file_info *file)
 {
     struct caller caller = caller_of(req);
+    int rc = files_make(files_of(req), &caller, dir, name, target, &inode);
 
-    reply_entry(req, files_make(files_of(req), &caller, dir, name, target, &inode), &inode, file);
+    reply_entry(req, sync_directory(req, rc, &inode), &inode, file);
 }
 
 static void fs_mknod(fuse_req_t req, fuse_ino_t dir, const char *name, mode_t mode, dev_t rdev)
@@ -185,18 +216,19 @@ static void fs_create(fuse_req_t req, fuse_ino_t dir, const char *name, mode_t m
 static void fs_link(fuse_req_t req, fuse_ino_t ino, fuse_ino_t dir, const char *name)
 {
     struct inode inode;
+    int rc = files_link(files_of(req), ino, dir, name, &inode);
 
-    reply_entry(req, files_link(files_of(req), ino, dir, name, &inode), &inode, NULL);
+    reply_entry(req, sync_directory(req, rc, &inode), &inode, NULL);
 }
 
 static void fs_unlink(fuse_req_t req, fuse_ino_t dir, const char *name)
 {
-    reply_result(req, files_unlink(files_of(req), dir, name, false));
+    reply_result(req, sync_directory(req, files_unlink(files_of(req), dir, name, false), NULL));
 }
 
 static void fs_rmdir(fuse_req_t req, fuse_ino_t dir, const char *name)
 {
-    reply_result(req, files_unlink(files_of(req), dir, name, true));
+    reply_result(req, sync_directory(req, files_unlink(files_of(req), dir, name, true), NULL));
 }
 
 static void fs_rename(fuse_req_t req, fuse_ino_t dir, const char *name, fuse_ino_t new_dir,
@@ -209,7 +241,9 @@ static void fs_rename(fuse_req_t req, fuse_ino_t dir, const char *name, fuse_ino
     if (flags != 0 && mode == META_RENAME_REPLACE)
         reply_result(req, -EINVAL);
     else
-        reply_result(req, files_rename(files_of(req), dir, name, new_dir, new_name, mode));
+        reply_result(
+            req, sync_directory(
+                     req, files_rename(files_of(req), dir, name, new_dir, new_name, mode), NULL));
 }
 
 struct dirent_buffer {
@@ -383,16 +417,10 @@ static void fs_write(fuse_req_t req, fuse_ino_t ino, const char *data, size_t by
 
 static void fs_fsync(fuse_req_t req, fuse_ino_t ino, int data_only, struct fuse_file_info *file)
 {
-    struct filesystem *fs = fuse_req_userdata(req);
-    struct interruptible wait;
     struct error err = { 0 };
-    int rc;
+    int rc = sync_for(req, &err);
 
     (void)data_only, (void)file;
-    dispatcher_may_block();
-    interruptible_begin(fs->interrupts, req, &fs->stop_writing, &wait);
-    rc = files_fsync(fs->files, &wait.cancel, &err);
-    interruptible_end(req, &wait);
     if (rc < 0)
         reply_failure(req, rc, "sync", ino, &err);
     else

@@ -8,8 +8,8 @@
 #include "util/text.h"
 
 static const char *const fuse_flags[] = {
-    "allow_other", "allow_root", "auto_unmount", "debug",  "suid", "nosuid",
-    "dev",         "nodev",      "exec",         "noexec", "sync", "async",
+    "allow_other", "allow_root", "auto_unmount", "debug", "suid",  "nosuid",  "dev",
+    "nodev",       "exec",       "noexec",       "sync",  "async", "dirsync",
 };
 
 /* SELinux labels, which the kernel wants in their quotes. */
@@ -112,8 +112,11 @@ static int add(struct mount_options *options, char *option, bool sloppy, struct 
     char *key = xasprintf("%.*s", (int)strcspn(option, "="), option);
     int rc = 0;
 
+    options->dirsync |= strcmp(option, "dirsync") == 0;
     if (strcmp(option, "ro") == 0 || strcmp(option, "rw") == 0)
         options->read_only = option[1] == 'o';
+    else if (strcmp(option, "nosymfollow") == 0 || strcmp(option, "symfollow") == 0)
+        options->nosymfollow = option[0] == 'n';
     else if (is_among(option, fuse_flags, ARRAY_COUNT(fuse_flags)) ||
              is_among(key, fuse_labels, ARRAY_COUNT(fuse_labels)))
         rc = fuse_opt_add_opt_escaped(&options->for_fuse, option) == 0

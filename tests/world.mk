@@ -4,7 +4,7 @@
 WORLD_SUITES ?= $(basename $(notdir $(wildcard tests/world/*.sh)))
 
 check-world:
-	@dist/install-deps build check world
+	@dist/install-deps build check deb world
 	@$(submake) test-programs
 	@$(submake) VARIANT=asan test-programs
 	@TEST_JOBS=$${TEST_JOBS:-2} tests/run $(WORLD_SUITES:%=tests/world/%.sh)

@@ -62,7 +62,8 @@ int file_sync_dir(struct os *os, const char *path, struct error *err)
 
     if (fd < 0)
         return error_from_errno(err, errno, "cannot open %s", path);
-    if (os_fsync(os, fd) < 0)
+    /* Some network filesystems refuse, because their servers have changed the directory by now. */
+    if (os_fsync(os, fd) < 0 && errno != EINVAL && errno != ENOTSUP)
         rc = error_from_errno(err, errno, "cannot sync %s", path);
     os_close(os, fd);
     return rc;

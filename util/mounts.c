@@ -1,9 +1,13 @@
 #include "util/mounts.h"
 
+#include <fcntl.h>
 #include <libgen.h>
+#include <limits.h>
+#include <linux/openat2.h>
 #include <spawn.h>
 #include <stdio.h>
 #include <sys/mount.h>
+#include <sys/syscall.h>
 #include <sys/wait.h>
 #include <unistd.h>
 
@@ -105,6 +109,34 @@ char *mounts_resolve(const char *path)
         resolved = resolve_parent(bare);
     free(bare);
     return resolved;
+}
+
+/* The real path of `path`, or else of the nearest directory above it. Empty if that is unknown. */
+static void resolve_cached(const char *path, char out[PATH_MAX])
+{
+    struct open_how how = { .flags = O_PATH | O_CLOEXEC, .resolve = RESOLVE_CACHED };
+    char *rest = xstrdup(path), *slash, link[32];
+    ssize_t length = -1;
+    int fd;
+
+    while ((fd = (int)syscall(SYS_openat2, AT_FDCWD, rest, &how, sizeof(how))) < 0 &&
+           (slash = strrchr(rest, '/')))
+        *slash = '\0';
+    if (fd >= 0) {
+        snprintf(link, sizeof(link), "/proc/self/fd/%d", fd);
+        length = readlink(link, out, PATH_MAX - 1);
+        close(fd);
+    }
+    out[MAX(length, 0)] = '\0';
+    free(rest);
+}
+
+bool mounts_would_hide(const char *dir, const char *path)
+{
+    char real[PATH_MAX];
+
+    resolve_cached(path, real);
+    return path_is_within(path, dir) || (real[0] && path_is_within(real, dir));
 }
 
 /* fusermount3 prints its own reason. */

@@ -24,5 +24,9 @@ void mounts_free(struct mount_table *table);
 /* `path` as the table would spell it, to be freed. It need not exist. */
 char *mounts_resolve(const char *path);
 
+/* Whether a mount on `dir`, as the table would spell it, would hide the absolute `path`. It waits
+ * for no disk, so it follows only the symbolic links that the kernel has cached. */
+bool mounts_would_hide(const char *dir, const char *path);
+
 /* Unmounts, for an ordinary user through fusermount3. With `lazy`, even what is in use. */
 int mounts_detach(const char *dir, bool lazy, struct error *err);

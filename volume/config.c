@@ -10,6 +10,7 @@
 #include "util/file.h"
 #include "util/log.h"
 #include "util/mem.h"
+#include "util/target.h"
 
 #define STAGING_DEFAULT_BYTES (4 * GIB)
 
@@ -296,15 +297,29 @@ static int check_key_file(struct shared_state *shared, struct settings *parsed, 
     return rc;
 }
 
+static bool is_in_own_mount(const struct shared_state *shared, const char *path)
+{
+    struct target target = target_find(path);
+    bool inside = target.mountpoint && strcmp(target.volume, shared->dir) == 0 &&
+                  strcmp(path, shared->dir) != 0;
+
+    target_free(&target);
+    return inside;
+}
+
 /* A mistyped path would otherwise show only in the log, or at the next mount. */
-static int check_path(struct os *os, struct settings *parsed, const char *key, struct error *err)
+static int check_path(struct shared_state *shared, struct settings *parsed, const char *key,
+                      struct error *err)
 {
     char *path = settings_get_given(parsed, key);
     bool is_made = strcmp(key, "metrics_file") == 0 || strcmp(key, "disk_cache_dir") == 0;
     const char *needed = path && is_made ? dirname(path) : path;
     int rc = 0;
 
-    if (needed && os_access(os, needed, is_made ? X_OK : R_OK) < 0)
+    if (needed && is_in_own_mount(shared, needed))
+        rc = error_set(err, -EINVAL,
+                       "%s cannot be inside the volume's own mount; name another path", key);
+    else if (needed && os_access(shared->os, needed, is_made ? X_OK : R_OK) < 0)
         rc = error_from_errno(err, errno, "%s: cannot use %s", key, needed);
     free(path);
     return rc;
@@ -322,7 +337,7 @@ int config_check(struct config *config, const char *assignment, struct error *er
     if (rc == 0 && strcmp(key, "key_file") == 0)
         rc = check_key_file(shared, &parsed, err);
     else if (rc == 0 && settings_is_local(key) && strcmp(key, "health_command") != 0)
-        rc = check_path(shared->os, &parsed, key, err);
+        rc = check_path(shared, &parsed, key, err);
     if (rc == 0 && shared->follower && !settings_is_local(key))
         rc = error_set(err, -EROFS,
                        "a follower takes %s from the writer; set it there, or mount with -o", key);

@@ -10,6 +10,9 @@
 
 #define UNFINISHED_MARK "liquidfs-unfinished"
 
+/* SQLite takes paths of 512 bytes, with the name of the database and a suffix. */
+#define DIR_MAX_BYTES 496
+
 static int lock(struct shared_state *shared, const char *dir, struct error *err)
 {
     shared->dir = os_realpath(shared->os, dir);
@@ -18,6 +21,11 @@ static int lock(struct shared_state *shared, const char *dir, struct error *err)
                          "there is no volume at %s; check the path, and that its disk is mounted. "
                          "If it is gone for good, see 'man liquidfs-disasters'",
                          dir);
+    if (shared->dir && strlen(shared->dir) > DIR_MAX_BYTES)
+        return error_set(err, -ENAMETOOLONG,
+                         "the full path of VOLUME has %zu bytes, and the limit is %d; move it, or "
+                         "bind-mount it on a shorter one",
+                         strlen(shared->dir), DIR_MAX_BYTES);
     if (shared->dir)
         shared->lock_fd = os_open(shared->os, shared->dir, O_RDONLY | O_DIRECTORY);
     if (shared->lock_fd < 0)
@@ -122,6 +130,8 @@ int directory_create(struct shared_state *shared, const char *dir, struct error 
     if (!shared->made_dir && errno != EEXIST)
         return local_disk_error(err, errno, "create the volume", dir);
     rc = lock(shared, dir, err);
+    if (rc == -ENAMETOOLONG && shared->made_dir)
+        os_rmdir(shared->os, dir);
     if (rc < 0)
         return rc == -EBUSY || rc == -ENOTDIR ? refuse_existing(dir, err) : rc;
     shared->retried = is_unfinished(shared);

@@ -11,6 +11,7 @@
 #include "staging/staging.h"
 #include "util/log.h"
 #include "util/mem.h"
+#include "util/mounts.h"
 #include "volume/config.h"
 #include "volume/directory.h"
 #include "volume/files/open.h"
@@ -242,6 +243,43 @@ int volume_become_writer(struct volume *volume, struct error *err)
 struct files *volume_files(struct volume *volume)
 {
     return volume->files;
+}
+
+/* The key and the token have been read by now, and a command is no path. */
+static int check_settings_show(struct settings *settings, const char *mountpoint, struct error *err)
+{
+    const char *key;
+    int rc = 0;
+
+    for (size_t i = 0; rc == 0 && (key = settings_key(i)); i++) {
+        char *path = settings_get_given(settings, key);
+
+        if (path && (strstr(key, "_file") || strstr(key, "_dir")) && settings_is_local(key) &&
+            strcmp(key, "key_file") != 0 && strcmp(key, "token_file") != 0 &&
+            mounts_would_hide(mountpoint, path))
+            rc = error_set(err, -EINVAL,
+                           "%s=%s would be inside the mount; name another path with -o or "
+                           "'liquidctl set'",
+                           key, path);
+        free(path);
+    }
+    return rc;
+}
+
+int volume_check_mountpoint(struct volume *volume, const char *mountpoint, struct error *err)
+{
+    size_t count;
+    struct peer *peers = cluster_peers(volume->cluster, &count);
+    int rc = check_settings_show(&volume->shared.settings, mountpoint, err);
+
+    for (const struct peer *peer = peers; rc == 0 && peer < peers + count; peer++)
+        if (peer->location[0] == '/' && (peer->role != ROLE_RETIRED || peer->needed) &&
+            mounts_would_hide(mountpoint, peer->location))
+            rc = error_set(err, -EINVAL,
+                           "a mount on %s would hide the node %s; choose another mount point",
+                           mountpoint, peer->location);
+    free(peers);
+    return rc;
 }
 
 void volume_start(struct volume *volume)

@@ -26,6 +26,9 @@ int volume_finish(struct volume *volume, struct error *err);
 /* Its files, for a front end. They last until it is closed. */
 struct files *volume_files(struct volume *volume);
 
+/* Fails if a mount there would hide a node, or a path that a setting names. */
+int volume_check_mountpoint(struct volume *volume, const char *mountpoint, struct error *err);
+
 /* Starts the background threads. Stopping cancels what they do and waits for them. */
 void volume_start(struct volume *volume);
 void volume_stop(struct volume *volume);
