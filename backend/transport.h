@@ -20,6 +20,7 @@
 
 #include "backend/address.h"
 #include "backend/refusal.h"
+#include "backend/transport/drive.h"
 #include "util/cancel.h"
 #include "util/wire.h"
 
@@ -67,6 +68,7 @@ struct node_facts {
     uint64_t disk;              /* equal for nodes that share one filesystem; 0 if unknown */
     uint64_t root_disk;         /* likewise for the root filesystem of the node's machine */
     enum refusal write_refusal; /* what its disk says that a write would meet */
+    struct drive drive;
 };
 
 /* What node_facts.disk would be for a node on the filesystem of this descriptor. */

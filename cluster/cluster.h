@@ -123,6 +123,9 @@ enum disk_use cluster_disk_use(struct cluster *cluster, uint32_t number);
 /* "the root filesystem" or "the filesystem of VOLUME", if the facts show that; otherwise NULL. */
 const char *cluster_system_disk_name(const struct cluster *cluster, const struct node_facts *facts);
 
+/* Sets the node's counts of errors and bad data to zero. They are saved like its health. */
+void cluster_clear_errors(struct cluster *cluster, uint32_t number);
+
 /* How a call to a node went, for those who make their own. */
 void cluster_report(struct cluster *cluster, uint32_t number, const struct call *call);
 

@@ -307,6 +307,19 @@ void cluster_report(struct cluster *cluster, uint32_t number, const struct call 
     cluster_unlock(cluster);
 }
 
+void cluster_clear_errors(struct cluster *cluster, uint32_t number)
+{
+    struct node *node;
+
+    cluster_lock(cluster);
+    node = node_by_number(cluster, number);
+    if (node) {
+        node->errors = node->bad_symbols = 0;
+        node->dirty = true;
+    }
+    cluster_unlock(cluster);
+}
+
 void cluster_expect_head(struct cluster *cluster, uint32_t number, const char *name)
 {
     struct node *node;

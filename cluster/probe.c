@@ -213,6 +213,20 @@ static void compare_label_key(struct labels *labels, struct node *node, const st
     node->label = key;
 }
 
+/* A drive that drops off its bus no longer tells what it is, though its filesystem is still there. */
+static void take_facts(struct node *node, const struct node_facts *facts)
+{
+    struct drive known = node->facts.drive;
+    bool is_gone = facts->disk == node->facts.disk && known.serial[0] && !facts->drive.serial[0];
+
+    node->facts = *facts;
+    if (is_gone)
+        node->facts.drive = known;
+    node->dirty |= strcmp(known.serial, node->facts.drive.serial) != 0 ||
+                   strcmp(known.path, node->facts.drive.path) != 0 ||
+                   strcmp(known.host, node->facts.drive.host) != 0;
+}
+
 static void take_success(struct probe_round *round, const struct probe *probe)
 {
     struct cluster *cluster = round->cluster;
@@ -236,7 +250,7 @@ static void take_success(struct probe_round *round, const struct probe *probe)
         worker_wake(cluster->tester);
     }
     if (round->everyone) {
-        node->facts = listing->facts;
+        take_facts(node, &listing->facts);
         node->measured_bytes = probe->held_bytes;
     }
     /* A follower may well be allowed only to read. */

@@ -24,10 +24,39 @@ enum health_flag {
     FLAG_OWN_DISK = 1 << 10,
 };
 
+static void encode_text(const char *text, struct buffer *out)
+{
+    buffer_put_blob(out, text, strlen(text));
+}
+
+static void decode_text(struct cursor *cursor, char *out, size_t capacity)
+{
+    char *text = cursor_string(cursor, capacity - 1);
+
+    memcpy(out, text, strlen(text) + 1);
+    free(text);
+}
+
+static void encode_drive(const struct drive *drive, struct buffer *out)
+{
+    encode_text(drive->host, out);
+    encode_text(drive->path, out);
+    encode_text(drive->model, out);
+    encode_text(drive->serial, out);
+}
+
+static void decode_drive(struct cursor *cursor, struct drive *drive)
+{
+    decode_text(cursor, drive->host, sizeof(drive->host));
+    decode_text(cursor, drive->path, sizeof(drive->path));
+    decode_text(cursor, drive->model, sizeof(drive->model));
+    decode_text(cursor, drive->serial, sizeof(drive->serial));
+}
+
 static void encode_refused(const struct refused_reads *reads, struct buffer *out)
 {
     buffer_put_varint(out, reads->cause);
-    buffer_put_blob(out, reads->reason, strlen(reads->reason));
+    encode_text(reads->reason, out);
     buffer_put_varint(out, reads->count);
     for (size_t i = 0; i < reads->count; i++)
         buffer_put_varint(out, reads->objects[i]);
@@ -35,12 +64,8 @@ static void encode_refused(const struct refused_reads *reads, struct buffer *out
 
 static void decode_refused(struct cursor *cursor, struct refused_reads *reads)
 {
-    char *reason;
-
     reads->cause = (enum refusal)cursor_bounded(cursor, REFUSAL_COUNT - 1);
-    reason = cursor_string(cursor, sizeof(reads->reason) - 1);
-    memcpy(reads->reason, reason, strlen(reason) + 1);
-    free(reason);
+    decode_text(cursor, reads->reason, sizeof(reads->reason));
     reads->count = cursor_bounded(cursor, REFUSED_OBJECTS);
     for (size_t i = 0; i < reads->count; i++)
         reads->objects[i] = cursor_varint(cursor);
@@ -81,15 +106,15 @@ static void encode_health(const struct node *node, struct buffer *out)
 
     for (size_t i = 0; i < ARRAY_COUNT(fields); i++)
         buffer_put_varint(out, fields[i]);
-    buffer_put_blob(out, node->head, strlen(node->head));
+    encode_text(node->head, out);
     encode_refused(&node->refused, out);
+    encode_drive(&node->facts.drive, out);
 }
 
 /* Fields that a record lacks read as zeros, and those that a later version adds are ignored. */
 static void decode_health(struct os *os, struct cursor cursor, struct node *node)
 {
     uint64_t flags = cursor_varint(&cursor);
-    char *head;
 
     node->origin = flags & FLAG_PINNED ? ORIGIN_GIVEN : ORIGIN_ROSTER;
     if (flags & FLAG_LOST)
@@ -113,10 +138,9 @@ static void decode_health(struct os *os, struct cursor cursor, struct node *node
     node->facts.free_bytes = cursor_varint(&cursor);
     node->facts.disk = cursor_varint(&cursor);
     node->measured_bytes = cursor_varint(&cursor);
-    head = cursor_string(&cursor, sizeof(node->head) - 1);
-    memcpy(node->head, head, strlen(head) + 1);
-    free(head);
+    decode_text(&cursor, node->head, sizeof(node->head));
     decode_refused(&cursor, &node->refused);
+    decode_drive(&cursor, &node->facts.drive);
     node->troubled_ms = os_now_ms(os);
 }
 

@@ -12,6 +12,7 @@
 #include "util/file.h"
 #include "util/log.h"
 #include "util/mem.h"
+#include "util/text.h"
 
 /* Up to this, a copy that leaves in one packet with the headers beats sendfile(). */
 #define COPY_MAX_BYTES (32 * KIB)
@@ -42,6 +43,15 @@ static struct MHD_Response *with_header(struct MHD_Response *response, const cha
     if (response)
         MHD_add_response_header(response, name, value);
     return response;
+}
+
+static void add_text(struct MHD_Response *response, const char *name, const char *text)
+{
+    char *printable = text_printable(text, strlen(text));
+
+    if (printable[0])
+        with_header(response, name, printable);
+    free(printable);
 }
 
 static void add_number(struct MHD_Response *response, const char *name, uint64_t value)
@@ -237,6 +247,10 @@ enum MHD_Result reply_listing(struct MHD_Connection *connection, const char *roo
     add_number(response, HEADER_DURABLE, facts.durable);
     add_number(response, HEADER_DISK, facts.disk);
     add_number(response, HEADER_ROOT_DISK, facts.root_disk);
+    add_text(response, HEADER_HOST, facts.drive.host);
+    add_text(response, HEADER_MOUNT_POINT, facts.drive.path);
+    add_text(response, HEADER_MODEL, facts.drive.model);
+    add_text(response, HEADER_SERIAL, facts.drive.serial);
     if (facts.write_refusal != REFUSAL_NONE)
         with_header(response, HEADER_WRITE_REFUSAL, refusal_name(facts.write_refusal));
     if (facts.has_space) {

@@ -10,6 +10,10 @@
 #define HEADER_DISK "Liquid-Disk"
 #define HEADER_ROOT_DISK "Liquid-Root-Disk"
 #define HEADER_WRITE_REFUSAL "Liquid-Write-Refusal"
+#define HEADER_HOST "Liquid-Host"
+#define HEADER_MOUNT_POINT "Liquid-Mount-Point"
+#define HEADER_MODEL "Liquid-Model"
+#define HEADER_SERIAL "Liquid-Serial"
 
 /* An upload that needs a name before it is whole. One that is older than this was abandoned. */
 #define DRAFT_PREFIX ".draft-"

@@ -109,6 +109,21 @@ static int recall_verdict(struct webdav_transfer *dav)
     return dav->kept.rc;
 }
 
+static void copy_header(struct http_transfer *http, const char *name, char *out, size_t capacity)
+{
+    const char *value = http_header(http, name);
+
+    snprintf(out, capacity, "%s", value ? value : "");
+}
+
+static void read_drive(struct http_transfer *http, struct drive *drive)
+{
+    copy_header(http, HEADER_HOST, drive->host, sizeof(drive->host));
+    copy_header(http, HEADER_MOUNT_POINT, drive->path, sizeof(drive->path));
+    copy_header(http, HEADER_MODEL, drive->model, sizeof(drive->model));
+    copy_header(http, HEADER_SERIAL, drive->serial, sizeof(drive->serial));
+}
+
 static void conclude_with_facts(struct http_transfer *http, int rc)
 {
     struct node_facts *facts = &http->transfer.request->facts;
@@ -121,6 +136,7 @@ static void conclude_with_facts(struct http_transfer *http, int rc)
                        http_header_number(http, HEADER_FREE_BYTES, &facts->free_bytes);
     http_header_number(http, HEADER_DISK, &facts->disk);
     http_header_number(http, HEADER_ROOT_DISK, &facts->root_disk);
+    read_drive(http, &facts->drive);
     http_conclude(http, rc);
 }
 
