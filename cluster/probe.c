@@ -213,7 +213,8 @@ static void compare_label_key(struct labels *labels, struct node *node, const st
     node->label = key;
 }
 
-/* A drive that drops off its bus no longer tells what it is, though its filesystem is still there. */
+/* A drive that drops off its bus no longer tells what it is, though its filesystem is still there.
+ */
 static void take_facts(struct node *node, const struct node_facts *facts)
 {
     struct drive known = node->facts.drive;

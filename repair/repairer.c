@@ -20,8 +20,9 @@ struct repairer {
     struct worker *_Atomic worker;
     struct backlog_plans plans;
     struct replacements moves;
+    struct rebuild_meter meter;
     atomic_bool working, yielding;
-    atomic_uint commands; /* calls of repairer_run(); the thread stands back for them */
+    atomic_uint commands; /* that want the lock; the thread stands back for them */
 
     /* Held by the thread for one object, or by repairer_run() for all. Guards what follows. */
     struct job_lock lock;
@@ -168,19 +169,15 @@ static void scrub_chosen(struct repairer *repairer, const struct meta_object *ob
                          const struct cancel *stop)
 {
     struct throttled_io work = throttled_io_begin(repairer, false, stop);
-    struct verify_result result = { 0 };
-    struct error err;
+    int64_t began_ms = volume_time_ms(repairer->env.shared);
+    struct scrub_findings found = scrub_and_note(&repairer->env, object, &work.io);
 
-    if (repairer_scrub(repairer, object, &result, &work.io, &err) == 0 &&
-        slots_count(&result.sound) > 0 && slots_count(&result.failed) == 0) {
-        meta_object_scrubbed(repairer->env.meta, &object->name,
-                             volume_time_ms(repairer->env.shared));
+    if (found.unverified_objects == 0)
         deferrals_remove(&repairer->scrub_deferrals, object->id);
-    } else {
+    else
         deferrals_add(&repairer->scrub_deferrals, object->id, volume_time_ms(repairer->env.shared));
-    }
     throttled_io_note_work(&work);
-    totals_add_scrubbed(&repairer->env, work.io.read_bytes);
+    scrub_record_add(&repairer->env, began_ms, &found);
 }
 
 /* Paced so that everything takes a quarter of the interval. */
@@ -242,6 +239,7 @@ static int64_t work_on_backlog(struct repairer *repairer, const struct cancel *s
         wait_ms = MIN(wait_ms, scrub_wait_ms);
     }
     backlog_save(&repairer->env, backlog);
+    rebuild_meter_save(&repairer->meter, &repairer->env);
     look_ms = next_look_ms(backlog);
     backlog_free(backlog);
     return MIN(wait_ms, look_ms);
@@ -261,6 +259,17 @@ static int64_t step(void *context, const struct cancel *stop)
     return replacements_count(&repairer->moves) > 0 ? MIN(wait_ms, SETTLE_POLL_MS) : wait_ms;
 }
 
+static void measure_anew(struct repairer *repairer)
+{
+    struct backlog *backlog;
+    struct error ignored;
+
+    rebuild_meter_restart(&repairer->meter);
+    if (repairer_backlog(repairer, &backlog, &ignored) == 0)
+        backlog_free(backlog);
+    rebuild_meter_save(&repairer->meter, &repairer->env);
+}
+
 int repairer_run(struct repairer *repairer, struct repair_tally *out, struct job *job,
                  struct error *err)
 {
@@ -272,6 +281,7 @@ int repairer_run(struct repairer *repairer, struct repair_tally *out, struct job
     if (rc == 0) {
         repairer->yielding = false;
         repairer->working = true;
+        measure_anew(repairer);
         rc = parallel_repair(&repairer->env, &repairer->plans, &repairer->moves, out, job, err);
         repairer->working = false;
         job_lock_release(&repairer->lock);
@@ -283,6 +293,26 @@ int repairer_run(struct repairer *repairer, struct repair_tally *out, struct job
         set_failure(repairer, out->failure.message);
     repairer_wake(repairer);
     return rc < 0 ? rc : repairer_reschedule(repairer, err);
+}
+
+int repairer_repair_object(struct repairer *repairer, const struct meta_object *record,
+                           struct repair_tally *tally, const struct cancel *cancel,
+                           struct error *err)
+{
+    const struct repair_task task = { WORK_REPAIR, *record };
+    struct object_io io = volume_io(repairer->env.shared, cancel);
+    int rc;
+
+    repairer->commands++;
+    rc = job_lock_acquire(&repairer->lock, cancel, err);
+    if (rc == 0) {
+        if (fence_known_stale(repairer->env.fence, NULL) == 0)
+            task_run(&repairer->env, &repairer->moves, &task, &io, tally);
+        job_lock_release(&repairer->lock);
+    }
+    repairer->commands--;
+    repairer_wake(repairer);
+    return rc;
 }
 
 const struct repair_env *repairer_env(const struct repairer *repairer)
@@ -298,7 +328,11 @@ int repairer_scrub(struct repairer *repairer, const struct meta_object *record,
 
 int repairer_backlog(struct repairer *repairer, struct backlog **out, struct error *err)
 {
-    return backlog_take(&repairer->env, &repairer->plans, out, err);
+    int rc = backlog_take(&repairer->env, &repairer->plans, out, err);
+
+    if (rc == 0)
+        rebuild_meter_note(&repairer->meter, &repairer->env, *out);
+    return rc;
 }
 
 int repairer_reschedule(struct repairer *repairer, struct error *err)
@@ -312,6 +346,7 @@ int repairer_reschedule(struct repairer *repairer, struct error *err)
     if (rc < 0)
         return rc;
     rc = backlog_save(&repairer->env, backlog);
+    rebuild_meter_save(&repairer->meter, &repairer->env);
     backlog_free(backlog);
     return meta_explain(repairer->env.meta, rc, err);
 }
@@ -320,6 +355,9 @@ void repairer_status(struct repairer *repairer, struct repairer_status *out)
 {
     *out = (struct repairer_status){
         .totals = totals_get(&repairer->env),
+        .rebuild = rebuild_meter_read(&repairer->meter),
+        .scrub = scrub_record_read(&repairer->env),
+        .commanded = repairer->commands > 0,
         .working = repairer->working,
         .yielding = repairer->yielding,
     };
@@ -335,6 +373,7 @@ struct repairer *repairer_open(const struct repair_env *env)
     repairer->env = *env;
     repairer->deferrals.moves = &repairer->moves;
     replacements_init(repairer->env.os, &repairer->moves);
+    rebuild_meter_init(&repairer->meter, env);
     mutex_init(&repairer->plans.mutex, repairer->env.os, RANK_REPAIRER);
     job_lock_init(&repairer->lock, repairer->env.os, RANK_REPAIR);
     mutex_init(&repairer->failure_mutex, repairer->env.os, RANK_LEAF);
@@ -365,6 +404,7 @@ void repairer_close(struct repairer *repairer)
     replacements_destroy(&repairer->moves);
     deferrals_clear(&repairer->deferrals);
     deferrals_clear(&repairer->scrub_deferrals);
+    rebuild_meter_destroy(&repairer->meter);
     mutex_destroy(&repairer->plans.mutex);
     job_lock_destroy(&repairer->lock);
     mutex_destroy(&repairer->failure_mutex);

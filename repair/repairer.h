@@ -1,7 +1,8 @@
 /* The background thread that repairs, moves and scrubs objects, one at a time. */
 #pragma once
 
-#include "repair/env.h"
+#include "repair/progress.h"
+#include "repair/scrub_record.h"
 #include "repair/tally.h"
 
 struct repairer;
@@ -17,7 +18,6 @@ void repairer_wake(struct repairer *repairer);
 const struct repair_env *repairer_env(const struct repairer *repairer);
 
 /* The queue now. The caller frees it. */
-struct backlog;
 int repairer_backlog(struct repairer *repairer, struct backlog **out, struct error *err);
 
 /* Starts the clock on what has just entered the queue, for a volume without the thread. */
@@ -28,9 +28,18 @@ int repairer_reschedule(struct repairer *repairer, struct error *err);
 int repairer_run(struct repairer *repairer, struct repair_tally *out, struct job *job,
                  struct error *err);
 
+/* Rebuilds what this object lacks, out of its turn. Fails only with -EINTR: the outcome is added
+ * to `tally`. */
+int repairer_repair_object(struct repairer *repairer, const struct meta_object *record,
+                           struct repair_tally *tally, const struct cancel *cancel,
+                           struct error *err);
+
 struct repairer_status {
     struct repair_totals totals;
+    struct rebuild_progress rebuild; /* as of the last repairer_backlog() */
+    struct scrub_status scrub;
     bool working;
+    bool commanded;                    /* a command does the work, at full speed */
     bool yielding;                     /* to users, between two objects or within one */
     char failure[ERROR_MESSAGE_BYTES]; /* why a queued object could not be repaired, or empty */
 };

@@ -16,6 +16,17 @@ static struct slots slots_that_are_up(const struct repair_env *env, uint32_t num
     return up;
 }
 
+static uint32_t source_fragments(const struct repair_env *env, uint32_t number)
+{
+    size_t count;
+    struct group_state *groups = cluster_groups(env->cluster, &count);
+    const struct group_state *group = cluster_find_group(groups, count, number);
+    uint32_t k = group ? group->code.k : 0;
+
+    cluster_groups_free(groups, count);
+    return k;
+}
+
 /* Counts as failed the fragments that did not come in time, and not those that were withheld. */
 static int verify(const struct repair_env *env, const struct meta_object *record,
                   struct placement *placement, const struct slots *wanted,
@@ -116,4 +127,32 @@ int scrub_object(const struct repair_env *env, const struct meta_object *record,
         rc = judge_failures(env, record, placement, result, io, err);
     cluster_unplace(placement);
     return rc;
+}
+
+/* Of the fragments that were absent, only those that the record had as present are a finding. */
+struct scrub_findings scrub_and_note(const struct repair_env *env, const struct meta_object *record,
+                                     struct object_io *io)
+{
+    struct scrub_findings found = { 0 };
+    struct verify_result result = { 0 };
+    struct slots missing = { 0 };
+    struct error err;
+    int rc = task_missing_now(env, record, &missing, &err);
+
+    if (rc == 0)
+        rc = scrub_object(env, record, &result, io, &err);
+    totals_add_scrubbed(env, io->read_bytes);
+    if (rc == -ESTALE)
+        return found;
+    slots_remove_all(&result.absent, &missing);
+    found.objects = 1;
+    found.read_bytes = io->read_bytes;
+    found.bad_fragments = slots_count(&result.corrupt) + slots_count(&result.absent);
+    if (rc < 0 || slots_count(&result.sound) == 0 || slots_count(&result.failed) > 0) {
+        found.unverified_objects = 1;
+        return found;
+    }
+    found.unreadable_objects = result.weakest_block < source_fragments(env, record->group);
+    meta_object_scrubbed(env->meta, &record->name, volume_time_ms(env->shared));
+    return found;
 }

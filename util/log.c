@@ -1,15 +1,20 @@
 #include "util/log.h"
 
 #include <errno.h>
+#include <fcntl.h>
+#include <limits.h>
 #include <stdarg.h>
 #include <stdatomic.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <unistd.h>
 
 #include "util/clock.h"
 #include "util/hash.h"
+#include "util/mem.h"
 #include "util/text.h"
+#include "util/units.h"
 
 #define QUIET_MS (10 * MINUTE_MS)
 
@@ -21,7 +26,10 @@ struct recent {
 static pthread_mutex_t recent_mutex = PTHREAD_MUTEX_INITIALIZER;
 static struct recent recents[256];
 static atomic_int threshold = LOG_INFO;
-static atomic_bool use_syslog;
+static atomic_bool use_syslog, show_times;
+
+static pthread_mutex_t file_mutex = PTHREAD_MUTEX_INITIALIZER;
+static char file_path[PATH_MAX];
 
 static bool is_repeat(const char *text)
 {
@@ -38,6 +46,40 @@ static bool is_repeat(const char *text)
     return repeat;
 }
 
+/* It is opened for each line, so it can be rotated without a signal. */
+static int open_file(const char *path)
+{
+    return open(path, O_WRONLY | O_APPEND | O_CREAT | O_NONBLOCK | O_NOCTTY | O_CLOEXEC, 0640);
+}
+
+static void append_to_file(const char *time, int level, const char *text)
+{
+    char path[sizeof(file_path)], *line;
+    int fd;
+
+    pthread_mutex_lock(&file_mutex);
+    snprintf(path, sizeof(path), "%s", file_path);
+    pthread_mutex_unlock(&file_mutex);
+    if (!path[0] || (fd = open_file(path)) < 0)
+        return;
+    line = xasprintf("%s %s: %s\n", time, log_level_name(level), text);
+    (void)!write(fd, line, strlen(line));
+    free(line);
+    close(fd);
+}
+
+static void print(int level, const char *text)
+{
+    struct units_text time = units_timestamp(os_wall_ms(&system_os));
+
+    if (use_syslog)
+        syslog(level, "%s", text);
+    else
+        fprintf(stderr, "%s%s%s: %s%s\n", show_times ? time.text : "", show_times ? " " : "",
+                program_invocation_short_name, level == LOG_WARNING ? "warning: " : "", text);
+    append_to_file(time.text, level, text);
+}
+
 void log_message(int level, const char *format, ...)
 {
     char text[2048], *printable;
@@ -51,11 +93,7 @@ void log_message(int level, const char *format, ...)
     if (level <= LOG_WARNING && is_repeat(text))
         return;
     printable = text_printable(text, strlen(text));
-    if (use_syslog)
-        syslog(level, "%s", printable);
-    else
-        fprintf(stderr, "%s: %s%s\n", program_invocation_short_name,
-                level == LOG_WARNING ? "warning: " : "", printable);
+    print(level, printable);
     free(printable);
 }
 
@@ -68,4 +106,29 @@ void log_to_syslog(void)
 {
     openlog(program_invocation_short_name, LOG_PID, LOG_DAEMON);
     use_syslog = true;
+}
+
+void log_show_times(void)
+{
+    show_times = true;
+}
+
+int log_to_file(const char *path)
+{
+    int fd = path ? open_file(path) : -1, rc = path && fd < 0 ? -errno : 0;
+
+    if (fd >= 0)
+        close(fd);
+    pthread_mutex_lock(&file_mutex);
+    snprintf(file_path, sizeof(file_path), "%s", path ? path : "");
+    pthread_mutex_unlock(&file_mutex);
+    return rc;
+}
+
+const char *log_level_name(int level)
+{
+    return level <= LOG_ERR       ? "error"
+           : level == LOG_WARNING ? "warning"
+           : level == LOG_DEBUG   ? "debug"
+                                  : "info";
 }

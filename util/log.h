@@ -17,3 +17,11 @@ void log_message(int level, const char *format, ...) PRINTF_LIKE(2, 3);
 /* The least severe level that is printed; LOG_INFO to begin with. */
 void log_set_level(int level);
 void log_to_syslog(void);
+
+/* Begins each line on standard error with the time. */
+void log_show_times(void);
+
+/* Appends every message to this file as well; NULL ends that. Fails if it cannot be opened now. */
+int log_to_file(const char *path);
+
+const char *log_level_name(int level);

@@ -249,3 +249,57 @@ struct units_text units_years(double years)
              exponent);
     return out;
 }
+
+struct units_text units_time_in_words(int64_t ms)
+{
+    static const struct {
+        int64_t ms;
+        const char *name;
+    } units[] = { { YEAR_MS, "year" },
+                  { DAY_MS, "day" },
+                  { HOUR_MS, "hour" },
+                  { MINUTE_MS, "minute" },
+                  { SECOND_MS, "second" } };
+    struct units_text out;
+    size_t unit = 0;
+    double count;
+
+    while (unit + 1 < ARRAY_COUNT(units) && ms < units[unit].ms * 3 / 2)
+        unit++;
+    count = fmax(round((double)ms / (double)units[unit].ms), 1);
+    snprintf(out.text, sizeof(out.text), "%.0f %s%s", count, units[unit].name,
+             count > 1 ? "s" : "");
+    return out;
+}
+
+struct units_text units_odds(double mttdl_years)
+{
+    double one_in = -1 / expm1(-10 / mttdl_years);
+    double step = fmax(pow(10, floor(log10(one_in)) - 1), 1);
+    double rounded = round(one_in / step) * step;
+    struct units_text out;
+
+    if (one_in < 1.5)
+        snprintf(out.text, sizeof(out.text), "more than 1 in 2");
+    else if (rounded < 1e3)
+        snprintf(out.text, sizeof(out.text), "about 1 in %.0f", rounded);
+    else if (rounded < 1e6)
+        snprintf(out.text, sizeof(out.text), "about 1 in %d,%03d", (int)rounded / 1000,
+                 (int)rounded % 1000);
+    else if (rounded < 1e9)
+        snprintf(out.text, sizeof(out.text), "about 1 in %.3g million", rounded / 1e6);
+    else
+        snprintf(out.text, sizeof(out.text), "less than 1 in a billion");
+    return out;
+}
+
+struct units_text units_timestamp(int64_t wall_ms)
+{
+    time_t seconds = (time_t)(wall_ms / SECOND_MS);
+    struct units_text out = { "" };
+    struct tm parts;
+
+    if (gmtime_r(&seconds, &parts))
+        strftime(out.text, sizeof(out.text), "%Y-%m-%dT%H:%M:%SZ", &parts);
+    return out;
+}

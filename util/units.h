@@ -29,3 +29,12 @@ struct units_text units_size(uint64_t bytes);
 struct units_text units_rate(double bytes_per_second);
 struct units_text units_duration(int64_t ms);
 struct units_text units_years(double years);
+
+/* Whole units, spelt out: "2 minutes". */
+struct units_text units_time_in_words(int64_t ms);
+
+/* The chance of a loss within ten years, from the mean time to one: "about 1 in 5,900". */
+struct units_text units_odds(double mttdl_years);
+
+/* "2026-12-24T18:00:00Z". */
+struct units_text units_timestamp(int64_t wall_ms);

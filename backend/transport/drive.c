@@ -129,7 +129,8 @@ struct drive drive_of(int fd)
     pthread_mutex_unlock(&known_mutex);
     if (known.device == status.st_dev && clock_ms() < known.until_ms)
         return known.drive;
-    known = (struct known_drive){ status.st_dev, clock_ms() + KNOWN_MS, examine(fd, status.st_dev) };
+    known =
+        (struct known_drive){ status.st_dev, clock_ms() + KNOWN_MS, examine(fd, status.st_dev) };
     pthread_mutex_lock(&known_mutex);
     *slot = known;
     pthread_mutex_unlock(&known_mutex);

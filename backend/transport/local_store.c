@@ -378,7 +378,9 @@ static enum refusal predict_refusal(int directory, const struct statvfs *space)
 
 static struct node_facts describe_disk(int fd)
 {
-    struct node_facts facts = { .durable = true, .disk = transport_disk_of(fd), .drive = drive_of(fd) };
+    struct node_facts facts = { .durable = true,
+                                .disk = transport_disk_of(fd),
+                                .drive = drive_of(fd) };
     struct statvfs space;
     struct stat root;
 
