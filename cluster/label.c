@@ -244,6 +244,7 @@ int cluster_identify(struct os *os, const struct address_list *addresses,
     rc = labels_fetch(transport, addresses, &calls, err);
     if (rc == 0)
         rc = identify(os, calls, addresses->count, seed, nodes, err);
+    rc = transport_check_shortages(transport, 0, rc, err);
     calls_free(calls, addresses->count);
     transport_free(transport);
     return rc;

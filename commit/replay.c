@@ -12,13 +12,14 @@
 #define ATTEMPTS 5          /* while the writer replaces the log that is being read */
 #define FEED_BYTES MIB
 
-struct search {
+struct head_search {
     struct commit_replay *replay;
     struct quorum_view view;
     struct head head;
     uint64_t number;           /* of that commit */
     struct stamp roster_stamp; /* of the roster that the cluster has */
     struct buffer roster;      /* if this search fetched it */
+    uint64_t shortages; /* of the transport, before this search */
     struct error *err;
 };
 
@@ -52,7 +53,7 @@ static int feed(struct meta_replay *records, struct spool *spool, struct commit_
 }
 
 /* The records and their head go into the database in one transaction. */
-static int apply(struct search *search, struct spool *spool, bool whole)
+static int apply(struct head_search *search, struct spool *spool, bool whole)
 {
     struct commit_replay *replay = search->replay;
     struct meta_replay *records = NULL;
@@ -72,7 +73,7 @@ static int apply(struct search *search, struct spool *spool, bool whole)
                          fence_note_replayed(replay->fence, records, &search->head, search->err));
 }
 
-static void note_replayed(struct search *search, bool whole)
+static void note_replayed(struct head_search *search, bool whole)
 {
     struct commit_replay *replay = search->replay;
     struct commit_file top = COMMIT_FILE_TOP;
@@ -84,7 +85,7 @@ static void note_replayed(struct search *search, bool whole)
                           stamp_compare(&top.stamp, &search->head.stamp) > 0;
 }
 
-static int adopt(struct search *search, const struct buffer *roster)
+static int adopt(struct head_search *search, const struct buffer *roster)
 {
     return cluster_adopt(search->replay->cluster, roster, search->replay->given.addresses,
                          search->err);
@@ -94,7 +95,7 @@ static int adopt(struct search *search, const struct buffer *roster)
  * A log that goes on from the last commit's is replayed from there, and any other from its
  * checkpoint.
  */
-static int replay_head(struct search *search)
+static int replay_head(struct head_search *search)
 {
     struct commit_replay *replay = search->replay;
     const struct head *head = &search->head, *base = fence_head(replay->fence);
@@ -126,7 +127,7 @@ static int replay_head(struct search *search)
 }
 
 /* Appends a head or a roster. Any node that has not answered may have it whole. */
-static int get_file(struct search *search, struct quorum_view *view, const struct commit_file *file,
+static int get_file(struct head_search *search, struct quorum_view *view, const struct commit_file *file,
                     struct buffer *body)
 {
     enum failure_cause *cause = &search->replay->cause;
@@ -142,7 +143,7 @@ static int get_file(struct search *search, struct quorum_view *view, const struc
     return rc;
 }
 
-static int get_head(struct search *search, struct quorum_view *view, const struct stamp *stamp)
+static int get_head(struct head_search *search, struct quorum_view *view, const struct stamp *stamp)
 {
     uint64_t number = commit_number(view, stamp);
     struct buffer body = { 0 };
@@ -163,7 +164,7 @@ static int get_head(struct search *search, struct quorum_view *view, const struc
 /* Puts the highest valid head between the two bounds in search->head, and returns whether there is
  * one. A name that most nodes show is a commit even if none can produce it. One of a newer format
  * is never passed over, `strict` or not. */
-static int fetch_head(struct search *search, struct quorum_view *view, const struct stamp *floor,
+static int fetch_head(struct head_search *search, struct quorum_view *view, const struct stamp *floor,
                       const struct stamp *ceiling, bool strict)
 {
     struct commit_file file =
@@ -185,7 +186,7 @@ static int fetch_head(struct search *search, struct quorum_view *view, const str
     return rc;
 }
 
-static void list_all(struct search *search)
+static void list_all(struct head_search *search)
 {
     const struct commit_replay *replay = search->replay;
     const struct address_list *given = replay->given.addresses;
@@ -211,7 +212,7 @@ static void list_all(struct search *search)
 }
 
 /* The roster of search->head, as this state directory may use it. */
-static int get_roster(struct search *search, struct buffer *roster, size_t *left_out)
+static int get_roster(struct head_search *search, struct buffer *roster, size_t *left_out)
 {
     struct commit_replay *replay = search->replay;
     struct commit_file file = { FILE_ROSTER, search->head.roster };
@@ -223,7 +224,7 @@ static int get_roster(struct search *search, struct buffer *roster, size_t *left
     return rc;
 }
 
-static int adopt_roster(struct search *search)
+static int adopt_roster(struct head_search *search)
 {
     struct buffer roster = { 0 };
     int rc = get_roster(search, &roster, &search->replay->left_out);
@@ -243,7 +244,7 @@ static int adopt_roster(struct search *search)
 
 /* Each roster may name nodes that show a higher head, with a roster of its own. A first look at a
  * few given nodes is not strict, since one damaged head there says little. */
-static int discover(struct search *search, bool strict)
+static int discover(struct head_search *search, bool strict)
 {
     struct stamp ceiling;
     bool below = false;
@@ -293,7 +294,7 @@ static bool has_objects_without_group(const struct commit_replay *replay)
     return found;
 }
 
-static bool has_log_without_group(struct search *search)
+static bool has_log_without_group(struct head_search *search)
 {
     size_t count;
     struct group_state *groups = cluster_groups(search->replay->cluster, &count);
@@ -305,7 +306,7 @@ static bool has_log_without_group(struct search *search)
     return found;
 }
 
-static int adopt_own_roster(struct search *search)
+static int adopt_own_roster(struct head_search *search)
 {
     struct buffer roster = { 0 };
     int rc = get_roster(search, &roster, &(size_t){ 0 });
@@ -320,7 +321,7 @@ static int adopt_own_roster(struct search *search)
 
 /* An older commit may use groups that were dropped since. Its own roster brings those back, and
  * the newest one then keeps them for as long as they hold something. */
-static int replay_older_head(struct search *search)
+static int replay_older_head(struct head_search *search)
 {
     bool borrowed = has_log_without_group(search);
     int rc = borrowed ? adopt_own_roster(search) : 0, restored = 0;
@@ -349,7 +350,7 @@ static bool may_pass_over(const struct commit_replay *replay)
     return replay->cause == CAUSE_ABSENT || replay->cause == CAUSE_DAMAGE;
 }
 
-static int roll_back(struct search *search)
+static int roll_back(struct head_search *search)
 {
     struct commit_replay *replay = search->replay;
     struct error first = *search->err;
@@ -372,7 +373,7 @@ static int roll_back(struct search *search)
     return rc;
 }
 
-static int report_no_commit(struct search *search)
+static int report_no_commit(struct head_search *search)
 {
     search->replay->cause = CAUSE_LOCAL;
     return error_set(search->err, -EHOSTUNREACH, "no node that answers shows a commit%s%s",
@@ -380,7 +381,7 @@ static int report_no_commit(struct search *search)
 }
 
 /* The nodes show nothing newer than the last commit's head. */
-static int confirm_base(struct search *search)
+static int confirm_base(struct head_search *search)
 {
     const struct head *base = fence_head(search->replay->fence);
     bool answered = false;
@@ -395,7 +396,7 @@ static int confirm_base(struct search *search)
     return answered ? 0 : report_no_commit(search);
 }
 
-static int follow(struct search *search)
+static int follow(struct head_search *search)
 {
     struct commit_replay *replay = search->replay;
     struct stamp tried = search->head.stamp;
@@ -424,7 +425,7 @@ static int follow(struct search *search)
 }
 
 /* Finds the nodes, for a look at older commits. That the newest cannot be used is no failure. */
-static int find_nodes(struct search *search)
+static int find_nodes(struct head_search *search)
 {
     int rc = discover(search, false);
 
@@ -433,7 +434,7 @@ static int find_nodes(struct search *search)
     return search->head.count > 0 ? 0 : report_no_commit(search);
 }
 
-static int replay_stamp(struct search *search, const struct stamp *stamp, uint64_t number)
+static int replay_stamp(struct head_search *search, const struct stamp *stamp, uint64_t number)
 {
     int rc = get_head(search, &search->view, stamp);
 
@@ -442,35 +443,40 @@ static int replay_stamp(struct search *search, const struct stamp *stamp, uint64
     return replay_older_head(search);
 }
 
-static struct search search_begin(struct commit_replay *replay, struct error *err)
+static struct head_search search_begin(struct commit_replay *replay, struct error *err)
 {
     const struct head *base = fence_head(replay->fence);
 
-    return (struct search){ replay, .head.stamp = base->stamp, .roster_stamp = base->roster,
+    return (struct head_search){ replay, .head.stamp = base->stamp, .roster_stamp = base->roster, .shortages = transport_shortages(replay->shared->transport),
                             .err = err };
 }
 
-static void search_end(struct search *search)
+/* If requests failed on this machine, then whatever the search found is void. */
+static int search_end(struct head_search *search, int rc)
 {
+    struct transport *transport = search->replay->shared->transport;
+
     quorum_close(&search->view);
     head_free(&search->head);
     buffer_free(&search->roster);
+    if (transport_shortages(transport) != search->shortages)
+        search->replay->cause = CAUSE_LOCAL;
+    return transport_check_shortages(transport, search->shortages, rc, search->err);
 }
 
 int replay_newest(struct commit_replay *replay, struct error *err)
 {
-    struct search search = search_begin(replay, err);
+    struct head_search search = search_begin(replay, err);
     int rc = follow(&search);
 
     if (rc < 0 && replay->rollback && search.head.count > 0)
         rc = roll_back(&search);
-    search_end(&search);
-    return rc;
+    return search_end(&search, rc);
 }
 
 int replay_commit(uint64_t number, struct commit_replay *replay, struct error *err)
 {
-    struct search search = search_begin(replay, err);
+    struct head_search search = search_begin(replay, err);
     struct stamp stamp;
     int rc = find_nodes(&search);
 
@@ -483,11 +489,10 @@ int replay_commit(uint64_t number, struct commit_replay *replay, struct error *e
                        "; liquidfsck --list-commits shows those that they have",
                        number);
     }
-    search_end(&search);
-    return rc;
+    return search_end(&search, rc);
 }
 
-static int visit_commit(struct search *search, struct shown_commit *commit, commit_fn *visit,
+static int visit_commit(struct head_search *search, struct shown_commit *commit, commit_fn *visit,
                         void *context)
 {
     int rc = replay_stamp(search, &commit->stamp, commit->number);
@@ -510,7 +515,7 @@ static int visit_commit(struct search *search, struct shown_commit *commit, comm
 
 int replay_each(struct commit_replay *replay, commit_fn *visit, void *context, struct error *err)
 {
-    struct search search = search_begin(replay, err);
+    struct head_search search = search_begin(replay, err);
     struct shown_commit *commits = NULL; /* newest first; a visit may list the nodes again */
     size_t count = 0, capacity = 0;
     int rc = find_nodes(&search);
@@ -523,13 +528,12 @@ int replay_each(struct commit_replay *replay, commit_fn *visit, void *context, s
     while (rc == 0 && count > 0)
         rc = visit_commit(&search, &commits[--count], visit, context);
     free(commits);
-    search_end(&search);
-    return rc;
+    return search_end(&search, rc);
 }
 
 bool replay_from_view(struct quorum_view *view, struct commit_replay *replay, struct error *err)
 {
-    struct search search = search_begin(replay, err);
+    struct head_search search = search_begin(replay, err);
     const struct stamp *base = &fence_head(replay->fence)->stamp;
     int rc = fetch_head(&search, view, base, NULL, false);
 
@@ -537,6 +541,5 @@ bool replay_from_view(struct quorum_view *view, struct commit_replay *replay, st
         rc = replay_head(&search);
     else if (rc == 0)
         rc = !quorum_mostly_shows(view, &(struct commit_file){ FILE_HEAD, *base });
-    search_end(&search);
-    return rc == 0;
+    return search_end(&search, rc) == 0;
 }

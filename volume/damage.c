@@ -171,6 +171,7 @@ int damage_scan(struct volume *volume, enum scan_depth depth, struct damage_repo
                 struct job *job, struct error *err)
 {
     struct survey survey = { 0 };
+    uint64_t shortages = transport_shortages(volume->shared.transport);
     struct damage_scan *scan;
     int rc =
         depth == SCAN_RECORDS ? 0 : cluster_survey(volume->cluster, true, false, &survey, job, err);
@@ -195,7 +196,7 @@ int damage_scan(struct volume *volume, enum scan_depth depth, struct damage_repo
     table_free(&scan->cohorts);
     table_free(&scan->files);
     free(scan);
-    return rc;
+    return transport_check_shortages(volume->shared.transport, shortages, rc, err);
 }
 
 void damage_describe(const struct damage_report *damage, struct buffer *out)

@@ -198,10 +198,12 @@ static int take_over(struct volume *volume, struct commit_replay *replay, bool c
                      struct error *err)
 {
     const struct stamp *base = &fence_head(volume->fence)->stamp;
+    uint64_t shortages = transport_shortages(volume->shared.transport);
     struct takeover takeover;
     int rc = fence_take_over(volume->fence, &takeover, job_cancel(replay->job), err);
     bool keep;
 
+    rc = transport_check_shortages(volume->shared.transport, shortages, rc, err);
     if (rc == 0 && !chosen && !has_older_commit(volume, replay) &&
         stamp_compare(&takeover.newest, base) > 0) {
         replay->rollback = false;

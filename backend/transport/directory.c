@@ -210,6 +210,7 @@ static void conclude(struct transfer *transfer, const struct disk_op *op)
     enum refusal refusal = refusal_of_error(op->rc);
     int rc = op->rc;
 
+    transport_note_error(transfer->session->transport, -rc);
     transfer->request->file_bytes = op->file_bytes;
     transfer->request->facts = op->facts;
     if (rc == -EDQUOT)

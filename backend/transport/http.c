@@ -3,6 +3,7 @@
 #include <ctype.h>
 #include <inttypes.h>
 #include <stdio.h>
+#include <unistd.h>
 
 #include "backend/transport/protocol.h"
 #include "backend/transport/resolver.h"
@@ -309,6 +310,28 @@ void http_conclude(struct http_transfer *http, int rc)
         transfer_succeed(&http->transfer);
 }
 
+/* libcurl does not tell why it could not make a socket. */
+static curl_socket_t open_socket(void *context, curlsocktype purpose __attribute__((unused)),
+                                 struct curl_sockaddr *address)
+{
+    int fd = socket(address->family, address->socktype | SOCK_CLOEXEC, address->protocol);
+
+    if (fd < 0)
+        transport_note_error(context, errno);
+    return fd;
+}
+
+/* Nor do the resolver and the TLS library, when they cannot open a file of their own. */
+static void check_descriptors(struct transfer *transfer)
+{
+    int fd = dup(transfer->session->epoll_fd);
+
+    if (fd < 0)
+        transport_note_error(transfer->session->transport, errno);
+    else
+        close(fd);
+}
+
 /* Returns false if the exchange has to wait, or the transfer has ended. */
 static bool find_host(struct http_transfer *http)
 {
@@ -321,6 +344,8 @@ static bool find_host(struct http_transfer *http)
         state = host_look_up(transfer->endpoint->host, &text);
     curl_slist_free_all(http->addresses);
     http->addresses = NULL;
+    if (state == LOOKUP_FAILED)
+        check_descriptors(transfer);
     if (state == LOOKUP_FOUND && text)
         append(&http->addresses, text);
     else if (state == LOOKUP_FAILED)
@@ -349,6 +374,8 @@ static void launch(struct http_transfer *http, bool fresh_connection)
     http->headers = http->protocol->make_headers(http);
     curl_easy_setopt(easy, CURLOPT_HTTPHEADER, http->headers);
     curl_easy_setopt(easy, CURLOPT_RESOLVE, http->addresses);
+    curl_easy_setopt(easy, CURLOPT_OPENSOCKETFUNCTION, open_socket);
+    curl_easy_setopt(easy, CURLOPT_OPENSOCKETDATA, http->transfer.session->transport);
     curl_easy_setopt(easy, CURLOPT_FRESH_CONNECT, (long)fresh_connection);
     connection_run(http->connection);
 }
@@ -393,6 +420,9 @@ static void report_failure(struct http_transfer *http, CURLcode code)
     long number = 0;
 
     curl_easy_getinfo(http->connection->easy, CURLINFO_OS_ERRNO, &number);
+    transport_note_error(transfer->session->transport, code == CURLE_OUT_OF_MEMORY ? ENOMEM : (int)number);
+    if (code == CURLE_PEER_FAILED_VERIFICATION || code == CURLE_SSL_CACERT_BADFILE)
+        check_descriptors(transfer);
     if (http->exchange.sink && http->body_bytes > 0)
         transfer_end(transfer, -EPROTO, "its listing was cut short");
     else if (code == CURLE_WEIRD_SERVER_REPLY || code == CURLE_UNSUPPORTED_PROTOCOL)

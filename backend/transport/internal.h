@@ -24,6 +24,8 @@ struct transport {
     struct thread_pool *disk_threads;
     struct resolver *resolver;
     size_t descriptor_budget;
+    _Atomic uint64_t shortages;
+    atomic_int shortage; /* the errno value of the last */
 
     struct mutex mutex;
     struct table endpoints;
@@ -165,3 +167,6 @@ void completion_queue_unref(struct completion_queue *completions);
 int webdav_prepare(struct endpoint *endpoint, const char *token_file, struct error *err);
 int s3_prepare(struct endpoint *endpoint, const struct address *address, struct error *err);
 void s3_bucket_free(struct bucket *bucket);
+
+/* Counts the errno value if it means that this process is short of descriptors or memory. */
+void transport_note_error(struct transport *transport, int number);

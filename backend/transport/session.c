@@ -165,12 +165,15 @@ static bool open_loop(struct session *session)
 
     if (session->completions)
         return true;
-    if (session->epoll_fd < 0 && (session->epoll_fd = epoll_create1(EPOLL_CLOEXEC)) < 0)
-        return false;
-    session->completions = completion_queue_new();
+    if (session->epoll_fd < 0)
+        session->epoll_fd = epoll_create1(EPOLL_CLOEXEC);
+    if (session->epoll_fd >= 0)
+        session->completions = completion_queue_new();
     if (session->completions)
         epoll_ctl(session->epoll_fd, EPOLL_CTL_ADD, completion_queue_fd(session->completions),
                   &event);
+    else
+        transport_note_error(session->transport, errno);
     return session->completions != NULL;
 }
 
@@ -384,6 +387,7 @@ static void check_timeouts(struct session *session)
         struct transfer *transfer = CONTAINER_OF(link, struct transfer, link);
 
         if (overdue(transfer, MAX(transfer->moved_ms, session->progress_ms))) {
+            transport_note_error(session->transport, EMFILE);
             log_warning("too few descriptors for so many nodes; raise 'ulimit -n' or LimitNOFILE");
             transfer_end(transfer, -ETIMEDOUT, "no descriptor is free; raise 'ulimit -n'");
         }

@@ -37,6 +37,31 @@ size_t transport_descriptor_budget(const struct transport *transport)
     return transport->descriptor_budget;
 }
 
+void transport_note_error(struct transport *transport, int number)
+{
+    if (number == EMFILE || number == ENFILE || number == ENOMEM || number == ENOBUFS) {
+        transport->shortage = number;
+        transport->shortages++;
+    }
+}
+
+uint64_t transport_shortages(const struct transport *transport)
+{
+    return transport->shortages;
+}
+
+int transport_check_shortages(const struct transport *transport, uint64_t since, int rc,
+                              struct error *err)
+{
+    int number = transport->shortage;
+
+    if (transport->shortages == since || rc == -EINTR)
+        return rc;
+    return error_set(err, -number, "this machine could not ask every node: %s; %s and try again",
+                     strerror(number),
+                     number == EMFILE || number == ENFILE ? "raise 'ulimit -n'" : "free some memory");
+}
+
 int transport_new(struct os *os, const struct transport_options *options, struct transport **out,
                   struct error *err)
 {

@@ -154,6 +154,38 @@ test_a_release_waits_for_nodes_that_are_away() {
     liquidctl gc --release back
 }
 
+with_descriptors() { (ulimit -n "$1" && exec "${@:2}" 2>&1); } # LIMIT COMMAND...
+
+# Whatever the limit, each command either gives the right answer or names this machine's trouble.
+starve_of_descriptors() { # NODE
+    local limit output refused=0 short='open files|ulimit -n|unable to open'
+    for ((limit = 8; ; limit += 3)); do
+        if output=$(with_descriptors "$limit" liquidfsck --list-commits -o io_timeout=100ms "$1"); then
+            [[ $output != *@(unavailable|unreadable|incomplete|missing)* ]] || fail "$limit: $output"
+        else
+            [[ $output =~ $short ]] || fail "$limit: $output"
+        fi
+        output=$(with_descriptors "$limit" liquidfsck --recover --rollback -o io_timeout=1s v "$1") ||
+            true
+        [[ $output != *"has commit"* ]] || break
+        [[ $output =~ $short && ! -e v ]] || fail "$limit: $output"
+        [[ $output != *'could not ask every node'* ]] || refused=$((refused + 1))
+    done
+    [[ $output == *"has commit $new,"* && $output != *@(Rolled|majority|incomplete)* ]] ||
+        fail "$limit: $output"
+    ((refused > 0)) || fail "no limit was low enough"
+}
+
+test_too_few_descriptors_are_not_taken_for_missing_nodes() {
+    two_commits
+    starve_of_descriptors "$(url)/0"
+}
+
+test_too_few_descriptors_are_not_taken_for_failing_disks() {
+    two_commits
+    starve_of_descriptors "$PWD/nodes/{0..5}"
+}
+
 test_nodes_that_refuse_are_no_reason_to_roll_back() {
     serve_faulty
     two_commits
