@@ -45,9 +45,9 @@ void transport_free(struct transport *transport);
 /* How many descriptors all requests together may hold. */
 size_t transport_descriptor_budget(const struct transport *transport);
 
-/* A request also fails when this process is short of descriptors or memory, which says nothing about
- * its node. Whoever draws lasting conclusions from failures takes this count first. The check fails
- * if it has risen since, and otherwise returns `rc`. */
+/* A request also fails when this process is short of descriptors or memory, which says nothing
+ * about its node. Whoever draws lasting conclusions from failures takes this count first. The check
+ * fails if it has risen since, and otherwise returns `rc`. */
 uint64_t transport_shortages(const struct transport *transport);
 int transport_check_shortages(const struct transport *transport, uint64_t since, int rc,
                               struct error *err);

@@ -155,6 +155,11 @@ static bool may_be_a_copy(const struct comparison *comparison, bool may_write)
     return count_second_names(comparison) < originals;
 }
 
+bool location_is_left_out(const char *location)
+{
+    return strncmp(location, NOWHERE "/", strlen(NOWHERE "/")) == 0;
+}
+
 static void leave_out(struct listed_node *entry)
 {
     struct address nowhere = { .kind = ADDRESS_DIRECTORY,
@@ -204,7 +209,7 @@ static size_t find_given_here(struct cluster *cluster, struct address_list *addr
             (*ids)[addresses->count] = node->id;
             addresses->items[addresses->count++] = node->address->parsed;
         } else {
-            others += strncmp(node->address->location, NOWHERE, strlen(NOWHERE)) != 0;
+            others += !location_is_left_out(node->address->location);
         }
     }
     cluster_unlock(cluster);

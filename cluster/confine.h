@@ -22,6 +22,9 @@ struct given_nodes {
 int cluster_confine(struct cluster *cluster, struct buffer *roster, const struct given_nodes *given,
                     bool may_write, size_t *left_out, struct error *err);
 
+/* Whether the location is such an address. A node there looks blank, but has no disk to replace. */
+bool location_is_left_out(const char *location);
+
 /* For a follower that is to become the writer. It has only read so far, so it may have mixed copies
  * with original nodes. Gives -EXDEV if so. It writes as above. */
 int cluster_check_unmixed(struct cluster *cluster, const struct buffer *roster, struct error *err);

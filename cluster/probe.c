@@ -2,6 +2,7 @@
 
 #include <stdio.h>
 
+#include "cluster/confine.h"
 #include "cluster/discovery.h"
 #include "cluster/disks.h"
 #include "cluster/health.h"
@@ -171,6 +172,10 @@ static enum node_trouble diagnose(const struct probe *probe, const char **reason
         *reason = probe->label_error.code ? probe->label_error.message
                                           : "it has the label of another node of this volume";
         return TROUBLE_FOREIGN;
+    }
+    if (location_is_left_out(probe->address->location)) {
+        *reason = "a recovery on a copy of the nodes left it out";
+        return TROUBLE_BLANK;
     }
     if (label && label->rc == -ENOENT) {
         *reason = lacks_only_label(probe) ? "its data is there, but its label is gone"

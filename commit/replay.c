@@ -19,7 +19,7 @@ struct head_search {
     uint64_t number;           /* of that commit */
     struct stamp roster_stamp; /* of the roster that the cluster has */
     struct buffer roster;      /* if this search fetched it */
-    uint64_t shortages; /* of the transport, before this search */
+    uint64_t shortages;        /* of the transport, before this search */
     struct error *err;
 };
 
@@ -127,8 +127,8 @@ static int replay_head(struct head_search *search)
 }
 
 /* Appends a head or a roster. Any node that has not answered may have it whole. */
-static int get_file(struct head_search *search, struct quorum_view *view, const struct commit_file *file,
-                    struct buffer *body)
+static int get_file(struct head_search *search, struct quorum_view *view,
+                    const struct commit_file *file, struct buffer *body)
 {
     enum failure_cause *cause = &search->replay->cause;
     int rc = quorum_get(view, file, body, search->err);
@@ -164,8 +164,8 @@ static int get_head(struct head_search *search, struct quorum_view *view, const 
 /* Puts the highest valid head between the two bounds in search->head, and returns whether there is
  * one. A name that most nodes show is a commit even if none can produce it. One of a newer format
  * is never passed over, `strict` or not. */
-static int fetch_head(struct head_search *search, struct quorum_view *view, const struct stamp *floor,
-                      const struct stamp *ceiling, bool strict)
+static int fetch_head(struct head_search *search, struct quorum_view *view,
+                      const struct stamp *floor, const struct stamp *ceiling, bool strict)
 {
     struct commit_file file =
         ceiling ? (struct commit_file){ FILE_HEAD, *ceiling } : COMMIT_FILE_TOP;
@@ -447,8 +447,9 @@ static struct head_search search_begin(struct commit_replay *replay, struct erro
 {
     const struct head *base = fence_head(replay->fence);
 
-    return (struct head_search){ replay, .head.stamp = base->stamp, .roster_stamp = base->roster, .shortages = transport_shortages(replay->shared->transport),
-                            .err = err };
+    return (struct head_search){ replay, .head.stamp = base->stamp, .roster_stamp = base->roster,
+                                 .shortages = transport_shortages(replay->shared->transport),
+                                 .err = err };
 }
 
 /* If requests failed on this machine, then whatever the search found is void. */

@@ -1,6 +1,7 @@
 /* liquidctl node replace: another disk takes a node's slots. */
 #include "admin/nodes/command.h"
 #include "admin/nodes/nodes.h"
+#include "cluster/confine.h"
 #include "util/json.h"
 #include "util/mem.h"
 #include "util/text.h"
@@ -158,7 +159,8 @@ static int replace_blank(struct command *command, struct error *err)
     for (size_t i = 0; i < command->peer_count; i++) {
         const struct peer *node = &command->peers[i];
 
-        if (node->trouble == TROUBLE_BLANK && node->role != ROLE_RETIRED) {
+        if (node->trouble == TROUBLE_BLANK && node->role != ROLE_RETIRED &&
+            !location_is_left_out(node->address->location)) {
             old[count] = node;
             lines[count++] = node->address->line;
         }

@@ -2,6 +2,8 @@
 
 #include <inttypes.h>
 
+#include "cluster/confine.h"
+
 /* The nodes that have one thing wrong with them. */
 struct affected {
     uint64_t count;
@@ -10,7 +12,7 @@ struct affected {
 
 struct problems {
     struct affected troubles[TROUBLE_FOREIGN + 1];
-    struct affected unlabelled;
+    struct affected unlabelled, left_out;
     struct affected reads[REFUSAL_COUNT], writes[REFUSAL_COUNT];
 };
 
@@ -42,8 +44,12 @@ static struct problems find_problems(const struct volume_status *status)
          peer++) {
         if (peer->role != ROLE_MEMBER && peer->role != ROLE_LEAVING)
             continue;
-        include(peer->lacks_only_label ? &problems.unlabelled : &problems.troubles[peer->trouble],
-                peer);
+        if (location_is_left_out(peer->location))
+            include(&problems.left_out, peer);
+        else
+            include(peer->lacks_only_label ? &problems.unlabelled
+                                           : &problems.troubles[peer->trouble],
+                    peer);
         include(&problems.reads[peer->read_refusal], peer);
         include(&problems.writes[peer->write_refusal], peer);
     }
@@ -115,6 +121,15 @@ static void mend_missing(const struct problems *problems, bool may_replace, cons
                 text, "If the disks are new or wiped, run 'liquidctl node replace --blank %s'. ",
                 target);
     }
+    if (problems->left_out.count > 0) {
+        name_nodes(text, &problems->left_out, "was", "were");
+        buffer_printf(text, " left out by a recovery on what may be a copy of the nodes. If it is "
+                            "no copy, recover again with every node's address. ");
+        if (may_replace)
+            buffer_printf(
+                text, "Otherwise give each a new disk with 'liquidctl node replace %s OLD NEW'. ",
+                target);
+    }
     if (problems->unlabelled.count > 0) {
         name_nodes(text, &problems->unlabelled, "has", "have");
         buffer_printf(text,
@@ -150,7 +165,8 @@ void advice_mend_nodes(const struct volume_status *status, const char *target, s
                       "'liquidfsck -y --deep %s' rewrites the fragments that lie on bad sectors. ",
                       target);
     if (all_reads && nodes->suspect + nodes->lost + nodes->unwritable >
-                         problems.troubles[TROUBLE_BLANK].count + problems.unlabelled.count)
+                         problems.troubles[TROUBLE_BLANK].count + problems.unlabelled.count +
+                             problems.left_out.count)
         buffer_printf(
             text, "Replace a node whose disk has failed with 'liquidctl node replace %s OLD NEW'. ",
             target);

@@ -420,7 +420,8 @@ static void report_failure(struct http_transfer *http, CURLcode code)
     long number = 0;
 
     curl_easy_getinfo(http->connection->easy, CURLINFO_OS_ERRNO, &number);
-    transport_note_error(transfer->session->transport, code == CURLE_OUT_OF_MEMORY ? ENOMEM : (int)number);
+    transport_note_error(transfer->session->transport,
+                         code == CURLE_OUT_OF_MEMORY ? ENOMEM : (int)number);
     if (code == CURLE_PEER_FAILED_VERIFICATION || code == CURLE_SSL_CACERT_BADFILE)
         check_descriptors(transfer);
     if (http->exchange.sink && http->body_bytes > 0)

@@ -59,7 +59,8 @@ int transport_check_shortages(const struct transport *transport, uint64_t since,
         return rc;
     return error_set(err, -number, "this machine could not ask every node: %s; %s and try again",
                      strerror(number),
-                     number == EMFILE || number == ENFILE ? "raise 'ulimit -n'" : "free some memory");
+                     number == EMFILE || number == ENFILE ? "raise 'ulimit -n'"
+                                                          : "free some memory");
 }
 
 int transport_new(struct os *os, const struct transport_options *options, struct transport **out,

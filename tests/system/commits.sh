@@ -305,6 +305,18 @@ test_a_recovery_on_a_partial_copy_stays_on_it() {
     node_files | diff - files
 }
 
+test_a_node_that_was_left_out_is_not_taken_for_a_blank_one() {
+    local advice
+    live_volume_with_a_copy 0 1 2
+    recover few "$PWD"/copy/{0..2}
+    advice=$(liquidctl status few)
+    [[ $advice == *'left out'*'OLD NEW'* && $advice != *@(--blank|mounted\?)* ]] || fail "$advice"
+    expect 0 'left it out' liquidctl node list few
+    expect 0 'nothing was replaced' liquidctl node replace --blank few
+    expect 0 '' liquidctl node replace few /dev/null/left-out/4 "$PWD/fresh"
+    node_files | diff - files
+}
+
 test_a_partial_copy_stays_apart_from_originals_that_were_down() {
     live_volume_with_a_copy 0 1 2
     stop nodes
