@@ -271,7 +271,7 @@ static int parse_option(enum option_id id, const char *text, struct sim_options 
         s->policy = (enum sim_policy)MAX(index, 0);
         return MIN(index, 0);
     case OPT_RATE:
-        return parse_amount(units_parse_rate, text, &s->rate, err);
+        return parse_amount(units_parse_paper_rate, text, &s->rate, err);
     case OPT_DURABILITY:
         return parse_years(text, &s->goal_years, err);
     case OPT_TARGET:

@@ -101,10 +101,13 @@ int units_parse_size(const char *text, uint64_t *bytes, struct error *err)
 }
 
 /* Bytes per second in a unit of rate, or 0 if it is none. */
-static long double rate_factor(char *unit)
+static long double rate_factor(char *unit, bool decimal_bits)
 {
-    if (strip_suffix(unit, "bps") || strip_suffix(unit, "bit/s"))
-        return size_factor(unit) / 8;
+    if (strip_suffix(unit, "bps") || strip_suffix(unit, "bit/s")) {
+        bool bare_prefix = unit[0] && !unit[1] && strchr(prefixes, toupper((uint8_t)unit[0]));
+
+        return size_factor(decimal_bits && bare_prefix ? (char[]){ unit[0], 'B', '\0' } : unit) / 8;
+    }
     strip_suffix(unit, "/s");
     return size_factor(unit);
 }
@@ -117,7 +120,7 @@ static bool may_be_bits_or_bytes(const char *unit)
     return strstr(unit, "Bps") || (small_b && small_b == unit + 1 && isupper((uint8_t)unit[0]));
 }
 
-int units_parse_rate(const char *text, uint64_t *bytes_per_second, struct error *err)
+static int parse_rate(const char *text, bool decimal_bits, uint64_t *bytes_per_second, struct error *err)
 {
     long double factor = 0;
     struct quantity q;
@@ -126,11 +129,21 @@ int units_parse_rate(const char *text, uint64_t *bytes_per_second, struct error 
         if (may_be_bits_or_bytes(q.unit))
             return error_set(err, -EINVAL, "'%s' may mean bits or bytes; write MiB/s or Mbps",
                              text);
-        factor = rate_factor(q.unit);
+        factor = rate_factor(q.unit, decimal_bits);
     }
     if (factor == 0)
         return error_set(err, -EINVAL, "'%s' is not a rate; write it like 50MiB/s or 10Gbps", text);
     return scale(text, q.value * factor, bytes_per_second, err);
+}
+
+int units_parse_rate(const char *text, uint64_t *bytes_per_second, struct error *err)
+{
+    return parse_rate(text, true, bytes_per_second, err);
+}
+
+int units_parse_paper_rate(const char *text, uint64_t *bytes_per_second, struct error *err)
+{
+    return parse_rate(text, false, bytes_per_second, err);
 }
 
 static int parse_ms(const char *text, long double *ms, struct error *err)

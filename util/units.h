@@ -11,8 +11,11 @@ int units_parse_count(const char *text, uint64_t min, uint64_t max, uint64_t *ou
                       struct error *err);
 int units_parse_size(const char *text, uint64_t *bytes, struct error *err);
 
-/* "13GiB/s", or "104Gbps" with the paper's binary prefixes. */
+/* "13GiB/s", or "8Gbps" as networks count it: 10^9 bytes a second. */
 int units_parse_rate(const char *text, uint64_t *bytes_per_second, struct error *err);
+
+/* The same, but "8Gbps" is 1 GiB/s, as in the paper. */
+int units_parse_paper_rate(const char *text, uint64_t *bytes_per_second, struct error *err);
 
 /* "250ms", "30s", "15m", "24h", "7d", "2w", "3y". Only zero may lack a unit. */
 int units_parse_duration(const char *text, int64_t *ms, struct error *err);

@@ -47,8 +47,14 @@ TEST(sizes_are_read_as_people_type_them)
 
 TEST(a_rate_that_may_be_bits_or_bytes_is_refused)
 {
+    uint64_t rate;
+
     assert_int_equal(rate_of("13GiB/s"), 13 * GIB);
-    assert_int_equal(rate_of("104Gbps"), 13 * GIB);
+    assert_int_equal(rate_of("8Gbps"), 1000000000);
+    assert_int_equal(rate_of("800 mbit/s"), 100000000);
+    assert_int_equal(rate_of("104Gibit/s"), 13 * GIB);
+    assert_int_equal(units_parse_paper_rate("104Gbps", &rate, NULL), 0);
+    assert_int_equal(rate, 13 * GIB);
     assert_int_equal(rate_of("50mb/s"), 50000000);
     assert_int_equal(rate_of("50Mb/s"), UINT64_MAX);
     assert_int_equal(rate_of("50MBps"), UINT64_MAX);
