@@ -1,9 +1,13 @@
 /* The status in the text format of Prometheus. A name that was released never changes. */
 #include <math.h>
 
+#include <stdio.h>
+
 #include "admin/status/status.h"
-#include "util/mem.h"
 #include "util/os.h"
+#include "util/hash.h"
+#include "util/mem.h"
+#include "util/table.h"
 #include "util/text.h"
 
 enum node_figure {
@@ -151,17 +155,49 @@ static double node_value(const struct peer *peer, enum node_figure figure)
     return values[figure];
 }
 
+/* One bucket's name may stand for buckets in two stores of one domain. Returns for each node
+ * whether an earlier one has its labels. The caller frees that. */
+static bool *find_namesakes(const struct peer *peers, size_t count)
+{
+    bool *namesakes = xcalloc(MAX(count, 1), sizeof(*namesakes));
+    struct table seen = { 0 };
+
+    for (size_t i = 0; i < count; i++) {
+        uint64_t key = hash64(peers[i].location, strlen(peers[i].location),
+                              hash64(peers[i].domain, strlen(peers[i].domain), 0));
+
+        if (peers[i].role == ROLE_RETIRED)
+            continue;
+        namesakes[i] = table_get(&seen, key) != NULL;
+        table_put(&seen, key, namesakes);
+    }
+    table_free(&seen);
+    return namesakes;
+}
+
+static void put_node(struct metrics_page *page, enum node_figure figure, const struct peer *peer,
+                     bool with_number)
+{
+    char number[16];
+    const char *labels[] = {
+        "node", peer->location, "domain", peer->domain, with_number ? "number" : NULL, number, NULL,
+    };
+
+    snprintf(number, sizeof(number), "%u", peer->number);
+    if (peer->role != ROLE_RETIRED && (figure != NODE_FREE || peer->facts.has_space))
+        put_sample(page, node_metrics[figure].name, labels, node_value(peer, figure));
+}
+
 static void put_nodes(struct metrics_page *page, const struct peer *peers, size_t count)
 {
+    bool *namesakes = find_namesakes(peers, count);
+
     for (enum node_figure figure = NODE_UP; figure <= NODE_FREE; figure++) {
         put_header(page, node_metrics[figure].name, node_metrics[figure].help);
-        for (const struct peer *peer = peers; peer < peers + count; peer++) {
-            const char *labels[] = { "node", peer->location, "domain", peer->domain, NULL };
-
-            if (peer->role != ROLE_RETIRED && (figure != NODE_FREE || peer->facts.has_space))
-                put_sample(page, node_metrics[figure].name, labels, node_value(peer, figure));
-        }
+        for (size_t i = 0; i < count; i++)
+            put_node(page, figure, &peers[i], namesakes[i]);
     }
+    free(namesakes);
 }
 
 void status_metrics(const struct volume_status *status, struct buffer *out)

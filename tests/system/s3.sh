@@ -107,6 +107,7 @@ namesakes_in_another_store_are_other_nodes() {
     liquidctl repair vol
     status_is '.objects.lost == 0 and .objects.min_fragments == 3'
     liquidctl node add --spare vol "$(bucket liquid/spare)" "$(bucket liquid/spare profile=far)"
+    assert_eq "$(liquidctl metrics vol | sed 's/ [^ ]*$//' | grep -v '^#' | sort | uniq -d)" '' "series"
     expect 1 'could mean 2 nodes' liquidctl node remove vol s3://liquid/spare
     liquidctl node remove vol "$(bucket liquid/spare profile=far)"
     assert_eq "$(liquidctl node list --json vol | jq '.nodes[] | select(.role == "spare").number')" 7
