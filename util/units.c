@@ -120,7 +120,8 @@ static bool may_be_bits_or_bytes(const char *unit)
     return strstr(unit, "Bps") || (small_b && small_b == unit + 1 && isupper((uint8_t)unit[0]));
 }
 
-static int parse_rate(const char *text, bool decimal_bits, uint64_t *bytes_per_second, struct error *err)
+static int parse_rate(const char *text, bool decimal_bits, uint64_t *bytes_per_second,
+                      struct error *err)
 {
     long double factor = 0;
     struct quantity q;

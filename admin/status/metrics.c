@@ -4,9 +4,9 @@
 #include <stdio.h>
 
 #include "admin/status/status.h"
-#include "util/os.h"
 #include "util/hash.h"
 #include "util/mem.h"
+#include "util/os.h"
 #include "util/table.h"
 #include "util/text.h"
 

@@ -88,6 +88,13 @@ test_a_tag_says_whether_a_node_syncs() {
     expect 0 'durable=1' node-check "$(url) syncs=yes" put file
     expect 0 'durable=0' node-check "$WORK syncs=no" put file
     expect 1 'yes or no' node-check "$WORK syncs=maybe" put file
+
+    mkfs.liquidfs vol "$(url)/{0..2}" >mkfs.log
+    expect 0 'Nothing needs to be rebuilt' liquidctl node replace vol "$(url)/1" "$(url)/1 syncs=yes"
+    liquidctl sync vol
+    rm -r vol
+    expect 1 '' liquidfsck --recover vol "$(url)/{0..2}"
+    assert_eq "$(liquidctl node list --json vol | jq -c '[.nodes[].syncs]')" '[false,true,false]'
 }
 
 test_a_filesystem_that_cannot_sync_a_directory() {
