@@ -70,7 +70,7 @@ int rebuild_begin(struct rebuild *rebuild, const struct recovery *recovery, stru
     if (rc == 0)
         rc = volume_create(recovery->os, recovery->dir, &seed, &rebuild->volume, err);
     buffer_free(&seed.wrapped_key);
-    if (rc < 0)
+    if (rc != 0)
         return rc;
     rebuild->replay = replay_into(rebuild->volume, job);
     rebuild->replay.given = (struct given_nodes){ recovery->addresses, ids };
