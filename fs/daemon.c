@@ -203,6 +203,8 @@ static int finish(struct daemon *daemon, struct error *err)
         return 0;
     rc = release_orphans(daemon, err);
     if (rc == 0)
+        rc = files_release_numbers(daemon->files, err);
+    if (rc == 0)
         rc = volume_flush(daemon->volume, err);
     if (rc == 0)
         sync_for_a_while(daemon->files);
@@ -226,6 +228,7 @@ static int run_mounted(struct daemon *daemon, struct error *err)
 
     filesystem_open(&daemon->fs, daemon->files, daemon->mount.fuse);
     daemon->fs.dirsync = daemon->request->options.dirsync;
+    daemon->fs.closesync = daemon->request->options.closesync;
     volume_start(daemon->volume);
     rc = control_server_start(daemon->volume, &server, err);
     if (rc == 0)

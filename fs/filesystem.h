@@ -2,8 +2,8 @@
  * interface.
  *
  * The kernel checks permissions, keeps locks, and caches names, attributes and data for as long as
- * it likes, since every change goes through it. Files are never opened or closed here: a request
- * names an inode, which lives until the kernel has forgotten it. */
+ * it likes, since every change goes through it. Nothing is kept for an open file: a request names
+ * an inode, which lives until the kernel has forgotten it. */
 #pragma once
 
 #include <fuse_lowlevel.h>
@@ -19,7 +19,7 @@ struct filesystem {
     struct notifier *notifier;
     struct cancel stop_reading, stop_writing;
     double cache_seconds;
-    bool dirsync; /* the mount option, which the kernel leaves to the filesystem */
+    bool dirsync, closesync; /* the mount options, which the kernel leaves to the filesystem */
 };
 
 /* Each answers one request, on any of the dispatcher's threads. */

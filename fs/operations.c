@@ -1,4 +1,5 @@
 /* A function for each FUSE request but a read: it calls volume/files/, and replies. */
+#include <fcntl.h>
 #include <stdio.h>
 
 #include "fs/dispatch.h"
@@ -102,7 +103,8 @@ static void fs_init(void *context, struct fuse_conn_info *connection)
     const unsigned unwanted = FUSE_CAP_HANDLE_KILLPRIV | FUSE_CAP_ATOMIC_O_TRUNC |
                               FUSE_CAP_ASYNC_DIO | FUSE_CAP_READDIRPLUS_AUTO |
                               FUSE_CAP_AUTO_INVAL_DATA | FUSE_CAP_SPLICE_READ;
-    const unsigned wanted = FUSE_CAP_POSIX_ACL | FUSE_CAP_DONT_MASK | FUSE_CAP_CACHE_SYMLINKS;
+    const unsigned wanted =
+        FUSE_CAP_POSIX_ACL | FUSE_CAP_DONT_MASK | FUSE_CAP_CACHE_SYMLINKS | FUSE_CAP_EXPORT_SUPPORT;
 
     (void)context;
     connection->want = (connection->want & ~unwanted) | (connection->capable & wanted);
@@ -111,12 +113,34 @@ static void fs_init(void *context, struct fuse_conn_info *connection)
     connection->congestion_threshold = BACKGROUND_REQUESTS;
 }
 
-/* ENOSYS tells the kernel to open files and directories by itself from now on, and to keep their
- * caches. */
-static void fs_open(fuse_req_t req, fuse_ino_t ino, struct fuse_file_info *file)
+/* A file's handle says whether closing it syncs. */
+static void describe_open(fuse_req_t req, struct fuse_file_info *file)
+{
+    const struct filesystem *fs = fuse_req_userdata(req);
+
+    file->keep_cache = 1;
+    file->fh = fs->closesync && (file->flags & O_ACCMODE) != O_RDONLY;
+    file->noflush = !file->fh;
+}
+
+/* ENOSYS tells the kernel to open directories by itself from now on, and to keep their caches. */
+static void fs_opendir(fuse_req_t req, fuse_ino_t ino, struct fuse_file_info *file)
 {
     (void)ino, (void)file;
     fuse_reply_err(req, ENOSYS);
+}
+
+/* The same goes for files, unless this mount must know how they are opened. */
+static void fs_open(fuse_req_t req, fuse_ino_t ino, struct fuse_file_info *file)
+{
+    const struct filesystem *fs = fuse_req_userdata(req);
+
+    (void)ino;
+    describe_open(req, file);
+    if (fs->closesync)
+        fuse_reply_open(req, file);
+    else
+        fuse_reply_err(req, ENOSYS);
 }
 
 static void fs_statfs(fuse_req_t req, fuse_ino_t ino)
@@ -209,7 +233,7 @@ static void fs_symlink(fuse_req_t req, const char *target, fuse_ino_t dir, const
 static void fs_create(fuse_req_t req, fuse_ino_t dir, const char *name, mode_t mode,
                       struct fuse_file_info *file)
 {
-    file->keep_cache = 1;
+    describe_open(req, file);
     make(req, dir, name, NULL, (struct inode){ .mode = S_IFREG | (mode & ALLPERMS) }, file);
 }
 
@@ -427,6 +451,17 @@ static void fs_fsync(fuse_req_t req, fuse_ino_t ino, int data_only, struct fuse_
         fuse_reply_err(req, 0);
 }
 
+/* Sent for each close, until ENOSYS stops that. */
+static void fs_flush(fuse_req_t req, fuse_ino_t ino, struct fuse_file_info *file)
+{
+    const struct filesystem *fs = fuse_req_userdata(req);
+
+    if (file->fh)
+        fs_fsync(req, ino, 0, file);
+    else
+        fuse_reply_err(req, fs->closesync ? 0 : ENOSYS);
+}
+
 static void fs_fallocate(fuse_req_t req, fuse_ino_t ino, int mode, off_t offset, off_t length,
                          struct fuse_file_info *file)
 {
@@ -470,7 +505,7 @@ const struct fuse_lowlevel_ops filesystem_operations = {
     .init = fs_init,
     .statfs = fs_statfs,
     .open = fs_open,
-    .opendir = fs_open,
+    .opendir = fs_opendir,
     .lookup = fs_lookup,
     .forget = fs_forget,
     .mknod = fs_mknod,
@@ -492,6 +527,7 @@ const struct fuse_lowlevel_ops filesystem_operations = {
     .read = fs_read,
     .lseek = fs_lseek,
     .write = fs_write,
+    .flush = fs_flush,
     .fsync = fs_fsync,
     .fsyncdir = fs_fsync,
     .fallocate = fs_fallocate,

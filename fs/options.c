@@ -12,6 +12,8 @@ static const char *const fuse_flags[] = {
     "nodev",       "exec",       "noexec",       "sync",  "async", "dirsync",
 };
 
+static const char *const own_flags[] = { "closesync", "nosymfollow" };
+
 /* SELinux labels, which the kernel wants in their quotes. */
 static const char *const fuse_labels[] = { "context", "fscontext", "defcontext", "rootcontext" };
 
@@ -66,11 +68,17 @@ static bool is_setting(const char *key)
 
 static int refuse_unknown(const char *key, bool has_value, struct error *err)
 {
-    const char *names[ARRAY_COUNT(fuse_flags) + ARRAY_COUNT(ignored) + SETTINGS_MAX], *meant;
-    size_t count = ARRAY_COUNT(fuse_flags) + ARRAY_COUNT(ignored);
+    const char *names[ARRAY_COUNT(fuse_flags) + ARRAY_COUNT(own_flags) + ARRAY_COUNT(ignored) +
+                      SETTINGS_MAX];
+    const char *meant;
+    size_t count = 0;
 
-    memcpy(names, fuse_flags, sizeof(fuse_flags));
-    memcpy(names + ARRAY_COUNT(fuse_flags), ignored, sizeof(ignored));
+    for (size_t i = 0; i < ARRAY_COUNT(fuse_flags); i++)
+        names[count++] = fuse_flags[i];
+    for (size_t i = 0; i < ARRAY_COUNT(own_flags); i++)
+        names[count++] = own_flags[i];
+    for (size_t i = 0; i < ARRAY_COUNT(ignored); i++)
+        names[count++] = ignored[i];
     for (size_t i = 0; settings_key(i); i++)
         names[count++] = settings_key(i);
     meant = text_closest(key, names, count);
@@ -117,6 +125,8 @@ static int add(struct mount_options *options, char *option, bool sloppy, struct 
         options->read_only = option[1] == 'o';
     else if (strcmp(option, "nosymfollow") == 0 || strcmp(option, "symfollow") == 0)
         options->nosymfollow = option[0] == 'n';
+    else if (strcmp(option, "closesync") == 0)
+        options->closesync = true;
     else if (is_among(option, fuse_flags, ARRAY_COUNT(fuse_flags)) ||
              is_among(key, fuse_labels, ARRAY_COUNT(fuse_labels)))
         rc = fuse_opt_add_opt_escaped(&options->for_fuse, option) == 0

@@ -5,7 +5,7 @@
 
 /* All zeros is the defaults. */
 struct mount_options {
-    bool read_only, dirsync, nosymfollow;
+    bool read_only, dirsync, closesync, nosymfollow;
     char *for_fuse;  /* escaped and joined as libfuse takes them; may be NULL */
     char **settings; /* KEY=VALUE */
     size_t setting_count, setting_capacity;

@@ -8,6 +8,8 @@
  *        posix socket FILE       binds a socket to that name, and connects to it
  *        posix locks FILE        checks that fcntl locks exclude each other
  *        posix links FILE        links FILE until that fails, and prints the count and the error
+ *        posix handle FILE       prints the file's handle, as an NFS server gets it
+ *        posix reopen DIR HANDLE opens it on DIR's mount; prints a file's bytes, a directory's path
  *        posix ticking FILE      reads FILE to standard output while a timer's signals arrive */
 #include <dirent.h>
 #include <err.h>
@@ -192,6 +194,35 @@ static void ticking(const char *path, const char *unused)
         fwrite(data, 1, (size_t)bytes, stdout);
 }
 
+static void print_handle(const char *path, const char *unused)
+{
+    struct file_handle *handle = xmalloc(sizeof(*handle) + MAX_HANDLE_SZ);
+    int mount_id;
+
+    (void)unused;
+    handle->handle_bytes = MAX_HANDLE_SZ;
+    must(name_to_handle_at(AT_FDCWD, path, handle, &mount_id, 0), path);
+    for (size_t i = 0; i < sizeof(*handle) + handle->handle_bytes; i++)
+        printf("%02x", ((const uint8_t *)handle)[i]);
+    free(handle);
+}
+
+static void reopen(const char *dir, const char *hex)
+{
+    uint8_t *handle = xcalloc(1, sizeof(struct file_handle) + MAX_HANDLE_SZ);
+    char data[4096];
+    int fd;
+
+    for (size_t i = 0; i < MIN(strlen(hex) / 2, sizeof(struct file_handle) + MAX_HANDLE_SZ); i++)
+        handle[i] = (uint8_t)strtoul((char[]){ hex[2 * i], hex[2 * i + 1], 0 }, NULL, 16);
+    fd = open_by_handle_at((int)must(open(dir, O_RDONLY), dir), (void *)handle, O_RDONLY);
+    free(handle);
+    if (fchdir((int)must(fd, "open_by_handle_at")) == 0)
+        puts(getcwd(data, sizeof(data)));
+    else
+        fwrite(data, 1, (size_t)must(read(fd, data, sizeof(data)), "read"), stdout);
+}
+
 int main(int argc, char **argv)
 {
     static const struct {
@@ -199,9 +230,10 @@ int main(int argc, char **argv)
         void (*run)(const char *path, const char *argument);
         int operands;
     } commands[] = {
-        { "drain", drain, 2 },     { "regions", regions, 1 },   { "mapped", mapped, 1 },
-        { "hold", hold, 2 },       { "locks", locks, 1 },       { "links", links, 1 },
-        { "ticking", ticking, 1 }, { "msync", hold_synced, 2 }, { "socket", bind_socket, 1 },
+        { "drain", drain, 2 },         { "regions", regions, 1 },   { "mapped", mapped, 1 },
+        { "hold", hold, 2 },           { "locks", locks, 1 },       { "links", links, 1 },
+        { "ticking", ticking, 1 },     { "msync", hold_synced, 2 }, { "socket", bind_socket, 1 },
+        { "handle", print_handle, 1 }, { "reopen", reopen, 2 },
     };
 
     for (size_t i = 0; i < ARRAY_COUNT(commands); i++) {

@@ -59,6 +59,8 @@ struct cache_status files_cache_status(struct files *files);
 
 /* ---- Names. The first four give references. ---- */
 
+/* "." and ".." work too, without an earlier lookup, and "." on any kind of inode but an orphan.
+ * So a number is all that a file handle needs. */
 int files_lookup(struct files *files, uint64_t dir, const char *name, struct inode *out);
 
 /* Takes the mode and rdev from `inode`, and fills it in. `target` is a symlink's. */
@@ -93,6 +95,10 @@ void files_each_referenced(struct files *files, void (*visit)(void *context, uin
 /* Deletes all orphans, whatever their references: for before a client comes and after it has gone.
  * On a volume that refuses changes it leaves them, and succeeds. */
 int files_delete_orphans(struct files *files, struct error *err);
+
+/* For a client that has ended, before the last flush. Without it the next client's inode numbers
+ * begin after a gap, as they must after a crash. */
+int files_release_numbers(struct files *files, struct error *err);
 
 /* ---- Attributes ---- */
 

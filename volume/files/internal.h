@@ -22,7 +22,13 @@ struct files {
      * an orphan or of new extended attributes. Otherwise an unlink could delete an inode that a
      * lookup is about to return. */
     struct mutex lookup_mutex;
+
+    bool has_reservation; /* of inode numbers; under lookup_mutex */
+    _Atomic uint64_t numbers_wanted, numbers_allowed;
 };
+
+/* Precedes the making of each inode. It may flush, so the caller holds no lock. */
+int files_reserve_number(struct files *files);
 
 static inline void files_drop_cached(struct files *files, uint64_t ino, uint64_t offset,
                                      uint64_t length)

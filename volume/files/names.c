@@ -11,6 +11,14 @@ static void add_reference(struct files *files, const struct inode *inode)
     references_add(files->references, inode->ino, inode->has_xattrs || files_follow(files));
 }
 
+/* An orphan may be about to go, since its last reference may have been given back. */
+static int look_up_itself(struct files *files, uint64_t ino, struct inode *out)
+{
+    int rc = meta_inode_get(files->meta, ino, out);
+
+    return rc == 0 && out->nlink == 0 ? -ENOENT : rc;
+}
+
 int files_lookup(struct files *files, uint64_t dir, const char *name, struct inode *out)
 {
     int rc;
@@ -18,7 +26,8 @@ int files_lookup(struct files *files, uint64_t dir, const char *name, struct ino
     if (strlen(name) > META_NAME_MAX)
         return -ENAMETOOLONG;
     mutex_lock(&files->lookup_mutex);
-    rc = meta_lookup(files->meta, dir, name, out);
+    rc = strcmp(name, ".") == 0 ? look_up_itself(files, dir, out)
+                                : meta_lookup(files->meta, dir, name, out);
     if (rc == 0)
         add_reference(files, out);
     mutex_unlock(&files->lookup_mutex);
@@ -30,6 +39,8 @@ int files_make(struct files *files, const struct caller *caller, uint64_t dir, c
 {
     int rc = files_check_writable(files, NULL);
 
+    if (rc == 0)
+        rc = files_reserve_number(files);
     if (rc < 0)
         return rc;
     mutex_lock(&files->lookup_mutex);
