@@ -4,6 +4,7 @@
 
 #include "meta/records.h"
 #include "meta/replay.h"
+#include "meta/snapshots/catalog.h"
 
 static void tell(struct meta_replay *replay, uint64_t ino, const char *name)
 {
@@ -89,6 +90,7 @@ static bool start(struct meta_replay *replay, struct cursor *fields)
     raise_to(&next->cookie, cursor_bounded(fields, NUMBER_LIMIT));
     raise_to(&next->object, cursor_bounded(fields, FIRST_LOG_OBJECT));
     replay->started = true;
+    replay->meta->replayed_born = 0;
     return complete(fields);
 }
 
@@ -173,7 +175,9 @@ static bool put_inode(struct meta_replay *replay, struct cursor *fields)
         clear_extents(meta, &row.attr, attr.size, row.attr.size);
     attr.mapped_bytes = row.attr.mapped_bytes;
     attr.parent = row.attr.parent;
+    attr.btime = row.attr.btime;
     row.attr = attr;
+    row.born = db_born_now(meta);
     db_inode_save(meta, &row);
     tell(replay, attr.ino, NULL);
     return true;
@@ -216,19 +220,23 @@ static void clear_cookie(struct meta_replay *replay, uint64_t dir, uint64_t cook
         remove_entry(replay, &old);
 }
 
+static bool take_entry(struct cursor *fields, struct entry *out)
+{
+    out->dir = take_ino(fields);
+    out->cookie = take_number(fields, FIRST_COOKIE, NUMBER_LIMIT - 1);
+    out->ino = take_number(fields, META_ROOT + 1, NUMBER_LIMIT - 1);
+    take_string(fields, 1, META_NAME_MAX, out->name);
+    return complete(fields) && db_name_check(out->name) == 0;
+}
+
 static bool put_entry(struct meta_replay *replay, struct cursor *fields)
 {
     struct meta *meta = replay->meta;
     struct inode_row dir, named;
     struct entry entry, old;
 
-    entry.dir = take_ino(fields);
-    entry.cookie = take_number(fields, FIRST_COOKIE, NUMBER_LIMIT - 1);
-    entry.ino = take_number(fields, META_ROOT + 1, NUMBER_LIMIT - 1);
-    take_string(fields, 1, META_NAME_MAX, entry.name);
-    if (!complete(fields) || db_name_check(entry.name) < 0 ||
-        db_inode_load(meta, entry.dir, &dir) < 0 || !S_ISDIR(dir.attr.mode) ||
-        db_inode_load(meta, entry.ino, &named) < 0)
+    if (!take_entry(fields, &entry) || db_inode_load(meta, entry.dir, &dir) < 0 ||
+        !S_ISDIR(dir.attr.mode) || db_inode_load(meta, entry.ino, &named) < 0)
         return false;
     raise_to(&meta->counters.next.cookie, entry.cookie + 1);
     clear_cookie(replay, entry.dir, entry.cookie);
@@ -301,6 +309,15 @@ static bool expect_object(struct meta *meta, const struct extent *extent)
     return fits;
 }
 
+static bool take_extent(struct cursor *fields, struct extent *out)
+{
+    out->offset = cursor_bounded(fields, META_FILE_MAX_BYTES);
+    out->length = take_number(fields, 1, OBJECT_MAX_BYTES);
+    out->object = take_number(fields, 1, FIRST_LOG_OBJECT - 1);
+    out->object_offset = cursor_bounded(fields, OBJECT_MAX_BYTES);
+    return complete(fields) && out->offset + out->length <= META_FILE_MAX_BYTES;
+}
+
 static bool put_extent(struct meta_replay *replay, struct cursor *fields)
 {
     struct meta *meta = replay->meta;
@@ -308,12 +325,9 @@ static bool put_extent(struct meta_replay *replay, struct cursor *fields)
     struct inode_row row;
     struct extent extent;
 
-    extent.offset = cursor_bounded(fields, META_FILE_MAX_BYTES);
-    extent.length = take_number(fields, 1, OBJECT_MAX_BYTES);
-    extent.object = take_number(fields, 1, FIRST_LOG_OBJECT - 1);
-    extent.object_offset = cursor_bounded(fields, OBJECT_MAX_BYTES);
-    if (!complete(fields) || db_inode_load(meta, ino, &row) < 0 || !S_ISREG(row.attr.mode) ||
-        extent.offset + extent.length > row.attr.size || !expect_object(meta, &extent))
+    if (!take_extent(fields, &extent) || db_inode_load(meta, ino, &row) < 0 ||
+        !S_ISREG(row.attr.mode) || extent.offset + extent.length > row.attr.size ||
+        !expect_object(meta, &extent))
         return false;
     clear_extents(meta, &row.attr, extent.offset, extent.offset + extent.length);
     db_extent_add(meta, &row.attr, &extent);
@@ -391,6 +405,140 @@ static bool delete_object(struct meta_replay *replay, struct cursor *fields)
     return complete(fields);
 }
 
+static bool put_birth_time(struct meta_replay *replay, struct cursor *fields)
+{
+    uint64_t ino = take_ino(fields);
+    struct timespec btime = take_time(fields);
+    struct inode_row row;
+
+    if (!complete(fields) || db_inode_load(replay->meta, ino, &row) < 0)
+        return false;
+    row.attr.btime = btime;
+    db_inode_save(replay->meta, &row);
+    return true;
+}
+
+/* A time of the history. Every later snapshot must have a higher id. */
+static uint64_t take_snapshot_id(struct meta_replay *replay, struct cursor *fields, uint64_t min)
+{
+    uint64_t id = take_number(fields, min, NUMBER_LIMIT - 2);
+
+    raise_to(&replay->meta->counters.next.snapshot, id + 1);
+    return id;
+}
+
+static bool put_snapshot(struct meta_replay *replay, struct cursor *fields)
+{
+    struct snapshot snapshot = { .id = take_snapshot_id(replay, fields, 1) };
+
+    take_string(fields, 1, META_NAME_MAX, snapshot.name);
+    snapshot.taken_ms = (int64_t)cursor_bounded(fields, NUMBER_LIMIT - 1);
+    snapshot.scheduled = cursor_bounded(fields, 1);
+    snapshot.renewed.wall_ms = (int64_t)cursor_bounded(fields, NUMBER_LIMIT - 1);
+    snapshot.renewed.clock_ms = (int64_t)cursor_bounded(fields, NUMBER_LIMIT - 1);
+    tell(replay, META_SNAPSHOTS_DIR, NULL);
+    return complete(fields) && db_name_check(snapshot.name) == 0 &&
+           db_snapshot_put(replay->meta, &snapshot) &&
+           replay->meta->counters.totals.snapshots <= META_SNAPSHOTS_MAX;
+}
+
+static bool delete_snapshot(struct meta_replay *replay, struct cursor *fields)
+{
+    uint64_t id = take_snapshot_id(replay, fields, 1);
+
+    if (complete(fields))
+        db_snapshot_remove(replay->meta, id);
+    tell(replay, META_SNAPSHOTS_DIR, NULL);
+    return complete(fields);
+}
+
+static bool set_born(struct meta_replay *replay, struct cursor *fields)
+{
+    replay->meta->replayed_born = take_snapshot_id(replay, fields, 0);
+    return complete(fields);
+}
+
+/* Also removes the row that has the number now. */
+static struct lifetime take_lifetime(struct meta_replay *replay, struct cursor *fields,
+                                     enum old_table table)
+{
+    uint64_t *next = &replay->meta->counters.next.old_row;
+    struct lifetime life = { .number = cursor_bounded(fields, NUMBER_LIMIT - 1) };
+
+    life.born = take_snapshot_id(replay, fields, 0);
+    life.died = take_snapshot_id(replay, fields, life.born + 1);
+    db_old_row_remove(replay->meta, table, life.number);
+    raise_to(next, life.number + 1);
+    return life;
+}
+
+static bool put_old_inode(struct meta_replay *replay, struct cursor *fields)
+{
+    struct lifetime life = take_lifetime(replay, fields, OLD_INODE);
+    char target[META_SYMLINK_MAX + 1];
+    struct inode_row row = { .attr.btime = take_time(fields) };
+
+    row.attr.mapped_bytes = cursor_bounded(fields, META_FILE_MAX_BYTES);
+    row.attr.parent = cursor_bounded(fields, NUMBER_LIMIT - 1);
+    row.names = (uint32_t)take_number(fields, 1, UINT32_MAX);
+    row.subdirectories = take_u32(fields);
+    row.xattr_bytes = (uint32_t)cursor_bounded(fields, META_XATTR_LIST_MAX);
+    if (!take_inode(fields, &row.attr, target))
+        return false;
+    raise_to(&replay->meta->counters.next.ino, row.attr.ino + 1);
+    db_old_inode_add(replay->meta, life, &row, target);
+    return true;
+}
+
+static bool put_old_entry(struct meta_replay *replay, struct cursor *fields)
+{
+    struct lifetime life = take_lifetime(replay, fields, OLD_ENTRY);
+    struct entry entry;
+
+    if (!take_entry(fields, &entry))
+        return false;
+    raise_to(&replay->meta->counters.next.cookie, entry.cookie + 1);
+    db_old_entry_add(replay->meta, life, &entry);
+    return true;
+}
+
+static bool put_old_xattr(struct meta_replay *replay, struct cursor *fields)
+{
+    struct lifetime life = take_lifetime(replay, fields, OLD_XATTR);
+    uint64_t ino = take_ino(fields);
+    char name[META_NAME_MAX + 1];
+    const uint8_t *value;
+    size_t bytes;
+
+    take_string(fields, 1, META_NAME_MAX, name);
+    value = cursor_blob(fields, META_XATTR_VALUE_MAX, &bytes);
+    if (complete(fields))
+        db_old_xattr_add(replay->meta, life, ino, name, value, bytes);
+    return complete(fields);
+}
+
+static bool put_old_extent(struct meta_replay *replay, struct cursor *fields)
+{
+    struct lifetime life = take_lifetime(replay, fields, OLD_EXTENT);
+    uint64_t ino = take_ino(fields);
+    struct extent extent;
+
+    if (!take_extent(fields, &extent) || !expect_object(replay->meta, &extent))
+        return false;
+    db_old_extent_add(replay->meta, life, ino, &extent, false);
+    return true;
+}
+
+static bool delete_old_row(struct meta_replay *replay, struct cursor *fields)
+{
+    enum old_table table = (enum old_table)cursor_bounded(fields, OLD_TABLE_COUNT - 1);
+    uint64_t number = cursor_bounded(fields, NUMBER_LIMIT - 1);
+
+    if (complete(fields))
+        db_old_row_remove(replay->meta, table, number);
+    return complete(fields);
+}
+
 static apply_fn *const appliers[] = {
     [RECORD_START] = start,
     [RECORD_SETTING] = put_setting,
@@ -405,6 +553,15 @@ static apply_fn *const appliers[] = {
     [RECORD_EXTENT_DELETE] = delete_extent,
     [RECORD_OBJECT] = put_object,
     [RECORD_OBJECT_DELETE] = delete_object,
+    [RECORD_BIRTH_TIME] = put_birth_time,
+    [RECORD_SNAPSHOT] = put_snapshot,
+    [RECORD_SNAPSHOT_DELETE] = delete_snapshot,
+    [RECORD_BORN] = set_born,
+    [RECORD_OLD_INODE] = put_old_inode,
+    [RECORD_OLD_ENTRY] = put_old_entry,
+    [RECORD_OLD_XATTR] = put_old_xattr,
+    [RECORD_OLD_EXTENT] = put_old_extent,
+    [RECORD_OLD_DELETE] = delete_old_row,
 };
 
 bool db_record_apply(struct meta_replay *replay, uint8_t type, struct cursor *fields)

@@ -58,6 +58,11 @@ int db_need_room(struct meta *meta, size_t bytes)
     return 0;
 }
 
+int db_need_room_for_history(struct meta *meta)
+{
+    return meta->counters.newest_snapshot ? db_need_room(meta, 0) : 0;
+}
+
 int meta_explain(struct meta *meta, int rc, struct error *err)
 {
     if (rc >= 0)

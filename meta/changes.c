@@ -1,9 +1,10 @@
 /* Tracking what has changed, for the next dump.
  *
- * Inodes, entries and objects are numbered in the order in which they are made, so a dump finds the
- * new ones by their numbers. Only a change to something that an earlier dump may have emitted needs
- * a row in `change`. That dump may have reached the nodes even if it was never reported published.
- * So a delta applies on top of the last published dump, and on top of any later one. */
+ * Inodes, entries, old rows and objects are numbered in the order in which they are made, so a dump
+ * finds the new ones by their numbers. Only a change to something that an earlier dump may have
+ * emitted needs a row in `change`. That dump may have reached the nodes even if it was never
+ * reported published. So a delta applies on top of the last published dump, and on top of any later
+ * one. */
 #include "meta/changes.h"
 
 #include "meta/objects.h"
@@ -26,14 +27,32 @@ static void object_changed(struct meta *meta, uint64_t id)
              dump && dump->phase == OBJECTS_WAITING ? dump->era : meta->counters.era);
 }
 
+static bool may_be_dumped(const struct meta *meta, enum change_kind kind, uint64_t owner)
+{
+    const struct numbers *dumped = &meta->counters.dumped;
+
+    if (kind == CHANGE_SETTING || kind == CHANGE_SNAPSHOT)
+        return true;
+    return owner < (kind == CHANGE_OLD_ROW ? dumped->old_row : dumped->ino);
+}
+
 void db_changed(struct meta *meta, enum change_kind kind, uint64_t owner, struct db_value key)
 {
     if (meta->replaying)
         return;
     if (kind == CHANGE_OBJECT)
         object_changed(meta, owner);
-    else if (kind == CHANGE_SETTING || owner < meta->counters.dumped.ino)
+    else if (may_be_dumped(meta, kind, owner))
         remember(meta, kind, owner, key, meta->counters.era);
+}
+
+void db_parts_changed(struct meta *meta, uint64_t ino)
+{
+    if (may_be_dumped(meta, CHANGE_INODE, ino))
+        db_run(&meta->db,
+               "REPLACE INTO change SELECT 3, ino, name, ?2 FROM xattr WHERE ino = ?1 "
+               "UNION ALL SELECT 4, ino, start, ?2 FROM extent WHERE ino = ?1",
+               INT(ino), INT(meta->counters.era));
 }
 
 bool db_dump_needs(const struct meta *meta, const struct meta_object *object)

@@ -14,6 +14,7 @@ struct meta_dump {
     struct db view;
     uint64_t era;
     struct numbers next, published;
+    bool has_all_births;
     enum objects_phase phase;
     struct table unstored; /* the objects that the tree refers to and that were not stored */
 };

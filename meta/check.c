@@ -131,6 +131,8 @@ static bool mend_loop(struct meta *meta, uint64_t ino, uint64_t unused)
     return true;
 }
 
+#define TRUE_SNAPSHOT_BYTES "SELECT coalesce(sum(stop - start), 0) FROM usage WHERE old = extents"
+
 static bool mend_usage(struct meta *meta, uint64_t id, uint64_t unused)
 {
     struct meta_object old, object;
@@ -138,17 +140,24 @@ static bool mend_usage(struct meta *meta, uint64_t id, uint64_t unused)
 
     (void)unused;
     db_usage_apply_pending(meta);
+    meta->counters.totals.snapshot_bytes -=
+        db_number(&meta->db, TRUE_SNAPSHOT_BYTES " AND object = ?", INT(id));
     db_run(&meta->db, "DELETE FROM usage WHERE object = ?", INT(id));
     if (db_object_load(meta, id, &old) == 0) {
         object = old;
         object.live_bytes = 0;
         db_object_replace(meta, &old, &object);
     }
-    rows = db_query(
-        &meta->db, "SELECT object_start, length FROM extent WHERE object = ? ORDER BY object_start",
-        INT(id));
-    while (db_next(&rows))
-        db_usage_change(meta, id, db_u64(&rows, 0), db_u64(&rows, 1), 1);
+    rows = db_query(&meta->db,
+                    "SELECT " EXTENT_COLUMNS ", 0 FROM extent WHERE object = ?1 UNION ALL "
+                    "SELECT " EXTENT_COLUMNS
+                    ", 1 FROM old_extent WHERE object = ?1 ORDER BY object_start",
+                    INT(id));
+    while (db_next(&rows)) {
+        struct extent extent = db_extent_from_row(&rows);
+
+        db_usage_change(meta, &extent, 1, (int)db_u32(&rows, 4));
+    }
     db_done(&rows);
     return true;
 }
@@ -181,12 +190,20 @@ static bool mend_garbage(struct meta *meta, uint64_t id, uint64_t unused)
 /* What each counter should be; those that give out numbers may be higher. */
 #define WRONG_COUNTERS                                                                             \
     "WITH data AS (SELECT size, packed_bytes, live FROM object WHERE state = 2 AND class != 2),"   \
+    "history AS (SELECT number FROM old_inode UNION ALL SELECT number FROM old_entry"              \
+    "  UNION ALL SELECT number FROM old_xattr UNION ALL SELECT number FROM old_extent),"           \
     "truth (name, value) AS (VALUES"                                                               \
     "  ('next_ino', (SELECT max(ino) + 1 FROM inode)),"                                            \
     "  ('next_cookie', (SELECT max(cookie) + 1 FROM entry)),"                                      \
     "  ('next_object', (SELECT max(id) + 1 FROM object WHERE class != 2)),"                        \
     "  ('next_log_object', (SELECT max(id) + 1 FROM object WHERE class = 2)),"                     \
     "  ('next_cohort', (SELECT max(id) + 1 FROM cohort)),"                                         \
+    "  ('next_snapshot', (SELECT max(id) + 1 FROM snapshot)),"                                     \
+    "  ('next_old_row', (SELECT max(number) + 1 FROM history)),"                                   \
+    "  ('old_rows', (SELECT count(*) FROM history)),"                                              \
+    "  ('snapshots', (SELECT count(*) FROM snapshot)),"                                            \
+    "  ('newest_snapshot', (SELECT coalesce(max(id), 0) FROM snapshot)),"                          \
+    "  ('snapshot_bytes', (" TRUE_SNAPSHOT_BYTES ")),"                                             \
     "  ('inodes', (SELECT count(*) FROM inode)),"                                                  \
     "  ('objects', (SELECT count(*) FROM object WHERE state = 2)),"                                \
     "  ('garbage_names', (SELECT count(*) FROM garbage)),"                                         \
@@ -276,18 +293,29 @@ static const struct rule {
       "  WHERE ino = x.ino AND start < x.start ORDER BY start DESC)",
       NULL },
     { "SELECT format('inode %d refers at %d to bytes that object %d does not have', ino, start, "
-      "object) FROM extent LEFT JOIN object ON id = object "
+      "object) FROM (SELECT ino, " EXTENT_COLUMNS " FROM extent "
+      "  UNION ALL SELECT ino, " EXTENT_COLUMNS " FROM old_extent) LEFT JOIN object ON id = object "
       "WHERE id IS NULL OR class = 2 OR (state != 0 AND object_start + length > size)",
       NULL },
 
+    /* Of the snapshots that see an old row, the last is tried. */
+    { "SELECT format('a name in snapshot %s refers to inode %d, which is missing', s.name, ino) "
+      "FROM old_entry e CROSS JOIN snapshot s "
+      "ON id = (SELECT max(id) FROM snapshot WHERE id <= e.died) AND id > e.born "
+      "WHERE NOT EXISTS (SELECT 1 FROM inode i WHERE i.ino = e.ino AND i.born < id) AND NOT EXISTS "
+      "(SELECT 1 FROM old_inode i WHERE i.ino = e.ino AND i.born < id AND i.died >= id)",
+      NULL },
+
     /* Wherever the extents' count steps up or down, the recorded count must step with it. */
-    { "WITH step (object, at, delta) AS ("
-      "  SELECT object, object_start, 1 FROM extent"
-      "  UNION ALL SELECT object, object_start + length, -1 FROM extent"
-      "  UNION ALL SELECT object, start, -extents FROM usage"
-      "  UNION ALL SELECT object, stop, extents FROM usage) "
+    { "WITH step (object, at, delta, old_delta) AS ("
+      "  SELECT object, object_start, 1, 0 FROM extent"
+      "  UNION ALL SELECT object, object_start + length, -1, 0 FROM extent"
+      "  UNION ALL SELECT object, object_start, 1, 1 FROM old_extent"
+      "  UNION ALL SELECT object, object_start + length, -1, -1 FROM old_extent"
+      "  UNION ALL SELECT object, start, -extents, -old FROM usage"
+      "  UNION ALL SELECT object, stop, extents, old FROM usage) "
       "SELECT format('object %d miscounts its live bytes', object), object FROM ("
-      "  SELECT object FROM step GROUP BY object, at HAVING sum(delta) != 0"
+      "  SELECT object FROM step GROUP BY object, at HAVING sum(delta) OR sum(old_delta)"
       "  UNION SELECT id FROM object"
       "  WHERE live != (SELECT coalesce(sum(stop - start), 0) FROM usage WHERE object = id))",
       mend_usage },

@@ -1,9 +1,11 @@
 /* Dumping the tree, or what changes.c has noted of it, as records. */
 #include "meta/changes.h"
 #include "meta/records.h"
+#include "meta/snapshots/catalog.h"
 
 #define CHUNK_BYTES MIB
 #define BATCH_OBJECTS 1024
+#define BATCH_BIRTHS 4096
 
 /* A takeover skips 1024 generations, and so 2^28 numbers. After the newest commit, only one that
  * the former writer was still sending can have used any. So inode numbers then skip only 2^22,
@@ -54,7 +56,7 @@ uint64_t meta_published_era(struct meta *meta)
 int meta_has_changes(struct meta *meta, bool *out)
 {
     meta_lock(meta);
-    *out = has_tree_changes(meta) ||
+    *out = has_tree_changes(meta) || meta->counters.births_due_below > 0 ||
            db_number(&meta->db,
                      "SELECT EXISTS (SELECT 1 FROM garbage WHERE uploading = 0 AND era > ?) "
                      "OR EXISTS (SELECT 1 FROM " DEAD_OBJECTS ")",
@@ -80,6 +82,7 @@ int meta_skip_numbers(struct meta *meta, uint64_t base_generation, uint64_t gene
     next->ino =
         skip(next->ino, base_generation, generation, passes_over ? WIDE_RANGE : NARROW_RANGE);
     next->object = skip(next->object, base_generation, generation, WIDE_RANGE);
+    next->snapshot = skip(next->snapshot, base_generation, generation, 1);
     meta->db.wrote = true;
     return db_leave(meta, 0);
 }
@@ -91,6 +94,25 @@ static void drop_dead_objects(struct meta *meta)
     while (db_object_first(db_query(&meta->db, "SELECT " OBJECT_COLUMNS " FROM " DEAD_OBJECTS),
                            &object) == 0)
         db_object_drop(meta, &object);
+}
+
+/* The first snapshot lets birth times be published. Each dump takes some of those that are due, so
+ * that no commit costs as much as the whole tree. Only the oldest inodes have none. */
+static void add_due_births(struct meta *meta)
+{
+    uint64_t *below = &meta->counters.births_due_below;
+    struct db_rows rows = db_query(
+        &meta->db, "SELECT ino, btime OR btime_ns FROM inode WHERE ino < ? ORDER BY ino DESC",
+        INT(*below));
+    size_t count = 0;
+
+    for (; count < BATCH_BIRTHS && db_next(&rows) && db_u32(&rows, 1); count++) {
+        *below = db_u64(&rows, 0);
+        db_changed(meta, CHANGE_INODE, *below, INT(0));
+    }
+    db_done(&rows);
+    if (count < BATCH_BIRTHS && !meta->db.failure)
+        *below = 0;
 }
 
 static int note_unstored(void *context, const struct meta_object *object)
@@ -122,6 +144,7 @@ static int begin(struct meta_dump *dump, struct error *err)
         return error_set(err, -EBUSY, "another commit is being made; try again");
     db_write_back(meta);
     drop_dead_objects(meta);
+    add_due_births(meta);
     walk_unstored(dump, note_unstored, true);
     dump->era = counters->era++;
     dump->next = counters->dumped = counters->next;
@@ -178,6 +201,8 @@ int meta_dump_published(struct meta_dump *dump)
     db_run(&meta->db, "DELETE FROM change WHERE era <= ?", INT(dump->era));
     meta->counters.published = dump->next;
     meta->counters.published_era = dump->era;
+    if (dump->has_all_births)
+        meta->counters.births_due_below = 0;
     meta->db.wrote = true;
     dump->phase = OBJECTS_DUMPED;
     return db_leave(meta, 0);
@@ -204,11 +229,29 @@ static void put_deleted_setting(struct records *out, const struct db_rows *row)
     record_setting_delete(out, db_text(row, 0));
 }
 
+static int column_count(const struct db_rows *row)
+{
+    return sqlite3_column_count(row->statement);
+}
+
+/* A live entry, attribute or extent ends with when it was born, and an old row with its lifetime.
+ */
+static void put_born(struct records *out, const struct db_rows *row)
+{
+    record_born(out, db_u64(row, column_count(row) - 1));
+}
+
+static struct lifetime lifetime_of(const struct db_rows *row)
+{
+    return db_lifetime_from_row(row, column_count(row) - 3);
+}
+
 static void put_inode(struct records *out, const struct db_rows *row)
 {
     struct inode_row inode = db_inode_from_row(row);
 
-    record_inode(out, &inode.attr, db_text(row, sqlite3_column_count(row->statement) - 1));
+    record_born(out, inode.born);
+    record_inode(out, &inode.attr, db_text(row, column_count(row) - 1));
 }
 
 static void put_deleted_inode(struct records *out, const struct db_rows *row)
@@ -221,6 +264,7 @@ static void put_entry(struct records *out, const struct db_rows *row)
     struct entry entry;
 
     db_entry_from_row(row, &entry);
+    put_born(out, row);
     record_entry(out, &entry);
 }
 
@@ -234,6 +278,7 @@ static void put_xattr(struct records *out, const struct db_rows *row)
     size_t bytes;
     const void *value = db_blob(row, 2, &bytes);
 
+    put_born(out, row);
     record_xattr(out, db_u64(row, 0), db_text(row, 1), value, bytes);
 }
 
@@ -244,12 +289,10 @@ static void put_deleted_xattr(struct records *out, const struct db_rows *row)
 
 static void put_extent(struct records *out, const struct db_rows *row)
 {
-    struct extent extent = { .offset = db_u64(row, 1),
-                             .length = db_u64(row, 2),
-                             .object = db_u64(row, 3),
-                             .object_offset = db_u64(row, 4) };
+    struct extent extent = db_extent_from_row(row);
 
-    record_extent(out, db_u64(row, 0), &extent);
+    put_born(out, row);
+    record_extent(out, db_u64(row, 4), &extent);
 }
 
 static void put_deleted_extent(struct records *out, const struct db_rows *row)
@@ -270,6 +313,53 @@ static void put_deleted_object(struct records *out, const struct db_rows *row)
     record_object_delete(out, db_u64(row, 0));
 }
 
+static void put_snapshot(struct records *out, const struct db_rows *row)
+{
+    struct snapshot snapshot = db_snapshot_from_row(row);
+
+    record_snapshot(out, &snapshot);
+}
+
+static void put_deleted_snapshot(struct records *out, const struct db_rows *row)
+{
+    record_snapshot_delete(out, db_u64(row, 0));
+}
+
+static void put_old_inode(struct records *out, const struct db_rows *row)
+{
+    struct inode_row inode = db_inode_from_row(row);
+
+    record_old_inode(out, lifetime_of(row), &inode, db_text(row, column_count(row) - 4));
+}
+
+static void put_old_entry(struct records *out, const struct db_rows *row)
+{
+    struct entry entry;
+
+    db_entry_from_row(row, &entry);
+    record_old_entry(out, lifetime_of(row), &entry);
+}
+
+static void put_old_xattr(struct records *out, const struct db_rows *row)
+{
+    size_t bytes;
+    const void *value = db_blob(row, 2, &bytes);
+
+    record_old_xattr(out, lifetime_of(row), db_u64(row, 0), db_text(row, 1), value, bytes);
+}
+
+static void put_old_extent(struct records *out, const struct db_rows *row)
+{
+    struct extent extent = db_extent_from_row(row);
+
+    record_old_extent(out, lifetime_of(row), db_u64(row, 4), &extent);
+}
+
+static void put_deleted_old_row(struct records *out, const struct db_rows *row)
+{
+    record_old_delete(out, (enum old_table)db_u32(row, 0), db_u64(row, 1));
+}
+
 struct pass {
     row_fn *put;
     bool in_whole; /* with numbers of 0, such a pass finds everything */
@@ -279,15 +369,19 @@ struct pass {
 #define INODE_AND_TARGET                                                                           \
     INODE_COLUMNS ", iif(mode & 0xf000 = 0xa000, "                                                 \
                   "(SELECT target FROM symlink s WHERE s.ino = inode.ino), x'')"
-#define EXTENT_COLUMNS "ino, start, length, object, object_start"
+#define LIVE_ENTRY ENTRY_COLUMNS ", born"
+#define LIVE_XATTR "ino, name, value, born"
+#define LIVE_EXTENT EXTENT_COLUMNS ", ino, born"
+#define NEW_OLD_ROWS(columns, table)                                                               \
+    "SELECT " columns ", " LIFETIME_COLUMNS " FROM " table " WHERE number >= ?4"
 
 /* Deleting an inode deletes its parts, so they need no records of their own. */
 #define DELETED_PARTS(kind, match)                                                                 \
     "SELECT owner, key FROM change WHERE kind = " kind " AND NOT EXISTS (SELECT 1 FROM " match     \
     ") AND EXISTS (SELECT 1 FROM inode WHERE ino = owner)"
 
-/* ?1 and ?2 are the first inode number and the first cookie that were never published, and ?3 is
- * true for the whole tree. */
+/* ?1, ?2 and ?4 are the first inode number, cookie and old row that were never published, and ?3
+ * is true for the whole tree. */
 static const struct pass tree_passes[] = {
     { put_deleted_setting, false,
       "SELECT key FROM change c WHERE kind = 0 "
@@ -302,12 +396,12 @@ static const struct pass tree_passes[] = {
 
     { put_deleted_entry, false, DELETED_PARTS("2", "entry WHERE dir = owner AND cookie = key") },
     { put_entry, false,
-      "SELECT " ENTRY_COLUMNS " FROM change CROSS JOIN entry ON dir = owner AND cookie = key "
+      "SELECT " LIVE_ENTRY " FROM change CROSS JOIN entry ON dir = owner AND cookie = key "
       "WHERE kind = 2 AND key < ?2" },
     { put_entry, false,
-      "SELECT " ENTRY_COLUMNS " FROM change CROSS JOIN entry ON dir = owner AND cookie >= ?2 "
+      "SELECT " LIVE_ENTRY " FROM change CROSS JOIN entry ON dir = owner AND cookie >= ?2 "
       "WHERE kind = 1 AND owner < ?1" },
-    { put_entry, true, "SELECT " ENTRY_COLUMNS " FROM entry WHERE dir >= ?1 ORDER BY dir, cookie" },
+    { put_entry, true, "SELECT " LIVE_ENTRY " FROM entry WHERE dir >= ?1 ORDER BY dir, cookie" },
 
     { put_deleted_inode, false,
       "SELECT owner FROM change WHERE kind = 1 "
@@ -315,15 +409,28 @@ static const struct pass tree_passes[] = {
 
     { put_deleted_xattr, false, DELETED_PARTS("3", "xattr WHERE ino = owner AND name = key") },
     { put_xattr, false,
-      "SELECT ino, name, value FROM change CROSS JOIN xattr ON ino = owner AND name = key "
+      "SELECT " LIVE_XATTR " FROM change CROSS JOIN xattr ON ino = owner AND name = key "
       "WHERE kind = 3 AND owner < ?1" },
-    { put_xattr, true, "SELECT ino, name, value FROM xattr WHERE ino >= ?1" },
+    { put_xattr, true, "SELECT " LIVE_XATTR " FROM xattr WHERE ino >= ?1" },
 
     { put_deleted_extent, false, DELETED_PARTS("4", "extent WHERE ino = owner AND start = key") },
     { put_extent, false,
-      "SELECT " EXTENT_COLUMNS " FROM change CROSS JOIN extent ON ino = owner AND start = key "
+      "SELECT " LIVE_EXTENT " FROM change CROSS JOIN extent ON ino = owner AND start = key "
       "WHERE kind = 4 AND owner < ?1" },
-    { put_extent, true, "SELECT " EXTENT_COLUMNS " FROM extent WHERE ino >= ?1" },
+    { put_extent, true, "SELECT " LIVE_EXTENT " FROM extent WHERE ino >= ?1" },
+
+    { put_deleted_snapshot, false,
+      "SELECT owner FROM change WHERE kind = 6 "
+      "AND NOT EXISTS (SELECT 1 FROM snapshot WHERE id = owner)" },
+    { put_snapshot, true,
+      "SELECT " SNAPSHOT_COLUMNS " FROM snapshot "
+      "WHERE ?3 OR id IN (SELECT owner FROM change WHERE kind = 6)" },
+
+    { put_deleted_old_row, false, "SELECT key, owner FROM change WHERE kind = 7" },
+    { put_old_inode, true, NEW_OLD_ROWS(INODE_COLUMNS ", target", "old_inode inode") },
+    { put_old_entry, true, NEW_OLD_ROWS(ENTRY_COLUMNS, "old_entry") },
+    { put_old_xattr, true, NEW_OLD_ROWS("ino, name, value", "old_xattr") },
+    { put_old_extent, true, NEW_OLD_ROWS(EXTENT_COLUMNS ", ino", "old_extent") },
 };
 
 /* ?1 is the last id that the pass has emitted, ?2 the first that was never published, and ?3 the
@@ -377,6 +484,8 @@ int meta_dump_tree(struct meta_dump *dump, bool whole, meta_records_fn *emit, vo
         return error_set(err, -EINVAL, "the tree of this commit has been written out already");
     if (err)
         err->code = 0;
+    output.records.has_birth_times = db_uses_feature(&dump->view, FEATURE_SNAPSHOTS);
+    dump->has_all_births = whole && output.records.has_birth_times;
     record_start(&output.records, &dump->next);
     for (const struct pass *pass = tree_passes; pass < tree_passes + ARRAY_COUNT(tree_passes);
          pass++) {
@@ -384,7 +493,8 @@ int meta_dump_tree(struct meta_dump *dump, bool whole, meta_records_fn *emit, vo
 
         if (whole && !pass->in_whole)
             continue;
-        rows = db_query(&dump->view, pass->sql, INT(since.ino), INT(since.cookie), INT(whole));
+        rows = db_query(&dump->view, pass->sql, INT(since.ino), INT(since.cookie), INT(whole),
+                        INT(since.old_row));
         while (output.rc == 0 && db_next(&rows)) {
             pass->put(&output.records, &rows);
             drain(&output, CHUNK_BYTES);

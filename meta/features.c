@@ -7,6 +7,11 @@ void db_feature_use(struct meta *meta, enum feature feature)
            TEXT(feature_name(feature)));
 }
 
+bool db_uses_feature(struct db *db, enum feature feature)
+{
+    return db_number(db, "SELECT 1 FROM feature WHERE name = ?", TEXT(feature_name(feature)));
+}
+
 int meta_feature_use(struct meta *meta, enum feature feature)
 {
     meta_lock(meta);

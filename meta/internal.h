@@ -31,7 +31,7 @@ struct slots;
 
 /* The next numbers to be given out. */
 struct numbers {
-    uint64_t ino, cookie, object;
+    uint64_t ino, cookie, object, snapshot, old_row;
 };
 
 /* Stored at each flush. */
@@ -42,12 +42,20 @@ struct counters {
     uint64_t next_log_object, next_cohort;
     uint64_t tick; /* orders listings and the changes to objects' fragments */
     struct meta_totals totals;
+
+    /* Times, as meta/snapshots/history.h counts them. */
+    uint64_t newest_snapshot;
+    uint64_t last_change;             /* of the live tree */
+    uint64_t prune_first, prune_last; /* the deaths that pruning has yet to look at; 0 for none */
+
+    uint64_t births_due_below; /* inodes that were published before birth times could be */
 };
 
 /* A change in the references to a range of an object. */
 struct reference_change {
     uint64_t object, start, end;
-    int delta;
+    int delta;     /* of all extents */
+    int old_delta; /* of those in the history */
 };
 
 struct meta {
@@ -60,6 +68,7 @@ struct meta {
     bool migrated; /* it had an older format when it was opened */
     bool broken;   /* a change has failed */
     bool replaying;
+    uint64_t replayed_born; /* of the rows that the replay adds now */
 
     struct counters counters, stored_counters;
     uint64_t unflushed;
@@ -67,9 +76,10 @@ struct meta {
     unsigned room_credit; /* calls that may add something before the disk is asked again */
 
     struct inode_cache *inodes;
-    struct reference_change pending; /* not yet in the tables; its delta is 0 if there is none */
+    struct reference_change pending; /* not yet in the tables; all zeros if there is none */
     struct meta_dump *dump;
     struct list listings;
+    struct timespec snapshots_changed; /* the times of META_SNAPSHOTS_DIR */
 };
 
 /* call.c. The lock is recursive. */
@@ -82,14 +92,22 @@ int db_leave(struct meta *meta, int rc);
 /* -ENOSPC if the disk is so full that only deleting should go on. */
 int db_need_room(struct meta *meta, size_t bytes);
 
+/* The same for a change that frees something, unless snapshots make it add to the history. */
+int db_need_room_for_history(struct meta *meta);
+
 /* Between the batches of a long job: unlocks, lets others in, and locks again. */
 void db_pause(struct meta *meta);
 
 /* open.c. Brings the tables up to date with what is held back in memory, the counters aside. */
 void db_write_back(struct meta *meta);
 
+/* Around changes that may have to be taken back. The second takes what the first returned. */
+struct counters db_savepoint_begin(struct meta *meta);
+void db_savepoint_end(struct meta *meta, const struct counters *before, bool keep);
+
 /* features.c. For an operation that is itself the use. */
 void db_feature_use(struct meta *meta, enum feature feature);
+bool db_uses_feature(struct db *db, enum feature feature);
 
 /* schema.c */
 void db_schema_create(struct meta *meta);
@@ -104,15 +122,20 @@ void db_counters_store(struct meta *meta);
 
 /* changes.c. These values are stored, and appear in the SQL of dump.c. */
 enum change_kind {
-    CHANGE_SETTING = 0, /* 0, key */
-    CHANGE_INODE = 1,   /* ino, 0 */
-    CHANGE_ENTRY = 2,   /* directory, cookie */
-    CHANGE_XATTR = 3,   /* ino, name */
-    CHANGE_EXTENT = 4,  /* ino, offset */
-    CHANGE_OBJECT = 5,  /* id, 0 */
+    CHANGE_SETTING = 0,  /* 0, key */
+    CHANGE_INODE = 1,    /* ino, 0 */
+    CHANGE_ENTRY = 2,    /* directory, cookie */
+    CHANGE_XATTR = 3,    /* ino, name */
+    CHANGE_EXTENT = 4,   /* ino, offset */
+    CHANGE_OBJECT = 5,   /* id, 0 */
+    CHANGE_SNAPSHOT = 6, /* id, 0 */
+    CHANGE_OLD_ROW = 7,  /* number, table; such a row can only be removed */
 };
 
 void db_changed(struct meta *meta, enum change_kind kind, uint64_t owner, struct db_value key);
+
+/* For all extents and attributes of the inode. */
+void db_parts_changed(struct meta *meta, uint64_t ino);
 
 /* Whether the present dump has yet to emit the record of this object. */
 bool db_dump_needs(const struct meta *meta, const struct meta_object *object);
@@ -125,18 +148,42 @@ struct inode_row {
     struct inode attr;
     uint32_t names, subdirectories;
     uint32_t xattr_bytes; /* of its list */
+    uint64_t born;
+    uint64_t snapshot; /* the id of the one in which it was viewed, or 0 */
 };
 
 #define INODE_COLUMNS                                                                              \
     "ino, mode, uid, gid, rdev, size, atime, atime_ns, mtime, mtime_ns, ctime, ctime_ns, "         \
-    "mapped, parent, names, subdirectories, xattr_bytes"
+    "mapped, parent, names, subdirectories, xattr_bytes, btime, btime_ns, inode.born"
+
+/* For those columns but the last. */
+#define TIME_VALUES(time) INT((time).tv_sec), INT((uint64_t)(time).tv_nsec % SECOND_NS)
+#define INODE_VALUES(row)                                                                          \
+    INT((row)->attr.ino), INT((row)->attr.mode), INT((row)->attr.uid), INT((row)->attr.gid),       \
+        INT((row)->attr.rdev), INT((row)->attr.size), TIME_VALUES((row)->attr.atime),              \
+        TIME_VALUES((row)->attr.mtime), TIME_VALUES((row)->attr.ctime),                            \
+        INT((row)->attr.mapped_bytes), INT((row)->attr.parent), INT((row)->names),                 \
+        INT((row)->subdirectories), INT((row)->xattr_bytes), TIME_VALUES((row)->attr.btime)
 
 struct inode_cache *db_inodes_new(void);
 void db_inodes_write_back(struct meta *meta);
 
 /* Empties the cache without writing it back. */
 void db_inodes_forget(struct meta *meta);
+
+/* Of the live tree, so that it may be changed; -EROFS for any other. */
 int db_inode_load(struct meta *meta, uint64_t ino, struct inode_row *out);
+
+/* Any inode, for reading. The second takes a snapshot's id, and the number in the tables. */
+int db_inode_view(struct meta *meta, uint64_t ino, struct inode_row *out);
+int db_inode_view_at(struct meta *meta, uint64_t snapshot, uint64_t ino, struct inode_row *out);
+
+/* Returns false unless it is a symlink. */
+bool db_inode_target(struct meta *meta, const struct inode_row *row,
+                     char target[META_SYMLINK_MAX + 1]);
+
+/* The next one above `ino` that has no name in the table, or 0. */
+uint64_t db_next_nameless(struct meta *meta, uint64_t ino);
 
 /* Both take a row that starts with INODE_COLUMNS. The second prefers what the cache has. */
 struct inode_row db_inode_from_row(const struct db_rows *rows);
@@ -174,16 +221,27 @@ void db_entry_remove(struct meta *meta, const struct entry *entry);
 int db_xattr_put(struct meta *meta, struct inode_row *row, const char *name, const void *value,
                  size_t bytes, int flags);
 
-/* extents.c. These keep references and mapped_bytes; the caller saves the inode. */
+#define EXTENT_COLUMNS "start, length, object, object_start"
+
+static inline struct extent db_extent_from_row(const struct db_rows *rows)
+{
+    return (struct extent){ db_u64(rows, 0), db_u64(rows, 1), db_u64(rows, 2), db_u64(rows, 3) };
+}
+
+/* extents.c. These keep references and mapped_bytes; the caller saves the inode. The first two
+ * are for a replay, and touch only that one row. */
 void db_extent_add(struct meta *meta, struct inode *inode, const struct extent *extent);
 void db_extent_remove(struct meta *meta, struct inode *inode, const struct extent *extent);
+void db_extent_map(struct meta *meta, struct inode *inode, const struct extent *extent);
+
+/* Makes holes of the extents that this snapshot does not see. */
+void db_extents_unmap_since(struct meta *meta, struct inode *inode, uint64_t snapshot);
 
 /* The last extent that starts below `limit`. */
 bool db_extent_before(struct meta *meta, uint64_t ino, uint64_t limit, struct extent *out);
 
 /* usage.c. A pending change shows in neither the table nor any count of live bytes. */
-void db_usage_change(struct meta *meta, uint64_t object, uint64_t offset, uint64_t length,
-                     int delta);
+void db_usage_change(struct meta *meta, const struct extent *extent, int delta, int old_delta);
 void db_usage_apply_pending(struct meta *meta);
 
 /* Where the last byte that is referred to ends. */

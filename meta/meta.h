@@ -98,6 +98,9 @@ struct meta_totals {
     uint64_t size_bytes;   /* of the stored objects that hold files' data */
     uint64_t packed_bytes; /* the same, after compression */
     uint64_t live_bytes;   /* the part of size_bytes that extents refer to */
+    uint64_t snapshots;
+    uint64_t snapshot_bytes; /* of data, stored or staged, that only snapshots refer to */
+    uint64_t old_rows;       /* of the tree, that only snapshots see */
     uint64_t garbage_names;
     uint64_t garbage_bytes; /* of one fragment of each */
 };

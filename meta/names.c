@@ -1,6 +1,7 @@
 /* Directories. A name that is renamed over, or renamed within its directory, keeps its cookie, so
  * a program that rewrites or renames each file as it reads the directory meets each once. */
-#include "meta/internal.h"
+#include "meta/snapshots/directories.h"
+#include "meta/snapshots/history.h"
 
 int db_name_check(const char *name)
 {
@@ -61,10 +62,16 @@ bool db_entry_at(struct meta *meta, uint64_t dir, uint64_t cookie, struct entry 
         out);
 }
 
+static struct db_rows entries_of(struct meta *meta, uint64_t ino)
+{
+    if (meta_is_read_only(ino))
+        return db_snapshot_entries_of(meta, ino);
+    return db_query(&meta->db, "SELECT " ENTRY_COLUMNS " FROM entry WHERE ino = ?", INT(ino));
+}
+
 bool db_entry_of(struct meta *meta, uint64_t ino, struct entry *out)
 {
-    return db_entry_first(
-        db_query(&meta->db, "SELECT " ENTRY_COLUMNS " FROM entry WHERE ino = ?", INT(ino)), out);
+    return db_entry_first(entries_of(meta, ino), out);
 }
 
 static void count_entry(struct meta *meta, const struct entry *entry, int delta)
@@ -87,13 +94,27 @@ static void count_entry(struct meta *meta, const struct entry *entry, int delta)
 
 void db_entry_add(struct meta *meta, const struct entry *entry)
 {
-    db_run(&meta->db, "INSERT OR FAIL INTO entry VALUES (?, ?, ?, ?)", INT(entry->dir),
-           INT(entry->cookie), INT(entry->ino), NAME(entry->name));
+    db_run(&meta->db, "INSERT OR FAIL INTO entry VALUES (?, ?, ?, ?, ?)", INT(entry->dir),
+           INT(entry->cookie), INT(entry->ino), NAME(entry->name), INT(db_born_now(meta)));
     count_entry(meta, entry, 1);
+}
+
+/* Whether a snapshot has the entry too; `born` is then set. */
+static bool is_in_snapshot(struct meta *meta, const struct entry *entry, uint64_t *born)
+{
+    if (!db_is_in_snapshot(meta, 0))
+        return false;
+    *born = db_number(&meta->db, "SELECT born FROM entry WHERE dir = ? AND cookie = ?",
+                      INT(entry->dir), INT(entry->cookie));
+    return db_is_in_snapshot(meta, *born);
 }
 
 void db_entry_remove(struct meta *meta, const struct entry *entry)
 {
+    uint64_t born;
+
+    if (is_in_snapshot(meta, entry, &born))
+        db_old_entry_add(meta, db_lifetime_end(meta, born), entry);
     db_run(&meta->db, "DELETE FROM entry WHERE dir = ? AND cookie = ?", INT(entry->dir),
            INT(entry->cookie));
     count_entry(meta, entry, -1);
@@ -117,19 +138,19 @@ static void stamp(struct meta *meta, const struct entry *entry, struct timespec 
     }
 }
 
-static int load_directory(struct meta *meta, uint64_t dir, struct inode_row *out)
+static int view_directory(struct meta *meta, uint64_t dir, struct inode_row *out)
 {
-    int rc = db_inode_load(meta, dir, out);
+    int rc = db_inode_view(meta, dir, out);
 
     return rc == 0 && !S_ISDIR(out->attr.mode) ? -ENOTDIR : rc;
 }
 
-/* A name in a directory that still exists. The entry's ino is 0 if the name is free. */
+/* A name in a directory that still exists, to be changed. The entry's ino is 0 if it is free. */
 static int resolve(struct meta *meta, uint64_t dir, const char *name, struct entry *entry,
                    struct inode_row *named)
 {
     struct inode_row row;
-    int rc = load_directory(meta, dir, &row);
+    int rc = meta_is_read_only(dir) ? -EROFS : view_directory(meta, dir, &row);
 
     if (rc == 0)
         rc = row.names > 0 ? db_name_check(name) : -ENOENT;
@@ -138,6 +159,8 @@ static int resolve(struct meta *meta, uint64_t dir, const char *name, struct ent
     *named = (struct inode_row){ 0 };
     if (db_entry_find(meta, dir, name, entry) && db_inode_load(meta, entry->ino, named) < 0)
         db_damaged(&meta->db, "a name has no inode");
+    if (entry->ino == 0 && db_names_snapshots(meta, dir, name))
+        return -EROFS;
     return meta->db.failure ? -EIO : 0;
 }
 
@@ -167,20 +190,29 @@ static int resolve_new(struct meta *meta, uint64_t dir, const char *name, struct
     return out_of_numbers(meta) ? -ENOSPC : db_need_room(meta, 0);
 }
 
+static int lookup(struct meta *meta, uint64_t dir, const char *name, struct inode_row *out)
+{
+    struct inode_row parent;
+    struct entry entry;
+    int rc = view_directory(meta, dir, &parent);
+
+    if (rc < 0)
+        return rc;
+    if (!strcmp(name, ".") || !strcmp(name, ".."))
+        return db_inode_view(meta, name[1] ? parent.attr.parent : dir, out);
+    if (meta_is_read_only(dir))
+        return db_snapshot_lookup(meta, &parent, name, out);
+    rc = resolve_existing(meta, dir, name, &entry, out);
+    return rc == -EROFS ? db_inode_view(meta, META_SNAPSHOTS_DIR, out) : rc;
+}
+
 int meta_lookup(struct meta *meta, uint64_t dir, const char *name, struct inode *out)
 {
     struct inode_row row;
-    struct entry entry;
     int rc;
 
     meta_lock(meta);
-    if (!strcmp(name, ".") || !strcmp(name, "..")) {
-        rc = load_directory(meta, dir, &row);
-        if (rc == 0 && name[1])
-            rc = db_inode_load(meta, row.attr.parent, &row);
-    } else {
-        rc = resolve_existing(meta, dir, name, &entry, &row);
-    }
+    rc = lookup(meta, dir, name, &row);
     if (rc == 0)
         *out = row.attr;
     return db_leave(meta, rc);
@@ -205,7 +237,8 @@ int meta_make(struct meta *meta, uint64_t dir, const char *name, const char *tar
                                        .gid = inode->gid,
                                        .rdev = inode->rdev,
                                        .atime = now,
-                                       .mtime = now } };
+                                       .mtime = now,
+                                       .btime = now } };
     struct entry entry;
     int rc = check_kind(inode->mode, target);
 
@@ -226,9 +259,10 @@ int meta_make(struct meta *meta, uint64_t dir, const char *name, const char *tar
 static int check_linkable(struct meta *meta, uint64_t ino)
 {
     struct inode_row row;
+    int rc = db_inode_load(meta, ino, &row);
 
-    if (db_inode_load(meta, ino, &row) < 0)
-        return -ENOENT;
+    if (rc < 0)
+        return rc;
     if (S_ISDIR(row.attr.mode))
         return -EPERM;
     if (row.names >= META_LINKS_MAX)
@@ -265,6 +299,15 @@ static int check_removable(struct meta *meta, const struct inode *inode, bool di
                                                                                       : 0;
 }
 
+/* Removing a name that a snapshot has takes room instead of giving it. */
+static int check_room_to_remove(struct meta *meta, const struct entry *entry)
+{
+    int rc = db_need_room_for_history(meta);
+    uint64_t born;
+
+    return rc < 0 && is_in_snapshot(meta, entry, &born) ? rc : 0;
+}
+
 int meta_unlink(struct meta *meta, uint64_t dir, const char *name, bool directory,
                 struct timespec now, struct inode *out)
 {
@@ -276,6 +319,8 @@ int meta_unlink(struct meta *meta, uint64_t dir, const char *name, bool director
     rc = resolve_existing(meta, dir, name, &entry, &row);
     if (rc == 0)
         rc = check_removable(meta, &row.attr, directory);
+    if (rc == 0)
+        rc = check_room_to_remove(meta, &entry);
     if (rc == 0 && !meta->db.failure) {
         db_entry_remove(meta, &entry);
         stamp(meta, &entry, now, out);
@@ -352,6 +397,8 @@ int meta_rename(struct meta *meta, uint64_t dir, const char *name, uint64_t new_
         rc = resolve(meta, new_dir, new_name, &to, &target);
     if (rc == 0)
         rc = check_rename(meta, &from, &source.attr, &to, &target.attr, mode);
+    if (rc == 0)
+        rc = check_room_to_remove(meta, &from);
     if (rc == 0 && from.ino != to.ino && !meta->db.failure)
         move(meta, &from, &to, mode, now, replaced);
     return db_leave(meta, rc);
@@ -365,7 +412,9 @@ int meta_readdir(struct meta *meta, uint64_t dir, uint64_t after_cookie, meta_en
     int rc;
 
     meta_lock(meta);
-    rc = load_directory(meta, dir, &row);
+    rc = view_directory(meta, dir, &row);
+    if (rc == 0 && meta_is_read_only(dir))
+        return db_leave(meta, db_snapshot_readdir(meta, &row, after_cookie, visit, context));
     /* An outer join, since a new inode may be only in the cache. */
     rows = db_query(&meta->db,
                     "SELECT " INODE_COLUMNS ", name, cookie FROM entry LEFT JOIN inode USING (ino) "
@@ -374,7 +423,7 @@ int meta_readdir(struct meta *meta, uint64_t dir, uint64_t after_cookie, meta_en
     while (rc == 0 && db_next(&rows)) {
         db_inode_read(meta, &rows, &row);
         if (row.attr.mode)
-            rc = visit(context, db_text(&rows, 17), db_u64(&rows, 18), &row.attr);
+            rc = visit(context, db_text(&rows, 20), db_u64(&rows, 21), &row.attr);
         else
             db_damaged(&meta->db, "a name has no inode");
     }
@@ -395,8 +444,10 @@ static void reverse(uint8_t *bytes, size_t count)
 /* Builds the path backwards. Returns false if it does not reach the root. */
 static bool build_path(struct meta *meta, struct entry entry, struct buffer *path)
 {
+    const struct meta_totals *totals = &meta->counters.totals;
+
     path->size = 0;
-    for (uint64_t depth = 0; depth < meta->counters.totals.inodes; depth++) {
+    for (uint64_t depth = 0; depth <= totals->inodes + totals->old_rows; depth++) {
         size_t start = path->size;
 
         buffer_printf(path, "/%s", entry.name);
@@ -419,12 +470,12 @@ int meta_paths(struct meta *meta, uint64_t ino, meta_path_fn *visit, void *conte
     int rc;
 
     meta_lock(meta);
-    rc = ino == META_ROOT ? visit(context, "/") : db_inode_load(meta, ino, &row);
-    rows = db_query(&meta->db, "SELECT dir, name FROM entry WHERE ino = ?", INT(ino));
+    rc = ino == META_ROOT ? visit(context, "/") : db_inode_view(meta, ino, &row);
+    rows = entries_of(meta, ino);
     while (rc == 0 && db_next(&rows)) {
-        struct entry entry = { .dir = db_u64(&rows, 0) };
+        struct entry entry;
 
-        set_name(&entry, db_text(&rows, 1));
+        db_entry_from_row(&rows, &entry);
         if (build_path(meta, entry, &path))
             rc = visit(context, (const char *)path.data);
     }

@@ -81,12 +81,12 @@ typedef int meta_range_fn(void *context, uint64_t offset, uint64_t length);
 int meta_object_live_ranges(struct meta *meta, uint64_t id, uint64_t offset, meta_range_fn *visit,
                             void *context);
 
-/* Each inode that refers to the object, once. */
+/* Each inode that refers to the object, once; and once for each snapshot in which it does. */
 typedef int meta_ino_fn(void *context, uint64_t ino);
 int meta_object_users(struct meta *meta, uint64_t id, meta_ino_fn *visit, void *context);
 
-/* Points whatever now refers to a range of one object at a copy of it. No file's times change.
- * It is cheapest to go through an object from its start. */
+/* Points whatever now refers to a range of one object at a copy of it, in snapshots too. No file's
+ * times change. It is cheapest to go through an object from its start. */
 int meta_object_relocate(struct meta *meta, uint64_t id, uint64_t offset, uint64_t length,
                          uint64_t new_id, uint64_t new_offset);
 

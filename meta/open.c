@@ -27,6 +27,7 @@ static struct meta *meta_new(struct os *os, const char *dir)
     meta->disk = db_disk_new(os, dir);
     meta->inodes = db_inodes_new();
     list_init(&meta->listings);
+    meta->snapshots_changed = os_wall(os);
     return meta;
 }
 
@@ -74,7 +75,8 @@ static int fill_new(struct meta *meta, struct error *err)
                   .parent = META_ROOT,
                   .atime = now,
                   .mtime = now,
-                  .ctime = now },
+                  .ctime = now,
+                  .btime = now },
         .names = 1,
     };
     int reserved_bytes = DB_CHECKSUM_BYTES;
@@ -199,6 +201,24 @@ void db_write_back(struct meta *meta)
 {
     db_usage_apply_pending(meta);
     db_inodes_write_back(meta);
+}
+
+struct counters db_savepoint_begin(struct meta *meta)
+{
+    db_write_back(meta);
+    db_script(&meta->db, "SAVEPOINT undo");
+    return meta->counters;
+}
+
+void db_savepoint_end(struct meta *meta, const struct counters *before, bool keep)
+{
+    if (!keep) {
+        db_script(&meta->db, "ROLLBACK TO undo");
+        db_inodes_forget(meta);
+        meta->pending = (struct reference_change){ 0 };
+        meta->counters = *before;
+    }
+    db_script(&meta->db, "RELEASE undo");
 }
 
 /* If it fails, or a view holds it up, it is tried again at the next flush. */

@@ -140,8 +140,8 @@ int meta_setattr(struct meta *meta, uint64_t ino, unsigned fields, struct timesp
     rc = db_inode_load(meta, ino, &row);
     if (rc == 0 && fields & SET_MODE)
         rc = load_acl(meta, &row.attr, ACL_ACCESS_NAME, &acl);
-    if (rc == 0 && acl.size > 0)
-        rc = db_need_room(meta, acl.size);
+    if (rc == 0)
+        rc = acl.size > 0 ? db_need_room(meta, acl.size) : db_need_room_for_history(meta);
     if (rc == 0)
         rc = set_fields(meta, ino, fields, &acl, now, inode);
     buffer_free(&acl);

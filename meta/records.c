@@ -51,7 +51,7 @@ void record_setting_delete(struct records *out, const char *key)
     end_record(out, RECORD_SETTING_DELETE);
 }
 
-void record_inode(struct records *out, const struct inode *inode, const char *target)
+static void put_inode(struct records *out, const struct inode *inode, const char *target)
 {
     put_number(out, inode->ino);
     put_number(out, inode->mode);
@@ -63,7 +63,17 @@ void record_inode(struct records *out, const struct inode *inode, const char *ta
     put_time(out, inode->mtime);
     put_time(out, inode->ctime);
     put_string(out, target);
+}
+
+void record_inode(struct records *out, const struct inode *inode, const char *target)
+{
+    put_inode(out, inode, target);
     end_record(out, RECORD_INODE);
+    if (!out->has_birth_times || !inode_has_btime(inode))
+        return;
+    put_number(out, inode->ino);
+    put_time(out, inode->btime);
+    end_record(out, RECORD_BIRTH_TIME);
 }
 
 void record_inode_delete(struct records *out, uint64_t ino)
@@ -72,12 +82,17 @@ void record_inode_delete(struct records *out, uint64_t ino)
     end_record(out, RECORD_INODE_DELETE);
 }
 
-void record_entry(struct records *out, const struct entry *entry)
+static void put_entry(struct records *out, const struct entry *entry)
 {
     put_number(out, entry->dir);
     put_number(out, entry->cookie);
     put_number(out, entry->ino);
     put_string(out, entry->name);
+}
+
+void record_entry(struct records *out, const struct entry *entry)
+{
+    put_entry(out, entry);
     end_record(out, RECORD_ENTRY);
 }
 
@@ -88,12 +103,18 @@ void record_entry_delete(struct records *out, uint64_t dir, uint64_t cookie)
     end_record(out, RECORD_ENTRY_DELETE);
 }
 
-void record_xattr(struct records *out, uint64_t ino, const char *name, const void *value,
-                  size_t bytes)
+static void put_xattr(struct records *out, uint64_t ino, const char *name, const void *value,
+                      size_t bytes)
 {
     put_number(out, ino);
     put_string(out, name);
     put_bytes(out, value, bytes);
+}
+
+void record_xattr(struct records *out, uint64_t ino, const char *name, const void *value,
+                  size_t bytes)
+{
+    put_xattr(out, ino, name, value, bytes);
     end_record(out, RECORD_XATTR);
 }
 
@@ -104,13 +125,18 @@ void record_xattr_delete(struct records *out, uint64_t ino, const char *name)
     end_record(out, RECORD_XATTR_DELETE);
 }
 
-void record_extent(struct records *out, uint64_t ino, const struct extent *extent)
+static void put_extent(struct records *out, uint64_t ino, const struct extent *extent)
 {
     put_number(out, ino);
     put_number(out, extent->offset);
     put_number(out, extent->length);
     put_number(out, extent->object);
     put_number(out, extent->object_offset);
+}
+
+void record_extent(struct records *out, uint64_t ino, const struct extent *extent)
+{
+    put_extent(out, ino, extent);
     end_record(out, RECORD_EXTENT);
 }
 
@@ -140,6 +166,83 @@ void record_object_delete(struct records *out, uint64_t id)
 {
     put_number(out, id);
     end_record(out, RECORD_OBJECT_DELETE);
+}
+
+void record_snapshot(struct records *out, const struct snapshot *snapshot)
+{
+    put_number(out, snapshot->id);
+    put_string(out, snapshot->name);
+    put_number(out, (uint64_t)snapshot->taken_ms);
+    put_number(out, snapshot->scheduled);
+    put_number(out, (uint64_t)snapshot->renewed.wall_ms);
+    put_number(out, (uint64_t)snapshot->renewed.clock_ms);
+    end_record(out, RECORD_SNAPSHOT);
+}
+
+void record_snapshot_delete(struct records *out, uint64_t id)
+{
+    put_number(out, id);
+    end_record(out, RECORD_SNAPSHOT_DELETE);
+}
+
+void record_born(struct records *out, uint64_t born)
+{
+    if (born == out->born)
+        return;
+    out->born = born;
+    put_number(out, born);
+    end_record(out, RECORD_BORN);
+}
+
+static void put_lifetime(struct records *out, struct lifetime life)
+{
+    put_number(out, life.number);
+    put_number(out, life.born);
+    put_number(out, life.died);
+}
+
+void record_old_inode(struct records *out, struct lifetime life, const struct inode_row *row,
+                      const char *target)
+{
+    put_lifetime(out, life);
+    put_time(out, row->attr.btime);
+    put_number(out, row->attr.mapped_bytes);
+    put_number(out, row->attr.parent);
+    put_number(out, row->names);
+    put_number(out, row->subdirectories);
+    put_number(out, row->xattr_bytes);
+    put_inode(out, &row->attr, target);
+    end_record(out, RECORD_OLD_INODE);
+}
+
+void record_old_entry(struct records *out, struct lifetime life, const struct entry *entry)
+{
+    put_lifetime(out, life);
+    put_entry(out, entry);
+    end_record(out, RECORD_OLD_ENTRY);
+}
+
+void record_old_xattr(struct records *out, struct lifetime life, uint64_t ino, const char *name,
+                      const void *value, size_t bytes)
+{
+    put_lifetime(out, life);
+    put_xattr(out, ino, name, value, bytes);
+    end_record(out, RECORD_OLD_XATTR);
+}
+
+void record_old_extent(struct records *out, struct lifetime life, uint64_t ino,
+                       const struct extent *extent)
+{
+    put_lifetime(out, life);
+    put_extent(out, ino, extent);
+    end_record(out, RECORD_OLD_EXTENT);
+}
+
+void record_old_delete(struct records *out, enum old_table table, uint64_t number)
+{
+    put_number(out, table);
+    put_number(out, number);
+    end_record(out, RECORD_OLD_DELETE);
 }
 
 void records_free(struct records *records)

@@ -2,8 +2,8 @@
  * and fields that are each a varint or a blob. */
 #pragma once
 
-#include "meta/internal.h"
-#include "meta/objects.h"
+#include "meta/snapshots.h"
+#include "meta/snapshots/history.h"
 
 #define RECORDS_FORMAT 1
 #define RECORD_BODY_MAX (128 * KIB)
@@ -22,12 +22,25 @@ enum record_type {
     RECORD_EXTENT_DELETE = 11,
     RECORD_OBJECT = 12,
     RECORD_OBJECT_DELETE = 13,
+
+    /* Only with FEATURE_SNAPSHOTS. */
+    RECORD_BIRTH_TIME = 14,
+    RECORD_SNAPSHOT = 15,
+    RECORD_SNAPSHOT_DELETE = 16,
+    RECORD_BORN = 17,
+    RECORD_OLD_INODE = 18,
+    RECORD_OLD_ENTRY = 19,
+    RECORD_OLD_XATTR = 20,
+    RECORD_OLD_EXTENT = 21,
+    RECORD_OLD_DELETE = 22,
 };
 
 /* Where records are appended. All zeros is empty. */
 struct records {
     struct buffer stream;
     struct buffer fields; /* of the record that is being built */
+    uint64_t born;        /* as the stream last said */
+    bool has_birth_times;
 };
 
 void record_start(struct records *out, const struct numbers *next);
@@ -44,4 +57,19 @@ void record_extent(struct records *out, uint64_t ino, const struct extent *exten
 void record_extent_delete(struct records *out, uint64_t ino, uint64_t offset);
 void record_object(struct records *out, const struct meta_object *object);
 void record_object_delete(struct records *out, uint64_t id);
+
+void record_snapshot(struct records *out, const struct snapshot *snapshot);
+void record_snapshot_delete(struct records *out, uint64_t id);
+
+/* Before each live inode, entry, attribute or extent. It appends nothing while that is the same. */
+void record_born(struct records *out, uint64_t born);
+void record_old_inode(struct records *out, struct lifetime life, const struct inode_row *row,
+                      const char *target);
+void record_old_entry(struct records *out, struct lifetime life, const struct entry *entry);
+void record_old_xattr(struct records *out, struct lifetime life, uint64_t ino, const char *name,
+                      const void *value, size_t bytes);
+void record_old_extent(struct records *out, struct lifetime life, uint64_t ino,
+                       const struct extent *extent);
+void record_old_delete(struct records *out, enum old_table table, uint64_t number);
+
 void records_free(struct records *records);

@@ -78,13 +78,18 @@ static void clear_tree(struct meta *meta)
     db_inodes_forget(meta);
     db_script(&meta->db, "DELETE FROM setting; DELETE FROM inode; DELETE FROM symlink;"
                          "DELETE FROM xattr; DELETE FROM entry; DELETE FROM extent;"
-                         "DELETE FROM usage; DELETE FROM change");
+                         "DELETE FROM usage; DELETE FROM change; DELETE FROM snapshot;"
+                         "DELETE FROM old_inode; DELETE FROM old_entry; DELETE FROM old_xattr;"
+                         "DELETE FROM old_extent");
     db_run(&meta->db, "UPDATE OR FAIL object SET state = 3, live = 0 WHERE id < ?",
            INT(FIRST_LOG_OBJECT));
     totals->objects =
         db_number(&meta->db, "SELECT count(*) FROM object WHERE id >= ? AND state = 2",
                   INT(FIRST_LOG_OBJECT));
     totals->inodes = totals->size_bytes = totals->packed_bytes = totals->live_bytes = 0;
+    totals->snapshots = totals->snapshot_bytes = totals->old_rows = 0;
+    meta->counters.newest_snapshot = meta->counters.last_change = 0;
+    meta->snapshots_changed = os_wall(meta->os);
 }
 
 int meta_replay_begin(struct meta *meta, bool whole, meta_changed_fn *changed, void *context,
@@ -101,10 +106,9 @@ int meta_replay_begin(struct meta *meta, bool whole, meta_changed_fn *changed, v
     *replay = (struct meta_replay){
         .meta = meta, .whole = whole, .changed = changed, .context = context
     };
-    db_write_back(meta);
-    db_script(&meta->db, "SAVEPOINT replay");
-    replay->before = meta->counters;
+    replay->before = db_savepoint_begin(meta);
     meta->replaying = true;
+    meta->replayed_born = 0;
     db_open(&replay->moves, meta->disk, DB_TEMPORARY);
     db_script(&replay->moves, "CREATE TABLE moved (ino INTEGER PRIMARY KEY);"
                               "CREATE TABLE visited (ino INTEGER PRIMARY KEY, origin INTEGER)");
@@ -181,30 +185,23 @@ static void conclude(struct meta_replay *replay)
     sweep_objects(replay);
     check_tree(replay);
     counters->published = counters->dumped = counters->next;
-}
-
-static void roll_back(struct meta_replay *replay)
-{
-    struct meta *meta = replay->meta;
-
-    db_script(&meta->db, "ROLLBACK TO replay");
-    db_inodes_forget(meta);
-    meta->pending.delta = 0;
-    meta->counters = replay->before;
+    /* The writer may not have finished pruning, and this database may become the writer's. */
+    if (counters->totals.old_rows > 0)
+        db_history_mark(replay->meta, 1, counters->next.snapshot);
 }
 
 int meta_replay_end(struct meta_replay *replay, bool keep, struct error *err)
 {
     struct meta *meta = replay->meta;
+    bool kept;
     int rc;
 
     if (keep && !has_failed(replay))
         conclude(replay);
-    if (!keep || has_failed(replay))
-        roll_back(replay);
-    else if (replay->whole && replay->changed)
+    kept = keep && !has_failed(replay);
+    db_savepoint_end(meta, &replay->before, kept);
+    if (kept && replay->whole && replay->changed)
         replay->changed(replay->context, 0, NULL);
-    db_script(&meta->db, "RELEASE replay");
     rc = keep ? result(replay, err) : 0;
     meta->db.wrote = (keep && rc == 0) || meta->db.failure;
     meta->replaying = false;

@@ -62,11 +62,52 @@ static const char first_tables[] =
     "CREATE TABLE change (kind INTEGER, owner INTEGER, key ANY, era INTEGER,"
     "  PRIMARY KEY (kind, owner, key)) STRICT, WITHOUT ROWID;";
 
+/* See meta/snapshots/history.h. */
+#define OLD_TABLE(name, columns)                                                                   \
+    "CREATE TABLE " name " (number INTEGER PRIMARY KEY, born INTEGER, died INTEGER, " columns      \
+    ") STRICT; CREATE INDEX " name "_by_death ON " name " (died, born);"
+
+/* clang-format off */
+static const char snapshot_tables[] =
+    "ALTER TABLE inode ADD COLUMN btime INTEGER DEFAULT 0;"
+    "ALTER TABLE inode ADD COLUMN btime_ns INTEGER DEFAULT 0;"
+    "ALTER TABLE inode ADD COLUMN born INTEGER DEFAULT 0;"
+    "ALTER TABLE entry ADD COLUMN born INTEGER DEFAULT 0;"
+    "ALTER TABLE xattr ADD COLUMN born INTEGER DEFAULT 0;"
+    "ALTER TABLE extent ADD COLUMN born INTEGER DEFAULT 0;"
+    "ALTER TABLE usage ADD COLUMN old INTEGER DEFAULT 0;"
+
+    "CREATE TABLE snapshot (id INTEGER PRIMARY KEY, name BLOB UNIQUE, taken_ms INTEGER,"
+    "  scheduled INTEGER, renewed_wall_ms INTEGER, renewed_clock_ms INTEGER, slot INTEGER UNIQUE)"
+    "  STRICT;"
+
+    OLD_TABLE("old_inode", "ino INTEGER, mode INTEGER, uid INTEGER, gid INTEGER, rdev INTEGER,"
+              "size INTEGER, atime INTEGER, atime_ns INTEGER, mtime INTEGER, mtime_ns INTEGER,"
+              "ctime INTEGER, ctime_ns INTEGER, mapped INTEGER, parent INTEGER, names INTEGER,"
+              "subdirectories INTEGER, xattr_bytes INTEGER, btime INTEGER, btime_ns INTEGER,"
+              "target BLOB")
+    "CREATE INDEX old_inode_by_ino ON old_inode (ino, died);"
+
+    OLD_TABLE("old_entry", "dir INTEGER, cookie INTEGER, ino INTEGER, name BLOB")
+    "CREATE INDEX old_entry_by_cookie ON old_entry (dir, cookie);"
+    "CREATE INDEX old_entry_by_name ON old_entry (dir, name, died);"
+    "CREATE INDEX old_entry_by_ino ON old_entry (ino);"
+
+    OLD_TABLE("old_xattr", "ino INTEGER, name BLOB, value BLOB")
+    "CREATE INDEX old_xattr_by_ino ON old_xattr (ino, name);"
+
+    OLD_TABLE("old_extent", "ino INTEGER, start INTEGER, length INTEGER, object INTEGER,"
+              "object_start INTEGER")
+    "CREATE INDEX old_extent_by_ino ON old_extent (ino, start);"
+    "CREATE INDEX old_extent_by_object ON old_extent (object, object_start);";
+/* clang-format on */
+
 /* Entry i takes a database from format i to format i + 1. A new database goes through them all. To
  * change the tables, append an entry: one that was released never changes. */
 static const char *const migrations[] = {
     first_tables,
     "CREATE TABLE feature (name TEXT PRIMARY KEY) STRICT, WITHOUT ROWID",
+    snapshot_tables,
 };
 
 #define FORMAT ARRAY_COUNT(migrations)
@@ -96,6 +137,18 @@ static const struct {
     { "live_bytes", offsetof(struct counters, totals.live_bytes) },
     { "garbage_names", offsetof(struct counters, totals.garbage_names) },
     { "garbage_bytes", offsetof(struct counters, totals.garbage_bytes) },
+    { "next_snapshot", offsetof(struct counters, next.snapshot) },
+    { "next_old_row", offsetof(struct counters, next.old_row) },
+    { "cut_old_row", offsetof(struct counters, dumped.old_row) },
+    { "published_old_row", offsetof(struct counters, published.old_row) },
+    { "snapshots", offsetof(struct counters, totals.snapshots) },
+    { "snapshot_bytes", offsetof(struct counters, totals.snapshot_bytes) },
+    { "old_rows", offsetof(struct counters, totals.old_rows) },
+    { "newest_snapshot", offsetof(struct counters, newest_snapshot) },
+    { "last_change", offsetof(struct counters, last_change) },
+    { "prune_first", offsetof(struct counters, prune_first) },
+    { "prune_last", offsetof(struct counters, prune_last) },
+    { "births_due_below", offsetof(struct counters, births_due_below) },
 };
 
 static uint64_t *field(struct counters *counters, size_t index)

@@ -18,6 +18,17 @@
 #define META_FILE_MAX_BYTES INT64_MAX
 #define META_LOCATE_MAX 256
 
+/* The directory of meta/snapshots.h. From a volume's first snapshot on, a lookup finds it in the
+ * root, unless an entry has that name. No listing shows it. */
+#define META_SNAPSHOTS_NAME ".snapshots"
+#define META_SNAPSHOTS_DIR (UINT64_C(1) << 62)
+
+/* True of that directory and of all within it. */
+static inline bool meta_is_read_only(uint64_t ino)
+{
+    return ino >= META_SNAPSHOTS_DIR;
+}
+
 struct inode {
     uint64_t ino;
     uint32_t mode, uid, gid, nlink;
@@ -26,8 +37,14 @@ struct inode {
     uint64_t mapped_bytes; /* covered by extents */
     uint64_t parent;       /* of a directory */
     struct timespec atime, mtime, ctime;
+    struct timespec btime; /* when it was made; all zeros if that is not known */
     bool has_xattrs;
 };
+
+static inline bool inode_has_btime(const struct inode *inode)
+{
+    return inode->btime.tv_sec != 0 || inode->btime.tv_nsec != 0;
+}
 
 /* The user for whom an operation is done. */
 struct caller {

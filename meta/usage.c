@@ -6,7 +6,7 @@
 
 struct run {
     uint64_t start, end;
-    int64_t extents;
+    int64_t extents, old; /* all, and those of them that are in the history */
 };
 
 struct runs {
@@ -21,28 +21,29 @@ static void push(struct runs *runs, struct run run)
 }
 
 /* Runs are kept from the last to the first. */
-static void prepend(struct runs *runs, uint64_t start, uint64_t end, int64_t extents)
+static void prepend(struct runs *runs, uint64_t start, uint64_t end, int64_t extents, int64_t old)
 {
     struct run *first = runs->count > 0 ? &runs->items[runs->count - 1] : NULL;
 
     if (start >= end || extents <= 0)
         return;
-    if (first && first->start == end && first->extents == extents)
+    if (first && first->start == end && first->extents == extents && first->old == old)
         first->start = start;
     else
-        push(runs, (struct run){ start, end, extents });
+        push(runs, (struct run){ start, end, extents, old });
 }
 
 /* The runs that meet or touch the change. */
 static void load_runs(struct db *db, const struct reference_change *change, struct runs *out)
 {
     struct db_rows rows = db_query(db,
-                                   "SELECT start, stop, extents FROM usage "
+                                   "SELECT start, stop, extents, old FROM usage "
                                    "WHERE object = ? AND start <= ? ORDER BY start DESC",
                                    INT(change->object), INT(change->end));
 
     while (db_next(&rows) && db_u64(&rows, 1) >= change->start)
-        push(out, (struct run){ db_u64(&rows, 0), db_u64(&rows, 1), db_i64(&rows, 2) });
+        push(out, (struct run){ db_u64(&rows, 0), db_u64(&rows, 1), db_i64(&rows, 2),
+                                db_i64(&rows, 3) });
     db_done(&rows);
 }
 
@@ -53,13 +54,24 @@ static void apply(const struct runs *old, const struct reference_change *change,
     for (size_t i = 0; i < old->count; i++) {
         const struct run *run = &old->items[i];
 
-        prepend(out, run->end, gap_end, change->delta);
-        prepend(out, MAX(run->start, end), run->end, run->extents);
-        prepend(out, MAX(run->start, start), MIN(run->end, end), run->extents + change->delta);
-        prepend(out, run->start, MIN(run->end, start), run->extents);
+        prepend(out, run->end, gap_end, change->delta, change->old_delta);
+        prepend(out, MAX(run->start, end), run->end, run->extents, run->old);
+        prepend(out, MAX(run->start, start), MIN(run->end, end), run->extents + change->delta,
+                run->old + change->old_delta);
+        prepend(out, run->start, MIN(run->end, start), run->extents, run->old);
         gap_end = run->start;
     }
-    prepend(out, start, gap_end, change->delta);
+    prepend(out, start, gap_end, change->delta, change->old_delta);
+}
+
+static uint64_t snapshot_bytes(const struct runs *runs)
+{
+    uint64_t bytes = 0;
+
+    for (size_t i = 0; i < runs->count; i++)
+        if (runs->items[i].old == runs->items[i].extents)
+            bytes += runs->items[i].end - runs->items[i].start;
+    return bytes;
 }
 
 /* Writes only the rows that differ. Returns the change in live bytes. */
@@ -71,15 +83,15 @@ static uint64_t store_runs(struct db *db, uint64_t object, const struct runs *ol
     for (size_t i = 0, j = 0; i < old->count || j < new->count;) {
         bool has_old = i < old->count, has_new = j < new->count;
         uint64_t start = MAX(has_old ? old->items[i].start : 0, has_new ? new->items[j].start : 0);
-        struct run none = { start, start, 0 };
+        struct run none = { start, start, 0, 0 };
         struct run was = has_old && old->items[i].start == start ? old->items[i++] : none;
         struct run is = has_new && new->items[j].start == start ? new->items[j++] : none;
 
         if (is.extents == 0)
             db_run(db, "DELETE FROM usage WHERE object = ? AND start = ?", INT(object), INT(start));
-        else if (is.end != was.end || is.extents != was.extents)
-            db_run(db, "REPLACE INTO usage VALUES (?, ?, ?, ?)", INT(object), INT(start),
-                   INT(is.end), INT(is.extents));
+        else if (is.end != was.end || is.extents != was.extents || is.old != was.old)
+            db_run(db, "REPLACE INTO usage VALUES (?, ?, ?, ?, ?)", INT(object), INT(start),
+                   INT(is.end), INT(is.extents), INT(is.old));
         gained_bytes += is.end - was.end;
     }
     return gained_bytes;
@@ -92,11 +104,12 @@ void db_usage_apply_pending(struct meta *meta)
     struct runs old = { 0 }, new = { 0 };
     bool wrote = db->wrote;
 
-    if (meta->pending.delta == 0 || db->failure)
+    if (object == 0 || db->failure)
         return;
     load_runs(db, &meta->pending, &old);
     apply(&old, &meta->pending, &new);
     gained_bytes = store_runs(db, object, &old, &new);
+    meta->counters.totals.snapshot_bytes += snapshot_bytes(&new) - snapshot_bytes(&old);
     if (gained_bytes != 0) {
         db_run(db, "UPDATE OR FAIL object SET live = live + ? WHERE id = ?", INT(gained_bytes),
                INT(object));
@@ -105,24 +118,25 @@ void db_usage_apply_pending(struct meta *meta)
     }
     free(old.items);
     free(new.items);
-    meta->pending.delta = 0;
+    meta->pending = (struct reference_change){ 0 };
     /* The change was counted when it was made. */
     db->wrote = wrote || db->failure;
 }
 
-void db_usage_change(struct meta *meta, uint64_t object, uint64_t offset, uint64_t length,
-                     int delta)
+void db_usage_change(struct meta *meta, const struct extent *extent, int delta, int old_delta)
 {
     struct reference_change *pending = &meta->pending;
-    bool alike = pending->object == object && pending->delta == delta;
+    uint64_t start = extent->object_offset, end = start + extent->length;
+    bool alike = pending->object == extent->object && pending->delta == delta &&
+                 pending->old_delta == old_delta;
 
-    if (alike && pending->end == offset) {
-        pending->end += length;
-    } else if (alike && pending->start == offset + length) {
-        pending->start = offset;
+    if (alike && pending->end == start) {
+        pending->end = end;
+    } else if (alike && pending->start == end) {
+        pending->start = start;
     } else {
         db_usage_apply_pending(meta);
-        *pending = (struct reference_change){ object, offset, offset + length, delta };
+        *pending = (struct reference_change){ extent->object, start, end, delta, old_delta };
     }
     meta->db.wrote = true;
 }

@@ -1,12 +1,19 @@
 /* Extended attributes. */
 #include <sys/xattr.h>
 
-#include "meta/internal.h"
+#include "meta/snapshots/history.h"
 
 static int check_name(const char *name)
 {
     return !*name || strlen(name) > META_NAME_MAX ? -ERANGE : 0;
 }
+
+/* Both take a snapshot's id, an inode's number and, in `match`, perhaps a name. */
+#define LIVE_XATTRS(columns, match) "SELECT " columns " FROM xattr WHERE ino = ?2" match
+#define SNAPSHOT_XATTRS(columns, match)                                                            \
+    LIVE_XATTRS(columns, match)                                                                    \
+    " AND " SEEN_LIVE " UNION ALL SELECT " columns                                                 \
+    " FROM old_xattr INDEXED BY old_xattr_by_ino WHERE ino = ?2" match " AND " SEEN_OLD
 
 int meta_xattr_get(struct meta *meta, uint64_t ino, const char *name, struct buffer *out)
 {
@@ -16,11 +23,13 @@ int meta_xattr_get(struct meta *meta, uint64_t ino, const char *name, struct buf
 
     meta_lock(meta);
     if (rc == 0)
-        rc = db_inode_load(meta, ino, &row);
+        rc = db_inode_view(meta, ino, &row);
     if (rc < 0 || !row.attr.has_xattrs)
         return db_leave(meta, rc < 0 ? rc : -ENODATA);
-    rows = db_query(&meta->db, "SELECT value FROM xattr WHERE ino = ? AND name = ?", INT(ino),
-                    NAME(name));
+    rows = db_query(&meta->db,
+                    row.snapshot ? SNAPSHOT_XATTRS("value", " AND name = ?3")
+                                 : LIVE_XATTRS("value", " AND name = ?3"),
+                    INT(row.snapshot), INT(ino_in_tables(ino)), NAME(name));
     if (db_next(&rows))
         db_append(&rows, 0, out);
     else
@@ -36,10 +45,13 @@ int meta_xattr_list(struct meta *meta, uint64_t ino, struct buffer *out)
     int rc;
 
     meta_lock(meta);
-    rc = db_inode_load(meta, ino, &row);
+    rc = db_inode_view(meta, ino, &row);
     if (rc < 0 || !row.attr.has_xattrs)
         return db_leave(meta, rc);
-    rows = db_query(&meta->db, "SELECT name FROM xattr WHERE ino = ? ORDER BY name", INT(ino));
+    rows = db_query(&meta->db,
+                    row.snapshot ? SNAPSHOT_XATTRS("name", "") " ORDER BY name"
+                                 : LIVE_XATTRS("name", "") " ORDER BY name",
+                    INT(row.snapshot), INT(ino_in_tables(ino)));
     while (db_next(&rows)) {
         db_append(&rows, 0, out);
         buffer_put_u8(out, '\0');
@@ -64,8 +76,11 @@ int db_xattr_put(struct meta *meta, struct inode_row *row, const char *name, con
         return -ENODATA;
     if (!exists && row->xattr_bytes + listed_bytes > META_XATTR_LIST_MAX)
         return -ENOSPC;
+    if (exists)
+        db_xattrs_preserve(meta, ino, name);
     if (value) {
-        db_run(db, "REPLACE INTO xattr VALUES (?, ?, ?)", INT(ino), NAME(name), BLOB(value, bytes));
+        db_run(db, "REPLACE INTO xattr VALUES (?, ?, ?, ?)", INT(ino), NAME(name),
+               BLOB(value, bytes), INT(db_born_now(meta)));
         row->xattr_bytes += exists ? 0 : listed_bytes;
     } else {
         db_run(db, "DELETE FROM xattr WHERE ino = ? AND name = ?", INT(ino), NAME(name));
@@ -84,8 +99,8 @@ static int change(struct meta *meta, uint64_t ino, const char *name, const void 
     meta_lock(meta);
     if (rc == 0)
         rc = db_inode_load(meta, ino, &row);
-    if (rc == 0 && value)
-        rc = db_need_room(meta, bytes);
+    if (rc == 0)
+        rc = value ? db_need_room(meta, bytes) : db_need_room_for_history(meta);
     if (rc == 0)
         rc = db_xattr_put(meta, &row, name, value, bytes, flags);
     if (rc == 0) {

@@ -7,7 +7,7 @@
 #include "util/text.h"
 
 static const char *const names[] = {
-    [FEATURE_TEST] = "test",
+    [FEATURE_SNAPSHOTS] = "snapshots",
 };
 
 static_assert(ARRAY_COUNT(names) == FEATURE_COUNT, "each feature has a name");

@@ -9,7 +9,7 @@
 #define FEATURE_NAME_MAX 64
 
 enum feature {
-    FEATURE_TEST, /* changes nothing; only the tests of this mechanism use it */
+    FEATURE_SNAPSHOTS, /* and birth times */
     FEATURE_COUNT,
 };
 

@@ -83,11 +83,12 @@ static void set_up(void)
     checkpoint(&base);
 }
 
-/* Groups come from the roster, so a record may name one that is unknown. */
+/* Groups come from the roster, so a record may name one that is unknown. A name in a snapshot is
+ * checked when it is read. */
 static void fail_on_finding(void *context, const char *message, bool mended)
 {
     (void)context, (void)mended;
-    if (!strstr(message, "stored in group"))
+    if (!strstr(message, "stored in group") && !strstr(message, "a name in snapshot"))
         must(error_set(&err, -EIO, "%s", message));
 }
 

@@ -150,35 +150,41 @@ static void describe_numbers(struct buffer *text, const uint64_t *numbers, size_
         buffer_printf(text, "%s%" PRIu64, i ? "," : " ", numbers[i]);
 }
 
-static void describe_inode(struct meta *meta, const struct inode *inode, struct buffer *text)
+void database_describe_attributes(struct meta *meta, const struct inode *inode, struct buffer *text)
 {
     const struct timespec *times[] = { &inode->atime, &inode->mtime, &inode->ctime };
-    uint64_t fields[] = { inode->ino,   inode->mode,        inode->uid,    inode->gid,
-                          inode->rdev,  inode->size,        inode->parent, inode->has_xattrs,
-                          inode->nlink, inode->mapped_bytes };
+    uint64_t fields[] = { inode->mode, inode->uid,        inode->gid,   inode->rdev,
+                          inode->size, inode->has_xattrs, inode->nlink, inode->mapped_bytes };
     char target[META_SYMLINK_MAX + 1];
     struct buffer names = { 0 };
-    struct extent extents[256];
-    size_t count;
 
     describe_numbers(text, fields, ARRAY_COUNT(fields));
     for (size_t i = 0; i < ARRAY_COUNT(times); i++)
         buffer_printf(text, " %jd.%ld", (intmax_t)times[i]->tv_sec, times[i]->tv_nsec);
-    if (S_ISDIR(inode->mode))
-        assert_zero(meta_readdir(meta, inode->ino, 0, describe_entry, text));
     if (meta_readlink(meta, inode->ino, target) == 0)
         buffer_printf(text, " -> %s", target);
-    assert_zero(
-        meta_extents(meta, inode->ino, 0, UINT64_MAX, extents, ARRAY_COUNT(extents), &count));
-    for (const struct extent *e = extents; e < extents + count; e++)
-        describe_numbers(text, (uint64_t[]){ e->offset, e->length, e->object, e->object_offset },
-                         4);
     assert_zero(meta_xattr_list(meta, inode->ino, &names));
     for (size_t at = 0; at < names.size; at += strlen((char *)names.data + at) + 1) {
         buffer_printf(text, " %s=", (char *)names.data + at);
         assert_zero(meta_xattr_get(meta, inode->ino, (char *)names.data + at, text));
     }
     buffer_free(&names);
+}
+
+static void describe_inode(struct meta *meta, const struct inode *inode, struct buffer *text)
+{
+    struct extent extents[256];
+    size_t count;
+
+    describe_numbers(text, (uint64_t[]){ inode->ino, inode->parent }, 2);
+    database_describe_attributes(meta, inode, text);
+    if (S_ISDIR(inode->mode))
+        assert_zero(meta_readdir(meta, inode->ino, 0, describe_entry, text));
+    assert_zero(
+        meta_extents(meta, inode->ino, 0, UINT64_MAX, extents, ARRAY_COUNT(extents), &count));
+    for (const struct extent *e = extents; e < extents + count; e++)
+        describe_numbers(text, (uint64_t[]){ e->offset, e->length, e->object, e->object_offset },
+                         4);
     buffer_printf(text, "\n");
 }
 

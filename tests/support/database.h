@@ -48,6 +48,10 @@ int database_replay(struct meta *meta, bool whole, const struct buffer *records)
 /* Everything that records hold of the inodes up to `last_ino`, and the settings, as text. */
 char *database_describe(struct meta *meta, uint64_t last_ino);
 
+/* Appends what is said there of an inode, less its number, its entries and its extents. */
+void database_describe_attributes(struct meta *meta, const struct inode *inode,
+                                  struct buffer *text);
+
 /* Flushes, checks, and counts the findings. One of them must contain `expected`, if it is given. */
 struct findings {
     unsigned mended, left;

@@ -39,7 +39,7 @@ test_a_feature_is_named_from_its_first_use_and_for_good() {
 }
 
 test_an_unknown_feature_is_refused_by_name_although_older_heads_remain() {
-    local refusal="uses the feature 'uest', which this liquidfs lacks" file
+    local refusal="uses the feature 'tnapshots', which this liquidfs lacks" file
     make_volume 6
     commit_file vol before
     liquidctl follow -o follow_interval=50ms reader "$(url)/1"

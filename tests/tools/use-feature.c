@@ -1,4 +1,4 @@
-/* use-feature VOLUME: records that an unmounted volume uses the feature "test". */
+/* use-feature VOLUME: records that an unmounted volume uses the feature "snapshots". */
 #include <stdlib.h>
 
 #include "meta/meta.h"
@@ -15,7 +15,7 @@ int main(int argc, char **argv)
         return cli_usage_error("give a VOLUME");
     rc = meta_open(&system_os, argv[1], false, &meta, &err);
     if (rc == 0)
-        rc = meta_explain(meta, meta_feature_use(meta, FEATURE_TEST), &err);
+        rc = meta_explain(meta, meta_feature_use(meta, FEATURE_SNAPSHOTS), &err);
     if (rc == 0)
         rc = meta_flush(meta, &err);
     meta_close(meta);

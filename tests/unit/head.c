@@ -60,8 +60,9 @@ TEST(a_head_is_refused_if_cut_short_or_under_another_name)
 
 TEST(features_come_first_and_an_unknown_one_is_named_whatever_follows)
 {
-    static const uint8_t known[] = { 0, 1, 4, 't', 'e', 's', 't' };
-    static const uint8_t unknown[] = { 0, 2, 4, 't', 'e', 's', 't', 3, 'n', 'e', 'w', 0xff };
+    static const uint8_t known[] = { 0, 1, 9, 's', 'n', 'a', 'p', 's', 'h', 'o', 't', 's' };
+    static const uint8_t unknown[] = { 0,   2,   9,   's', 'n', 'a', 'p', 's', 'h',
+                                       'o', 't', 's', 3,   'n', 'e', 'w', 0xff };
     struct commit_file file = { FILE_HEAD, stamp(1025, 2, 42) };
     struct buffer bytes = { 0 };
     struct error err;
@@ -69,7 +70,7 @@ TEST(features_come_first_and_an_unknown_one_is_named_whatever_follows)
 
     assert_false(commit_file_has_features(&file, frozen_head, sizeof(frozen_head)));
     assert_true(head_decode(frozen_head, sizeof(frozen_head), &head));
-    head.features.has[FEATURE_TEST] = true;
+    head.features.has[FEATURE_SNAPSHOTS] = true;
     head_encode(&head, &bytes);
     head_free(&head);
     assert_int_equal(bytes.size, sizeof(known) + sizeof(frozen_head));
@@ -77,7 +78,7 @@ TEST(features_come_first_and_an_unknown_one_is_named_whatever_follows)
     assert_memory_equal(bytes.data + sizeof(known), frozen_head, sizeof(frozen_head));
     assert_true(commit_file_has_features(&file, bytes.data, bytes.size));
     assert_true(head_decode(bytes.data, bytes.size, &head));
-    assert_true(head.features.has[FEATURE_TEST]);
+    assert_true(head.features.has[FEATURE_SNAPSHOTS]);
     for (size_t size = 0; size < bytes.size; size++) {
         assert_ok(commit_file_check_features(&file, bytes.data, size, &err), &err);
         assert_false(commit_file_is_valid(&file, bytes.data, size));

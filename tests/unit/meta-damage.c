@@ -98,12 +98,12 @@ TEST(a_feature_is_kept_and_an_unknown_one_is_refused_by_name)
 
     assert_ok(meta_features(db.meta, &features, &err), &err);
     assert_int_equal(features_count(&features), 0);
-    assert_zero(meta_feature_use(db.meta, FEATURE_TEST));
-    assert_zero(meta_feature_use(db.meta, FEATURE_TEST));
+    assert_zero(meta_feature_use(db.meta, FEATURE_SNAPSHOTS));
+    assert_zero(meta_feature_use(db.meta, FEATURE_SNAPSHOTS));
     assert_zero(database_replay(db.meta, true, &records));
     database_reopen(&db);
     assert_ok(meta_features(db.meta, &features, &err), &err);
-    assert_true(features.has[FEATURE_TEST]);
+    assert_true(features.has[FEATURE_SNAPSHOTS]);
     tamper(&db, "INSERT INTO feature VALUES ('time-travel' || char(27))");
     assert_refused(db.dir, -EPROTONOSUPPORT, "the feature 'time-travel\\x1b'");
     buffer_free(&records);
@@ -309,11 +309,11 @@ static const struct {
     { "INSERT INTO garbage SELECT name, 1, 0, 0, 1, 1, 0 FROM object", "waits to be deleted",
       true },
     { "UPDATE entry SET name = x'66' WHERE ino = 6", "holds a name twice", false },
-    { "INSERT INTO entry VALUES (1, 99, 3, x'78')", "directory 3 has several names", false },
+    { "INSERT INTO entry VALUES (1, 99, 3, x'78', 0)", "directory 3 has several names", false },
     { "DELETE FROM symlink", "link 6 has no target", false },
-    { "INSERT INTO xattr VALUES (9, x'61', x'')", "inode 9 is missing", false },
+    { "INSERT INTO xattr VALUES (9, x'61', x'', 0)", "inode 9 is missing", false },
     { "UPDATE inode SET size = 99 WHERE ino = 4", "lies outside any file", false },
-    { "INSERT INTO extent VALUES (4, 50, 10, 1, 0)", "overlap at 50", false },
+    { "INSERT INTO extent VALUES (4, 50, 10, 1, 0, 0)", "overlap at 50", false },
     { "UPDATE object SET size = 99", "bytes that object 1 does not have", false },
     { "DELETE FROM object", "bytes that object 1 does not have", false },
     { "DELETE FROM cohort", "which fragments it lacks", false },
