@@ -61,6 +61,9 @@ $(OUT)/obj/%.o: %.c
 	$(call quiet,CC)$(CC) $(call source_flags,$<) $(WARNINGS) $(CPPFLAGS) $(CFLAGS) \
 	    $(sanitize_$(VARIANT)) -pthread -MMD -MP -c -o $@ $<
 
+# See util/embed.h.
+$(call objects,cmd/liquidctl/help.c): man/liquidctl.1.md
+
 $(OUT)/modules.a: $(call objects,$(module_sources))
 	$(call quiet,AR)rm -f $@ && $(AR) rcsT $@ $^
 

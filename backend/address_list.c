@@ -14,11 +14,12 @@
 #define RANGE_DIGITS_MAX 18
 #define DIGITS "0123456789"
 
-/* {FIRST..LAST}, which may count down, and is padded if either end has a leading zero. */
+/* {FIRST..LAST}, which may count down, and is padded if either end has a leading zero; or {A,B,C}.
+ */
 struct address_range {
     const char *start, *end;
     uint64_t first, count;
-    bool descending;
+    bool listed, descending;
     int width;
 };
 
@@ -50,6 +51,31 @@ static bool parse_range(const char *brace, struct address_range *out)
     return out->count > ADDRESSES_MAX || MAX(from_digits, to_digits) <= RANGE_DIGITS_MAX;
 }
 
+/* An item may be empty, as in a shell. Lists do not nest. */
+static bool parse_list(const char *brace, struct address_range *out)
+{
+    const char *close = brace + 1 + strcspn(brace + 1, "{}");
+
+    *out = (struct address_range){ .start = brace, .end = close + 1, .count = 1, .listed = true };
+    for (const char *at = brace; at < close; at++)
+        out->count += *at == ',';
+    return *close == '}' && out->count > 1;
+}
+
+static void put_item(const struct address_range *range, uint64_t step, struct buffer *text)
+{
+    const char *item = range->start + 1;
+
+    if (!range->listed) {
+        buffer_printf(text, "%0*" PRIu64, range->width,
+                      range->descending ? range->first - step : range->first + step);
+        return;
+    }
+    while (step-- > 0)
+        item += strcspn(item, ",") + 1;
+    buffer_printf(text, "%.*s", (int)strcspn(item, ",}"), item);
+}
+
 static int parse_pattern(const char *word, struct pattern *out, struct error *err)
 {
     *out = (struct pattern){ .count = 1 };
@@ -58,8 +84,10 @@ static int parse_pattern(const char *word, struct pattern *out, struct error *er
 
         if (out->range_count == RANGES_MAX)
             return error_set(err, -EINVAL, "a node can have at most %d ranges", RANGES_MAX);
-        if (*brace != '{' || !parse_range(brace, range))
-            return error_set(err, -EINVAL, "braces must hold a range like {0..401} or {01..12}");
+        if (*brace != '{' || !(parse_range(brace, range) || parse_list(brace, range)))
+            return error_set(err, -EINVAL,
+                             "braces must hold a range like {0..401} or {01..12}, or a list like "
+                             "{a,b,c}, and cannot nest");
         out->range_count++;
         out->count = MIN(out->count * range->count, ADDRESSES_MAX + 1);
         word = range->end;
@@ -75,12 +103,10 @@ static char *expand(const char *word, const struct pattern *pattern, uint64_t in
 
     for (size_t i = 0; i < pattern->range_count; i++) {
         const struct address_range *range = &pattern->ranges[i];
-        uint64_t step;
 
         period /= range->count;
-        step = index / period % range->count;
-        buffer_printf(&text, "%.*s%0*" PRIu64, (int)(range->start - word), word, range->width,
-                      range->descending ? range->first - step : range->first + step);
+        buffer_printf(&text, "%.*s", (int)(range->start - word), word);
+        put_item(range, index / period % range->count, &text);
         word = range->end;
     }
     buffer_printf(&text, "%s", word);

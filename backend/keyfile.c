@@ -4,15 +4,21 @@
 #include <libgen.h>
 #include <openssl/asn1.h>
 #include <openssl/crypto.h>
+#include <openssl/evp.h>
 #include <string.h>
+#include <sys/stat.h>
 #include <unistd.h>
 
 #include "util/file.h"
+#include "util/log.h"
 #include "util/mem.h"
+#include "util/progress.h"
 #include "util/target.h"
 
 #define BYTE_ORDER_MARK 0xfeff
 #define UTF8_MAX_BYTES 4
+#define STRONG_MIN_BYTES 16
+#define STRONG_MIN_DISTINCT 8
 
 enum encoding {
     UTF8,
@@ -123,7 +129,7 @@ static int read_whole(const char *path, struct secret *file)
     return failure;
 }
 
-int keyfile_read(const char *path, struct secret *out, struct error *err)
+static int read_file(const char *path, struct secret *out, struct error *err)
 {
     struct secret file = secret_new(KEYFILE_MAX_BYTES + 1);
     int failure = read_whole(path, &file);
@@ -147,6 +153,111 @@ int keyfile_read(const char *path, struct secret *out, struct error *err)
                      path);
 }
 
+/* Opening a volume may take the key several times, and asks once. */
+static _Thread_local char typed[PASSPHRASE_MAX_BYTES + 1];
+
+bool keyfile_is_prompt(const char *path)
+{
+    return path && strcmp(path, KEYFILE_PROMPT) == 0;
+}
+
+const char *keyfile_prompt_if_attended(void)
+{
+    return isatty(STDIN_FILENO) ? KEYFILE_PROMPT : NULL;
+}
+
+void keyfile_remember(const char *passphrase)
+{
+    OPENSSL_cleanse(typed, sizeof(typed));
+    snprintf(typed, sizeof(typed), "%s", passphrase ? passphrase : "");
+}
+
+/* Only the main thread asks: the others belong to a daemon, whose terminal nobody watches. */
+static int ask(const char *prompt, char out[PASSPHRASE_MAX_BYTES + 1], struct error *err)
+{
+    int fd = gettid() == getpid() ? open(KEYFILE_PROMPT, O_RDWR | O_CLOEXEC) : -1, failed;
+
+    if (fd < 0)
+        return error_set(err, -EKEYREJECTED,
+                         "there is no terminal to ask for the passphrase; put it in a file, and "
+                         "give that with --key-file FILE, or to a mount with -o key_file=FILE");
+    close(fd);
+    progress_suspend();
+    failed = EVP_read_pw_string(out, PASSPHRASE_MAX_BYTES, prompt, 0);
+    progress_resume();
+    if (!failed && out[0])
+        return 0;
+    OPENSSL_cleanse(out, PASSPHRASE_MAX_BYTES + 1);
+    return error_set(err, -EKEYREJECTED, "no passphrase was typed; it has 1 to %d bytes",
+                     PASSPHRASE_MAX_BYTES);
+}
+
+int keyfile_read(const char *path, struct secret *out, struct error *err)
+{
+    int rc;
+
+    if (!keyfile_is_prompt(path))
+        return read_file(path, out, err);
+    rc = typed[0] ? 0 : ask("Passphrase of the volume: ", typed, err);
+    if (rc == 0)
+        *out = keyfile_parse((const uint8_t *)typed, strlen(typed));
+    return rc;
+}
+
+static void warn_if_weak(const uint8_t *secret, size_t bytes)
+{
+    bool seen[UINT8_MAX + 1] = { 0 };
+    size_t distinct = 0;
+
+    for (size_t i = 0; i < bytes; i++) {
+        distinct += !seen[secret[i]];
+        seen[secret[i]] = true;
+    }
+    if (bytes < STRONG_MIN_BYTES || distinct < STRONG_MIN_DISTINCT)
+        log_warning("this key is easy to guess, and whoever has a node can try guesses; "
+                    "'liquidctl rekey' takes a better one, such as six random words");
+}
+
+int keyfile_ask_new(char out[PASSPHRASE_MAX_BYTES + 1], struct error *err)
+{
+    char again[PASSPHRASE_MAX_BYTES + 1] = "";
+    int rc = ask("New passphrase: ", out, err);
+
+    if (rc == 0)
+        rc = ask("The same again: ", again, err);
+    if (rc == 0 && strcmp(out, again) != 0)
+        rc = error_set(err, -EKEYREJECTED, "the two passphrases differ; nothing was changed");
+    if (rc == 0)
+        warn_if_weak((const uint8_t *)out, strlen(out));
+    OPENSSL_cleanse(again, sizeof(again));
+    return rc;
+}
+
+static bool is_regular(const char *path, struct stat *file)
+{
+    return path && stat(path, file) == 0 && S_ISREG(file->st_mode);
+}
+
+void keyfile_warn_if_exposed(const char *path)
+{
+    struct stat file;
+
+    if (is_regular(path, &file) && (file.st_mode & S_IROTH))
+        log_warning("every user may read the key file; run 'chmod 600 %s'", path);
+}
+
+void keyfile_warn_of_new(const char *path)
+{
+    struct secret secret;
+    struct stat file;
+
+    if (!is_regular(path, &file) || read_file(path, &secret, NULL) < 0)
+        return;
+    warn_if_weak(secret.data, secret.bytes);
+    secret_free(&secret);
+    keyfile_warn_if_exposed(path);
+}
+
 /* The file may be seconds old. Not every filesystem can sync, so only a lost write counts. */
 static int sync_file(const char *path, struct error *err)
 {
@@ -164,9 +275,12 @@ static int sync_file(const char *path, struct error *err)
 
 int keyfile_make_durable(const char *path, const char *state_dir, struct error *err)
 {
-    char *resolved = realpath(path, NULL);
+    char *resolved;
     int rc;
 
+    if (keyfile_is_prompt(path))
+        return 0;
+    resolved = realpath(path, NULL);
     if (!resolved)
         return error_set(err, -EKEYREJECTED,
                          "key file %s cannot be found again (%s); each mount reads it, so name a "

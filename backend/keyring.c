@@ -103,6 +103,18 @@ static int parse_wrapped(const struct buffer *wrapped, struct wrapped_key *wrap,
                      "liquidfsck --recover uses");
 }
 
+static int refuse_key(const char *key_file, struct error *err)
+{
+    if (keyfile_is_prompt(key_file))
+        return error_set(err, -EKEYREJECTED,
+                         "wrong key: that passphrase does not unlock this volume; try again, or "
+                         "give a key file with --key-file FILE");
+    return error_set(err, -EKEYREJECTED,
+                     "wrong key: %s does not unlock this volume; give the key file that it was "
+                     "made with, or last changed to",
+                     key_file);
+}
+
 static int unwrap(struct keyring *keys, const char *key_file, const struct buffer *wrapped,
                   struct error *err)
 {
@@ -116,10 +128,7 @@ static int unwrap(struct keyring *keys, const char *key_file, const struct buffe
     if (rc < 0)
         return rc;
     if (!cipher_open(cipher, &message, wrap.tag))
-        rc = error_set(err, -EKEYREJECTED,
-                       "wrong key: %s does not unlock this volume; give the key file that it was "
-                       "made with, or last changed to",
-                       key_file);
+        rc = refuse_key(key_file, err);
     cipher_free(cipher);
     return rc;
 }

@@ -1,5 +1,6 @@
 #include "cluster/label.h"
 
+#include "backend/keyfile.h"
 #include "cluster/cluster.h"
 #include "util/mem.h"
 #include "util/os.h"
@@ -183,6 +184,8 @@ static int open_keys(struct os *os, const struct label_tally *tally, struct volu
     bool encrypted = tally->entries[0].wrapped_key.size > 0;
     int first_rc = 0;
 
+    if (encrypted && !seed->key_file)
+        seed->key_file = keyfile_prompt_if_attended();
     for (size_t i = 0, tried = 0; i < tally->count && tried < MAX_KEYS_TRIED; i++) {
         const struct label_vote *vote = &tally->entries[i];
         const struct buffer *key = &vote->wrapped_key;

@@ -3,6 +3,7 @@
 #include <string.h>
 #include <unistd.h>
 
+#include "admin/control/client.h"
 #include "fs/daemon.h"
 #include "util/cli.h"
 #include "util/mem.h"
@@ -53,6 +54,10 @@ static int parse(int argc, char **argv, struct mount_request *request)
     }
     if (status == EXIT_SUCCESS && argc - optind != 2)
         status = cli_usage_error("give a VOLUME and a MOUNTPOINT");
+    else if (status == EXIT_SUCCESS && !control_is_volume(argv[optind]) &&
+             control_is_volume(argv[optind + 1]))
+        status =
+            cli_usage_error("%s is the VOLUME, and comes before the MOUNTPOINT", argv[optind + 1]);
     for (size_t i = 0; status == EXIT_SUCCESS && i < list_count; i++)
         if (mount_options_parse(&request->options, lists[i], sloppy, &err) < 0)
             status = cli_usage_error("%s", err.message);

@@ -70,6 +70,8 @@ int cli_next_option(int argc, char **argv, const char *letters, const struct opt
     option = getopt_long(argc, argv, all_letters, all, NULL);
     switch (option) {
     case 'h':
+        if (!usage)
+            return option;
         fputs(usage, stdout);
         exit(cli_finish(EXIT_SUCCESS, EXIT_FAILURE));
     case OPTION_VERSION:
@@ -108,6 +110,7 @@ int cli_fail(const struct error *err)
 
 int cli_finish(int status, int failure)
 {
+    progress_clear();
     if (fflush(stdout) == 0 && !ferror(stdout))
         return status;
     if (errno != EPIPE)

@@ -9,6 +9,7 @@
 #define EXIT_USAGE 2
 
 /* Like getopt_long(), but --help (or -h) prints `usage` and --version the version, and both exit.
+ * Without a `usage`, --help gives 'h'.
  * A bad option is reported, with the one that was probably meant, and gives '?'. */
 int cli_next_option(int argc, char **argv, const char *letters, const struct option *options,
                     const char *usage);

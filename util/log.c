@@ -13,6 +13,7 @@
 #include "util/clock.h"
 #include "util/hash.h"
 #include "util/mem.h"
+#include "util/progress.h"
 #include "util/text.h"
 #include "util/units.h"
 
@@ -72,11 +73,13 @@ static void print(int level, const char *text)
 {
     struct units_text time = units_timestamp(os_wall_ms(&system_os));
 
+    progress_suspend();
     if (use_syslog)
         syslog(level, "%s", text);
     else
         fprintf(stderr, "%s%s%s: %s%s\n", show_times ? time.text : "", show_times ? " " : "",
                 program_invocation_short_name, level == LOG_WARNING ? "warning: " : "", text);
+    progress_resume();
     append_to_file(time.text, level, text);
 }
 

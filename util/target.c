@@ -50,6 +50,7 @@ struct target target_find(const char *path)
     struct target target = {
         .volume = xstrdup(mount ? mount->volume : path),
         .mountpoint = mount ? xstrdup(mount->dir) : NULL,
+        .in_mount = mount && !own,
         .inside = mount && !own && strcmp(resolved, mount->dir) != 0,
     };
 

@@ -6,6 +6,7 @@
 struct target {
     char *volume;
     char *mountpoint; /* NULL if it is not mounted */
+    bool in_mount;    /* the path that was given is the mount point, or lies below it */
     bool inside;      /* the path that was given lies below the mount point */
 };
 

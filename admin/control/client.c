@@ -6,10 +6,13 @@
 
 #include "admin/control/channel.h"
 #include "admin/control/commands.h"
+#include "meta/disk.h"
 #include "util/cli.h"
 #include "util/clock.h"
 #include "util/json.h"
+#include "util/mem.h"
 #include "util/progress.h"
+#include "util/target.h"
 #include "volume/recover.h"
 
 /* A daemon that is starting or ending, or another command, holds the lock without a socket. */
@@ -89,6 +92,7 @@ int control_run(const char *dir, const struct overrides *overrides, const json_t
     int fd, rc = 0;
 
     *reply = json_object();
+    progress_expect(json_text_at(request, "command"));
     while ((fd = channel_connect(dir)) < 0 &&
            (rc = volume_open(&system_os, dir, &options, &volume, err)) == -EBUSY &&
            clock_ms() < deadline_ms) {
@@ -101,6 +105,17 @@ int control_run(const char *dir, const struct overrides *overrides, const json_t
         rc = run_local(volume, request, *reply, err);
     progress_clear();
     return rc;
+}
+
+bool control_is_volume(const char *dir)
+{
+    struct target target = target_find(dir);
+    char *database = xasprintf("%s/" DB_FILE, dir);
+    bool found = !target.in_mount && access(database, F_OK) == 0;
+
+    free(database);
+    target_free(&target);
+    return found;
 }
 
 pid_t control_daemon(const char *dir)
@@ -131,6 +146,7 @@ int control_recover(struct recovery *recovery, const struct overrides *overrides
     recovery->addresses = &addresses;
     recovery->settings = overrides->items;
     recovery->setting_count = overrides->count;
+    progress_expect("asking the nodes");
     if (rc == 0)
         rc = recover_volume(recovery, &report, cli_job(), err);
     recovery->addresses = NULL;

@@ -24,6 +24,9 @@ int overrides_add_key_file(struct overrides *overrides, const char *path, struct
 int control_run(const char *dir, const struct overrides *overrides, const json_t *request,
                 json_t **reply, struct error *err);
 
+/* Whether the directory is a VOLUME. It never looks into a mount, whose daemon may be frozen. */
+bool control_is_volume(const char *dir);
+
 /* The process that has the volume mounted, or 0. */
 pid_t control_daemon(const char *dir);
 

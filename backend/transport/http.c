@@ -265,7 +265,10 @@ static const char *status_words(const struct http_transfer *http, int rc)
 
     switch (http->status) {
     case 401:
-        return "it wants a token or a password, or another one; check token_file";
+        return http->transfer.endpoint->authorization
+                   ? "it refuses the token or the password; check what token_file holds"
+                   : "it wants a token or a password, and none was given; put token_file=FILE "
+                     "after the node, or set token_file";
     case 403:
         return method == METHOD_GET || method == METHOD_HEAD || method == METHOD_LIST
                    ? "permission denied"
@@ -431,6 +434,12 @@ static void report_failure(struct http_transfer *http, CURLcode code)
     else if (code == CURLE_PEER_FAILED_VERIFICATION)
         transfer_end(transfer, -EHOSTUNREACH,
                      "its certificate does not verify; check its name, its dates and ca_file");
+    else if (code == CURLE_SSL_CONNECT_ERROR)
+        transfer_end(transfer, -EHOSTUNREACH,
+                     "it does not answer in TLS; if it serves plain HTTP, write http://");
+    else if (code == CURLE_GOT_NOTHING && strncmp(transfer->endpoint->origin, "http:", 5) == 0)
+        transfer_end(transfer, -EHOSTUNREACH,
+                     "it hangs up without an answer; if it serves TLS, write https://");
     else if (code == CURLE_COULDNT_CONNECT && number != 0)
         transfer_end(transfer, -EHOSTUNREACH, "cannot connect: %s", strerror((int)number));
     else

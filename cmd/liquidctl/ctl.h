@@ -23,7 +23,31 @@ struct invocation {
     const char *options[OPTION_COUNT]; /* each one's value: "" for a flag, NULL if not given */
     json_t *flags; /* those that were given, by name; they go along with the request */
     struct overrides overrides;
+    bool wants_help;
+    char **completed; /* the operands, if a TARGET was put before them */
 };
+
+struct ctl_command {
+    const char *name, *synopsis, *summary;
+    int (*run)(struct invocation *call);
+    size_t min_operands, max_operands; /* with the TARGET */
+};
+
+void help_print_all(const struct ctl_command *commands, size_t count);
+
+/* Those whose first word is `word`. */
+void help_print_family(const struct ctl_command *commands, size_t count, const char *word);
+
+/* `command` is the first row with its name. */
+void help_print_command(const struct ctl_command *commands, size_t count,
+                        const struct ctl_command *command);
+
+/* Supplies the TARGET if it was left out. Reports one that is out of place, or is not certain. */
+int operands_complete(struct invocation *call, const struct ctl_command *command);
+void operands_free(struct invocation *call);
+
+/* Whether the word names a liquidfs mount point or a VOLUME. */
+bool operand_is_target(const char *word);
 
 /* Sends the request, which it takes, to the volume of the first operand, and prints the reply. */
 int ctl_tell(const struct invocation *call, json_t *request);

@@ -6,15 +6,10 @@
 #include "util/text.h"
 
 #define MANY SIZE_MAX
-#define SYNOPSIS_WIDTH 32
 
 /* A command takes the options that its synopsis names, and -o and --key-file. A further row with
  * the same name shows another form. A newline after a summary ends a section of the help. */
-static const struct ctl_command {
-    const char *name, *synopsis, *summary;
-    int (*run)(struct invocation *call);
-    size_t min_operands, max_operands;
-} commands[] = {
+static const struct ctl_command commands[] = {
     { "status", "[--json] TARGET", "health, its consequence and the next command", ctl_status, 1,
       1 },
     { "sync", "TARGET", "put all that was written on the nodes", ctl_sync, 1, 1 },
@@ -61,32 +56,14 @@ static const struct option options[OPTION_COUNT + 1] = {
     { "key-file", required_argument, NULL, OPTION_KEY_FILE },
 };
 
-static void write_usage(struct buffer *text)
-{
-    buffer_printf(
-        text, "Usage: liquidctl COMMAND [OPTION]... TARGET [ARGUMENT]...\n"
-              "Manage a liquidfs volume. TARGET is a mount point or a VOLUME, mounted or not.\n\n");
-    for (const struct ctl_command *row = commands; row < commands + ARRAY_COUNT(commands); row++) {
-        int padding = SYNOPSIS_WIDTH - (int)(strlen(row->name) + 1 + strlen(row->synopsis));
-
-        buffer_printf(text, "  %s %s%s%*s%s\n", row->name, row->synopsis, padding < 2 ? "\n  " : "",
-                      padding < 2 ? SYNOPSIS_WIDTH : padding, "", row->summary);
-    }
-    buffer_printf(text,
-                  "For a volume that is not mounted:\n"
-                  "  --key-file FILE                 its key, if not where VOLUME remembers it\n"
-                  "  -o KEY=VALUE                    use this setting to open it\n"
-                  "\n"
-                  "See liquidctl(1) and liquidfs-settings(5).\n");
-}
-
-static int parse_options(int argc, char **argv, const char *usage, struct invocation *call)
+static int parse_options(int argc, char **argv, struct invocation *call)
 {
     struct error err;
 
-    for (int option; (option = cli_next_option(argc, argv, "o:", options, usage)) != -1;) {
+    for (int option; (option = cli_next_option(argc, argv, "o:", options, NULL)) != -1;) {
         if (option == '?')
             return EXIT_USAGE;
+        call->wants_help |= option == 'h';
         if (option == 'o' && overrides_add(&call->overrides, optarg, &err) < 0)
             return cli_usage_error("%s", err.message);
         if (option == OPTION_NODES && call->options[option])
@@ -128,7 +105,9 @@ static void refuse_unknown(const char *name, const char *first, const struct buf
     for (size_t i = 0; i < ARRAY_COUNT(commands); i++)
         names[i] = commands[i].name;
     meant = text_closest(name, names, ARRAY_COUNT(names));
-    if (meant)
+    if (operand_is_target(first))
+        cli_usage_error("the command comes first, as in 'liquidctl status %s'", first);
+    else if (meant)
         cli_usage_error("unknown command '%s'; did you mean '%s'?", name, meant);
     else if (subcommands->size > 0)
         cli_usage_error("'%s' is followed by one of:%s", first, (const char *)subcommands->data);
@@ -171,11 +150,44 @@ static bool takes_option(const struct ctl_command *command, const struct option 
     return option->val == OPTION_KEY_FILE;
 }
 
+/* A word that only begins commands, such as "node". */
+static bool is_family(const char *word)
+{
+    size_t length = strlen(word);
+
+    for (size_t i = 0; i < ARRAY_COUNT(commands); i++)
+        if (strncmp(commands[i].name, word, length) == 0 && commands[i].name[length] == ' ')
+            return !find_command(word);
+    return false;
+}
+
+static int help(struct invocation *call)
+{
+    const struct ctl_command *command;
+
+    if (call->operand_count == 0 || strcmp(call->operands[0], "help") == 0)
+        help_print_all(commands, ARRAY_COUNT(commands));
+    else if (call->operand_count == 1 && is_family(call->operands[0]))
+        help_print_family(commands, ARRAY_COUNT(commands), call->operands[0]);
+    else if ((command = take_command(call)))
+        help_print_command(commands, ARRAY_COUNT(commands), command);
+    else
+        return EXIT_USAGE;
+    return cli_finish(EXIT_SUCCESS, EXIT_FAILURE);
+}
+
 static int run(struct invocation *call)
 {
     const struct ctl_command *command;
     struct error err;
 
+    if (call->operand_count > 0 && strcmp(call->operands[0], "help") == 0) {
+        call->wants_help = true;
+        call->operands++;
+        call->operand_count--;
+    }
+    if (call->wants_help)
+        return help(call);
     if (call->operand_count == 0)
         return cli_usage_error("name a command, such as 'status'");
     command = take_command(call);
@@ -187,6 +199,8 @@ static int run(struct invocation *call)
         if (call->options[option->val] && option->has_arg == no_argument)
             json_object_set_new(call->flags, option->name, json_true());
     }
+    if (operands_complete(call, command) != 0)
+        return EXIT_USAGE;
     if (call->operand_count < command->min_operands || call->operand_count > command->max_operands)
         return cli_usage_error("'%s' takes %s", command->name, command->synopsis);
     if (overrides_add_key_file(&call->overrides, call->options[OPTION_KEY_FILE], &err) < 0)
@@ -199,14 +213,11 @@ static int run(struct invocation *call)
 int main(int argc, char **argv)
 {
     struct invocation call = { .flags = json_object() };
-    struct buffer usage = { 0 };
-    int status;
+    int status = parse_options(argc, argv, &call);
 
-    write_usage(&usage);
-    status = parse_options(argc, argv, (const char *)usage.data, &call);
-    buffer_free(&usage);
     if (status == 0)
         status = run(&call);
     json_decref(call.flags);
+    operands_free(&call);
     return status;
 }

@@ -3,6 +3,7 @@
 #include <sys/stat.h>
 
 #include "admin/status/print.h"
+#include "backend/keyfile.h"
 #include "cmd/liquidctl/ctl.h"
 #include "util/cli.h"
 #include "util/file.h"
@@ -236,6 +237,7 @@ int ctl_rekey(struct invocation *call)
                            call->operands[1]);
         return cli_fail(&err);
     }
+    keyfile_warn_of_new(key_file);
     /* Said first, for the case that this is killed. */
     puts("Keep both key files until this command has ended and says which you need.");
     fflush(stdout);

@@ -59,6 +59,12 @@ TEST(ranges_expand_as_in_a_shell)
     assert_gives("/d{08..10}", "/d08|/d09|/d10");
     assert_gives("/d{10..8}", "/d10|/d9|/d8");
     assert_gives("http://h{1..2}/{0..1}", "http://h1/0|http://h1/1|http://h2/0|http://h2/1");
+    assert_gives("http://{a,b}/{1..2}", "http://a/1|http://a/2|http://b/1|http://b/2");
+    assert_gives("/d{,-old,1..2}/x", "/d/x|/d-old/x|/d1..2/x");
+    assert_refused("/{a}", "a list like {a,b,c}");
+    assert_refused("/{a,b", "a list like {a,b,c}");
+    assert_refused("/{a,{b,c}}", "cannot nest");
+    assert_refused("/{a,a}", "listed twice");
     assert_gives("/{0..1} Domain=a size=1k", "/0 domain=a size=1024|/1 domain=a size=1024");
 }
 
