@@ -90,15 +90,6 @@ void mutex_unlock(struct mutex *mutex)
     mutex->os->unlock(mutex->os, &mutex->native);
 }
 
-bool mutex_try_lock(struct mutex *mutex)
-{
-    bool taken = pthread_mutex_trylock(&mutex->native) == 0;
-
-    if (taken)
-        note_taken(mutex, mutex->rank);
-    return taken;
-}
-
 void cond_init(struct cond *cond, struct os *os)
 {
     pthread_condattr_t attributes;

@@ -72,9 +72,6 @@ void mutex_destroy(struct mutex *mutex);
 void mutex_lock(struct mutex *mutex);
 void mutex_unlock(struct mutex *mutex);
 
-/* Never waits, so any rank will do. */
-bool mutex_try_lock(struct mutex *mutex);
-
 struct cond {
     struct os *os;
     pthread_cond_t native;
@@ -104,5 +101,4 @@ void job_lock_destroy(struct job_lock *lock);
 int job_lock_acquire(struct job_lock *lock, const struct cancel *cancel, struct error *err);
 void job_lock_release(struct job_lock *lock);
 
-/* Never waits, so any rank will do. */
 bool job_lock_try(struct job_lock *lock);

@@ -91,10 +91,11 @@ static const char *key_of(struct site *site)
     return world.encrypted ? engine_key_file(site->mount) : NULL;
 }
 
+/* A promoted follower may still need the former writer's key file, as the manual says. */
 static void test_sync(void *argument)
 {
     const struct sync_promise promise = *(struct sync_promise *)argument;
-    const char *key_file = promise.site->mount ? key_of(promise.site) : NULL;
+    const char *key_file = promise.site->mount && !promises_allow_stale() ? key_of(promise.site) : NULL;
 
     lose_every_volume();
     end_outages();

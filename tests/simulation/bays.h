@@ -13,6 +13,7 @@ struct bay {
     struct node_disk *disk;      /* its own; the node shows another during some faults */
     struct node_disk *uncovered; /* the mount point, on the root filesystem */
     bool troubled;               /* by a fault, which no other may disturb */
+    bool shows_clone;
     bool dead;                   /* it is down for good */
 };
 

@@ -53,6 +53,8 @@ static void tell_outcome(const struct invocation *call)
     else
         tell("%s: %s is done%s%s %s", call->site->name, call->name, health[0] ? ": " : "", health,
              json_text_at(outcome->reply, "summary"));
+    if (json_array_size(json_at(outcome->reply, "findings")) > 0)
+        tell_detail("%s", json_dumps(json_at(outcome->reply, "findings"), JSON_COMPACT));
     if (json_at(outcome->reply, "text") && strcmp(call->name, "metrics") != 0)
         tell_detail("%s", json_text_at(outcome->reply, "text"));
 }

@@ -134,6 +134,8 @@ static void insist_surely(struct site *site, const char *name, json_t *arguments
 {
     const struct outcome *outcome = insist(site, name, arguments);
 
+    if (outcome->rc < 0)
+        command(site, TO_THE_END, "check", NULL); /* for the reader of the failure */
     require(outcome->rc == 0, NOTHING_STALLS, "%s: %s keeps failing: %s", site->name, name,
             outcome->err.message);
 }

@@ -192,6 +192,9 @@ static bool explain(const struct site *site, const struct entry *file, const str
          census.slots[FATE_DESTROYED], census.slots[FATE_UNSYNCED]);
     if (census.slots[FATE_DELETED] > 0 && may_be_deleted(site, file, use, is_last_writer))
         return true;
+    /* Its staged copy serves, unless a power cut took that after the object had settled. */
+    if (use->staged && intact + census.slots[FATE_DESTROYED] < object->needed)
+        return false;
     require(intact + census.slots[FATE_DELETED] < object->needed, COPY_THEN_DELETE,
             "%s needs an object that was deleted", site->name);
     /* Its author keeps a copy until it has settled. Anyone else has only the nodes. */
@@ -205,7 +208,7 @@ static bool explain(const struct site *site, const struct entry *file, const str
 bool fragments_explain_loss(struct site *site, const struct entry *file, bool is_last_writer)
 {
     struct object_use uses[OBJECT_USES_MAX];
-    size_t count = engine_objects_of(site->mount, file->ino, uses);
+    size_t count = engine_objects_of(site->open, file->ino, uses);
 
     for (size_t i = 0; i < count; i++)
         if (uses[i].stored && explain(site, file, &uses[i], is_last_writer))
@@ -253,7 +256,7 @@ bool fragments_any_unseen_damage(void)
 bool fragments_safety(struct site *site, const struct entry *file, struct file_safety *out)
 {
     struct object_use uses[OBJECT_USES_MAX];
-    size_t count = engine_objects_of(site->mount, file->ino, uses);
+    size_t count = engine_objects_of(site->open, file->ino, uses);
 
     *out = (struct file_safety){ .margin = INT_MAX, .known_margin = INT_MAX };
     for (size_t i = 0; i < count; i++) {

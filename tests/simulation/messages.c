@@ -6,6 +6,7 @@
 
 #include "tests/simulation/world.h"
 #include "util/log.h"
+#include "util/mem.h"
 
 static const char *const work_names[WORK_KINDS] = {
     [WORK_UPLOAD] = "upload ",         [WORK_COMMIT] = "commit ", [WORK_CHECKPOINT] = "checkpoint ",
@@ -16,7 +17,8 @@ static const char *const work_names[WORK_KINDS] = {
 static void note_origin(struct site *site, enum work work, uint64_t object)
 {
     if (work == WORK_UPLOAD)
-        table_put(&site->uploads, object, site);
+        table_put(&site->uploads, object,
+ xmemdup(&(struct upload){ object, scheduler_now_us() }, sizeof(struct upload)));
     else if (work == WORK_MOVE)
         table_remove(&site->uploads, object);
 }

@@ -50,7 +50,7 @@ static void run_daemon(void *argument)
     site->state.follower = files_follow(mount.files); /* a promotion may have been cut short */
     if (workload_begin(site, &mount)) {
         promises_check_mount(site, mount.files, start_us);
-        site->mount = &mount;
+        site->mount = site->open = &mount;
         site_announce(site);
         workload_run(site);
     }
@@ -151,7 +151,7 @@ static void end_process(struct site *site)
 {
     process_kill(site->process);
     site->process = NULL;
-    site->mount = NULL;
+    site->mount = site->open = NULL;
     site->closing.raised = false;
     site->calls = 0;
     site->frozen = site->working = false;
@@ -233,8 +233,21 @@ void site_kill(struct site *site)
     end_process(site);
 }
 
+/* The staged copies of the others were not synced, and a later fsync does not bring them back. */
+static void keep_fsynced_uploads(struct site *site)
+{
+    struct table kept = { 0 };
+    size_t position = 0;
+
+    for (struct upload *upload; (upload = table_next(&site->uploads, &position));)
+        if (upload->start_us < site->fsynced_us)
+            table_put(&kept, upload->object, upload);
+    site->uploads = kept;
+}
+
 void site_cut_power(struct site *site)
 {
+    keep_fsynced_uploads(site);
     site_kill(site);
     machine_cut_power(&site->machine);
 }

@@ -34,6 +34,11 @@ struct volume_state {
     bool ahead_of_nodes; /* they were restored to before its last sync */
 };
 
+struct upload {
+    uint64_t object;
+    int64_t start_us;
+};
+
 struct site {
     const char *name;
     struct machine machine;
@@ -41,9 +46,10 @@ struct site {
 
     struct process *process;
     struct mount *mount;     /* while the daemon serves */
+    struct mount *open;      /* the same, and while it waits for calls to end */
     struct version *version; /* what it shows */
     unsigned work[WORK_KINDS];
-    struct table uploads;  /* ids of the objects that it has uploaded from staging, and not moved */
+    struct table uploads;  /* of the objects that it must keep through a takeover, by id */
     struct cancel closing; /* raised when the daemon stops */
     const char *confined_to; /* if set, it may change only nodes whose address has that in it */
 
@@ -56,6 +62,7 @@ struct site {
     bool has_claimed;  /* the nodes, from another writer */
     bool frozen;
     int64_t thawed_us;
+    int64_t fsynced_us; /* when the last fsync that succeeded began */
     unsigned starts, stops; /* of the daemon */
 };
 

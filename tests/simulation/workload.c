@@ -149,8 +149,10 @@ static void flush(struct user *user)
     tell_detail("%s: fsync", site->name);
     rc = files_fsync(user->files, NULL, &err);
     check_outcome(user, "fsync", rc, start_us, &err);
-    if (rc == 0)
+    if (rc == 0) {
         site->state.durable = site->version;
+        site->fsynced_us = start_us;
+    }
 }
 
 /* Returns 0, a negative errno value, or 1 for bytes that differ from the entry's. */

@@ -52,7 +52,8 @@ static void list_bay(struct words *nodes, const struct bay *bay)
 void world_list_all(struct words *nodes)
 {
     for (size_t i = 0; i < world.bays.count; i++)
-        list_bay(nodes, world.bays.items[i]);
+        if (!world.bays.items[i]->shows_clone)
+            list_bay(nodes, world.bays.items[i]);
 }
 
 void world_expose_hidden_disks(void)

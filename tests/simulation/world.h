@@ -45,7 +45,7 @@ void world_create(void);
 struct bay *world_add_bay(void);
 struct bay *world_find_bay(const char *location);
 
-/* Adds every address at which there is a disk. */
+/* Adds every address but those of clones, which a recovery would take for the originals. */
 void world_list_all(struct words *nodes);
 
 /* Gives what lies hidden under a mounted disk an address of its own. */

@@ -177,7 +177,9 @@ bool clone_disk(void)
     original = bays.items[0];
     other = bays.items[1];
     other->node->disk = back_up(original->disk);
+    other->shows_clone = true;
     world_pause(up_to_seconds(25));
+    other->shows_clone = false;
     other->node->disk = other->disk;
     bays_end_trouble(&bays);
     return true;

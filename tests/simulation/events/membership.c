@@ -16,14 +16,28 @@ static struct bays new_bays(size_t count)
     return bays;
 }
 
+static bool await_move(void)
+{
+    return scheduler_wait(&world.writer->work[WORK_MOVE], scheduler_now_us() + 10 * SECOND_US);
+}
+
+static bool recover_during_move(void)
+{
+    return await_move() && (one_in(2) ? recover_beside_writer() : recover_beside_frozen_writer());
+}
+
+static bool cut_power_after_move(void)
+{
+    return await_move() && cut_power_of_nodes();
+}
+
 /* The background moves objects too, but only while the user rests. */
 static void hurry_moves(struct site *site)
 {
     if (one_in(3))
         return;
     if (one_in(3))
-        world_spawn_event(world.some_sync || one_in(2) ? recover_beside_writer
-                                                       : cut_power_of_nodes);
+        world_spawn_event(world.all_sync || one_in(3) ? recover_during_move : cut_power_after_move);
     command(site, MAYBE_CUT_SHORT, "repair", NULL);
 }
 

@@ -1,54 +1,96 @@
 #include "tests/support/fake/disk.h"
 
+#include <assert.h>
 #include <errno.h>
+#include <string.h>
 
 #include "tests/support/fake/scheduler.h"
 #include "util/mem.h"
 
 #define SECTOR_BYTES 512
 
-static size_t contents_read(const struct contents *contents, uint8_t *out, size_t bytes,
-                            size_t offset)
-{
-    size_t stored = MIN(bytes, contents->stored.size - MIN(offset, contents->stored.size));
+struct page {
+    size_t users;
+    uint8_t bytes[DISK_BLOCK_BYTES];
+};
 
-    if (stored > 0)
-        memcpy(out, contents->stored.data + offset, stored);
-    memset(out + stored, 0, bytes - stored);
-    return MIN(bytes, contents->size - MIN(offset, contents->size));
+static struct page *page_at(const struct contents *contents, size_t index)
+{
+    return index < contents->count ? contents->pages[index] : NULL;
 }
 
-/* Returns that range, for writing. */
-static uint8_t *contents_open(struct contents *contents, size_t bytes, size_t offset)
+static void set_page(struct contents *contents, size_t index, struct page *page)
 {
-    struct buffer *stored = &contents->stored;
-    size_t gap = offset - MIN(offset, stored->size);
+    struct page *former = page_at(contents, index);
 
-    if (gap > 0)
-        memset(buffer_extend(stored, gap), 0, gap);
-    if (offset + bytes > stored->size)
-        buffer_extend(stored, offset + bytes - stored->size);
-    return stored->data + offset;
+    if (page == former)
+        return;
+    contents->pages = xgrow(contents->pages, &contents->capacity, index + 1, sizeof(page));
+    while (contents->count <= index)
+        contents->pages[contents->count++] = NULL;
+    contents->pages[index] = page;
+    if (page)
+        page->users++;
+    if (former && --former->users == 0)
+        free(former);
+}
+
+/* The bytes from there to the end of their page, for writing. */
+static uint8_t *own_bytes_at(struct contents *contents, size_t offset)
+{
+    size_t index = offset / DISK_BLOCK_BYTES;
+    struct page *page = page_at(contents, index);
+
+    if (!page || page->users > 1) {
+        page = page ? xmemdup(page, sizeof(*page)) : xcalloc(1, sizeof(*page));
+        page->users = 0;
+        set_page(contents, index, page);
+    }
+    return page->bytes + offset % DISK_BLOCK_BYTES;
+}
+
+static size_t within_page(size_t offset, size_t bytes)
+{
+    return MIN(bytes, DISK_BLOCK_BYTES - offset % DISK_BLOCK_BYTES);
+}
+
+static void contents_read(const struct contents *contents, uint8_t *out, size_t bytes,
+                          size_t offset)
+{
+    for (size_t step; bytes > 0; out += step, offset += step, bytes -= step) {
+        const struct page *page = page_at(contents, offset / DISK_BLOCK_BYTES);
+
+        step = within_page(offset, bytes);
+        if (page)
+            memcpy(out, page->bytes + offset % DISK_BLOCK_BYTES, step);
+        else
+            memset(out, 0, step);
+    }
 }
 
 static void contents_resize(struct contents *contents, size_t size)
 {
+    while (contents->count > div_round_up(size, DISK_BLOCK_BYTES)) {
+        set_page(contents, contents->count - 1, NULL);
+        contents->count--;
+    }
+    if (size < contents->size && page_at(contents, size / DISK_BLOCK_BYTES))
+        memset(own_bytes_at(contents, size), 0, within_page(size, SIZE_MAX));
     contents->size = size;
-    contents->stored.size = MIN(contents->stored.size, size);
 }
 
-static void contents_copy(struct contents *to, const struct contents *from, size_t start,
-                          size_t end)
+static void contents_copy(struct contents *to, const struct contents *from)
 {
-    end = MIN(end, MAX(to->stored.size, from->stored.size));
-    if (start < end)
-        contents_read(from, contents_open(to, end - start, start), end - start, start);
+    for (size_t index = 0; index < MAX(to->count, from->count); index++)
+        if (page_at(to, index) != page_at(from, index))
+            set_page(to, index, page_at(from, index));
+    to->size = from->size;
 }
 
-static void mark_dirty(struct disk_file *file, size_t start, size_t end)
+static void contents_free(struct contents *contents)
 {
-    file->dirty_start = file->dirty_end > 0 ? MIN(file->dirty_start, start) : start;
-    file->dirty_end = MAX(file->dirty_end, end);
+    contents_resize(contents, 0);
+    free(contents->pages);
 }
 
 static uint64_t blocks_of(size_t size)
@@ -77,8 +119,8 @@ static void file_free(struct disk_file *file)
         file_free(DISK_FILE_OF(link));
     for (struct list *link; (link = list_take_first(&file->removed));)
         file_free(DISK_FILE_OF(link));
-    buffer_free(&file->now.stored);
-    buffer_free(&file->synced.stored);
+    contents_free(&file->now);
+    contents_free(&file->synced);
     free(file->name);
     free(file);
 }
@@ -143,7 +185,8 @@ struct disk_file *disk_find(const struct disk *disk, const char *path, size_t le
 size_t disk_read(const struct disk_file *file, void *out, size_t bytes, size_t offset)
 {
     bytes = MIN(bytes, file->now.size - MIN(offset, file->now.size));
-    return contents_read(&file->now, out, bytes, offset);
+    contents_read(&file->now, out, bytes, offset);
+    return bytes;
 }
 
 bool disk_resize(struct disk *disk, struct disk_file *file, size_t size)
@@ -153,8 +196,6 @@ bool disk_resize(struct disk *disk, struct disk_file *file, size_t size)
     if (used_blocks > MAX(disk->blocks, disk->used_blocks))
         return false;
     disk->used_blocks = used_blocks;
-    if (size < file->now.size)
-        mark_dirty(file, size, file->now.size);
     contents_resize(&file->now, size);
     return true;
 }
@@ -166,16 +207,11 @@ bool disk_write(struct disk *disk, struct disk_file *file, const void *data, siz
         return true;
     if (!disk_resize(disk, file, MAX(file->now.size, offset + bytes)))
         return false;
-    memcpy(contents_open(&file->now, bytes, offset), data, bytes);
-    mark_dirty(file, offset, offset + bytes);
+    for (size_t done = 0, step; done < bytes; done += step) {
+        step = within_page(offset + done, bytes - done);
+        memcpy(own_bytes_at(&file->now, offset + done), (const uint8_t *)data + done, step);
+    }
     return true;
-}
-
-static void sync_contents(struct disk_file *file)
-{
-    contents_copy(&file->synced, &file->now, file->dirty_start, file->dirty_end);
-    contents_resize(&file->synced, file->now.size);
-    file->dirty_end = 0;
 }
 
 void disk_sync(struct disk *disk, struct disk_file *file)
@@ -186,7 +222,7 @@ void disk_sync(struct disk *disk, struct disk_file *file)
         DISK_FILE_OF(link)->awaits_removal = false;
         release_if_unused(disk, DISK_FILE_OF(link));
     }
-    sync_contents(file);
+    contents_copy(&file->synced, &file->now);
 }
 
 static bool happens(unsigned percent)
@@ -211,14 +247,14 @@ static void tear(struct disk_file *file)
                   : happens(percent) ? file->now.size
                                      : file->synced.size;
 
-    for (size_t at = file->dirty_start - file->dirty_start % SECTOR_BYTES;
-         at < MIN(file->dirty_end, file->now.size); at += SECTOR_BYTES)
-        if (happens(percent))
-            contents_copy(&file->synced, &file->now, at, MIN(at + SECTOR_BYTES, file->now.size));
+    for (size_t at = 0; at < file->now.size; at += SECTOR_BYTES)
+        if (page_at(&file->now, at / DISK_BLOCK_BYTES) !=
+                page_at(&file->synced, at / DISK_BLOCK_BYTES) &&
+            happens(percent))
+            contents_read(&file->now, own_bytes_at(&file->synced, at), SECTOR_BYTES, at);
+    file->synced.size = most;
     contents_resize(&file->synced, size);
-    contents_copy(&file->now, &file->synced, 0, size);
-    contents_resize(&file->now, size);
-    file->dirty_end = 0;
+    contents_copy(&file->now, &file->synced);
 }
 
 /* Returns the blocks in use. */
@@ -243,8 +279,7 @@ static uint64_t cut_power(struct disk_file *file)
         }
         former->parent = file;
         former->awaits_removal = false;
-        former->now.size = former->synced.size;
-        former->dirty_end = 0;
+        contents_copy(&former->now, &former->synced);
         list_append(&file->children, link);
     }
     LIST_FOR_EACH (link, &file->children)
@@ -261,8 +296,8 @@ void disk_cut_power(struct disk *disk)
 
 static void copy_file(struct disk *disk, struct disk_file *to, const struct disk_file *from)
 {
-    disk_write(disk, to, from->now.stored.data, from->now.stored.size, 0);
     disk_resize(disk, to, from->now.size);
+    contents_copy(&to->now, &from->now);
     LIST_FOR_EACH (link, &from->children) {
         const struct disk_file *child = DISK_FILE_OF(link);
 

@@ -3,13 +3,14 @@
 #pragma once
 
 #include "util/list.h"
-#include "util/wire.h"
 
 #define DISK_BLOCK_BYTES 4096
 
-/* Past `stored`, it is zeros. */
+/* A page that is NULL, or past the count, is zeros; and so is the last one past `size`. Copies
+ * share pages until one is written. */
 struct contents {
-    struct buffer stored;
+    struct page **pages;
+    size_t count, capacity;
     size_t size;
 };
 
@@ -23,7 +24,6 @@ struct disk_file {
     unsigned opened;
 
     struct contents now, synced;
-    size_t dirty_start, dirty_end;
 };
 
 struct disk {

@@ -37,7 +37,7 @@ static struct scheduler {
     struct thread *threads[THREADS_MAX], *running;
     size_t count;
 
-    /* To the system we are one thread, which it lets take a recursive mutex at any time. */
+    /* The system's mutexes stay unused: to it we are one thread, and after a fork another. */
     struct hold {
         pthread_mutex_t *mutex;
         struct thread *thread;
@@ -251,7 +251,7 @@ static void preempt(void)
 void scheduler_lock(pthread_mutex_t *mutex)
 {
     preempt();
-    while (is_held_by_another(mutex) || pthread_mutex_trylock(mutex) != 0) {
+    while (is_held_by_another(mutex)) {
         scheduler.lock_waiters++;
         scheduler_wait(mutex, NO_DEADLINE);
         scheduler.lock_waiters--;
@@ -260,7 +260,6 @@ void scheduler_lock(pthread_mutex_t *mutex)
     scheduler.holds[scheduler.hold_count++] = (struct hold){ mutex, scheduler.running };
 }
 
-/* A mutex from mutex_try_lock() has no hold. */
 void scheduler_unlock(pthread_mutex_t *mutex)
 {
     for (size_t i = scheduler.hold_count; i-- > 0;) {
@@ -269,7 +268,6 @@ void scheduler_unlock(pthread_mutex_t *mutex)
             break;
         }
     }
-    pthread_mutex_unlock(mutex);
     if (scheduler.lock_waiters > 0)
         scheduler_wake(mutex, true);
 }

@@ -5,6 +5,7 @@
 #include "tests/support/fake/machine.h"
 #include "tests/support/fake/scheduler.h"
 #include "util/mem.h"
+#include "util/wire.h"
 
 #define FIRST_FD (1 << 30) /* so that one which strays into a real system call fails there */
 #define SYNC_MAX_US 8000
