@@ -20,16 +20,9 @@ static void upload_again(struct staging *staging, uint64_t id)
     mutex_lock(&staging->append_lock);
     mutex_lock(&staging->mutex);
     copy = table_get(&staging->by_id, id);
-    if (copy && is_stored(copy))
-        copy->settled = false;
-    else
-        copy = NULL;
     mutex_unlock(&staging->mutex);
-    if (copy) {
-        log_warning("nodes have lost object %" PRIu64 "; uploading it again", id);
-        staged_set_state(staging, copy, STAGED_SEALED);
-        uploads_wake(staging);
-    }
+    if (copy)
+        uploads_repeat(staging, copy);
     mutex_unlock(&staging->append_lock);
 }
 

@@ -1,8 +1,11 @@
 #include "staging/release.h"
 
+#include "cluster/cluster.h"
 #include "cluster/fence/fence.h"
+#include "policy/layout.h"
 #include "staging/settle.h"
 #include "staging/staged.h"
+#include "staging/uploader.h"
 
 /* Of copies that wait for a commit. With more, the kernel would write most of a fast write to the
  * local disk; with less, the commits would. */
@@ -30,14 +33,29 @@ static bool note_commit(struct staging *staging, struct staged *object, const st
     return may_go;
 }
 
+static bool is_lost(struct staging *staging, uint32_t number, const struct slots *missing)
+{
+    size_t count;
+    struct group_state *groups = cluster_groups(staging->cluster, &count);
+    const struct group_state *group = cluster_find_group(groups, count, number);
+    bool lost = group && slots_count(missing) > code_tolerance(&group->code);
+
+    cluster_groups_free(groups, count);
+    return lost;
+}
+
 /* Needs the append lock, under which the object cannot get another name. */
 static void release_if_safe(struct staging *staging, struct staged *object)
 {
     struct meta *meta = staging->meta;
     struct meta_object record;
+    struct slots missing;
     bool published;
-    int rc = meta_object_get(meta, object->id, &record);
+    int rc = meta_object_missing(meta, object->id, &record, &missing);
 
+    if (rc == 0 && slots_count(&missing) > 0 && is_lost(staging, record.group, &missing) &&
+        uploads_repeat(staging, object))
+        return;
     if (rc == 0)
         rc = meta_object_is_published(meta, object->id, &published);
     if (rc == 0 && !note_commit(staging, object, &record.name, published))

@@ -7,7 +7,8 @@
 
 #include "staging/internal.h"
 
-/* Retires the copies whose objects have settled and are in a commit that has settled. */
+/* Retires the copies whose objects have settled and are in a commit that has settled. An object
+ * that the nodes are known to have lost is uploaded again instead. */
 void release_published(struct staging *staging);
 
 /* Raises EVENT_STAGING_FULL, for a commit ahead of commit_interval, when too many copies wait. */

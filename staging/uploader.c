@@ -4,6 +4,7 @@
 #include "staging/damage.h"
 #include "staging/settle.h"
 #include "staging/upload.h"
+#include "util/log.h"
 #include "util/trace.h"
 #include "util/worker.h"
 
@@ -198,4 +199,20 @@ int uploader_wait_for(struct staging *staging, staged_filter_fn *wanted, struct 
 int uploader_wait_sealed(struct staging *staging, struct job *job, struct error *err)
 {
     return uploader_wait_for(staging, is_waiting, job, err);
+}
+
+bool uploads_repeat(struct staging *staging, struct staged *copy)
+{
+    bool usable;
+
+    mutex_lock(&staging->mutex);
+    usable = copy->state == STAGED_STORED && !copy->damaged;
+    copy->settled &= !usable;
+    mutex_unlock(&staging->mutex);
+    if (!usable)
+        return false;
+    log_warning("nodes have lost object %" PRIu64 "; uploading it again", copy->id);
+    staged_set_state(staging, copy, STAGED_SEALED);
+    uploads_wake(staging);
+    return true;
 }

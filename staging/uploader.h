@@ -10,3 +10,7 @@ int64_t uploader_step(void *context, const struct cancel *stop);
 int uploader_wait_sealed(struct staging *staging, struct job *job, struct error *err);
 int uploader_wait_for(struct staging *staging, staged_filter_fn *wanted, struct job *job,
                       struct error *err);
+
+/* For a stored object that the nodes have lost. Returns false if its copy is of no use. Needs the
+ * append lock. */
+bool uploads_repeat(struct staging *staging, struct staged *copy);
