@@ -95,7 +95,8 @@ static const char *key_of(struct site *site)
 static void test_sync(void *argument)
 {
     const struct sync_promise promise = *(struct sync_promise *)argument;
-    const char *key_file = promise.site->mount && !promises_allow_stale() ? key_of(promise.site) : NULL;
+    const char *key_file =
+        promise.site->mount && !promises_allow_stale() ? key_of(promise.site) : NULL;
 
     lose_every_volume();
     end_outages();

@@ -14,7 +14,7 @@ struct bay {
     struct node_disk *uncovered; /* the mount point, on the root filesystem */
     bool troubled;               /* by a fault, which no other may disturb */
     bool shows_clone;
-    bool dead;                   /* it is down for good */
+    bool dead; /* it is down for good */
 };
 
 struct bays {

@@ -79,6 +79,8 @@ static void execute(void *argument)
     call->process = NULL;
     outcome->was_cut_short |= cancelled(&call->cancel);
     tell_outcome(call);
+    if (json_flag_at(outcome->reply, "commit.went_back"))
+        count(COUNT_WENT_BACK_NOTICED);
     if (outcome->rc == 0 && strcmp(call->name, "sync") == 0) {
         promise_keep_sync(&promise, false);
         audit_sync(&promise, outcome->start_us);

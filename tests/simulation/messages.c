@@ -18,7 +18,7 @@ static void note_origin(struct site *site, enum work work, uint64_t object)
 {
     if (work == WORK_UPLOAD)
         table_put(&site->uploads, object,
- xmemdup(&(struct upload){ object, scheduler_now_us() }, sizeof(struct upload)));
+                  xmemdup(&(struct upload){ object, scheduler_now_us() }, sizeof(struct upload)));
     else if (work == WORK_MOVE)
         table_remove(&site->uploads, object);
 }

@@ -221,8 +221,6 @@ void promises_check_mount(struct site *site, struct files *files, int64_t start_
     require(!is_writable || state->term >= promises.fenced_below || promises_are_void() ||
                 !world_is_quiet_since(start_us) || promises.fenced_us > start_us,
             ONE_PUBLISHER, "%s was taken over, and takes changes", site->name);
-    if (state->ahead_of_nodes && !is_writable)
-        count(COUNT_WENT_BACK_NOTICED);
 }
 
 void promises_check_follower(struct site *site, const struct version *version)

@@ -49,8 +49,8 @@ struct site {
     struct mount *open;      /* the same, and while it waits for calls to end */
     struct version *version; /* what it shows */
     unsigned work[WORK_KINDS];
-    struct table uploads;  /* of the objects that it must keep through a takeover, by id */
-    struct cancel closing; /* raised when the daemon stops */
+    struct table uploads;    /* of the objects that it must keep through a takeover, by id */
+    struct cancel closing;   /* raised when the daemon stops */
     const char *confined_to; /* if set, it may change only nodes whose address has that in it */
 
     bool wanted, stopping;
@@ -62,7 +62,7 @@ struct site {
     bool has_claimed;  /* the nodes, from another writer */
     bool frozen;
     int64_t thawed_us;
-    int64_t fsynced_us; /* when the last fsync that succeeded began */
+    int64_t fsynced_us;     /* when the last fsync that succeeded began */
     unsigned starts, stops; /* of the daemon */
 };
 
