@@ -110,6 +110,7 @@ static void judge_test(struct cluster *cluster, struct node *node, const struct 
         pass(cluster, node, write);
         return;
     }
+    test->pending |= write ? IO_WRITE : IO_READ; /* another thread's test may have passed */
     test->backoff_ms = MIN(MAX(2 * test->backoff_ms, FIRST_BACKOFF_MS), longest_ms);
     test->due_ms = os_now_ms(cluster->os) + test->backoff_ms;
     if (call->rc != -ETIMEDOUT)
