@@ -22,9 +22,7 @@ static void end_faults(void)
     for (struct site *site = world.sites; site < world.sites + SITES; site++) {
         if (site->disk_failed)
             site_unmount(site);
-        /* One of the first commands would wait for it anyway. */
-        while (site->working)
-            scheduler_sleep_us(SECOND_US);
+        workload_await_rest(site);
     }
 }
 

@@ -317,12 +317,18 @@ static void make_changes(void *argument)
         change(&user);
 }
 
+void workload_await_rest(const struct site *site)
+{
+    for (int64_t start_us = scheduler_now_us(); site->working; scheduler_sleep_us(SECOND_US / 10))
+        require(scheduler_now_us() - start_us < CALL_MAX_US, NOTHING_STALLS,
+                "%s: a call never returns", site->name);
+}
+
 static void send_on(struct errand *errand, thread_fn *run)
 {
     struct site *site = errand->site;
 
-    while (site->mount && site->working)
-        scheduler_sleep_us(SECOND_US / 10);
+    workload_await_rest(site);
     require(site_call(site, "user", run, errand), WORKS_WHEN_WELL, "%s is not mounted", site->name);
 }
 

@@ -10,6 +10,9 @@ bool workload_begin(struct site *site, struct mount *mount);
 /* Returns when the daemon is to stop. */
 void workload_run(struct site *site);
 
+/* Once world.ending is set, waits for the end of the user's last step. */
+void workload_await_rest(const struct site *site);
+
 /* The rest are for a site whose user rests, and may be called from outside. */
 
 enum scrutiny_of_reads {
