@@ -7,6 +7,7 @@
 #include "util/log.h"
 #include "util/mem.h"
 #include "util/table.h"
+#include "util/units.h"
 
 #define ROSTERS_FOLLOWED 32 /* from a node that left long ago to the present ones */
 #define ATTEMPTS 5          /* while the writer replaces the log that is being read */
@@ -490,6 +491,56 @@ int replay_commit(uint64_t number, struct commit_replay *replay, struct error *e
                        "; liquidfsck --list-commits shows those that they have",
                        number);
     }
+    return search_end(&search, rc);
+}
+
+static int report_none_so_old(struct head_search *search, int64_t wall_ms)
+{
+    search->replay->cause = CAUSE_LOCAL;
+    return error_set(
+        search->err, -ENOENT,
+        "the nodes have no commit from %s or before: their oldest is from %s. If they keep "
+        "deleted files, run liquidnode --undelete with that time on every server first",
+        units_timestamp(wall_ms).text, units_timestamp(search->head.wall_ms).text);
+}
+
+/* Leaves it in search->head. A head that cannot be read may be the one, unless an older is too new.
+ */
+static int find_as_of(struct head_search *search, int64_t wall_ms)
+{
+    uint64_t unread = 0;
+
+    for (struct commit_file file = COMMIT_FILE_TOP; quorum_next(&search->view, false, &file);) {
+        int rc = get_head(search, &search->view, &file.stamp);
+
+        if (rc == -EINTR)
+            return rc;
+        if (rc < 0 && quorum_mostly_shows(&search->view, &file))
+            unread = commit_number(&search->view, &file.stamp);
+        if (rc == 0 && search->head.wall_ms / SECOND_MS > wall_ms / SECOND_MS)
+            unread = 0;
+        else if (rc == 0 && unread == 0)
+            return 0;
+        else if (rc == 0)
+            break;
+    }
+    if (unread == 0)
+        return report_none_so_old(search, wall_ms);
+    search->replay->cause = CAUSE_DAMAGE;
+    return error_set(search->err, -EIO,
+                     "commit %" PRIu64 " may be the one of that time, but its head cannot be read",
+                     unread);
+}
+
+int replay_as_of(int64_t wall_ms, struct commit_replay *replay, struct error *err)
+{
+    struct head_search search = search_begin(replay, err);
+    int rc = find_nodes(&search);
+
+    if (rc == 0)
+        rc = find_as_of(&search, wall_ms);
+    if (rc == 0)
+        rc = replay_older_head(&search);
     return search_end(&search, rc);
 }
 

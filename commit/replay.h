@@ -35,8 +35,11 @@ int replay_newest(struct commit_replay *replay, struct error *err);
  * suffice, or the roster has changed. */
 bool replay_from_view(struct quorum_view *view, struct commit_replay *replay, struct error *err);
 
-/* The next two are for a new state directory. The numbers are those of commit_number(). */
+/* The next three are for a new state directory. The numbers are those of commit_number(). */
 int replay_commit(uint64_t number, struct commit_replay *replay, struct error *err);
+
+/* The newest commit that says it was made in the second of `wall_ms`, or before. */
+int replay_as_of(int64_t wall_ms, struct commit_replay *replay, struct error *err);
 
 struct shown_commit {
     struct stamp stamp;

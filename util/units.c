@@ -195,6 +195,62 @@ int units_parse_duration(const char *text, int64_t *ms, struct error *err)
     return rc;
 }
 
+/* Seconds and their fraction are optional, and so is the whole time of day. */
+static const char *parse_date_and_time(const char *text, struct tm *out, int *ms)
+{
+    const char *at = strptime(text, "%Y-%m-%d", out);
+
+    if (at && *at && strchr("Tt ", *at) && isdigit((uint8_t)at[1]))
+        at = strptime(at + 1, "%H:%M", out);
+    if (at && *at == ':')
+        at = strptime(at + 1, "%S", out);
+    if (at && (*at == '.' || *at == ','))
+        for (int weight = 100; isdigit((uint8_t) * ++at); weight /= 10)
+            *ms += weight * (*at - '0');
+    return at ? at + strspn(at, " ") : NULL;
+}
+
+static bool parse_timestamp(const char *text, int64_t *wall_ms)
+{
+    struct tm given = { .tm_isdst = -1 }, utc, zone = { 0 };
+    int ms = 0;
+    const char *rest = parse_date_and_time(text, &given, &ms);
+    time_t seconds;
+
+    if (!rest)
+        return false;
+    utc = given;
+    seconds = timegm(&utc);
+    if (utc.tm_mday != given.tm_mday)
+        return false;
+    if (*rest == '\0')
+        seconds = mktime(&given);
+    else if (strcasecmp(rest, "UTC") != 0 && strcasecmp(rest, "Z") != 0 &&
+             (!(rest = strptime(rest, "%z", &zone)) || *rest != '\0'))
+        return false;
+    *wall_ms = (seconds - zone.tm_gmtoff) * SECOND_MS + ms;
+    return true;
+}
+
+int units_parse_past(const char *text, int64_t now_ms, int64_t *wall_ms, struct error *err)
+{
+    int64_t age_ms;
+
+    if (units_parse_duration(text, &age_ms, NULL) == 0)
+        *wall_ms = now_ms - age_ms;
+    else if (!parse_timestamp(text, wall_ms))
+        return error_set(
+            err, -EINVAL,
+            "'%s' is not a time; write it like 2026-12-24T18:00:00Z, or as an age like 2d or 90min",
+            text);
+    if (*wall_ms <= 0)
+        return error_set(err, -ERANGE, "'%s' is before 1970", text);
+    if (*wall_ms > now_ms)
+        return error_set(err, -ERANGE, "'%s' is in the future: by this machine's clock it is %s",
+                         text, units_timestamp(now_ms).text);
+    return 0;
+}
+
 int units_parse_years(const char *text, double *years, struct error *err)
 {
     long double ms = 0;

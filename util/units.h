@@ -41,3 +41,7 @@ struct units_text units_odds(double mttdl_years);
 
 /* "2026-12-24T18:00:00Z". */
 struct units_text units_timestamp(int64_t wall_ms);
+
+/* An instant that is not after `now_ms`: such a timestamp, one without a zone, which is local time,
+ * or an age such as "2d". */
+int units_parse_past(const char *text, int64_t now_ms, int64_t *wall_ms, struct error *err);

@@ -177,7 +177,8 @@ static int drill(struct inspector *inspector, const struct recovery *recovery, j
     int rc = rebuild_tree(rebuild, recovery, err);
 
     if (rc == 0)
-        rc = read_everything(inspector, !recovery->commit && !recovery->rollback, err);
+        rc = read_everything(inspector,
+                             !recovery->commit && !recovery->as_of_ms && !recovery->rollback, err);
     if (rc < 0)
         return rc;
     put_identity(reply, rebuild->replay.number, &head->stamp, head->wall_ms);

@@ -114,13 +114,19 @@ static int advise(const struct commit_replay *replay, bool chosen, struct error 
     return error_suffix(err, ". Nothing was changed%s", remedy(replay, chosen));
 }
 
+static bool chooses_commit(const struct recovery *recovery)
+{
+    return recovery->commit > 0 || recovery->as_of_ms > 0;
+}
+
 int rebuild_tree(struct rebuild *rebuild, const struct recovery *recovery, struct error *err)
 {
     struct commit_replay *replay = &rebuild->replay;
-    int rc = recovery->commit ? replay_commit(recovery->commit, replay, err)
-                              : replay_newest(replay, err);
+    int rc = recovery->commit     ? replay_commit(recovery->commit, replay, err)
+             : recovery->as_of_ms ? replay_as_of(recovery->as_of_ms, replay, err)
+                                  : replay_newest(replay, err);
 
-    return rc < 0 ? advise(replay, recovery->commit > 0, err) : 0;
+    return rc < 0 ? advise(replay, chooses_commit(recovery), err) : 0;
 }
 
 static int refuse_if_incomplete(struct rebuild *rebuild, struct error *err)
@@ -291,7 +297,8 @@ static void announce(struct volume *volume, struct buffer *report, struct job *j
 
     if (!fence_is_claimed(volume->fence))
         buffer_printf(report,
-                      "Fewer than a majority of the nodes are up, so the others may have a newer "
+                      "Fewer than a majority of the nodes are up and let it write, so the others "
+                      "may have a newer "
                       "commit, and the former writer is not fenced yet: keep it stopped.\n");
     else if (publisher_commit(volume->publisher, false, job, &err) < 0)
         buffer_printf(report, "The former writer is fenced, but this one cannot publish yet: %s\n",
@@ -307,7 +314,7 @@ static int finish_as_writer(struct rebuild *rebuild, const struct recovery *reco
                             struct error *err)
 {
     struct volume *volume = rebuild->volume;
-    bool chosen = recovery->commit > 0;
+    bool chosen = chooses_commit(recovery);
     int rc = chosen && !recovery->force ? refuse_if_incomplete(rebuild, err) : 0;
 
     if (rc < 0)

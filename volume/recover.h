@@ -16,9 +16,10 @@ struct recovery {
     const char *const *settings; /* KEY=VALUE */
     size_t setting_count;
     bool follower;
-    bool rollback;   /* take the newest commit that can be read */
-    uint64_t commit; /* or the one with this number; 0 for the newest */
-    bool force;      /* even if its data is incomplete */
+    bool rollback;    /* take the newest commit that can be read */
+    uint64_t commit;  /* or the one with this number; 0 for the newest */
+    int64_t as_of_ms; /* or, unless 0, the newest that was made by then */
+    bool force;       /* even if its data is incomplete */
 };
 
 /* Makes the directory, and appends what the user should read to `report`. A failure leaves none,

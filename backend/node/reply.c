@@ -228,7 +228,8 @@ static struct MHD_Response *listing_response(struct listing *listing)
     return response;
 }
 
-enum MHD_Result reply_listing(struct MHD_Connection *connection, const char *root, const char *path)
+enum MHD_Result reply_listing(struct MHD_Connection *connection, const char *root, const char *path,
+                              struct keeper *keeper)
 {
     struct listing *listing = xcalloc(1, sizeof(*listing));
     struct MHD_Response *response;
@@ -253,6 +254,8 @@ enum MHD_Result reply_listing(struct MHD_Connection *connection, const char *roo
     add_text(response, HEADER_SERIAL, facts.drive.serial);
     if (facts.write_refusal != REFUSAL_NONE)
         with_header(response, HEADER_WRITE_REFUSAL, refusal_name(facts.write_refusal));
+    if (keeper)
+        add_number(response, HEADER_KEPT_BYTES, keeper_bytes(keeper, facts.disk));
     if (facts.has_space) {
         add_number(response, HEADER_TOTAL_BYTES, facts.total_bytes);
         add_number(response, HEADER_FREE_BYTES, facts.free_bytes);

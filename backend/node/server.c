@@ -10,6 +10,7 @@
 #include <sys/statvfs.h>
 #include <unistd.h>
 
+#include "backend/node/keeper.h"
 #include "backend/node/listener.h"
 #include "backend/node/loop.h"
 #include "backend/node/reply.h"
@@ -33,7 +34,8 @@
 #define UNKNOWN_DISK_BYTES (1024 * GIB)
 
 struct server {
-    char *root, *url, *authorization;
+    char *root, *url, *authorization, *read_authorization;
+    struct keeper *keeper; /* NULL unless deleted files are kept */
     struct buffer certificate, key;
     struct loop **loops;
     unsigned loop_count;
@@ -81,19 +83,31 @@ static const char *header(const struct server_request *request, const char *name
     return MHD_lookup_connection_value(request->connection, MHD_HEADER_KIND, name);
 }
 
-static bool is_authorized(const struct server_request *request)
+static bool has_sent(const struct server_request *request, const char *expected)
 {
-    const char *expected = request->server->authorization;
-    const char *given = expected ? header(request, MHD_HTTP_HEADER_AUTHORIZATION) : NULL;
+    const char *given = header(request, MHD_HTTP_HEADER_AUTHORIZATION);
 
-    return !expected || (given && strlen(given) == strlen(expected) &&
-                         CRYPTO_memcmp(given, expected, strlen(expected)) == 0);
+    return given && strlen(given) == strlen(expected) &&
+           CRYPTO_memcmp(given, expected, strlen(expected)) == 0;
+}
+
+static unsigned check_token(const struct server_request *request)
+{
+    const struct server *server = request->server;
+
+    if (!server->authorization || has_sent(request, server->authorization))
+        return 0;
+    if (!server->read_authorization || !has_sent(request, server->read_authorization))
+        return MHD_HTTP_UNAUTHORIZED;
+    return request->verb == VERB_GET || request->verb == VERB_HEAD ? 0 : MHD_HTTP_FORBIDDEN;
 }
 
 static unsigned check_request(struct server_request *request, const char *url)
 {
-    if (!is_authorized(request))
-        return MHD_HTTP_UNAUTHORIZED;
+    unsigned refusal = check_token(request);
+
+    if (refusal)
+        return refusal;
     if (!target_parse(url, &request->target))
         return MHD_HTTP_BAD_REQUEST;
     if (request->verb == VERB_OTHER ||
@@ -161,19 +175,28 @@ static enum MHD_Result take_body(struct server_request *request, const char *dat
     return request->refused_bytes > REFUSED_BODY_MAX_BYTES ? MHD_NO : MHD_YES;
 }
 
+static int change(struct server_request *request)
+{
+    struct keeper *keeper = request->server->keeper;
+    const char *root = request->server->root, *path = request->target.path;
+    bool is_directory = request->target.is_directory;
+
+    if (request->verb == VERB_PUT)
+        return keeper ? keeper_commit(keeper, &request->temp) : temp_file_commit(&request->temp);
+    if (request->verb == VERB_MKCOL)
+        return keeper ? keeper_make_directory(keeper, path)
+                      : local_store_make_directory(root, path);
+    return keeper ? keeper_remove(keeper, path, is_directory)
+                  : local_store_remove(root, path, is_directory);
+}
+
 static void run_disk_task(struct task *task)
 {
     struct server_request *request = CONTAINER_OF(task, struct server_request, task);
     struct MHD_Connection *connection = request->connection;
     struct loop *loop = request->loop;
-    const char *root = request->server->root;
 
-    if (request->verb == VERB_PUT)
-        request->rc = temp_file_commit(&request->temp);
-    else if (request->verb == VERB_MKCOL)
-        request->rc = local_store_make_directory(root, request->target.path);
-    else
-        request->rc = local_store_remove(root, request->target.path, request->target.is_directory);
+    request->rc = change(request);
     temp_file_close(&request->temp);
     request->disk_task_done = true;
     loop_resume(loop, connection);
@@ -205,7 +228,7 @@ static enum MHD_Result answer(struct server_request *request)
         return reply_status(request->connection, request->refusal);
     if (request->verb == VERB_GET || request->verb == VERB_HEAD)
         return request->target.is_directory
-                   ? reply_listing(request->connection, root, path)
+                   ? reply_listing(request->connection, root, path, request->server->keeper)
                    : reply_file(request->connection, root, path, request->verb == VERB_GET);
     if (!request->disk_task_done && request->rc == 0)
         return submit_disk_task(request);
@@ -270,6 +293,17 @@ static int read_pem(const char *path, struct buffer *out, struct error *err)
     return rc;
 }
 
+static int load_read_token(struct server *server, const char *path, struct error *err)
+{
+    int rc = protocol_load_token(path, &server->read_authorization, err);
+
+    if (rc == 0 && strcmp(server->read_authorization, server->authorization) == 0)
+        return error_set(
+            err, -EINVAL,
+            "%s holds the token that can write; make another with 'openssl rand -hex 32'", path);
+    return rc;
+}
+
 static int load_secrets(struct server *server, const struct server_options *options,
                         struct error *err)
 {
@@ -277,6 +311,8 @@ static int load_secrets(struct server *server, const struct server_options *opti
 
     if (options->token_file)
         rc = protocol_load_token(options->token_file, &server->authorization, err);
+    if (rc == 0 && options->read_token_file)
+        rc = load_read_token(server, options->read_token_file, err);
     if (rc == 0 && options->certificate_file)
         rc = read_pem(options->certificate_file, &server->certificate, err);
     if (rc == 0 && options->certificate_file)
@@ -306,6 +342,16 @@ static int open_root(struct server *server, const char *directory, struct error 
         rc = file_sync_dir(&system_os, above, err);
     free(above);
     return rc;
+}
+
+static int open_store(struct server *server, const struct server_options *options,
+                      struct error *err)
+{
+    int rc = open_root(server, options->directory, err);
+
+    if (rc < 0 || options->keep_deleted_ms == 0)
+        return rc;
+    return keeper_start(server->root, options->keep_deleted_ms, &server->keeper, err);
 }
 
 /* A connection may have a file open as well. */
@@ -386,7 +432,7 @@ int server_start(const struct server_options *options, struct server **out, stru
         rc = load_secrets(server, options, err);
     if (rc == 0)
         rc = listener_open(&listener, err);
-    if (rc == 0 && (rc = open_root(server, options->directory, err)) < 0)
+    if (rc == 0 && (rc = open_store(server, options, err)) < 0)
         close(listener.fd);
     if (rc == 0)
         rc = start_loops(server, options, listener.fd, err);
@@ -416,10 +462,12 @@ void server_stop(struct server *server)
     while (server->loop_count > 0)
         loop_stop(server->loops[--server->loop_count]);
     free(server->loops);
+    keeper_stop(server->keeper);
     mutex_destroy(&server->mutex);
     buffer_free(&server->certificate);
     buffer_free(&server->key);
     free(server->authorization);
+    free(server->read_authorization);
     free(server->root);
     free(server->url);
     free(server);

@@ -9,6 +9,8 @@ struct server_options {
     const char *directory; /* created if it is missing */
     const char *listen;    /* HOST:PORT */
     const char *token_file;
+    const char *read_token_file;             /* only beside a token_file */
+    int64_t keep_deleted_ms;                 /* 0 to keep nothing */
     const char *certificate_file, *key_file; /* both or neither */
     bool without_token;                      /* even beyond loopback */
     unsigned threads;                        /* 0 for the default */

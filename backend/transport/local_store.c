@@ -83,8 +83,7 @@ static int open_directory(const char *root, const char *path)
     return fd < 0 ? last_error() : fd;
 }
 
-/* Returns a descriptor of the directory that holds `path`, and points at the name within it. */
-static int open_parent(const char *root, const char *path, const char **name)
+int local_store_open_parent(const char *root, const char *path, const char **name)
 {
     const char *slash = strrchr(path, '/');
     char *above;
@@ -107,7 +106,7 @@ static int open_parent_or_above(const char *root, const char *path, const char *
     int fd;
 
     if (path[0] != '\0' || !slash)
-        return open_parent(root, path, name);
+        return local_store_open_parent(root, path, name);
     *name = slash + 1;
     above = xasprintf("%.*s/", (int)(slash - root), root);
     fd = open_directory(above, "");
@@ -209,7 +208,7 @@ static int open_temp_file(int parent, struct temp_file *temp)
 int temp_file_create(const char *root, const char *path, struct temp_file *temp)
 {
     const char *name;
-    int rc = 0, parent = open_parent(root, path, &name);
+    int rc = 0, parent = local_store_open_parent(root, path, &name);
 
     *temp = (struct temp_file){ 0 };
     if (parent < 0)
@@ -242,7 +241,7 @@ int temp_file_append(struct temp_file *temp, const void *data, size_t bytes)
     return rc;
 }
 
-static int link_into_place(struct temp_file *temp, int parent, const char *name)
+int temp_file_place(struct temp_file *temp, int parent, const char *name)
 {
     if (!temp->name[0]) {
         char self[32];
@@ -265,6 +264,17 @@ static int link_into_place(struct temp_file *temp, int parent, const char *name)
     return 0;
 }
 
+int temp_file_sync_name(struct temp_file *temp, int parent)
+{
+    /* The file again, for its link count: without a journal the directory's sync omits that. */
+    int rc = fsync(temp->fd) < 0 ? last_error() : sync_directory(parent);
+
+    /* A large fragment is seldom read soon, and its pages serve the next upload better. */
+    if (temp->size >= UNCACHED_BYTES)
+        posix_fadvise(temp->fd, 0, 0, POSIX_FADV_DONTNEED);
+    return rc;
+}
+
 int temp_file_commit(struct temp_file *temp)
 {
     const char *name;
@@ -272,16 +282,12 @@ int temp_file_commit(struct temp_file *temp)
 
     if (fdatasync(temp->fd) < 0)
         return last_error();
-    parent = open_parent(temp->root, temp->path, &name);
+    parent = local_store_open_parent(temp->root, temp->path, &name);
     if (parent < 0)
         return parent;
-    rc = link_into_place(temp, parent, name);
-    /* The file again, for its link count: without a journal the directory's sync omits that. */
+    rc = temp_file_place(temp, parent, name);
     if (rc == 0)
-        rc = fsync(temp->fd) < 0 ? last_error() : sync_directory(parent);
-    /* A large fragment is seldom read soon, and its pages serve the next upload better. */
-    if (temp->size >= UNCACHED_BYTES)
-        posix_fadvise(temp->fd, 0, 0, POSIX_FADV_DONTNEED);
+        rc = temp_file_sync_name(temp, parent);
     close(parent);
     return rc;
 }
@@ -294,7 +300,7 @@ void temp_file_close(struct temp_file *temp)
     if (!temp->open)
         return;
     close(temp->fd);
-    if (temp->name[0] && (parent = open_parent(temp->root, temp->path, &name)) >= 0) {
+    if (temp->name[0] && (parent = local_store_open_parent(temp->root, temp->path, &name)) >= 0) {
         unlinkat(parent, temp->name, 0);
         close(parent);
     }

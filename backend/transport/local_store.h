@@ -19,6 +19,9 @@ int local_store_open(const char *root, const char *path, int *fd, uint64_t *size
 int local_store_make_directory(const char *root, const char *path);
 int local_store_remove(const char *root, const char *path, bool is_directory);
 
+/* Returns a descriptor of the directory that holds `path`, and points at the name within it. */
+int local_store_open_parent(const char *root, const char *path, const char **name);
+
 #define TEMP_NAME_MAX 48
 
 /* A file that is being written. All zeros is none. */
@@ -33,6 +36,10 @@ struct temp_file {
 int temp_file_create(const char *root, const char *path, struct temp_file *temp);
 int temp_file_append(struct temp_file *temp, const void *data, size_t bytes);
 int temp_file_commit(struct temp_file *temp);
+
+/* The steps of a commit that follow fdatasync(), for a caller that has opened the parent. */
+int temp_file_place(struct temp_file *temp, int parent, const char *name);
+int temp_file_sync_name(struct temp_file *temp, int parent);
 
 /* Ends every temporary file, committed or not. Harmless on none. */
 void temp_file_close(struct temp_file *temp);

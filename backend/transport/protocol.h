@@ -7,6 +7,7 @@
 #define HEADER_DURABLE "Liquid-Durable"
 #define HEADER_TOTAL_BYTES "Liquid-Total-Bytes"
 #define HEADER_FREE_BYTES "Liquid-Free-Bytes"
+#define HEADER_KEPT_BYTES "Liquid-Kept-Bytes"
 #define HEADER_DISK "Liquid-Disk"
 #define HEADER_ROOT_DISK "Liquid-Root-Disk"
 #define HEADER_WRITE_REFUSAL "Liquid-Write-Refusal"

@@ -29,8 +29,9 @@ enum {
 
 static const char usage[] =
     "Usage: liquidfsck [-n|-y] [--deep] [--path PATH] [--json] TARGET\n"
-    "       liquidfsck --recover [--rollback | --commit N [--force]] VOLUME NODE...\n"
-    "       liquidfsck --drill [--rollback | --commit N] [--json] NODE...\n"
+    "       liquidfsck --recover [--rollback | --commit N | --as-of TIME] [--force] VOLUME "
+    "NODE...\n"
+    "       liquidfsck --drill [--rollback | --commit N | --as-of TIME] [--json] NODE...\n"
     "       liquidfsck --list-commits [--json] NODE...\n"
     "Check a liquidfs volume, mounted or not, or rebuild a lost VOLUME from its nodes.\n"
     "\n"
@@ -43,7 +44,8 @@ static const char usage[] =
     "  --recover        make VOLUME from the newest commit on the nodes\n"
     "  --rollback       take an older commit if that one is unreadable\n"
     "  --commit N       take the commit with that number\n"
-    "  --force          with --commit: take it even if its data is incomplete\n"
+    "  --as-of TIME     take the last commit made by 2026-12-24T18:00:00Z, or 2d ago\n"
+    "  --force          with either: take it even if its data is incomplete\n"
     "  --drill          try a recovery and read all data, but write to no node\n"
     "  --list-commits   list the commits on the nodes, and whether their data is whole\n"
     "  --nodes FILE     read the nodes' addresses from FILE\n"
@@ -57,6 +59,7 @@ struct arguments {
     bool no, yes, preen, force, deep, json;
     bool recover, drill, list, rollback, incomplete_too;
     uint64_t commit;
+    int64_t as_of_ms;
     const char *path, *nodes_file, *key_file;
     struct overrides overrides;
     const char *const *operands;
@@ -80,6 +83,9 @@ static int take_option(struct arguments *args, int option)
     args->incomplete_too |= option == 'F';
     if (option == 'C' && units_parse_count(optarg, 1, INT64_MAX, &args->commit, &err) < 0)
         return cli_usage_error("--commit: %s; --list-commits shows the numbers", err.message);
+    if (option == 'A' &&
+        units_parse_past(optarg, os_wall_ms(&system_os), &args->as_of_ms, &err) < 0)
+        return cli_usage_error("--as-of: %s", err.message);
     if (option == 'P')
         args->path = optarg;
     if (option == 'N')
@@ -89,6 +95,11 @@ static int take_option(struct arguments *args, int option)
     if (option == 'o' && overrides_add(&args->overrides, optarg, &err) < 0)
         return cli_usage_error("%s", err.message);
     return option == '?';
+}
+
+static int choices_of_commit(const struct arguments *args)
+{
+    return args->rollback + (args->commit > 0) + (args->as_of_ms > 0);
 }
 
 /* For the three modes that start from the nodes. */
@@ -102,10 +113,10 @@ static int check_node_usage(const struct arguments *args)
         return cli_usage_error("--recover takes none of -n, --deep, --path and --json");
     if (!args->recover && (args->yes || args->preen || args->deep || args->path))
         return cli_usage_error("--drill and --list-commits take none of -y, -p, --deep and --path");
-    if (args->list && (args->rollback || args->commit))
-        return cli_usage_error("--rollback and --commit go with --recover or --drill");
-    if (args->rollback && args->commit)
-        return cli_usage_error("--rollback and --commit each choose a commit; give one");
+    if (args->list && choices_of_commit(args) > 0)
+        return cli_usage_error("--as-of, --rollback and --commit go with --recover or --drill");
+    if (choices_of_commit(args) > 1)
+        return cli_usage_error("--as-of, --rollback and --commit each choose a commit; give one");
     if (args->operand_count >= needed)
         return 0;
     if (args->recover)
@@ -116,12 +127,19 @@ static int check_node_usage(const struct arguments *args)
 static int parse(int argc, char **argv, struct arguments *args)
 {
     static const struct option options[] = {
-        { "deep", no_argument, NULL, 'D' },           { "json", no_argument, NULL, 'J' },
-        { "recover", no_argument, NULL, 'R' },        { "rollback", no_argument, NULL, 'B' },
-        { "path", required_argument, NULL, 'P' },     { "nodes", required_argument, NULL, 'N' },
-        { "key-file", required_argument, NULL, 'K' }, { "commit", required_argument, NULL, 'C' },
-        { "force", no_argument, NULL, 'F' },          { "drill", no_argument, NULL, 'T' },
-        { "list-commits", no_argument, NULL, 'L' },   { 0 },
+        { "deep", no_argument, NULL, 'D' },
+        { "json", no_argument, NULL, 'J' },
+        { "recover", no_argument, NULL, 'R' },
+        { "rollback", no_argument, NULL, 'B' },
+        { "path", required_argument, NULL, 'P' },
+        { "nodes", required_argument, NULL, 'N' },
+        { "key-file", required_argument, NULL, 'K' },
+        { "commit", required_argument, NULL, 'C' },
+        { "force", no_argument, NULL, 'F' },
+        { "drill", no_argument, NULL, 'T' },
+        { "list-commits", no_argument, NULL, 'L' },
+        { "as-of", required_argument, NULL, 'A' },
+        { 0 },
     };
 
     for (int option; (option = cli_next_option(argc, argv, "nyapfo:", options, usage)) != -1;)
@@ -131,12 +149,12 @@ static int parse(int argc, char **argv, struct arguments *args)
     args->operand_count = (size_t)(argc - optind);
     if (args->no && args->yes)
         return cli_usage_error("-n and -y contradict each other; give one");
-    if (args->incomplete_too && !(args->recover && args->commit))
-        return cli_usage_error("--force goes with --recover --commit");
+    if (args->incomplete_too && !(args->recover && (args->commit || args->as_of_ms)))
+        return cli_usage_error("--force goes with --recover --commit, or --recover --as-of");
     if (args->recover || args->drill || args->list)
         return check_node_usage(args);
-    if (args->rollback || args->commit || args->nodes_file)
-        return cli_usage_error("--rollback, --commit and --nodes go with --recover");
+    if (choices_of_commit(args) > 0 || args->nodes_file)
+        return cli_usage_error("--as-of, --rollback, --commit and --nodes go with --recover");
     if (args->operand_count != 1)
         return cli_usage_error("name one mount point or VOLUME");
     return 0;
@@ -155,6 +173,7 @@ static int recover(const struct arguments *args)
                                  .key_file = args->key_file,
                                  .rollback = args->rollback,
                                  .commit = args->commit,
+                                 .as_of_ms = args->as_of_ms,
                                  .force = args->incomplete_too };
     struct error err;
 
@@ -175,7 +194,8 @@ static int inspect(const struct arguments *args)
                                        .settings = args->overrides.items,
                                        .setting_count = args->overrides.count,
                                        .rollback = args->rollback,
-                                       .commit = args->commit };
+                                       .commit = args->commit,
+                                       .as_of_ms = args->as_of_ms };
     json_t *reply = json_object();
     struct error err;
     int status, rc = address_list_load(&addresses, args->nodes_file, args->operands,

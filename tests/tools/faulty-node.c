@@ -236,7 +236,7 @@ static enum MHD_Result answer(struct server_request *request)
                              MHD_create_response_from_buffer(0, NULL, MHD_RESPMEM_PERSISTENT));
     if (strcmp(request->method, "LIST") == 0)
         return request->fault[0] ? send_listing(request)
-                                 : reply_listing(request->connection, root, path);
+                                 : reply_listing(request->connection, root, path, NULL);
     if (strcmp(request->method, "PROPFIND") == 0)
         return reply_status(request->connection, MHD_HTTP_NOT_IMPLEMENTED);
     if (removing)

@@ -71,6 +71,36 @@ TEST(times_need_a_unit_with_one_meaning)
     assert_int_equal(time_of("1e7y"), -1);
 }
 
+static int64_t past_of(const char *text)
+{
+    int64_t wall_ms;
+
+    return units_parse_past(text, INT64_C(1800000000000), &wall_ms, NULL) < 0 ? -1 : wall_ms;
+}
+
+TEST(an_instant_is_a_timestamp_or_an_age)
+{
+    static const char *const same[] = { "2026-12-24T18:00:00Z",      "2026-12-24 18:00 UTC",
+                                        "2026-12-24T19:00:00+01:00", "2026-12-24 13:00:00 -0500",
+                                        "2026-12-24 20:00",          "518h" };
+    static const char *const bad[] = { "",
+                                       "yesterday",
+                                       "14",
+                                       "2026-02-30",
+                                       "2026-12-24T",
+                                       "2026-12-24T25:00Z",
+                                       "2026-12-24 18:00 CET",
+                                       "2030-01-01",
+                                       "100y" };
+
+    setenv("TZ", "EET-2", 1);
+    for (size_t i = 0; i < ARRAY_COUNT(same); i++)
+        assert_int_equal(past_of(same[i]), INT64_C(1798135200000));
+    for (size_t i = 0; i < ARRAY_COUNT(bad); i++)
+        assert_int_equal(past_of(bad[i]), -1);
+    assert_int_equal(past_of("2026-12-24T18:00:00.2509Z"), INT64_C(1798135200250));
+}
+
 TEST(figures_are_rounded_for_people)
 {
     assert_string_equal(units_size(1023).text, "1023 B");
@@ -198,6 +228,7 @@ int main(void)
         cmocka_unit_test(sizes_are_read_as_people_type_them),
         cmocka_unit_test(a_rate_that_may_be_bits_or_bytes_is_refused),
         cmocka_unit_test(times_need_a_unit_with_one_meaning),
+        cmocka_unit_test(an_instant_is_a_timestamp_or_an_age),
         cmocka_unit_test(figures_are_rounded_for_people),
         cmocka_unit_test(names_cannot_command_a_terminal_or_pass_for_one_another),
         cmocka_unit_test(a_message_that_does_not_fit_ends_after_a_whole_word),
