@@ -137,6 +137,9 @@ static void announce(struct daemon *daemon)
             log_warning("cannot detach from the mount command: %s", strerror(errno));
         close(daemon->ready_fd);
     }
+    /* The journal adds its own. */
+    if (!getenv("JOURNAL_STREAM"))
+        log_show_times();
     log_info("mounted %s on %s", files_state_dir(daemon->files), daemon->mountpoint);
 }
 

@@ -1,6 +1,6 @@
 #include "fs/filesystem.h"
 
-#include <inttypes.h>
+#include <stdlib.h>
 
 #include "fs/interrupts.h"
 #include "fs/notifier.h"
@@ -38,8 +38,12 @@ void reply_failure(fuse_req_t req, int rc, const char *action, uint64_t ino,
         fuse_reply_err(req, cancelled(&fs->stop_reading) ? EIO : EINTR);
         return;
     }
-    if (rc != -EFBIG)
-        log_error("cannot %s inode %" PRIu64 ": %s", action, ino, err->message);
+    if (rc != -EFBIG) {
+        char *path = files_path(fs->files, ino);
+
+        log_error("cannot %s %s: %s", action, path ? path : "an open file", err->message);
+        free(path);
+    }
     fuse_reply_err(req, rc == -ENOSPC || rc == -EDQUOT || rc == -EROFS || rc == -EFBIG ? -rc : EIO);
 }
 

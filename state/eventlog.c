@@ -16,9 +16,21 @@ bool volume_takes_notes(struct shared_state *shared)
     return shared->access == VOLUME_WRITE && meta_check_disk(shared->meta, 64 * KIB, &ignored) == 0;
 }
 
-void eventlog_add(struct shared_state *shared, int level, const char *kind, const char *format, ...)
+void eventlog_keep(struct shared_state *shared, int level, const char *kind, const char *text)
 {
     struct buffer entry = { 0 };
+
+    buffer_put_u64(&entry, (uint64_t)os_wall_ms(shared->os));
+    buffer_put_u8(&entry, (uint8_t)level);
+    buffer_put_blob(&entry, kind, strlen(kind));
+    buffer_put_blob(&entry, text, strnlen(text, TEXT_BYTES));
+    if (volume_takes_notes(shared))
+        meta_series_append(shared->meta, &events, &entry);
+    buffer_free(&entry);
+}
+
+void eventlog_add(struct shared_state *shared, int level, const char *kind, const char *format, ...)
+{
     char text[TEXT_BYTES];
     va_list args;
 
@@ -27,13 +39,7 @@ void eventlog_add(struct shared_state *shared, int level, const char *kind, cons
     va_end(args);
     if (shared->started)
         log_message(level, "%s", text);
-    buffer_put_u64(&entry, (uint64_t)os_wall_ms(shared->os));
-    buffer_put_u8(&entry, (uint8_t)level);
-    buffer_put_blob(&entry, kind, strlen(kind));
-    buffer_put_blob(&entry, text, strlen(text));
-    if (volume_takes_notes(shared))
-        meta_series_append(shared->meta, &events, &entry);
-    buffer_free(&entry);
+    eventlog_keep(shared, level, kind, text);
 }
 
 static void take_entry(void *context, struct cursor stored)

@@ -19,7 +19,9 @@ struct eventlog {
     size_t count, capacity;
 };
 
-/* A mount logs it too. It is not kept if the state directory cannot take it. */
+/* An event is not kept if the state directory cannot take it. With the second, a mount logs it too.
+ */
+void eventlog_keep(struct shared_state *shared, int level, const char *kind, const char *text);
 void eventlog_add(struct shared_state *shared, int level, const char *kind, const char *format, ...)
     PRINTF_LIKE(4, 5);
 

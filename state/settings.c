@@ -81,11 +81,15 @@ static const struct definition definitions[] = {
     { "node_life", TIME, AT(node_life_ms), "3y", SECOND_MS, ANY, NULL },
     { "scrub_interval", TIME, AT(scrub_interval_ms), "30d", 0, ANY, NULL },
     { "follow_interval", TIME, AT(follow_interval_ms), "1s", 10, DAY_MS, NULL },
+    { "writer_quiet_after", TIME, AT(writer_quiet_ms), "24h", 0, ANY, NULL },
     { "log_level", CHOICE, AT(log_level), "info", 0, 0, log_levels },
     { "key_file", PATH, 0, "", 0, 0, NULL },
     { "token_file", PATH, 0, "", 0, 0, NULL },
     { "ca_file", PATH, 0, "", 0, 0, NULL },
     { "metrics_file", PATH, 0, "", 0, 0, NULL },
+    { "log_file", PATH, 0, "", 0, 0, NULL },
+    { "alert_command", COMMAND, 0, "", 0, 0, NULL },
+    { "heartbeat_command", COMMAND, 0, "", 0, 0, NULL },
     { "health_command", COMMAND, 0, "", 0, 0, NULL },
 };
 
@@ -413,4 +417,11 @@ bool settings_is_local(const char *key)
     const struct definition *setting = find(key);
 
     return setting && is_text(setting);
+}
+
+bool settings_is_command(const char *key)
+{
+    const struct definition *setting = find(key);
+
+    return setting && setting->kind == COMMAND;
 }

@@ -35,7 +35,7 @@ struct settings {
     _Atomic int64_t cache_bytes, disk_cache_bytes;
     _Atomic int64_t medium; /* enum medium */
     _Atomic int64_t size_classes;
-    _Atomic int64_t probe_interval_ms, lost_after_ms, follow_interval_ms;
+    _Atomic int64_t probe_interval_ms, lost_after_ms, follow_interval_ms, writer_quiet_ms;
     _Atomic int64_t repair_mode;                  /* enum repair_mode */
     _Atomic int64_t repair_rate, repair_max_rate; /* bytes a second; 0 leaves it to the goal */
     _Atomic int64_t node_life_ms, scrub_interval_ms;
@@ -61,8 +61,7 @@ int settings_set(struct settings *settings, const char *key, const char *value, 
 int settings_check(struct os *os, const char *assignment, struct error *err);
 
 /* The value in force as text that settings_set() takes, to be freed; NULL for an unknown key.
- * This is how key_file, token_file, ca_file, disk_cache_dir, health_command and metrics_file are
- * read; they are empty when not set. */
+ * This is how the local settings are read; they are empty when not set. */
 char *settings_get(struct settings *settings, const char *key);
 
 /* What the user chose, as it should be stored and to be freed; NULL for the default. */
@@ -74,6 +73,7 @@ const char *settings_key(size_t index);
 
 /* A local setting names this machine's files or programs, and never reaches the nodes. */
 bool settings_is_local(const char *key);
+bool settings_is_command(const char *key);
 
 /* The key of "KEY=VALUE" in its proper spelling, to be freed. */
 char *settings_key_of(const char *assignment);

@@ -5,6 +5,7 @@
 #include <string.h>
 
 #include "util/mem.h"
+#include "util/wire.h"
 
 #define WORD_MAX 64
 
@@ -123,4 +124,31 @@ void text_format(char *out, size_t capacity, const char *format, ...)
     va_start(args, format);
     text_vformat(out, capacity, format, args);
     va_end(args);
+}
+
+static size_t sentence_length(const char *text)
+{
+    bool is_quoted = false;
+    size_t length = 0;
+
+    /* A quoted command may have a name with anything in it. */
+    for (; text[length]; length++) {
+        if (text[length] == '\'')
+            is_quoted = !is_quoted && (length == 0 || text[length - 1] == ' ');
+        else if (text[length] == ' ' && !is_quoted && strchr(".?", text[length - 1]))
+            break;
+    }
+    return length;
+}
+
+void text_add_sentences(struct buffer *text, const char *sentences)
+{
+    while (*(sentences += strspn(sentences, " "))) {
+        size_t length = sentence_length(sentences);
+        bool needs_space = text->size > 0 && text->data[text->size - 1] != ' ';
+
+        if (text->size == 0 || !memmem(text->data, text->size, sentences, length))
+            buffer_printf(text, "%s%.*s", needs_space ? " " : "", (int)length, sentences);
+        sentences += length;
+    }
 }

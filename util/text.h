@@ -19,6 +19,11 @@ void text_vformat(char *out, size_t capacity, const char *format, va_list args) 
 /* Returns the choice that `word` most likely misspells, or NULL if none is close. */
 const char *text_closest(const char *word, const char *const *choices, size_t count);
 
+/* Appends those of the sentences that `text` does not have yet, with a space before each but its
+ * first. */
+struct buffer;
+void text_add_sentences(struct buffer *text, const char *sentences);
+
 /* For "%u node%s". */
 static inline const char *plural(uint64_t count)
 {

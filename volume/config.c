@@ -312,7 +312,8 @@ static int check_path(struct shared_state *shared, struct settings *parsed, cons
                       struct error *err)
 {
     char *path = settings_get_given(parsed, key);
-    bool is_made = strcmp(key, "metrics_file") == 0 || strcmp(key, "disk_cache_dir") == 0;
+    bool is_made = strcmp(key, "metrics_file") == 0 || strcmp(key, "log_file") == 0 ||
+                   strcmp(key, "disk_cache_dir") == 0;
     const char *needed = path && is_made ? dirname(path) : path;
     int rc = 0;
 
@@ -336,7 +337,7 @@ int config_check(struct config *config, const char *assignment, struct error *er
     rc = settings_assign(&parsed, assignment, err);
     if (rc == 0 && strcmp(key, "key_file") == 0)
         rc = check_key_file(shared, &parsed, err);
-    else if (rc == 0 && settings_is_local(key) && strcmp(key, "health_command") != 0)
+    else if (rc == 0 && settings_is_local(key) && !settings_is_command(key))
         rc = check_path(shared, &parsed, key, err);
     if (rc == 0 && shared->follower && !settings_is_local(key))
         rc = error_set(err, -EROFS,

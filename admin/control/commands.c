@@ -2,7 +2,10 @@
 
 #include <inttypes.h>
 
+#include "admin/alerts/monitor.h"
+#include "admin/alerts/requests.h"
 #include "admin/fsck/check.h"
+#include "admin/nodes/clear.h"
 #include "admin/nodes/nodes.h"
 #include "admin/status/status.h"
 #include "cluster/cluster.h"
@@ -12,6 +15,7 @@
 #include "commit/publisher.h"
 #include "repair/gc/collector.h"
 #include "repair/repair_all.h"
+#include "repair/scrub_all.h"
 #include "util/json.h"
 #include "util/mem.h"
 #include "util/text.h"
@@ -110,15 +114,17 @@ static int run_set(struct volume *volume, const json_t *request, json_t *reply, 
     const json_t *list = json_object_get(request, "settings");
     size_t count = json_array_size(list);
     const char **assignments = xcalloc(count, sizeof(*assignments));
-    int rc;
+    int rc = 0;
 
     (void)reply, (void)job;
-    for (size_t i = 0; i < count; i++) {
+    for (size_t i = 0; rc == 0 && i < count; i++) {
         const char *assignment = json_string_value(json_array_get(list, i));
 
         assignments[i] = assignment ? assignment : "";
+        rc = monitor_check_setting(volume->shared.dir, assignments[i], err);
     }
-    rc = volume_set(volume, assignments, count, err);
+    if (rc == 0)
+        rc = volume_set(volume, assignments, count, err);
     free(assignments);
     return rc < 0 ? rc : repairer_reschedule(volume->repairer, err);
 }
@@ -198,6 +204,38 @@ static int run_repair(struct volume *volume, const json_t *request, json_t *repl
     return rc;
 }
 
+static int run_scrub(struct volume *volume, const json_t *request, json_t *reply, struct job *job,
+                     struct error *err)
+{
+    struct buffer text = { 0 };
+    struct scrub_findings found;
+    struct repair_tally tally;
+    int rc = check_not_superseded(volume, job, err);
+
+    (void)request;
+    if (rc == 0)
+        rc = scrub_all(volume->repairer, &found, &tally, job, err);
+    if (rc < 0)
+        return rc;
+    buffer_printf(&text, "The scrub ");
+    scrub_findings_describe(&found, &text);
+    buffer_printf(&text, ".\n");
+    if (found.bad_fragments > 0)
+        tell_tally(&tally, &text);
+    reply_with(reply, &text);
+    if (found.unreadable_objects + found.unverified_objects > 0)
+        return error_set(err, -EIO, "not all data is known to be sound; status says what to do");
+    return tally.failed > 0 ? error_set(err, -EIO, "%s", tally.failure.message) : 0;
+}
+
+static int run_alert_ack(struct volume *volume, const json_t *request, json_t *reply,
+                         struct job *job, struct error *err)
+{
+    int rc = look_at_nodes(volume, job, err);
+
+    return rc < 0 ? rc : request_alert_ack(volume, request, reply, job, err);
+}
+
 static int run_gc(struct volume *volume, const json_t *request, json_t *reply, struct job *job,
                   struct error *err)
 {
@@ -262,15 +300,21 @@ static const struct control_command {
     { "status", run_status, PROBES },
     { "metrics", run_metrics, PROBES },
     { "info", run_info, PROBES },
+    { "alert list", request_alert_list, PROBES },
     { "get", run_get, LOOKS },
+    { "events", request_events, LOOKS },
     { "check", check_volume, LOOKS },
     { "node list", nodes_list, LOOKS },
     { "set", run_set, CHANGES_VOLUME },
     { "sync", run_sync, CHANGES_VOLUME },
     { "rekey", run_rekey, CHANGES_VOLUME },
     { "promote", run_promote, CHANGES_VOLUME },
+    { "alert test", request_alert_test, CHANGES_VOLUME },
+    { "alert ack", run_alert_ack, CHANGES_VOLUME },
+    { "node clear", nodes_clear, CHANGES_VOLUME },
     { "mend", mend_volume, CHANGES_NODES },
     { "repair", run_repair, CHANGES_NODES },
+    { "scrub", run_scrub, CHANGES_NODES },
     { "gc", run_gc, CHANGES_NODES },
     { "republish", run_republish, CHANGES_NODES },
     { "node replace", nodes_replace, CHANGES_ROSTER },
@@ -312,6 +356,13 @@ static int publish_roster(struct volume *volume, json_t *reply, struct job *job,
     return 0;
 }
 
+/* Syncs would crowd out the rest, and a scrub tells what it has found instead. */
+static bool is_event(const struct control_command *command, const json_t *request)
+{
+    return command->effect >= CHANGES_VOLUME && command->run != run_sync &&
+           command->run != run_scrub && !json_flag_at(request, "dry-run");
+}
+
 int commands_run(struct volume *volume, const json_t *request, json_t *reply, struct job *job,
                  struct error *err)
 {
@@ -331,6 +382,8 @@ int commands_run(struct volume *volume, const json_t *request, json_t *reply, st
         rc = check_not_superseded(volume, job, err);
     if (rc == 0)
         rc = command->run(volume, request, reply, job, err);
+    if (rc == 0 && is_event(command, request))
+        request_record(&volume->shared, request);
     return rc == 0 && command->effect == CHANGES_ROSTER ? publish_roster(volume, reply, job, err)
                                                         : rc;
 }

@@ -6,9 +6,9 @@
 #include <sys/socket.h>
 #include <unistd.h>
 
+#include "admin/alerts/monitor.h"
 #include "admin/control/channel.h"
 #include "admin/control/commands.h"
-#include "admin/status/monitor.h"
 #include "util/clock.h"
 #include "util/json.h"
 #include "util/local_disk.h"

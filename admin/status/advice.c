@@ -1,8 +1,10 @@
 #include "admin/status/advice.h"
 
 #include <inttypes.h>
+#include <stdlib.h>
 
 #include "cluster/confine.h"
+#include "util/shell.h"
 
 /* The nodes that have one thing wrong with them. */
 struct affected {
@@ -13,6 +15,7 @@ struct affected {
 struct problems {
     struct affected troubles[TROUBLE_FOREIGN + 1];
     struct affected unlabelled, left_out;
+    struct affected failing; /* those whose disk may have to go */
     struct affected reads[REFUSAL_COUNT], writes[REFUSAL_COUNT];
 };
 
@@ -36,14 +39,27 @@ static void include(struct affected *affected, const struct peer *peer)
         affected->first = peer;
 }
 
-static struct problems find_problems(const struct volume_status *status)
+static bool may_have_failed(const struct peer *peer)
+{
+    if (peer->trouble == TROUBLE_NONE)
+        return peer->write_refusal != REFUSAL_NONE && !refusal_is_for_room(peer->write_refusal);
+    return peer->trouble != TROUBLE_BLANK && !peer->lacks_only_label &&
+           !location_is_left_out(peer->location);
+}
+
+/* `only` may be NULL for all. */
+static struct problems find_problems(const struct volume_status *status,
+                                     const struct number_set *only)
 {
     struct problems problems = { 0 };
 
     for (const struct peer *peer = status->peers; peer < status->peers + status->peer_count;
          peer++) {
-        if (peer->role != ROLE_MEMBER && peer->role != ROLE_LEAVING)
+        if ((peer->role != ROLE_MEMBER && peer->role != ROLE_LEAVING) ||
+            (only && !number_set_has(only, peer->number)))
             continue;
+        if (may_have_failed(peer))
+            include(&problems.failing, peer);
         if (location_is_left_out(peer->location))
             include(&problems.left_out, peer);
         else
@@ -90,7 +106,7 @@ static const char *words_for(enum refusal refusal, const struct affected *affect
 
 void advice_describe_nodes(const struct volume_status *status, struct buffer *text)
 {
-    struct problems problems = find_problems(status);
+    struct problems problems = find_problems(status, NULL);
     uint64_t away = status->nodes.suspect + status->nodes.lost;
 
     if (away > 0)
@@ -106,6 +122,21 @@ void advice_describe_nodes(const struct volume_status *status, struct buffer *te
     }
 }
 
+/* An address with tags is more than one word, so it is left to the user. */
+static void mend_labels(const struct affected *unlabelled, const char *target, struct buffer *text)
+{
+    const struct node_address *address = unlabelled->first->address;
+    char *word =
+        shell_quote(strcmp(address->line, address->location) == 0 ? address->line : "NODE");
+
+    name_nodes(text, unlabelled, "has", "have");
+    buffer_printf(text,
+                  " data, but no sound label. Run 'liquidctl node attach %s %s'%s, which writes a "
+                  "new one. ",
+                  target, word, unlabelled->count > 1 ? ", and so for each" : "");
+    free(word);
+}
+
 /* While data cannot be read, a new node has nothing to be filled from. */
 static void mend_missing(const struct problems *problems, bool may_replace, const char *target,
                          struct buffer *text)
@@ -115,7 +146,7 @@ static void mend_missing(const struct problems *problems, bool may_replace, cons
     if (troubles[TROUBLE_BLANK].count > 0) {
         buffer_printf(text, "Is its disk mounted? ");
         name_nodes(text, &troubles[TROUBLE_BLANK], "is", "are");
-        buffer_printf(text, " blank. If a disk is only unmounted, mount it. ");
+        buffer_printf(text, " empty. If a disk is only unmounted, mount it. ");
         if (may_replace)
             buffer_printf(
                 text, "If the disks are new or wiped, run 'liquidctl node replace --blank %s'. ",
@@ -130,44 +161,45 @@ static void mend_missing(const struct problems *problems, bool may_replace, cons
                 text, "Otherwise give each a new disk with 'liquidctl node replace %s OLD NEW'. ",
                 target);
     }
-    if (problems->unlabelled.count > 0) {
-        name_nodes(text, &problems->unlabelled, "has", "have");
-        buffer_printf(text,
-                      " data, but no sound label. Run 'liquidctl node attach %s NODE' for "
-                      "each, which writes a new one. ",
-                      target);
-    }
+    if (problems->unlabelled.count > 0)
+        mend_labels(&problems->unlabelled, target, text);
     if (troubles[TROUBLE_FOREIGN].count > 0) {
         name_nodes(text, &troubles[TROUBLE_FOREIGN], "shows", "show");
         buffer_printf(
             text,
             " the wrong label. Attach the right disk, and do not wipe the one that is there. ");
     }
-    if (troubles[TROUBLE_SILENT].count + troubles[TROUBLE_SLOW].count +
-            troubles[TROUBLE_REFUSING].count >
-        0)
-        buffer_printf(text, "Bring back the nodes that 'liquidctl node list %s' shows as missing. ",
-                      target);
+    if (troubles[TROUBLE_SILENT].count + troubles[TROUBLE_REFUSING].count > 0)
+        buffer_printf(text,
+                      "Bring back the missing nodes: check their servers, network and disks. ");
+    if (troubles[TROUBLE_SLOW].count > 0)
+        buffer_printf(text, "Check the load, the network and the disks of the slow nodes. ");
 }
 
-void advice_mend_nodes(const struct volume_status *status, const char *target, struct buffer *text)
+static void replace_failed(const struct affected *failing, const char *target, struct buffer *text)
 {
-    const struct node_counts *nodes = &status->nodes;
-    struct problems problems = find_problems(status);
+    buffer_printf(text,
+                  "If the disk of node %u has failed, put an empty one in its place and run "
+                  "'liquidctl node replace %s %u'%s. For a new disk at another address, add that "
+                  "address. ",
+                  failing->first->number, target, failing->first->number,
+                  failing->count > 1 ? ", and so for each" : "");
+}
+
+void advice_mend_nodes(const struct volume_status *status, const struct number_set *nodes,
+                       struct buffer *text)
+{
+    struct problems problems = find_problems(status, nodes);
     bool all_reads = status->objects.lost + status->objects.unavailable == 0;
 
-    mend_missing(&problems, all_reads, target, text);
+    mend_missing(&problems, all_reads, status->target, text);
     for (enum refusal refusal = REFUSAL_NONE + 1; refusal < REFUSAL_COUNT; refusal++)
         if (problems.reads[refusal].count + problems.writes[refusal].count > 0)
             buffer_printf(text, "%s ", remedies[refusal]);
     if (problems.reads[REFUSAL_IO_ERROR].count > 0)
         buffer_printf(text,
                       "'liquidfsck -y --deep %s' rewrites the fragments that lie on bad sectors. ",
-                      target);
-    if (all_reads && nodes->suspect + nodes->lost + nodes->unwritable >
-                         problems.troubles[TROUBLE_BLANK].count + problems.unlabelled.count +
-                             problems.left_out.count)
-        buffer_printf(
-            text, "Replace a node whose disk has failed with 'liquidctl node replace %s OLD NEW'. ",
-            target);
+                      status->target);
+    if (all_reads && problems.failing.count > 0)
+        replace_failed(&problems.failing, status->target, text);
 }

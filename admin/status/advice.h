@@ -6,8 +6,9 @@
 
 #include "admin/status/status.h"
 
-/* Which nodes are missing or refuse, and why. Each sentence begins with a space. */
+/* How many nodes are missing, and which refuse. Each sentence begins with a space. */
 void advice_describe_nodes(const struct volume_status *status, struct buffer *text);
 
-/* What to do about them. Each sentence ends with a space. `target` names the volume to a shell. */
-void advice_mend_nodes(const struct volume_status *status, const char *target, struct buffer *text);
+/* What to do about the nodes with these numbers. Each sentence ends with a space. */
+void advice_mend_nodes(const struct volume_status *status, const struct number_set *nodes,
+                       struct buffer *text);

@@ -2,6 +2,7 @@
 #include "util/json.h"
 
 #include "admin/status/status.h"
+#include "util/units.h"
 
 const char *const health_names[] = {
     [HEALTH_OK] = "ok",
@@ -22,6 +23,13 @@ const char *status_class_name(enum object_class class)
 static void put_flag(json_t *object, const char *key, bool flag)
 {
     json_object_set_new(object, key, json_boolean(flag));
+}
+
+/* Null for 0. */
+static void put_time(json_t *object, const char *key, int64_t wall_ms)
+{
+    json_object_set_new(object, key,
+                        wall_ms ? json_string(units_timestamp(wall_ms).text) : json_null());
 }
 
 static void put_code(json_t *object, const struct code *code)
@@ -99,6 +107,9 @@ static void put_repair(json_t *object, const struct repair_status *repair)
     json_put_real(object, "goal_years", repair->goal_years);
     json_put_count(object, "backlog_bytes", repair->backlog_bytes);
     json_put_real(object, "done_in_seconds", repair->done_in_seconds);
+    json_put_real(object, "rebuilt_percent", 100 * repair->rebuilt_share);
+    json_put_real(object, "rebuild_left_seconds", repair->rebuild_left_seconds);
+    put_flag(object, "goal_met", repair->goal_is_met);
     put_flag(object, "full_speed", repair->full_speed);
     put_flag(object, "lazy", repair->lazy);
     put_flag(object, "needs_nodes", repair->needs_nodes);
@@ -110,6 +121,20 @@ static void put_repair(json_t *object, const struct repair_status *repair)
     json_put_count(object, "scrubbed_bytes", totals->scrubbed_bytes);
     json_put_real(object, "lost_after_seconds", status_seconds(repair->lost_after_ms));
     json_put_text(object, "failure", repair->repairer.failure);
+}
+
+static void put_scrub(json_t *object, const struct volume_status *status)
+{
+    const struct scrub_status *scrub = &status->repair.repairer.scrub;
+
+    put_time(object, "time", scrub->ended_wall_ms);
+    json_put_count(object, "objects", scrub->found.objects);
+    json_put_count(object, "read_bytes", scrub->found.read_bytes);
+    json_put_count(object, "bad_fragments", scrub->found.bad_fragments);
+    json_put_count(object, "unreadable_objects", scrub->found.unreadable_objects);
+    json_put_count(object, "unverified_objects", scrub->found.unverified_objects);
+    json_put_real(object, "oldest_seconds", status_seconds(scrub->oldest_ms));
+    put_flag(object, "overdue", status->scrub_overdue);
 }
 
 static void put_commit(json_t *object, const struct volume_status *status)
@@ -137,6 +162,8 @@ static void put_space(json_t *object, const struct space_status *space)
     json_put_count(object, "dead_bytes", space->dead_bytes);
     json_put_count(object, "packed_bytes", space->packed_bytes);
     json_put_real(object, "compression_ratio", space->compression_ratio);
+    json_put_real(object, "growth_bytes_per_day", space->growth_bytes_per_day);
+    json_put_real(object, "days_until_full", space->days_until_full);
     json_put_count(object, "garbage_bytes", space->garbage_bytes);
     json_put_text(object, "garbage_reason", space->garbage_reason);
 }
@@ -150,6 +177,31 @@ static void put_cache(json_t *object, const struct cache_status *cache)
     json_put_count(object, "disk_bytes", cache->disk_bytes);
     json_put_count(object, "disk_read_bytes", cache->disk_read_bytes);
     json_put_count(object, "node_read_bytes", cache->node_read_bytes);
+}
+
+static json_t *describe_alert(const struct volume_status *status, const struct alert *alert)
+{
+    json_t *object = json_object(), *nodes;
+
+    json_put_text(object, "id", alert_ids[alert->kind]);
+    json_put_text(object, "level", alert_level_names[alert->level]);
+    json_put_text(object, "summary", alert->summary);
+    json_put_text(object, "action", alert->action);
+    put_time(object, "since", alert->since_wall_ms);
+    put_flag(object, "acknowledged", alert->acknowledged);
+    nodes = json_put_array(object, "nodes");
+    for (size_t i = 0; i < status->peer_count; i++)
+        if (number_set_has(&alert->nodes, status->peers[i].number))
+            json_array_append_new(nodes, json_text(status->peers[i].location));
+    return object;
+}
+
+void status_alerts_to_json(const struct volume_status *status, json_t *out)
+{
+    json_t *alerts = json_put_array(out, "alerts");
+
+    for (size_t i = 0; i < status->alerts.count; i++)
+        json_array_append_new(alerts, describe_alert(status, &status->alerts.items[i]));
 }
 
 void status_to_json(const struct volume_status *status, json_t *out)
@@ -169,6 +221,9 @@ void status_to_json(const struct volume_status *status, json_t *out)
         json_array_append_new(groups, describe_group(&status->groups[i]));
     put_objects_and_margin(out, &status->objects);
     put_repair(json_put_object(out, "repair"), &status->repair);
+    json_put_text(json_at(out, "repair"), "odds_caveat",
+                  status->odds_caveat ? status->odds_caveat : "");
+    put_scrub(json_put_object(out, "scrub"), status);
     put_commit(json_put_object(out, "commit"), status);
     json_put_count(out, "staged_bytes", status->staging.staged_bytes);
     json_put_count(out, "settling_bytes", status->staging.settling_bytes);
@@ -178,6 +233,7 @@ void status_to_json(const struct volume_status *status, json_t *out)
     json_put_text(out, "summary", status->summary);
     json_put_text(out, "consequence", status->consequence);
     json_put_text(out, "action", status->action);
+    status_alerts_to_json(status, out);
     warnings = json_put_array(out, "warnings");
     for (size_t i = 0; i < status->warning_count; i++)
         json_array_append_new(warnings, json_text(status->warnings[i]));

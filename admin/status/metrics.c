@@ -126,6 +126,9 @@ static void put_volume(struct metrics_page *page, const struct volume_status *st
                "Written by repairs and moves.");
     put_metric(page, "scrub_read_bytes_total", (double)totals->scrubbed_bytes,
                "Read by the scrub.");
+    put_metric(page, "scrub_oldest_seconds",
+               status_seconds(status->repair.repairer.scrub.oldest_ms),
+               "The longest that any data has gone without being verified.");
     put_metric(page, "capacity_bytes", (double)status->space.total_bytes, "Usable space.");
     put_metric(page, "free_bytes", (double)status->space.free_bytes, "Usable space that is free.");
     put_metric(page, "live_bytes", (double)status->space.live_bytes,
@@ -200,6 +203,21 @@ static void put_nodes(struct metrics_page *page, const struct peer *peers, size_
     free(namesakes);
 }
 
+static void put_alerts(struct metrics_page *page, const struct alerts *alerts)
+{
+    put_metric(page, "alerts", (double)alerts->count, "Alerts that stand.");
+    put_header(page, "alert", "1 for each alert that stands.");
+    for (const struct alert *alert = alerts->items; alert < alerts->items + alerts->count; alert++)
+        put_sample(page, "alert",
+                   (const char *[]){ "id", alert_ids[alert->kind], "level",
+                                     alert_level_names[alert->level], NULL },
+                   1);
+    put_header(page, "alert_acknowledged", "Whether the owner has acknowledged the alert.");
+    for (const struct alert *alert = alerts->items; alert < alerts->items + alerts->count; alert++)
+        put_sample(page, "alert_acknowledged",
+                   (const char *[]){ "id", alert_ids[alert->kind], NULL }, alert->acknowledged);
+}
+
 void status_metrics(const struct volume_status *status, struct buffer *out)
 {
     struct metrics_page page = { out, status->dir };
@@ -208,6 +226,7 @@ void status_metrics(const struct volume_status *status, struct buffer *out)
                HEALTH_COUNT);
     put_states(&page, "repair_state", "1 for what repair is doing.", status->repair.state,
                repair_state_names, REPAIR_STATE_COUNT);
+    put_alerts(&page, &status->alerts);
     put_volume(&page, status);
     put_nodes(&page, status->peers, status->peer_count);
 }

@@ -3,6 +3,7 @@
 #include <math.h>
 #include <unistd.h>
 
+#include "admin/status/growth.h"
 #include "cluster/goal.h"
 #include "repair/backlog.h"
 #include "repair/gc/collector.h"
@@ -249,17 +250,41 @@ static enum repair_state repair_state(const struct volume_status *status)
     return status->repair.full_speed ? REPAIR_REPAIRING : REPAIR_WAITING;
 }
 
-static void take_repair(struct repairer *repairer, const struct settings *settings,
+/* Work that is paced ends when its schedule says. The rest is timed as it goes. */
+static void take_rebuild(struct repair_status *repair)
+{
+    const struct rebuild_progress *rebuild = &repair->repairer.rebuild;
+    bool is_paced =
+        !repair->full_speed && !repair->repairer.commanded && repair->done_in_seconds > 0;
+
+    repair->rebuilt_share = repair->rebuild_left_seconds = NAN;
+    if (rebuild->total_bytes == 0)
+        return;
+    repair->rebuilt_share = 1 - (double)rebuild->left_bytes / (double)rebuild->total_bytes;
+    if (is_paced && isfinite(repair->done_in_seconds))
+        repair->rebuild_left_seconds = repair->done_in_seconds;
+    else if (!is_paced && rebuild->bytes_per_second > 0)
+        repair->rebuild_left_seconds = (double)rebuild->left_bytes / rebuild->bytes_per_second;
+}
+
+static void take_repair(struct repairer *repairer, struct settings *settings,
                         struct volume_status *status, const struct backlog *backlog)
 {
     struct repair_status *repair = &status->repair;
+    int64_t scrub_ms = settings->scrub_interval_ms;
 
     repairer_status(repairer, &repair->repairer);
     take_pace(settings, repair, backlog);
     repair->state = repair_state(status);
     repair->fixed = settings->repair_mode == REPAIR_MODE_FIXED;
     repair->goal_years = settings->durability_years;
+    repair->goal_is_given = settings_is_given(settings, "durability");
+    repair->goal_is_met = repair->mttdl_years >= 0.99 * repair->goal_years;
     repair->lost_after_ms = settings->lost_after_ms;
+    take_rebuild(repair);
+    status->scrub_overdue =
+        scrub_ms > 0 && !status->follower &&
+        repair->repairer.scrub.oldest_ms > scrub_ms + MAX(scrub_ms / 2, 5 * SECOND_MS);
 }
 
 static void take_writing(struct staging *staging, struct publisher *publisher,
@@ -270,6 +295,8 @@ static void take_writing(struct staging *staging, struct publisher *publisher,
     staging_status(staging, &status->staging);
     publisher_status(publisher, &status->commit);
     status->commit_overdue = status->commit.pending_ms > patience_ms;
+    status->writer_quiet = status->follower && settings->writer_quiet_ms > 0 &&
+                           status->commit.age_ms > settings->writer_quiet_ms;
 }
 
 static int take_space(struct meta *meta, struct cluster *cluster, struct staging *staging,
@@ -294,6 +321,15 @@ static int take_space(struct meta *meta, struct cluster *cluster, struct staging
     return 0;
 }
 
+static void take_growth(struct shared_state *shared, struct space_status *space)
+{
+    double growth =
+        space->known ? growth_bytes_per_day(shared, space->total_bytes - space->free_bytes) : 0;
+
+    space->growth_bytes_per_day = growth;
+    space->days_until_full = growth > 0 ? (double)space->free_bytes / growth : INFINITY;
+}
+
 /* Staged data is no obstacle, since it makes room as it goes to the nodes. */
 static void take_local_disk(const struct shared_state *shared, struct volume_status *status)
 {
@@ -313,7 +349,7 @@ static void take_local_disk(const struct shared_state *shared, struct volume_sta
 
 static int take_figures(struct volume *volume, struct volume_status *status, struct error *err)
 {
-    const struct settings *settings = &volume->shared.settings;
+    struct settings *settings = &volume->shared.settings;
     struct backlog *backlog;
     int rc;
 
@@ -327,8 +363,12 @@ static int take_figures(struct volume *volume, struct volume_status *status, str
     take_writing(volume->staging, volume->publisher, settings, status);
     take_local_disk(&volume->shared, status);
     status->key_file = config_key_file_state(volume->config);
-    return take_space(volume->shared.meta, volume->cluster, volume->staging, volume->collector,
-                      status, err);
+    for (enum hook_kind kind = 0; kind < HOOK_COUNT; kind++)
+        status->hook_failures[kind] = hook_failure(&volume->shared, kind);
+    rc = take_space(volume->shared.meta, volume->cluster, volume->staging, volume->collector,
+                    status, err);
+    take_growth(&volume->shared, &status->space);
+    return rc;
 }
 
 int status_take(struct volume *volume, struct volume_status *status, struct error *err)
@@ -337,6 +377,8 @@ int status_take(struct volume *volume, struct volume_status *status, struct erro
 
     *status = (struct volume_status){
         .dir = volume->shared.dir,
+        .target = shell_quote(volume->shared.dir),
+        .wall_ms = os_wall_ms(volume->shared.os),
         .id = *meta_volume_id(volume->shared.meta),
         .follower = volume->shared.follower,
         .mounted = volume->shared.started,
@@ -346,14 +388,11 @@ int status_take(struct volume *volume, struct volume_status *status, struct erro
         .cache = files_cache_status(volume->files),
     };
     rc = take_figures(volume, status, err);
-    if (rc == 0) {
+    if (rc == 0)
         status_judge(status);
-        return 0;
-    }
-    status->health = HEALTH_AT_RISK;
-    status->summary = xstrdup(err->message);
-    status->consequence = xstrdup("");
-    status->action = xstrdup("");
+    else
+        status_judge_failure(status, err);
+    alerts_recall(&status->alerts, volume->shared.meta);
     return rc;
 }
 
@@ -362,6 +401,10 @@ void status_free(struct volume_status *status)
     for (size_t i = 0; i < status->warning_count; i++)
         free(status->warnings[i]);
     free(status->warnings);
+    for (enum hook_kind kind = 0; kind < HOOK_COUNT; kind++)
+        free(status->hook_failures[kind]);
+    alerts_free(&status->alerts);
+    free(status->target);
     free(status->summary);
     free(status->consequence);
     free(status->action);

@@ -1,9 +1,11 @@
-/* A volume's state. liquidctl, liquidfsck, the metrics and health_command all tell of it from this
+/* A volume's state. liquidctl, liquidfsck, the metrics and the alerts all tell of it from this
  * one struct. It becomes JSON only to leave the process; liquidctl(1) lists the keys. */
 #pragma once
 
 #include <jansson.h>
 
+#include "admin/alerts/alert.h"
+#include "admin/alerts/hook.h"
 #include "cluster/cluster.h"
 #include "cluster/relabel.h"
 #include "commit/publisher.h"
@@ -74,9 +76,12 @@ struct repair_status {
     enum repair_state state;
     struct repairer_status repairer;
     double rate_bytes_per_second, done_in_seconds, mttdl_years, goal_years;
+    double rebuilt_share;        /* from 0 to 1; NAN if nothing is being rebuilt */
+    double rebuild_left_seconds; /* NAN until it can be told */
     uint64_t backlog_bytes;
     int64_t lost_after_ms;
     bool fixed, lazy, full_speed;
+    bool goal_is_given, goal_is_met;
     bool has_fatal_disk; /* one of several disks, whose loss alone loses data */
     bool needs_nodes;    /* more nodes are gone or failing than repair plans for */
 };
@@ -85,11 +90,23 @@ struct space_status {
     bool known;
     uint64_t total_bytes, free_bytes, live_bytes, dead_bytes, packed_bytes, garbage_bytes;
     double compression_ratio;
+    double growth_bytes_per_day;
+    double days_until_full; /* infinite unless it is known to grow */
     char garbage_reason[ERROR_MESSAGE_BYTES];
+};
+
+struct snapshot_status {
+    uint64_t count;
+    uint64_t held_bytes;    /* that only snapshots keep on the nodes */
+    int64_t newest_wall_ms; /* 0 if there is none */
+    int64_t overdue_ms;     /* how late the next scheduled one is; 0 unless that is alarming */
+    char failure[ERROR_MESSAGE_BYTES]; /* why, if it was tried */
 };
 
 struct volume_status {
     const char *dir; /* the volume's own string */
+    char *target;    /* the same, as it can be pasted into a shell */
+    int64_t wall_ms; /* when the status was taken */
     struct id id;
     bool follower, mounted, encrypted;
     struct code code;
@@ -104,15 +121,19 @@ struct volume_status {
     struct repair_status repair;
     struct staging_status staging;
     struct publisher_status commit;
-    bool commit_overdue;
+    bool commit_overdue, scrub_overdue, writer_quiet;
+    struct snapshot_status snapshots;
     struct space_status space;
     struct cache_status cache;
     enum key_file_state key_file;
     struct error local_disk; /* why the state directory takes no new data; a code of 0 if it does */
+    char *hook_failures[HOOK_COUNT]; /* NULL for a command that works, or is not set */
 
     /* The verdict, which follows from the rest alone. */
     enum health health;
     char *summary, *consequence, *action;
+    struct alerts alerts;
+    const char *odds_caveat; /* what the odds leave out, which is among the warnings too; or NULL */
     char **warnings;
     size_t warning_count;
 };
@@ -122,14 +143,18 @@ struct volume_status {
 int status_take(struct volume *volume, struct volume_status *status, struct error *err);
 void status_free(struct volume_status *status);
 
-/* Fills in the verdict. */
+/* These fill in the verdict. */
 void status_judge(struct volume_status *status);
+void status_judge_failure(struct volume_status *status, const struct error *err);
 
 /* Whether an object that counts as lost is proved so: every node that may hold a part of it has
  * been heard, and the records are the current ones. */
 bool status_proves_losses(const struct volume_status *status);
 
 void status_to_json(const struct volume_status *status, json_t *out);
+
+/* Only the key "alerts". */
+void status_alerts_to_json(const struct volume_status *status, json_t *out);
 
 /* Appends the status in the text format of Prometheus, with figures for each node. */
 void status_metrics(const struct volume_status *status, struct buffer *out);

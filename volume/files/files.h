@@ -51,6 +51,9 @@ int files_check_writable(struct files *files, struct error *err);
  * is, and -EHOSTUNREACH if too few answer to tell. */
 int files_check_current(struct files *files, struct error *err);
 
+/* One of its paths from the root, escaped for a message and to be freed; NULL if it has none. */
+char *files_path(struct files *files, uint64_t ino);
+
 /* Puts the failure of a call that takes no `struct error` into words. Returns rc. */
 int files_explain(struct files *files, int rc, struct error *err);
 
