@@ -4,6 +4,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/stat.h>
 
 #include "util/cli.h"
 #include "util/clock.h"
@@ -17,6 +18,7 @@ const char *const sim_chart_names[SIM_CHART_COUNT] = { "rate", "queue", "mttdl" 
 
 static const char usage[] =
     "Usage: liquidsim plan --nodes N [OPTION]...\n"
+    "       liquidsim plan [OPTION]... TARGET\n"
     "       liquidsim plan (--survive N | --survive-domains N) [OPTION]... SIZE...\n"
     "       liquidsim run --nodes N --years Y [OPTION]...\n"
     "Says how safe a cluster is and what its repair costs: plan by formula, run by simulation.\n"
@@ -436,7 +438,39 @@ static int check_sizes(const struct sim_options *options, const bool *given)
     return 0;
 }
 
-int sim_parse_options(int argc, char **argv, struct sim_options *options)
+/* The volume supplies what the command line has not. With other nodes, its k would make no sense. */
+static int take_volume(const char *target, sim_volume_fn *describe, struct sim_options *options,
+                       bool *given)
+{
+    bool keeps_k = !given[OPT_NODES];
+    struct buffer words = { 0 };
+    struct error err;
+    int rc = describe(target, &words, &err);
+
+    for (size_t at = 0; rc == 0 && at < words.size;) {
+        const char *name = (const char *)words.data + at, *value = name + strlen(name) + 1;
+
+        for (enum option_id id = 0; id < OPT_COUNT; id++) {
+            if (strcmp(long_options[id].name, name) == 0 && !given[id] && (id != OPT_K || keeps_k)) {
+                rc = parse_option(id, value, options, &err);
+                given[id] = true;
+            }
+        }
+        at += strlen(name) + strlen(value) + 2;
+    }
+    buffer_free(&words);
+    return rc < 0 ? cli_fail(&err) : 0;
+}
+
+static bool names_a_volume(const struct sim_options *options)
+{
+    struct stat status;
+
+    return options->size_count == 1 && options->survive.count == 0 &&
+           stat(options->sizes[0], &status) == 0 && S_ISDIR(status.st_mode);
+}
+
+int sim_parse_options(int argc, char **argv, sim_volume_fn *describe, struct sim_options *options)
 {
     bool given[OPT_COUNT] = { false };
     struct error err;
@@ -458,6 +492,12 @@ int sim_parse_options(int argc, char **argv, struct sim_options *options)
         return cli_usage_error("unknown command '%s'; it is plan or run", argv[optind]);
     options->sizes = argv + optind + 1;
     options->size_count = (size_t)(argc - optind - 1);
+    if (describe && names_a_volume(options)) {
+        options->size_count = 0;
+        status = take_volume(options->sizes[0], describe, options, given);
+        if (status != 0)
+            return status;
+    }
     if (options->size_count > 0 && (options->run || given[OPT_NODES]))
         return cli_usage_error("unexpected argument '%s'", options->sizes[0]);
 

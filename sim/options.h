@@ -3,6 +3,8 @@
 
 #include "policy/layout.h"
 #include "sim/scenario.h"
+#include "util/error.h"
+#include "util/wire.h"
 
 enum sim_chart {
     SIM_CHART_RATE,
@@ -28,5 +30,8 @@ struct sim_options {
     struct survive survive;
 };
 
-/* Returns 0 with a scenario that is fit to plan or run, or EXIT_USAGE after a message. */
-int sim_parse_options(int argc, char **argv, struct sim_options *options);
+/* Appends the options that stand for a volume: names and values in turn, each ended by a NUL. */
+typedef int sim_volume_fn(const char *target, struct buffer *words, struct error *err);
+
+/* `describe` may be NULL. Returns 0 with a scenario that is fit to plan or run, or an exit status after a message. */
+int sim_parse_options(int argc, char **argv, sim_volume_fn *describe, struct sim_options *options);

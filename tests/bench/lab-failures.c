@@ -205,7 +205,7 @@ int main(int argc, char **argv)
     struct sim_options options;
     struct trial trial = { .scenario = &options.scenario };
 
-    if (argc < 3 || sim_parse_options(argc - 1, argv + 1, &options) != 0 || !options.run ||
+    if (argc < 3 || sim_parse_options(argc - 1, argv + 1, NULL, &options) != 0 || !options.run ||
         options.scenario.objects == 0)
         errx(EXIT_USAGE, "usage: lab-failures URL run --objects N LIQUIDSIM-OPTION...");
     trial.url = argv[1];
