@@ -35,8 +35,8 @@ static void put_cluster(const json_t *status, struct buffer *words)
 {
     uint64_t n = json_count_at(status, "code.n"), k = MAX(json_count_at(status, "code.k"), 1);
     uint64_t domains = json_count_at(status, "nodes.domains");
-    uint64_t bytes = json_count_at(status, json_flag_at(status, "space.known") ? "space.total_bytes"
-                                                                              : "space.packed_bytes");
+    uint64_t bytes = json_count_at(
+        status, json_flag_at(status, "space.known") ? "space.total_bytes" : "space.packed_bytes");
 
     put_count(words, "nodes", n);
     put_count(words, "k", k);

@@ -438,7 +438,8 @@ static int check_sizes(const struct sim_options *options, const bool *given)
     return 0;
 }
 
-/* The volume supplies what the command line has not. With other nodes, its k would make no sense. */
+/* The volume supplies what the command line has not. With other nodes, its k would make no sense.
+ */
 static int take_volume(const char *target, sim_volume_fn *describe, struct sim_options *options,
                        bool *given)
 {
@@ -451,7 +452,8 @@ static int take_volume(const char *target, sim_volume_fn *describe, struct sim_o
         const char *name = (const char *)words.data + at, *value = name + strlen(name) + 1;
 
         for (enum option_id id = 0; id < OPT_COUNT; id++) {
-            if (strcmp(long_options[id].name, name) == 0 && !given[id] && (id != OPT_K || keeps_k)) {
+            if (strcmp(long_options[id].name, name) == 0 && !given[id] &&
+                (id != OPT_K || keeps_k)) {
                 rc = parse_option(id, value, options, &err);
                 given[id] = true;
             }

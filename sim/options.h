@@ -33,5 +33,6 @@ struct sim_options {
 /* Appends the options that stand for a volume: names and values in turn, each ended by a NUL. */
 typedef int sim_volume_fn(const char *target, struct buffer *words, struct error *err);
 
-/* `describe` may be NULL. Returns 0 with a scenario that is fit to plan or run, or an exit status after a message. */
+/* `describe` may be NULL. Returns 0 with a scenario that is fit to plan or run, or an exit status
+ * after a message. */
 int sim_parse_options(int argc, char **argv, sim_volume_fn *describe, struct sim_options *options);

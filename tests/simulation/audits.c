@@ -4,6 +4,7 @@
 #include <sys/wait.h>
 #include <unistd.h>
 
+#include "tests/simulation/alerts.h"
 #include "tests/simulation/fragments.h"
 #include "tests/simulation/workload.h"
 #include "tests/simulation/world.h"
@@ -142,6 +143,7 @@ static bool may_have_missed_something(int64_t start_us)
 
 void audit_health(struct site *site, const struct outcome *outcome)
 {
+    alerts_check(site, outcome);
     if (outcome->rc < 0 || strcmp(json_text_at(outcome->reply, "health"), "ok") != 0 ||
         world.ending || !site->mount || site->stopping || site->frozen || site->disk_failed ||
         site->state.follower || !promises_is_sole_writer(site) ||
