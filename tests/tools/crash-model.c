@@ -287,12 +287,24 @@ static void check_file(const char *path, struct file *file)
     file->count = 1;
 }
 
-static bool names_match(const struct names *names, const ino_t *inos)
+/* A file whose creation is in doubt may have any number but that of another, such as the one that
+ * had its name before. */
+static bool may_be(const struct model *model, const struct file *file, ino_t ino)
+{
+    if (file->ino != 0)
+        return file->ino == ino;
+    for (const struct file *other = model->files; other < model->files + FILES_MAX; other++)
+        if (other->count > 0 && other->ino == ino)
+            return false;
+    return true;
+}
+
+static bool names_match(const struct model *model, const struct names *names, const ino_t *inos)
 {
     for (size_t name = 0; name < NAMES; name++) {
         const struct file *file = names->files[name];
 
-        if (file ? inos[name] == 0 || (file->ino && file->ino != inos[name]) : inos[name] != 0)
+        if (file ? inos[name] == 0 || !may_be(model, file, inos[name]) : inos[name] != 0)
             return false;
     }
     return true;
@@ -310,7 +322,7 @@ static void check(struct model *model)
             fail("cannot examine %s: %m", path_of(model, name).text);
         inos[name] = status.st_ino;
     }
-    while (instant > 0 && !names_match(&model->history[instant - 1], inos))
+    while (instant > 0 && !names_match(model, &model->history[instant - 1], inos))
         instant--;
     if (instant == 0)
         fail("the names are not those of any instant since the last fsync");
