@@ -160,8 +160,9 @@ static bool may_pass(const struct http_transfer *http)
 
 static const struct http_protocol s3_protocol = { make_headers, may_pass, .tries = 6 };
 
-/* S3 is only a protocol, and some stores answer before they have synced. Those that are known not
- * to are Amazon, MinIO and Ceph, whose older gateways show only in the form of a request's id. */
+/* S3 is only a protocol, and some stores answer before they have synced. Amazon, MinIO and Ceph
+ * sync first. Others copy Amazon's name or run on its machines, so it must show both. Ceph's older
+ * gateways show only in the form of a request's id. */
 static bool is_known_to_sync(const struct s3_transfer *s3)
 {
     const char *server = http_header(&s3->http, "Server");
@@ -170,8 +171,10 @@ static bool is_known_to_sync(const struct s3_transfer *s3)
 
     if (id)
         (void)sscanf(id, "tx%*21[0-9a-f]-%*10[0-9a-f]-%n", &ceph_id_length);
-    return bucket_of(s3)->is_amazon || ceph_id_length == (int)strlen("tx--") + 21 + 10 ||
-           (server && (strcmp(server, "MinIO") == 0 || strstr(server, "Ceph Object Gateway")));
+    if (ceph_id_length == (int)strlen("tx--") + 21 + 10)
+        return true;
+    return server && (strcmp(server, "MinIO") == 0 || strstr(server, "Ceph Object Gateway") ||
+                      (strcmp(server, "AmazonS3") == 0 && bucket_of(s3)->is_amazon));
 }
 
 static const char *advice(const struct s3_transfer *s3, const char *code)
