@@ -10,6 +10,7 @@
  * call may be made from a visitor of meta/. */
 #pragma once
 
+#include "policy/layout.h"
 #include "policy/sharing.h"
 #include "state/shared.h"
 
@@ -138,22 +139,27 @@ struct group_state {
     uint32_t number;
     enum object_class class;
     bool current;
+    bool may_stay; /* it is not current, but see group_may_stay() */
     struct code code;
-    struct slots down;       /* whose node is not up */
-    struct slots gone;       /* of those: lost, blank or foreign */
-    struct slots given_up;   /* of those: with no sign that its fragments are still there */
-    struct slots lost;       /* of the gone: lost */
-    struct slots full;       /* up, but takes no writes */
-    struct slots unreadable; /* up, but refuses to serve some fragments */
-    struct slots failing;    /* unreadable, or refuses writes for a cause other than room */
-    struct slots backed;     /* with an old holder that is up, and may have the fragment */
-    uint64_t *backed_until;  /* by slot in `backed`: the highest object id for which that holds */
-    uint32_t *nodes;         /* by slot */
-    uint32_t *domains;       /* by slot: equal for slots of one failure domain, and below n */
-    uint32_t *disks;         /* the same for disks; a node whose disk is unknown has its own */
-    struct sharing sharing;
-    uint32_t domain_count;
-    uint32_t largest_domain; /* the most slots in one domain that is not lost and is at most r */
+    struct slots down;        /* whose node is not up */
+    struct slots gone;        /* of those: lost, blank or foreign */
+    struct slots given_up;    /* of those: with no sign that its fragments are still there */
+    struct slots lost;        /* of the gone: lost */
+    struct slots full;        /* up, but takes no writes */
+    struct slots unreadable;  /* up, but refuses to serve some fragments */
+    struct slots failing;     /* unreadable, or refuses writes for a cause other than room */
+    struct slots backed;      /* with an old holder that is up, and may have the fragment */
+    uint64_t *backed_until;   /* by slot in `backed`: the highest object id for which that holds */
+    uint32_t *nodes;          /* by slot */
+    uint32_t *domains;        /* by slot: equal for slots of one failure domain, and below n */
+    uint32_t *disks;          /* the same for disks; a node whose disk is unknown has its own */
+    uint32_t *units;          /* what failures are counted in: disks, or if one is fatal nodes */
+    struct sharing sharing;   /* of the disks */
+    struct sharing counted;   /* of the units */
+    struct slots first_slots; /* one of each node */
+    uint32_t node_count, domain_count;
+    uint32_t
+        largest_domain; /* the most slots, up to r, in a domain of several nodes, not all lost */
 };
 
 /* A copy of every group, in the order of their numbers; the first current CLASS_DATA one has the
@@ -167,6 +173,9 @@ const struct group_state *cluster_find_group(const struct group_state *groups, s
 
 /* The code of new objects. All zeros while there is no group. */
 struct code cluster_code(struct cluster *cluster);
+
+/* What the user has asked the volume to survive. */
+struct survive cluster_survive(struct cluster *cluster);
 
 /* The volume times at which nodes failed, oldest first; returns how many, at most `capacity`. */
 size_t cluster_failures(struct cluster *cluster, int64_t *times_ms, size_t capacity);
@@ -192,16 +201,26 @@ void cluster_unplace(struct placement *placement);
 
 /* Room for objects, in their own bytes. Makes no request. */
 struct space {
-    uint64_t total_bytes, free_bytes;
-    bool known; /* false if no node can tell; the figures are then generous */
+    uint64_t total_bytes; /* without what others' files take */
+    uint64_t free_bytes;  /* once every object is in a current group, and the garbage gone */
+    uint64_t room_bytes;  /* for new objects and copies, as things lie now */
+    bool known;           /* false if no node can tell; the figures are then generous */
+
+    /* Of the objects in old groups. */
+    uint32_t group_to_move; /* whose move would add most to the room; 0 if none would */
+    uint64_t largest_move_bytes;
+    bool repairs_fit; /* their missing fragments could all be rebuilt where they are */
 };
 
 struct space cluster_space(struct cluster *cluster);
 
+/* Call it before fragments are deleted, and again once the records know of that. One at a time. */
+void cluster_note_deleting(struct cluster *cluster);
+
 /* The bytes of objects that are stored; and the room that would be left, or lack, once they had all
  * moved to a new wide group. */
 struct space_forecast {
-    uint64_t stored_bytes;
+    uint64_t stored_bytes, total_bytes;
     int64_t free_bytes;
     const char *tightest; /* the location of the node with the least room; NULL if none can tell */
 };

@@ -158,13 +158,15 @@ static uint64_t device_key(const struct node *node)
 
 static void nodes_number_disks(struct node *const *nodes, uint32_t count, uint32_t *disks)
 {
-    struct table filesystems = { 0 }, devices = { 0 };
+    struct table seen = { 0 }, filesystems = { 0 }, devices = { 0 };
 
     for (uint32_t i = 0; i < count; i++) {
         disks[i] = i;
+        disks[i] = number_for(&seen, (uintptr_t)nodes[i], &disks[i]);
         disks[i] = number_for(&filesystems, nodes[i]->facts.disk, &disks[i]);
         disks[i] = number_for(&devices, device_key(nodes[i]), &disks[i]);
     }
+    table_free(&seen);
     table_free(&filesystems);
     table_free(&devices);
 }

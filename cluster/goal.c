@@ -17,9 +17,10 @@ struct plan_request goal_request(const struct settings *settings, const struct g
     return (struct plan_request){
         .n = group->code.n,
         .k = group->code.k,
+        .nodes = group->node_count,
         .extra_symbols = code_extra(&group->code),
         .largest_domain = group->largest_domain,
-        .sharing = group->sharing,
+        .sharing = group->counted,
         .node_life_ms = settings->node_life_ms,
         .goal_years = settings->durability_years,
         .lost_after_ms = settings->lost_after_ms,

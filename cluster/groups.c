@@ -7,12 +7,15 @@
 #include "cluster/health.h"
 #include "cluster/holders.h"
 #include "cluster/records.h"
+#include "cluster/space.h"
 #include "policy/narrow.h"
 #include "util/log.h"
 #include "util/mem.h"
 
 /* A degraded read costs k seeks, which spinning disks feel most. */
 #define NARROW_HDD_K 4
+
+#define NEARLY_EQUAL 50 /* sizes that differ by one part in so many */
 
 static void assign_roles(struct cluster *cluster)
 {
@@ -47,17 +50,31 @@ static bool code_equal(const struct code *a, const struct code *b)
     return a->kind == b->kind && a->n == b->n && a->k == b->k;
 }
 
-static bool has_nodes(const struct group *group, struct node *const *nodes)
+static int compare_numbers(const void *a, const void *b)
 {
-    struct table set = { 0 };
-    uint32_t slot = 0;
+    uint32_t left = *(const uint32_t *)a, right = *(const uint32_t *)b;
 
-    for (uint32_t i = 0; i < group->code.n; i++)
-        table_put(&set, nodes[i]->number, nodes[i]);
-    while (slot < group->code.n && table_get(&set, group->slots[slot].node->number))
-        slot++;
-    table_free(&set);
-    return slot == group->code.n;
+    return (left > right) - (left < right);
+}
+
+bool group_matches(const struct group *group, const struct code *code, struct node *const *nodes)
+{
+    uint32_t *own, *others;
+    bool same;
+
+    if (!code_equal(&group->code, code))
+        return false;
+    own = xcalloc(2 * (size_t)code->n, sizeof(*own));
+    others = own + code->n;
+    for (uint32_t slot = 0; slot < code->n; slot++) {
+        own[slot] = group->slots[slot].node->number;
+        others[slot] = nodes[slot]->number;
+    }
+    qsort(own, code->n, sizeof(*own), compare_numbers);
+    qsort(others, code->n, sizeof(*others), compare_numbers);
+    same = memcmp(own, others, code->n * sizeof(*own)) == 0;
+    free(own);
+    return same;
 }
 
 /* A change that undoes an earlier one gets the earlier group back, whose objects then stay put. */
@@ -67,8 +84,7 @@ static void make_current(struct cluster *cluster, enum object_class class, const
     struct group *group = NULL;
 
     for (size_t i = 0; i < cluster->group_count && !group; i++)
-        if (cluster->groups[i]->class == class && code_equal(&cluster->groups[i]->code, code) &&
-            has_nodes(cluster->groups[i], nodes))
+        if (cluster->groups[i]->class == class && group_matches(cluster->groups[i], code, nodes))
             group = cluster->groups[i];
     if (!group) {
         group = group_add(cluster, cluster->header.last_group + 1, class, code);
@@ -86,6 +102,7 @@ void groups_set_wide(struct cluster *cluster, const struct code *code, struct no
     assign_roles(cluster);
 }
 
+/* A narrow code would not survive what a volume has been told to, so such a volume has none. */
 static bool choose_narrow(struct cluster *cluster, struct narrow_code *narrow)
 {
     uint32_t k = cluster->shared->settings.medium == MEDIUM_HDD ? NARROW_HDD_K : NARROW_DEFAULT_K;
@@ -94,7 +111,7 @@ static bool choose_narrow(struct cluster *cluster, struct narrow_code *narrow)
     const struct group_state *wide = goal_main_group(groups, count);
     bool found = false;
 
-    if (wide) {
+    if (wide && cluster_survive(cluster).count == 0) {
         struct plan_request request = goal_request(&cluster->shared->settings, wide);
         struct repair_plan plan = plan_make(&request);
 
@@ -179,10 +196,26 @@ void groups_follow_setting(struct cluster *cluster)
         log_error("%s", err.message);
 }
 
-/* The spare whose domain has the fewest other members, so that domains stay even. */
+/* What the spare lacks of the room that the layout counts on for the lost node's slots. */
+static uint64_t shortfall_bytes(const struct cluster *cluster, struct node *spare,
+                                const struct node *lost)
+{
+    const struct group *wide = wide_group(cluster);
+    uint64_t size_bytes, needed_bytes = 0;
+
+    for (uint32_t slot = 0; slot < wide->code.n; slot++)
+        needed_bytes += wide->slots[slot].node == lost ? cluster->header.shape.slot_bytes : 0;
+    space_node_sizes(&spare, 1, &size_bytes);
+    size_bytes += size_bytes / NEARLY_EQUAL;
+    return size_bytes > 0 ? needed_bytes - MIN(needed_bytes, size_bytes) : 0;
+}
+
+/* Of the spares that are large enough, or else the largest: the one whose domain has the fewest
+ * other members, so that domains stay even. */
 static struct node *choose_spare(const struct cluster *cluster, const struct node *lost)
 {
     struct node *best = NULL;
+    uint64_t least_shortfall = UINT64_MAX, shortfall;
     size_t fewest = SIZE_MAX;
 
     for (size_t i = 0; i < cluster->node_count; i++) {
@@ -198,7 +231,9 @@ static struct node *choose_spare(const struct cluster *cluster, const struct nod
             neighbours += other != lost && other->role == ROLE_MEMBER &&
                           strcmp(other->address->domain, spare->address->domain) == 0;
         }
-        if (neighbours < fewest) {
+        shortfall = shortfall_bytes(cluster, spare, lost);
+        if (shortfall < least_shortfall || (shortfall == least_shortfall && neighbours < fewest)) {
+            least_shortfall = shortfall;
             best = spare;
             fewest = neighbours;
         }

@@ -201,16 +201,21 @@ static struct timer_policy timer_policy(const struct cluster *cluster)
     };
 }
 
+static bool answers(const struct node *node)
+{
+    return node->trouble == TROUBLE_NONE && node->doubt != DOUBT_OVERDUE;
+}
+
+/* In slots of the wide group. A node that is leaving counts as one. */
 static uint32_t count_answering(const struct cluster *cluster)
 {
+    const struct group *wide = wide_group(cluster);
     uint32_t count = 0;
 
-    for (size_t i = 0; i < cluster->node_count; i++) {
-        const struct node *node = cluster->nodes[i];
-
-        count +=
-            node_holds_slots(node) && node->trouble == TROUBLE_NONE && node->doubt != DOUBT_OVERDUE;
-    }
+    for (uint32_t slot = 0; wide && slot < wide->code.n; slot++)
+        count += answers(wide->slots[slot].node);
+    for (size_t i = 0; i < cluster->node_count; i++)
+        count += cluster->nodes[i]->role == ROLE_LEAVING && answers(cluster->nodes[i]);
     return count;
 }
 

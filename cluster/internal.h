@@ -153,8 +153,9 @@ struct group {
     enum object_class class;
     bool current, dirty;
     struct code code;
-    struct slots emptied;        /* have a new node, and the database does not know that yet */
-    _Atomic uint32_t placements; /* that point to it; it rises only under `membership` */
+    struct slots emptied;          /* have a new node, and the database does not know that yet */
+    _Atomic uint32_t placements;   /* that point to it; it rises only under `membership` */
+    uint64_t largest_object_bytes; /* of an old group, or 0 if unknown; requires `membership` */
     struct slot slots[];
 };
 
@@ -204,6 +205,7 @@ struct cluster {
     int64_t round_ms;   /* when every node was last probed; 0 for never */
     uint32_t answering; /* in that round */
     _Atomic uint64_t rounds;
+    _Atomic uint64_t deletions; /* odd while some are under way */
     _Atomic uint64_t spot_object;
     uint64_t spot_round;
     int64_t retry_due_ms; /* of the fragments that were refused */

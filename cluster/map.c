@@ -186,6 +186,7 @@ void group_set_current(struct cluster *cluster, struct group *group, bool curren
     if (group->current == current)
         return;
     group->current = current;
+    group->largest_object_bytes = 0;
     group->dirty = true;
     roster_touch(cluster);
 }

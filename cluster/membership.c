@@ -79,23 +79,23 @@ static struct node *admit(struct cluster *cluster, const struct candidate *candi
     return node;
 }
 
-/* Requires change_begin(). */
+/* Requires change_begin(), and that the candidates which replace nodes have done so. */
 static void form_wide_group(struct provision *provision, const struct proposal *proposal)
 {
     struct cluster *cluster = provision->cluster;
-    const struct group *wide = wide_group(cluster);
-    struct node **nodes = xcalloc(proposal->code.n, sizeof(*nodes));
+    struct node **added = xcalloc(provision->count, sizeof(*added)), **nodes;
     size_t count = 0;
 
-    for (uint32_t slot = 0; wide && slot < wide->code.n; slot++)
-        if (!table_get(&proposal->leavers, wide->slots[slot].node->number))
-            nodes[count++] = wide->slots[slot].node;
     for (size_t i = 0; i < provision->count; i++)
-        nodes[count++] = admit(cluster, &provision->candidates[i], ROLE_MEMBER);
+        if (!provision->candidates[i].replaces)
+            added[count++] = admit(cluster, &provision->candidates[i], ROLE_MEMBER);
+    nodes = proposal_slot_nodes(proposal, cluster, added, count);
     cluster->header.shape = proposal->shape;
     cluster->notes_dirty = true;
+    roster_touch(cluster);
     groups_set_wide(cluster, &proposal->code, nodes);
     free(nodes);
+    free(added);
 }
 
 /* Some settings have defaults that follow from the nodes. */
@@ -176,7 +176,8 @@ static bool replace_node(struct cluster *cluster, const struct candidate *candid
     return failed;
 }
 
-int membership_replace(struct provision *provision, struct error *err)
+int membership_replace(struct provision *provision, const struct proposal *proposal,
+                       struct error *err)
 {
     uint32_t failures = 0;
 
@@ -184,6 +185,8 @@ int membership_replace(struct provision *provision, struct error *err)
     for (size_t i = 0; i < provision->count; i++)
         failures += replace_node(provision->cluster, &provision->candidates[i]);
     history_add(provision->cluster, failures);
+    if (proposal->shape.survive.count > 0)
+        form_wide_group(provision, proposal);
     return finish_change(provision, err);
 }
 

@@ -21,8 +21,9 @@ int membership_resize(struct provision *provision, const struct proposal *propos
 
 /* Each candidate takes the slots and the role of the node that it `replaces`, unless it is that
  * node's own disk. An old node whose address has been taken is forgotten. If its disk comes back
- * after all, it is known by its label. */
-int membership_replace(struct provision *provision, struct error *err);
+ * after all, it is known by its label. A proposal with losses to survive becomes the wide group. */
+int membership_replace(struct provision *provision, const struct proposal *proposal,
+                       struct error *err);
 
 /* For a candidate that is the own disk of the node that it `replaces`: the node gets that address,
  * and a label if it lacks a sound one. */

@@ -5,6 +5,7 @@
 #include "cluster/iotest.h"
 #include "cluster/probe.h"
 #include "cluster/refusals.h"
+#include "cluster/view.h"
 #include "util/log.h"
 #include "util/mem.h"
 
@@ -307,24 +308,36 @@ int cluster_place(struct cluster *cluster, const struct meta_object *object, str
     return 0;
 }
 
-static bool is_enough(const struct group *group, const struct slots *missing)
+static void name_missing(const struct group *group, const struct group_state *state,
+                         const struct slots *missing, struct buffer *names, uint32_t *count)
 {
-    uint32_t *domains;
-    bool enough;
+    struct table named = { 0 };
 
-    if (group->code.n - slots_count(missing) >= code_write_quorum(&group->code).min_fragments)
-        return true;
-    domains = xcalloc(group->code.n, sizeof(*domains));
-    group_domains(group, domains);
-    enough = layout_is_stored(&group->code, domains, missing);
-    free(domains);
-    return enough;
+    for (uint32_t slot = 0; slot < state->code.n; slot++) {
+        struct node *node = group->slots[slot].node;
+        const char *why = node->trouble != TROUBLE_NONE         ? trouble_name(node->trouble)
+                          : node->write_refusal != REFUSAL_NONE ? node_reason(node)
+                                                                : "failed";
+
+        if (!slots_has(missing, slot) || table_get(&named, (uintptr_t)node))
+            continue;
+        table_put(&named, (uintptr_t)node, node);
+        if (named.count <= NAMED_NODES)
+            buffer_printf(names, "%s%s (%s)", named.count > 1 ? ", " : "", node->address->location,
+                          why);
+    }
+    *count = (uint32_t)named.count;
+    if (*count > NAMED_NODES)
+        buffer_printf(names, " and %u more", *count - NAMED_NODES);
+    table_free(&named);
 }
 
-static int explain_shortage(const struct group *group, const struct slots *missing,
-                            struct error *err)
+static int explain_shortage(const struct group *group, const struct group_state *state,
+                            const struct slots *missing, struct error *err)
 {
-    uint32_t count = slots_count(missing), named = 0;
+    struct code code =
+        group_is_weighted(state) ? code_surviving(state->counted.survived) : group->code;
+    uint32_t may_lack = code.n - code_write_quorum(&code).min_fragments, count;
     struct buffer names = { 0 };
     struct slots down = *missing;
     bool for_room;
@@ -332,26 +345,34 @@ static int explain_shortage(const struct group *group, const struct slots *missi
 
     for (uint32_t slot = 0; slot < group->code.n; slot++) {
         const struct node *node = group->slots[slot].node;
-        const char *why = node->trouble != TROUBLE_NONE         ? trouble_name(node->trouble)
-                          : node->write_refusal != REFUSAL_NONE ? node_reason(node)
-                                                                : "failed";
 
         if (node->trouble == TROUBLE_NONE && refusal_is_for_room(node->write_refusal))
             slots_remove(&down, slot);
-        if (slots_has(missing, slot) && named++ < NAMED_NODES)
-            buffer_printf(&names, "%s%s (%s)", named > 1 ? ", " : "", node->address->location, why);
     }
-    if (count > NAMED_NODES)
-        buffer_printf(&names, " and %u more", count - NAMED_NODES);
-    for_room = is_enough(group, &down);
+    for_room = group_is_stored(state, &down);
+    name_missing(group, state, missing, &names, &count);
     rc = error_set(err, for_room ? -ENOSPC : -EHOSTUNREACH,
                    "only %u of %u nodes can take a fragment, and %u are needed; missing: %s; %s",
-                   group->code.n - count, group->code.n,
-                   code_write_quorum(&group->code).min_fragments, (char *)names.data,
+                   state->node_count - count, state->node_count, state->node_count - may_lack,
+                   (char *)names.data,
                    for_room
                        ? "make room on them"
                        : "bring them back, and use 'liquidctl node replace' only for dead disks");
     buffer_free(&names);
+    return rc;
+}
+
+/* Requires the mutex. Fails unless an upload that lacks these counts as stored. */
+static int check_enough(const struct group *group, const struct slots *missing, struct error *err)
+{
+    struct group_state *state;
+    int rc;
+
+    if (slots_count(missing) == 0)
+        return 0;
+    state = group_describe(group);
+    rc = group_is_stored(state, missing) ? 0 : explain_shortage(group, state, missing, err);
+    cluster_groups_free(state, 1);
     return rc;
 }
 
@@ -362,7 +383,7 @@ int group_check_writable(const struct group *group, bool tries_full, struct erro
     for (uint32_t slot = 0; slot < group->code.n; slot++)
         if (!is_writable(group->slots[slot].node, tries_full))
             slots_add(&missing, slot);
-    return is_enough(group, &missing) ? 0 : explain_shortage(group, &missing, err);
+    return check_enough(group, &missing, err);
 }
 
 /* The narrow groups take turns. Small files that none can take go to the wide one. */
@@ -384,21 +405,11 @@ static int choose_group(struct cluster *cluster, enum object_class class, struct
 /* The fewest fragments with which an upload may still count. cluster_confirm() decides. */
 static uint32_t fewest_fragments(const struct group *group)
 {
-    const struct code *code = &group->code;
-    uint32_t *domains = xcalloc(code->n, sizeof(*domains));
-    uint32_t *sizes = xcalloc(code->n, sizeof(*sizes));
-    struct write_quorum quorum = code_write_quorum(code);
-    uint32_t fewest = quorum.min_fragments;
+    struct group_state *state = group_describe(group);
+    uint32_t fewest = group_fewest_fragments(state);
 
-    group_domains(group, domains);
-    for (uint32_t slot = 0; slot < code->n; slot++)
-        sizes[domains[slot]]++;
-    for (uint32_t domain = 0; domain < code->n; domain++)
-        if (sizes[domain] <= code->n - code->k)
-            fewest = MIN(fewest, code->n - sizes[domain]);
-    free(domains);
-    free(sizes);
-    return MAX(fewest, quorum.min_if_one_domain);
+    cluster_groups_free(state, 1);
+    return fewest;
 }
 
 static bool probe_is_awaited(const struct cluster *cluster)
@@ -487,8 +498,8 @@ int cluster_confirm(struct placement *placement, struct slots *written, struct s
         if (!slots_has(written, slot))
             slots_add(missing, slot);
     }
-    if (own->is_new && !is_enough(own->group, missing))
-        rc = explain_shortage(own->group, missing, err);
+    if (own->is_new)
+        rc = check_enough(own->group, missing, err);
     cluster_unlock(own->cluster);
     return rc;
 }

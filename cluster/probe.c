@@ -37,6 +37,7 @@ struct probe {
 struct probe_round {
     struct cluster *cluster;
     bool everyone, urgent;
+    uint64_t deletions; /* the cluster's, before it began */
     int64_t began_ms;
     struct probe *probes;
     struct call *calls;
@@ -86,6 +87,7 @@ static void plan_round(struct probe_round *round)
 
     if (round->everyone) {
         cluster_lock_membership(cluster);
+        round->deletions = cluster->deletions;
         held = space_held(cluster);
     }
     cluster_lock(cluster);
@@ -256,8 +258,9 @@ static void take_success(struct probe_round *round, const struct probe *probe)
         worker_wake(cluster->tester);
     }
     if (round->everyone) {
+        node->measured_bytes =
+            space_measured(cluster, node, &listing->facts, probe->held_bytes, round->deletions);
         take_facts(node, &listing->facts);
-        node->measured_bytes = probe->held_bytes;
     }
     /* A follower may well be allowed only to read. */
     node->facts.write_refusal =

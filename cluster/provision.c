@@ -299,16 +299,21 @@ static void make_parents(struct provision *provision, struct address *address)
 }
 
 /* A local directory gets no parents: they are missing when its disk is not mounted. */
+static int refuse_missing_parent(const struct candidate *candidate, struct error *err)
+{
+    return error_set(err, -ENOENT,
+                     "cannot create node %s: the directory above it does not exist; "
+                     "mount its disk, or create that directory",
+                     candidate->address->location);
+}
+
 static int provide_parents(struct provision *provision, const struct candidate *candidate,
                            struct error *err)
 {
     struct address address = candidate->address->parsed;
 
     if (address.kind == ADDRESS_DIRECTORY)
-        return error_set(err, -ENOENT,
-                         "cannot create node %s: the directory above it does not exist; "
-                         "mount its disk, or create that directory",
-                         address.location);
+        return refuse_missing_parent(candidate, err);
     if (address.kind == ADDRESS_HTTP) {
         address.location = xstrdup(address.location);
         make_parents(provision, &address);
@@ -439,6 +444,50 @@ int provision_prepare(struct provision *provision, struct error *err)
     return rc < 0 ? rc : make_below_ids(provision, "/" FRAGMENT_DIRECTORY, err);
 }
 
+/* Shortens address->location, and stops at the top of a server or a filesystem. */
+static int measure_parent(struct provision *provision, struct candidate *candidate,
+                          struct address *address, struct error *err)
+{
+    char *scheme_end = strstr(address->location, "://"), *slash = strrchr(address->location, '/');
+    struct endpoint *parent;
+    struct call listing;
+    int rc;
+
+    if (!slash || (scheme_end && slash < scheme_end + strlen("://")))
+        return 0;
+    slash[slash == address->location] = '\0';
+    rc = transport_endpoint(provision->cluster->shared->transport, address, &parent, err);
+    if (rc < 0)
+        return rc;
+    listing = call_to(parent, METHOD_LIST, "");
+    send_calls(provision, &listing, 1);
+    buffer_free(&listing.reply);
+    candidate->facts = listing.facts;
+    if (listing.rc != -ENOENT)
+        return 0;
+    return address->kind == ADDRESS_DIRECTORY ? refuse_missing_parent(candidate, err)
+                                              : measure_parent(provision, candidate, address, err);
+}
+
+int provision_pretend(struct provision *provision, struct error *err)
+{
+    int rc = 0;
+
+    draw_ids(provision);
+    provision->kept = true;
+    for (size_t i = 0; i < provision->count && rc == 0; i++) {
+        struct candidate *candidate = &provision->candidates[i];
+        struct address address = candidate->address->parsed;
+
+        if (candidate->occupancy != OCCUPANCY_ABSENT || address.kind == ADDRESS_S3)
+            continue;
+        address.location = xstrdup(address.location);
+        rc = measure_parent(provision, candidate, &address, err);
+        free(address.location);
+    }
+    return rc;
+}
+
 int provision_erase(struct provision *provision, struct error *err)
 {
     struct node_directory *directories = NULL;
@@ -457,7 +506,7 @@ int provision_erase(struct provision *provision, struct error *err)
     rc = erase_directories(provision->cluster->shared->transport, directories, count,
                            provision->job, err);
     free(directories);
-    return rc;
+    return rc < 0 ? rc : check_distinct(provision, err);
 }
 
 int provision_label(struct provision *provision, struct error *err)

@@ -60,7 +60,12 @@ int candidate_check_empty(const struct candidate *candidate, const char *remedy,
 /* Draws the ids and makes the directories. Fails if two addresses turn out to be one node. */
 int provision_prepare(struct provision *provision, struct error *err);
 
-/* Erases what provision_inspect() found. That cannot be undone. */
+/* For a dry run, in place of provision_prepare(): writes nothing, and takes the facts of a
+ * directory that does not exist yet from the nearest above it. The ids are good for nothing else.
+ */
+int provision_pretend(struct provision *provision, struct error *err);
+
+/* Erases what provision_inspect() found, and takes the facts anew. That cannot be undone. */
 int provision_erase(struct provision *provision, struct error *err);
 int provision_label(struct provision *provision, struct error *err);
 

@@ -288,6 +288,7 @@ static void collect_notes(struct cluster *cluster, struct meta_cluster_change *c
     buffer_put_u64(history, (uint64_t)cluster->history_since_ms);
     for (size_t i = 0; i < cluster->failure_count; i++)
         buffer_put_u64(history, (uint64_t)cluster->failures_ms[i]);
+    change->features.has[FEATURE_WEIGHTS] = cluster->header.shape.survive.count > 0;
     cluster->notes_dirty = false;
 }
 

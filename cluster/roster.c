@@ -4,26 +4,45 @@
 #include <zstd.h>
 
 #include "util/mem.h"
+#include "util/table.h"
 
-#define ROSTER_VERSION 1
+#define ROSTER_VERSION 2
+#define UNWEIGHTED_VERSION 1 /* has no `survive`, and gives a node one slot in a group */
 #define ROSTER_MAX_BYTES (32 * MIB)
 #define ADDRESS_MAX_BYTES 8192
 #define COMPRESSION_LEVEL 9
 #define NODE_MIN_BYTES (ID_BYTES + 3)
 #define GROUP_MIN_BYTES 10
 
-void roster_header_encode(const struct roster_header *header, struct buffer *out)
+static void encode_header(const struct roster_header *header, bool weighted, struct buffer *out)
 {
     buffer_put_varint(out, header->shape.data);
     buffer_put_varint(out, header->shape.total);
     buffer_put_varint(out, header->shape.codec);
     buffer_put_varint(out, header->last_node);
     buffer_put_varint(out, header->last_group);
+    if (!weighted)
+        return;
+    buffer_put_varint(out, header->shape.survive.count);
+    buffer_put_varint(out, header->shape.survive.domains);
+    buffer_put_varint(out, header->shape.slot_bytes);
 }
 
-struct roster_header roster_header_decode(struct cursor *cursor)
+void roster_header_encode(const struct roster_header *header, struct buffer *out)
 {
-    struct roster_header header;
+    encode_header(header, header->shape.survive.count > 0, out);
+}
+
+static void decode_survive(struct cursor *cursor, struct shape *shape)
+{
+    shape->survive.count = (uint32_t)cursor_bounded(cursor, SLOTS_MAX);
+    shape->survive.domains = cursor_bounded(cursor, 1);
+    shape->slot_bytes = cursor_varint(cursor);
+}
+
+static struct roster_header decode_header(struct cursor *cursor)
+{
+    struct roster_header header = { 0 };
 
     header.shape.data = (uint32_t)cursor_bounded(cursor, SLOTS_MAX);
     header.shape.total = (uint32_t)cursor_bounded(cursor, SLOTS_MAX);
@@ -32,6 +51,15 @@ struct roster_header roster_header_decode(struct cursor *cursor)
     header.last_group = (uint32_t)cursor_bounded(cursor, ROSTER_MAX_NUMBER);
     if (header.shape.data == 0 || header.shape.data >= header.shape.total)
         cursor->failed = true;
+    return header;
+}
+
+struct roster_header roster_header_decode(struct cursor *cursor)
+{
+    struct roster_header header = decode_header(cursor);
+
+    if (cursor->left > 0)
+        decode_survive(cursor, &header.shape);
     return header;
 }
 
@@ -69,18 +97,35 @@ static void encode_group(const struct meta_group *group, struct buffer *out)
     }
 }
 
+static bool is_weighted(const struct roster *roster)
+{
+    bool weighted = roster->header.shape.survive.count > 0;
+
+    for (size_t i = 0; i < roster->group_count && !weighted; i++) {
+        const struct meta_group *group = &roster->groups[i];
+        struct table nodes = { 0 };
+
+        for (uint32_t slot = 0; slot < group->n; slot++)
+            table_put(&nodes, group->slots[slot].node, &nodes);
+        weighted = nodes.count < group->n;
+        table_free(&nodes);
+    }
+    return weighted;
+}
+
 void roster_encode(const struct roster *roster, struct buffer *out)
 {
+    bool weighted = is_weighted(roster);
     struct buffer plain = { 0 };
     size_t room, packed;
 
-    roster_header_encode(&roster->header, &plain);
+    encode_header(&roster->header, weighted, &plain);
     encode_nodes(roster, &plain);
     buffer_put_varint(&plain, roster->group_count);
     for (size_t i = 0; i < roster->group_count; i++)
         encode_group(&roster->groups[i], &plain);
 
-    buffer_put_u8(out, ROSTER_VERSION);
+    buffer_put_u8(out, weighted ? ROSTER_VERSION : UNWEIGHTED_VERSION);
     room = ZSTD_compressBound(plain.size);
     packed =
         ZSTD_compress(buffer_extend(out, room), room, plain.data, plain.size, COMPRESSION_LEVEL);
@@ -143,9 +188,8 @@ static const struct meta_node *find_node(const struct roster *roster, uint32_t n
                    compare_number);
 }
 
-/* `seen_in` has, for each node, the last group that gave it a slot. */
 static bool decode_slots(struct cursor *cursor, const struct roster *roster,
-                         struct meta_group *group, uint32_t *seen_in)
+                         struct meta_group *group)
 {
     struct meta_slot *slots = xcalloc(group->n, sizeof(*slots));
     uint32_t number = 0;
@@ -158,10 +202,8 @@ static bool decode_slots(struct cursor *cursor, const struct roster *roster,
         number += (uint32_t)cursor_bounded(cursor, UINT32_MAX);
         former = (uint32_t)cursor_bounded(cursor, UINT32_MAX);
         node = find_node(roster, number);
-        if (!node || seen_in[node - roster->nodes] == group->number ||
-            (former != 0 && !find_node(roster, former)))
+        if (!node || (former != 0 && !find_node(roster, former)))
             return false;
-        seen_in[node - roster->nodes] = group->number;
         slots[slot] = (struct meta_slot){ .node = number, .former_node = former };
     }
     return !cursor->failed;
@@ -181,7 +223,6 @@ static bool decode_code(struct cursor *cursor, struct meta_group *group)
 static bool decode_groups(struct cursor *cursor, struct roster *roster)
 {
     size_t count = cursor_bounded(cursor, MIN(ROSTER_MAX_NODES, cursor->left / GROUP_MIN_BYTES));
-    uint32_t *seen_in = xcalloc(roster->node_count, sizeof(*seen_in));
     uint32_t previous = 0, current_wide = 0;
     bool sound = true;
 
@@ -191,11 +232,10 @@ static bool decode_groups(struct cursor *cursor, struct roster *roster)
 
         group->number = (uint32_t)cursor_bounded(cursor, roster->header.last_group);
         sound = group->number > previous && decode_code(cursor, group) &&
-                decode_slots(cursor, roster, group, seen_in);
+                decode_slots(cursor, roster, group);
         previous = group->number;
         current_wide += group->current && group->class == CLASS_DATA;
     }
-    free(seen_in);
     return sound && current_wide == 1;
 }
 
@@ -220,11 +260,14 @@ int roster_decode(const struct buffer *bytes, struct roster *out, struct error *
                          "the roster has format %u, and this program knows only %d; "
                          "use a newer liquidfs",
                          version, ROSTER_VERSION);
-    sound = version == ROSTER_VERSION && unpack(&cursor, &plain);
+    sound = version > 0 && unpack(&cursor, &plain);
     if (sound) {
         cursor = cursor_over(plain.data, plain.size);
-        out->header = roster_header_decode(&cursor);
-        sound = decode_nodes(&cursor, out) && decode_groups(&cursor, out) && cursor.left == 0;
+        out->header = decode_header(&cursor);
+        if (version > UNWEIGHTED_VERSION)
+            decode_survive(&cursor, &out->header.shape);
+        sound = decode_nodes(&cursor, out) && decode_groups(&cursor, out) && cursor.left == 0 &&
+                is_weighted(out) == (version > UNWEIGHTED_VERSION);
     }
     buffer_free(&plain);
     if (sound)

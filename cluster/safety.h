@@ -1,4 +1,8 @@
-/* When a copy is safe enough to take the place of a stored object. */
+/* When a copy is safe enough to take the place of a stored object.
+ *
+ * It must survive as many losses as the original, or else, where its code cannot, have lost no more
+ * of its margin. The original's fragments on nodes that are away count, since those nodes may
+ * return. The rule is kept in disks, and between groups with a slot to a node in fragments too. */
 #pragma once
 
 #include "state/shared.h"
@@ -6,15 +10,12 @@
 
 struct cluster;
 
-/* The fewest fragments that a copy under `code` needs. It must survive as many losses as the
- * original, or else, where that code cannot, lack no more fragments. The original's fragments on
- * nodes that are away count, since those nodes may return.
- *
- * Gives -ENOENT if the object is gone. Makes no request. */
-int safety_min_fragments(struct cluster *cluster, uint64_t original, const struct code *code,
-                         uint32_t *out);
+struct safety {
+    uint32_t min_fragments; /* that such a copy needs, whichever it lacks */
+    bool holds;
+};
 
-/* The same rule in disks, for a copy in that group that lacks `missing`. It asks more than the
- * count of fragments does only where nodes share disks. An object that is gone passes. */
-bool safety_holds_in_disks(struct cluster *cluster, uint64_t original, uint32_t group,
-                           const struct slots *missing);
+/* For a copy in that group that lacks `missing`. Gives -ENOENT if the object is gone. Makes no
+ * request. */
+int safety_of_copy(struct cluster *cluster, uint64_t original, uint32_t group,
+                   const struct slots *missing, struct safety *out);

@@ -1,8 +1,10 @@
-/* The copies that other parts get of the nodes and groups. */
+#include "cluster/view.h"
+
 #include "cluster/cluster.h"
 
 #include "cluster/discovery.h"
 #include "cluster/disks.h"
+#include "cluster/goal.h"
 #include "cluster/health.h"
 #include "util/mem.h"
 #include "util/text.h"
@@ -77,17 +79,21 @@ static uint32_t largest_domain(const struct group_state *state)
 {
     uint32_t *sizes = xcalloc(state->domain_count, sizeof(*sizes));
     uint32_t *living = xcalloc(state->domain_count, sizeof(*living));
+    uint32_t *nodes = xcalloc(state->domain_count, sizeof(*nodes));
     uint32_t largest = 0;
 
     for (uint32_t slot = 0; slot < state->code.n; slot++) {
         sizes[state->domains[slot]]++;
+        nodes[state->domains[slot]] += slots_has(&state->first_slots, slot);
         living[state->domains[slot]] += !slots_has(&state->lost, slot);
     }
     for (uint32_t domain = 0; domain < state->domain_count; domain++)
-        if (living[domain] > 0 && sizes[domain] <= state->code.n - state->code.k)
+        if (nodes[domain] > 1 && living[domain] > 0 &&
+            sizes[domain] <= state->code.n - state->code.k)
             largest = MAX(largest, sizes[domain]);
     free(sizes);
     free(living);
+    free(nodes);
     return largest;
 }
 
@@ -129,6 +135,32 @@ static void back_slot(struct group_state *state, uint32_t slot, uint64_t newest_
     state->backed_until[slot] = MAX(state->backed_until[slot], newest_object);
 }
 
+/* If one disk's loss is fatal anyway, a count of disks says nothing. */
+static void describe_units(const struct group *group, struct group_state *state)
+{
+    uint32_t n = group->code.n, tolerance = code_tolerance(&group->code);
+    struct table firsts = { 0 };
+
+    state->disks = group_disks(group);
+    state->sharing = sharing_of(state->disks, n, tolerance);
+    state->units = xcalloc(n, sizeof(*state->units));
+    for (uint32_t slot = 0; slot < n; slot++) {
+        const uint32_t *first = table_get(&firsts, (uintptr_t)group->slots[slot].node);
+
+        if (first) {
+            state->units[slot] = *first;
+            continue;
+        }
+        state->units[slot] = state->sharing.fatal == 0 ? state->disks[slot] : slot;
+        table_put(&firsts, (uintptr_t)group->slots[slot].node, &state->units[slot]);
+        slots_add(&state->first_slots, slot);
+        state->node_count++;
+    }
+    table_free(&firsts);
+    state->counted =
+        state->sharing.fatal == 0 ? state->sharing : sharing_of(state->units, n, tolerance);
+}
+
 static void describe_group(const struct group *group, struct group_state *state)
 {
     state->number = group->number;
@@ -139,8 +171,7 @@ static void describe_group(const struct group *group, struct group_state *state)
     state->domains = xcalloc(group->code.n, sizeof(*state->domains));
     state->domain_count = group_domains(group, state->domains);
     state->backed_until = xcalloc(group->code.n, sizeof(*state->backed_until));
-    state->disks = group_disks(group);
-    state->sharing = sharing_of(state->disks, group->code.n, code_tolerance(&group->code));
+    describe_units(group, state);
     for (uint32_t slot = 0; slot < group->code.n; slot++) {
         const struct node *node = group->slots[slot].node;
 
@@ -161,8 +192,17 @@ static void describe_group(const struct group *group, struct group_state *state)
     state->largest_domain = largest_domain(state);
 }
 
+struct group_state *group_describe(const struct group *group)
+{
+    struct group_state *state = xcalloc(1, sizeof(*state));
+
+    describe_group(group, state);
+    return state;
+}
+
 struct group_state *cluster_groups(struct cluster *cluster, size_t *count)
 {
+    const struct group_state *wide;
     struct group_state *states;
 
     cluster_lock(cluster);
@@ -170,6 +210,10 @@ struct group_state *cluster_groups(struct cluster *cluster, size_t *count)
     states = xcalloc(*count, sizeof(*states));
     for (size_t i = 0; i < *count; i++)
         describe_group(cluster->groups[i], &states[i]);
+    wide = goal_main_group(states, *count);
+    for (size_t i = 0; i < *count && wide; i++)
+        states[i].may_stay =
+            !states[i].current && group_may_stay(&states[i], wide, cluster->header.shape.survive);
     /* A recovery cannot list the disks that its roster lacks until it is the writer. */
     if (cluster->shared->unfinished && discovery_has_unknown(cluster))
         for (size_t i = 0; i < *count; i++)
@@ -194,6 +238,7 @@ void cluster_groups_free(struct group_state *groups, size_t count)
         free(groups[i].nodes);
         free(groups[i].domains);
         free(groups[i].disks);
+        free(groups[i].units);
         free(groups[i].backed_until);
     }
     free(groups);
@@ -210,6 +255,16 @@ struct code cluster_code(struct cluster *cluster)
         code = wide->code;
     cluster_unlock(cluster);
     return code;
+}
+
+struct survive cluster_survive(struct cluster *cluster)
+{
+    struct survive survive;
+
+    cluster_lock(cluster);
+    survive = cluster->header.shape.survive;
+    cluster_unlock(cluster);
+    return survive;
 }
 
 size_t cluster_failures(struct cluster *cluster, int64_t *times_ms, size_t capacity)

@@ -1,6 +1,7 @@
 #include "commit/log.h"
 
-#include "cluster/cluster.h"
+#include "cluster/counting.h"
+#include "cluster/goal.h"
 #include "cluster/safety.h"
 #include "policy/layout.h"
 #include "util/mem.h"
@@ -157,11 +158,18 @@ int log_is_readable(struct meta *meta, struct cluster *cluster, const struct hea
 struct log_comparison {
     struct meta *meta;
     const struct head *head, *checkpoint;
-    struct code code;
-    uint32_t fragments;
-    uint64_t *ids; /* of the head's objects */
+    const struct group_state *group; /* of a new checkpoint */
+    struct slots missing;            /* from the worst of its objects */
+    uint64_t *ids;                   /* of the head's objects */
     size_t id_count;
 };
+
+static bool is_worse(const struct group_state *group, const struct slots *a, const struct slots *b)
+{
+    uint32_t left = group_margin(group, a), right = group_margin(group, b);
+
+    return left != right ? left < right : slots_count(a) > slots_count(b);
+}
 
 static int compare_object(void *context, const struct meta_object *object)
 {
@@ -172,39 +180,44 @@ static int compare_object(void *context, const struct meta_object *object)
     if (head_find(head, &object->name) < head->count && comparison->id_count < head->count)
         comparison->ids[comparison->id_count++] = object->id;
     if (checkpoint && head_find(checkpoint, &object->name) < checkpoint->count &&
-        meta_cohort_get(comparison->meta, object->cohort, &cohort) == 0)
-        comparison->fragments =
-            MIN(comparison->fragments, comparison->code.n - slots_count(&cohort.missing));
+        meta_cohort_get(comparison->meta, object->cohort, &cohort) == 0 &&
+        is_worse(comparison->group, &cohort.missing, &comparison->missing))
+        comparison->missing = cohort.missing;
     return 0;
 }
 
-static uint32_t count_unwritable_slots(struct cluster *cluster)
+static bool is_less_safe(struct cluster *cluster, struct log_comparison *comparison)
 {
-    size_t count, at = 0;
-    struct group_state *groups = cluster_groups(cluster, &count);
-    uint32_t slots;
+    struct safety safety;
 
-    while (at < count && !(groups[at].current && groups[at].class == CLASS_DATA))
-        at++;
-    slots = at < count ? slots_count(&groups[at].down) + slots_count(&groups[at].full) : 0;
-    cluster_groups_free(groups, count);
-    return slots;
+    if (!comparison->checkpoint) {
+        comparison->missing = comparison->group->down;
+        slots_add_all(&comparison->missing, &comparison->group->full);
+    }
+    meta_objects_of_log(comparison->meta, compare_object, comparison);
+    for (size_t i = 0; i < comparison->id_count && slots_count(&comparison->missing) > 0; i++)
+        if (safety_of_copy(cluster, comparison->ids[i], comparison->group->number,
+                           &comparison->missing, &safety) == 0 &&
+            !safety.holds)
+            return true;
+    return false;
 }
 
 bool log_should_stay(struct meta *meta, struct cluster *cluster, const struct head *head,
                      const struct head *checkpoint)
 {
-    struct log_comparison comparison = { meta, head, checkpoint, .code = cluster_code(cluster) };
-    uint32_t most_needed = 0, needed;
+    struct log_comparison comparison = { .meta = meta, .head = head, .checkpoint = checkpoint };
+    struct group_state *groups;
+    size_t count;
+    bool stays;
 
     if (head->count - head->checkpoint_count >= DELTAS_IN_AN_OUTAGE)
         return false;
-    comparison.fragments = comparison.code.n - (checkpoint ? 0 : count_unwritable_slots(cluster));
+    groups = cluster_groups(cluster, &count);
+    comparison.group = goal_main_group(groups, count);
     comparison.ids = xcalloc(head->count, sizeof(*comparison.ids));
-    meta_objects_of_log(meta, compare_object, &comparison);
-    for (size_t i = 0; i < comparison.id_count; i++)
-        if (safety_min_fragments(cluster, comparison.ids[i], &comparison.code, &needed) == 0)
-            most_needed = MAX(most_needed, needed);
+    stays = comparison.group && is_less_safe(cluster, &comparison);
     free(comparison.ids);
-    return comparison.fragments < most_needed;
+    cluster_groups_free(groups, count);
+    return stays;
 }

@@ -1,6 +1,6 @@
 /* Names that wait to be deleted from the nodes. */
 #include "meta/internal.h"
-#include "meta/objects.h"
+#include "meta/nodes.h"
 
 #define MATCHING "name = ? AND grp = ? AND node = ? AND slot = ?"
 
@@ -88,4 +88,23 @@ int meta_garbage_forget(struct meta *meta, const struct garbage *garbage)
     meta_lock(meta);
     forget(meta, garbage);
     return db_leave(meta, 0);
+}
+
+int meta_stored_sums(struct meta *meta, meta_cohort_fn *cohort, meta_garbage_fn *garbage,
+                     void *context)
+{
+    struct db_rows rows;
+    int rc;
+
+    meta_lock(meta);
+    rc = meta_cohorts(meta, cohort, context);
+    rows = db_query(&meta->db, "SELECT grp, node, uploading, sum(fragment_bytes) FROM garbage "
+                               "GROUP BY grp, node, uploading");
+    while (rc == 0 && db_next(&rows))
+        rc = garbage(context, &(struct garbage){ .group = db_u32(&rows, 0),
+                                                 .node = db_u32(&rows, 1),
+                                                 .uploading = db_u32(&rows, 2),
+                                                 .fragment_bytes = db_u64(&rows, 3) });
+    db_done(&rows);
+    return db_leave(meta, rc);
 }

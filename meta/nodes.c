@@ -70,6 +70,15 @@ int meta_group_delete(struct meta *meta, uint32_t number)
     return db_leave(meta, meta->db.wrote ? 0 : -ENOENT);
 }
 
+int meta_group_largest(struct meta *meta, uint32_t number, uint64_t *bytes)
+{
+    meta_lock(meta);
+    *bytes =
+        db_number(&meta->db, "SELECT max(packed_bytes) FROM object WHERE grp = ? AND cohort != 0",
+                  INT(number));
+    return db_leave(meta, 0);
+}
+
 static int visit_group(const struct db_rows *rows, meta_group_fn *visit, void *context)
 {
     struct meta_group group = { .number = db_u32(rows, 0),
@@ -120,9 +129,10 @@ static int put_changed_group(struct meta *meta, const struct meta_group *group,
 
 int meta_cluster_save(struct meta *meta, const struct meta_cluster_change *change)
 {
-    int rc = 0;
+    int rc;
 
     meta_lock(meta);
+    rc = meta_features_add(meta, &change->features);
     for (size_t i = 0; i < change->note_count && rc == 0; i++)
         rc = meta_note_put(meta, change->notes[i].key, change->notes[i].value.data,
                            change->notes[i].value.size);

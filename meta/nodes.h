@@ -37,7 +37,16 @@ int meta_group_put(struct meta *meta, const struct meta_group *group);
 
 /* -EBUSY while an object or the garbage refers to it. */
 int meta_group_delete(struct meta *meta, uint32_t number);
+
+/* The packed bytes of the group's largest object. It reads all their rows. */
+int meta_group_largest(struct meta *meta, uint32_t number, uint64_t *bytes);
 int meta_groups(struct meta *meta, meta_group_fn *visit, void *context);
+
+/* All that is on the nodes at one instant: the cohorts, and then the garbage. Each entry of that
+ * has no name, and sums the bytes of all with the same group or node, and the same `uploading`. */
+typedef int meta_garbage_fn(void *context, const struct garbage *sum);
+int meta_stored_sums(struct meta *meta, meta_cohort_fn *cohort, meta_garbage_fn *garbage,
+                     void *context);
 
 struct meta_note {
     const char *key;
@@ -50,6 +59,7 @@ struct meta_cluster_change {
     struct slots *emptied; /* for each of those groups, as by meta_slot_emptied() */
     struct meta_note *notes;
     size_t node_count, group_count, note_count;
+    struct features features; /* that it uses */
 };
 
 /* Puts all of it in one transaction. */

@@ -3,6 +3,7 @@
 #include <inttypes.h>
 
 #include "policy/plan.h"
+#include "policy/sharing.h"
 #include "util/mem.h"
 #include "util/text.h"
 
@@ -77,11 +78,26 @@ struct write_quorum code_write_quorum(const struct code *code)
     };
 }
 
-bool layout_is_stored(const struct code *code, const uint32_t *domains, const struct slots *missing)
+struct code code_surviving(uint32_t losses)
 {
-    struct write_quorum quorum = code_write_quorum(code);
-    uint32_t present = code->n - slots_count(missing), first = 0, domain_slots = 0;
+    return (struct code){ CODEC_REED_SOLOMON, .n = losses + 1, .k = 1 };
+}
 
+bool layout_is_stored(const struct code *code, const uint32_t *disks, const uint32_t *domains,
+                      const struct slots *missing)
+{
+    uint32_t lacking = slots_count(missing), tolerance = code_tolerance(code);
+    uint32_t present = code->n - lacking, first = 0, domain_slots = 0;
+    struct write_quorum quorum = code_write_quorum(code);
+
+    if (disks) {
+        struct code in_disks = code_surviving(sharing_of(disks, code->n, tolerance).survived);
+
+        quorum = code_write_quorum(&in_disks);
+        present = lacking > tolerance
+                      ? 0
+                      : in_disks.k + sharing_survived(disks, code->n, missing, tolerance - lacking);
+    }
     if (present >= quorum.min_fragments || present < quorum.min_if_one_domain)
         return present >= quorum.min_fragments;
     while (!slots_has(missing, first))

@@ -51,8 +51,12 @@ struct write_quorum {
 
 struct write_quorum code_write_quorum(const struct code *code);
 
-/* `domains` gives each slot's domain, as a number below n. */
-bool layout_is_stored(const struct code *code, const uint32_t *domains,
+/* The least code that survives so many losses. A weighted group's rules are those of this code. */
+struct code code_surviving(uint32_t losses);
+
+/* `domains` gives each slot's domain, as a number below n. `disks` does the same for a group in
+ * which nodes hold several slots, and is NULL for any other. */
+bool layout_is_stored(const struct code *code, const uint32_t *disks, const uint32_t *domains,
                       const struct slots *missing);
 
 /* Numbers `count` names from 0, equal names alike. Returns how many differ. */

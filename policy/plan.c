@@ -13,7 +13,7 @@
  * everything does. */
 #define GREEDY_MAX_LIMIT_IN_SEARCH 160
 #define GREEDY_MAX_LIMIT 1000
-/* Waiting saves reads only if a repair then rebuilds several fragments. */
+/* Waiting saves reads only if a repair then rebuilds several nodes' fragments. */
 #define MIN_LAZY_TARGET 2.0
 #define PRECISION 0.005
 #define MAX_OPTIMISM 2.0
@@ -177,7 +177,7 @@ struct repair_plan plan_make(const struct plan_request *request)
 {
     struct repair_plan plan = { .request = *request, .lost_after_ms = request->lost_after_ms };
     uint32_t r = request->n - request->k, domain = request->largest_domain;
-    double highest;
+    double lowest = MIN_LAZY_TARGET * plan_slots_per_node(request), highest;
 
     assert(request->k > 0 && request->k <= request->n);
     assert(request->node_life_ms > 0 && request->goal_years > 0);
@@ -189,10 +189,10 @@ struct repair_plan plan_make(const struct plan_request *request)
         choose_lost_after(&plan);
 
     highest = fmin(2.0 * r / 3, plan.limit - 0.5);
-    if (highest < MIN_LAZY_TARGET || !target_meets_goal(MIN_LAZY_TARGET, &plan)) {
+    if (highest < lowest || !target_meets_goal(lowest, &plan)) {
         make_prompt(&plan);
     } else {
-        double target = bound_search(target_meets_goal, &plan, MIN_LAZY_TARGET, highest, PRECISION);
+        double target = bound_search(target_meets_goal, &plan, lowest, highest, PRECISION);
 
         /* If the goal has lowered the target, it is only just met, so repair must not slow down
          * in a quiet spell. */

@@ -21,6 +21,7 @@
 
 struct plan_request {
     uint32_t n, k;
+    uint32_t nodes;          /* that hold the n slots; 0 means n */
     uint32_t extra_symbols;  /* PLAN_RAPTORQ_EXTRA, or 0 for Reed-Solomon */
     uint32_t largest_domain; /* slots in the largest failure domain that is not lost already */
     struct sharing sharing;  /* zeros mean a disk for each slot */
@@ -47,6 +48,11 @@ struct repair_plan {
      * passing the tolerance, and assumes plan_assumed_pass_ms(). */
     double mttdl_years;
 };
+
+static inline double plan_slots_per_node(const struct plan_request *request)
+{
+    return request->nodes > 0 ? (double)request->n / request->nodes : 1;
+}
 
 /* Needs 0 < k <= n and a positive life and goal. Takes milliseconds at any n. */
 struct repair_plan plan_make(const struct plan_request *request);

@@ -22,7 +22,8 @@ static double regulated_cycle_ms(const struct regulator *regulator,
         return 0;
     for (size_t i = 0; i < queue->count && shortest_ms > 0; i++) {
         uint32_t missing = queue->cohorts[i].missing;
-        double life_ms = estimator_life_ms(regulator->estimator, window - missing, now_ms);
+        double failures = ceil((window - missing) / plan_slots_per_node(&plan->request));
+        double life_ms = estimator_life_ms(regulator->estimator, (uint32_t)failures, now_ms);
         double ahead, cycle_ms;
 
         life_ms = MIN(life_ms, plan->longest_life_ms);

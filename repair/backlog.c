@@ -3,7 +3,9 @@
 #include <math.h>
 #include <stdio.h>
 
+#include "cluster/counting.h"
 #include "cluster/goal.h"
+#include "staging/staging.h"
 #include "util/mem.h"
 
 /* Rates are stored per day, so that the slow ones of small volumes do not round to nothing. */
@@ -23,9 +25,10 @@ static struct group_key key_of(const struct group_backlog *group, const char *wh
 
 static bool same_request(const struct plan_request *a, const struct plan_request *b)
 {
-    return a->n == b->n && a->k == b->k && a->extra_symbols == b->extra_symbols &&
-           a->largest_domain == b->largest_domain && a->node_life_ms == b->node_life_ms &&
-           a->goal_years == b->goal_years && a->lost_after_ms == b->lost_after_ms &&
+    return a->n == b->n && a->k == b->k && a->nodes == b->nodes &&
+           a->extra_symbols == b->extra_symbols && a->largest_domain == b->largest_domain &&
+           a->node_life_ms == b->node_life_ms && a->goal_years == b->goal_years &&
+           a->lost_after_ms == b->lost_after_ms &&
            memcmp(&a->sharing, &b->sharing, sizeof(a->sharing)) == 0;
 }
 
@@ -48,9 +51,10 @@ static struct repair_plan plan_for(struct backlog_plans *cache, const struct pla
     return plan;
 }
 
-static enum work work_for(const struct group_state *group, const struct cohort *cohort,
+static enum work work_for(const struct group_backlog *backlog, const struct cohort *cohort,
                           const struct backlog_entry *entry)
 {
+    const struct group_state *group = backlog->state;
     struct slots writable = cohort->missing;
 
     slots_remove_all(&writable, &group->down);
@@ -58,11 +62,22 @@ static enum work work_for(const struct group_state *group, const struct cohort *
     if (!entry->margin.reachable)
         return WORK_BLOCKED;
     /* The log leaves an old group by way of a new checkpoint. */
-    if (!group->current && cohort->class != CLASS_LOG)
+    if (!group->current && cohort->class != CLASS_LOG &&
+        (backlog->emptying || slots_count(&writable) > 0))
         return WORK_MOVE;
     if (slots_count(&writable) > 0)
         return WORK_REPAIR;
     return entry->missing > 0 ? WORK_BLOCKED : WORK_NONE;
+}
+
+static uint32_t weigh_missing(const struct group_state *group, const struct slots *missing)
+{
+    uint32_t count = slots_count(missing), whole = group->counted.survived;
+
+    if (!group_is_weighted(group) || whole == 0)
+        return count;
+    return MAX(count, code_tolerance(&group->code) *
+                          (whole - MIN(whole, group_margin(group, missing))) / whole);
 }
 
 static void add_entry(struct group_backlog *group, const struct cohort *cohort)
@@ -77,8 +92,8 @@ static void add_entry(struct group_backlog *group, const struct cohort *cohort)
     };
 
     slots_add_all(&missing, &group->state->gone);
-    entry.missing = slots_count(&missing);
-    entry.work = work_for(group->state, cohort, &entry);
+    entry.missing = weigh_missing(group->state, &missing);
+    entry.work = work_for(group, cohort, &entry);
     group->entries = xgrow(group->entries, &group->capacity, group->count + 1, sizeof(entry));
     group->entries[group->count++] = entry;
     group->total_bytes += entry.bytes;
@@ -100,8 +115,9 @@ static int copy_cohort(void *context, const struct cohort *cohort)
 }
 
 /* The cohorts are copied first, so that no margin is solved under the database's lock. */
-static int add_entries(const struct repair_env *env, struct backlog *backlog)
+static int add_entries(const struct repair_env *env, enum move_scope scope, struct backlog *backlog)
 {
+    uint32_t in_the_way = staging_group_in_the_way(env->staging);
     struct cohort_list cohorts = { 0 };
     int rc;
 
@@ -111,9 +127,13 @@ static int add_entries(const struct repair_env *env, struct backlog *backlog)
     cluster_unlock_membership(env->cluster);
     backlog->groups = xcalloc(backlog->count, sizeof(*backlog->groups));
     for (size_t g = 0; g < backlog->count; g++) {
-        backlog->groups[g].state = &backlog->states[g];
+        const struct group_state *state = &backlog->states[g];
+
+        backlog->groups[g].state = state;
+        backlog->groups[g].emptying = !state->current && (!state->may_stay || scope == MOVE_ALL ||
+                                                          state->number == in_the_way);
         for (size_t i = 0; i < cohorts.count; i++)
-            if (cohorts.items[i].group == backlog->states[g].number)
+            if (cohorts.items[i].group == state->number)
                 add_entry(&backlog->groups[g], &cohorts.items[i]);
     }
     free(cohorts.items);
@@ -135,7 +155,7 @@ static void load_estimator(const struct repair_env *env, struct backlog *backlog
     int64_t times_ms[ESTIMATOR_HISTORY];
     size_t count = cluster_failures(env->cluster, times_ms, ARRAY_COUNT(times_ms));
 
-    backlog->estimator.nodes = main ? main->code.n : 1;
+    backlog->estimator.nodes = main ? main->node_count : 1;
     backlog->estimator.node_life_ms = env->shared->settings.node_life_ms;
     for (size_t i = 0; i < count; i++)
         estimator_add(&backlog->estimator, MIN(times_ms[i], backlog->now_ms));
@@ -166,7 +186,7 @@ static bool is_prompt(const struct group_backlog *group, const struct regulator 
 {
     bool rate_is_set = regulator->fixed && regulator->fixed_rate > 0;
 
-    return !rate_is_set && (!group->state->current || group->state->class == CLASS_SMALL);
+    return !rate_is_set && (group->emptying || group->state->class == CLASS_SMALL);
 }
 
 static int set_pace(const struct repair_env *env, struct backlog *backlog,
@@ -197,11 +217,11 @@ static int set_pace(const struct repair_env *env, struct backlog *backlog,
     return rc;
 }
 
-int backlog_take(const struct repair_env *env, struct backlog_plans *plans, struct backlog **out,
-                 struct error *err)
+int backlog_take(const struct repair_env *env, struct backlog_plans *plans, enum move_scope scope,
+                 struct backlog **out, struct error *err)
 {
     struct backlog *backlog = xcalloc(1, sizeof(*backlog));
-    int rc = add_entries(env, backlog);
+    int rc = add_entries(env, scope, backlog);
 
     backlog->now_ms = volume_time_ms(env->shared);
     load_estimator(env, backlog);

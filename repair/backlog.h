@@ -18,13 +18,16 @@ struct backlog_entry {
     uint64_t cohort;
     enum object_class class;
     uint64_t objects, bytes;
-    uint32_t missing; /* on nodes that are up, lost or blank; a silent node's are not yet */
+    /* On nodes that are up, lost or blank; a silent node's are not yet. In a weighted group, a
+     * small disk's count as much as a large one's, since they cost as much of the margin. */
+    uint32_t missing;
     struct margin margin;
     enum work work;
 };
 
 struct group_backlog {
     const struct group_state *state;
+    bool emptying; /* it is not current, and its whole objects are queued to move too */
     struct repair_plan plan;
     struct backlog_entry *entries; /* the most missing first */
     size_t count, capacity;
@@ -48,8 +51,14 @@ struct backlog_plans {
     size_t made;
 };
 
-int backlog_take(const struct repair_env *env, struct backlog_plans *plans, struct backlog **out,
-                 struct error *err);
+/* Which of the objects that may stay in old groups are queued to move. */
+enum move_scope {
+    MOVE_WHAT_IS_DUE, /* those that need repair, and those whose space is needed */
+    MOVE_ALL,
+};
+
+int backlog_take(const struct repair_env *env, struct backlog_plans *plans, enum move_scope scope,
+                 struct backlog **out, struct error *err);
 void backlog_free(struct backlog *backlog);
 
 /* Stores each group's credit and pace, from which the next backlog goes on. */

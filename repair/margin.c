@@ -1,6 +1,6 @@
 #include "repair/margin.h"
 
-#include "policy/layout.h"
+#include "cluster/counting.h"
 #include "util/mem.h"
 
 /* Close to k, RaptorQ decodes nearly every set of symbols but not all; only solving tells. */
@@ -49,9 +49,7 @@ struct margin margin_of(const struct group_state *group, const struct slots *mis
     slots_add_all(&absent, &away);
     margin.available = code->n - slots_count(&absent);
     spare = margin.available > needed ? margin.available - needed : 0;
-    margin.nodes = sharing_counts_disks(&group->sharing)
-                       ? sharing_survived(group->disks, code->n, &absent, spare)
-                       : spare;
+    margin.nodes = group_margin(group, &absent);
     margin.domains = sharing_survived(group->domains, code->n, &absent, spare);
     margin.readable = decodes(code, &absent);
     margin.reachable = margin.readable || decodes_with_former_nodes(group, missing, &group->down);

@@ -7,3 +7,7 @@
 int parallel_repair(const struct repair_env *env, struct backlog_plans *plans,
                     struct replacements *moves, struct repair_tally *out, struct job *job,
                     struct error *err);
+
+/* The same for a few objects of one old group. Returns whether any has moved. */
+bool parallel_move(const struct repair_env *env, struct backlog_plans *plans,
+                   struct replacements *moves, uint32_t group, const struct cancel *cancel);

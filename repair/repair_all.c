@@ -58,3 +58,13 @@ int repair_all(struct repairer *repairer, struct collector *collector, struct re
         publisher_spread(env->publisher, true, job_cancel(job), NULL);
     return rc;
 }
+
+bool repair_make_room(struct repairer *repairer, struct collector *collector,
+                      const struct cancel *cancel)
+{
+    struct error ignored;
+
+    if (!repairer_move_for_room(repairer, cancel))
+        return collector_reclaim(collector, cancel);
+    return collector_delete_garbage(collector, cancel, &ignored) == 0;
+}

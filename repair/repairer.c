@@ -7,12 +7,14 @@
 #include "repair/parallel.h"
 #include "repair/schedule.h"
 #include "repair/scrub.h"
+#include "staging/staging.h"
 #include "util/log.h"
 #include "util/mem.h"
 #include "util/text.h"
 #include "util/worker.h"
 
 #define LONGEST_SLEEP_MS MINUTE_MS
+#define NO_ROOM_REST_MS SECOND_MS
 #define SETTLE_POLL_MS (SECOND_MS / 2)
 
 struct repairer {
@@ -29,6 +31,11 @@ struct repairer {
     struct deferrals deferrals, scrub_deferrals;
     uint64_t cluster_version;
     struct throttle throttle;
+    enum {
+        ROOM_AMPLE,
+        ROOM_LACKING,
+        ROOM_MADE
+    } room; /* for the last move that was tried */
     int64_t next_scrub_ms;
 
     struct mutex failure_mutex;
@@ -101,26 +108,42 @@ static struct throttled_io throttled_io_begin(struct repairer *repairer, bool ur
     return work;
 }
 
-/* A failure defers the object. */
-static void repair_chosen(struct repairer *repairer, const struct next_task *next,
-                          const struct cancel *stop)
+/* An upload under way takes its room twice in the figures. */
+static bool room_is_certain(struct repairer *repairer)
+{
+    struct staging_status staging;
+
+    staging_status(repairer->env.staging, &staging);
+    return staging.staged_bytes == 0 || staging.stalled[0];
+}
+
+/* A failure defers the object. Returns how long to wait before the next. */
+static int64_t repair_chosen(struct repairer *repairer, const struct next_task *next,
+                             const struct cancel *stop)
 {
     const struct meta_object *object = &next->task.object;
     struct throttled_io work = throttled_io_begin(repairer, next->urgent, stop);
+    struct repair_task task = next->task;
     struct repair_tally tally = { 0 };
+    bool made_room = repairer->room == ROOM_MADE;
     int rc;
 
+    task.last_try = made_room && room_is_certain(repairer);
     repairer->working = true;
-    rc = task_run(&repairer->env, &repairer->moves, &next->task, &work.io, &tally);
+    rc = task_run(&repairer->env, &repairer->moves, &task, &work.io, &tally);
     repairer->working = false;
     throttled_io_note_work(&work);
+    repairer->room = rc == -EAGAIN && !made_room ? ROOM_LACKING : ROOM_AMPLE;
     if (rc == 0)
         deferrals_remove(&repairer->deferrals, object->id);
-    else if (rc != -EINTR)
+    else if (rc != -EINTR && repairer->room != ROOM_LACKING)
         deferrals_add(&repairer->deferrals, object->id, volume_time_ms(repairer->env.shared));
     if (rc == 0 && next->group)
         next->group->credit_bytes -= (double)object->packed_bytes;
     report_failure(repairer, &tally);
+    /* The next object would fare no better. */
+    return made_room && (rc == -ENOSPC || rc == -EAGAIN) && tally.repaired == 0 ? NO_ROOM_REST_MS
+                                                                                : 0;
 }
 
 /* An object whose copy the nodes have lost is still queued, and is moved again. */
@@ -142,8 +165,14 @@ static int64_t repair_next(struct repairer *repairer, struct backlog *backlog,
     int64_t wait_ms;
     bool due;
 
-    if (replacements_are_full(&repairer->moves))
+    if (replacements_are_full(&repairer->moves) ||
+        (repairer->room == ROOM_LACKING && replacements_count(&repairer->moves) > 0))
         return SETTLE_POLL_MS;
+    if (repairer->room == ROOM_LACKING) {
+        task_make_room(&repairer->env, stop);
+        repairer->room = ROOM_MADE;
+        return 0;
+    }
     if (schedule_repair(&repairer->env, backlog, &repairer->deferrals, &next) < 0)
         return LONGEST_SLEEP_MS;
     if (!next.passed_over)
@@ -151,9 +180,7 @@ static int64_t repair_next(struct repairer *repairer, struct backlog *backlog,
     due = next.task.work != WORK_NONE;
     wait_ms = !due ? next.wait_ms : next.urgent ? 0 : pause_ms(repairer);
     repairer->yielding = due && wait_ms > 0;
-    if (wait_ms == 0)
-        repair_chosen(repairer, &next, stop);
-    return wait_ms;
+    return wait_ms == 0 ? repair_chosen(repairer, &next, stop) : wait_ms;
 }
 
 static uint64_t stored_bytes(const struct backlog *backlog)
@@ -295,11 +322,36 @@ int repairer_run(struct repairer *repairer, struct repair_tally *out, struct job
     return rc < 0 ? rc : repairer_reschedule(repairer, err);
 }
 
+bool repairer_move_for_room(struct repairer *repairer, const struct cancel *cancel)
+{
+    const struct repair_env *env = &repairer->env;
+    bool hopeful = false;
+
+    if (staging_group_in_the_way(env->staging) == 0)
+        return false;
+    /* `liquidctl repair` holds the lock for as long as it takes, and moves everything. */
+    if (repairer->commands++ > 0) {
+        repairer->commands--;
+        os_sleep_ms(env->os, SETTLE_POLL_MS);
+        return !cancelled(cancel);
+    }
+    if (job_lock_acquire(&repairer->lock, cancel, NULL) == 0) {
+        uint32_t group = staging_group_in_the_way(env->staging);
+
+        hopeful =
+            group == 0 || parallel_move(env, &repairer->plans, &repairer->moves, group, cancel);
+        job_lock_release(&repairer->lock);
+    }
+    repairer->commands--;
+    repairer_wake(repairer);
+    return hopeful;
+}
+
 int repairer_repair_object(struct repairer *repairer, const struct meta_object *record,
                            struct repair_tally *tally, const struct cancel *cancel,
                            struct error *err)
 {
-    const struct repair_task task = { WORK_REPAIR, *record };
+    const struct repair_task task = { .work = WORK_REPAIR, .object = *record };
     struct object_io io = volume_io(repairer->env.shared, cancel);
     int rc;
 
@@ -328,7 +380,7 @@ int repairer_scrub(struct repairer *repairer, const struct meta_object *record,
 
 int repairer_backlog(struct repairer *repairer, struct backlog **out, struct error *err)
 {
-    int rc = backlog_take(&repairer->env, &repairer->plans, out, err);
+    int rc = backlog_take(&repairer->env, &repairer->plans, MOVE_WHAT_IS_DUE, out, err);
 
     if (rc == 0)
         rebuild_meter_note(&repairer->meter, &repairer->env, *out);

@@ -34,6 +34,10 @@ int repairer_repair_object(struct repairer *repairer, const struct meta_object *
                            struct repair_tally *tally, const struct cancel *cancel,
                            struct error *err);
 
+/* Moves a few of the objects that take room from writes. Returns whether it did, or that another
+ * command, which may, was waited for. Their room is free once the garbage has been deleted. */
+bool repairer_move_for_room(struct repairer *repairer, const struct cancel *cancel);
+
 struct repairer_status {
     struct repair_totals totals;
     struct rebuild_progress rebuild; /* as of the last repairer_backlog() */

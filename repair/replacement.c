@@ -33,19 +33,20 @@ static int check_fragments(const struct replacement *replacement, uint64_t origi
 {
     const struct repair_env *env = replacement->env;
     uint32_t fragments = replacement->upload.placement->code.n - slots_count(missing);
+    struct safety safety = { 0 };
     int rc =
-        safety_min_fragments(env->cluster, original, &replacement->upload.placement->code, needed);
+        safety_of_copy(env->cluster, original, replacement->upload.garbage.group, missing, &safety);
 
+    *needed = safety.min_fragments;
     if (rc == -ENOENT)
         return error_set(err, -ESTALE, "the object was deleted meanwhile");
-    if (rc == 0 && fragments >= *needed &&
-        !safety_holds_in_disks(env->cluster, original, replacement->upload.garbage.group, missing))
-        return error_set(err, -EHOSTUNREACH,
-                         "it would survive the loss of fewer disks in the new group, where only %u "
-                         "nodes take a fragment, so it stays where it is; see liquidctl node list",
-                         fragments);
-    if (rc < 0 || fragments >= *needed)
+    if (rc < 0 || safety.holds)
         return meta_explain(env->meta, rc, err);
+    if (fragments >= *needed)
+        return error_set(err, -EHOSTUNREACH,
+                         "it would survive the loss of fewer disks in the new group, where it gets "
+                         "only %u fragments, so it stays where it is; see liquidctl node list",
+                         fragments);
     return error_set(err, -EHOSTUNREACH,
                      "it would be less safe in the new group, where %u nodes take a fragment and "
                      "%u must, so it stays where it is; see liquidctl node list",

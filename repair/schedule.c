@@ -84,7 +84,7 @@ static int first_not_deferred(void *context, const struct meta_object *object)
 static int take(struct object_search *search, enum work work, struct group_backlog *group,
                 bool urgent)
 {
-    search->next->task = (struct repair_task){ work, search->found };
+    search->next->task = (struct repair_task){ .work = work, .object = search->found };
     search->next->group = group;
     search->next->urgent = urgent;
     return 1;
@@ -192,7 +192,8 @@ static int select_object(void *context, const struct meta_object *object)
     table_put(&selection->chosen, object->id, selection);
     selection->tasks = xgrow(selection->tasks, &selection->capacity, selection->count + 1,
                              sizeof(*selection->tasks));
-    selection->tasks[selection->count++] = (struct repair_task){ selection->work, *object };
+    selection->tasks[selection->count++] =
+        (struct repair_task){ .work = selection->work, .object = *object };
     return selection->count == selection->limit;
 }
 

@@ -123,6 +123,28 @@ static int repair_object(const struct repair_env *env, const struct meta_object 
     return rc;
 }
 
+/* Under one lock, so that no two moves count on the same room. */
+static int take_room(struct replacement *move, const struct meta_object *record, struct error *err)
+{
+    const struct repair_env *env = move->env;
+    int rc;
+
+    cluster_lock_membership(env->cluster);
+    rc = staging_admit_move(env->staging, record, err);
+    if (rc == 0)
+        rc = upload_name(&move->upload, record->packed_bytes, err);
+    cluster_unlock_membership(env->cluster);
+    return rc;
+}
+
+void task_make_room(const struct repair_env *env, const struct cancel *cancel)
+{
+    struct error ignored;
+
+    event_wait(&env->shared->events, EVENT_MOVE_LACKS_ROOM, cancel, &ignored);
+    cluster_probe(env->cluster, cancel);
+}
+
 static int copy_over(struct replacement *move, const struct meta_object *record,
                      struct object_io *io, struct error *err)
 {
@@ -135,7 +157,7 @@ static int copy_over(struct replacement *move, const struct meta_object *record,
         return rc;
     rc = replacement_add(move, record->id, err);
     if (rc == 0)
-        rc = upload_name(to, object.packed_bytes, err);
+        rc = take_room(move, record, err);
     if (rc == 0)
         rc = object_copy(move->env->shared->store, from, &object, to->placement,
                          to->options.min_fragments, &to->object, &to->result, io, err);
@@ -163,16 +185,21 @@ static int move_object(const struct repair_env *env, struct replacements *moves,
     return MIN(rc, 0);
 }
 
-/* An object that cannot move yet is repaired where it is. */
+/* An object that cannot move yet is repaired where it is, unless that would take the room which the
+ * moves need. */
 static int move_or_repair(const struct repair_env *env, struct replacements *moves,
-                          const struct meta_object *object, struct repair_tally *tally,
+                          const struct repair_task *task, struct repair_tally *tally,
                           struct object_io *io, struct error *err)
 {
+    const struct meta_object *object = &task->object;
     int rc = move_object(env, moves, object, io, err);
 
+    if (rc == -ENOSPC && !task->last_try)
+        rc = -EAGAIN;
     if (rc == 0)
         tally->moved++;
     else if (rc != -EINTR && rc != -ESTALE && rc != -EINPROGRESS &&
+             (rc != -EAGAIN || cluster_space(env->cluster).repairs_fit) &&
              repair_object(env, object, io, NULL) == 0)
         tally->repaired++;
     return rc;
@@ -185,7 +212,7 @@ int task_run(const struct repair_env *env, struct replacements *moves,
     int rc;
 
     if (task->work == WORK_MOVE)
-        rc = move_or_repair(env, moves, &task->object, tally, io, &err);
+        rc = move_or_repair(env, moves, task, tally, io, &err);
     else if ((rc = repair_object(env, &task->object, io, &err)) == 0)
         tally->repaired++;
     tally->read_bytes += io->read_bytes;
@@ -195,7 +222,7 @@ int task_run(const struct repair_env *env, struct replacements *moves,
     meta_number_add(env->meta, NOTE_WRITTEN, io->written_bytes);
     if (rc == -EINPROGRESS)
         return 0;
-    if (rc < 0 && rc != -EINTR && rc != -ESTALE && rc != -ENODATA) {
+    if (rc < 0 && rc != -EINTR && rc != -ESTALE && rc != -ENODATA && rc != -EAGAIN) {
         tally->failed++;
         tally->failure = err;
         error_prefix(&tally->failure, "cannot %s object %s",

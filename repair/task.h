@@ -8,13 +8,20 @@
 struct repair_task {
     enum work work;
     struct meta_object object;
+    bool last_try;
 };
 
 /* Does it, and adds the outcome to `tally` and to the volume's totals. An object that is gone, or
  * has nothing that a node could take, gives an error but counts as no failure. The copy of a
- * move waits in `moves` if it has yet to settle. */
+ * move waits in `moves` if it has yet to settle.
+ *
+ * A move that the nodes have no room for gives -EAGAIN, and counts as no failure, unless it is the
+ * `last_try`. task_make_room() may help it. */
 int task_run(const struct repair_env *env, struct replacements *moves,
              const struct repair_task *task, struct object_io *io, struct repair_tally *tally);
+
+/* Has the garbage deleted, in which moves leave their originals, and the nodes measured anew. */
+void task_make_room(const struct repair_env *env, const struct cancel *cancel);
 
 /* Ends the oldest move whose copy has waited for settle_time, and names its object. The outcome is
  * counted in the same way. -EAGAIN if none is due. */

@@ -50,6 +50,7 @@ static struct repair_plan plan_for(const struct sim_scenario *scenario,
     const struct plan_request request = {
         .n = weights->code.n,
         .k = weights->code.k,
+        .nodes = (uint32_t)count,
         .extra_symbols = code_extra(&weights->code),
         .sharing = sharing_of(disks, weights->code.n, code_tolerance(&weights->code)),
         .node_life_ms = scenario->node_life_ms,

@@ -6,6 +6,7 @@
  * marked "both" changes under the append lock and the mutex, and may be read under either. */
 #pragma once
 
+#include "cluster/cluster.h"
 #include <inttypes.h>
 
 #include "staging/staging.h"
@@ -79,7 +80,7 @@ struct large_file {
 
 /* The space on the nodes as last seen. */
 struct node_space {
-    uint64_t total_bytes, free_bytes;
+    struct space nodes;
     uint64_t metadata_bytes; /* held back for the log and two checkpoints */
     int64_t read_ms;
 };

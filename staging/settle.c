@@ -1,6 +1,6 @@
 #include "staging/settle.h"
 
-#include "cluster/cluster.h"
+#include "cluster/counting.h"
 #include "policy/layout.h"
 #include "staging/staged.h"
 #include "state/clock.h"
@@ -158,7 +158,7 @@ static bool counts_as_stored(struct staging *staging, uint32_t number, const str
     size_t count;
     struct group_state *groups = cluster_groups(staging->cluster, &count);
     const struct group_state *group = cluster_find_group(groups, count, number);
-    bool stored = group && layout_is_stored(&group->code, group->domains, missing);
+    bool stored = group && group_is_stored(group, missing);
 
     cluster_groups_free(groups, count);
     return stored;

@@ -13,12 +13,13 @@
 #define DISK_BLOCK_BYTES (4 * KIB)
 #define DISK_CREDIT_BYTES MIB /* written between two looks at the local disk */
 #define COPY_BYTES_AT_LEAST (256 * KIB)
+#define HEADROOM_SHARE                                                                             \
+    32 /* of the capacity: with less room, old objects move ahead of the writes */
 #define BACKLOG_BYTES (256 * MIB)
 
 static struct node_space read_space(struct staging *staging)
 {
-    struct space nodes = cluster_space(staging->cluster);
-    struct node_space space = { .total_bytes = nodes.total_bytes, .free_bytes = nodes.free_bytes };
+    struct node_space space = { .nodes = cluster_space(staging->cluster) };
     struct meta_totals totals = { 0 };
 
     meta_totals(staging->meta, &totals);
@@ -52,7 +53,7 @@ void space_invalidate(struct staging *staging)
 static uint64_t object_bytes(const struct staging *staging, const struct node_space *space)
 {
     return MIN((uint64_t)staging->shared->settings.object_bytes,
-               MAX(space->total_bytes / OBJECTS_AT_LEAST, MIB));
+               MAX(space->nodes.total_bytes / OBJECTS_AT_LEAST, MIB));
 }
 
 uint64_t staging_object_bytes(struct staging *staging)
@@ -62,30 +63,85 @@ uint64_t staging_object_bytes(struct staging *staging)
     return object_bytes(staging, &space);
 }
 
-/* What is left once all staged data, two checkpoints and, for a write, one compaction are stored.
- */
+static uint64_t with_tags(uint64_t bytes)
+{
+    return bytes + bytes / 64; /* and padding */
+}
+
+/* What is left of `bytes` once all staged data is stored, and `kept_bytes` are set aside. */
+static uint64_t left_of(struct staging *staging, uint64_t bytes, uint64_t kept_bytes)
+{
+    mutex_lock(&staging->mutex);
+    kept_bytes += with_tags(staging->bytes[STAGED_OPEN] + staging->bytes[STAGED_SEALED]);
+    mutex_unlock(&staging->mutex);
+    return bytes - MIN(kept_bytes, bytes);
+}
+
+/* Two checkpoints and one compaction. */
+static uint64_t reserved_bytes(const struct staging *staging, const struct node_space *space)
+{
+    return space->metadata_bytes + with_tags(object_bytes(staging, space));
+}
+
+/* While a move would add room, writes leave enough for that too. */
+static uint64_t room_for_writes(struct staging *staging, const struct node_space *space)
+{
+    uint64_t move_bytes = space->nodes.group_to_move ? space->nodes.largest_move_bytes : 0;
+
+    return left_of(
+        staging, space->nodes.room_bytes,
+        MAX(reserved_bytes(staging, space), space->metadata_bytes + with_tags(move_bytes)));
+}
+
+static uint64_t free_for_writes(struct staging *staging, const struct node_space *space)
+{
+    return left_of(staging, space->nodes.free_bytes, reserved_bytes(staging, space));
+}
+
 static uint64_t spare_bytes(struct staging *staging, const struct node_space *space,
                             enum space_use use)
 {
-    uint64_t needed_bytes;
-
-    mutex_lock(&staging->mutex);
-    needed_bytes = staging->bytes[STAGED_OPEN] + staging->bytes[STAGED_SEALED];
-    mutex_unlock(&staging->mutex);
-    needed_bytes += needed_bytes / 64; /* tags and padding */
-    if (use == SPACE_FOR_COMPACTION)
-        needed_bytes += space->metadata_bytes / 2;
-    else
-        needed_bytes += space->metadata_bytes + object_bytes(staging, space) * 65 / 64;
-    return space->free_bytes - MIN(needed_bytes, space->free_bytes);
+    if (use == SPACE_FOR_COPY)
+        return left_of(staging, space->nodes.room_bytes, space->metadata_bytes / 2);
+    return MIN(free_for_writes(staging, space), room_for_writes(staging, space));
 }
 
 void staging_space(struct staging *staging, uint64_t *total_bytes, uint64_t *free_bytes)
 {
     struct node_space space = read_space(staging);
 
-    *total_bytes = space.total_bytes;
-    *free_bytes = spare_bytes(staging, &space, SPACE_FOR_WRITE);
+    *total_bytes = space.nodes.total_bytes;
+    *free_bytes = free_for_writes(staging, &space);
+}
+
+uint64_t staging_reserved_bytes(struct staging *staging)
+{
+    struct node_space space = recent_space(staging);
+
+    return reserved_bytes(staging, &space);
+}
+
+uint32_t staging_group_in_the_way(struct staging *staging)
+{
+    struct node_space space = read_space(staging);
+    uint64_t wanted_bytes = MIN(MAX(space.nodes.total_bytes / HEADROOM_SHARE, 2 * MIB),
+                                free_for_writes(staging, &space));
+
+    return room_for_writes(staging, &space) < wanted_bytes ? space.nodes.group_to_move : 0;
+}
+
+int staging_admit_move(struct staging *staging, const struct meta_object *object, struct error *err)
+{
+    struct node_space space = read_space(staging);
+    uint64_t bytes = object->packed_bytes;
+
+    /* This move may take room, so it leaves enough for one that gives some. */
+    if (space.nodes.group_to_move != 0 && space.nodes.group_to_move != object->group)
+        bytes += space.nodes.largest_move_bytes;
+    if (spare_bytes(staging, &space, SPACE_FOR_COPY) >= with_tags(bytes))
+        return 0;
+    return error_set(err, -ENOSPC,
+                     "the nodes have no room for a copy of it; delete files, or add nodes");
 }
 
 bool space_on_nodes(struct staging *staging, uint64_t bytes, enum space_use use)

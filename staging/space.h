@@ -4,10 +4,11 @@
 
 #include "staging/internal.h"
 
-/* Writes leave space on the nodes for one compaction, so that a full volume can still free some. */
+/* Writes leave space on the nodes for one copy, by a compaction or a move, so that a full volume
+ * can still free some. */
 enum space_use {
     SPACE_FOR_WRITE,
-    SPACE_FOR_COMPACTION,
+    SPACE_FOR_COPY,
 };
 
 /* The first goes by recent figures. The second asks the nodes. */

@@ -55,6 +55,18 @@ int staging_fsync(struct staging *staging, struct error *err);
 /* What `df` shows: the cluster's space, less what is staged and what is held back. */
 void staging_space(struct staging *staging, uint64_t *total_bytes, uint64_t *free_bytes);
 
+/* What is held back: room for the metadata and for one compaction. */
+uint64_t staging_reserved_bytes(struct staging *staging);
+
+/* The old group whose objects must move for writes to get the space that `df` shows. It is 0 while
+ * writes have ample room without that. */
+uint32_t staging_group_in_the_way(struct staging *staging);
+
+/* Gives -ENOSPC unless a copy of the object fits now. Hold cluster_lock_membership() until
+ * upload_name() has put that copy on record. */
+int staging_admit_move(struct staging *staging, const struct meta_object *object,
+                       struct error *err);
+
 /* The size at which an object is sealed: object_size, or less on a cluster with little room. */
 uint64_t staging_object_bytes(struct staging *staging);
 

@@ -2,12 +2,13 @@
  *
  * The staging area is full:  wait for uploads. Meanwhile the releaser's thread raises
  *                            EVENT_STAGING_FULL, and that commit lets the uploaded copies go.
- * The nodes are full:        raise EVENT_NODES_FULL. On this thread, the collector then commits,
- *                            deletes garbage and compacts.
+ * The nodes are full:        raise EVENT_NODES_FULL. On this thread, objects then move out of
+ *                            old groups, and the collector commits, deletes garbage and compacts.
  *
  * Both events come back into this folder, but neither can raise itself again. A commit only seals
  * and uploads. A compaction writes a temporary file of its own, never through staging_write(), and
- * staging_admit_copy() refuses it rather than free space. A write holds no lock while it waits, and
+ * staging_admit_copy() refuses it rather than free space, as staging_admit_move() does a move.
+ * A write holds no lock while it waits, and
  * the lock ranks assert that neither a commit nor a collection ever starts within itself. */
 #include "cluster/fence/fence.h"
 #include "staging/append.h"
@@ -41,8 +42,8 @@ int staging_admit_copy(struct staging *staging, uint64_t bytes, const struct can
     if (space_on_disk_bytes(staging) < bytes)
         return local_disk_error(err, ENOSPC, "stage data in", staging->shared->dir);
     space_invalidate(staging);
-    if (space_on_nodes(staging, bytes, SPACE_FOR_COMPACTION) ||
-        fits_after_uploads(staging, bytes, SPACE_FOR_COMPACTION, cancel))
+    if (space_on_nodes(staging, bytes, SPACE_FOR_COPY) ||
+        fits_after_uploads(staging, bytes, SPACE_FOR_COPY, cancel))
         return 0;
     return refuse(cancel, err);
 }

@@ -18,6 +18,7 @@ enum event {
     EVENT_STAGING_FULL,       /* of copies that only a commit can release */
     EVENT_COMMIT_UNSETTLED,   /* staged copies wait for a published commit to settle */
     EVENT_NODES_FULL,         /* -ENOSPC if nothing could be freed */
+    EVENT_MOVE_LACKS_ROOM,    /* until garbage is deleted */
     EVENT_FOLLOWER_BEHIND,    /* the tree may be older than what the nodes hold */
     EVENT_FENCE_CHECK_NEEDED, /* labels are about to be rewritten */
     EVENT_CLAIM_NEEDED,       /* the same, and for a new key file */

@@ -7,6 +7,7 @@
 #include "commit/follower.h"
 #include "commit/publisher.h"
 #include "repair/gc/collector.h"
+#include "repair/repair_all.h"
 #include "repair/repairer.h"
 #include "staging/staging.h"
 #include "util/log.h"
@@ -48,7 +49,9 @@ static int handle_event(struct events *events, enum event event, const struct ca
     case EVENT_COMMIT_UNSETTLED:
         return publisher_settle(volume->publisher, cancel, err);
     case EVENT_NODES_FULL:
-        return collector_reclaim(volume->collector, cancel) ? 0 : -ENOSPC;
+        return repair_make_room(volume->repairer, volume->collector, cancel) ? 0 : -ENOSPC;
+    case EVENT_MOVE_LACKS_ROOM:
+        return collector_delete_garbage(volume->collector, cancel, err);
     case EVENT_FENCE_CHECK_NEEDED:
         return fence_check(volume->fence, cancel, err);
     case EVENT_CLAIM_NEEDED:

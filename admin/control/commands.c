@@ -321,6 +321,11 @@ static const struct control_command {
     { "node attach", nodes_attach, CHANGES_ROSTER },
     { "node add", nodes_add, CHANGES_ROSTER },
     { "node remove", nodes_remove, CHANGES_ROSTER },
+    { "reshape", nodes_reshape, CHANGES_ROSTER },
+    { "node replace --dry-run", nodes_replace, CHANGES_NODES },
+    { "node add --dry-run", nodes_add, CHANGES_NODES },
+    { "node remove --dry-run", nodes_remove, CHANGES_NODES },
+    { "reshape --dry-run", nodes_reshape, CHANGES_NODES },
 };
 
 static const struct control_command *find(const json_t *request)

@@ -49,11 +49,14 @@ int command_perform(struct volume *volume, command_fn *body, const json_t *reque
     if (!volume_is_writer(&volume->shared))
         return error_set(err, -EROFS, "this VOLUME is read-only; change the nodes on the writer");
     command.force = json_flag_at(request, "force");
+    command.dry_run = json_flag_at(request, "dry-run");
     rc = read_lines(&command, request, err);
     if (rc == 0)
         rc = run_body(&command, body, request, err);
     if (rc == 0)
         rc = volume_flush(volume, err);
+    if (command.dry_run)
+        buffer_printf(&command.text, "This was a dry run: nothing has changed.\n");
     if (rc == 0 && command.text.size > 0)
         json_object_set_new(reply, "text", json_lines((const char *)command.text.data));
     for (size_t i = 0; i < command.line_count; i++)
@@ -127,21 +130,26 @@ int command_find(const struct command *command, const char *name, const struct p
     return 0;
 }
 
+int command_prepare(struct command *command, struct error *err)
+{
+    return command->dry_run ? provision_pretend(&command->provision, err)
+                            : provision_prepare(&command->provision, err);
+}
+
 int command_check_survival(const struct command *command, const struct proposal_forecast *forecast,
                            bool asks_for_less, struct error *err)
 {
     const struct sharing *after = &forecast->sharing;
 
-    if (command->force || after->largest <= 1 || after->survived >= forecast->survived_before ||
-        (asks_for_less && after->fatal == 0))
+    if (command->force || after->disks == forecast->node_count ||
+        after->survived >= forecast->survived_before || (asks_for_less && after->fatal == 0))
         return 0;
-    return error_set(
-        err, -EMEDIUMTYPE,
-        "%u nodes would be on the disk of %s, so the data would survive the loss of %u "
-        "disk%s in place of %u. Is a new disk not mounted? Mount it, or choose other "
-        "nodes. --force accepts the risk",
-        after->largest, forecast->crowded, after->survived, plural(after->survived),
-        forecast->survived_before);
+    return error_set(err, -EMEDIUMTYPE,
+                     "%u %s would be on the disk of %s, so the data would survive the loss of %u "
+                     "disk%s in place of %u. Is a new disk not mounted? Mount it, or choose other "
+                     "nodes. --force accepts the risk",
+                     after->largest, forecast->weighted ? "slots" : "nodes", forecast->crowded,
+                     after->survived, plural(after->survived), forecast->survived_before);
 }
 
 void put_location(struct buffer *text, const struct node_address *address)

@@ -14,7 +14,7 @@ struct command {
     struct job *job;
     char **lines; /* the request's "nodes" */
     size_t line_count;
-    bool force;
+    bool force, dry_run;
     struct peer *peers; /* as they were when it began */
     size_t peer_count;
     struct provision provision;
@@ -35,6 +35,9 @@ int command_find(const struct command *command, const char *name, const struct p
 const struct peer *command_node_at(const struct command *command,
                                    const struct node_address *address);
 const struct peer *peer_by_id(const struct peer *peers, size_t count, const struct id *id);
+
+/* As provision_prepare(), but a dry run writes nothing. */
+int command_prepare(struct command *command, struct error *err);
 
 /* Where nodes share disks, more nodes can mean less safety: six new ones in empty mount points are
  * all on the root's disk. Unless it is forced, this refuses a group that survives fewer disks than

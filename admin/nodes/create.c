@@ -1,8 +1,9 @@
 #include "admin/nodes/create.h"
 
-#include "cluster/membership.h"
+#include "admin/nodes/outcome.h"
 #include "commit/publisher.h"
 #include "util/mem.h"
+#include "util/units.h"
 #include "volume/volume.h"
 
 #define OCCUPIED_REMEDY                                                                            \
@@ -57,8 +58,8 @@ static void tell_of_erasure(const struct provision *provision, const struct firs
     free(volumes);
 }
 
-static int label_nodes(struct provision *provision, const struct first_nodes *first,
-                       const char *remedy, struct error *err)
+static int inspect_nodes(struct provision *provision, const struct first_nodes *first,
+                         const char *remedy, struct error *err)
 {
     size_t count = first->addresses->count;
     char **lines = xcalloc(count, sizeof(*lines));
@@ -72,32 +73,88 @@ static int label_nodes(struct provision *provision, const struct first_nodes *fi
     free(lines);
     if (rc == 0)
         rc = check_occupants(provision, first->erasing, remedy, err);
-    if (rc == 0)
-        rc = provision_prepare(provision, err);
-    if (rc == 0 && first->erasing) {
-        tell_of_erasure(provision, first);
-        rc = provision_erase(provision, err);
+    if (rc < 0)
+        return rc;
+    return first->dry_run ? provision_pretend(provision, err) : provision_prepare(provision, err);
+}
+
+static int lay_out(struct proposal *proposal, const struct provision *provision, struct error *err)
+{
+    buffer_free(&proposal->report);
+    return proposal->shape.survive.count > 0 ? proposal_weigh(proposal, provision, err) : 0;
+}
+
+/* Nothing is erased for a layout that is impossible, so that is first tried as if the volumes on
+ * the nodes filled their disks alone. */
+static int clear_and_lay_out(struct provision *provision, const struct first_nodes *first,
+                             struct proposal *proposal, struct error *err)
+{
+    bool erases = false;
+    int rc;
+
+    for (size_t i = 0; i < provision->count; i++) {
+        struct candidate *candidate = &provision->candidates[i];
+
+        if (is_erasable(candidate))
+            candidate->facts.free_bytes = candidate->facts.total_bytes;
+        erases |= is_erasable(candidate);
     }
-    return rc < 0 ? rc : provision_label(provision, err);
+    rc = lay_out(proposal, provision, err);
+    if (rc < 0 || !erases || first->dry_run)
+        return rc;
+    tell_of_erasure(provision, first);
+    rc = provision_erase(provision, err);
+    return rc < 0 ? rc : lay_out(proposal, provision, err);
+}
+
+static void report_space(const struct proposal *proposal, const struct provision *provision,
+                         struct buffer *report)
+{
+    struct proposal_forecast forecast;
+    uint64_t weighted_bytes;
+
+    if (proposal->report.size > 0)
+        buffer_printf(report, "%s", (const char *)proposal->report.data);
+    proposal_forecast(proposal, provision, &forecast);
+    weighted_bytes = outcome_weighted_bytes(proposal, provision, &forecast);
+    if (weighted_bytes > 0)
+        buffer_printf(report,
+                      "  more space  --survive %u would give %s at the same margin; for a volume "
+                      "that exists, run\n"
+                      "              'liquidctl reshape --survive %u VOLUME'\n",
+                      forecast.counted.survived, units_size(weighted_bytes).text,
+                      forecast.counted.survived);
+}
+
+static int publish(struct volume *volume, struct job *job, struct error *err)
+{
+    int rc = publisher_sync(volume->publisher, job, err);
+
+    return rc < 0 || cancelled(job_cancel(job)) ? rc : volume_finish(volume, err);
 }
 
 int nodes_create(struct volume *volume, const struct first_nodes *first, struct job *job,
                  struct error *err)
 {
-    const struct proposal proposal = { .shape = first->shape, .code = first->code };
+    struct proposal proposal = { .shape = first->shape, .code = first->code };
     struct provision provision = { .cluster = volume->cluster, .job = job };
     const char *remedy = volume->shared.retried ? RETRY_REMEDY : OCCUPIED_REMEDY;
-    int rc = label_nodes(&provision, first, remedy, err);
+    int rc = inspect_nodes(&provision, first, remedy, err);
 
     if (rc == 0)
+        rc = clear_and_lay_out(&provision, first, &proposal, err);
+    if (rc == 0 && first->report)
+        report_space(&proposal, &provision, first->report);
+    if (rc == 0 && !first->dry_run)
+        rc = provision_label(&provision, err);
+    if (rc == 0)
         rc = membership_create(&provision, &proposal, err);
-    if (rc == 0)
-        rc = publisher_sync(volume->publisher, job, err);
-    if (cancelled(job_cancel(job)))
+    if (rc == 0 && !first->dry_run)
+        rc = publish(volume, job, err);
+    if (cancelled(job_cancel(job)) && volume->shared.unfinished)
         rc = error_set(err, -EINTR, "interrupted");
-    if (rc == 0)
-        rc = volume_finish(volume, err);
-    provision.kept = rc == 0;
+    provision.kept |= rc == 0;
     provision_end(&provision);
+    proposal_free(&proposal);
     return rc;
 }

@@ -9,7 +9,13 @@
 struct first_nodes {
     const struct address_list *addresses;
     struct shape shape;
-    struct code code;
+    struct code code; /* unless the shape has losses to survive */
+
+    /* Only the volume learns of the nodes, which stay untouched. It is left unfinished. */
+    bool dry_run;
+
+    /* If set, it receives rows on the space that the layout gives, or that a better one would. */
+    struct buffer *report;
 
     /* If set, volumes on the nodes are erased, and this is told of each before. `volume` is NULL
      * for remains without a label. */

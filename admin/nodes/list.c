@@ -2,9 +2,10 @@
 #include <inttypes.h>
 
 #include "admin/nodes/nodes.h"
-#include "cluster/cluster.h"
+#include "cluster/goal.h"
 #include "util/json.h"
 #include "util/mem.h"
+#include "util/text.h"
 #include "util/units.h"
 
 static const char *const role_names[] = {
@@ -55,9 +56,9 @@ static json_t *describe(const struct peer *peer)
     return node;
 }
 
-static void put_remark(struct buffer *text, const struct peer *peer, const json_t *node)
+static void put_remark(struct buffer *text, const struct peer *peer)
 {
-    const char *reason = json_text_at(node, "reason");
+    char *reason = text_printable(peer->reason, strlen(peer->reason));
 
     if (can_unplug(peer))
         buffer_printf(text, "  can be unplugged");
@@ -73,36 +74,75 @@ static void put_remark(struct buffer *text, const struct peer *peer, const json_
         buffer_printf(text, "  takes no writes: %s", reason);
     else if (peer->role == ROLE_LEAVING || peer->role == ROLE_RETIRED)
         buffer_printf(text, "  still needed");
+    free(reason);
 }
 
-static int column_width(const json_t *nodes, const char *key, const char *heading)
-{
-    size_t width = strlen(heading);
+struct node_row {
+    const struct peer *peer;
+    char *location, *domain;    /* safe for a terminal */
+    uint32_t slots, first_slot; /* in the group for new objects; the first is UINT32_MAX for none */
+};
 
-    for (size_t i = 0; i < json_array_size(nodes); i++)
-        width = MAX(width, strlen(json_text_at(json_array_get(nodes, i), key)));
-    return (int)width;
+/* A successor has its predecessor's slots, and so its place in the list. */
+static int by_place(const void *a, const void *b)
+{
+    const struct node_row *left = a, *right = b;
+
+    if (left->first_slot != right->first_slot)
+        return left->first_slot < right->first_slot ? -1 : 1;
+    return (left->peer->number > right->peer->number) - (left->peer->number < right->peer->number);
 }
 
-static void put_table(struct buffer *text, const struct peer *peers, const json_t *nodes)
+static struct node_row *make_rows(struct cluster *cluster, const struct peer *peers, size_t count)
 {
-    int location_width = column_width(nodes, "location", "LOCATION");
-    int domain_width = column_width(nodes, "domain", "DOMAIN");
+    size_t group_count;
+    struct group_state *groups = cluster_groups(cluster, &group_count);
+    const struct group_state *wide = goal_main_group(groups, group_count);
+    struct node_row *rows = xcalloc(count, sizeof(*rows));
 
-    buffer_printf(text, "%4s  %-*s  %-*s  %-7s  %-7s  %10s  %9s  %6s  %3s\n", "NODE",
+    for (size_t i = 0; i < count; i++)
+        rows[i] = (struct node_row){
+            .peer = &peers[i],
+            .location = text_printable(peers[i].location, strlen(peers[i].location)),
+            .domain = text_printable(peers[i].domain, strlen(peers[i].domain)),
+            .first_slot = UINT32_MAX,
+        };
+    for (uint32_t slot = 0; wide && slot < wide->code.n; slot++) {
+        const struct peer *peer = cluster_find_peer(peers, count, wide->nodes[slot]);
+
+        if (peer && rows[peer - peers].slots++ == 0)
+            rows[peer - peers].first_slot = slot;
+    }
+    cluster_groups_free(groups, group_count);
+    qsort(rows, count, sizeof(*rows), by_place);
+    return rows;
+}
+
+/* The slots get a column only where some node holds several. */
+static void put_table(struct buffer *text, const struct node_row *rows, size_t count)
+{
+    int location_width = (int)strlen("LOCATION"), domain_width = (int)strlen("DOMAIN");
+    bool weighted = false;
+
+    for (const struct node_row *row = rows; row < rows + count; row++) {
+        location_width = MAX(location_width, (int)strlen(row->location));
+        domain_width = MAX(domain_width, (int)strlen(row->domain));
+        weighted |= row->slots > 1;
+    }
+    buffer_printf(text, "%4s  %-*s  %-*s  %-7s  %-7s  %10s  %9s  %6s  %3s%s\n", "NODE",
                   location_width, "LOCATION", domain_width, "DOMAIN", "ROLE", "STATE", "FREE",
-                  "LATENCY", "ERRORS", "BAD");
-    for (size_t i = 0; i < json_array_size(nodes); i++) {
-        const json_t *node = json_array_get(nodes, i);
-        const struct peer *peer = &peers[i];
+                  "LATENCY", "ERRORS", "BAD", weighted ? "  SLOTS" : "");
+    for (const struct node_row *row = rows; row < rows + count; row++) {
+        const struct peer *peer = row->peer;
 
         buffer_printf(text, "%4u  %-*s  %-*s  %-7s  %-7s  %10s  %6.1f ms  %6" PRIu64 "  %3" PRIu64,
-                      peer->number, location_width, json_text_at(node, "location"), domain_width,
-                      json_text_at(node, "domain"), role_names[peer->role],
-                      condition_names[peer->condition],
+                      peer->number, location_width, row->location, domain_width, row->domain,
+                      role_names[peer->role], condition_names[peer->condition],
                       peer->facts.has_space ? units_size(peer->facts.free_bytes).text : "-",
                       (double)peer->latency_us / 1e3, peer->errors, peer->bad_symbols);
-        put_remark(text, peer, node);
+        if (weighted)
+            buffer_printf(text, "  %5u", row->slots);
+        put_remark(text, peer);
         buffer_printf(text, "\n");
     }
 }
@@ -112,6 +152,7 @@ int nodes_list(struct volume *volume, const json_t *request, json_t *reply, stru
 {
     struct buffer text = { 0 };
     struct peer *peers;
+    struct node_row *rows;
     json_t *nodes;
     size_t count;
     int rc = cluster_probe(volume->cluster, job_cancel(job));
@@ -122,9 +163,17 @@ int nodes_list(struct volume *volume, const json_t *request, json_t *reply, stru
                             : meta_explain(volume->shared.meta, rc, err);
     peers = cluster_peers(volume->cluster, &count);
     nodes = json_put_array(reply, "nodes");
-    for (size_t i = 0; i < count; i++)
-        json_array_append_new(nodes, describe(&peers[i]));
-    put_table(&text, peers, nodes);
+    rows = make_rows(volume->cluster, peers, count);
+    put_table(&text, rows, count);
+    for (struct node_row *row = rows; row < rows + count; row++) {
+        json_t *node = describe(row->peer);
+
+        json_put_count(node, "slots", row->slots);
+        json_array_append_new(nodes, node);
+        free(row->location);
+        free(row->domain);
+    }
+    free(rows);
     json_object_set_new(reply, "text", json_lines((const char *)text.data));
     buffer_free(&text);
     free(peers);

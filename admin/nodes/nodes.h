@@ -6,8 +6,8 @@
 #include "volume/volume.h"
 
 /* The commands of `liquidctl node`. `request` has "nodes": lines as address_format() writes them,
- * and may have "force". Each puts what the user should read in reply's "text". The caller has
- * checked that VOLUME is not stale, and syncs afterwards. */
+ * and may have "force" and "dry-run". Each puts what the user should read in reply's "text". The
+ * caller has checked that VOLUME is not stale, and syncs afterwards. */
 int nodes_list(struct volume *volume, const json_t *request, json_t *reply, struct job *job,
                struct error *err);
 
@@ -26,3 +26,7 @@ int nodes_add(struct volume *volume, const json_t *request, json_t *reply, struc
 /* "k": optional. */
 int nodes_remove(struct volume *volume, const json_t *request, json_t *reply, struct job *job,
                  struct error *err);
+
+/* One of "survive", "survive-domains" and "k", and no nodes. */
+int nodes_reshape(struct volume *volume, const json_t *request, json_t *reply, struct job *job,
+                  struct error *err);

@@ -1,6 +1,6 @@
 /* liquidctl node replace: another disk takes a node's slots. */
-#include "admin/nodes/command.h"
 #include "admin/nodes/nodes.h"
+#include "admin/nodes/outcome.h"
 #include "cluster/confine.h"
 #include "util/json.h"
 #include "util/mem.h"
@@ -49,13 +49,45 @@ static int check_disk(struct command *command, const struct candidate *candidate
                      use == DISK_OWN ? "a disk of its own" : "another disk");
 }
 
-static int check_survival(struct command *command, struct error *err)
+/* A volume with losses to survive gets the layout that suits the new disks. With --force it keeps
+ * today's where there is no such layout, or the data would not fit into it. */
+static int propose(struct command *command, struct proposal *proposal, struct outcome *outcome,
+                   struct error *err)
 {
-    const struct proposal proposal = proposal_unchanged(command->cluster);
-    struct proposal_forecast forecast;
+    bool weighs = proposal->shape.survive.count > 0;
+    int rc = weighs ? proposal_weigh(proposal, &command->provision, err) : 0;
 
-    proposal_forecast(&proposal, &command->provision, &forecast);
-    return command_check_survival(command, &forecast, false, err);
+    outcome_forecast(command, proposal, outcome);
+    if (rc == 0 && weighs && outcome->after.space.total_bytes < outcome->before.space.total_bytes)
+        rc = outcome_check_room(command, outcome, err);
+    if (rc < 0 && !command->force)
+        return error_suffix(err,
+                            ". With --force the new disk takes the old one's slots as they are");
+    if (rc < 0) {
+        proposal_free(proposal);
+        *proposal = proposal_unchanged(command->cluster);
+        outcome_forecast(command, proposal, outcome);
+    }
+    return command_check_survival(command, &outcome->after, weighs && rc == 0, err);
+}
+
+/* `promoted` is a candidate that is a disk of this volume already, or NULL. */
+static int hand_over(struct command *command, struct candidate *promoted, struct error *err)
+{
+    struct proposal proposal = proposal_unchanged(command->cluster);
+    struct outcome outcome;
+    int rc = propose(command, &proposal, &outcome, err);
+
+    if (promoted)
+        promoted->keeps_id = true;
+    if (rc == 0 && !command->dry_run && !promoted)
+        rc = provision_label(&command->provision, err);
+    if (rc == 0 && !command->dry_run)
+        rc = membership_replace(&command->provision, &proposal, err);
+    if (rc == 0 && (command->dry_run || !outcome.after.unchanged))
+        outcome_tell(command, &proposal, &outcome);
+    proposal_free(&proposal);
+    return rc;
 }
 
 /* Where check_disk() has nothing to go by. */
@@ -95,29 +127,25 @@ static int install(struct command *command, struct error *err)
         if (!provision->candidates[i].keeps_id)
             rc = candidate_check_empty(&provision->candidates[i], USE_AN_EMPTY_ONE, err);
     if (rc == 0)
-        rc = provision_prepare(provision, err);
+        rc = command_prepare(command, err);
     for (size_t i = 0; i < provision->count && rc == 0; i++)
         if (!provision->candidates[i].keeps_id)
             rc = check_disk(command, &provision->candidates[i], err);
-    if (rc == 0)
-        rc = check_survival(command, err);
-    if (rc == 0)
-        rc = provision_label(provision, err);
-    return rc < 0 ? rc : membership_replace(provision, err);
+    return rc < 0 ? rc : hand_over(command, NULL, err);
 }
 
 /* The node's own disk is there after all: at a new address, or without a sound label. */
 static int reinstate(struct command *command, const struct candidate *candidate, struct error *err)
 {
     bool relabel = candidate->occupancy != OCCUPANCY_OURS;
-    int rc = membership_readdress(&command->provision, candidate, err);
+    int rc = command->dry_run ? 0 : membership_readdress(&command->provision, candidate, err);
 
     if (rc < 0)
         return rc;
     buffer_printf(&command->text, "Node %u's own disk is at ", candidate->replaces);
     put_location(&command->text, candidate->address);
     buffer_printf(&command->text, "%s. Nothing needs to be rebuilt.\n",
-                  relabel ? ", and has a new label" : "");
+                  relabel && !command->dry_run ? ", and has a new label" : "");
     return 0;
 }
 
@@ -140,7 +168,10 @@ static int replace_these_blank(struct command *command, const struct peer **old,
     for (size_t i = 0; i < provision->count && rc == 0; i++)
         if (provision->candidates[i].keeps_id)
             rc = reinstate(command, &provision->candidates[i], err);
-    if (replaced > 0)
+    if (replaced > 0 && command->dry_run)
+        buffer_printf(&command->text, "Would replace %zu blank node%s.\n", replaced,
+                      plural(replaced));
+    else if (replaced > 0)
         buffer_printf(&command->text,
                       "Replaced %zu blank node%s. The missing fragments are rebuilt in the "
                       "background;\n'liquidctl repair' does it now.\n",
@@ -181,10 +212,7 @@ static int promote(struct command *command, struct candidate *candidate, struct 
 {
     int rc = check_disk(command, candidate, err);
 
-    if (rc == 0)
-        rc = check_survival(command, err);
-    candidate->keeps_id = true;
-    return rc < 0 ? rc : membership_replace(&command->provision, err);
+    return rc < 0 ? rc : hand_over(command, candidate, err);
 }
 
 /* `labelled` is the node that the candidate's label names, if the cluster has it. */
@@ -202,10 +230,11 @@ static void tell_of_successor(struct command *command, const struct peer *old,
 {
     struct buffer *text = &command->text;
 
-    buffer_printf(text, "Replaced node %u by ", old->number);
+    buffer_printf(text, "%s node %u by ", command->dry_run ? "Would replace" : "Replaced",
+                  old->number);
     put_location(text, address);
     buffer_printf(text, ".\n");
-    if (old->role == ROLE_SPARE)
+    if (old->role == ROLE_SPARE || command->dry_run)
         return;
     buffer_printf(text, "Its fragments are rebuilt in the background; 'liquidctl repair' does it "
                         "now.\n");

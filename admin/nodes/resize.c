@@ -1,125 +1,46 @@
-/* liquidctl node add and node remove: a new wide group over a new set of nodes. */
-#include <inttypes.h>
-
-#include "admin/nodes/command.h"
+/* liquidctl node add, node remove and reshape: a new wide group. */
 #include "admin/nodes/nodes.h"
-#include "cluster/goal.h"
-#include "staging/staging.h"
+#include "admin/nodes/outcome.h"
 #include "util/json.h"
 #include "util/mem.h"
 #include "util/text.h"
-#include "util/units.h"
 
-/* A proposal, and what the checks and the report need to know of it. */
-struct resize {
-    struct proposal proposal;
-    struct code code_before;
-    bool asks_for_less; /* safety: it has fewer nodes, or a k of the user's choice */
-};
-
-static int propose_code(struct resize *resize, size_t n, const json_t *request, struct error *err)
+/* For `count` members. A k of the user's choice gives each one slot, whatever was to be survived.
+ */
+static int propose(struct command *command, struct proposal *proposal, size_t count,
+                   const json_t *request, struct error *err)
 {
-    struct proposal *proposal = &resize->proposal;
+    const struct code before = proposal->code;
     uint64_t k = json_count_at(request, "k");
     int rc;
 
     if (json_object_get(request, "k") && k == 0)
         return error_set(err, -EINVAL, "k must be at least 1");
-    resize->code_before = proposal->code;
-    resize->asks_for_less = k > 0 || n < resize->code_before.n;
-    rc = layout_code(&proposal->shape, n, k, &proposal->code, err);
+    if (k == 0 && proposal->shape.survive.count > 0)
+        return proposal_weigh(proposal, &command->provision, err);
+    rc = proposal_set_code(proposal, count, k, err);
     if (rc == 0 && k == 0)
-        layout_keep_tolerance(&proposal->code, &resize->code_before);
+        layout_keep_tolerance(&proposal->code, &before);
     return rc;
 }
 
-/* A move needs room for the last object on both sides, and what is staged must follow. */
-static int check_room(struct command *command, const struct code *code,
-                      struct space_forecast forecast, struct error *err)
+/* The user asks for less safety with fewer nodes, or with a layout of their own choice. */
+static int check(struct command *command, const struct proposal *proposal, const json_t *request,
+                 struct outcome *outcome, struct error *err)
 {
-    uint64_t object_bytes = (uint64_t)command->volume->shared.settings.object_bytes;
-    struct staging_status staging;
-    int64_t short_bytes;
-
-    staging_status(command->volume->staging, &staging);
-    short_bytes = (int64_t)(staging.staged_bytes + MIN(forecast.stored_bytes, object_bytes)) -
-                  forecast.free_bytes;
-    if (!forecast.tightest || short_bytes <= 0)
-        return 0;
-    return error_set(err, -ENOSPC,
-                     "%u nodes at k = %u would not have room for the data: %s of space would be "
-                     "lacking, as %s has too little; delete files and run 'liquidctl gc', or use "
-                     "more or larger nodes",
-                     code->n, code->k, units_size((uint64_t)short_bytes).text, forecast.tightest);
-}
-
-static int check(struct command *command, const struct resize *resize, struct error *err)
-{
-    struct proposal_forecast forecast;
+    const struct proposal_forecast *after = &outcome->after;
+    bool asks_for_less;
     int rc;
 
-    proposal_forecast(&resize->proposal, &command->provision, &forecast);
-    if (forecast.shortage.code != 0)
-        return error_set(err, forecast.shortage.code,
+    outcome_forecast(command, proposal, outcome);
+    if (after->shortage.code != 0)
+        return error_set(err, after->shortage.code,
                          "too few of the nodes are up to move the data: %s",
-                         forecast.shortage.message);
-    rc = command_check_survival(command, &forecast, resize->asks_for_less, err);
-    return rc < 0 ? rc : check_room(command, &resize->proposal.code, forecast.space, err);
-}
-
-struct movers {
-    struct group_state *groups;
-    size_t group_count;
-    uint64_t objects, bytes;
-};
-
-static int count_movers(void *context, const struct cohort *cohort)
-{
-    struct movers *movers = context;
-    const struct group_state *group =
-        cluster_find_group(movers->groups, movers->group_count, cohort->group);
-
-    if (group && !group->current) {
-        movers->objects += cohort->objects;
-        movers->bytes += cohort->packed_bytes;
-    }
-    return 0;
-}
-
-static void tell_of_move(struct command *command, const struct resize *resize)
-{
-    const struct code *code = &resize->proposal.code, *former = &resize->code_before;
-    size_t count;
-    struct group_state *groups = cluster_groups(command->cluster, &count);
-    const struct group_state *wide = goal_main_group(groups, count);
-    struct movers movers = { .groups = groups, .group_count = count };
-    struct sharing sharing = wide->sharing;
-    struct buffer *text = &command->text;
-    uint32_t down = slots_count(&wide->down);
-
-    buffer_printf(text,
-                  "The code is now %s (%u, %u): %.2f bytes stored per byte, and any %u node%s may "
-                  "be lost.\nIt was %s (%u, %u): %.2f, and %u.\n",
-                  code_name(code), code->n, code->k, (double)code->n / code->k,
-                  code_tolerance(code), plural(code_tolerance(code)), code_name(former), former->n,
-                  former->k, (double)former->n / former->k, code_tolerance(former));
-    if (sharing.largest > 1 && sharing.disks > 1)
-        buffer_printf(text, "The nodes share %u disks, of which any %u may be lost.\n",
-                      sharing.disks, sharing.survived);
-    if (down > 0)
-        buffer_printf(text,
-                      "%u of its nodes %s not up. Bring those back, or if they are gone for good, "
-                      "replace or remove them.\n",
-                      down, down == 1 ? "is" : "are");
-    meta_cohorts(command->volume->shared.meta, count_movers, &movers);
-    cluster_groups_free(groups, count);
-    if (movers.objects == 0)
-        buffer_printf(text, "Nothing has to move.\n");
-    else
-        buffer_printf(text,
-                      "%" PRIu64 " object%s (%s) will move in the background; 'liquidctl repair' "
-                      "finishes the move now.\n",
-                      movers.objects, plural(movers.objects), units_size(movers.bytes).text);
+                         after->shortage.message);
+    asks_for_less = json_object_get(request, "k") || proposal->shape.survive.count > 0 ||
+                    after->node_count < outcome->before.node_count;
+    rc = command_check_survival(command, after, asks_for_less, err);
+    return rc < 0 ? rc : outcome_check_room(command, outcome, err);
 }
 
 /* A disk of this volume that is not a member is taken back with what it holds. */
@@ -169,7 +90,7 @@ static int prepare_candidates(struct command *command, bool as_spare, struct err
     if (rc == 0 && command->peer_count + provision->count > ADDRESSES_MAX)
         rc =
             error_set(err, -E2BIG, "a volume has at most %d nodes, spares included", ADDRESSES_MAX);
-    return rc < 0 ? rc : provision_prepare(provision, err);
+    return rc < 0 ? rc : command_prepare(command, err);
 }
 
 /* A new node may be meant to be there, so this is no reason to refuse it. */
@@ -193,34 +114,38 @@ static int add_spares(struct command *command, struct error *err)
 {
     int rc = prepare_candidates(command, true, err);
 
-    if (rc == 0)
+    if (rc == 0 && !command->dry_run)
         rc = provision_label(&command->provision, err);
-    if (rc == 0)
+    if (rc == 0 && !command->dry_run)
         rc = membership_add_spares(&command->provision, err);
-    buffer_printf(&command->text, "Added %zu spare%s. A spare takes the place of a lost node.\n",
-                  command->line_count, plural(command->line_count));
+    buffer_printf(&command->text, "%s %zu spare%s. A spare takes the place of a lost node.\n",
+                  command->dry_run ? "Would add" : "Added", command->line_count,
+                  plural(command->line_count));
     return rc;
 }
 
 static int add_members(struct command *command, const json_t *request, struct error *err)
 {
-    struct resize resize = { .proposal = proposal_unchanged(command->cluster) };
-    int rc = propose_code(&resize, resize.proposal.code.n + command->line_count, request, err);
+    struct proposal proposal = proposal_unchanged(command->cluster);
+    size_t count = proposal_count_staying(&proposal, command->cluster) + command->line_count;
+    struct outcome outcome;
+    int rc = prepare_candidates(command, false, err);
 
     if (rc == 0)
-        rc = prepare_candidates(command, false, err);
+        rc = propose(command, &proposal, count, request, err);
     if (rc == 0)
-        rc = check(command, &resize, err);
-    if (rc == 0)
+        rc = check(command, &proposal, request, &outcome, err);
+    if (rc == 0 && !command->dry_run)
         rc = provision_label(&command->provision, err);
-    if (rc == 0)
-        rc = membership_resize(&command->provision, &resize.proposal, true, err);
-    if (rc < 0)
-        return rc;
-    buffer_printf(&command->text, "Added %zu node%s.\n", command->line_count,
-                  plural(command->line_count));
-    tell_of_move(command, &resize);
-    return 0;
+    if (rc == 0 && !command->dry_run)
+        rc = membership_resize(&command->provision, &proposal, true, err);
+    if (rc == 0) {
+        buffer_printf(&command->text, "%s %zu node%s.\n", command->dry_run ? "Would add" : "Added",
+                      command->line_count, plural(command->line_count));
+        outcome_tell(command, &proposal, &outcome);
+    }
+    proposal_free(&proposal);
+    return rc;
 }
 
 static int add(struct command *command, const json_t *request, struct error *err)
@@ -281,41 +206,52 @@ static void tell_of_leavers(struct command *command, size_t count, struct dismis
         buffer_printf(&command->text, "%s can be unplugged.\n", count == 1 ? "It" : "They");
 }
 
-static int shrink(struct command *command, const json_t *request, struct resize *resize,
+static bool has_member(const struct table *peers)
+{
+    size_t position = 0;
+
+    for (const struct peer *peer; (peer = table_next(peers, &position));)
+        if (peer->role == ROLE_MEMBER)
+            return true;
+    return false;
+}
+
+static int shrink(struct command *command, const json_t *request, struct proposal *proposal,
                   struct error *err)
 {
-    const struct table *leavers = &resize->proposal.leavers;
-    size_t n = proposal_count_staying(&resize->proposal, command->cluster);
-    bool regroup;
+    size_t leavers = proposal->leavers.count;
+    bool regroup = has_member(&proposal->leavers) || json_object_get(request, "k");
+    struct outcome outcome;
     int rc = 0;
 
-    regroup = n < resize->proposal.code.n || json_object_get(request, "k");
     if (regroup)
-        rc = propose_code(resize, n, request, err);
+        rc = propose(command, proposal, proposal_count_staying(proposal, command->cluster), request,
+                     err);
     if (regroup && rc == 0)
-        rc = check(command, resize, err);
-    if (rc == 0)
-        rc = membership_resize(&command->provision, &resize->proposal, regroup, err);
-    buffer_printf(&command->text, "Removed %zu node%s.\n", leavers->count, plural(leavers->count));
+        rc = check(command, proposal, request, &outcome, err);
+    if (rc == 0 && !command->dry_run)
+        rc = membership_resize(&command->provision, proposal, regroup, err);
+    buffer_printf(&command->text, "%s %zu node%s.\n", command->dry_run ? "Would remove" : "Removed",
+                  leavers, plural(leavers));
     if (regroup && rc == 0)
-        tell_of_move(command, resize);
+        outcome_tell(command, proposal, &outcome);
     return rc;
 }
 
 static int remove_nodes(struct command *command, const json_t *request, struct error *err)
 {
-    struct resize resize = { .proposal = proposal_unchanged(command->cluster) };
-    struct table *leavers = &resize.proposal.leavers;
+    struct proposal proposal = proposal_unchanged(command->cluster);
     struct dismissal dismissal;
-    int rc = find_leavers(command, leavers, err);
+    int rc = find_leavers(command, &proposal.leavers, err);
 
     if (rc == 0)
-        rc = shrink(command, request, &resize, err);
-    if (rc == 0)
-        rc = membership_dismiss(command->cluster, leavers, command->force, &dismissal, err);
-    if (rc == 0)
-        tell_of_leavers(command, leavers->count, dismissal);
-    table_free(leavers);
+        rc = shrink(command, request, &proposal, err);
+    if (rc == 0 && !command->dry_run)
+        rc = membership_dismiss(command->cluster, &proposal.leavers, command->force, &dismissal,
+                                err);
+    if (rc == 0 && !command->dry_run)
+        tell_of_leavers(command, proposal.leavers.count, dismissal);
+    proposal_free(&proposal);
     return rc;
 }
 
@@ -323,4 +259,41 @@ int nodes_remove(struct volume *volume, const json_t *request, json_t *reply, st
                  struct error *err)
 {
     return command_perform(volume, remove_nodes, request, reply, job, err);
+}
+
+static int read_survive(const json_t *request, struct survive *out, struct error *err)
+{
+    uint64_t disks = json_count_at(request, "survive");
+    uint64_t domains = json_count_at(request, "survive-domains");
+
+    if ((disks > 0) + (domains > 0) + (json_object_get(request, "k") != NULL) != 1 ||
+        MAX(disks, domains) >= SLOTS_MAX)
+        return error_set(err, -EINVAL, "give one of --survive, --survive-domains and --k");
+    *out = (struct survive){ (uint32_t)MAX(disks, domains), .domains = domains > 0 };
+    return 0;
+}
+
+static int reshape(struct command *command, const json_t *request, struct error *err)
+{
+    struct proposal proposal = proposal_unchanged(command->cluster);
+    struct outcome outcome;
+    int rc = read_survive(request, &proposal.shape.survive, err);
+
+    if (rc == 0)
+        rc = propose(command, &proposal, proposal_count_staying(&proposal, command->cluster),
+                     request, err);
+    if (rc == 0)
+        rc = check(command, &proposal, request, &outcome, err);
+    if (rc == 0 && !command->dry_run)
+        rc = membership_resize(&command->provision, &proposal, true, err);
+    if (rc == 0)
+        outcome_tell(command, &proposal, &outcome);
+    proposal_free(&proposal);
+    return rc;
+}
+
+int nodes_reshape(struct volume *volume, const json_t *request, json_t *reply, struct job *job,
+                  struct error *err)
+{
+    return command_perform(volume, reshape, request, reply, job, err);
 }

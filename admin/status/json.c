@@ -39,6 +39,12 @@ static void put_code(json_t *object, const struct code *code)
     json_put_text(object, "kind", code->kind == CODEC_RAPTORQ ? "raptorq" : "reed-solomon");
 }
 
+static void put_survive(json_t *object, struct survive survive)
+{
+    json_put_count(object, "disks", survive.domains ? 0 : survive.count);
+    json_put_count(object, "domains", survive.domains ? survive.count : 0);
+}
+
 static void put_nodes(json_t *object, const struct node_counts *nodes)
 {
     json_put_count(object, "up", nodes->up);
@@ -82,6 +88,7 @@ static json_t *describe_group(const struct group_status *group)
     json_put_count(object, "number", group->number);
     json_put_text(object, "class", status_class_name(group->class));
     put_flag(object, "current", group->current);
+    put_flag(object, "may_stay", !group->current && !group->emptying);
     put_code(json_put_object(object, "code"), &group->code);
     json_put_count(object, "domains", group->domains);
     json_put_count(object, "bytes", group->bytes);
@@ -215,6 +222,7 @@ void status_to_json(const struct volume_status *status, json_t *out)
     put_flag(out, "mounted", status->mounted);
     put_flag(out, "encrypted", status->encrypted);
     put_code(json_put_object(out, "code"), &status->code);
+    put_survive(json_put_object(out, "survive"), status->survive);
     put_nodes(json_put_object(out, "nodes"), &status->nodes);
     groups = json_put_array(out, "groups");
     for (size_t i = 0; i < status->group_count; i++)

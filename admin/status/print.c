@@ -175,7 +175,9 @@ static void print_group(const json_t *group, bool with_margin)
                   strcmp(json_text_at(group, "code.kind"), "raptorq") == 0 ? "RaptorQ"
                                                                            : "Reed-Solomon",
                   json_count_at(group, "code.n"), json_count_at(group, "code.k"),
-                  json_flag_at(group, "current") ? "" : " that wait to move");
+                  json_flag_at(group, "current")    ? ""
+                  : json_flag_at(group, "may_stay") ? " that move only when needed"
+                                                    : " that wait to move");
     add_if_any(&text, group, "objects.degraded", "degraded");
     add_if_any(&text, group, "objects.unavailable", "unavailable");
     add_if_any(&text, group, "objects.lost", "lost");

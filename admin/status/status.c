@@ -4,6 +4,7 @@
 #include <unistd.h>
 
 #include "admin/status/growth.h"
+#include "cluster/counting.h"
 #include "cluster/goal.h"
 #include "repair/backlog.h"
 #include "repair/gc/collector.h"
@@ -52,7 +53,7 @@ static void count_entry(struct object_counts *counts, const struct group_backlog
     counts->degraded += margin->available < group->state->code.n ? entry->objects : 0;
     counts->at_risk += is_thin(group, margin) ? entry->objects : 0;
     counts->queued += backlog_is_queued(entry) ? entry->objects : 0;
-    counts->moving += group->state->current ? 0 : entry->objects;
+    counts->moving += group->emptying ? entry->objects : 0;
     counts->blocked += entry->work == WORK_BLOCKED ? entry->objects : 0;
     *unreadable += margin->reachable && !margin->withheld ? 0 : entry->objects;
     counts->on_former_nodes +=
@@ -146,6 +147,7 @@ static void take_groups(struct meta *meta, struct volume_status *status,
             .domains = group->state->domain_count,
             .class = group->state->class,
             .current = group->state->current,
+            .emptying = group->emptying,
             .code = group->state->code,
             .bytes = group->total_bytes,
             .objects = count_objects(meta, group, 1),
@@ -156,6 +158,7 @@ static void take_groups(struct meta *meta, struct volume_status *status,
     if (!main)
         return;
     status->nodes.domains = main->domain_count;
+    status->misses_survive = !group_survives(main, status->survive);
     status->nodes.on_disks = main->sharing;
     status->nodes.in_domains = sharing_of(main->domains, main->code.n, code_tolerance(&main->code));
 }
@@ -384,6 +387,7 @@ int status_take(struct volume *volume, struct volume_status *status, struct erro
         .mounted = volume->shared.started,
         .encrypted = keyring_is_encrypted(volume->shared.keys),
         .code = cluster_code(volume->cluster),
+        .survive = cluster_survive(volume->cluster),
         .labels = relabel_counts(volume->cluster),
         .cache = files_cache_status(volume->files),
     };

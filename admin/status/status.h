@@ -55,7 +55,7 @@ struct histogram_bar {
 struct group_status {
     uint32_t number, domains;
     enum object_class class;
-    bool current;
+    bool current, emptying;
     struct code code;
     uint64_t bytes;
     struct object_counts objects;
@@ -110,6 +110,8 @@ struct volume_status {
     struct id id;
     bool follower, mounted, encrypted;
     struct code code;
+    struct survive survive;
+    bool misses_survive; /* the group for new objects does, as after a spare of another domain */
     uint64_t inodes;
 
     struct peer *peers;

@@ -2,7 +2,7 @@
 
 #include <inttypes.h>
 
-#include "cluster/cluster.h"
+#include "cluster/counting.h"
 #include "cluster/fence/internal.h"
 #include "cluster/fence/quorum.h"
 #include "util/log.h"
@@ -255,9 +255,16 @@ static bool most_have_the_log(struct fence *fence, const struct quorum_view *vie
     struct presence_list log = { 0 };
     struct head head = fence_copy_head(fence);
     bool have = quorum_ask_for_log(view, &head, &log);
+    size_t count;
+    struct group_state *groups = cluster_groups(view->cluster, &count);
 
-    for (size_t i = 0; i < log.count; i++)
-        have &= 2 * slots_count(&log.items[i].shown) > log.items[i].code.n;
+    for (size_t i = 0; i < log.count; i++) {
+        const struct presence *each = &log.items[i];
+        const struct group_state *group = cluster_find_group(groups, count, each->object.group);
+
+        have &= group && 2 * group_count_nodes(group, &each->shown) > group->node_count;
+    }
+    cluster_groups_free(groups, count);
     free(log.items);
     head_free(&head);
     return have;

@@ -3,7 +3,7 @@
 #include <stdio.h>
 
 #include "backend/envelope.h"
-#include "cluster/cluster.h"
+#include "cluster/counting.h"
 
 #include "util/log.h"
 #include "util/mem.h"
@@ -443,7 +443,7 @@ static void name_absent(const struct quorum_view *view, const struct group_state
     struct peer *peers = cluster_peers(view->cluster, &count);
 
     for (uint32_t slot = 0; slot < group->code.n && named <= NAMED_NODES; slot++) {
-        if (!slots_has(absent, slot))
+        if (!slots_has(absent, slot) || !slots_has(&group->first_slots, slot))
             continue;
         for (size_t i = 0; i < count; i++)
             if (peers[i].number == group->nodes[slot])
@@ -461,18 +461,19 @@ static void name_absent(const struct quorum_view *view, const struct group_state
 static int group_quorum(const struct quorum_view *view, const struct group_state *group,
                         const struct slots *absent, struct error *err)
 {
-    uint32_t have = group->code.n - slots_count(absent), need = group->code.n / 2 + 1;
+    uint32_t nodes = group->node_count;
+    uint32_t have = nodes - group_count_nodes(group, absent), need = nodes / 2 + 1;
     struct buffer names = { 0 };
     int rc;
 
     if (!group->current)
-        need = MIN(need, group->code.n - slots_count(&group->gone));
+        need = MIN(need, nodes - group_count_nodes(group, &group->gone));
     if (have >= need)
         return 0;
     name_absent(view, group, absent, &names);
     rc = error_set(err, -EHOSTUNREACH,
                    "only %u of %u nodes answer, and a majority must; bring back %u of %s", have,
-                   group->code.n, need - have, (const char *)names.data);
+                   nodes, need - have, (const char *)names.data);
     buffer_free(&names);
     return rc;
 }

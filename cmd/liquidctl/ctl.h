@@ -10,7 +10,10 @@ enum ctl_option {
     OPTION_BLANK,
     OPTION_RELEASE,
     OPTION_FORCE,
+    OPTION_DRY_RUN,
     OPTION_K,
+    OPTION_SURVIVE,
+    OPTION_SURVIVE_DOMAINS,
     OPTION_NODES,
     OPTION_KEY_FILE,
     OPTION_COUNT,
@@ -62,6 +65,7 @@ int ctl_sync(struct invocation *call);
 int ctl_umount(struct invocation *call);
 int ctl_node_replace(struct invocation *call);
 int ctl_node_change(struct invocation *call);
+int ctl_reshape(struct invocation *call);
 
 /* For a command that has only flags, and whose reply is text. */
 int ctl_plain(struct invocation *call);

@@ -1,4 +1,5 @@
-/* `liquidctl node`. Addresses are expanded here, where relative paths have their meaning. */
+/* `liquidctl node` and `liquidctl reshape`. Addresses are expanded here, where relative paths have
+ * their meaning. */
 #include "cmd/liquidctl/ctl.h"
 #include "util/cli.h"
 #include "util/json.h"
@@ -124,21 +125,56 @@ static int add_operands(const struct invocation *call, json_t *lines, struct err
     return rc;
 }
 
+/* Returns 0, or EXIT_USAGE after a message. */
+static int put_number(json_t *request, const char *name, const char *value)
+{
+    struct error err;
+    uint64_t number;
+
+    if (!value)
+        return 0;
+    if (units_parse_count(value, 1, SLOTS_MAX, &number, &err) < 0)
+        return cli_usage_error("--%s: %s", name, err.message);
+    json_put_count(request, name, number);
+    return 0;
+}
+
+/* The options that choose a layout, or NULL after a message. */
+static json_t *layout_request(const struct invocation *call)
+{
+    json_t *request = json_object();
+
+    if (put_number(request, "k", call->options[OPTION_K]) == 0 &&
+        put_number(request, "survive", call->options[OPTION_SURVIVE]) == 0 &&
+        put_number(request, "survive-domains", call->options[OPTION_SURVIVE_DOMAINS]) == 0)
+        return request;
+    json_decref(request);
+    return NULL;
+}
+
+int ctl_reshape(struct invocation *call)
+{
+    json_t *request = layout_request(call);
+
+    if (!request)
+        return EXIT_USAGE;
+    if (json_object_size(request) == 1)
+        return ctl_tell(call, request);
+    json_decref(request);
+    return cli_usage_error("'reshape' takes one of --survive, --survive-domains and --k");
+}
+
 int ctl_node_change(struct invocation *call)
 {
     struct error err;
     json_t *request;
-    uint64_t k = 0;
     int rc;
 
     if (call->operand_count == 1 && !call->options[OPTION_NODES])
         return cli_usage_error("'%s' needs at least one node", call->command);
-    if (call->options[OPTION_K] &&
-        units_parse_count(call->options[OPTION_K], 1, SLOTS_MAX, &k, &err) < 0)
-        return cli_usage_error("--k: %s", err.message);
-    request = json_object();
-    if (call->options[OPTION_K])
-        json_put_count(request, "k", k);
+    request = layout_request(call);
+    if (!request)
+        return EXIT_USAGE;
     rc = add_operands(call, json_put_array(request, "nodes"), &err);
     return send_unless_failed(call, request, rc, &err);
 }

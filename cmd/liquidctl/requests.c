@@ -21,6 +21,7 @@ static json_t *ask(const struct invocation *call, json_t *request)
     struct target target;
     struct error err;
     json_t *reply;
+    char *command;
 
     if (!request) {
         cli_usage_error("an argument is not valid UTF-8; reach that file by another name");
@@ -28,7 +29,10 @@ static json_t *ask(const struct invocation *call, json_t *request)
     }
     target = target_find(call->operands[0]);
     json_object_update(request, call->flags);
-    json_put_text(request, "command", call->command);
+    /* A daemon that knows no dry run must refuse it, not overlook the flag. */
+    command = xasprintf("%s%s", call->command, call->options[OPTION_DRY_RUN] ? " --dry-run" : "");
+    json_put_text(request, "command", command);
+    free(command);
     if (control_run(target.volume, &call->overrides, request, &reply, &err) < 0) {
         fputs(json_text_at(reply, "text"), stdout);
         fflush(stdout);

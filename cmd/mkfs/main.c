@@ -4,7 +4,9 @@
 #include <sys/stat.h>
 
 #include "admin/nodes/create.h"
+#include "cmd/mkfs/location.h"
 #include "cmd/mkfs/summary.h"
+#include "policy/weights.h"
 #include "util/cli.h"
 #include "util/mem.h"
 #include "util/progress.h"
@@ -19,11 +21,15 @@ static const char usage[] =
     "tags such as domain=NAME. Ranges such as {0..401} are expanded.\n"
     "\n"
     "      --nodes FILE      read nodes from FILE, one on each line\n"
+    "      --survive N       survive the loss of any N disks, and use disks of any sizes\n"
+    "      --survive-domains N\n"
+    "                        the same for failure domains, such as hosts\n"
     "      --k K             fragments that hold the data (default: two thirds of the nodes)\n"
     "      --code NAME       reed-solomon or raptorq (default: raptorq above 32 nodes)\n"
     "      --set KEY=VALUE   keep a setting; may be repeated\n"
     "      --key-file FILE   encrypt the volume, with the key or passphrase in FILE\n"
     "      --force           erase the volume that is found on the nodes\n"
+    "      --dry-run         print what would be made, and change nothing\n"
     "  -h, --help            show this text\n"
     "      --version         show the version\n"
     "\n"
@@ -36,7 +42,7 @@ struct mkfs_arguments {
     size_t word_count, setting_count;
     uint64_t k;
     struct shape shape;
-    bool force;
+    bool force, dry_run;
 };
 
 static void announce_erasure(const struct id *volume, size_t nodes)
@@ -60,6 +66,20 @@ static int parse_codec(const char *name, struct shape *shape)
     return 0;
 }
 
+static int parse_survive(bool domains, struct survive *survive)
+{
+    struct error err;
+    uint64_t count;
+
+    if (survive->count > 0)
+        return cli_usage_error("give only one of --survive and --survive-domains");
+    survive->domains = domains;
+    if (units_parse_count(optarg, 1, SLOTS_MAX - 1, &count, &err) < 0)
+        return cli_usage_error("%s is impossible: %s", survive_option(*survive), err.message);
+    survive->count = (uint32_t)count;
+    return 0;
+}
+
 static int parse_option(int option, struct mkfs_arguments *arguments)
 {
     struct error err;
@@ -67,6 +87,12 @@ static int parse_option(int option, struct mkfs_arguments *arguments)
     switch (option) {
     case 'c':
         return parse_codec(optarg, &arguments->shape);
+    case 'D':
+    case 'S':
+        return parse_survive(option == 'D', &arguments->shape.survive);
+    case 'd':
+        arguments->dry_run = true;
+        return 0;
     case 'e':
         arguments->key_file = optarg;
         return 0;
@@ -104,11 +130,14 @@ static int parse_arguments(int argc, char **argv, struct mkfs_arguments *argumen
 {
     static const struct option options[] = {
         { "code", required_argument, NULL, 'c' },
+        { "dry-run", no_argument, NULL, 'd' },
         { "force", no_argument, NULL, 'f' },
         { "k", required_argument, NULL, 'k' },
         { "key-file", required_argument, NULL, 'e' },
         { "nodes", required_argument, NULL, 'n' },
         { "set", required_argument, NULL, 's' },
+        { "survive", required_argument, NULL, 'S' },
+        { "survive-domains", required_argument, NULL, 'D' },
         { 0 },
     };
     int option;
@@ -116,6 +145,9 @@ static int parse_arguments(int argc, char **argv, struct mkfs_arguments *argumen
     while ((option = cli_next_option(argc, argv, "", options, usage)) != -1)
         if (parse_option(option, arguments) != 0)
             return EXIT_USAGE;
+    if (arguments->k > 0 && arguments->shape.survive.count > 0)
+        return cli_usage_error("%s finds k itself; give it or --k, not both",
+                               survive_option(arguments->shape.survive));
     if (optind == argc)
         return cli_usage_error("name the VOLUME, and then its nodes");
     if (strstr(argv[optind], "://"))
@@ -140,15 +172,17 @@ static int choose_code(const struct mkfs_arguments *arguments, struct first_node
         return error_set(err, -EINVAL, "Reed-Solomon spans at most %d nodes; use --code raptorq",
                          CODEC_REED_SOLOMON_MAX_N);
     first->shape = arguments->shape;
+    if (first->shape.survive.count > 0)
+        return 0;
     return layout_code(&first->shape, n, arguments->k, &first->code, err);
 }
 
-static int create_volume(const struct mkfs_arguments *arguments, struct volume **out,
-                         struct error *err)
+static int create_volume(const struct mkfs_arguments *arguments, const char *dir,
+                         struct volume **out, struct error *err)
 {
     struct volume_seed seed = {
         .id = id_random(&system_os),
-        .key_file = arguments->key_file,
+        .key_file = arguments->dry_run ? NULL : arguments->key_file,
         .settings = arguments->settings,
         .setting_count = arguments->setting_count,
     };
@@ -157,17 +191,41 @@ static int create_volume(const struct mkfs_arguments *arguments, struct volume *
 
     if (rc == 0) {
         keyring_free(keys);
-        rc = volume_create(&system_os, arguments->dir, &seed, out, err);
+        rc = volume_create(&system_os, dir, &seed, out, err);
     }
     buffer_free(&seed.wrapped_key);
+    return rc;
+}
+
+/* A dry run works in a temporary VOLUME, which is never finished and so removes itself. */
+static int open_volume(const struct mkfs_arguments *arguments, struct volume **out,
+                       struct error *err)
+{
+    const char *temporary = getenv("TMPDIR") ? getenv("TMPDIR") : "/tmp";
+    char *dir;
+    int rc;
+
+    if (!arguments->dry_run) {
+        rc = create_volume(arguments, arguments->dir, out, err);
+        return rc < 0 ? rc : location_check_filesystem(arguments->dir, err);
+    }
+    dir =
+        xasprintf("%s/liquidfs-%s", temporary, id_hex((struct id[]){ id_random(&system_os) }).text);
+    rc = location_check_unused(arguments->dir, err);
+    if (rc == 0)
+        rc = create_volume(arguments, dir, out, err);
+    free(dir);
     return rc;
 }
 
 static int make(const struct mkfs_arguments *arguments, struct error *err)
 {
     struct address_list addresses = { 0 };
+    struct buffer report = { 0 };
     struct first_nodes first = {
         .addresses = &addresses,
+        .dry_run = arguments->dry_run,
+        .report = &report,
         .erasing = arguments->force ? announce_erasure : NULL,
     };
     struct volume *volume = NULL;
@@ -175,17 +233,20 @@ static int make(const struct mkfs_arguments *arguments, struct error *err)
                                arguments->word_count, err);
     struct job *job = cli_job();
 
+    if (rc == 0 && !arguments->nodes_file)
+        rc = location_check_name(arguments->dir, &addresses, err);
     if (rc == 0)
         rc = choose_code(arguments, &first, err);
     if (rc == 0)
-        rc = create_volume(arguments, &volume, err);
+        rc = open_volume(arguments, &volume, err);
     if (rc == 0)
         rc = nodes_create(volume, &first, job, err);
     progress_clear();
     if (rc == 0)
-        summary_print(volume);
+        summary_print(volume, &report);
     volume_close(volume);
     address_list_free(&addresses);
+    buffer_free(&report);
     return rc;
 }
 

@@ -3,6 +3,7 @@
 #include <math.h>
 #include <stdio.h>
 
+#include "cluster/counting.h"
 #include "cluster/goal.h"
 #include "policy/layout.h"
 #include "util/mem.h"
@@ -15,31 +16,38 @@
 static void print_capacity(struct volume *volume, const struct code *code)
 {
     struct space space = cluster_space(volume->cluster);
+    bool weighed = cluster_survive(volume->cluster).count > 0;
 
     if (space.known)
-        printf(FIELD "%s, of which %s is free: k times the smallest node\n" MORE
-                     "(nodes on one disk share it)\n",
-               "capacity", units_size(space.total_bytes).text, units_size(space.free_bytes).text);
+        printf(FIELD "%s, of which %s is free%s\n", "capacity", units_size(space.total_bytes).text,
+               units_size(space.free_bytes).text,
+               weighed ? ", after checksums"
+                       : ": k times the smallest node\n" MORE "(nodes on one disk share it)");
     else
         printf(FIELD "%u times the smallest node; these nodes do not tell their size,\n" MORE
                      "which a size= tag can\n",
                "capacity", code->k);
 }
 
-static void print_node_losses(const struct code *code)
+static void print_node_losses(const struct group_state *group)
 {
-    uint32_t lost = code_tolerance(code), down = code->n - code_write_quorum(code).min_fragments;
+    bool weighted = group_is_weighted(group);
+    struct code code = weighted ? code_surviving(group->counted.survived) : group->code;
+    uint32_t lost = code_tolerance(&code), down = code.n - code_write_quorum(&code).min_fragments;
 
-    printf(FIELD "reads survive the loss of any %u node%s; writes go on with %u down\n", "nodes",
-           lost, plural(lost), down);
+    printf(FIELD "reads survive the loss of any %u %s%s; writes go on with %u down\n", "nodes",
+           lost, weighted && group->sharing.fatal == 0 ? "disk" : "node", plural(lost),
+           weighted ? MIN(down, (group->node_count - 1) / 2) : down);
 }
 
-static void print_disk_losses(const struct sharing *sharing)
+static void print_disk_losses(const struct group_state *group)
 {
-    if (sharing->largest == 1 || sharing->disks == 1)
+    const struct sharing *sharing = &group->sharing;
+
+    if (sharing->disks == group->node_count || sharing->disks == 1)
         return;
-    printf(FIELD "the nodes share %u disks, the largest with %u: ", "disks", sharing->disks,
-           sharing->largest);
+    printf(FIELD "the nodes share %u disks, the largest with %u%s: ", "disks", sharing->disks,
+           sharing->largest, group_is_weighted(group) ? " slots" : "");
     if (sharing->survived == 0)
         printf("ITS LOSS LOSES DATA\n" MORE "(the count of nodes above leaves that out)\n");
     else
@@ -48,17 +56,11 @@ static void print_disk_losses(const struct sharing *sharing)
 
 static void print_domain_losses(const struct group_state *group, const struct peer *first)
 {
-    const struct code *code = &group->code;
-    uint32_t *sizes = xcalloc(group->domain_count, sizeof(*sizes)), largest = 0;
+    uint32_t largest = group_most_nodes_in_a_domain(group);
     char *name = text_printable(first->domain, strlen(first->domain));
-    bool reads, writes;
+    bool reads = group_survives(group, (struct survive){ .count = 1, .domains = true });
+    bool writes = group_writes_without_a_domain(group);
 
-    for (uint32_t slot = 0; slot < code->n; slot++)
-        sizes[group->domains[slot]]++;
-    for (uint32_t domain = 0; domain < group->domain_count; domain++)
-        largest = MAX(largest, sizes[domain]);
-    reads = largest <= code_tolerance(code);
-    writes = code->n - largest >= code_write_quorum(code).min_if_one_domain;
     if (group->domain_count == 1)
         printf(FIELD "all nodes are on one host or device (%s): neither reads\n" MORE
                      "nor writes survive the loss of that failure domain\n",
@@ -69,8 +71,13 @@ static void print_domain_losses(const struct group_state *group, const struct pe
                writes  ? "reads and writes survive its loss"
                : reads ? "reads survive its loss, but writes stop"
                        : "neither reads nor writes survive its loss");
+    if (reads && !writes)
+        printf(MORE "(they would go on with --survive-domains 1%s)\n",
+               2 * largest < group->node_count
+                   ? ""
+                   : " and fewer than half of the nodes in each\n" MORE
+                     "domain, since a commit needs a majority; that takes at least three domains");
     free(name);
-    free(sizes);
 }
 
 static void print_omission(const struct group_state *group)
@@ -103,8 +110,10 @@ static void print_durability(struct volume *volume, const struct group_state *gr
         return;
     }
     if (!met)
-        printf(MORE "(more %s or a lower k would raise it)\n",
-               sharing_counts_disks(&group->sharing) ? "disks" : "nodes");
+        printf(MORE "(%s would raise it)\n",
+               cluster_survive(volume->cluster).count > 0 ? "surviving more disks"
+               : sharing_counts_disks(&group->sharing)    ? "more disks or a lower k"
+                                                          : "more nodes or a lower k");
     print_omission(group);
 }
 
@@ -121,7 +130,7 @@ static void print_plan(struct volume *volume, const struct group_state *group)
     print_durability(volume, group, &plan);
 }
 
-static void print_narrow(const struct group_state *groups, size_t count)
+static void print_narrow(const struct group_state *groups, size_t count, struct survive survive)
 {
     const struct code *code = NULL;
     size_t narrow = 0;
@@ -138,8 +147,9 @@ static void print_narrow(const struct group_state *groups, size_t count)
                "small files", narrow, code->n, code->k, (double)code->n / code->k,
                code_tolerance(code));
     else
-        printf(FIELD "share the one code: the volume is too narrow for size classes\n",
-               "small files");
+        printf(FIELD "share the one code: %s\n", "small files",
+               survive.count > 0 ? "a narrow one would survive less than was asked"
+                                 : "the volume is too narrow for size classes");
 }
 
 static void print_settling(struct volume *volume, const struct peer *peers, size_t count)
@@ -166,7 +176,7 @@ static void print_key_warning(struct volume *volume)
     free(key_file);
 }
 
-void summary_print(struct volume *volume)
+void summary_print(struct volume *volume, const struct buffer *report)
 {
     size_t group_count, peer_count;
     struct group_state *groups = cluster_groups(volume->cluster, &group_count);
@@ -175,18 +185,23 @@ void summary_print(struct volume *volume)
     const struct code *code = &wide->code;
     char *dir = text_escape(volume->shared.dir, strlen(volume->shared.dir));
 
-    printf("Made volume %s in %s\n\n", id_hex(keyring_volume(volume->shared.keys)).text, dir);
+    if (volume->shared.unfinished)
+        printf("This is a dry run, which changes nothing. The volume would be:\n\n");
+    else
+        printf("Made volume %s in %s\n\n", id_hex(keyring_volume(volume->shared.keys)).text, dir);
     printf(FIELD "%s (%u, %u): %u data and %u repair fragment%s per object\n", "code",
            code_name(code), code->n, code->k, code->k, code->n - code->k,
            plural(code->n - code->k));
     printf(FIELD "%.2f bytes stored per byte\n", "overhead", (double)code->n / code->k);
     print_capacity(volume, code);
-    print_node_losses(code);
-    print_disk_losses(&wide->sharing);
+    if (report->size > 0)
+        fputs((const char *)report->data, stdout);
+    print_node_losses(wide);
+    print_disk_losses(wide);
     print_domain_losses(wide, &peers[0]);
     print_plan(volume, wide);
     if (volume->shared.settings.size_classes)
-        print_narrow(groups, group_count);
+        print_narrow(groups, group_count, cluster_survive(volume->cluster));
     print_settling(volume, peers, peer_count);
     if (keyring_is_encrypted(volume->shared.keys))
         print_key_warning(volume);

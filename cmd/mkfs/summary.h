@@ -4,4 +4,5 @@
 #include "volume/parts.h"
 #include "volume/volume.h"
 
-void summary_print(struct volume *volume);
+/* `report` has the rows on space from nodes_create(). An unfinished volume is a dry run's. */
+void summary_print(struct volume *volume, const struct buffer *report);

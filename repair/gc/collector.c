@@ -126,6 +126,19 @@ static int compact(struct collector *collector, struct compaction *compaction, b
     return rc < 0 ? rc : compact_conclude(&collector->env, compaction, wait, job, err);
 }
 
+int collector_delete_garbage(struct collector *collector, const struct cancel *cancel,
+                             struct error *err)
+{
+    struct collection tally = { 0 };
+    int rc = job_lock_acquire(&collector->lock, cancel, err);
+
+    if (rc < 0)
+        return rc;
+    rc = commit_and_delete(collector, true, &tally, &(struct job){ .cancel = cancel }, err);
+    job_lock_release(&collector->lock);
+    return rc;
+}
+
 bool collector_reclaim(struct collector *collector, const struct cancel *cancel)
 {
     struct compaction compaction = { &collector->waiting, .percent = THOROUGH_PERCENT };

@@ -20,6 +20,10 @@ int collector_run(struct collector *collector, bool release, struct collection *
  * It commits and compacts on this thread; staging/write.c says why that cannot lead back here. */
 bool collector_reclaim(struct collector *collector, const struct cancel *cancel);
 
+/* Commits, and deletes all that this frees. It waits for settle_time where that is needed. */
+int collector_delete_garbage(struct collector *collector, const struct cancel *cancel,
+                             struct error *err);
+
 /* A commit has been published. Safe under any lock. */
 void collector_wake(struct collector *collector);
 

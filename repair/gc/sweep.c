@@ -101,6 +101,7 @@ static int delete_round(const struct repair_env *env, struct sweep *sweep,
         add_garbage(&deletion, &garbage[taken]);
         starts[++taken] = deletion.count;
     }
+    cluster_note_deleting(env->cluster);
     if (deletion.count > 0)
         transport_call(env->shared->transport, deletion.calls, deletion.count,
                        &(struct call_limits){ .timeout_ms = env->shared->settings.io_timeout_ms,
@@ -113,6 +114,7 @@ static int delete_round(const struct repair_env *env, struct sweep *sweep,
         rc = account(&deletion, &garbage[i], starts[i], starts[i + 1]);
         rc = rc == -ENOENT ? 0 : meta_explain(env->meta, rc, err);
     }
+    cluster_note_deleting(env->cluster);
     *count = taken;
     deletion_close(&deletion);
     return rc;

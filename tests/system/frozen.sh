@@ -106,7 +106,7 @@ test_a_volume_that_a_newer_program_took_over_changes_no_node() {
     expect 1 'has format 3' liquidctl repair vol
     snapshot | diff before -
 }
-test_a_newer_roster_is_refused() { refuses_a_newer 'roster-*' 60; }
+test_a_newer_roster_is_refused() { refuses_a_newer 'roster-*' 60 3; }
 test_a_newer_label_is_refused_and_not_taken_for_damage() {
     refuses_a_newer label 4
     expect 1 'has format 2' liquidctl node replace vol 1

@@ -87,7 +87,7 @@ static bool is_stored(struct code code, uint32_t domain_size, uint32_t missing)
         if (slot < missing)
             slots_add(&set, slot);
     }
-    return layout_is_stored(&code, domains, &set);
+    return layout_is_stored(&code, NULL, domains, &set);
 }
 
 TEST(an_object_is_stored_without_two_thirds_of_r_or_one_domain)
@@ -178,7 +178,11 @@ TEST(a_roster_comes_back_as_it_was_and_takes_a_few_bytes_per_node)
     roster_encode(&roster, &bytes);
     assert_in_range(bytes.size, 1, 5 * 3010);
     assert_ok(roster_decode(&bytes, &back, &err), &err);
-    assert_memory_equal(&back.header, &roster.header, sizeof(back.header));
+    assert_int_equal(bytes.data[0], 1);
+    assert_memory_equal(&back.header.shape, &roster.header.shape, offsetof(struct shape, survive));
+    assert_int_equal(back.header.shape.survive.count, 0);
+    assert_int_equal(back.header.last_node, roster.header.last_node);
+    assert_int_equal(back.header.last_group, roster.header.last_group);
     assert_int_equal(back.node_count, 3011);
     for (size_t i = 0; i < back.node_count; i++) {
         assert_int_equal(back.nodes[i].number, roster.nodes[i].number);
@@ -218,9 +222,39 @@ TEST(a_roster_is_laid_out_as_the_manual_says)
     assert_int_equal(roster.groups[0].slots[1].former_node, 5);
     roster_free(&roster);
 
-    data[0] = 2;
+    data[0] = 3;
     assert_int_equal(roster_decode(&bytes, &roster, &err), -EPROTONOSUPPORT);
     assert_non_null(strstr(err.message, "newer"));
+}
+
+#define TWO_NODES                                                                                  \
+    "\2"                                                                                           \
+    "\2\xff\0\0\0\0\0\0\0\0\0\0\0\0\0\0\7\0\2/a"                                                   \
+    "\3\2\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0\2/b"
+#define TWO_SLOTS_ON_ONE_NODE "\1\4\0\1\2\3\1\2\0\3\0\0\0"
+
+static int decode_plain(uint8_t version, const char *plain, size_t size, struct roster *roster)
+{
+    uint8_t data[256] = { version };
+    struct buffer bytes = { .data = data };
+
+    bytes.size = 1 + ZSTD_compress(data + 1, sizeof(data) - 1, plain, size, 1);
+    return roster_decode(&bytes, roster, NULL);
+}
+
+TEST(only_a_roster_of_version_2_gives_a_node_several_slots)
+{
+    static const char first[] = "\2\3\0\5\4" TWO_NODES TWO_SLOTS_ON_ONE_NODE;
+    static const char second[] = "\2\3\0\5\4\1\1\x7f" TWO_NODES TWO_SLOTS_ON_ONE_NODE;
+    struct roster roster;
+
+    assert_int_equal(decode_plain(1, first, sizeof(first) - 1, &roster), -EBADMSG);
+    assert_int_equal(decode_plain(2, second, sizeof(second) - 1, &roster), 0);
+    assert_int_equal(roster.header.shape.survive.count, 1);
+    assert_true(roster.header.shape.survive.domains);
+    assert_int_equal(roster.header.shape.slot_bytes, 127);
+    assert_int_equal(roster.groups[0].slots[2].node, 5);
+    roster_free(&roster);
 }
 
 static bool spoil(struct roster *roster, int how)
@@ -229,7 +263,7 @@ static bool spoil(struct roster *roster, int how)
 
     switch (how) {
     case 0:
-        slots[0].node = slots[1].node;
+        roster->header.shape.survive.count = SLOTS_MAX + 1;
         return true;
     case 1:
         slots[0].node = 99;
@@ -285,6 +319,7 @@ int main(void)
         cmocka_unit_test(every_stretch_of_the_interleaving_has_each_domain_in_proportion),
         cmocka_unit_test(a_roster_comes_back_as_it_was_and_takes_a_few_bytes_per_node),
         cmocka_unit_test(a_roster_is_laid_out_as_the_manual_says),
+        cmocka_unit_test(only_a_roster_of_version_2_gives_a_node_several_slots),
         cmocka_unit_test(a_roster_that_contradicts_itself_is_refused),
     };
 

@@ -124,9 +124,12 @@ int files_statfs(struct files *files, struct statvfs *out)
     staging_space(files->staging, &total_bytes, &free_bytes);
     *out = (struct statvfs){ .f_bsize = STATFS_BLOCK_BYTES, .f_frsize = STATFS_BLOCK_BYTES };
     out->f_blocks = total_bytes / STATFS_BLOCK_BYTES;
-    out->f_bfree = out->f_bavail = free_bytes / STATFS_BLOCK_BYTES;
+    out->f_bavail = free_bytes / STATFS_BLOCK_BYTES;
+    /* What is held back is neither used nor available, like a filesystem's blocks for root. */
+    out->f_bfree =
+        MIN(free_bytes + staging_reserved_bytes(files->staging), total_bytes) / STATFS_BLOCK_BYTES;
     /* Inodes are not limited, so suggest one for each free block. */
-    out->f_ffree = out->f_favail = out->f_bfree;
+    out->f_ffree = out->f_favail = out->f_bavail;
     out->f_files = totals.inodes + out->f_ffree;
     out->f_namemax = META_NAME_MAX;
     return 0;
