@@ -99,9 +99,10 @@ static int commit_and_delete(struct collector *collector, bool wait, struct coll
                           collector->env.shared->settings.io_timeout_ms;
     struct sweep sweep = { .tally = tally };
     int rc = publisher_commit(collector->env.publisher, false, job, err);
+    uint64_t era = meta_published_era(collector->env.meta); /* later commits are not waited for */
 
     while (rc == 0 && (rc = delete_due(collector, &sweep, job, err)) == 0 && wait &&
-           sweep.settling && has_garbage(collector)) {
+           sweep.settling && sweep.era < era && has_garbage(collector)) {
         if (cancelled(job_cancel(job)))
             return error_set(err, -EINTR, "interrupted");
         if (os_now_ms(collector->env.os) > deadline_ms)

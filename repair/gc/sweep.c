@@ -126,14 +126,14 @@ int sweep_garbage(const struct repair_env *env, struct sweep *sweep, struct job 
     const struct cancel *cancel = job_cancel(job);
     struct garbage garbage[ROUND_NAMES];
     struct meta_totals totals;
-    uint64_t era, done = 0;
+    uint64_t done = 0;
     int rc = meta_explain(env->meta, meta_totals(env->meta, &totals), err);
 
     sweep->settling = false;
-    if (rc < 0 || !publisher_settled_era(env->publisher, cancel, &era, &sweep->settling))
+    if (rc < 0 || !publisher_settled_era(env->publisher, cancel, &sweep->era, &sweep->settling))
         return rc;
     for (size_t count = totals.garbage_names; rc == 0 && count > 0; done += count) {
-        rc = meta_garbage_due(env->meta, era, garbage, ROUND_NAMES, &count);
+        rc = meta_garbage_due(env->meta, sweep->era, garbage, ROUND_NAMES, &count);
         rc = meta_explain(env->meta, rc, err);
         if (rc < 0 || count == 0)
             break;

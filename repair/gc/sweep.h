@@ -9,6 +9,7 @@ struct collection {
 
 struct sweep {
     struct collection *tally; /* added to */
+    uint64_t era;             /* the latest that has settled, or 0 */
     bool settling;            /* more garbage may go after settle_time */
     bool left_orphans;        /* a node that was down or refused keeps some fragments */
 };
