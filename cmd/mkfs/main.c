@@ -3,6 +3,7 @@
 #include <strings.h>
 #include <sys/stat.h>
 
+#include "admin/alerts/monitor.h"
 #include "admin/nodes/create.h"
 #include "cmd/mkfs/location.h"
 #include "cmd/mkfs/summary.h"
@@ -260,6 +261,9 @@ int main(int argc, char **argv)
     int status = parse_arguments(argc, argv, &arguments);
 
     cli_prepare_for_network();
+    for (size_t i = 0; status == 0 && i < arguments.setting_count; i++)
+        if (monitor_check_setting("", arguments.settings[i], &err) < 0)
+            status = cli_fail(&err);
     if (status == 0 && make(&arguments, &err) < 0)
         status = cli_fail(&err);
     free(arguments.settings);

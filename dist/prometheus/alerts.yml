@@ -62,6 +62,13 @@ groups:
         annotations:
           summary: "{{ $labels.volume }} has less than a tenth of its space left"
 
+      - alert: LiquidfsAlertStands
+        expr: liquidfs_alerts > 0
+        for: 1h
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.volume }} has alerts; liquidctl alert list shows them"
+
       # The node exporter goes on serving the file of a daemon that has ended.
       - alert: LiquidfsNotReporting
         expr: time() - node_textfile_mtime_seconds{file=~".*liquidfs[^/]*"} > 10 * 60
