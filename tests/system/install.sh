@@ -82,7 +82,7 @@ test_the_units_are_valid() {
     need man
     install_here
     SYSTEMD_UNIT_PATH=$WORK/prefix/lib/systemd/system: \
-        expect 0 '^$' systemd-analyze verify liquidnode.service liquidfs@archive.service
+        expect 0 '^$' systemd-analyze verify liquidnode.service liquidfs{,-s3}@archive.service
     mkdir -p root/etc
     systemd-sysusers --dry-run --root "$WORK/root" "$WORK/prefix/lib/sysusers.d/liquidfs.conf" 2>&1 |
         grep "user '$(sed -n 's/^User=//p' prefix/lib/systemd/system/liquidnode.service)'"
