@@ -13,7 +13,7 @@ protect_bucket() {
     add_s3_user writer writer-secret
     add_s3_user follower follower-secret
     from_manual Rules >lifecycle.json
-    from_manual Version >policy.json
+    from_manual Version | sed "s|user/owner|user/$AWS_ACCESS_KEY_ID|" >policy.json
     s3api put-bucket-versioning --bucket liquid --versioning-configuration Status=Enabled
     s3api put-bucket-lifecycle-configuration --bucket liquid \
         --lifecycle-configuration file://lifecycle.json
