@@ -2,6 +2,7 @@
  * changes, so whatever is derived stays right, and none can leave the tables inconsistent. */
 #include <inttypes.h>
 
+#include "meta/quotas/accounts.h"
 #include "meta/records.h"
 #include "meta/replay.h"
 #include "meta/snapshots/catalog.h"
@@ -539,6 +540,31 @@ static bool delete_old_row(struct meta_replay *replay, struct cursor *fields)
     return complete(fields);
 }
 
+static bool put_quota(struct meta_replay *replay, struct cursor *fields)
+{
+    struct account account = { .quota.dir = take_ino(fields) };
+
+    account.quota.limit.bytes = cursor_bounded(fields, INT64_MAX);
+    account.quota.limit.inodes = cursor_bounded(fields, INT64_MAX);
+    account.quota.used.bytes = cursor_varint(fields);
+    account.quota.used.inodes = cursor_bounded(fields, NUMBER_LIMIT);
+    account.linked_outside = cursor_bounded(fields, 1);
+    if (!complete(fields))
+        return false;
+    raise_to(&replay->meta->counters.next.ino, account.quota.dir + 1);
+    db_account_store(replay->meta, &account);
+    return true;
+}
+
+static bool delete_quota(struct meta_replay *replay, struct cursor *fields)
+{
+    uint64_t dir = take_ino(fields);
+
+    if (complete(fields))
+        db_account_delete(replay->meta, dir);
+    return complete(fields);
+}
+
 static apply_fn *const appliers[] = {
     [RECORD_START] = start,
     [RECORD_SETTING] = put_setting,
@@ -562,6 +588,8 @@ static apply_fn *const appliers[] = {
     [RECORD_OLD_XATTR] = put_old_xattr,
     [RECORD_OLD_EXTENT] = put_old_extent,
     [RECORD_OLD_DELETE] = delete_old_row,
+    [RECORD_QUOTA] = put_quota,
+    [RECORD_QUOTA_DELETE] = delete_quota,
 };
 
 bool db_record_apply(struct meta_replay *replay, uint8_t type, struct cursor *fields)

@@ -30,9 +30,10 @@ static int result(const struct db *db, struct error *err)
 {
     if (!db->failure)
         return 0;
-    return error_set(err, db->failure == SQLITE_FULL ? -ENOSPC : -EIO,
-                     "cannot keep a list of the files in the state directory: %s; check that its disk has room",
-                     db->last_reason);
+    return error_set(
+        err, db->failure == SQLITE_FULL ? -ENOSPC : -EIO,
+        "cannot keep a list of the files in the state directory: %s; check that its disk has room",
+        db->last_reason);
 }
 
 int candidates_add(struct candidates *candidates, const struct candidate *file, struct error *err)
@@ -53,7 +54,8 @@ int candidates_drop_shared(struct candidates *candidates, uint64_t *bytes, struc
     struct db *db = &candidates->db;
 
     *bytes = total_bytes(db);
-    db_run(db, "DELETE FROM file WHERE ino NOT IN (SELECT min(ino) FROM file GROUP BY size, layout)");
+    db_run(db,
+           "DELETE FROM file WHERE ino NOT IN (SELECT min(ino) FROM file GROUP BY size, layout)");
     *bytes -= total_bytes(db);
     return result(db, err);
 }
@@ -63,29 +65,34 @@ int candidates_drop_unique(struct candidates *candidates, uint64_t *bytes, struc
     struct db *db = &candidates->db;
 
     db_run(db, "UPDATE file SET digest = next_digest WHERE digest != next_digest");
-    db_run(db, "DELETE FROM file WHERE NOT EXISTS (SELECT 1 " SAME_CLASS " AND other.ino != file.ino)");
+    db_run(db,
+           "DELETE FROM file WHERE NOT EXISTS (SELECT 1 " SAME_CLASS " AND other.ino != file.ino)");
     *bytes = total_bytes(db);
     return result(db, err);
 }
 
 int candidates_next(struct candidates *candidates, struct candidate *file, struct error *err)
 {
-    struct db_rows rows =
-        db_query(&candidates->db,
-                 "SELECT ino, size, digest, (SELECT ino " SAME_CLASS " ORDER BY preference DESC, ino),"
-                 "  (SELECT count(*) FROM (SELECT 1 " SAME_CLASS " LIMIT 3)) "
-                 "FROM file WHERE ino > ? ORDER BY ino",
-                 INT(file->ino));
+    struct db_rows rows = db_query(&candidates->db,
+                                   "SELECT ino, size, digest, (SELECT ino " SAME_CLASS
+                                   " ORDER BY preference DESC, ino),"
+                                   "  (SELECT count(*) FROM (SELECT 1 " SAME_CLASS " LIMIT 3)) "
+                                   "FROM file WHERE ino > ? ORDER BY ino",
+                                   INT(file->ino));
 
     *file = (struct candidate){ 0 };
     if (db_next(&rows))
-        *file = (struct candidate){ .ino = db_u64(&rows, 0), .size = db_u64(&rows, 1), .digest = db_u64(&rows, 2),
-                                    .first = db_u64(&rows, 3), .class_size = db_u32(&rows, 4) };
+        *file = (struct candidate){ .ino = db_u64(&rows, 0),
+                                    .size = db_u64(&rows, 1),
+                                    .digest = db_u64(&rows, 2),
+                                    .first = db_u64(&rows, 3),
+                                    .class_size = db_u32(&rows, 4) };
     db_done(&rows);
     return result(&candidates->db, err);
 }
 
-int candidates_set_digest(struct candidates *candidates, uint64_t ino, uint64_t digest, struct error *err)
+int candidates_set_digest(struct candidates *candidates, uint64_t ino, uint64_t digest,
+                          struct error *err)
 {
     db_run(&candidates->db, "UPDATE file SET next_digest = ? WHERE ino = ?", INT(digest), INT(ino));
     return result(&candidates->db, err);

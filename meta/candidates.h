@@ -37,5 +37,6 @@ int candidates_drop_unique(struct candidates *candidates, uint64_t *bytes, struc
 int candidates_next(struct candidates *candidates, struct candidate *file, struct error *err);
 
 /* It takes effect at the next candidates_drop_unique(). */
-int candidates_set_digest(struct candidates *candidates, uint64_t ino, uint64_t digest, struct error *err);
+int candidates_set_digest(struct candidates *candidates, uint64_t ino, uint64_t digest,
+                          struct error *err);
 int candidates_remove(struct candidates *candidates, uint64_t ino, struct error *err);

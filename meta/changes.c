@@ -31,7 +31,7 @@ static bool may_be_dumped(const struct meta *meta, enum change_kind kind, uint64
 {
     const struct numbers *dumped = &meta->counters.dumped;
 
-    if (kind == CHANGE_SETTING || kind == CHANGE_SNAPSHOT)
+    if (kind == CHANGE_SETTING || kind == CHANGE_SNAPSHOT || kind == CHANGE_QUOTA)
         return true;
     return owner < (kind == CHANGE_OLD_ROW ? dumped->old_row : dumped->ino);
 }

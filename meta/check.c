@@ -5,6 +5,7 @@
 
 #include "meta/internal.h"
 #include "meta/objects.h"
+#include "meta/quotas/limits.h"
 #include "util/os.h"
 
 #define LOST_AND_FOUND "lost+found"
@@ -54,6 +55,7 @@ static bool adopt(struct meta *meta, uint64_t ino, const struct entry *former)
     if (former)
         db_entry_remove(meta, former);
     db_entry_add(meta, &entry);
+    db_quotas_recount(meta);
     return true;
 }
 
@@ -187,6 +189,13 @@ static bool mend_garbage(struct meta *meta, uint64_t id, uint64_t unused)
     return true;
 }
 
+static bool mend_quota(struct meta *meta, uint64_t dir, uint64_t unused)
+{
+    (void)unused;
+    db_quota_recount(meta, dir);
+    return true;
+}
+
 /* What each counter should be; those that give out numbers may be higher. */
 #define WRONG_COUNTERS                                                                             \
     "WITH data AS (SELECT size, packed_bytes, live FROM object WHERE state = 2 AND class != 2),"   \
@@ -305,6 +314,11 @@ static const struct rule {
       "WHERE NOT EXISTS (SELECT 1 FROM inode i WHERE i.ino = e.ino AND i.born < id) AND NOT EXISTS "
       "(SELECT 1 FROM old_inode i WHERE i.ino = e.ino AND i.born < id AND i.died >= id)",
       NULL },
+
+    { "SELECT format('the quota of directory %d miscounts what is below it', dir), dir FROM quota "
+      "q "
+      "WHERE (bytes, inodes) != (" BELOW("q.dir") "SELECT " TRUE_USED FROM_BELOW ")",
+      mend_quota },
 
     /* Wherever the extents' count steps up or down, the recorded count must step with it. */
     { "WITH step (object, at, delta, old_delta) AS ("

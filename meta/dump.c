@@ -1,5 +1,6 @@
 /* Dumping the tree, or what changes.c has noted of it, as records. */
 #include "meta/changes.h"
+#include "meta/quotas/accounts.h"
 #include "meta/records.h"
 #include "meta/snapshots/catalog.h"
 
@@ -360,6 +361,18 @@ static void put_deleted_old_row(struct records *out, const struct db_rows *row)
     record_old_delete(out, (enum old_table)db_u32(row, 0), db_u64(row, 1));
 }
 
+static void put_quota(struct records *out, const struct db_rows *row)
+{
+    struct account account = db_account_from_row(row);
+
+    record_quota(out, &account.quota, account.linked_outside);
+}
+
+static void put_deleted_quota(struct records *out, const struct db_rows *row)
+{
+    record_quota_delete(out, db_u64(row, 0));
+}
+
 struct pass {
     row_fn *put;
     bool in_whole; /* with numbers of 0, such a pass finds everything */
@@ -431,6 +444,13 @@ static const struct pass tree_passes[] = {
     { put_old_entry, true, NEW_OLD_ROWS(ENTRY_COLUMNS, "old_entry") },
     { put_old_xattr, true, NEW_OLD_ROWS("ino, name, value", "old_xattr") },
     { put_old_extent, true, NEW_OLD_ROWS(EXTENT_COLUMNS ", ino", "old_extent") },
+
+    { put_deleted_quota, false,
+      "SELECT owner FROM change WHERE kind = 8 AND NOT EXISTS (SELECT 1 FROM quota WHERE dir = "
+      "owner)" },
+    { put_quota, true,
+      "SELECT " QUOTA_COLUMNS
+      " FROM quota WHERE ?3 OR dir IN (SELECT owner FROM change WHERE kind = 8)" },
 };
 
 /* ?1 is the last id that the pass has emitted, ?2 the first that was never published, and ?3 the

@@ -1,5 +1,6 @@
 /* The map from files to objects. A file's extents never overlap, and end within its size. */
 #include "meta/objects.h"
+#include "meta/quotas/charges.h"
 #include "meta/snapshots/history.h"
 
 #define BATCH_EXTENTS 256
@@ -273,8 +274,10 @@ static int load_file(struct meta *meta, uint64_t ino, struct inode_row *out)
     return rc < 0 ? rc : check_regular(&out->attr);
 }
 
-static void save_modified(struct meta *meta, struct inode_row *row, struct timespec now)
+static void save_modified(struct meta *meta, struct inode_row *row, uint64_t former_size,
+                          struct timespec now)
 {
+    db_quota_count_size(meta, row, former_size);
     row->attr.mtime = row->attr.ctime = now;
     db_inode_save(meta, row);
 }
@@ -282,6 +285,11 @@ static void save_modified(struct meta *meta, struct inode_row *row, struct times
 static bool fits(uint64_t offset, uint64_t length, uint64_t limit)
 {
     return offset <= limit && length <= limit - offset;
+}
+
+static bool overlap(uint64_t offset, uint64_t other_offset, uint64_t length)
+{
+    return offset < other_offset + length && other_offset < offset + length;
 }
 
 /* An open object's size is not recorded as it grows. */
@@ -313,9 +321,13 @@ int meta_write(struct meta *meta, uint64_t ino, const struct extent *extent, str
         rc = check_target(meta, extent->object, extent->object_offset, extent->length);
     if (rc == 0)
         rc = db_need_room(meta, 0);
+    if (rc == 0 && extent->length > 0)
+        rc = db_quota_check_size(meta, &row, end_of(extent));
     if (rc == 0 && extent->length > 0) {
+        uint64_t former_size = row.attr.size;
+
         db_extent_map(meta, &row.attr, extent);
-        save_modified(meta, &row, now);
+        save_modified(meta, &row, former_size, now);
     }
     return db_leave(meta, rc);
 }
@@ -331,10 +343,14 @@ int meta_truncate(struct meta *meta, uint64_t ino, uint64_t size, struct timespe
     rc = load_file(meta, ino, &row);
     if (rc == 0)
         rc = db_need_room_for_history(meta);
+    if (rc == 0)
+        rc = db_quota_check_size(meta, &row, size);
     if (rc == 0) {
-        unmap(meta, &row.attr, size, row.attr.size);
+        uint64_t former_size = row.attr.size;
+
+        unmap(meta, &row.attr, size, former_size);
         row.attr.size = size;
-        save_modified(meta, &row, now);
+        save_modified(meta, &row, former_size, now);
     }
     return db_leave(meta, rc);
 }
@@ -351,7 +367,7 @@ int meta_punch(struct meta *meta, uint64_t ino, uint64_t offset, uint64_t length
         rc = db_need_room_for_history(meta);
     if (rc == 0) {
         unmap(meta, &row.attr, offset, end_within(&row.attr, offset, length));
-        save_modified(meta, &row, now);
+        save_modified(meta, &row, row.attr.size, now);
     }
     return db_leave(meta, rc);
 }
@@ -366,6 +382,8 @@ int meta_allocate(struct meta *meta, uint64_t ino, uint64_t offset, uint64_t len
         return -EFBIG;
     meta_lock(meta);
     rc = load_file(meta, ino, &row);
+    if (rc == 0 && flags & ALLOCATE_GROW)
+        rc = db_quota_check_size(meta, &row, offset + length);
     if (rc == 0 && flags & ALLOCATE_PUNCH)
         rc = meta_punch(meta, ino, offset, length, now);
     if (rc == 0 && flags & ALLOCATE_GROW && offset + length > row.attr.size)
@@ -409,13 +427,17 @@ int meta_clone(struct meta *meta, uint64_t from, uint64_t from_offset, uint64_t 
     length = end_within(&source.attr, from_offset, length) - from_offset;
     if (!fits(to_offset, length, META_FILE_MAX_BYTES))
         rc = -EFBIG;
-    else if (from == to && from_offset < to_offset + length && to_offset < from_offset + length)
+    else if (from == to && overlap(from_offset, to_offset, length))
         rc = -EINVAL;
     else
         rc = db_need_room(meta, BATCH_EXTENTS * sizeof(struct extent));
+    if (rc == 0 && length > 0)
+        rc = db_quota_check_size(meta, &target, to_offset + length);
     if (rc == 0 && length > 0) {
+        uint64_t former_size = target.attr.size;
+
         *cloned = share(meta, &source, from_offset, &target.attr, to_offset, length);
-        save_modified(meta, &target, now);
+        save_modified(meta, &target, former_size, now);
     }
     return db_leave(meta, rc);
 }
@@ -441,6 +463,20 @@ static uint64_t next_user(struct meta *meta, uint64_t object, uint64_t *from, ui
     return ino;
 }
 
+/* Where the first extent that meets `offset` may start. Unless one reaches over it, a search need
+ * not pass all the files that lie earlier in the object. */
+static uint64_t earliest_start(struct meta *meta, uint64_t object, uint64_t offset)
+{
+    db_usage_apply_pending(meta);
+    return db_number(&meta->db,
+                     "SELECT stop > ?2 AND extents - old > "
+                     "(SELECT count(*) FROM extent WHERE object = ?1 AND object_start = ?2) "
+                     "FROM usage WHERE object = ?1 AND start <= ?2 ORDER BY start DESC",
+                     INT(object), INT(offset))
+               ? 0
+               : offset;
+}
+
 int meta_object_relocate(struct meta *meta, uint64_t id, uint64_t offset, uint64_t length,
                          uint64_t new_id, uint64_t new_offset)
 {
@@ -450,9 +486,13 @@ int meta_object_relocate(struct meta *meta, uint64_t id, uint64_t offset, uint64
     int rc;
 
     meta_lock(meta);
-    rc = id == new_id ? -EINVAL : check_target(meta, id, offset, length);
+    rc = check_target(meta, id, offset, length);
     if (rc == 0)
         rc = check_target(meta, new_id, new_offset, length);
+    if (rc == 0 && id == new_id && overlap(offset, new_offset, length))
+        rc = -EINVAL;
+    if (rc == 0 && offset > 0)
+        from = earliest_start(meta, id, offset);
     while (rc == 0 && length > 0 && (ino = next_user(meta, id, &from, offset, end, &old, &born))) {
         uint64_t start = MAX(offset, old.object_offset);
         struct extent moved = { .offset = old.offset + (start - old.object_offset),

@@ -1,5 +1,6 @@
 /* Inodes, behind a small cache that writes back. A file that is made, written, given its owner and
  * times and then renamed costs one row's insertion, and its directory next to nothing. */
+#include "meta/quotas/limits.h"
 #include "meta/snapshots/history.h"
 
 #define CACHE_SLOTS 4096
@@ -289,6 +290,7 @@ void db_inode_remove(struct meta *meta, const struct inode_row *row)
     db_changed(meta, CHANGE_INODE, ino, INT(0));
     meta->counters.totals.inodes--;
     meta->db.wrote = true;
+    db_quota_release(meta, &row->attr);
 }
 
 bool db_mode_is_valid(uint32_t mode)

@@ -76,6 +76,7 @@ struct meta {
     unsigned room_credit; /* calls that may add something before the disk is asked again */
 
     struct inode_cache *inodes;
+    struct accounts *accounts;
     struct reference_change pending; /* not yet in the tables; all zeros if there is none */
     struct meta_dump *dump;
     struct list listings;
@@ -130,6 +131,7 @@ enum change_kind {
     CHANGE_OBJECT = 5,   /* id, 0 */
     CHANGE_SNAPSHOT = 6, /* id, 0 */
     CHANGE_OLD_ROW = 7,  /* number, table; such a row can only be removed */
+    CHANGE_QUOTA = 8,    /* directory, 0 */
 };
 
 void db_changed(struct meta *meta, enum change_kind kind, uint64_t owner, struct db_value key);

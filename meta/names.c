@@ -1,5 +1,6 @@
 /* Directories. A name that is renamed over, or renamed within its directory, keeps its cookie, so
  * a program that rewrites or renames each file as it reads the directory meets each once. */
+#include "meta/quotas/charges.h"
 #include "meta/snapshots/directories.h"
 #include "meta/snapshots/history.h"
 
@@ -82,6 +83,7 @@ static void count_entry(struct meta *meta, const struct entry *entry, int delta)
         db_changed(meta, CHANGE_ENTRY, entry->dir, INT(entry->cookie));
     if (db_inode_load(meta, entry->ino, &row) < 0)
         return;
+    db_quota_count_entry(meta, entry, &row, delta);
     row.names += (uint32_t)delta;
     if (S_ISDIR(row.attr.mode))
         row.attr.parent = delta > 0 ? entry->dir : 0;
@@ -246,6 +248,8 @@ int meta_make(struct meta *meta, uint64_t dir, const char *name, const char *tar
         return rc;
     meta_lock(meta);
     rc = resolve_new(meta, dir, name, &entry);
+    if (rc == 0)
+        rc = db_quota_check_make(meta, dir);
     if (rc == 0) {
         entry.ino = row.attr.ino = meta->counters.next.ino++;
         entry.cookie = meta->counters.next.cookie++;
@@ -256,7 +260,7 @@ int meta_make(struct meta *meta, uint64_t dir, const char *name, const char *tar
     return db_leave(meta, rc);
 }
 
-static int check_linkable(struct meta *meta, uint64_t ino)
+static int check_linkable(struct meta *meta, uint64_t ino, uint64_t dir)
 {
     struct inode_row row;
     int rc = db_inode_load(meta, ino, &row);
@@ -267,7 +271,7 @@ static int check_linkable(struct meta *meta, uint64_t ino)
         return -EPERM;
     if (row.names >= META_LINKS_MAX)
         return -EMLINK;
-    return row.names > 0 ? 0 : -ENOENT;
+    return row.names > 0 ? db_quota_check_link(meta, &row, dir) : -ENOENT;
 }
 
 int meta_link(struct meta *meta, uint64_t ino, uint64_t dir, const char *name, struct timespec now,
@@ -279,7 +283,7 @@ int meta_link(struct meta *meta, uint64_t ino, uint64_t dir, const char *name, s
     meta_lock(meta);
     rc = resolve_new(meta, dir, name, &entry);
     if (rc == 0)
-        rc = check_linkable(meta, ino);
+        rc = check_linkable(meta, ino, dir);
     if (rc == 0) {
         entry.ino = ino;
         entry.cookie = meta->counters.next.cookie++;
@@ -397,6 +401,8 @@ int meta_rename(struct meta *meta, uint64_t dir, const char *name, uint64_t new_
         rc = resolve(meta, new_dir, new_name, &to, &target);
     if (rc == 0)
         rc = check_rename(meta, &from, &source.attr, &to, &target.attr, mode);
+    if (rc == 0 && from.ino != to.ino)
+        rc = db_quota_check_rename(meta, dir, &source, new_dir, &target, mode);
     if (rc == 0)
         rc = check_room_to_remove(meta, &from);
     if (rc == 0 && from.ino != to.ino && !meta->db.failure)

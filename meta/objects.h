@@ -86,7 +86,7 @@ typedef int meta_ino_fn(void *context, uint64_t ino);
 int meta_object_users(struct meta *meta, uint64_t id, meta_ino_fn *visit, void *context);
 
 /* Points whatever now refers to a range of one object at a copy of it, in snapshots too. No file's
- * times change. It is cheapest to go through an object from its start. */
+ * times change. The copy may be elsewhere in the same object. */
 int meta_object_relocate(struct meta *meta, uint64_t id, uint64_t offset, uint64_t length,
                          uint64_t new_id, uint64_t new_offset);
 

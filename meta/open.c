@@ -2,7 +2,7 @@
 #include <fcntl.h>
 #include <unistd.h>
 
-#include "meta/internal.h"
+#include "meta/quotas/accounts.h"
 #include "util/file.h"
 #include "util/local_disk.h"
 #include "util/log.h"
@@ -26,6 +26,7 @@ static struct meta *meta_new(struct os *os, const char *dir)
     mutex_init_recursive(&meta->mutex, os, RANK_META);
     meta->disk = db_disk_new(os, dir);
     meta->inodes = db_inodes_new();
+    meta->accounts = db_accounts_new();
     list_init(&meta->listings);
     meta->snapshots_changed = os_wall(os);
     return meta;
@@ -39,6 +40,7 @@ void meta_close(struct meta *meta)
     db_disk_free(meta->disk);
     mutex_destroy(&meta->mutex);
     free(meta->inodes);
+    db_accounts_free(meta->accounts);
     free(meta);
 }
 
@@ -201,6 +203,7 @@ void db_write_back(struct meta *meta)
 {
     db_usage_apply_pending(meta);
     db_inodes_write_back(meta);
+    db_accounts_write_back(meta);
 }
 
 struct counters db_savepoint_begin(struct meta *meta)
@@ -218,6 +221,9 @@ void db_savepoint_end(struct meta *meta, const struct counters *before, bool kee
         meta->pending = (struct reference_change){ 0 };
         meta->counters = *before;
     }
+    if (keep)
+        db_accounts_write_back(meta);
+    db_accounts_forget(meta);
     db_script(&meta->db, "RELEASE undo");
 }
 

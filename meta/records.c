@@ -245,6 +245,23 @@ void record_old_delete(struct records *out, enum old_table table, uint64_t numbe
     end_record(out, RECORD_OLD_DELETE);
 }
 
+void record_quota(struct records *out, const struct quota *quota, bool linked_outside)
+{
+    put_number(out, quota->dir);
+    put_number(out, quota->limit.bytes);
+    put_number(out, quota->limit.inodes);
+    put_number(out, quota->used.bytes);
+    put_number(out, quota->used.inodes);
+    put_number(out, linked_outside);
+    end_record(out, RECORD_QUOTA);
+}
+
+void record_quota_delete(struct records *out, uint64_t dir)
+{
+    put_number(out, dir);
+    end_record(out, RECORD_QUOTA_DELETE);
+}
+
 void records_free(struct records *records)
 {
     buffer_free(&records->stream);

@@ -2,6 +2,7 @@
  * and fields that are each a varint or a blob. */
 #pragma once
 
+#include "meta/quotas.h"
 #include "meta/snapshots.h"
 #include "meta/snapshots/history.h"
 
@@ -33,6 +34,10 @@ enum record_type {
     RECORD_OLD_XATTR = 20,
     RECORD_OLD_EXTENT = 21,
     RECORD_OLD_DELETE = 22,
+
+    /* Only with FEATURE_QUOTAS. */
+    RECORD_QUOTA = 23,
+    RECORD_QUOTA_DELETE = 24,
 };
 
 /* Where records are appended. All zeros is empty. */
@@ -72,4 +77,6 @@ void record_old_extent(struct records *out, struct lifetime life, uint64_t ino,
                        const struct extent *extent);
 void record_old_delete(struct records *out, enum old_table table, uint64_t number);
 
+void record_quota(struct records *out, const struct quota *quota, bool linked_outside);
+void record_quota_delete(struct records *out, uint64_t dir);
 void records_free(struct records *records);

@@ -80,7 +80,7 @@ static void clear_tree(struct meta *meta)
                          "DELETE FROM xattr; DELETE FROM entry; DELETE FROM extent;"
                          "DELETE FROM usage; DELETE FROM change; DELETE FROM snapshot;"
                          "DELETE FROM old_inode; DELETE FROM old_entry; DELETE FROM old_xattr;"
-                         "DELETE FROM old_extent");
+                         "DELETE FROM old_extent; DELETE FROM quota");
     db_run(&meta->db, "UPDATE OR FAIL object SET state = 3, live = 0 WHERE id < ?",
            INT(FIRST_LOG_OBJECT));
     totals->objects =

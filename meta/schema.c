@@ -108,6 +108,8 @@ static const char *const migrations[] = {
     first_tables,
     "CREATE TABLE feature (name TEXT PRIMARY KEY) STRICT, WITHOUT ROWID",
     snapshot_tables,
+    "CREATE TABLE quota (dir INTEGER PRIMARY KEY, max_bytes INTEGER, max_inodes INTEGER,"
+    "  bytes INTEGER, inodes INTEGER, linked_outside INTEGER) STRICT",
 };
 
 #define FORMAT ARRAY_COUNT(migrations)

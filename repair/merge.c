@@ -53,12 +53,16 @@ static int examine(const struct repair_env *env, struct copy *copy, struct error
 }
 
 /* Stricter than for a move, where the user may have asked for a weaker code. */
-static bool can_replace(const struct repair_env *env, const struct copy *kept, const struct copy *given_up)
+static bool can_replace(const struct repair_env *env, const struct copy *kept,
+                        const struct copy *given_up)
 {
     struct safety safety;
 
-    return kept->margin >= given_up->margin && kept->reachable_margin >= given_up->reachable_margin &&
-           safety_of_copy(env->cluster, given_up->record.id, kept->record.group, &kept->missing, &safety) == 0 && safety.holds;
+    return kept->margin >= given_up->margin &&
+           kept->reachable_margin >= given_up->reachable_margin &&
+           safety_of_copy(env->cluster, given_up->record.id, kept->record.group, &kept->missing,
+                          &safety) == 0 &&
+           safety.holds;
 }
 
 static int replace(struct meta *meta, const struct copy *kept, const struct copy *given_up,
@@ -66,17 +70,20 @@ static int replace(struct meta *meta, const struct copy *kept, const struct copy
 {
     const struct object_range *from = given_up->range, *to = kept->range;
     struct meta_object after;
-    int rc = meta_object_relocate(meta, from->object, from->offset, from->length, to->object, to->offset);
+    int rc = meta_object_relocate(meta, from->object, from->offset, from->length, to->object,
+                                  to->offset);
 
     if (rc == -ENOENT)
         return -ESTALE;
     if (rc == 0 && meta_object_get(meta, from->object, &after) == 0)
-        *released_bytes += MIN(from->length, given_up->record.live_bytes - MIN(after.live_bytes, given_up->record.live_bytes));
+        *released_bytes +=
+            MIN(from->length,
+                given_up->record.live_bytes - MIN(after.live_bytes, given_up->record.live_bytes));
     return meta_explain(meta, rc, err);
 }
 
-int merge_ranges(const struct repair_env *env, const struct range_pair *pair, uint64_t *released_bytes,
-                 struct error *err)
+int merge_ranges(const struct repair_env *env, const struct range_pair *pair,
+                 uint64_t *released_bytes, struct error *err)
 {
     struct copy preferred = { .range = &pair->preferred }, other = { .range = &pair->other };
     int rc;

@@ -15,5 +15,5 @@ struct range_pair {
 /* Points all that refers to one range at the other. It keeps the preferred one unless that would be
  * less safe. Gives -EAGAIN if either way would be, or an object is not yet published and settled;
  * -ESTALE if an object is gone. `released_bytes` gains what is no longer referred to. */
-int merge_ranges(const struct repair_env *env, const struct range_pair *pair, uint64_t *released_bytes,
-                 struct error *err);
+int merge_ranges(const struct repair_env *env, const struct range_pair *pair,
+                 uint64_t *released_bytes, struct error *err);

@@ -9,6 +9,7 @@
 static const char *const names[] = {
     [FEATURE_SNAPSHOTS] = "snapshots",
     [FEATURE_WEIGHTS] = "weights",
+    [FEATURE_QUOTAS] = "quotas",
 };
 
 static_assert(ARRAY_COUNT(names) == FEATURE_COUNT, "each feature has a name");

@@ -16,7 +16,9 @@ struct content_reader {
 
 struct content_reader *content_reader_new(const struct repair_env *env, const struct cancel *cancel)
 {
-    struct content_reader reader = { env, cancel, { xmalloc(WINDOW_BYTES), xmalloc(WINDOW_BYTES) } };
+    struct content_reader reader = { env,
+                                     cancel,
+                                     { xmalloc(WINDOW_BYTES), xmalloc(WINDOW_BYTES) } };
 
     return xmemdup(&reader, sizeof(reader));
 }
@@ -71,7 +73,8 @@ static int read_piece(struct content_reader *reader, const struct object_range *
         memset(out, 0, piece->length);
         return 0;
     }
-    rc = staging_read_object(reader->env->staging, piece->object, piece->offset, piece->length, store, &to, &io, err);
+    rc = staging_read_object(reader->env->staging, piece->object, piece->offset, piece->length,
+                             store, &to, &io, err);
     return rc == 0 || rc == -EINTR || rc == -ESTALE ? rc : (err->code = -EIO);
 }
 
@@ -129,7 +132,9 @@ static bool continues(const struct object_range *left, const struct object_range
 static bool would_overlap(const struct range_pair *pair, uint64_t length)
 {
     return pair->preferred.object == pair->other.object &&
-           MAX(pair->preferred.offset, pair->other.offset) - MIN(pair->preferred.offset, pair->other.offset) < length;
+           MAX(pair->preferred.offset, pair->other.offset) -
+                   MIN(pair->preferred.offset, pair->other.offset) <
+               length;
 }
 
 /* Ranges that overlap cannot take each other's place. */
@@ -140,16 +145,19 @@ static void add_pair(struct comparison *comparison, const struct range_pair *pai
 
     if (pair->preferred.object == 0 || pair->other.object == 0 || would_overlap(pair, length))
         return;
-    if (last && continues(&last->preferred, &pair->preferred) && continues(&last->other, &pair->other) &&
+    if (last && continues(&last->preferred, &pair->preferred) &&
+        continues(&last->other, &pair->other) &&
         !would_overlap(last, last->other.length + length)) {
         last->preferred.length = last->other.length += length;
         return;
     }
-    comparison->pairs = xgrow(comparison->pairs, &comparison->capacity, comparison->count + 1, sizeof(*pair));
+    comparison->pairs =
+        xgrow(comparison->pairs, &comparison->capacity, comparison->count + 1, sizeof(*pair));
     comparison->pairs[comparison->count++] = *pair;
 }
 
-static int compare_piece(struct content_reader *reader, struct comparison *comparison, struct error *err)
+static int compare_piece(struct content_reader *reader, struct comparison *comparison,
+                         struct error *err)
 {
     const uint64_t files[] = { comparison->preferred, comparison->other };
     struct object_range pieces[2];

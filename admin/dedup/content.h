@@ -10,7 +10,8 @@
 
 struct content_reader;
 
-struct content_reader *content_reader_new(const struct repair_env *env, const struct cancel *cancel);
+struct content_reader *content_reader_new(const struct repair_env *env,
+                                          const struct cancel *cancel);
 void content_reader_free(struct content_reader *reader);
 
 /* Of a range of the file. It is the same wherever the holes are. */
@@ -29,4 +30,5 @@ struct comparison {
 };
 
 /* Goes on until they differ, to their end, or until there are very many pairs. */
-int content_compare(struct content_reader *reader, struct comparison *comparison, struct error *err);
+int content_compare(struct content_reader *reader, struct comparison *comparison,
+                    struct error *err);

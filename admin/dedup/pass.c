@@ -50,7 +50,8 @@ static void begin_file(struct dedup *dedup, uint64_t ino, const struct extent *f
 
 static uint64_t hash_of_place(const struct extent *extent, uint64_t distance)
 {
-    const uint64_t place[] = { extent->offset + distance, extent->object, extent->object_offset + distance };
+    const uint64_t place[] = { extent->offset + distance, extent->object,
+                               extent->object_offset + distance };
 
     return hash64(place, sizeof(place), 0);
 }
@@ -79,7 +80,9 @@ static int list_files(struct dedup *dedup, uint64_t ino)
     if (rc < 0)
         return dedup->failed ? rc : meta_explain(dedup->env->meta, rc, dedup->err);
     rc = finish_file(dedup);
-    return rc < 0 ? rc : candidates_drop_shared(dedup->candidates, &dedup->tally->already_shared_bytes, dedup->err);
+    return rc < 0 ? rc
+                  : candidates_drop_shared(dedup->candidates, &dedup->tally->already_shared_bytes,
+                                           dedup->err);
 }
 
 /* A file that has changed or cannot be read is left as it is, and the pass goes on. */
@@ -92,7 +95,8 @@ static int leave_out(struct dedup *dedup, uint64_t ino, int rc)
     return candidates_remove(dedup->candidates, ino, dedup->err);
 }
 
-static int refine(struct dedup *dedup, const struct candidate *file, uint64_t offset, uint64_t length)
+static int refine(struct dedup *dedup, const struct candidate *file, uint64_t offset,
+                  uint64_t length)
 {
     uint64_t digest = 0;
     int rc = -ESTALE;
@@ -121,7 +125,8 @@ struct file_outcome {
     bool postponed;
 };
 
-static int merge_pairs(struct dedup *dedup, const struct comparison *comparison, struct file_outcome *outcome)
+static int merge_pairs(struct dedup *dedup, const struct comparison *comparison,
+                       struct file_outcome *outcome)
 {
     for (size_t i = 0; i < comparison->count; i++) {
         const struct range_pair *pair = &comparison->pairs[i];
@@ -159,7 +164,9 @@ static int compare(struct dedup *dedup, struct comparison *comparison)
 /* If the first of the class fails, the next takes its place for the files that follow. */
 static int share_with_first(struct dedup *dedup, const struct candidate *file)
 {
-    struct comparison comparison = { .preferred = file->first, .other = file->ino, .size = file->size };
+    struct comparison comparison = { .preferred = file->first,
+                                     .other = file->ino,
+                                     .size = file->size };
     struct file_outcome outcome = { 0 };
     int rc = 0, read = 0;
 
@@ -183,7 +190,8 @@ static int run_stage(struct dedup *dedup, const char *label,
     uint64_t done_bytes = 0, total_bytes;
     int rc = candidates_drop_unique(dedup->candidates, &total_bytes, dedup->err);
 
-    while (rc == 0 && (rc = candidates_next(dedup->candidates, &file, dedup->err)) == 0 && file.ino) {
+    while (rc == 0 && (rc = candidates_next(dedup->candidates, &file, dedup->err)) == 0 &&
+           file.ino) {
         job_progress(dedup->job, label, MIN(done_bytes, total_bytes), total_bytes);
         rc = visit(dedup, &file);
         done_bytes += file.size;
@@ -194,7 +202,12 @@ static int run_stage(struct dedup *dedup, const char *label,
 int dedup_pass(const struct repair_env *env, uint64_t ino, bool dry_run, struct dedup_tally *tally,
                struct job *job, struct error *err)
 {
-    struct dedup dedup = { env, dry_run, tally, job, err, .candidates = candidates_new(env->meta),
+    struct dedup dedup = { env,
+                           dry_run,
+                           tally,
+                           job,
+                           err,
+                           .candidates = candidates_new(env->meta),
                            .reader = content_reader_new(env, job_cancel(job)) };
     int rc;
 

@@ -1,6 +1,7 @@
 /* Making the live tree that of a snapshot. The two differ in the live rows that were born since,
  * which go, and in the old rows that the snapshot sees, which come back. Both pass through the same
  * functions as any other change, so the history and the next commit follow by themselves. */
+#include "meta/quotas/limits.h"
 #include "meta/snapshots.h"
 #include "meta/snapshots/history.h"
 
@@ -128,6 +129,8 @@ static void restore_inode(struct restoration *job, uint64_t ino, uint64_t live_i
     if (db_inode_load(meta, live_ino, &live) < 0) {
         live = (struct inode_row){ .attr = { .ino = live_ino, .mode = old.attr.mode } };
         db_inode_add(meta, &live, db_inode_target(meta, &old, target) ? target : NULL);
+        if (S_ISDIR(live.attr.mode))
+            db_quota_copy(meta, ino, live_ino);
     }
     restore_xattrs(job, ino, &live);
     if (S_ISREG(live.attr.mode))
@@ -195,6 +198,7 @@ static int restore(struct restoration *job, struct snapshot *replaced)
     restore_inodes(job);
     remove_newer_entries(job);
     restore_entries(job);
+    db_quotas_recount(job->meta);
     if (job->work.failure)
         return job->work.failure == SQLITE_FULL ? -ENOSPC : -EIO;
     return 0;
