@@ -118,6 +118,12 @@ static int wait_for_uploads(struct staging *staging, struct error *err)
     return rc;
 }
 
+/* No commit will let a stale state directory's copies go. */
+static int refuse_if_stale(struct staging *staging, struct error *err)
+{
+    return fence_known_stale(staging->fence, err) < 0 ? err->code = -EROFS : 0;
+}
+
 /* One step towards space in the staging area; an error once there is no hope of any. */
 static int make_local_space(struct staging *staging, size_t bytes, const struct cancel *cancel,
                             struct error *err)
@@ -128,6 +134,8 @@ static int make_local_space(struct staging *staging, size_t bytes, const struct 
 
     if (cancelled(cancel))
         return error_set(err, -EINTR, "interrupted");
+    if (refuse_if_stale(staging, err) < 0)
+        return -EROFS;
     /* Without the background threads, their work is done here. */
     if (!staging->shared->started) {
         uploader_step(staging, cancel);
@@ -160,15 +168,14 @@ int staging_write(struct staging *staging, uint64_t ino, uint64_t offset, const 
 {
     struct append append = { data, bytes, offset, .ino = ino, .now = now };
     struct error ignored;
-    int rc = 0;
+    int rc;
 
     err = err ? err : &ignored;
     if (!volume_is_writer(staging->shared))
         return error_set(err, -EROFS, "this volume is read-only");
-    if (fence_known_stale(staging->fence, err) < 0)
-        return err->code = -EROFS;
-    if (bytes == 0)
-        return 0;
+    rc = refuse_if_stale(staging, err);
+    if (rc < 0 || bytes == 0)
+        return rc;
     if (!space_on_nodes(staging, bytes, SPACE_FOR_WRITE))
         rc = make_space_on_nodes(staging, bytes, cancel, err);
     while (rc == 0 && (rc = append_try(staging, &append, err)) == -EAGAIN)
