@@ -66,6 +66,8 @@ int engine_unmount(struct mount *mount, struct error *err)
     if (!files_follow(mount->files)) {
         rc = files_delete_orphans(mount->files, err);
         if (rc == 0)
+            rc = files_release_numbers(mount->files, err);
+        if (rc == 0)
             rc = volume_flush(mount->volume, err);
         if (rc == 0)
             rc = files_publish(mount->files, NULL, err);
