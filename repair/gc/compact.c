@@ -172,6 +172,17 @@ static int append_span(struct compaction_batch *batch, const struct live_span *s
     return rc;
 }
 
+static int read_ranges(struct compaction_batch *batch, struct live_span *span, struct object_io *io,
+                       struct error *err)
+{
+    int rc = 0;
+
+    for (size_t i = 0; rc == 0 && i < span->count; i++)
+        rc = staging_read_object(batch->env->staging, span->object, span->ranges[i].offset,
+                                 span->ranges[i].length, fill_span, span, io, err);
+    return rc;
+}
+
 /* Returns 1 if the object is to be passed over. */
 static int read_span(struct compaction_batch *batch, struct live_span *span,
                      const struct cancel *cancel, struct error *err)
@@ -180,6 +191,9 @@ static int read_span(struct compaction_batch *batch, struct live_span *span,
     int rc = staging_read_object(batch->env->staging, span->object, span->start,
                                  span->end - span->start, fill_span, span, &io, err);
 
+    /* What is lost may lie between the live ranges. */
+    if (rc == -EIO && span->count > 1)
+        rc = read_ranges(batch, span, &io, err);
     if (rc == 0 || rc == -EINTR)
         return rc;
     /* -ESTALE: its files were deleted meanwhile, and a commit has dropped it. */
