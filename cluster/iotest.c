@@ -143,7 +143,7 @@ static int take_if_suitable(void *context, const struct meta_object *object)
         meta_cohort_get(substitute->cluster->meta, object->cohort, &cohort) < 0)
         return 0;
     return group_fragment_on(group, substitute->node, &object->name, &cohort.missing,
-                             substitute->path) &&
+                             &(uint32_t){ 0 }, substitute->path) &&
            strcmp(substitute->path, substitute->failed->path) != 0;
 }
 

@@ -208,12 +208,36 @@ void history_add(struct cluster *cluster, uint32_t failures)
     }
 }
 
-bool group_fragment_on(const struct group *group, const struct node *node, const struct id *name,
-                       const struct slots *missing, char path[FRAGMENT_PATH_MAX])
+uint32_t most_slots_on_a_node(const struct cluster *cluster)
 {
-    for (uint32_t slot = 0; slot < group->code.n; slot++) {
-        if (group->slots[slot].node == node && !slots_has(missing, slot)) {
-            fragment_path(&node->id, name, slot, path);
+    uint32_t most = 1;
+
+    for (size_t i = 0; i < cluster->group_count; i++) {
+        const struct group *group = cluster->groups[i];
+        uint32_t *held = xcalloc(group->code.n, sizeof(*held));
+        struct table by_node = { 0 };
+
+        for (uint32_t slot = 0; slot < group->code.n; slot++) {
+            uint32_t number = group->slots[slot].node->number;
+            uint32_t *count = table_get(&by_node, number);
+
+            if (!count)
+                table_put(&by_node, number, count = &held[slot]);
+            ++*count;
+            most = MAX(most, *count);
+        }
+        table_free(&by_node);
+        free(held);
+    }
+    return most;
+}
+
+bool group_fragment_on(const struct group *group, const struct node *node, const struct id *name,
+                       const struct slots *missing, uint32_t *slot, char path[FRAGMENT_PATH_MAX])
+{
+    for (; *slot < group->code.n; ++*slot) {
+        if (group->slots[*slot].node == node && !slots_has(missing, *slot)) {
+            fragment_path(&node->id, name, (*slot)++, path);
             return true;
         }
     }

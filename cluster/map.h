@@ -15,9 +15,13 @@ struct group *wide_group(const struct cluster *cluster);
 /* The node of each slot; to be freed. */
 struct node **group_nodes(const struct group *group);
 
-/* Whether the node should have a fragment of the object with that name, and where. */
+/* From *slot = 0 on, gives the path of each fragment of that object that the node should have, and
+ * then false. */
 bool group_fragment_on(const struct group *group, const struct node *node, const struct id *name,
-                       const struct slots *missing, char path[FRAGMENT_PATH_MAX]);
+                       const struct slots *missing, uint32_t *slot, char path[FRAGMENT_PATH_MAX]);
+
+/* The most slots that any node holds in one group. */
+uint32_t most_slots_on_a_node(const struct cluster *cluster);
 
 /* The nodes that hold a slot or that one needs, keyed by number. */
 struct table nodes_needed(const struct cluster *cluster);

@@ -11,7 +11,12 @@ struct retry {
     struct node *node;
     struct endpoint *endpoint;
     uint64_t object;
-    const struct call *call; /* NULL if the volume no longer counts on that fragment */
+    size_t first_call, end_call; /* one for each of its fragments that the volume still counts on */
+};
+
+struct retry_calls {
+    struct call *items;
+    size_t count, capacity;
 };
 
 static size_t index_of(const struct refused_reads *reads, uint64_t object)
@@ -100,33 +105,50 @@ static struct retry *list_retries(struct cluster *cluster, size_t *count)
     return retries;
 }
 
-/* Returns false if the volume counts on no fragment of the object on that node. */
-static bool find_fragment(struct cluster *cluster, const struct retry *retry,
-                          char path[FRAGMENT_PATH_MAX])
+/* Nobody knows which of its fragments of the object the node has refused, so all are asked for. */
+static void add_calls(struct cluster *cluster, struct retry *retry, struct retry_calls *calls)
 {
+    struct call call = {
+        .method = METHOD_GET, .endpoint = retry->endpoint, .first_bytes = 1, .max_reply_bytes = 1
+    };
     const struct group *group = NULL;
     struct meta_object object;
     struct slots missing;
-    bool found;
+    uint32_t slot = 0;
 
+    retry->first_call = calls->count;
     cluster_lock_membership(cluster);
     if (meta_object_missing(cluster->meta, retry->object, &object, &missing) == 0 &&
         object.state == OBJECT_STORED)
         group = group_by_number(cluster, object.group);
-    found = group && group_fragment_on(group, retry->node, &object.name, &missing, path);
+    while (group &&
+           group_fragment_on(group, retry->node, &object.name, &missing, &slot, call.path)) {
+        calls->items = xgrow(calls->items, &calls->capacity, calls->count + 1, sizeof(call));
+        calls->items[calls->count++] = call;
+    }
     cluster_unlock_membership(cluster);
-    return found;
+    retry->end_call = calls->count;
 }
 
-static void judge_retry(struct cluster *cluster, const struct retry *retry)
+/* NULL if none failed. A fragment that is gone comes last: it must not hide one that is refused. */
+static const struct call *worst_call(const struct retry *retry, const struct retry_calls *calls)
 {
-    const struct call *call = retry->call;
+    const struct call *worst = NULL;
+
+    for (size_t i = retry->first_call; i < retry->end_call; i++)
+        if (calls->items[i].rc < 0 && (!worst || worst->rc == -ENOENT || worst->rc == -ENODATA))
+            worst = &calls->items[i];
+    return worst;
+}
+
+static void judge_retry(struct cluster *cluster, const struct retry *retry, const struct call *call)
+{
     struct node *node = retry->node;
 
     if (node->trouble != TROUBLE_NONE ||
         index_of(&node->refused, retry->object) == node->refused.count)
         return;
-    if (!call || call->rc == 0) {
+    if (!call) {
         forget(cluster, node, retry->object);
     } else if (call->rc == -ENOENT || call->rc == -ENODATA) {
         health_want_probe(cluster, node);
@@ -143,29 +165,21 @@ static void judge_retry(struct cluster *cluster, const struct retry *retry)
 void cluster_retry_refused(struct cluster *cluster, const struct cancel *cancel)
 {
     const struct call_limits limits = { .timeout_ms = RETRY_TIMEOUT_MS, .cancel = cancel };
-    size_t count, call_count = 0;
+    struct retry_calls calls = { 0 };
+    size_t count;
     struct retry *retries = list_retries(cluster, &count);
-    struct call *calls;
 
     if (count == 0)
         return;
-    calls = xcalloc(count, sizeof(*calls));
-    for (struct retry *retry = retries; retry < retries + count; retry++) {
-        struct call *call = &calls[call_count];
-
-        *call = (struct call){ .method = METHOD_GET,
-                               .endpoint = retry->endpoint,
-                               .first_bytes = 1,
-                               .max_reply_bytes = 1 };
-        if (find_fragment(cluster, retry, call->path))
-            retry->call = &calls[call_count++];
-    }
-    transport_call(cluster->shared->transport, calls, call_count, &limits);
+    for (size_t i = 0; i < count; i++)
+        add_calls(cluster, &retries[i], &calls);
+    if (calls.count > 0)
+        transport_call(cluster->shared->transport, calls.items, calls.count, &limits);
     cluster_lock(cluster);
     for (size_t i = 0; i < count; i++)
-        judge_retry(cluster, &retries[i]);
+        judge_retry(cluster, &retries[i], worst_call(&retries[i], &calls));
     cluster_unlock(cluster);
-    calls_free(calls, call_count);
+    calls_free(calls.items, calls.count);
     free(retries);
 }
 

@@ -309,6 +309,7 @@ static int survey(struct cluster *cluster, enum survey_scope scope, bool collect
     struct meta_totals totals;
     struct node **nodes;
     size_t count = 0;
+    uint32_t slots;
     int rc = 0;
 
     cluster_lock(cluster);
@@ -316,13 +317,14 @@ static int survey(struct cluster *cluster, enum survey_scope scope, bool collect
     for (size_t i = 0; i < cluster->node_count; i++)
         if (is_in_scope(cluster->os, cluster->nodes[i], scope, volume_ms))
             nodes[count++] = cluster->nodes[i];
+    slots = count > 0 ? most_slots_on_a_node(cluster) : 0;
     cluster_unlock(cluster);
     if (count > 0)
         rc = meta_totals(cluster->meta, &totals);
     if (count > 0 && rc == 0) {
         /* A server may read a whole directory before it sends the first name. */
-        run.timeout_ms = LISTING_TIMEOUT_MS + (int64_t)totals.objects;
-        run.expected_entries = totals.objects + totals.garbage_names + FEW_STRAY_ENTRIES;
+        run.timeout_ms = LISTING_TIMEOUT_MS + (int64_t)(totals.objects * slots);
+        run.expected_entries = (totals.objects + totals.garbage_names) * slots + FEW_STRAY_ENTRIES;
         run.session = session_borrow(cluster->shared->transport, MIN(count, LISTINGS_AT_ONCE));
         rc = list_nodes(&run, nodes, count, job);
         session_return(run.session);

@@ -26,7 +26,7 @@ static bool can_unplug(const struct peer *peer)
     return peer->role == ROLE_RETIRED && !peer->needed;
 }
 
-static json_t *describe(const struct peer *peer)
+static json_t *describe(const struct peer *peer, uint32_t slots)
 {
     json_t *node = json_object();
 
@@ -35,6 +35,7 @@ static json_t *describe(const struct peer *peer)
     json_put_text(node, "location", peer->location);
     json_put_text(node, "domain", peer->domain);
     json_put_text(node, "role", role_names[peer->role]);
+    json_put_count(node, "slots", slots);
     json_put_text(node, "state", condition_names[peer->condition]);
     json_put_text(node, "trouble", trouble_name(peer->trouble));
     json_put_text(node, "reason", peer->reason);
@@ -114,7 +115,6 @@ static struct node_row *make_rows(struct cluster *cluster, const struct peer *pe
             rows[peer - peers].first_slot = slot;
     }
     cluster_groups_free(groups, group_count);
-    qsort(rows, count, sizeof(*rows), by_place);
     return rows;
 }
 
@@ -164,12 +164,11 @@ int nodes_list(struct volume *volume, const json_t *request, json_t *reply, stru
     peers = cluster_peers(volume->cluster, &count);
     nodes = json_put_array(reply, "nodes");
     rows = make_rows(volume->cluster, peers, count);
+    for (const struct node_row *row = rows; row < rows + count; row++)
+        json_array_append_new(nodes, describe(row->peer, row->slots));
+    qsort(rows, count, sizeof(*rows), by_place);
     put_table(&text, rows, count);
     for (struct node_row *row = rows; row < rows + count; row++) {
-        json_t *node = describe(row->peer);
-
-        json_put_count(node, "slots", row->slots);
-        json_array_append_new(nodes, node);
         free(row->location);
         free(row->domain);
     }

@@ -137,10 +137,11 @@ static void tell_of_moves(struct command *command, const struct proposal_forecas
         buffer_printf(text, "Nothing has to move.\n");
     if (after->staying.objects > 0)
         buffer_printf(text,
-                      "%" PRIu64 " object%s (%s) %s move only when repair reads them, or when "
-                      "their space is needed.\n",
+                      "%" PRIu64 " object%s (%s) %s move only when repair reads %s, or when "
+                      "the space is needed.\n",
                       after->staying.objects, plural(after->staying.objects),
-                      units_size(after->staying.bytes).text, will);
+                      units_size(after->staying.bytes).text, will,
+                      after->staying.objects == 1 ? "it" : "them");
 }
 
 void outcome_tell(struct command *command, const struct proposal *proposal,

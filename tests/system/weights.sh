@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # Unequal disks: --survive, reshape and growth. DISK_UNIT=128M makes the smallest disk 1 GiB.
-# shellcheck source=../support/volume.sh
-. "$(dirname "$0")/../support/volume.sh"
+# shellcheck source=../support/servers.sh
+. "$(dirname "$0")/../support/servers.sh"
 # shellcheck source=../support/disk.sh
 . "$(dirname "$0")/../support/disk.sh"
 # shellcheck source=../support/tree.sh
@@ -73,6 +73,19 @@ test_writes_go_on_without_the_largest_disk_but_not_without_two() {
     pull d4
     echo b >mnt/b
     expect 1 'only 3 of 5 nodes' liquidctl sync mnt
+}
+
+test_a_refusal_of_a_nodes_second_fragment_counts() {
+    serve_faulty
+    mkfs.liquidfs --survive 1 vol "$(url)/0" size=1G "$(url)/1" size=2G "$(url)/2" size=2G
+    mount_volume
+    put_stream a 1M
+    remount
+    fault nodes/2 403 GET "$(object_of mnt/a).4"
+    expect 4 'refuses to serve' liquidfsck --deep mnt
+    status_is '.nodes.unreadable == 1 and .margin.nodes == 0'
+    heal nodes/2
+    await status_is '.health == "ok" and .margin.nodes == 1'
 }
 
 test_majorities_count_nodes() {
@@ -174,6 +187,28 @@ test_a_larger_disk_takes_the_place_of_an_old_one() {
     pull d2
     mount_volume
     is_whole a b
+}
+
+test_a_smaller_disk_and_a_removal_move_what_fits() {
+    disks 16 16 16 16 16 8 2
+    mkfs.liquidfs --survive 1 vol "$WORK"/d{1..5}/n
+    mount_volume
+    put_stream a $((51 * UNIT))
+    liquidctl sync mnt
+    pull d1
+    expect 1 'would not have room.*--force' liquidctl node replace mnt 1 "$WORK/d7/n"
+    liquidctl node replace mnt 1 "$WORK/d6/n"
+    await status_is '.objects.degraded == 0'
+    expect 1 'would not have room' liquidctl node remove mnt 6
+    truncate -s $((40 * UNIT)) mnt/a
+    liquidctl gc mnt
+    liquidctl node remove mnt 6
+    await status_is '.nodes.retired == 1 and .margin.nodes == 1'
+    expect 1 '' grep 'takes no more fragments' mnt.log
+    unmount
+    pull d2 d6
+    mount_volume
+    is_whole a
 }
 
 test_a_spare_of_the_right_size_takes_a_lost_disks_slots() {
