@@ -61,10 +61,16 @@ $(OUT)/obj/%.o: %.c
 	$(call quiet,CC)$(CC) $(call source_flags,$<) $(WARNINGS) $(CPPFLAGS) $(CFLAGS) \
 	    $(sanitize_$(VARIANT)) -pthread -MMD -MP -c -o $@ $<
 
-# See util/embed.h.
-$(call objects,cmd/liquidctl/help.c): man/liquidctl.1.md
+# Texts that the programs carry. The file a/b.c.d becomes the string b_c_d.
+embedded := man/liquidctl.1.md admin/page/page.css admin/page/page.js
+$(OUT)/embedded/%.c: %
+	@mkdir -p $(@D)
+	@{ echo 'const char $(subst .,_,$(<F))[] ='; od -An -v -to1 $< | sed 's/ /\\/g; s/.*/"&"/'; \
+	    echo ';'; } >$@
+$(OUT)/embedded/%.o: $(OUT)/embedded/%.c
+	$(call quiet,CC)$(CC) $(CFLAGS) -c -o $@ $<
 
-$(OUT)/modules.a: $(call objects,$(module_sources))
+$(OUT)/modules.a: $(call objects,$(module_sources)) $(embedded:%=$(OUT)/embedded/%.o)
 	$(call quiet,AR)rm -f $@ && $(AR) rcsT $@ $^
 
 $(addprefix $(OUT)/bin/,$(PROGRAMS)): $(OUT)/bin/%: \

@@ -259,6 +259,7 @@ static int run(const struct mount_request *request, int ready_fd)
     rc = prepare(&daemon, &err);
     block_signals(&daemon.signals);
     if (rc == 0) {
+        volume_guard_key(daemon.volume);
         warn_if_stale(&daemon);
         rc = volume_check_mountpoint(daemon.volume, daemon.mountpoint, &err);
     }

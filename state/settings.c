@@ -5,6 +5,7 @@
 #include <string.h>
 #include <syslog.h>
 
+#include "backend/node/listener.h"
 #include "backend/object.h"
 #include "util/file.h"
 #include "util/mem.h"
@@ -21,6 +22,8 @@ enum setting_kind {
     COMPRESSION,
     PATH,
     COMMAND,
+    LISTEN,
+    KIND_COUNT,
 };
 
 struct named_value {
@@ -88,6 +91,7 @@ static const struct definition definitions[] = {
     { "ca_file", PATH, 0, "", 0, 0, NULL },
     { "metrics_file", PATH, 0, "", 0, 0, NULL },
     { "log_file", PATH, 0, "", 0, 0, NULL },
+    { "status_listen", LISTEN, 0, "", 0, 0, NULL },
     { "alert_command", COMMAND, 0, "", 0, 0, NULL },
     { "heartbeat_command", COMMAND, 0, "", 0, 0, NULL },
     { "health_command", COMMAND, 0, "", 0, 0, NULL },
@@ -105,7 +109,7 @@ static const struct definition *find(const char *key)
 
 static bool is_text(const struct definition *setting)
 {
-    return setting->kind == PATH || setting->kind == COMMAND;
+    return setting->kind == PATH || setting->kind == COMMAND || setting->kind == LISTEN;
 }
 
 static _Atomic int64_t *field(struct settings *settings, const struct definition *setting)
@@ -224,6 +228,8 @@ static int apply(struct settings *settings, const struct definition *setting, co
     int64_t value = 0;
     int rc = 0;
 
+    if (setting->kind == LISTEN && text[0])
+        return listener_check_local(text, err);
     if (is_text(setting))
         return 0;
     if (setting->kind == COMPRESSION)
@@ -424,4 +430,27 @@ bool settings_is_command(const char *key)
     const struct definition *setting = find(key);
 
     return setting && setting->kind == COMMAND;
+}
+
+bool settings_is_path(const char *key)
+{
+    const struct definition *setting = find(key);
+
+    return setting && setting->kind == PATH;
+}
+
+char *settings_form(const char *key)
+{
+    static const char *const forms[KIND_COUNT] = {
+        [SIZE] = "SIZE", [RATE] = "RATE",       [TIME] = "TIME",          [YEARS] = "YEARS",
+        [PATH] = "PATH", [COMMAND] = "COMMAND", [LISTEN] = "[HOST:]PORT",
+    };
+    const struct definition *setting = find(key);
+    struct buffer form = { 0 };
+
+    buffer_printf(&form, "%s", forms[setting->kind] ? forms[setting->kind] : "");
+    for (const struct named_value *choice = setting->choices; choice && choice->name; choice++)
+        if (choice_name(setting->choices, choice->value) == choice->name)
+            buffer_printf(&form, "%s%s", form.size > 0 ? "|" : "", choice->name);
+    return (char *)form.data;
 }

@@ -74,6 +74,10 @@ const char *settings_key(size_t index);
 /* A local setting names this machine's files or programs, and never reaches the nodes. */
 bool settings_is_local(const char *key);
 bool settings_is_command(const char *key);
+bool settings_is_path(const char *key);
+
+/* What a known key takes, such as "SIZE" or "local|cluster", to be freed. */
+char *settings_form(const char *key);
 
 /* The key of "KEY=VALUE" in its proper spelling, to be freed. */
 char *settings_key_of(const char *assignment);

@@ -1,5 +1,5 @@
 # The tests, the fuzzers and the linters.
-.PHONY: check test-programs fuzz fuzzers lint lint-layout lint-format lint-tidy lint-shell format
+.PHONY: check test-programs fuzz fuzzers lint lint-layout lint-format lint-tidy lint-shell lint-script format
 
 unit_tests := $(patsubst %.c,$(OUT)/%,$(wildcard tests/unit/*.c))
 test_tools := $(patsubst tests/tools/%.c,$(OUT)/tests/%,$(wildcard tests/tools/*.c))
@@ -44,13 +44,17 @@ shell_files = $(shell grep -rlIE '^(\#!.*\b(ba)?sh$$|\# shellcheck shell=)' $(so
 
 lint:
 	@dist/install-deps build lint
-	@$(submake) lint-format lint-shell lint-layout lint-tidy
+	@$(submake) lint-format lint-shell lint-script lint-layout lint-tidy
 
 lint-format:
 	@clang-format --dry-run --Werror $(c_files)
 
 lint-shell:
 	@shellcheck $(shell_files)
+
+lint-script:
+	@tsc --allowJs --checkJs --noEmit --strict --noUnusedLocals --target es2020 \
+	    --lib es2020,dom,dom.iterable admin/page/page.js
 
 # It needs only the symbols of the engine's files, so they are not optimized.
 engine_sources := $(filter-out util/% codec/% policy/% admin/% fs/% sim/%,$(module_sources))

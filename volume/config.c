@@ -270,11 +270,12 @@ enum key_file_state config_key_file_state(struct config *config)
     char *key_file = settings_get_given(&config->shared->settings, "key_file");
     uint64_t version = file_version(config->shared->os, key_file);
     struct keyring *keys = NULL;
+    bool is_typed = keyfile_is_prompt(key_file);
     struct error ignored;
     int rc;
 
     free(key_file);
-    if (version == config->key_file_version)
+    if (is_typed || version == config->key_file_version)
         return KEY_FILE_OK;
     if (version == 0)
         return KEY_FILE_MISSING;
@@ -337,7 +338,7 @@ int config_check(struct config *config, const char *assignment, struct error *er
     rc = settings_assign(&parsed, assignment, err);
     if (rc == 0 && strcmp(key, "key_file") == 0)
         rc = check_key_file(shared, &parsed, err);
-    else if (rc == 0 && settings_is_local(key) && !settings_is_command(key))
+    else if (rc == 0 && settings_is_path(key))
         rc = check_path(shared, &parsed, key, err);
     if (rc == 0 && shared->follower && !settings_is_local(key))
         rc = error_set(err, -EROFS,

@@ -290,6 +290,25 @@ static void describe_tree(struct volume *volume, const struct commit_replay *rep
                       replay->left_out, replay->left_out == 1 ? " is" : "s are");
 }
 
+/* The former writer's local settings never reached the nodes, so nobody can tell which it had. */
+static void tell_missing_settings(struct settings *settings, struct buffer *report)
+{
+    static const char *const keys[] = { "alert_command", "heartbeat_command", "health_command",
+                                        "status_listen", "metrics_file",      "log_file" };
+    size_t missing = 0;
+
+    for (size_t i = 0; i < ARRAY_COUNT(keys); i++)
+        if (!settings_is_given(settings, keys[i]))
+            buffer_printf(report, "%s%s",
+                          missing++ > 0 ? ", "
+                                        : "Local settings do not come from the former "
+                                          "writer, and these are not set here: ",
+                          keys[i]);
+    if (missing > 0)
+        buffer_printf(report, ".%s Use 'liquidctl set'.\n",
+                      settings_is_given(settings, keys[0]) ? "" : " So nobody is told of alerts.");
+}
+
 /* The new writer's first head shows followers, and a later recovery, which tree goes on. */
 static void announce(struct volume *volume, struct buffer *report, struct job *job)
 {
@@ -307,6 +326,7 @@ static void announce(struct volume *volume, struct buffer *report, struct job *j
         buffer_printf(report,
                       "This is now the writer of these nodes; their former one is fenced.\n");
     key_take_over(volume, report, job_cancel(job));
+    tell_missing_settings(&volume->shared.settings, report);
 }
 
 /* Nothing else runs on the volume, so the commit lock is not needed. */

@@ -285,6 +285,15 @@ int volume_check_mountpoint(struct volume *volume, const char *mountpoint, struc
     return rc;
 }
 
+void volume_guard_key(struct volume *volume)
+{
+    char *key_file = settings_get_given(&volume->shared.settings, "key_file");
+
+    keyfile_warn_if_exposed(key_file);
+    keyfile_remember(NULL);
+    free(key_file);
+}
+
 void volume_start(struct volume *volume)
 {
     volume->shared.started = true;

@@ -23,6 +23,10 @@ int volume_create(struct os *os, const char *dir, const struct volume_seed *seed
                   struct volume **out, struct error *err);
 int volume_finish(struct volume *volume, struct error *err);
 
+/* For a daemon, on the thread that opened the volume: warns if every user may read the key file,
+ * and wipes a passphrase that was typed. */
+void volume_guard_key(struct volume *volume);
+
 /* Its files, for a front end. They last until it is closed. */
 struct files *volume_files(struct volume *volume);
 

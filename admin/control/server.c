@@ -9,6 +9,7 @@
 #include "admin/alerts/monitor.h"
 #include "admin/control/channel.h"
 #include "admin/control/commands.h"
+#include "admin/page/server.h"
 #include "util/clock.h"
 #include "util/json.h"
 #include "util/local_disk.h"
@@ -33,6 +34,7 @@ struct client {
 struct control_server {
     struct volume *volume;
     struct monitor *monitor;
+    struct page_server *page;
     int listen_fd, wake_fd;
     struct worker *worker;
     struct cancel stopping;
@@ -69,8 +71,10 @@ static void answer(struct client *client, const json_t *request)
         json_put_text(message, "error", err.message[0] ? err.message : strerror(-rc));
         json_put_count(message, "code", (uint64_t)-rc);
     }
-    if (commands_access(request) == VOLUME_WRITE)
+    if (commands_access(request) == VOLUME_WRITE) {
         monitor_wake(server->monitor);
+        page_server_update(server->page);
+    }
     channel_send(&client->channel, message);
 }
 
@@ -176,6 +180,7 @@ int control_server_start(struct volume *volume, struct control_server **out, str
     server->listen_fd = listen_fd;
     server->wake_fd = wake_fd;
     server->monitor = monitor_start(volume);
+    server->page = page_server_start(volume);
     server->worker = worker_start(&system_os, "control", step, server);
     *out = server;
     return 0;
@@ -192,6 +197,7 @@ void control_server_stop(struct control_server *server)
     close(server->listen_fd);
     while (server->client_count > 0)
         drop_client(server, 0);
+    page_server_stop(server->page);
     monitor_stop(server->monitor);
     close(server->wake_fd);
     free(server);

@@ -8,24 +8,42 @@
 
 /* The kernel lowers it to net.core.somaxconn. */
 #define BACKLOG 65535
+#define LOOPBACK "127.0.0.1"
 
-int listener_resolve(const char *text, struct listener *out, struct error *err)
+/* `port` points into the text. Without a `default_host` the text must have a host. */
+static int split(const char *text, const char *default_host, char host[NI_MAXHOST],
+                 const char **port, struct error *err)
 {
-    const struct addrinfo hints = { .ai_socktype = SOCK_STREAM, .ai_flags = AI_NUMERICSERV };
-    const char *colon = strrchr(text, ':'), *end = colon ? colon + 1 : "";
-    int length = colon ? (int)(colon - text) : 0, code;
+    const char *colon = strrchr(text, ':'), *end = *port = colon ? colon + 1 : text;
+    int length = colon ? (int)(colon - text) : 0;
     bool bracketed = length > 2 && text[0] == '[' && text[length - 1] == ']';
-    struct addrinfo *found;
-    char host[NI_MAXHOST];
-    uint64_t port;
+    uint64_t number;
 
-    if (length == 0 || !protocol_number(&end, &port) || *end || port > UINT16_MAX)
+    if ((length == 0 && !default_host) || strchr(text, '/') || !protocol_number(&end, &number) ||
+        *end || number > UINT16_MAX)
         return error_set(err, -EINVAL,
                          "'%s' is not HOST:PORT; write it like 127.0.0.1:7402 or "
                          "[::1]:7402",
                          text);
-    snprintf(host, sizeof(host), "%.*s", length - 2 * bracketed, text + bracketed);
-    code = getaddrinfo(host, colon + 1, &hints, &found);
+    if (length == 0)
+        snprintf(host, NI_MAXHOST, "%s", default_host);
+    else
+        snprintf(host, NI_MAXHOST, "%.*s", length - 2 * bracketed, text + bracketed);
+    return 0;
+}
+
+static int resolve(const char *text, const char *default_host, struct listener *out,
+                   struct error *err)
+{
+    const struct addrinfo hints = { .ai_socktype = SOCK_STREAM, .ai_flags = AI_NUMERICSERV };
+    struct addrinfo *found;
+    char host[NI_MAXHOST];
+    const char *port;
+    int code, rc = split(text, default_host, host, &port, err);
+
+    if (rc < 0)
+        return rc;
+    code = getaddrinfo(host, port, &hints, &found);
     if (code != 0)
         return error_set(err, -EINVAL, "cannot find the address of %s: %s", host,
                          gai_strerror(code));
@@ -33,6 +51,24 @@ int listener_resolve(const char *text, struct listener *out, struct error *err)
     memcpy(&out->address, found->ai_addr, found->ai_addrlen);
     freeaddrinfo(found);
     return 0;
+}
+
+int listener_resolve(const char *text, struct listener *out, struct error *err)
+{
+    return resolve(text, NULL, out, err);
+}
+
+int listener_resolve_local(const char *text, struct listener *out, struct error *err)
+{
+    return resolve(text, LOOPBACK, out, err);
+}
+
+int listener_check_local(const char *text, struct error *err)
+{
+    char host[NI_MAXHOST];
+    const char *port;
+
+    return split(text, LOOPBACK, host, &port, err);
 }
 
 bool listener_is_loopback(const struct listener *listener)
@@ -59,8 +95,7 @@ int listener_open(struct listener *listener, struct error *err)
     }
     if (errno == EADDRINUSE)
         rc = error_set(err, -EADDRINUSE,
-                       "%s is in use; stop what listens there, or choose "
-                       "another port with --listen",
+                       "%s is in use; stop what listens there, or choose another port",
                        listener_name(listener).text);
     else
         rc = error_from_errno(err, errno, "cannot listen on %s", listener_name(listener).text);

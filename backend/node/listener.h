@@ -1,4 +1,4 @@
-/* liquidnode's listening socket. */
+/* A listening socket: liquidnode's, or the status page's. */
 #pragma once
 
 #include <netdb.h>
@@ -13,6 +13,11 @@ struct listener {
 
 /* Takes HOST:PORT or [HOST]:PORT. Opens nothing. */
 int listener_resolve(const char *text, struct listener *out, struct error *err);
+
+/* The same, but PORT or :PORT is on loopback. The second only checks the spelling. */
+int listener_resolve_local(const char *text, struct listener *out, struct error *err);
+int listener_check_local(const char *text, struct error *err);
+
 bool listener_is_loopback(const struct listener *listener);
 
 /* Afterwards the address has the real port, if 0 was asked for. */

@@ -1,12 +1,12 @@
 /* liquidctl's help. That of one command is its section of the manual, so the two cannot differ. */
 #include <ctype.h>
+#include <stdlib.h>
 
 #include "cmd/liquidctl/ctl.h"
-#include "util/embed.h"
 
 #define SYNOPSIS_WIDTH 32
 
-EMBED_TEXT(ctl_manual, "man/liquidctl.1.md");
+extern const char liquidctl_1_md[]; /* embedded by the Makefile */
 
 static bool begins_with_words(const char *text, const char *words)
 {
@@ -69,7 +69,7 @@ static bool print_manual_section(const char *name)
     char heading[64];
 
     snprintf(heading, sizeof(heading), "## %s ", name);
-    for (const char *line = ctl_manual, *end; (end = strchr(line, '\n')); line = end + 1) {
+    for (const char *line = liquidctl_1_md, *end; (end = strchr(line, '\n')); line = end + 1) {
         if (!inside) {
             inside = strncmp(line, heading, strlen(heading)) == 0;
         } else if (line[0] == '#') {

@@ -5,6 +5,7 @@
 
 #include "admin/alerts/monitor.h"
 #include "admin/nodes/create.h"
+#include "backend/keyfile.h"
 #include "cmd/mkfs/location.h"
 #include "cmd/mkfs/summary.h"
 #include "policy/weights.h"
@@ -19,7 +20,7 @@ static const char usage[] =
     "Make a liquidfs volume on the nodes, with its local state in the directory VOLUME.\n"
     "\n"
     "A NODE is an http:// or https:// URL, s3://BUCKET/PREFIX or a directory, followed by any\n"
-    "tags such as domain=NAME. Ranges such as {0..401} are expanded.\n"
+    "tags such as domain=NAME. Ranges and lists, such as {0..401} and {a,b,c}, are expanded.\n"
     "\n"
     "      --nodes FILE      read nodes from FILE, one on each line\n"
     "      --survive N       survive the loss of any N disks, and use disks of any sizes\n"
@@ -29,6 +30,7 @@ static const char usage[] =
     "      --code NAME       reed-solomon or raptorq (default: raptorq above 32 nodes)\n"
     "      --set KEY=VALUE   keep a setting; may be repeated\n"
     "      --key-file FILE   encrypt the volume, with the key or passphrase in FILE\n"
+    "      --passphrase      encrypt it with a passphrase that is typed, now and at each mount\n"
     "      --force           erase the volume that is found on the nodes\n"
     "      --dry-run         print what would be made, and change nothing\n"
     "  -h, --help            show this text\n"
@@ -109,6 +111,9 @@ static int parse_option(int option, struct mkfs_arguments *arguments)
             return cli_usage_error("--nodes is given twice; join the lists into one");
         arguments->nodes_file = optarg;
         return 0;
+    case 'p':
+        arguments->key_file = KEYFILE_PROMPT;
+        return 0;
     case 's':
         if (strncmp(optarg, "key_file=", strlen("key_file=")) == 0)
             arguments->key_file = optarg + strlen("key_file=");
@@ -136,6 +141,7 @@ static int parse_arguments(int argc, char **argv, struct mkfs_arguments *argumen
         { "k", required_argument, NULL, 'k' },
         { "key-file", required_argument, NULL, 'e' },
         { "nodes", required_argument, NULL, 'n' },
+        { "passphrase", no_argument, NULL, 'p' },
         { "set", required_argument, NULL, 's' },
         { "survive", required_argument, NULL, 'S' },
         { "survive-domains", required_argument, NULL, 'D' },
@@ -176,6 +182,20 @@ static int choose_code(const struct mkfs_arguments *arguments, struct first_node
     if (first->shape.survive.count > 0)
         return 0;
     return layout_code(&first->shape, n, arguments->k, &first->code, err);
+}
+
+static int prepare_key(const char *key_file, struct error *err)
+{
+    char passphrase[PASSPHRASE_MAX_BYTES + 1];
+    int rc;
+
+    keyfile_warn_of_new(key_file);
+    if (!keyfile_is_prompt(key_file))
+        return 0;
+    rc = keyfile_ask_new(passphrase, err);
+    keyfile_remember(rc == 0 ? passphrase : NULL);
+    explicit_bzero(passphrase, sizeof(passphrase));
+    return rc;
 }
 
 static int create_volume(const struct mkfs_arguments *arguments, const char *dir,
@@ -238,6 +258,9 @@ static int make(const struct mkfs_arguments *arguments, struct error *err)
         rc = location_check_name(arguments->dir, &addresses, err);
     if (rc == 0)
         rc = choose_code(arguments, &first, err);
+    if (rc == 0 && !arguments->dry_run)
+        rc = prepare_key(arguments->key_file, err);
+    progress_expect("preparing the nodes");
     if (rc == 0)
         rc = open_volume(arguments, &volume, err);
     if (rc == 0)

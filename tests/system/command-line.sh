@@ -118,4 +118,51 @@ test_a_recovery_asks_for_the_passphrase() {
     expect 1 'no terminal to ask.*--key-file FILE' setsid -w liquidctl status vol
 }
 
+test_a_passphrase_is_typed_at_mkfs_and_at_each_mount() {
+    local phrase='six quite random words go here'
+    need_fuse
+    mkdir mnt
+    at_terminal 'mkfs.liquidfs --passphrase vol a b c'
+    answer 'New passphrase' "$phrase"
+    answer 'same again' "$phrase!"
+    exits 1
+    shows 'two passphrases differ'
+    [[ ! -e vol && ! -e a ]]
+    at_terminal 'mkfs.liquidfs --passphrase vol a b c'
+    answer 'New passphrase' "$phrase"
+    answer 'same again' "$phrase"
+    exits 0
+    at_terminal 'liquidfs vol mnt'
+    answer 'Passphrase of the volume' "$phrase"
+    exits 0
+    adopt_daemon
+    echo data >mnt/file
+    status_is '.encrypted and .health == "ok" and .alerts == []'
+    liquidctl umount mnt
+    mount_volume -o key_file=<(echo "$phrase")
+    assert_eq "$(<mnt/file)" data
+}
+
+test_a_weak_or_exposed_key_gets_a_warning() {
+    echo hunter2 >short
+    echo aaaaaaaaaaaaaaaaaaaaaaaa >dull
+    random_file good 32
+    chmod 600 short dull good
+    expect 0 'warning: this key is easy to guess' mkfs.liquidfs --key-file short vol a b c
+    expect 0 'warning: this key is easy to guess' liquidctl rekey vol dull
+    assert_eq "$(liquidctl rekey vol good 2>&1 >/dev/null)" ''
+    chmod 644 good
+    expect 0 "every user may read the key file; run 'chmod 600 good'" \
+        mkfs.liquidfs --key-file good other d e f
+    mount_volume
+    grep "every user may read the key file; run 'chmod 600 $WORK/good'" mnt.log
+}
+
+test_promote_names_the_settings_that_it_lacks() {
+    mkfs.liquidfs --set alert_command=true vol a b c >mkfs.log
+    liquidctl follow -o log_file=log reader a
+    expect 0 'not set here: alert_command, heartbeat_command, health_command, status_listen, metrics_file\. So nobody is told of alerts' \
+        liquidctl promote reader
+}
+
 run_tests "$@"
