@@ -34,6 +34,10 @@ static json_t *describe(const struct peer *peer, uint32_t slots)
     json_put_text(node, "id", id_hex(&peer->id).text);
     json_put_text(node, "location", peer->location);
     json_put_text(node, "domain", peer->domain);
+    json_put_text(node, "host", peer->facts.drive.host);
+    json_put_text(node, "path", peer->facts.drive.path);
+    json_put_text(node, "model", peer->facts.drive.model);
+    json_put_text(node, "serial", peer->facts.drive.serial);
     json_put_text(node, "role", role_names[peer->role]);
     json_put_count(node, "slots", slots);
     json_put_text(node, "state", condition_names[peer->condition]);
@@ -55,6 +59,18 @@ static json_t *describe(const struct peer *peer, uint32_t slots)
     json_put_count(node, "errors", peer->errors);
     json_put_count(node, "bad_symbols", peer->bad_symbols);
     return node;
+}
+
+static void put_drive(struct buffer *text, const struct drive *drive)
+{
+    char *name = xasprintf("%s%s%s", drive->model, drive->model[0] && drive->serial[0] ? " " : "",
+                           drive->serial);
+    char *printable = text_printable(name, strlen(name));
+
+    if (printable[0])
+        buffer_printf(text, "  [%s]", printable);
+    free(printable);
+    free(name);
 }
 
 static void put_remark(struct buffer *text, const struct peer *peer)
@@ -142,6 +158,7 @@ static void put_table(struct buffer *text, const struct node_row *rows, size_t c
                       (double)peer->latency_us / 1e3, peer->errors, peer->bad_symbols);
         if (weighted)
             buffer_printf(text, "  %5u", row->slots);
+        put_drive(text, &peer->facts.drive);
         put_remark(text, peer);
         buffer_printf(text, "\n");
     }

@@ -6,6 +6,8 @@
 
 enum ctl_option {
     OPTION_JSON,
+    OPTION_CHECK,
+    OPTION_VERBOSE,
     OPTION_SPARE,
     OPTION_BLANK,
     OPTION_RELEASE,
@@ -56,6 +58,8 @@ bool operand_is_target(const char *word);
 int ctl_tell(const struct invocation *call, json_t *request);
 
 int ctl_status(struct invocation *call);
+int ctl_alert_list(struct invocation *call);
+int ctl_alert_ack(struct invocation *call);
 int ctl_info(struct invocation *call);
 int ctl_get(struct invocation *call);
 int ctl_set(struct invocation *call);
@@ -65,6 +69,7 @@ int ctl_sync(struct invocation *call);
 int ctl_umount(struct invocation *call);
 int ctl_node_replace(struct invocation *call);
 int ctl_node_change(struct invocation *call);
+int ctl_node_clear(struct invocation *call);
 int ctl_reshape(struct invocation *call);
 
 /* For a command that has only flags, and whose reply is text. */

@@ -10,8 +10,8 @@
 /* A command takes the options that its synopsis names, and -o and --key-file. A further row with
  * the same name shows another form. A newline after a summary ends a section of the help. */
 static const struct ctl_command commands[] = {
-    { "status", "[--json] TARGET", "health, its consequence and the next command", ctl_status, 1,
-      1 },
+    { "status", "[--verbose | --json | --check] TARGET",
+      "health, its consequence and the next command", ctl_status, 1, 1 },
     { "sync", "TARGET", "put all that was written on the nodes", ctl_sync, 1, 1 },
     { "umount", "[--force] MOUNTPOINT", "sync, unmount and wait for the daemon to end", ctl_umount,
       1, 1 },
@@ -19,14 +19,23 @@ static const struct ctl_command commands[] = {
     { "get", "[--json] TARGET [KEY]", "show settings", ctl_get, 1, 2 },
     { "set", "TARGET KEY=VALUE...", "change settings, and keep them", ctl_set, 2, MANY },
     { "repair", "TARGET", "repair and move everything now, and wait", ctl_plain, 1, 1 },
+    { "scrub", "TARGET", "verify all data now, and wait", ctl_plain, 1, 1 },
     { "gc", "[--release [--force]] TARGET", "compact and free space now, and wait", ctl_plain, 1,
       1 },
     { "metrics", "TARGET", "print metrics for Prometheus", ctl_plain, 1, 1 },
     { "rekey", "TARGET FILE", "open the volume with another key file from now on\n", ctl_rekey, 2,
       2 },
 
+    { "alert list", "[--json] TARGET", "what needs you, and the next command", ctl_alert_list, 1,
+      1 },
+    { "alert test", "TARGET", "send a message through alert_command", ctl_plain, 1, 1 },
+    { "alert ack", "TARGET ID", "quiet an alert until it worsens", ctl_alert_ack, 2, 2 },
+    { "events", "[--json] TARGET", "what has happened to the volume\n", ctl_plain, 1, 1 },
+
     { "node list", "[--json] TARGET", "each node's role, state, space and errors", ctl_plain, 1,
       1 },
+    { "node clear", "TARGET [NODE]...", "reset the counts of errors and bad data", ctl_node_clear,
+      1, MANY },
     { "node replace", "[--dry-run] [--force] TARGET OLD [NEW]",
       "without NEW, the same address has an empty disk", ctl_node_replace, 1, MANY },
     { "node replace", "--blank [--dry-run] [--force] TARGET", "the same for every blank node",
@@ -49,6 +58,8 @@ static const struct ctl_command commands[] = {
 
 static const struct option options[OPTION_COUNT + 1] = {
     { "json", no_argument, NULL, OPTION_JSON },
+    { "check", no_argument, NULL, OPTION_CHECK },
+    { "verbose", no_argument, NULL, OPTION_VERBOSE },
     { "spare", no_argument, NULL, OPTION_SPARE },
     { "blank", no_argument, NULL, OPTION_BLANK },
     { "release", no_argument, NULL, OPTION_RELEASE },

@@ -6,9 +6,10 @@
 #include "util/mem.h"
 #include "util/units.h"
 
-static bool is_removal(const struct invocation *call)
+/* Such a command takes nodes' numbers too. */
+static bool names_known_nodes(const struct invocation *call)
 {
-    return strcmp(call->command, "node remove") == 0;
+    return strcmp(call->command, "node remove") == 0 || strcmp(call->command, "node clear") == 0;
 }
 
 static int check_outside(const struct invocation *call, const struct address_list *list,
@@ -36,7 +37,7 @@ static int add_nodes(const struct invocation *call, json_t *lines, const char *c
     struct address_list list = { 0 };
     int rc = file || count > 0 ? address_list_load(&list, file, words, count, err) : 0;
 
-    if (rc == 0 && !is_removal(call))
+    if (rc == 0 && !names_known_nodes(call))
         rc = check_outside(call, &list, err);
     for (size_t i = 0; rc == 0 && i < list.count; i++) {
         char *line = address_format(&list.items[i], true);
@@ -107,7 +108,6 @@ int ctl_node_replace(struct invocation *call)
     return send_unless_failed(call, request, rc, &err);
 }
 
-/* Nodes that are to be removed may be named by their numbers. */
 static int add_operands(const struct invocation *call, json_t *lines, struct error *err)
 {
     const char **addresses = xcalloc(call->operand_count, sizeof(*addresses));
@@ -115,7 +115,7 @@ static int add_operands(const struct invocation *call, json_t *lines, struct err
     int rc;
 
     for (size_t i = 1; i < call->operand_count; i++) {
-        if (is_removal(call) && is_number(call->operands[i]))
+        if (names_known_nodes(call) && is_number(call->operands[i]))
             json_array_append_new(lines, json_string(call->operands[i]));
         else
             addresses[count++] = call->operands[i];
@@ -176,5 +176,14 @@ int ctl_node_change(struct invocation *call)
     if (!request)
         return EXIT_USAGE;
     rc = add_operands(call, json_put_array(request, "nodes"), &err);
+    return send_unless_failed(call, request, rc, &err);
+}
+
+int ctl_node_clear(struct invocation *call)
+{
+    json_t *request = json_object();
+    struct error err;
+    int rc = add_operands(call, json_put_array(request, "nodes"), &err);
+
     return send_unless_failed(call, request, rc, &err);
 }

@@ -2,6 +2,7 @@
 #include <inttypes.h>
 #include <sys/stat.h>
 
+#include "admin/alerts/alert.h"
 #include "admin/status/print.h"
 #include "backend/keyfile.h"
 #include "cmd/liquidctl/ctl.h"
@@ -71,9 +72,54 @@ int ctl_plain(struct invocation *call)
     return ctl_tell(call, json_object());
 }
 
+/* A monitoring system reads only standard output. */
+static void print_failed_check(const struct error *err)
+{
+    char *printable = text_printable(err->message, strlen(err->message));
+
+    printf("LIQUIDFS CRITICAL - %s\n", printable);
+    free(printable);
+}
+
+static int check_status(const struct invocation *call)
+{
+    struct target target = target_find(call->operands[0]);
+    json_t *request = json_pack("{s:s}", "command", call->command), *reply = NULL;
+    struct error err;
+    int status = ALERT_CRITICAL;
+    int rc = control_run(target.volume, &call->overrides, request, &reply, &err);
+
+    if (rc == 0 && target.mountpoint && !json_flag_at(reply, "mounted"))
+        rc = error_set(&err, -ENOTCONN, "the daemon of %s has died; mount it again",
+                       target.mountpoint);
+    if (rc < 0)
+        print_failed_check(&err);
+    else
+        status = status_print_check(reply);
+    json_decref(request);
+    json_decref(reply);
+    target_free(&target);
+    return status;
+}
+
 int ctl_status(struct invocation *call)
 {
-    return show(call, ask(call, json_object()), status_print);
+    if (call->options[OPTION_CHECK] && call->options[OPTION_JSON])
+        return cli_usage_error("--check and --json are two forms of output; choose one");
+    if (call->options[OPTION_CHECK])
+        return check_status(call);
+    return show(call, ask(call, json_object()),
+                call->options[OPTION_VERBOSE] ? status_print_verbose : status_print);
+}
+
+int ctl_alert_list(struct invocation *call)
+{
+    return show(call, ask(call, json_object()), status_print_alerts);
+}
+
+int ctl_alert_ack(struct invocation *call)
+{
+    return ctl_tell(call, json_pack("{s:s}", "id", call->operands[1]));
 }
 
 static void print_object(const json_t *object)

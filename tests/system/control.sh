@@ -139,7 +139,7 @@ test_status_counts_failure_domains_and_claims_no_more_than_it_knows() {
     mv nodes/a1 nodes/b1 .
     status_is '.margin == {nodes: 2, domains: 0}' spread
     make_volume 3
-    expect 0 'All nodes are on one host' liquidctl status vol
+    expect 0 'All nodes are on one host.*goal of 1.0e7 years is not met' liquidctl status --verbose vol
     status_is '.health == "ok" and .repair.goal_years == 1e7 and .repair.goal_met == false and .repair.mttdl_years < 1e7'
 }
 
