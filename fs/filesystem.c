@@ -5,12 +5,41 @@
 #include "fs/interrupts.h"
 #include "fs/notifier.h"
 #include "util/log.h"
+#include "util/mem.h"
 
 #define FOREVER_SECONDS 1e9
 
 /* The names that the kernel holds cannot be listed, so a follower that has replaced its whole
  * tree can only wait for them to expire. */
 #define FOLLOWER_CACHE_SECONDS 1.0
+
+struct files *files_of(fuse_req_t req)
+{
+    return ((struct filesystem *)fuse_req_userdata(req))->files;
+}
+
+static bool is_in_group(void *req, uint32_t gid)
+{
+    int capacity = fuse_req_getgroups(req, 0, NULL), count;
+    bool member = false;
+    gid_t *groups;
+
+    if (capacity <= 0)
+        return false;
+    groups = xcalloc((size_t)capacity, sizeof(*groups));
+    count = fuse_req_getgroups(req, capacity, groups);
+    for (int i = 0; i < MIN(count, capacity); i++)
+        member |= groups[i] == gid;
+    free(groups);
+    return member;
+}
+
+struct caller caller_of(fuse_req_t req)
+{
+    const struct fuse_ctx *context = fuse_req_ctx(req);
+
+    return (struct caller){ context->uid, context->gid, context->umask, is_in_group, req };
+}
 
 void reply_result(fuse_req_t req, int rc)
 {
@@ -29,6 +58,11 @@ void reply_inode_result(fuse_req_t req, int rc)
     reply_result(req, rc == -ENOENT ? -ESTALE : rc);
 }
 
+static bool is_for_programs(int rc)
+{
+    return rc == -ENOSPC || rc == -EDQUOT || rc == -EROFS || rc == -EFBIG || rc == -EPERM;
+}
+
 void reply_failure(fuse_req_t req, int rc, const char *action, uint64_t ino,
                    const struct error *err)
 {
@@ -38,13 +72,13 @@ void reply_failure(fuse_req_t req, int rc, const char *action, uint64_t ino,
         fuse_reply_err(req, cancelled(&fs->stop_reading) ? EIO : EINTR);
         return;
     }
-    if (rc != -EFBIG) {
+    if (rc != -EFBIG && rc != -EPERM) {
         char *path = files_path(fs->files, ino);
 
         log_error("cannot %s %s: %s", action, path ? path : "an open file", err->message);
         free(path);
     }
-    fuse_reply_err(req, rc == -ENOSPC || rc == -EDQUOT || rc == -EROFS || rc == -EFBIG ? -rc : EIO);
+    fuse_reply_err(req, is_for_programs(rc) ? -rc : EIO);
 }
 
 void filesystem_open(struct filesystem *fs, struct files *files, struct fuse_session *session)

@@ -35,6 +35,9 @@ void filesystem_write_back(struct filesystem *fs);
 void filesystem_stop(struct filesystem *fs);
 void filesystem_close(struct filesystem *fs);
 
+struct files *files_of(fuse_req_t req);
+struct caller caller_of(fuse_req_t req);
+
 /* Replies with 0 or a negative errno value. */
 void reply_result(fuse_req_t req, int rc);
 
@@ -44,6 +47,11 @@ void reply_inode_result(fuse_req_t req, int rc);
 /* Replies with a failure that has an explanation, and logs that unless it is routine. */
 void reply_failure(fuse_req_t req, int rc, const char *action, uint64_t ino,
                    const struct error *err);
+
+/* ioctl.c */
+void fs_ioctl(fuse_req_t req, fuse_ino_t ino, unsigned command, void *address,
+              struct fuse_file_info *file, unsigned flags, const void *in, size_t in_bytes,
+              size_t out_bytes);
 
 /* reads.c */
 struct read_queue *read_queue_new(void);

@@ -1,4 +1,4 @@
-/* A function for each FUSE request but a read: it calls volume/files/, and replies. */
+/* A function for each FUSE request but a read or an ioctl: it calls volume/files/, and replies. */
 #include <fcntl.h>
 #include <stdio.h>
 
@@ -7,6 +7,8 @@
 #include "fs/interrupts.h"
 #include "util/log.h"
 #include "util/mem.h"
+
+#define HAS_TMPFILE (FUSE_VERSION >= FUSE_MAKE_VERSION(3, 17))
 
 #define BACKGROUND_REQUESTS 64
 #define LONG_WRITE_BYTES (256 * KIB)
@@ -19,37 +21,9 @@
  * the count holds, also where the kernel reads it as signed. Programs repeat a short copy. */
 #define COPY_MAX_BYTES 0x7ffff000
 
-static struct files *files_of(fuse_req_t req)
-{
-    return ((struct filesystem *)fuse_req_userdata(req))->files;
-}
-
 static double cache_seconds(fuse_req_t req)
 {
     return ((struct filesystem *)fuse_req_userdata(req))->cache_seconds;
-}
-
-static bool is_in_group(void *req, uint32_t gid)
-{
-    int capacity = fuse_req_getgroups(req, 0, NULL), count;
-    bool member = false;
-    gid_t *groups;
-
-    if (capacity <= 0)
-        return false;
-    groups = xcalloc((size_t)capacity, sizeof(*groups));
-    count = fuse_req_getgroups(req, capacity, groups);
-    for (int i = 0; i < MIN(count, capacity); i++)
-        member |= groups[i] == gid;
-    free(groups);
-    return member;
-}
-
-static struct caller caller_of(fuse_req_t req)
-{
-    const struct fuse_ctx *context = fuse_req_ctx(req);
-
-    return (struct caller){ context->uid, context->gid, context->umask, is_in_group, req };
 }
 
 static struct stat stat_of(const struct inode *inode)
@@ -134,13 +108,15 @@ static void fs_opendir(fuse_req_t req, fuse_ino_t ino, struct fuse_file_info *fi
 static void fs_open(fuse_req_t req, fuse_ino_t ino, struct fuse_file_info *file)
 {
     const struct filesystem *fs = fuse_req_userdata(req);
+    int rc = fs->closesync || files_use_flags(fs->files)
+                 ? files_check_open(fs->files, ino, file->flags)
+                 : -ENOSYS;
 
-    (void)ino;
     describe_open(req, file);
-    if (fs->closesync)
-        fuse_reply_open(req, file);
+    if (rc < 0)
+        reply_inode_result(req, rc);
     else
-        fuse_reply_err(req, ENOSYS);
+        fuse_reply_open(req, file);
 }
 
 static void fs_statfs(fuse_req_t req, fuse_ino_t ino)
@@ -237,6 +213,13 @@ static void fs_create(fuse_req_t req, fuse_ino_t dir, const char *name, mode_t m
     make(req, dir, name, NULL, (struct inode){ .mode = S_IFREG | (mode & ALLPERMS) }, file);
 }
 
+#if HAS_TMPFILE
+static void fs_tmpfile(fuse_req_t req, fuse_ino_t dir, mode_t mode, struct fuse_file_info *file)
+{
+    fs_create(req, dir, NULL, mode, file);
+}
+#endif
+
 static void fs_link(fuse_req_t req, fuse_ino_t ino, fuse_ino_t dir, const char *name)
 {
     struct inode inode;
@@ -258,16 +241,19 @@ static void fs_rmdir(fuse_req_t req, fuse_ino_t dir, const char *name)
 static void fs_rename(fuse_req_t req, fuse_ino_t dir, const char *name, fuse_ino_t new_dir,
                       const char *new_name, unsigned flags)
 {
-    enum rename_mode mode = flags == RENAME_EXCHANGE    ? META_RENAME_EXCHANGE
-                            : flags == RENAME_NOREPLACE ? META_RENAME_NOREPLACE
-                                                        : META_RENAME_REPLACE;
+    const struct caller caller = caller_of(req);
+    enum rename_mode mode = flags == RENAME_EXCHANGE   ? META_RENAME_EXCHANGE
+                            : flags & RENAME_NOREPLACE ? META_RENAME_NOREPLACE
+                                                       : META_RENAME_REPLACE;
+    int rc;
 
-    if (flags != 0 && mode == META_RENAME_REPLACE)
-        reply_result(req, -EINVAL);
+    if (flags != RENAME_EXCHANGE && flags & ~(unsigned)(RENAME_NOREPLACE | RENAME_WHITEOUT))
+        rc = -EINVAL;
+    else if (flags & RENAME_WHITEOUT)
+        rc = files_rename_whiteout(files_of(req), &caller, dir, name, new_dir, new_name, mode);
     else
-        reply_result(
-            req, sync_directory(
-                     req, files_rename(files_of(req), dir, name, new_dir, new_name, mode), NULL));
+        rc = files_rename(files_of(req), dir, name, new_dir, new_name, mode);
+    reply_result(req, sync_directory(req, rc, NULL));
 }
 
 struct dirent_buffer {
@@ -512,6 +498,9 @@ const struct fuse_lowlevel_ops filesystem_operations = {
     .mkdir = fs_mkdir,
     .symlink = fs_symlink,
     .create = fs_create,
+#if HAS_TMPFILE
+    .tmpfile = fs_tmpfile,
+#endif
     .link = fs_link,
     .unlink = fs_unlink,
     .rmdir = fs_rmdir,
@@ -524,6 +513,7 @@ const struct fuse_lowlevel_ops filesystem_operations = {
     .listxattr = fs_listxattr,
     .setxattr = fs_setxattr,
     .removexattr = fs_removexattr,
+    .ioctl = fs_ioctl,
     .read = fs_read,
     .lseek = fs_lseek,
     .write = fs_write,

@@ -180,6 +180,11 @@ static bool out_of_numbers(const struct meta *meta)
     return MAX(meta->counters.next.ino, meta->counters.next.cookie) >= NUMBER_LIMIT;
 }
 
+static int check_room_to_add(struct meta *meta)
+{
+    return out_of_numbers(meta) ? -ENOSPC : db_need_room(meta, 0);
+}
+
 static int resolve_new(struct meta *meta, uint64_t dir, const char *name, struct entry *entry)
 {
     struct inode_row named;
@@ -187,9 +192,7 @@ static int resolve_new(struct meta *meta, uint64_t dir, const char *name, struct
 
     if (rc < 0)
         return rc;
-    if (entry->ino)
-        return -EEXIST;
-    return out_of_numbers(meta) ? -ENOSPC : db_need_room(meta, 0);
+    return entry->ino ? -EEXIST : check_room_to_add(meta);
 }
 
 static int lookup(struct meta *meta, uint64_t dir, const char *name, struct inode_row *out)
@@ -231,32 +234,53 @@ static int check_kind(uint32_t mode, const char *target)
     return *target ? 0 : -ENOENT;
 }
 
-int meta_make(struct meta *meta, uint64_t dir, const char *name, const char *target,
-              struct timespec now, struct inode *inode)
+/* `entry` is a free name, or NULL. */
+static void create(struct meta *meta, struct entry *entry, const char *target, struct timespec now,
+                   struct inode *inode)
 {
-    struct inode_row row = { .attr = { .mode = inode->mode,
+    struct inode_row row = { .attr = { .ino = meta->counters.next.ino++,
+                                       .mode = inode->mode,
                                        .uid = inode->uid,
                                        .gid = inode->gid,
                                        .rdev = inode->rdev,
                                        .atime = now,
                                        .mtime = now,
+                                       .ctime = now,
                                        .btime = now } };
+
+    db_inode_add(meta, &row, S_ISLNK(inode->mode) ? target : NULL);
+    *inode = row.attr;
+    if (!entry)
+        return;
+    entry->ino = row.attr.ino;
+    entry->cookie = meta->counters.next.cookie++;
+    db_entry_add(meta, entry);
+    stamp(meta, entry, now, inode);
+}
+
+static int check_nameless(struct meta *meta, uint64_t dir, uint32_t mode)
+{
+    if (!S_ISREG(mode))
+        return -EINVAL;
+    return meta_is_read_only(dir) ? -EROFS : check_room_to_add(meta);
+}
+
+int meta_make(struct meta *meta, uint64_t dir, const char *name, const char *target,
+              struct timespec now, struct inode *inode)
+{
     struct entry entry;
     int rc = check_kind(inode->mode, target);
 
     if (rc < 0)
         return rc;
     meta_lock(meta);
-    rc = resolve_new(meta, dir, name, &entry);
+    rc = name ? resolve_new(meta, dir, name, &entry) : check_nameless(meta, dir, inode->mode);
     if (rc == 0)
         rc = db_quota_check_make(meta, dir);
-    if (rc == 0) {
-        entry.ino = row.attr.ino = meta->counters.next.ino++;
-        entry.cookie = meta->counters.next.cookie++;
-        db_inode_add(meta, &row, S_ISLNK(inode->mode) ? target : NULL);
-        db_entry_add(meta, &entry);
-        stamp(meta, &entry, now, inode);
-    }
+    if (rc == 0)
+        create(meta, name ? &entry : NULL, target, now, inode);
+    if (rc == 0 && !name)
+        db_quota_note_nameless(meta, dir, inode->ino);
     return db_leave(meta, rc);
 }
 
@@ -271,7 +295,7 @@ static int check_linkable(struct meta *meta, uint64_t ino, uint64_t dir)
         return -EPERM;
     if (row.names >= META_LINKS_MAX)
         return -EMLINK;
-    return row.names > 0 ? db_quota_check_link(meta, &row, dir) : -ENOENT;
+    return row.names > 0 || S_ISREG(row.attr.mode) ? db_quota_check_link(meta, &row, dir) : -ENOENT;
 }
 
 int meta_link(struct meta *meta, uint64_t ino, uint64_t dir, const char *name, struct timespec now,
@@ -385,9 +409,16 @@ static void move(struct meta *meta, struct entry *from, struct entry *to, enum r
     }
 }
 
-int meta_rename(struct meta *meta, uint64_t dir, const char *name, uint64_t new_dir,
-                const char *new_name, enum rename_mode mode, struct timespec now,
-                struct inode *replaced)
+static int check_whiteout(struct meta *meta, uint64_t dir, enum rename_mode mode)
+{
+    int rc = mode == META_RENAME_EXCHANGE ? -EINVAL : check_room_to_add(meta);
+
+    return rc < 0 ? rc : db_quota_check_make(meta, dir);
+}
+
+int meta_rename_whiteout(struct meta *meta, const struct caller *caller, uint64_t dir,
+                         const char *name, uint64_t new_dir, const char *new_name,
+                         enum rename_mode mode, struct timespec now, struct inode *replaced)
 {
     struct inode_row source, target;
     struct entry from, to;
@@ -405,9 +436,22 @@ int meta_rename(struct meta *meta, uint64_t dir, const char *name, uint64_t new_
         rc = db_quota_check_rename(meta, dir, &source, new_dir, &target, mode);
     if (rc == 0)
         rc = check_room_to_remove(meta, &from);
-    if (rc == 0 && from.ino != to.ino && !meta->db.failure)
-        move(meta, &from, &to, mode, now, replaced);
-    return db_leave(meta, rc);
+    if (rc == 0 && caller)
+        rc = check_whiteout(meta, dir, mode);
+    if (rc != 0 || from.ino == to.ino || meta->db.failure)
+        return db_leave(meta, rc);
+    move(meta, &from, &to, mode, now, replaced);
+    if (caller)
+        create(meta, &from, NULL, now,
+               &(struct inode){ .mode = S_IFCHR, .uid = caller->uid, .gid = caller->gid });
+    return db_leave(meta, 0);
+}
+
+int meta_rename(struct meta *meta, uint64_t dir, const char *name, uint64_t new_dir,
+                const char *new_name, enum rename_mode mode, struct timespec now,
+                struct inode *replaced)
+{
+    return meta_rename_whiteout(meta, NULL, dir, name, new_dir, new_name, mode, now, replaced);
 }
 
 int meta_readdir(struct meta *meta, uint64_t dir, uint64_t after_cookie, meta_entry_fn *visit,

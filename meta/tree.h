@@ -82,7 +82,8 @@ int meta_inodes_release_all(struct meta *meta);
 
 int meta_lookup(struct meta *meta, uint64_t dir, const char *name, struct inode *out);
 
-/* Takes mode, uid, gid and rdev from `inode` and fills in the rest. `target` is a symlink's. */
+/* Takes mode, uid, gid and rdev from `inode` and fills in the rest. `target` is a symlink's.
+ * A regular file needs no `name`: it is then as if unlinked. meta_link() can name any such file. */
 int meta_make(struct meta *meta, uint64_t dir, const char *name, const char *target,
               struct timespec now, struct inode *inode);
 
@@ -108,6 +109,12 @@ enum rename_mode {
 int meta_rename(struct meta *meta, uint64_t dir, const char *name, uint64_t new_dir,
                 const char *new_name, enum rename_mode mode, struct timespec now,
                 struct inode *replaced);
+
+/* The same, and gives the old name to a whiteout that `caller` owns, unless that is NULL. A
+ * whiteout is the character device 0:0, by which an overlay hides a name of its lower layers. */
+int meta_rename_whiteout(struct meta *meta, const struct caller *caller, uint64_t dir,
+                         const char *name, uint64_t new_dir, const char *new_name,
+                         enum rename_mode mode, struct timespec now, struct inode *replaced);
 
 /* Entries in the order in which they were made. An entry's cookie is above 2 and never changes. */
 typedef int meta_entry_fn(void *context, const char *name, uint64_t cookie,

@@ -10,6 +10,7 @@ static const char *const names[] = {
     [FEATURE_SNAPSHOTS] = "snapshots",
     [FEATURE_WEIGHTS] = "weights",
     [FEATURE_QUOTAS] = "quotas",
+    [FEATURE_FLAGS] = "flags",
 };
 
 static_assert(ARRAY_COUNT(names) == FEATURE_COUNT, "each feature has a name");

@@ -12,6 +12,7 @@ enum feature {
     FEATURE_SNAPSHOTS, /* and birth times */
     FEATURE_WEIGHTS, /* the roster says what is to be survived, and a node may hold several slots */
     FEATURE_QUOTAS,
+    FEATURE_FLAGS,
     FEATURE_COUNT,
 };
 

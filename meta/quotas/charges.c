@@ -93,15 +93,23 @@ void db_quota_count_size(struct meta *meta, const struct inode_row *file, uint64
         charge_file(meta, file, file->attr.size - former_size, true);
 }
 
-int db_quota_check_make(struct meta *meta, uint64_t dir)
+static int check_arrival(struct meta *meta, uint64_t dir, struct amount amount)
 {
-    struct charge charge;
+    struct charge charge = charge_begin(meta, amount, false);
 
-    if (!is_counting(meta))
-        return 0;
-    charge = charge_begin(meta, (struct amount){ .inodes = 1 }, false);
     charge_outwards(&charge, db_account_within(meta, dir));
     return charge.refused ? -EDQUOT : 0;
+}
+
+int db_quota_check_make(struct meta *meta, uint64_t dir)
+{
+    return is_counting(meta) ? check_arrival(meta, dir, (struct amount){ .inodes = 1 }) : 0;
+}
+
+void db_quota_note_nameless(struct meta *meta, uint64_t dir, uint64_t ino)
+{
+    if (is_counting(meta))
+        db_account_note_name(meta, &(struct entry){ .dir = dir, .ino = ino }, false, 0);
 }
 
 int db_quota_check_link(struct meta *meta, const struct inode_row *file, uint64_t dir)
@@ -112,6 +120,8 @@ int db_quota_check_link(struct meta *meta, const struct inode_row *file, uint64_
 
     if (!is_counting(meta))
         return 0;
+    if (file->names == 0)
+        return check_arrival(meta, dir, amount_of(file, 1));
     account = db_account_within(meta, dir);
     if (!may_straddle(meta, file))
         return account == db_account_of_file(meta, file) ? 0 : -EXDEV;

@@ -16,5 +16,9 @@ int db_quota_check_size(struct meta *meta, const struct inode_row *file, uint64_
 void db_quota_count_entry(struct meta *meta, const struct entry *entry, const struct inode_row *row,
                           int delta);
 
+/* A file was made in `dir` without a name. Like any orphan it counts nowhere, but must fit there.
+ */
+void db_quota_note_nameless(struct meta *meta, uint64_t dir, uint64_t ino);
+
 /* `file` has its new size. */
 void db_quota_count_size(struct meta *meta, const struct inode_row *file, uint64_t former_size);

@@ -102,4 +102,139 @@ test_closesync_reports_a_failure_and_spares_readers() {
     expect 2 'did you mean closesync' liquidfs -o close_sync vol mnt
 }
 
+refused() { # COMMAND...: each is a line for the shell
+    local command
+    for command; do expect error 'Operation not permitted' bash -c "$command"; done
+}
+
+flags_of() { lsattr -d "$1" | cut -d' ' -f1 | tr -d -; } # FILE
+
+# What neither flag allows, on the file mnt/file and the directory mnt/dir.
+alterations_are_refused() {
+    refused ': >mnt/file' 'truncate -s 1 mnt/file' 'printf x 1<>mnt/file' 'cp data mnt/file' \
+        'fallocate -p -l 1 mnt/file' 'chmod 600 mnt/file' 'chown 1 mnt/file' 'touch -d @1 mnt/file' \
+        'setfattr -n user.a -v b mnt/file' 'setfattr -x user.old mnt/file' 'setfacl -m u:1:r mnt/file' \
+        'ln mnt/file mnt/link' 'rm mnt/file' 'mv mnt/file mnt/moved' 'mv mnt/free mnt/file' \
+        'rm mnt/dir/inner' 'mv mnt/dir/inner mnt/out' 'mv mnt/free mnt/dir/inner' 'mv mnt/dir mnt/moved'
+    cmp data mnt/file
+}
+
+make_flagged() { # FLAG
+    need_root "to set flags"
+    start -o allow_other
+    random_file data 10000
+    mkdir mnt/dir
+    touch mnt/free mnt/dir/inner
+    cp data mnt/file
+    setfattr -n user.old -v value mnt/file
+    chattr "+$1" mnt/file mnt/dir
+}
+
+test_an_immutable_file_never_changes() {
+    local step
+    make_flagged i
+    for step in true remount 'unmount && recover'; do
+        eval "$step"
+        assert_eq "$(flags_of mnt/file) $(flags_of mnt/dir) $(flags_of mnt/free)" "i i "
+        alterations_are_refused
+        refused 'echo x >>mnt/file' 'touch mnt/file' 'fallocate -l 1M mnt/file' 'mkdir mnt/dir/new' \
+            'ln mnt/free mnt/dir/new' 'mv mnt/free mnt/dir/new'
+    done
+    refused ': >>mnt/file'
+    echo changed >mnt/dir/inner
+    assert_eq "$(getfattr -m - mnt/file | xargs)" "# file: mnt/file user.old"
+    expect 1 'not supported' setfattr -x system.liquidfs.flags mnt/free
+    chattr -i mnt/file mnt/dir
+    rm -r mnt/file mnt/dir
+}
+
+test_an_append_only_file_only_grows() {
+    local step
+    make_flagged a
+    for step in true remount; do
+        eval "$step"
+        assert_eq "$(flags_of mnt/file)" a
+        alterations_are_refused
+        echo more | tee -a data >>mnt/file
+        touch mnt/file "mnt/dir/$step"
+    done
+    refused ': <>mnt/file'
+    cmp data mnt/file
+}
+
+test_a_mapping_cannot_change_an_immutable_file() {
+    need_root "to set flags"
+    start
+    spawn holder posix hold mnt/held stored
+    await grep -q stored holder.log
+    echo original >mnt/file
+    chattr +i mnt/held mnt/file
+    expect 1 'not permitted' posix poke mnt/file altered
+    await grep -qx original mnt/file
+    stop holder
+    remount
+    assert_eq "$(cat mnt/held mnt/file)" storedoriginal
+}
+
+names_the_feature() { grep -rqa --include 'head-*' flags nodes/0; }
+
+test_flags_are_for_root_and_are_a_feature() {
+    need_root "to set flags"
+    start -o allow_other
+    touch mnt/file
+    chown 65534 mnt/file
+    expect 1 'not permitted' setpriv --reuid 65534 chattr +i mnt/file
+    expect 1 'not supported' chattr +C mnt/file
+    chattr -i mnt/file
+    liquidctl sync mnt
+    names_the_feature && fail "a head names it before its use"
+    chattr +a mnt/file
+    liquidctl sync mnt
+    names_the_feature
+}
+
+test_an_overlay_keeps_its_changes_on_the_mount() {
+    need_root "to mount an overlay"
+    start
+    echo text >mnt/old
+    posix whiteout mnt/old mnt/new
+    assert_eq "$(stat -c '%F %t:%T %a' mnt/old) $(<mnt/new)" "character special file 0:0 0 text"
+    mkdir -p lower/dir merged mnt/{upper,work}
+    touch lower/{renamed,removed,changed,dir/inner}
+    overlay() { mount -t overlay -o lowerdir=lower,upperdir=mnt/upper,workdir=mnt/work none merged; }
+    grep -qw overlay /proc/filesystems || modprobe overlay || skip "the kernel has no overlayfs"
+    overlay
+    mv merged/renamed merged/name
+    rm -r merged/removed merged/dir
+    mkdir merged/dir
+    echo text >>merged/changed
+    umount merged
+    unmount
+    recover
+    overlay
+    assert_eq "$(cd merged && find . | sort | xargs) $(<merged/changed)" ". ./changed ./dir ./name text"
+    umount merged
+    liquidfsck mnt
+}
+
+test_a_temporary_file_lasts_only_if_it_is_linked() {
+    local fuse
+    fuse=$(ldd "$BUILD/bin/liquidfs" | awk '/libfuse3/ { print $1 }')
+    start
+    if [[ $fuse == libfuse3.so.3 ]]; then # up to 3.16
+        expect 1 'not supported' posix tmpfile mnt true
+        return
+    fi
+    setfacl -d -m u:1:rw mnt
+    posix tmpfile mnt 'echo kept >&9; liquidctl sync mnt; ls -A mnt >listing; ln -L /dev/fd/9 mnt/kept'
+    posix tmpfile mnt 'echo dropped >&9'
+    [[ ! -s listing ]]
+    await status_is '.inodes == 2'
+    unmount
+    recover
+    assert_eq "$(ls -A mnt) $(stat -c %h mnt/kept) $(<mnt/kept)" "kept 1 kept"
+    expect 0 'user:1:rw' getfacl -n mnt/kept
+    liquidfsck mnt
+}
+
 run_tests "$@"

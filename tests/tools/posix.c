@@ -5,11 +5,14 @@
  *        posix mapped FILE       checks that a store into a mapped hole counts as data
  *        posix hold FILE TEXT    stores TEXT through a shared mapping, says so, and sleeps
  *        posix msync FILE TEXT   the same, with an msync before it says so
+ *        posix poke FILE TEXT    stores TEXT over what FILE has, and ends after an msync
  *        posix socket FILE       binds a socket to that name, and connects to it
  *        posix locks FILE        checks that fcntl locks exclude each other
  *        posix links FILE        links FILE until that fails, and prints the count and the error
  *        posix handle FILE       prints the file's handle, as an NFS server gets it
  *        posix reopen DIR HANDLE opens it on DIR's mount; prints a file's bytes, a directory's path
+ *        posix whiteout OLD NEW  renames, and leaves a whiteout
+ *        posix tmpfile DIR CMD   runs CMD in a shell, with an O_TMPFILE of DIR as descriptor 9
  *        posix ticking FILE      reads FILE to standard output while a timer's signals arrive */
 #include <dirent.h>
 #include <err.h>
@@ -223,6 +226,27 @@ static void reopen(const char *dir, const char *hex)
         fwrite(data, 1, (size_t)must(read(fd, data, sizeof(data)), "read"), stdout);
 }
 
+static void poke(const char *path, const char *text)
+{
+    char *map = mmap(NULL, strlen(text), PROT_WRITE, MAP_SHARED, open_file(path), 0);
+
+    if (map == MAP_FAILED)
+        err(1, "mmap");
+    memccpy(map, text, 0, strlen(text));
+    must(msync(map, strlen(text), MS_SYNC), "msync");
+}
+
+static void whiteout(const char *from, const char *to)
+{
+    must(renameat2(AT_FDCWD, from, AT_FDCWD, to, RENAME_WHITEOUT), "renameat2");
+}
+
+static void with_tmpfile(const char *dir, const char *command)
+{
+    must(dup2((int)must(open(dir, O_TMPFILE | O_RDWR, 0666), "O_TMPFILE"), 9), "dup2");
+    must(execlp("sh", "sh", "-ec", command, NULL), "sh");
+}
+
 int main(int argc, char **argv)
 {
     static const struct {
@@ -230,10 +254,11 @@ int main(int argc, char **argv)
         void (*run)(const char *path, const char *argument);
         int operands;
     } commands[] = {
-        { "drain", drain, 2 },         { "regions", regions, 1 },   { "mapped", mapped, 1 },
-        { "hold", hold, 2 },           { "locks", locks, 1 },       { "links", links, 1 },
-        { "ticking", ticking, 1 },     { "msync", hold_synced, 2 }, { "socket", bind_socket, 1 },
-        { "handle", print_handle, 1 }, { "reopen", reopen, 2 },
+        { "drain", drain, 2 },         { "regions", regions, 1 },      { "mapped", mapped, 1 },
+        { "hold", hold, 2 },           { "locks", locks, 1 },          { "links", links, 1 },
+        { "ticking", ticking, 1 },     { "msync", hold_synced, 2 },    { "socket", bind_socket, 1 },
+        { "handle", print_handle, 1 }, { "reopen", reopen, 2 },        { "whiteout", whiteout, 2 },
+        { "poke", poke, 2 },           { "tmpfile", with_tmpfile, 2 },
     };
 
     for (size_t i = 0; i < ARRAY_COUNT(commands); i++) {

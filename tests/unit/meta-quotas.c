@@ -155,6 +155,33 @@ TEST(the_last_byte_and_the_last_inode_fit_in_every_quota_above)
     database_free(&db);
 }
 
+TEST(a_nameless_file_and_a_whiteout_must_fit)
+{
+    struct database db = database_new();
+    uint64_t dir = database_make(db.meta, META_ROOT, "dir", S_IFDIR);
+    uint64_t named = database_make(db.meta, dir, "named", S_IFREG);
+    struct inode nameless = { .mode = S_IFREG }, inode;
+    const struct caller root = { 0 };
+
+    set_quota(db.meta, dir, 100, 3);
+    assert_zero(meta_make(db.meta, dir, NULL, NULL, SOME_TIME, &nameless));
+    assert_int_equal(resize(db.meta, nameless.ino, 101), -EDQUOT);
+    assert_zero(resize(db.meta, nameless.ino, 60));
+    assert_zero(resize(db.meta, named, 41));
+    assert_int_equal(meta_link(db.meta, nameless.ino, dir, "linked", SOME_TIME, &inode), -EDQUOT);
+    assert_zero(resize(db.meta, named, 40));
+    assert_zero(meta_link(db.meta, nameless.ino, dir, "linked", SOME_TIME, &inode));
+    assert_int_equal(exact_quotas(db.meta).items[0].used.bytes, 100);
+
+    assert_zero(meta_rename_whiteout(db.meta, &root, dir, "named", dir, "first",
+                                     META_RENAME_REPLACE, SOME_TIME, NULL));
+    assert_int_equal(meta_rename_whiteout(db.meta, &root, dir, "first", dir, "second",
+                                          META_RENAME_REPLACE, SOME_TIME, NULL),
+                     -EDQUOT);
+    assert_int_equal(exact_quotas(db.meta).items[0].used.inodes, 3);
+    database_free(&db);
+}
+
 TEST(a_restore_brings_a_deleted_directory_back_with_its_quota)
 {
     struct database db = database_new();
@@ -345,6 +372,7 @@ int main(void)
 {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(the_last_byte_and_the_last_inode_fit_in_every_quota_above),
+        cmocka_unit_test(a_nameless_file_and_a_whiteout_must_fit),
         cmocka_unit_test(a_restore_brings_a_deleted_directory_back_with_its_quota),
         cmocka_unit_test(the_largest_files_are_counted_and_uncounted),
         cmocka_unit_test(the_counts_are_those_of_a_walk_whatever_happens),

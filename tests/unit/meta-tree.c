@@ -96,7 +96,7 @@ TEST(an_unlinked_inode_lasts_until_it_is_released_and_its_number_for_ever)
     assert_int_equal(inode.nlink, 0);
     assert_int_equal(meta_make(db.meta, dir, "f", NULL, LATER, &inode), -ENOENT);
     assert_zero(meta_unlink(db.meta, META_ROOT, "f", false, LATER, &inode));
-    assert_int_equal(meta_link(db.meta, ino, META_ROOT, "f", LATER, &inode), -ENOENT);
+    assert_int_equal(meta_link(db.meta, dir, META_ROOT, "d", LATER, &inode), -EPERM);
     database_reopen(&db);
     assert_int_equal(database_totals(db.meta).live_bytes, 100);
     assert_zero(meta_inodes_release_all(db.meta));
@@ -104,6 +104,25 @@ TEST(an_unlinked_inode_lasts_until_it_is_released_and_its_number_for_ever)
     assert_int_equal(database_totals(db.meta).inodes, 1);
     database_reopen(&db);
     assert_true(database_make(db.meta, META_ROOT, "f", S_IFREG) > ino);
+    database_free(&db);
+}
+
+TEST(a_file_made_without_a_name_stays_if_it_is_linked)
+{
+    struct database db = database_new();
+    struct inode kept = { .mode = S_IFREG }, dropped = kept, dir = { .mode = S_IFDIR }, inode;
+
+    assert_int_equal(meta_make(db.meta, META_ROOT, NULL, NULL, LATER, &dir), -EINVAL);
+    assert_zero(meta_make(db.meta, META_ROOT, NULL, NULL, LATER, &kept));
+    assert_zero(meta_make(db.meta, META_ROOT, NULL, NULL, LATER, &dropped));
+    assert_int_equal(kept.nlink, 0);
+    database_reopen(&db);
+    assert_zero(meta_link(db.meta, kept.ino, META_ROOT, "f", LATER, &inode));
+    assert_zero(meta_inode_release(db.meta, kept.ino));
+    assert_zero(meta_inodes_release_all(db.meta));
+    assert_zero(meta_lookup(db.meta, META_ROOT, "f", &inode));
+    assert_int_equal(inode.nlink, 1);
+    assert_int_equal(meta_link(db.meta, dropped.ino, META_ROOT, "g", LATER, &inode), -ENOENT);
     database_free(&db);
 }
 
@@ -266,6 +285,7 @@ int main(void)
         cmocka_unit_test(a_file_has_a_limited_number_of_links),
         cmocka_unit_test(changes_stamp_the_times_that_posix_names),
         cmocka_unit_test(an_unlinked_inode_lasts_until_it_is_released_and_its_number_for_ever),
+        cmocka_unit_test(a_file_made_without_a_name_stays_if_it_is_linked),
         cmocka_unit_test(a_reader_that_renames_replaces_or_unlinks_meets_each_entry_once),
         cmocka_unit_test(a_visitor_may_start_the_same_walk),
         cmocka_unit_test(attributes_obey_their_flags_and_limits),

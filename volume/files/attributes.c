@@ -1,4 +1,6 @@
 /* An inode's mode, owners, size and times, and its extended attributes. */
+#include <sys/stat.h>
+
 #include "meta/acl.h"
 #include "volume/files/internal.h"
 
@@ -9,9 +11,15 @@ int files_getattr(struct files *files, uint64_t ino, struct inode *out)
     return meta_inode_get(files->meta, ino, out);
 }
 
+static bool is_touch(unsigned fields, const struct inode *wanted)
+{
+    return fields == (SET_ATIME | SET_MTIME) && wanted->atime.tv_nsec == UTIME_NOW &&
+           wanted->mtime.tv_nsec == UTIME_NOW;
+}
+
 int files_setattr(struct files *files, uint64_t ino, unsigned fields, struct inode *inode)
 {
-    int rc = files_check_writable(files, NULL);
+    int rc = files_check_change(files, ino, is_touch(fields, inode) ? CHANGE_ADDS : CHANGE_ALTERS);
 
     return rc < 0 ? rc : meta_setattr(files->meta, ino, fields, os_wall(files->os), inode);
 }
@@ -45,14 +53,21 @@ int files_getxattr(struct files *files, uint64_t ino, const char *name, struct b
     return rc < 0 ? rc : meta_xattr_get(files->meta, ino, name, out);
 }
 
+static bool is_listed(const struct caller *caller, const char *name)
+{
+    if (strncmp(name, TRUSTED_PREFIX, strlen(TRUSTED_PREFIX)) == 0)
+        return caller->uid == 0;
+    return strcmp(name, META_FLAGS_NAME) != 0;
+}
+
 /* Looks at the names from offset `kept` on. */
-static void hide_trusted(struct buffer *names, size_t kept)
+static void hide_unlisted(const struct caller *caller, struct buffer *names, size_t kept)
 {
     for (size_t at = kept, bytes; at < names->size; at += bytes) {
         const char *name = (const char *)names->data + at;
 
         bytes = strlen(name) + 1;
-        if (strncmp(name, TRUSTED_PREFIX, strlen(TRUSTED_PREFIX)) != 0) {
+        if (is_listed(caller, name)) {
             memmove(names->data + kept, name, bytes);
             kept += bytes;
         }
@@ -68,8 +83,8 @@ int files_listxattr(struct files *files, const struct caller *caller, uint64_t i
 
     if (references_may_have_xattrs(files->references, ino))
         rc = meta_xattr_list(files->meta, ino, out);
-    if (rc == 0 && caller->uid != 0)
-        hide_trusted(out, start);
+    if (rc == 0)
+        hide_unlisted(caller, out, start);
     return rc;
 }
 
@@ -77,7 +92,7 @@ int files_setxattr(struct files *files, const struct caller *caller, uint64_t in
                    const void *value, size_t bytes, int flags)
 {
     const struct buffer acl = { .data = (uint8_t *)value, .size = bytes };
-    int rc = files_check_writable(files, NULL);
+    int rc = files_check_change(files, ino, CHANGE_ALTERS);
 
     if (rc == 0)
         rc = is_acl(name) && !acl_is_valid(&acl) ? -EINVAL : check_name(name);
@@ -95,7 +110,7 @@ int files_setxattr(struct files *files, const struct caller *caller, uint64_t in
 
 int files_removexattr(struct files *files, uint64_t ino, const char *name)
 {
-    int rc = files_check_writable(files, NULL);
+    int rc = files_check_change(files, ino, CHANGE_ALTERS);
 
     if (rc == 0)
         rc = check_name(name);

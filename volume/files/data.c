@@ -22,7 +22,7 @@ void files_read_end(struct files *files, struct file_read *reading)
 int files_write(struct files *files, uint64_t ino, uint64_t offset, const void *data, size_t bytes,
                 const struct cancel *cancel, struct error *err)
 {
-    int rc = files_check_writable(files, err);
+    int rc = files_check_write(files, ino, offset, err);
 
     if (rc < 0)
         return rc;
@@ -72,7 +72,7 @@ int files_fallocate(struct files *files, uint64_t ino, int mode, uint64_t offset
     const int zeroing = FALLOC_FL_PUNCH_HOLE | FALLOC_FL_ZERO_RANGE;
     unsigned flags =
         (mode & zeroing ? ALLOCATE_PUNCH : 0) | (mode & FALLOC_FL_KEEP_SIZE ? 0 : ALLOCATE_GROW);
-    int rc = files_check_writable(files, NULL);
+    int rc = files_check_change(files, ino, mode & zeroing ? CHANGE_ALTERS : CHANGE_ADDS);
 
     if (rc == 0 && mode & ~(FALLOC_FL_KEEP_SIZE | zeroing))
         rc = -EOPNOTSUPP;
@@ -84,7 +84,7 @@ int files_fallocate(struct files *files, uint64_t ino, int mode, uint64_t offset
 int files_clone(struct files *files, uint64_t from, uint64_t from_offset, uint64_t to,
                 uint64_t to_offset, uint64_t length, uint64_t *cloned)
 {
-    int rc = files_check_writable(files, NULL);
+    int rc = files_check_change(files, to, CHANGE_ALTERS);
 
     *cloned = 0;
     for (uint64_t step = 1; rc == 0 && step > 0 && *cloned < length;) {

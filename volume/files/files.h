@@ -5,6 +5,8 @@
  * (2) A volume that cannot publish refuses every change with -EROFS: a follower, one that is open
  *     for inspection, and one that is known to be stale.
  * (3) The client checks permissions. Here they are only stored and inherited.
+ * (4) A change that an inode's flags forbid gives -EPERM. The client keeps a change of the flags
+ *     apart from other changes to that inode, as the kernel does.
  *
  * Calls return 0 or the negative errno value of the system call of the same name. One that takes an
  * inode gives -ENOENT if that is gone, which a client with a reference sees only on a follower.
@@ -14,6 +16,7 @@
 
 #include <sys/statvfs.h>
 
+#include "meta/flags.h"
 #include "meta/tree.h"
 #include "volume/cache/reader.h"
 
@@ -66,7 +69,8 @@ struct cache_status files_cache_status(struct files *files);
  * So a number is all that a file handle needs. */
 int files_lookup(struct files *files, uint64_t dir, const char *name, struct inode *out);
 
-/* Takes the mode and rdev from `inode`, and fills it in. `target` is a symlink's. */
+/* Takes the mode and rdev from `inode`, and fills it in. `target` is a symlink's. Without a `name`
+ * it makes an orphan, as O_TMPFILE does. An orphan can be linked. */
 int files_make(struct files *files, const struct caller *caller, uint64_t dir, const char *name,
                const char *target, struct inode *inode);
 int files_link(struct files *files, uint64_t ino, uint64_t dir, const char *name,
@@ -86,6 +90,11 @@ int files_list(struct files *files, uint64_t dir, uint64_t after_cookie, files_e
 int files_unlink(struct files *files, uint64_t dir, const char *name, bool directory);
 int files_rename(struct files *files, uint64_t dir, const char *name, uint64_t new_dir,
                  const char *new_name, enum rename_mode mode);
+
+/* The same, and leaves a whiteout under the old name; see meta_rename_whiteout(). */
+int files_rename_whiteout(struct files *files, const struct caller *caller, uint64_t dir,
+                          const char *name, uint64_t new_dir, const char *new_name,
+                          enum rename_mode mode);
 
 /* ---- References ---- */
 
@@ -118,6 +127,14 @@ int files_listxattr(struct files *files, const struct caller *caller, uint64_t i
 int files_setxattr(struct files *files, const struct caller *caller, uint64_t ino, const char *name,
                    const void *value, size_t bytes, int flags);
 int files_removexattr(struct files *files, uint64_t ino, const char *name);
+
+/* The flags are of enum inode_flag. Only root can change them. */
+int files_get_flags(struct files *files, uint64_t ino, unsigned *flags);
+int files_set_flags(struct files *files, const struct caller *caller, uint64_t ino, unsigned flags);
+
+/* Whether any inode ever had flags, and whether this one's allow an open(2) with `open_flags`. */
+bool files_use_flags(const struct files *files);
+int files_check_open(struct files *files, uint64_t ino, int open_flags);
 
 /* ---- Data. The calls that can be cancelled may wait for the nodes. ---- */
 

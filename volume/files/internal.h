@@ -23,11 +23,25 @@ struct files {
      * lookup is about to return. */
     struct mutex lookup_mutex;
 
+    atomic_bool uses_flags; /* until it does, no change has to look for any */
+
     bool has_reservation; /* of inode numbers; under lookup_mutex */
     _Atomic uint64_t numbers_wanted, numbers_allowed;
 };
 
-/* Precedes the making of each inode. It may flush, so the caller holds no lock. */
+/* flags.c. Each is files_check_writable(), and then (4) of files.h. */
+enum file_change {
+    CHANGE_ADDS, /* all that append-only allows */
+    CHANGE_ALTERS,
+};
+
+int files_check_change(struct files *files, uint64_t ino, enum file_change change);
+
+/* For a name that is to be removed or replaced, or else made. */
+int files_check_name_change(struct files *files, uint64_t dir, const char *name);
+int files_check_write(struct files *files, uint64_t ino, uint64_t offset, struct error *err);
+
+/* numbers.c. Precedes the making of each inode. It may flush, so the caller holds no lock. */
 int files_reserve_number(struct files *files);
 
 static inline void files_drop_cached(struct files *files, uint64_t ino, uint64_t offset,

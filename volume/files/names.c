@@ -37,7 +37,7 @@ int files_lookup(struct files *files, uint64_t dir, const char *name, struct ino
 int files_make(struct files *files, const struct caller *caller, uint64_t dir, const char *name,
                const char *target, struct inode *inode)
 {
-    int rc = files_check_writable(files, NULL);
+    int rc = files_check_change(files, dir, CHANGE_ADDS);
 
     if (rc == 0)
         rc = files_reserve_number(files);
@@ -47,14 +47,18 @@ int files_make(struct files *files, const struct caller *caller, uint64_t dir, c
     rc = meta_make_as(files->meta, caller, dir, name, target, os_wall(files->os), inode);
     if (rc == 0)
         add_reference(files, inode);
+    if (rc == 0 && !name)
+        references_orphan(files->references, inode->ino);
     mutex_unlock(&files->lookup_mutex);
     return rc;
 }
 
 int files_link(struct files *files, uint64_t ino, uint64_t dir, const char *name, struct inode *out)
 {
-    int rc = files_check_writable(files, NULL);
+    int rc = files_check_change(files, dir, CHANGE_ADDS);
 
+    if (rc == 0)
+        rc = files_check_change(files, ino, CHANGE_ALTERS);
     if (rc < 0)
         return rc;
     mutex_lock(&files->lookup_mutex);
@@ -123,7 +127,7 @@ static void note_name_removed(struct files *files, const struct inode *inode)
 int files_unlink(struct files *files, uint64_t dir, const char *name, bool directory)
 {
     struct inode inode;
-    int rc = files_check_writable(files, NULL);
+    int rc = files_check_name_change(files, dir, name);
 
     if (rc == 0)
         rc = meta_unlink(files->meta, dir, name, directory, os_wall(files->os), &inode);
@@ -141,15 +145,20 @@ static void drop_listing(struct files *files, uint64_t dir, const char *name)
         files_drop_cached(files, inode.ino, 0, 0);
 }
 
-int files_rename(struct files *files, uint64_t dir, const char *name, uint64_t new_dir,
-                 const char *new_name, enum rename_mode mode)
+int files_rename_whiteout(struct files *files, const struct caller *caller, uint64_t dir,
+                          const char *name, uint64_t new_dir, const char *new_name,
+                          enum rename_mode mode)
 {
     struct inode replaced;
-    int rc = files_check_writable(files, NULL);
+    int rc = files_check_name_change(files, dir, name);
 
     if (rc == 0)
-        rc = meta_rename(files->meta, dir, name, new_dir, new_name, mode, os_wall(files->os),
-                         &replaced);
+        rc = files_check_name_change(files, new_dir, new_name);
+    if (rc == 0 && caller)
+        rc = files_reserve_number(files);
+    if (rc == 0)
+        rc = meta_rename_whiteout(files->meta, caller, dir, name, new_dir, new_name, mode,
+                                  os_wall(files->os), &replaced);
     if (rc == 0 && replaced.ino != 0)
         note_name_removed(files, &replaced);
     if (rc == 0 && dir != new_dir) {
@@ -158,6 +167,12 @@ int files_rename(struct files *files, uint64_t dir, const char *name, uint64_t n
             drop_listing(files, dir, name);
     }
     return rc;
+}
+
+int files_rename(struct files *files, uint64_t dir, const char *name, uint64_t new_dir,
+                 const char *new_name, enum rename_mode mode)
+{
+    return files_rename_whiteout(files, NULL, dir, name, new_dir, new_name, mode);
 }
 
 void files_forget(struct files *files, uint64_t ino, uint64_t count)

@@ -42,6 +42,13 @@ int files_delete_orphans(struct files *files, struct error *err)
     return files_explain(files, meta_inodes_release_all(files->meta), err);
 }
 
+static bool may_use_flags(struct meta *meta)
+{
+    struct features features;
+
+    return meta_features(meta, &features, NULL) < 0 || features.has[FEATURE_FLAGS];
+}
+
 struct files *files_open(struct shared_state *shared, struct cluster *cluster, struct fence *fence,
                          struct staging *staging, struct publisher *publisher,
                          struct follower *follower)
@@ -58,6 +65,7 @@ struct files *files_open(struct shared_state *shared, struct cluster *cluster, s
         .follower = follower,
         .reader = file_reader_new(shared, cluster, staging),
         .references = references_new(shared->os, EXACT_REFERENCES, delete_orphan, files),
+        .uses_flags = may_use_flags(shared->meta),
     };
     mutex_init(&files->lookup_mutex, shared->os, RANK_LOOKUP);
     return files;
