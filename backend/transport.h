@@ -72,6 +72,7 @@ struct node_facts {
     bool durable; /* it is known to sync a PUT before answering */
     bool has_space;
     uint64_t total_bytes, free_bytes;
+    bool keeps_deleted;         /* for some time, so deleting frees nothing now */
     uint64_t kept_bytes;        /* of that disk, held by files that were deleted and are kept */
     uint64_t disk;              /* equal for nodes that share one filesystem; 0 if unknown */
     uint64_t root_disk;         /* likewise for the root filesystem of the node's machine */

@@ -217,6 +217,13 @@ struct space cluster_space(struct cluster *cluster);
 /* Call it before fragments are deleted, and again once the records know of that. One at a time. */
 void cluster_note_deleting(struct cluster *cluster);
 
+/* In between: a node that keeps deleted files was told to delete so much, and has no more room for
+ * it. */
+void cluster_note_kept(struct cluster *cluster, uint32_t node, uint64_t bytes);
+
+/* Whether any node in use keeps deleted files. `bytes` is what those take of their disks. */
+bool cluster_keeps_deleted(struct cluster *cluster, uint64_t *bytes);
+
 /* The bytes of objects that are stored; and the room that would be left, or lack, once they had all
  * moved to a new wide group. */
 struct space_forecast {

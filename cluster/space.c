@@ -121,6 +121,41 @@ void cluster_note_deleting(struct cluster *cluster)
     cluster->deletions++;
 }
 
+void cluster_note_kept(struct cluster *cluster, uint32_t number, uint64_t bytes)
+{
+    struct node *node;
+
+    cluster_lock(cluster);
+    node = node_by_number(cluster, number);
+    if (node) {
+        node->measured_bytes -= MIN(bytes, node->measured_bytes);
+        node->facts.kept_bytes += bytes;
+    }
+    cluster_unlock(cluster);
+}
+
+bool cluster_keeps_deleted(struct cluster *cluster, uint64_t *bytes)
+{
+    struct table disks = { 0 };
+    bool keeps = false;
+
+    *bytes = 0;
+    cluster_lock(cluster);
+    for (size_t i = 0; i < cluster->node_count; i++) {
+        struct node *node = cluster->nodes[i];
+
+        if (!node->facts.keeps_deleted || node->role == ROLE_RETIRED ||
+            table_get(&disks, node->facts.disk))
+            continue;
+        keeps = true;
+        table_put(&disks, node->facts.disk, node);
+        *bytes += (uint64_t)clamp_reported(node->facts.kept_bytes);
+    }
+    cluster_unlock(cluster);
+    table_free(&disks);
+    return keeps;
+}
+
 /* Garbage that was deleted during the probe is in both the free space and `held_bytes`. Such a
  * probe must not show that the volume has more than it had. */
 uint64_t space_measured(const struct cluster *cluster, const struct node *node,

@@ -135,7 +135,7 @@ static void conclude_with_facts(struct http_transfer *http, int rc)
     facts->has_space = http_header_number(http, HEADER_TOTAL_BYTES, &facts->total_bytes) &&
                        http_header_number(http, HEADER_FREE_BYTES, &facts->free_bytes);
     http_header_number(http, HEADER_DISK, &facts->disk);
-    http_header_number(http, HEADER_KEPT_BYTES, &facts->kept_bytes);
+    facts->keeps_deleted = http_header_number(http, HEADER_KEPT_BYTES, &facts->kept_bytes);
     http_header_number(http, HEADER_ROOT_DISK, &facts->root_disk);
     read_drive(http, &facts->drive);
     http_conclude(http, rc);

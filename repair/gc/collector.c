@@ -13,6 +13,7 @@
 #include "util/log.h"
 #include "util/mem.h"
 #include "util/trace.h"
+#include "util/units.h"
 #include "util/worker.h"
 
 #define NOTE_ORPHANS_DUE "collector.orphans_due_ms"
@@ -154,7 +155,9 @@ bool collector_reclaim(struct collector *collector, const struct cancel *cancel)
     rc = compact_conclude(&collector->env, &compaction, true, &job, &err);
     if (rc == 0)
         rc = commit_and_delete(collector, true, &tally, &job, &err);
-    if (rc == 0 && tally.freed_bytes == 0) {
+    /* Where nodes keep deleted files, a compaction would only take the last room. */
+    if (rc == 0 && tally.freed_bytes == 0 &&
+        !cluster_keeps_deleted(collector->env.cluster, &(uint64_t){ 0 })) {
         rc = compact(collector, &compaction, true, &job, &err);
         if (rc == 0 && compaction.taken > 0)
             rc = commit_and_delete(collector, true, &tally, &job, &err);
@@ -339,6 +342,7 @@ void collector_reason(struct collector *collector, char *out, size_t capacity)
 {
     struct publisher_status status;
     struct error failure;
+    uint64_t kept_bytes;
     bool settling;
 
     publisher_status(collector->env.publisher, &status);
@@ -354,6 +358,11 @@ void collector_reason(struct collector *collector, char *out, size_t capacity)
         snprintf(out, capacity,
                  "compaction would make data less safe, so it waits until the nodes that are down "
                  "or full are back, replaced or removed");
+    else if (!has_garbage(collector) &&
+             cluster_keeps_deleted(collector->env.cluster, &kept_bytes) && kept_bytes > 0)
+        snprintf(out, capacity,
+                 "the nodes keep %s of deleted files until their --keep-deleted has passed",
+                 units_size(kept_bytes).text);
     else if (!has_garbage(collector) || collector->env.shared->follower)
         snprintf(out, capacity, "%s", "");
     else if (status.stalled[0] || failure.code < 0)

@@ -21,7 +21,8 @@ struct deletion {
     struct group_state *groups;
     size_t group_count;
     struct call *calls;
-    size_t count, capacity;
+    const struct peer **asked; /* by each call */
+    size_t count, capacity, asked_capacity;
 };
 
 static void deletion_open(struct deletion *deletion)
@@ -38,6 +39,7 @@ static void deletion_open(struct deletion *deletion)
 static void deletion_close(struct deletion *deletion)
 {
     free(deletion->calls);
+    free(deletion->asked);
     cluster_groups_free(deletion->groups, deletion->group_count);
     table_free(&deletion->up);
     free(deletion->peers);
@@ -54,6 +56,9 @@ static void add_fragment(struct deletion *deletion, const struct id *name, uint3
         return;
     deletion->calls =
         xgrow(deletion->calls, &deletion->capacity, deletion->count + 1, sizeof(*call));
+    deletion->asked = xgrow(deletion->asked, &deletion->asked_capacity, deletion->count + 1,
+                            sizeof(const struct peer *));
+    deletion->asked[deletion->count] = peer;
     call = &deletion->calls[deletion->count++];
     *call = (struct call){ .method = METHOD_DELETE, .endpoint = peer->endpoint };
     fragment_path(&peer->id, name, slot, call->path);
@@ -76,15 +81,21 @@ static int account(struct deletion *deletion, const struct garbage *garbage, siz
                    size_t end)
 {
     struct collection *tally = deletion->sweep->tally;
-    uint64_t deleted = 0;
+    uint64_t deleted = 0, kept = 0;
 
     for (size_t i = first; i < end; i++) {
+        const struct peer *peer = deletion->asked[i];
+
         deleted += deletion->calls[i].rc == 0;
+        if (deletion->calls[i].rc == 0 && peer->facts.keeps_deleted) {
+            cluster_note_kept(deletion->env->cluster, peer->number, garbage->fragment_bytes);
+            kept++;
+        }
         deletion->sweep->left_orphans |=
             deletion->calls[i].rc < 0 && deletion->calls[i].rc != -ENOENT;
     }
     tally->deleted_objects += garbage->group != 0 && deleted > 0;
-    tally->freed_bytes += deleted * garbage->fragment_bytes;
+    tally->freed_bytes += (deleted - kept) * garbage->fragment_bytes;
     return meta_garbage_forget(deletion->env->meta, garbage);
 }
 

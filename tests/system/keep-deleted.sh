@@ -143,6 +143,39 @@ test_only_time_removes_kept_files() {
     expect 0 '1 moved aside' liquidnode --undelete "$before" --force nodes
 }
 
+write_until_full() { # PREFIX
+    local i=0
+    while cp --reflink=never piece "mnt/$1$i" 2>error; do liquidctl sync mnt && i=$((i + 1)); done
+    grep -q 'No space' error
+}
+
+test_full_nodes_give_nothing_up_and_status_says_why() {
+    local before
+    for i in 0 1 2; do small_disk "nodes/$i" 12M; done
+    serve nodes --keep-deleted 14d
+    mkfs.liquidfs vol "$(url)/{0..2}/node" >mkfs.log
+    mount_volume
+    fill_volume
+    liquidctl sync mnt
+    before=$(instant)
+    random_file piece 2M
+    write_until_full first
+    rm -r mnt/tree mnt/first[0-4]
+    liquidctl gc mnt
+    write_until_full second
+    rm mnt/second* mnt/first5
+    liquidctl gc mnt
+    liquidctl sync mnt
+    expect 0 'MiB of deleted files' liquidctl status mnt
+    status_is '.space.free_bytes == 0 and .health == "ok"'
+    unmount
+    liquidnode --undelete "$before" nodes
+    expect 0 'drill passed' liquidfsck --drill "$(url)/0/node"
+    expect 1 '' liquidfsck --recover earlier "$(url)/0/node"
+    mount_at earlier mnt
+    diff -r tree mnt/tree
+}
+
 test_mistakes_change_nothing() {
     mkdir plain && touch plain/file
     make_token
