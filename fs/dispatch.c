@@ -22,6 +22,8 @@
 
 struct dispatcher {
     struct fuse_session *fuse;
+    dispatcher_serve_fn *answer;
+    void *context;
     bool may_spin;
 
     struct mutex mutex;
@@ -132,7 +134,7 @@ static void listen_once(struct fuse_thread *self)
     if (rc > 0) {
         mutex_unlock(&dispatcher->mutex);
         self->slow_request = false;
-        fuse_session_process_buf(dispatcher->fuse, &self->request);
+        dispatcher->answer(dispatcher->context, &self->request);
         mutex_lock(&dispatcher->mutex);
     } else if (rc != -EINTR && rc != -EAGAIN) {
         begin_stopping(dispatcher, rc);
@@ -223,12 +225,15 @@ void dispatcher_stop(struct dispatcher *dispatcher)
     mutex_unlock(&dispatcher->mutex);
 }
 
-struct dispatcher *dispatcher_new(struct fuse_session *fuse)
+struct dispatcher *dispatcher_new(struct fuse_session *fuse, dispatcher_serve_fn *answer,
+                                  void *context)
 {
     struct dispatcher *dispatcher = xcalloc(1, sizeof(*dispatcher));
     cpu_set_t processors;
 
     dispatcher->fuse = fuse;
+    dispatcher->answer = answer;
+    dispatcher->context = context;
     dispatcher->may_spin =
         sched_getaffinity(0, sizeof(processors), &processors) < 0 || CPU_COUNT(&processors) > 1;
     mutex_init(&dispatcher->mutex, &system_os, RANK_LEAF);

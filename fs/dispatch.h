@@ -10,7 +10,11 @@
 
 struct dispatcher;
 
-struct dispatcher *dispatcher_new(struct fuse_session *fuse);
+/* Answers one request, on any of the threads. */
+typedef void dispatcher_serve_fn(void *context, const struct fuse_buf *request);
+
+struct dispatcher *dispatcher_new(struct fuse_session *fuse, dispatcher_serve_fn *answer,
+                                  void *context);
 void dispatcher_free(struct dispatcher *dispatcher);
 
 /* Serves until the filesystem is unmounted or dispatcher_stop() is called, and then waits for the

@@ -84,12 +84,13 @@ void reply_failure(fuse_req_t req, int rc, const char *action, uint64_t ino,
 void filesystem_open(struct filesystem *fs, struct files *files, struct fuse_session *session)
 {
     fs->files = files;
+    fs->session = session;
     fs->cache_seconds = files_follow(files) ? FOLLOWER_CACHE_SECONDS : FOREVER_SECONDS;
     fs->reads = read_queue_new();
     fs->interrupts = interrupts_new();
     fs->notifier = notifier_new(session, files);
-    files_set_client(files,
-                     &(struct files_client){ fs->notifier, notifier_changed, notifier_drop_pages });
+    files_set_client(files, &(struct files_client){ fs->notifier, notifier_changed,
+                                                    notifier_drop_pages, notifier_drop_name });
 }
 
 /* syncfs(2) would start the same writes, but not wait for them. */

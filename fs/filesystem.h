@@ -14,6 +14,7 @@
 
 struct filesystem {
     struct files *files;
+    struct fuse_session *session;
     struct read_queue *reads;
     struct interrupts *interrupts;
     struct notifier *notifier;
@@ -37,6 +38,7 @@ void filesystem_close(struct filesystem *fs);
 
 struct files *files_of(fuse_req_t req);
 struct caller caller_of(fuse_req_t req);
+struct stat stat_of(const struct inode *inode);
 
 /* Replies with 0 or a negative errno value. */
 void reply_result(fuse_req_t req, int rc);

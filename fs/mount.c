@@ -8,6 +8,7 @@
 #include <sys/mount.h>
 #include <unistd.h>
 
+#include "fs/statx.h"
 #include "util/log.h"
 #include "util/mem.h"
 #include "util/mounts.h"
@@ -95,7 +96,7 @@ int mount_attach(struct mount *mount, struct filesystem *fs, struct files *files
         return -EPERM;
     }
     raise_kernel_read_ahead(mountpoint);
-    mount->dispatcher = dispatcher_new(mount->fuse);
+    mount->dispatcher = dispatcher_new(mount->fuse, statx_or_dispatch, fs);
     return 0;
 }
 

@@ -49,6 +49,11 @@ void notifier_drop_pages(void *context, uint64_t ino, uint64_t offset, uint64_t 
     notify(context, ino, NULL, offset, length);
 }
 
+void notifier_drop_name(void *context, uint64_t dir, const char *name)
+{
+    notify(context, dir, name, 0, 0);
+}
+
 static void drop_inode(void *context, uint64_t ino)
 {
     notifier_drop_pages(context, ino, 0, 0);
@@ -74,7 +79,7 @@ static int64_t step(void *context, const struct cancel *stop)
         const struct invalidation *change = &changes.items[i];
 
         if (change->name)
-            notify(notifier, change->ino, change->name, 0, 0);
+            notifier_drop_name(notifier, change->ino, change->name);
         /* After a change of name too: a directory's pages hold its listing. */
         drop_inode(notifier, change->ino);
         free(change->name);

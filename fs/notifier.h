@@ -17,10 +17,11 @@ struct notifier *notifier_new(struct fuse_session *session, struct files *files)
 void notifier_stop(struct notifier *notifier);
 void notifier_free(struct notifier *notifier);
 
-/* These two make a struct files_client, with the notifier as its context. The second waits for the
- * kernel, so call it without any lock, and never from a read or a write. */
+/* These make a struct files_client, with the notifier as its context. The last two wait for the
+ * kernel, so call them without any lock, and never from a read or a write. */
 void notifier_changed(void *context, uint64_t ino, const char *name);
 void notifier_drop_pages(void *context, uint64_t ino, uint64_t offset, uint64_t length);
+void notifier_drop_name(void *context, uint64_t dir, const char *name);
 
 /* Has the kernel write back and drop the pages of every inode. */
 void notifier_drop_all(struct notifier *notifier);

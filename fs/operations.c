@@ -26,7 +26,7 @@ static double cache_seconds(fuse_req_t req)
     return ((struct filesystem *)fuse_req_userdata(req))->cache_seconds;
 }
 
-static struct stat stat_of(const struct inode *inode)
+struct stat stat_of(const struct inode *inode)
 {
     return (struct stat){
         .st_ino = inode->ino,

@@ -6,6 +6,7 @@
 
 #define CHUNK_BYTES MIB
 #define BATCH_OBJECTS 1024
+#define BATCH_CHANGES 4096
 #define BATCH_BIRTHS 4096
 
 /* A takeover skips 1024 generations, and so 2^28 numbers. After the newest commit, only one that
@@ -194,19 +195,54 @@ void meta_dump_free(struct meta_dump *dump)
     free(dump);
 }
 
-int meta_dump_published(struct meta_dump *dump)
+/* In batches, since deleting a large tree or snapshot leaves millions. What a crash spares is only
+ * sent again. A batch ends with the last change of some owner. */
+static void forget_changes(struct meta *meta, uint64_t era)
+{
+    int64_t kind = -1, owner = 0;
+
+    for (bool more = true; more;) {
+        struct db_rows rows =
+            db_query(&meta->db,
+                     "SELECT kind, owner FROM change WHERE (kind, owner) > (?, ?) "
+                     "ORDER BY kind, owner LIMIT 1 OFFSET ?",
+                     INT(kind), INT(owner), INT(BATCH_CHANGES));
+        int64_t last_kind, last_owner;
+
+        more = db_next(&rows);
+        last_kind = more ? db_i64(&rows, 0) : INT64_MAX;
+        last_owner = more ? db_i64(&rows, 1) : INT64_MAX;
+        db_done(&rows);
+        db_run(&meta->db,
+               "DELETE FROM change WHERE (kind, owner) > (?, ?) AND (kind, owner) <= (?, ?) "
+               "AND era <= ?",
+               INT(kind), INT(owner), INT(last_kind), INT(last_owner), INT(era));
+        kind = last_kind;
+        owner = last_owner;
+        if (more)
+            db_pause(meta);
+    }
+}
+
+/* Ends the call that took the lock. */
+static int leave_published(struct meta_dump *dump)
 {
     struct meta *meta = dump->meta;
 
-    meta_lock(meta);
-    db_run(&meta->db, "DELETE FROM change WHERE era <= ?", INT(dump->era));
     meta->counters.published = dump->next;
     meta->counters.published_era = dump->era;
     if (dump->has_all_births)
         meta->counters.births_due_below = 0;
     meta->db.wrote = true;
     dump->phase = OBJECTS_DUMPED;
+    forget_changes(meta, dump->era);
     return db_leave(meta, 0);
+}
+
+int meta_dump_published(struct meta_dump *dump)
+{
+    meta_lock(dump->meta);
+    return leave_published(dump);
 }
 
 int meta_dump_published_with_note(struct meta_dump *dump, const char *key,
@@ -214,7 +250,7 @@ int meta_dump_published_with_note(struct meta_dump *dump, const char *key,
 {
     meta_lock(dump->meta);
     meta_note_put(dump->meta, key, note->data, note->size);
-    return db_leave(dump->meta, meta_dump_published(dump));
+    return leave_published(dump);
 }
 
 /* Each of these turns a row of the queries below into a record. */

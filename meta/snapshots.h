@@ -31,6 +31,7 @@ struct snapshot {
 /* Sets the id. -EEXIST if the name is taken, and -EMLINK at META_SNAPSHOTS_MAX. */
 int meta_snapshot_create(struct meta *meta, struct snapshot *snapshot);
 int meta_snapshot_find(struct meta *meta, const char *name, struct snapshot *out);
+int meta_snapshot_newest(struct meta *meta, struct snapshot *out);
 
 /* All of them, the oldest first. The caller frees *out, also after a failure. */
 int meta_snapshots(struct meta *meta, struct snapshot **out, size_t *count);

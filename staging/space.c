@@ -8,7 +8,7 @@
 
 #define FRESH_MS 250
 #define OBJECTS_AT_LEAST 16 /* to a cluster, so that room for one compaction costs little */
-#define RECORD_BYTES 128    /* of a checkpoint, for each inode or object; generous */
+#define RECORD_BYTES 128    /* of a checkpoint, for each inode, old row or object; generous */
 #define LOG_BLOCKS 24       /* that heads and the log's small objects may take on each node */
 #define DISK_BLOCK_BYTES (4 * KIB)
 #define DISK_CREDIT_BYTES MIB /* written between two looks at the local disk */
@@ -23,7 +23,7 @@ static struct node_space read_space(struct staging *staging)
     struct meta_totals totals = { 0 };
 
     meta_totals(staging->meta, &totals);
-    space.metadata_bytes = 2 * RECORD_BYTES * (totals.inodes + totals.objects) +
+    space.metadata_bytes = 2 * RECORD_BYTES * (totals.inodes + totals.old_rows + totals.objects) +
                            LOG_BLOCKS * DISK_BLOCK_BYTES * cluster_code(staging->cluster).k;
     space.read_ms = os_now_ms(staging->os);
     mutex_lock(&staging->mutex);

@@ -17,6 +17,7 @@
 #include "staging/space.h"
 #include "staging/uploader.h"
 #include "util/local_disk.h"
+#include "util/units.h"
 
 /* The recent figures err on the safe side: they count staged bytes as they are before compression,
  * and an upload under way twice. So before refusing, let both end and ask the nodes. */
@@ -29,10 +30,17 @@ static bool fits_after_uploads(struct staging *staging, uint64_t bytes, enum spa
     return space_on_nodes_now(staging, bytes, use, cancel);
 }
 
-static int refuse(const struct cancel *cancel, struct error *err)
+static int refuse(struct staging *staging, const struct cancel *cancel, struct error *err)
 {
+    struct meta_totals totals;
+
     if (cancelled(cancel))
         return error_set(err, -EINTR, "interrupted");
+    if (meta_totals(staging->meta, &totals) == 0 && totals.snapshot_bytes > 0)
+        return error_set(err, -ENOSPC,
+                         "the nodes are full, and snapshots hold %s that the files no longer use; "
+                         "delete snapshots, or add nodes",
+                         units_size(totals.snapshot_bytes).text);
     return error_set(err, -ENOSPC, "the nodes are full; delete files, or add nodes");
 }
 
@@ -45,7 +53,7 @@ int staging_admit_copy(struct staging *staging, uint64_t bytes, const struct can
     if (space_on_nodes(staging, bytes, SPACE_FOR_COPY) ||
         fits_after_uploads(staging, bytes, SPACE_FOR_COPY, cancel))
         return 0;
-    return refuse(cancel, err);
+    return refuse(staging, cancel, err);
 }
 
 static uint64_t live_bytes(struct staging *staging)
@@ -86,7 +94,7 @@ static int make_space_on_nodes(struct staging *staging, size_t bytes, const stru
     bool fits, freed = true;
 
     if (was_just_refused(staging))
-        return refuse(cancel, err);
+        return refuse(staging, cancel, err);
     fits = fits_after_uploads(staging, bytes, SPACE_FOR_WRITE, cancel);
     while (!fits && freed) {
         freed = event_wait(&staging->shared->events, EVENT_NODES_FULL, cancel, err) == 0;
@@ -94,7 +102,7 @@ static int make_space_on_nodes(struct staging *staging, size_t bytes, const stru
     }
     if (!fits && !cancelled(cancel))
         note_refusal(staging);
-    return fits ? 0 : refuse(cancel, err);
+    return fits ? 0 : refuse(staging, cancel, err);
 }
 
 static bool will_leave(const struct staged *object)

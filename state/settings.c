@@ -7,6 +7,7 @@
 
 #include "backend/node/listener.h"
 #include "backend/object.h"
+#include "policy/retention.h"
 #include "util/file.h"
 #include "util/mem.h"
 #include "util/os.h"
@@ -20,6 +21,7 @@ enum setting_kind {
     YEARS,
     CHOICE,
     COMPRESSION,
+    SCHEDULE,
     PATH,
     COMMAND,
     LISTEN,
@@ -83,6 +85,7 @@ static const struct definition definitions[] = {
     { "durability", YEARS, AT(durability_years), "1e7y", 0, 0, NULL },
     { "node_life", TIME, AT(node_life_ms), "3y", SECOND_MS, ANY, NULL },
     { "scrub_interval", TIME, AT(scrub_interval_ms), "30d", 0, ANY, NULL },
+    { "snapshots", SCHEDULE, 0, "off", 0, 0, NULL },
     { "follow_interval", TIME, AT(follow_interval_ms), "1s", 10, DAY_MS, NULL },
     { "writer_quiet_after", TIME, AT(writer_quiet_ms), "24h", 0, ANY, NULL },
     { "log_level", CHOICE, AT(log_level), "info", 0, 0, log_levels },
@@ -234,6 +237,8 @@ static int apply(struct settings *settings, const struct definition *setting, co
         return 0;
     if (setting->kind == COMPRESSION)
         return apply_compression(settings, text, err);
+    if (setting->kind == SCHEDULE)
+        return retention_parse(text, &(struct retention){ 0 }, err);
     if (setting->kind == YEARS)
         return apply_years(settings, text, err);
     if (setting->kind == CHOICE)
@@ -295,7 +300,7 @@ int settings_set(struct settings *settings, const char *key, const char *value, 
         return refuse_key(key, err);
     text = trimmed(value, strlen(value));
     if (strcasecmp(text, "default") == 0 || strcasecmp(text, "auto") == 0 ||
-        (is_text(setting) && text[0] == '\0')) {
+        ((is_text(setting) || setting->kind == SCHEDULE) && text[0] == '\0')) {
         free(text);
         remember(settings, setting, NULL);
         return setting->fallback ? apply(settings, setting, setting->fallback, err) : 0;
@@ -362,7 +367,7 @@ void settings_copy(struct settings *settings, struct settings *from)
     for (const struct definition *s = definitions; s < definitions + ARRAY_COUNT(definitions);
          s++) {
         remember(settings, s, settings_get_given(from, s->key));
-        if (!is_text(s) && s->kind != YEARS)
+        if (!is_text(s) && s->kind != YEARS && s->kind != SCHEDULE)
             *field(settings, s) = *field(from, s);
     }
     settings->compression_level = from->compression_level;

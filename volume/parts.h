@@ -20,4 +20,5 @@ struct volume {
     struct follower *follower;
     struct repairer *repairer;
     struct files *files;
+    struct snapshots *snapshots;
 };

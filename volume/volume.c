@@ -17,6 +17,7 @@
 #include "volume/directory.h"
 #include "volume/files/open.h"
 #include "volume/parts.h"
+#include "volume/snapshots.h"
 
 #define NOTE_FOLLOWER "volume.follower"
 
@@ -129,6 +130,7 @@ static int open_parts(struct volume *volume, struct error *err)
     open_repair(volume);
     volume->files = files_open(shared, volume->cluster, volume->fence, volume->staging,
                                volume->publisher, volume->follower);
+    volume->snapshots = snapshots_open(shared, volume->staging, volume->files);
     return 0;
 }
 
@@ -151,6 +153,7 @@ static int load(struct volume *volume, struct error *err)
 
 static void volume_free(struct volume *volume)
 {
+    snapshots_close(volume->snapshots);
     files_close(volume->files);
     collector_close(volume->collector);
     repairer_close(volume->repairer);
@@ -304,11 +307,13 @@ void volume_start(struct volume *volume)
     repairer_start(volume->repairer);
     collector_start(volume->collector);
     files_start(volume->files);
+    snapshots_start(volume->snapshots);
 }
 
 void volume_stop(struct volume *volume)
 {
     cancel_raise(&volume->shared.closing);
+    snapshots_stop(volume->snapshots);
     files_stop(volume->files);
     collector_stop(volume->collector);
     repairer_stop(volume->repairer);
@@ -358,5 +363,6 @@ int volume_set(struct volume *volume, const char *const *assignments, size_t cou
     if (rc == 0 && volume_is_writer(&volume->shared))
         rc = cluster_regroup(volume->cluster, err);
     repairer_wake(volume->repairer);
+    snapshots_wake(volume->snapshots);
     return rc < 0 ? rc : volume_flush(volume, err);
 }

@@ -7,6 +7,7 @@
 #include "admin/fsck/check.h"
 #include "admin/nodes/clear.h"
 #include "admin/nodes/nodes.h"
+#include "admin/snapshots.h"
 #include "admin/status/status.h"
 #include "cluster/cluster.h"
 #include "cluster/fence/fence.h"
@@ -25,6 +26,7 @@
 #include "volume/recover.h"
 #include "volume/rekey.h"
 #include "volume/republish.h"
+#include "volume/snapshots.h"
 
 typedef int command_fn(struct volume *volume, const json_t *request, json_t *reply, struct job *job,
                        struct error *err);
@@ -246,6 +248,8 @@ static int run_gc(struct volume *volume, const json_t *request, json_t *reply, s
     char reason[ERROR_MESSAGE_BYTES];
 
     if (rc == 0)
+        rc = snapshots_prune(volume->snapshots, job, err);
+    if (rc == 0)
         rc = collector_run(volume->collector, release, &done, job, err);
     if (rc == 0)
         rc = cluster_tidy(volume->cluster, err);
@@ -289,7 +293,8 @@ enum effect {
     PROBES,         /* the same, and the nodes are asked first how they are */
     CHANGES_VOLUME, /* a follower may run it too */
     CHANGES_NODES,  /* only the writer may */
-    CHANGES_ROSTER, /* the writer must be the current one, and publishes the change */
+    CHANGES_TREE,   /* the writer must be the current one, and publishes the change */
+    CHANGES_ROSTER, /* the same, and what follows from the nodes is worked out again */
 };
 
 static const struct control_command {
@@ -305,6 +310,8 @@ static const struct control_command {
     { "events", request_events, LOOKS },
     { "check", check_volume, LOOKS },
     { "node list", nodes_list, LOOKS },
+    { "snapshot list", snapshot_command_list, LOOKS },
+    { "snapshot delete --dry-run", snapshot_command_dry_run, LOOKS },
     { "set", run_set, CHANGES_VOLUME },
     { "sync", run_sync, CHANGES_VOLUME },
     { "rekey", run_rekey, CHANGES_VOLUME },
@@ -317,6 +324,9 @@ static const struct control_command {
     { "scrub", run_scrub, CHANGES_NODES },
     { "gc", run_gc, CHANGES_NODES },
     { "republish", run_republish, CHANGES_NODES },
+    { "snapshot create", snapshot_command_create, CHANGES_TREE },
+    { "snapshot delete", snapshot_command_delete, CHANGES_TREE },
+    { "snapshot restore", snapshot_command_restore, CHANGES_TREE },
     { "node replace", nodes_replace, CHANGES_ROSTER },
     { "node attach", nodes_attach, CHANGES_ROSTER },
     { "node add", nodes_add, CHANGES_ROSTER },
@@ -343,18 +353,22 @@ enum volume_access commands_access(const json_t *request)
     return command && command->effect >= CHANGES_VOLUME ? VOLUME_WRITE : VOLUME_INSPECT;
 }
 
-/* The change stands even if the nodes cannot take the roster yet, as when too many are down. */
-static int publish_roster(struct volume *volume, json_t *reply, struct job *job, struct error *err)
+static int take_in_roster(struct volume *volume, struct error *err)
 {
-    struct buffer text = { 0 };
     int rc = volume_refresh_settings(volume, err);
 
     if (rc == 0)
         rc = repairer_reschedule(volume->repairer, err);
-    if (rc == 0)
-        rc = volume_flush(volume, err);
-    if (rc < 0 || publisher_sync(volume->publisher, job, err) == 0)
-        return rc;
+    return rc < 0 ? rc : volume_flush(volume, err);
+}
+
+/* The change stands even if the nodes cannot take it yet, as when too many are down. */
+static int publish(struct volume *volume, json_t *reply, struct job *job, struct error *err)
+{
+    struct buffer text = { 0 };
+
+    if (publisher_sync(volume->publisher, job, err) == 0)
+        return 0;
     buffer_printf(&text, "%sThe nodes will learn of this with the next commit: %s.\n",
                   json_text_at(reply, "text"), err->message);
     reply_with(reply, &text);
@@ -383,12 +397,13 @@ int commands_run(struct volume *volume, const json_t *request, json_t *reply, st
                          volume->shared.dir);
     if (command->effect == PROBES)
         rc = look_at_nodes(volume, job, err);
-    else if (command->effect == CHANGES_ROSTER)
+    else if (command->effect >= CHANGES_TREE)
         rc = check_not_superseded(volume, job, err);
     if (rc == 0)
         rc = command->run(volume, request, reply, job, err);
     if (rc == 0 && is_event(command, request))
         request_record(&volume->shared, request);
-    return rc == 0 && command->effect == CHANGES_ROSTER ? publish_roster(volume, reply, job, err)
-                                                        : rc;
+    if (rc == 0 && command->effect == CHANGES_ROSTER)
+        rc = take_in_roster(volume, err);
+    return rc == 0 && command->effect >= CHANGES_TREE ? publish(volume, reply, job, err) : rc;
 }

@@ -4,12 +4,14 @@
 #include "cluster/cluster.h"
 #include "repair/margin.h"
 #include "staging/staging.h"
+#include "util/hash.h"
 #include "util/mem.h"
 #include "util/text.h"
 
 struct path_search {
     struct checker *checker;
     struct number_set suspects, damaged, lost; /* inodes */
+    struct number_set readable, unreadable;    /* digests of ranges, which snapshots share */
     int64_t failing_ms; /* spent on reads that waited for silent nodes in vain */
 };
 
@@ -42,26 +44,44 @@ static bool is_lost(struct checker *checker, uint64_t id)
     return lost;
 }
 
-/* Once silent nodes have cost one timeout, the remaining files are taken to be unreadable. */
-static int try_extent(void *context, uint64_t ino, const struct extent *extent)
+/* Once silent nodes have cost one timeout, the remaining ranges are taken to be unreadable. */
+static int try_range(struct path_search *search, const struct extent *extent)
 {
-    struct path_search *search = context;
+    const uint64_t range[] = { extent->object, extent->object_offset, extent->length };
+    uint64_t digest = hash64(range, sizeof(range), 0);
     struct checker *checker = search->checker;
     struct object_io io = volume_io(checker->shared, job_cancel(checker->job));
     int64_t started_ms = os_now_ms(checker->shared->os), took_ms;
     struct error err;
     int rc = -EIO;
 
+    if (number_set_has(&search->readable, digest))
+        return 0;
+    if (search->failing_ms < io.timeout_ms && !number_set_has(&search->unreadable, digest))
+        rc = staging_read_object(checker->staging, extent->object, extent->object_offset,
+                                 extent->length, discard, NULL, &io, &err);
+    if (rc == -ESTALE || rc == -EINTR)
+        return rc == -EINTR ? rc : 0;
+    number_set_add(rc == 0 ? &search->readable : &search->unreadable, digest);
+    if (rc == 0)
+        return 0;
+    took_ms = os_now_ms(checker->shared->os) - started_ms;
+    search->failing_ms += took_ms >= io.timeout_ms / 2 ? took_ms : 0;
+    return -EIO;
+}
+
+static int try_extent(void *context, uint64_t ino, const struct extent *extent)
+{
+    struct path_search *search = context;
+    struct checker *checker = search->checker;
+    int rc;
+
     if (!number_set_has(&checker->broken, extent->object) || number_set_has(&search->damaged, ino))
         return 0;
     number_set_add(&search->suspects, ino);
-    if (search->failing_ms < io.timeout_ms)
-        rc = staging_read_object(checker->staging, extent->object, extent->object_offset,
-                                 extent->length, discard, NULL, &io, &err);
-    if (rc == 0 || rc == -ESTALE || rc == -EINTR)
-        return rc == -EINTR ? rc : 0;
-    took_ms = os_now_ms(checker->shared->os) - started_ms;
-    search->failing_ms += took_ms >= io.timeout_ms / 2 ? took_ms : 0;
+    rc = try_range(search, extent);
+    if (rc != -EIO)
+        return rc;
     number_set_add(&search->damaged, ino);
     if (is_lost(checker, extent->object))
         number_set_add(&search->lost, ino);
@@ -125,5 +145,7 @@ int check_paths(struct checker *checker, struct error *err)
     number_set_free(&search.suspects);
     number_set_free(&search.damaged);
     number_set_free(&search.lost);
+    number_set_free(&search.readable);
+    number_set_free(&search.unreadable);
     return meta_explain(meta, rc, err);
 }

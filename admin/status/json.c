@@ -175,6 +175,16 @@ static void put_space(json_t *object, const struct space_status *space)
     json_put_text(object, "garbage_reason", space->garbage_reason);
 }
 
+static void put_snapshots(json_t *object, const struct snapshot_status *snapshots)
+{
+    json_put_count(object, "count", snapshots->count);
+    json_put_count(object, "held_bytes", snapshots->held_bytes);
+    json_object_set_new(object, "newest",
+                        snapshots->count > 0
+                            ? json_text(units_timestamp(snapshots->newest_wall_ms).text)
+                            : json_null());
+}
+
 static void put_cache(json_t *object, const struct cache_status *cache)
 {
     json_put_count(object, "memory_bytes", cache->memory_bytes);
@@ -237,6 +247,7 @@ void status_to_json(const struct volume_status *status, json_t *out)
     json_put_count(out, "settling_bytes", status->staging.settling_bytes);
     json_put_text(out, "upload_failure", status->staging.stalled);
     put_space(json_put_object(out, "space"), &status->space);
+    put_snapshots(json_put_object(out, "snapshots"), &status->snapshots);
     json_put_count(out, "inodes", status->inodes);
     json_put_text(out, "summary", status->summary);
     json_put_text(out, "consequence", status->consequence);

@@ -349,6 +349,19 @@ static void print_space(const json_t *status)
     print_row("space", &text);
 }
 
+static void print_snapshots(const json_t *status)
+{
+    struct buffer text = { 0 };
+
+    if (json_count_at(status, "snapshots.count") == 0)
+        return;
+    buffer_printf(&text, "%" PRIu64 ", the newest of %s; they alone hold %s of the data",
+                  json_count_at(status, "snapshots.count"),
+                  json_text_at(status, "snapshots.newest"),
+                  size_at(status, "snapshots.held_bytes").text);
+    print_row("snapshots", &text);
+}
+
 static void print_commit(const json_t *status)
 {
     bool has_number = json_at(status, "commit.number"); /* an older daemon does not send it */
@@ -394,6 +407,7 @@ static void print_status(const json_t *status, bool verbose)
     if (!is_follower)
         print_scrub(status);
     print_space(status);
+    print_snapshots(status);
     print_commit(status);
     print_odds(status);
     if (verbose)

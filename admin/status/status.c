@@ -371,7 +371,7 @@ static int take_figures(struct volume *volume, struct volume_status *status, str
     rc = take_space(volume->shared.meta, volume->cluster, volume->staging, volume->collector,
                     status, err);
     take_growth(&volume->shared, &status->space);
-    return rc;
+    return rc < 0 ? rc : snapshots_status(volume->snapshots, &status->snapshots, err);
 }
 
 int status_take(struct volume *volume, struct volume_status *status, struct error *err)

@@ -13,6 +13,7 @@
 #include "staging/staging.h"
 #include "volume/cache/status.h"
 #include "volume/config.h"
+#include "volume/snapshots.h"
 #include "volume/volume.h"
 
 #define HISTOGRAM_BARS 6
@@ -93,14 +94,6 @@ struct space_status {
     double growth_bytes_per_day;
     double days_until_full; /* infinite unless it is known to grow */
     char garbage_reason[ERROR_MESSAGE_BYTES];
-};
-
-struct snapshot_status {
-    uint64_t count;
-    uint64_t held_bytes;    /* that only snapshots keep on the nodes */
-    int64_t newest_wall_ms; /* 0 if there is none */
-    int64_t overdue_ms;     /* how late the next scheduled one is; 0 unless that is alarming */
-    char failure[ERROR_MESSAGE_BYTES]; /* why, if it was tried */
 };
 
 struct volume_status {

@@ -116,8 +116,7 @@ static void check_snapshots(struct volume_status *status)
     buffer_printf(&summary, "A scheduled snapshot is overdue by %s%s%s.",
                   units_time_in_words(snapshots->overdue_ms).text,
                   snapshots->failure[0] ? ": " : "", snapshots->failure);
-    buffer_printf(&action, "Run 'liquidctl snapshot create %s'.%s", status->target,
-                  status->mounted ? "" : " The schedule runs only while the volume is mounted.");
+    buffer_printf(&action, "See to that. It is tried again every minute.");
     warn(status, ALERT_SNAPSHOT_OVERDUE, &summary, &action);
 }
 
@@ -238,6 +237,8 @@ void upkeep_add_warnings(struct volume_status *status)
 {
     warn_of_durability(status);
     warn_of_labels(status);
+    if (status->snapshots.hidden)
+        add_warning(status, xstrdup(SNAPSHOTS_HIDDEN_ADVICE));
     repeat_alert(status, ALERT_KEY_MISSING);
     repeat_alert(status, ALERT_NODE_BAD_DATA);
     if (!status->mounted && status->staging.staged_bytes > 0)

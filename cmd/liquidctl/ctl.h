@@ -54,6 +54,9 @@ void operands_free(struct invocation *call);
 /* Whether the word names a liquidfs mount point or a VOLUME. */
 bool operand_is_target(const char *word);
 
+/* Has the kernel send what programs have stored into shared mappings of the TARGET's files. */
+void ctl_push_dirty_pages(const struct invocation *call);
+
 /* Sends the request, which it takes, to the volume of the first operand, and prints the reply. */
 int ctl_tell(const struct invocation *call, json_t *request);
 
@@ -67,6 +70,11 @@ int ctl_rekey(struct invocation *call);
 int ctl_follow(struct invocation *call);
 int ctl_sync(struct invocation *call);
 int ctl_umount(struct invocation *call);
+int ctl_snapshot_delete(struct invocation *call);
+
+/* For `snapshot create`, and for `snapshot restore`, which takes one too. */
+int ctl_snapshot_take(struct invocation *call);
+
 int ctl_node_replace(struct invocation *call);
 int ctl_node_change(struct invocation *call);
 int ctl_node_clear(struct invocation *call);

@@ -32,6 +32,15 @@ static const struct ctl_command commands[] = {
     { "alert ack", "TARGET ID", "quiet an alert until it worsens", ctl_alert_ack, 2, 2 },
     { "events", "[--json] TARGET", "what has happened to the volume\n", ctl_plain, 1, 1 },
 
+    { "snapshot create", "TARGET [NAME]", "keep the tree as it is now, in .snapshots/NAME",
+      ctl_snapshot_take, 1, 2 },
+    { "snapshot list", "[--json] TARGET", "each snapshot, and the space that it holds alone",
+      ctl_plain, 1, 1 },
+    { "snapshot delete", "[--dry-run] [--json] TARGET NAME...",
+      "delete snapshots, or only say what that would free", ctl_snapshot_delete, 2, MANY },
+    { "snapshot restore", "TARGET NAME", "go back to a snapshot, and keep the present as one\n",
+      ctl_snapshot_take, 2, 2 },
+
     { "node list", "[--json] TARGET", "each node's role, state, space and errors", ctl_plain, 1,
       1 },
     { "node clear", "TARGET [NODE]...", "reset the counts of errors and bad data", ctl_node_clear,

@@ -13,11 +13,12 @@
 
 #define UNPROMPTED_END_MS 1000
 
-/* Pages written through mmap are still in the kernel. */
-static void push_dirty_pages(const char *mountpoint)
+void ctl_push_dirty_pages(const struct invocation *call)
 {
-    int fd = mountpoint ? open(mountpoint, O_RDONLY | O_DIRECTORY | O_CLOEXEC) : -1;
+    struct target target = target_find(call->operands[0]);
+    int fd = target.mountpoint ? open(target.mountpoint, O_RDONLY | O_DIRECTORY | O_CLOEXEC) : -1;
 
+    target_free(&target);
     if (fd < 0)
         return;
     syncfs(fd);
@@ -26,10 +27,7 @@ static void push_dirty_pages(const char *mountpoint)
 
 static int sync_volume(struct invocation *call, bool unmounting)
 {
-    struct target target = target_find(call->operands[0]);
-
-    push_dirty_pages(target.mountpoint);
-    target_free(&target);
+    ctl_push_dirty_pages(call);
     call->command = "sync";
     return ctl_tell(call, json_pack("{s:b}", "unmounting", unmounting));
 }

@@ -253,7 +253,7 @@ static void advise_on_files(size_t damaged, size_t lost)
     if (lost > 0)
         printf("%s lost: every node has answered, and too few fragments are left.\n"
                "Unless an old disk or a copy of the nodes has more, remove them or write them "
-               "again.\n",
+               "again.\nOne in /.snapshots goes when you delete that snapshot.\n",
                damaged > lost ? "The other damaged files are" : "The damaged files are");
 }
 

@@ -6,7 +6,9 @@
 #include "cluster/counting.h"
 #include "cluster/goal.h"
 #include "policy/layout.h"
+#include "policy/retention.h"
 #include "util/mem.h"
+#include "util/shell.h"
 #include "util/text.h"
 #include "util/units.h"
 
@@ -164,6 +166,16 @@ static void print_settling(struct volume *volume, const struct peer *peers, size
                units_duration(volume->shared.settings.settle_ms).text);
 }
 
+static void suggest_snapshots(const struct volume *volume)
+{
+    char *target = shell_quote(volume->shared.dir);
+
+    printf("\nTo be able to get deleted or overwritten files back, have it take snapshots:\n"
+           "  liquidctl set %s snapshots='" RETENTION_EXAMPLE "'\n",
+           target);
+    free(target);
+}
+
 static void print_key_warning(struct volume *volume)
 {
     char *key_file = settings_get(&volume->shared.settings, "key_file");
@@ -205,6 +217,8 @@ void summary_print(struct volume *volume, const struct buffer *report)
     print_settling(volume, peers, peer_count);
     if (keyring_is_encrypted(volume->shared.keys))
         print_key_warning(volume);
+    if (!volume->shared.unfinished && !settings_is_given(&volume->shared.settings, "snapshots"))
+        suggest_snapshots(volume);
     free(dir);
     free(peers);
     cluster_groups_free(groups, group_count);

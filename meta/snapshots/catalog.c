@@ -132,18 +132,29 @@ int meta_snapshot_create(struct meta *meta, struct snapshot *snapshot)
     return db_leave(meta, 0);
 }
 
-int meta_snapshot_find(struct meta *meta, const char *name, struct snapshot *out)
+static int find_first(struct meta *meta, const char *sql, const struct db_value *values,
+                      struct snapshot *out)
 {
     struct db_rows rows;
     bool found;
 
     meta_lock(meta);
-    rows = db_query(&meta->db, SELECT_SNAPSHOTS "WHERE name = ?", NAME(name));
+    rows = db_query_with(&meta->db, sql, values);
     found = db_next(&rows);
     if (found)
         *out = read_snapshot(meta, &rows);
     db_done(&rows);
     return db_leave(meta, found ? 0 : -ENOENT);
+}
+
+int meta_snapshot_find(struct meta *meta, const char *name, struct snapshot *out)
+{
+    return find_first(meta, SELECT_SNAPSHOTS "WHERE name = ?", VALUES(NAME(name)), out);
+}
+
+int meta_snapshot_newest(struct meta *meta, struct snapshot *out)
+{
+    return find_first(meta, SELECT_SNAPSHOTS "ORDER BY id DESC", NULL, out);
 }
 
 int meta_snapshots(struct meta *meta, struct snapshot **out, size_t *count)

@@ -6,3 +6,11 @@ describe() (
     find . -type f -print0 | sort -z | xargs -0 md5sum | cat -v
     find . ! -type l -print0 | sort -z | xargs -0 getfattr -d -e hex | cat -v
 )
+
+describe_snapshots() { # MOUNTPOINT
+    local snapshot
+    for snapshot in "$1"/.snapshots/*; do
+        echo "${snapshot##*/}:"
+        describe "$snapshot"
+    done
+}

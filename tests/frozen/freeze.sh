@@ -6,7 +6,7 @@
 # shellcheck source=describe.sh
 . "$ROOT/tests/frozen/describe.sh"
 
-format=$(sed -n 's/^#define META_FORMAT //p' "$ROOT/meta/meta.h")
+format=2 # of the head
 
 fill_with_every_kind_of_file() (
     cd mnt || exit 1
@@ -34,13 +34,21 @@ freeze() { # NAME NODES MKFS-OPTION...
     mkfs.liquidfs --set commit_interval=1h "${@:3}" vol "/proc/self/cwd/nodes/{1..$2}" >mkfs.log
     mount_volume
     fill_with_every_kind_of_file
+    liquidctl snapshot create mnt first
+    liquidctl snapshot create mnt dropped
+    printf 'again' | dd of=mnt/noise bs=1 seek=100 conv=notrunc status=none
+    setfattr -n user.colour -v blue mnt/noise
+    ln -sfn ../clone mnt/dir/symlink
     liquidctl gc mnt
     [[ $1 == plain ]] || liquidctl set mnt compression=zlib
+    liquidctl snapshot create mnt second
+    liquidctl snapshot delete mnt dropped
     rm mnt/doomed
     seq 5 7000 >mnt/later
     mv mnt/later mnt/dir/renamed
     liquidctl sync mnt
     describe mnt >committed.txt
+    describe_snapshots mnt >snapshots.txt
     random_file mnt/staged 20000
     sync mnt/staged
     describe mnt >staged.txt

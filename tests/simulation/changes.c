@@ -5,6 +5,7 @@
 #include <stdio.h>
 
 #include "tests/simulation/world.h"
+#include "util/mem.h"
 
 #define IMPOSSIBLE 1 /* in this tree; another change is drawn */
 
@@ -258,12 +259,66 @@ static int change_tag(struct change *change)
                           0);
 }
 
+int change_touch(struct change *change)
+{
+    begin(change, "touch /");
+    return files_setattr(change->files, META_ROOT, 0, &(struct inode){ 0 });
+}
+
+/* Puts the tree from before the change into that place. */
+static struct snapshot *keep_version(struct change *change, size_t place)
+{
+    struct kept_version *kept = xcalloc(1, sizeof(*kept));
+
+    kept->of = change->before;
+    sprintf(kept->snapshot.name, "%u", change->after->number);
+    change->after->snapshots[place] = kept;
+    return &kept->snapshot;
+}
+
+int change_delete_snapshot(struct change *change, size_t snapshot)
+{
+    const struct kept_version *kept = change->before->snapshots[snapshot];
+    int rc;
+
+    if (version_recurs_without(change->before, snapshot))
+        return IMPOSSIBLE;
+    version_drop_snapshot(begin(change, "delete snapshot %s", kept->snapshot.name), snapshot);
+    rc = files_snapshots_delete(change->files, &kept->snapshot, 1);
+    if (rc == 0)
+        count(COUNT_SNAPSHOT_DELETED);
+    engine_prune_soon(change->site->mount);
+    return rc;
+}
+
+static int change_snapshots(struct change *change)
+{
+    size_t place = below(SNAPSHOTS);
+    const struct kept_version *other = change->before->snapshots[below(SNAPSHOTS)];
+    int rc;
+
+    if (!world.takes_snapshots)
+        return IMPOSSIBLE;
+    if (change->before->snapshots[place])
+        return change_delete_snapshot(change, place);
+    if (!other || one_in(2)) {
+        begin(change, "take a snapshot");
+        return files_snapshot_create(change->files, keep_version(change, place));
+    }
+    version_restore(begin(change, "restore snapshot %s", other->snapshot.name), other->of);
+    rc = files_snapshot_restore(change->files, other->snapshot.id, keep_version(change, place));
+    if (rc == 0)
+        count(COUNT_SNAPSHOT_RESTORED);
+    return rc;
+}
+
 static const struct {
     int (*run)(struct change *change);
     size_t percent;
 } kinds[] = {
-    { write_bytes, 48 }, { make, 16 }, { remove_any, 8 }, { move, 6 },        { resize, 6 },
-    { share_range, 5 },  { punch, 4 }, { add_link, 3 },   { change_mode, 2 }, { change_tag, 2 },
+    { write_bytes, 44 },     { make, 16 }, { remove_any, 8 }, { move, 6 },        { resize, 6 },
+    { share_range, 5 },      { punch, 4 }, { add_link, 3 },   { change_mode, 2 }, { change_tag, 2 },
+    { change_snapshots, 4 },
 };
 
 int change_make(struct change *change)

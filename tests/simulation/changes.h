@@ -17,5 +17,9 @@ struct change {
 int change_make(struct change *change);
 int change_unlink(struct change *change, size_t path);
 
+/* Sets the root's times, which makes any version differ from all before it. */
+int change_touch(struct change *change);
+int change_delete_snapshot(struct change *change, size_t snapshot);
+
 /* A regular file; PATHS if there is none. */
 size_t change_pick_file(const struct version *version);

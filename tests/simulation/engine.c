@@ -8,6 +8,7 @@
 #include "util/json.h"
 #include "volume/inspect.h"
 #include "volume/parts.h"
+#include "volume/snapshots.h"
 
 static int load_addresses(const struct words *nodes, struct address_list *out, struct error *err)
 {
@@ -128,6 +129,11 @@ int engine_rebuild(struct os *os, const struct rebuild_options *options, json_t 
 const char *engine_key_file(struct mount *mount)
 {
     return settings_get(&mount->volume->shared.settings, "key_file");
+}
+
+void engine_prune_soon(struct mount *mount)
+{
+    snapshots_wake(mount->volume->snapshots);
 }
 
 struct object_search {

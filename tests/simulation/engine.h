@@ -64,6 +64,9 @@ int engine_rebuild(struct os *os, const struct rebuild_options *options, json_t 
 /* The setting of that name. */
 const char *engine_key_file(struct mount *mount);
 
+/* Has the background free what deleted snapshots held. */
+void engine_prune_soon(struct mount *mount);
+
 /* An object that holds data of a file. */
 struct object_use {
     uint64_t id;

@@ -13,4 +13,5 @@
 #define NOTHING_GIVEN_UP "nothing intact is given up"
 #define NEVER_LESS_SAFE "safety is never traded down unasked"
 #define OK_IS_EARNED "ok is earned"
+#define SNAPSHOTS_STAY "a snapshot never changes"
 #define WORKS_WHEN_WELL "what is well works"

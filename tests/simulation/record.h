@@ -31,6 +31,9 @@
     X(READ_FAILS, 200, 1, "a read that fails")                                                     \
     X(UNAVOIDABLE_LOSS, 200, 1, "a loss that was unavoidable")                                     \
     X(FOLLOWER_ADVANCES, 200, 1, "a follower that takes a commit")                                 \
+    X(SNAPSHOT_READ, 100, 200, "a read of a snapshot")                                             \
+    X(SNAPSHOT_RESTORED, 100, 10, "a restored snapshot")                                           \
+    X(SNAPSHOT_DELETED, 100, 10, "a deleted snapshot")                                             \
     X(NODE_UNPLUGGED, 200, 1, "a removed node that is unplugged")                                  \
     X(SYNC_AUDITED, 200, 1, "a sync that is put to the test")                                      \
     X(HEALTH_AUDITED, 200, 1, "an ok that is put to the test")                                     \

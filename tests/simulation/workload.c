@@ -6,6 +6,7 @@
 #include "tests/simulation/promises.h"
 #include "tests/simulation/settings.h"
 #include "tests/simulation/world.h"
+#include "util/text.h"
 
 #define READ_MAX_BYTES (128 * KIB)
 #define CALL_MAX_US (180 * SECOND_US)
@@ -178,43 +179,85 @@ static int read_range(struct user *user, const struct entry *file, size_t offset
     return rc == 0 ? offset != end : rc;
 }
 
-static bool read_and_check(struct user *user, size_t path, size_t offset, size_t bytes,
-                           enum scrutiny_of_reads scrutiny)
+/* The live tree of the version that the site shows, or one of its snapshots. */
+struct shown_tree {
+    const struct version *version;
+    const char *snapshot; /* NULL for the live one */
+    uint64_t ino_offset;
+    const struct version *within; /* what the site showed then */
+};
+
+static bool read_and_check(struct user *user, const struct shown_tree *tree, size_t path,
+                           size_t offset, size_t bytes, enum scrutiny_of_reads scrutiny)
 {
     struct site *site = user->site;
-    const struct entry *file = &site->version->entries[path];
+    struct entry file = tree->version->entries[path];
     int64_t start_us = scheduler_now_us();
     struct error err = { 0 };
+    char name[64];
     int rc;
 
-    tell_detail("%s: read %s at %zu for %zu", site->name, path_text(path), offset, bytes);
-    rc = read_range(user, file, offset, bytes, &err);
+    file.ino += tree->ino_offset;
+    text_format(name, sizeof(name), "%s%s%s", path_text(path),
+                tree->snapshot ? " of snapshot " : "", tree->snapshot ? tree->snapshot : "");
+    tell_detail("%s: read %s at %zu for %zu", site->name, name, offset, bytes);
+    rc = read_range(user, &file, offset, bytes, &err);
     check_outcome(user, "read", 0, start_us, &err);
-    if (rc == 0 || !keep_up(user))
+    if (rc == 0 && tree->snapshot)
+        count(COUNT_SNAPSHOT_READ);
+    if (rc == 0 || !keep_up(user) || site->version != tree->within)
         return true;
-    require(rc < 0, NO_WRONG_BYTE, "%s: %s has other bytes than in version %u", site->name,
-            path_text(path), site->version->number);
+    require(rc < 0, tree->snapshot ? SNAPSHOTS_STAY : NO_WRONG_BYTE,
+            "%s: %s has other bytes than in version %u", site->name, name, tree->version->number);
     count(COUNT_READ_FAILS);
-    tell_detail("%s: %s does not read: %s", site->name, path_text(path), err.message);
-    require(scrutiny != READS_MUST_WORK, OK_IS_EARNED, "%s: %s does not read: %s", site->name,
-            path_text(path), err.message);
+    tell_detail("%s: %s does not read: %s", site->name, name, err.message);
+    require(scrutiny != READS_MUST_WORK, OK_IS_EARNED, "%s: %s does not read: %s", site->name, name,
+            err.message);
     if (!site->disk_failed && site->mount)
-        require(fragments_explain_loss(site, file, scrutiny == READS_ARE_FINAL) ||
+        require(fragments_explain_loss(site, &file, scrutiny == READS_ARE_FINAL) ||
                     (scrutiny == READS_MAY_FAIL && !world_is_calm_since(start_us)) ||
                     !keep_up(user),
                 NOTHING_GIVEN_UP, "%s: %s does not read, though enough of it is intact: %s",
-                site->name, path_text(path), err.message);
+                site->name, name, err.message);
+    return false;
+}
+
+static struct shown_tree live_tree(const struct user *user)
+{
+    return (struct shown_tree){ user->site->version, .within = user->site->version };
+}
+
+/* Checks all of it but the bytes. Returns false if there is none in that place. */
+static bool open_snapshot(struct user *user, size_t place, struct shown_tree *out)
+{
+    struct site *site = user->site;
+    const struct kept_version *kept = site->version->snapshots[place];
+    struct view view;
+    int rc;
+
+    if (!kept)
+        return false;
+    *out = (struct shown_tree){ kept->of, kept->snapshot.name, .within = site->version };
+    rc = view_take_snapshot(user->files, kept->snapshot.name, &view, &out->ino_offset);
+    if (rc == 0 && view_shows_tree(&view, kept->of))
+        return true;
+    require((rc < 0 && site->disk_failed) || !keep_up(user), SNAPSHOTS_STAY,
+            "%s: snapshot %s does not show version %u: %s", site->name, kept->snapshot.name,
+            kept->of->number, strerror(-rc));
     return false;
 }
 
 static void read_something(struct user *user)
 {
-    size_t path = change_pick_file(user->site->version), size;
+    struct shown_tree tree;
+    size_t path;
 
+    if (!one_in(3) || !open_snapshot(user, below(SNAPSHOTS), &tree))
+        tree = live_tree(user);
+    path = change_pick_file(tree.version);
     if (path == PATHS)
         return;
-    size = user->site->version->entries[path].size;
-    read_and_check(user, path, one_in(2) ? 0 : below(size + 2),
+    read_and_check(user, &tree, path, one_in(2) ? 0 : below(tree.version->entries[path].size + 2),
                    one_in(2) ? READ_MAX_BYTES : skewed(READ_MAX_BYTES), READS_MAY_FAIL);
 }
 
@@ -272,11 +315,13 @@ struct errand {
     size_t count;
 };
 
-static bool read_whole(struct user *user, size_t path, enum scrutiny_of_reads scrutiny)
+static bool read_whole(struct user *user, const struct shown_tree *tree, size_t path,
+                       enum scrutiny_of_reads scrutiny)
 {
-    for (size_t offset = 0; offset < user->site->version->entries[path].size;
-         offset += READ_MAX_BYTES)
-        if (!read_and_check(user, path, offset, READ_MAX_BYTES, scrutiny))
+    const struct entry *file = &tree->version->entries[path];
+
+    for (size_t offset = 0; S_ISREG(file->mode) && offset < file->size; offset += READ_MAX_BYTES)
+        if (!read_and_check(user, tree, path, offset, READ_MAX_BYTES, scrutiny))
             return false;
     return true;
 }
@@ -291,6 +336,32 @@ static void remove_file(struct user *user, size_t path)
     site->state.latest = site->version = identify(user);
 }
 
+static void remove_snapshot(struct user *user, size_t place)
+{
+    struct site *site = user->site;
+    struct change change = { .site = site, .files = user->files, .before = site->version };
+
+    require(change_touch(&change) == 0, WORKS_WHEN_WELL, "%s cannot touch its root", site->name);
+    change.before = site->state.latest = site->version = identify(user);
+    require(change_delete_snapshot(&change, place) == 0, WORKS_WHEN_WELL,
+            "%s cannot delete a snapshot", site->name);
+    site->state.latest = site->version = identify(user);
+}
+
+static void read_snapshot(struct user *user, size_t place, struct errand *errand)
+{
+    struct shown_tree tree;
+    size_t failures = 0;
+
+    if (!open_snapshot(user, place, &tree))
+        return;
+    for (size_t path = 0; path < PATHS; path++)
+        failures += !read_whole(user, &tree, path, errand->scrutiny);
+    errand->count += failures;
+    if (failures > 0 && errand->remove)
+        remove_snapshot(user, place);
+}
+
 static void read_all(void *argument)
 {
     struct errand *errand = argument;
@@ -298,13 +369,16 @@ static void read_all(void *argument)
 
     keep_up(&user);
     for (size_t path = 0; path < PATHS; path++) {
-        if (!S_ISREG(errand->site->version->entries[path].mode) ||
-            read_whole(&user, path, errand->scrutiny))
+        struct shown_tree tree = live_tree(&user);
+
+        if (read_whole(&user, &tree, path, errand->scrutiny))
             continue;
         errand->count++;
         if (errand->remove)
             remove_file(&user, path);
     }
+    for (size_t place = 0; place < SNAPSHOTS; place++)
+        read_snapshot(&user, place, errand);
 }
 
 static void make_changes(void *argument)

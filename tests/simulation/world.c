@@ -151,6 +151,7 @@ void world_create(void)
 {
     world.network.watch = watch_request;
     world.max_write_bytes = one_in(30) ? 400 * KIB : one_in(4) ? 64 * KIB : 12 * KIB;
+    world.takes_snapshots = one_in(2);
     draw_cluster();
     settings_draw(&world.mkfs.settings);
     world.writer = site_vacant();

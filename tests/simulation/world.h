@@ -24,7 +24,7 @@ extern struct world {
 
     struct mkfs_options mkfs;
     size_t max_write_bytes;
-    bool encrypted, all_sync, some_sync, had_size_classes;
+    bool encrypted, all_sync, some_sync, had_size_classes, takes_snapshots;
 
     size_t newest_key;  /* the key file that the operator tries first */
     unsigned rekeys;    /* under way */

@@ -22,7 +22,7 @@ test_a_feature_is_named_from_its_first_use_and_for_good() {
     liquidctl follow --key-file key -o follow_interval=50ms reader "$(url)/1"
     mount_at reader seen
 
-    use-feature vol
+    liquidctl snapshot create vol
     commit_file vol after
     assert_eq "$(head_version)" 2
     await test -e seen/after
@@ -45,7 +45,7 @@ test_an_unknown_feature_is_refused_by_name_although_older_heads_remain() {
     liquidctl follow -o follow_interval=50ms reader "$(url)/1"
     cp -a nodes older
     cp -a vol old-copy
-    use-feature vol
+    liquidctl snapshot create vol
     commit_file vol after
     cp -an older/. nodes
     for file in nodes/*/*/head-*; do

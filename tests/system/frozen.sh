@@ -10,12 +10,15 @@ thaw() { # NAME
     tar -xJf "$ROOT/tests/frozen/$1.tar.xz"
 }
 
+has_its_snapshots() { [[ ! -e snapshots.txt ]] || describe_snapshots mnt | diff snapshots.txt -; }
+
 opens_whole() { # NAME
     thaw "$1"
     mount_volume
     describe mnt | diff staged.txt -
     remount
     describe mnt | diff staged.txt -
+    has_its_snapshots
     unmount
     expect 0 'health: ok' liquidfsck --deep vol
 }
@@ -41,6 +44,7 @@ recovers_with_random_losses() { # NAME NODES LOSSES [OPTION]...
         expect 1 '' liquidfsck --recover "${@:4}" vol "${left[0]}"
         mount_volume
         describe mnt | diff committed.txt -
+        has_its_snapshots
         unmount
     done
 }
@@ -122,5 +126,7 @@ test_format_1_encrypted_repairs() { rebuilds_the_same_fragments format-1-encrypt
 test_format_1_encrypted_recovers() {
     recovers_with_random_losses format-1-encrypted 16 4 --key-file key.txt
 }
+test_format_2_plain_opens() { opens_whole format-2-plain; }
+test_format_2_plain_recovers() { recovers_with_random_losses format-2-plain 6 2; }
 
 run_tests "$@"

@@ -248,7 +248,15 @@ static const struct {
     const char *fields;
 } bad_records[] = {
     { 0, "" },
-    { 14, "1" },
+    { 100, "1" },
+    { RECORD_BIRTH_TIME, "9 1 2" },
+    { RECORD_SNAPSHOT, "0 's 9 1 8 7" },
+    { RECORD_SNAPSHOT, "1 'a/b 9 1 8 7" },
+    { RECORD_BORN, "-1" },
+    { RECORD_OLD_ENTRY, "0 1 1 1 5 4 'f" },
+    { RECORD_OLD_EXTENT, "0 0 1 4 200 51 1 10" },
+    { RECORD_OLD_EXTENT, "0 0 1 4 200 50 2 10" },
+    { RECORD_OLD_DELETE, "4 0" },
     { RECORD_START, "1 6 7" },
     { RECORD_START, "1 6 7 2 0" },
     { RECORD_START, "1 -1 7 2" },
@@ -365,10 +373,117 @@ TEST(dumps_and_checks_run_beside_a_writer)
     database_free(&copy);
 }
 
+TEST(records_of_snapshots_have_the_documented_bytes)
+{
+    struct database db = with_small_tree();
+    struct snapshot snapshot = {
+        .name = "s", .taken_ms = 9, .scheduled = true, .renewed = { 8, 7 }
+    };
+    const struct timespec now = { 4, 999999999 };
+    struct buffer expected = { 0 };
+    struct inode inode = { .mode = S_IFIFO, .uid = 7, .gid = 8 };
+
+    assert_zero(meta_snapshot_create(db.meta, &snapshot));
+    put(&expected, 1, "1 6 7 2");
+    put(&expected, 15, "1 's 9 1 8 7");
+    assert_commit(db.meta, false, &expected);
+
+    assert_zero(meta_unlink(db.meta, META_ROOT, "f", false, now, &(struct inode){ 0 }));
+    assert_zero(meta_inode_release(db.meta, 4));
+    assert_zero(meta_make(db.meta, META_ROOT, "p", NULL, now, &inode));
+    put(&expected, 1, "1 7 8 2");
+    put(&expected, 17, "1");
+    put(&expected, 4, "1 040755" OWNER_AND_RDEV "4096 -1 1 4 999999999 4 999999999 '");
+    put(&expected, 4, "6 010000" OWNER_AND_RDEV "0 4 999999999 4 999999999 4 999999999 '");
+    put(&expected, 14, "6 4 999999999");
+    put(&expected, 7, "1 5");
+    put(&expected, 6, "1 7 6 'p");
+    put(&expected, 5, "4");
+    put(&expected, 18, "1 0 1 0 0 50 0 1 0 7 4 0100644" OWNER_AND_RDEV "300" TIMES "'");
+    put(&expected, 18, "2 0 1 0 0 0 1 1 1 0 1" DIRECTORY);
+    put(&expected, 19, "0 0 1 1 5 4 'f");
+    put(&expected, 20, "4 0 1 4 'user.a 'b");
+    put(&expected, 21, "3 0 1 4 200 50 1 10");
+    assert_commit(db.meta, false, &expected);
+
+    assert_zero(meta_snapshots_delete(db.meta, &snapshot.id, 1));
+    while (meta_snapshots_prune(db.meta) > 0)
+        continue;
+    put(&expected, 1, "1 7 8 2");
+    put(&expected, 16, "1");
+    put(&expected, 22, "1 0");
+    put(&expected, 22, "0 1");
+    put(&expected, 22, "0 2");
+    put(&expected, 22, "3 3");
+    put(&expected, 22, "2 4");
+    put(&expected, 13, "1");
+    assert_commit(db.meta, false, &expected);
+    database_free(&db);
+}
+
+static void commit_to(struct meta *writer, struct meta *follower, bool whole)
+{
+    struct buffer records = database_commit(writer, whole);
+
+    assert_zero(database_replay(follower, whole, &records));
+    buffer_free(&records);
+}
+
+static size_t count_births(struct meta *meta, uint64_t last_ino)
+{
+    size_t count = 0;
+
+    for (uint64_t ino = META_ROOT; ino <= last_ino; ino++) {
+        struct inode inode;
+
+        count += meta_inode_get(meta, ino, &inode) == 0 && inode_has_btime(&inode);
+    }
+    return count;
+}
+
+TEST(birth_times_follow_the_first_snapshot_and_a_follower_can_finish_pruning)
+{
+    const uint64_t files = 5000;
+    struct database db = database_new(), copy = database_new();
+    struct snapshot snapshot = { .name = "s" };
+    char name[16];
+
+    for (uint64_t i = 0; i < files; i++) {
+        sprintf(name, "%u", (unsigned)i);
+        database_make(db.meta, META_ROOT, name, S_IFREG);
+    }
+    commit_to(db.meta, copy.meta, true);
+    assert_zero(count_births(copy.meta, 1 + files));
+    assert_zero(meta_snapshot_create(db.meta, &snapshot));
+    commit_to(db.meta, copy.meta, false);
+    assert_in_range(count_births(copy.meta, 1 + files), 1, files);
+    assert_true(has_changes(db.meta));
+    commit_to(db.meta, copy.meta, false);
+    assert_int_equal(count_births(copy.meta, 1 + files), 1 + files);
+    assert_false(has_changes(db.meta));
+
+    for (uint64_t ino = META_ROOT; ino <= 1 + files; ino++)
+        assert_zero(meta_setattr(db.meta, ino, 0, SOME_TIME, &(struct inode){ 0 }));
+    assert_zero(meta_snapshots_delete(db.meta, &snapshot.id, 1));
+    assert_int_equal(meta_snapshots_prune(db.meta), 1);
+    commit_to(db.meta, copy.meta, false);
+    assert_false(has_changes(db.meta));
+    assert_in_range(database_totals(copy.meta).old_rows, files - 1000, files);
+    database_reopen(&copy);
+    while (meta_snapshots_prune(copy.meta) > 0)
+        continue;
+    assert_zero(database_totals(copy.meta).old_rows);
+    assert_database_sound(copy.meta);
+    database_free(&db);
+    database_free(&copy);
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(records_have_the_documented_bytes),
+        cmocka_unit_test(records_of_snapshots_have_the_documented_bytes),
+        cmocka_unit_test(birth_times_follow_the_first_snapshot_and_a_follower_can_finish_pruning),
         cmocka_unit_test(what_comes_and_goes_between_cuts_leaves_no_record),
         cmocka_unit_test(garbage_alone_asks_for_a_cut_but_is_no_change_to_the_tree),
         cmocka_unit_test(a_cut_waits_for_its_objects_and_keeps_them),

@@ -12,6 +12,7 @@
 #include "util/mem.h"
 #include "volume/files/files.h"
 #include "volume/recover.h"
+#include "volume/snapshots.h"
 #include "volume/volume.h"
 
 #define STATE_DIR "/vol"
@@ -345,6 +346,70 @@ TEST(a_writer_put_back_to_any_instant_of_a_commit_replaces_no_head)
     }
 }
 
+/* Unlike mount(), it probes and commits so seldom that hours pass quickly. */
+static struct mounted mount_scheduled(struct world *world, size_t machine)
+{
+    const char *const settings[] = { "snapshots=3 hourly", "probe_interval=1h",
+                                     "commit_interval=20m" };
+    struct mounted mounted = mount(world, machine);
+
+    assert_ok(volume_set(mounted.volume, settings, ARRAY_COUNT(settings), &world->err),
+              &world->err);
+    os_sleep_ms(world->os[machine], MINUTE_MS);
+    return mounted;
+}
+
+static uint64_t count_snapshots(struct mounted mounted)
+{
+    struct snapshot_status status;
+
+    assert_int_equal(snapshots_status(mounted.volume->snapshots, &status, NULL), 0);
+    return status.count;
+}
+
+/* Returns how many snapshots there are then. */
+static uint64_t pass_hours(struct mounted mounted, unsigned hours, bool busy)
+{
+    for (; hours > 0; hours--) {
+        if (busy)
+            assert_int_equal(files_setattr(mounted.files, META_ROOT, 0, &(struct inode){ 0 }), 0);
+        os_sleep_ms(mounted.volume->shared.os, HOUR_MS);
+    }
+    return count_snapshots(mounted);
+}
+
+TEST(scheduled_snapshots_expire_by_time_that_has_surely_passed)
+{
+    struct world *world = world_new(1);
+    struct mounted mounted = mount_scheduled(world, 0);
+    struct snapshot manual;
+
+    assert_int_equal(pass_hours(mounted, 4, false), 1);
+    assert_ok(snapshots_create(mounted.volume->snapshots, "manual", &manual, &world->err),
+              &world->err);
+    /* The first has served for those hours too, so it is still young. */
+    assert_int_equal(pass_hours(mounted, 2, true), 1 + 3);
+
+    world->machines[0].wall_offset_us += YEAR_MS * 1000;
+    os_sleep_ms(world->os[0], 2 * MINUTE_MS);
+    assert_int_equal(count_snapshots(mounted), 1 + 3);
+    unmount(mounted);
+    world->machines[0].wall_offset_us += YEAR_MS * 1000;
+    mounted = mount_scheduled(world, 0);
+    assert_int_equal(count_snapshots(mounted), 1 + 3);
+
+    assert_ok(publisher_sync(mounted.volume->publisher, NULL, &world->err), &world->err);
+    unmount(mounted);
+    recover(world, 1);
+    mounted = mount_scheduled(world, 1);
+    assert_int_equal(count_snapshots(mounted), 1 + 3);
+    assert_int_equal(pass_hours(mounted, 4, false), 1 + 1);
+    assert_ok(snapshots_find(mounted.volume->snapshots, "manual", &manual, &world->err),
+              &world->err);
+    unmount(mounted);
+    world_free(world);
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -353,6 +418,7 @@ int main(void)
         cmocka_unit_test(a_power_cut_keeps_what_was_fsynced_and_may_lose_the_rest),
         cmocka_unit_test(inode_numbers_rise_by_little_at_each_recovery),
         cmocka_unit_test(a_writer_put_back_to_any_instant_of_a_commit_replaces_no_head),
+        cmocka_unit_test(scheduled_snapshots_expire_by_time_that_has_surely_passed),
     };
 
     return cmocka_run_group_tests(tests, NULL, NULL);

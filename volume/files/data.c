@@ -19,6 +19,13 @@ void files_read_end(struct files *files, struct file_read *reading)
     file_reader_finish(files->reader, reading);
 }
 
+/* The client may have these bytes in its cache, from a shared mapping. */
+static int refuse_snapshot(struct files *files, uint64_t ino, struct error *err)
+{
+    files_invalidate(files, ino, NULL);
+    return error_set(err, -EROFS, "a snapshot is read-only");
+}
+
 int files_write(struct files *files, uint64_t ino, uint64_t offset, const void *data, size_t bytes,
                 const struct cancel *cancel, struct error *err)
 {
@@ -26,6 +33,8 @@ int files_write(struct files *files, uint64_t ino, uint64_t offset, const void *
 
     if (rc < 0)
         return rc;
+    if (meta_is_read_only(ino))
+        return refuse_snapshot(files, ino, err);
     files->shared->user_io_ms = os_now_ms(files->os);
     return staging_write(files->staging, ino, offset, data, bytes, os_wall(files->os), cancel, err);
 }

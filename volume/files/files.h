@@ -7,6 +7,7 @@
  * (3) The client checks permissions. Here they are only stored and inherited.
  * (4) A change that an inode's flags forbid gives -EPERM. The client keeps a change of the flags
  *     apart from other changes to that inode, as the kernel does.
+ * (5) Snapshots are read like any file; see META_SNAPSHOTS_DIR. A change there gives -EROFS.
  *
  * Calls return 0 or the negative errno value of the system call of the same name. One that takes an
  * inode gives -ENOENT if that is gone, which a client with a reference sees only on a follower.
@@ -22,7 +23,7 @@
 
 struct files;
 
-/* For a client that caches. Both functions are called without any lock. */
+/* For a client that caches. Its functions are called without any lock. */
 struct files_client {
     void *context;
 
@@ -33,6 +34,9 @@ struct files_client {
 
     /* Writes back and drops what the client has cached of a range, now. A length of 0 is all. */
     void (*drop_cached)(void *context, uint64_t ino, uint64_t offset, uint64_t length);
+
+    /* Drops what the client knows of a name, be it that there is no such name, now. */
+    void (*drop_name)(void *context, uint64_t dir, const char *name);
 };
 
 /* Call it before volume_start(). */

@@ -45,6 +45,8 @@ int files_check_open(struct files *files, uint64_t ino, int open_flags)
 {
     if ((open_flags & O_ACCMODE) == O_RDONLY)
         return 0;
+    if (meta_is_read_only(ino))
+        return -EROFS;
     return refuse_flags(files, ino, open_flags & O_APPEND ? INODE_IMMUTABLE : INODE_FLAGS);
 }
 

@@ -5,10 +5,12 @@
 
 #define LISTING_ENDED 1
 
-/* Requires lookup_mutex. A follower's inode can gain extended attributes at any time. */
+/* Requires lookup_mutex. A follower's inode can gain extended attributes at any time. One in a
+ * snapshot needs no count, since it neither changes nor becomes an orphan. */
 static void add_reference(struct files *files, const struct inode *inode)
 {
-    references_add(files->references, inode->ino, inode->has_xattrs || files_follow(files));
+    if (!meta_is_read_only(inode->ino))
+        references_add(files->references, inode->ino, inode->has_xattrs || files_follow(files));
 }
 
 /* An orphan may be about to go, since its last reference may have been given back. */
@@ -177,11 +179,13 @@ int files_rename(struct files *files, uint64_t dir, const char *name, uint64_t n
 
 void files_forget(struct files *files, uint64_t ino, uint64_t count)
 {
-    references_drop(files->references, ino, count);
+    if (!meta_is_read_only(ino))
+        references_drop(files->references, ino, count);
 }
 
 void files_each_referenced(struct files *files, void (*visit)(void *context, uint64_t ino),
                            void *context)
 {
+    visit(context, META_SNAPSHOTS_DIR);
     references_each(files->references, visit, context);
 }

@@ -25,7 +25,7 @@ bool ask_status(void)
 
 bool look_around(void)
 {
-    static const char *const names[] = { "info", "metrics", "get", "node list" };
+    static const char *const names[] = { "info", "metrics", "get", "node list", "snapshot list" };
 
     return run(PICK(names), json_pack("{s:i}", "inode", (int)META_ROOT));
 }
