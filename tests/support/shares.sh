@@ -11,7 +11,8 @@ port_is_open() { [[ -n $(ss -Hltn "sport = $1") ]]; } # PORT
 
 # ---- Samba. Its users are root and daemon. ----
 
-serve_samba() { # DIRECTORY [GLOBAL-OPTION]...
+# serve_samba DIRECTORY [GLOBAL-OPTION]...: $SAMBA_EDIT is a sed script for the shares.
+serve_samba() {
     local run=$WORK/samba user
     need_isolation
     need_program smbd
@@ -22,7 +23,7 @@ serve_samba() { # DIRECTORY [GLOBAL-OPTION]...
             'bind interfaces only = yes' 'smb ports = 445' 'load printers = no' 'disable spoolss = yes' \
             'multicast dns register = no' "log file = $WORK/samba.log" "${@:2}"
         printf "%s = $run\n" {lock,state,cache,pid}' directory' {private,ncalrpc}' dir'
-        sed "s|/mnt/archive|$WORK/$1|" "$ROOT/dist/smb.conf"
+        sed "s|/mnt/archive|$WORK/$1|; ${SAMBA_EDIT:-}" "$ROOT/dist/smb.conf"
     } >"$WORK/smb.conf"
     for user in root daemon; do
         printf 'secret\nsecret\n' | pdbedit -s "$WORK/smb.conf" -a -t -u "$user" >/dev/null

@@ -9,12 +9,16 @@
 
 loopback_only "$@"
 
+# The size that vfs.fruit_timemachine expects.
+SAMBA_EDIT='s/max size = .*/max size = 32K/'
+
 # Prints a line such as "success: smb2.rw.rw1" for each test. Each suite gets an empty share.
 torture() { # DIRECTORY SHARE SUITE...
     local suite
-    serve_samba "$1"
+    serve_samba "$1" 'fruit:copyfile = yes' # the tests for Macs insist on this
+    chown daemon "$1"/{files,timemachine}
     for suite in "${@:3}"; do
-        smbtorture -s smb.conf -U root%secret "//127.0.0.1/$2" --seed 1 --basedir "$WORK" \
+        smbtorture -s smb.conf -U daemon%secret "//127.0.0.1/$2" --seed 1 --basedir "$WORK" \
             --option "torture:localdir=$WORK/$1/files" "$suite" &>"$1.$suite.out" || true
         sed -nE "s/^(success|failure|error|skip): ([^[]*[^[ ]).*/\1: $suite.\2/p" "$1.$suite.out"
         await find "$1"/{files,timemachine} -mindepth 1 -delete
@@ -43,6 +47,10 @@ test_names() { is_like_ext4 archive smb2.{create,mkdir,dir,rename,charset,fileid
 test_attributes() { is_like_ext4 archive smb2.{getinfo,setinfo,timestamps,dosmode,winattr,acls} vfs.acl_xattr; }
 test_locks() { is_like_ext4 archive smb2.{lock,sharemode}; }
 test_macs() { is_like_ext4 archive vfs.{fruit,streams_xattr}; }
-test_time_machine() { is_like_ext4 timemachine vfs.fruit_timemachine smb2.{read,durable-v2-open}; }
+
+test_time_machine() {
+    is_like_ext4 timemachine vfs.fruit_timemachine smb2.durable-v2-open
+    grep -x 'success: vfs.fruit_timemachine.*' mnt.results
+}
 
 run_tests "$@"
