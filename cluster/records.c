@@ -263,6 +263,7 @@ static void collect_node(struct node *node, struct meta_cluster_change *change)
     *record = node_record(node);
     record->health = health.data;
     record->health_bytes = health.size;
+    change->features.has[FEATURE_SYNCS_TAG] |= node->address->parsed.syncs != SYNCS_AS_SHOWN;
     node->dirty = false;
 }
 

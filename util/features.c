@@ -7,10 +7,9 @@
 #include "util/text.h"
 
 static const char *const names[] = {
-    [FEATURE_SNAPSHOTS] = "snapshots",
-    [FEATURE_WEIGHTS] = "weights",
-    [FEATURE_QUOTAS] = "quotas",
-    [FEATURE_FLAGS] = "flags",
+    [FEATURE_SNAPSHOTS] = "snapshots", [FEATURE_WEIGHTS] = "weights",
+    [FEATURE_QUOTAS] = "quotas",       [FEATURE_FLAGS] = "flags",
+    [FEATURE_SYNCS_TAG] = "syncs-tag",
 };
 
 static_assert(ARRAY_COUNT(names) == FEATURE_COUNT, "each feature has a name");

@@ -13,6 +13,7 @@ enum feature {
     FEATURE_WEIGHTS, /* the roster says what is to be survived, and a node may hold several slots */
     FEATURE_QUOTAS,
     FEATURE_FLAGS,
+    FEATURE_SYNCS_TAG, /* in an address of the roster */
     FEATURE_COUNT,
 };
 

@@ -90,8 +90,10 @@ test_a_tag_says_whether_a_node_syncs() {
     expect 1 'yes or no' node-check "$WORK syncs=maybe" put file
 
     mkfs.liquidfs vol "$(url)/{0..2}" >mkfs.log
+    expect 1 '' grep -rl syncs-tag nodes
     expect 0 'Nothing needs to be rebuilt' liquidctl node replace vol "$(url)/1" "$(url)/1 syncs=yes"
     liquidctl sync vol
+    grep -l syncs-tag nodes/0/*/head-*
     rm -r vol
     expect 1 '' liquidfsck --recover vol "$(url)/{0..2}"
     assert_eq "$(liquidctl node list --json vol | jq -c '[.nodes[].syncs]')" '[false,true,false]'
