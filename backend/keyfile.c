@@ -142,8 +142,9 @@ static int read_file(const char *path, struct secret *out, struct error *err)
     secret_free(out);
     if (failure)
         return error_set(err, -EKEYREJECTED,
-                         "cannot read key file %s: %s; check its path and its permissions", path,
-                         strerror(failure));
+                         "cannot read key file %s: %s; check its path and its permissions, or type "
+                         "its passphrase with --key-file " KEYFILE_PROMPT,
+                         path, strerror(failure));
     if (too_large)
         return error_set(err, -EKEYREJECTED,
                          "key file %s is larger than 1 MiB; is it the right file?", path);
@@ -175,8 +176,13 @@ void keyfile_remember(const char *passphrase)
 /* Only the main thread asks: the others belong to a daemon, whose terminal nobody watches. */
 static int ask(const char *prompt, char out[PASSPHRASE_MAX_BYTES + 1], struct error *err)
 {
-    int fd = gettid() == getpid() ? open(KEYFILE_PROMPT, O_RDWR | O_CLOEXEC) : -1, failed;
+    int fd, failed;
 
+    if (gettid() != getpid())
+        return error_set(err, -EKEYREJECTED,
+                         "the daemon cannot ask for a passphrase; use 'liquidctl rekey "
+                         "--passphrase'");
+    fd = open(KEYFILE_PROMPT, O_RDWR | O_CLOEXEC);
     if (fd < 0)
         return error_set(err, -EKEYREJECTED,
                          "there is no terminal to ask for the passphrase; put it in a file, and "

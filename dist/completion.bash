@@ -1,7 +1,5 @@
 # shellcheck shell=bash
-# Completion for the programs of liquidfs. Commands and options are read from --help.
-
-_liquidfs_settings='@SETTINGS@'
+# Completion for the programs of liquidfs. Commands, options and settings are read from their help.
 
 # Offers the lines of standard input. Unlike `compgen -W`, it expands nothing in them.
 _liquidfs_offer() {
@@ -23,29 +21,31 @@ _liquidfs_options() { # [PATTERN]: those on the lines of the help that match
     )
 }
 
+# Prints KEY=FORM for each setting. The liquidctl beside the program knows them.
+_liquidfs_settings() {
+    "${words[0]%"${words[0]##*/}"}liquidctl" help settings 2>/dev/null | sed -n 's/^  //p'
+}
+
 _liquidfs_keys() { # SUFFIX [WORD]...
-    local keys
-    read -ra keys <<<"$_liquidfs_settings"
-    _liquidfs_words "${keys[@]/%/$1}" "${@:2}"
+    _liquidfs_offer < <(
+        _liquidfs_settings | sed "s/=.*/$1/"
+        (($# == 1)) || printf '%s\n' "${@:2}"
+    )
 }
 
 # KEY=VALUE, or one of the WORDs. The shell replaces only what follows the "=".
 _liquidfs_setting() { # [WORD]...
-    local key=${cur%%=*}
+    local key=${cur%%=*} form
     if [[ $cur != *=* ]]; then
         _liquidfs_keys '=' "$@"
         return
     fi
     cur=${cur#*=}
-    case $key in
-    compression) _liquidfs_words none zlib zstd ;;
-    fsync) _liquidfs_words cluster local ;;
-    log_level) _liquidfs_words debug error info warning ;;
-    medium) _liquidfs_words hdd ssd ;;
-    repair_policy) _liquidfs_words fixed regulated ;;
-    size_classes) _liquidfs_words off on ;;
-    *_file) _filedir ;;
-    *_dir) _filedir -d ;;
+    form=$(_liquidfs_settings | sed -n "s/^${key//[^a-z_]/}=//p")
+    case $key=$form in
+    *'|'*) _liquidfs_offer <<<"${form//|/$'\n'}" ;;
+    *_dir=*) _filedir -d ;;
+    *=PATH) _filedir ;;
     esac
 }
 
@@ -81,26 +81,37 @@ _liquidfs_mounts() {
     compopt -o filenames 2>/dev/null
 }
 
+# The words that can follow these, in the names of commands.
+_liquidfs_commands() { # [WORD]
+    _liquidfs_help | sed -nE "s/^  ${1:+${1//[^a-z]/} }([a-z]+) .*/\1/p" | sort -u
+}
+
+# KEY... or KEY=VALUE..., which need no TARGET before them.
+_liquidfs_ctl_setting() { # COMMAND OPERAND-COUNT
+    if [[ $1 == get ]]; then _liquidfs_keys ''; else _liquidfs_setting; fi
+    (($2 > 0 || ${#COMPREPLY[@]} > 0)) || _filedir -d
+}
+
 _liquidfs_ctl() {
-    local i operands=() command
+    local i operands=() command following
     for ((i = 1; i < cword; i++)); do
-        [[ ${words[i]} == -* || ${words[i - 1]} =~ ^(-o|--k|--nodes|--key-file)$ ]] ||
+        [[ ${words[i]} == -* || ${words[i - 1]} =~ ^(-o|--k|--nodes|--key-file|--survive.*)$ ]] ||
             operands+=("${words[i]}")
     done
+    [[ ${operands[0]:-} != help ]] || operands=("${operands[@]:1}")
     command=${operands[0]:-}
-    [[ $command != node ]] || command+=" ${operands[1]:-}"
+    following=$(_liquidfs_commands "$command")
+    [[ -z $following || ${#operands[@]} -lt 2 ]] || command+=" ${operands[1]}" following=
     if [[ $cur == -* ]]; then
         _liquidfs_options "^  (${command//[^a-z ]/} |-)"
-    elif [[ -z $command ]]; then
-        _liquidfs_offer < <(_liquidfs_help | sed -nE 's/^  ([a-z]+) .*/\1/p' | sort -u)
-    elif [[ $command == 'node ' ]]; then
-        _liquidfs_offer < <(_liquidfs_help | sed -nE 's/^  node ([a-z]+) .*/\1/p' | sort -u)
+    elif [[ -n $following ]]; then
+        _liquidfs_offer <<<"$following"
+        [[ -n $command ]] || _liquidfs_words "$([[ $prev == help ]] && echo settings || echo help)"
     else
         case $command:${#operands[@]} in
         umount:*) _liquidfs_mounts ;;
-        get:2) _liquidfs_keys '' ;;
-        set:[!1]) _liquidfs_setting ;;
-        info:* | rekey:2) _filedir ;;
+        get:[12] | set:*) _liquidfs_ctl_setting "$command" $((${#operands[@]} - 1)) ;;
+        info:* | rekey:*) _filedir ;;
         *) _filedir -d ;;
         esac
     fi

@@ -53,7 +53,11 @@ static void tell_file(struct volume *volume, const char *words, struct buffer *r
     char *path = settings_get(&volume->shared.settings, "key_file");
     char *shown = text_escape(path, strlen(path));
 
-    buffer_printf(report, "%s %s. Keep a copy of it on another machine.\n", words, shown);
+    if (keyfile_is_prompt(path))
+        buffer_printf(report, "%s the passphrase that was typed. Without it the data is lost.\n",
+                      words);
+    else
+        buffer_printf(report, "%s %s. Keep a copy of it on another machine.\n", words, shown);
     free(shown);
     free(path);
 }

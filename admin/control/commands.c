@@ -7,8 +7,11 @@
 #include "admin/fsck/check.h"
 #include "admin/nodes/clear.h"
 #include "admin/nodes/nodes.h"
+#include "admin/page/page.h"
+#include "admin/page/server.h"
 #include "admin/snapshots.h"
 #include "admin/status/status.h"
+#include "backend/keyfile.h"
 #include "cluster/cluster.h"
 #include "cluster/fence/fence.h"
 #include "cluster/relabel.h"
@@ -73,6 +76,17 @@ static int run_status(struct volume *volume, const json_t *request, json_t *repl
     return rc;
 }
 
+static int run_page(struct volume *volume, const json_t *request, json_t *reply, struct job *job,
+                    struct error *err)
+{
+    struct buffer text = { 0 };
+
+    (void)request, (void)job, (void)err;
+    page_write(volume, PAGE_PRINTED, &text);
+    reply_with(reply, &text);
+    return 0;
+}
+
 static int run_metrics(struct volume *volume, const json_t *request, json_t *reply, struct job *job,
                        struct error *err)
 {
@@ -124,6 +138,8 @@ static int run_set(struct volume *volume, const json_t *request, json_t *reply, 
 
         assignments[i] = assignment ? assignment : "";
         rc = monitor_check_setting(volume->shared.dir, assignments[i], err);
+        if (rc == 0)
+            rc = page_server_check_setting(&volume->shared.settings, assignments[i], err);
     }
     if (rc == 0)
         rc = volume_set(volume, assignments, count, err);
@@ -271,8 +287,10 @@ static int run_rekey(struct volume *volume, const json_t *request, json_t *reply
     struct buffer text = { 0 };
     int rc = check_not_superseded(volume, job, err);
 
+    keyfile_remember(json_string_value(json_at(request, "secret.passphrase")));
     if (rc == 0)
         rc = volume_rekey(volume, json_text_at(request, "key_file"), &text, job_cancel(job), err);
+    keyfile_remember(NULL);
     reply_with(reply, &text);
     return rc;
 }
@@ -303,6 +321,7 @@ static const struct control_command {
     enum effect effect;
 } commands[] = {
     { "status", run_status, PROBES },
+    { "page", run_page, PROBES },
     { "metrics", run_metrics, PROBES },
     { "info", run_info, PROBES },
     { "alert list", request_alert_list, PROBES },

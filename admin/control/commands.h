@@ -1,5 +1,6 @@
 /* What liquidctl and liquidfsck can ask of a volume. The same code runs in the daemon for a mounted
  * volume and in the asking program for one that is not. A request names its "command".
+ * Its strings may be kept as an event, so a secret goes within an object.
  *
  * A new command is a row in the table of commands.c, and one in that of cmd/liquidctl/main.c. */
 #pragma once

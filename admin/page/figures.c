@@ -103,7 +103,7 @@ static void put_repair(struct buffer *out, const struct volume_status *status)
                                : "No disk can take the missing fragments, or too few can be read");
     else if (status->objects.queued > 0)
         put_rebuild(out, status);
-    else if (state == REPAIR_WAITING)
+    else if (status->objects.degraded > 0)
         html_printf(out, "<p class='figure'>Waiting</p><p>What the missing disks hold is rebuilt "
                          "once they are replaced, or return without it.</p>");
     else

@@ -8,6 +8,8 @@ enum ctl_option {
     OPTION_JSON,
     OPTION_CHECK,
     OPTION_VERBOSE,
+    OPTION_HTML,
+    OPTION_PASSPHRASE,
     OPTION_SPARE,
     OPTION_BLANK,
     OPTION_RELEASE,
@@ -39,6 +41,7 @@ struct ctl_command {
 };
 
 void help_print_all(const struct ctl_command *commands, size_t count);
+void help_print_settings(void);
 
 /* Those whose first word is `word`. */
 void help_print_family(const struct ctl_command *commands, size_t count, const char *word);

@@ -38,7 +38,7 @@ void help_print_all(const struct ctl_command *commands, size_t count)
     for (size_t i = 0; i < count; i++)
         print_row(&commands[i]);
     print_common_options();
-    printf("\nSee 'liquidctl help COMMAND', liquidctl(1) and liquidfs-settings(5).\n");
+    printf("\nSee 'liquidctl help COMMAND', 'liquidctl help settings' and liquidctl(1).\n");
 }
 
 void help_print_family(const struct ctl_command *commands, size_t count, const char *word)
@@ -48,6 +48,20 @@ void help_print_family(const struct ctl_command *commands, size_t count, const c
         if (begins_with_words(commands[i].name, word))
             print_row(&commands[i]);
     printf("See 'liquidctl help %s COMMAND'.\n", word);
+}
+
+void help_print_settings(void)
+{
+    const char *key;
+
+    printf("Usage: liquidctl set [TARGET] KEY=VALUE...\n\n");
+    for (size_t i = 0; (key = settings_key(i)); i++) {
+        char *form = settings_form(key);
+
+        printf("  %s=%s\n", key, form);
+        free(form);
+    }
+    printf("\nEach also takes 'default'. liquidfs-settings(5) explains them.\n");
 }
 
 /* Without Markdown's emphasis, which an indented example does not have. */

@@ -10,7 +10,7 @@
 /* A command takes the options that its synopsis names, and -o and --key-file. A further row with
  * the same name shows another form. A newline after a summary ends a section of the help. */
 static const struct ctl_command commands[] = {
-    { "status", "[--verbose | --json | --check] TARGET",
+    { "status", "[--verbose | --json | --check | --html] TARGET",
       "health, its consequence and the next command", ctl_status, 1, 1 },
     { "sync", "TARGET", "put all that was written on the nodes", ctl_sync, 1, 1 },
     { "umount", "[--force] MOUNTPOINT", "sync, unmount and wait for the daemon to end", ctl_umount,
@@ -23,8 +23,10 @@ static const struct ctl_command commands[] = {
     { "gc", "[--release [--force]] TARGET", "compact and free space now, and wait", ctl_plain, 1,
       1 },
     { "metrics", "TARGET", "print metrics for Prometheus", ctl_plain, 1, 1 },
-    { "rekey", "TARGET FILE", "open the volume with another key file from now on\n", ctl_rekey, 2,
+    { "rekey", "TARGET FILE", "open the volume with another key file from now on", ctl_rekey, 2,
       2 },
+    { "rekey", "--passphrase TARGET", "the same with a passphrase that is typed\n", ctl_rekey, 1,
+      1 },
 
     { "alert list", "[--json] TARGET", "what needs you, and the next command", ctl_alert_list, 1,
       1 },
@@ -69,6 +71,8 @@ static const struct option options[OPTION_COUNT + 1] = {
     { "json", no_argument, NULL, OPTION_JSON },
     { "check", no_argument, NULL, OPTION_CHECK },
     { "verbose", no_argument, NULL, OPTION_VERBOSE },
+    { "html", no_argument, NULL, OPTION_HTML },
+    { "passphrase", no_argument, NULL, OPTION_PASSPHRASE },
     { "spare", no_argument, NULL, OPTION_SPARE },
     { "blank", no_argument, NULL, OPTION_BLANK },
     { "release", no_argument, NULL, OPTION_RELEASE },
@@ -175,6 +179,16 @@ static bool takes_option(const struct ctl_command *command, const struct option 
     return option->val == OPTION_KEY_FILE;
 }
 
+/* The row that begins with an option that was given, or else the first. */
+static const struct ctl_command *choose_form(const struct ctl_command *first, const json_t *flags)
+{
+    for (const struct ctl_command *row = first; row < commands + ARRAY_COUNT(commands); row++)
+        if (strcmp(row->name, first->name) == 0 && strncmp(row->synopsis, "--", 2) == 0 &&
+            json_object_getn(flags, row->synopsis + 2, strcspn(row->synopsis + 2, " ")))
+            return row;
+    return first;
+}
+
 /* A word that only begins commands, such as "node". */
 static bool is_family(const char *word)
 {
@@ -192,6 +206,8 @@ static int help(struct invocation *call)
 
     if (call->operand_count == 0 || strcmp(call->operands[0], "help") == 0)
         help_print_all(commands, ARRAY_COUNT(commands));
+    else if (strcmp(call->operands[0], "settings") == 0)
+        help_print_settings();
     else if (call->operand_count == 1 && is_family(call->operands[0]))
         help_print_family(commands, ARRAY_COUNT(commands), call->operands[0]);
     else if ((command = take_command(call)))
@@ -224,6 +240,7 @@ static int run(struct invocation *call)
         if (call->options[option->val] && option->has_arg == no_argument)
             json_object_set_new(call->flags, option->name, json_true());
     }
+    command = choose_form(command, call->flags);
     if (operands_complete(call, command) != 0)
         return EXIT_USAGE;
     if (call->operand_count < command->min_operands || call->operand_count > command->max_operands)

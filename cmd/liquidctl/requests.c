@@ -104,8 +104,14 @@ static int check_status(const struct invocation *call)
 
 int ctl_status(struct invocation *call)
 {
-    if (call->options[OPTION_CHECK] && call->options[OPTION_JSON])
-        return cli_usage_error("--check and --json are two forms of output; choose one");
+    if (!!call->options[OPTION_CHECK] + !!call->options[OPTION_JSON] +
+            !!call->options[OPTION_HTML] >
+        1)
+        return cli_usage_error("--check, --json and --html are forms of output; choose one");
+    if (call->options[OPTION_HTML]) {
+        call->command = "page";
+        return ctl_plain(call);
+    }
     if (call->options[OPTION_CHECK])
         return check_status(call);
     return show(call, ask(call, json_object()),
@@ -276,22 +282,44 @@ static char *path_for_daemon(const char *path)
     return path_absolute(path);
 }
 
+static int rekey(struct invocation *call, json_t *request)
+{
+    /* Said first, for the case that this is killed. */
+    puts("Keep both key files until this command has ended and says which you need.");
+    fflush(stdout);
+    return ctl_tell(call, request);
+}
+
+/* It is asked for here, since a daemon has no terminal. */
+static int rekey_to_passphrase(struct invocation *call)
+{
+    char passphrase[PASSPHRASE_MAX_BYTES + 1];
+    struct error err;
+    int status = keyfile_ask_new(passphrase, &err) < 0
+                     ? cli_fail(&err)
+                     : rekey(call, json_pack("{s:s, s:{s:s}}", "key_file", KEYFILE_PROMPT, "secret",
+                                             "passphrase", passphrase));
+
+    explicit_bzero(passphrase, sizeof(passphrase));
+    return status;
+}
+
 int ctl_rekey(struct invocation *call)
 {
-    char *key_file = path_for_daemon(call->operands[1]);
     struct error err;
+    char *key_file;
     int status;
 
+    if (call->options[OPTION_PASSPHRASE] || keyfile_is_prompt(call->operands[1]))
+        return rekey_to_passphrase(call);
+    key_file = path_for_daemon(call->operands[1]);
     if (!key_file) {
         error_format_errno(&err, errno, "the key must be in a file that stays; cannot find %s",
                            call->operands[1]);
         return cli_fail(&err);
     }
     keyfile_warn_of_new(key_file);
-    /* Said first, for the case that this is killed. */
-    puts("Keep both key files until this command has ended and says which you need.");
-    fflush(stdout);
-    status = ctl_tell(call, json_pack("{s:s}", "key_file", key_file));
+    status = rekey(call, json_pack("{s:s}", "key_file", key_file));
     free(key_file);
     return status;
 }

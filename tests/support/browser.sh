@@ -6,7 +6,7 @@ driver() { # PATH JSON: prints the value of the answer
 }
 
 note_driver_url() {
-    [[ $(<"$WORK/driver.log") =~ successfully\ on\ port\ ([0-9]+) ]] &&
+    [[ $(cat "$WORK/driver.log") =~ successfully\ on\ port\ ([0-9]+) ]] &&
         echo "http://127.0.0.1:${BASH_REMATCH[1]}/session" >"$WORK/driver.url"
 }
 
@@ -14,7 +14,7 @@ start_browser() { # [FLAG]...
     local flags=(--headless --disable-gpu --disable-quic --no-first-run --disable-sync
         --disable-background-networking --disable-component-update --hide-scrollbars
         "--user-data-dir=$WORK/browser" "$@") request session
-    command -v chromium chromedriver >/dev/null || skip "needs chromium and chromedriver"
+    type chromium chromedriver &>/dev/null || skip "needs chromium and chromedriver"
     ((EUID != 0)) || flags+=(--no-sandbox)
     spawn driver chromedriver --port=0
     await note_driver_url

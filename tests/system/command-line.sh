@@ -143,6 +143,31 @@ test_a_passphrase_is_typed_at_mkfs_and_at_each_mount() {
     assert_eq "$(<mnt/file)" data
 }
 
+test_rekey_takes_a_passphrase_mounted_or_not() {
+    random_file key 32
+    make_volume 3 --key-file key
+    mount_volume
+    expect 1 'rekey --passphrase' liquidctl set mnt key_file=/dev/tty
+    at_terminal 'liquidctl rekey --passphrase mnt'
+    answer 'New passphrase' tiny-one
+    answer 'same again' tiny-one
+    exits 0
+    shows 'easy to guess'
+    rm key
+    status_is '.health == "ok" and .alerts == []'
+    unmount
+    expect 1 '^$' grep -ra tiny-one vol mnt.log terminal.log
+
+    at_terminal 'liquidctl rekey --passphrase vol'
+    answer 'New passphrase' 'and now a much longer one'
+    answer 'same again' 'and now a much longer one'
+    answer 'Passphrase of the volume' tiny-one
+    exits 0
+    expect 1 'wrong key' liquidctl follow --key-file <(echo tiny-one) reader "$(url)/0"
+    echo 'and now a much longer one' >key
+    liquidctl follow --key-file key reader "$(url)/0"
+}
+
 test_a_weak_or_exposed_key_gets_a_warning() {
     echo hunter2 >short
     echo aaaaaaaaaaaaaaaaaaaaaaaa >dull

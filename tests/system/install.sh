@@ -136,7 +136,7 @@ test_completion_knows_commands_options_settings_and_mounts() {
     local point='m$(>ran)'
     [[ -e /usr/share/bash-completion/bash_completion ]] || skip "needs bash-completion"
     install_here
-    offers 'liquidctl s' 'set status sync'
+    offers 'liquidctl s' 'scrub set snapshot status sync'
     offers 'liquidctl node re' 'remove replace'
     offers 'liquidctl gc --' '--force --help --key-file --release --version'
     offers 'liquidctl node add --s' --spare
@@ -144,6 +144,13 @@ test_completion_knows_commands_options_settings_and_mounts() {
     offers 'liquidctl status --json pre' prefix
     offers 'liquidctl set vol lost' lost_after=
     offers 'liquidctl set vol fsync=c' cluster
+    offers 'liquidctl set status_l' status_listen=
+    offers 'liquidctl set size_classes=' 'off on'
+    offers 'liquidctl set pre' prefix
+    offers 'liquidctl get lost' lost_after
+    offers 'liquidctl help node a' 'add attach'
+    offers 'liquidctl alert t' test
+    offers 'mkfs.liquidfs --set compression=z' 'zlib zstd'
     offers 'liquidfs -o ro,allow' ro,allow_other
     offers 'liquidfs -o fsync=local,lost' local,lost_after=
     offers 'mkfs.liquidfs --code r' 'raptorq reed-solomon'

@@ -30,6 +30,15 @@ test_it_serves_the_page_and_the_metrics_and_nothing_else() {
     page_has "<code>liquidctl node replace --blank $WORK/vol</code>"
 }
 
+test_a_printed_page_keeps_names_as_text() {
+    local name=$'<x-y "b">\'&\e\xff'
+    mkfs.liquidfs "v$name" a b "./${name%??}" >mkfs.log
+    liquidctl status --html "v$name" >page.html
+    grep -F '/v&#60;x-y &#34;b&#34;&#62;&#39;&#38;\x1b\xff</span> <span class='"'tag'>not mounted" page.html
+    expect 1 '^$' grep -F '<x-y' page.html
+    expect 2 'choose one' liquidctl status --html --json "v$name"
+}
+
 test_it_answers_only_to_its_own_names() {
     local host
     start
@@ -49,6 +58,7 @@ test_the_setting_applies_at_once_and_is_checked() {
     taken=$(url) taken=${taken##*:}
     expect 1 "status_listen: 'yes' is not HOST:PORT" liquidctl set mnt status_listen=yes
     expect 1 'is not HOST:PORT' liquidctl set mnt status_listen=http://localhost:7403
+    expect 1 "status_listen: 127.0.0.1:$taken is in use" liquidctl set mnt "status_listen=$taken"
     liquidctl set mnt status_listen=default
     expect 7 'connect' get /
     liquidctl set mnt "status_listen=:$port"
