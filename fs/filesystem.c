@@ -72,7 +72,8 @@ void reply_failure(fuse_req_t req, int rc, const char *action, uint64_t ino,
         fuse_reply_err(req, cancelled(&fs->stop_reading) ? EIO : EINTR);
         return;
     }
-    if (rc != -EFBIG && rc != -EPERM) {
+    /* These are no fault of the volume, and the caller is told them. */
+    if (rc != -EFBIG && rc != -EPERM && rc != -EDQUOT) {
         char *path = files_path(fs->files, ino);
 
         log_error("cannot %s %s: %s", action, path ? path : "an open file", err->message);

@@ -122,9 +122,8 @@ static void fs_open(fuse_req_t req, fuse_ino_t ino, struct fuse_file_info *file)
 static void fs_statfs(fuse_req_t req, fuse_ino_t ino)
 {
     struct statvfs out;
-    int rc = files_statfs(files_of(req), &out);
+    int rc = files_statfs(files_of(req), ino, &out);
 
-    (void)ino;
     if (rc < 0)
         reply_result(req, rc);
     else

@@ -171,6 +171,7 @@ static void put_space(json_t *object, const struct space_status *space)
     json_put_real(object, "compression_ratio", space->compression_ratio);
     json_put_real(object, "growth_bytes_per_day", space->growth_bytes_per_day);
     json_put_real(object, "days_until_full", space->days_until_full);
+    json_put_count(object, "kept_bytes", space->kept_bytes);
     json_put_count(object, "garbage_bytes", space->garbage_bytes);
     json_put_text(object, "garbage_reason", space->garbage_reason);
 }

@@ -138,6 +138,8 @@ static void put_volume(struct metrics_page *page, const struct volume_status *st
     put_metric(page, "snapshots", (double)status->snapshots.count, "Snapshots of the volume.");
     put_metric(page, "snapshot_held_bytes", (double)status->snapshots.held_bytes,
                "Data that only snapshots refer to.");
+    put_metric(page, "kept_bytes", (double)status->space.kept_bytes,
+               "Deleted files that the nodes still keep.");
     put_metric(page, "garbage_bytes", (double)status->space.garbage_bytes,
                "Usable space that waits for deletions.");
     put_metric(page, "compression_ratio", status->space.compression_ratio,

@@ -342,7 +342,12 @@ static void print_space(const json_t *status)
     if (json_count_at(status, "space.dead_bytes") > 0)
         buffer_printf(&text, "; %s is dead and awaits compaction",
                       size_at(status, "space.dead_bytes").text);
-    if (json_text_at(status, "space.garbage_reason")[0])
+    if (json_count_at(status, "space.kept_bytes") > 0)
+        buffer_printf(&text, "; the nodes keep %s of deleted files",
+                      size_at(status, "space.kept_bytes").text);
+    if (json_text_at(status, "space.garbage_reason")[0] &&
+        (json_count_at(status, "space.garbage_bytes") > 0 ||
+         json_count_at(status, "space.kept_bytes") == 0))
         buffer_printf(&text, "; %s waits to be freed: %s",
                       size_at(status, "space.garbage_bytes").text,
                       json_text_at(status, "space.garbage_reason"));

@@ -315,6 +315,7 @@ static int take_space(struct meta *meta, struct cluster *cluster, struct staging
     collector_reason(collector, space->garbage_reason, sizeof(space->garbage_reason));
     status->inodes = totals.inodes;
     space->known = cluster_space(cluster).known;
+    cluster_keeps_deleted(cluster, &space->kept_bytes);
     space->live_bytes = totals.live_bytes;
     space->dead_bytes = totals.size_bytes - totals.live_bytes;
     space->packed_bytes = totals.packed_bytes;

@@ -90,6 +90,7 @@ struct repair_status {
 struct space_status {
     bool known;
     uint64_t total_bytes, free_bytes, live_bytes, dead_bytes, packed_bytes, garbage_bytes;
+    uint64_t kept_bytes; /* of the nodes' disks, by liquidnode --keep-deleted */
     double compression_ratio;
     double growth_bytes_per_day;
     double days_until_full; /* infinite unless it is known to grow */

@@ -27,9 +27,10 @@ test_the_earlier_tree_survives_all_that_the_writer_can_do() {
     make_volume 5 --set "token_file=$WORK/token"
     mount_volume
     fill_volume
-    liquidctl sync mnt
+    liquidctl snapshot create mnt daily
     before=$(instant)
 
+    liquidctl snapshot delete mnt daily
     random_file mnt/tree/large 3000000 ransom
     rm mnt/tree/small
     liquidctl gc mnt
@@ -46,6 +47,7 @@ test_the_earlier_tree_survives_all_that_the_writer_can_do() {
     expect 1 'now the writer' liquidfsck --recover --as-of 0 "${options[@]}" vol "$(url)/0"
     mount_volume
     check_volume
+    diff -r tree mnt/.snapshots/daily/tree
     unmount
     liquidnode --undelete "$after" nodes
     shown | diff wiped -
@@ -166,8 +168,8 @@ test_full_nodes_give_nothing_up_and_status_says_why() {
     rm mnt/second* mnt/first5
     liquidctl gc mnt
     liquidctl sync mnt
-    expect 0 'MiB of deleted files' liquidctl status mnt
-    status_is '.space.free_bytes == 0 and .health == "ok"'
+    expect 0 'the nodes keep' liquidctl status mnt
+    status_is '.space.free_bytes == 0 and .space.kept_bytes > 15000000 and .health == "ok"'
     unmount
     liquidnode --undelete "$before" nodes
     expect 0 'drill passed' liquidfsck --drill "$(url)/0/node"

@@ -302,6 +302,7 @@ static const struct {
     { "DELETE FROM inode WHERE ino = 3", "inode 5 is named in 3", true },
     { "DELETE FROM inode WHERE ino = 5", "inode 5, which is missing", true },
     { "UPDATE entry SET dir = 3 WHERE ino = 2", "cut off from the root", true },
+    { "INSERT INTO quota VALUES (1, 0, 9, 0, 0, 0)", "quota of directory 1 miscounts", true },
     { "UPDATE usage SET extents = 2", "object 1 miscounts", true },
     { "DELETE FROM usage", "object 1 miscounts", true },
     { "UPDATE object SET live = 1", "object 1 miscounts", true },

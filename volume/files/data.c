@@ -3,6 +3,7 @@
 #include <unistd.h>
 
 #include "commit/publisher.h"
+#include "meta/quotas.h"
 #include "staging/staging.h"
 #include "volume/files/internal.h"
 
@@ -26,6 +27,16 @@ static int refuse_snapshot(struct files *files, uint64_t ino, struct error *err)
     return error_set(err, -EROFS, "a snapshot is read-only");
 }
 
+/* The write checks again, but by then its bytes are staged, and would be uploaded in vain. */
+static int check_quota(struct files *files, uint64_t ino, uint64_t size, struct error *err)
+{
+    int rc = meta_quota_admit(files->meta, ino, size);
+
+    if (rc == -EDQUOT)
+        return error_set(err, rc, "a quota above the file is used up; see liquidctl quota list");
+    return meta_explain(files->meta, rc, err);
+}
+
 int files_write(struct files *files, uint64_t ino, uint64_t offset, const void *data, size_t bytes,
                 const struct cancel *cancel, struct error *err)
 {
@@ -35,6 +46,9 @@ int files_write(struct files *files, uint64_t ino, uint64_t offset, const void *
         return rc;
     if (meta_is_read_only(ino))
         return refuse_snapshot(files, ino, err);
+    rc = bytes > 0 ? check_quota(files, ino, offset + bytes, err) : 0;
+    if (rc < 0)
+        return rc;
     files->shared->user_io_ms = os_now_ms(files->os);
     return staging_write(files->staging, ino, offset, data, bytes, os_wall(files->os), cancel, err);
 }

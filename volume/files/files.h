@@ -64,7 +64,8 @@ char *files_path(struct files *files, uint64_t ino);
 /* Puts the failure of a call that takes no `struct error` into words. Returns rc. */
 int files_explain(struct files *files, int rc, struct error *err);
 
-int files_statfs(struct files *files, struct statvfs *out);
+/* For the volume, within the limits of any quotas over that inode. */
+int files_statfs(struct files *files, uint64_t ino, struct statvfs *out);
 struct cache_status files_cache_status(struct files *files);
 
 /* ---- Names. The first four give references. ---- */

@@ -3,6 +3,7 @@
 
 #include "cluster/fence/fence.h"
 #include "commit/follower.h"
+#include "meta/quotas.h"
 #include "staging/staging.h"
 #include "util/mem.h"
 #include "volume/files/internal.h"
@@ -121,7 +122,35 @@ int files_explain(struct files *files, int rc, struct error *err)
     return meta_explain(files->meta, rc, err);
 }
 
-int files_statfs(struct files *files, struct statvfs *out)
+struct statfs_limits {
+    struct statvfs *out;
+    bool has_bytes, has_inodes;
+};
+
+/* The nearest limit gives the size and the use. Any limit may leave less available. */
+static int apply_quota(void *context, const struct quota *quota)
+{
+    uint64_t blocks = quota_room(quota->limit.bytes, quota->used.bytes) / STATFS_BLOCK_BYTES;
+    uint64_t inodes = quota_room(quota->limit.inodes, quota->used.inodes);
+    struct statfs_limits *limits = context;
+    struct statvfs *out = limits->out;
+
+    if (!limits->has_bytes && quota->limit.bytes != QUOTA_NO_LIMIT) {
+        limits->has_bytes = true;
+        out->f_blocks = div_round_up(quota->limit.bytes, STATFS_BLOCK_BYTES);
+        out->f_bfree = out->f_blocks -
+                       div_round_up(MIN(quota->used.bytes, quota->limit.bytes), STATFS_BLOCK_BYTES);
+    }
+    if (!limits->has_inodes && quota->limit.inodes != QUOTA_NO_LIMIT) {
+        limits->has_inodes = true;
+        out->f_files = quota->limit.inodes;
+        out->f_ffree = out->f_favail = inodes;
+    }
+    out->f_bavail = MIN(out->f_bavail, blocks);
+    return 0;
+}
+
+int files_statfs(struct files *files, uint64_t ino, struct statvfs *out)
 {
     uint64_t total_bytes, free_bytes;
     struct meta_totals totals;
@@ -140,7 +169,7 @@ int files_statfs(struct files *files, struct statvfs *out)
     out->f_ffree = out->f_favail = out->f_bavail;
     out->f_files = totals.inodes + out->f_ffree;
     out->f_namemax = META_NAME_MAX;
-    return 0;
+    return meta_quotas_over(files->meta, ino, apply_quota, &(struct statfs_limits){ .out = out });
 }
 
 struct cache_status files_cache_status(struct files *files)
