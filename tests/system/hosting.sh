@@ -52,6 +52,25 @@ test_a_handle_works_on_a_follower() {
     is_stale "$file" follower
 }
 
+test_a_handle_into_a_snapshot_lasts_as_long_as_that() {
+    local file directory
+    need_root "to open by handle"
+    start
+    mkdir mnt/dir
+    echo old >mnt/dir/file
+    liquidctl snapshot create mnt past
+    rm -r mnt/dir
+    file=$(posix handle mnt/.snapshots/past/dir/file) directory=$(posix handle mnt/.snapshots/past/dir)
+    remount
+    assert_eq "$(posix reopen mnt "$file")" old
+    # To open a directory, the kernel must find its path, and no listing has .snapshots.
+    ls mnt/.snapshots
+    assert_eq "$(posix reopen mnt "$directory")" "$WORK/mnt/.snapshots/past/dir"
+    liquidctl snapshot delete mnt past
+    is_stale "$file"
+    is_stale "$directory"
+}
+
 test_a_handle_of_an_orphan_is_stale_after_a_crash() {
     local file
     need_root "to open by handle"

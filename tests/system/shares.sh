@@ -44,6 +44,25 @@ test_samba_copies_without_taking_space() {
     assert_le "$(raw_bytes)" $((before + 500000)) "bytes on the nodes"
 }
 
+test_samba_shows_snapshots_as_previous_versions() {
+    local name
+    start
+    serve_samba mnt
+    echo old >old
+    echo new >new
+    smb 'mkdir dir; put old dir/file; put old deleted; allinfo dir/file'
+    liquidctl snapshot create mnt
+    name=$(ls mnt/.snapshots)
+    liquidctl snapshot create mnt named
+    smb 'put new dir/file; del deleted'
+    assert_eq "$(smb 'allinfo dir/file' | grep ^@GMT)" "$name"
+    smb "get $name/dir/file was; get $name/deleted undeleted; get dir/file is"
+    assert_eq "$(cat was undeleted is | xargs)" "old old new"
+    expect 1 NT_STATUS_MEDIA_WRITE_PROTECTED smb "put new $name/dir/file"
+    smb "scopy $name/deleted deleted"
+    cmp old mnt/files/deleted
+}
+
 test_ganesha_serves_both_versions() {
     local version
     start
