@@ -110,18 +110,18 @@ int snapshot_command_list(struct volume *volume, const json_t *request, json_t *
 }
 
 /* The snapshots that a request names, each once. */
-struct selection {
+struct named_snapshots {
     struct snapshot *items;
     struct number_set ids;
 };
 
 /* The caller frees it, also after a failure. */
-static int select_named(struct volume *volume, const json_t *request, struct selection *out,
+static int select_named(struct volume *volume, const json_t *request, struct named_snapshots *out,
                         struct error *err)
 {
     const char *name;
 
-    *out = (struct selection){
+    *out = (struct named_snapshots){
         .items = xcalloc(json_array_size(json_at(request, "names")), sizeof(*out->items)),
     };
     for (size_t i = 0; (name = name_at(request, i)); i++) {
@@ -137,10 +137,10 @@ static int select_named(struct volume *volume, const json_t *request, struct sel
     return 0;
 }
 
-static void selection_free(struct selection *selection)
+static void named_snapshots_free(struct named_snapshots *named)
 {
-    free(selection->items);
-    number_set_free(&selection->ids);
+    free(named->items);
+    number_set_free(&named->ids);
 }
 
 static int count_freed(struct meta *meta, const struct number_set *ids, uint64_t *bytes)
@@ -164,7 +164,7 @@ int snapshot_command_dry_run(struct volume *volume, const json_t *request, json_
 {
     struct meta *meta = volume->shared.meta;
     struct buffer text = { 0 };
-    struct selection chosen;
+    struct named_snapshots chosen;
     uint64_t bytes = 0;
     int rc = select_named(volume, request, &chosen, err);
 
@@ -177,7 +177,7 @@ int snapshot_command_dry_run(struct volume *volume, const json_t *request, json_
                       plural(chosen.ids.count), units_size(bytes).text);
         reply_with(volume, reply, &text);
     }
-    selection_free(&chosen);
+    named_snapshots_free(&chosen);
     return rc;
 }
 
@@ -185,7 +185,7 @@ int snapshot_command_delete(struct volume *volume, const json_t *request, json_t
                             struct job *job, struct error *err)
 {
     struct buffer text = { 0 };
-    struct selection chosen;
+    struct named_snapshots chosen;
     int rc = select_named(volume, request, &chosen, err);
 
     if (rc == 0)
@@ -195,7 +195,7 @@ int snapshot_command_delete(struct volume *volume, const json_t *request, json_t
                       plural(chosen.ids.count));
         reply_with(volume, reply, &text);
     }
-    selection_free(&chosen);
+    named_snapshots_free(&chosen);
     return rc;
 }
 
