@@ -10,6 +10,7 @@
 #include "repair/repair_all.h"
 #include "repair/repairer.h"
 #include "staging/staging.h"
+#include "state/eventlog.h"
 #include "util/log.h"
 #include "util/mem.h"
 #include "util/mounts.h"
@@ -234,8 +235,10 @@ int volume_create(struct os *os, const char *dir, const struct volume_seed *seed
 
 int volume_finish(struct volume *volume, struct error *err)
 {
-    int rc = volume_flush(volume, err);
+    int rc;
 
+    eventlog_keep(&volume->shared, LOG_INFO, "command", "this state directory was made");
+    rc = volume_flush(volume, err);
     return rc < 0 ? rc : directory_finish(&volume->shared, err);
 }
 

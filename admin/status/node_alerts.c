@@ -8,21 +8,21 @@
 
 static const struct node_alert {
     enum alert_kind kind;
-    const char *singular, *plural;
     bool gives_reason;
+    const char *singular, *plural;
 } node_alerts[] = {
-    { ALERT_NODE_LOST, "is lost", "are lost", true },
-    { ALERT_NODE_EMPTY, "is empty, or its disk is not mounted",
-      "are empty, or their disks are not mounted", false },
-    { ALERT_NODE_UNLABELLED, "has lost its label", "have lost their labels", false },
-    { ALERT_NODE_WRONG_DISK, "shows the wrong disk", "show the wrong disks", true },
-    { ALERT_NODE_SILENT, "does not answer", "do not answer", true },
-    { ALERT_NODE_SLOW, "is too slow", "are too slow", true },
-    { ALERT_NODE_READ_ONLY, "is read-only", "are read-only", false },
-    { ALERT_NODE_REFUSING, "refuses requests", "refuse requests", true },
-    { ALERT_NODE_FULL, "is full", "are full", true },
-    { ALERT_NODE_BAD_DATA, "has returned bad data", "have returned bad data", false },
-    { ALERT_SPARE_MISSING, "is a spare, and is missing", "are spares, and are missing", true },
+    { ALERT_NODE_LOST, true, "is lost", "are lost" },
+    { ALERT_NODE_EMPTY, false, "is empty, or its disk is not mounted",
+      "are empty, or their disks are not mounted" },
+    { ALERT_NODE_UNLABELLED, false, "has lost its label", "have lost their labels" },
+    { ALERT_NODE_WRONG_DISK, true, "shows the wrong disk", "show the wrong disks" },
+    { ALERT_NODE_SILENT, true, "does not answer", "do not answer" },
+    { ALERT_NODE_SLOW, true, "is too slow", "are too slow" },
+    { ALERT_NODE_READ_ONLY, false, "is read-only", "are read-only" },
+    { ALERT_NODE_REFUSING, true, "refuses requests", "refuse requests" },
+    { ALERT_NODE_FULL, true, "is full", "are full" },
+    { ALERT_NODE_BAD_DATA, false, "has returned bad data", "have returned bad data" },
+    { ALERT_SPARE_MISSING, true, "is a spare, and is missing", "are spares, and are missing" },
 };
 
 static enum alert_kind kind_of_trouble(const struct peer *peer)

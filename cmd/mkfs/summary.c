@@ -99,19 +99,24 @@ static void print_durability(struct volume *volume, const struct group_state *gr
     double fatal_disk_years = goal_fatal_disk_years(&volume->shared.settings, group);
     double years = 1 / (1 / plan->mttdl_years + 1 / fatal_disk_years);
     bool fatal = isfinite(fatal_disk_years), met = years >= request->goal_years;
+    /* The default goal is for racks. A shelf with two disks of parity is a sound choice. */
+    bool is_judged = met || fatal || code_tolerance(&group->code) < 2 ||
+                     settings_is_given(&volume->shared.settings, "durability");
 
-    printf(FIELD "a mean time to data loss of %s %s, if %s fail\n" MORE
-                 "independently and last %s; ",
+    printf(FIELD "%s of losing data in ten years\n", "odds", units_odds(years).text);
+    printf(FIELD "a mean time to data loss of %s %s, if %s fail\n" MORE "independently and last %s",
            "durability", fatal ? "about" : "at least", units_years(years).text,
            fatal || sharing_counts_disks(&group->sharing) ? "disks" : "nodes",
            units_duration(request->node_life_ms).text);
-    printf("that %s the goal of %s\n", met ? "meets" : "MISSES",
-           units_years(request->goal_years).text);
+    if (is_judged)
+        printf("; that %s the goal of %s", met ? "meets" : "MISSES",
+               units_years(request->goal_years).text);
+    printf("\n");
     if (fatal) {
         printf(MORE "(put fewer nodes on the largest disk, or choose a lower k)\n");
         return;
     }
-    if (!met)
+    if (!met && is_judged)
         printf(MORE "(%s would raise it)\n",
                cluster_survive(volume->cluster).count > 0 ? "surviving more disks"
                : sharing_counts_disks(&group->sharing)    ? "more disks or a lower k"

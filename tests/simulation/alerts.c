@@ -2,8 +2,6 @@
 
 #include "tests/simulation/world.h"
 
-#define ALERTS_ARE_TRUE "alerts tell the truth"
-
 static bool has_id(const json_t *alert, const char *id)
 {
     return strcmp(json_text_at(alert, "id"), id) == 0;

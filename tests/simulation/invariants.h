@@ -14,4 +14,5 @@
 #define NEVER_LESS_SAFE "safety is never traded down unasked"
 #define OK_IS_EARNED "ok is earned"
 #define SNAPSHOTS_STAY "a snapshot never changes"
+#define ALERTS_ARE_TRUE "alerts tell the truth"
 #define WORKS_WHEN_WELL "what is well works"

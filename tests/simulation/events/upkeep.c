@@ -110,7 +110,7 @@ bool follow_advice(void)
     audit_health(site, status);
     if (strstr(action, "node replace --blank"))
         command(site, MAYBE_CUT_SHORT, "node replace", json_pack("{s:b}", "blank", true));
-    if (strstr(action, "OLD NEW"))
+    if (strstr(action, "has failed, put an empty one") || strstr(action, "OLD NEW"))
         replace_failed_node(site);
     if (strstr(action, "liquidfsck -y --deep"))
         command(site, MAYBE_CUT_SHORT, "mend", json_pack("{s:b}", "deep", true));
