@@ -4,11 +4,13 @@
 
 #include "admin/alerts/monitor.h"
 #include "admin/alerts/requests.h"
+#include "admin/dedup/command.h"
 #include "admin/fsck/check.h"
 #include "admin/nodes/clear.h"
 #include "admin/nodes/nodes.h"
 #include "admin/page/page.h"
 #include "admin/page/server.h"
+#include "admin/quotas.h"
 #include "admin/snapshots.h"
 #include "admin/status/status.h"
 #include "backend/keyfile.h"
@@ -325,10 +327,12 @@ static const struct control_command {
     { "metrics", run_metrics, PROBES },
     { "info", run_info, PROBES },
     { "alert list", request_alert_list, PROBES },
+    { "dedup --dry-run", dedup_command, PROBES },
     { "get", run_get, LOOKS },
     { "events", request_events, LOOKS },
     { "check", check_volume, LOOKS },
     { "node list", nodes_list, LOOKS },
+    { "quota list", quota_list_command, LOOKS },
     { "snapshot list", snapshot_command_list, LOOKS },
     { "snapshot delete --dry-run", snapshot_command_dry_run, LOOKS },
     { "set", run_set, CHANGES_VOLUME },
@@ -341,8 +345,10 @@ static const struct control_command {
     { "mend", mend_volume, CHANGES_NODES },
     { "repair", run_repair, CHANGES_NODES },
     { "scrub", run_scrub, CHANGES_NODES },
+    { "dedup", dedup_command, CHANGES_NODES },
     { "gc", run_gc, CHANGES_NODES },
     { "republish", run_republish, CHANGES_NODES },
+    { "quota set", quota_set_command, CHANGES_TREE },
     { "snapshot create", snapshot_command_create, CHANGES_TREE },
     { "snapshot delete", snapshot_command_delete, CHANGES_TREE },
     { "snapshot restore", snapshot_command_restore, CHANGES_TREE },

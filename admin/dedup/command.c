@@ -3,6 +3,7 @@
 #include <inttypes.h>
 
 #include "admin/dedup/pass.h"
+#include "cluster/cluster.h"
 #include "commit/publisher.h"
 #include "meta/snapshots.h"
 #include "meta/tree.h"
@@ -10,6 +11,7 @@
 #include "util/json.h"
 #include "util/text.h"
 #include "util/units.h"
+#include "volume/files/files.h"
 
 static int check_start(struct meta *meta, uint64_t ino, struct error *err)
 {
@@ -21,6 +23,17 @@ static int check_start(struct meta *meta, uint64_t ino, struct error *err)
                          "snapshots of its files gain too");
     rc = meta_inode_get(meta, ino, &(struct inode){ 0 });
     return rc == -ENOENT ? error_set(err, rc, "it has been deleted") : meta_explain(meta, rc, err);
+}
+
+/* Only what is published can be shared. Which copy is safer must not rest on old records. */
+static int prepare(struct volume *volume, struct job *job, struct error *err)
+{
+    int rc = files_check_writable(volume->files, err);
+
+    if (rc == 0)
+        rc = publisher_sync(volume->publisher, job, err);
+    return rc < 0 ? rc
+                  : cluster_survey(volume->cluster, true, false, &(struct survey){ 0 }, job, err);
 }
 
 static void tell_shared(const struct dedup_tally *tally, bool dry_run, struct buffer *text)
@@ -40,7 +53,7 @@ static void tell_shared(const struct dedup_tally *tally, bool dry_run, struct bu
     if (tally->postponed_files > 0)
         buffer_printf(text,
                       "%" PRIu64 " equal file%s left for another run: the data is too new, or no "
-                                 "copy is as safe as the other now.\n",
+                      "copy is as safe as the other now.\n",
                       tally->postponed_files, tally->postponed_files == 1 ? " is" : "s are");
     if (dry_run && tally->files > 0)
         buffer_printf(text, "That would free up to %s of the volume.\n",
@@ -94,9 +107,8 @@ int dedup_command(struct volume *volume, const json_t *request, json_t *reply, s
     struct buffer text = { 0 };
     int rc = check_start(shared->meta, ino, err);
 
-    /* Only what is published can be shared. */
     if (rc == 0 && !dry_run)
-        rc = publisher_sync(volume->publisher, job, err);
+        rc = prepare(volume, job, err);
     if (rc == 0)
         rc = dedup_pass(&env, ino, dry_run, &tally, job, err);
     if (rc < 0)

@@ -63,6 +63,9 @@ void ctl_push_dirty_pages(const struct invocation *call);
 /* Sends the request, which it takes, to the volume of the first operand, and prints the reply. */
 int ctl_tell(const struct invocation *call, json_t *request);
 
+/* The inode at a path in a mount. With `or_volume`, a VOLUME stands for its root. */
+int ctl_find_inode(const char *path, bool or_volume, uint64_t *ino, struct error *err);
+
 int ctl_status(struct invocation *call);
 int ctl_alert_list(struct invocation *call);
 int ctl_alert_ack(struct invocation *call);
@@ -78,6 +81,8 @@ int ctl_snapshot_delete(struct invocation *call);
 /* For `snapshot create`, and for `snapshot restore`, which takes one too. */
 int ctl_snapshot_take(struct invocation *call);
 
+int ctl_quota_set(struct invocation *call);
+int ctl_dedup(struct invocation *call);
 int ctl_node_replace(struct invocation *call);
 int ctl_node_change(struct invocation *call);
 int ctl_node_clear(struct invocation *call);

@@ -43,6 +43,12 @@ static const struct ctl_command commands[] = {
     { "snapshot restore", "TARGET NAME", "go back to a snapshot, and keep the present as one\n",
       ctl_snapshot_take, 2, 2 },
 
+    { "quota set", "DIRECTORY [bytes=SIZE] [inodes=N]",
+      "limit what lies below it; 'none' removes a limit", ctl_quota_set, 1, MANY },
+    { "quota list", "[--json] TARGET", "each quota, and what is used of it", ctl_plain, 1, 1 },
+    { "dedup", "[--dry-run] [--json] PATH", "make files with equal bytes share them\n", ctl_dedup,
+      1, 1 },
+
     { "node list", "[--json] TARGET", "each node's role, state, space and errors", ctl_plain, 1,
       1 },
     { "node clear", "TARGET [NODE]...", "reset the counts of errors and bad data", ctl_node_clear,

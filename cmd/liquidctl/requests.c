@@ -6,6 +6,7 @@
 #include "admin/status/print.h"
 #include "backend/keyfile.h"
 #include "cmd/liquidctl/ctl.h"
+#include "meta/tree.h"
 #include "util/cli.h"
 #include "util/file.h"
 #include "util/json.h"
@@ -174,24 +175,35 @@ static void print_info(const json_t *info)
                nodes, plural(nodes), domains, plural(domains));
 }
 
-int ctl_info(struct invocation *call)
+int ctl_find_inode(const char *path, bool or_volume, uint64_t *ino, struct error *err)
 {
-    const char *path = call->operands[0];
     struct target target = target_find(path);
     struct stat file, root;
-    struct error err;
-    json_t *reply;
-    char *escaped;
     int rc = 0;
 
     if (stat(path, &file) < 0)
-        rc = error_from_errno(&err, errno, "cannot find %s", path);
-    else if (!target.mountpoint || stat(target.mountpoint, &root) < 0 || root.st_dev != file.st_dev)
-        rc = error_set(&err, -EINVAL, "%s is not in a liquidfs mount; name a file in one", path);
+        rc = error_from_errno(err, errno, "cannot find %s", path);
+    else if (target.mountpoint && stat(target.mountpoint, &root) == 0 && root.st_dev == file.st_dev)
+        *ino = file.st_ino;
+    else if (or_volume && control_is_volume(path))
+        *ino = META_ROOT;
+    else
+        rc = error_set(err, -EINVAL, "%s is not in a liquidfs mount; name a file in one", path);
     target_free(&target);
-    if (rc < 0)
+    return rc;
+}
+
+int ctl_info(struct invocation *call)
+{
+    const char *path = call->operands[0];
+    struct error err;
+    json_t *reply;
+    char *escaped;
+    uint64_t ino;
+
+    if (ctl_find_inode(path, false, &ino, &err) < 0)
         return cli_fail(&err);
-    reply = ask(call, json_pack("{s:I}", "inode", (json_int_t)file.st_ino));
+    reply = ask(call, json_pack("{s:I}", "inode", (json_int_t)ino));
     escaped = text_escape(path, strlen(path));
     json_put_text(reply, "path", escaped);
     free(escaped);
