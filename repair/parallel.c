@@ -142,7 +142,7 @@ static int plan_batch(struct parallel *run, size_t *threads, struct error *err)
         return rc;
     free(run->tasks);
     run->tasks = NULL;
-    run->next = 0;
+    run->count = run->next = 0;
     run->lacks_room = false;
     run->total_bytes = run->done_bytes;
     for (size_t g = 0; g < backlog->count; g++)

@@ -2,6 +2,7 @@
 
 #include <math.h>
 
+#include "policy/weights.h"
 #include "util/mem.h"
 #include "util/text.h"
 #include "util/units.h"
@@ -192,10 +193,16 @@ static void warn_of_durability(struct volume_status *status)
 {
     const struct repair_status *repair = &status->repair;
 
+    if (status->misses_survive)
+        add_warning(status, xasprintf("The nodes have changed, and the layout no longer survives "
+                                      "what was asked. Run 'liquidctl reshape %s %u %s'.",
+                                      survive_option(status->survive), status->survive.count,
+                                      status->target));
     if (repair->has_fatal_disk) {
-        add_warning(status, xstrdup("One disk holds more nodes than may be lost, so its loss loses "
-                                    "data. The margin counts nodes, and leaves out that loss. Add "
-                                    "nodes on other disks."));
+        status->odds_caveat = "One disk holds more nodes than may be lost, so its loss loses "
+                              "data. The margin counts nodes, and leaves out that loss. Add "
+                              "nodes on other disks.";
+        add_warning(status, xstrdup(status->odds_caveat));
         return;
     }
     status->odds_caveat = sharing_caveat(status);

@@ -2,12 +2,13 @@
 
 #include <ctype.h>
 #include <libgen.h>
+#include <sys/stat.h>
 #include <sys/statvfs.h>
 #include <unistd.h>
 
 #include "admin/control/channel.h"
-#include "util/file.h"
 #include "util/local_disk.h"
+#include "util/log.h"
 #include "util/mem.h"
 #include "util/os.h"
 #include "util/units.h"
@@ -44,6 +45,38 @@ static bool follows(const char *path, const struct address *node)
            (differ_only_in_numbers(path, node->location) || has_next_letter(path, node->location));
 }
 
+/* Whether the path is, or lies in, a mount point directly below `parent`. */
+static bool is_on_a_disk_in(const char *parent, const char *path)
+{
+    size_t length = strlen(parent);
+    struct stat above, below;
+    char *top;
+    bool mounted;
+
+    if (strncmp(path, parent, length) != 0 || path[length] != '/')
+        return false;
+    top = xasprintf("%.*s", (int)(length + 1 + strcspn(path + length + 1, "/")), path);
+    mounted = stat(parent, &above) == 0 && stat(top, &below) == 0 && above.st_dev != below.st_dev;
+    free(top);
+    return mounted;
+}
+
+/* Disks whose names form no series leave it open whether the VOLUME was forgotten. */
+static void warn_of_whole_disk(const char *path, const struct address_list *nodes)
+{
+    char *copy = xstrdup(path), *parent = dirname(copy);
+    bool alike = is_on_a_disk_in(parent, path);
+
+    for (size_t i = 0; alike && i < nodes->count; i++)
+        alike = is_on_a_disk_in(parent, nodes->items[i].location);
+    if (alike)
+        log_warning(
+            "the disk at %s becomes the VOLUME, which holds only local state; it is not one "
+            "of the nodes",
+            path);
+    free(copy);
+}
+
 int location_check_name(const char *dir, const struct address_list *nodes, struct error *err)
 {
     struct address as_node;
@@ -58,6 +91,8 @@ int location_check_name(const char *dir, const struct address_list *nodes, struc
                        "directory for the volume's local state first, such as /var/lib/liquidfs/"
                        "NAME. If that is to be on this disk, name a directory inside it",
                        dir);
+    else
+        warn_of_whole_disk(as_node.location, nodes);
     address_free(&as_node);
     return rc;
 }

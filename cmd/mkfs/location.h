@@ -4,7 +4,7 @@
 #include "backend/address.h"
 
 /* Refuses a VOLUME that is named like the first of a series of disks, whose others are the nodes.
- */
+ * Warns of one that is a whole disk beside them. */
 int location_check_name(const char *dir, const struct address_list *nodes, struct error *err);
 
 /* Refuses a VOLUME, which exists by now, on a filesystem that lacks what a mount needs. */

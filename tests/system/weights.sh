@@ -8,7 +8,7 @@
 . "$(dirname "$0")/../support/tree.sh"
 
 MIB=$((1024 * 1024))
-UNIT=$(numfmt --from=iec "${DISK_UNIT:-2M}")
+UNIT=$(numfmt --from=iec "${DISK_UNIT:-1M}")
 
 disks() { # SIZE...: in units; they get the next numbers
     local size
@@ -192,7 +192,7 @@ test_a_larger_disk_takes_the_place_of_an_old_one() {
 test_a_smaller_disk_and_a_removal_move_what_fits() {
     disks 16 16 16 16 16 8 2
     mkfs.liquidfs --survive 1 vol "$WORK"/d{1..5}/n
-    mount_volume
+    mount_volume -o commit_interval=1s
     put_stream a $((51 * UNIT))
     liquidctl sync mnt
     pull d1
@@ -207,7 +207,7 @@ test_a_smaller_disk_and_a_removal_move_what_fits() {
     expect 1 '' grep 'takes no more fragments' mnt.log
     unmount
     pull d2 d6
-    mount_volume
+    mount_volume -o commit_interval=1s
     is_whole a
 }
 
@@ -291,6 +291,7 @@ test_mistakes_are_refused() {
     expect 2 'not both' mkfs.liquidfs --survive 1 --k 2 vol "$WORK"/d{1..3}/n
     expect 1 'stands where the VOLUME does' mkfs.liquidfs "$WORK"/d{1..3}
     small_disk tiny 2M
+    expect 0 'tiny becomes the VOLUME' mkfs.liquidfs --dry-run "$WORK/tiny" "$WORK"/d{1..3}
     expect 1 'larger one' mkfs.liquidfs tiny/vol "$WORK"/d{1..3}/n
     assert_eq "$(find d? tiny vol -mindepth 1 2>/dev/null)" "" "what is left"
     mkfs.liquidfs vol "$WORK"/d{1..3}/n
