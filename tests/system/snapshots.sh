@@ -12,6 +12,7 @@ names() { liquidctl snapshot list --json "${1:-mnt}" | jq -r '[.snapshots[].name
 unique_bytes() { snapshot list --json | jq -r '[.snapshots[].unique_bytes] | join(" ")'; }
 shows() { manifest "$2" | diff "$1" -; } # MANIFEST DIR
 data_bytes() { du -sb nodes | cut -f 1; }
+listing() { find "$1" -mindepth 1 -maxdepth 1 -printf '%f\n' | sort | xargs; } # DIR
 
 make_tree() {
     make_volume 6 "$@"
@@ -50,8 +51,8 @@ test_a_snapshot_outlasts_changes_compaction_a_move_and_a_crash() {
     expect 0 '^Created snapshot one.$' snapshot create one
     change_tree
     snapshot create two
-    assert_eq "$(ls -A mnt | xargs)" 'dir fifo large moved new'
-    assert_eq "$(ls mnt/.snapshots | xargs)" 'one two'
+    assert_eq "$(listing mnt)" 'dir fifo large moved new'
+    assert_eq "$(listing mnt/.snapshots)" 'one two'
     rm -r mnt/*
     shows first mnt/.snapshots/one
     test mnt/.snapshots/one/dir/text -ef mnt/.snapshots/one/dir/below/link
@@ -155,6 +156,24 @@ test_a_full_volume_names_its_snapshots_and_lets_them_go() {
     has_stream next 5M
 }
 
+fill_database() { for i in {1..1000}; do : >"mnt/new-$i" || return; done; }
+
+test_a_full_local_disk_still_lets_snapshots_go() {
+    small_disk local 32M
+    serve
+    mkfs.liquidfs local/vol "$(url)/{0..2}"
+    mount_at local/vol mnt
+    many_files mnt/kept 100 10
+    snapshot create one
+    expect 1 'No space left' cp /dev/zero local/filler
+    expect 1 'No space left' fill_database
+    expect 1 'No space left' rm mnt/kept/0001
+    expect 1 'is full' snapshot restore one
+    snapshot delete one
+    rm -r mnt/kept
+    liquidctl sync mnt
+}
+
 test_restore_keeps_what_it_replaces_and_spares_open_files() {
     local replaced
     make_tree
@@ -193,7 +212,7 @@ test_followers_and_recoveries_have_every_snapshot_and_birth_time() {
     snapshot create two
     await shows second seen/.snapshots/two
     shows first seen/.snapshots/one
-    assert_eq "$(ls seen/.snapshots | xargs)" 'one two'
+    assert_eq "$(listing seen/.snapshots)" 'one two'
     expect 1 'is a follower' liquidctl snapshot create seen
     snapshot restore one
     snapshot delete one
