@@ -85,5 +85,6 @@ void bays_end_trouble(const struct bays *bays)
 
 const char *bay_line(const struct bay *bay)
 {
-    return xasprintf("%s%s", bay->node->location, bay->node->syncs ? "" : " size=256MiB");
+    return bay->node->syncs ? bay->node->location
+                            : xasprintf("%s size=%zu", bay->node->location, (size_t)bay->bytes);
 }

@@ -10,6 +10,7 @@
 struct bay {
     struct fake_node *node;
     size_t host;
+    uint64_t bytes;              /* of any disk that it gets */
     struct node_disk *disk;      /* its own; the node shows another during some faults */
     struct node_disk *uncovered; /* the mount point, on the root filesystem */
     bool troubled;               /* by a fault, which no other may disturb */

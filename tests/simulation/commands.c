@@ -110,7 +110,8 @@ static const struct outcome *conclude(struct invocation *call, bool returned)
 /* A node that takes another's place lacks the claims and heads that the other had. */
 static void note_reshaping(const char *name, const json_t *request)
 {
-    if (strncmp(name, "node ", strlen("node ")) != 0 || strcmp(name, "node list") == 0)
+    if (strcmp(name, "reshape") != 0 &&
+        (strncmp(name, "node ", strlen("node ")) != 0 || strcmp(name, "node list") == 0))
         return;
     world.reshaped = true;
     if (strcmp(name, "node replace") == 0 && !world.ending)

@@ -259,18 +259,63 @@ static void check_garbage(const json_t *status, const struct bays *members)
             (size_t)json_count_at(status, "objects.total"));
 }
 
-/* Narrow groups promise less, so with those every node stays. */
-static void switch_off_all_but(struct bays *members, size_t count)
+static size_t slots_of(const json_t *nodes, const struct bay *bay)
 {
-    while (members->count > count && !world.had_size_classes)
+    const json_t *node;
+    size_t i;
+
+    json_array_foreach (nodes, i, node)
+        if (has_text(node, "role", "member") && has_text(node, "location", bay->node->location))
+            return json_count_at(node, "slots");
+    return 0;
+}
+
+static void take_largest(struct bays *members, const json_t *nodes)
+{
+    size_t largest = 0;
+
+    for (size_t i = 1; i < members->count; i++)
+        if (slots_of(nodes, members->items[i]) > slots_of(nodes, members->items[largest]))
+            largest = i;
+    members->items[largest] = members->items[--members->count];
+}
+
+static void take_host(struct bays *members)
+{
+    size_t host = members->items[below(members->count)]->host;
+
+    for (size_t i = members->count; i-- > 0;)
+        if (members->items[i]->host == host)
+            members->items[i] = members->items[--members->count];
+}
+
+/* Leaves k + 2 nodes, or takes the worst that the volume was told to survive. A node that took
+ * another's place may be on another host, so that goes by the margin that status claims. Narrow
+ * groups promise less, so with those every node stays. */
+static void take_all_that_may_fail(struct site *writer, const json_t *status, struct bays *members)
+{
+    size_t disks = json_count_at(status, "survive.disks");
+    size_t hosts = json_count_at(status, "survive.domains");
+    const json_t *nodes = list_nodes(writer);
+
+    for (size_t i = 0; i < disks; i++)
+        take_largest(members, nodes);
+    for (size_t i = 0; i < MIN(hosts, json_count_at(status, "margin.domains")); i++)
+        take_host(members);
+    while (disks + hosts == 0 && members->count > json_count_at(status, "code.k") + 2 &&
+           !world.had_size_classes)
         bays_take_any(members);
+}
+
+static void switch_off_all_but(const struct bays *members)
+{
     for (size_t i = 0; i < world.bays.count; i++)
         world.bays.items[i]->node->fault = NODE_DOWN;
     for (size_t i = 0; i < members->count; i++)
         members->items[i]->node->fault = NODE_WELL;
 }
 
-static void check_nodes_suffice(struct site *writer, struct bays *members, size_t k)
+static void check_nodes_suffice(struct site *writer, const struct bays *members)
 {
     struct rebuild_options options = { .kind = REBUILD_RECOVER };
     struct site *site = site_vacant();
@@ -279,7 +324,7 @@ static void check_nodes_suffice(struct site *writer, struct bays *members, size_
     options.key_file = world.encrypted ? engine_key_file(writer->mount) : NULL;
     site_destroy(writer);
     fault_begin();
-    switch_off_all_but(members, k + 2);
+    switch_off_all_but(members);
     words_add(&options.nodes, members->items[below(members->count)]->node->location);
     outcome = takeover_recover(site, TO_THE_END, &options);
     require(outcome->rc == 0, NODES_SUFFICE, "%zu nodes do not give the tree: %s", members->count,
@@ -326,7 +371,8 @@ static void mend_and_check(struct site *writer)
     members = members_of(writer);
     status = command_surely(writer, "status", NULL);
     check_garbage(status, &members);
-    check_nodes_suffice(writer, &members, json_count_at(status, "code.k"));
+    take_all_that_may_fail(writer, status, &members);
+    check_nodes_suffice(writer, &members);
     count(COUNT_WHOLE_ENDING);
 }
 

@@ -28,7 +28,8 @@ int engine_mkfs(struct os *os, const struct mkfs_options *options, struct error 
     int rc = load_addresses(&options->nodes, &addresses, err);
 
     first.shape.codec = options->raptorq ? CODEC_RAPTORQ : 0;
-    if (rc == 0)
+    first.shape.survive = options->survive;
+    if (rc == 0 && options->survive.count == 0)
         rc = layout_code(&first.shape, addresses.count, options->k, &first.code, err);
     if (rc == 0)
         rc = keyring_create(os, &seed.id, seed.key_file, &seed.wrapped_key, &keys, err);

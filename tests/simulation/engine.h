@@ -4,6 +4,7 @@
 #include <assert.h>
 #include <jansson.h>
 
+#include "policy/layout.h"
 #include "volume/files/files.h"
 
 #define STATE_DIR "/volume"
@@ -23,6 +24,7 @@ static inline void words_add(struct words *words, const char *word)
 struct mkfs_options {
     struct words nodes, settings;
     uint32_t k; /* 0 for the default */
+    struct survive survive;
     bool raptorq;
     const char *key_file;
 };

@@ -9,6 +9,7 @@
 #define ROOT_DISKS 1000000 /* the number of the first host's root filesystem */
 #define NOTICE_US (25 * SECOND_US)
 #define RAPTORQ_MIN_NODES 9
+#define UNEQUAL_MAX_NODES 12 /* more would have too many slots to be quick */
 
 struct world world;
 
@@ -19,7 +20,8 @@ static struct bay *add_bay_on(size_t host)
     struct bay *bay = xcalloc(1, sizeof(*bay));
 
     bay->host = host;
-    bay->disk = network_new_disk(&world.network, NODE_BYTES);
+    bay->bytes = world.has_unequal_disks ? between(1, 4) * NODE_BYTES / 2 : NODE_BYTES;
+    bay->disk = network_new_disk(&world.network, bay->bytes);
     bay->uncovered = network_new_disk(&world.network, NODE_BYTES);
     bay->uncovered->number = ROOT_DISKS + host;
     bay->node = network_new_node(
@@ -46,7 +48,8 @@ struct bay *world_find_bay(const char *location)
 static void list_bay(struct words *nodes, const struct bay *bay)
 {
     words_add(nodes, bay->node->location);
-    words_add(nodes, bay->node->syncs ? xasprintf("domain=host%zu", bay->host) : "size=256MiB");
+    words_add(nodes, bay->node->syncs ? xasprintf("domain=host%zu", bay->host)
+                                      : xasprintf("size=%zu", (size_t)bay->bytes));
 }
 
 void world_list_all(struct words *nodes)
@@ -94,6 +97,15 @@ static size_t draw_node_count(void)
     return one_in(12) ? between(33, 60) : one_in(8) ? between(13, 32) : between(3, 12);
 }
 
+struct survive world_draw_survive(void)
+{
+    size_t nodes = world.first_nodes;
+
+    if (world.hosts >= 3 && one_in(3))
+        return (struct survive){ .count = 1, .domains = true };
+    return (struct survive){ .count = (uint32_t)between(1, MAX(nodes / 3, 1)) };
+}
+
 static void draw_cluster(void)
 {
     size_t nodes = draw_node_count(), syncing = below(4);
@@ -102,6 +114,7 @@ static void draw_cluster(void)
     world.network.latency_us = (int64_t)skewed(50) * 1000;
     world.hosts = one_in(3) ? nodes : between(1, MIN(nodes, 6));
     world.first_nodes = nodes;
+    world.has_unequal_disks = nodes <= UNEQUAL_MAX_NODES && one_in(2);
     world.all_sync = true;
     for (size_t host = 0; host < world.hosts; host++) {
         host_syncs[host] = syncing >= 2 || (syncing == 1 && one_in(2));
@@ -111,7 +124,10 @@ static void draw_cluster(void)
     for (size_t i = 0; i < nodes; i++)
         list_bay(&mkfs->nodes, add_bay_on(i % world.hosts));
     mkfs->raptorq = nodes > 32 || (nodes >= RAPTORQ_MIN_NODES && one_in(4));
-    if (one_in(4))
+    world.was_weighed = one_in(world.has_unequal_disks ? 2 : 6);
+    if (world.was_weighed)
+        mkfs->survive = world_draw_survive();
+    else if (one_in(4))
         mkfs->k = (uint32_t)between(MAX(nodes / 3, 1), nodes - (mkfs->raptorq ? 4 : 1));
     world.encrypted = one_in(4);
     mkfs->key_file = world.encrypted ? key_file_path(0) : NULL;
@@ -120,6 +136,8 @@ static void draw_cluster(void)
          : world.some_sync ? "some"
                            : "none",
          mkfs->raptorq ? "RaptorQ" : "Reed-Solomon", mkfs->k, world.encrypted ? ", encrypted" : "");
+    if (world.was_weighed)
+        tell("it survives %u %s", mkfs->survive.count, mkfs->survive.domains ? "hosts" : "disks");
 }
 
 static void run_mkfs(void *argument)

@@ -24,6 +24,8 @@ extern struct world {
 
     struct mkfs_options mkfs;
     size_t max_write_bytes;
+    bool has_unequal_disks;
+    bool was_weighed; /* it was told what to survive, at some time */
     bool encrypted, all_sync, some_sync, had_size_classes, takes_snapshots;
 
     size_t newest_key;  /* the key file that the operator tries first */
@@ -34,12 +36,15 @@ extern struct world {
     unsigned faults, scars;
     int64_t disturbed_us; /* when either last changed */
     bool has_rot;         /* a node has lost something without being away */
-    bool reshaped;        /* nodes were added, removed or replaced */
+    bool reshaped;        /* nodes were added, removed or replaced, or the layout changed */
     bool takeovers_overlap;
 } world;
 
 /* Draws a cluster and its settings, makes the volume, and mounts it. */
 void world_create(void);
+
+/* What the first nodes are enough to survive. */
+struct survive world_draw_survive(void);
 
 /* With an empty disk, on a random host. */
 struct bay *world_add_bay(void);

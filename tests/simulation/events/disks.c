@@ -17,7 +17,7 @@ static void lose_disk(struct bay *bay)
     tell("the disk of %s dies, and %s", bay->node->location,
          bay->dead ? "the node stays down" : "an empty one is put in");
     note_all_lost(bay->disk);
-    bay->node->disk = bay->disk = network_new_disk(&world.network, NODE_BYTES);
+    bay->node->disk = bay->disk = network_new_disk(&world.network, bay->bytes);
     if (bay->dead)
         bay->node->fault = NODE_DOWN;
     promises_note_amnesia(1);

@@ -48,6 +48,7 @@ static const struct event_kind {
     { add_spare, 4, "node add --spare" },
     { remove_nodes, 6, "node remove" },
     { replace_node, 4, "node replace" },
+    { reshape, 7, "reshape" },
 
     { lose_volume, 4, "the writer's machine is lost" },
     { recover_beside_writer, 5, "a recovery beside the writer" },

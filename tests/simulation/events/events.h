@@ -54,6 +54,7 @@ bool add_nodes(void);
 bool add_spare(void);
 bool remove_nodes(void);
 bool replace_node(void);
+bool reshape(void);
 
 /* writers.c */
 bool lose_volume(void);

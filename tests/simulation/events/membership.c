@@ -52,6 +52,25 @@ bool add_nodes(void)
     return true;
 }
 
+bool reshape(void)
+{
+    struct survive survive = world_draw_survive();
+    struct site *site = world.writer;
+    bool by_k = one_in(4);
+    json_t *arguments = json_object();
+
+    if (by_k)
+        json_put_count(arguments, "k",
+                       between(MAX(world.first_nodes / 3, 1), world.first_nodes - 1));
+    else
+        json_put_count(arguments, survive.domains ? "survive-domains" : "survive", survive.count);
+    world.was_weighed |= !by_k;
+    if (command(site, MAYBE_CUT_SHORT, "reshape", arguments)->rc < 0)
+        return false;
+    hurry_moves(site);
+    return true;
+}
+
 bool add_spare(void)
 {
     struct bays bays = new_bays(1);
@@ -68,7 +87,7 @@ static void unplug(struct bay *bay, const struct site *adviser)
     count(COUNT_NODE_UNPLUGGED);
     for (size_t i = 0; i < bay->disk->count; i++)
         fragments_note_loss(&bay->disk->files[i], FATE_DELETED, adviser);
-    bay->node->disk = bay->disk = network_new_disk(&world.network, NODE_BYTES);
+    bay->node->disk = bay->disk = network_new_disk(&world.network, bay->bytes);
     bay->node->fault = NODE_DOWN;
     bay->dead = bay->troubled = true;
 }

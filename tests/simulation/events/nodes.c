@@ -114,7 +114,7 @@ bool fill_nodes(void)
         bays.items[i]->disk->total_bytes = bays.items[i]->disk->used_bytes + room_bytes;
     world_pause(up_to_seconds(40));
     for (size_t i = 0; i < bays.count; i++)
-        bays.items[i]->disk->total_bytes = NODE_BYTES;
+        bays.items[i]->disk->total_bytes = bays.items[i]->bytes;
     bays_end_trouble(&bays);
     return true;
 }

@@ -38,7 +38,7 @@ struct node_disk *network_new_disk(struct network *network, uint64_t bytes)
     struct node_disk *disk = xcalloc(1, sizeof(*disk));
 
     disk->next = network->disks;
-    disk->number = disk->next ? disk->next->number + 1 : 1;
+    disk->number = ++network->disk_count;
     disk->total_bytes = bytes;
     return network->disks = disk;
 }

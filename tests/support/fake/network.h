@@ -65,6 +65,7 @@ struct listed_file {
 struct network {
     struct table nodes; /* by a hash of the location */
     struct node_disk *disks;
+    uint64_t disk_count;
     struct blob *blobs;
     struct list messages; /* by due_us */
     int64_t latency_us;   /* each way, at most, to a node that is well */
