@@ -17,13 +17,23 @@ static struct alert *warn(struct volume_status *status, enum alert_kind kind,
     return alerts_add(&status->alerts, kind, ALERT_WARNING, summary, action);
 }
 
+/* What is written while a node reboots has to wait for it, and that is no news. */
+static bool only_awaits_nodes(const struct volume_status *status)
+{
+    const struct node_counts *nodes = &status->nodes;
+
+    return !status->repair.repairer.failure[0] && nodes->suspect > 0 &&
+           nodes->lost + nodes->blank + nodes->foreign + nodes->full + nodes->unwritable == 0;
+}
+
 static void check_repair(struct volume_status *status)
 {
     const char *failure = status->repair.repairer.failure;
     const struct object_counts *objects = &status->objects;
     struct buffer summary = { 0 }, action = { 0 };
 
-    if (status->repair.state != REPAIR_STUCK || status->follower || status->commit.stale)
+    if (status->repair.state != REPAIR_STUCK || status->follower || status->commit.stale ||
+        only_awaits_nodes(status))
         return;
     if (failure[0]) {
         buffer_printf(&summary, "Repair is stuck: %s.", failure);

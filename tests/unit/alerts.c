@@ -2,6 +2,7 @@
 #include "tests/support/unit.h"
 
 #include "admin/alerts/tracker.h"
+#include "admin/status/status.h"
 #include "state/eventlog.h"
 #include "tests/support/fake/machine.h"
 #include "tests/support/fake/network.h"
@@ -186,6 +187,38 @@ TEST(only_the_newest_events_are_kept)
     eventlog_free(&log);
 }
 
+TEST(each_trouble_has_its_alert_and_its_words)
+{
+    const struct peer peers[] = {
+        { 1, .location = "a", .condition = CONDITION_SUSPECT, .trouble = TROUBLE_SLOW },
+        { 2, .location = "b", .write_refusal = REFUSAL_READ_ONLY, .facts.drive.serial = "\033[1m" },
+        { 3, .location = "c", .condition = CONDITION_SUSPECT, .trouble = TROUBLE_FOREIGN },
+        { 4, .location = "d", .role = ROLE_SPARE, .condition = CONDITION_LOST },
+        { 5, .location = "e", .role = ROLE_RETIRED, .condition = CONDITION_LOST },
+    };
+    const char *const expected[][2] = {
+        { "node-wrong-disk", "Node 3 (c) shows the wrong disk." },
+        { "node-slow", "Node 1 (a) is too slow." },
+        { "node-read-only", "Node 2 (b, serial \\x1b[1m) is read-only." },
+        { "spare-missing", "Node 4 (d) is a spare, and is missing." },
+        { "snapshot-overdue", "A scheduled snapshot is overdue by 2 hours: no room." },
+    };
+    struct volume_status status = {
+        .target = xstrdup("/vol"),
+        .peers = xmemdup(peers, sizeof(peers)),
+        .peer_count = ARRAY_COUNT(peers),
+        .snapshots = { .overdue_ms = 2 * HOUR_MS, .failure = "no room" },
+    };
+
+    status_judge(&status);
+    assert_int_equal(status.alerts.count, ARRAY_COUNT(expected));
+    for (size_t i = 0; i < ARRAY_COUNT(expected); i++) {
+        assert_string_equal(alert_ids[status.alerts.items[i].kind], expected[i][0]);
+        assert_string_equal(status.alerts.items[i].summary, expected[i][1]);
+    }
+    status_free(&status);
+}
+
 TEST(odds_and_times_read_as_people_say_them)
 {
     assert_string_equal(units_odds(0).text, "more than 1 in 2");
@@ -210,6 +243,7 @@ int main(void)
         RIG_TEST(an_acknowledgement_that_no_mount_saw_ends_with_its_alert),
         RIG_TEST(a_flapping_node_stops_making_messages),
         RIG_TEST(only_the_newest_events_are_kept),
+        cmocka_unit_test(each_trouble_has_its_alert_and_its_words),
         cmocka_unit_test(odds_and_times_read_as_people_say_them),
     };
 
