@@ -422,7 +422,7 @@ int meta_clone(struct meta *meta, uint64_t from, uint64_t from_offset, uint64_t 
         rc = check_regular(&source.attr);
     if (rc == 0)
         rc = load_file(meta, to, &target);
-    if (rc < 0)
+    if (rc != 0)
         return db_leave(meta, rc);
     length = end_within(&source.attr, from_offset, length) - from_offset;
     if (!fits(to_offset, length, META_FILE_MAX_BYTES))

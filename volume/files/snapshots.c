@@ -12,20 +12,21 @@ static void drop_name(struct files *files, uint64_t dir, const char *name)
 /* The client also remembers that a name does not exist. */
 static void announce(struct files *files, const struct snapshot *snapshot)
 {
-    struct meta_totals totals;
-
-    if (meta_totals(files->meta, &totals) == 0 && totals.snapshots == 1)
-        drop_name(files, META_ROOT, META_SNAPSHOTS_NAME);
     drop_name(files, META_SNAPSHOTS_DIR, snapshot->name);
     files_drop_cached(files, META_SNAPSHOTS_DIR, 0, 0);
 }
 
 int files_snapshot_create(struct files *files, struct snapshot *snapshot)
 {
+    struct meta_totals before = { 0 };
     int rc = files_check_writable(files, NULL);
 
     if (rc == 0)
+        rc = meta_totals(files->meta, &before);
+    if (rc == 0)
         rc = meta_snapshot_create(files->meta, snapshot);
+    if (rc == 0 && before.snapshots == 0)
+        drop_name(files, META_ROOT, META_SNAPSHOTS_NAME);
     if (rc == 0)
         announce(files, snapshot);
     return rc;
