@@ -155,12 +155,12 @@ test_a_further_disk_gives_its_space_at_once_and_rewrites_nothing() {
 }
 
 grows_when_full() { # MKFS-OPTION...
-    disks 8 8 8 8 8 8 8 8 8
+    disks 16 16 16 16 16 16 16 16 16
     mkfs.liquidfs "$@" vol "$WORK"/d{1..6}/n
     mount_volume
     fill a
     liquidctl node add mnt "$WORK"/d{7..9}/n
-    assert_ge "$(df_of avail)" $((14 * UNIT)) "what is free"
+    assert_ge "$(df_of avail)" $((28 * UNIT)) "what is free"
     fill b
     liquidctl repair mnt
     remount
