@@ -177,6 +177,21 @@ static int write_bytes(struct change *change)
     return files_write(change->files, file->ino, offset, data, bytes, NULL, &change->err);
 }
 
+static int copy_file(struct change *change)
+{
+    size_t from = pick(change->before, is_file), to = pick(change->before, is_file);
+    const struct entry *source = &change->before->entries[from];
+    const struct entry *target = &change->before->entries[to];
+
+    if (from == PATHS || source->identity == target->identity || source->size == 0 ||
+        source->size > world.max_write_bytes || target->size > source->size)
+        return IMPOSSIBLE;
+    begin(change, "copy %s to %s", path_text(from), path_text(to));
+    memcpy(version_rewrite(change->after, to, source->size), source->data, source->size);
+    change->duplicates = true;
+    return files_write(change->files, target->ino, 0, source->data, source->size, NULL, &change->err);
+}
+
 static int resize(struct change *change)
 {
     size_t path = pick(change->before, is_file);
@@ -306,6 +321,7 @@ static int change_snapshots(struct change *change)
         return files_snapshot_create(change->files, keep_version(change, place));
     }
     version_restore(begin(change, "restore snapshot %s", other->snapshot.name), other->of);
+    change->ignores_quotas = true;
     rc = files_snapshot_restore(change->files, other->snapshot.id, keep_version(change, place));
     if (rc == 0)
         count(COUNT_SNAPSHOT_RESTORED);
@@ -316,7 +332,7 @@ static const struct {
     int (*run)(struct change *change);
     size_t percent;
 } kinds[] = {
-    { write_bytes, 44 },     { make, 16 }, { remove_any, 8 }, { move, 6 },        { resize, 6 },
+    { write_bytes, 36 }, { copy_file, 8 },     { make, 16 }, { remove_any, 8 }, { move, 6 },        { resize, 6 },
     { share_range, 5 },      { punch, 4 }, { add_link, 3 },   { change_mode, 2 }, { change_tag, 2 },
     { change_snapshots, 4 },
 };

@@ -10,6 +10,8 @@ struct change {
 
     struct version *after; /* what success must leave */
     bool may_do_nothing;   /* even if it succeeds */
+    bool ignores_quotas;
+    bool duplicates; /* it stores the bytes of another file again */
     struct error err;
 };
 

@@ -15,4 +15,5 @@
 #define OK_IS_EARNED "ok is earned"
 #define SNAPSHOTS_STAY "a snapshot never changes"
 #define ALERTS_ARE_TRUE "alerts tell the truth"
+#define QUOTAS_ARE_EXACT "quotas are exact"
 #define WORKS_WHEN_WELL "what is well works"

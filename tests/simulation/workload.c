@@ -4,6 +4,7 @@
 #include "tests/simulation/commands.h"
 #include "tests/simulation/fragments.h"
 #include "tests/simulation/promises.h"
+#include "tests/simulation/quotas.h"
 #include "tests/simulation/settings.h"
 #include "tests/simulation/world.h"
 #include "util/text.h"
@@ -15,16 +16,18 @@
 
 struct user {
     struct site *site;
+    struct mount *mount;
     struct files *files;
     unsigned refusals;
     bool broken;   /* the database has failed, so it must be mounted again */
     bool is_sure;  /* that nothing can fail */
+    bool sets_quotas;
     bool follower; /* the tree changes by itself */
 };
 
 static struct user user_of(struct site *site, struct mount *mount)
 {
-    return (struct user){ .site = site, .files = mount->files, .follower = site->state.follower };
+    return (struct user){ .site = site, .mount = mount, .files = mount->files, .follower = site->state.follower };
 }
 
 /* A follower's tree may change between two calls, so it is taken until it stands still. */
@@ -55,11 +58,25 @@ static struct version *identify(struct user *user)
     return version;
 }
 
+/* Of the version that the site shows, unless a follower has gone on meanwhile. */
+static bool check_quotas(struct user *user, struct quota_table *quotas)
+{
+    struct site *site = user->site;
+
+    user->broken |= !quotas_take(site, user->mount, site->version, quotas);
+    if (!user->broken && (!user->follower || identify(user) == site->version))
+        quotas_require_exact(site, site->version, quotas);
+    return !user->broken;
+}
+
 bool workload_begin(struct site *site, struct mount *mount)
 {
     struct user user = user_of(site, mount);
+    struct quota_table quotas;
 
     site->version = identify(&user);
+    if (site->version && check_quotas(&user, &quotas) && quotas.of[DIRECTORIES].dir)
+        count(COUNT_QUOTA_AT_MOUNT);
     return site->version != NULL;
 }
 
@@ -71,6 +88,7 @@ static bool keep_up(struct user *user)
     if (now && now != before) {
         promises_check_follower(user->site, now);
         user->site->version = now;
+        check_quotas(user, &(struct quota_table){ 0 });
     }
     return now == before;
 }
@@ -113,16 +131,34 @@ static void check_staging(const struct site *site)
             "%s has %zu bytes staged", site->name, bytes);
 }
 
+/* It fails if a file cannot be read, which an earlier fault may explain. */
+static void deduplicate(void *site)
+{
+    bool dry_run = one_in(8);
+    const struct outcome *outcome =
+        command(site, MAYBE_CUT_SHORT, dry_run ? "dedup --dry-run" : "dedup",
+                json_pack("{s:i, s:b}", "inode", (int)META_ROOT, "dry-run", dry_run));
+
+    if (!strstr(outcome->err.message, "could not be read"))
+        command_must_work(site, outcome);
+    if (!dry_run && json_count_at(outcome->reply, "files") > 0)
+        count(COUNT_DEDUPLICATED);
+}
+
 /* A change happens whole, or not at all. Only a failing disk may leave the user in doubt which. */
 static void change(struct user *user)
 {
     struct site *site = user->site;
     struct change change = { .site = site, .files = user->files, .before = site->version };
     int64_t start_us = scheduler_now_us();
-    int rc = change_make(&change);
+    struct quota_table quotas;
     struct view view;
+    int rc;
 
-    check_outcome(user, "the change", rc, start_us, &change.err);
+    if (!check_quotas(user, &quotas))
+        return;
+    rc = change_make(&change);
+    check_outcome(user, "the change", quotas_check_answer(&change, &quotas, rc) ? 0 : rc, start_us, &change.err);
     if (!look(user, &view))
         return;
     if (view.fingerprint == site->version->fingerprint) {
@@ -138,6 +174,8 @@ static void change(struct user *user)
     }
     site->state.latest = site->version;
     check_staging(site);
+    if (change.duplicates && !user->is_sure && one_in(3))
+        world_spawn("dedup", deduplicate, site);
 }
 
 static void flush(struct user *user)
@@ -278,6 +316,8 @@ static void take_step(struct user *user)
         flush(user);
     else if (choice < 33)
         world_spawn("sync", sync_volume, user->site);
+    else if (choice < 36 && user->sets_quotas)
+        quotas_change(user->site, user->mount);
     else
         change(user);
 }
@@ -294,6 +334,7 @@ void workload_run(struct site *site)
 {
     struct user user = user_of(site, site->mount);
 
+    user.sets_quotas = one_in(3);
     while (!site->stopping && !user.broken) {
         scheduler_wait(&site->stopping,
                        world.ending ? NO_DEADLINE : scheduler_now_us() + draw_rest_us(&user));
