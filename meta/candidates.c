@@ -36,7 +36,7 @@ static int result(const struct db *db, struct error *err)
         db->last_reason);
 }
 
-int candidates_add(struct candidates *candidates, const struct candidate *file, struct error *err)
+int candidates_add(struct candidates *candidates, const struct candidate_file *file, struct error *err)
 {
     db_run(&candidates->db, "INSERT OR IGNORE INTO file VALUES (?, ?, 0, 0, ?, ?)", INT(file->ino),
            INT(file->size), INT(file->layout), INT(file->preference));
@@ -71,7 +71,7 @@ int candidates_drop_unique(struct candidates *candidates, uint64_t *bytes, struc
     return result(db, err);
 }
 
-int candidates_next(struct candidates *candidates, struct candidate *file, struct error *err)
+int candidates_next(struct candidates *candidates, struct candidate_file *file, struct error *err)
 {
     struct db_rows rows = db_query(&candidates->db,
                                    "SELECT ino, size, digest, (SELECT ino " SAME_CLASS
@@ -80,9 +80,9 @@ int candidates_next(struct candidates *candidates, struct candidate *file, struc
                                    "FROM file WHERE ino > ? ORDER BY ino",
                                    INT(file->ino));
 
-    *file = (struct candidate){ 0 };
+    *file = (struct candidate_file){ 0 };
     if (db_next(&rows))
-        *file = (struct candidate){ .ino = db_u64(&rows, 0),
+        *file = (struct candidate_file){ .ino = db_u64(&rows, 0),
                                     .size = db_u64(&rows, 1),
                                     .digest = db_u64(&rows, 2),
                                     .first = db_u64(&rows, 3),

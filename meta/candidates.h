@@ -8,7 +8,7 @@
 
 struct candidates;
 
-struct candidate {
+struct candidate_file {
     uint64_t ino, size;
     uint64_t digest; /* 0 at first */
 
@@ -25,7 +25,7 @@ struct candidates *candidates_new(struct meta *meta);
 void candidates_free(struct candidates *candidates);
 
 /* An inode that is there already is passed over. */
-int candidates_add(struct candidates *candidates, const struct candidate *file, struct error *err);
+int candidates_add(struct candidates *candidates, const struct candidate_file *file, struct error *err);
 
 /* Of the files that share their data, keeps one. Gives the bytes of the others. */
 int candidates_drop_shared(struct candidates *candidates, uint64_t *bytes, struct error *err);
@@ -34,7 +34,7 @@ int candidates_drop_shared(struct candidates *candidates, uint64_t *bytes, struc
 int candidates_drop_unique(struct candidates *candidates, uint64_t *bytes, struct error *err);
 
 /* The next after file->ino, in the order in which they were made. Its ino is 0 at the end. */
-int candidates_next(struct candidates *candidates, struct candidate *file, struct error *err);
+int candidates_next(struct candidates *candidates, struct candidate_file *file, struct error *err);
 
 /* It takes effect at the next candidates_drop_unique(). */
 int candidates_set_digest(struct candidates *candidates, uint64_t ino, uint64_t digest,

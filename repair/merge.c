@@ -7,7 +7,7 @@
 #include "staging/staging.h"
 #include "staging/upload.h"
 
-struct copy {
+struct stored_copy {
     const struct object_range *range;
     struct meta_object record;
     struct slots missing;
@@ -15,7 +15,7 @@ struct copy {
     int64_t reachable_margin; /* the same, if the nodes that are away never return */
 };
 
-static bool find_margins(struct cluster *cluster, struct copy *copy)
+static bool find_margins(struct cluster *cluster, struct stored_copy *copy)
 {
     size_t count;
     struct group_state *groups = cluster_groups(cluster, &count);
@@ -37,7 +37,7 @@ static bool find_margins(struct cluster *cluster, struct copy *copy)
 }
 
 /* One that no commit names has a staged copy against a takeover, which the other's files lack. */
-static int examine(const struct repair_env *env, struct copy *copy, struct error *err)
+static int examine(const struct repair_env *env, struct stored_copy *copy, struct error *err)
 {
     uint64_t id = copy->range->object;
     bool published = false;
@@ -53,8 +53,8 @@ static int examine(const struct repair_env *env, struct copy *copy, struct error
 }
 
 /* Stricter than for a move, where the user may have asked for a weaker code. */
-static bool can_replace(const struct repair_env *env, const struct copy *kept,
-                        const struct copy *given_up)
+static bool can_replace(const struct repair_env *env, const struct stored_copy *kept,
+                        const struct stored_copy *given_up)
 {
     struct safety safety;
 
@@ -65,7 +65,7 @@ static bool can_replace(const struct repair_env *env, const struct copy *kept,
            safety.holds;
 }
 
-static int replace(struct meta *meta, const struct copy *kept, const struct copy *given_up,
+static int replace(struct meta *meta, const struct stored_copy *kept, const struct stored_copy *given_up,
                    uint64_t *released_bytes, struct error *err)
 {
     const struct object_range *from = given_up->range, *to = kept->range;
@@ -85,7 +85,7 @@ static int replace(struct meta *meta, const struct copy *kept, const struct copy
 int merge_ranges(const struct repair_env *env, const struct range_pair *pair,
                  uint64_t *released_bytes, struct error *err)
 {
-    struct copy preferred = { .range = &pair->preferred }, other = { .range = &pair->other };
+    struct stored_copy preferred = { .range = &pair->preferred }, other = { .range = &pair->other };
     int rc;
 
     staging_begin_record(env->staging);

@@ -138,7 +138,7 @@ static bool would_overlap(const struct range_pair *pair, uint64_t length)
 }
 
 /* Ranges that overlap cannot take each other's place. */
-static void add_pair(struct comparison *comparison, const struct range_pair *pair)
+static void add_pair(struct file_comparison *comparison, const struct range_pair *pair)
 {
     struct range_pair *last = comparison->count ? &comparison->pairs[comparison->count - 1] : NULL;
     uint64_t length = pair->other.length;
@@ -156,7 +156,7 @@ static void add_pair(struct comparison *comparison, const struct range_pair *pai
     comparison->pairs[comparison->count++] = *pair;
 }
 
-static int compare_piece(struct content_reader *reader, struct comparison *comparison,
+static int compare_piece(struct content_reader *reader, struct file_comparison *comparison,
                          struct error *err)
 {
     const uint64_t files[] = { comparison->preferred, comparison->other };
@@ -190,7 +190,7 @@ static int compare_piece(struct content_reader *reader, struct comparison *compa
     return 0;
 }
 
-int content_compare(struct content_reader *reader, struct comparison *comparison, struct error *err)
+int content_compare(struct content_reader *reader, struct file_comparison *comparison, struct error *err)
 {
     int rc = 0;
 

@@ -18,7 +18,7 @@ void content_reader_free(struct content_reader *reader);
 int content_digest(struct content_reader *reader, uint64_t ino, uint64_t offset, uint64_t length,
                    uint64_t *digest, struct error *err);
 
-struct comparison {
+struct file_comparison {
     uint64_t preferred, other, size; /* two inodes, and the size of both */
     uint64_t offset;                 /* they are equal up to here */
     bool differs;
@@ -30,5 +30,5 @@ struct comparison {
 };
 
 /* Goes on until they differ, to their end, or until there are very many pairs. */
-int content_compare(struct content_reader *reader, struct comparison *comparison,
+int content_compare(struct content_reader *reader, struct file_comparison *comparison,
                     struct error *err);

@@ -21,7 +21,7 @@ struct dedup {
     struct content_reader *reader;
 
     /* The file that the walk is in: */
-    struct candidate file;
+    struct candidate_file file;
     uint64_t file_end;
     bool failed;
 };
@@ -40,7 +40,7 @@ static void begin_file(struct dedup *dedup, uint64_t ino, const struct extent *f
     struct meta_object object;
     struct inode inode;
 
-    dedup->file = (struct candidate){ .ino = ino };
+    dedup->file = (struct candidate_file){ .ino = ino };
     if (meta_inode_get(dedup->env->meta, ino, &inode) == 0)
         dedup->file.size = inode.size;
     if (meta_object_get(dedup->env->meta, first->object, &object) == 0 && object.size > 0)
@@ -95,7 +95,7 @@ static int leave_out(struct dedup *dedup, uint64_t ino, int rc)
     return candidates_remove(dedup->candidates, ino, dedup->err);
 }
 
-static int refine(struct dedup *dedup, const struct candidate *file, uint64_t offset,
+static int refine(struct dedup *dedup, const struct candidate_file *file, uint64_t offset,
                   uint64_t length)
 {
     uint64_t digest = 0;
@@ -109,13 +109,13 @@ static int refine(struct dedup *dedup, const struct candidate *file, uint64_t of
 }
 
 /* From the middle, since files of one kind often begin and end alike. */
-static int take_sample(struct dedup *dedup, const struct candidate *file)
+static int take_sample(struct dedup *dedup, const struct candidate_file *file)
 {
     return file->size < SAMPLED_MIN_BYTES ? 0 : refine(dedup, file, file->size / 2, SAMPLE_BYTES);
 }
 
 /* Two files are cheaper to compare than to hash. */
-static int take_hash(struct dedup *dedup, const struct candidate *file)
+static int take_hash(struct dedup *dedup, const struct candidate_file *file)
 {
     return file->class_size > 2 ? refine(dedup, file, 0, file->size) : 0;
 }
@@ -125,7 +125,7 @@ struct file_outcome {
     bool postponed;
 };
 
-static int merge_pairs(struct dedup *dedup, const struct comparison *comparison,
+static int merge_pairs(struct dedup *dedup, const struct file_comparison *comparison,
                        struct file_outcome *outcome)
 {
     for (size_t i = 0; i < comparison->count; i++) {
@@ -148,7 +148,7 @@ static int merge_pairs(struct dedup *dedup, const struct comparison *comparison,
     return 0;
 }
 
-static int compare(struct dedup *dedup, struct comparison *comparison)
+static int compare(struct dedup *dedup, struct file_comparison *comparison)
 {
     int rc = -ESTALE;
 
@@ -162,9 +162,9 @@ static int compare(struct dedup *dedup, struct comparison *comparison)
 }
 
 /* If the first of the class fails, the next takes its place for the files that follow. */
-static int share_with_first(struct dedup *dedup, const struct candidate *file)
+static int share_with_first(struct dedup *dedup, const struct candidate_file *file)
 {
-    struct comparison comparison = { .preferred = file->first,
+    struct file_comparison comparison = { .preferred = file->first,
                                      .other = file->ino,
                                      .size = file->size };
     struct file_outcome outcome = { 0 };
@@ -184,9 +184,9 @@ static int share_with_first(struct dedup *dedup, const struct candidate *file)
 }
 
 static int run_stage(struct dedup *dedup, const char *label,
-                     int (*visit)(struct dedup *dedup, const struct candidate *file))
+                     int (*visit)(struct dedup *dedup, const struct candidate_file *file))
 {
-    struct candidate file = { 0 };
+    struct candidate_file file = { 0 };
     uint64_t done_bytes = 0, total_bytes;
     int rc = candidates_drop_unique(dedup->candidates, &total_bytes, dedup->err);
 

@@ -50,6 +50,11 @@ test_limits_give_edquot_and_show_in_df() {
     expect 1 '^$' grep 'cannot write' mnt.log
 }
 
+keep_writing() {
+    local i=0
+    while echo $i >>mnt/a/inner/f$((i++ % 50)); do ((i % 40)) || sync mnt/a || break; done
+}
+
 test_counts_survive_moves_a_crash_and_a_recovery() {
     make_volume 3
     mount_volume
@@ -65,7 +70,7 @@ test_counts_survive_moves_a_crash_and_a_recovery() {
     cp mnt/b/tree/file mnt/a/clone
     mv mnt/a/clone mnt/a/inner/
     sync mnt/a
-    spawn writer bash -c 'for ((i = 0; ; i++)); do echo $i >>mnt/a/inner/f$((i % 50)) || exit; ((i % 40)) || sync mnt/a; done'
+    spawn writer keep_writing
     await test -e mnt/a/inner/f49
     drop_mount
     await ended writer
