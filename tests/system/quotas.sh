@@ -23,8 +23,8 @@ test_limits_give_edquot_and_show_in_df() {
     assert_eq "$(df_of size,used,avail,itotal,iused mnt/home/deep)" '2097152 1048576 1048576 4 2'
     assert_ge "$(df_of size mnt)" 100000000
     head -c 1M mnt/large >>mnt/home/deep/file
-    liquidctl sync mnt
     expect 1 'quota exceeded' dd if=mnt/large of=mnt/home/deep/file bs=1 count=1 seek=2M
+    liquidctl sync mnt
     expect 1 'quota exceeded' dd if=mnt/large of=mnt/home/more bs=1M count=1
     status_is '.staged_bytes == 0'
     expect 1 'quota exceeded' cp mnt/large mnt/home/more
@@ -52,7 +52,7 @@ test_limits_give_edquot_and_show_in_df() {
 
 keep_writing() {
     local i=0
-    while echo $i >>mnt/a/inner/f$((i++ % 50)); do ((i % 40)) || sync mnt/a || break; done
+    while echo $i >>mnt/a/inner/f$((i % 50)); do ((++i % 40)) || sync mnt/a || break; done
 }
 
 test_counts_survive_moves_a_crash_and_a_recovery() {

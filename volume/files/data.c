@@ -8,6 +8,7 @@
 #include "volume/files/internal.h"
 
 #define SEEK_BATCH 256
+#define QUOTA_WATCH_MS MINUTE_MS
 
 int files_read(struct files *files, struct file_read *reading, struct error *err)
 {
@@ -27,14 +28,15 @@ static int refuse_snapshot(struct files *files, uint64_t ino, struct error *err)
     return error_set(err, -EROFS, "a snapshot is read-only");
 }
 
-/* The write checks again, but by then its bytes are staged, and would be uploaded in vain. */
+/* A write meets its quota only when its bytes are staged, and those are uploaded in vain. So for a
+ * while after a refusal, when a program may keep trying, writes ask first. */
 static int check_quota(struct files *files, uint64_t ino, uint64_t size, struct error *err)
 {
-    int rc = meta_quota_admit(files->meta, ino, size);
+    int64_t refused_ms = files->quota_refused_ms;
 
-    if (rc == -EDQUOT)
-        return error_set(err, rc, "a quota above the file is used up; see liquidctl quota list");
-    return meta_explain(files->meta, rc, err);
+    if (refused_ms == 0 || files->shared->user_io_ms - refused_ms > QUOTA_WATCH_MS)
+        return 0;
+    return meta_explain(files->meta, meta_quota_admit(files->meta, ino, size), err);
 }
 
 int files_write(struct files *files, uint64_t ino, uint64_t offset, const void *data, size_t bytes,
@@ -46,11 +48,13 @@ int files_write(struct files *files, uint64_t ino, uint64_t offset, const void *
         return rc;
     if (meta_is_read_only(ino))
         return refuse_snapshot(files, ino, err);
-    rc = bytes > 0 ? check_quota(files, ino, offset + bytes, err) : 0;
-    if (rc < 0)
-        return rc;
     files->shared->user_io_ms = os_now_ms(files->os);
-    return staging_write(files->staging, ino, offset, data, bytes, os_wall(files->os), cancel, err);
+    rc = bytes > 0 ? check_quota(files, ino, offset + bytes, err) : 0;
+    if (rc == 0)
+        rc = staging_write(files->staging, ino, offset, data, bytes, os_wall(files->os), cancel, err);
+    if (rc == -EDQUOT)
+        files->quota_refused_ms = os_now_ms(files->os);
+    return rc;
 }
 
 int files_fsync(struct files *files, const struct cancel *cancel, struct error *err)

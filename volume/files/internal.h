@@ -25,6 +25,8 @@ struct files {
 
     atomic_bool uses_flags; /* until it does, no change has to look for any */
 
+    _Atomic int64_t quota_refused_ms; /* when a write last got -EDQUOT; 0 for never */
+
     bool has_reservation; /* of inode numbers; under lookup_mutex */
     _Atomic uint64_t numbers_wanted, numbers_allowed;
 };
