@@ -36,7 +36,8 @@ static int result(const struct db *db, struct error *err)
         db->last_reason);
 }
 
-int candidates_add(struct candidates *candidates, const struct candidate_file *file, struct error *err)
+int candidates_add(struct candidates *candidates, const struct candidate_file *file,
+                   struct error *err)
 {
     db_run(&candidates->db, "INSERT OR IGNORE INTO file VALUES (?, ?, 0, 0, ?, ?)", INT(file->ino),
            INT(file->size), INT(file->layout), INT(file->preference));
@@ -83,10 +84,10 @@ int candidates_next(struct candidates *candidates, struct candidate_file *file, 
     *file = (struct candidate_file){ 0 };
     if (db_next(&rows))
         *file = (struct candidate_file){ .ino = db_u64(&rows, 0),
-                                    .size = db_u64(&rows, 1),
-                                    .digest = db_u64(&rows, 2),
-                                    .first = db_u64(&rows, 3),
-                                    .class_size = db_u32(&rows, 4) };
+                                         .size = db_u64(&rows, 1),
+                                         .digest = db_u64(&rows, 2),
+                                         .first = db_u64(&rows, 3),
+                                         .class_size = db_u32(&rows, 4) };
     db_done(&rows);
     return result(&candidates->db, err);
 }

@@ -25,7 +25,8 @@ struct candidates *candidates_new(struct meta *meta);
 void candidates_free(struct candidates *candidates);
 
 /* An inode that is there already is passed over. */
-int candidates_add(struct candidates *candidates, const struct candidate_file *file, struct error *err);
+int candidates_add(struct candidates *candidates, const struct candidate_file *file,
+                   struct error *err);
 
 /* Of the files that share their data, keeps one. Gives the bytes of the others. */
 int candidates_drop_shared(struct candidates *candidates, uint64_t *bytes, struct error *err);

@@ -65,8 +65,8 @@ static bool can_replace(const struct repair_env *env, const struct stored_copy *
            safety.holds;
 }
 
-static int replace(struct meta *meta, const struct stored_copy *kept, const struct stored_copy *given_up,
-                   uint64_t *released_bytes, struct error *err)
+static int replace(struct meta *meta, const struct stored_copy *kept,
+                   const struct stored_copy *given_up, uint64_t *released_bytes, struct error *err)
 {
     const struct object_range *from = given_up->range, *to = kept->range;
     struct meta_object after;

@@ -190,7 +190,8 @@ static int compare_piece(struct content_reader *reader, struct file_comparison *
     return 0;
 }
 
-int content_compare(struct content_reader *reader, struct file_comparison *comparison, struct error *err)
+int content_compare(struct content_reader *reader, struct file_comparison *comparison,
+                    struct error *err)
 {
     int rc = 0;
 

@@ -165,8 +165,8 @@ static int compare(struct dedup *dedup, struct file_comparison *comparison)
 static int share_with_first(struct dedup *dedup, const struct candidate_file *file)
 {
     struct file_comparison comparison = { .preferred = file->first,
-                                     .other = file->ino,
-                                     .size = file->size };
+                                          .other = file->ino,
+                                          .size = file->size };
     struct file_outcome outcome = { 0 };
     int rc = 0, read = 0;
 

@@ -65,6 +65,17 @@ static void advise_on_space(const struct volume_status *status, struct buffer *s
                       "Delete some of the snapshots that 'liquidctl snapshot list %s' shows. ",
                       status->target);
     }
+    if (space->kept_bytes > noticeable_bytes) {
+        buffer_printf(summary,
+                      " The nodes keep %s of deleted files, and deleting more frees nothing until "
+                      "their --keep-deleted has passed.",
+                      units_size(space->kept_bytes).text);
+        buffer_printf(action,
+                      "Wait, or add disks with 'liquidctl node add %s NODE'. If you did not delete "
+                      "so much, see 'man liquidfs-intruders'.",
+                      status->target);
+        return;
+    }
     if (unused_bytes > noticeable_bytes && !status->follower)
         buffer_printf(action, "Run 'liquidctl gc %s', which may free up to %s. ", status->target,
                       units_size(unused_bytes).text);

@@ -189,7 +189,8 @@ static int copy_file(struct change *change)
     begin(change, "copy %s to %s", path_text(from), path_text(to));
     memcpy(version_rewrite(change->after, to, source->size), source->data, source->size);
     change->duplicates = true;
-    return files_write(change->files, target->ino, 0, source->data, source->size, NULL, &change->err);
+    return files_write(change->files, target->ino, 0, source->data, source->size, NULL,
+                       &change->err);
 }
 
 static int resize(struct change *change)
@@ -332,9 +333,9 @@ static const struct {
     int (*run)(struct change *change);
     size_t percent;
 } kinds[] = {
-    { write_bytes, 36 }, { copy_file, 8 },     { make, 16 }, { remove_any, 8 }, { move, 6 },        { resize, 6 },
-    { share_range, 5 },      { punch, 4 }, { add_link, 3 },   { change_mode, 2 }, { change_tag, 2 },
-    { change_snapshots, 4 },
+    { write_bytes, 36 }, { copy_file, 8 },   { make, 16 },       { remove_any, 8 },
+    { move, 6 },         { resize, 6 },      { share_range, 5 }, { punch, 4 },
+    { add_link, 3 },     { change_mode, 2 }, { change_tag, 2 },  { change_snapshots, 4 },
 };
 
 int change_make(struct change *change)

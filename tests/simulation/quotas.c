@@ -26,7 +26,8 @@ static struct amount used_below(const struct version *version, size_t directory)
         bool counts = entry->identity != 0 && is_below(path, directory);
 
         for (size_t earlier = 0; counts && earlier < path; earlier++)
-            counts = version->entries[earlier].identity != entry->identity || !is_below(earlier, directory);
+            counts = version->entries[earlier].identity != entry->identity ||
+                     !is_below(earlier, directory);
         used.inodes += counts;
         used.bytes += counts && S_ISREG(entry->mode) ? entry->size : 0;
     }
@@ -36,13 +37,15 @@ static struct amount used_below(const struct version *version, size_t directory)
 /* Takes the request. */
 static int ask(struct site *site, struct mount *mount, json_t *request, json_t *reply)
 {
-    int rc = engine_command(&site->process->os, mount, request, reply, &site->closing, &(struct error){ 0 });
+    int rc = engine_command(&site->process->os, mount, request, reply, &site->closing,
+                            &(struct error){ 0 });
 
     json_decref(request);
     return rc;
 }
 
-bool quotas_take(struct site *site, struct mount *mount, const struct version *version, struct quota_table *out)
+bool quotas_take(struct site *site, struct mount *mount, const struct version *version,
+                 struct quota_table *out)
 {
     json_t *reply = json_object(), *quota;
     int rc = ask(site, mount, json_pack("{s:s}", "command", "quota list"), reply);
@@ -62,15 +65,19 @@ bool quotas_take(struct site *site, struct mount *mount, const struct version *v
     return rc == 0;
 }
 
-void quotas_require_exact(const struct site *site, const struct version *version, const struct quota_table *quotas)
+void quotas_require_exact(const struct site *site, const struct version *version,
+                          const struct quota_table *quotas)
 {
     for (size_t directory = 0; directory <= ROOT; directory++) {
         const struct quota *quota = &quotas->of[directory];
         struct amount used = used_below(version, directory);
 
-        require(!quota->dir || (quota->used.bytes == used.bytes && quota->used.inodes == used.inodes), QUOTAS_ARE_EXACT,
-                "%s: directory %" PRIu64 " counts %" PRIu64 " bytes and %" PRIu64 " inodes, but has %" PRIu64 " and %" PRIu64,
-                site->name, quota->dir, quota->used.bytes, quota->used.inodes, used.bytes, used.inodes);
+        require(
+            !quota->dir || (quota->used.bytes == used.bytes && quota->used.inodes == used.inodes),
+            QUOTAS_ARE_EXACT,
+            "%s: directory %" PRIu64 " counts %" PRIu64 " bytes and %" PRIu64
+            " inodes, but has %" PRIu64 " and %" PRIu64,
+            site->name, quota->dir, quota->used.bytes, quota->used.inodes, used.bytes, used.inodes);
     }
 }
 
@@ -99,9 +106,12 @@ static bool relinks_below_a_quota(const struct change *change, const struct quot
     for (size_t directory = 0; directory < ROOT; directory++)
         for (size_t path = 0; quotas->of[directory].dir && path < PATHS; path++)
             for (size_t other = 0; path_is_in(path, directory) && other < PATHS; other++)
-                if (change->before->entries[path].identity != change->after->entries[path].identity ||
-                    (change->before->entries[other].identity != change->after->entries[other].identity &&
-                     change->after->entries[other].identity == change->before->entries[path].identity))
+                if (change->before->entries[path].identity !=
+                        change->after->entries[path].identity ||
+                    (change->before->entries[other].identity !=
+                         change->after->entries[other].identity &&
+                     change->after->entries[other].identity ==
+                         change->before->entries[path].identity))
                     return true;
     return false;
 }
@@ -112,7 +122,8 @@ bool quotas_check_answer(const struct change *change, const struct quota_table *
     bool must_refuse = !change->ignores_quotas && passes_a_limit(change, quotas);
 
     require(rc != 0 || !must_refuse, QUOTAS_ARE_EXACT, "%s: the change went past a quota", name);
-    require(rc != -EDQUOT || must_refuse, QUOTAS_ARE_EXACT, "%s: EDQUOT, though the change fits", name);
+    require(rc != -EDQUOT || must_refuse, QUOTAS_ARE_EXACT, "%s: EDQUOT, though the change fits",
+            name);
     require(rc != -EXDEV || relinks_below_a_quota(change, quotas), QUOTAS_ARE_EXACT,
             "%s: EXDEV, though no quota is crossed", name);
     if (rc == -EDQUOT)

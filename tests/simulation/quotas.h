@@ -16,7 +16,8 @@ bool quotas_take(struct site *site, struct mount *mount, const struct version *v
 void quotas_require_exact(const struct site *site, const struct version *version,
                           const struct quota_table *quotas);
 
-/* Requires that the quotas refused the change if and only if they had to. Returns whether they did. */
+/* Requires that the quotas refused the change if and only if they had to. Returns whether they did.
+ */
 bool quotas_check_answer(const struct change *change, const struct quota_table *quotas, int rc);
 
 /* Sets or removes one, often close to what is used. */

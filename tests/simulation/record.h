@@ -31,9 +31,9 @@
     X(READ_FAILS, 200, 1, "a read that fails")                                                     \
     X(UNAVOIDABLE_LOSS, 200, 1, "a loss that was unavoidable")                                     \
     X(FOLLOWER_ADVANCES, 200, 1, "a follower that takes a commit")                                 \
-    X(OVER_QUOTA, 100, 20, "a change that a quota refuses") \
-    X(QUOTA_AT_MOUNT, 100, 10, "a quota that is checked at a mount") \
-    X(DEDUPLICATED, 100, 3, "a deduplication that shares files") \
+    X(OVER_QUOTA, 100, 20, "a change that a quota refuses")                                        \
+    X(QUOTA_AT_MOUNT, 100, 10, "a quota that is checked at a mount")                               \
+    X(DEDUPLICATED, 100, 3, "a deduplication that shares files")                                   \
     X(SNAPSHOT_READ, 100, 200, "a read of a snapshot")                                             \
     X(SNAPSHOT_RESTORED, 100, 10, "a restored snapshot")                                           \
     X(SNAPSHOT_DELETED, 100, 10, "a deleted snapshot")                                             \

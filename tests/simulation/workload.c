@@ -19,15 +19,17 @@ struct user {
     struct mount *mount;
     struct files *files;
     unsigned refusals;
-    bool broken;   /* the database has failed, so it must be mounted again */
-    bool is_sure;  /* that nothing can fail */
+    bool broken;  /* the database has failed, so it must be mounted again */
+    bool is_sure; /* that nothing can fail */
     bool sets_quotas;
     bool follower; /* the tree changes by itself */
 };
 
 static struct user user_of(struct site *site, struct mount *mount)
 {
-    return (struct user){ .site = site, .mount = mount, .files = mount->files, .follower = site->state.follower };
+    return (struct user){
+        .site = site, .mount = mount, .files = mount->files, .follower = site->state.follower
+    };
 }
 
 /* A follower's tree may change between two calls, so it is taken until it stands still. */
@@ -158,7 +160,8 @@ static void change(struct user *user)
     if (!check_quotas(user, &quotas))
         return;
     rc = change_make(&change);
-    check_outcome(user, "the change", quotas_check_answer(&change, &quotas, rc) ? 0 : rc, start_us, &change.err);
+    check_outcome(user, "the change", quotas_check_answer(&change, &quotas, rc) ? 0 : rc, start_us,
+                  &change.err);
     if (!look(user, &view))
         return;
     if (view.fingerprint == site->version->fingerprint) {

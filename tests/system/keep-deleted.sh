@@ -168,6 +168,7 @@ test_full_nodes_give_nothing_up_and_status_says_why() {
     rm mnt/second* mnt/first5
     liquidctl gc mnt
     liquidctl sync mnt
+    status_is '.summary | test("full.*keep .* of deleted files")'
     expect 0 'the nodes keep' liquidctl status mnt
     status_is '.space.free_bytes == 0 and .space.kept_bytes > 15000000 and .health == "ok"'
     unmount

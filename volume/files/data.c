@@ -51,7 +51,8 @@ int files_write(struct files *files, uint64_t ino, uint64_t offset, const void *
     files->shared->user_io_ms = os_now_ms(files->os);
     rc = bytes > 0 ? check_quota(files, ino, offset + bytes, err) : 0;
     if (rc == 0)
-        rc = staging_write(files->staging, ino, offset, data, bytes, os_wall(files->os), cancel, err);
+        rc = staging_write(files->staging, ino, offset, data, bytes, os_wall(files->os), cancel,
+                           err);
     if (rc == -EDQUOT)
         files->quota_refused_ms = os_now_ms(files->os);
     return rc;
