@@ -195,8 +195,12 @@ test_a_commit_that_cannot_settle_stalls_the_staging_area() {
     liquidctl set mnt settle_time=1h
     liquidctl sync mnt
     stop nodes
+    # The commit's objects can be read back, but the directory of its head cannot be listed.
+    sed -i 's|^ *server {|& location ~ ^/[0-9]/[0-9a-f]+/$ { return 500; }|' nodes.conf
+    spawn nodes nginx -e stderr -p "$WORK/nodes.run" -c "$WORK/nodes.conf"
     liquidctl set mnt settle_time=100ms
     await status_is '.upload_failure | test("commit back")'
+    stop nodes
     serve_nginx
     await status_is '.upload_failure == ""'
     await has_no_staged_copy
