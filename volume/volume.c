@@ -336,7 +336,7 @@ void volume_close(struct volume *volume)
     volume_stop(volume);
     if (!volume->shared.unfinished && volume->shared.access == VOLUME_WRITE) {
         volume_clock_save(&volume->shared);
-        if (volume_flush(volume, &err) < 0)
+        if (staging_fsync(volume->staging, &err) < 0)
             log_error("%s", err.message);
     }
     volume_free(volume);

@@ -28,6 +28,10 @@ static void stop_serving(struct site *site, struct mount *mount)
         await_change(site);
     rc = engine_unmount(mount, &err);
     tell("%s: unmounted%s%s", site->name, rc < 0 ? ": " : "", rc < 0 ? err.message : "");
+    if (!site->disk_failed && promise.least && !site->state.follower) {
+        site->state.durable = promise.least;
+        site->fsynced_us = scheduler_now_us();
+    }
     if (rc == 0)
         promise_keep_sync(&promise, true);
 }
