@@ -27,7 +27,7 @@ fuzzers: $(fuzz_targets)
 
 check:
 	@dist/install-deps build check
-	@$(submake) all
+	@$(submake) all build/tests/simulate
 	@$(submake) VARIANT=asan test-programs
 	@$(submake) VARIANT=tsan test-programs
 	@tests/run

@@ -134,8 +134,8 @@ static void prepare_libraries(void)
     sqlite3_config(SQLITE_CONFIG_MEMSTATUS, 0);
     sqlite3_initialize();
     curl_global_init(CURL_GLOBAL_DEFAULT);
-    EVP_CIPHER_fetch(NULL, "AES-256-GCM", NULL);
-    EVP_MD_fetch(NULL, "SHA256", NULL);
+    EVP_CIPHER_free(EVP_CIPHER_fetch(NULL, "AES-256-GCM", NULL));
+    EVP_MD_free(EVP_MD_fetch(NULL, "SHA256", NULL));
     mallopt(M_MMAP_THRESHOLD, 32 * MIB);
     mallopt(M_TRIM_THRESHOLD, GIB);
     mallopt(M_TOP_PAD, 16 * MIB);

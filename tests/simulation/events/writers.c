@@ -67,7 +67,8 @@ bool recover_beside_frozen_writer(void)
     struct site *site;
     bool recovered;
 
-    world_await_moment();
+    if (world.writer->work[WORK_MOVE] == 0)
+        world_await_moment();
     site = world.writer;
     if (!site->mount || site->frozen)
         return false;
