@@ -66,14 +66,18 @@ work() {
     liquidctl gc mnt >/dev/null
 }
 
+# Several at a time share their commits.
+take_many() { # COUNT
+    # shellcheck disable=SC2016 # for the inner shell
+    seq "$1" | xargs -rP 16 -n 1 sh -c \
+        'echo "$0" >"mnt/changed-$(($0 % 5))" && liquidctl snapshot create mnt "$0"' >/dev/null
+}
+
+new_volume 12 8
+workload fill mnt/old 4K "$FILES"
 for taken in 0 "$SNAPSHOTS"; do
     SUBJECT="$taken snaps"
-    new_volume 12 8
-    workload fill mnt/old 4K "$FILES"
-    for ((i = 0; i < SNAPSHOTS; i++)); do
-        echo "$i" | tee mnt/changed-{1..5} >/dev/null
-        checkpoint
-    done
+    take_many "$taken"
     liquidctl gc mnt >/dev/null
     for ((round = 0; round < ROUNDS; round++)); do work; done
 done
