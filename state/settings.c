@@ -448,7 +448,7 @@ char *settings_form(const char *key)
 {
     static const char *const forms[KIND_COUNT] = {
         [SIZE] = "SIZE", [RATE] = "RATE",       [TIME] = "TIME",          [YEARS] = "YEARS",
-        [PATH] = "PATH", [COMMAND] = "COMMAND", [LISTEN] = "[HOST:]PORT",
+        [PATH] = "PATH", [COMMAND] = "COMMAND", [LISTEN] = "[HOST:]PORT", [SCHEDULE] = "SCHEDULE",
     };
     const struct definition *setting = find(key);
     struct buffer form = { 0 };

@@ -60,14 +60,20 @@ static void put_margin(struct buffer *out, const struct volume_status *status)
     else
         html_printf(out, "<p class='figure'>%u more %s%s</p>", left, unit, plural(left));
     put_pips(out, left, MAX(whole, left));
-    html_printf(out, "<p>");
     if (whole > left)
-        html_printf(out, "It is %u when all is repaired. ", whole);
-    if (status->health == HEALTH_OK)
-        html_printf(out, "The odds of losing data in ten years are %s. %s",
-                    units_odds(status->repair.mttdl_years).text,
-                    status->odds_caveat ? status->odds_caveat : "");
-    html_printf(out, "</p></div>\n");
+        html_printf(out, "<p>It is %u when all is repaired.</p>", whole);
+    else if (whole > 0)
+        html_printf(out, "<p>That is its full margin.</p>");
+    html_printf(out, "</div>\n");
+}
+
+/* They are no forecast for a volume that is at risk. */
+static void put_odds(struct buffer *out, const struct volume_status *status)
+{
+    html_printf(out, "<p class='odds'>The odds of losing data in ten years are %s%s. %s</p>",
+                units_odds(status->repair.mttdl_years).text,
+                status->health == HEALTH_OK ? "" : ", but only once the risk is past",
+                status->odds_caveat ? status->odds_caveat : "");
 }
 
 static void put_rebuild(struct buffer *out, const struct volume_status *status)
@@ -178,6 +184,7 @@ void page_tiles(const struct volume_status *status, struct buffer *out)
     put_repair(out, status);
     put_space(out, status);
     put_latest(out, status);
+    put_odds(out, status);
     html_printf(out, "</section>\n");
 }
 

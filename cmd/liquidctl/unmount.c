@@ -10,6 +10,7 @@
 #include "util/cli.h"
 #include "util/log.h"
 #include "util/mounts.h"
+#include "util/progress.h"
 
 #define UNPROMPTED_END_MS 1000
 
@@ -45,6 +46,7 @@ static void await_end(int process_fd, const char *volume)
     struct pollfd ended = { .fd = process_fd, .events = POLLIN };
     int fd = process_fd >= 0 ? -1 : open(volume, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
 
+    progress_expect("waiting for the daemon to end");
     if (process_fd >= 0 && poll(&ended, 1, UNPROMPTED_END_MS) <= 0) {
         pidfd_send_signal(process_fd, SIGHUP, NULL, 0);
         TEMP_FAILURE_RETRY(poll(&ended, 1, -1));

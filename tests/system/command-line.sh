@@ -28,6 +28,8 @@ test_each_command_has_help() {
     expect 0 'or: liquidctl node replace --blank.*place of OLD.* /tank 7 ' liquidctl node replace -h
     [[ $(liquidctl help sync) != *[*\`#]* ]]
     expect 0 'node list .*node add ' liquidctl help node
+    expect 0 'object_size=SIZE.*fsync=local\|cluster' liquidctl help settings
+    expect 1 '^$' grep '=$' <(liquidctl help settings)
     expect 2 "did you mean 'status'" liquidctl help stauts
 }
 

@@ -73,11 +73,11 @@ test_the_setting_applies_at_once_and_is_checked() {
 }
 
 test_slow_and_oversized_requests_hold_up_nothing() {
-    local i fd fds=()
+    local fd fds=()
     start
     head -c 100000 /dev/zero | tr '\0' a | sed 's/^/X-Long: /' >header
     [[ $(code_of / -H @header || true) =~ ^(431|000)$ ]]
-    for i in {1..40}; do
+    for _ in {1..40}; do
         exec {fd}<>"/dev/tcp/127.0.0.1/$port"
         printf 'GET / HT' >&"$fd"
         fds+=("$fd")
