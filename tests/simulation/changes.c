@@ -177,20 +177,22 @@ static int write_bytes(struct change *change)
     return files_write(change->files, file->ino, offset, data, bytes, NULL, &change->err);
 }
 
+/* Now and then with one bit changed, which only a comparison of all bytes finds. */
 static int copy_file(struct change *change)
 {
     size_t from = pick(change->before, is_file), to = pick(change->before, is_file);
     const struct entry *source = &change->before->entries[from];
     const struct entry *target = &change->before->entries[to];
+    uint8_t *data;
 
     if (from == PATHS || source->identity == target->identity || source->size == 0 ||
         source->size > world.max_write_bytes || target->size > source->size)
         return IMPOSSIBLE;
     begin(change, "copy %s to %s", path_text(from), path_text(to));
-    memcpy(version_rewrite(change->after, to, source->size), source->data, source->size);
+    data = memcpy(version_rewrite(change->after, to, source->size), source->data, source->size);
+    data[below(source->size)] ^= one_in(4);
     change->duplicates = true;
-    return files_write(change->files, target->ino, 0, source->data, source->size, NULL,
-                       &change->err);
+    return files_write(change->files, target->ino, 0, data, source->size, NULL, &change->err);
 }
 
 static int resize(struct change *change)
@@ -333,7 +335,7 @@ static const struct {
     int (*run)(struct change *change);
     size_t percent;
 } kinds[] = {
-    { write_bytes, 36 }, { copy_file, 8 },   { make, 16 },       { remove_any, 8 },
+    { write_bytes, 30 }, { copy_file, 14 },  { make, 16 },       { remove_any, 8 },
     { move, 6 },         { resize, 6 },      { share_range, 5 }, { punch, 4 },
     { add_link, 3 },     { change_mode, 2 }, { change_tag, 2 },  { change_snapshots, 4 },
 };

@@ -177,7 +177,7 @@ static void change(struct user *user)
     }
     site->state.latest = site->version;
     check_staging(site);
-    if (change.duplicates && !user->is_sure && one_in(3))
+    if (change.duplicates && !user->is_sure)
         world_spawn("dedup", deduplicate, site);
 }
 

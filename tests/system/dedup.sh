@@ -53,6 +53,18 @@ test_equal_files_share_and_nothing_else_changes() {
     diff -r tree mnt/tree
 }
 
+test_two_files_that_differ_only_at_the_end_stay_apart() {
+    make_volume 3
+    mount_volume
+    random_file data 1M
+    for name in a b; do { cat data && echo $name; } >$name; done
+    store a b
+    assert_eq "$(dedup .files mnt)" 0
+    remount
+    cmp a mnt/a
+    cmp b mnt/b
+}
+
 test_holes_are_zeros_and_cost_nothing() {
     make_volume 3
     mount_volume
