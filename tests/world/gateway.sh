@@ -193,7 +193,7 @@ test_a_multipart_upload_of_3_gib() {
     (($(awk '/^MemAvailable/ { print $2 }' /proc/meminfo) > 12 << 20)) || skip "needs 12 GiB of memory"
     start
     random_file huge 3G
-    aws s3 cp --no-progress huge s3://bucket/huge
+    aws s3 cp --cli-read-timeout 0 --no-progress huge s3://bucket/huge
     grep VmHWM "/proc/$(pid_of s3)/status" >>"${FIGURES:-/dev/null}"
     stop s3
     remount

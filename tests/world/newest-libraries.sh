@@ -56,7 +56,7 @@ test_units() {
 }
 
 test_libcurl() { passes system/{transports,node-kinds,s3} world/servers; }
-test_libfuse() { passes system/{mount,posix,files}; }
+test_libfuse() { passes system/{mount,posix,files,hosting}; }
 test_sqlite() { passes system/{crash,state-disk}; }
 test_openssl() { passes system/privacy; }
 
