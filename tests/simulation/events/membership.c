@@ -23,7 +23,7 @@ static bool await_move(void)
 
 static bool recover_during_move(void)
 {
-    return await_move() && (one_in(2) ? recover_beside_writer() : recover_beside_frozen_writer());
+    return await_move() && (one_in(4) ? recover_beside_writer() : recover_beside_frozen_writer());
 }
 
 static bool cut_power_after_move(void)
@@ -31,14 +31,18 @@ static bool cut_power_after_move(void)
     return await_move() && cut_power_of_nodes();
 }
 
+/* Before the command, since the first move may begin and end while that runs. */
+static void plan_fault_for_move(void)
+{
+    if (one_in(2))
+        world_spawn_event(world.all_sync || one_in(3) ? recover_during_move : cut_power_after_move);
+}
+
 /* The background moves objects too, but only while the user rests. */
 static void hurry_moves(struct site *site)
 {
-    if (one_in(3))
-        return;
-    if (one_in(3))
-        world_spawn_event(world.all_sync || one_in(3) ? recover_during_move : cut_power_after_move);
-    command(site, MAYBE_CUT_SHORT, "repair", NULL);
+    if (!one_in(3))
+        command(site, MAYBE_CUT_SHORT, "repair", NULL);
 }
 
 bool add_nodes(void)
@@ -46,6 +50,7 @@ bool add_nodes(void)
     struct bays bays = new_bays(skewed(4));
     struct site *site = world.writer;
 
+    plan_fault_for_move();
     if (command(site, MAYBE_CUT_SHORT, "node add", arguments_for(&bays))->rc < 0)
         return false;
     hurry_moves(site);
@@ -65,6 +70,7 @@ bool reshape(void)
     else
         json_put_count(arguments, survive.domains ? "survive-domains" : "survive", survive.count);
     world.was_weighed |= !by_k;
+    plan_fault_for_move();
     if (command(site, MAYBE_CUT_SHORT, "reshape", arguments)->rc < 0)
         return false;
     hurry_moves(site);
@@ -130,6 +136,7 @@ bool remove_nodes(void)
     for (size_t left = skewed(3); left > 0; left--)
         bays_add(&bays, bays_take_any(&all));
     promises_note_fewer_nodes(bays.count);
+    plan_fault_for_move();
     if (command(site, MAYBE_CUT_SHORT, "node remove", arguments_for(&bays))->rc < 0)
         return false;
     see_off(site);
