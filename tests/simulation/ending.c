@@ -217,6 +217,11 @@ static void stop_others(const struct site *writer)
 static void give_up_lost_files(struct site *writer)
 {
     command_surely(writer, "check", json_pack("{s:b}", "deep", true));
+    /* The cache would hide what the nodes have lost. */
+    if (fragments_any_lost(false)) {
+        site_unmount(writer);
+        require(site_mount(writer), FSYNC_HOLDS, "%s does not mount", writer->name);
+    }
     if (workload_read_all(writer, READS_ARE_FINAL, true) > 0)
         count(COUNT_UNAVOIDABLE_LOSS);
 }
