@@ -76,11 +76,9 @@ int ctl_rekey(struct invocation *call);
 int ctl_follow(struct invocation *call);
 int ctl_sync(struct invocation *call);
 int ctl_umount(struct invocation *call);
+int ctl_snapshot_create(struct invocation *call);
 int ctl_snapshot_delete(struct invocation *call);
-
-/* For `snapshot create`, and for `snapshot restore`, which takes one too. */
-int ctl_snapshot_take(struct invocation *call);
-
+int ctl_snapshot_restore(struct invocation *call);
 int ctl_quota_set(struct invocation *call);
 int ctl_dedup(struct invocation *call);
 int ctl_node_replace(struct invocation *call);

@@ -35,13 +35,13 @@ static const struct ctl_command commands[] = {
     { "events", "[--json] TARGET", "what has happened to the volume\n", ctl_plain, 1, 1 },
 
     { "snapshot create", "TARGET [NAME]", "keep the tree as it is now, in .snapshots/NAME",
-      ctl_snapshot_take, 1, 2 },
+      ctl_snapshot_create, 1, 2 },
     { "snapshot list", "[--json] TARGET", "each snapshot, and the space that it holds alone",
       ctl_plain, 1, 1 },
     { "snapshot delete", "[--dry-run] [--json] TARGET NAME...",
       "delete snapshots, or only say what that would free", ctl_snapshot_delete, 2, MANY },
     { "snapshot restore", "TARGET NAME", "go back to a snapshot, and keep the present as one\n",
-      ctl_snapshot_take, 2, 2 },
+      ctl_snapshot_restore, 2, 2 },
 
     { "quota set", "DIRECTORY [bytes=SIZE] [inodes=N]",
       "limit what lies below it; 'none' removes a limit", ctl_quota_set, 1, MANY },

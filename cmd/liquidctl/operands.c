@@ -18,11 +18,19 @@ bool operand_is_target(const char *word)
     return is_mountpoint || control_is_volume(word);
 }
 
+/* The current directory may have a file of that name. In .snapshots, it always has. */
+static bool may_name_snapshot(const struct ctl_command *command, const char *word)
+{
+    return strstr(command->synopsis, "NAME") && !strchr(word, '/') && strcmp(word, ".") != 0 &&
+           strcmp(word, "..") != 0;
+}
+
 /* A path below a mount point serves too, but only in the first place. */
-static bool leads_to_volume(const char *word)
+static bool leads_to_volume(const struct ctl_command *command, const char *word)
 {
     struct target target = target_find(word);
-    bool exists = target.mountpoint && (!target.inside || access(word, F_OK) == 0);
+    bool exists = target.mountpoint && (!target.inside || (!may_name_snapshot(command, word) &&
+                                                           access(word, F_OK) == 0));
 
     target_free(&target);
     return exists || control_is_volume(word);
@@ -97,7 +105,7 @@ static int supply_target(struct invocation *call)
 int operands_complete(struct invocation *call, const struct ctl_command *command)
 {
     if (!strstr(command->synopsis, "TARGET") ||
-        (call->operand_count > 0 && leads_to_volume(call->operands[0])))
+        (call->operand_count > 0 && leads_to_volume(command, call->operands[0])))
         return 0;
     for (size_t i = 1; i < call->operand_count; i++)
         if (operand_is_target(call->operands[i]))

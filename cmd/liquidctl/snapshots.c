@@ -16,10 +16,38 @@ static int tell_names(struct invocation *call)
     return ctl_tell(call, request);
 }
 
-int ctl_snapshot_take(struct invocation *call)
+int ctl_snapshot_create(struct invocation *call)
 {
     ctl_push_dirty_pages(call);
     return tell_names(call);
+}
+
+/* Whoever names a part of the tree expects the rest to stay as it is. */
+static int check_whole_volume(const char *path, struct error *err)
+{
+    struct target target = target_find(path);
+    char *part = target.in_mount ? target_path_in_volume(target.volume, path) : NULL;
+    int rc = 0;
+
+    if (part && part[strspn(part, "/")] != '\0')
+        rc = error_set(err, -EINVAL,
+                       "%s is only a part of the volume, and a restore takes all of it back. "
+                       "Nothing was changed. To get that part, copy it out of .snapshots with "
+                       "'cp -a'. To restore everything, name %s",
+                       path, target.volume);
+    free(part);
+    target_free(&target);
+    return rc;
+}
+
+/* It takes a snapshot too. */
+int ctl_snapshot_restore(struct invocation *call)
+{
+    struct error err;
+
+    if (check_whole_volume(call->operands[0], &err) < 0)
+        return cli_fail(&err);
+    return ctl_snapshot_create(call);
 }
 
 int ctl_snapshot_delete(struct invocation *call)

@@ -279,6 +279,24 @@ test_bad_names_and_schedules_change_nothing() {
     assert_eq "$(names)" 'good name, é'
 }
 
+test_a_directory_is_not_taken_for_the_whole_volume() {
+    make_volume 3
+    mount_volume
+    mkdir mnt/part
+    snapshot create one
+    snapshot create two
+    echo new >mnt/other
+    expect 1 "only a part.*Nothing was changed.*name $WORK/vol" liquidctl snapshot restore mnt/part one
+    expect 1 'only a part' liquidctl snapshot restore mnt/.snapshots/one/part one
+    assert_eq "$(<mnt/other)" new
+
+    # Whether the TARGET can be left out depends on what else this machine has mounted.
+    expect 0 'Deleting 2 snapshots|name one as the TARGET' \
+        sh -c 'cd mnt/.snapshots && { liquidctl snapshot delete --dry-run one two || [ $? = 2 ]; }'
+    (cd mnt/part && liquidctl snapshot create . three)
+    assert_eq "$(names)" 'one two three'
+}
+
 test_mkfs_suggests_a_schedule_that_works() {
     make_volume 6
     mount_volume
