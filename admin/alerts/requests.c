@@ -1,5 +1,7 @@
 #include "admin/alerts/requests.h"
 
+#include <inttypes.h>
+
 #include "admin/alerts/variables.h"
 #include "state/eventlog.h"
 #include "util/json.h"
@@ -7,6 +9,7 @@
 #include "util/mem.h"
 #include "util/text.h"
 #include "util/units.h"
+#include "volume/files/files.h"
 #include "volume/parts.h"
 
 int request_alert_list(struct volume *volume, const json_t *request, json_t *reply, struct job *job,
@@ -157,8 +160,30 @@ static void put_operand(struct buffer *text, const json_t *operand)
     free(key);
 }
 
-void request_record(struct shared_state *shared, const json_t *request)
+static void put_path(struct buffer *text, struct files *files, uint64_t ino)
 {
+    char *path = files_path(files, ino);
+
+    buffer_printf(text, " %s", path ? path : "(deleted)");
+    free(path);
+}
+
+static void put_number(struct buffer *text, const char *key, uint64_t number)
+{
+    if (strcmp(key, "max_bytes") == 0)
+        buffer_printf(text, " bytes=%s", number ? units_size(number).text : "none");
+    else if (strcmp(key, "max_inodes") == 0 && number == 0)
+        buffer_printf(text, " inodes=none");
+    else if (strcmp(key, "max_inodes") == 0)
+        buffer_printf(text, " inodes=%" PRIu64, number);
+    else if (strcmp(key, "inode") != 0)
+        buffer_printf(text, " --%s %" PRIu64, key, number);
+}
+
+void request_record(struct volume *volume, const json_t *request)
+{
+    struct shared_state *shared = &volume->shared;
+    uint64_t ino = json_count_at(request, "inode");
     struct buffer text = { 0 };
     const char *key;
     json_t *value;
@@ -168,11 +193,13 @@ void request_record(struct shared_state *shared, const json_t *request)
         return;
     }
     buffer_printf(&text, "liquidctl %s", json_text_at(request, "command"));
+    if (ino != 0)
+        put_path(&text, volume->files, ino);
     json_object_foreach ((json_t *)request, key, value) {
         if (json_is_true(value))
             buffer_printf(&text, " --%s", key);
         else if (json_is_integer(value))
-            buffer_printf(&text, " --%s %" JSON_INTEGER_FORMAT, key, json_integer_value(value));
+            put_number(&text, key, (uint64_t)json_integer_value(value));
         else if (json_is_string(value) && strcmp(key, "command") != 0)
             put_operand(&text, value);
     }

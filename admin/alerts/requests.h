@@ -18,4 +18,4 @@ int request_events(struct volume *volume, const json_t *request, json_t *reply, 
                    struct error *err);
 
 /* Makes an event of a command that has changed the volume. */
-void request_record(struct shared_state *shared, const json_t *request);
+void request_record(struct volume *volume, const json_t *request);

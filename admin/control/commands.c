@@ -427,7 +427,7 @@ int commands_run(struct volume *volume, const json_t *request, json_t *reply, st
     if (rc == 0)
         rc = command->run(volume, request, reply, job, err);
     if (rc == 0 && is_event(command, request))
-        request_record(&volume->shared, request);
+        request_record(volume, request);
     if (rc == 0 && command->effect == CHANGES_ROSTER)
         rc = take_in_roster(volume, err);
     return rc == 0 && command->effect >= CHANGES_TREE ? publish(volume, reply, job, err) : rc;

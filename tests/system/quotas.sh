@@ -43,6 +43,8 @@ test_limits_give_edquot_and_show_in_df() {
     assert_eq "$(df_of avail mnt/home)" 0
     cmp -n 2M mnt/large mnt/home/again
     liquidctl quota set mnt/home bytes=none
+    liquidctl dedup mnt
+    expect 0 'set /home bytes=2 MiB inodes=4.*set /home bytes=none.*liquidctl dedup /$' liquidctl events mnt
     assert_eq "$(quota /home max_bytes) $(quota /home max_inodes)" 'null 4'
     expect 0 'no quota now' liquidctl quota set mnt/home inodes=none
     expect 0 'No directory has a quota' liquidctl quota list mnt
