@@ -67,6 +67,7 @@ struct scrub_status scrub_record_read(const struct repair_env *env)
 
     status.found = load(env->meta, NOTE_LAST, &status.ended_wall_ms);
     status.oldest_ms = MAX(volume_time_ms(env->shared) - since_ms, 0);
+    status.has_unknown = since_ms == 0;
     return status;
 }
 

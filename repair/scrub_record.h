@@ -17,6 +17,7 @@ struct scrub_status {
     int64_t ended_wall_ms; /* of the last whole scrub; 0 if there has been none */
     struct scrub_findings found;
     int64_t oldest_ms; /* the longest that an object has gone without being verified */
+    bool has_unknown;  /* a recovery or a promotion does not learn when an object was verified */
 };
 
 struct scrub_status scrub_record_read(const struct repair_env *env);

@@ -118,12 +118,17 @@ static void check_key_file(struct volume_status *status)
 
 static void check_scrub(struct volume_status *status)
 {
+    const struct scrub_status *scrub = &status->repair.repairer.scrub;
     struct buffer summary = { 0 }, action = { 0 };
 
     if (!status->scrub_overdue)
         return;
-    buffer_printf(&summary, "The scrub is overdue: some data has not been verified for %s.",
-                  units_time_in_words(status->repair.repairer.scrub.oldest_ms).text);
+    if (scrub->has_unknown)
+        buffer_printf(&summary, "Some data has not been verified since this state directory "
+                                "became the writer.");
+    else
+        buffer_printf(&summary, "The scrub is overdue: some data has not been verified for %s.",
+                      units_time_in_words(scrub->oldest_ms).text);
     buffer_printf(&action, "Run 'liquidctl scrub %s'.", status->target);
     warn(status, ALERT_SCRUB_OVERDUE, &summary, &action);
 }

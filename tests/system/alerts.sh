@@ -202,6 +202,18 @@ test_a_scrub_finds_and_mends_bad_data_whose_count_can_be_cleared() {
     expect 1 '1 object could not be read' liquidctl scrub mnt
 }
 
+test_a_recovered_volume_asks_for_a_scrub_and_invents_no_age() {
+    make_volume 6
+    mount_volume
+    store 100K
+    unmount
+    rm -r vol
+    expect 1 'now the writer' liquidfsck --recover vol "$(url)/0"
+    says 0 'not been verified since this state directory became the writer' liquidctl status vol
+    obey scrub-overdue scrub
+    alerts_are ''
+}
+
 test_a_dead_disk_is_named_by_what_it_said_before() {
     local device
     need_root "for a disk with a serial number"
