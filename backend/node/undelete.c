@@ -169,6 +169,40 @@ static int64_t kept_since_ns(const char *path)
     return since_ns;
 }
 
+/* Sets *found if the entry is, or has below it, a KEPT_DIRECTORY. */
+static int find_kept(void *found, int dir, const struct dirent *entry)
+{
+    int child;
+
+    if (strcmp(entry->d_name, KEPT_DIRECTORY) == 0)
+        *(bool *)found = true;
+    if (*(bool *)found || !versions_is_subdirectory(dir, entry))
+        return 0;
+    child = versions_open(dir, entry->d_name);
+    if (child >= 0) {
+        versions_each(child, find_kept, found);
+        close(child);
+    }
+    return 0;
+}
+
+/* Where no server has kept anything, an undelete could only hide somebody's newer files. */
+static int check_forced(const char *path, struct error *err)
+{
+    bool found = kept_since_ns(path) != 0;
+    int dir = versions_open(AT_FDCWD, path);
+
+    if (dir < 0)
+        return error_from_errno(err, -dir, "cannot open %s", path);
+    versions_each(dir, find_kept, &found);
+    close(dir);
+    return found ? 0
+                 : error_set(err, -ENODATA,
+                             "%s has no kept files, so there is nothing to undelete. Nothing was "
+                             "changed. Name the directory that liquidnode serves",
+                             path);
+}
+
 static int check_time(const char *path, int64_t time_ns, struct error *err)
 {
     int64_t since_ns = kept_since_ns(path);
@@ -198,7 +232,7 @@ int undelete(const char *directory, int64_t wall_ms, bool force, struct undelete
     if (!path)
         return error_from_errno(err, errno, "cannot open %s", directory);
     err->code = 0;
-    rc = force ? 0 : check_time(path, top.time_ns, err);
+    rc = force ? check_forced(path, err) : check_time(path, top.time_ns, err);
     if (rc == 0) {
         top.dir = versions_open(AT_FDCWD, path);
         if (rewind_directory(&top) < 0)

@@ -29,8 +29,9 @@ static bool may_name_snapshot(const struct ctl_command *command, const char *wor
 static bool leads_to_volume(const struct ctl_command *command, const char *word)
 {
     struct target target = target_find(word);
-    bool exists = target.mountpoint && (!target.inside || (!may_name_snapshot(command, word) &&
-                                                           access(word, F_OK) == 0));
+    bool exists =
+        target.mountpoint &&
+        (!target.inside || (!may_name_snapshot(command, word) && access(word, F_OK) == 0));
 
     target_free(&target);
     return exists || control_is_volume(word);

@@ -183,6 +183,7 @@ test_mistakes_change_nothing() {
     mkdir plain && touch plain/file
     make_token
     expect 1 'not served with --keep-deleted' liquidnode --undelete 1h plain
+    expect 1 'no kept files.*Nothing was changed' liquidnode --undelete 1h --force plain
     expect 1 'cannot open absent' liquidnode --undelete 1h absent
     expect 2 'not a time' liquidnode --undelete yesterday plain
     expect 2 'in the future' liquidnode --undelete 2999-01-01 plain
