@@ -433,7 +433,7 @@ int meta_rename_whiteout(struct meta *meta, const struct caller *caller, uint64_
     if (rc == 0)
         rc = check_rename(meta, &from, &source.attr, &to, &target.attr, mode);
     if (rc == 0 && from.ino != to.ino)
-        rc = db_quota_check_rename(meta, dir, &source, new_dir, &target, mode);
+        rc = db_quota_check_rename(meta, &from, &source, &to, &target, mode);
     if (rc == 0)
         rc = check_room_to_remove(meta, &from);
     if (rc == 0 && caller)

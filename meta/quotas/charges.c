@@ -36,7 +36,8 @@ static struct charge charge_begin(struct meta *meta, struct amount amount, bool 
     return (struct charge){ meta, db_accounts_begin_visit(meta), amount, .apply = apply };
 }
 
-static void charge_outwards(struct charge *charge, struct account *account)
+/* Returns the first account that it had reached before, or NULL. */
+static struct account *charge_outwards(struct charge *charge, struct account *account)
 {
     for (; account && account->visit != charge->visit; account = account->outer) {
         account->visit = charge->visit;
@@ -45,6 +46,7 @@ static void charge_outwards(struct charge *charge, struct account *account)
         else
             charge->refused |= !has_room(account, charge->amount);
     }
+    return account;
 }
 
 /* The directories with a name of the inode, leaving one entry out. */
@@ -132,18 +134,26 @@ int db_quota_check_link(struct meta *meta, const struct inode_row *file, uint64_
     return found ? 0 : -EXDEV;
 }
 
-/* Whether the accounts that only `to` has can take `coming` in place of `going`. */
-static int check_move(struct meta *meta, struct account *from, struct account *to,
+/* Whether the accounts that only `to` has can take `coming` in place of `going`. That one makes
+ * room only in those where it has no other name. */
+static int check_move(struct meta *meta, const struct entry *from, const struct entry *to,
                       const struct inode_row *coming, const struct inode_row *going)
 {
-    struct amount gained = amount_of(coming, 1), lost = amount_of(going, going->names == 1);
-    struct charge charge = charge_begin(meta, (struct amount){ 0 }, false);
+    struct amount gained = amount_of(coming, 1), lost = amount_of(going, going->names > 0);
+    struct charge net = charge_begin(meta, (struct amount){ 0 }, false), full;
+    struct account *keeps_going;
 
-    charge_outwards(&charge, from);
-    charge.amount =
-        (struct amount){ gained.bytes - MIN(lost.bytes, gained.bytes), 1 - lost.inodes };
-    charge_outwards(&charge, to);
-    return charge.refused ? -EDQUOT : 0;
+    charge_outwards(&net, db_account_within(meta, from->dir));
+    if (going->names > 1)
+        charge_names(&net, to->ino, to);
+    net.amount = (struct amount){ gained.bytes - MIN(lost.bytes, gained.bytes), 1 - lost.inodes };
+    keeps_going = charge_outwards(&net, db_account_within(meta, to->dir));
+
+    full = charge_begin(meta, (struct amount){ 0 }, false);
+    charge_outwards(&full, db_account_within(meta, from->dir));
+    full.amount = gained;
+    charge_outwards(&full, keeps_going);
+    return net.refused || full.refused ? -EDQUOT : 0;
 }
 
 static bool may_cross(const struct inode_row *row)
@@ -151,18 +161,13 @@ static bool may_cross(const struct inode_row *row)
     return !S_ISDIR(row->attr.mode) && row->names == 1;
 }
 
-int db_quota_check_rename(struct meta *meta, uint64_t dir, const struct inode_row *source,
-                          uint64_t new_dir, const struct inode_row *target, enum rename_mode mode)
+int db_quota_check_rename(struct meta *meta, const struct entry *from, const struct inode_row *source,
+                          const struct entry *to, const struct inode_row *target, enum rename_mode mode)
 {
     bool exchanges = mode == META_RENAME_EXCHANGE;
-    struct account *from, *to;
     int rc;
 
-    if (!is_counting(meta))
-        return 0;
-    from = db_account_within(meta, dir);
-    to = db_account_within(meta, new_dir);
-    if (from == to)
+    if (!is_counting(meta) || db_account_within(meta, from->dir) == db_account_within(meta, to->dir))
         return 0;
     if (!may_cross(source) || (exchanges && !may_cross(target)))
         return -EXDEV;

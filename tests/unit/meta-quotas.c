@@ -155,6 +155,31 @@ TEST(the_last_byte_and_the_last_inode_fit_in_every_quota_above)
     database_free(&db);
 }
 
+TEST(a_replaced_file_makes_room_in_the_quotas_where_it_has_no_other_name)
+{
+    struct database db = database_new();
+    uint64_t outer = database_make(db.meta, META_ROOT, "outer", S_IFDIR);
+    uint64_t inner = database_make(db.meta, outer, "inner", S_IFDIR);
+    uint64_t old = database_make(db.meta, inner, "old", S_IFREG);
+    uint64_t new = database_make(db.meta, META_ROOT, "new", S_IFREG);
+    struct inode inode;
+
+    assert_zero(resize(db.meta, old, 50));
+    assert_zero(meta_link(db.meta, old, outer, "link", SOME_TIME, &inode));
+    assert_zero(meta_link(db.meta, old, inner, "link", SOME_TIME, &inode));
+    set_quota(db.meta, outer, 110, QUOTA_KEEP_LIMIT);
+    set_quota(db.meta, inner, 70, 1);
+    assert_zero(resize(db.meta, new, 60));
+    assert_int_equal(move(db.meta, META_ROOT, "new", inner, "old"), -EDQUOT);
+    assert_zero(meta_unlink(db.meta, inner, "link", false, SOME_TIME, &inode));
+    assert_zero(resize(db.meta, new, 61));
+    assert_int_equal(move(db.meta, META_ROOT, "new", inner, "old"), -EDQUOT);
+    assert_zero(resize(db.meta, new, 60));
+    assert_zero(move(db.meta, META_ROOT, "new", inner, "old"));
+    assert_int_equal(exact_quotas(db.meta).items[0].used.bytes, 110);
+    database_free(&db);
+}
+
 TEST(a_nameless_file_and_a_whiteout_must_fit)
 {
     struct database db = database_new();
@@ -372,6 +397,7 @@ int main(void)
 {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(the_last_byte_and_the_last_inode_fit_in_every_quota_above),
+        cmocka_unit_test(a_replaced_file_makes_room_in_the_quotas_where_it_has_no_other_name),
         cmocka_unit_test(a_nameless_file_and_a_whiteout_must_fit),
         cmocka_unit_test(a_restore_brings_a_deleted_directory_back_with_its_quota),
         cmocka_unit_test(the_largest_files_are_counted_and_uncounted),
