@@ -161,13 +161,15 @@ static bool may_cross(const struct inode_row *row)
     return !S_ISDIR(row->attr.mode) && row->names == 1;
 }
 
-int db_quota_check_rename(struct meta *meta, const struct entry *from, const struct inode_row *source,
-                          const struct entry *to, const struct inode_row *target, enum rename_mode mode)
+int db_quota_check_rename(struct meta *meta, const struct entry *from,
+                          const struct inode_row *source, const struct entry *to,
+                          const struct inode_row *target, enum rename_mode mode)
 {
     bool exchanges = mode == META_RENAME_EXCHANGE;
     int rc;
 
-    if (!is_counting(meta) || db_account_within(meta, from->dir) == db_account_within(meta, to->dir))
+    if (!is_counting(meta) ||
+        db_account_within(meta, from->dir) == db_account_within(meta, to->dir))
         return 0;
     if (!may_cross(source) || (exchanges && !may_cross(target)))
         return -EXDEV;

@@ -8,8 +8,9 @@
  * name is free. */
 int db_quota_check_make(struct meta *meta, uint64_t dir);
 int db_quota_check_link(struct meta *meta, const struct inode_row *file, uint64_t dir);
-int db_quota_check_rename(struct meta *meta, const struct entry *from, const struct inode_row *source,
-                          const struct entry *to, const struct inode_row *target, enum rename_mode mode);
+int db_quota_check_rename(struct meta *meta, const struct entry *from,
+                          const struct inode_row *source, const struct entry *to,
+                          const struct inode_row *target, enum rename_mode mode);
 int db_quota_check_size(struct meta *meta, const struct inode_row *file, uint64_t size);
 
 /* The table of entries has this change, and `row` does not yet. */
