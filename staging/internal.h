@@ -120,7 +120,8 @@ struct staging {
     struct cond changed;
     struct node_space node_space;
     int64_t refused_ms;           /* when a write last found the nodes full, */
-    uint64_t refused_live_bytes;  /* and what files held then */
+    uint64_t refused_live_bytes;  /* what files held then, */
+    uint64_t refused_version;     /* and the cluster's version */
     unsigned uploads;             /* under way */
     bool uploads_are_fast;        /* as the last large one showed */
     int64_t stalled_ms, retry_ms; /* 0 while uploads work */

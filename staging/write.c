@@ -65,26 +65,27 @@ static uint64_t live_bytes(struct staging *staging)
 }
 
 /* The kernel goes on writing pages back after a refusal. Those must fail at once, unless files
- * have been deleted since. */
+ * have been deleted since, or the nodes have changed. */
 static bool was_just_refused(struct staging *staging)
 {
-    uint64_t live = live_bytes(staging);
+    uint64_t live = live_bytes(staging), version = cluster_version(staging->cluster);
     bool refused;
 
     mutex_lock(&staging->mutex);
     refused = staging->refused_ms && os_now_ms(staging->os) - staging->refused_ms < SECOND_MS &&
-              live >= staging->refused_live_bytes;
+              live >= staging->refused_live_bytes && version == staging->refused_version;
     mutex_unlock(&staging->mutex);
     return refused;
 }
 
 static void note_refusal(struct staging *staging)
 {
-    uint64_t live = live_bytes(staging);
+    uint64_t live = live_bytes(staging), version = cluster_version(staging->cluster);
 
     mutex_lock(&staging->mutex);
     staging->refused_ms = os_now_ms(staging->os);
     staging->refused_live_bytes = live;
+    staging->refused_version = version;
     mutex_unlock(&staging->mutex);
 }
 

@@ -154,6 +154,7 @@ test_a_further_disk_gives_its_space_at_once_and_rewrites_nothing() {
     is_whole a b c
 }
 
+# Fragments fill whole blocks, which df cannot foresee. On smaller disks that shows in fill().
 grows_when_full() { # MKFS-OPTION...
     disks 16 16 16 16 16 16 16 16 16
     mkfs.liquidfs "$@" vol "$WORK"/d{1..6}/n
@@ -171,6 +172,16 @@ grows_when_full() { # MKFS-OPTION...
 
 test_growth_rescues_a_full_volume() { grows_when_full --survive 2; }
 test_growth_rescues_a_full_volume_with_a_slot_to_a_node() { grows_when_full; }
+
+test_a_refused_write_succeeds_right_after_growth() {
+    disks 8 8 8 8 8
+    mkfs.liquidfs --survive 1 vol "$WORK"/d{1..3}/n
+    mount_volume
+    expect error 'No space left' put_stream a $((20 * UNIT))
+    liquidctl node add mnt "$WORK"/d{4,5}/n
+    put_stream b $((10 * UNIT))
+    is_whole b
+}
 
 test_a_larger_disk_takes_the_place_of_an_old_one() {
     disks 8 16 16 16 16
