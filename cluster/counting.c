@@ -80,6 +80,16 @@ uint32_t group_most_nodes_in_a_domain(const struct group_state *group)
     return most;
 }
 
+uint32_t group_commit_margin(const struct group_state *group)
+{
+    struct slots further = { 0 };
+
+    for (uint32_t slot = 0; slot < group->code.n; slot++)
+        if (!slots_has(&group->first_slots, slot))
+            slots_add(&further, slot);
+    return sharing_survived(group->units, group->code.n, &further, (group->node_count - 1) / 2);
+}
+
 static bool commits_without_a_domain(const struct group_state *group)
 {
     return 2 * group_most_nodes_in_a_domain(group) < group->node_count;

@@ -22,6 +22,9 @@ uint32_t group_fewest_fragments(const struct group_state *group);
 
 uint32_t group_most_nodes_in_a_domain(const struct group_state *group);
 
+/* How many of the group's units may be down while most of its nodes answer, as a commit needs. */
+uint32_t group_commit_margin(const struct group_state *group);
+
 /* Whether uploads and commits go on while any one failure domain is down. */
 bool group_writes_without_a_domain(const struct group_state *group);
 

@@ -39,7 +39,7 @@ static void print_node_losses(const struct group_state *group)
 
     printf(FIELD "reads survive the loss of any %u %s%s; writes go on with %u down\n", "nodes",
            lost, weighted && group->sharing.fatal == 0 ? "disk" : "node", plural(lost),
-           weighted ? MIN(down, (group->node_count - 1) / 2) : down);
+           weighted ? MIN(down, group_commit_margin(group)) : down);
 }
 
 static void print_disk_losses(const struct group_state *group)
@@ -54,6 +54,9 @@ static void print_disk_losses(const struct group_state *group)
         printf("ITS LOSS LOSES DATA\n" MORE "(the count of nodes above leaves that out)\n");
     else
         printf("reads survive the loss of any %u\n", sharing->survived);
+    if (sharing->survived > 0 && group_commit_margin(group) == 0)
+        printf(MORE "(one disk has half of the nodes or more, so nothing is committed while it\n" MORE
+                    "is down; give each disk one node)\n");
 }
 
 static void print_domain_losses(const struct group_state *group, const struct peer *first)

@@ -95,6 +95,14 @@ test_majorities_count_nodes() {
     expect 1 'only 3 of 6 nodes answer' liquidctl gc vol
 }
 
+test_mkfs_says_when_commits_hang_on_one_disk() {
+    disks 8 8 8 8
+    expect 0 'go on with 0 down.*nothing is committed' \
+        mkfs.liquidfs --dry-run --survive 1 vol "$WORK"/d1/{a,b,c} "$WORK"/d{2..4}/n
+    expect 0 'go on with 1 down' \
+        mkfs.liquidfs --dry-run --survive 1 vol "$WORK"/d1/{a,b} "$WORK"/d{2..4}/n
+}
+
 test_writes_go_on_while_a_host_is_down() {
     local nodes=()
     for host in a b c; do
