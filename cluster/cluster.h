@@ -177,6 +177,15 @@ struct code cluster_code(struct cluster *cluster);
 /* What the user has asked the volume to survive. */
 struct survive cluster_survive(struct cluster *cluster);
 
+/* A member that is up, and whose whole disk is smaller than the layout counts on for its slots.
+ * Other files on the disk play no part. */
+struct small_member {
+    uint32_t number; /* 0 if there is none */
+    uint64_t needed_bytes;
+};
+
+struct small_member cluster_small_member(struct cluster *cluster);
+
 /* The volume times at which nodes failed, oldest first; returns how many, at most `capacity`. */
 size_t cluster_failures(struct cluster *cluster, int64_t *times_ms, size_t capacity);
 

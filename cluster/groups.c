@@ -196,6 +196,34 @@ void groups_follow_setting(struct cluster *cluster)
         log_error("%s", err.message);
 }
 
+struct small_member cluster_small_member(struct cluster *cluster)
+{
+    struct small_member small = { 0 };
+    const struct group *wide;
+    uint64_t *needed_bytes;
+    struct table by_node = { 0 };
+
+    cluster_lock(cluster);
+    wide = cluster->header.shape.survive.count > 0 ? wide_group(cluster) : NULL;
+    needed_bytes = xcalloc(wide ? wide->code.n : 1, sizeof(*needed_bytes));
+    for (uint32_t slot = 0; wide && slot < wide->code.n; slot++) {
+        const struct node *node = wide->slots[slot].node;
+        uint64_t *sum;
+
+        if (!table_get(&by_node, node->number))
+            table_put(&by_node, node->number, &needed_bytes[slot]);
+        sum = table_get(&by_node, node->number);
+        *sum += cluster->header.shape.slot_bytes;
+        if (node->trouble == TROUBLE_NONE && node->facts.has_space &&
+            node->facts.total_bytes < *sum - *sum / NEARLY_EQUAL)
+            small = (struct small_member){ node->number, *sum };
+    }
+    cluster_unlock(cluster);
+    table_free(&by_node);
+    free(needed_bytes);
+    return small;
+}
+
 /* What the spare lacks of the room that the layout counts on for the lost node's slots. */
 static uint64_t shortfall_bytes(const struct cluster *cluster, struct node *spare,
                                 const struct node *lost)

@@ -28,6 +28,7 @@ const char *const alert_ids[] = {
     [ALERT_NODE_BAD_DATA] = "node-bad-data",
     [ALERT_SPARE_MISSING] = "spare-missing",
     [ALERT_SPARE_USED] = "spare-used",
+    [ALERT_LAYOUT_OUTDATED] = "layout-outdated",
     [ALERT_REPAIR_STUCK] = "repair-stuck",
     [ALERT_NEARLY_FULL] = "nearly-full",
     [ALERT_KEY_MISSING] = "key-file-missing",

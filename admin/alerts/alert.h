@@ -33,6 +33,7 @@ enum alert_kind {
     ALERT_NODE_BAD_DATA,
     ALERT_SPARE_MISSING,
     ALERT_SPARE_USED, /* never stands: it is only told, once */
+    ALERT_LAYOUT_OUTDATED,
     ALERT_REPAIR_STUCK,
     ALERT_NEARLY_FULL,
     ALERT_KEY_MISSING,

@@ -27,7 +27,8 @@ static void say_margin(struct verdict *verdict)
 {
     uint64_t nodes = verdict->status->objects.margin_nodes,
              domains = verdict->status->objects.margin_domains;
-    bool in_disks = sharing_counts_disks(&verdict->status->nodes.on_disks);
+    bool in_disks = sharing_counts_disks(&verdict->status->nodes.on_disks) &&
+                    !verdict->status->repair.has_fatal_disk;
     struct buffer *text = &verdict->consequence;
 
     if (nodes == 0) {

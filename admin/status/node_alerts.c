@@ -2,6 +2,8 @@
 
 #include "admin/status/advice.h"
 #include "cluster/confine.h"
+#include "policy/weights.h"
+#include "util/units.h"
 
 #define NAMED_MAX 6   /* nodes that each get a sentence; beyond that, addresses must do */
 #define LISTED_MAX 12 /* addresses */
@@ -178,8 +180,38 @@ static void add_alert(struct volume_status *status, const struct node_alert *typ
         alert->extent = alert_extent_of(status->nodes.bad_symbols);
 }
 
+/* A spare takes a lost node's slots as they are, whatever its size and its place. */
+static void check_layout(struct volume_status *status)
+{
+    uint32_t number = status->small_member.number;
+    const struct peer *small =
+        number ? cluster_find_peer(status->peers, status->peer_count, number) : NULL;
+    struct buffer summary = { 0 }, action = { 0 };
+
+    if (status->misses_survive) {
+        buffer_printf(&summary,
+                      "The nodes have changed, and the layout no longer survives what was asked.");
+        buffer_printf(&action, "Run");
+    } else if (small) {
+        buffer_printf(&summary, "Node ");
+        node_name(small, &summary);
+        buffer_printf(&summary, " is too small for its slots, which costs the volume space.");
+        buffer_printf(&action,
+                      "Put a disk of %s or more in its place with 'liquidctl node replace %s %u "
+                      "NODE'. If the volume is far from full, you can instead run",
+                      units_size(status->small_member.needed_bytes).text, status->target,
+                      small->number);
+    } else {
+        return;
+    }
+    buffer_printf(&action, " 'liquidctl reshape %s %u %s'.", survive_option(status->survive),
+                  status->survive.count, status->target);
+    alerts_add(&status->alerts, ALERT_LAYOUT_OUTDATED, ALERT_WARNING, &summary, &action);
+}
+
 void node_alerts_add(struct volume_status *status)
 {
     for (size_t i = 0; i < ARRAY_COUNT(node_alerts); i++)
         add_alert(status, &node_alerts[i]);
+    check_layout(status);
 }

@@ -132,6 +132,13 @@ static bool lacks_nodes(const struct group_backlog *group)
                group->plan.target;
 }
 
+/* A group with a fatal disk counts nodes, which will do only where there are too few disks. */
+static bool misses_survive(const struct group_state *group, struct survive survive)
+{
+    return !group_survives(group, survive) ||
+           (survive.count > 0 && group->sharing.fatal > 0 && group->sharing.disks > survive.count);
+}
+
 static void take_groups(struct meta *meta, struct volume_status *status,
                         const struct backlog *backlog)
 {
@@ -158,7 +165,7 @@ static void take_groups(struct meta *meta, struct volume_status *status,
     if (!main)
         return;
     status->nodes.domains = main->domain_count;
-    status->misses_survive = !group_survives(main, status->survive);
+    status->misses_survive = misses_survive(main, status->survive);
     status->nodes.on_disks = main->sharing;
     status->nodes.in_domains = sharing_of(main->domains, main->code.n, code_tolerance(&main->code));
 }
@@ -389,6 +396,7 @@ int status_take(struct volume *volume, struct volume_status *status, struct erro
         .encrypted = keyring_is_encrypted(volume->shared.keys),
         .code = cluster_code(volume->cluster),
         .survive = cluster_survive(volume->cluster),
+        .small_member = cluster_small_member(volume->cluster),
         .labels = relabel_counts(volume->cluster),
         .cache = files_cache_status(volume->files),
     };

@@ -106,6 +106,7 @@ struct volume_status {
     struct code code;
     struct survive survive;
     bool misses_survive; /* the group for new objects does, as after a spare of another domain */
+    struct small_member small_member;
     uint64_t inodes;
 
     struct peer *peers;

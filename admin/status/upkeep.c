@@ -2,7 +2,6 @@
 
 #include <math.h>
 
-#include "policy/weights.h"
 #include "util/mem.h"
 #include "util/text.h"
 #include "util/units.h"
@@ -219,11 +218,6 @@ static void warn_of_durability(struct volume_status *status)
 {
     const struct repair_status *repair = &status->repair;
 
-    if (status->misses_survive)
-        add_warning(status, xasprintf("The nodes have changed, and the layout no longer survives "
-                                      "what was asked. Run 'liquidctl reshape %s %u %s'.",
-                                      survive_option(status->survive), status->survive.count,
-                                      status->target));
     if (repair->has_fatal_disk) {
         status->odds_caveat = "One disk holds more nodes than may be lost, so its loss loses "
                               "data. The margin counts nodes, and leaves out that loss. Add "
@@ -268,6 +262,7 @@ static void repeat_alert(struct volume_status *status, enum alert_kind kind)
 
 void upkeep_add_warnings(struct volume_status *status)
 {
+    repeat_alert(status, ALERT_LAYOUT_OUTDATED);
     warn_of_durability(status);
     warn_of_labels(status);
     if (status->snapshots.hidden)

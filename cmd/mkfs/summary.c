@@ -55,8 +55,9 @@ static void print_disk_losses(const struct group_state *group)
     else
         printf("reads survive the loss of any %u\n", sharing->survived);
     if (sharing->survived > 0 && group_commit_margin(group) == 0)
-        printf(MORE "(one disk has half of the nodes or more, so nothing is committed while it\n" MORE
-                    "is down; give each disk one node)\n");
+        printf(MORE
+               "(one disk has half of the nodes or more, so nothing is committed while it\n" MORE
+               "is down; give each disk one node)\n");
 }
 
 static void print_domain_losses(const struct group_state *group, const struct peer *first)

@@ -246,6 +246,43 @@ test_a_spare_of_the_right_size_takes_a_lost_disks_slots() {
     is_whole a
 }
 
+has_layout_alert() { status_is 'any(.alerts[]; .id == "layout-outdated") == '"$1"; } # true|false
+
+test_a_spare_that_is_too_small_is_named() {
+    disks 8 16 16 4 16
+    mkfs.liquidfs --survive 1 --set lost_after=1s --set probe_interval=200ms vol "$WORK"/d{1..3}/n
+    liquidctl node add --spare vol "$WORK/d4/n"
+    mount_volume
+    put_stream a $((12 * UNIT))
+    liquidctl sync mnt
+    has_layout_alert false
+    pull d2
+    await status_is '.nodes.full == 1'
+    has_layout_alert true
+    liquidctl node replace mnt 4 "$WORK/d5/n"
+    await status_is '.health == "ok" and .objects.degraded == 0'
+    has_layout_alert false
+    is_whole a
+}
+
+test_a_spare_on_a_members_disk_calls_for_a_reshape() {
+    disks 16 16 16 16
+    mkfs.liquidfs --survive 1 --set lost_after=1s --set probe_interval=200ms vol "$WORK"/d{1..4}/n
+    liquidctl node add --spare vol "$WORK/d1/spare"
+    mount_volume
+    put_stream a 2M
+    liquidctl sync mnt
+    pull d2
+    await status_is '.nodes.spare == 0 and .health == "ok" and (.action | test("reshape --survive 1"))'
+    liquidctl reshape --survive 1 mnt
+    liquidctl repair mnt
+    has_layout_alert false
+    unmount
+    destroy d1/{n,spare}
+    mount_volume
+    is_whole a
+}
+
 test_reshape_weighs_a_volume_and_changes_what_it_survives() {
     disks 8 8 16 16 32 64
     expect 0 "--survive 2 would give .*liquidctl reshape --survive 2" \
