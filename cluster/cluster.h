@@ -228,7 +228,7 @@ void cluster_note_deleting(struct cluster *cluster);
 
 /* In between: a node that keeps deleted files was told to delete so much, and has no more room for
  * it. */
-void cluster_note_kept(struct cluster *cluster, uint32_t node, uint64_t bytes);
+void cluster_note_kept(struct cluster *cluster, uint32_t number, uint64_t bytes);
 
 /* Whether any node in use keeps deleted files. `bytes` is what those take of their disks. */
 bool cluster_keeps_deleted(struct cluster *cluster, uint64_t *bytes);
@@ -252,8 +252,7 @@ int cluster_adopt(struct cluster *cluster, const struct buffer *roster,
 
 /* The label at this address names that node. If the cluster has no such node, the disk is read all
  * the same, and a writer keeps it as a retired node. */
-void cluster_offer_disk(struct cluster *cluster, const struct id *id,
-                        const struct address *address);
+void cluster_offer_disk(struct cluster *cluster, const struct id *id, const struct address *given);
 
 /* Whether some node can be unplugged as soon as a commit has settled. */
 bool cluster_awaits_settling(struct cluster *cluster);

@@ -70,7 +70,7 @@ static int retire_if_later(void *context, int dir, const struct dirent *entry)
         rc = rewind_child(rewind, name);
     if (rc == 0 && fstatat(dir, name, &status, AT_SYMLINK_NOFOLLOW) < 0)
         rc = error_code(-errno);
-    if (rc < 0 || table_get(&rewind->in_place, status.st_ino) ||
+    if (rc != 0 || table_get(&rewind->in_place, status.st_ino) ||
         versions_born_ns(dir, name, &status) <= rewind->time_ns)
         return note_failure(rewind, name, rc);
     if (S_ISDIR(status.st_mode)) {
