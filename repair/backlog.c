@@ -251,6 +251,29 @@ void backlog_free(struct backlog *backlog)
     free(backlog);
 }
 
+static int add_id(void *ids, const struct meta_object *object)
+{
+    number_set_add(ids, object->id);
+    return 0;
+}
+
+int backlog_lost_objects(const struct repair_env *env, struct number_set *out, struct error *err)
+{
+    struct backlog *backlog = xcalloc(1, sizeof(*backlog));
+    int rc = add_entries(env, MOVE_WHAT_IS_DUE, backlog);
+
+    for (size_t g = 0; g < backlog->count; g++) {
+        for (size_t i = 0; rc == 0 && i < backlog->groups[g].count; i++) {
+            const struct backlog_entry *entry = &backlog->groups[g].entries[i];
+
+            if (entry->margin.lost && entry->class != CLASS_LOG)
+                rc = meta_cohort_objects(env->meta, entry->cohort, add_id, out);
+        }
+    }
+    backlog_free(backlog);
+    return meta_explain(env->meta, rc, err);
+}
+
 static int save_group(struct meta *meta, const struct group_backlog *group, int64_t now_ms)
 {
     double rate = group->pace.bytes_per_second;

@@ -6,6 +6,7 @@
 #include "repair/env.h"
 #include "repair/margin.h"
 #include "util/lock.h"
+#include "util/number_set.h"
 
 enum work {
     WORK_NONE,
@@ -60,6 +61,9 @@ enum move_scope {
 int backlog_take(const struct repair_env *env, struct backlog_plans *plans, enum move_scope scope,
                  struct backlog **out, struct error *err);
 void backlog_free(struct backlog *backlog);
+
+/* Adds the ids of the files' objects that have too few fragments, whichever nodes return. */
+int backlog_lost_objects(const struct repair_env *env, struct number_set *out, struct error *err);
 
 /* Stores each group's credit and pace, from which the next backlog goes on. */
 int backlog_save(const struct repair_env *env, const struct backlog *backlog);

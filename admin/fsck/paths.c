@@ -139,9 +139,11 @@ int check_paths(struct checker *checker, struct error *err)
     }
     spared = search.suspects.count - search.damaged.count;
     if (spared > 0)
-        checker_report(checker, NOTICE, "exposed",
-                       "%zu file%s can still be read, but with little or no redundancy left",
-                       spared, plural(spared));
+        checker_report(
+            checker, NOTICE, "exposed",
+            "%zu file%s can still be read, but with little or no redundancy left; if repair "
+            "cannot mend that, run liquidctl gc once no damaged file is left",
+            spared, plural(spared));
     number_set_free(&search.suspects);
     number_set_free(&search.damaged);
     number_set_free(&search.lost);

@@ -7,6 +7,7 @@
 #include "cluster/cluster.h"
 #include "cluster/fence/fence.h"
 #include "commit/publisher.h"
+#include "repair/backlog.h"
 #include "repair/gc/compact.h"
 #include "staging/staging.h"
 #include "util/lock.h"
@@ -210,12 +211,15 @@ static int compact_all(struct collector *collector, struct collection *out, stru
     struct meta_totals totals;
     int rc = meta_explain(collector->env.meta, meta_totals(collector->env.meta, &totals), err);
 
+    if (rc == 0)
+        rc = backlog_lost_objects(&collector->env, &compaction.lost, err);
     /* The bound is for a volume that is being written meanwhile. */
     while (rc == 0 && compaction.emptied <= 2 * totals.objects) {
         job_progress(job, "compacting", compaction.emptied, 0);
         rc = compact_some(collector, &compaction, out, job, err);
     }
     out->compacted_objects = compaction.emptied;
+    number_set_free(&compaction.lost);
     table_free(&compaction.unreadable);
     return MIN(rc, 0);
 }
@@ -263,6 +267,7 @@ static int compact_when_idle(struct collector *collector, struct job *job, struc
     struct compaction *compaction = &collector->background;
     uint64_t total_bytes, free_bytes;
     int64_t now_ms = os_now_ms(collector->env.os);
+    int rc;
 
     if (now_ms - collector->env.shared->user_io_ms < USER_IDLE_MS &&
         now_ms - collector->compacted_ms < YIELD_AT_MOST_MS)
@@ -277,7 +282,12 @@ static int compact_when_idle(struct collector *collector, struct job *job, struc
     compaction->percent = free_bytes < total_bytes / 10 ? THOROUGH_PERCENT : LAZY_PERCENT;
     compaction->min_dead_bytes = staging_object_bytes(collector->env.staging) / 8;
     compaction->min_small = LAZY_SMALL_OBJECTS;
-    return compact(collector, compaction, false, job, err);
+    compaction->lost_done = 0;
+    rc = backlog_lost_objects(&collector->env, &compaction->lost, err);
+    if (rc == 0)
+        rc = compact(collector, compaction, false, job, err);
+    number_set_free(&compaction->lost);
+    return rc;
 }
 
 static int compact_in_background(struct collector *collector, struct job *job, struct error *err)

@@ -17,6 +17,7 @@ struct compaction_batch {
     const struct repair_env *env;
     struct compaction *compaction;
     enum object_class class;
+    bool of_lost; /* or of sparse and small objects */
     uint64_t max_bytes, live_bytes, dead_bytes;
     struct meta_object objects[BATCH_OBJECTS];
     size_t count;
@@ -102,7 +103,7 @@ static int by_id(const void *a, const void *b)
     return (left->id > right->id) - (left->id < right->id);
 }
 
-static int choose(struct compaction_batch *batch, struct error *err)
+static int choose_sparse(struct compaction_batch *batch)
 {
     struct meta *meta = batch->env->meta;
     const struct compaction *compaction = batch->compaction;
@@ -112,15 +113,55 @@ static int choose(struct compaction_batch *batch, struct error *err)
     int rc = meta_objects_sparse(meta, compaction->percent, small_bytes,
                                  BATCH_OBJECTS + passed_over, append_object, &sparse);
 
-    batch->count = batch->live_bytes = batch->dead_bytes = 0;
     for (size_t i = 0; i < sparse.count && batch->count < BATCH_OBJECTS; i++)
         consider(batch, &sparse.items[i]);
     free(sparse.items);
     if (!is_worthwhile(batch))
         batch->count = 0;
+    return rc;
+}
+
+/* -ENOENT if nothing is left to be done for it. */
+static int get_lost(const struct compaction_batch *batch, uint64_t id, struct meta_object *out)
+{
+    int rc = table_get(&batch->compaction->unreadable, id)
+                 ? -ENOENT
+                 : meta_object_get(batch->env->meta, id, out);
+
+    return rc == 0 && (out->state != OBJECT_STORED || out->live_bytes == 0) ? -ENOENT : rc;
+}
+
+static int choose_lost(struct compaction_batch *batch)
+{
+    struct compaction *compaction = batch->compaction;
+    size_t looks = BATCH_OBJECTS + replacements_count(compaction->waiting);
+
+    for (size_t i = compaction->lost_done;
+         i < compaction->lost.count && looks > 0 && batch->count < BATCH_OBJECTS; i++) {
+        struct meta_object object;
+        int rc = get_lost(batch, compaction->lost.items[i], &object);
+
+        if (rc == -ENOENT) {
+            compaction->lost_done += i == compaction->lost_done;
+            continue;
+        }
+        if (rc < 0)
+            return rc;
+        consider(batch, &object);
+        looks--;
+    }
+    return 0;
+}
+
+static int choose(struct compaction_batch *batch, struct error *err)
+{
+    int rc;
+
+    batch->count = batch->live_bytes = batch->dead_bytes = 0;
+    rc = batch->of_lost ? choose_lost(batch) : choose_sparse(batch);
     /* Files stay in the order in which they were written. */
     qsort(batch->objects, batch->count, sizeof(*batch->objects), by_id);
-    return meta_explain(meta, rc, err);
+    return meta_explain(batch->env->meta, rc, err);
 }
 
 static int extend_span(void *context, uint64_t offset, uint64_t length)
@@ -282,6 +323,19 @@ static int compact_class(struct compaction_batch *batch, const struct cancel *ca
     return rc;
 }
 
+static int compact_either_class(struct compaction_batch *batch, const struct cancel *cancel,
+                                struct error *err)
+{
+    int rc;
+
+    batch->class = CLASS_DATA;
+    rc = compact_class(batch, cancel, err);
+    if (rc < 0 || batch->count > 0)
+        return rc;
+    batch->class = CLASS_SMALL;
+    return compact_class(batch, cancel, err);
+}
+
 int compact_batch(const struct repair_env *env, struct compaction *compaction,
                   const struct cancel *cancel, struct error *err)
 {
@@ -294,12 +348,12 @@ int compact_batch(const struct repair_env *env, struct compaction *compaction,
     batch->env = env;
     batch->compaction = compaction;
     batch->max_bytes = staging_copy_bytes(env->staging);
-    batch->class = CLASS_DATA;
     compaction->postponed = false;
-    rc = compact_class(batch, cancel, err);
+    rc = compact_either_class(batch, cancel, err);
+    /* These come last, since most do not read, and there may be very many. */
     if (rc == 0 && batch->count == 0) {
-        batch->class = CLASS_SMALL;
-        rc = compact_class(batch, cancel, err);
+        batch->of_lost = true;
+        rc = compact_either_class(batch, cancel, err);
     }
     free(batch);
     return rc;

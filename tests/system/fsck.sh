@@ -141,6 +141,32 @@ test_a_small_file_on_a_surviving_node_is_not_called_damaged() {
     assert_eq "$listed" "$(for file in {10..49}; do cat "mnt/$file" &>/dev/null || echo "/$file"; done)"
 }
 
+# Too little of the object is dead for an ordinary compaction.
+test_gc_saves_the_files_that_a_lost_object_still_gives() {
+    local file
+    make_volume 20 --k 17
+    mount_volume
+    mkdir files
+    for file in {100..167}; do random_file "files/$file" 4096; done
+    cp files/* mnt
+    liquidctl sync mnt
+    one=$(object_of mnt/100)
+    liquidctl snapshot create mnt before
+    remount
+    rm nodes/{0,17,18,19}/*/data/"$one"*
+    for file in $(as_json mnt | jq -r '.damaged_paths[] | select(contains("before") | not)'); do
+        rm "mnt$file" "files$file"
+    done
+    liquidctl gc mnt
+    expect 4 'damaged file: /.snapshots/before/.*data-lost' liquidfsck mnt
+    liquidctl snapshot delete mnt before
+    expect 4 'can still be read.*liquidctl gc.*data-lost' liquidfsck mnt
+    liquidctl gc mnt
+    expect 0 'health: ok' liquidfsck --deep mnt
+    remount
+    diff -r files mnt
+}
+
 test_a_damaged_staging_area_gives_an_error_and_the_path() {
     make_volume 3 --set commit_interval=1h
     mount_volume
