@@ -55,6 +55,9 @@ static void tell_outcome(const struct invocation *call)
              json_text_at(outcome->reply, "summary"));
     if (json_array_size(json_at(outcome->reply, "findings")) > 0)
         tell_detail("%s", json_dumps(json_at(outcome->reply, "findings"), JSON_COMPACT));
+    if (json_array_size(json_at(outcome->reply, "damaged_paths")) > 0)
+        tell_detail("damaged: %s",
+                    json_dumps(json_at(outcome->reply, "damaged_paths"), JSON_COMPACT));
     if (json_at(outcome->reply, "text") && strcmp(call->name, "metrics") != 0)
         tell_detail("%s", json_text_at(outcome->reply, "text"));
 }

@@ -216,13 +216,18 @@ static void stop_others(const struct site *writer)
 /* A deep check finds the rot that nothing has read yet. */
 static void give_up_lost_files(struct site *writer)
 {
-    command_surely(writer, "check", json_pack("{s:b}", "deep", true));
+    const json_t *report = command_surely(writer, "check", json_pack("{s:b}", "deep", true));
+    size_t listed = json_array_size(json_at(report, "damaged_paths")), unreadable;
+
     /* The cache would hide what the nodes have lost. */
     if (fragments_any_lost(false)) {
         site_unmount(writer);
         require(site_mount(writer), FSYNC_HOLDS, "%s does not mount", writer->name);
     }
-    if (workload_read_all(writer, READS_ARE_FINAL, true) > 0)
+    unreadable = workload_read_all(writer, READS_ARE_FINAL, true);
+    require(unreadable <= listed, OK_IS_EARNED, "%zu paths do not read, and the check lists %zu",
+            unreadable, listed);
+    if (unreadable > 0)
         count(COUNT_UNAVOIDABLE_LOSS);
 }
 
