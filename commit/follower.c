@@ -85,8 +85,9 @@ static int update(struct follower *follower, bool sample, const struct cancel *c
         rc = replay_newest(&replay, err);
     if (rc == 0 || !sample)
         publisher_note_outcome(follower->publisher, rc, err);
-    fence_unlock_commits(follower->fence);
+    /* Under the lock, so that an update that finds nothing new knows the watcher to be told. */
     tell_watcher(follower, &replay, &changes);
+    fence_unlock_commits(follower->fence);
     buffer_free(&changes);
     return rc;
 }

@@ -18,6 +18,6 @@ void follower_close(struct follower *follower);
 /* Catches up now. */
 int follower_update(struct follower *follower, const struct cancel *cancel, struct error *err);
 
-/* Set it before starting. It is told of each change once the commit is in place, without any
- * lock. An ino of 0 means that anything may have changed, even what an object id stands for. */
+/* Set it before starting. It is told of each change once the commit is in place, and must not
+ * wait. An ino of 0 means that anything may have changed, even what an object id stands for. */
 void follower_watch(struct follower *follower, meta_changed_fn *changed, void *context);

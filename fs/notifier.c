@@ -3,6 +3,7 @@
 #include <pthread.h>
 #include <string.h>
 
+#include "util/clock.h"
 #include "util/lock.h"
 #include "util/mem.h"
 #include "util/worker.h"
@@ -28,6 +29,9 @@ struct notifier {
 
     struct mutex mutex;
     struct invalidations queue;
+    uint64_t queued, passed_on; /* counts of changes */
+    struct cond progress;
+    int64_t name_cache_ms, names_expire_ms;
 
     atomic_bool stopped;
     pthread_rwlock_t sending; /* held shared while a notification is in the kernel */
@@ -69,10 +73,12 @@ static int64_t step(void *context, const struct cancel *stop)
 {
     struct notifier *notifier = context;
     struct invalidations changes;
+    uint64_t queued;
 
     (void)stop;
     mutex_lock(&notifier->mutex);
     changes = notifier->queue;
+    queued = notifier->queued;
     notifier->queue = (struct invalidations){ 0 };
     mutex_unlock(&notifier->mutex);
     for (size_t i = 0; i < changes.count; i++) {
@@ -87,7 +93,36 @@ static int64_t step(void *context, const struct cancel *stop)
     free(changes.items);
     if (changes.everything)
         notifier_drop_all(notifier);
+
+    mutex_lock(&notifier->mutex);
+    notifier->passed_on = queued;
+    /* The kernel cannot be told to drop every name. */
+    if (changes.everything)
+        notifier->names_expire_ms = clock_ms() + notifier->name_cache_ms;
+    cond_broadcast(&notifier->progress);
+    mutex_unlock(&notifier->mutex);
     return WORKER_IDLE;
+}
+
+/* Waits a little, and returns whether to go on waiting. */
+static bool wait_a_while(struct notifier *notifier, const struct cancel *cancel)
+{
+    cond_wait_until(&notifier->progress, &notifier->mutex, clock_ms() + CANCEL_POLL_MS);
+    return !notifier->stopped && !cancelled(cancel);
+}
+
+void notifier_await(void *context, const struct cancel *cancel)
+{
+    struct notifier *notifier = context;
+
+    mutex_lock(&notifier->mutex);
+    for (uint64_t queued = notifier->queued; notifier->passed_on < queued;)
+        if (!wait_a_while(notifier, cancel))
+            break;
+    for (int64_t expire_ms = notifier->names_expire_ms; clock_ms() < expire_ms;)
+        if (!wait_a_while(notifier, cancel))
+            break;
+    mutex_unlock(&notifier->mutex);
 }
 
 void notifier_changed(void *context, uint64_t ino, const char *name)
@@ -96,6 +131,7 @@ void notifier_changed(void *context, uint64_t ino, const char *name)
     struct invalidations *queue = &notifier->queue;
 
     mutex_lock(&notifier->mutex);
+    notifier->queued++;
     if (ino == 0 || queue->count == QUEUE_MAX) {
         queue->everything = true;
     } else {
@@ -107,13 +143,15 @@ void notifier_changed(void *context, uint64_t ino, const char *name)
     worker_wake(notifier->worker);
 }
 
-struct notifier *notifier_new(struct fuse_session *session, struct files *files)
+struct notifier *notifier_new(struct fuse_session *session, struct files *files, int64_t name_cache_ms)
 {
     struct notifier *notifier = xcalloc(1, sizeof(*notifier));
 
     notifier->session = session;
     notifier->files = files;
     mutex_init(&notifier->mutex, &system_os, RANK_LEAF);
+    cond_init(&notifier->progress, &system_os);
+    notifier->name_cache_ms = name_cache_ms;
     pthread_rwlock_init(&notifier->sending, NULL);
     notifier->worker = worker_start(&system_os, "notifier", step, notifier);
     return notifier;
@@ -134,6 +172,7 @@ void notifier_free(struct notifier *notifier)
         free(notifier->queue.items[i].name);
     free(notifier->queue.items);
     pthread_rwlock_destroy(&notifier->sending);
+    cond_destroy(&notifier->progress);
     mutex_destroy(&notifier->mutex);
     free(notifier);
 }

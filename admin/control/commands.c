@@ -27,6 +27,7 @@
 #include "util/text.h"
 #include "util/units.h"
 #include "volume/config.h"
+#include "volume/files/files.h"
 #include "volume/parts.h"
 #include "volume/recover.h"
 #include "volume/rekey.h"
@@ -149,6 +150,13 @@ static int run_set(struct volume *volume, const json_t *request, json_t *reply, 
     return rc < 0 ? rc : repairer_reschedule(volume->repairer, err);
 }
 
+static int sync_follower(struct volume *volume, const struct cancel *cancel, struct error *err)
+{
+    int rc = follower_update(volume->follower, cancel, err);
+
+    return rc < 0 ? rc : files_await_client(volume->files, cancel, err);
+}
+
 static int run_sync(struct volume *volume, const json_t *request, json_t *reply, struct job *job,
                     struct error *err)
 {
@@ -157,7 +165,7 @@ static int run_sync(struct volume *volume, const json_t *request, json_t *reply,
 
     (void)reply;
     if (volume->shared.follower)
-        return unmounting ? 0 : follower_update(volume->follower, job_cancel(job), err);
+        return unmounting ? 0 : sync_follower(volume, job_cancel(job), err);
     rc = publisher_confirm(volume->publisher, unmounting, job, err);
     if (rc == 0 && config_key_file_state(volume->config) == KEY_FILE_WRONG)
         return error_set(err, -EKEYREJECTED,

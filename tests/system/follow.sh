@@ -41,6 +41,23 @@ test_follows_every_kind_of_change_and_writes_nothing() {
     assert_eq "$(stat -c %a seen/dir/0007)" 600 "a changed mode"
 }
 
+test_the_mount_shows_the_newest_commit_as_soon_as_sync_returns() {
+    local round
+    make_volume 3
+    mount_volume
+    liquidctl follow -o follow_interval=1h reader "$(url)/1"
+    mount_at reader seen
+    for round in {1..6}; do
+        rm -f mnt/{1..300}
+        echo "$round" | tee mnt/{1..300} >mnt/last
+        liquidctl sync mnt
+        stat seen/* >/dev/null 2>&1 || ((round == 1))
+        liquidctl sync seen
+        assert_eq "$(stat -c %i seen/{300..1})" "$(stat -c %i mnt/{300..1})" "inodes in round $round"
+        assert_eq "$(cat seen/last seen/{1..300} | uniq)" "$round"
+    done
+}
+
 # Each commit removes a name and then makes the next, so half of a commit would show none. A listing
 # that spans two commits may show both.
 test_always_shows_a_whole_commit() {

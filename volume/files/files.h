@@ -23,7 +23,7 @@
 
 struct files;
 
-/* For a client that caches. Its functions are called without any lock. */
+/* For a client that caches. Its functions, but for `changed`, are called without any lock. */
 struct files_client {
     void *context;
 
@@ -37,6 +37,9 @@ struct files_client {
 
     /* Drops what the client knows of a name, be it that there is no such name, now. */
     void (*drop_name)(void *context, uint64_t dir, const char *name);
+
+    /* Returns once the cache holds nothing that was reported as changed, or when cancelled. */
+    void (*await_dropped)(void *context, const struct cancel *cancel);
 };
 
 /* Call it before volume_start(). */
@@ -44,6 +47,10 @@ void files_set_client(struct files *files, const struct files_client *client);
 
 /* Tells the client of a change that was made past this interface; see `changed`. */
 void files_invalidate(struct files *files, uint64_t ino, const char *name);
+
+/* Waits until the client shows every change so far. The client may first have to finish its calls
+ * into this interface, so call it from none of them, and without any lock. */
+int files_await_client(struct files *files, const struct cancel *cancel, struct error *err);
 
 /* Whether the tree follows a writer elsewhere. */
 bool files_follow(const struct files *files);

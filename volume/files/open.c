@@ -105,6 +105,13 @@ void files_invalidate(struct files *files, uint64_t ino, const char *name)
         files->client.changed(files->client.context, ino, name);
 }
 
+int files_await_client(struct files *files, const struct cancel *cancel, struct error *err)
+{
+    if (files->client.await_dropped)
+        files->client.await_dropped(files->client.context, cancel);
+    return cancelled(cancel) ? error_set(err, -EINTR, "interrupted") : 0;
+}
+
 bool files_follow(const struct files *files)
 {
     return files->shared->follower;
