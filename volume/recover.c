@@ -200,7 +200,7 @@ static bool has_older_commit(const struct volume *volume, const struct commit_re
 
 /* The old writer may publish until it is fenced, so the tree catches up once more after that,
  * unless the user has `chosen` its commit or a rollback has left the newest behind anyway. */
-static int take_over(struct volume *volume, struct commit_replay *replay, bool chosen,
+static int take_over(struct volume *volume, struct commit_replay *replay, bool chosen, bool promoting,
                      struct error *err)
 {
     const struct stamp *base = &fence_head(volume->fence)->stamp;
@@ -210,6 +210,12 @@ static int take_over(struct volume *volume, struct commit_replay *replay, bool c
     bool keep;
 
     rc = transport_check_shortages(volume->shared.transport, shortages, rc, err);
+    /* A recovery goes on, since it may be the only way to read the files. A follower has them. */
+    if (rc == 0 && takeover.denied && promoting)
+        return error_set(err, -EACCES,
+                         "the nodes do not let this follower write, so the writer is not fenced "
+                         "and this is still a follower. Give it the writer's credentials, as with "
+                         "'liquidctl set TARGET token_file=FILE', and run this again");
     if (rc == 0 && !chosen && !has_older_commit(volume, replay) &&
         stamp_compare(&takeover.newest, base) > 0) {
         replay->rollback = false;
@@ -339,7 +345,7 @@ static int finish_as_writer(struct rebuild *rebuild, const struct recovery *reco
 
     if (rc < 0)
         return rc;
-    rc = take_over(volume, &rebuild->replay, chosen, err);
+    rc = take_over(volume, &rebuild->replay, chosen, false, err);
     /* The replay has replaced the settings that were given with the writer's. */
     if (rc == 0 && recovery->setting_count > 0)
         rc = volume_set(volume, recovery->settings, recovery->setting_count, err);
@@ -418,7 +424,7 @@ int recover_promote(struct volume *volume, struct buffer *report, struct job *jo
         rc = check_unmixed(volume, job, err);
     if (rc < 0)
         return rc;
-    rc = take_over(volume, &replay, false, err);
+    rc = take_over(volume, &replay, false, true, err);
     if (rc == 0)
         rc = volume_flush(volume, err);
     if (rc < 0)

@@ -316,6 +316,7 @@ void quorum_put(struct quorum_view *view, const struct commit_file *file, const 
         struct quorum_node *node = round.nodes[i];
 
         node->durable = round.calls[i].facts.durable;
+        view->denials += round.calls[i].rc == -EACCES;
         if (!node->failed && node->number && file->kind == FILE_HEAD)
             cluster_expect_head(view->cluster, node->number, commit_file_name(file).text);
     }

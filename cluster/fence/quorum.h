@@ -25,6 +25,7 @@ struct quorum_view {
     bool brief; /* nodes get a few seconds, and are not blamed for needing more */
     struct quorum_node *nodes;
     size_t count, capacity;
+    size_t denials;       /* uploads that a node did not permit */
     char last_error[256]; /* the latest failure, with its node */
 };
 

@@ -191,6 +191,7 @@ int fence_take_over(struct fence *fence, struct takeover *out, const struct canc
     if (rc == 0)
         rc = quorum_check(&view, false, err);
     out->generation = fence->state.generation;
+    out->denied = rc == -EHOSTUNREACH && view.denials > 0 && 2 * view.denials >= view.count;
     fence->claimed = false;
     if (rc == 0)
         confirm_claim(fence, &view);

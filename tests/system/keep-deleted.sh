@@ -214,9 +214,17 @@ test_a_follower_needs_only_the_token_that_reads() {
     for verb in PUT DELETE MKCOL; do
         assert_eq "$(request "$verb" 0/label -d x -H 'Authorization: Bearer only-reads')" 403 "$verb"
     done
-    expect 0 'not fenced yet' liquidctl promote reader
+    expect 1 'not fenced and this is still a follower' liquidctl promote reader
     shown | diff before -
+    mount_volume
+    echo later >mnt/later
+    unmount
+    liquidctl sync reader
+    mount_at reader seen
+    assert_eq "$(<seen/later)" later "what the follower still follows"
+    unmount seen
     liquidctl set reader "token_file=$WORK/token"
+    expect 0 'their former one is fenced' liquidctl promote reader
     liquidctl sync reader
 }
 
