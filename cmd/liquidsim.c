@@ -40,6 +40,7 @@ static void put_cluster(const json_t *status, struct buffer *words)
 
     put_count(words, "nodes", n);
     put_count(words, "k", k);
+    if (json_flag_at(status, "repair.goal_given"))
     buffer_printf(words, "durability%c%gy%c", 0, json_real_at(status, "repair.goal_years"), 0);
     put_count(words, "node-size", MAX(bytes / k, MIB));
     /* Like the volume, it plans only for the loss of a domain that the code survives. */
@@ -112,7 +113,7 @@ static int plan(const struct sim_options *options)
     if (options->size_count > 0)
         return sim_report_disks(options, &err) < 0 ? cli_fail(&err) : EXIT_SUCCESS;
     if (!options->csv)
-        sim_report_plan(&options->scenario, options->json);
+        sim_report_plan(options);
     return draw(options, NULL);
 }
 

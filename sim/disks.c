@@ -88,7 +88,7 @@ static void print_json(const struct disk_list *list, const struct weights *weigh
 }
 
 static void print_text(const struct disk_list *list, struct survive survive,
-                       const struct weights *weights, const struct repair_plan *plan)
+                       const struct weights *weights, const struct repair_plan *plan, bool plain)
 {
     uint32_t survived = plan->request.sharing.survived;
     struct buffer text = { 0 };
@@ -97,10 +97,11 @@ static void print_text(const struct disk_list *list, struct survive survive,
                   code_name(&weights->code), weights->code.n, weights->code.k, survived,
                   plural(survived));
     weights_describe(weights, list->items, list->count, survive, &text);
-    buffer_printf(&text,
-                  "  durability  a mean time to data loss of at least %s, if disks fail\n"
-                  "              independently and last %s\n",
-                  units_years(plan->mttdl_years).text,
+    if (plain)
+        buffer_printf(&text, "  odds        %s of losing data in ten years", units_odds(plan->mttdl_years).text);
+    else
+        buffer_printf(&text, "  durability  a mean time to data loss of at least %s", units_years(plan->mttdl_years).text);
+    buffer_printf(&text, ", if disks fail\n              independently and last %s\n",
                   units_duration(plan->request.node_life_ms).text);
     fputs((const char *)text.data, stdout);
     buffer_free(&text);
@@ -123,7 +124,7 @@ int sim_report_disks(const struct sim_options *options, struct error *err)
         if (options->json)
             print_json(&list, &weights, &plan);
         else
-            print_text(&list, options->survive, &weights, &plan);
+            print_text(&list, options->survive, &weights, &plan, options->plain);
         weights_free(&weights);
     }
     for (size_t i = 0; i < list.count; i++)

@@ -55,6 +55,7 @@ static const char usage[] =
     "  --scrub-interval TIME  how often all sectors are read\n"
     "  --domain-life TIME     the mean life of a whole failure domain\n"
     "Output:\n"
+    "  --verbose              for a TARGET or SIZEs: the MTTDL in place of the odds\n"
     "  --json                 the result as JSON\n"
     "  --csv                  the charts' points in place of the result\n"
     "  --plot FILE.svg        draw the charts with gnuplot\n"
@@ -80,6 +81,7 @@ enum option_id {
     OPT_DURABILITY,
     OPT_TARGET,
     OPT_LOST_AFTER,
+    OPT_VERBOSE,
     OPT_JSON,
     OPT_CSV,
     OPT_PLOT,
@@ -120,6 +122,7 @@ static const struct option long_options[OPT_COUNT + 1] = {
     OPTION(OPT_DURABILITY, "durability", required_argument),
     OPTION(OPT_TARGET, "target", required_argument),
     OPTION(OPT_LOST_AFTER, "lost-after", required_argument),
+    OPTION(OPT_VERBOSE, "verbose", no_argument),
     OPTION(OPT_JSON, "json", no_argument),
     OPTION(OPT_CSV, "csv", no_argument),
     OPTION(OPT_PLOT, "plot", required_argument),
@@ -323,6 +326,7 @@ static void fill_defaults(struct sim_options *options, const bool *given)
 {
     struct sim_scenario *s = &options->scenario;
 
+    options->goal_is_given = given[OPT_DURABILITY];
     options->json = given[OPT_JSON];
     options->csv = given[OPT_CSV];
     s->daemon = given[OPT_DAEMON];
@@ -433,7 +437,7 @@ static int check_sizes(const struct sim_options *options, const bool *given)
         return cli_usage_error("list the sizes of the disks, such as 4TB 8TB 8TB");
     for (int id = 0; id < OPT_COUNT; id++)
         if (given[id] && id != OPT_SURVIVE && id != OPT_SURVIVE_DOMAINS && id != OPT_JSON &&
-            id != OPT_NODE_LIFE)
+            id != OPT_VERBOSE && id != OPT_NODE_LIFE)
             return cli_usage_error("--%s is not for a list of sizes", long_options[id].name);
     return 0;
 }
@@ -494,6 +498,7 @@ int sim_parse_options(int argc, char **argv, sim_volume_fn *describe, struct sim
         return cli_usage_error("unknown command '%s'; it is plan or run", argv[optind]);
     options->sizes = argv + optind + 1;
     options->size_count = (size_t)(argc - optind - 1);
+    options->plain = options->size_count > 0 && !given[OPT_VERBOSE];
     if (describe && names_a_volume(options)) {
         options->size_count = 0;
         status = take_volume(options->sizes[0], describe, options, given);

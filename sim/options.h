@@ -19,6 +19,8 @@ struct sim_options {
     bool run; /* or else plan */
     struct sim_scenario scenario;
     bool json, csv;
+    bool plain; /* for an owner: odds in place of the MTTDL, and only a goal that was given */
+    bool goal_is_given;
     const char *plot; /* points into argv */
     bool charts[SIM_CHART_COUNT];
     int64_t window_ms;

@@ -153,8 +153,9 @@ static void print_alternatives(const struct plan_report *outlook)
     }
 }
 
-static void print_plan(const struct sim_scenario *scenario, const struct plan_report *outlook)
+static void print_plan(const struct sim_options *options, const struct plan_report *outlook)
 {
+    const struct sim_scenario *scenario = &options->scenario;
     const struct sim_forecast *forecast = &outlook->forecast;
 
     print_setting(scenario, &forecast->plan);
@@ -166,9 +167,14 @@ static void print_plan(const struct sim_scenario *scenario, const struct plan_re
     else if (scenario->policy == SIM_REACTIVE)
         printf(", in bursts of %s", span_text(forecast->burst_ms).text);
     printf("\ncycle:    %s to repair everything once\n", span_text(forecast->cycle_ms).text);
+    if (options->plain)
+        printf("odds:     %s of losing data in ten years\n", units_odds(forecast->mttdl_years).text);
+    else
     printf("MTTDL:    %s %s\n", scenario->policy == SIM_REACTIVE ? "about" : "at least",
            units_years(forecast->mttdl_years).text);
-    printf("goal:     %s, which is %s\n", units_years(scenario->goal_years).text,
+    if (options->plain && !options->goal_is_given)
+        return;
+    printf("goal:     %s, which is %s\n", (options->plain ? units_odds : units_years)(scenario->goal_years).text,
            forecast->goal_met ? "met" : "not met");
     if (!forecast->goal_met)
         print_remedies(&outlook->remedies);
@@ -239,15 +245,16 @@ static void print_json(json_t *object)
     json_decref(object);
 }
 
-void sim_report_plan(const struct sim_scenario *scenario, bool json)
+void sim_report_plan(const struct sim_options *options)
 {
+    const struct sim_scenario *scenario = &options->scenario;
     struct plan_report outlook;
 
     look_ahead(scenario, &outlook);
-    if (json)
+    if (options->json)
         print_json(plan_json(scenario, &outlook));
     else
-        print_plan(scenario, &outlook);
+        print_plan(options, &outlook);
 }
 
 static void print_run(const struct sim_scenario *scenario, const struct sim_result *result)

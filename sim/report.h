@@ -1,9 +1,10 @@
 /* Results on standard output, for people or as JSON. */
 #pragma once
 
+#include "sim/options.h"
 #include "sim/run.h"
 
-void sim_report_plan(const struct sim_scenario *scenario, bool json);
+void sim_report_plan(const struct sim_options *options);
 void sim_report_run(const struct sim_scenario *scenario, const struct sim_result *result,
                     bool json);
 

@@ -1,6 +1,8 @@
 /* A status as JSON. A key that was released never changes. */
 #include "util/json.h"
 
+#include <math.h>
+
 #include "admin/status/status.h"
 #include "util/units.h"
 
@@ -116,6 +118,7 @@ static void put_repair(json_t *object, const struct repair_status *repair)
     json_put_real(object, "done_in_seconds", repair->done_in_seconds);
     json_put_real(object, "rebuilt_percent", 100 * repair->rebuilt_share);
     json_put_real(object, "rebuild_left_seconds", repair->rebuild_left_seconds);
+    put_flag(object, "goal_given", repair->goal_is_given);
     put_flag(object, "goal_met", repair->goal_is_met);
     put_flag(object, "full_speed", repair->full_speed);
     put_flag(object, "lazy", repair->lazy);
@@ -140,7 +143,7 @@ static void put_scrub(json_t *object, const struct volume_status *status)
     json_put_count(object, "bad_fragments", scrub->found.bad_fragments);
     json_put_count(object, "unreadable_objects", scrub->found.unreadable_objects);
     json_put_count(object, "unverified_objects", scrub->found.unverified_objects);
-    json_put_real(object, "oldest_seconds", status_seconds(scrub->oldest_ms));
+    json_put_real(object, "oldest_seconds", scrub->has_unknown ? NAN : status_seconds(scrub->oldest_ms));
     put_flag(object, "overdue", status->scrub_overdue);
 }
 

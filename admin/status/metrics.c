@@ -126,6 +126,7 @@ static void put_volume(struct metrics_page *page, const struct volume_status *st
                "Written by repairs and moves.");
     put_metric(page, "scrub_read_bytes_total", (double)totals->scrubbed_bytes,
                "Read by the scrub.");
+    if (!status->repair.repairer.scrub.has_unknown)
     put_metric(page, "scrub_oldest_seconds",
                status_seconds(status->repair.repairer.scrub.oldest_ms),
                "The longest that any data has gone without being verified.");

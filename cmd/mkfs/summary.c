@@ -103,15 +103,20 @@ static void print_durability(struct volume *volume, const struct group_state *gr
     double fatal_disk_years = goal_fatal_disk_years(&volume->shared.settings, group);
     double years = 1 / (1 / plan->mttdl_years + 1 / fatal_disk_years);
     bool fatal = isfinite(fatal_disk_years), met = years >= request->goal_years;
-    /* The default goal is for racks. A shelf with two disks of parity is a sound choice. */
-    bool is_judged = met || fatal || code_tolerance(&group->code) < 2 ||
-                     settings_is_given(&volume->shared.settings, "durability");
+    /* The default goal is for racks. A shelf with two disks of parity is a sound choice, and so is
+     * whatever margin the owner has asked for. */
+    bool has_margin = cluster_survive(volume->cluster).count > 0;
+    bool is_judged = settings_is_given(&volume->shared.settings, "durability") ||
+                     (!has_margin && (met || fatal || code_tolerance(&group->code) < 2));
 
     printf(FIELD "%s of losing data in ten years\n", "odds", units_odds(years).text);
-    printf(FIELD "a mean time to data loss of %s %s, if %s fail\n" MORE "independently and last %s",
+    if (has_margin && !is_judged)
+        printf(MORE "if disks fail ");
+    else
+    printf(FIELD "a mean time to data loss of %s %s, if %s fail\n" MORE,
            "durability", fatal ? "about" : "at least", units_years(years).text,
-           fatal || sharing_counts_disks(&group->sharing) ? "disks" : "nodes",
-           units_duration(request->node_life_ms).text);
+           fatal || sharing_counts_disks(&group->sharing) ? "disks" : "nodes");
+    printf("independently and last %s", units_duration(request->node_life_ms).text);
     if (is_judged)
         printf("; that %s the goal of %s", met ? "meets" : "MISSES",
                units_years(request->goal_years).text);
@@ -122,7 +127,7 @@ static void print_durability(struct volume *volume, const struct group_state *gr
     }
     if (!met && is_judged)
         printf(MORE "(%s would raise it)\n",
-               cluster_survive(volume->cluster).count > 0 ? "surviving more disks"
+               has_margin ? "surviving more disks"
                : sharing_counts_disks(&group->sharing)    ? "more disks or a lower k"
                                                           : "more nodes or a lower k");
     print_omission(group);

@@ -44,7 +44,17 @@ test_a_sound_shelf_has_no_alert_no_jargon_and_no_goal() {
     says 0 'objects:.*goal of 1.0e7 years is not met: the MTTDL' liquidctl status --verbose mnt
     expect 0 '^LIQUIDFS OK - All data is whole. \| margin=2 ' liquidctl status --check mnt
     expect 0 'No alerts' liquidctl alert list mnt
+    says 0 'odds: about 1 in' liquidsim plan mnt
+    says 0 'MTTDL.*goal: 1.0e7 years, which is not met' liquidsim plan --verbose mnt
+    {
+        liquidsim plan mnt
+        liquidsim plan --survive 1 4TB 4TB 8TB
+        mkfs.liquidfs --survive 1 other "$(url)/other/{1..3}"
+    } >plans
+    assert_eq "$(grep -c 'of losing data in ten years' plans)" 3 odds
+    ! grep -iE 'MTTDL|mean time|goal|would meet' plans || fail jargon
     liquidctl set mnt durability=1e7y
+    says 0 'goal: about 1 in .* not met.*--k [0-9] would meet it' liquidsim plan mnt
     says 0 "goal that you set.*'liquidsim plan $WORK/vol'" liquidctl status mnt
     assert_eq "$(liquidsim plan --json "$WORK/vol" | jq -c '[.nodes, .code.k]')" '[6,4]'
     assert_eq "$(liquidsim plan --json --k 3 mnt | jq -c '[.nodes, .code.k]')" '[6,3]'
@@ -210,8 +220,37 @@ test_a_recovered_volume_asks_for_a_scrub_and_invents_no_age() {
     rm -r vol
     expect 1 'now the writer' liquidfsck --recover vol "$(url)/0"
     says 0 'not been verified since this state directory became the writer' liquidctl status vol
+    status_is '.scrub.oldest_seconds == null' vol
+    assert_eq "$(liquidctl metrics vol | grep -c scrub_oldest)" 0 "metrics of an unknown age"
     obey scrub-overdue scrub
     alerts_are ''
+    status_is '.scrub.oldest_seconds | . >= 0 and . < 600' vol
+    expect 0 scrub_oldest_seconds liquidctl metrics vol
+}
+
+test_a_slow_node_is_told_and_so_is_its_recovery() {
+    serve_faulty
+    make_volume 6
+    listen
+    mount_volume
+    fault nodes/2 trickle PUT /data/
+    store 4M
+    await told '^raised node-slow .*is too slow'
+    heal nodes/2
+    await told '^cleared node-slow'
+}
+
+test_a_disk_that_turns_read_only_is_told_and_so_is_its_recovery() {
+    mkdir nodes nodes/2
+    small_disk nodes/2 16M
+    make_volume 6
+    listen
+    mount_volume
+    store 100K
+    mount -o remount,ro nodes/2
+    await told '^raised node-read-only .*is read-only'
+    mount -o remount,rw nodes/2
+    await told '^cleared node-read-only'
 }
 
 test_a_dead_disk_is_named_by_what_it_said_before() {
