@@ -179,9 +179,9 @@ static int ask(const char *prompt, char out[PASSPHRASE_MAX_BYTES + 1], struct er
     int fd, failed;
 
     if (gettid() != getpid())
-        return error_set(err, -EKEYREJECTED,
-                         "the daemon cannot ask for a passphrase; use 'liquidctl rekey "
-                         "--passphrase'");
+        return error_set(
+            err, -EKEYREJECTED,
+            "the daemon cannot ask for a passphrase; use 'liquidctl rekey --passphrase TARGET'");
     fd = open(KEYFILE_PROMPT, O_RDWR | O_CLOEXEC);
     if (fd < 0)
         return error_set(err, -EKEYREJECTED,
@@ -220,8 +220,8 @@ static void warn_if_weak(const uint8_t *secret, size_t bytes)
         seen[secret[i]] = true;
     }
     if (bytes < STRONG_MIN_BYTES || distinct < STRONG_MIN_DISTINCT)
-        log_warning("this key is easy to guess, and whoever has a node can try guesses; "
-                    "'liquidctl rekey' takes a better one, such as six random words");
+        log_warning("this key is easy to guess, and whoever has a node can try guesses; 'liquidctl "
+                    "rekey TARGET FILE' takes a better one, such as six random words");
 }
 
 int keyfile_ask_new(char out[PASSPHRASE_MAX_BYTES + 1], struct error *err)

@@ -296,7 +296,7 @@ int spool_read(struct spool *spool, uint64_t offset, void *out, size_t bytes, st
         }
     }
     if (rc == -EBADMSG || rc == -ENODATA)
-        return error_set(err, -EBADMSG, "%s is %s; check its disk, and run liquidfsck", spool->path,
-                         rc == -ENODATA ? "cut short" : "damaged");
+        return error_set(err, -EBADMSG, "%s is %s; check its disk, and run 'liquidfsck TARGET'",
+                         spool->path, rc == -ENODATA ? "cut short" : "damaged");
     return rc < 0 ? error_from_errno(err, -rc, "cannot read %s", spool->path) : 0;
 }

@@ -355,9 +355,9 @@ static int explain_shortage(const struct group *group, const struct group_state 
                    "only %u of %u nodes can take a fragment, and %u are needed; missing: %s; %s",
                    state->node_count - count, state->node_count, state->node_count - may_lack,
                    (char *)names.data,
-                   for_room
-                       ? "make room on them"
-                       : "bring them back, and use 'liquidctl node replace' only for dead disks");
+                   for_room ? "make room on them"
+                            : "bring them back, and use 'liquidctl node replace TARGET OLD NEW' "
+                              "only for dead disks");
     buffer_free(&names);
     return rc;
 }

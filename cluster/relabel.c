@@ -261,5 +261,5 @@ int relabel_confirm(struct cluster *cluster, const struct cancel *cancel, struct
         return 0;
     return error_set(err, -EKEYREJECTED,
                      "no label can be rewritten for the volume's key file, so a recovery needs the "
-                     "former one; keep both, and see 'liquidctl status'");
+                     "former one; keep both, and see 'liquidctl status TARGET'");
 }

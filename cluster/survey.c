@@ -154,7 +154,7 @@ static void note_listing(struct survey_run *run, const struct node_listing *list
     }
     if (!listing->ended && listing->entries >= listing->expected_entries)
         log_warning("node %s lists far more than it should hold; if that is all left over, a "
-                    "longer io_timeout lets liquidctl gc delete it",
+                    "longer io_timeout lets 'liquidctl gc TARGET' delete it",
                     node->address->location);
     if (found->lost > 0 && cluster->lister)
         log_warning("node %s has lost %ju fragment%s", node->address->location,

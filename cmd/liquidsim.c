@@ -41,7 +41,7 @@ static void put_cluster(const json_t *status, struct buffer *words)
     put_count(words, "nodes", n);
     put_count(words, "k", k);
     if (json_flag_at(status, "repair.goal_given"))
-    buffer_printf(words, "durability%c%gy%c", 0, json_real_at(status, "repair.goal_years"), 0);
+        buffer_printf(words, "durability%c%gy%c", 0, json_real_at(status, "repair.goal_years"), 0);
     put_count(words, "node-size", MAX(bytes / k, MIB));
     /* Like the volume, it plans only for the loss of a domain that the code survives. */
     if (domains > 1 && div_round_up(n, domains) <= n - k)

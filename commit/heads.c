@@ -95,16 +95,17 @@ int verify_commit(struct publisher *publisher, const struct head *head, struct q
     if (head_shown && !log_lost)
         return error_set(err, -ENODATA,
                          "the nodes that answer cannot give commit %" PRIu64
-                         "; 'liquidctl node list' shows which to bring back",
+                         "; 'liquidctl node list TARGET' shows which to bring back",
                          head->stamp.sequence);
     if (!head_shown)
         note_lost(publisher, head, &publisher->head_lost);
     if (log_lost)
         note_lost(publisher, head, &publisher->log_lost);
-    return error_set(err, -ENOLINK,
-                     "the nodes have lost commit %" PRIu64 ", so keep this VOLUME; 'liquidctl node "
-                     "list' shows which nodes lose files",
-                     head->stamp.sequence);
+    return error_set(
+        err, -ENOLINK,
+        "the nodes have lost commit %" PRIu64
+        ", so keep this VOLUME; 'liquidctl node list TARGET' shows which nodes lose files",
+        head->stamp.sequence);
 }
 
 void verify_if_in_doubt(struct publisher *publisher, const struct head *head,

@@ -488,7 +488,7 @@ int replay_commit(uint64_t number, struct commit_replay *replay, struct error *e
         replay->cause = CAUSE_LOCAL;
         rc = error_set(err, -ENOENT,
                        "no node that answers has commit %" PRIu64
-                       "; liquidfsck --list-commits shows those that they have",
+                       "; 'liquidfsck --list-commits NODE...' shows those that they have",
                        number);
     }
     return search_end(&search, rc);

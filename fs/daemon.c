@@ -13,6 +13,7 @@
 #include "util/clock.h"
 #include "util/log.h"
 #include "util/mem.h"
+#include "util/suggest.h"
 #include "util/units.h"
 #include "util/worker.h"
 #include "volume/volume.h"
@@ -67,6 +68,8 @@ static int prepare(struct daemon *daemon, struct error *err)
     const char *path = resolved ? resolved : "";
     int rc = mountpoint_prepare(daemon->request->mountpoint, path, &daemon->mountpoint, err);
 
+    if (resolved)
+        suggest_set_target(resolved);
     if (rc == 0)
         rc = open_volume(daemon, path, err);
     if (rc == 0)
@@ -194,7 +197,7 @@ static void sync_for_a_while(struct files *files)
     if (rc == -ESTALE) /* it has said what to do, and a sync would not help */
         return;
     log_warning("the latest changes, with %s still staged, are in %s but not on the nodes; mount "
-                "it again, or run 'liquidctl sync' on it",
+                "it again, or run 'liquidctl sync TARGET'",
                 units_size(files_staged_bytes(files)).text, files_state_dir(files));
 }
 

@@ -89,9 +89,11 @@ void filesystem_open(struct filesystem *fs, struct files *files, struct fuse_ses
     fs->cache_seconds = files_follow(files) ? FOLLOWER_CACHE_SECONDS : FOREVER_SECONDS;
     fs->reads = read_queue_new();
     fs->interrupts = interrupts_new();
-    fs->notifier = notifier_new(session, files, files_follow(files) ? (int64_t)(FOLLOWER_CACHE_SECONDS * SECOND_MS) : 0);
-    files_set_client(files, &(struct files_client){ fs->notifier, notifier_changed,
-                                                    notifier_drop_pages, notifier_drop_name, notifier_await });
+    fs->notifier = notifier_new(
+        session, files, files_follow(files) ? (int64_t)(FOLLOWER_CACHE_SECONDS * SECOND_MS) : 0);
+    files_set_client(files,
+                     &(struct files_client){ fs->notifier, notifier_changed, notifier_drop_pages,
+                                             notifier_drop_name, notifier_await });
 }
 
 /* syncfs(2) would start the same writes, but not wait for them. */

@@ -11,6 +11,7 @@
 #include "util/log.h"
 #include "util/mem.h"
 #include "util/mounts.h"
+#include "util/shell.h"
 
 #define FUSE_DEVICE "/dev/fuse"
 #define ANSWER_SECONDS 5
@@ -57,10 +58,14 @@ static int detach(const char *path, struct error *err)
 
 static int refuse_mounted(const char *volume, const char *path, struct error *err)
 {
-    return error_set(err, -EBUSY,
-                     "the volume %s is already mounted on %s; use it there, or run 'liquidctl "
-                     "umount' on that first",
-                     volume, path);
+    char *word = shell_quote(path);
+    int rc = error_set(err, -EBUSY,
+                       "the volume %s is already mounted on %s; use it there, or run 'liquidctl "
+                       "umount %s' first",
+                       volume, path, word);
+
+    free(word);
+    return rc;
 }
 
 static int clear(const char *path, struct error *err)

@@ -143,7 +143,8 @@ void notifier_changed(void *context, uint64_t ino, const char *name)
     worker_wake(notifier->worker);
 }
 
-struct notifier *notifier_new(struct fuse_session *session, struct files *files, int64_t name_cache_ms)
+struct notifier *notifier_new(struct fuse_session *session, struct files *files,
+                              int64_t name_cache_ms)
 {
     struct notifier *notifier = xcalloc(1, sizeof(*notifier));
 

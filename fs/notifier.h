@@ -12,7 +12,8 @@
 struct notifier;
 
 /* `name_cache_ms` is how long the kernel trusts a name that changes without a notification. */
-struct notifier *notifier_new(struct fuse_session *session, struct files *files, int64_t name_cache_ms);
+struct notifier *notifier_new(struct fuse_session *session, struct files *files,
+                              int64_t name_cache_ms);
 
 /* Waits for the notifications that are under way, and sends no more. */
 void notifier_stop(struct notifier *notifier);

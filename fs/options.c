@@ -136,8 +136,8 @@ static int add(struct mount_options *options, char *option, bool sloppy, struct 
         rc = add_setting(options, option, err);
     else if (strcmp(option, "remount") == 0)
         rc = error_set(err, -EINVAL,
-                       "cannot remount; change a setting with 'liquidctl set', or unmount and "
-                       "mount again");
+                       "cannot remount; change a setting with 'liquidctl set TARGET KEY=VALUE', or "
+                       "unmount and mount again");
     else if (!sloppy && strncasecmp(key, "x-", 2) != 0 &&
              !is_among(key, ignored, ARRAY_COUNT(ignored)))
         rc = refuse_unknown(key, strchr(option, '=') != NULL, err);

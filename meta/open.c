@@ -234,9 +234,9 @@ static void checkpoint_wal(struct meta *meta)
         sqlite3_wal_checkpoint_v2(meta->db.handle, "main", SQLITE_CHECKPOINT_PASSIVE, NULL, NULL);
 
     if (code != SQLITE_OK)
-        log_warning(
-            "cannot fold the write-ahead log into %s: %s; check its disk and run liquidctl sync",
-            db_disk_path(meta->disk), sqlite3_errstr(code));
+        log_warning("cannot fold the write-ahead log into %s: %s; check its disk and run "
+                    "'liquidctl sync TARGET'",
+                    db_disk_path(meta->disk), sqlite3_errstr(code));
 }
 
 static void flush(struct meta *meta)

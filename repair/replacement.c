@@ -43,13 +43,14 @@ static int check_fragments(const struct replacement *replacement, uint64_t origi
     if (rc < 0 || safety.holds)
         return meta_explain(env->meta, rc, err);
     if (fragments >= *needed)
-        return error_set(err, -EHOSTUNREACH,
-                         "it would survive the loss of fewer disks in the new group, where it gets "
-                         "only %u fragments, so it stays where it is; see liquidctl node list",
-                         fragments);
+        return error_set(
+            err, -EHOSTUNREACH,
+            "it would survive the loss of fewer disks in the new group, where it gets only %u "
+            "fragments, so it stays where it is; see 'liquidctl node list TARGET'",
+            fragments);
     return error_set(err, -EHOSTUNREACH,
                      "it would be less safe in the new group, where %u nodes take a fragment and "
-                     "%u must, so it stays where it is; see liquidctl node list",
+                     "%u must, so it stays where it is; see 'liquidctl node list TARGET'",
                      fragments, *needed);
 }
 
@@ -241,7 +242,7 @@ int replacement_conclude(struct replacement *replacement, const struct cancel *c
     if (rc == -EHOSTUNREACH)
         error_format(err, rc,
                      "only %u of %u nodes show the new copy again after settle_time, so the old "
-                     "one stays in use; see liquidctl node list",
+                     "one stays in use; see 'liquidctl node list TARGET'",
                      slots_count(&replacement->upload.result.written),
                      replacement->upload.placement->code.n);
     replacement_free(replacement);

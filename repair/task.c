@@ -104,7 +104,7 @@ static int rebuild(const struct repair_env *env, const struct meta_object *recor
         return task_unless_vanished(env, record, rc, err);
     if (slots_count(&result.written) == 0)
         return error_set(err, result.full_nodes ? -ENOSPC : -EHOSTUNREACH,
-                         "no node took its fragment; see liquidctl node list");
+                         "no node took its fragment; see 'liquidctl node list TARGET'");
     return record_repair(env, record, placement, &result, err);
 }
 

@@ -98,9 +98,11 @@ static void print_text(const struct disk_list *list, struct survive survive,
                   plural(survived));
     weights_describe(weights, list->items, list->count, survive, &text);
     if (plain)
-        buffer_printf(&text, "  odds        %s of losing data in ten years", units_odds(plan->mttdl_years).text);
+        buffer_printf(&text, "  odds        %s of losing data in ten years",
+                      units_odds(plan->mttdl_years).text);
     else
-        buffer_printf(&text, "  durability  a mean time to data loss of at least %s", units_years(plan->mttdl_years).text);
+        buffer_printf(&text, "  durability  a mean time to data loss of at least %s",
+                      units_years(plan->mttdl_years).text);
     buffer_printf(&text, ", if disks fail\n              independently and last %s\n",
                   units_duration(plan->request.node_life_ms).text);
     fputs((const char *)text.data, stdout);

@@ -168,13 +168,15 @@ static void print_plan(const struct sim_options *options, const struct plan_repo
         printf(", in bursts of %s", span_text(forecast->burst_ms).text);
     printf("\ncycle:    %s to repair everything once\n", span_text(forecast->cycle_ms).text);
     if (options->plain)
-        printf("odds:     %s of losing data in ten years\n", units_odds(forecast->mttdl_years).text);
+        printf("odds:     %s of losing data in ten years\n",
+               units_odds(forecast->mttdl_years).text);
     else
-    printf("MTTDL:    %s %s\n", scenario->policy == SIM_REACTIVE ? "about" : "at least",
-           units_years(forecast->mttdl_years).text);
+        printf("MTTDL:    %s %s\n", scenario->policy == SIM_REACTIVE ? "about" : "at least",
+               units_years(forecast->mttdl_years).text);
     if (options->plain && !options->goal_is_given)
         return;
-    printf("goal:     %s, which is %s\n", (options->plain ? units_odds : units_years)(scenario->goal_years).text,
+    printf("goal:     %s, which is %s\n",
+           (options->plain ? units_odds : units_years)(scenario->goal_years).text,
            forecast->goal_met ? "met" : "not met");
     if (!forecast->goal_met)
         print_remedies(&outlook->remedies);

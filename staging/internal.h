@@ -22,7 +22,7 @@
 
 #define DAMAGE_FORMAT                                                                              \
     "the staged file staging/%016" PRIx64 " is damaged; if its disk can be mended, do that "       \
-    "first; liquidfsck lists the files that need it"
+    "first; 'liquidfsck TARGET' lists the files that need it"
 
 /* Writes are sorted into streams, each of which has at most one open object. */
 enum write_stream {

@@ -211,8 +211,8 @@ static enum settle_result verify(struct staging *staging, const struct settling 
         slots_remove_all(&wanted, &result.sound);
         verdict = judge(staging, &record, &placement->code, &missing, &wanted, &result);
         error_format(err, -EHOSTUNREACH,
-                     "too few nodes show object %" PRIu64 " again after settle_time; liquidctl "
-                     "node list shows which are down",
+                     "too few nodes show object %" PRIu64
+                     " again after settle_time; 'liquidctl node list TARGET' shows which are down",
                      record.id);
     }
     cluster_unplace(placement);

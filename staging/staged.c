@@ -163,7 +163,7 @@ static int explain_absence(const struct staging *staging, const char *path, stru
     int rc =
         local_disk_check_mounted(staging->os, staging->shared->dir, staging->shared->lock_fd, err);
 
-    return rc < 0 ? rc : error_set(err, -EBADMSG, "%s is gone; run liquidfsck", path);
+    return rc < 0 ? rc : error_set(err, -EBADMSG, "%s is gone; run 'liquidfsck TARGET'", path);
 }
 
 int staged_spool(struct staging *staging, struct staged *object, struct spool **out,

@@ -167,7 +167,7 @@ static int make_local_space(struct staging *staging, size_t bytes, const struct 
     if (stuck && !any_open)
         return error_set(err, -ENOSPC,
                          "the disk that holds %s is full, or damaged files fill the staging area; "
-                         "free some space there, and run liquidfsck",
+                         "free some space there, and run 'liquidfsck TARGET'",
                          staging->shared->dir);
     return retired ? staging_flush(staging, err) : wait_for_uploads(staging, err);
 }

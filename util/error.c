@@ -3,16 +3,17 @@
 #include <stdarg.h>
 #include <string.h>
 
+#include "util/suggest.h"
 #include "util/text.h"
 
 PRINTF_LIKE(2, 0)
 static void compose(struct error *err, const char *format, va_list args, const char *cause)
 {
-    char text[sizeof(err->message)];
+    char text[sizeof(err->message)], whole[sizeof(err->message)];
 
     text_vformat(text, sizeof(text), format, args);
-    text_format(err->message, sizeof(err->message), "%s%s%s", text, cause ? ": " : "",
-                cause ? cause : "");
+    text_format(whole, sizeof(whole), "%s%s%s", text, cause ? ": " : "", cause ? cause : "");
+    suggest_copy(err->message, sizeof(err->message), whole);
 }
 
 int error_format(struct error *err, int code, const char *format, ...)

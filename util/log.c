@@ -14,6 +14,7 @@
 #include "util/hash.h"
 #include "util/mem.h"
 #include "util/progress.h"
+#include "util/suggest.h"
 #include "util/text.h"
 #include "util/units.h"
 
@@ -85,7 +86,7 @@ static void print(int level, const char *text)
 
 void log_message(int level, const char *format, ...)
 {
-    char text[2048], *printable;
+    char text[2048], *completed, *printable;
     va_list args;
 
     if (level > threshold)
@@ -95,9 +96,11 @@ void log_message(int level, const char *format, ...)
     va_end(args);
     if (level <= LOG_WARNING && is_repeat(text))
         return;
-    printable = text_printable(text, strlen(text));
+    completed = suggest_complete(text);
+    printable = text_printable(completed, strlen(completed));
     print(level, printable);
     free(printable);
+    free(completed);
 }
 
 void log_set_level(int level)

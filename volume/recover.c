@@ -96,15 +96,17 @@ static const char *remedy(const struct commit_replay *replay, bool chosen)
                "volume already uses";
     if (replay->cause == CAUSE_REFUSED)
         return ". Nodes answer with errors, and the commit may be intact. Check the permissions, "
-               "the credentials and the disks, and try again. liquidfsck --list-commits shows what "
-               "can be read now";
+               "the credentials and the disks, and try again. 'liquidfsck --list-commits NODE...' "
+               "shows what can be read now";
     if (replay->cause == CAUSE_ABSENT)
         return ". The commit may be intact: bring the missing nodes back, and try again. If they "
-               "are gone for good, liquidfsck --list-commits shows what can be read without them";
+               "are gone for good, 'liquidfsck --list-commits NODE...' shows what can be read "
+               "without them";
     if (chosen || replay->rollback)
-        return ". liquidfsck --list-commits shows what the nodes still hold";
+        return ". 'liquidfsck --list-commits NODE...' shows what the nodes still hold";
     return ". The nodes answer, but have lost it. Give the address of any other disk that may "
-           "have it. Otherwise liquidfsck --recover --rollback takes an older commit";
+           "have it. Otherwise 'liquidfsck --recover --rollback TARGET NODE...' takes an older "
+           "commit";
 }
 
 static int advise(const struct commit_replay *replay, bool chosen, struct error *err)
@@ -138,8 +140,9 @@ static int refuse_if_incomplete(struct rebuild *rebuild, struct error *err)
     if (rc == 0 && damage.damaged_objects > 0) {
         damage_describe(&damage, &cost);
         rc = error_set(err, -ENODATA,
-                       "commit %" PRIu64 " is incomplete: %s. Nothing was changed. Add --force to "
-                       "take it all the same, or choose another with liquidfsck --list-commits",
+                       "commit %" PRIu64
+                       " is incomplete: %s. Nothing was changed. Add --force to take it all the "
+                       "same, or choose another with 'liquidfsck --list-commits NODE...'",
                        rebuild->replay.number, (const char *)cost.data);
     }
     buffer_free(&cost);
@@ -200,8 +203,8 @@ static bool has_older_commit(const struct volume *volume, const struct commit_re
 
 /* The old writer may publish until it is fenced, so the tree catches up once more after that,
  * unless the user has `chosen` its commit or a rollback has left the newest behind anyway. */
-static int take_over(struct volume *volume, struct commit_replay *replay, bool chosen, bool promoting,
-                     struct error *err)
+static int take_over(struct volume *volume, struct commit_replay *replay, bool chosen,
+                     bool promoting, struct error *err)
 {
     const struct stamp *base = &fence_head(volume->fence)->stamp;
     uint64_t shortages = transport_shortages(volume->shared.transport);
@@ -253,7 +256,7 @@ static void describe_damage(struct volume *volume, struct buffer *report)
         damage.damaged_objects > 0) {
         buffer_printf(report, "Its data is incomplete: ");
         damage_describe(&damage, report);
-        buffer_printf(report, ". liquidfsck on the new VOLUME lists the damaged files.\n");
+        buffer_printf(report, ". 'liquidfsck TARGET' lists the damaged files.\n");
     }
     damage_free(&damage);
 }
@@ -264,15 +267,13 @@ static void describe_rollback(struct volume *volume, const struct commit_replay 
     if (has_older_commit(volume, replay))
         buffer_printf(report, "Rolled back from commit %" PRIu64 ".\n", replay->highest_number);
     if (replay->may_be_intact)
-        buffer_printf(report,
-                      "A newer commit may be intact on the nodes that are missing. If they return, "
-                      "liquidfsck --list-commits shows it.\n");
+        buffer_printf(report, "A newer commit may be intact on the nodes that are missing. If they "
+                              "return, 'liquidfsck --list-commits NODE...' shows it.\n");
     if (!volume->shared.follower && fence_keeps_rollback(volume->fence))
-        buffer_printf(
-            report,
-            "The commits that were passed over are kept: liquidfsck --recover --commit N "
-            "goes back to one.\n"
-            "Their space is freed by liquidctl gc --release, which gives them up for good.\n");
+        buffer_printf(report,
+                      "The commits that were passed over are kept: 'liquidfsck --recover --commit "
+                      "N NEW-VOLUME NODE...' goes back to one.\nTheir space is freed by 'liquidctl "
+                      "gc --release TARGET', which gives them up for good.\n");
 }
 
 static void describe_tree(struct volume *volume, const struct commit_replay *replay,
@@ -311,7 +312,7 @@ static void tell_missing_settings(struct settings *settings, struct buffer *repo
                                           "writer, and these are not set here: ",
                           keys[i]);
     if (missing > 0)
-        buffer_printf(report, ".%s Use 'liquidctl set'.\n",
+        buffer_printf(report, ".%s Use 'liquidctl set TARGET KEY=VALUE'.\n",
                       settings_is_given(settings, keys[0]) ? "" : " So nobody is told of alerts.");
 }
 
@@ -446,8 +447,8 @@ int recover_check_release(struct volume *volume, struct job *job, struct error *
         return 0;
     return error_set(
         err, -EHOSTUNREACH,
-        "%u node%s missing, so a commit that was passed over may be whole even if it "
-        "cannot be read now. Nothing was changed. Bring the nodes back, and see "
-        "'liquidfsck --list-commits'. Or add --force to give those commits up for good",
+        "%u node%s missing, so a commit that was passed over may be whole even if it cannot be "
+        "read now. Nothing was changed. Bring the nodes back, and see 'liquidfsck --list-commits "
+        "NODE...'. Or add --force to give those commits up for good",
         missing, missing == 1 ? " is" : "s are");
 }

@@ -72,18 +72,19 @@ static bool tell_files_to_keep(struct volume *volume, struct buffer *report)
         buffer_printf(report, "A follower changes no label. A recovery needs the writer's key "
                               "file, which is another one: keep that too.\n");
     else if (counts.deferring)
-        buffer_printf(report,
-                      "A recovery needs the former writer's key file, which is another one: keep "
-                      "that too. Then run 'liquidctl rekey' here with the file that is to stay.\n");
+        buffer_printf(
+            report,
+            "A recovery needs the former writer's key file, which is another one: keep "
+            "that too. Then run 'liquidctl rekey TARGET FILE' with the file that is to stay.\n");
     else if (outdated > 0)
         buffer_printf(report,
                       "%u node%s still accept%s only the former key file. Keep that file until "
-                      "'liquidctl status' no longer asks for it.\n",
+                      "'liquidctl status TARGET' no longer asks for it.\n",
                       outdated + away, plural(outdated + away), outdated + away == 1 ? "s" : "");
     else if (away > 0)
         buffer_printf(report,
                       "%u missing node%s still accept%s only the former key file. Keep that file "
-                      "until 'liquidctl status' no longer asks for it.\n",
+                      "until 'liquidctl status TARGET' no longer asks for it.\n",
                       away, plural(away), away == 1 ? "s" : "");
     return outdated + away == 0;
 }
@@ -154,8 +155,9 @@ void key_take_over(struct volume *volume, struct buffer *report, const struct ca
     tell_file(volume, "The volume opens with", report);
     if (tell_files_to_keep(volume, report))
         buffer_printf(report, "%s\n",
-                      other.size > 0 ? "Some labels were for another key file, and have been "
-                                       "rewritten for this one. 'liquidctl rekey' changes it again."
-                                     : "That is the former writer's key file too.");
+                      other.size > 0
+                          ? "Some labels were for another key file, and have been rewritten for "
+                            "this one. 'liquidctl rekey TARGET FILE' changes it again."
+                          : "That is the former writer's key file too.");
     buffer_free(&other);
 }

@@ -15,13 +15,13 @@ static int describe_cost(struct volume *volume, struct buffer *report, struct jo
     if (rc == 0 && damage.damaged_files > 0) {
         buffer_printf(report, "The nodes lack data of this VOLUME's tree: ");
         damage_describe(&damage, report);
-        buffer_printf(report, ". 'liquidfsck' lists them all.\n");
+        buffer_printf(report, ". 'liquidfsck TARGET' lists them all.\n");
     } else if (rc == 0) {
         buffer_printf(report, "The nodes have all the data of this VOLUME's tree.\n");
     }
     if (rc == 0 && fence_went_back(volume->fence))
         buffer_printf(report, "This tree replaces the older one on the nodes. To copy files out of "
-                              "that one first, use 'liquidctl follow'.\n");
+                              "that one first, use 'liquidctl follow NEW-VOLUME NODE'.\n");
     else if (rc == 0)
         buffer_printf(report, "The recovery or promotion that has begun becomes stale instead.\n");
     damage_free(&damage);
@@ -78,14 +78,14 @@ int volume_republish(struct volume *volume, bool force, struct buffer *report, s
     if (rc < 0)
         return rc;
     if (!force || volume->shared.started)
-        return error_set(err, -EPERM,
-                         "nothing was changed; to accept that, %srun 'liquidctl republish --force' "
-                         "on the VOLUME",
-                         volume->shared.started ? "unmount it with 'liquidctl umount --force', and "
-                                                : "");
+        return error_set(
+            err, -EPERM,
+            "nothing was changed; to accept that, %srun 'liquidctl republish --force TARGET'",
+            volume->shared.started ? "unmount it with 'liquidctl umount --force MOUNTPOINT', and "
+                                   : "");
     rc = take_back(volume, job, err);
     if (rc == 0)
         buffer_printf(report, "The nodes have this tree now. Their former commits are kept until "
-                              "'liquidctl gc --release'.\n");
+                              "'liquidctl gc --release TARGET'.\n");
     return rc;
 }

@@ -141,7 +141,8 @@ static int refuse_unknown(struct snapshots *snapshots, const char *name, struct 
                      meant);
     else
         error_format(err, -ENOENT,
-                     "there is no snapshot '%.60s'; 'liquidctl snapshot list' shows them", shown);
+                     "there is no snapshot '%.60s'; 'liquidctl snapshot list TARGET' shows them",
+                     shown);
     free(names);
     free(all);
     free(shown);

@@ -268,7 +268,7 @@ static int check_settings_show(struct settings *settings, const char *mountpoint
             mounts_would_hide(mountpoint, path))
             rc = error_set(err, -EINVAL,
                            "%s=%s would be inside the mount; name another path with -o or "
-                           "'liquidctl set'",
+                           "'liquidctl set TARGET KEY=VALUE'",
                            key, path);
         free(path);
     }

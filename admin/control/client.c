@@ -12,6 +12,7 @@
 #include "util/json.h"
 #include "util/mem.h"
 #include "util/progress.h"
+#include "util/suggest.h"
 #include "util/target.h"
 #include "volume/recover.h"
 
@@ -92,6 +93,7 @@ int control_run(const char *dir, const struct overrides *overrides, const json_t
     int fd, rc = 0;
 
     *reply = json_object();
+    suggest_set_target(dir);
     progress_expect(json_text_at(request, "command"));
     while ((fd = channel_connect(dir)) < 0 &&
            (rc = volume_open(&system_os, dir, &options, &volume, err)) == -EBUSY &&
@@ -137,6 +139,7 @@ int control_recover(struct recovery *recovery, const struct overrides *overrides
 {
     struct address_list addresses = { 0 };
     struct buffer report = { 0 };
+    char *completed;
     json_t *text;
     int rc;
 
@@ -146,13 +149,16 @@ int control_recover(struct recovery *recovery, const struct overrides *overrides
     recovery->addresses = &addresses;
     recovery->settings = overrides->items;
     recovery->setting_count = overrides->count;
+    suggest_set_target(recovery->dir);
     progress_expect("asking the nodes");
     if (rc == 0)
         rc = recover_volume(recovery, &report, cli_job(), err);
     recovery->addresses = NULL;
     progress_clear();
     buffer_put_u8(&report, 0);
-    text = json_lines((const char *)report.data);
+    completed = suggest_complete((const char *)report.data);
+    text = json_lines(completed);
+    free(completed);
     fputs(json_string_value(text), stdout);
     json_decref(text);
     buffer_free(&report);

@@ -24,6 +24,7 @@
 #include "repair/scrub_all.h"
 #include "util/json.h"
 #include "util/mem.h"
+#include "util/suggest.h"
 #include "util/text.h"
 #include "util/units.h"
 #include "volume/config.h"
@@ -168,9 +169,10 @@ static int run_sync(struct volume *volume, const json_t *request, json_t *reply,
         return unmounting ? 0 : sync_follower(volume, job_cancel(job), err);
     rc = publisher_confirm(volume->publisher, unmounting, job, err);
     if (rc == 0 && config_key_file_state(volume->config) == KEY_FILE_WRONG)
-        return error_set(err, -EKEYREJECTED,
-                         "the key file has changed, and no longer opens the volume; put the former "
-                         "one back, or run 'liquidctl rekey' while it is still mounted");
+        return error_set(
+            err, -EKEYREJECTED,
+            "the key file has changed, and no longer opens the volume; put the former one back, or "
+            "run 'liquidctl rekey TARGET FILE' while it is still mounted");
     return rc < 0 || unmounting ? rc : relabel_confirm(volume->cluster, job_cancel(job), err);
 }
 
@@ -415,6 +417,15 @@ static bool is_event(const struct control_command *command, const json_t *reques
            command->run != run_scrub && !json_flag_at(request, "dry-run");
 }
 
+static void complete_suggestions(json_t *reply)
+{
+    char *text = suggest_complete(json_text_at(reply, "text"));
+
+    if (strcmp(text, json_text_at(reply, "text")) != 0)
+        json_object_set_new(reply, "text", json_lines(text));
+    free(text);
+}
+
 int commands_run(struct volume *volume, const json_t *request, json_t *reply, struct job *job,
                  struct error *err)
 {
@@ -438,5 +449,10 @@ int commands_run(struct volume *volume, const json_t *request, json_t *reply, st
         request_record(volume, request);
     if (rc == 0 && command->effect == CHANGES_ROSTER)
         rc = take_in_roster(volume, err);
-    return rc == 0 && command->effect >= CHANGES_TREE ? publish(volume, reply, job, err) : rc;
+    if (rc == 0 && command->effect >= CHANGES_TREE)
+        rc = publish(volume, reply, job, err);
+    /* Those show a status, which names the volume itself, and may be HTML. */
+    if (command->effect != PROBES)
+        complete_suggestions(reply);
+    return rc;
 }

@@ -145,7 +145,7 @@ static int check_nodes(struct checker *checker, struct error *err)
                        checker->orphans, plural(checker->orphans),
                        fence_keeps_rollback(checker->fence)
                            ? "kept for the commits that a rollback passed over"
-                           : "which 'liquidctl gc' deletes");
+                           : "which 'liquidctl gc TARGET' deletes");
     return 0;
 }
 

@@ -2,6 +2,7 @@
 
 #include "util/json.h"
 #include "util/mem.h"
+#include "util/suggest.h"
 #include "util/text.h"
 
 #define FINDINGS_MAX 10000 /* of each severity */
@@ -28,7 +29,7 @@ static void add(struct checker *checker, struct finding finding, const char *for
     if (++checker->counts[finding.severity] > FINDINGS_MAX)
         return;
     text_vformat(message, sizeof(message), format, args);
-    finding.message = xstrdup(message);
+    finding.message = suggest_complete(message);
     finding.node = finding.node ? xstrdup(finding.node) : NULL;
     finding.fragment = finding.fragment ? xstrdup(finding.fragment) : NULL;
     checker->findings = xgrow(checker->findings, &checker->finding_capacity,

@@ -141,8 +141,8 @@ int check_paths(struct checker *checker, struct error *err)
     if (spared > 0)
         checker_report(
             checker, NOTICE, "exposed",
-            "%zu file%s can still be read, but with little or no redundancy left; if repair "
-            "cannot mend that, run liquidctl gc once no damaged file is left",
+            "%zu file%s can still be read, but with little or no redundancy left; if repair cannot "
+            "mend that, run 'liquidctl gc TARGET' once no damaged file is left",
             spared, plural(spared));
     number_set_free(&search.suspects);
     number_set_free(&search.damaged);

@@ -47,10 +47,11 @@ static int check_not_a_copy(const struct command *command, const struct candidat
     if (!node || node->trouble != TROUBLE_NONE || node->role == ROLE_RETIRED ||
         node->address->endpoint == candidate->address->endpoint)
         return 0;
-    return error_set(err, -EEXIST,
-                     "%s is a copy of node %u, or another name for it, and that node is up at %s; "
-                     "to use this address instead, give it as NEW to 'liquidctl node replace'",
-                     candidate->address->location, node->number, node->address->location);
+    return error_set(
+        err, -EEXIST,
+        "%s is a copy of node %u, or another name for it, and that node is up at %s; "
+        "to use this address instead, give it as NEW to 'liquidctl node replace TARGET OLD NEW'",
+        candidate->address->location, node->number, node->address->location);
 }
 
 static int identify_all(struct command *command, struct error *err)
@@ -88,8 +89,9 @@ static void tell_of_nodes(struct command *command)
                       : peer->needed             ? "It is retired, and its fragments are read."
                                      : "It is retired, and has nothing that is missing.");
     }
-    buffer_printf(&command->text, "What is missing is rebuilt in the background; 'liquidctl "
-                                  "repair' does it now.\n");
+    buffer_printf(
+        &command->text,
+        "What is missing is rebuilt in the background; 'liquidctl repair TARGET' does it now.\n");
     free(peers);
 }
 

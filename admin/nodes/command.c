@@ -121,11 +121,12 @@ int command_find(const struct command *command, const char *name, const struct p
     address_free(&address);
     if (!*out)
         return error_set(err, -ENOENT,
-                         "%s is not a node of this volume; 'liquidctl node list' shows them", name);
+                         "%s is not a node of this volume; 'liquidctl node list TARGET' shows them",
+                         name);
     if (in_service > 1)
         return error_set(err, -EINVAL,
                          "%s could mean %zu nodes; add its endpoint= or profile=, or give its "
-                         "number from 'liquidctl node list'",
+                         "number from 'liquidctl node list TARGET'",
                          name, in_service);
     return 0;
 }

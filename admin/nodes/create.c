@@ -8,7 +8,8 @@
 
 #define OCCUPIED_REMEDY                                                                            \
     "if you miss that volume's state directory, check that its disk is mounted, or rebuild it "    \
-    "with 'liquidfsck --recover'. Otherwise use other nodes, or --force to erase it for good"
+    "with 'liquidfsck --recover NEW-VOLUME NODE'. Otherwise use other nodes, or --force to erase " \
+    "it for good"
 #define RETRY_REMEDY                                                                               \
     "an earlier command that was making this VOLUME was killed. If that was mkfs on these nodes, " \
     "run this again with --force. If it was a recovery, run the recovery again instead"
@@ -121,7 +122,7 @@ static void report_space(const struct proposal *proposal, const struct provision
         buffer_printf(report,
                       "  more space  --survive %u would give %s at the same margin; for a volume "
                       "that exists, run\n"
-                      "              'liquidctl reshape --survive %u VOLUME'\n",
+                      "              'liquidctl reshape --survive %u TARGET'\n",
                       forecast.counted.survived, units_size(weighted_bytes).text,
                       forecast.counted.survived);
 }

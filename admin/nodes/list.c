@@ -81,7 +81,7 @@ static void put_remark(struct buffer *text, const struct peer *peer)
         buffer_printf(text, "  can be unplugged");
     else if (peer->role == ROLE_RETIRED && peer->trouble == TROUBLE_FOREIGN)
         buffer_printf(text, "  another disk is at its address; if you can reach it at a new one, "
-                            "run 'liquidctl node attach' (see liquidfs-disasters(7))");
+                            "run 'liquidctl node attach TARGET NODE' (see liquidfs-disasters(7))");
     else if (peer->trouble != TROUBLE_NONE)
         buffer_printf(text, "  %s for %s%s%s", trouble_name(peer->trouble),
                       units_duration(peer->silent_ms).text, reason[0] ? ": " : "", reason);

@@ -35,12 +35,12 @@ int outcome_check_room(struct command *command, const struct outcome *outcome, s
     short_bytes = (int64_t)(staging.staged_bytes + kept_bytes) - space->free_bytes;
     if (!space->tightest || short_bytes <= 0 || outcome->after.unchanged)
         return 0;
-    return error_set(err, -ENOSPC,
-                     "%u nodes at k = %u would not have room for the data: %s of space would be "
-                     "lacking, as %s has too little; delete files and run 'liquidctl gc', or use "
-                     "more or larger nodes",
-                     outcome->after.node_count, outcome->code.k,
-                     units_size((uint64_t)short_bytes).text, space->tightest);
+    return error_set(
+        err, -ENOSPC,
+        "%u nodes at k = %u would not have room for the data: %s of space would be lacking, as %s "
+        "has too little; delete files and run 'liquidctl gc TARGET', or use more or larger nodes",
+        outcome->after.node_count, outcome->code.k, units_size((uint64_t)short_bytes).text,
+        space->tightest);
 }
 
 static bool is_clearly_more(uint64_t bytes, uint64_t than_bytes)
@@ -115,7 +115,8 @@ static void tell_of_space(struct command *command, const struct proposal *propos
     if (proposal->report.size > 0)
         buffer_printf(text, "%s", (const char *)proposal->report.data);
     if (outcome->weighted_bytes > 0)
-        buffer_printf(text, "'liquidctl reshape --survive %u' would give %s at the same margin.\n",
+        buffer_printf(text,
+                      "'liquidctl reshape --survive %u TARGET' would give %s at the same margin.\n",
                       outcome->after.counted.survived, units_size(outcome->weighted_bytes).text);
 }
 
@@ -129,8 +130,8 @@ static void tell_of_moves(struct command *command, const struct proposal_forecas
                       units_size(after->rebuilt_bytes).text, will);
     if (after->moving.objects > 0)
         buffer_printf(text,
-                      "%" PRIu64 " object%s (%s) %s move in the background; 'liquidctl repair' "
-                      "finishes the move now.\n",
+                      "%" PRIu64 " object%s (%s) %s move in the background; 'liquidctl repair "
+                      "TARGET' finishes the move now.\n",
                       after->moving.objects, plural(after->moving.objects),
                       units_size(after->moving.bytes).text, will);
     else if (after->rebuilt_bytes == 0 || after->staying.objects == 0)

@@ -174,7 +174,7 @@ static int replace_these_blank(struct command *command, const struct peer **old,
     else if (replaced > 0)
         buffer_printf(&command->text,
                       "Replaced %zu blank node%s. The missing fragments are rebuilt in the "
-                      "background;\n'liquidctl repair' does it now.\n",
+                      "background;\n'liquidctl repair TARGET' does it now.\n",
                       replaced, plural(replaced));
     warn_of_unknown_disks(command);
     return rc;
@@ -236,11 +236,12 @@ static void tell_of_successor(struct command *command, const struct peer *old,
     buffer_printf(text, ".\n");
     if (old->role == ROLE_SPARE || command->dry_run)
         return;
-    buffer_printf(text, "Its fragments are rebuilt in the background; 'liquidctl repair' does it "
-                        "now.\n");
+    buffer_printf(
+        text,
+        "Its fragments are rebuilt in the background; 'liquidctl repair TARGET' does it now.\n");
     if (old->trouble == TROUBLE_NONE)
-        buffer_printf(text, "Keep the old node until 'liquidctl node list' says that it can be "
-                            "unplugged.\n");
+        buffer_printf(text, "Keep the old node until 'liquidctl node list TARGET' says that it can "
+                            "be unplugged.\n");
     else
         buffer_printf(text,
                       "If the old disk still works, do not wipe it until the health is ok.\n");
@@ -310,8 +311,8 @@ static int replace(struct command *command, const json_t *request, struct error 
     if (old->role == ROLE_RETIRED)
         return error_set(err, -EINVAL,
                          "node %u has already been replaced or removed. If its disk is at another "
-                         "address, run 'liquidctl node attach'; to use its address again, run "
-                         "'liquidctl node add --spare'",
+                         "address, run 'liquidctl node attach TARGET NODE'; to use its address "
+                         "again, run 'liquidctl node add --spare TARGET NODE'",
                          old->number);
     return replace_one(command, old, err);
 }

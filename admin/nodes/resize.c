@@ -57,7 +57,7 @@ static int check_candidate(struct command *command, struct candidate *candidate,
     if (occupant && occupant->role != ROLE_RETIRED && !known)
         return error_set(err, -EEXIST,
                          "%s is already the address of node %u; for a new disk there, use "
-                         "'liquidctl node replace'",
+                         "'liquidctl node replace TARGET OLD NEW'",
                          location, occupant->number);
     if (occupant && (occupant->role == ROLE_MEMBER || (as_spare && occupant->role != ROLE_RETIRED)))
         return error_set(err, -EEXIST, "%s is already node %u of this volume", location,
@@ -103,10 +103,11 @@ static void warn_of_system_disks(struct command *command)
         if (!system)
             continue;
         put_location(&command->text, candidate->address);
-        buffer_printf(&command->text,
-                      " is on %s, unlike most nodes. Is its disk not mounted? Then take this node "
-                      "out again with 'liquidctl node remove' before you mount the disk.\n",
-                      system);
+        buffer_printf(
+            &command->text,
+            " is on %s, unlike most nodes. Is its disk not mounted? Then take this node out again "
+            "with 'liquidctl node remove TARGET NODE' before you mount the disk.\n",
+            system);
     }
 }
 
@@ -181,9 +182,10 @@ static int find_leavers(struct command *command, struct table *leavers, struct e
         if (rc < 0)
             return rc;
         if (node->role == ROLE_LEAVING)
-            return error_set(err, -EALREADY,
-                             "node %u is already leaving; 'liquidctl repair' finishes the move",
-                             node->number);
+            return error_set(
+                err, -EALREADY,
+                "node %u is already leaving; 'liquidctl repair TARGET' finishes the move",
+                node->number);
         table_put(leavers, node->number, (void *)node);
     }
     return 0;
@@ -195,12 +197,12 @@ static void tell_of_leavers(struct command *command, size_t count, struct dismis
 
     if (waiting > 0)
         buffer_printf(&command->text,
-                      "Keep %s until 'liquidctl node list' says that %s can be unplugged.\n",
+                      "Keep %s until 'liquidctl node list TARGET' says that %s can be unplugged.\n",
                       waiting == 1 ? "the node" : "the nodes", waiting == 1 ? "it" : "they");
     if (given_up > 0)
         buffer_printf(&command->text,
                       "%zu may hold fragments that no other node has. Wipe none until the health "
-                      "is ok; 'liquidctl node attach' takes a disk back.\n",
+                      "is ok; 'liquidctl node attach TARGET NODE' takes a disk back.\n",
                       given_up);
     if (waiting + given_up == 0)
         buffer_printf(&command->text, "%s can be unplugged.\n", count == 1 ? "It" : "They");

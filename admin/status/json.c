@@ -143,7 +143,8 @@ static void put_scrub(json_t *object, const struct volume_status *status)
     json_put_count(object, "bad_fragments", scrub->found.bad_fragments);
     json_put_count(object, "unreadable_objects", scrub->found.unreadable_objects);
     json_put_count(object, "unverified_objects", scrub->found.unverified_objects);
-    json_put_real(object, "oldest_seconds", scrub->has_unknown ? NAN : status_seconds(scrub->oldest_ms));
+    json_put_real(object, "oldest_seconds",
+                  scrub->has_unknown ? NAN : status_seconds(scrub->oldest_ms));
     put_flag(object, "overdue", status->scrub_overdue);
 }
 

@@ -127,9 +127,9 @@ static void put_volume(struct metrics_page *page, const struct volume_status *st
     put_metric(page, "scrub_read_bytes_total", (double)totals->scrubbed_bytes,
                "Read by the scrub.");
     if (!status->repair.repairer.scrub.has_unknown)
-    put_metric(page, "scrub_oldest_seconds",
-               status_seconds(status->repair.repairer.scrub.oldest_ms),
-               "The longest that any data has gone without being verified.");
+        put_metric(page, "scrub_oldest_seconds",
+                   status_seconds(status->repair.repairer.scrub.oldest_ms),
+                   "The longest that any data has gone without being verified.");
     put_metric(page, "capacity_bytes", (double)status->space.total_bytes, "Usable space.");
     put_metric(page, "free_bytes", (double)status->space.free_bytes, "Usable space that is free.");
     put_metric(page, "live_bytes", (double)status->space.live_bytes,

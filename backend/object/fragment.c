@@ -31,7 +31,8 @@ int shape_of(const struct object *object, const struct code *code, struct object
 {
     if (code->k == 0 || code->k > code->n || code->n > SLOTS_MAX || object->symbol_bytes == 0 ||
         object->symbol_bytes > SYMBOL_MAX_BYTES || object->packed_bytes > OBJECT_MAX_BYTES)
-        return error_set(err, -EINVAL, "the record of object %s is impossible; run liquidfsck",
+        return error_set(err, -EINVAL,
+                         "the record of object %s is impossible; run 'liquidfsck TARGET'",
                          id_hex(&object->name).text);
     *out = (struct object_shape){ .code = *code,
                                   .symbol_bytes = object->symbol_bytes,

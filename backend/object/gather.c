@@ -213,8 +213,9 @@ static int fail(const struct gather *gather, uint32_t found, uint32_t needed, st
     const struct access *access = gather->owner.access;
 
     return error_set(err, -EIO,
-                     "cannot read block %" PRIu64 " of object %s: it takes %u fragments, and only "
-                     "%u %s%s; bring nodes back, then see liquidfsck",
+                     "cannot read block %" PRIu64
+                     " of object %s: it takes %u fragments, and only %u %s%s; bring nodes back, "
+                     "then see 'liquidfsck TARGET'",
                      gather->current, id_hex(&access->name).text, needed, found,
                      gather->timed_out ? "came in time" : "can be had", access->first_failure);
 }

@@ -234,7 +234,8 @@ int object_read(struct store *store, struct placement *placement, const struct o
 
     if (offset > size || bytes > size - offset)
         return error_set(err, -EINVAL,
-                         "a read reaches past the %" PRIu64 " bytes of object %s; run liquidfsck",
+                         "a read reaches past the %" PRIu64
+                         " bytes of object %s; run 'liquidfsck TARGET'",
                          size, id_hex(&object->name).text);
     if (object->compression > COMPRESSION_ZSTD)
         return error_set(err, -EPROTONOSUPPORT,

@@ -252,7 +252,7 @@ static int check(const struct scatter *scatter, const struct upload_counts *coun
         return access_check(access, err);
     return error_set(err, -EHOSTUNREACH,
                      "cannot store an object: only %u of the %u nodes take it, which is too few%s; "
-                     "see liquidctl node list",
+                     "see 'liquidctl node list TARGET'",
                      counts->possible, access->shape.code.n, access->first_failure);
 }
 

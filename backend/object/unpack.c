@@ -252,7 +252,7 @@ int chunks_read(struct index_cache *cache, struct packed *packed, uint64_t offse
         rc = read_run(cache, packed, run, err);
     }
     if (run->malformed)
-        rc = error_set(err, -EIO, "object %s does not decompress; run liquidfsck --deep",
+        rc = error_set(err, -EIO, "object %s does not decompress; run 'liquidfsck --deep TARGET'",
                        id_hex(&object->name).text);
     ZSTD_freeDCtx(run->zstd);
     free(run);

@@ -55,7 +55,7 @@ static int check_source_hash(struct encode_pass *pass, struct error *err)
     if (pass->hash_is_known && memcmp(pass->hash, hash, sizeof(hash)) != 0)
         return error_set(err, -EIO,
                          "what was read for object %s does not match its hash, so nothing was "
-                         "written; test this machine's memory, and run liquidfsck --deep",
+                         "written; test this machine's memory, and run 'liquidfsck --deep TARGET'",
                          id_hex(&pass->access->name).text);
     memcpy(pass->hash, hash, sizeof(hash));
     pass->hash_is_known = true;

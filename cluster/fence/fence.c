@@ -74,15 +74,16 @@ int fence_known_stale(struct fence *fence, struct error *err)
             "It counts as stale, so it is read-only, and publishes and deletes nothing. "
             "If the wrong disks are attached, attach the right ones. To take the nodes' "
             "tree, run 'liquidfsck --recover NEW-VOLUME NODE'. To keep this VOLUME's tree "
-            "instead, run 'liquidctl republish VOLUME', which first says what that costs");
+            "instead, run 'liquidctl republish TARGET', which first says what that costs");
     if (cause > 0)
         return error_set(
             err, -ESTALE,
             "this VOLUME is stale: it is an old copy, or was replaced (generation %" PRId64
             " on the nodes is not its own). It is read-only, and publishes and deletes "
             "nothing. Copy out what you need, then use the newer VOLUME or 'liquidfsck "
-            "--recover'. If a recovery or a promotion was cut short, 'liquidctl republish "
-            "VOLUME' goes on with this one",
+            "--recover NEW-VOLUME NODE'. If a recovery or a promotion was cut short, 'liquidctl "
+            "republish "
+            "TARGET' goes on with this one",
             cause);
     return 0;
 }
@@ -414,7 +415,7 @@ int fence_check_no_successor(struct fence *fence, const struct cancel *cancel, s
         return error_set(err, -ESTALE,
                          "this VOLUME is stale for good: another has published commit %" PRIu64
                          " since. Copy out what you need, then use that one or 'liquidfsck "
-                         "--recover'",
+                         "--recover NEW-VOLUME NODE'",
                          newest.sequence);
     return rc;
 }

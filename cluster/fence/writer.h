@@ -58,7 +58,7 @@ int fence_note_replayed(struct fence *fence, struct meta_replay *records, const 
 struct takeover {
     uint64_t former_generation, generation; /* the highest before ours, and ours */
     struct stamp newest; /* of the valid heads that the nodes showed afterwards */
-    bool denied; /* so many nodes do not permit a claim that no majority can take it */
+    bool denied;         /* so many nodes do not permit a claim that no majority can take it */
 };
 
 /* Claims above all that the nodes show, whoever wrote it. Without a majority it succeeds too, but

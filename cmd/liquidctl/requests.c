@@ -11,6 +11,7 @@
 #include "util/file.h"
 #include "util/json.h"
 #include "util/mem.h"
+#include "util/suggest.h"
 #include "util/text.h"
 #include "util/units.h"
 #include "volume/recover.h"
@@ -162,9 +163,10 @@ static void print_info(const json_t *info)
     if (count == 0)
         printf("It has no data of its own, and is as safe as the volume's metadata.\n");
     else if (!json_flag_at(info, "readable"))
-        printf("Too few fragments can be reached; 'liquidfsck' tells more.\n");
+        suggest_printf("Too few fragments can be reached; 'liquidfsck TARGET' tells more.\n");
     else if (json_count_at(info, "staged_objects") > 0)
-        printf("Part of it is not on the nodes yet; 'liquidctl sync' puts it there.\n");
+        suggest_printf(
+            "Part of it is not on the nodes yet; 'liquidctl sync TARGET' puts it there.\n");
     else if (domains == 0)
         printf("It survives the loss of %" PRIu64
                " more node%s, but not of a whole failure domain.\n",

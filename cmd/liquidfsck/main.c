@@ -9,6 +9,7 @@
 #include "util/json.h"
 #include "util/mem.h"
 #include "util/progress.h"
+#include "util/suggest.h"
 #include "util/target.h"
 #include "util/text.h"
 #include "util/units.h"
@@ -226,8 +227,9 @@ static void print_findings(const json_t *findings)
             printf("%s: %s\n", json_text_at(finding, "severity"), json_text_at(finding, "message"));
     }
     if (node_notices > NODE_NOTICES_SHOWN)
-        printf("notice: %zu more missing node%s; 'liquidctl node list' shows them all\n",
-               node_notices - NODE_NOTICES_SHOWN, plural(node_notices - NODE_NOTICES_SHOWN));
+        suggest_printf(
+            "notice: %zu more missing node%s; 'liquidctl node list TARGET' shows them all\n",
+            node_notices - NODE_NOTICES_SHOWN, plural(node_notices - NODE_NOTICES_SHOWN));
 }
 
 /* The lost paths are among the damaged ones, in the same order. */
@@ -276,7 +278,8 @@ static void print_report(const struct arguments *args, const json_t *reply, bool
     if (json_array_size(paths) > 0)
         advise_on_files(json_array_size(paths), json_array_size(lost));
     else if (json_count_at(reply, "damage") > 0 && !args->yes)
-        printf("Damage was found; 'liquidfsck -y%s' mends it.\n", args->deep ? " --deep" : "");
+        suggest_printf("Damage was found; 'liquidfsck -y%s TARGET' mends it.\n",
+                       args->deep ? " --deep" : "");
 }
 
 /* PATH is from the volume's root, or else is where some mount shows it. */

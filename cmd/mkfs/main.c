@@ -12,6 +12,7 @@
 #include "util/cli.h"
 #include "util/mem.h"
 #include "util/progress.h"
+#include "util/suggest.h"
 #include "util/text.h"
 #include "util/units.h"
 
@@ -212,6 +213,7 @@ static int create_volume(const struct mkfs_arguments *arguments, const char *dir
 
     if (rc == 0) {
         keyring_free(keys);
+        suggest_set_target(dir);
         rc = volume_create(&system_os, dir, &seed, out, err);
     }
     buffer_free(&seed.wrapped_key);

@@ -9,6 +9,7 @@
 #include "policy/retention.h"
 #include "util/mem.h"
 #include "util/shell.h"
+#include "util/suggest.h"
 #include "util/text.h"
 #include "util/units.h"
 
@@ -113,9 +114,9 @@ static void print_durability(struct volume *volume, const struct group_state *gr
     if (has_margin && !is_judged)
         printf(MORE "if disks fail ");
     else
-    printf(FIELD "a mean time to data loss of %s %s, if %s fail\n" MORE,
-           "durability", fatal ? "about" : "at least", units_years(years).text,
-           fatal || sharing_counts_disks(&group->sharing) ? "disks" : "nodes");
+        printf(FIELD "a mean time to data loss of %s %s, if %s fail\n" MORE, "durability",
+               fatal ? "about" : "at least", units_years(years).text,
+               fatal || sharing_counts_disks(&group->sharing) ? "disks" : "nodes");
     printf("independently and last %s", units_duration(request->node_life_ms).text);
     if (is_judged)
         printf("; that %s the goal of %s", met ? "meets" : "MISSES",
@@ -126,10 +127,10 @@ static void print_durability(struct volume *volume, const struct group_state *gr
         return;
     }
     if (!met && is_judged)
-        printf(MORE "(%s would raise it)\n",
-               has_margin ? "surviving more disks"
-               : sharing_counts_disks(&group->sharing)    ? "more disks or a lower k"
-                                                          : "more nodes or a lower k");
+        printf(MORE "(%s would raise it)\n", has_margin ? "surviving more disks"
+                                             : sharing_counts_disks(&group->sharing)
+                                                 ? "more disks or a lower k"
+                                                 : "more nodes or a lower k");
     print_omission(group);
 }
 
@@ -221,7 +222,7 @@ void summary_print(struct volume *volume, const struct buffer *report)
     printf(FIELD "%.2f bytes stored per byte\n", "overhead", (double)code->n / code->k);
     print_capacity(volume, code);
     if (report->size > 0)
-        fputs((const char *)report->data, stdout);
+        suggest_printf("%s", (const char *)report->data);
     print_node_losses(wide);
     print_disk_losses(wide);
     print_domain_losses(wide, &peers[0]);

@@ -13,6 +13,7 @@
 #include "util/lock.h"
 #include "util/log.h"
 #include "util/mem.h"
+#include "util/suggest.h"
 #include "util/trace.h"
 #include "util/units.h"
 #include "util/worker.h"
@@ -110,7 +111,7 @@ static int commit_and_delete(struct collector *collector, bool wait, struct coll
         if (os_now_ms(collector->env.os) > deadline_ms)
             return error_set(err, -ETIMEDOUT,
                              "the nodes do not show the last commit again after settle_time, so "
-                             "what it replaces stays; see liquidctl status");
+                             "what it replaces stays; see 'liquidctl status TARGET'");
         job_progress(job, "waiting for settle_time", 0, 0);
         os_sleep_ms(collector->env.os, CANCEL_POLL_MS);
         if (!collector->env.shared->started)
@@ -361,9 +362,10 @@ void collector_reason(struct collector *collector, char *out, size_t capacity)
     settling = collector->settling;
     mutex_unlock(&collector->mutex);
     if (fence_keeps_rollback(collector->env.fence) && !collector->env.shared->follower)
-        snprintf(out, capacity,
-                 "the commits that a rollback passed over are kept until liquidctl gc --release "
-                 "gives them up");
+        suggest_copy(
+            out, capacity,
+            "the commits that a rollback passed over are kept until 'liquidctl gc --release "
+            "TARGET' gives them up");
     else if (!has_garbage(collector) && collector->postponed)
         snprintf(out, capacity,
                  "compaction would make data less safe, so it waits until the nodes that are down "
@@ -380,7 +382,7 @@ void collector_reason(struct collector *collector, char *out, size_t capacity)
     else if (settling)
         snprintf(out, capacity, "nodes that are not known to sync must first pass settle_time");
     else
-        snprintf(out, capacity, "it goes after the next commit, or with liquidctl gc");
+        suggest_copy(out, capacity, "it goes after the next commit, or with 'liquidctl gc TARGET'");
 }
 
 struct collector *collector_open(const struct repair_env *env)

@@ -233,7 +233,7 @@ test_a_slow_node_is_told_and_so_is_its_recovery() {
     make_volume 6
     listen
     mount_volume
-    fault nodes/2 trickle PUT /data/
+    fault nodes/2 trickle PUT
     store 4M
     await told '^raised node-slow .*is too slow'
     heal nodes/2
@@ -248,9 +248,11 @@ test_a_disk_that_turns_read_only_is_told_and_so_is_its_recovery() {
     mount_volume
     store 100K
     mount -o remount,ro nodes/2
-    await told '^raised node-read-only .*is read-only'
+    await told '^raised .*node-read-only'
+    says 0 'Node 3 .* is read-only' liquidctl alert list mnt
     mount -o remount,rw nodes/2
-    await told '^cleared node-read-only'
+    await told '^cleared'
+    await alerts_are ''
 }
 
 test_a_dead_disk_is_named_by_what_it_said_before() {

@@ -41,15 +41,16 @@ hear() { { "$@" 2>&1 || true; } | tr -s ' \n' ' ' >heard && cat heard && echo; }
 heard() { grep -qE -e "$1" heard || fail "nothing said /$1/: $(<heard)"; } # PATTERN
 never_heard() { ! grep -qE -e "$1" heard || fail "something said /$1/: $(<heard)"; }
 
-# obey PATTERN [PLACEHOLDER=VALUE | OPERAND]...: runs the first command that was heard and matches,
-# and hears it in turn. Operands are for a command that was printed without any.
+# obey PATTERN [PLACEHOLDER=VALUE]...: runs the first command that was heard and matches,
+# and hears it in turn.
 obey() {
     local line word
-    line=$(grep -oE "'liquid[^']*'|liquidfsck( --[a-z-]+| N\>)+" heard | tr -d "'" |
+    line=$(grep -oE "'liquid[^']*'" heard | tr -d "'" |
         grep -m1 -E -e "$1") || fail "no command with /$1/ in: $(<heard)"
     for word in "${@:2}"; do
-        if [[ $word == *=* ]]; then line=${line/ "${word%%=*}"/ "${word#*=}"}; else line+=" $word"; fi
+        line=${line/ "${word%%=*}"/ "${word#*=}"}
     done
+    [[ $line != *' '@(TARGET|VOLUME)* ]] || fail "the volume is not named in: $line"
     echo "obeying: $line"
     hear eval "$line"
 }
@@ -65,6 +66,23 @@ restore() { # NODE...: from ./backup, while their server is down
     stop nodes
     for node; do destroy "nodes/$node" && cp -a "backup/$node" nodes/; done
     "${SERVER:-serve}"
+}
+
+test_no_message_suggests_a_command_without_its_operands() {
+    strings "$BUILD"/bin/{liquidfs,liquidctl,liquidfsck,mkfs.liquidfs} |
+        grep -oE "'liquid(ctl|fsck)\>[^']*'" | sort -u >suggested
+    grep -q 'liquidctl repair TARGET' suggested
+    ! grep -vE "%s|TARGET|NODE|MOUNTPOINT|'liquidctl (help.*|umount)'" suggested || fail "these lack operands"
+}
+
+test_a_stale_writer_is_told_a_command_with_its_own_path() {
+    make_volume 3
+    mv vol 'my vol'
+    expect 1 '' liquidfsck --recover new "$(url)/0"
+    hear liquidctl gc 'my vol'
+    heard "'liquidctl republish \"[^']*my vol\"'"
+    obey republish
+    heard 'stale for good'
 }
 
 test_disks_are_replaced_while_they_are_only_unmounted() {
@@ -133,7 +151,7 @@ test_the_power_fails_on_nginx_nodes_just_after_a_move() {
     stop nodes TERM
     SERVER=serve_nginx restore {0..6}
     liquidctl set mnt settle_time=0s
-    obey repair mnt
+    obey repair
     comes_back_whole
 }
 
@@ -203,7 +221,7 @@ test_a_rollback_is_run_while_nodes_are_only_away() {
     hear liquidfsck --recover --rollback old "$(url)/2"
     mv away/* nodes
     liquidctl gc old
-    obey list-commits "$(url)/2"
+    obey list-commits NODE...="$(url)/2"
     commit=$(grep -oE '[0-9]+ [-0-9]+T[^ ]+ [0-9]{3,} [^ ]+ .iB whole' heard | cut -d' ' -f1)
     obey recover N="$commit" VOLUME=new NODE...="$(url)/2"
     comes_back_whole new
@@ -246,7 +264,7 @@ test_space_is_freed_while_a_host_is_away_and_two_disks_die() {
     destroy nodes/{3,6}
     serve host
     obey_status 'replace --blank'
-    obey repair vol
+    obey repair
     comes_back_whole
 }
 
@@ -279,7 +297,7 @@ test_a_rollback_is_followed_by_a_recovery_under_a_follower() {
     exec {first}<view/first
     fragments | comm -13 before - | xargs rm
     hear liquidfsck --recover rolled "$(url)/0"
-    obey rollback rolled "$(url)/0"
+    obey rollback NODE...="$(url)/0"
     heard 'Rolled back'
     expect 1 '' liquidfsck --recover new "$(url)/0"
     mount_at new mnt

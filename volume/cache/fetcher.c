@@ -40,7 +40,7 @@ int fetcher_read(struct fetcher *fetcher, uint64_t object, uint64_t offset, uint
 
     if (rc < 0)
         return error_set(err, rc == -EINTR ? rc : -EIO,
-                         "the nodes do not answer; 'liquidctl status' says which");
+                         "the nodes do not answer; 'liquidctl status TARGET' says which");
     rc =
         staging_read_object(fetcher->staging, object, offset, bytes, deliver, &delivery, &own, err);
     limiter_leave(fetcher->limiter, requests);
