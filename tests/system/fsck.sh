@@ -141,6 +141,20 @@ test_a_small_file_on_a_surviving_node_is_not_called_damaged() {
     assert_eq "$listed" "$(for file in {10..49}; do cat "mnt/$file" &>/dev/null || echo "/$file"; done)"
 }
 
+test_a_file_reads_though_its_sector_of_the_cache_has_lost_bytes() {
+    local file
+    make_volume 6 --set disk_cache_size=64M
+    mount_volume
+    for file in {10..49}; do random_file "mnt/$file" 250; done
+    liquidctl sync mnt
+    one=$(object_of mnt/10)
+    remount
+    rm nodes/{0,1,5}/*/data/"$one"*
+    assert_eq "$(as_json mnt | jq -r '.damaged_paths | sort | .[]')" \
+        "$(for file in {10..49}; do cat "mnt/$file" &>/dev/null || echo "/$file"; done)"
+    cat mnt/49 >/dev/null
+}
+
 # Too little of the object is dead for an ordinary compaction.
 test_gc_saves_the_files_that_a_lost_object_still_gives() {
     local file

@@ -185,7 +185,9 @@ static int fetch_missing(struct read_attempt *attempt, const struct cache_span *
     int rc;
 
     widen(attempt->reader, span->object.id, &offset, &bytes);
-    end = MIN(offset + bytes, span->object.size);
+    /* The cache takes only whole sectors. */
+    end = MIN(round_up(offset + bytes, CACHE_SECTOR_BYTES), span->object.size);
+    offset -= offset % CACHE_SECTOR_BYTES;
     rc = fetcher_fetch(attempt->reader->fetcher, &span->object, offset, end, &io, attempt->err);
     return rc == -EIO && (offset < span->offset || end > span->end) ? -ENODATA : rc;
 }
