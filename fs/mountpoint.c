@@ -11,7 +11,7 @@
 #include "util/log.h"
 #include "util/mem.h"
 #include "util/mounts.h"
-#include "util/shell.h"
+#include "util/text.h"
 
 #define FUSE_DEVICE "/dev/fuse"
 #define ANSWER_SECONDS 5

@@ -8,9 +8,9 @@
 
 #include "util/clock.h"
 #include "util/mem.h"
+#include "util/text.h"
 
 #define LIMIT_MS MINUTE_MS
-#define PLAIN "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789/._-+,:@%"
 
 /* Of two variables with one name, the shell takes the later. */
 static char **environment_with(const struct buffer *variables)
@@ -202,7 +202,7 @@ int shell_check(const char *command, struct error *err)
     if (run_on("exec /bin/sh -n -c \"$SUBJECT\"", command, strlen(command), err) < 0)
         return error_prefix(err, "the shell cannot read it");
     for (const char *at = command; at; at = next_command(at)) {
-        size_t length = strspn(at += strspn(at, " \t\n"), PLAIN);
+        size_t length = strspn(at += strspn(at, " \t\n"), SHELL_PLAIN);
 
         if (length == 0 || !strchr(" \t\n|;&", at[length]) || changes_course(at, length))
             break;
@@ -213,16 +213,4 @@ int shell_check(const char *command, struct error *err)
                              (int)length, at);
     }
     return 0;
-}
-
-char *shell_quote(const char *word)
-{
-    const char *quote = !word[0] || word[strspn(word, PLAIN)] ? "\"" : "";
-    struct buffer text = { 0 };
-
-    buffer_printf(&text, "%s", quote);
-    for (; *word; word++)
-        buffer_printf(&text, "%s%c", strchr("\"$`\\", *word) ? "\\" : "", *word);
-    buffer_printf(&text, "%s", quote);
-    return (char *)text.data;
 }

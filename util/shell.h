@@ -35,6 +35,3 @@ int shell_run(const char *command, const struct buffer *variables, const struct 
 /* Finds bad syntax, and programs that do not exist, without running the command. It looks for
  * programs only as far as the command is plain. */
 int shell_check(const char *command, struct error *err);
-
-/* The word as it can be pasted into a shell, to be freed. It has no single quotes of its own. */
-char *shell_quote(const char *word);

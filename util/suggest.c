@@ -6,7 +6,6 @@
 #include <string.h>
 
 #include "util/mem.h"
-#include "util/shell.h"
 #include "util/text.h"
 #include "util/wire.h"
 

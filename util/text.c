@@ -152,3 +152,15 @@ void text_add_sentences(struct buffer *text, const char *sentences)
         sentences += length;
     }
 }
+
+char *shell_quote(const char *word)
+{
+    const char *quote = !word[0] || word[strspn(word, SHELL_PLAIN)] ? "\"" : "";
+    struct buffer text = { 0 };
+
+    buffer_printf(&text, "%s", quote);
+    for (; *word; word++)
+        buffer_printf(&text, "%s%c", strchr("\"$`\\", *word) ? "\\" : "", *word);
+    buffer_printf(&text, "%s", quote);
+    return (char *)text.data;
+}

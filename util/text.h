@@ -29,3 +29,9 @@ static inline const char *plural(uint64_t count)
 {
     return count == 1 ? "" : "s";
 }
+
+/* The characters that a shell takes as they are. */
+#define SHELL_PLAIN "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789/._-+,:@%"
+
+/* The word as it can be pasted into a shell, to be freed. It has no single quotes of its own. */
+char *shell_quote(const char *word);

@@ -4,7 +4,7 @@
 #include <stdlib.h>
 
 #include "cluster/confine.h"
-#include "util/shell.h"
+#include "util/text.h"
 
 /* The nodes that have one thing wrong with them. */
 struct affected {

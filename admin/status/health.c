@@ -7,7 +7,6 @@
 #include "admin/status/node_alerts.h"
 #include "admin/status/upkeep.h"
 #include "util/mem.h"
-#include "util/shell.h"
 #include "util/text.h"
 
 struct verdict {

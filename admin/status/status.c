@@ -11,6 +11,7 @@
 #include "util/local_disk.h"
 #include "util/mem.h"
 #include "util/os.h"
+#include "util/text.h"
 #include "volume/files/files.h"
 #include "volume/parts.h"
 

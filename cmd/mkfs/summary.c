@@ -8,7 +8,6 @@
 #include "policy/layout.h"
 #include "policy/retention.h"
 #include "util/mem.h"
-#include "util/shell.h"
 #include "util/suggest.h"
 #include "util/text.h"
 #include "util/units.h"
