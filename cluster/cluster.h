@@ -92,9 +92,9 @@ struct peer {
     enum node_role role;
     enum node_condition condition;
     enum node_trouble trouble;
-    bool lacks_only_label; /* it is blank or foreign, but its directory is there */
     enum refusal read_refusal, write_refusal; /* of a node that is up */
     char reason[REASON_BYTES]; /* for the trouble, or else for the first of those, in words */
+    bool lacks_only_label;     /* it is blank or foreign, but its directory is there */
     bool needed;               /* it holds a slot, or a slot or the commit on the nodes needs it */
     struct node_facts facts;
     int64_t silent_ms, latency_us;

@@ -160,7 +160,7 @@ static int compare_piece(struct content_reader *reader, struct file_comparison *
                          struct error *err)
 {
     const uint64_t files[] = { comparison->preferred, comparison->other };
-    struct object_range pieces[2];
+    struct object_range pieces[2] = { 0 };
     uint64_t length;
     int rc = 0;
 

@@ -120,7 +120,7 @@ static void put_repair(struct buffer *out, const struct volume_status *status)
 static void put_space(struct buffer *out, const struct volume_status *status)
 {
     const struct space_status *space = &status->space;
-    double full_in_seconds = space->days_until_full * (double)(DAY_MS / SECOND_MS);
+    double full_in_seconds = space->days_until_full * DAY_MS / SECOND_MS;
 
     begin_tile(out, status, "space", "Space", ALERT_NEARLY_FULL);
     if (!space->known) {

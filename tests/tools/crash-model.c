@@ -378,7 +378,7 @@ static void run(struct model *model)
 
 int main(int argc, char **argv)
 {
-    static struct model model = { .history_count = 1 };
+    static struct model model = { .history_count = 1, .workload = &small_files };
     char line[16];
 
     if (argc != 3 && (argc != 4 || strcmp(argv[3], "large") != 0)) {
@@ -386,7 +386,8 @@ int main(int argc, char **argv)
         return EXIT_USAGE;
     }
     model.dir = argv[1];
-    model.workload = argc == 4 ? &large_files : &small_files;
+    if (argc == 4)
+        model.workload = &large_files;
     model.rng.state = strtoull(argv[2], NULL, 0);
     setvbuf(stdin, NULL, _IONBF, 0);
     setvbuf(stdout, NULL, _IOLBF, 0);

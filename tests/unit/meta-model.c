@@ -517,7 +517,7 @@ static void compare_names(struct model *model, const struct inode *dir, const ch
 
     for (char const *letter = NAMES; *letter; letter++) {
         char name[] = { *letter, '\0' }, *path = xasprintf("%s/%s", dir_path, name);
-        struct inode inode;
+        struct inode inode = { 0 };
         struct stat local;
         int rc = meta_lookup(model->meta, dir->ino, name, &inode);
 
@@ -611,7 +611,7 @@ static void compare_snapshots(struct model *model, user_map *users)
 static void compare(struct model *model)
 {
     user_map *users = xcalloc(model->last_object + 1, sizeof(*users));
-    struct inode inode;
+    struct inode inode = { 0 };
 
     for (uint64_t ino = model->last_ino; ino >= META_ROOT; ino--)
         if (meta_inode_get(model->meta, ino, &inode) == 0 && S_ISREG(inode.mode))
