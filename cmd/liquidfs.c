@@ -31,6 +31,17 @@ static const struct option long_options[] = {
     { 0 },
 };
 
+static int refuse_swapped(const char *mountpoint, const char *volume)
+{
+    struct error err;
+
+    error_format(&err, -ENOENT,
+                 "%s is not a liquidfs volume, and none is mounted on it; %s is the VOLUME, and "
+                 "comes before the MOUNTPOINT",
+                 mountpoint, volume);
+    return cli_fail(&err);
+}
+
 /* Returns EXIT_SUCCESS if the mount is to go ahead. */
 static int parse(int argc, char **argv, struct mount_request *request)
 {
@@ -56,8 +67,7 @@ static int parse(int argc, char **argv, struct mount_request *request)
         status = cli_usage_error("give a VOLUME and a MOUNTPOINT");
     else if (status == EXIT_SUCCESS && !control_is_volume(argv[optind]) &&
              control_is_volume(argv[optind + 1]))
-        status =
-            cli_usage_error("%s is the VOLUME, and comes before the MOUNTPOINT", argv[optind + 1]);
+        status = refuse_swapped(argv[optind], argv[optind + 1]);
     for (size_t i = 0; status == EXIT_SUCCESS && i < list_count; i++)
         if (mount_options_parse(&request->options, lists[i], sloppy, &err) < 0)
             status = cli_usage_error("%s", err.message);

@@ -11,7 +11,7 @@
 #include "util/clock.h"
 #include "util/units.h"
 
-#define BAR_WIDTH 20
+#define BAR_WIDTH 30
 #define REDRAW_MS 100
 #define QUIET_MS SECOND_MS
 
@@ -36,7 +36,7 @@ static void erase(void)
 
 static void draw_bar(int64_t taken_ms)
 {
-    static const char full[BAR_WIDTH + 1] = "####################";
+    static const char full[BAR_WIDTH + 1] = "##############################";
     double fraction = (double)MIN(line.done, line.total) / (double)line.total;
 
     fprintf(stderr, " [%-*.*s] %3.0f%%", BAR_WIDTH, (int)(fraction * BAR_WIDTH), full,

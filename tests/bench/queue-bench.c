@@ -13,6 +13,7 @@
 #include "util/clock.h"
 #include "util/rng.h"
 #include "util/units.h"
+#include "volume/parts.h"
 
 #define OBJECT_BYTES (256 * MIB)
 #define TURNS 20

@@ -81,7 +81,7 @@ static struct site *follow(const char *key_file, const struct version *least)
     require(outcome->rc == 0, OK_IS_EARNED, "the nodes give no tree: %s", outcome->err.message);
     site_install(site, true);
     site_mount(site);
-    require(version_includes(site->version, least), OK_IS_EARNED,
+    require(!least || version_includes(site->version, least), OK_IS_EARNED,
             "the nodes give version %u, which lacks version %u", site->version->number,
             least->number);
     return site;

@@ -179,6 +179,7 @@ static struct site *make_writer(void)
 {
     struct site *site = world.writer;
 
+    assert(site);
     require(promises_allow_no_writer(), ONE_PUBLISHER, "every VOLUME is stale");
     if (site->state.exists && !site->state.follower && one_in(2) &&
         takeover_republish(site, TO_THE_END)->rc == 0 && can_write(site))

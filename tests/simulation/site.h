@@ -100,7 +100,7 @@ void site_cut_power(struct site *site);
 void site_freeze(struct site *site, bool frozen);
 
 /* For a thread: leaves the disk no room, within the next few changes, if it is in trouble then. */
-void site_fill_disk_soon(void *site);
+void site_fill_disk_soon(void *argument);
 
 /* The machine is gone, with its VOLUME. */
 void site_destroy(struct site *site);

@@ -265,6 +265,7 @@ static bool read_and_check(struct user *user, const struct shown_tree *tree, siz
 
 static struct shown_tree live_tree(const struct user *user)
 {
+    assert(user->site->version);
     return (struct shown_tree){ user->site->version, .within = user->site->version };
 }
 

@@ -121,6 +121,7 @@ static void draw_cluster(void)
         world.all_sync &= host_syncs[host];
         world.some_sync |= host_syncs[host];
     }
+    assert(world.hosts > 0);
     for (size_t i = 0; i < nodes; i++)
         list_bay(&mkfs->nodes, add_bay_on(i % world.hosts));
     mkfs->raptorq = nodes > 32 || (nodes >= RAPTORQ_MIN_NODES && one_in(4));

@@ -63,7 +63,7 @@ test_the_only_mounted_volume_needs_no_target() {
 test_swapped_arguments_are_named() {
     make_volume 3
     mkdir mnt
-    expect 2 'vol is the VOLUME, and comes before the MOUNTPOINT' liquidfs mnt vol
+    expect 1 'vol is the VOLUME, and comes before the MOUNTPOINT' liquidfs mnt vol
     mount_volume
     expect 2 "the command comes first, as in 'liquidctl status mnt'" liquidctl mnt status
     expect 2 'the TARGET, mnt, comes first' liquidctl set fsync=cluster mnt

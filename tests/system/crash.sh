@@ -46,6 +46,7 @@ random_instant() { sleep "$(printf '0.%03d' $((RANDOM % ${1:-300})))"; } # [LIMI
 # Prints the work that had begun at the cut, or by now, and has not come to a good end.
 open_work() { # PROCESS
     awk '$0 == "CUT" { cut = 1 }
+         { sub(/^[-0-9]+T[:0-9]+Z /, "") }
          $4 == "begins" && !cut { open[$2 " " $3] }
          $4 == "ends" || ($4 == "fails" && !cut) { delete open[$2 " " $3] }
          END { for (work in open) print work }' "$1.log" | cut -d' ' -f1 | sort -u
