@@ -92,15 +92,19 @@ static void start(void)
 
 static void update(const char *label, uint64_t done, uint64_t total, int64_t quiet_ms)
 {
+    bool is_new;
+
     pthread_once(&once, start);
     if (!on_terminal)
         return;
     pthread_mutex_lock(&mutex);
-    if (strncmp(label, line.label, sizeof(line.label) - 1) != 0 || done < line.done) {
+    is_new = strncmp(label, line.label, sizeof(line.label) - 1) != 0;
+    if (is_new)
+        line.due_ms = clock_ms() + (line.drawn ? 0 : quiet_ms);
+    if (is_new || done < line.done) {
         snprintf(line.label, sizeof(line.label), "%s", label);
         line.first_done = done;
         line.began_ms = clock_ms();
-        line.due_ms = line.drawn ? line.due_ms : line.began_ms + quiet_ms;
     }
     line.done = done;
     line.total = total;
