@@ -30,6 +30,7 @@
 #define LAZY_PERCENT 50
 #define THOROUGH_PERCENT 90
 #define LAZY_SMALL_OBJECTS 32
+#define ATTEMPTS_WHEN_FULL 3
 
 struct collector {
     struct repair_env env;
@@ -219,7 +220,7 @@ static int compact_all(struct collector *collector, struct collection *out, stru
         job_progress(job, "compacting", compaction.emptied, 0);
         rc = compact_some(collector, &compaction, out, job, err);
     }
-    out->compacted_objects = compaction.emptied;
+    out->compacted_objects += compaction.emptied;
     number_set_free(&compaction.lost);
     table_free(&compaction.unreadable);
     return MIN(rc, 0);
@@ -239,6 +240,24 @@ static int collect(struct collector *collector, struct collection *out, struct j
     return rc < 0 ? rc : publisher_spread(collector->env.publisher, false, job_cancel(job), err);
 }
 
+/* A move that is under way may hold the last room. It gives back more when it ends. */
+static int collect_making_room(struct collector *collector, struct collection *out, struct job *job,
+                               struct error *err)
+{
+    for (int attempt = 1;; attempt++) {
+        int rc = job_lock_acquire(&collector->lock, job_cancel(job), err);
+
+        if (rc < 0)
+            return rc;
+        rc = collect(collector, out, job, err);
+        job_lock_release(&collector->lock);
+        if (rc != -ENOSPC || attempt == ATTEMPTS_WHEN_FULL)
+            return rc;
+        event_wait(&collector->env.shared->events, EVENT_NODES_FULL, job_cancel(job),
+                   &(struct error){ 0 });
+    }
+}
+
 int collector_run(struct collector *collector, bool release, struct collection *out,
                   struct job *job, struct error *err)
 {
@@ -255,11 +274,7 @@ int collector_run(struct collector *collector, bool release, struct collection *
     if (rc == 0)
         rc = find_orphans(collector, job, err);
     if (rc == 0)
-        rc = job_lock_acquire(&collector->lock, job_cancel(job), err);
-    if (rc < 0)
-        return rc;
-    rc = collect(collector, out, job, err);
-    job_lock_release(&collector->lock);
+        rc = collect_making_room(collector, out, job, err);
     return rc < 0 ? rc : staging_flush(collector->env.staging, err);
 }
 
