@@ -29,7 +29,7 @@ static const char usage[] =
     "  --force                  with --undelete: even if files of that time may be gone\n"
     "  --help, --version\n";
 
-struct arguments {
+struct node_arguments {
     struct server_options server;
     bool has_server_option;
     int64_t undelete_ms; /* 0 to serve */
@@ -61,7 +61,7 @@ static int take_server_option(struct server_options *out, int option)
     return option == '?' ? EXIT_USAGE : EXIT_SUCCESS;
 }
 
-static int take_option(struct arguments *args, int option)
+static int take_option(struct node_arguments *args, int option)
 {
     struct error err;
 
@@ -75,7 +75,7 @@ static int take_option(struct arguments *args, int option)
     return take_server_option(&args->server, option);
 }
 
-static int parse_arguments(int argc, char **argv, struct arguments *args)
+static int parse_arguments(int argc, char **argv, struct node_arguments *args)
 {
     static const struct option options[] = {
         { "listen", required_argument, NULL, 'l' },
@@ -112,7 +112,7 @@ static int parse_arguments(int argc, char **argv, struct arguments *args)
     return EXIT_SUCCESS;
 }
 
-static int run_undelete(const struct arguments *args)
+static int run_undelete(const struct node_arguments *args)
 {
     const char *directory = args->server.directory;
     int64_t began_ms = os_wall_ms(&system_os);
@@ -157,7 +157,7 @@ static int serve(const struct server_options *options)
 
 int main(int argc, char **argv)
 {
-    struct arguments args = { .server.listen = "127.0.0.1:7402" };
+    struct node_arguments args = { .server.listen = "127.0.0.1:7402" };
     int status = parse_arguments(argc, argv, &args);
 
     if (status != EXIT_SUCCESS)
